@@ -1,0 +1,1 @@
+"""What every room shares: errors, input checks, text files and array types."""

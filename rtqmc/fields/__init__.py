@@ -1,0 +1,1 @@
+"""Random coefficients, their modes, and data given as functions of x."""

@@ -1,0 +1,1 @@
+"""Cubature rules and the estimator. Knows nothing of finite elements."""
