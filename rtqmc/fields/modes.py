@@ -1,0 +1,110 @@
+"""Families of modes ψ_j(x), and what they become on a domain."""
+
+import reprlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import whole_number
+from rtqmc.base.errors import InputError, warn
+from rtqmc.fields.data import Data, check_data, describe, evaluate_with_axes
+from rtqmc.mesh import Mesh
+
+MOST_MODES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class ModeSet:
+    """Modes on one domain, as functions of x. It holds no mesh, so it is cheap to send to a worker."""
+
+    count: int
+    tabulate: Callable[[Floats], Floats] = field(repr=False)
+    summability: float | None = None
+    """The infimum of the p with Σ_j sup|ψ_j|^p finite over the whole family; None if unknown."""
+    variance_share: float | None = None
+    """Σ_j λ_j over the integral of the variance, for modes of a covariance."""
+    eigenvalues: Floats | None = field(default=None, repr=False)
+    """λ_j = ∫ ψ_j², of shape (count,), for modes of a covariance."""
+    length: tuple[float, ...] | None = None
+    """The correlation length along each axis."""
+
+    def __call__(self, x: Floats) -> Floats:
+        """ψ_j at the points x (dim, P), as a C-contiguous array (P, count)."""
+        return np.ascontiguousarray(self.tabulate(np.asarray(x, dtype=float)), dtype=float)
+
+
+@runtime_checkable
+class Modes(Protocol):
+    """A family of modes, before the domain is known."""
+
+    @property
+    def count(self) -> int:
+        """The number of modes."""
+
+    def on(self, mesh: Mesh) -> ModeSet:
+        """The modes on the domain that `mesh` covers."""
+
+    def describe(self) -> Any:
+        """The family as a study file gives it."""
+
+
+@dataclass(frozen=True)
+class ListedModes:
+    """A user's own modes, each a number, an expression or a function of x."""
+
+    modes: tuple[Data, ...]
+
+    def __post_init__(self) -> None:
+        whole_number("the number of modes listed", len(self.modes), 1, MOST_MODES)
+        checked = tuple(check_data(f"mode {j}", mode) for j, mode in enumerate(self.modes, 1))
+        object.__setattr__(self, "modes", checked)
+
+    @property
+    def count(self) -> int:
+        """The number of modes."""
+        return len(self.modes)
+
+    def on(self, mesh: Mesh) -> ModeSet:
+        """The modes in the coordinates of `mesh`."""
+        modes = ModeSet(self.count, partial(self._tabulate, dict(mesh.coordinate_names)), summability=0.0)
+        modes(mesh.centres[:, :0])  # refuses a coordinate that the mesh lacks
+        return modes
+
+    def describe(self) -> list[Any]:
+        """The modes as a study file lists them."""
+        return [describe(mode) for mode in self.modes]
+
+    def _tabulate(self, axes: Mapping[str, int], x: Floats) -> Floats:
+        columns = [evaluate_with_axes(f"mode {j}", mode, axes, x) for j, mode in enumerate(self.modes, 1)]
+        return np.stack(columns, axis=1)
+
+
+def as_modes(value: object) -> Modes:
+    """`value` if it is a family of modes, or the family that a list of `Data` makes."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        return ListedModes(tuple(value))
+    if isinstance(value, Modes) and not isinstance(value, type):
+        return value
+    raise InputError(
+        f"modes is {reprlib.repr(value)}. Give Sine(...), Matern(...), KarhunenLoeve(...), "
+        "or a list of numbers, expressions and functions of x."
+    )
+
+
+def warn_if_unresolved(modes: ModeSet, mesh: Mesh) -> None:
+    """Warn if over a tenth of the domain lies in cells that are wider than the correlation length."""
+    if modes.length is None:
+        return
+    widths = np.ptp(mesh.fem.p[:, mesh.fem.t], axis=1) / np.array(modes.length)[:, None]
+    widest = widths.max(axis=0)
+    share = mesh.cell_measures[widest > 1 + 1e-6].sum() / mesh.measure
+    if share > 0.1:
+        warn(
+            f"the mesh is too coarse for the correlation length: {share:.0%} of the domain lies in cells "
+            f"wider than it, by a factor of up to {widest.max():.3g}. Refine the mesh, or check that "
+            "the length is in the mesh's units."
+        )
