@@ -1,0 +1,38 @@
+"""Generating vectors of rank-1 lattice rules: files, construction and error bounds."""
+
+from rtqmc.qmc.lattice.cbc import build_lattice, extend_lattice, worst_case_error
+from rtqmc.qmc.lattice.files import default_lattice, read_lattice
+from rtqmc.qmc.lattice.kernels import UNIFORM, Kernel, NormalKernel, UniformKernel
+from rtqmc.qmc.lattice.theory import TailoredSpace, error_bound, guaranteed_rate, tailored_space
+from rtqmc.qmc.lattice.vector import Lattice
+from rtqmc.qmc.lattice.weights import (
+    OrderWeights,
+    PODWeights,
+    ProductWeights,
+    SPODWeights,
+    Weights,
+    log_factorials,
+)
+
+__all__ = [
+    "UNIFORM",
+    "Kernel",
+    "Lattice",
+    "NormalKernel",
+    "OrderWeights",
+    "PODWeights",
+    "ProductWeights",
+    "SPODWeights",
+    "TailoredSpace",
+    "UniformKernel",
+    "Weights",
+    "build_lattice",
+    "default_lattice",
+    "error_bound",
+    "extend_lattice",
+    "guaranteed_rate",
+    "log_factorials",
+    "read_lattice",
+    "tailored_space",
+    "worst_case_error",
+]
