@@ -1,0 +1,18 @@
+"""Limits on the size of a mesh."""
+
+from rtqmc.base.checks import require_memory
+from rtqmc.base.errors import InputError
+
+MOST_CELLS = 50_000_000
+MOST_REFINEMENTS = 20
+MOST_NAMES = 10_000
+LARGEST_FILE = 8 * 2**30
+SMALLEST_EXTENT, LARGEST_COORDINATE = 1e-30, 1e30
+_BYTES_PER_CELL = {1: 300, 2: 600, 3: 1200}
+
+
+def require_room(what: str, cell_count: int, dim: int, mend: str) -> None:
+    """Refuse a mesh that has too many cells for the limit or for this machine."""
+    if cell_count > MOST_CELLS:
+        raise InputError(f"{what} has {cell_count:,} cells, and the limit is {MOST_CELLS:,}. {mend}")
+    require_memory(f"{what}, with {cell_count:,} cells,", cell_count * _BYTES_PER_CELL[dim], mend)

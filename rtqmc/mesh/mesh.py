@@ -1,0 +1,272 @@
+"""The checked, immutable mesh that everything else works on, and its refinement."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import unknown, whole_number
+from rtqmc.mesh import geometry
+from rtqmc.mesh.boxtree import BoxTree
+from rtqmc.mesh.cells import kind_of
+from rtqmc.mesh.convert import raw_from_arrays
+from rtqmc.mesh.frame import Frame
+from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
+from rtqmc.mesh.names import NamedSets, Predicate, read_only, selected
+from rtqmc.mesh.repair import repaired
+from rtqmc.mesh.subdivide import subdivide
+from rtqmc.mesh.topology import cell_parts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mesh:
+    """A conforming mesh with named regions and boundaries; see `read_mesh`, `as_mesh` and `from_arrays`.
+
+    `fem` is a first-order scikit-fem mesh with the coordinates x - `origin`, so that map coordinates
+    cost no digits. Everything else takes and gives x itself, with shape (dim, ...). `regions` holds
+    indices of cells, `boundaries` indices into `fem.facets`, and `repairs` says what was changed.
+    """
+
+    fem: skfem.Mesh
+    frame: Frame
+    regions: Mapping[str, Ints]
+    boundaries: Mapping[str, Ints]
+    repairs: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "regions", NamedSets(self.regions))
+        object.__setattr__(self, "boundaries", NamedSets(self.boundaries))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        bare = kind_of(self.fem).make_fem(self.fem.p, self.fem.t)  # without scikit-fem's caches
+        return Mesh, (bare, self.frame, self.regions, self.boundaries, self.repairs)
+
+    def __repr__(self) -> str:
+        names = f"regions={list(self.regions)}, boundaries={list(self.boundaries)}"
+        if len(names) > 120:
+            names = f"{len(self.regions)} regions, {len(self.boundaries)} boundaries"
+        return f"Mesh({self.cell_count} {self.cell_type} cells, {names})"
+
+    @classmethod
+    def from_arrays(
+        cls,
+        vertices: ArrayLike,
+        cells: ArrayLike,
+        *,
+        cell_type: str | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+    ) -> "Mesh":
+        """Check and repair vertices (dim, n) and cells (corners, m), whose corners are in VTK's order.
+
+        A region is a list of cells, and a boundary the vertices of its facets, (facet corners, k).
+        `cell_type` is needed only for quadrilaterals with three coordinates.
+        """
+        return cls(*repaired(raw_from_arrays(vertices, cells, cell_type, regions or {}, boundaries or {})))
+
+    @property
+    def dim(self) -> int:
+        return len(self.frame.axes)
+
+    @property
+    def cell_type(self) -> str:
+        """One of interval, triangle, quadrilateral, tetrahedron and hexahedron."""
+        return kind_of(self.fem).name
+
+    @property
+    def cell_count(self) -> int:
+        return int(self.fem.t.shape[1])
+
+    @property
+    def vertex_count(self) -> int:
+        return int(self.fem.p.shape[1])
+
+    @property
+    def origin(self) -> Floats:
+        """The lower corner of the bounding box, shape (dim,)."""
+        return self.frame.origin
+
+    @property
+    def coordinate_names(self) -> Mapping[str, int]:
+        """The axis of each coordinate that an expression may name."""
+        return self.frame.coordinate_names
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """Shape (dim, vertices)."""
+        return read_only(self.fem.p + self.origin[:, None])
+
+    @cached_property
+    def centres(self) -> Floats:
+        """The mean of each cell's corners, shape (dim, cells)."""
+        return read_only(self._corners.mean(axis=1) + self.origin[:, None])
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The lower and upper corner of the bounding box, shape (2, dim)."""
+        return read_only(np.array([self.origin, self.vertices.max(axis=1)]))
+
+    @cached_property
+    def rounding(self) -> float:
+        """The distance within which rounding errors of the coordinates may move a point."""
+        return geometry.ROUNDING * float(np.abs(self.bounds).max())
+
+    @cached_property
+    def cell_measures(self) -> Floats:
+        """Shape (cells,)."""
+        return read_only(np.abs(geometry.signed_measures(kind_of(self.fem), self._corners)))
+
+    @cached_property
+    def facet_measures(self) -> Floats:
+        """Shape (facets,); ones in 1D."""
+        return read_only(geometry.facet_measures(self.fem))
+
+    @property
+    def measure(self) -> float:
+        return float(self.cell_measures.sum())
+
+    @cached_property
+    def parts(self) -> Ints:
+        """The label, from 0, of each cell's facet-connected component."""
+        return read_only(cell_parts(self.fem))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether all cells are simplices, parallelograms or parallelepipeds."""
+        return geometry.is_affine(kind_of(self.fem), self._corners, self.rounding)
+
+    @cached_property
+    def search_tree(self) -> BoxTree:
+        """The index behind `locate`, built on first use."""
+        return BoxTree(self.fem)
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the coordinates, cells and names, whatever scikit-fem's numbering of facets."""
+        regions, boundaries = sorted(self.regions), sorted(self.boundaries)
+        facets = [np.sort(self.fem.facets[:, self.boundaries[name]], axis=0) for name in boundaries]
+        whole = [
+            self.fem.t,
+            *(self.regions[name] for name in regions),
+            *(f[:, np.lexsort(f)] for f in facets),
+        ]
+        header = [self.cell_type, self.frame.axes, regions, boundaries, [array.shape for array in whole]]
+        digest = hashlib.sha256(json.dumps(header).encode())
+        for array in (np.array(self.frame.corner), self.fem.p):
+            digest.update((array + 0.0).astype("<f8").tobytes())  # the sum turns -0.0 into 0.0
+        for array in whole:
+            digest.update(array.astype("<i8").tobytes())
+        return digest.hexdigest()
+
+    @property
+    def _corners(self) -> Floats:
+        return self.fem.p[:, self.fem.t]
+
+    def region(self, name: str) -> Ints:
+        """The sorted indices of a region's cells."""
+        if not isinstance(name, str) or name not in self.regions:
+            raise unknown("region", name, self.regions)
+        return self.regions[name]
+
+    def boundary(self, name: str) -> Ints:
+        """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
+        if not isinstance(name, str) or name not in self.boundaries:
+            raise unknown("boundary", name, self.boundaries)
+        return self.boundaries[name]
+
+    def with_regions(self, predicates: Mapping[str, Predicate]) -> "Mesh":
+        """Add or replace regions, each the cells whose centres x (dim, n) satisfy a predicate."""
+        return replace(self, regions={**self.regions, **selected("region", predicates, self.centres)})
+
+    def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> "Mesh":
+        """Add or replace boundaries by predicates of facet midpoints; `interior` offers every facet."""
+        offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
+        midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
+        added = {
+            name: offered[chosen] for name, chosen in selected("boundary", predicates, midpoints).items()
+        }
+        return replace(self, boundaries={**self.boundaries, **added})
+
+    def refined(self, times: int = 1) -> "Mesh":
+        """The mesh after `times` uniform refinements, with all its names."""
+        times = whole_number("refine", times, 0, MOST_REFINEMENTS)
+        if times:
+            _require_room(self, times)
+        mesh = self
+        for _ in range(times):
+            mesh = refine(mesh).mesh
+        return mesh
+
+    def embed(self, points: Floats) -> Floats:
+        """Points (dim, n) in the file's own three coordinates, shape (n, 3)."""
+        return self.frame.embed(points)
+
+    def embed_vectors(self, vectors: Floats) -> Floats:
+        """Vectors (n, dim) along the file's own three axes, shape (n, 3)."""
+        return self.frame.embed_vectors(vectors)
+
+    def to_meshio(self) -> Any:
+        """The cells as a `meshio.Mesh` in the file's coordinates, in VTK's order and positively oriented."""
+        import meshio
+
+        kind = kind_of(self.fem)
+        cells = self.fem.t[list(kind.vtk_order)]
+        cells = np.where(
+            geometry.signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells
+        )
+        return meshio.Mesh(self.embed(self.vertices), [(kind.meshio_name, np.ascontiguousarray(cells.T))])
+
+    def to_skfem(self) -> skfem.Mesh:
+        """A scikit-fem mesh in the coordinates x, with the regions and boundaries."""
+        regions, boundaries = (
+            {name: members.astype(np.int32) for name, members in sets.items()} or None
+            for sets in (self.regions, self.boundaries)
+        )
+        return type(self.fem)(self.vertices.copy(), self.fem.t.copy(), boundaries, regions)
+
+    def summary(self) -> dict[str, Any]:
+        """What the mesh holds, ready for JSON."""
+        return {
+            "format": 1,
+            "dim": self.dim,
+            "cell_type": self.cell_type,
+            "cells": self.cell_count,
+            "vertices": self.vertex_count,
+            "measure": self.measure,
+            "regions": {name: float(self.cell_measures[at].sum()) for name, at in self.regions.items()},
+            "boundaries": {
+                name: float(self.facet_measures[at].sum()) for name, at in self.boundaries.items()
+            },
+            "repairs": list(self.repairs),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """A fine mesh, each fine cell's coarse cell, and each fine facet's coarse facet or -1."""
+
+    mesh: Mesh
+    cell_parents: Ints
+    facet_parents: Ints
+
+
+def refine(mesh: Mesh) -> Refinement:
+    """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
+    _require_room(mesh, 1)
+    fem, cell_parents, facet_parents = subdivide(mesh.fem)
+    regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in mesh.regions.items()}
+    boundaries = {name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in mesh.boundaries.items()}
+    fine = replace(mesh, fem=fem, regions=regions, boundaries=boundaries)
+    return Refinement(fine, read_only(cell_parents), read_only(facet_parents))
+
+
+def _require_room(mesh: Mesh, times: int) -> None:
+    cells = mesh.cell_count * 2 ** (mesh.dim * times)
+    require_room(f"the mesh after {times} more refinement(s)", cells, mesh.dim, "Refine fewer times.")

@@ -1,0 +1,62 @@
+"""Named sets of cells or facets."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.errors import InputError
+
+Predicate = Callable[[Floats], Bools]
+_Array = TypeVar("_Array", bound=np.ndarray)
+
+
+def read_only(array: _Array) -> _Array:
+    """`array`, closed to writing."""
+    array.flags.writeable = False
+    return array
+
+
+class NamedSets(Mapping[str, Ints]):
+    """An immutable mapping from names to sorted, distinct indices."""
+
+    def __init__(self, sets: Mapping[str, Ints]) -> None:
+        self._sets = {name: read_only(np.unique(members).astype(np.intp)) for name, members in sets.items()}
+
+    def __getitem__(self, name: str) -> Ints:
+        return self._sets[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sets)
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def __repr__(self) -> str:
+        return repr(self._sets)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NamedSets, (self._sets,)
+
+
+def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> dict[str, Ints]:
+    """For each name, the positions of the points (dim, n) at which its predicate holds."""
+    if not isinstance(predicates, Mapping):
+        raise InputError(f"give each {what} as {{name: function}}, such as {{'left': lambda x: x[0] < 1}}.")
+    sets = {}
+    for name, predicate in predicates.items():
+        if not isinstance(name, str) or not callable(predicate):
+            raise InputError(f"{what} {name!r}: give a string as the name and a function of x as the value.")
+        chosen = np.asarray(predicate(points.copy()))
+        if chosen.dtype != bool or chosen.shape != points.shape[1:]:
+            raise InputError(
+                f"{what} {name!r}: the function gave {chosen.dtype} values of shape {chosen.shape}. "
+                f"Return one bool for each column of x, whose shape is {points.shape}."
+            )
+        if not chosen.any():
+            raise InputError(
+                f"{what} {name!r} would be empty. Check its function, and compare coordinates with np.isclose."
+            )
+        sets[name] = np.flatnonzero(chosen)
+    return sets

@@ -1,0 +1,52 @@
+"""Where points lie in a mesh."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
+from rtqmc.mesh.cells import kind_of
+from rtqmc.mesh.convert import indices, real_array
+from rtqmc.mesh.frame import point_text
+from rtqmc.mesh.geometry import invert_maps
+from rtqmc.mesh.mesh import Mesh
+
+_TOLERANCE = 1e-10  # as a share of the mesh's size
+
+
+def locate(mesh: Mesh, points: ArrayLike) -> Ints:
+    """The cell that holds each of the points (dim, n), or -1 for a point outside. Shape (n,).
+
+    The boundary counts as inside, up to rounding. Of cells that share a point, the first is taken.
+    """
+    local = real_array("points", points)
+    if local.ndim != 2 or len(local) != mesh.dim:
+        raise InputError(f"the points have shape {local.shape}. Give shape ({mesh.dim}, points).")
+    local = local - mesh.origin[:, None]
+    tolerance = np.full(local.shape[1], _TOLERANCE * mesh.fem.p.max() + mesh.rounding)
+    # A cell that holds the point wins over one that is only near it.
+    holding, near = np.full((2, local.shape[1]), mesh.cell_count)
+    for asked, cells, depths in mesh.search_tree.hits(local, tolerance):
+        np.minimum.at(near, asked, cells)
+        inside = depths >= -mesh.rounding
+        np.minimum.at(holding, asked[inside], cells[inside])
+    found = np.where(holding < mesh.cell_count, holding, near)
+    return np.where(found < mesh.cell_count, found, -1)
+
+
+def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Floats:
+    """Points (dim, n, Q) of the cells (n,), on scikit-fem's reference cell. Shape (dim, n, Q)."""
+    chosen, places = indices("cells", cells, mesh.cell_count), real_array("points", points)
+    if places.ndim != 3 or places.shape[:2] != (mesh.dim, *chosen.shape):
+        raise InputError(
+            f"the points have shape {places.shape} and the cells {chosen.shape}. "
+            f"Give shapes ({mesh.dim}, n, Q) and (n,)."
+        )
+    corners = mesh.fem.p[:, mesh.fem.t[:, chosen]]
+    reference = invert_maps(kind_of(mesh.fem), corners, places - mesh.origin[:, None, None])[0]
+    lost = ~np.isfinite(reference).all(axis=0)
+    if lost.any():
+        raise InputError(
+            f"the point {point_text(places[:, lost][:, 0])} is not in its cell. Use locate first."
+        )
+    return reference

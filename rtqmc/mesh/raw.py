@@ -1,0 +1,111 @@
+"""A mesh as a file or a caller gives it, before any check."""
+
+import string
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
+from rtqmc.mesh.limits import MOST_NAMES
+
+_DIM_AND_CORNERS = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one meshio type: nodes (per element, n) with the corners first, in VTK's order."""
+
+    type: str
+    nodes: Ints
+    groups: dict[str, Ints] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.shape not in _DIM_AND_CORNERS:
+            raise unsupported_cells(repr(self.type))
+
+    @property
+    def shape(self) -> str:
+        return self.type.rstrip(string.digits)
+
+    @property
+    def dim(self) -> int:
+        return _DIM_AND_CORNERS[self.shape][0]
+
+    @property
+    def corners(self) -> Ints:
+        return self.nodes[: _DIM_AND_CORNERS[self.shape][1]]
+
+    @property
+    def count(self) -> int:
+        return self.nodes.shape[1]
+
+
+@dataclass(frozen=True)
+class RawMesh:
+    """Points (up to 3, n), elements of any dimension, and what the reader has to say."""
+
+    points: Floats
+    blocks: list[Block]
+    notes: tuple[str, ...] = ()
+
+
+def joined(blocks: list[Block]) -> Block:
+    """The corners of blocks of one shape as one block."""
+    groups: dict[str, list[Ints]] = {}
+    start = 0
+    for block in blocks:
+        for name, members in block.groups.items():
+            groups.setdefault(name, []).append(start + members)
+        start += block.count
+    corners = np.hstack([block.corners for block in blocks])
+    return Block(blocks[0].shape, corners, {name: np.concatenate(parts) for name, parts in groups.items()})
+
+
+def members_by_label(labels: Ints) -> dict[int, Ints]:
+    """The positions at which each label occurs."""
+    order = np.argsort(labels, kind="stable")
+    values, starts = np.unique(labels[order], return_index=True)
+    if len(values) > MOST_NAMES:
+        raise InputError(f"there are {len(values):,} groups, and the limit is {MOST_NAMES:,}. Merge some.")
+    return dict(zip(map(int, values), np.split(order, starts)[1:], strict=True))
+
+
+class Numbering:
+    """Turns a file's own numbers, which may have gaps, into positions."""
+
+    def __init__(self, what: str, numbers: Ints) -> None:
+        self._what = what
+        self._order = np.argsort(numbers)
+        self._sorted = numbers[self._order]
+        twice = self._sorted[1:][np.diff(self._sorted) == 0]
+        if twice.size:
+            raise InputError(f"{what} {twice[0]} is defined twice. Renumber the mesh and save it again.")
+
+    def __call__(self, numbers: Ints) -> Ints:
+        missing = numbers[~np.isin(numbers, self._sorted)]
+        if missing.size:
+            raise damaged(f"{self._what} {missing[0]} is used but never defined")
+        return self._order[np.searchsorted(self._sorted, numbers)]
+
+
+def damaged(detail: str) -> InputError:
+    """The error for a file that cannot be what its writer meant."""
+    return InputError(f"the file is truncated, incomplete or damaged: {detail}. Save or copy it again.")
+
+
+def unsupported_cells(which: str) -> InputError:
+    """The error for cells that no scheme works on."""
+    return InputError(
+        f"cells of type {which} are not supported. Mesh with intervals, triangles, quadrilaterals, "
+        "tetrahedra alone or hexahedra alone (in Gmsh, extrude without Recombine)."
+    )

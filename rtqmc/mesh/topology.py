@@ -1,0 +1,38 @@
+"""Sets of vertices and how they connect."""
+
+import numpy as np
+import skfem
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from rtqmc.base.arrays import Ints
+
+
+def distinct_sets(columns: Ints) -> tuple[Ints, Ints]:
+    """The first column with each distinct set of entries, in order, and each column's place among those."""
+    ordered = np.sort(columns, axis=0)
+    order = np.lexsort(ordered)
+    starts = np.ones(len(order), dtype=bool)
+    starts[1:] = np.diff(ordered[:, order], axis=1).any(axis=0)
+    first_twin = np.empty_like(order)
+    first_twin[order] = order[starts][np.cumsum(starts) - 1]
+    is_first = first_twin == np.arange(len(order))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_twin]
+
+
+def find_facets(fem: skfem.Mesh, corners: Ints) -> Ints:
+    """The index of the facet with each column of vertices, or -1."""
+    near = np.flatnonzero(np.isin(fem.facets, corners).all(axis=0))
+    places = distinct_sets(np.hstack([fem.facets[:, near], corners]))[1][len(near) :]
+    return np.append(near, -1)[np.minimum(places, len(near))]
+
+
+def components(count: int, links: Ints) -> Ints:
+    """The label of each of `count` things, equal for those that the pairs `links` (2, n) join."""
+    graph = coo_array((np.ones(links.shape[1], dtype=bool), tuple(links)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def cell_parts(fem: skfem.Mesh) -> Ints:
+    """The label of each cell's facet-connected component."""
+    return components(fem.nelements, fem.f2t[:, fem.f2t[1] >= 0])
