@@ -1,8 +1,9 @@
 """Data given as a number, an expression or a function, for the whole mesh or region by region."""
 
+import contextlib
+import math
 import numbers
 import reprlib
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ RegionData = Data | Mapping[str, Data]
 
 
 def check_data(what: str, data: object, by_name: bool = False) -> Any:
-    """`data` with numbers as floats and a table as a new dict, if it is `Data` or (`by_name`) a table of it."""
+    """`data`, with numbers as floats, if it is `Data` or (`by_name`) a table of it, which is copied."""
     if by_name and isinstance(data, Mapping):
         for name in data:
             if not isinstance(name, str):
@@ -35,8 +36,10 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
         return data
     if callable(data):
         return data
-    if isinstance(data, numbers.Real) and not isinstance(data, bool) and abs(data) <= sys.float_info.max:
-        return float(data)
+    if isinstance(data, numbers.Real) and not isinstance(data, bool):
+        with contextlib.suppress(OverflowError):
+            if math.isfinite(data):
+                return float(data)
     table = ", or a table of these by name" if by_name else ""
     raise InputError(
         f"{what} is {reprlib.repr(data)}. Give a finite number, an expression or a function of x{table}."
@@ -94,7 +97,7 @@ def evaluate_by_region(what: str, data: RegionData, mesh: Mesh, cells: Ints, x: 
 
 def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) -> Floats:
     dim, count = points.shape
-    mend = f"It gets one array of shape {points.shape}, and must return a number or real values of shape ({count},)."
+    mend = f"It gets one array of shape {points.shape}, and must return a real number or {count} of them."
     try:
         with np.errstate(all="ignore"):
             values = np.asanyarray(function(points.copy()))

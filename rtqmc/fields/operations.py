@@ -33,9 +33,10 @@ def _negation(condition: Floats) -> Floats:
 
 def both(*conditions: Floats) -> Floats:
     """`and`, in which a false condition guards those after it."""
-    return functools.reduce(
-        lambda held, new: _where(held, np.abs(np.sign(new)), held), conditions, np.ones(())
-    )
+    held: Floats = np.ones(())
+    for condition in conditions:
+        held = _where(held, np.abs(np.sign(condition)), held)
+    return held
 
 
 def _either(*conditions: Floats) -> Floats:
