@@ -50,7 +50,7 @@ class Rings:
         """For each level and every turn, the rings' part of the mean of turned(theta) · other."""
         if theta is not self._spectra_of:
             self._spectra_of, self._spectra = theta, [fft.rfft(theta[ring]) for ring in self._rings]
-        means = [np.zeros(1), np.zeros(1)]
+        means: list[Floats] = [np.zeros(1), np.zeros(1)]
         for level, (ring, spectrum) in enumerate(zip(self._rings, self._spectra, strict=True), 2):
             mean = fft.irfft(spectrum * fft.rfft(other[ring]).conj(), class_count(level))
             mean *= 2.0 ** (1 - level)

@@ -23,7 +23,11 @@ class UniformKernel:
 
     def values(self, coordinate: int, x: Floats) -> Floats:
         """θ at x in [0, 1], for any coordinate."""
-        return (6 * x * (x - 1) + 1) / 6  # a rounded 1/6 would bias sums that cancel to 1/n²
+        return self.profile(coordinate, x) / 6
+
+    def profile(self, coordinate: int, x: Floats) -> Floats:
+        """θ(x) / θ(0). Free of rounding at lattice points, whose sums cancel to 1/n²."""
+        return 6 * x * (x - 1) + 1
 
     def log_rho(self, lam: float, dimension: int) -> Floats:
         """log of 2 ζ(2λ) / (2π²)^λ, the error bound's factor for each coordinate: shape (s,)."""
@@ -52,6 +56,10 @@ class NormalKernel:
         root = math.sqrt(2) * alpha
         tails = ndtr(-ndtri(near) - 2 * alpha) - ndtr(-root) * (1 + ndtr(root))
         return (near - 0.25 + math.exp(2 * alpha**2) * tails) / alpha
+
+    def profile(self, coordinate: int, x: Floats) -> Floats:
+        """θ_j(x) / θ_j(0)."""
+        return self.values(coordinate, x) / self.values(coordinate, np.zeros(1))
 
     def log_rho(self, lam: float, dimension: int) -> Floats:
         """log ϱ_j(λ), the error bound's factor for each coordinate: shape (s,).

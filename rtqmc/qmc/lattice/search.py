@@ -41,7 +41,7 @@ class Search:
         )
         self.rings = Rings(level)
         self._sums.start(len(self.rings.x))
-        self._kernel, self._peaks = kernel, peaks
+        self._kernel, self._dimension = kernel, weights.dimension
         self.log_squares = np.full(level + 1, -np.inf)
         self._log_noise = np.full(level + 1, -np.inf)
         self._turns: list[int] = []
@@ -55,7 +55,7 @@ class Search:
         self._log_noise = np.logaddexp(self._log_noise, self._terms.log_joint + _log(self._noise))
         self._sums.absorb(len(self._turns), theta)
         self._turns.append(turn)
-        if len(self._turns) < len(self._peaks):
+        if len(self._turns) < self._dimension:
             self._prepare()
 
     def least_used(self, level: int, candidates: Ints | None = None) -> Ints:
@@ -102,7 +102,7 @@ class Search:
     def _prepare(self) -> None:
         j = len(self._turns)
         if j == 0 or not isinstance(self._kernel, UniformKernel):
-            self._theta = self._kernel.values(j, self.rings.x) / self._peaks[j]
+            self._theta = self._kernel.profile(j, self.rings.x)
             self._log_theta_means = _log(self.rings.means(self._theta))
             self._theta_size = self._ring_size(self._theta)
         self._terms = self._sums.terms(j)

@@ -1,0 +1,141 @@
+"""The refinement loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import one_of, whole_number
+from rtqmc.base.errors import InputError
+from rtqmc.qmc.sparse_grid.gauss import TOP_LEVEL, block_size
+from rtqmc.qmc.sparse_grid.grid import Grid
+from rtqmc.qmc.sparse_grid.indices import Index, RefinedSet
+from rtqmc.qmc.sparse_grid.integrand import Integrand
+
+Stop = Literal["tolerance", "budget", "exhausted"]
+
+_GROWTH = 1 / 4  # of the evaluations so far, in one round
+_SMALLEST_ROUND = 64
+_PRIORITY_RANGE = 1e-3  # indices this much less promising than the best only fill up a small round
+_EXPLORING_SHARE = 1 / 8
+_PROBING_SHARE = 1 / 16
+_FIRST_PROBES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGridResult:
+    """The `estimate` (m,) and an error indicator (k,) for each output, which is no confidence interval.
+
+    `history` holds (evaluations, indicators) at about doubling counts, and at the end. `stopped` is
+    "tolerance", "budget" (the next refinement does not fit) or "exhausted" (no finer Gauss rule is left).
+    """
+
+    estimate: Floats
+    indicators: Floats
+    evaluations: int
+    history: tuple[tuple[int, Floats], ...]
+    stopped: Stop
+
+
+def adaptive_sparse_grid(
+    f: Callable[[Floats], Floats],
+    dimension: int,
+    distribution: str,
+    *,
+    most_evaluations: int,
+    sizes: Callable[[Floats], Floats] = np.abs,
+    done: Callable[[Floats, Floats], bool] | None = None,
+) -> SparseGridResult:
+    """The mean of f over "uniform" parameters on [−½, ½] or standard "normal" ones.
+
+    `f` maps points (n, s) to values (n, m), and sees no point twice. `sizes` maps a vector (m,) to the
+    norms (k,) of the outputs in it. `done(estimate, indicators)` is asked after each round.
+    Refinement follows the largest contribution per point, each output relative to its own size.
+    An eighth of the points go to the cheapest indices whatever they promise, and a sixteenth to
+    Monte Carlo probes. While the probes contradict the grid, the gap is the indicator.
+    """
+    one_of("distribution", distribution, ("uniform", "normal"))
+    first_level = 2 * whole_number("the dimension", dimension, 1) + 1
+    if whole_number("the most evaluations", most_evaluations, 1) < first_level:
+        raise InputError(
+            f"a sparse grid in {dimension} dimensions needs {first_level} evaluations for its first level, "
+            f"and only {most_evaluations} are allowed. Allow at least {first_level}."
+        )
+    integrand = Integrand(f, dimension, sizes)
+    grid = Grid(integrand, distribution)
+    planner = _Planner(grid, distribution)
+    first_probes = min(_FIRST_PROBES, (most_evaluations - first_level) // 8)
+    grid.evaluate([(j,) for j in range(dimension)], first_probes // 2)
+    history: list[tuple[int, Floats]] = []
+    while True:
+        count, remainder, missed = integrand.evaluations, grid.remainder(), grid.missed()
+        indicators = _read_only(np.maximum(remainder, missed))
+        if not history or count >= 1.8 * history[-1][0]:
+            history.append((count, indicators))
+        if done is not None and done(grid.estimate, indicators):
+            stopped: Stop = "tolerance"
+            break
+        room = most_evaluations - count
+        pairs = min(max(int(_PROBING_SHARE * count / 2) - grid.probes.pairs, 0), room // 32)
+        indices = planner.next_round(count, room - 2 * pairs, is_lost=bool((missed > remainder).any()))
+        if not indices:
+            stopped = "budget" if grid.active else "exhausted"
+            break
+        grid.evaluate(indices, pairs)
+    if history[-1][0] != count:
+        history.append((count, indicators))
+    return SparseGridResult(_read_only(grid.estimate), indicators, int(count), tuple(history), stopped)
+
+
+class _Planner:
+    """Chooses the active indices to refine."""
+
+    def __init__(self, grid: Grid, distribution: str) -> None:
+        self._grid, self._distribution = grid, distribution
+        self._refined = RefinedSet(TOP_LEVEL)
+        self._explored = 0
+
+    def next_round(self, count: int, room: int, is_lost: bool) -> list[Index]:
+        """New indices with at most `room` points in all, after `count` evaluations."""
+        self._opened: list[Index] = []
+        self._room = room
+        frontier, priorities = self._grid.frontier, self._grid.priorities()
+        indices, costs = list(frontier), np.array(list(frontier.values()))
+        quota = max(_GROWTH * count, _SMALLEST_ROUND)
+        least = _PRIORITY_RANGE * priorities.max(initial=0.0)
+        for row in np.argsort(-priorities, kind="stable"):
+            is_enough = room - self._room >= (quota if priorities[row] >= least else quota / 4)
+            if is_enough or priorities[row] == 0:
+                break
+            index = indices[row]
+            # A refined index with no child waits for neighbours that promise less, or even nothing.
+            wanted = [index] if index in self._grid.active else self._refined.blocking(index)
+            if not all(self._refine(other) for other in wanted):
+                break
+        owed = max(_EXPLORING_SHARE * count - self._explored, quota / 4 - (room - self._room))
+        allowance, before = quota if is_lost else owed, self._room
+        for row in np.lexsort(np.array([-priorities, costs])):
+            if before - self._room >= allowance or not self._refine(indices[row]):
+                break
+        self._explored += before - self._room
+        return self._opened
+
+    def _refine(self, index: Index) -> bool:
+        """Open the indices after this one. False if they do not fit."""
+        if index in self._grid.active:
+            children = self._refined.opened_by(index)
+            cost = sum(block_size(self._distribution, child) for child in children)
+            if cost > self._room:
+                return False
+            self._room -= cost
+            self._opened += children
+            self._refined.add(index)
+            del self._grid.active[index]
+        return True
+
+
+def _read_only(values: Floats) -> Floats:
+    values.setflags(write=False)
+    return values
