@@ -8,7 +8,7 @@ MOST_REFINEMENTS = 20
 MOST_NAMES = 10_000
 LARGEST_FILE = 8 * 2**30
 SMALLEST_EXTENT, LARGEST_COORDINATE = 1e-30, 1e30
-_BYTES_PER_CELL = {1: 300, 2: 600, 3: 1200}
+_BYTES_PER_CELL = {1: 400, 2: 700, 3: 1500}  # the measured peak while a mesh is checked
 
 
 def require_room(what: str, cell_count: int, dim: int, mend: str) -> None:

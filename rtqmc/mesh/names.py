@@ -44,7 +44,7 @@ def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> 
     """For each name, the positions of the points (dim, n) at which its predicate holds."""
     if not isinstance(predicates, Mapping):
         raise InputError(f"give each {what} as {{name: function}}, such as {{'left': lambda x: x[0] < 1}}.")
-    sets = {}
+    sets: dict[str, Ints] = {}
     for name, predicate in predicates.items():
         if not isinstance(name, str) or not callable(predicate):
             raise InputError(f"{what} {name!r}: give a string as the name and a function of x as the value.")
@@ -56,7 +56,7 @@ def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> 
             )
         if not chosen.any():
             raise InputError(
-                f"{what} {name!r} would be empty. Check its function, and compare coordinates with np.isclose."
+                f"{what} {name!r} would be empty. Check its function; compare numbers with np.isclose."
             )
         sets[name] = np.flatnonzero(chosen)
     return sets

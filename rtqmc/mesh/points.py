@@ -25,7 +25,7 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
     local = local - mesh.origin[:, None]
     tolerance = np.full(local.shape[1], _TOLERANCE * mesh.fem.p.max() + mesh.rounding)
     # A cell that holds the point wins over one that is only near it.
-    holding, near = np.full((2, local.shape[1]), mesh.cell_count)
+    holding, near = np.full(local.shape[1], mesh.cell_count), np.full(local.shape[1], mesh.cell_count)
     for asked, cells, depths in mesh.search_tree.hits(local, tolerance):
         np.minimum.at(near, asked, cells)
         inside = depths >= -mesh.rounding

@@ -32,6 +32,8 @@ class Block:
     def __post_init__(self) -> None:
         if self.shape not in _DIM_AND_CORNERS:
             raise unsupported_cells(repr(self.type))
+        if self.nodes.ndim != 2 or len(self.nodes) < _DIM_AND_CORNERS[self.shape][1]:
+            raise damaged(f"elements of type {self.type} have too few nodes")
 
     @property
     def shape(self) -> str:
@@ -71,13 +73,17 @@ def joined(blocks: list[Block]) -> Block:
     return Block(blocks[0].shape, corners, {name: np.concatenate(parts) for name, parts in groups.items()})
 
 
-def members_by_label(labels: Ints) -> dict[int, Ints]:
-    """The positions at which each label occurs."""
+def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) -> dict[str, Ints]:
+    """The positions at which each label occurs, under its name or else its number."""
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     if len(values) > MOST_NAMES:
         raise InputError(f"there are {len(values):,} groups, and the limit is {MOST_NAMES:,}. Merge some.")
-    return dict(zip(map(int, values), np.split(order, starts)[1:], strict=True))
+    groups: dict[str, list[Ints]] = {}
+    for value, members in zip(values.tolist(), np.split(order, starts)[1:], strict=True):
+        if value != untagged:
+            groups.setdefault(names.get(value, str(value)), []).append(members)
+    return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 
 class Numbering:

@@ -131,9 +131,10 @@ def _named_facets(
         for name, members in block.groups.items():
             astray = members[facets[members] < 0]
             if astray.size:
+                example = point_text(points[:, block.nodes[:, astray[0]]].mean(axis=1))
                 raise InputError(
                     f"{astray.size} of the {members.size} elements of the group {name!r} are not facets of "
-                    f"any cell, such as the one at {point_text(points[:, block.nodes[:, astray[0]]].mean(axis=1))}. "
+                    f"any cell, such as the one at {example}. "
                     "Embed it in the domain (in Gmsh: BooleanFragments, or Curve In Surface), check that "
                     "the cells beside it are in a physical group, or remove the group."
                 )

@@ -10,7 +10,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.gmsh_sections import Numbers, Sections
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
-from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, members_by_label, unsupported_cells
+from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, grouped, unsupported_cells
 
 _NAME = re.compile(r'\s*(\d)\s+-?(\d+)\s+"?(.*?)"?\s*')
 _FIRST_ORDER_NODES = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5, 15: 1}
@@ -115,7 +115,7 @@ def _elements_2(sections: Sections) -> list[Block]:
         name, width = _element_type(code)
         first = np.array(starts, dtype=int)
         physical = np.abs(values[first]) if tag_count else np.zeros_like(first)
-        groups = {str(tag): members for tag, members in members_by_label(physical).items() if tag}
+        groups = grouped(physical, {}, untagged=0)
         blocks.append(Block(name, values[first + tag_count + np.arange(width)[:, None]], groups))
     return blocks
 
@@ -193,7 +193,7 @@ def _elements_4(sections: Sections, notes: list[str]) -> list[Block]:
     _require_cells(top, blocks)
     if left_out := [tag for dim, tag in entities if dim == top and (dim, tag) not in meshed]:
         notes.append(
-            f"Left out {len(left_out)} {_ENTITY_WORDS[top]}(s) of the geometry, such as number {left_out[0]}, "
+            f"Left out {len(left_out)} {_ENTITY_WORDS[top]}(s), such as number {left_out[0]}, "
             "for which no cells were saved. If they belong to the domain, put them in a physical group."
         )
     return blocks

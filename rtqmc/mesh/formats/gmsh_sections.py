@@ -8,7 +8,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.raw import damaged
 
-_OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r?\n|\r|\Z)", re.MULTILINE)
+_OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
 _READ = (
     "MeshFormat",
     "PhysicalNames",
@@ -62,7 +62,7 @@ class Numbers:
         return self.table(1, ("double", count))[0][0]
 
     def counted_ints(self) -> list[int]:
-        return self.ints(*self.sizes(1))
+        return self.ints(self.sizes(1)[0])
 
     def remaining_ints(self) -> Ints:
         count = (len(self._data) - self._at) // (4 if self._layout else 1)
@@ -80,6 +80,8 @@ class Sections:
     def __init__(self, contents: bytes) -> None:
         self.bodies: dict[str, bytes] = {}
         at = 0
+        if b"\n" not in contents:
+            contents = contents.replace(b"\r", b"\n")
         while opening := _OPENING.search(contents, at):
             name = opening[1].decode()
             at = contents.find(b"$End" + opening[1], opening.end())
@@ -91,7 +93,12 @@ class Sections:
                     f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one."
                 )
             at += len(b"$End")
-        line, _, probe = self.bodies.get("MeshFormat", b"").lstrip().partition(b"\n")
+        if "MeshFormat" not in self.bodies:
+            raise InputError(
+                "there is no $MeshFormat section, so this is not a Gmsh mesh, or is truncated. "
+                "Save it from Gmsh in format 4.1 or 2.2, or convert it to .vtu."
+            )
+        line, _, probe = self.bodies["MeshFormat"].lstrip().partition(b"\n")
         header = re.fullmatch(rb"(2(?:\.[012])?|4\.1)\s+([01])\s+([48])\s*", line)
         if not header:
             raise InputError(

@@ -1,7 +1,12 @@
-"""Text in mesh files."""
+"""The encodings of mesh files."""
 
 import codecs
+import gzip
+import io
+import zlib
 
+from rtqmc.base.checks import require_memory
+from rtqmc.base.errors import InputError
 from rtqmc.base.text import encoding_of
 from rtqmc.mesh.raw import damaged
 
@@ -23,3 +28,24 @@ def decoded(contents: bytes) -> str:
         return contents.decode()
     except UnicodeDecodeError:
         return contents.decode("cp1252", errors="replace")
+
+
+def unzipped(contents: bytes, memory_per_byte: int) -> bytes:
+    """The contents of a gzip file, refused as soon as they are too large to parse."""
+    pieces = io.BytesIO()
+    try:
+        with gzip.open(io.BytesIO(contents)) as stream:
+            while pieces.write(stream.read(2**24)):
+                require_memory("unpacking it", memory_per_byte * pieces.tell(), "Use a coarser mesh.")
+    except (OSError, EOFError, zlib.error):
+        raise damaged("it cannot be unpacked") from None
+    return pieces.getvalue()
+
+
+def require_last_line_end(ending: str) -> None:
+    """In a format without an end mark, a missing line end is the only sign of a cut inside a number."""
+    if not ending.rstrip(" \t\x1a").endswith(("\n", "\r")):
+        raise InputError(
+            "the file stops within a line, so it may be truncated or incomplete. "
+            "Save or copy it again; if it is whole, add a line end after its last line."
+        )
