@@ -75,7 +75,7 @@ def evaluate_with_axes(what: str, data: Data, axes: Mapping[str, int], x: Floats
     if not (finite := np.isfinite(values)).all():
         first = int(np.argmin(finite))
         raise InputError(
-            f"{what} is {values[first]} at the point {_written(points[:, first])}. "
+            f"{what} is {values[first]} at the point {written(points[:, first])}. "
             "Give a value that is finite there."
         )
     return values.reshape(np.shape(x)[1:])
@@ -128,7 +128,7 @@ def _owners(table: Mapping[str, Data], mesh: Mesh) -> Ints:
         if lacking := [repr(name) for name, cells in mesh.regions.items() if bare[cells].any()]:
             raise InputError(f"no value is given for the region {' or '.join(lacking)}. Add one.")
         raise InputError(
-            f"{bare.sum():,} cells, one at {_written(mesh.centres[:, np.argmax(bare)])}, are in no region "
+            f"{bare.sum():,} cells, one at {written(mesh.centres[:, np.argmax(bare)])}, are in no region "
             "and so have no value. Put them in a region, or give one value for the whole mesh."
         )
     return owners
@@ -141,5 +141,5 @@ def _meaning(data: Data) -> object:
     return expression if expression.coordinates else float(expression({}))
 
 
-def _written(point: Floats) -> str:
+def written(point: Floats) -> str:
     return "(" + ", ".join(f"{coordinate:.10g}" for coordinate in point) + ")"

@@ -76,7 +76,7 @@ def expand(correlation: Kernel, variance: float, length: Floats, count: int, mes
     if nodes.shape[1] < 2 * count:
         raise InputError(
             f"the domain fills too little of its bounding box to resolve {count} modes. "
-            f"Turn it to lie along an axis, or ask for at most {nodes.shape[1] // 2}."
+            "Turn it to lie along an axis, or ask for fewer modes."
         )
     if spacing.max() > _MOST_LENGTHS_PER_BOX:
         raise InputError(

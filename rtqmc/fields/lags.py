@@ -57,7 +57,7 @@ def _on_product(kernel: Kernel, axes: Sequence[Floats]) -> Floats:
 def _graded_rule(spacing: float) -> tuple[Floats, Floats]:
     """Gauss points and weights across the window, in spacings, on panels that shrink towards lag 0."""
     levels = 3 + max(0, round(np.log2(spacing) / 2))
-    edges = np.concatenate([[0], 4.0 ** np.arange(-levels, 1), [2.5, 4.5, 7.5, _WINDOW_REACH]])
+    edges = np.concatenate([[0], 4.0 ** np.arange(-levels, 1), [2, 3.5, 5, 7, 9, _WINDOW_REACH]])
     abscissae, weights = leggauss(6)
     halves = np.diff(edges)[:, None] / 2
     points = (edges[:-1, None] + halves * (1 + abscissae)).ravel()
