@@ -65,7 +65,7 @@ def test_exponential_kernel_on_an_interval(length):
 
 
 @pytest.mark.parametrize(
-    ("fem", "length", "tolerance"), [(SQUARE, (0.2, 0.5), 0.02), slow(CUBE, (0.3, 0.3, 0.4), 0.1)]
+    ("fem", "length", "tolerance"), [slow(SQUARE, (0.2, 0.5), 0.02), slow(CUBE, (0.3, 0.3, 0.4), 0.1)]
 )
 def test_gaussian_kernel_separates_and_its_tail_is_harmless(fem, length, tolerance):
     t, w = np.polynomial.legendre.leggauss(60)
