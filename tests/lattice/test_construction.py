@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import fft
 from scipy.integrate import quad
 from scipy.special import ndtr, ndtri
 
@@ -183,10 +184,29 @@ def test_squared_factorials_in_a_thousand_dimensions():
     weights = PODWeights(np.full(1000, 6e-3 / 400), log_factorials(1000, 2))
     exact = sum(math.comb(1000, k) * math.factorial(k) ** 2 / 400_000**k for k in range(1, 1001))
     assert worst_case_error(Lattice([1] * 1000), weights, 1) == pytest.approx(math.sqrt(exact), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_search_works_where_the_error_is_beyond_floats():
     beyond_floats = OrderWeights(1000, log_factorials(1000, 2))
     lattice = build_lattice(beyond_floats, 32)
     assert len(set(lattice.vector)) == 8
     assert worst_case_error(lattice, beyond_floats, 32) == math.inf
+
+
+@each_kernel
+@pytest.mark.parametrize("embedded_from", [None, 16])
+def test_another_rounding_gives_the_same_vector(monkeypatch, kernel, embedded_from):
+    weights, random, inverse = OrderWeights.order_two(5), np.random.default_rng(0), fft.irfft
+    expected = build_lattice(weights, 4096, embedded_from=embedded_from, kernel=kernel)
+
+    def noisy(spectrum, count):
+        values = inverse(spectrum, count)
+        return values + 1e-15 * values.std() * random.standard_normal(count)
+
+    monkeypatch.setattr(fft, "irfft", noisy)
+    for _ in range(3):
+        assert build_lattice(weights, 4096, embedded_from=embedded_from, kernel=kernel) == expected
 
 
 def test_progress_rises_to_its_total():

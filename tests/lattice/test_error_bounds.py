@@ -90,6 +90,7 @@ def test_guaranteed_rate():
         (lambda: guaranteed_rate(0), "above 0"),
         (lambda: error_bound(ProductWeights(B), 64, 0.5), "lambda"),
         (lambda: tailored_space(B, 0.5, 0.7, 1, "normal"), "Gevrey order"),
+        (lambda: tailored_space([15.0], 1, 0.5, 1, "normal"), "underflows"),
         (lambda: tailored_space(B, 1, 0.7, 1, "gauss"), "distribution"),
     ],
 )

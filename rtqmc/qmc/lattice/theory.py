@@ -60,10 +60,14 @@ def tailored_space(
         # α − b = room / (4α), which does not cancel for large b
         log_moments = math.log(2) + 2 * b**2 + log_ndtr(2 * b) + np.log(room / (4 * alpha))
     power = 2 / (1 + lam)
-    gamma = beta**power * np.exp(-power / 2 * (kernel.log_rho(lam, len(b)) + log_moments))
-    return TailoredSpace(
-        PODWeights(gamma, log_factorials(len(b), sigma * power, int(quadratic))), kernel, lam
-    )
+    factors = np.exp(-power / 2 * (kernel.log_rho(lam, len(b)) + log_moments))
+    if factors.min() < np.finfo(float).tiny:
+        raise InputError(
+            f"the largest b_j is {b.max():g}, for which the weight of the theory underflows at "
+            f"lambda = {lam:g}. Use other weights, or a larger least_lam."
+        )
+    log_orders = log_factorials(len(b), sigma * power, int(quadratic))
+    return TailoredSpace(PODWeights(beta**power * factors, log_orders), kernel, lam)
 
 
 def error_bound(

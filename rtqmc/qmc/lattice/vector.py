@@ -1,15 +1,13 @@
 """A generating vector, and the sizes it serves."""
 
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
-from uuid import uuid4
 
 import numpy as np
 
 from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import power_of_two
 from rtqmc.base.errors import InputError
+from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath
 
 MOST_POINTS = 2**31  # so that a point's index times a component fits in 64 bits
@@ -75,17 +73,8 @@ class Lattice:
             f"{self.usable_points} # points",
             *map(str, self.vector.tolist()),
         ]
-        target = Path(os.path.realpath(path))
-        draft = target.parent / f".{uuid4().hex}.part"
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                draft.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
+        with replacing(path) as temporary:
+            temporary.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
 
 
 def check_component(position: int, component: int, points: int | None) -> None:
