@@ -89,7 +89,7 @@ def _not_flat(points: Floats, dim: int) -> InputError:
         )
     if dim == 1:
         return InputError(
-            f"there are lines but no 2D or 3D cells, and the lines are not straight. {NO_SURFACE}"
+            f"there are lines but no 2D or 3D cells, and the nodes are not on one line. {NO_SURFACE}"
         )
     return InputError(
         "there are no 3D cells, and the 2D cells form a curved surface. "

@@ -42,6 +42,8 @@ def repaired(raw: RawMesh) -> Repaired:
     if unused := points.shape[1] - len(used):
         repairs.append(f"Dropped {unused} node(s) that belong to no cell.")
     frame = Frame.around(points[:, used], dim)
+    if dim == 1 and unused:  # nodes off the line show that it is one side of a larger geometry
+        Frame.around(points, dim)
     if frame.axes != tuple(range(dim)):
         names = "-".join("xyz"[axis] for axis in frame.axes)
         repairs.append(f"Read the mesh in its {names} {'plane' if dim == 2 else 'direction'}.")

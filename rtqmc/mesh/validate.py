@@ -13,7 +13,7 @@ from rtqmc.mesh.topology import cell_parts
 
 _THINNEST = 1e-10  # a cell's height over its width
 _PROBE = 1e-3  # how far from a boundary facet to look for other cells, as a share of the way to the centre
-_GAP = 0.2  # the same between parts that touch, as a share of the facet's width
+_GAP = 0.3  # the same between parts that touch, as a share of the facet's width
 _FUSE = "Make the pieces share their interfaces (in Gmsh: BooleanFragments or Coherence), and mesh again."
 
 

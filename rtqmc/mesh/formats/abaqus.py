@@ -19,6 +19,7 @@ _FAMILIES = (
         {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"},
     ),
 )
+_MOST_STRAY_NODES = 20  # centres of arcs and reference points are nodes of no element
 _BEAMS = {"B21": 2, "B31": 2, "B33": 2, "B22": 3, "B32": 3}
 _MOVES_OR_ADDS = {"INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
@@ -60,6 +61,13 @@ def parse_abaqus(text: str) -> RawMesh:
             Block(type, node_positions(elements[1:]), {n: at for n, at in groups.items() if at.size})
         )
         start = end
+    unused = table.shape[1] - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
+    if keyword == "ELEMENT" and unused > _MOST_STRAY_NODES:
+        raise damaged(f"it ends among the elements, and {unused} nodes belong to none")
+    if keyword == "ELEMENT" and unused:
+        notes.append(
+            "The file ends among its elements with nodes still unused: check that it is not truncated."
+        )
     return RawMesh(table[1:], blocks, tuple(dict.fromkeys(notes)))
 
 

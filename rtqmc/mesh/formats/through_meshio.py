@@ -17,6 +17,7 @@ from rtqmc.mesh.raw import RawMesh, damaged
 _END_MARKS = {
     ".mesh": rb"(?mi)^\s*End\s*$",
     ".meshb": rb"\x36\0\0\0\0{0,8}\Z|\0\0\0\x36\0{0,8}\Z",
+    **dict.fromkeys((".bdf", ".nas", ".fem"), rb"(?m)^ENDDATA"),
     ".post": rb"\$FIN",
     ".dato": rb"\$FIN",
     ".mdpa": rb"End \w+\s*\Z",
@@ -45,7 +46,7 @@ _WAIT_FOR_MORE_LINES = {"off": "text", "tecplot": "text", "ply": "bytes", "mdpa"
 _MOST_READS_AT_THE_END = 100
 
 
-class _EndsForGood(io.BytesIO):
+class _EndsForGood(io.BufferedReader):
     """Stops the readers that skip blank lines, and take the end of the file for one more."""
 
     reads_at_the_end = 0
@@ -59,7 +60,7 @@ class _EndsForGood(io.BytesIO):
     def readline(self, size: int | None = -1, /) -> bytes:
         return self._counted(super().readline(size))
 
-    def read1(self, size: int | None = -1, /) -> bytes:
+    def read1(self, size: int = -1, /) -> bytes:
         return self._counted(super().read1(size))
 
 
@@ -80,7 +81,9 @@ def parse_through_meshio(path: Path, contents: bytes) -> RawMesh:
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            mesh = _read(path, formats[0], plain, plain != contents)
+            mesh = (
+                _read(path, formats[0]) if plain == contents else _read_recoded(path.name, formats[0], plain)
+            )
     except ImportError as error:
         raise InputError(
             f"reading {suffix} files needs {error.name}. Install it, or convert to .vtu."
@@ -112,17 +115,20 @@ def _require_whole(path: Path, contents: bytes) -> None:
             require_last_line_end(text[-4096:].decode("latin-1"))
 
 
-def _read(path: Path, file_format: str, contents: bytes, recoded: bool) -> Any:
+def _read_recoded(name: str, file_format: str, contents: bytes) -> Any:
+    """meshio needs a real file, whose XML declaration must not name the old encoding."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / name
+        copy.write_bytes(re.sub(rb"""\A(<\?xml[^>]*?)\s+encoding=["'][\w-]+["']""", rb"\1", contents))
+        return _read(copy, file_format)
+
+
+def _read(path: Path, file_format: str) -> Any:
     import meshio
 
-    if mode := _WAIT_FOR_MORE_LINES.get(file_format):
-        stream = _EndsForGood(contents)
-        if mode == "bytes":
+    if file_format not in _WAIT_FOR_MORE_LINES:
+        return meshio.read(path, file_format)
+    with _EndsForGood(io.FileIO(path)) as stream:
+        if _WAIT_FOR_MORE_LINES[file_format] == "bytes":
             return meshio.read(stream, file_format)
         return meshio.read(io.TextIOWrapper(stream, "utf-8", "replace"), file_format)
-    if not recoded:
-        return meshio.read(path, file_format)
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / path.name
-        copy.write_bytes(re.sub(rb"""\A(<\?xml[^>]*?)\s+encoding=["'][\w-]+["']""", rb"\1", contents))
-        return meshio.read(copy, file_format)
