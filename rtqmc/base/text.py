@@ -58,3 +58,8 @@ def read_rows(path: StrPath) -> list[tuple[int, list[str]]]:
     lines = read_text(path).replace("−", "-").split("\n")
     rows = ((number, line.partition("#")[0].split()) for number, line in enumerate(lines, 1))
     return [(number, words) for number, words in rows if words]
+
+
+def printable(text: str) -> str:
+    """`text` with control characters written out, so that a name cannot steer a terminal or break XML."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,106 @@
+"""What the commands that take a study share."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from rtqmc.base.errors import InputError, warn
+from rtqmc.base.files import to_json, write_json
+from rtqmc.base.text import StrPath
+from rtqmc.mesh import BUILTIN_MESHES
+from rtqmc.parallel import workers
+from rtqmc.qmc.source import TAILORED
+from rtqmc.report.folder import Folder, default_folder, open_folder
+from rtqmc.results.result import Result
+from rtqmc.study.document import parse_override
+from rtqmc.study.study import Study, read_study
+
+DONE, TOLERANCE_NOT_REACHED = 0, 3
+_FLAGS = {
+    "refine": "mesh.refine",
+    "scheme": "scheme.name",
+    "degree": "scheme.degree",
+    "memory": "scheme.memory_gb",
+    "points": "sampling.points",
+    "shifts": "sampling.shifts",
+    "seed": "sampling.seed",
+    "tolerance": "sampling.tolerance",
+}
+
+
+def is_builtin(mesh: str) -> bool:
+    """Whether a mesh on the command line is a built-in one. A file of that name comes first."""
+    return mesh in BUILTIN_MESHES and not Path(mesh).is_file()
+
+
+def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: bool = True) -> Study:
+    """The study, with the command line's changes. Paths in flags start from the working folder."""
+    overrides = dict(map(parse_override, options.set))
+    overrides |= {key: value for flag, key in _FLAGS.items() if (value := getattr(options, flag)) is not None}
+    if options.mesh is not None:
+        file = str(Path(options.mesh).absolute())
+        overrides |= {"mesh.builtin": options.mesh} if is_builtin(options.mesh) else {"mesh.file": file}
+    if (lattice := options.lattice) is not None:
+        overrides["sampling.lattice"] = (
+            lattice if lattice in ("default", *TAILORED) else str(Path(lattice).absolute())
+        )
+    study = read_study(path or options.study, overrides)
+    if needs_outputs and not study.outputs:
+        raise InputError(
+            f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.'
+        )
+    for repair in study.problem.mesh.repairs:
+        warn(f"the mesh was repaired: {repair}")
+    return study
+
+
+def on_one_level(study: Study, options: Namespace) -> None:
+    """Say so where a command has no use for a study's levels."""
+    if study.levels != 1:
+        warn(f"{options.command} works on the study's own mesh, and leaves its levels aside. Use --refine.")
+
+
+def folder_for(options: Namespace, study: Study) -> AbstractContextManager[Folder]:
+    """The folder for a command on one study."""
+    suffix = "" if options.command == "run" else f"-{options.command}"
+    return named_folder(options, study.path.stem + suffix, study.describe())
+
+
+def named_folder(options: Namespace, name: str, study: Mapping[str, Any]) -> AbstractContextManager[Folder]:
+    """The folder that `--out` names, or else the default one."""
+    path = default_folder(name, study) if options.out is None else Path(options.out)
+    return open_folder(path, study, options.overwrite)
+
+
+def open_workers(options: Namespace) -> AbstractContextManager[workers.Workers]:
+    """The workers that the flags ask for."""
+    return workers.open_workers(options.workers if options.scheduler is None else options.scheduler)
+
+
+def checkpoint_in(folder: Folder, study: Study, name: str) -> Path | None:
+    """Where a run keeps its sums. A sparse grid has none."""
+    return None if study.sampling.get("rule") == "sparse-grid" else folder.file(name)
+
+
+def exit_status(results: Iterable[Result]) -> int:
+    """Whether every tolerance was met."""
+    return DONE if all(result.converged for result in results) else TOLERANCE_NOT_REACHED
+
+
+def show(options: Namespace, document: Any, readable: object) -> None:
+    """Print the result, before any file is written, so that a full disk cannot lose it."""
+    print(to_json(document) if options.json else f"{readable}\n", end="", flush=True)
+
+
+def publish(options: Namespace, folder: Folder, report: Any) -> None:
+    """Print a report that has `to_dict`, and write it as `result.json`."""
+    show(options, report.to_dict(), report)
+    write_json(folder.file("result.json"), report.to_dict())
+
+
+def announce(folder: Folder) -> None:
+    """Say where the files are."""
+    print(f"Files are in {folder.path}", file=sys.stderr)

@@ -1,0 +1,140 @@
+"""Random coefficients: the paper's four models, and any function of x and y."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import number_above, one_of, whole_number
+from rtqmc.base.errors import InputError
+from rtqmc.fields.data import Data, RegionData, check_data, describe
+from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
+
+QUANTITIES = ("conductivity", "resistivity")
+
+
+@dataclass(frozen=True, init=False)
+class Series:
+    """A coefficient that depends on y through Σ ξ(y_j) ψ_j(x)."""
+
+    modes: Modes
+    quantity: str
+    base: RegionData
+    gevrey: float | None
+    kind: ClassVar[str]
+    distribution: ClassVar[str]
+    _flat_offset: ClassVar[float]  # a Gevrey ξ is flat at minus this
+
+    def __init__(
+        self,
+        modes: Modes | Sequence[Data],
+        *,
+        quantity: str,
+        base: RegionData = 1.0,
+        gevrey: float | None = None,
+    ) -> None:
+        vars(self).update(
+            modes=as_modes(modes),
+            quantity=one_of("quantity", quantity, QUANTITIES),
+            base=check_data("base", base, by_name=True),
+            gevrey=None if gevrey is None else number_above("gevrey", gevrey, 1.0),
+        )
+
+    @property
+    def dimension(self) -> int:
+        """s, the number of parameters."""
+        return self.modes.count
+
+    def amplitudes(self, y: Floats) -> Floats:
+        """ξ(y), entry by entry."""
+        if self.gevrey is None:
+            return y
+        t = y + self._flat_offset
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.sign(t) * np.exp(-(np.abs(t) ** (-1 / (self.gevrey - 1))))
+
+    @property
+    def neutral(self) -> float:
+        """The y_j that switches a mode off."""
+        return -self._flat_offset if self.gevrey else 0.0
+
+    def slopes(self, y: Floats) -> Floats:
+        """ξ'(y), entry by entry."""
+        if self.gevrey is None:
+            return np.ones_like(y)
+        return _flat_slope(np.abs(y + self._flat_offset), 1 / (self.gevrey - 1))
+
+    @property
+    def largest_slope(self) -> float:
+        """The supremum of |ξ'|."""
+        if self.gevrey is None:
+            return 1.0
+        omega = 1 / (self.gevrey - 1)
+        return float(_flat_slope(np.array(omega / (omega + 1)) ** (1 / omega), omega))
+
+    def describe(self) -> dict[str, Any]:
+        """The coefficient as a study file gives it."""
+        keys = {"kind": self.kind, "quantity": self.quantity, "base": describe(self.base)}
+        return keys | {"modes": self.modes.describe()} | ({"gevrey": self.gevrey} if self.gevrey else {})
+
+
+def _flat_slope(t: Floats, omega: float) -> Floats:
+    """The derivative of exp(−t^−ω) for t ≥ 0."""
+    logarithm = np.log(np.maximum(t, 1e-300))
+    with np.errstate(over="ignore"):
+        return omega * np.exp(-np.exp(-omega * logarithm) - (omega + 1) * logarithm)
+
+
+class Affine(Series):
+    """`base + Σ ξ(y_j) ψ_j` with y_j uniform on [−½, ½].
+
+    `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
+    Gevrey order σ > 1, ξ(t) = exp(−(t + ½)^−ω) and ω = 1/(σ − 1).
+    """
+
+    kind = "affine"
+    distribution = "uniform"
+    _flat_offset = 0.5
+
+
+class Lognormal(Series):
+    """`base · exp(Σ ξ(y_j) ψ_j)` with y_j standard normal.
+
+    `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
+    Gevrey order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1).
+    """
+
+    kind = "lognormal"
+    distribution = "normal"
+    _flat_offset = 0.0
+
+
+@dataclass(frozen=True)
+class CustomCoefficient:
+    """Any vectorised `function(x, y)`: x is (dim, points), y is (samples, dimension), the result (samples, points).
+
+    The y_j are independent, and `distribution` is "uniform" on [−½, ½] or standard "normal".
+    """
+
+    function: Callable[[Floats, Floats], ArrayLike]
+    _: KW_ONLY
+    dimension: int
+    distribution: str
+    quantity: str
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"the coefficient's function is {self.function!r}. Give a function of x and y.")
+        object.__setattr__(self, "dimension", whole_number("dimension", self.dimension, 1, MOST_MODES))
+        one_of("distribution", self.distribution, ("uniform", "normal"))
+        one_of("quantity", self.quantity, QUANTITIES)
+
+    def describe(self) -> dict[str, Any]:
+        """What can be said of the coefficient in JSON."""
+        return vars(self) | {"kind": "custom", "function": "<function>"}
+
+
+Coefficient = Series | CustomCoefficient

@@ -1,0 +1,122 @@
+"""Sparse Cholesky factorization of a batch of matrices that share a pattern.
+
+>>> from scipy import sparse
+>>> upper = sparse.coo_array([[2.0, -1.0], [0.0, 2.0]])
+>>> layout = analyse(upper).layout(batch=2)
+>>> storage = np.zeros((layout.size, 2))
+>>> storage[layout.positions(upper.row, upper.col)] = upper.data[:, None] * [1.0, 4.0]
+>>> BatchCholesky(layout, storage).solve(np.ones((2, 2))).round(12).tolist()
+[[1.0, 0.25], [1.0, 0.25]]
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+from rtqmc.linalg.dense import factor_front
+from rtqmc.linalg.layout import Layout
+from rtqmc.linalg.schedule import schedule
+from rtqmc.linalg.sparse import Sparse, add_product
+from rtqmc.linalg.symbolic import Front, elimination_levels, minimum_degree_order
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The symbolic factorization of a pattern."""
+
+    unknowns: int
+    levels: list[list[Front]]
+    entries: int  # numbers in one factor, before padding
+    update_entries: int  # numbers in all its Schur updates
+    largest_front: int
+    cost: float  # modelled nanoseconds for one factorization and solve
+
+    def layout(self, batch: int) -> Layout:
+        """Index maps tuned for batches of this many samples. They serve any other number too."""
+        return Layout(self.unknowns, schedule(self.levels, batch))
+
+
+def analyse(matrix: Sparse) -> Analysis:
+    """Order and analyse the pattern of `matrix` and its transpose. Stored zeros count as entries."""
+    entries = sparse.coo_array(matrix)
+    pattern = sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), entries.shape)
+    pattern = pattern + pattern.T
+    levels = elimination_levels(pattern, minimum_degree_order(pattern)) if pattern.shape[0] else []
+    fronts = [front for level in levels for front in level]
+    pivots, border = np.array([(len(f.pivots), len(f.border)) for f in fronts], np.int64).reshape(-1, 2).T
+    return Analysis(
+        unknowns=pattern.shape[0],
+        levels=levels,
+        entries=int(pivots @ (pivots + border)),
+        update_entries=int(border @ (border + 1)) // 2,
+        largest_front=int(np.max(pivots + border, initial=0)),
+        cost=sum(front.cost for front in fronts),
+    )
+
+
+class BatchCholesky:
+    """The factors of the matrices in `storage`, shape (layout.size, samples), which they overwrite."""
+
+    def __init__(self, layout: Layout, storage: Floats) -> None:
+        self.layout, self.storage = layout, storage
+        storage[layout.padding] = 1.0
+        with np.errstate(all="ignore"):
+            for step in layout.steps:
+                update = factor_front(step.panel(storage))
+                add_product(step.subtract_update, update.reshape(-1, storage.shape[1]), storage)
+        inverse_pivots = storage[layout.diagonal]
+        sound = (inverse_pivots.min(axis=0, initial=1.0) > 0) & (
+            inverse_pivots.max(axis=0, initial=1) < np.inf
+        )
+        if not sound.all():
+            raise SampleError("the matrix is not positive definite", int(np.argmin(sound)))
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Solve each sample's system for its own column of `rhs`, shape (unknowns, samples)."""
+        samples = self.storage.shape[1]
+        x = np.zeros((self.layout.slot_count, samples))
+        x[self.layout.slots] = rhs
+        parts = [(step, step.panel(self.storage), x[step.slots]) for step in self.layout.steps]
+        for step, panel, part in parts:
+            own = part.reshape(step.pivots, -1)
+            own[...] = np.einsum("ijl,jl->il", panel[:, : step.pivots], own)
+            passed_on = np.einsum("ijl,il->jl", panel[:, step.pivots :], own)
+            add_product(step.subtract_border, passed_on.reshape(-1, samples), x)
+        for step, panel, part in reversed(parts):
+            own = part.reshape(step.pivots, -1)
+            border = x.take(step.border, axis=0).reshape(-1, own.shape[1])
+            reduced = own - np.einsum("ijl,jl->il", panel[:, step.pivots :], border)
+            np.einsum("ijl,il->jl", panel[:, : step.pivots], reduced, out=own)
+        return x.take(self.layout.slots, axis=0)
+
+
+class SharedCholesky:
+    """One matrix's factor, applied to many right-hand sides at once by BLAS."""
+
+    def __init__(self, factor: BatchCholesky) -> None:
+        self.layout = factor.layout
+        self._panels = [
+            np.ascontiguousarray(step.panel(factor.storage).transpose(2, 0, 1)) for step in self.layout.steps
+        ]
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Solve for every column of `rhs`, shape (unknowns, columns)."""
+        columns = rhs.shape[1]
+        x = np.zeros((self.layout.slot_count, columns))
+        x[self.layout.slots] = rhs
+        parts = [
+            (step, panel, x[step.slots].reshape(step.pivots, -1, columns).transpose(1, 0, 2))
+            for step, panel in zip(self.layout.steps, self._panels, strict=True)
+        ]
+        for step, panel, own in parts:
+            own[...] = panel[:, :, : step.pivots] @ own
+            passed_on = np.empty((*step.border.shape, columns))
+            np.matmul(panel[:, :, step.pivots :].transpose(0, 2, 1), own, out=passed_on.transpose(1, 0, 2))
+            add_product(step.subtract_border, passed_on.reshape(-1, columns), x)
+        for step, panel, own in reversed(parts):
+            reduced = own - panel[:, :, step.pivots :] @ x.take(step.border.T, axis=0)
+            np.matmul(panel[:, :, : step.pivots].transpose(0, 2, 1), reduced, out=own)
+        return x.take(self.layout.slots, axis=0)

@@ -1,0 +1,1 @@
+"""Quantities of interest: what is taken from a batch of solutions."""

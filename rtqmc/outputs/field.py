@@ -1,0 +1,70 @@
+"""Mean fields, and their pointwise variance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError
+from rtqmc.linalg.dense import cellwise
+from rtqmc.outputs.integrals import OfFieldInRegion
+from rtqmc.outputs.region import cells_in
+from rtqmc.schemes.batch import Recovered
+from rtqmc.schemes.discretization import Discretization
+from rtqmc.schemes.solution import Solution
+
+
+@dataclass(frozen=True)
+class Field(OfFieldInRegion):
+    """The mean field of "u", the "gradient" or the "flux", with its error in the L² norm over the region.
+
+    Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
+    cells, by their centres. Called on a solution, it gives that solution's values at the centres.
+    """
+
+    variance: bool = False
+    kind = "field"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.variance, bool):
+            raise InputError(f"variance is {self.variance!r}. Give true or false.")
+
+    def bind(self, discretization: Discretization) -> "FieldMeasure":
+        """Find the region's cells."""
+        return FieldMeasure(discretization, self)
+
+    def norm(self, solution: Solution) -> Any:
+        """The L² norm over the region of one solution's field, or of each in a batch."""
+        self.check(solution.mesh)
+        coordinates = self.bind(solution._discretization).coordinates(solution._batch)
+        return solution._public(np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
+
+
+class FieldMeasure:
+    """A field is summed in orthonormal coordinates, so the estimator's Euclidean norm is its L² norm."""
+
+    def __init__(self, discretization: Discretization, field: Field) -> None:
+        self.of, self.has_variance = field.of, field.variance
+        self.cells, self.space = cells_in(discretization, field.region), discretization.space_of(field.of)
+        centre = discretization.mesh.fem.refdom.p.mean(axis=1, keepdims=True)
+        self._at_centres = self.space.table_at(centre, self.cells)[:, :, 0]
+        self._basis = self.space.orthonormal[self.cells]
+        self._to_coordinates = np.linalg.inv(self._basis)
+
+    def __call__(self, solutions: Recovered) -> Floats:
+        """The values at the centres, shape (cells, B) for u, else (cells, dim, B)."""
+        return self._centre_values(solutions.coefficients(self.of)[self.cells])
+
+    def coordinates(self, solutions: Recovered) -> Floats:
+        """The orthonormal coordinates, shape (cells, n, B)."""
+        return cellwise(self._to_coordinates, solutions.coefficients(self.of)[self.cells])
+
+    def centre_values(self, coordinates: Floats) -> Floats:
+        """The values at the centres of the one field with these coordinates (cells, n)."""
+        return self._centre_values(cellwise(self._basis, coordinates[:, :, None]))[..., 0]
+
+    def _centre_values(self, coefficients: Floats) -> Floats:
+        values = cellwise(self._at_centres, coefficients)
+        return values[:, 0] if self.of == "u" else values

@@ -1,0 +1,110 @@
+"""A model's outputs as an integrand for the driver."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, located
+from rtqmc.base.threads import one_thread
+from rtqmc.outputs.field import FieldMeasure
+from rtqmc.outputs.functional import Functional
+from rtqmc.outputs.output import Measure, Output
+from rtqmc.qmc.checkpoint import sketch, sketch_parameters
+from rtqmc.qmc.integrand import Workload
+from rtqmc.qmc.moments import Moments
+from rtqmc.schemes.batch import Batch, Means
+from rtqmc.schemes.model import Model
+from rtqmc.schemes.solution import require_finite
+
+Outputs = Mapping[str, Output | Callable[[Any], Any]]
+
+# These prefixes name the sums in checkpoints, so they are part of that format.
+MEAN, CENTRES, FACET_FLUX = "mean:", "centres:", "facet flux"
+
+
+def as_outputs(outputs: object) -> dict[str, Output]:
+    """`outputs` checked, with bare functions made `Functional`."""
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise InputError('no outputs are named. Give a table of at least one, such as {"energy": Energy()}.')
+    for name, output in outputs.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"an output is named {name!r}. Give each a name in text.")
+        if not callable(output) or isinstance(output, type):
+            raise InputError(f"outputs.{name} is {output!r}. Give an output such as Energy(), or a function.")
+    return {name: o if isinstance(o, Output) else Functional(o) for name, o in outputs.items()}
+
+
+class ModelIntegrand:
+    """Gives `MEAN + name` for each output, `CENTRES + name` for fields with a variance, and the `FACET_FLUX`."""
+
+    @one_thread()
+    def __init__(self, model: Model, outputs: Mapping[str, Output]) -> None:
+        self.model, self.outputs, plan = model, outputs, model._plan
+        self.workload = Workload(model.dimension, model.distribution, plan.batch, plan.seconds, plan.memory)
+        self.measures: dict[str, Measure] = {}
+        for name, output in outputs.items():
+            with located(f"outputs.{name}"):
+                output.check(model.mesh)
+                self.measures[name] = output.bind(model._discretization)
+        self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
+
+    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+        """The moments of every quantity."""
+        samples, means = self.evaluate(y, groups)
+        return moments_of(samples, means, groups)
+
+    def evaluate(self, y: Floats, groups: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """The quantities that have a variance, for each sample; and the others, as means over the groups."""
+        batch = self.model._solve_batch(y)
+        with np.errstate(over="ignore", invalid="ignore"):
+            samples = {
+                MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields
+            }
+            samples |= {
+                CENTRES + name: self._measure(name, batch)
+                for name, f in self.fields.items()
+                if f.has_variance
+            }
+            averaged = Means(batch, groups)
+            means = {MEAN + name: field.coordinates(averaged) for name, field in self.fields.items()}
+            means[FACET_FLUX] = averaged.facet_flux
+            if not all(np.isfinite(values).all() for values in means.values()):
+                for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
+                    require_finite(values, "the solution")
+        return samples, means
+
+    def _measure(self, name: str, batch: Batch) -> Floats:
+        with located(f"outputs.{name}"):
+            values = self.measures[name](batch)
+        require_finite(values, f"the output {name!r}")
+        return values
+
+    def describe(self) -> dict[str, Any]:
+        """The model and its outputs in the words of a study file."""
+        return self.model.describe() | {"outputs": {name: o.describe() for name, o in self.outputs.items()}}
+
+    @one_thread()
+    def sketches(self) -> dict[str, list[float]]:
+        """A few numbers from everything that a Python function can stand behind."""
+        discretization, y = self.model._discretization, sketch_parameters(self.model.dimension)
+        trace = discretization.trace
+        values = {
+            "the coefficient": np.log(discretization.weight(y)[0]).mean(axis=1),
+            "the source": discretization.balance.sources,
+            "the Dirichlet data": trace.values[trace.dofs].sum(axis=1),
+            "the lowest Dirichlet value": trace.datum,
+            "the Neumann data": trace.outflow[trace.dofs].sum(axis=1),
+        }
+        if functions := [name for name, output in self.outputs.items() if isinstance(output, Functional)]:
+            batch = self.model._solve_batch(y)
+            values |= {f"outputs.{name}": self._measure(name, batch) for name in functions}
+        return {name: sketch(array) for name, array in values.items()}
+
+
+def moments_of(samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int) -> dict[str, Moments]:
+    """What `evaluate` gives, as the driver takes it."""
+    with np.errstate(over="ignore", invalid="ignore"):  # the tally reports an overflow
+        moments = {key: Moments.of(values, groups) for key, values in samples.items()}
+    return moments | {key: Moments(np.moveaxis(values, -1, 0)) for key, values in means.items()}

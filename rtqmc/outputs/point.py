@@ -1,0 +1,57 @@
+"""A field's value at a point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import one_of
+from rtqmc.base.errors import InputError
+from rtqmc.mesh import Mesh, locate, reference_coordinates
+from rtqmc.outputs.output import Measure, Output, coordinates, require_dimension
+from rtqmc.schemes.batch import FIELDS, Batch
+from rtqmc.schemes.discretization import Discretization
+from rtqmc.schemes.probe import Probe
+
+
+@dataclass(frozen=True)
+class Point(Output):
+    """The value of "u", the "gradient" or the "flux" at a point. Where cells meet, the mean of their values."""
+
+    of: str
+    at: Sequence[float]
+    kind = "point"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("field", self.of, FIELDS)
+        object.__setattr__(self, "at", coordinates("at", self.at, 1, "[0.5, 0.5]"))
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a point outside the mesh."""
+        require_dimension("at", tuple(self.at), mesh)
+        if locate(mesh, np.array(self.at)[:, None])[0] < 0:
+            raise InputError(
+                f"the point {list(self.at)} is outside the mesh, whose bounds are {mesh.bounds.tolist()}. "
+                "Move it inside, and out of any hole."
+            )
+
+    def bind(self, discretization: Discretization) -> Measure:
+        """Find the cells that hold the point."""
+        mesh, x = discretization.mesh, np.array(self.at)[:, None]
+        (first,) = locate(mesh, x)
+        # The cells that hold the point are those with all the corners that carry it in the first one.
+        X, element = reference_coordinates(mesh, np.array([first]), x[:, :, None])[:, 0], mesh.fem.elem()
+        shares = np.array([element.lbasis(X, corner)[0][0] for corner in range(len(mesh.fem.t))])
+        corners = mesh.fem.t[shares > 1e-6, first]
+        cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
+        return partial(
+            _mean_value, Probe(discretization, self.of, cells, np.repeat(x, len(cells), 1)[:, :, None])
+        )
+
+
+def _mean_value(probe: Probe, batch: Batch) -> Floats:
+    values = probe(batch).mean(axis=(0, 2))
+    return values[0] if probe.of == "u" else values

@@ -1,0 +1,85 @@
+"""Integration over the whole mesh, a named region, or a box."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from skfem.refdom import RefLine, RefTet, RefTri
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
+from rtqmc.mesh import Mesh, clip_to_box
+from rtqmc.outputs.output import coordinates, require_dimension
+from rtqmc.schemes.batch import Batch
+from rtqmc.schemes.discretization import Discretization
+from rtqmc.schemes.probe import Probe
+from rtqmc.schemes.quadrature import rule
+
+Region = str | Sequence[Sequence[float]] | None
+
+
+def check_region(region: object) -> Any:
+    """`region` as None, a name, or the two corners of a box."""
+    if region is None or isinstance(region, str):
+        return region
+    box = coordinates("region", region, 2, "[[x0, y0], [x1, y1]], or a region's name")
+    if len(box) != 2 or not np.less(*box).all():
+        raise InputError(f"region is {region!r}. Give a box as its lower corner and then its upper one.")
+    return box
+
+
+def require_region(mesh: Mesh, region: Any) -> None:
+    """Refuse a name that the mesh lacks, or a box of another dimension."""
+    if isinstance(region, str):
+        mesh.region(region)
+    elif region is not None:
+        require_dimension("each corner of the box", region[0], mesh)
+
+
+def cells_in(discretization: Discretization, region: Any) -> Ints:
+    """The cells of a named region, or those whose centres lie in a box."""
+    mesh = discretization.mesh
+    if region is None or isinstance(region, str):
+        return np.arange(mesh.cell_count) if region is None else mesh.region(region)
+    inside = ((region[0] <= mesh.centres.T) & (region[1] >= mesh.centres.T)).all(axis=1)
+    if not inside.any():
+        raise _empty_box(discretization, "holds no cell's centre")
+    return np.flatnonzero(inside)
+
+
+def _empty_box(discretization: Discretization, cause: str) -> InputError:
+    return InputError(
+        f"the box {cause}. Move it within the mesh's bounds, {discretization.mesh.bounds.tolist()}."
+    )
+
+
+class RegionRule:
+    """A quadrature rule for some fields. The parts of cells that a box cuts get points of their own."""
+
+    def __init__(self, discretization: Discretization, region: Any, fields: Sequence[str]) -> None:
+        mesh, self.fields = discretization.mesh, fields
+        self.probes: list[Probe] = []
+        self.cut_weights = np.zeros((0, 1))
+        if isinstance(region, tuple):
+            whole, cut, simplices = clip_to_box(mesh, np.array(region))
+            if len(cut):
+                X, weights = rule((RefLine, RefTri, RefTet)[mesh.dim - 1], discretization.scheme.quadrature)
+                edges = simplices[:, :, 1:] - simplices[:, :, :1]
+                self.cut_weights = np.abs(np.linalg.det(edges.swapaxes(0, 1)))[:, None] * weights
+                self.probes = [
+                    Probe(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields
+                ]
+        else:
+            whole = cells_in(discretization, region)
+        self.weights = np.zeros_like(discretization.cells.weights)
+        self.weights[whole] = discretization.cells.weights[whole]
+        self.measure = self.weights.sum() + self.cut_weights.sum()
+        if not self.measure > 0:
+            raise _empty_box(discretization, "lies outside the mesh")
+
+    def pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
+        """For the whole cells and for the cut ones: weights (n, Q), and each field's values (n, k, Q, B)."""
+        whole = self.weights, [batch.values(of) for of in self.fields]
+        return (
+            [whole, (self.cut_weights, [probe(batch) for probe in self.probes])] if self.probes else [whole]
+        )

@@ -1,0 +1,122 @@
+"""Running sums on disk: one `.npz` file of plain arrays and a JSON header, replaced atomically."""
+
+import json
+import time
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, warn
+from rtqmc.base.files import replacing
+from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.tally import Tally
+
+FORMAT = 1
+_SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
+_SKETCH_TOLERANCE = 1e-7
+_COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
+
+
+def sketch_parameters(dimension: int) -> Floats:
+    """Fixed y, of shape (4, dimension), at which functions are sketched."""
+    return 0.45 * np.cos(np.arange(1.0, 4 * dimension + 1) ** 2 % 1009).reshape(4, dimension)
+
+
+def sketch(values: Floats) -> list[float]:
+    """The norm of `values`, and three fixed mixtures of them of about that size."""
+    mixtures = np.cos(np.arange(1, values.size + 1) ** 2.0 % 1009 * [[1.0], [2**0.5], [3**0.5]])
+    return [float(np.linalg.norm(values)), *(mixtures @ values.ravel()).tolist()]
+
+
+class Checkpoint:
+    """The file at `path`. `tallies` starts as what it holds, and `save` writes what they have become.
+
+    It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
+    so `sketches` holds a few numbers made from their values, which must match to rounding.
+    """
+
+    def __init__(self, path: Path, study: Mapping[str, Any], sketches: dict[str, list[float]]) -> None:
+        self.path, self.study, self.sketches = path, json.loads(json.dumps(study)), sketches
+        self.tallies: list[Tally] = []
+        self._saved_at, self._has_warned = time.monotonic(), False
+        if path.exists():
+            self._load()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to save again."""
+        return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES
+
+    def save(self) -> None:
+        """Write the tallies. If that fails the earlier file stays, and the run goes on with a warning."""
+        self._saved_at, arrays = time.monotonic(), dict[str, Any]()
+        for level, tally in enumerate(self.tallies):
+            for index, sums in enumerate(tally.sums.values()):
+                arrays[f"mean_{level}_{index}"] = sums.mean
+                if sums.squares is not None:
+                    arrays[f"squares_{level}_{index}"] = sums.squares
+        levels = [
+            {name: getattr(t, name) for name in _COUNTERS} | {"keys": list(t.sums)} for t in self.tallies
+        ]
+        header = {"format": FORMAT, "study": self.study, "sketches": self.sketches, "levels": levels}
+        try:
+            with replacing(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        except InputError as error:
+            if not self._has_warned:
+                warn(f"{error} The run goes on, and an earlier checkpoint is untouched.")
+            self._has_warned = True
+
+    def _load(self) -> None:
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise InputError(
+                        f"{self.path}: this checkpoint has format {header['format']!r}, and this version reads "
+                        f"format {FORMAT}. Upgrade rtqmc, or use another place for this run."
+                    )
+                self._require_same_study(header)
+                self.tallies = [
+                    _read_tally(level, entry, arrays) for level, entry in enumerate(header["levels"])
+                ]
+        except InputError:
+            raise
+        except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
+            raise InputError(
+                f"{self.path}: the checkpoint is truncated or damaged, so none of it is used. "
+                "Restore it from a copy, or delete it to start afresh."
+            ) from None
+
+    def _require_same_study(self, header: dict[str, Any]) -> None:
+        changed = list(differences(header["study"], self.study)) or [
+            name
+            for name, new in self.sketches.items()
+            if not np.allclose(header["sketches"][name], new, 0, _SKETCH_TOLERANCE * new[0])
+        ]
+        if changed:
+            raise InputError(
+                f"{self.path}: this checkpoint belongs to a different study ({', '.join(changed)} changed). "
+                "Use another place for this run, or delete the checkpoint to start afresh."
+            )
+
+
+def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    """The dotted keys at which two JSON values differ."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from differences(old.get(name), new.get(name), f"{key}.{name}" if key else name)
+    elif old != new:
+        yield key
+
+
+def _read_tally(level: int, entry: dict[str, Any], arrays: Any) -> Tally:
+    sums = {
+        key: Moments(arrays[f"mean_{level}_{index}"], arrays.get(f"squares_{level}_{index}"))
+        for index, key in enumerate(entry["keys"])
+    }
+    return Tally(sums=sums, **{name: entry[name] for name in _COUNTERS})

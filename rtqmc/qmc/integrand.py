@@ -1,0 +1,62 @@
+"""What the driver integrates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.qmc.moments import Moments
+
+DISTRIBUTIONS = ("uniform", "normal")
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The parameters of an integrand, and what it costs by a model that involves no clock."""
+
+    dimension: int
+    distribution: str
+    batch: int  # samples a call, a power of two
+    seconds: float  # a sample
+    memory: float = 0.0  # bytes a worker
+    solves: int = 1  # a sample
+
+
+class Integrand(Protocol):
+    """Several named quantities that depend on y."""
+
+    workload: Workload
+
+    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+        """Each quantity's moments over `groups` equal runs of the rows of y (samples, s)."""
+
+
+def sample_values(returned: ArrayLike, samples: int) -> Floats:
+    """What a user's function returned for a batch, checked, with the sample axis moved last."""
+    values = np.asarray(returned)
+    if values.shape[:1] != (samples,) or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"the function returned {values.dtype} of shape {values.shape} for {samples} samples. "
+            f"Return real values with one row a sample: shape ({samples},) or ({samples}, m)."
+        )
+    if not (finite := np.isfinite(values).reshape(samples, -1).all(axis=1)).all():
+        raise SampleError("the function's value is not finite. Check it at this y.", int(np.argmin(finite)))
+    return np.moveaxis(values.astype(float), 0, -1)
+
+
+class FunctionIntegrand:
+    """A vectorised function of y (samples, s), as the one quantity "value"."""
+
+    def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
+        self.function, self.workload = (
+            function,
+            Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)),
+        )
+
+    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+        """The moments of the function's values."""
+        return {"value": Moments.of(sample_values(self.function(y.copy()), len(y)), groups)}

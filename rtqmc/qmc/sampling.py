@@ -1,0 +1,98 @@
+"""How to sample, and when to stop."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy.special import stdtrit
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import number_above, one_of, power_of_two, unknown, whole_number
+from rtqmc.base.errors import InputError
+from rtqmc.qmc.lattice import Lattice
+
+RULES = ("lattice", "sobol", "monte-carlo", "sparse-grid")
+DEFAULT_POINTS, DEFAULT_MOST_POINTS = 2**10, 2**20
+MOST_POINTS, MOST_SHIFTS = 2**30, 2**12
+
+
+class SamplingOptions(TypedDict, total=False):
+    """The keywords that `estimate`, `integrate`, `compare` and `budget` share: see `Sampling`."""
+
+    rule: str
+    lattice: str | PathLike[str] | Lattice
+    points: int | None
+    shifts: int
+    seed: int
+    tent: bool
+    tolerance: float | None
+    relative_tolerance: float | None
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """A bound on the half-width of the 95% interval. With both parts given, meeting either is enough."""
+
+    absolute: float | None
+    relative: float | None
+
+    def allowed(self, mean: Floats) -> float:
+        """The largest half-width that will do, at this mean."""
+        return max(self.absolute or 0.0, (self.relative or 0.0) * float(np.linalg.norm(mean)))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`points` is per shift; with a tolerance it is the most to use. A sparse grid may use points × shifts."""
+
+    rule: str = "lattice"
+    lattice: str | PathLike[str] | Lattice = "default"
+    points: int | None = None
+    shifts: int = 16
+    seed: int = 0
+    tent: bool = True
+    tolerance: float | None = None
+    relative_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("rule", self.rule, RULES)
+        if not isinstance(self.lattice, str | PathLike | Lattice):
+            raise InputError(f'lattice is {self.lattice!r}. Give "default", "cbc", a file, or a Lattice.')
+        if not isinstance(self.tent, bool | np.bool_):
+            raise InputError(f"tent is {self.tent!r}. Give true or false.")
+        if isinstance(self.shifts, int) and self.shifts < 2:
+            raise InputError(
+                f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default."
+            )
+        vars(self).update(
+            points=None if self.points is None else power_of_two("points", self.points, 1, MOST_POINTS),
+            shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
+            seed=whole_number("seed", self.seed, 0),
+            tent=bool(self.tent),
+        )
+        for name in ("tolerance", "relative_tolerance"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = number_above(name, getattr(self, name))
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "Sampling":
+        """As the constructor, but an unknown keyword gets its nearest matches."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in options:
+            if name not in names:
+                raise unknown("sampling option", name, names)
+        return cls(**options)
+
+    def tolerance_for(self, absolute: float | None = None, relative: float | None = None) -> Tolerance | None:
+        """An output's own tolerance if it has one, else the run's, if there is one."""
+        if absolute is None and relative is None:
+            absolute, relative = self.tolerance, self.relative_tolerance
+        return None if absolute is None and relative is None else Tolerance(absolute, relative)
+
+
+def student_factor(shifts: int) -> float:
+    """The half-width of the 95% interval over the root-mean-square error."""
+    return float(stdtrit(shifts - 1, 0.975))

@@ -1,0 +1,1 @@
+"""Figures, VTU files and output folders."""

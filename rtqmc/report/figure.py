@@ -1,0 +1,46 @@
+"""What all figures share. They are drawn without pyplot, so they need no screen and leave no state."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from rtqmc.base.files import replacing
+from rtqmc.base.text import StrPath, printable
+
+MOST_PANELS = 12
+_LONGEST_LABEL = 40
+_STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text.usetex": False}
+
+
+@contextmanager
+def figure(path: StrPath, width: float, height: float) -> Iterator[Figure]:
+    """A figure of this size in inches, which is then saved as PNG."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure((width, height), layout="constrained")
+        yield canvas
+        with replacing(path) as temporary:
+            canvas.savefig(temporary, format="png", dpi=130)
+
+
+def grid_shape(panels: int, widest: int = 3) -> tuple[int, int]:
+    """The rows and columns for this many panels."""
+    rows = math.ceil(panels / widest)
+    return rows, math.ceil(panels / rows)
+
+
+def add_panels(canvas: Any, panels: int, widest: int = 3) -> list[Any]:
+    """Axes in a grid."""
+    return [canvas.add_subplot(*grid_shape(panels, widest), index + 1) for index in range(panels)]
+
+
+def literal(name: str) -> str:
+    """A user's name as Matplotlib will show it letter for letter, in a legend too."""
+    text = printable(name)
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

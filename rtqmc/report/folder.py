@@ -1,0 +1,94 @@
+"""An output folder belongs to one study, and to one run at a time."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rtqmc.base.errors import InputError
+from rtqmc.base.files import locked, write_json
+from rtqmc.base.text import read_text
+from rtqmc.qmc.checkpoint import differences
+
+MARKER = "rtqmc-study.json"
+_LONGEST_NAME = 60
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def file_stem(name: str) -> str:
+    """A safe file name for a user's name. If that needs any change, a hash keeps it apart from others."""
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:_LONGEST_NAME]
+    return (
+        stem
+        if stem == name and not _WINDOWS_DEVICES.fullmatch(stem)
+        else f"{stem or 'output'}-{_digest(name)}"
+    )
+
+
+def default_folder(name: str, study: Mapping[str, Any]) -> Path:
+    """A folder under `results/`, named by the study and a short hash."""
+    return Path("results") / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:_LONGEST_NAME]}-{_digest(study)}"
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
+
+
+class Folder:
+    """Keeps a list of the files that it hands out, and never replaces or removes any other."""
+
+    def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool) -> None:
+        self.path, self._study, self._overwrite = path, json.loads(json.dumps(study)), overwrite
+        self._files: list[str] = []
+        self._stems: set[str] = {"convergence", "solution"}
+        held, files = self._read_marker()
+        if overwrite:
+            for name in (*files, *(file.name for file in path.glob("checkpoint-*.npz") if held is not None)):
+                (path / Path(name).name).unlink(missing_ok=True)
+        elif held is not None and (changed := list(differences(held, self._study))):
+            raise self._refusal(f"holds a different study ({', '.join(changed[:6])} changed)")
+        else:
+            self._files = files
+        self.file("result.json")
+
+    def _read_marker(self) -> tuple[Any, list[str]]:
+        if not (self.path / MARKER).exists():
+            return None, []
+        try:
+            marker = json.loads(read_text(self.path / MARKER))
+            return marker["study"], [str(name) for name in marker["files"]]
+        except (ValueError, KeyError, TypeError):
+            if self._overwrite:
+                return {}, ["checkpoint.npz"]
+            raise self._refusal(f"has a damaged {MARKER}") from None
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"the folder {self.path} {cause}. Choose another with --out, or pass --overwrite.")
+
+    def file(self, name: str) -> Path:
+        """The path for one of the run's files."""
+        if name not in self._files:
+            # A checkpoint says for itself which study it belongs to.
+            if (self.path / name).exists() and not self._overwrite and not name.startswith("checkpoint"):
+                raise self._refusal(f"already has a file {name} that is not this study's")
+            self._files.append(name)
+            write_json(self.path / MARKER, {"format": 1, "study": self._study, "files": self._files})
+        return self.path / name
+
+    def stem_for(self, name: str) -> str:
+        """A file stem for an output that no other file has, even where case is ignored."""
+        stem = file_stem(name)
+        if stem.casefold() in self._stems or stem.casefold().startswith("checkpoint"):
+            stem = f"output-{stem}-{_digest(name)}"
+        self._stems.add(stem.casefold())
+        return stem
+
+
+@contextmanager
+def open_folder(path: Path, study: Mapping[str, Any], overwrite: bool) -> Iterator[Folder]:
+    """The folder, held against other runs."""
+    with locked(path / ".lock", path):
+        yield Folder(path, study, overwrite)

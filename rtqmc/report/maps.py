@@ -1,0 +1,122 @@
+"""Pictures of values by cell: a curve in 1D, a map in 2D, and in 3D a slice through the middle."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.text import StrPath
+from rtqmc.mesh import Mesh, locate
+from rtqmc.report.curves import draw_errors
+from rtqmc.report.figure import add_panels, figure, grid_shape, literal
+from rtqmc.results.estimate import FieldEstimate
+from rtqmc.study.comparison import Comparison
+
+_PIXELS, _ARROWS = 240, 16
+_MOST_STRETCH = 5  # beyond it, the axes are not to scale
+_ROUNDING = 1e-17
+
+
+def _sampled(mesh: Mesh, cells: Ints, count: int) -> tuple[Floats, Ints]:
+    """A grid (dim, count, count) over the first two axes, and for each point its position in `cells`, or -1."""
+    centres, corners = mesh.centres[:, cells], mesh.vertices[:, mesh.fem.t[:, cells]].reshape(mesh.dim, -1)
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    steps = (np.arange(count) + 0.5) / count
+    grid = [*np.meshgrid(low[0] + steps * (high[0] - low[0]), low[1] + steps * (high[1] - low[1]))]
+    if mesh.dim == 3:
+        grid.append(np.full((count, count), np.sort(centres[2])[len(cells) // 2]))
+    position = np.full(mesh.cell_count + 1, -1)
+    position[cells] = np.arange(len(cells))
+    return np.array(grid), position[locate(mesh, np.reshape(grid, (mesh.dim, -1)))].reshape(count, count)
+
+
+def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, **style: Any) -> Any:
+    """Draw one number for each of `cells`. Gives what a colour bar needs, or None in 1D."""
+    names = {axis: name for name, axis in reversed(list(mesh.coordinate_names.items()))}
+    axes.set(title=title, xlabel=names[0])
+    if mesh.dim == 1:
+        order = np.argsort(mesh.centres[0, cells])
+        axes.plot(mesh.centres[0, cells][order], values[order], ".-", ms=3)
+        axes.set_yscale("log" if "norm" in style else "linear")
+        return None
+    if mesh.dim == 2:
+        polygons = mesh.vertices[:, mesh.fem.t[:, cells]].T
+        picture = axes.add_collection(
+            PolyCollection(list(polygons), array=values, antialiased=False, lw=0, **style)
+        )
+        axes.margins(0)
+        axes.autoscale_view()
+    else:
+        grid, position = _sampled(mesh, cells, _PIXELS)
+        picture = axes.pcolormesh(*grid[:2], np.ma.array(values[position], mask=position < 0), **style)
+        axes.set_title(f"{title}, {names[2]} = {grid[2, 0, 0]:.4g}")
+    axes.set(ylabel=names[1], aspect="equal" if 1 / _MOST_STRETCH < _shape(mesh) < _MOST_STRETCH else "auto")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.locator_params(nbins=4)
+    return picture
+
+
+def _shape(mesh: Mesh) -> float:
+    """Height over width."""
+    sizes = np.ptp(mesh.bounds, axis=0)
+    return 0.7 if mesh.dim == 1 else float(sizes[1] / sizes[0])
+
+
+def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> None:
+    """The mean and the standard deviation. A vector counts by its length, with arrows for its direction."""
+    is_vector, label = field.mean.ndim == 2 and mesh.dim > 1, literal(name)
+    panels = {f"mean of {label}": np.linalg.norm(field.mean, axis=1) if is_vector else field.mean.ravel()}
+    if field.variance is not None:
+        panels[f"standard deviation of {label}"] = np.sqrt(
+            field.variance.reshape(len(field.cells), -1).sum(axis=1)
+        )
+    with figure(path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(_shape(mesh), 0.35, 1.4)) as canvas:
+        all_axes = add_panels(canvas, len(panels))
+        for axes, (title, values), colours in zip(
+            all_axes, panels.items(), ("viridis", "magma"), strict=False
+        ):
+            low, high = np.quantile(values, [0.02, 1.0])
+            scale = {"norm": LogNorm(low, high, clip=True)} if is_vector and 0 < 100 * low < high else {}
+            if (
+                picture := draw_cells(axes, title, mesh, field.cells, values, cmap=colours, **scale)
+            ) is not None:
+                canvas.colorbar(picture, ax=axes, shrink=0.85)
+        if is_vector:
+            grid, position = _sampled(mesh, field.cells, _ARROWS)
+            arrows = field.mean[position[position >= 0], :2]
+            lengths = np.maximum(np.linalg.norm(arrows, axis=1), 1e-300)
+            all_axes[0].quiver(
+                *grid[:2, position >= 0],
+                *arrows.T / lengths,
+                color="white",
+                pivot="mid",
+                angles="xy",
+                scale=30,
+            )
+
+
+def plot_comparison(path: StrPath, mesh: Mesh, comparison: Comparison) -> None:
+    """Above, each output's error curves. Below, each scheme's mass defect, cell by cell."""
+    runs = comparison.schemes
+    names = list(next(iter(runs.values())).result.outputs)[:6]
+    heights = (
+        3.2 * grid_shape(len(names))[0],
+        (0.9 + 1.9 * np.clip(_shape(mesh), 0.4, 1.2)) * grid_shape(len(runs), 5)[0],
+    )
+    with figure(
+        path, max(4.0 * grid_shape(len(names))[1], 2.5 * min(len(runs), 5) + 1), sum(heights)
+    ) as canvas:
+        above, below = canvas.subfigures(2, 1, height_ratios=heights)
+        for axes, name in zip(add_panels(above, len(names)), names, strict=True):
+            draw_errors(axes, name, {label: run.result[name] for label, run in runs.items()})
+        all_axes, cells = add_panels(below, len(runs), 5), np.arange(mesh.cell_count)
+        below.suptitle("Mass defect of the mean flux")
+        for axes, (label, run) in zip(all_axes, runs.items(), strict=True):
+            defects = np.maximum(run.cell_defects, _ROUNDING)
+            picture = draw_cells(
+                axes, literal(label), mesh, cells, defects, cmap="magma_r", norm=LogNorm(_ROUNDING, 1)
+            )
+        if picture is not None:
+            below.colorbar(picture, ax=all_axes, shrink=0.85)

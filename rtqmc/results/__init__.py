@@ -1,0 +1,1 @@
+"""What a run gives: immutable estimates that print, save and load."""

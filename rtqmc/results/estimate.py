@@ -1,0 +1,131 @@
+"""One output's mean, variance and error bar."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.results.tables import with_interval
+
+
+class Step(NamedTuple):
+    """The error when the run had this many points a shift."""
+
+    points: int
+    error: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """`mean` and `variance` are numbers, or arrays for a vector output.
+
+    `error` is the estimated root-mean-square error of the mean, one number. `interval` is the 95% confidence
+    interval `(low, high)`, each shaped as the mean; a sparse grid has none, and its `error` is an indicator.
+    `converged` says whether the tolerance was met, or is None if there was none. `replicates` holds each
+    shift's own mean along a first axis. `bias` estimates the finest mesh's error, in a multilevel run.
+    """
+
+    mean: Any
+    variance: Any
+    error: float
+    interval: tuple[Any, Any] | None
+    history: tuple[Step, ...]
+    converged: bool | None = None
+    replicates: Floats | None = None
+    bias: float | None = None
+    guaranteed_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+
+    @property
+    def rate(self) -> float | None:
+        """Minus the least-squares slope of log error against log points; None without two errors above 0."""
+        steps = [step for step in self.history if step.error > 0]
+        return -float(np.polyfit(*np.log(steps).T, 1)[0]) if len(steps) > 1 else None
+
+    @property
+    def half_width(self) -> float | None:
+        """Half the length of the interval; for a vector, the Euclidean norm of its components' half-widths."""
+        return None if self.interval is None else float(np.linalg.norm(np.diff(self.interval, axis=0))) / 2
+
+    @property
+    def headline(self) -> Any:
+        """The value that stands for the output in a table."""
+        return self.mean
+
+    def to_dict(self) -> dict[str, Any]:
+        """The estimate as `result.json` holds it."""
+        keys = (
+            "mean",
+            "variance",
+            "interval",
+            "error",
+            "rate",
+            "guaranteed_rate",
+            "converged",
+            "bias",
+            "replicates",
+        )
+        return {key: _plain(getattr(self, key)) for key in keys} | {
+            "history": [s._asdict() for s in self.history]
+        }
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FieldEstimate(Estimate):
+    """A mean field. `mean` and `variance` hold the values at the centres of `cells`: (n,) or (n, dim).
+
+    `norm` is the L² norm of the mean field, and `error` that of its error; `interval` and `replicates` are
+    the norm's.
+    """
+
+    norm: float
+    cells: Ints
+
+    @property
+    def headline(self) -> float:
+        """The norm."""
+        return self.norm
+
+    def to_dict(self) -> dict[str, Any]:
+        """The estimate as `result.json` holds it: the norm, in place of the values."""
+        summary = dataclasses.replace(self, mean=None, variance=None)
+        rest = {
+            key: value for key, value in Estimate.to_dict(summary).items() if key not in ("mean", "variance")
+        }
+        return {"norm": self.norm} | rest
+
+
+def estimate_from_dict(entry: dict[str, Any], field_arrays: dict[str, Any]) -> Estimate:
+    """The inverse of `to_dict`. A field also needs its `mean`, `variance` and `cells`."""
+    shared = {key: entry[key] for key in ("error", "converged", "bias", "guaranteed_rate")} | {
+        "interval": entry["interval"] and tuple(map(np.array, entry["interval"])),
+        "history": tuple(Step(step["points"], step["error"]) for step in entry["history"]),
+        "replicates": entry["replicates"] and np.array(entry["replicates"]),
+    }
+    if "norm" in entry:
+        return FieldEstimate(norm=entry["norm"], **field_arrays, **shared)
+    return Estimate(np.array(entry["mean"]), np.array(entry["variance"]), **shared)
+
+
+def _frozen(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_frozen, value))
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    if value.ndim == 0:
+        return value.item()
+    copy = np.array(value)
+    copy.flags.writeable = False
+    return copy
+
+
+def _plain(value: Any) -> Any:
+    return None if value is None else np.asarray(value).tolist()

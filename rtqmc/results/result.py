@@ -1,0 +1,156 @@
+"""The result of a run, and its files."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.checks import unknown
+from rtqmc.base.errors import InputError
+from rtqmc.base.files import replacing, write_json
+from rtqmc.base.frozen import FrozenMapping, thawed
+from rtqmc.base.text import StrPath, read_bytes, read_text
+from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
+from rtqmc.results.summary import Level, result_tables
+from rtqmc.results.tables import Table, Tabulated
+
+FORMAT = 1
+_COUNTS = ("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share")
+_FIELD_ARRAYS = ("mean", "variance", "cells")
+
+
+def versions() -> dict[str, str]:
+    """The versions of the packages that the numbers depend on."""
+    return {name: version(name) for name in ("rtqmc", "numpy", "scipy", "scikit-fem")}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Tabulated):
+    """Each output's `Estimate`, as `result[name]`, and what it took.
+
+    `points` is per shift, on the coarsest of any `levels`. `solves` counts every solve behind the result, and
+    `resumed_solves` those read from a checkpoint. `mass_defect` is that of the mean flux. `variance_share` is
+    the part of a covariance that its modes capture. `study` says what was run.
+    """
+
+    outputs: Mapping[str, Estimate]
+    points: int
+    shifts: int
+    solves: int
+    resumed_solves: int
+    seconds: float
+    mass_defect: float
+    variance_share: float | None
+    study: Mapping[str, Any]
+    levels: tuple[Level, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=versions)
+
+    def __post_init__(self) -> None:
+        for name in ("outputs", "study", "versions"):
+            object.__setattr__(self, name, FrozenMapping(getattr(self, name)))
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self.outputs:
+            raise unknown("output", name, self.outputs)
+        return self.outputs[name]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every output that has a tolerance met it."""
+        return all(estimate.converged is not False for estimate in self.outputs.values())
+
+    @property
+    def fields(self) -> dict[str, FieldEstimate]:
+        """The outputs that are fields."""
+        return {name: value for name, value in self.outputs.items() if isinstance(value, FieldEstimate)}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `result.json` holds it, without the fields' values."""
+        return {
+            "format": FORMAT,
+            **{key: getattr(self, key) for key in _COUNTS},
+            "converged": self.converged,
+            "study": thawed(self.study),
+            "versions": dict(self.versions),
+            "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
+            "levels": [level.to_dict() for level in self.levels],
+        }
+
+    def save(self, path: StrPath) -> None:
+        """Write JSON to `path`, and any fields' values beside it, with the ending `.fields.npz`."""
+        document = self.to_dict()
+        arrays = {
+            f"{key}_{index}": getattr(estimate, key)
+            for index, estimate in enumerate(self.fields.values())
+            for key in _FIELD_ARRAYS
+            if getattr(estimate, key) is not None
+        }
+        if arrays:
+            with replacing(fields_path(path)) as temporary, temporary.open("wb") as file:
+                np.savez(file, owner=_owner(document), **arrays)
+        write_json(path, document)
+
+    def _tables(self) -> list[Table]:
+        return result_tables(self)
+
+
+def fields_path(path: StrPath) -> Path:
+    """Where the fields of the result at `path` are kept."""
+    return Path(path).with_suffix(".fields.npz")
+
+
+def _owner(document: dict[str, Any]) -> str:
+    """Ties a file of fields to its result."""
+    return hashlib.sha256(json.dumps(document["outputs"]).encode()).hexdigest()
+
+
+def load_result(path: StrPath) -> Result:
+    """The result that `Result.save` or `rtqmc run` wrote to `path`, or to `result.json` in that folder."""
+    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    try:
+        document = json.loads(read_text(path))
+        if document["format"] != FORMAT:
+            raise InputError(
+                f"{path}: this result has format {document['format']!r}, and this version reads format "
+                f"{FORMAT}. Upgrade rtqmc."
+            )
+        arrays = _read_fields(path, document)
+        return Result(
+            {
+                name: estimate_from_dict(entry, arrays.get(name, {}))
+                for name, entry in document["outputs"].items()
+            },
+            study=document["study"],
+            levels=tuple(Level(**level) for level in document["levels"]),
+            versions=document["versions"],
+            **{key: document[key] for key in _COUNTS},
+        )
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile):
+        raise InputError(
+            f"{path}: this is not the whole result of a run. Give a file written by rtqmc run or Result.save."
+        ) from None
+
+
+def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    names = [name for name, entry in document["outputs"].items() if "norm" in entry]
+    if not names:
+        return {}
+    if not fields_path(path).exists():
+        raise InputError(
+            f"{path}: its fields are in {fields_path(path).name}, which is missing. Keep the two together."
+        )
+    with np.load(io.BytesIO(read_bytes(fields_path(path))), allow_pickle=False) as arrays:
+        if arrays["owner"] != _owner(document):
+            raise InputError(f"{fields_path(path)} holds the fields of another result. Run the study again.")
+        return {
+            name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)
+        }

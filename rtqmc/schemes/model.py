@@ -1,0 +1,194 @@
+"""A discretized problem: all work that does not depend on y, done once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import number_above, one_of
+from rtqmc.base.errors import InputError
+from rtqmc.base.threads import one_thread
+from rtqmc.mesh import Mesh
+from rtqmc.problem import Problem
+from rtqmc.schemes import stream
+from rtqmc.schemes.batch import Batch
+from rtqmc.schemes.catalogue import choose_scheme
+from rtqmc.schemes.cautions import check_scheme
+from rtqmc.schemes.conforming import ConformingRoute
+from rtqmc.schemes.discretization import Discretization
+from rtqmc.schemes.hybrid import HybridRoute
+from rtqmc.schemes.planning import Plan, plan, table_bytes, trial_contrasts
+from rtqmc.schemes.route import Route
+from rtqmc.schemes.solution import Solution
+from rtqmc.schemes.uncondensed import UncondensedRoute
+
+SOLVERS = ("auto", "cholesky", "cg", "superlu")
+
+
+def discretize(
+    problem: Problem,
+    scheme: str = "rt",
+    degree: int | None = None,
+    *,
+    tau: float = 1.0,
+    quadrature: int | None = None,
+    solver: str = "auto",
+    memory_gb: float | None = None,
+) -> "Model":
+    """Put `problem` on a scheme's spaces, and prepare to solve it for many y.
+
+    `scheme` is "rt", "rt-h", "bdm", "bdm-h", "ldg-h", "edg", "conforming" or "p1", and may carry its degree,
+    as in "ldg-h:1". `tau` stabilizes `ldg-h` and `edg`. `quadrature` is the least polynomial degree to integrate
+    exactly. `solver` is "auto", "cholesky", "cg", or the plain "superlu". `memory_gb` caps the batch size.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem is a {type(problem).__name__}. Give a Problem(mesh, coefficient).")
+    return Model(problem, scheme, degree, Settings(tau, quadrature, solver, memory_gb))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `discretize`, which carry over to other meshes and schemes."""
+
+    tau: float = 1.0
+    quadrature: int | None = None
+    solver: str = "auto"
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        number_above("tau", self.tau)
+        one_of("solver", self.solver, SOLVERS)
+        if self.memory_gb is not None:
+            number_above("memory_gb", self.memory_gb)
+
+
+class Model:
+    """What `discretize` makes. `solve` is its one operation; `estimate` runs it over lattice points."""
+
+    @one_thread()
+    def __init__(self, problem: Problem, name: str, degree: int | None, settings: Settings) -> None:
+        scheme = choose_scheme(problem.mesh.cell_type, name, degree, settings.tau, settings.quadrature)
+        self.problem, self.scheme, self._settings = problem, scheme, settings
+        solver, memory_gb = settings.solver, settings.memory_gb
+        fixed_bytes = table_bytes(problem, scheme)
+        self._discretization = discretization = Discretization(problem, scheme)
+        check_scheme(discretization)
+        self._route: Route
+        if solver == "superlu":
+            self._route = UncondensedRoute(discretization)
+            self._unknowns = len(self._route.free)
+            self._plan = Plan(4, False, 4e-6 * self._unknowns, fixed_bytes + 4e3 * self._unknowns)
+            return
+
+        contrast, spread = trial_contrasts(discretization)
+        numbering = stream.stream_numbering(discretization)
+        if solver != "cg" and numbering is not None and 10 * contrast < stream.MOST_CONTRAST:
+            self._route = stream.StreamRoute(discretization, numbering)
+            direct = self._route.solver
+            self._plan = plan(discretization, direct, "cholesky", spread, memory_gb)
+        else:
+            self._route = self._condensed
+            direct = self._route.system.solver
+            self._plan = plan(discretization, direct, solver, spread, memory_gb)
+            self._route.system.iterates = self._plan.iterates
+        direct.batch, self._unknowns = 1 if self._plan.iterates else self._plan.batch, direct.unknowns
+
+    @property
+    def mesh(self) -> Mesh:
+        """The problem's mesh."""
+        return self.problem.mesh
+
+    @property
+    def dimension(self) -> int:
+        """s, the number of parameters."""
+        return self.problem.coefficient.dimension
+
+    @property
+    def distribution(self) -> str:
+        """Of each parameter: "uniform" on [−½, ½], or standard "normal"."""
+        return self.problem.coefficient.distribution
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the global system that is solved for each sample."""
+        return self._unknowns
+
+    @property
+    def batch_size(self) -> int:
+        """How many samples the memory budget allows at once."""
+        return self._plan.batch
+
+    @property
+    def solver(self) -> str:
+        """The solver in use: "cholesky", "cg" or "superlu"."""
+        return (
+            "superlu" if self._settings.solver == "superlu" else "cg" if self._plan.iterates else "cholesky"
+        )
+
+    def solve(self, y: ArrayLike | None = None) -> Solution:
+        """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
+
+        A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
+        """
+        parameters = self._checked(np.zeros(self.dimension) if y is None else y)
+        return Solution(self._solve_batch(np.atleast_2d(parameters)), is_single=parameters.ndim == 1)
+
+    def on(self, mesh: Mesh) -> "Model":
+        """The same problem and scheme on another mesh of the domain."""
+        return Model(self.problem.on(mesh), self.scheme.name, self.scheme.degree, self._settings)
+
+    def with_scheme(self, scheme: str) -> "Model":
+        """The same problem and settings with another scheme, such as "ldg-h:1"."""
+        return Model(self.problem, scheme, None, self._settings)
+
+    def describe(self) -> dict[str, Any]:
+        """The model in the words of a study file."""
+        return self.problem.describe() | {"scheme": self.scheme.describe()}
+
+    def __repr__(self) -> str:
+        sizes = f"{self.mesh.cell_count:,} cells, {self.unknowns:,} unknowns, {self.dimension} parameters"
+        return f"<Model {self.scheme.label}: {sizes}>"
+
+    @cached_property
+    def _condensed(self) -> HybridRoute | ConformingRoute:
+        """The route that serves any mesh and contrast."""
+        route = ConformingRoute if self.scheme.name == "conforming" else HybridRoute
+        return route(self._discretization)
+
+    @one_thread()
+    def _solve_batch(self, y: Floats) -> Batch:
+        weight, contrast = self._discretization.weight(y)
+        route = self._route
+        if isinstance(route, stream.StreamRoute) and contrast > stream.MOST_CONTRAST:
+            route.solver.release()
+            route = self._condensed
+            route.system.solver.batch = self._plan.batch
+        with np.errstate(all="ignore"):
+            state = route.solve(weight, contrast)
+        return Batch(self._discretization, route, state, y, weight)
+
+    def _checked(self, y: ArrayLike) -> Floats:
+        try:
+            parameters = np.array(y, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("y is not an array of real numbers. Give one number for each mode.") from None
+        if parameters.ndim not in (1, 2) or parameters.shape[-1] != self.dimension or not parameters.size:
+            raise InputError(
+                f"y has shape {parameters.shape}, and the coefficient has {self.dimension} parameters. "
+                f"Give that many values, or an array of shape (samples, {self.dimension})."
+            )
+        is_uniform = self.distribution == "uniform"
+        if not (allowed := np.abs(parameters) <= 0.5 if is_uniform else np.isfinite(parameters)).all():
+            wanted = "values from -0.5 to 0.5" if is_uniform else "finite values"
+            raise InputError(f"y holds {parameters[~allowed][0]}. Give {wanted}.")
+        return parameters
+
+
+def require_model(model: object) -> Model:
+    """`model`, if it is one."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model is a {type(model).__name__}. Make one with discretize(problem).")
+    return model

@@ -1,0 +1,98 @@
+"""A study file as nested tables: reading, overriding and checking keys."""
+
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from rtqmc.base.checks import one_of, unknown
+from rtqmc.base.errors import InputError
+from rtqmc.base.text import StrPath, read_text
+
+_TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "\xa0": " "}
+
+
+def read_document(path: StrPath) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "the values are nested too deeply" if isinstance(error, RecursionError) else str(error)
+        place = re.search(r"line (\d+)", cause)
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        raise InputError(f"{path}: this is not valid TOML: {cause}. {_mend_for(line)}") from None
+
+
+def _mend_for(line: str) -> str:
+    for typeset, plain in _TYPOGRAPHY.items():
+        if typeset in line:
+            return f"Type {plain!r} in place of {typeset!r}."
+    if "\\" in line:
+        return "Write a path with / or in 'single quotes'."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "Write numbers with a decimal point."
+    return 'Put text and expressions in "quotes", numbers as 0.5 or 1e-3, and each key once.'
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """`section.key=TOML_VALUE` as the key and the value. A single bare word counts as text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    try:
+        (parsed,) = tomllib.loads(f"value = {value}").values()
+    except (ValueError, RecursionError):
+        if not (equals and re.fullmatch(r"[A-Za-z][\w./:-]*", value)):
+            raise InputError(
+                f"--set {text!r} is not section.key=TOML_VALUE. Write, for instance, sampling.seed=3 "
+                "or 'problem.source=\"x * y\"'."
+            ) from None
+        parsed = value
+    return key, parsed
+
+
+def override(document: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key, or with None remove it."""
+    try:
+        nested, parts = tomllib.loads(f"{key} = 0"), []
+        while isinstance(nested, dict):
+            ((part, nested),) = nested.items()
+            parts.append(part)
+    except (ValueError, RecursionError):
+        raise InputError(f"{key!r} is not a key. Write it as section.key.") from None
+    table = document
+    for depth, part in enumerate(parts[:-1], 1):
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise InputError(
+                f"cannot set {key}: {'.'.join(parts[:depth])} is not a table. Set it as a whole."
+            )
+    table.pop(parts[-1], None)
+    if value is not None:
+        table[parts[-1]] = value
+
+
+def checked_table(table: object, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
+    """A copy of `table`, if it is one with only `known` keys and all the `required` ones."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"this is {table!r}. Give a table with the keys {', '.join(known)}.")
+    for key in table:
+        if key not in known:
+            raise unknown("key", key, known)
+    for key in required:
+        if key not in table:
+            hint = ': "conductivity" or "resistivity"' if key == "quantity" else ""
+            raise InputError(f"the key {key!r} is missing. Add it{hint}.")
+    return dict(table)
+
+
+def build(kinds: Mapping[str, Callable[..., Any]], table: object) -> Any:
+    """The object of a table's `kind`. The other keys are its constructor's arguments, which checks them."""
+    if not isinstance(table, Mapping) or "kind" not in table:
+        raise InputError(f"this needs a kind. Give a table with kind = {' or '.join(map(repr, kinds))}.")
+    constructor = kinds[one_of("kind", table["kind"], kinds)]
+    arguments = inspect.signature(constructor).parameters
+    required = [name for name, argument in arguments.items() if argument.default is argument.empty]
+    keys = checked_table(table, ["kind", *arguments], required)
+    del keys["kind"]
+    return constructor(**keys)

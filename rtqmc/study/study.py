@@ -1,0 +1,166 @@
+"""Study files. Their keys are the arguments of the Python API, which checks the values."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rtqmc.base.errors import InputError, located
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.base.text import StrPath
+from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
+from rtqmc.fields.matern import Matern
+from rtqmc.fields.sine import Sine
+from rtqmc.mesh import Mesh, builtin_mesh, read_mesh
+from rtqmc.outputs.field import Field
+from rtqmc.outputs.integrals import Average, Energy, Square
+from rtqmc.outputs.outflow import Outflow
+from rtqmc.outputs.output import Output
+from rtqmc.outputs.point import Point
+from rtqmc.problem import Problem
+from rtqmc.qmc.lattice import read_lattice
+from rtqmc.qmc.sampling import Sampling
+from rtqmc.qmc.source import TAILORED, PointSource
+from rtqmc.results.result import Result
+from rtqmc.schemes.catalogue import Scheme, choose_scheme, degrees
+from rtqmc.schemes.model import Model, Settings
+from rtqmc.study.document import build, checked_table, override, read_document
+from rtqmc.study.estimate import estimate, tolerances_of
+from rtqmc.study.multilevel import check_levels
+
+_SECTIONS = ("mesh", "coefficient", "problem", "scheme", "sampling", "outputs")
+_OUTPUTS = {output.kind: output for output in (Average, Square, Energy, Outflow, Point, Field)}
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A checked study file. `sampling` holds the keywords for `estimate`, `compare` and `budget`."""
+
+    path: Path
+    problem: Problem
+    outputs: Mapping[str, Output]
+    sampling: Mapping[str, Any]
+    levels: int | str
+    scheme: Scheme
+    _settings: Settings = dataclasses.field(repr=False)
+
+    def discretize(self) -> Model:
+        """The study's model."""
+        with located(self.path):
+            return Model(self.problem, self.scheme.name, self.scheme.degree, self._settings)
+
+    def run(
+        self, *, workers: Any = None, checkpoint: StrPath | None = None, progress: bool | str = False
+    ) -> Result:
+        """Discretize and `estimate`."""
+        keywords = {"workers": workers, "checkpoint": checkpoint, "progress": progress, **self.sampling}
+        return estimate(self.discretize(), self.outputs, levels=self.levels, **keywords)
+
+    def describe(self) -> dict[str, Any]:
+        """All that determines the samples, but for their number."""
+        options = Sampling(**self.sampling)
+        if options.rule == "lattice" and options.lattice in TAILORED:
+            rule = {key: getattr(options, key) for key in ("rule", "shifts", "seed", "tent", "lattice")}
+        else:
+            rule = dict(PointSource(options, self.problem.coefficient.dimension, True, None).describe())
+        return self.problem.describe() | {
+            "scheme": self.scheme.describe(),
+            "sampling": rule | {"levels": self.levels},
+            "outputs": {name: output.describe() for name, output in self.outputs.items()},
+        }
+
+
+def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read and check a study file. `overrides` maps dotted keys, such as "sampling.seed", to new values."""
+    path, document, overrides = Path(path), read_document(path), overrides or {}
+    with located(path):
+        for key, value in overrides.items():
+            if key in ("mesh.file", "mesh.builtin"):
+                override(document, "mesh.builtin" if key == "mesh.file" else "mesh.file", None)
+            override(document, key, value)
+        sections = {name: {} for name in _SECTIONS} | checked_table(document, _SECTIONS, _SECTIONS[:2])
+        with located("[sampling]"):
+            sampling = _sampling(sections["sampling"], path.parent)
+            levels = sampling.pop("levels", 1)
+            options = Sampling(**sampling)
+        with located("[coefficient]"):
+            coefficient = _coefficient(sections["coefficient"])
+        with located("[mesh]"):
+            mesh = _mesh(sections["mesh"], path.parent)
+        outputs = _outputs(sections["outputs"], mesh)
+        with located("[scheme]"):
+            keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
+            scheme, settings = _scheme(sections["scheme"], mesh, keeps_degree)
+        with located("[problem]"):
+            data = checked_table(sections["problem"], ("source", "dirichlet", "neumann"))
+        study = Study(
+            path,
+            Problem(mesh, coefficient, **data),
+            FrozenMapping(outputs),
+            FrozenMapping(sampling),
+            levels,
+            scheme,
+            settings,
+        )
+        with located("[sampling]"):
+            check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
+            study.describe()  # refuses a generating vector that is too small
+    return study
+
+
+def _beside(folder: Path, key: str, name: object) -> Path:
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"{key} is {name!r}. Give a path in quotes.")
+    return folder / name if (folder / name).exists() else folder / name.replace("\\", "/")
+
+
+def _mesh(section: object, folder: Path) -> Mesh:
+    keys = checked_table(section, ("file", "builtin", "refine"))
+    if ("file" in keys) == ("builtin" in keys):
+        raise InputError('give exactly one of file = "mesh.msh" and builtin = "square".')
+    mesh = (
+        read_mesh(_beside(folder, "file", keys["file"])) if "file" in keys else builtin_mesh(keys["builtin"])
+    )
+    return mesh.refined(keys.get("refine", 0))
+
+
+def _coefficient(section: Any) -> Coefficient:
+    if isinstance(section, dict) and isinstance(modes := section.get("modes"), dict):
+        with located("modes"):
+            if modes.get("smoothness") == "inf":
+                modes = modes | {"smoothness": float("inf")}
+            section = section | {"modes": build({"sine": Sine, "matern": Matern}, modes)}
+    elif isinstance(section, dict) and not isinstance(section.get("modes", []), list):
+        raise InputError(
+            'modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.'
+        )
+    return build({"lognormal": Lognormal, "affine": Affine}, section)
+
+
+def _scheme(section: object, mesh: Mesh, keeps_degree: bool) -> tuple[Scheme, Settings]:
+    keys = checked_table(section, ("name", "degree", *(field.name for field in dataclasses.fields(Settings))))
+    name, degree = keys.pop("name", "rt"), keys.pop("degree", None)
+    if not keeps_degree and degree not in degrees(str(name), mesh.cell_type):
+        degree = None  # it was written for the scheme that has been replaced
+    settings = Settings(**keys)
+    return choose_scheme(mesh.cell_type, name, degree, settings.tau, settings.quadrature), settings
+
+
+def _sampling(section: object, folder: Path) -> dict[str, Any]:
+    keys = checked_table(section, (*(field.name for field in dataclasses.fields(Sampling)), "levels"))
+    if keys.get("lattice", "default") not in ("default", *TAILORED):
+        with located('lattice (a file, unless it is "default", "cbc" or "cbc-theory")'):
+            keys["lattice"] = read_lattice(_beside(folder, "lattice", keys["lattice"]))
+    return keys
+
+
+def _outputs(section: object, mesh: Mesh) -> dict[str, Output]:
+    if not isinstance(section, dict):
+        raise InputError(f"outputs is {section!r}. Write [outputs], and under it name = {{ kind = ... }}.")
+    outputs = {}
+    for name, table in section.items():
+        with located(f"outputs.{name}"):
+            outputs[name] = build(_OUTPUTS, table)
+            outputs[name].check(mesh)
+    return outputs

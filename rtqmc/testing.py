@@ -1,0 +1,42 @@
+"""Assertions for users' own test suites."""
+
+import numpy as np
+
+from rtqmc.base.checks import number_above
+from rtqmc.base.errors import InputError
+from rtqmc.fields.data import written
+from rtqmc.qmc.rules import MonteCarlo, parameters
+from rtqmc.results.result import Result
+from rtqmc.schemes.model import Model
+from rtqmc.schemes.solution import Solution
+
+__all__ = ["assert_conservative"]
+
+_SAMPLES = 8
+
+
+def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1e-10) -> None:
+    """Fail unless the mass defect is at most `tolerance`.
+
+    A `Solution` is checked in every cell of every sample, a `Result` in its mean flux, and a `Model` at eight
+    fixed random samples.
+    """
+    __tracebackhide__ = True
+    tolerance = number_above("tolerance", tolerance)
+    if isinstance(subject, Model):
+        subject = subject.solve(
+            parameters(MonteCarlo(subject.dimension, 0, 0).points(0, 0, _SAMPLES), subject.distribution)
+        )
+    if isinstance(subject, Result):
+        defect, place = subject.mass_defect, "of the mean flux"
+    elif isinstance(subject, Solution):
+        defects = np.atleast_2d(subject.cell_defects)
+        sample, cell = np.unravel_index(np.argmax(defects), defects.shape)
+        defect = defects[sample, cell]
+        place = f"in cell {cell}, at {written(subject.mesh.centres[:, cell])}, of sample {sample}"
+    else:
+        raise InputError(f"cannot check a {type(subject).__name__}. Give a Model, a Solution or a Result.")
+    if not defect <= tolerance:
+        raise AssertionError(
+            f"mass is not conserved: the defect {place} is {defect:.2e}, above {tolerance:g}."
+        )

@@ -1,0 +1,55 @@
+"""Generating vectors built for one model."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from rtqmc.outputs.integrals import Energy, Square
+from rtqmc.outputs.output import Output
+from rtqmc.qmc.lattice import (
+    UNIFORM,
+    Kernel,
+    Lattice,
+    ProductWeights,
+    Weights,
+    build_lattice,
+    extend_lattice,
+    tailored_space,
+)
+from rtqmc.qmc.sampling import Sampling
+from rtqmc.qmc.source import TAILORED, Tailor
+from rtqmc.schemes.model import Model
+from rtqmc.theory.regularity import regularity
+
+# Every run gets this vector, lifted if it needs more points, so a run can be extended without changing its points.
+FEWEST_POINTS, BUILT_POINTS = 2**6, 2**14
+
+
+def weights_for(model: Model, outputs: Mapping[str, Output], kind: str) -> tuple[Weights, Kernel]:
+    """The weights and kernel behind `lattice = "cbc-theory"` or `"cbc"`."""
+    constants = regularity(model)
+    b = np.maximum(constants.b, 1e-30)
+    if kind == "cbc-theory":
+        is_quadratic = any(isinstance(output, Square | Energy) for output in outputs.values())
+        p = 1.0 if constants.p is None else min(max(constants.p, 0.5), 1.0)
+        space = tailored_space(b, constants.sigma, p, constants.c_g, model.distribution, is_quadratic)
+        return space.weights, space.kernel
+    return ProductWeights(b**2), UNIFORM
+
+
+def tailor_for(model: Model, outputs: Mapping[str, Output], sampling: Sampling) -> Tailor | None:
+    """What builds the run's vector, if it asks for one of its own."""
+    if sampling.rule != "lattice" or sampling.lattice not in TAILORED:
+        return None
+    weights, kernel = weights_for(model, outputs, str(sampling.lattice))
+
+    @cache
+    def tailor(points: int) -> Lattice:
+        if points > BUILT_POINTS:
+            return extend_lattice(tailor(points // 2), weights, points, kernel)
+        if points < BUILT_POINTS:
+            return tailor(BUILT_POINTS)
+        return build_lattice(weights, points, embedded_from=FEWEST_POINTS, kernel=kernel)
+
+    return tailor

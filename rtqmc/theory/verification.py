@@ -1,0 +1,71 @@
+"""What `verify` reports."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from rtqmc.results.tables import Table, Tabulated, number
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """One assumption. `worst_ratio` is its left side over its right side; None if the right side was 0.
+
+    `holds` is None where it cannot be decided.
+    """
+
+    name: str
+    holds: bool | None
+    worst_ratio: float | None
+    constants: str
+    note: str = ""
+
+
+class Decay(NamedTuple):
+    """The largest ‖∂^ν q‖ / ‖q‖ over the samples, in the scheme's norm, and the theory's bound on it."""
+
+    parameters: tuple[int, ...]
+    size: float
+    bound: float
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Tabulated):
+    """The six assumptions, the rate that they guarantee, and why the study is outside the theory, if it is."""
+
+    assumptions: tuple[Assumption, ...]
+    predicted_rate: float | None
+    outside: tuple[str, ...]
+    decay: tuple[Decay, ...]
+    samples: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verification as `result.json` holds it."""
+        return {
+            "format": 1,
+            "predicted_rate": self.predicted_rate,
+            "assumptions": [asdict(assumption) for assumption in self.assumptions],
+            "outside": list(self.outside),
+            "samples": self.samples,
+            "decay": [entry._asdict() for entry in self.decay],
+        }
+
+    def _tables(self) -> list[Table]:
+        verdicts = {True: "yes", False: "NO", None: "unknown"}
+        rows = [
+            (
+                a.name,
+                verdicts[a.holds],
+                "infinite" if a.worst_ratio is None else number(a.worst_ratio, ".3f"),
+                a.constants,
+            )
+            for a in self.assumptions
+        ]
+        notes = [f"{a.name}: {a.note}" for a in self.assumptions if a.note]
+        if self.predicted_rate is None:
+            notes += ["This study is outside the theory, so no rate is predicted.", *self.outside]
+        else:
+            notes.append(
+                f"Predicted rate: {self.predicted_rate:.2f}, less any ε, with a lattice built for the study."
+            )
+        title = f"The paper's assumptions, at {self.samples} samples and {len(self.decay)} derivatives"
+        return [Table(title, ("assumption", "holds", "worst ratio", "constants"), rows, notes)]
