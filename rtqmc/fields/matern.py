@@ -51,8 +51,10 @@ class Matern:
                 "Give one length, or one for each axis."
             )
         modes = expand(self._correlation, self.variance, np.full(mesh.dim, self.length), self.count, mesh)
-        # λ_j falls as j^−(1 + 2ν/dim), and the φ_j are taken to be bounded, as they are on an interval.
-        return dataclasses.replace(modes, summability=2 * mesh.dim / (2 * self.smoothness + mesh.dim))
+        # λ_j falls as j^−(1 + 2ν/dim). The φ_j are bounded on an interval; elsewhere Sobolev's embedding only
+        # gives sup|φ_j| ≲ j^(1/2 + ε), and a guaranteed rate may rest on no more.
+        summability = 2 / (2 * self.smoothness + 1) if mesh.dim == 1 else mesh.dim / self.smoothness
+        return dataclasses.replace(modes, summability=summability)
 
     def describe(self) -> dict[str, Any]:
         """The keys of a study file. JSON has no infinity, so that smoothness is the text "inf"."""

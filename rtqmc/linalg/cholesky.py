@@ -14,13 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
 from rtqmc.linalg.dense import factor_front
 from rtqmc.linalg.layout import Layout
+from rtqmc.linalg.ordering import minimum_degree_order
 from rtqmc.linalg.schedule import schedule
 from rtqmc.linalg.sparse import Sparse, add_product
-from rtqmc.linalg.symbolic import Front, elimination_levels, minimum_degree_order
+from rtqmc.linalg.symbolic import Front, elimination_levels
+
+NOT_DEFINITE = "the matrix is not positive definite in double precision. Lower the coefficient's contrast."
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,22 @@ class Analysis:
         return Layout(self.unknowns, schedule(self.levels, batch))
 
 
-def analyse(matrix: Sparse) -> Analysis:
-    """Order and analyse the pattern of `matrix` and its transpose. Stored zeros count as entries."""
+def analyse(matrix: Sparse, stages: Ints | None = None) -> Analysis:
+    """Order and analyse the pattern of `matrix` and its transpose. Stored zeros count as entries.
+
+    The order is minimum degree, or that within the given `stages` if the cost model prefers it.
+    """
     entries = sparse.coo_array(matrix)
     pattern = sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), entries.shape)
     pattern = pattern + pattern.T
-    levels = elimination_levels(pattern, minimum_degree_order(pattern)) if pattern.shape[0] else []
+    orders = [minimum_degree_order(pattern) if pattern.shape[0] else np.arange(0)]
+    if stages is not None:
+        orders.append(orders[0][np.argsort(stages[orders[0]], kind="stable")])
+    return min((_analyse_order(pattern, order) for order in orders), key=lambda analysis: analysis.cost)
+
+
+def _analyse_order(pattern: Sparse, order: Ints) -> Analysis:
+    levels = elimination_levels(pattern, order) if len(order) else []
     fronts = [front for level in levels for front in level]
     pivots, border = np.array([(len(f.pivots), len(f.border)) for f in fronts], np.int64).reshape(-1, 2).T
     return Analysis(
@@ -58,39 +71,42 @@ def analyse(matrix: Sparse) -> Analysis:
 
 
 class BatchCholesky:
-    """The factors of the matrices in `storage`, shape (layout.size, samples), which they overwrite."""
+    """The factors of the matrices in `storage`, shape (layout.size, samples), which they overwrite.
+
+    The first solve does the factoring, so that its forward pass finds each front still in the cache.
+    """
 
     def __init__(self, layout: Layout, storage: Floats) -> None:
-        self.layout, self.storage = layout, storage
+        self.layout, self.storage, self._is_factored = layout, storage, False
         storage[layout.padding] = 1.0
-        with np.errstate(all="ignore"):
-            for step in layout.steps:
-                update = factor_front(step.panel(storage))
-                add_product(step.subtract_update, update.reshape(-1, storage.shape[1]), storage)
-        inverse_pivots = storage[layout.diagonal]
-        sound = (inverse_pivots.min(axis=0, initial=1.0) > 0) & (
-            inverse_pivots.max(axis=0, initial=1) < np.inf
-        )
-        if not sound.all():
-            raise SampleError("the matrix is not positive definite", int(np.argmin(sound)))
 
+    @np.errstate(all="ignore")
     def solve(self, rhs: Floats) -> Floats:
         """Solve each sample's system for its own column of `rhs`, shape (unknowns, samples)."""
         samples = self.storage.shape[1]
         x = np.zeros((self.layout.slot_count, samples))
         x[self.layout.slots] = rhs
-        parts = [(step, step.panel(self.storage), x[step.slots]) for step in self.layout.steps]
-        for step, panel, part in parts:
-            own = part.reshape(step.pivots, -1)
+        parts = [(s, s.panel(self.storage), x[s.slots].reshape(s.pivots, -1)) for s in self.layout.steps]
+        for step, panel, own in parts:
+            if not self._is_factored:
+                add_product(step.subtract_update, factor_front(panel).reshape(-1, samples), self.storage)
             own[...] = np.einsum("ijl,jl->il", panel[:, : step.pivots], own)
             passed_on = np.einsum("ijl,il->jl", panel[:, step.pivots :], own)
             add_product(step.subtract_border, passed_on.reshape(-1, samples), x)
-        for step, panel, part in reversed(parts):
-            own = part.reshape(step.pivots, -1)
+        if not self._is_factored:
+            self._require_definite()
+            self._is_factored = True
+        for step, panel, own in reversed(parts):
             border = x.take(step.border, axis=0).reshape(-1, own.shape[1])
             reduced = own - np.einsum("ijl,jl->il", panel[:, step.pivots :], border)
             np.einsum("ijl,il->jl", panel[:, : step.pivots], reduced, out=own)
         return x.take(self.layout.slots, axis=0)
+
+    def _require_definite(self) -> None:
+        inverse_pivots = self.storage[self.layout.diagonal]
+        sound = ((inverse_pivots > 0) & (inverse_pivots < np.inf)).all(axis=0)
+        if not sound.all():
+            raise SampleError(NOT_DEFINITE, int(np.argmin(sound)))
 
 
 class SharedCholesky:
@@ -98,6 +114,7 @@ class SharedCholesky:
 
     def __init__(self, factor: BatchCholesky) -> None:
         self.layout = factor.layout
+        factor.solve(np.zeros((len(self.layout.slots), 1)))
         self._panels = [
             np.ascontiguousarray(step.panel(factor.storage).transpose(2, 0, 1)) for step in self.layout.steps
         ]

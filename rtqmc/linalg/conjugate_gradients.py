@@ -6,6 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
+from rtqmc.linalg.cholesky import NOT_DEFINITE
 
 _MOST_ITERATIONS = 2000
 
@@ -28,7 +29,7 @@ def conjugate_gradients(
         image = product(direction)
         curvature = np.where(active, _dots(direction, image), 1.0)
         if not (curvature > 0).all():
-            raise SampleError("the matrix is not positive definite", int(np.argmin(curvature > 0)))
+            raise SampleError(NOT_DEFINITE, int(np.argmin(curvature > 0)))
         step = np.where(active, size / curvature, 0.0)
         x += step * direction
         residual -= step * image

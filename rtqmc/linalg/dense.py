@@ -1,14 +1,17 @@
 """Dense kernels on stacks of small matrices. The last axis, the lanes, runs over the stack."""
 
+from contextlib import suppress
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg import costs
 
-_STRIP = 4  # rows of a Schur update for each einsum call; only the upper triangle is needed
-_LAPACK_BLOCK = 16
+_FEWEST_LANES = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each lane
+_LAPACK_PIVOTS = 32
+_TILE_NUMBERS = 2**14
 
 
 def eliminate(panel: Floats) -> None:
@@ -38,43 +41,25 @@ def invert(upper: Floats) -> Floats:
 
 
 def factor_front(panel: Floats) -> Floats:
-    """Eliminate a panel in place. Gives `Bᵀ A⁻¹ B`, shape (entries, lanes), laid out as `update_rows` says."""
+    """Eliminate a panel in place. Gives the upper triangle of `Bᵀ A⁻¹ B`, row by row, shape (entries, lanes)."""
     pivots, width, lanes = panel.shape
     border, coupling = width - pivots, panel[:, pivots:]
-    if pivots < costs.BLAS_UPDATE_PIVOTS:
+    if pivots < costs.BLAS_PIVOTS:
         eliminate(panel)
-        update = np.empty((_strip_entries(border), lanes))
-        start = 0
-        for first in range(0, border, _STRIP):
-            rows, columns = coupling[:, first : first + _STRIP], coupling[:, first:]
-            stop = start + rows.shape[1] * columns.shape[1]
-            np.einsum("kil,kjl->ijl", rows, columns, out=update[start:stop].reshape(rows.shape[1], -1, lanes))
-            start = stop
-        return update
+        return np.einsum("kil,kjl->ijl", coupling, coupling).reshape(-1, lanes)[_upper_triangle(border)]
 
-    if pivots < costs.BLAS_PANEL_PIVOTS:
-        eliminate(panel)
-        stack = _lanes_first(coupling)
+    if pivots <= costs.LANE_PIVOTS and lanes >= _FEWEST_LANES:
+        eliminate(panel[:, :pivots])
+        stack = _lanes_first(panel)
+        reduced = stack[:, :, :pivots] @ stack[:, :, pivots:]
+        coupling[...] = reduced.transpose(1, 2, 0)
     else:
-        inverse = _inverse_factor(_lanes_first(panel[:, :pivots]))
-        stack = inverse @ _lanes_first(coupling)
-        panel[:, :pivots], coupling[...] = inverse.transpose(1, 2, 0), stack.transpose(1, 2, 0)
+        stack = _lanes_first(panel)
+        _eliminate_blocks(stack)
+        panel[...], reduced = stack.transpose(1, 2, 0), stack[:, :, pivots:]
     # The copy keeps NumPy from choosing SYRK, which is slower than GEMM on small matrices.
-    product = stack.transpose(0, 2, 1) @ (stack.copy() if border < 200 else stack)
+    product = reduced.mT @ (reduced.copy() if border < 200 else reduced)
     return product.reshape(lanes, border * border).T[_upper_triangle(border)]
-
-
-def update_rows(pivots: int, border: int) -> tuple[Ints, int]:
-    """Where each row of a Schur update has its diagonal entry, which the rest follow; and the entry count."""
-    row = np.arange(border)
-    if pivots >= costs.BLAS_UPDATE_PIVOTS:
-        return row * border - row * (row - 1) // 2, border * (border + 1) // 2
-    lengths = border - row // _STRIP * _STRIP
-    return np.cumsum(lengths) - lengths + row % _STRIP, _strip_entries(border)
-
-
-def _strip_entries(border: int) -> int:
-    return sum(border - row // _STRIP * _STRIP for row in range(border))
 
 
 def _upper_triangle(size: int) -> Ints:
@@ -87,30 +72,41 @@ def _cached_triangle(size: int) -> Ints:
 
 
 def _lanes_first(matrices: Floats) -> Floats:
-    return np.ascontiguousarray(matrices.transpose(2, 0, 1))
+    """A copy with the last axis first, made in tiles that fit the cache."""
+    rows = matrices.reshape(-1, matrices.shape[2])
+    stack, tile = np.empty(rows.shape[::-1]), max(64, _TILE_NUMBERS // rows.shape[1])
+    for start in range(0, len(rows), tile):
+        stack[:, start : start + tile] = rows[start : start + tile].T
+    return stack.reshape(-1, *matrices.shape[:2])
+
+
+def _eliminate_blocks(stack: Floats) -> None:
+    """`eliminate` for panels (lanes, p, p + b), a block of rows at a time, so that BLAS does most of the work."""
+    lanes, pivots, _ = stack.shape
+    count = -(-pivots // (costs.BLOCK_PIVOTS if lanes >= _FEWEST_LANES else _LAPACK_PIVOTS))
+    for first, last in pairwise(pivots * index // count for index in range(count + 1)):
+        rows = stack[:, first:last]
+        if first:
+            multipliers = stack[:, :first, first:last]
+            remainder = multipliers.mT @ stack[:, :first]
+            np.subtract(rows, remainder, out=remainder)
+            multipliers[...] = 0.0
+        else:
+            remainder = rows.copy()
+        inverse = _inverse_factor(remainder[:, :, first:last])
+        np.matmul(inverse, remainder, out=rows)
+        rows[:, :, first:last] = inverse
 
 
 def _inverse_factor(upper: Floats) -> Floats:
-    """`L⁻¹` for a stack (lanes, n, n) of upper triangles, by halving so that BLAS does most of the work."""
-    lanes, size, _ = upper.shape
-    if size <= _LAPACK_BLOCK:
-        if lanes < size:
-            try:
-                factor = np.linalg.cholesky(upper.transpose(0, 2, 1))
-                return np.linalg.inv(factor.transpose(0, 2, 1)).transpose(0, 2, 1)
-            except np.linalg.LinAlgError:
-                pass  # the loop below shows which lane is at fault
-        block = np.ascontiguousarray(np.triu(upper).transpose(1, 2, 0))
-        eliminate(block)
-        return _lanes_first(block)
-    half = size // 2
-    inverse = np.zeros_like(upper)
-    first = inverse[:, :half, :half] = _inverse_factor(upper[:, :half, :half])
-    coupling = (first @ upper[:, :half, half:]).transpose(0, 2, 1)
-    rest = upper[:, half:, half:] - coupling @ coupling.transpose(0, 2, 1).copy()
-    second = inverse[:, half:, half:] = _inverse_factor(rest)
-    inverse[:, half:, :half] = -(second @ coupling) @ first
-    return inverse
+    """`L⁻¹` for a stack (lanes, n, n) of small matrices, of which the upper triangles count."""
+    if len(upper) < _FEWEST_LANES:
+        with suppress(np.linalg.LinAlgError):  # then the loop below shows which lane is at fault
+            return np.linalg.inv(np.linalg.cholesky(upper.mT).mT).mT
+    block = upper.transpose(1, 2, 0).copy()
+    block[np.tri(len(block), k=-1, dtype=bool)] = 0.0
+    eliminate(block)
+    return _lanes_first(block)
 
 
 def cellwise(matrices: Floats, vectors: Floats) -> Floats:

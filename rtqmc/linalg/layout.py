@@ -6,7 +6,6 @@ from itertools import chain
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.linalg.dense import update_rows
 from rtqmc.linalg.schedule import Group
 from rtqmc.linalg.sparse import Sparse, ranges, scatter
 
@@ -70,7 +69,7 @@ class Layout:
                 slice(*entry_starts[index : index + 2].tolist()),
                 slice(*slot_starts[index : index + 2].tolist()),
                 border,
-                scatter(self._update_targets(group.pivots, border), self.size, minus_ones),
+                scatter(self._update_targets(border), self.size, minus_ones),
                 scatter(np.where(border < self.slot_count - 1, border, -1), self.slot_count, minus_ones),
             )
             for index, (group, border) in enumerate(zip(groups, borders, strict=True))
@@ -102,9 +101,10 @@ class Layout:
     def _column(self, owners: Ints, slots: Ints) -> Ints:
         return self._columns[np.searchsorted(self._keys, self._front[owners] * self.slot_count + slots)]
 
-    def _update_targets(self, pivots: int, border: Ints) -> Ints:
+    def _update_targets(self, border: Ints) -> Ints:
         """The storage row for each entry (entries, fronts) of a group's Schur update, or -1."""
-        diagonal, entries = update_rows(pivots, len(border))
+        row_lengths = np.arange(len(border), 0, -1)
+        diagonal, entries = np.cumsum(row_lengths) - row_lengths, row_lengths.sum()
         real = self.slot_count - 1 > border.T
         member, row = np.nonzero(real)
         slots, lengths = border.T[real], real.sum(axis=1)[member] - row

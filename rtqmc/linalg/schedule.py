@@ -18,8 +18,7 @@ class Group:
 
     def cost(self, batch: int) -> float:
         """Nanoseconds for each sample of a batch."""
-        shape = self.pivots, self.border
-        return len(self.fronts) * front_cost(*shape) + group_overhead(*shape) / batch
+        return len(self.fronts) * front_cost(self.pivots, self.border) + group_overhead(self.pivots) / batch
 
 
 def schedule(levels: list[list[Front]], batch: int) -> list[Group]:

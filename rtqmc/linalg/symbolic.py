@@ -1,11 +1,10 @@
-"""The symbolic factorization: an ordering, and a tree of dense fronts."""
+"""The symbolic factorization: from an ordering to a tree of dense fronts."""
 
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
+from rtqmc.base.arrays import Ints
 from rtqmc.linalg.costs import front_cost
 from rtqmc.linalg.sparse import Sparse
 
@@ -20,16 +19,7 @@ class Front:
     cost: float
 
 
-def minimum_degree_order(pattern: Sparse) -> np.ndarray:
-    """The unknowns in SuperLU's fill-reducing order, for a symmetric pattern of ones."""
-    # SciPy gives the ordering only with a factorization. Dropping all fill makes that one cheap.
-    dominant = sparse.csc_matrix(pattern + sparse.diags(1e3 * (pattern.sum(axis=1) + 1)))
-    options = {"SymmetricMode": True}
-    factor = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-    return np.argsort(factor.perm_c)
-
-
-def elimination_levels(pattern: Sparse, order: np.ndarray) -> list[list[Front]]:
+def elimination_levels(pattern: Sparse, order: Ints) -> list[list[Front]]:
     """The fronts by their height. A front absorbs a child wherever the zeros cost less than they save."""
     later = sparse.triu(pattern[order][:, order], 1, format="csr")
     starts, neighbours, unknowns = later.indptr.tolist(), later.indices.tolist(), order.tolist()

@@ -63,7 +63,7 @@ class CondensedSystem:
             self.coupling, self._by_cell(self.differences @ self.trace.values[:, None])
         )
         numbering = np.where(self.trace.fixed, -1, np.cumsum(~self.trace.fixed) - 1)
-        self.solver = DirectSolver(numbering[dofs], coupling, law)
+        self.solver = DirectSolver(numbering[dofs], coupling, law, discretization.mesh.centres)
         self.iterates = False
 
     def factor(self, weight: Floats, contrast: float, keep: bool = False) -> tuple[Factored, Floats | None]:
@@ -82,7 +82,7 @@ class CondensedSystem:
         weight, _ = self.discretization.weight(
             np.zeros((1, self.discretization.problem.coefficient.dimension))
         )
-        return SharedCholesky(self.solver.factor(self.law.at(weight)[0], 1, keep=True))
+        return SharedCholesky(self.solver.factor_batch(self.law.at(weight)[0], 1, keep=True))
 
     def solve(
         self, factored: Factored, drive: Floats | None, data: bool = True

@@ -23,6 +23,7 @@ class ConformingRoute:
             law = MeanLaw(dim, (cells.weights / weights)[:, None], inverts=False)
         coupling = flat(gradients * np.sqrt(weights)[:, None, :, None])
         self.system = CondensedSystem(discretization, law, coupling, discretization.load[:, :, 0])
+        self.solver = self.system.solver
 
     def solve(self, weight: Floats, contrast: float) -> State:
         """Factor and solve."""

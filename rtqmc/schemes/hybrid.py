@@ -31,6 +31,7 @@ class HybridRoute:
         self.discretization, forms = discretization, hybrid_forms(discretization)
         eliminate = self._eliminate_stabilized if discretization.scheme.tau else self._eliminate_constrained
         self.system = CondensedSystem(discretization, *eliminate(forms))
+        self.solver = self.system.solver
 
     def _eliminate_constrained(self, forms: Forms) -> tuple[Law, Floats, Floats]:
         self.Z, right_inverse = divergence_free_split(self.discretization, forms.B)

@@ -21,7 +21,6 @@ from rtqmc.schemes.conforming import ConformingRoute
 from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.hybrid import HybridRoute
 from rtqmc.schemes.planning import Plan, plan, table_bytes, trial_contrasts
-from rtqmc.schemes.route import Route
 from rtqmc.schemes.solution import Solution
 from rtqmc.schemes.uncondensed import UncondensedRoute
 
@@ -72,29 +71,19 @@ class Model:
     def __init__(self, problem: Problem, name: str, degree: int | None, settings: Settings) -> None:
         scheme = choose_scheme(problem.mesh.cell_type, name, degree, settings.tau, settings.quadrature)
         self.problem, self.scheme, self._settings = problem, scheme, settings
-        solver, memory_gb = settings.solver, settings.memory_gb
-        fixed_bytes = table_bytes(problem, scheme)
+        table_bytes(problem, scheme)
         self._discretization = discretization = Discretization(problem, scheme)
         check_scheme(discretization)
-        self._route: Route
-        if solver == "superlu":
+        contrast, self._spread = trial_contrasts(discretization)
+        self._route: UncondensedRoute | stream.StreamRoute | HybridRoute | ConformingRoute
+        if settings.solver == "superlu":
             self._route = UncondensedRoute(discretization)
-            self._unknowns = len(self._route.free)
-            self._plan = Plan(4, False, 4e-6 * self._unknowns, fixed_bytes + 4e3 * self._unknowns)
             return
-
-        contrast, spread = trial_contrasts(discretization)
-        numbering = stream.stream_numbering(discretization)
-        if solver != "cg" and numbering is not None and 10 * contrast < stream.MOST_CONTRAST:
-            self._route = stream.StreamRoute(discretization, numbering)
-            direct = self._route.solver
-            self._plan = plan(discretization, direct, "cholesky", spread, memory_gb)
-        else:
-            self._route = self._condensed
-            direct = self._route.system.solver
-            self._plan = plan(discretization, direct, solver, spread, memory_gb)
-            self._route.system.iterates = self._plan.iterates
-        direct.batch, self._unknowns = 1 if self._plan.iterates else self._plan.batch, direct.unknowns
+        is_mild = settings.solver != "cg" and 10 * contrast < stream.MOST_CONTRAST
+        numbering = stream.stream_numbering(discretization) if is_mild else None
+        self._route = self._condensed if numbering is None else stream.StreamRoute(discretization, numbering)
+        # Where SuperLU is quick, one sample need not wait for the symbolic factorization.
+        self._route.solver.batches_singles = settings.solver != "auto" or self.mesh.dim == 3
 
     @property
     def mesh(self) -> Mesh:
@@ -114,7 +103,11 @@ class Model:
     @property
     def unknowns(self) -> int:
         """The size of the global system that is solved for each sample."""
-        return self._unknowns
+        return (
+            len(self._route.free)
+            if isinstance(self._route, UncondensedRoute)
+            else self._route.solver.unknowns
+        )
 
     @property
     def batch_size(self) -> int:
@@ -158,14 +151,36 @@ class Model:
         route = ConformingRoute if self.scheme.name == "conforming" else HybridRoute
         return route(self._discretization)
 
+    @cached_property
+    def _plan(self) -> Plan:
+        """Makes the symbolic factorization, and tells the route the batch size and whether to iterate."""
+        route, settings = self._route, self._settings
+        if isinstance(route, UncondensedRoute):
+            return Plan(
+                4, False, 4e-6 * self.unknowns, table_bytes(self.problem, self.scheme) + 4e3 * self.unknowns
+            )
+        choice = "cholesky" if isinstance(route, stream.StreamRoute) else settings.solver
+        chosen = plan(self._discretization, route.solver, choice, self._spread, settings.memory_gb)
+        route.solver.batch = 1 if chosen.iterates else chosen.batch
+        if not isinstance(route, stream.StreamRoute):
+            route.system.iterates = chosen.iterates
+        return chosen
+
+    def _general_route(self) -> HybridRoute | ConformingRoute:
+        """`_condensed`, ready for batches."""
+        if not self._plan.iterates:
+            self._condensed.solver.batch = self._plan.batch
+        return self._condensed
+
     @one_thread()
     def _solve_batch(self, y: Floats) -> Batch:
         weight, contrast = self._discretization.weight(y)
         route = self._route
         if isinstance(route, stream.StreamRoute) and contrast > stream.MOST_CONTRAST:
             route.solver.release()
-            route = self._condensed
-            route.system.solver.batch = self._plan.batch
+            route = self._general_route()
+        if not isinstance(route, UncondensedRoute) and (len(y) > 1 or route.solver.batches_singles):
+            _ = self._plan
         with np.errstate(all="ignore"):
             state = route.solve(weight, contrast)
         return Batch(self._discretization, route, state, y, weight)

@@ -1,4 +1,4 @@
-"""Solvers for the global systems `Σ_cells Eᵀ W E` of a batch of samples."""
+"""Direct solvers for the global systems `Σ_cells Eᵀ W E` of a batch of samples."""
 
 from functools import cached_property
 from threading import local
@@ -7,65 +7,100 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.linalg.cholesky import BatchCholesky, analyse
-from rtqmc.linalg.layout import Layout
-from rtqmc.linalg.sparse import sparse_map
-from rtqmc.schemes.laws import Assembler, Law, Response
+from rtqmc.linalg.cholesky import Analysis, BatchCholesky, analyse
+from rtqmc.linalg.ordering import dissection_stages
+from rtqmc.linalg.single import SingleFactor, SingleLayout
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.schemes.laws import Law, Response
+
+_FEWEST_CELLS_TO_DISSECT = {1: np.inf, 2: 8000, 3: 1000}  # below these, minimum degree is as good
 
 
-class DirectSolver:
-    """Assembly straight into a batch of Cholesky factors.
+class Assembly:
+    """The map from a batch's W into the storage of `layout`."""
 
-    `dofs` (cells, n) numbers the unknowns, with -1 for fixed values. `coupling` (cells, rows, n) is E, and
-    any rows beyond the law's size count with W = 1.
-    """
-
-    def __init__(self, dofs: Ints, coupling: Floats, law: Law) -> None:
-        self.dofs, self.coupling, self.law = dofs, coupling, law
-        self.unknowns = int(dofs.max()) + 1
-        rows, columns = np.triu_indices(dofs.shape[1])
-        self.analysis = analyse(sparse_map(dofs[:, rows], dofs[:, columns], 1.0, (self.unknowns,) * 2))
-        self.batch = 1
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Workers make their own maps, which are many times the size of the analysis."""
-        return {name: value for name, value in vars(self).items() if name not in ("_spare", "maps")}
-
-    @cached_property
-    def _spare(self) -> local:
-        """Each thread's storage from its last batch: fresh memory costs a page fault every few numbers."""
-        return local()
-
-    @cached_property
-    def maps(self) -> tuple[Layout, Assembler, Ints, Floats]:
-        """The layout for batches of `batch`, the assembler, and the constant entries with their rows."""
-        layout, size = self.analysis.layout(self.batch), self.law.size
-        rows, columns = np.broadcast_arrays(self.dofs[:, :, None], self.dofs[:, None, :])
+    def __init__(self, solver: "DirectSolver", layout: Any) -> None:
+        self.layout, size = layout, solver.law.size
+        rows, columns = np.broadcast_arrays(solver.dofs[:, :, None], solver.dofs[:, None, :])
         # Two of a cell's functions may be one unknown, whose diagonal entry then takes both halves.
         upper = ~np.tri(rows.shape[1], k=-1, dtype=bool)
         wanted = (rows >= 0) & (columns >= 0) & (upper | (rows == columns))
         targets = np.full(rows.shape, -1)
         targets[wanted] = layout.positions(rows[wanted], columns[wanted])
 
-        rest = self.coupling[:, size:]
-        constant = np.bincount(targets[wanted], (rest.transpose(0, 2, 1) @ rest)[wanted], layout.size)
-        held = np.flatnonzero(constant)
-        assembler = self.law.assembler(self.coupling[:, :size], targets, layout.size)
-        return layout, assembler, held, constant[held, None]
+        rest = solver.coupling[:, size:]
+        constant = np.bincount(targets[wanted], (rest.mT @ rest)[wanted], layout.size)
+        self._held = np.flatnonzero(constant)
+        self._constant = constant[self._held, None]
+        self._assemble = solver.law.assembler(solver.coupling[:, :size], targets, layout.size)
+
+    def __call__(self, response: Response, storage: Floats) -> Floats:
+        """Fill `storage`, shape (layout.size, B)."""
+        storage.fill(0.0)
+        storage[self._held] = self._constant
+        self._assemble(response, storage)
+        return storage
+
+
+class DirectSolver:
+    """Assembly straight into a batch of Cholesky factors.
+
+    `dofs` (cells, n) numbers the unknowns, with -1 for fixed values. `coupling` (cells, rows, n) is E, and any
+    rows beyond the law's size count with W = 1. `centres` (dim, cells) guide the ordering.
+    """
+
+    def __init__(self, dofs: Ints, coupling: Floats, law: Law, centres: Floats) -> None:
+        self.dofs, self.coupling, self.law, self.centres = dofs, coupling, law, centres
+        self.unknowns = int(dofs.max()) + 1
+        self.batch = 1  # that the layout is tuned for; set before the first batch
+        self.batches_singles = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers make their own maps, which are many times the size of the analysis."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_spare", "_batched", "_single")
+        }
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The symbolic factorization."""
+        is_large = len(self.dofs) >= _FEWEST_CELLS_TO_DISSECT[len(self.centres)] and self.unknowns
+        return analyse(self._pattern(), dissection_stages(self.dofs, self.centres) if is_large else None)
+
+    def factor(self, response: Response, samples: int, keep: bool = False) -> BatchCholesky | SingleFactor:
+        """The factors. Unless `keep`, they last only until this thread's next call."""
+        if samples == 1 and self.unknowns and not self.batches_singles:
+            return SingleFactor(
+                self._single.layout, self._single(response, np.empty((self._single.layout.size, 1)))
+            )
+        return self.factor_batch(response, samples, keep)
+
+    def factor_batch(self, response: Response, samples: int, keep: bool) -> BatchCholesky:
+        """As `factor`, by the batched Cholesky even for one sample."""
+        layout, spare = self._batched.layout, {} if keep else vars(self._spare)
+        if "storage" not in spare or len(spare["storage"]) < layout.size * samples:
+            spare.clear()
+            spare["storage"] = np.empty(layout.size * samples)
+        storage = spare["storage"][: layout.size * samples].reshape(layout.size, samples)
+        return BatchCholesky(layout, self._batched(response, storage))
 
     def release(self) -> None:
         """Give back this thread's storage."""
         vars(self._spare).clear()
 
-    def factor(self, response: Response, samples: int, keep: bool = False) -> BatchCholesky:
-        """The factors. Unless `keep`, they last only until this thread's next call."""
-        layout, assemble, held, constant = self.maps
-        spare = {} if keep else vars(self._spare)
-        if len(spare.get("storage", ())) < layout.size * samples or not layout.size:
-            spare.clear()
-            spare["storage"] = np.empty(layout.size * samples)
-        storage = spare["storage"][: layout.size * samples].reshape(layout.size, samples)
-        storage.fill(0.0)
-        storage[held] = constant
-        assemble(response, storage)
-        return BatchCholesky(layout, storage)
+    @cached_property
+    def _spare(self) -> local:
+        """Each thread's storage from its last batch: fresh memory would have to be mapped in again."""
+        return local()
+
+    @cached_property
+    def _batched(self) -> Assembly:
+        return Assembly(self, self.analysis.layout(self.batch))
+
+    @cached_property
+    def _single(self) -> Assembly:
+        return Assembly(self, SingleLayout(self._pattern()))
+
+    def _pattern(self) -> Sparse:
+        rows, columns = np.triu_indices(self.dofs.shape[1])
+        return sparse_map(self.dofs[:, rows], self.dofs[:, columns], 1.0, (self.unknowns,) * 2)

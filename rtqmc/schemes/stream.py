@@ -65,7 +65,7 @@ class StreamRoute:
         tests = roots * mean * discretization.flux.values(self.q0)[..., 0]
         self.law = MeanLaw(2, np.hstack([mean, tests]) if self.q0.any() else mean, inverts=False)
         self.loading = sparse_map(dofs[:, None], rows[:, 1:], -coupling, (unknowns, facets.size))
-        self.solver = DirectSolver(dofs, coupling, self.law)
+        self.solver = DirectSolver(dofs, coupling, self.law, mesh.centres)
 
     def solve(self, weight: Floats, contrast: float) -> State:
         """The values of ψ."""

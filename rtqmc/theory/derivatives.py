@@ -76,7 +76,7 @@ class Derivatives:
         self.series, self.discretization, self.route = (
             series_of(model),
             model._discretization,
-            model._condensed,
+            model._general_route(),
         )
         self._slopes = self.series.slopes(y)
         self._weight, contrast = self.discretization.weight(y)

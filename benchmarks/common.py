@@ -1,0 +1,42 @@
+"""What the benchmarks share: the paper's lognormal case, timed child processes, and tables."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+MESHES = HERE.parent / "meshes"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+MODES, DECAY = 100, 1.3
+
+
+def lognormal_case(mesh):
+    """The problem, and its three mean fields."""
+    import rtqmc
+
+    coefficient = rtqmc.Lognormal(rtqmc.Sine(MODES, DECAY), quantity="resistivity")
+    problem = rtqmc.Problem(mesh, coefficient, source="x")
+    box = [[0.2] * problem.mesh.dim, [0.8] * problem.mesh.dim]
+    return problem, {name: rtqmc.Field(name, box) for name in ("u", "gradient", "flux")}
+
+
+def child(script, *arguments):
+    """Run a script of this folder on one thread. Gives the JSON of its last line, and its whole time."""
+    start = time.perf_counter()
+    command = [sys.executable, str(HERE / script), *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1]), time.perf_counter() - start
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_heading(*headings):
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print_row(*headings)
+    print_row(*["---"] * len(headings))

@@ -1,0 +1,122 @@
+"""rtqmc against its peers, per sample, on one thread. Needs the `bench` extra; takes about 25 minutes.
+
+    python benchmarks/speed.py [--rounds 3] [--seconds 20] [--only rt:2000 ...]
+
+rtqmc's time is its whole process, with imports and set-up, for the three mean fields. A peer's time is its
+median sample after set-up, with no post-processing. All must first give the same energy for the same y.
+"""
+
+import argparse
+import math
+import statistics
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import MESHES, child, print_heading, print_row
+
+# scheme, mesh, the least ratio to tuned NGSolve that is aimed at, and the further peers
+ROWS = [
+    ("rt", "2000", 10, ["plain", "skfem"]),
+    ("rt", "20000", 6, ["plain", "skfem"]),
+    ("rt-h", "2000", 6, []),
+    ("ldg-h", "2000", 12, []),
+    ("ldg-h:1", "2000", 5, []),
+    ("conforming", "2000", 4, ["skfem"]),
+    ("rt", "cube", 2, []),
+]
+PEER_SECONDS = 6
+AGREEMENT = 1e-7
+
+
+def write_cube(path):
+    """About 50,000 unstructured tetrahedra."""
+    import meshio
+    from netgen.csg import unit_cube
+
+    mesh = unit_cube.GenerateMesh(maxh=0.043)
+    meshio.write(
+        path, meshio.Mesh(mesh.Coordinates(), [("tetra", mesh.Elements3D().NumPy()["nodes"][:, :4] - 1)])
+    )
+
+
+def time_ours(mesh, scheme, samples, seconds):
+    """Seconds a sample, over a process that lasts `seconds` or more; and the samples that this took."""
+    while True:
+        points = 2 ** max(0, int(math.log2(samples / 8)))
+        shifts = max(2, math.ceil(samples / points))
+        _, taken = child("contenders.py", "study", "rtqmc", mesh, scheme, points, shifts)
+        if taken >= seconds:
+            return taken / (points * shifts), points * shifts
+        samples = points * shifts * 1.15 * seconds / taken
+
+
+def measure(mesh, scheme, others, options):
+    """The number of cells, and each contender's seconds a sample in each round."""
+    # `rt` and `rt-h` are one solution, so NGSolve's faster route to it counts. In 3D that is the hybridized one.
+    routes = ["rt-h", "rt"][: 1 if mesh.suffix == ".vtu" else 2] if scheme.startswith("rt") else [scheme]
+    peers = [("tuned", route) for route in routes] + [(peer, scheme) for peer in others]
+    ours, _ = child("contenders.py", "energies", "rtqmc", mesh, scheme)
+    for peer, route in peers:
+        theirs, _ = child("contenders.py", "energies", peer, mesh, route)
+        if not np.allclose(theirs, ours, AGREEMENT, 0):
+            raise SystemExit(f"{peer} {route} disagrees: {theirs} against {ours}")
+
+    pilot, _ = child("contenders.py", "study", "rtqmc", mesh, scheme, 2, 16)
+    times, samples = (
+        {name: [] for name in ("rtqmc", "tuned", *others)},
+        1.1 * options.seconds / pilot["seconds"],
+    )
+    for _ in range(options.rounds):
+        per_sample, samples = time_ours(mesh, scheme, samples, options.seconds)
+        fastest = {"rtqmc": per_sample}
+        for peer, route in peers:
+            theirs, _ = child("contenders.py", "median_sample", peer, mesh, route, PEER_SECONDS)
+            fastest[peer] = min(theirs, fastest.get(peer, math.inf))
+        for name, seconds in fastest.items():
+            times[name].append(seconds)
+    return pilot["cells"], times
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--only", nargs="+", choices=[f"{scheme}:{mesh}" for scheme, mesh, *_ in ROWS])
+    options = parser.parse_args()
+    print_heading(
+        "Scheme",
+        "Cells",
+        "rtqmc, ms",
+        "Tuned NGSolve, ms",
+        "Ratio (range)",
+        "Target",
+        "Plain NGSolve",
+        "scikit-fem loop",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for scheme, size, target, others in ROWS:
+            if options.only and f"{scheme}:{size}" not in options.only:
+                continue
+            mesh = MESHES / f"square-{size}.msh"
+            if size == "cube":
+                write_cube(mesh := Path(folder) / "cube.vtu")
+            cells, times = measure(mesh, scheme, others, options)
+            median = {name: statistics.median(values) for name, values in times.items()}
+            ratios = np.divide(times["tuned"], times["rtqmc"])
+            print_row(
+                f"`{scheme}`",
+                f"{cells:,}",
+                f"{1e3 * median['rtqmc']:.3g}",
+                f"{1e3 * median['tuned']:,.1f}",
+                f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
+                target,
+                *(
+                    f"{median[peer] / median['rtqmc']:.0f}×" if peer in median else ""
+                    for peer in ("plain", "skfem")
+                ),
+            )
+
+
+if __name__ == "__main__":
+    main()
