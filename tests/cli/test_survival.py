@@ -1,0 +1,109 @@
+"""Real processes, and what is done to them."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")]
+LONG = ("--points", "8192", "--shifts", "16")
+
+
+def start(study, *arguments, **keywords):
+    command = [sys.executable, "-m", "rtqmc", "run", study, "--json", "--workers", "2", *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, **keywords)
+
+
+def finish(process):
+    out, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    return json.loads(out)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return value
+
+
+def workers_of(process):
+    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
+
+
+def assert_no_orphans(children):
+    def is_gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_for(lambda: all(map(is_gone, children)))
+
+
+def test_sigkill_at_random_moments_loses_no_bit(study):
+    checkpoint, moments = study.parent / "out" / "checkpoint.npz", random.Random(0)
+    for attempt in range(4):
+        saved = checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
+        process = start(study, "--points", "1048576", "--shifts", "16", "--out", "out")
+        if attempt % 2:
+            wait_for(lambda saved=saved: checkpoint.exists() and checkpoint.stat().st_mtime_ns > saved)
+        time.sleep(moments.uniform(0, 2.5))
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.kill()
+        process.communicate(timeout=60)
+        assert_no_orphans(children)
+    resumed = finish(start(study, "--points", "32768", "--shifts", "16", "--out", "out"))
+    unbroken = finish(start(study, "--points", "32768", "--shifts", "16", "--out", "unbroken"))
+    assert resumed["resumed_solves"] > 0
+    assert (resumed["outputs"], resumed["mass_defect"]) == (unbroken["outputs"], unbroken["mass_defect"])
+
+
+@pytest.mark.parametrize("moment", ["while the workers start", "midway"])
+def test_ctrl_c_is_short_and_leaves_no_orphans(study, moment):
+    process = start(study, "--points", "1048576", "--out", "out")
+    wait_for(lambda: workers_of(process))
+    if moment == "midway":
+        wait_for((study.parent / "out" / "checkpoint.npz").exists)
+    children = psutil.Process(process.pid).children(recursive=True)
+    os.killpg(process.pid, signal.SIGINT)
+    out, err = process.communicate(timeout=60)
+    assert (process.returncode, out) == (130, "")
+    assert "interrupted" in err
+    assert len(err.splitlines()) <= 3, err
+    assert_no_orphans(children)
+
+
+def test_a_killed_worker_and_a_second_run_on_the_folder(study):
+    process = start(study, *LONG, "--out", "out")
+    wait_for((study.parent / "out" / "checkpoint.npz").exists)
+    process.send_signal(signal.SIGSTOP)
+    workers_of(process)[0].kill()
+    second = start(study, *LONG, "--out", "out", "--overwrite")
+    assert "in use by another run" in second.communicate(timeout=120)[1]
+    assert second.returncode == 2
+    process.send_signal(signal.SIGCONT)
+    assert finish(process)["outputs"] == finish(start(study, *LONG, "--out", "unbroken"))["outputs"]
+
+
+def test_a_failed_write_leaves_the_earlier_checkpoint(study):
+    import resource
+
+    first, checkpoint = finish(start(study, "--out", "out")), study.parent / "out" / "checkpoint.npz"
+    before = checkpoint.read_bytes()
+    limit = len(before) // 2
+    process = start(study, "--out", "out", "--points", "64", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
+    out, err = process.communicate(timeout=120)
+    assert "checkpoint.npz: cannot be written" in err
+    assert "Traceback" not in err
+    assert json.loads(out)["points"] == 64
+    assert checkpoint.read_bytes() == before
+    assert not list(checkpoint.parent.glob(".partial*"))
+    assert finish(start(study, "--out", "out", "--points", "64"))["resumed_solves"] == first["solves"]

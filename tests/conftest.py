@@ -1,0 +1,58 @@
+import json
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from rtqmc.cli.main import main
+
+pytest.register_assert_rewrite("support")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+SMALL_STUDY = """
+[mesh]
+builtin = "flow-cell"
+
+[coefficient]
+kind = "lognormal"
+quantity = "conductivity"
+base = 1.0
+modes = { kind = "sine", count = 4, decay = 1.3 }
+
+[problem]
+source = "x"
+dirichlet = { inlet = 1.0, outlet = 0.0 }
+
+[sampling]
+points = 16
+shifts = 4
+
+[outputs]
+discharge = { kind = "outflow", boundary = "outlet" }
+"""
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """A small study file in an empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "small.toml"
+    path.write_text(SMALL_STUDY)
+    return path
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `rtqmc` in this process."""
+
+    def refuse(constant):
+        raise AssertionError(f"{constant} in the JSON")
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        document = json.loads(out, parse_constant=refuse) if "--json" in arguments and out else None
+        return SimpleNamespace(status=status, out=out, err=err, json=document)
+
+    return run

@@ -1,0 +1,89 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+import threadpoolctl
+from support import assert_same_bits, flow_model
+from travellers import Traveller
+
+import rtqmc
+
+OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "flux": rtqmc.Field("flux", variance=True), "own": lambda s: s.u.max(axis=1)}
+
+
+@pytest.fixture
+def eager_pool(monkeypatch):
+    monkeypatch.setattr("rtqmc.parallel.workers._SECONDS_WORTH_A_POOL", -1)
+
+
+@pytest.mark.parametrize("options", [{}, {"levels": 2}, {"rule": "sparse-grid"}])
+def test_the_bits_do_not_depend_on_the_workers(eager_pool, options):
+    model = flow_model("ldg-h:1")
+    serial = rtqmc.estimate(model, OUTPUTS, points=256, workers=1, **options)
+    with ThreadPoolExecutor(3) as threads:
+        for workers in (2, threads):
+            assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=256, workers=workers, **options), serial)
+
+
+def test_any_executor_serves(tmp_path):
+    model = flow_model()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        for seed in (0, 1):
+            serial = rtqmc.estimate(model, OUTPUTS, points=256, seed=seed, workers=1)
+            assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=256, seed=seed, workers=executor), serial)
+
+
+def test_each_worker_gets_the_job_once_and_uses_one_thread(eager_pool, tmp_path):
+    traveller, before = Traveller(tmp_path), set(psutil.Process().children())
+
+    def function(y):
+        threads = max(library["num_threads"] for library in threadpoolctl.threadpool_info())
+        return np.column_stack([traveller(y), np.full(len(y), threads)])
+
+    assert rtqmc.integrate(function, 2, points=2**13, workers=2).mean[1] == 1
+    assert len(traveller.arrivals()) == len(set(traveller.arrivals())) == 2
+    assert not any(psutil.pid_exists(pid) for pid in traveller.arrivals())
+    assert all("tracker" in " ".join(child.cmdline()) for child in set(psutil.Process().children()) - before)
+
+
+def test_a_short_run_starts_no_pool():
+    assert rtqmc.integrate(lambda y: np.full(len(y), os.getpid()), 1, workers=2).mean == os.getpid()
+
+
+def test_a_killed_workers_chunk_is_redone(eager_pool, tmp_path):
+    traveller = Traveller(tmp_path, deaths=1)
+    result = rtqmc.integrate(traveller, 2, points=2**13, workers=2)
+    assert len(traveller.arrivals()) == 3
+    assert result.to_dict() == rtqmc.integrate(Traveller(tmp_path), 2, points=2**13, workers=1).to_dict()
+
+
+@pytest.mark.slow
+def test_a_chunk_that_always_kills_its_worker_ends_the_run(eager_pool):
+    with pytest.raises(rtqmc.RtqmcError, match="lost with its worker"):
+        rtqmc.integrate(lambda y: os._exit(1), 2, workers=2)
+
+
+def test_errors_come_back_from_workers(eager_pool):
+    with pytest.raises(rtqmc.SampleError, match=r"point \d+ of shift \d+"):
+        rtqmc.integrate(lambda y: np.where(y[:, 0] > 0.49, np.nan, 1), 1, workers=2)
+    lock = threading.Lock()
+    with pytest.raises(rtqmc.InputError, match="workers=1"):
+        rtqmc.integrate(lambda y: y[:, 0] + lock.locked(), 1, workers=2)
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, numpy as np, rtqmc, rtqmc.parallel.workers as workers\n"
+        "workers._SECONDS_WORTH_A_POOL = -1\n"
+        "print('started')\n"
+        "parent = os.getpid()\n"
+        "print(rtqmc.integrate(lambda y: np.full(len(y), os.getpid() != parent), 1, workers=2).mean)\n"
+    )
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == ("started\n1.0\n", "")

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+import skfem
+from support import FLOW, ON_TRIANGLES, REFERENCE, assert_close, box_mesh, fixed, flow_model, is_conservative, samples, with_ends
+
+import rtqmc
+from rtqmc.schemes.stream import StreamRoute
+from rtqmc.testing import assert_conservative
+
+CONSERVATIVE = [scheme for scheme in ON_TRIANGLES if is_conservative(scheme)]
+
+
+@pytest.mark.parametrize("scheme", CONSERVATIVE)
+def test_each_sample_the_mean_and_any_union_of_cells(scheme):
+    model = flow_model(scheme, rtqmc.builtin_mesh("flow-cell"), source="x * y")
+    solutions, fem = model.solve(samples(model, 4)), model.mesh.fem
+    assert_conservative(solutions)
+    assert_conservative(rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=8, shifts=2))
+
+    inside = np.append(np.random.default_rng(0).random(model.mesh.cell_count) < 0.4, False)
+    outflow = solutions.facet_flux @ (1.0 * inside[fem.f2t[0]] - inside[fem.f2t[1]])
+    x, y = fem.p[:, fem.t]
+    exact_sources = model.mesh.cell_measures * ((x * y).sum(axis=0) + x.sum(axis=0) * y.sum(axis=0)) / 12
+    assert_close(outflow, np.full(4, exact_sources[inside[:-1]].sum()), 1e-10)
+
+
+@pytest.mark.parametrize("scheme", ["conforming", "edg"])
+def test_the_assertion_fails_for_schemes_that_lose_mass(scheme):
+    model = flow_model(scheme, source="x")
+    assert model.solve().mass_defect > 1e-3
+    for subject in (model, model.solve(), rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=4)):
+        with pytest.raises(AssertionError, match="mass is not conserved"):
+            assert_conservative(subject)
+
+
+@pytest.mark.parametrize(
+    ("dirichlet", "neumann", "uses_stream_function"),
+    [
+        ({"inlet": "1 + y", "outlet": 0}, {"top": "-x"}, True),
+        ({"inlet": 1}, {"well": 3.0, "outlet": "y"}, True),
+        ({"well": "x"}, {"inlet": -1.0}, True),
+        ({"inlet": 1, "outlet": 0, "well": 0.2}, {}, False),
+    ],
+)
+def test_rt_equals_rt_h_around_holes(dirichlet, neumann, uses_stream_function):
+    field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
+    problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
+    mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
+    assert isinstance(mixed._route, StreamRoute) == uses_stream_function
+    first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
+    assert_close(first.u, second.u, 1e-11)
+    assert_close(first.facet_flux, second.facet_flux, 1e-11)
+
+
+def layered(conductivities, cell="triangle", scale=1.0, origin=(0.0, 0.0)):
+    count, fem = len(conductivities), box_mesh(cell, 4 * len(conductivities)).fem
+    mesh = with_ends(type(fem)(scale * fem.p + np.array(origin)[:, None], fem.t))
+    mesh = mesh.with_regions({str(i): lambda x, i=i: (x[0] - origin[0]) * count // scale == i for i in range(count)})
+    return mesh, fixed({str(i): value for i, value in enumerate(conductivities)})
+
+
+LAYERS = [1e-2, 1e-12, 1e-2, 1e-7, 1e-12, 1e-4]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "cell"),
+    [(scheme, "triangle") for scheme in ON_TRIANGLES if scheme != "ldg-h:0"] + [("rt", "quadrilateral")],
+)
+@pytest.mark.parametrize("solver", ["auto", "cg"])
+def test_layers_over_ten_orders_give_the_harmonic_mean(scheme, cell, solver):
+    problem = rtqmc.Problem(*layered(LAYERS, cell), dirichlet={"inlet": 301.0, "outlet": 300.0})
+    model, y = rtqmc.discretize(problem, scheme, solver=solver), np.array([[0.0], [0.5]])
+    solutions, harmonic = model.solve(y), np.exp(y[:, 0]) / np.mean(1 / np.array(LAYERS))
+    tolerance = 1e-9 if scheme.startswith(("rt", "bdm", "conforming")) else 1e-4  # τ is 1e12 times too large
+    assert_close(rtqmc.Outflow("outlet")(solutions), harmonic, tolerance)
+    assert_close(rtqmc.Outflow("inlet")(model.solve()), -harmonic[0], tolerance)
+    assert_close(solutions.flux[0], np.tile([harmonic[0], 0.0], (model.mesh.cell_count, 1)), tolerance)
+    if is_conservative(scheme):
+        assert_conservative(solutions)
+
+
+def test_ldg_h_of_degree_0_warns_when_tau_swamps_the_conductivity():
+    with pytest.warns(rtqmc.RtqmcWarning, match="tau is a conductivity over a length"):
+        model = rtqmc.discretize(rtqmc.Problem(*layered(LAYERS), dirichlet=FLOW), "ldg-h")
+    assert_conservative(model)
+
+
+def test_the_head_in_a_sealed_lens_is_right():
+    # By symmetry it is 1/2. So little reaches the lens that an error there would not show as an imbalance.
+    def base(x):
+        distance = np.abs(x - 0.5).max(axis=0)
+        return np.where((distance > 0.125) & (distance < 0.25), 1e-12, 1.0)
+
+    problem = rtqmc.Problem(box_mesh("triangle", 16), fixed(base), dirichlet=FLOW)
+    assert rtqmc.Point("u", [0.5, 0.5])(rtqmc.discretize(problem).solve()) == pytest.approx(0.5, abs=1e-10)
+
+
+def test_a_sample_of_extreme_contrast_leaves_the_stream_function():
+    model = flow_model(modes=["sin(9 * x) * sin(7 * y)"], mesh=box_mesh("triangle", 8))
+    hybrid, y = model.with_scheme("rt-h"), [[0.1], [14.0]]
+    assert isinstance(model._route, StreamRoute)
+    assert_close(model.solve(y).u, hybrid.solve(y).u, 1e-12)
+    assert_conservative(model.solve(y))
+
+
+@pytest.mark.parametrize("scheme", ["rt", "rt-h", "bdm", "conforming:2"])
+@pytest.mark.parametrize(("scale", "unit", "origin"), [(1e-6, 1e9, (0, 0)), (4096.0, 1e-11, (5e5, 6e6))])
+def test_units_and_map_coordinates_change_nothing_else(scheme, scale, unit, origin):
+    def solve(scale, unit, origin):
+        mesh, field = layered(unit * np.array([1.0, 0.1]), scale=scale, origin=origin)
+        field = rtqmc.Lognormal(rtqmc.Sine(4, 0.5), quantity="conductivity", base=field.base)
+        problem = rtqmc.Problem(mesh, field, source=unit / scale**2, dirichlet=FLOW)
+        return rtqmc.discretize(problem, scheme).solve([[1.0, -1.0, 0.5, 2.0]] * 2)
+
+    plain, moved = solve(1.0, 1.0, (0, 0)), solve(scale, unit, origin)
+    assert_close(moved.u, plain.u, 1e-10)
+    assert_close(moved.facet_flux, unit * plain.facet_flux, 1e-10)
+
+
+@pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "conforming"])
+def test_separate_ponds_at_rest_have_no_flux(scheme):
+    square = skfem.MeshTri().refined(2)
+    mesh = with_ends(square + square.translated((2.0, 0.0)))
+    solution = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 7.3, "outlet": -2.1}), scheme).solve()
+    assert solution.mass_defect == 0
+    assert_close(solution.u, np.where(mesh.centres[0] < 1.5, 7.3, -2.1), 1e-14)

@@ -1,0 +1,44 @@
+"""Values computed with NGSolve 6.2.2608."""
+
+import numpy as np
+import pytest
+from support import EXPECTED, REFERENCE, assert_close
+
+import rtqmc
+
+SOLVES = [
+    entry | {"scheme": name}
+    for entry in EXPECTED["solves"]
+    for name in [entry["scheme"]] + [entry["scheme"] + "-h"] * (entry["scheme"] in ("rt", "bdm"))
+]
+
+
+def label(entry):
+    return f"{entry['study']}-{entry['scheme']}:{entry['degree']}"
+
+
+def study_of(entry, **overrides):
+    scheme = {"scheme.name": entry["scheme"], "scheme.degree": entry["degree"]}
+    return rtqmc.read_study(REFERENCE / entry["study"], scheme | overrides)
+
+
+@pytest.mark.parametrize("entry", SOLVES, ids=label)
+def test_solves_alone_and_in_a_batch(entry):
+    study, y = study_of(entry), np.loadtxt(REFERENCE / entry["y"])
+    model = study.discretize()
+    alone, batch = model.solve(y), model.solve([-y, y])
+    for name, expected in entry["outputs"].items():
+        assert_close(study.outputs[name](alone), expected, 1e-8)
+        assert_close(study.outputs[name](batch)[1], expected, 1e-8)
+
+
+@pytest.mark.parametrize("entry", EXPECTED["expectations"], ids=label)
+def test_expectations(entry):
+    grid = study_of(entry, **{"sampling.rule": "sparse-grid", "sampling.points": 64}).run(workers=1)
+    lattice = study_of(entry, **{"sampling.points": 256}).run(workers=1)
+    for name, expected in entry["outputs"].items():
+        assert_close(grid[name].mean, expected["mean"], 1e-8)
+        assert_close(grid[name].variance, expected["variance"], 1e-8)
+        assert np.linalg.norm(lattice[name].mean - np.array(expected["mean"])) < 4 * lattice[name].error
+        assert lattice[name].error < 1e-3 * np.linalg.norm(expected["mean"])
+        assert_close(lattice[name].variance, expected["variance"], 0.03)

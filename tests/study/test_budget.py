@@ -1,0 +1,43 @@
+"""In 1D with a given inflow, u(0) = ∫ a, and a lognormal a has the mean exp(Σ ψ_j² / 2)."""
+
+import numpy as np
+import pytest
+from support import box_mesh, flow_model
+
+import rtqmc
+
+
+def exact_mean(modes, decay):
+    x, j = (np.arange(4000) + 0.5) / 4000, np.arange(1.0, modes + 1)[:, None]
+    return np.mean(np.exp(((j ** (-2 * decay) * np.sin(j * np.pi * x)) ** 2).sum(axis=0) / 2))
+
+
+@pytest.mark.parametrize(
+    ("modes", "cells", "points", "largest"),
+    [(4, 256, 4096, "truncation"), (16, 4, 4096, "discretization"), (16, 64, 16, "cubature")],
+)
+def test_each_estimate_is_within_a_factor_of_3(modes, cells, points, largest):
+    field = rtqmc.Lognormal(rtqmc.Sine(modes, decay=0.75), quantity="resistivity")
+    problem = rtqmc.Problem(box_mesh("interval", cells), field, dirichlet={"outlet": 0}, neumann={"inlet": -1})
+    model, outputs = rtqmc.discretize(problem, "conforming", quadrature=16), {"u": rtqmc.Point("u", [0.0])}
+    errors = rtqmc.budget(model, outputs, points=points, workers=1).outputs["u"]
+
+    # P1 puts each cell's harmonic mean of a in place of its mean, whose expectation is known.
+    def shortfall(solutions):
+        return outputs["u"](solutions) - (solutions.resistivity * solutions.quadrature_weights).sum(axis=(1, 2))
+
+    truncated, whole = (exact_mean(count, 0.75) for count in (modes, 1000))
+    discretization = rtqmc.estimate(model, {"gap": shortfall}, points=512, seed=9, workers=1)["gap"].mean
+    others = rtqmc.estimate(model, {"a": lambda s: outputs["u"](s) - shortfall(s)}, points=points, shifts=32, seed=5, workers=1)
+    cubature = np.sqrt(np.mean((others["a"].replicates - truncated) ** 2) / 16)
+    for name, true in (("truncation", whole - truncated), ("discretization", -discretization), ("cubature", cubature)):
+        assert 1 / 3 < getattr(errors, name) / true < 3, name
+    assert errors.largest == largest
+
+
+def test_listed_modes_are_not_truncated_and_fields_have_a_budget():
+    model = flow_model(modes=[0.1], mesh=box_mesh("quadrilateral", 4))
+    budget = rtqmc.budget(model, {"head": rtqmc.Field("u")}, points=16)
+    assert budget.outputs["head"].truncation == 0
+    assert 1 / 3 < budget.outputs["head"].discretization / (0.25 / 12**0.5) < 3  # u = 1 − x, by steps
+    assert "finer mesh" in str(budget)

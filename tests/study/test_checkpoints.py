@@ -1,0 +1,122 @@
+import shutil
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+from support import DATA, FLOW, assert_close, assert_same_bits, box_mesh, flow_model
+
+import rtqmc
+from rtqmc.qmc.tally import Tally
+
+OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u", variance=True)}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "sums.npz"
+
+
+@pytest.mark.parametrize("options", [{}, {"rule": "sobol"}, {"rule": "monte-carlo"}, {"levels": 3}])
+def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
+    model = flow_model()
+    short = rtqmc.estimate(model, OUTPUTS, points=16, checkpoint=path, **options)
+    longer = rtqmc.estimate(model, OUTPUTS, points=128, checkpoint=path, **options)
+    assert (short.resumed_solves, longer.resumed_solves) == (0, short.solves)
+    assert_same_bits(longer, rtqmc.estimate(model, OUTPUTS, points=128, **options))
+
+
+@pytest.mark.parametrize("options", [{"tolerance": 1e-3}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}])
+@pytest.mark.parametrize("chunks_before_the_interrupt", [1, 6, 9])
+def test_an_interrupted_run_resumes(path, monkeypatch, options, chunks_before_the_interrupt):
+    monkeypatch.setattr("rtqmc.qmc.run.chunk_size", lambda workload: 32)
+    model, add, added = flow_model(), Tally.add, []
+
+    def interrupting(solves, goal):
+        if len(added) == chunks_before_the_interrupt:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Tally, "add", lambda *arguments: added.append(add(*arguments)))
+        patch.setattr("rtqmc.qmc.run.progress_bar", lambda label: nullcontext(interrupting))
+        rtqmc.estimate(model, OUTPUTS, checkpoint=path, workers=1, **options)
+    resumed = rtqmc.estimate(model, OUTPUTS, checkpoint=path, workers=1, **options)
+    assert 0 < resumed.resumed_solves < resumed.solves
+    assert_same_bits(resumed, rtqmc.estimate(model, OUTPUTS, workers=1, **options))
+
+
+def test_a_tighter_tolerance_repeats_no_solve(path):
+    model = flow_model()
+    loose, tight = (rtqmc.estimate(model, OUTPUTS, tolerance=goal, checkpoint=path) for goal in (1e-2, 1e-3))
+    assert tight.resumed_solves == loose.solves < tight.solves
+
+
+def test_fewer_points_leave_the_longer_run_alone(path):
+    model = flow_model()
+    rtqmc.estimate(model, OUTPUTS, points=64, checkpoint=path)
+    before = path.read_bytes()
+    assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=8, checkpoint=path), rtqmc.estimate(model, OUTPUTS, points=8))
+    assert path.read_bytes() == before
+
+
+def run_with(path, jitter=0.1, mode=1.0, source=1.0, head=1.0, scale=1.0, scheme="rt", **sampling):
+    field = rtqmc.Lognormal([lambda x: mode * x[0]], quantity="conductivity")
+    dirichlet = FLOW | {"inlet": lambda x: head}
+    problem = rtqmc.Problem(box_mesh("triangle", 3, jitter), field, source=lambda x: source, dirichlet=dirichlet)
+    outputs = {"mine": lambda solutions: scale * solutions.u[:, 0]}
+    return rtqmc.estimate(rtqmc.discretize(problem, scheme), outputs, points=4, checkpoint=path, **sampling)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"jitter": 0.1000001}, "mesh.digest"),
+        ({"mode": 1.001}, "the coefficient"),
+        ({"source": 1.001}, "the source"),
+        ({"head": 1.001}, "the Dirichlet data"),
+        ({"scale": 1.001}, "outputs.mine"),
+        ({"scheme": "ldg-h"}, "scheme.name"),
+        ({"seed": 1}, "sampling.seed"),
+        ({"tent": False}, "sampling.tent"),
+        ({"lattice": rtqmc.lattices.Lattice([3], 4)}, "sampling.lattice"),
+    ],
+)
+def test_a_changed_study_is_never_mixed_in(path, change, named):
+    assert run_with(path).solves == run_with(path).resumed_solves
+    with pytest.raises(rtqmc.InputError, match=f"different study.*{named}"):
+        run_with(path, **change)
+
+
+def test_a_damaged_checkpoint_is_named_and_never_trusted(path):
+    run_with(path)
+    whole = path.read_bytes()
+    sums = whole.index(b"mean_0_0.npy") + 200
+    for damaged in (b"", whole[:100], whole[: len(whole) // 2], whole[:-1], whole[:sums] + b"x" + whole[sums + 1 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(rtqmc.InputError, match=r"sums\.npz: the checkpoint is truncated or damaged"):
+            run_with(path)
+
+
+def test_the_driver_alone_has_checkpoints_too(path):
+    def function(y):
+        return np.cos(y.sum(axis=1))
+
+    rtqmc.integrate(function, 3, points=8, checkpoint=path)
+    assert rtqmc.integrate(function, 3, points=32, checkpoint=path).mean == rtqmc.integrate(function, 3, points=32).mean
+    with pytest.raises(rtqmc.InputError, match="the function changed"):
+        rtqmc.integrate(lambda y: y[:, 0], 3, checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["single", "multilevel"])
+def test_files_of_format_1_open_and_extend(name, tmp_path, command):
+    """These files were written by the first release. They must never be made again."""
+    kept = DATA / "format-1"
+    folder, study = shutil.copytree(kept / name, tmp_path / name), kept / f"{name}.toml"
+    stored, fresh = rtqmc.load_result(folder), rtqmc.read_study(study).run()
+    for output, estimate in stored.outputs.items():
+        assert_close(estimate.mean, fresh[output].mean, 1e-9)
+        assert_close(estimate.variance, fresh[output].variance, 1e-9)
+        assert_close(estimate.history, fresh[output].history, 1e-9)
+    extended = command("run", study, "--out", folder, "--points", 64, "--json").json
+    assert extended["resumed_solves"] == stored.solves < extended["solves"]
+    unbroken = rtqmc.read_study(study, {"sampling.points": 64}).run()
+    assert extended["outputs"]["discharge"]["mean"] == pytest.approx(unbroken["discharge"].mean, rel=1e-9)
