@@ -104,9 +104,13 @@ class Tuned(Peer):
             vector.data = self.inverse * load
 
     def energy(self):
-        if self.fixed is not None:  # the regularized saddle point loses digits; winning them back is not timed
+        if (
+            self.fixed is not None
+        ):  # the regularized saddle point loses digits; winning them back is not timed
             for _ in range(10):
-                self.solution.vec.data += self.inverse * (self.load - self.form.mat * self.solution.vec).Evaluate()
+                self.solution.vec.data += (
+                    self.inverse * (self.load - self.form.mat * self.solution.vec).Evaluate()
+                )
         return super().energy()
 
 

@@ -68,11 +68,11 @@ class Problem:
         vars(self)["conditions"] = self._conditions()
         self._require_one_condition_a_facet()
         self._require_dirichlet_in_every_part()
-        cells, centres = np.arange(self.mesh.cell_count), self.mesh.centres[:, :, None]
+        cells, corners = np.arange(self.mesh.cell_count), self.mesh.vertices[:, self.mesh.fem.t.T]
         if isinstance(self.source, Mapping):
-            evaluate_by_region("source", dict.fromkeys(self.source, 0.0), self.mesh, cells, centres)
+            evaluate_by_region("source", dict.fromkeys(self.source, 0.0), self.mesh, cells, corners)
         if isinstance(coefficient, Series):  # checks the base before the modes take their time
-            CoefficientTable(coefficient, None, self.mesh, cells, centres, coefficient.quantity)
+            CoefficientTable(coefficient, None, self.mesh, cells, corners, coefficient.quantity)
 
     @cached_property
     def modes(self) -> ModeSet | None:

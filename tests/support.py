@@ -35,7 +35,10 @@ def with_ends(mesh):
     """Name the faces of least and greatest x, and the rest."""
     mesh = rtqmc.Problem(mesh, fixed()).mesh
     low, high = mesh.bounds[:, 0]
-    ends = {"inlet": lambda x: x[0] - low < 1e-6 * (high - low), "outlet": lambda x: high - x[0] < 1e-6 * (high - low)}
+    ends = {
+        "inlet": lambda x: x[0] - low < 1e-6 * (high - low),
+        "outlet": lambda x: high - x[0] < 1e-6 * (high - low),
+    }
     walls = {"walls": lambda x: ~ends["inlet"](x) & ~ends["outlet"](x)} if mesh.dim > 1 else {}
     return mesh.with_boundaries(ends | walls)
 
@@ -64,7 +67,9 @@ def flow_model(scheme="rt", mesh=None, modes=None, source=0.0, **settings):
 
 def samples(model, count, seed=0):
     generator, shape = np.random.default_rng(seed), (count, model.dimension)
-    return generator.standard_normal(shape) if model.distribution == "normal" else generator.random(shape) - 0.5
+    return (
+        generator.standard_normal(shape) if model.distribution == "normal" else generator.random(shape) - 0.5
+    )
 
 
 def assert_close(actual, expected, tolerance):

@@ -16,7 +16,8 @@ from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.linalg.dense import factor_front
+from rtqmc.linalg.dense import lanes_first
+from rtqmc.linalg.fronts import fronts_in
 from rtqmc.linalg.layout import Layout
 from rtqmc.linalg.ordering import minimum_degree_order
 from rtqmc.linalg.schedule import schedule
@@ -78,6 +79,9 @@ class BatchCholesky:
 
     def __init__(self, layout: Layout, storage: Floats) -> None:
         self.layout, self.storage, self._is_factored = layout, storage, False
+        self.fronts = [
+            fronts_in(storage[step.entries], step.pivots, len(step.border)) for step in layout.steps
+        ]
         storage[layout.padding] = 1.0
 
     @np.errstate(all="ignore")
@@ -86,24 +90,26 @@ class BatchCholesky:
         samples = self.storage.shape[1]
         x = np.zeros((self.layout.slot_count, samples))
         x[self.layout.slots] = rhs
-        parts = [(s, s.panel(self.storage), x[s.slots].reshape(s.pivots, -1)) for s in self.layout.steps]
-        for step, panel, own in parts:
+        parts = [
+            (step, fronts, x[step.slots].reshape(step.pivots, -1))
+            for step, fronts in zip(self.layout.steps, self.fronts, strict=True)
+        ]
+        for step, fronts, own in parts:
             if not self._is_factored:
-                add_product(step.subtract_update, factor_front(panel).reshape(-1, samples), self.storage)
-            own[...] = np.einsum("ijl,jl->il", panel[:, : step.pivots], own)
-            passed_on = np.einsum("ijl,il->jl", panel[:, step.pivots :], own)
-            add_product(step.subtract_border, passed_on.reshape(-1, samples), x)
+                add_product(step.subtract_update, fronts.factor().reshape(-1, samples), self.storage)
+            own[...] = np.einsum("ijl,jl->il", fronts.block, own)
+            add_product(step.subtract_border, fronts.pass_on(own).reshape(-1, samples), x)
         if not self._is_factored:
             self._require_definite()
             self._is_factored = True
-        for step, panel, own in reversed(parts):
-            border = x.take(step.border, axis=0).reshape(-1, own.shape[1])
-            reduced = own - np.einsum("ijl,jl->il", panel[:, step.pivots :], border)
-            np.einsum("ijl,il->jl", panel[:, : step.pivots], reduced, out=own)
+        for step, fronts, own in reversed(parts):
+            rest = own - fronts.take_in(x.take(step.border, axis=0).reshape(-1, own.shape[1]))
+            np.einsum("ijl,il->jl", fronts.block, rest, out=own)
         return x.take(self.layout.slots, axis=0)
 
     def _require_definite(self) -> None:
-        inverse_pivots = self.storage[self.layout.diagonal]
+        # A pivot that fails spoils all that follow it, so the last one of each tree tells.
+        inverse_pivots = self.storage[self.layout.last_pivots]
         sound = ((inverse_pivots > 0) & (inverse_pivots < np.inf)).all(axis=0)
         if not sound.all():
             raise SampleError(NOT_DEFINITE, int(np.argmin(sound)))
@@ -115,9 +121,7 @@ class SharedCholesky:
     def __init__(self, factor: BatchCholesky) -> None:
         self.layout = factor.layout
         factor.solve(np.zeros((len(self.layout.slots), 1)))
-        self._panels = [
-            np.ascontiguousarray(step.panel(factor.storage).transpose(2, 0, 1)) for step in self.layout.steps
-        ]
+        self._matrices = [(lanes_first(f.block), np.ascontiguousarray(f.reduced())) for f in factor.fronts]
 
     def solve(self, rhs: Floats) -> Floats:
         """Solve for every column of `rhs`, shape (unknowns, columns)."""
@@ -125,15 +129,14 @@ class SharedCholesky:
         x = np.zeros((self.layout.slot_count, columns))
         x[self.layout.slots] = rhs
         parts = [
-            (step, panel, x[step.slots].reshape(step.pivots, -1, columns).transpose(1, 0, 2))
-            for step, panel in zip(self.layout.steps, self._panels, strict=True)
+            (step, *matrices, x[step.slots].reshape(step.pivots, -1, columns).transpose(1, 0, 2))
+            for step, matrices in zip(self.layout.steps, self._matrices, strict=True)
         ]
-        for step, panel, own in parts:
-            own[...] = panel[:, :, : step.pivots] @ own
+        for step, inverse, reduced, own in parts:
+            own[...] = inverse @ own
             passed_on = np.empty((*step.border.shape, columns))
-            np.matmul(panel[:, :, step.pivots :].transpose(0, 2, 1), own, out=passed_on.transpose(1, 0, 2))
+            np.matmul(reduced.mT, own, out=passed_on.transpose(1, 0, 2))
             add_product(step.subtract_border, passed_on.reshape(-1, columns), x)
-        for step, panel, own in reversed(parts):
-            reduced = own - panel[:, :, step.pivots :] @ x.take(step.border.T, axis=0)
-            np.matmul(panel[:, :, : step.pivots].transpose(0, 2, 1), reduced, out=own)
+        for step, inverse, reduced, own in reversed(parts):
+            np.matmul(inverse.mT, own - reduced @ x.take(step.border.T, axis=0), out=own)
         return x.take(self.layout.slots, axis=0)

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Ints
 from rtqmc.linalg.schedule import Group
 from rtqmc.linalg.sparse import Sparse, ranges, scatter
 
@@ -15,16 +15,11 @@ class Step:
     """One group of fronts: its part of the storage and of a vector, and where its updates go."""
 
     pivots: int
-    width: int
-    entries: slice  # of the storage, as (pivots, width, fronts)
+    entries: slice  # of the storage, as (pivots, pivots, fronts) and then (pivots, border, fronts)
     slots: slice  # of a vector, as (pivots, fronts)
-    border: Ints  # (width - pivots, fronts) slots; padding points at the spare last slot
+    border: Ints  # (border, fronts) slots; padding points at the spare last slot
     subtract_update: Sparse  # Schur update -> storage
     subtract_border: Sparse  # values on the border -> vector
-
-    def panel(self, storage: Floats) -> Floats:
-        """This group's rows of the factor, a view of shape (pivots, width, fronts × samples)."""
-        return storage[self.entries].reshape(self.pivots, self.width, -1)
 
 
 class Layout:
@@ -47,13 +42,19 @@ class Layout:
         group_of = np.repeat(np.arange(len(groups)), counts * heights)
         self._stride = counts[group_of]
         row, member = np.divmod(np.arange(self.slot_count - 1) - slot_starts[group_of], self._stride)
-        self._row_start = entry_starts[group_of] + row * widths[group_of] * self._stride + member
+        self._height = heights[group_of]
+        self._row_start = entry_starts[group_of] + row * self._height * self._stride + member
+        # The columns of the border lie in a block of their own, this much further on.
+        border_row = self._height * (self._height - 1) + row * (widths[group_of] - 2 * self._height)
+        self._jump = border_row * self._stride
         self._front = (np.cumsum(counts) - counts)[group_of] + member
-        self.diagonal = self._row_start + row * self._stride
+        diagonal = self._row_start + row * self._stride
 
         pivot_counts = np.array([len(front.pivots) for front in fronts], dtype=np.int64)
         real = row < pivot_counts[self._front]
-        self.padding = self.diagonal[~real]
+        self.padding = diagonal[~real]
+        is_root = np.array([not front.border for front in fronts], dtype=bool)
+        self.last_pivots = diagonal[is_root[self._front] & (row == pivot_counts[self._front] - 1)]
         pivots = np.fromiter(chain.from_iterable(front.pivots for front in fronts), np.int64, unknowns)
         self.slots = np.empty(unknowns, dtype=np.int64)
         first_pivot = np.cumsum(pivot_counts) - pivot_counts
@@ -65,7 +66,6 @@ class Layout:
         self.steps = [
             Step(
                 group.pivots,
-                group.pivots + group.border,
                 slice(*entry_starts[index : index + 2].tolist()),
                 slice(*slot_starts[index : index + 2].tolist()),
                 border,
@@ -79,7 +79,9 @@ class Layout:
         """The storage rows of matrix entries. An entry and its mirror image share one."""
         slots = self.slots[rows], self.slots[columns]
         first, second = np.minimum(*slots), np.maximum(*slots)
-        return self._row_start[first] + self._stride[first] * self._column(first, second)
+        columns = self._column(first, second)
+        jumps = self._jump[first] * (columns >= self._height[first])
+        return self._row_start[first] + self._stride[first] * columns + jumps
 
     def _sorted_border(self, group: Group) -> Ints:
         lengths = np.array([len(front.border) for front in group.fronts])
@@ -114,10 +116,13 @@ class Layout:
         opens_run = (row == 0) | (owner != np.roll(owner, 1))
         heads, run = np.flatnonzero(opens_run), np.cumsum(opens_run) - 1
         run_owners = np.repeat(slots[heads], lengths[heads])
-        offsets = self._stride[run_owners] * self._column(run_owners, slots[ranges(heads, lengths[heads])])
+        columns = self._column(run_owners, slots[ranges(heads, lengths[heads])])
+        offsets, is_border = self._stride[run_owners] * columns, columns >= self._height[run_owners]
         starts = (np.cumsum(lengths[heads]) - lengths[heads] - heads)[run] + np.arange(len(slots))
 
         targets = np.full(entries * border.shape[1], -1)
         places = ranges(diagonal[row], lengths) * border.shape[1] + np.repeat(member, lengths)
-        targets[places] = np.repeat(self._row_start[slots], lengths) + offsets[ranges(starts, lengths)]
+        looked_up = ranges(starts, lengths)
+        jumps = np.repeat(self._jump[slots], lengths) * is_border[looked_up]
+        targets[places] = np.repeat(self._row_start[slots], lengths) + offsets[looked_up] + jumps
         return targets

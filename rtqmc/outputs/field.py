@@ -8,6 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.linalg.dense import cellwise
+from rtqmc.mesh import Mesh
 from rtqmc.outputs.integrals import OfFieldInRegion
 from rtqmc.outputs.region import cells_in
 from rtqmc.schemes.batch import Recovered
@@ -31,6 +32,11 @@ class Field(OfFieldInRegion):
         if not isinstance(self.variance, bool):
             raise InputError(f"variance is {self.variance!r}. Give true or false.")
 
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a region that holds no cell."""
+        super().check(mesh)
+        cells_in(mesh, self.region)
+
     def bind(self, discretization: Discretization) -> "FieldMeasure":
         """Find the region's cells."""
         return FieldMeasure(discretization, self)
@@ -47,7 +53,10 @@ class FieldMeasure:
 
     def __init__(self, discretization: Discretization, field: Field) -> None:
         self.of, self.has_variance = field.of, field.variance
-        self.cells, self.space = cells_in(discretization, field.region), discretization.space_of(field.of)
+        self.cells, self.space = (
+            cells_in(discretization.mesh, field.region),
+            discretization.space_of(field.of),
+        )
         centre = discretization.mesh.fem.refdom.p.mean(axis=1, keepdims=True)
         self._at_centres = self.space.table_at(centre, self.cells)[:, :, 0]
         self._basis = self.space.orthonormal[self.cells]

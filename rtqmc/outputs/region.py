@@ -29,28 +29,28 @@ def check_region(region: object) -> Any:
 
 
 def require_region(mesh: Mesh, region: Any) -> None:
-    """Refuse a name that the mesh lacks, or a box of another dimension."""
+    """Refuse a name that the mesh lacks, or a box that holds none of it."""
     if isinstance(region, str):
         mesh.region(region)
     elif region is not None:
         require_dimension("each corner of the box", region[0], mesh)
+        whole, cut, _ = clip_to_box(mesh, np.array(region))
+        if not len(whole) + len(cut):
+            raise _empty_box(mesh, "lies outside the mesh")
 
 
-def cells_in(discretization: Discretization, region: Any) -> Ints:
+def cells_in(mesh: Mesh, region: Any) -> Ints:
     """The cells of a named region, or those whose centres lie in a box."""
-    mesh = discretization.mesh
     if region is None or isinstance(region, str):
         return np.arange(mesh.cell_count) if region is None else mesh.region(region)
     inside = ((region[0] <= mesh.centres.T) & (region[1] >= mesh.centres.T)).all(axis=1)
     if not inside.any():
-        raise _empty_box(discretization, "holds no cell's centre")
+        raise _empty_box(mesh, "holds no cell's centre")
     return np.flatnonzero(inside)
 
 
-def _empty_box(discretization: Discretization, cause: str) -> InputError:
-    return InputError(
-        f"the box {cause}. Move it within the mesh's bounds, {discretization.mesh.bounds.tolist()}."
-    )
+def _empty_box(mesh: Mesh, cause: str) -> InputError:
+    return InputError(f"the box {cause}. Move it within the mesh's bounds, {mesh.bounds.tolist()}.")
 
 
 class RegionRule:
@@ -70,12 +70,10 @@ class RegionRule:
                     Probe(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields
                 ]
         else:
-            whole = cells_in(discretization, region)
+            whole = cells_in(mesh, region)
         self.weights = np.zeros_like(discretization.cells.weights)
         self.weights[whole] = discretization.cells.weights[whole]
         self.measure = self.weights.sum() + self.cut_weights.sum()
-        if not self.measure > 0:
-            raise _empty_box(discretization, "lies outside the mesh")
 
     def pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
         """For the whole cells and for the cut ones: weights (n, Q), and each field's values (n, k, Q, B)."""

@@ -51,7 +51,7 @@ def integrate(
 
     >>> result = integrate(lambda y: np.exp(y).prod(axis=1), dimension=3)
     >>> round(result.mean, 4), round(float(2 * np.sinh(0.5)) ** 3, 4)
-    (1.1319, 1.1319)
+    (1.132, 1.132)
     """
     if not callable(function):
         raise InputError(f"the integrand is {function!r}. Give a function of y with shape (n, dimension).")

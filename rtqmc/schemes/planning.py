@@ -15,7 +15,9 @@ from rtqmc.schemes.solvers import DirectSolver
 
 DEFAULT_MEMORY_GB = 3.6
 _INTERPRETER_BYTES = 150e6
-_USEFUL_BYTES = 300e6  # a larger batch saves no more calls than it loses in the cache
+_BYTES_FOR_128 = (
+    1.5e6  # a sample. A batch saves NumPy calls and loses cache; the best size falls as the root.
+)
 _SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
 _TRIAL_SAMPLES = 4
 
@@ -88,7 +90,7 @@ def plan(
             f"the memory budget is {memory_gb:g} GB, and one sample at a time needs "
             f"{(fixed + per_sample) / 1e9:.2f} GB. Raise the budget, or use fewer cells or modes."
         )
-    useful = min(_LARGEST_BATCH, max(_SMALLEST_USEFUL_BATCH, _USEFUL_BYTES / per_sample))
+    useful = min(_LARGEST_BATCH, max(_SMALLEST_USEFUL_BATCH, 128 * math.sqrt(_BYTES_FOR_128 / per_sample)))
     batch = 2 ** int(math.log2(max(1, min(useful, affordable))))
     require_memory(
         "the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells."

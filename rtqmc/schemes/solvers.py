@@ -13,6 +13,7 @@ from rtqmc.linalg.single import SingleFactor, SingleLayout
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.schemes.laws import Law, Response
 
+_LARGEST_KEPT_BYTES = 31 * 2**20
 _FEWEST_CELLS_TO_DISSECT = {1: np.inf, 2: 8000, 3: 1000}  # below these, minimum degree is as good
 
 
@@ -95,6 +96,8 @@ class DirectSolver:
 
     @cached_property
     def _batched(self) -> Assembly:
+        # Freeing one large block teaches glibc to keep a batch's arrays, not unmap them: a tenth of the time.
+        np.empty(_LARGEST_KEPT_BYTES, dtype=np.uint8)
         return Assembly(self, self.analysis.layout(self.batch))
 
     @cached_property

@@ -18,7 +18,7 @@ class FluxFunctional:
     def __init__(self, model: Model, output: Any) -> None:
         output.check(model.mesh)
         self.output, self.power = output, 2 if isinstance(output, Square) else 1
-        self.cells = cells_in(model._discretization, output.region)
+        self.cells = cells_in(model.mesh, output.region)
         self.weights = model._discretization.cells.weights[self.cells]
         self.constant = self.weights.sum() ** -0.5 if isinstance(output, Average) else 1.0
 

@@ -73,7 +73,12 @@ def test_a_faulty_study(study, command, changes, words):
 
 @pytest.mark.parametrize(
     ("old", "new", "mend"),
-    [('"x"', "x * y", "quotes"), ("1.0\nmodes", "1,5\nmodes", "decimal point"), ('"x"', "“x”", "in place of"), ('"x"', '"C:\\mesh"', "single quotes")],
+    [
+        ('"x"', "x * y", "quotes"),
+        ("1.0\nmodes", "1,5\nmodes", "decimal point"),
+        ('"x"', "“x”", "in place of"),
+        ('"x"', '"C:\\mesh"', "single quotes"),
+    ],
 )
 def test_a_typing_error_names_its_line(study, command, old, new, mend):
     study.write_text(study.read_text().replace(old, new), encoding="utf-8")
@@ -82,7 +87,10 @@ def test_a_typing_error_names_its_line(study, command, old, new, mend):
     assert all(word in done.err for word in ("small.toml", "line ", mend)), done.err
 
 
-@pytest.mark.parametrize(("text", "cause"), [("1\n2\n", "has 2 parameters"), ("1\n0,5\n1\n1\n", "line 2"), ("1\n1\nnan\n1", "line 3")])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("1\n2\n", "has 2 parameters"), ("1\n0,5\n1\n1\n", "line 2"), ("1\n1\nnan\n1", "line 3")],
+)
 def test_a_faulty_y_file(study, command, text, cause):
     Path("y.txt").write_text(text)
     done = command("solve", study, "--y", "y.txt")
@@ -104,7 +112,9 @@ def test_other_faults_on_the_command_line(study, command):
 
 def test_a_part_without_dirichlet_data_and_data_on_an_interior_line():
     square = skfem.MeshTri().refined(1)
-    mesh = with_ends(square + square.translated((2.0, 0.0))).with_boundaries({"cut": lambda x: x[0] == 0.5}, True)
+    mesh = with_ends(square + square.translated((2.0, 0.0))).with_boundaries(
+        {"cut": lambda x: x[0] == 0.5}, True
+    )
     with pytest.raises(rtqmc.InputError, match=r"part of the domain around \(2\."):
         rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 0})
     with pytest.raises(rtqmc.InputError, match="inside of the domain"):

@@ -49,8 +49,17 @@ def test_a_folder_belongs_to_one_study(study, command):
     refused = command("run", study, "--out", "out", "--set", FIELD, "--seed", 1)
     assert (refused.status, Path("out/result.json").read_bytes()) == (2, before)
     assert "sampling.seed changed" in refused.err
-    assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
-    assert files_in("out") == ["checkpoint.npz", "convergence.png", "notes.txt", "result.json", "rtqmc-study.json"]
+    assert (
+        command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"]
+        == 0
+    )
+    assert files_in("out") == [
+        "checkpoint.npz",
+        "convergence.png",
+        "notes.txt",
+        "result.json",
+        "rtqmc-study.json",
+    ]
 
 
 def test_a_users_own_file_is_never_replaced(study, command):
@@ -60,15 +69,20 @@ def test_a_users_own_file_is_never_replaced(study, command):
 
 
 def test_names_stay_text_everywhere(study, command):
-    names = ["../up", "[/bold] $\\x{ <&\"é>", "Head", "head", "con", "convergence", "a\x1b[2J" + "n" * 300]
+    names = ["../up", '[/bold] $\\x{ <&"é>', "Head", "head", "con", "convergence", "a\x1b[2J" + "n" * 300]
     table = '{kind="field",of="u"}'
-    done = command("run", study, "--out", "deep/out", *(f"--set=outputs.{json.dumps(name)}={table}" for name in names))
+    done = command(
+        "run", study, "--out", "deep/out", *(f"--set=outputs.{json.dumps(name)}={table}" for name in names)
+    )
     assert done.status == 0
     assert names[1] in done.out
     assert "\x1b" not in done.out
     assert files_in("deep") == ["out"]
     assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 1
-    arrays = {ElementTree.parse(path).find(".//CellData/DataArray").get("Name") for path in Path("deep/out").glob("*.vtu")}
+    arrays = {
+        ElementTree.parse(path).find(".//CellData/DataArray").get("Name")
+        for path in Path("deep/out").glob("*.vtu")
+    }
     assert set(names[:-1]) < arrays
 
 
@@ -76,13 +90,31 @@ def test_names_stay_text_everywhere(study, command):
 def test_vtu_files_are_in_the_meshs_own_coordinates(study, command, file):
     path = DATA / "awkward-meshes" / file
     velocity = 'outputs.q={kind="field",of="flux",variance=true}'
-    changes = "--set", velocity, "--set", "problem.source=0", "--set", "coefficient.modes=[0.0]", "--set", "sampling.levels=2"
-    assert command("run", study, "--mesh", path if path.exists() else file, "--points", 1, "--out", "out", *changes).status == 0
+    changes = (
+        "--set",
+        velocity,
+        "--set",
+        "problem.source=0",
+        "--set",
+        "coefficient.modes=[0.0]",
+        "--set",
+        "sampling.levels=2",
+    )
+    assert (
+        command(
+            "run", study, "--mesh", path if path.exists() else file, "--points", 1, "--out", "out", *changes
+        ).status
+        == 0
+    )
     written = meshio.read("out/q.vtu")
     corners = meshio.gmsh.read(path).points if path.exists() else np.array([[0, 0, 0], [1, 0, 0]])
     for extreme in (np.min, np.max):
         np.testing.assert_allclose(extreme(written.points, axis=0), extreme(corners, axis=0), atol=1e-8)
-    assert_close(written.cell_data["q"][0], np.tile([1 / np.ptp(corners[:, 0]), 0, 0], (len(written.cells[0]), 1)), 1e-8)
+    assert_close(
+        written.cell_data["q"][0],
+        np.tile([1 / np.ptp(corners[:, 0]), 0, 0], (len(written.cells[0]), 1)),
+        1e-8,
+    )
 
 
 AWKWARD = json.loads((DATA / "awkward-meshes" / "expected.json").read_text())
@@ -105,11 +137,23 @@ def test_mesh_reports_each_awkward_file_and_the_same_mesh_gives_the_same_flow(en
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_solve_reads_files_as_people_save_them(study, command, encoding):
-    entry = next(entry for entry in EXPECTED["solves"] if entry["study"] == "holes.toml" and entry["scheme"] == "bdm")
+    entry = next(
+        entry for entry in EXPECTED["solves"] if entry["study"] == "holes.toml" and entry["scheme"] == "bdm"
+    )
     for name in ("holes.toml", "holes.y.txt"):
         text = "# é\n\n" + (REFERENCE / name).read_text().replace("\n", "  # note\n\n")
         Path(name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    done = command("solve", "holes.toml", "--y", "holes.y.txt", "--mesh", REFERENCE / "holes.msh", "--scheme", "bdm", "--json")
+    done = command(
+        "solve",
+        "holes.toml",
+        "--y",
+        "holes.y.txt",
+        "--mesh",
+        REFERENCE / "holes.msh",
+        "--scheme",
+        "bdm",
+        "--json",
+    )
     assert done.json["mass_defect"] < 1e-10
     for name, expected in entry["outputs"].items():
         assert_close(done.json["outputs"][name], expected, 1e-8)
@@ -130,13 +174,22 @@ def test_compare(study, command, mesh):
 
 
 def test_verify_and_budget(study, command):
-    done = command("verify", REFERENCE / "affine.toml", "--set", "scheme.quadrature=2", "--json", "--out", "out")
+    done = command(
+        "verify", REFERENCE / "affine.toml", "--set", "scheme.quadrature=2", "--json", "--out", "out"
+    )
     assert done.json["predicted_rate"] == pytest.approx(0.8)
     assert [assumption["holds"] for assumption in done.json["assumptions"]] == [True] * 6
     assert "derivatives.png" in files_in("out")
-    assert command("verify", study, "--set", "problem.source=0", "--json").json["assumptions"][1]["worst_ratio"] is None
+    assert (
+        command("verify", study, "--set", "problem.source=0", "--json").json["assumptions"][1]["worst_ratio"]
+        is None
+    )
     errors = command("budget", study, "--mesh", "interval", "--json").json["outputs"]["discharge"]
-    assert errors[errors["largest"]] == max(errors[name] for name in ("truncation", "discretization", "cubature")) > 0
+    assert (
+        errors[errors["largest"]]
+        == max(errors[name] for name in ("truncation", "discretization", "cubature"))
+        > 0
+    )
 
 
 @pytest.mark.parametrize("weights", ["product", "order-2", "pod", "spod", "pod --alpha 0.5", "study"])

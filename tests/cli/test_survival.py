@@ -17,7 +17,9 @@ LONG = ("--points", "8192", "--shifts", "16")
 
 def start(study, *arguments, **keywords):
     command = [sys.executable, "-m", "rtqmc", "run", study, "--json", "--workers", "2", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, **keywords)
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, **keywords
+    )
 
 
 def finish(process):
@@ -35,7 +37,9 @@ def wait_for(condition):
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
+    return [
+        child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())
+    ]
 
 
 def assert_no_orphans(children):
@@ -99,7 +103,14 @@ def test_a_failed_write_leaves_the_earlier_checkpoint(study):
     first, checkpoint = finish(start(study, "--out", "out")), study.parent / "out" / "checkpoint.npz"
     before = checkpoint.read_bytes()
     limit = len(before) // 2
-    process = start(study, "--out", "out", "--points", "64", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
+    process = start(
+        study,
+        "--out",
+        "out",
+        "--points",
+        "64",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
     out, err = process.communicate(timeout=120)
     assert "checkpoint.npz: cannot be written" in err
     assert "Traceback" not in err

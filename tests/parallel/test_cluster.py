@@ -10,7 +10,13 @@ import rtqmc
 
 
 def local_cluster(workers):
-    return LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +29,10 @@ def client():
 def test_a_cluster_gives_the_bits_of_a_local_run(client, study, command):
     model, outputs = flow_model(), {"flux": rtqmc.Field("flux", variance=True), "own": lambda s: s.u[:, 0]}
     for options in ({"points": 256}, {"levels": 2, "tolerance": 1e-3}):
-        assert_same_bits(rtqmc.estimate(model, outputs, workers=client, **options), rtqmc.estimate(model, outputs, workers=1, **options))
+        assert_same_bits(
+            rtqmc.estimate(model, outputs, workers=client, **options),
+            rtqmc.estimate(model, outputs, workers=1, **options),
+        )
     remote = command("run", study, "--scheduler", client.scheduler.address, "--json", "--out", "remote").json
     assert remote["outputs"] == command("run", study, "--json").json["outputs"]
 
@@ -39,7 +48,9 @@ def test_the_job_reaches_each_worker_once(client, tmp_path):
 @pytest.mark.parametrize("workers", [2, 1], ids=["one of two", "the only holder of the job"])
 def test_a_worker_is_lost_midway(workers, tmp_path):
     with local_cluster(workers) as cluster:
-        result = rtqmc.integrate(Traveller(tmp_path, deaths=1), 2, points=2**14, workers=cluster.scheduler_address)
+        result = rtqmc.integrate(
+            Traveller(tmp_path, deaths=1), 2, points=2**14, workers=cluster.scheduler_address
+        )
     assert (tmp_path / "death-0").exists()
     assert result.to_dict() == rtqmc.integrate(Traveller(tmp_path), 2, points=2**14, workers=1).to_dict()
 

@@ -20,7 +20,8 @@ def exponential(y):
 
 @pytest.mark.parametrize("distribution", TRUE)
 @pytest.mark.parametrize(
-    ("rule", "rates"), [("lattice", (0.65, 2.3)), ("sobol", (0.6, 1.7)), ("monte-carlo", (0.4, 0.6)), ("sparse-grid", (1, 9))]
+    ("rule", "rates"),
+    [("lattice", (0.65, 2.3)), ("sobol", (0.6, 1.7)), ("monte-carlo", (0.4, 0.6)), ("sparse-grid", (1, 9))],
 )
 def test_each_rule_finds_a_known_mean_and_variance_at_its_rate(distribution, rule, rates):
     result = rtqmc.integrate(exponential, 20, distribution, rule=rule, points=2048)
@@ -33,7 +34,9 @@ def test_each_rule_finds_a_known_mean_and_variance_at_its_rate(distribution, rul
 @pytest.mark.parametrize("tent", [False, True])
 def test_one_pass_gives_what_each_size_gives_by_the_definition(tent):
     lattice, shifts = Lattice([1, 433, 229], 2048), ShiftedLattice([1, 1, 1], 5, 7, 0, False).shifts
-    result = rtqmc.integrate(lambda y: np.exp(y[:, :2] * y[:, 2:]), 3, lattice=lattice, points=2048, shifts=5, seed=7, tent=tent)
+    result = rtqmc.integrate(
+        lambda y: np.exp(y[:, :2] * y[:, 2:]), 3, lattice=lattice, points=2048, shifts=5, seed=7, tent=tent
+    )
     assert [step.points for step in result.history] == [2**m for m in range(2, 12)]
     for points, error in result.history:
         t = (np.outer(np.arange(points), lattice.vector) / points + shifts[:, None]) % 1
@@ -50,7 +53,9 @@ def test_the_interval_holds_the_truth_at_least_88_times_in_100(stopping):
     def function(y):
         return np.exp(y @ B / 2)
 
-    intervals = [rtqmc.integrate(function, 20, "normal", seed=seed, **stopping).interval for seed in range(100)]
+    intervals = [
+        rtqmc.integrate(function, 20, "normal", seed=seed, **stopping).interval for seed in range(100)
+    ]
     assert sum(low <= np.exp(B @ B / 8) <= high for low, high in intervals) >= 88
 
 
@@ -79,7 +84,9 @@ def test_the_variance_survives_a_huge_mean():
 
 
 def test_the_variance_is_unbiased_even_for_one_point():
-    variances = [rtqmc.integrate(lambda y: y[:, 0], 1, points=1, shifts=2, seed=seed).variance for seed in range(400)]
+    variances = [
+        rtqmc.integrate(lambda y: y[:, 0], 1, points=1, shifts=2, seed=seed).variance for seed in range(400)
+    ]
     assert np.mean(variances) == pytest.approx(1 / 12, rel=0.15)
 
 
@@ -97,7 +104,9 @@ def test_the_normal_quantile_is_never_taken_at_0_or_1():
     assert np.isfinite(parameters(np.array([0.0, 1.0]), "normal")).all()
 
 
-@pytest.mark.parametrize("rule", [ShiftedLattice([1, 5, 9], 2, 0, 0, True), Sobol(3, 0, 0), MonteCarlo(3, 0, 0)])
+@pytest.mark.parametrize(
+    "rule", [ShiftedLattice([1, 5, 9], 2, 0, 0, True), Sobol(3, 0, 0), MonteCarlo(3, 0, 0)]
+)
 def test_points_are_addressed_by_index(rule):
     later, whole = rule.points(1, 8, 16), rule.points(1, 0, 16)
     np.testing.assert_array_equal(later, whole[8:])

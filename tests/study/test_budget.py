@@ -12,25 +12,36 @@ def exact_mean(modes, decay):
     return np.mean(np.exp(((j ** (-2 * decay) * np.sin(j * np.pi * x)) ** 2).sum(axis=0) / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "cells", "points", "largest"),
     [(4, 256, 4096, "truncation"), (16, 4, 4096, "discretization"), (16, 64, 16, "cubature")],
 )
 def test_each_estimate_is_within_a_factor_of_3(modes, cells, points, largest):
     field = rtqmc.Lognormal(rtqmc.Sine(modes, decay=0.75), quantity="resistivity")
-    problem = rtqmc.Problem(box_mesh("interval", cells), field, dirichlet={"outlet": 0}, neumann={"inlet": -1})
+    problem = rtqmc.Problem(
+        box_mesh("interval", cells), field, dirichlet={"outlet": 0}, neumann={"inlet": -1}
+    )
     model, outputs = rtqmc.discretize(problem, "conforming", quadrature=16), {"u": rtqmc.Point("u", [0.0])}
     errors = rtqmc.budget(model, outputs, points=points, workers=1).outputs["u"]
 
     # P1 puts each cell's harmonic mean of a in place of its mean, whose expectation is known.
     def shortfall(solutions):
-        return outputs["u"](solutions) - (solutions.resistivity * solutions.quadrature_weights).sum(axis=(1, 2))
+        return outputs["u"](solutions) - (solutions.resistivity * solutions.quadrature_weights).sum(
+            axis=(1, 2)
+        )
 
     truncated, whole = (exact_mean(count, 0.75) for count in (modes, 1000))
     discretization = rtqmc.estimate(model, {"gap": shortfall}, points=512, seed=9, workers=1)["gap"].mean
-    others = rtqmc.estimate(model, {"a": lambda s: outputs["u"](s) - shortfall(s)}, points=points, shifts=32, seed=5, workers=1)
+    others = rtqmc.estimate(
+        model, {"a": lambda s: outputs["u"](s) - shortfall(s)}, points=points, shifts=32, seed=5, workers=1
+    )
     cubature = np.sqrt(np.mean((others["a"].replicates - truncated) ** 2) / 16)
-    for name, true in (("truncation", whole - truncated), ("discretization", -discretization), ("cubature", cubature)):
+    for name, true in (
+        ("truncation", whole - truncated),
+        ("discretization", -discretization),
+        ("cubature", cubature),
+    ):
         assert 1 / 3 < getattr(errors, name) / true < 3, name
     assert errors.largest == largest
 

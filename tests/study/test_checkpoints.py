@@ -25,7 +25,9 @@ def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
     assert_same_bits(longer, rtqmc.estimate(model, OUTPUTS, points=128, **options))
 
 
-@pytest.mark.parametrize("options", [{"tolerance": 1e-3}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}])
+@pytest.mark.parametrize(
+    "options", [{"tolerance": 1e-3}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}]
+)
 @pytest.mark.parametrize("chunks_before_the_interrupt", [1, 6, 9])
 def test_an_interrupted_run_resumes(path, monkeypatch, options, chunks_before_the_interrupt):
     monkeypatch.setattr("rtqmc.qmc.run.chunk_size", lambda workload: 32)
@@ -54,14 +56,18 @@ def test_fewer_points_leave_the_longer_run_alone(path):
     model = flow_model()
     rtqmc.estimate(model, OUTPUTS, points=64, checkpoint=path)
     before = path.read_bytes()
-    assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=8, checkpoint=path), rtqmc.estimate(model, OUTPUTS, points=8))
+    assert_same_bits(
+        rtqmc.estimate(model, OUTPUTS, points=8, checkpoint=path), rtqmc.estimate(model, OUTPUTS, points=8)
+    )
     assert path.read_bytes() == before
 
 
 def run_with(path, jitter=0.1, mode=1.0, source=1.0, head=1.0, scale=1.0, scheme="rt", **sampling):
     field = rtqmc.Lognormal([lambda x: mode * x[0]], quantity="conductivity")
     dirichlet = FLOW | {"inlet": lambda x: head}
-    problem = rtqmc.Problem(box_mesh("triangle", 3, jitter), field, source=lambda x: source, dirichlet=dirichlet)
+    problem = rtqmc.Problem(
+        box_mesh("triangle", 3, jitter), field, source=lambda x: source, dirichlet=dirichlet
+    )
     outputs = {"mine": lambda solutions: scale * solutions.u[:, 0]}
     return rtqmc.estimate(rtqmc.discretize(problem, scheme), outputs, points=4, checkpoint=path, **sampling)
 
@@ -90,7 +96,13 @@ def test_a_damaged_checkpoint_is_named_and_never_trusted(path):
     run_with(path)
     whole = path.read_bytes()
     sums = whole.index(b"mean_0_0.npy") + 200
-    for damaged in (b"", whole[:100], whole[: len(whole) // 2], whole[:-1], whole[:sums] + b"x" + whole[sums + 1 :]):
+    for damaged in (
+        b"",
+        whole[:100],
+        whole[: len(whole) // 2],
+        whole[:-1],
+        whole[:sums] + b"x" + whole[sums + 1 :],
+    ):
         path.write_bytes(damaged)
         with pytest.raises(rtqmc.InputError, match=r"sums\.npz: the checkpoint is truncated or damaged"):
             run_with(path)
@@ -101,7 +113,10 @@ def test_the_driver_alone_has_checkpoints_too(path):
         return np.cos(y.sum(axis=1))
 
     rtqmc.integrate(function, 3, points=8, checkpoint=path)
-    assert rtqmc.integrate(function, 3, points=32, checkpoint=path).mean == rtqmc.integrate(function, 3, points=32).mean
+    assert (
+        rtqmc.integrate(function, 3, points=32, checkpoint=path).mean
+        == rtqmc.integrate(function, 3, points=32).mean
+    )
     with pytest.raises(rtqmc.InputError, match="the function changed"):
         rtqmc.integrate(lambda y: y[:, 0], 3, checkpoint=path)
 

@@ -40,7 +40,9 @@ def test_agrees_with_one_level_on_the_finest_mesh():
     assert many.mass_defect < 1e-10
     assert many.levels[0].points > many.levels[1].points >= many.levels[2].points
     assert many.solves == 16 * (many.levels[0].points + 2 * many.levels[1].points + 2 * many.levels[2].points)
-    assert sum(level.outputs["discharge"]["correction"] for level in many.levels) == pytest.approx(many["discharge"].mean)
+    assert sum(level.outputs["discharge"]["correction"] for level in many.levels) == pytest.approx(
+        many["discharge"].mean
+    )
     for name in outputs:
         gap = np.linalg.norm(many[name].headline - one[name].headline)
         assert gap < 3 * np.hypot(many[name].error, one[name].error)
@@ -69,18 +71,28 @@ def test_automatic_levels_bring_the_true_error_within_the_tolerance():
 def test_automatic_levels_say_when_they_run_out(monkeypatch):
     monkeypatch.setattr("rtqmc.study.multilevel.MOST_AUTOMATIC_CELLS", 16)
     with pytest.warns(rtqmc.RtqmcWarning, match="no level can be added|not reached"):
-        assert not rtqmc.estimate(exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4).converged
+        assert not rtqmc.estimate(
+            exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4
+        ).converged
 
 
 def test_the_interval_holds_the_truth_at_least_88_times_in_100():
     model, truth = exact_model(2), np.exp(1 / 32) / 12 * (1 - 1 / 16)
-    runs = (rtqmc.estimate(model, {"u": rtqmc.Average("u")}, levels=2, tolerance=3e-4, seed=seed) for seed in range(100))
+    runs = (
+        rtqmc.estimate(model, {"u": rtqmc.Average("u")}, levels=2, tolerance=3e-4, seed=seed)
+        for seed in range(100)
+    )
     assert sum(run["u"].interval[0] <= truth <= run["u"].interval[1] for run in runs) >= 88
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"levels": "auto"}, "Give a tolerance"), ({"levels": 0}, "from 1 to 12"), ({"levels": 12}, "fewer levels"), ({"levels": 2, "rule": "sparse-grid"}, "error bars")],
+    [
+        ({"levels": "auto"}, "Give a tolerance"),
+        ({"levels": 0}, "from 1 to 12"),
+        ({"levels": 12}, "fewer levels"),
+        ({"levels": 2, "rule": "sparse-grid"}, "error bars"),
+    ],
 )
 def test_bad_levels(options, cause):
     with pytest.raises(rtqmc.InputError, match=cause):

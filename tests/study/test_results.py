@@ -40,7 +40,10 @@ def test_broken_result_files_are_refused(tmp_path, result):
         rtqmc.load_result(path)
     with pytest.raises(rtqmc.InputError, match="missing"):
         rtqmc.load_result(tmp_path / "other.json")
-    for text, cause in ((path.read_text()[:200], "not the whole result"), (json.dumps({"format": 2}), "Upgrade")):
+    for text, cause in (
+        (path.read_text()[:200], "not the whole result"),
+        (json.dumps({"format": 2}), "Upgrade"),
+    ):
         path.write_text(text)
         with pytest.raises(rtqmc.InputError, match=cause):
             rtqmc.load_result(path)
@@ -63,7 +66,9 @@ def test_names_stay_text_in_a_terminal_and_a_notebook(result):
 
 def test_the_json_has_the_fixed_keys(result):
     document = result.to_dict()
-    assert {"format", "points", "shifts", "solves", "seconds", "mass_defect", "study", "versions"} <= set(document)
+    assert {"format", "points", "shifts", "solves", "seconds", "mass_defect", "study", "versions"} <= set(
+        document
+    )
     velocity, head = document["outputs"]["velocity"], document["outputs"]["head"]
     assert np.shape(velocity["mean"]) == np.shape(velocity["variance"]) == (2,)
     assert [step["points"] for step in velocity["history"]] == [4, 8, 16]

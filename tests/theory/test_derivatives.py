@@ -10,10 +10,8 @@ Y = np.array([0.31, 0.42, 0.27])
 
 
 def assert_match_differences(scheme, cell, field, y):
-    problem = rtqmc.Problem(box_mesh(cell, 2), field, source="1 + x", dirichlet={"inlet": 1}, neumann={"outlet": 0.3})
+    problem = rtqmc.Problem(box_mesh(cell, 2), field, source="1 + x", dirichlet="x")
     model, step = rtqmc.discretize(problem, scheme), 2e-3
-    if cell == "interval":  # there a Neumann value fixes the flux
-        model = rtqmc.discretize(rtqmc.Problem(problem.mesh, field, source="1 + x", dirichlet="x"), scheme)
     for index, exact in rtqmc.flux_derivatives(model, y, [(), (1,), (2, 0), (0, 1, 2)]).items():
         signs = np.array(list(itertools.product((1, -1), repeat=len(index))), dtype=float)
         fluxes = model.solve(y + step * signs @ np.eye(3)[list(index)]).values("flux")

@@ -9,10 +9,16 @@ from rtqmc.theory import verify as checks
 from rtqmc.theory.norms import stability_constant
 from rtqmc.theory.regularity import regularity
 
-OUTPUTS = {"mean": rtqmc.Average("flux", [[0.2, 0.2], [0.8, 0.8]]), "size": rtqmc.Square("flux"), "u": rtqmc.Average("u")}
+OUTPUTS = {
+    "mean": rtqmc.Average("flux", [[0.2, 0.2], [0.8, 0.8]]),
+    "size": rtqmc.Square("flux"),
+    "u": rtqmc.Average("u"),
+}
 
 
-def paper_model(scheme="rt", kind=rtqmc.Lognormal, gevrey=None, decay=1.3, quantity="resistivity", divisions=6):
+def paper_model(
+    scheme="rt", kind=rtqmc.Lognormal, gevrey=None, decay=1.3, quantity="resistivity", divisions=6
+):
     field = kind(rtqmc.Sine(12, decay), quantity=quantity, base=5.0, gevrey=gevrey)
     return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", divisions), field, source="x"), scheme)
 
@@ -23,7 +29,9 @@ def verdicts(verification):
 
 def assert_all_hold(model):
     verification = rtqmc.verify(model, OUTPUTS, samples=4)
-    assert verdicts(verification) == dict.fromkeys(["norm", "stability", "recursion", "output", "gevrey", "ratio"], True)
+    assert verdicts(verification) == dict.fromkeys(
+        ["norm", "stability", "recursion", "output", "gevrey", "ratio"], True
+    )
     assert all(0 < assumption.worst_ratio < 1 + 1e-8 for assumption in verification.assumptions)
     assert all(entry.size <= entry.bound for entry in verification.decay)
     assert verification.predicted_rate == pytest.approx(0.8)
@@ -68,17 +76,25 @@ def test_boundary_data_put_a_study_outside_the_theory():
 def test_wrong_derivatives_fail_the_norm_and_recursion_checks(monkeypatch):
     model = paper_model()
     forced = type(model._condensed).forced
-    monkeypatch.setattr(type(model._condensed), "forced", lambda self, f, w, force: forced(self, f, w, 9 * force))
+    monkeypatch.setattr(
+        type(model._condensed), "forced", lambda self, f, w, force: forced(self, f, w, 9 * force)
+    )
     held = verdicts(rtqmc.verify(model, OUTPUTS, samples=2))
     assert (held["norm"], held["recursion"]) == (False, False)
 
 
 def test_constants_that_are_too_small_fail_their_checks(monkeypatch):
     model = paper_model()
-    monkeypatch.setattr(checks, "regularity", lambda _: dataclasses.replace(regularity(model), b=regularity(model).b / 20))
+    monkeypatch.setattr(
+        checks, "regularity", lambda _: dataclasses.replace(regularity(model), b=regularity(model).b / 20)
+    )
     monkeypatch.setattr(checks.Norms, "plain", lambda self, derivative: 1e-3 * self.energy(derivative))
     verification = rtqmc.verify(model, OUTPUTS, samples=2)
-    assert [name for name, holds in verdicts(verification).items() if not holds] == ["output", "gevrey", "ratio"]
+    assert [name for name, holds in verdicts(verification).items() if not holds] == [
+        "output",
+        "gevrey",
+        "ratio",
+    ]
     assert verification.predicted_rate is None
 
 
@@ -92,7 +108,9 @@ def test_reports_show_the_guaranteed_rate_only_where_the_theory_applies():
 @pytest.mark.parametrize("lattice", ["cbc", "cbc-theory"])
 def test_a_tailored_vector_agrees_with_the_default_one(lattice):
     model = paper_model(kind=rtqmc.Affine, divisions=3)
-    tailored, default = (rtqmc.estimate(model, OUTPUTS, points=256, lattice=name) for name in (lattice, "default"))
+    tailored, default = (
+        rtqmc.estimate(model, OUTPUTS, points=256, lattice=name) for name in (lattice, "default")
+    )
     assert tailored.study["sampling"]["lattice"] != default.study["sampling"]["lattice"]
     assert abs(tailored["u"].mean - default["u"].mean) < 4 * np.hypot(tailored["u"].error, default["u"].error)
     assert tailored["u"].error < 5 * default["u"].error
