@@ -18,9 +18,7 @@ BLOCK = 32  # samples whose coefficients a peer gets from one matrix product
 def sine_table(x):
     """The modes at the points x (dim, n), written out afresh so that the check does not lean on rtqmc."""
     waves = sorted(itertools.product(range(1, 20), repeat=len(x)), key=lambda k: (np.dot(k, k), k))[:MODES]
-    return np.array(
-        [np.dot(k, k) ** -DECAY * np.sin(np.pi * np.array(k)[:, None] * x).prod(axis=0) for k in waves]
-    )
+    return np.array([np.dot(k, k) ** -DECAY * np.sin(np.pi * np.array(k)[:, None] * x).prod(axis=0) for k in waves])
 
 
 def parameters(count):

@@ -71,9 +71,7 @@ class Tuned(Peer):
 
         degree, n = int(scheme == "ldg-h:1"), ng.specialcf.normal(mesh.dim)
         fluxes = (
-            ng.HDiv(mesh, order=0, RT=True, discontinuous=True)
-            if scheme == "rt-h"
-            else ng.VectorL2(mesh, order=degree)
+            ng.HDiv(mesh, order=0, RT=True, discontinuous=True) if scheme == "rt-h" else ng.VectorL2(mesh, order=degree)
         )
         heads, traces = (
             ng.L2(mesh, order=degree, lowest_order_wb=False),
@@ -104,13 +102,9 @@ class Tuned(Peer):
             vector.data = self.inverse * load
 
     def energy(self):
-        if (
-            self.fixed is not None
-        ):  # the regularized saddle point loses digits; winning them back is not timed
+        if self.fixed is not None:  # the regularized saddle point loses digits; winning them back is not timed
             for _ in range(10):
-                self.solution.vec.data += (
-                    self.inverse * (self.load - self.form.mat * self.solution.vec).Evaluate()
-                )
+                self.solution.vec.data += self.inverse * (self.load - self.form.mat * self.solution.vec).Evaluate()
         return super().energy()
 
 

@@ -80,15 +80,11 @@ def two_workers():
         if not np.array_equal(one["flux"].mean, two["flux"].mean):
             raise SystemExit("the results differ")
         ratios.append(one.seconds / two.seconds)
-    return (
-        f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}) on {one.solves:,} solves"
-    )
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}) on {one.solves:,} solves"
 
 
 def main():
-    print_heading(
-        "Scheme", "Cells", "Solver", "Batch", "Set-up, s", "ms per sample", "Peak memory, GB", "Mass defect"
-    )
+    print_heading("Scheme", "Cells", "Solver", "Batch", "Set-up, s", "ms per sample", "Peak memory, GB", "Mass defect")
     for size, scheme in SIZES:
         print_row(*child("scale.py", "grow", size, scheme)[0])
     print_heading("Scheme", "Cells", "Set-up and one solve, over `splu`", "A later solve, over `splu`")

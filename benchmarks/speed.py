@@ -35,9 +35,7 @@ def write_cube(path):
     from netgen.csg import unit_cube
 
     mesh = unit_cube.GenerateMesh(maxh=0.043)
-    meshio.write(
-        path, meshio.Mesh(mesh.Coordinates(), [("tetra", mesh.Elements3D().NumPy()["nodes"][:, :4] - 1)])
-    )
+    meshio.write(path, meshio.Mesh(mesh.Coordinates(), [("tetra", mesh.Elements3D().NumPy()["nodes"][:, :4] - 1)]))
 
 
 def time_ours(mesh, scheme, samples, seconds):
@@ -111,10 +109,7 @@ def main():
                 f"{1e3 * median['tuned']:,.1f}",
                 f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
                 target,
-                *(
-                    f"{median[peer] / median['rtqmc']:.0f}×" if peer in median else ""
-                    for peer in ("plain", "skfem")
-                ),
+                *(f"{median[peer] / median['rtqmc']:.0f}×" if peer in median else "" for peer in ("plain", "skfem")),
             )
 
 

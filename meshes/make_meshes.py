@@ -67,9 +67,7 @@ def write(geometry, cells, path):
     """Write the mesh, among a range of sizes, whose number of cells is nearest to `cells`."""
     equilateral = (4 / 3**0.5 / cells) ** 0.5
     trials = [(equilateral * f, stretch) for stretch in (1, 0.9, 1.1) for f in np.linspace(0.98, 1.22, 13)]
-    best = min(
-        trials, key=lambda trial: abs(generate(geometry, *trial) - cells) + cells * abs(trial[1] - 1) / 5
-    )
+    best = min(trials, key=lambda trial: abs(generate(geometry, *trial) - cells) + cells * abs(trial[1] - 1) / 5)
     print(path.name, generate(geometry, *best), "cells")
     gmsh.write(str(path))
 

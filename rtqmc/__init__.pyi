@@ -4,7 +4,7 @@ from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.karhunen_loeve import KarhunenLoeve
 from .fields.matern import Matern
 from .fields.sine import Sine
-from .mesh import Mesh, builtin_mesh, read_mesh
+from .mesh import Mesh, as_mesh, builtin_mesh, read_mesh
 from .outputs.field import Field
 from .outputs.functional import Functional
 from .outputs.integrals import Average, Energy, Square
@@ -56,6 +56,7 @@ __all__ = [
     "Square",
     "Study",
     "Verification",
+    "as_mesh",
     "budget",
     "builtin_mesh",
     "compare",

@@ -53,9 +53,7 @@ class Problem:
         neumann: Mapping[str, Data] | None = None,
     ) -> None:
         if not isinstance(coefficient, Coefficient):
-            raise InputError(
-                f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient."
-            )
+            raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
         if not isinstance(neumann, Mapping | None):
             raise InputError(f"neumann is {neumann!r}. Give a table from boundary names to flux densities.")
         vars(self).update(

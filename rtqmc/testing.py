@@ -37,6 +37,4 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
     else:
         raise InputError(f"cannot check a {type(subject).__name__}. Give a Model, a Solution or a Result.")
     if not defect <= tolerance:
-        raise AssertionError(
-            f"mass is not conserved: the defect {place} is {defect:.2e}, above {tolerance:g}."
-        )
+        raise AssertionError(f"mass is not conserved: the defect {place} is {defect:.2e}, above {tolerance:g}.")

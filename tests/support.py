@@ -67,9 +67,7 @@ def flow_model(scheme="rt", mesh=None, modes=None, source=0.0, **settings):
 
 def samples(model, count, seed=0):
     generator, shape = np.random.default_rng(seed), (count, model.dimension)
-    return (
-        generator.standard_normal(shape) if model.distribution == "normal" else generator.random(shape) - 0.5
-    )
+    return generator.standard_normal(shape) if model.distribution == "normal" else generator.random(shape) - 0.5
 
 
 def assert_close(actual, expected, tolerance):

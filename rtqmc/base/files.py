@@ -18,9 +18,7 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = error.strerror or error
-        raise InputError(
-            f"{path}: cannot be written ({cause}). Check the folder and its free space."
-        ) from None
+        raise InputError(f"{path}: cannot be written ({cause}). Check the folder and its free space.") from None
 
 
 @contextmanager

@@ -26,9 +26,7 @@ def build_parser() -> ArgumentParser:
 
     def command(name: str, job: str) -> ArgumentParser:
         # Abbreviations would break scripts when a flag is added.
-        return commands.add_parser(
-            name, help=job, description=f"{job[0].upper()}{job[1:]}.", allow_abbrev=False
-        )
+        return commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.", allow_abbrev=False)
 
     def study_command(name: str, job: str, samples: bool) -> ArgumentParser:
         subparser = command(name, job)
@@ -44,9 +42,7 @@ def build_parser() -> ArgumentParser:
         return subparser
 
     init = command("init", "write a commented example study that runs as it is")
-    init.add_argument(
-        "name", nargs="?", default="study", metavar="NAME", help="writes NAME.toml (default: study)"
-    )
+    init.add_argument("name", nargs="?", default="study", metavar="NAME", help="writes NAME.toml (default: study)")
 
     mesh = command("mesh", "say what a mesh file holds, and what was repaired")
     mesh.add_argument("file", metavar="FILE", help="a mesh file, or the name of a built-in mesh")
@@ -60,24 +56,14 @@ def build_parser() -> ArgumentParser:
 
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")
-    compare.add_argument(
-        "--refinements", type=int, default=0, metavar="N", help="add orders in h from N refinements"
-    )
+    compare.add_argument("--refinements", type=int, default=0, metavar="N", help="add orders in h from N refinements")
 
-    budget = study_command(
-        "budget", "split the error into truncation, discretization and cubature", samples=True
-    )
-    budget.add_argument(
-        "--refinements", type=int, metavar="N", help="finer meshes to use (default: 2, or 1 if large)"
-    )
+    budget = study_command("budget", "split the error into truncation, discretization and cubature", samples=True)
+    budget.add_argument("--refinements", type=int, metavar="N", help="finer meshes to use (default: 2, or 1 if large)")
 
     verify = study_command("verify", "check the paper's assumptions numerically", samples=True)
-    verify.add_argument(
-        "--samples", type=int, default=8, metavar="N", help="random y to check at (default: 8)"
-    )
-    verify.add_argument(
-        "--order", type=int, default=3, metavar="K", help="of the highest derivative (default: 3)"
-    )
+    verify.add_argument("--samples", type=int, default=8, metavar="N", help="random y to check at (default: 8)")
+    verify.add_argument("--order", type=int, default=3, metavar="K", help="of the highest derivative (default: 3)")
 
     _add_lattice(command("lattice", "build a generating vector"))
 
@@ -109,16 +95,12 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add("--lattice", metavar="FILE", help="a generating vector, or default, cbc or cbc-theory")
     add("--tolerance", type=float, metavar="T", help="the half-width of the 95%% interval to reach")
     add("--memory", type=float, metavar="GB", help="each worker's memory budget")
-    add(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="any key, such as sampling.tent=false"
-    )
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="any key, such as sampling.tent=false")
 
 
 def _add_workers(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("where to compute").add_mutually_exclusive_group()
-    group.add_argument(
-        "--workers", type=int, metavar="N", help="processes of one thread each (default: all cores)"
-    )
+    group.add_argument("--workers", type=int, metavar="N", help="processes of one thread each (default: all cores)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
 
 
@@ -130,16 +112,12 @@ def _add_lattice(parser: ArgumentParser) -> None:
         choices=("product", "order-2", "pod", "spod"),
         help="product: j^-decay; order-2: 1 up to pairs; pod and spod: j^-decay with factorials",
     )
-    source.add_argument(
-        "--study", metavar="STUDY", help='the weights of lattice = "cbc" (or "cbc-theory") for a study'
-    )
+    source.add_argument("--study", metavar="STUDY", help='the weights of lattice = "cbc" (or "cbc-theory") for a study')
     add("--dimension", type=int, metavar="S", help="the number of components (default: the study's)")
     add("--points", type=int, required=True, metavar="N", help="a power of two")
     add("--embedded-from", type=int, metavar="N0", help="serve every power of two from N0 to N")
     add("--decay", type=float, default=2.0, metavar="D", help="of the weights j^-D (default: 2)")
-    add(
-        "--order-power", type=float, default=1.0, metavar="P", help="pod, spod: Gamma_l = (l!)^P (default: 1)"
-    )
+    add("--order-power", type=float, default=1.0, metavar="P", help="pod, spod: Gamma_l = (l!)^P (default: 1)")
     add("--alpha", type=float, metavar="A", help="use the normal kernel with the weight function exp(-A |y|)")
     add("--out", required=True, metavar="FILE", help="where to write the vector, in the LDData format")
     add("--overwrite", action="store_true", help="replace FILE even if it is not a generating vector")

@@ -44,14 +44,10 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
         file = str(Path(options.mesh).absolute())
         overrides |= {"mesh.builtin": options.mesh} if is_builtin(options.mesh) else {"mesh.file": file}
     if (lattice := options.lattice) is not None:
-        overrides["sampling.lattice"] = (
-            lattice if lattice in ("default", *TAILORED) else str(Path(lattice).absolute())
-        )
+        overrides["sampling.lattice"] = lattice if lattice in ("default", *TAILORED) else str(Path(lattice).absolute())
     study = read_study(path or options.study, overrides)
     if needs_outputs and not study.outputs:
-        raise InputError(
-            f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.'
-        )
+        raise InputError(f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.')
     for repair in study.problem.mesh.repairs:
         warn(f"the mesh was repaired: {repair}")
     return study

@@ -66,8 +66,6 @@ def _study_weights(options: Namespace) -> tuple[Weights, Kernel]:
     study = common.load_study(Namespace(**vars(options) | {"points": None}), needs_outputs=False)
     count = study.problem.coefficient.dimension
     if options.dimension not in (None, count):
-        raise InputError(
-            f"--dimension is {options.dimension}, and the study has {count} modes. Leave it out."
-        )
+        raise InputError(f"--dimension is {options.dimension}, and the study has {count} modes. Leave it out.")
     kind = "cbc-theory" if study.sampling.get("lattice") == "cbc-theory" else "cbc"
     return weights_for(study.discretize(), study.outputs, kind)

@@ -9,13 +9,10 @@ from rtqmc.results.tables import Table
 
 def run(options: Namespace) -> int:
     """Say what a mesh holds."""
-    mesh = (builtin_mesh if common.is_builtin(options.file) else read_mesh)(options.file).refined(
-        options.refine
-    )
+    mesh = (builtin_mesh if common.is_builtin(options.file) else read_mesh)(options.file).refined(options.refine)
     summary = mesh.summary()
     rows = [
-        (name, "region", f"{len(cells):,}", f"{summary['regions'][name]:.8g}")
-        for name, cells in mesh.regions.items()
+        (name, "region", f"{len(cells):,}", f"{summary['regions'][name]:.8g}") for name, cells in mesh.regions.items()
     ]
     for name, facets in mesh.boundaries.items():
         kind = "interior" if (mesh.fem.f2t[1, facets] >= 0).any() else "boundary"

@@ -25,18 +25,14 @@ def run(options: Namespace) -> int:
     values = {}
     for name, output in study.outputs.items():
         with located(f"{study.path}: outputs.{name}"):
-            values[name] = (
-                output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
-            )
+            values[name] = output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
 
     document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values}
     rows = [
         (name, ("norm " if isinstance(study.outputs[name], Field) else "") + with_error(value, 0.0))
         for name, value in values.items()
     ]
-    title = (
-        f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
-    )
+    title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
     table = Table(title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}"])
     with common.folder_for(options, study) as folder:
         common.show(options, document, table)
@@ -64,7 +60,5 @@ def read_parameters(path: str, count: int) -> list[float]:
                 "Write one parameter a line, with a decimal point, and start comments with #."
             )
     if len(parameters) != count:
-        raise InputError(
-            f"{path}: it has {len(parameters)} parameters, and the study has {count}. Give {count}."
-        )
+        raise InputError(f"{path}: it has {len(parameters)} parameters, and the study has {count}. Give {count}.")
     return parameters

@@ -80,9 +80,7 @@ def _covered(first: Ints, beyond: Ints, shape: tuple[int, ...]) -> Bools:
 def _filled(mesh: Mesh, near: Bools) -> Floats:
     """The share of a small lattice of probes in each box that falls in the domain."""
     dim = mesh.dim
-    probes = (
-        np.outer(_PROBE_STRIDES[:dim], np.arange(_PROBES)) % _PROBES + _PROBE_SHIFTS[:dim, None]
-    ) / _PROBES
+    probes = (np.outer(_PROBE_STRIDES[:dim], np.arange(_PROBES)) % _PROBES + _PROBE_SHIFTS[:dim, None]) / _PROBES
     places = (np.array(np.nonzero(near))[:, :, None] + probes[:, None]).reshape(dim, -1)
     low, high = mesh.bounds
     inside = locate(mesh, low[:, None] + places * ((high - low) / near.shape)[:, None]) >= 0

@@ -41,9 +41,7 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
             if math.isfinite(data):
                 return float(data)
     table = ", or a table of these by name" if by_name else ""
-    raise InputError(
-        f"{what} is {reprlib.repr(data)}. Give a finite number, an expression or a function of x{table}."
-    )
+    raise InputError(f"{what} is {reprlib.repr(data)}. Give a finite number, an expression or a function of x{table}.")
 
 
 def describe(data: RegionData) -> Any:
@@ -75,8 +73,7 @@ def evaluate_with_axes(what: str, data: Data, axes: Mapping[str, int], x: Floats
     if not (finite := np.isfinite(values)).all():
         first = int(np.argmin(finite))
         raise InputError(
-            f"{what} is {values[first]} at the point {written(points[:, first])}. "
-            "Give a value that is finite there."
+            f"{what} is {values[first]} at the point {written(points[:, first])}. Give a value that is finite there."
         )
     return values.reshape(np.shape(x)[1:])
 

@@ -56,9 +56,7 @@ class KarhunenLoeve:
             raise InputError(f"the covariance is {variance:g} at lag 0. Give a covariance, not a variogram.")
         sides = np.diag(mesh.bounds[1] - mesh.bounds[0])
         length = np.array([side.sum() * _halving(covariance, side, variance) for side in sides])
-        return expand(
-            lambda u: covariance(u * length[:, None]) / variance, variance, length, self.count, mesh
-        )
+        return expand(lambda u: covariance(u * length[:, None]) / variance, variance, length, self.count, mesh)
 
     def describe(self) -> dict[str, Any]:
         """The parameters, in the manner of a study file."""
@@ -103,9 +101,7 @@ def expand(correlation: Kernel, variance: float, length: Floats, count: int, mes
     eigenvalues = variance * mesh.measure * pairs.values[:count]
     eigenvalues.flags.writeable = False
     splines = convolution_splines(table, nodes, sources, grid.near, mesh.bounds)
-    return ModeSet(
-        count, splines, variance_share=share, eigenvalues=eigenvalues, length=tuple(length.tolist())
-    )
+    return ModeSet(count, splines, variance_share=share, eigenvalues=eigenvalues, length=tuple(length.tolist()))
 
 
 def _halving(covariance: Kernel, side: Floats, variance: float) -> float:

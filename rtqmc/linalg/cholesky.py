@@ -79,9 +79,7 @@ class BatchCholesky:
 
     def __init__(self, layout: Layout, storage: Floats) -> None:
         self.layout, self.storage, self._is_factored = layout, storage, False
-        self.fronts = [
-            fronts_in(storage[step.entries], step.pivots, len(step.border)) for step in layout.steps
-        ]
+        self.fronts = [fronts_in(storage[step.entries], step.pivots, len(step.border)) for step in layout.steps]
         storage[layout.padding] = 1.0
 
     @np.errstate(all="ignore")

@@ -23,12 +23,7 @@ class Group:
 
 def schedule(levels: list[list[Front]], batch: int) -> list[Group]:
     """Groups in an order of elimination: every front comes after its children."""
-    return [
-        piece
-        for level in levels
-        for group in _merge_shapes(level, batch)
-        for piece in _cache_sized(group, batch)
-    ]
+    return [piece for level in levels for group in _merge_shapes(level, batch) for piece in _cache_sized(group, batch)]
 
 
 def _merge_shapes(fronts: list[Front], batch: int) -> list[Group]:

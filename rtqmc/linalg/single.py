@@ -30,14 +30,10 @@ class SingleFactor:
     """The factors of the one matrix in `storage`, shape (layout.size, 1)."""
 
     def __init__(self, layout: SingleLayout, storage: Floats) -> None:
-        upper = sparse.csc_matrix(
-            (storage[:, 0], np.divmod(layout.keys, layout.unknowns)), (layout.unknowns,) * 2
-        )
+        upper = sparse.csc_matrix((storage[:, 0], np.divmod(layout.keys, layout.unknowns)), (layout.unknowns,) * 2)
         matrix = upper + sparse.triu(upper, 1).T
         try:
-            self._factor = splu(
-                matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True}
-            )
+            self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
         except RuntimeError:
             raise SampleError(NOT_DEFINITE, 0) from None
         if not (self._factor.U.diagonal() > 0).all() or (self._factor.perm_r != self._factor.perm_c).any():

@@ -45,9 +45,7 @@ class CellKind:
     def shape_functions(self, reference: Floats) -> tuple[Floats, Floats]:
         """Values (corners, ...) and gradients (corners, dim, ...) at reference points (dim, ...)."""
         element = self.fem_class.elem()
-        values, gradients = zip(
-            *(element.lbasis(reference, i) for i in range(self.corner_count)), strict=True
-        )
+        values, gradients = zip(*(element.lbasis(reference, i) for i in range(self.corner_count)), strict=True)
         return np.array(values), np.array(gradients)
 
     def make_fem(self, points: Floats, cells: Ints) -> skfem.Mesh:

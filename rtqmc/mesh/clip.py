@@ -52,9 +52,7 @@ def _simplex_weights(mesh: Mesh) -> Floats:
     elif kind is HEXAHEDRON and not mesh.is_affine:
         faces = corners[:, kind.facets]
         apexes = faces.mean(axis=2, keepdims=True), np.full((3, 1, 1), 0.5)
-        reference = np.stack(np.broadcast_arrays(faces, np.roll(faces, 1, axis=2), *apexes), -1).reshape(
-            3, -1, 4
-        )
+        reference = np.stack(np.broadcast_arrays(faces, np.roll(faces, 1, axis=2), *apexes), -1).reshape(3, -1, 4)
     else:  # one simplex for each order in which to walk along the axes
         steps = np.array(list(itertools.permutations(range(kind.dim)))).T
         reference = (steps[:, :, None] < np.arange(kind.dim + 1)).astype(float)

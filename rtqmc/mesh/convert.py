@@ -44,9 +44,7 @@ def raw_from_arrays(
     fitting = [
         kind
         for kind in KINDS
-        if cell_type in (None, kind.name)
-        and corners.shape[:-1] == (kind.corner_count,)
-        and kind.dim <= len(points)
+        if cell_type in (None, kind.name) and corners.shape[:-1] == (kind.corner_count,) and kind.dim <= len(points)
     ]
     if not fitting:
         raise InputError(
@@ -69,9 +67,7 @@ def raw_from_skfem(fem: skfem.Mesh) -> RawMesh:
         for name, facets in (fem.boundaries or {}).items()
     }
     # scikit-fem's own file reader passes meshio's bookkeeping off as a subdomain.
-    regions = {
-        name: cells for name, cells in (fem.subdomains or {}).items() if name != "gmsh:bounding_entities"
-    }
+    regions = {name: cells for name, cells in (fem.subdomains or {}).items() if name != "gmsh:bounding_entities"}
     return _raw(kind, fem.p, nodes, regions, boundaries)
 
 
@@ -82,9 +78,7 @@ def _raw(
     regions: Mapping[str, ArrayLike],
     boundaries: Mapping[str, ArrayLike],
 ) -> RawMesh:
-    groups = {
-        str(name): _members(f"region {name!r}", cells, nodes.shape[1]) for name, cells in regions.items()
-    }
+    groups = {str(name): _members(f"region {name!r}", cells, nodes.shape[1]) for name, cells in regions.items()}
     blocks = [Block(kind.meshio_name, nodes, groups)]
     empty = [name for name, members in groups.items() if not members.size]
     for name, facets in boundaries.items():

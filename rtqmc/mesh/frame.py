@@ -88,9 +88,7 @@ def _not_flat(points: Floats, dim: int) -> InputError:
             f"If they are only part of a boundary: {hint}"
         )
     if dim == 1:
-        return InputError(
-            f"there are lines but no 2D or 3D cells, and the nodes are not on one line. {NO_SURFACE}"
-        )
+        return InputError(f"there are lines but no 2D or 3D cells, and the nodes are not on one line. {NO_SURFACE}")
     return InputError(
         "there are no 3D cells, and the 2D cells form a curved surface. "
         f"For a plan view, set z to a constant. For a solid: {NO_VOLUME}"

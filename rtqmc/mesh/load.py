@@ -32,6 +32,4 @@ def as_mesh(source: Mesh | skfem.Mesh | StrPath) -> Mesh:
     if isinstance(source, skfem.Mesh):
         with located("the scikit-fem mesh"):
             return Mesh(*repaired(raw_from_skfem(source)))
-    raise InputError(
-        f"the mesh is a {type(source).__name__}. Give a Mesh, a scikit-fem mesh or a file's path."
-    )
+    raise InputError(f"the mesh is a {type(source).__name__}. Give a Mesh, a scikit-fem mesh or a file's path.")

@@ -189,9 +189,7 @@ class Mesh:
         """Add or replace boundaries by predicates of facet midpoints; `interior` offers every facet."""
         offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
         midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
-        added = {
-            name: offered[chosen] for name, chosen in selected("boundary", predicates, midpoints).items()
-        }
+        added = {name: offered[chosen] for name, chosen in selected("boundary", predicates, midpoints).items()}
         return replace(self, boundaries={**self.boundaries, **added})
 
     def refined(self, times: int = 1) -> "Mesh":
@@ -218,9 +216,7 @@ class Mesh:
 
         kind = kind_of(self.fem)
         cells = self.fem.t[list(kind.vtk_order)]
-        cells = np.where(
-            geometry.signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells
-        )
+        cells = np.where(geometry.signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells)
         return meshio.Mesh(self.embed(self.vertices), [(kind.meshio_name, np.ascontiguousarray(cells.T))])
 
     def to_skfem(self) -> skfem.Mesh:
@@ -241,9 +237,7 @@ class Mesh:
             "vertices": self.vertex_count,
             "measure": self.measure,
             "regions": {name: float(self.cell_measures[at].sum()) for name, at in self.regions.items()},
-            "boundaries": {
-                name: float(self.facet_measures[at].sum()) for name, at in self.boundaries.items()
-            },
+            "boundaries": {name: float(self.facet_measures[at].sum()) for name, at in self.boundaries.items()},
             "repairs": list(self.repairs),
         }
 

@@ -55,8 +55,6 @@ def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> 
                 f"Return one bool for each column of x, whose shape is {points.shape}."
             )
         if not chosen.any():
-            raise InputError(
-                f"{what} {name!r} would be empty. Check its function; compare numbers with np.isclose."
-            )
+            raise InputError(f"{what} {name!r} would be empty. Check its function; compare numbers with np.isclose.")
         sets[name] = np.flatnonzero(chosen)
     return sets

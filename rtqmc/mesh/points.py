@@ -46,7 +46,5 @@ def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Fl
     reference = invert_maps(kind_of(mesh.fem), corners, places - mesh.origin[:, None, None])[0]
     lost = ~np.isfinite(reference).all(axis=0)
     if lost.any():
-        raise InputError(
-            f"the point {point_text(places[:, lost][:, 0])} is not in its cell. Use locate first."
-        )
+        raise InputError(f"the point {point_text(places[:, lost][:, 0])} is not in its cell. Use locate first.")
     return reference

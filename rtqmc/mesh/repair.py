@@ -62,9 +62,7 @@ def repaired(raw: RawMesh) -> Repaired:
     regions = {name: cell_numbers[members] for name, members in cells.groups.items() if members.size}
     boundaries = _named_facets(kind, fem, blocks, points, numbers)
     if lower := sorted({name for block in blocks if block.dim < dim - 1 for name in block.groups}):
-        repairs.append(
-            f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}."
-        )
+        repairs.append(f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}.")
     return Repaired(fem, frame, regions, boundaries, tuple(repairs))
 
 
@@ -108,9 +106,7 @@ def _fused_vertices(points: Floats, corners: Ints, frame: Frame, repairs: list[s
     firsts, places = distinct_sets(labels[None])
     if twins := len(used) - len(firsts):
         example = frame.place(points[:, used[np.delete(np.arange(len(used)), firsts)[0]]])
-        repairs.append(
-            f"Merged {twins} coincident node(s), such as at {example}, so that flow crosses there."
-        )
+        repairs.append(f"Merged {twins} coincident node(s), such as at {example}, so that flow crosses there.")
 
     numbers = np.full(points.shape[1], -1)
     numbers[used] = places

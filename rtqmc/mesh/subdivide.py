@@ -67,8 +67,6 @@ def _patterns(kind: CellKind) -> Ints:
 def _shortest_diagonals(fem: skfem.Mesh) -> Ints:
     """Cutting along the shortest diagonal keeps tetrahedra from flattening. Rounding breaks no tie."""
     corners = fem.p[:, fem.t]
-    diagonals = [
-        corners[:, a] - corners[:, b] + corners[:, c] - corners[:, d] for a, b, c, d in _TETRAHEDRON_TURNS
-    ]
+    diagonals = [corners[:, a] - corners[:, b] + corners[:, c] - corners[:, d] for a, b, c, d in _TETRAHEDRON_TURNS]
     lengths = np.linalg.norm(diagonals, axis=1)
     return (lengths <= (1 + 1e-6) * lengths.min(axis=0)).argmax(axis=0)

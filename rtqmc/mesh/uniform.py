@@ -18,9 +18,7 @@ def uniform_cells(blocks: list[Block], points: Floats, repairs: list[str]) -> tu
     if not shapes <= set(_KINDS) or shapes == {"tetra", "hexahedron"}:
         raise unsupported_cells(" mixed with ".join(sorted(shapes)).replace("wedge", "prism (wedge)"))
     if higher := [block for block in blocks if len(block.nodes) > len(block.corners)]:
-        repairs.append(
-            f"Kept only the corners of {sum(block.count for block in higher)} higher-order cell(s)."
-        )
+        repairs.append(f"Kept only the corners of {sum(block.count for block in higher)} higher-order cell(s).")
         if curved := sum(int(_curved(block, points).sum()) for block in higher):
             repairs.append(f"Straightened {curved} curved cell(s), which changes the shape of the domain.")
     quads = [block for block in blocks if block.shape == "quad"]

@@ -65,9 +65,7 @@ def check_conforming(fem: skfem.Mesh, frame: Frame) -> None:
     for anchor in (middles, *corners.swapaxes(0, 1)):
         inside = anchor + _PROBE * (centres[:, owners] - anchor)
         covered = _in_another(tree, inside, owners, np.arange(fem.nelements))
-        _refuse(
-            covered, anchor, frame, "cell(s) overlap others, or meet them with nodes that do not match", _FUSE
-        )
+        _refuse(covered, anchor, frame, "cell(s) overlap others, or meet them with nodes that do not match", _FUSE)
     outside = middles - _PROBE * (centres[:, owners] - middles)
     walled = _in_another(tree, outside, owners, np.arange(fem.nelements))
 
@@ -102,6 +100,4 @@ def _on_two_parts(fem: skfem.Mesh, parts: Ints) -> Bools:
 
 def _refuse(faulty: Bools, places: Floats, frame: Frame, cause: str, mend: str) -> None:
     if faulty.any():
-        raise InputError(
-            f"{faulty.sum()} {cause}; the first is at {frame.place(places[:, faulty.argmax()])}. {mend}"
-        )
+        raise InputError(f"{faulty.sum()} {cause}; the first is at {frame.place(places[:, faulty.argmax()])}. {mend}")

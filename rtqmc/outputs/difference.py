@@ -43,7 +43,7 @@ class LevelDifference:
         """The moments of the differences, and of both sides where a variance is wanted."""
         fine, fine_means = self.fine.evaluate(y, groups)
         coarse, coarse_means = self.coarse.evaluate(y, groups)
-        samples = {key: fine[key] - coarse[key] for key in fine if not key.startswith(CENTRES)}
+        samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in fine if not key.startswith(CENTRES)}
         samples |= {FINE + key: values for key, values in fine.items()}
         samples |= {COARSE + key: values for key, values in coarse.items()}
         means = {

@@ -59,14 +59,8 @@ class ModelIntegrand:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
         batch = self.model._solve_batch(y)
         with np.errstate(over="ignore", invalid="ignore"):
-            samples = {
-                MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields
-            }
-            samples |= {
-                CENTRES + name: self._measure(name, batch)
-                for name, f in self.fields.items()
-                if f.has_variance
-            }
+            samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
+            samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}
             averaged = Means(batch, groups)
             means = {MEAN + name: field.coordinates(averaged) for name, field in self.fields.items()}
             means[FACET_FLUX] = averaged.facet_flux

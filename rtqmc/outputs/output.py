@@ -47,9 +47,7 @@ class Output(ABC):
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
-        keys = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(self) if not field.kw_only
-        }
+        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if not field.kw_only}
         plain = {key: "<function>" if callable(value) else value for key, value in keys.items()}
         return {"kind": self.kind} | {key: value for key, value in plain.items() if value is not None}
 

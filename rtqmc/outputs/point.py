@@ -47,9 +47,7 @@ class Point(Output):
         shares = np.array([element.lbasis(X, corner)[0][0] for corner in range(len(mesh.fem.t))])
         corners = mesh.fem.t[shares > 1e-6, first]
         cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
-        return partial(
-            _mean_value, Probe(discretization, self.of, cells, np.repeat(x, len(cells), 1)[:, :, None])
-        )
+        return partial(_mean_value, Probe(discretization, self.of, cells, np.repeat(x, len(cells), 1)[:, :, None]))
 
 
 def _mean_value(probe: Probe, batch: Batch) -> Floats:

@@ -66,9 +66,7 @@ class RegionRule:
                 X, weights = rule((RefLine, RefTri, RefTet)[mesh.dim - 1], discretization.scheme.quadrature)
                 edges = simplices[:, :, 1:] - simplices[:, :, :1]
                 self.cut_weights = np.abs(np.linalg.det(edges.swapaxes(0, 1)))[:, None] * weights
-                self.probes = [
-                    Probe(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields
-                ]
+                self.probes = [Probe(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields]
         else:
             whole = cells_in(mesh, region)
         self.weights = np.zeros_like(discretization.cells.weights)
@@ -78,6 +76,4 @@ class RegionRule:
     def pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
         """For the whole cells and for the cut ones: weights (n, Q), and each field's values (n, k, Q, B)."""
         whole = self.weights, [batch.values(of) for of in self.fields]
-        return (
-            [whole, (self.cut_weights, [probe(batch) for probe in self.probes])] if self.probes else [whole]
-        )
+        return [whole, (self.cut_weights, [probe(batch) for probe in self.probes])] if self.probes else [whole]

@@ -38,11 +38,7 @@ class TruncationSteps:
                 np.where((mode >= fewer) & (mode < count), -y, kept),
                 np.where(mode < fewer, y, self.neutral),
             )
-            plus, minus, without = (
-                self.integrand(parameters, groups) for parameters in (kept, mirrored, cut)
-            )
+            plus, minus, without = (self.integrand(parameters, groups) for parameters in (kept, mirrored, cut))
             for key in (MEAN + name for name in self.integrand.outputs):
-                changes[f"{count} {key}"] = Moments(
-                    (plus[key].mean + minus[key].mean) / 2 - without[key].mean
-                )
+                changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)
         return changes

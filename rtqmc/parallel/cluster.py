@@ -29,9 +29,7 @@ class Cluster:
         self._killed, self._is_own = distributed.KilledWorker, isinstance(client, str)
         try:
             self._client = (
-                distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
-                if self._is_own
-                else client
+                distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False) if self._is_own else client
             )
         except (OSError, ValueError, TypeError, RuntimeError):
             raise InputError(
@@ -49,9 +47,7 @@ class Cluster:
         self._scattered = {key: held for key, held in self._scattered.items() if key in live_keys}
         if parcel.key not in self._scattered or self._scattered[parcel.key].status != "finished":
             self._await_a_worker()
-            (self._scattered[parcel.key],) = self._client.scatter(
-                [parcel.contents], hash=False, broadcast=True
-            )
+            (self._scattered[parcel.key],) = self._client.scatter([parcel.contents], hash=False, broadcast=True)
         held = self._scattered[parcel.key]
         return self._client.submit(_run, parcel.key, held, _Opaque(live_keys, argument), pure=False)
 

@@ -52,9 +52,7 @@ class _Worker:
     """One process. With an executor each, it is known who holds which job, and a death costs only its tasks."""
 
     def __init__(self) -> None:
-        self.executor = loky.ProcessPoolExecutor(
-            1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
-        )
+        self.executor = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
         self.keys: frozenset[str] = frozenset()
         self.tasks: list[Future[Any]] = []
 

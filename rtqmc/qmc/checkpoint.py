@@ -59,9 +59,7 @@ class Checkpoint:
                 arrays[f"mean_{level}_{index}"] = sums.mean
                 if sums.squares is not None:
                     arrays[f"squares_{level}_{index}"] = sums.squares
-        levels = [
-            {name: getattr(t, name) for name in _COUNTERS} | {"keys": list(t.sums)} for t in self.tallies
-        ]
+        levels = [{name: getattr(t, name) for name in _COUNTERS} | {"keys": list(t.sums)} for t in self.tallies]
         header = {"format": FORMAT, "study": self.study, "sketches": self.sketches, "levels": levels}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
@@ -81,9 +79,7 @@ class Checkpoint:
                         f"format {FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
-                self.tallies = [
-                    _read_tally(level, entry, arrays) for level, entry in enumerate(header["levels"])
-                ]
+                self.tallies = [_read_tally(level, entry, arrays) for level, entry in enumerate(header["levels"])]
         except InputError:
             raise
         except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):

@@ -96,9 +96,7 @@ def run_sparse_grid(
     statistics = {}
     for key, part in at_zero.items():
         mean, variance = grid.estimate[places[key]].reshape(part.mean.shape[1:]), None
-        if (
-            key in square_places
-        ):  # some weights are negative, so a variance of about zero can come out below it
+        if key in square_places:  # some weights are negative, so a variance of about zero can come out below it
             squares = grid.estimate[square_places[key]].reshape(mean.shape)
             variance = np.maximum(squares - (mean - rows.centres[key]) ** 2, 0.0)
         steps = grid.history if key in watched else ()

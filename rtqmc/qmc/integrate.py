@@ -104,6 +104,4 @@ def to_estimate(statistics: Statistics, shifts: int, tolerance: Tolerance | None
     steps = [Step(*step) for step in statistics.history]
     history = tuple(step for step in steps if step.points >= _FIRST_STEP) or (steps[-1],)
     converged = None if tolerance is None else reach <= tolerance.allowed(mean)
-    return Estimate(
-        mean, statistics.variance, statistics.error, interval, history, converged, statistics.replicates
-    )
+    return Estimate(mean, statistics.variance, statistics.error, interval, history, converged, statistics.replicates)

@@ -35,9 +35,7 @@ class ShiftedLattice:
 
     def __init__(self, vector: Ints | Sequence[int], shifts: int, seed: int, level: int, tent: bool) -> None:
         self.vector, self.tent = np.array(vector, dtype=np.uint64), tent
-        self.shifts = np.array(
-            [_generator(seed, level, shift).random(len(vector)) for shift in range(shifts)]
-        )
+        self.shifts = np.array([_generator(seed, level, shift).random(len(vector)) for shift in range(shifts)])
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
         """A range of points."""
@@ -67,9 +65,7 @@ class Sobol:
 
     def __init__(self, dimension: int, seed: int, level: int) -> None:
         self.dimension, self.seed, self.level = dimension, seed, level
-        self._engines: dict[
-            int, Any
-        ] = {}  # skipping ahead costs as much as drawing, so they keep their place
+        self._engines: dict[int, Any] = {}  # skipping ahead costs as much as drawing, so they keep their place
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
         """A range of points."""
@@ -77,9 +73,7 @@ class Sobol:
 
         with _sobol_lock:
             if shift not in self._engines:
-                self._engines[shift] = qmc.Sobol(
-                    self.dimension, seed=_generator(self.seed, self.level, shift)
-                )
+                self._engines[shift] = qmc.Sobol(self.dimension, seed=_generator(self.seed, self.level, shift))
             engine = self._engines[shift]
             if engine.num_generated > start:
                 engine.reset()

@@ -33,9 +33,7 @@ class Execution:
 class Run:
     """One tally for each level's integrand. Levels have independent shifts."""
 
-    def __init__(
-        self, source: PointSource, workers: Workers, checkpoint: Checkpoint | None, report: Report
-    ) -> None:
+    def __init__(self, source: PointSource, workers: Workers, checkpoint: Checkpoint | None, report: Report) -> None:
         self.source, self.workers, self.report, self._checkpoint = source, workers, report, checkpoint
         self.tallies: list[Tally] = [] if checkpoint is None else checkpoint.tallies
         self.integrands: list[Integrand] = []
@@ -113,9 +111,7 @@ def open_run(
             points = {"the rule's points": sketch(source.rule(0, 2).points(0, 0, 2))}
             checkpoint = Checkpoint(path, study, sketches() | points)
             if any(tally.begun > source.most_points for tally in checkpoint.tallies):
-                checkpoint = (
-                    None  # sums cannot be taken apart, so a shorter run starts afresh and leaves them
-                )
+                checkpoint = None  # sums cannot be taken apart, so a shorter run starts afresh and leaves them
         workers = stack.enter_context(open_workers(execution.workers))
         run = Run(source, workers, checkpoint, stack.enter_context(progress_bar(execution.label)))
         stack.callback(run.save)

@@ -64,9 +64,7 @@ class Sampling:
         if not isinstance(self.tent, bool | np.bool_):
             raise InputError(f"tent is {self.tent!r}. Give true or false.")
         if isinstance(self.shifts, int) and self.shifts < 2:
-            raise InputError(
-                f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default."
-            )
+            raise InputError(f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default.")
         vars(self).update(
             points=None if self.points is None else power_of_two("points", self.points, 1, MOST_POINTS),
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),

@@ -17,9 +17,7 @@ Tailor = Callable[[int], Lattice]
 class PointSource:
     """The rules of one run. `most_points` is the number a shift to use, or with a tolerance not to pass."""
 
-    def __init__(
-        self, sampling: Sampling, dimension: int, has_tolerance: bool, tailor: Tailor | None
-    ) -> None:
+    def __init__(self, sampling: Sampling, dimension: int, has_tolerance: bool, tailor: Tailor | None) -> None:
         self.sampling, self.dimension, self._tailor = sampling, dimension, tailor
         self.most_points = sampling.points or (DEFAULT_MOST_POINTS if has_tolerance else DEFAULT_POINTS)
         self._rules: dict[int, tuple[Lattice | None, Rule]] = {}
@@ -55,9 +53,7 @@ class PointSource:
                 vector = lattice.vector[: self.dimension]
                 rule = ShiftedLattice(vector, sampling.shifts, sampling.seed, level, sampling.tent)
             else:
-                rule = (Sobol if sampling.rule == "sobol" else MonteCarlo)(
-                    self.dimension, sampling.seed, level
-                )
+                rule = (Sobol if sampling.rule == "sobol" else MonteCarlo)(self.dimension, sampling.seed, level)
             self._rules[level] = lattice, rule
         return self._rules[level][1]
 

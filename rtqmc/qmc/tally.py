@@ -64,9 +64,7 @@ class Tally:
                 for key, sums in self.sums.items():
                     error = float(np.sqrt(self._squared_errors(key).sum()))
                     if not np.isfinite(error + (0 if sums.squares is None else sums.squares.sum())):
-                        raise InputError(
-                            f"the sums of {key!r} overflow double precision. Choose larger units."
-                        )
+                        raise InputError(f"the sums of {key!r} overflow double precision. Choose larger units.")
                     self.errors.setdefault(key, []).append(error)
 
     def statistics(self, key: str) -> Statistics:

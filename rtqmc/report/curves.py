@@ -15,9 +15,7 @@ from rtqmc.theory.verification import Verification
 _MARKERS = "osD^v<>Ph*"
 
 
-def draw_errors(
-    axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift"
-) -> None:
+def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:
     """Each estimate's error history, with the slopes of Monte Carlo and of first order for scale."""
     axes.set(title=literal(title), xlabel=unit, ylabel="error")
     drawn = []
@@ -25,17 +23,13 @@ def draw_errors(
         if steps := [step for step in estimate.history if step.error > 0]:
             drawn.append(np.transpose(steps))
             rate = "" if estimate.rate is None else f"{', ' if label else ''}rate {estimate.rate:.2f}"
-            axes.loglog(
-                *drawn[-1], marker=_MARKERS[index % 10], ms=4, lw=1.2, label=literal(label) + rate or "error"
-            )
+            axes.loglog(*drawn[-1], marker=_MARKERS[index % 10], ms=4, lw=1.2, label=literal(label) + rate or "error")
     if not drawn:
         axes.text(0.5, 0.5, "the error is zero", ha="center", transform=axes.transAxes)
         return
     points, errors = max(drawn, key=lambda curve: curve[1, 0])
     for slope, style, label in ((0.5, ":", "$n^{-1/2}$"), (1.0, "--", "$n^{-1}$")):
-        axes.loglog(
-            points, 2 * errors[0] * (points / points[0]) ** -slope, style, color="0.55", lw=1, label=label
-        )
+        axes.loglog(points, 2 * errors[0] * (points / points[0]) ** -slope, style, color="0.55", lw=1, label=label)
     axes.set_xscale("log", base=2)
     axes.grid(alpha=0.25)
     axes.legend(loc="lower left")
@@ -71,9 +65,7 @@ def plot_accuracy(path: StrPath, comparison: Comparison) -> None:
     with figure(path, 4.0 * columns, 3.2 * rows) as canvas:
         for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
             for index, (label, run) in enumerate(comparison.schemes.items()):
-                pairs = [
-                    (1e3 * mesh["seconds_per_sample"], mesh["outputs"][name]["error"]) for mesh in run.meshes
-                ]
+                pairs = [(1e3 * mesh["seconds_per_sample"], mesh["outputs"][name]["error"]) for mesh in run.meshes]
                 if pairs := [pair for pair in pairs if pair[1] > 0]:
                     axes.loglog(*np.transpose(pairs), marker=_MARKERS[index % 10], ms=4, label=literal(label))
             axes.set(title=literal(name), xlabel="milliseconds per sample", ylabel="discretization error")
@@ -87,14 +79,10 @@ def plot_decay(path: StrPath, verification: Verification) -> None:
     entries = [entry for entry in verification.decay if entry.size > 1e-30 and entry.bound > 0]
     with figure(path, 8.8, 3.6) as canvas:
         left, right = add_panels(canvas, 2)
-        left.set(
-            title="First derivatives", xlabel="parameter $j$", ylabel=r"$\|\partial_j q_h\| \, / \, \|q_h\|$"
-        )
+        left.set(title="First derivatives", xlabel="parameter $j$", ylabel=r"$\|\partial_j q_h\| \, / \, \|q_h\|$")
         right.set(title="All derivatives", xlabel=r"bound $(|\nu|!)^\sigma \beta^\nu$", ylabel="measured")
         if first := [
-            (entry.parameters[0] + 1, entry.size, entry.bound)
-            for entry in entries
-            if len(entry.parameters) == 1
+            (entry.parameters[0] + 1, entry.size, entry.bound) for entry in entries if len(entry.parameters) == 1
         ]:
             j, sizes, bounds = np.transpose(first)
             left.loglog(j, sizes, "o", ms=3, label="largest over the samples")

@@ -18,11 +18,11 @@ _STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text
 
 
 @contextmanager
-def figure(path: StrPath, width: float, height: float) -> Iterator[Figure]:
+def figure(path: StrPath, width: float, height: float, layout: str = "constrained") -> Iterator[Any]:
     """A figure of this size in inches, which is then saved as PNG."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure((width, height), layout="constrained")
+        canvas = Figure((width, height), layout=layout)
         yield canvas
         with replacing(path) as temporary:
             canvas.savefig(temporary, format="png", dpi=130)

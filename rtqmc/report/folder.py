@@ -21,11 +21,7 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 def file_stem(name: str) -> str:
     """A safe file name for a user's name. If that needs any change, a hash keeps it apart from others."""
     stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:_LONGEST_NAME]
-    return (
-        stem
-        if stem == name and not _WINDOWS_DEVICES.fullmatch(stem)
-        else f"{stem or 'output'}-{_digest(name)}"
-    )
+    return stem if stem == name and not _WINDOWS_DEVICES.fullmatch(stem) else f"{stem or 'output'}-{_digest(name)}"
 
 
 def default_folder(name: str, study: Mapping[str, Any]) -> Path:

@@ -20,16 +20,17 @@ _ROUNDING = 1e-17
 
 
 def _sampled(mesh: Mesh, cells: Ints, count: int) -> tuple[Floats, Ints]:
-    """A grid (dim, count, count) over the first two axes, and for each point its position in `cells`, or -1."""
+    """A grid (dim, rows, count) over the first two axes, and for each point its position in `cells`, or -1."""
     centres, corners = mesh.centres[:, cells], mesh.vertices[:, mesh.fem.t[:, cells]].reshape(mesh.dim, -1)
     low, high = corners.min(axis=1), corners.max(axis=1)
-    steps = (np.arange(count) + 0.5) / count
-    grid = [*np.meshgrid(low[0] + steps * (high[0] - low[0]), low[1] + steps * (high[1] - low[1]))]
+    rows = round(count * np.clip(_shape(mesh), 0.35, 1.4))
+    across, up = ((np.arange(n) + 0.5) / n * (high[i] - low[i]) + low[i] for i, n in enumerate((count, rows)))
+    grid = [*np.meshgrid(across, up)]
     if mesh.dim == 3:
-        grid.append(np.full((count, count), np.sort(centres[2])[len(cells) // 2]))
+        grid.append(np.full((rows, count), np.sort(centres[2])[len(cells) // 2]))
     position = np.full(mesh.cell_count + 1, -1)
     position[cells] = np.arange(len(cells))
-    return np.array(grid), position[locate(mesh, np.reshape(grid, (mesh.dim, -1)))].reshape(count, count)
+    return np.array(grid), position[locate(mesh, np.reshape(grid, (mesh.dim, -1)))].reshape(rows, count)
 
 
 def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, **style: Any) -> Any:
@@ -43,9 +44,7 @@ def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, *
         return None
     if mesh.dim == 2:
         polygons = mesh.vertices[:, mesh.fem.t[:, cells]].T
-        picture = axes.add_collection(
-            PolyCollection(list(polygons), array=values, antialiased=False, lw=0, **style)
-        )
+        picture = axes.add_collection(PolyCollection(list(polygons), array=values, antialiased=False, lw=0, **style))
         axes.margins(0)
         axes.autoscale_view()
     else:
@@ -69,20 +68,14 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
     is_vector, label = field.mean.ndim == 2 and mesh.dim > 1, literal(name)
     panels = {f"mean of {label}": np.linalg.norm(field.mean, axis=1) if is_vector else field.mean.ravel()}
     if field.variance is not None:
-        panels[f"standard deviation of {label}"] = np.sqrt(
-            field.variance.reshape(len(field.cells), -1).sum(axis=1)
-        )
-    with figure(path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(_shape(mesh), 0.35, 1.4)) as canvas:
+        panels[f"standard deviation of {label}"] = np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1))
+    with figure(path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(_shape(mesh), 0.35, 1.4), "compressed") as canvas:
         all_axes = add_panels(canvas, len(panels))
-        for axes, (title, values), colours in zip(
-            all_axes, panels.items(), ("viridis", "magma"), strict=False
-        ):
+        for axes, (title, values), colours in zip(all_axes, panels.items(), ("viridis", "magma"), strict=False):
             low, high = np.quantile(values, [0.02, 1.0])
             scale = {"norm": LogNorm(low, high, clip=True)} if is_vector and 0 < 100 * low < high else {}
-            if (
-                picture := draw_cells(axes, title, mesh, field.cells, values, cmap=colours, **scale)
-            ) is not None:
-                canvas.colorbar(picture, ax=axes, shrink=0.85)
+            if (picture := draw_cells(axes, title, mesh, field.cells, values, cmap=colours, **scale)) is not None:
+                canvas.colorbar(picture, ax=axes)
         if is_vector:
             grid, position = _sampled(mesh, field.cells, _ARROWS)
             arrows = field.mean[position[position >= 0], :2]
@@ -105,9 +98,7 @@ def plot_comparison(path: StrPath, mesh: Mesh, comparison: Comparison) -> None:
         3.2 * grid_shape(len(names))[0],
         (0.9 + 1.9 * np.clip(_shape(mesh), 0.4, 1.2)) * grid_shape(len(runs), 5)[0],
     )
-    with figure(
-        path, max(4.0 * grid_shape(len(names))[1], 2.5 * min(len(runs), 5) + 1), sum(heights)
-    ) as canvas:
+    with figure(path, max(4.0 * grid_shape(len(names))[1], 2.5 * min(len(runs), 5) + 1), sum(heights)) as canvas:
         above, below = canvas.subfigures(2, 1, height_ratios=heights)
         for axes, name in zip(add_panels(above, len(names)), names, strict=True):
             draw_errors(axes, name, {label: run.result[name] for label, run in runs.items()})
@@ -115,8 +106,6 @@ def plot_comparison(path: StrPath, mesh: Mesh, comparison: Comparison) -> None:
         below.suptitle("Mass defect of the mean flux")
         for axes, (label, run) in zip(all_axes, runs.items(), strict=True):
             defects = np.maximum(run.cell_defects, _ROUNDING)
-            picture = draw_cells(
-                axes, literal(label), mesh, cells, defects, cmap="magma_r", norm=LogNorm(_ROUNDING, 1)
-            )
+            picture = draw_cells(axes, literal(label), mesh, cells, defects, cmap="magma_r", norm=LogNorm(_ROUNDING, 1))
         if picture is not None:
             below.colorbar(picture, ax=all_axes, shrink=0.85)

@@ -12,9 +12,7 @@ from rtqmc.base.text import StrPath, printable
 from rtqmc.mesh import Mesh
 
 
-def write_vtu(
-    path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells: ArrayLike | None = None
-) -> None:
+def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells: ArrayLike | None = None) -> None:
     """Write values by cell, each (cells,) or (cells, dim), in the mesh file's own coordinates.
 
     `cells` selects a part of the mesh, as `FieldEstimate.cells` does.

@@ -45,7 +45,10 @@ class Estimate:
     def rate(self) -> float | None:
         """Minus the least-squares slope of log error against log points; None without two errors above 0."""
         steps = [step for step in self.history if step.error > 0]
-        return -float(np.polyfit(*np.log(steps).T, 1)[0]) if len(steps) > 1 else None
+        if len(steps) < 2:
+            return None
+        log_points, log_errors = np.log(steps).T
+        return -float(np.polyfit(log_points, log_errors, 1)[0])
 
     @property
     def half_width(self) -> float | None:
@@ -70,9 +73,7 @@ class Estimate:
             "bias",
             "replicates",
         )
-        return {key: _plain(getattr(self, key)) for key in keys} | {
-            "history": [s._asdict() for s in self.history]
-        }
+        return {key: _plain(getattr(self, key)) for key in keys} | {"history": [s._asdict() for s in self.history]}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
@@ -97,15 +98,13 @@ class FieldEstimate(Estimate):
     def to_dict(self) -> dict[str, Any]:
         """The estimate as `result.json` holds it: the norm, in place of the values."""
         summary = dataclasses.replace(self, mean=None, variance=None)
-        rest = {
-            key: value for key, value in Estimate.to_dict(summary).items() if key not in ("mean", "variance")
-        }
+        rest = {key: value for key, value in Estimate.to_dict(summary).items() if key not in ("mean", "variance")}
         return {"norm": self.norm} | rest
 
 
 def estimate_from_dict(entry: dict[str, Any], field_arrays: dict[str, Any]) -> Estimate:
     """The inverse of `to_dict`. A field also needs its `mean`, `variance` and `cells`."""
-    shared = {key: entry[key] for key in ("error", "converged", "bias", "guaranteed_rate")} | {
+    shared: dict[str, Any] = {key: entry[key] for key in ("error", "converged", "bias", "guaranteed_rate")} | {
         "interval": entry["interval"] and tuple(map(np.array, entry["interval"])),
         "history": tuple(Step(step["points"], step["error"]) for step in entry["history"]),
         "replicates": entry["replicates"] and np.array(entry["replicates"]),

@@ -123,10 +123,7 @@ def load_result(path: StrPath) -> Result:
             )
         arrays = _read_fields(path, document)
         return Result(
-            {
-                name: estimate_from_dict(entry, arrays.get(name, {}))
-                for name, entry in document["outputs"].items()
-            },
+            {name: estimate_from_dict(entry, arrays.get(name, {})) for name, entry in document["outputs"].items()},
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),
             versions=document["versions"],
@@ -151,6 +148,4 @@ def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, An
     with np.load(io.BytesIO(read_bytes(fields_path(path))), allow_pickle=False) as arrays:
         if arrays["owner"] != _owner(document):
             raise InputError(f"{fields_path(path)} holds the fields of another result. Run the study again.")
-        return {
-            name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)
-        }
+        return {name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)}

@@ -62,13 +62,9 @@ def result_tables(result: "Result") -> list[Table]:
         "std dev": [_deviation(estimate) for estimate in result.outputs.values()],
         "rate": [number(estimate.rate, ".2f") for estimate in result.outputs.values()],
         "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in result.outputs.values()],
-        "tolerance": [
-            {True: "met", False: "NOT MET", None: "-"}[e.converged] for e in result.outputs.values()
-        ],
+        "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in result.outputs.values()],
     }
-    columns = {
-        heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}
-    }
+    columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
     notes = [f"Mass defect of the mean flux: {result.mass_defect:.1e}"]
     if result.variance_share is not None:
         notes.append(f"The modes capture {result.variance_share:.1%} of the field's variance.")

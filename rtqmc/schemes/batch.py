@@ -64,9 +64,7 @@ class Recovered(ABC):
 class Batch(Recovered):
     """The solutions for y (B, s), whose weight is (cells, Q, B)."""
 
-    def __init__(
-        self, discretization: Discretization, route: Route, state: State, y: Floats, weight: Floats
-    ) -> None:
+    def __init__(self, discretization: Discretization, route: Route, state: State, y: Floats, weight: Floats) -> None:
         super().__init__(discretization, route, state)
         self.y, self.weight = y, weight
 
@@ -80,16 +78,12 @@ class Means(Recovered):
 
     def __init__(self, batch: Batch, groups: int) -> None:
         self.batch, self.groups = batch, groups
-        super().__init__(
-            batch.discretization, batch.route, tuple(group_means(x, groups) for x in batch.state)
-        )
+        super().__init__(batch.discretization, batch.route, tuple(group_means(x, groups) for x in batch.state))
 
     def _secondary(self) -> Floats:
         batch, space = self.batch, self.discretization.primary_space
         if self.groups > 1:
-            return group_means(
-                batch.values("gradient" if space is self.discretization.flux else "flux"), self.groups
-            )
+            return group_means(batch.values("gradient" if space is self.discretization.flux else "flux"), self.groups)
         products = batch.weight @ batch.primary.mT
         return np.einsum("ckqn,cqn->ckq", space.table, products)[..., None] / -len(batch.y)
 

@@ -49,19 +49,13 @@ class CondensedSystem:
         dofs, self.free = self.trace.dofs, np.flatnonzero(~self.trace.fixed)
         rows = np.arange(dofs[:, 1:].size).reshape(len(dofs), -1)
         shape = rows.size, self.trace.count
-        self.differences = sparse_map(rows, dofs[:, 1:], 1.0, shape) - sparse_map(
-            rows, dofs[:, :1], 1.0, shape
-        )
+        self.differences = sparse_map(rows, dofs[:, 1:], 1.0, shape) - sparse_map(rows, dofs[:, :1], 1.0, shape)
         self.free_differences = self.differences[:, self.free].tocsr()
         self.summation = self.free_differences.T.tocsr()
 
-        self.excess = (np.bincount(dofs.ravel(), moments.ravel(), shape[1]) - self.trace.outflow)[
-            self.free, None
-        ]
+        self.excess = (np.bincount(dofs.ravel(), moments.ravel(), shape[1]) - self.trace.outflow)[self.free, None]
         self.largest_moment = np.abs(moments).max()
-        self.boundary_push = cellwise(
-            self.coupling, self._by_cell(self.differences @ self.trace.values[:, None])
-        )
+        self.boundary_push = cellwise(self.coupling, self._by_cell(self.differences @ self.trace.values[:, None]))
         numbering = np.where(self.trace.fixed, -1, np.cumsum(~self.trace.fixed) - 1)
         self.solver = DirectSolver(numbering[dofs], coupling, law, discretization.mesh.centres)
         self.iterates = False
@@ -79,14 +73,10 @@ class CondensedSystem:
     @cached_property
     def preconditioner(self) -> SharedCholesky:
         """The factor of the matrix at y = 0."""
-        weight, _ = self.discretization.weight(
-            np.zeros((1, self.discretization.problem.coefficient.dimension))
-        )
+        weight, _ = self.discretization.weight(np.zeros((1, self.discretization.problem.coefficient.dimension)))
         return SharedCholesky(self.solver.factor_batch(self.law.at(weight)[0], 1, keep=True))
 
-    def solve(
-        self, factored: Factored, drive: Floats | None, data: bool = True
-    ) -> tuple[Floats, Floats, Floats]:
+    def solve(self, factored: Factored, drive: Floats | None, data: bool = True) -> tuple[Floats, Floats, Floats]:
         """m (dofs, B), d (cells, n − 1, B) and z (cells, rows, B). Without `data`, only r drives the flow."""
         response, excess = factored.response, self.excess * data
         m = np.repeat(self.trace.values[:, None] * data, factored.samples, axis=1)

@@ -82,9 +82,7 @@ class Sides(Integration):
 
         # Nanson's formula: n ds = |det F| F⁻ᵀ N dS.
         areas = np.sqrt(np.linalg.det(edges.transpose(0, 2, 1) @ edges))
-        normals = (reference.normals.T * areas / np.linalg.norm(reference.normals, axis=1))[
-            :, self.side_of_point
-        ]
+        normals = (reference.normals.T * areas / np.linalg.norm(reference.normals, axis=1))[:, self.side_of_point]
         scaled = np.einsum("jicq,jq->ciq", mapping.invDF(self.X, cells), normals)
         lengths = np.linalg.norm(scaled, axis=1)
         self.normals = scaled / lengths[:, None]

@@ -16,9 +16,7 @@ def divergence_free_split(discretization: Discretization, B: Floats) -> tuple[Fl
     orthonormal = discretization.flux.orthonormal
     basis, triangle = np.linalg.qr((B @ orthonormal).mT, mode="complete")
     rank = B.shape[1]
-    return orthonormal @ basis[:, :, rank:], orthonormal @ basis[:, :, :rank] @ np.linalg.inv(
-        triangle[:, :rank]
-    ).mT
+    return orthonormal @ basis[:, :, rank:], orthonormal @ basis[:, :, :rank] @ np.linalg.inv(triangle[:, :rank]).mT
 
 
 class HybridRoute:
@@ -26,6 +24,11 @@ class HybridRoute:
 
     With τ = 0, q₀ balances the source and Z spans the divergence-free fluxes. With τ > 0, S is invertible.
     """
+
+    Z: Floats
+    q0: Floats | None
+    head_maps: tuple[Floats, Floats]  # to u: from the flux's moments, or with τ > 0 from z; and from m
+    side_maps: tuple[Floats, Floats] | None  # to the sides' fluxes: from z, and the constant part
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization, forms = discretization, hybrid_forms(discretization)
@@ -47,9 +50,7 @@ class HybridRoute:
         self.Z, self.q0 = discretization.flux.orthonormal, None
         B = forms.B @ self.Z
         # u = S⁻¹ (f + T m − B q)
-        self.u0, from_m, from_z = (
-            np.linalg.solve(forms.S, block) for block in (discretization.load, forms.T, -B)
-        )
+        self.u0, from_m, from_z = (np.linalg.solve(forms.S, block) for block in (discretization.load, forms.T, -B))
         self.head_maps = from_z, from_m
         coupling = self.Z.mT @ forms.C - B.mT @ from_m
 

@@ -156,9 +156,7 @@ class MatrixLaw:
                 else:
                     np.add(packed[first:last], self.fixed[first:last, cells], out=upper[row, row:])
             blocks.append((cells, invert(upper.reshape(size, size, -1)).reshape(upper.shape)))
-        return Inverses(blocks), self.drive if self.drive_tests is None else cellwise(
-            self.drive_tests, weight
-        )
+        return Inverses(blocks), self.drive if self.drive_tests is None else cellwise(self.drive_tests, weight)
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         """Two products with the coupling, one block of cells at a time."""

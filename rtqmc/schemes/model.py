@@ -103,11 +103,7 @@ class Model:
     @property
     def unknowns(self) -> int:
         """The size of the global system that is solved for each sample."""
-        return (
-            len(self._route.free)
-            if isinstance(self._route, UncondensedRoute)
-            else self._route.solver.unknowns
-        )
+        return len(self._route.free) if isinstance(self._route, UncondensedRoute) else self._route.solver.unknowns
 
     @property
     def batch_size(self) -> int:
@@ -117,9 +113,7 @@ class Model:
     @property
     def solver(self) -> str:
         """The solver in use: "cholesky", "cg" or "superlu"."""
-        return (
-            "superlu" if self._settings.solver == "superlu" else "cg" if self._plan.iterates else "cholesky"
-        )
+        return "superlu" if self._settings.solver == "superlu" else "cg" if self._plan.iterates else "cholesky"
 
     def solve(self, y: ArrayLike | None = None) -> Solution:
         """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
@@ -156,9 +150,7 @@ class Model:
         """Makes the symbolic factorization, and tells the route the batch size and whether to iterate."""
         route, settings = self._route, self._settings
         if isinstance(route, UncondensedRoute):
-            return Plan(
-                4, False, 4e-6 * self.unknowns, table_bytes(self.problem, self.scheme) + 4e3 * self.unknowns
-            )
+            return Plan(4, False, 4e-6 * self.unknowns, table_bytes(self.problem, self.scheme) + 4e3 * self.unknowns)
         choice = "cholesky" if isinstance(route, stream.StreamRoute) else settings.solver
         chosen = plan(self._discretization, route.solver, choice, self._spread, settings.memory_gb)
         route.solver.batch = 1 if chosen.iterates else chosen.batch

@@ -15,9 +15,7 @@ from rtqmc.schemes.solvers import DirectSolver
 
 DEFAULT_MEMORY_GB = 3.6
 _INTERPRETER_BYTES = 150e6
-_BYTES_FOR_128 = (
-    1.5e6  # a sample. A batch saves NumPy calls and loses cache; the best size falls as the root.
-)
+_BYTES_FOR_128 = 1.5e6  # a sample. A batch saves NumPy calls and loses cache; the best size falls as the root.
 _SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
 _TRIAL_SAMPLES = 4
 
@@ -73,9 +71,7 @@ def plan(
     fixed = table_bytes(discretization.problem, discretization.scheme) + 12.0 * analysis.update_entries
 
     iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13
-    iteration_cost = (
-        0.8 * analysis.entries + 30 * analysis.unknowns + cells * (law.numbers + 2 * rows * functions)
-    )
+    iteration_cost = 0.8 * analysis.entries + 30 * analysis.unknowns + cells * (law.numbers + 2 * rows * functions)
     iterates = choice == "cg" or (choice == "auto" and iterations * iteration_cost < analysis.cost)
     if iterates:
         fixed += 20.0 * analysis.entries
@@ -92,7 +88,5 @@ def plan(
         )
     useful = min(_LARGEST_BATCH, max(_SMALLEST_USEFUL_BATCH, 128 * math.sqrt(_BYTES_FOR_128 / per_sample)))
     batch = 2 ** int(math.log2(max(1, min(useful, affordable))))
-    require_memory(
-        "the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells."
-    )
+    require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
     return Plan(batch, iterates, 1e-9 * (shared_cost + cost), fixed + batch * per_sample)

@@ -106,9 +106,7 @@ class Solution:
 
     def _cell_means(self, of: str) -> Floats:
         weights = self._discretization.cells.weights
-        means = np.einsum(
-            "ckqb,cq->ckb", self._batch.values(of), weights / weights.sum(axis=1, keepdims=True)
-        )
+        means = np.einsum("ckqb,cq->ckb", self._batch.values(of), weights / weights.sum(axis=1, keepdims=True))
         return self._public(means[:, 0] if of == "u" else means)
 
     def _public(self, values: Floats) -> Any:

@@ -58,9 +58,7 @@ class DirectSolver:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers make their own maps, which are many times the size of the analysis."""
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_spare", "_batched", "_single")
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("_spare", "_batched", "_single")}
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -71,9 +69,7 @@ class DirectSolver:
     def factor(self, response: Response, samples: int, keep: bool = False) -> BatchCholesky | SingleFactor:
         """The factors. Unless `keep`, they last only until this thread's next call."""
         if samples == 1 and self.unknowns and not self.batches_singles:
-            return SingleFactor(
-                self._single.layout, self._single(response, np.empty((self._single.layout.size, 1)))
-            )
+            return SingleFactor(self._single.layout, self._single(response, np.empty((self._single.layout.size, 1))))
         return self.factor_batch(response, samples, keep)
 
     def factor_batch(self, response: Response, samples: int, keep: bool) -> BatchCholesky:

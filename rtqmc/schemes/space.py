@@ -50,9 +50,7 @@ class Space:
 
     @cached_property
     def _tests(self) -> Floats:
-        return np.ascontiguousarray(
-            flat(self.table * self.cells.weights[:, None, :, None]).transpose(0, 2, 1)
-        )
+        return np.ascontiguousarray(flat(self.table * self.cells.weights[:, None, :, None]).transpose(0, 2, 1))
 
     @cached_property
     def _orthonormal_tests(self) -> Floats:

@@ -61,7 +61,7 @@ class UncondensedRoute:
 
     def load_vector(self, load: Floats) -> Floats:
         """The right-hand side for the moments of f. In a mixed system u's equations are negated, for symmetry."""
-        return np.bincount(self.u.ravel(), load.ravel(), self.size) * (1 if self.is_conforming else -1)
+        return np.bincount(self.u.ravel(), load.ravel(), self.size) * (1.0 if self.is_conforming else -1.0)
 
     def factor(self, weight: Floats) -> tuple[Sparse, Any]:
         """The whole matrix for one weight (cells, Q), and the LU factors of its free part."""

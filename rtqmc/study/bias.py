@@ -14,9 +14,7 @@ def remainder(changes: Sequence[float], fastest: float) -> float:
     """
     if len(changes) < 2:
         return changes[-1]
-    if (
-        changes[-1] * fastest <= changes[-2]
-    ):  # the last change may be small by chance, as when it changes sign
+    if changes[-1] * fastest <= changes[-2]:  # the last change may be small by chance, as when it changes sign
         return changes[-2] / fastest / (fastest - 1)
     return changes[-1] / (max(changes[-2] / changes[-1], _SLOWEST_FALL) - 1)
 

@@ -103,12 +103,8 @@ def budget(
             return Execution(pool, None, label if progress else None)
 
         result = run_estimate(integrand, options, 1, execution("cubature"))[0]
-        goals = {
-            MEAN + name: Tolerance(_NEGLIGIBLE * e.error, _ACCURACY) for name, e in result.outputs.items()
-        }
-        refined = [
-            _paired_run(step, goals, options, execution(f"refinement {i}")) for i, step in enumerate(steps, 1)
-        ]
+        goals = {MEAN + name: Tolerance(_NEGLIGIBLE * e.error, _ACCURACY) for name, e in result.outputs.items()}
+        refined = [_paired_run(step, goals, options, execution(f"refinement {i}")) for i, step in enumerate(steps, 1)]
         truncation = dict.fromkeys(keys, 0.0)
         if isinstance(getattr(model.problem.coefficient, "modes", None), ListedModes):
             notes.append("The listed modes are the whole coefficient, so nothing is truncated.")
@@ -129,9 +125,7 @@ def budget(
     return Budget(result, FrozenMapping(errors), tuple(notes))
 
 
-def _paired_run(
-    integrand: Integrand, goals: Mapping[str, Tolerance], options: Sampling, execution: Execution
-) -> Tally:
+def _paired_run(integrand: Integrand, goals: Mapping[str, Tolerance], options: Sampling, execution: Execution) -> Tally:
     """Only the size of a mean difference is wanted, so the points double just until that is known."""
     dimension = integrand.workload.dimension
     rule = "lattice" if dimension <= default_lattice().dimension else "sobol"

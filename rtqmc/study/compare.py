@@ -57,9 +57,7 @@ def compare(
         for label in schemes:
             integrand = ModelIntegrand(model.with_scheme(label), named)
             result, outcome = runner.run(integrand)
-            named = {
-                n: dataclasses.replace(o, tolerance=None, relative_tolerance=None) for n, o in named.items()
-            }
+            named = {n: dataclasses.replace(o, tolerance=None, relative_tolerance=None) for n, o in named.items()}
             meshes = _refine(runner, ModelIntegrand(integrand.model, named), outcome, refinements)
             first = next(iter(runs.values())).result if runs else result
             flux = outcome.statistics[FACET_FLUX].mean[:, None]

@@ -29,9 +29,7 @@ class SchemeRun:
     meshes: tuple[Mapping[str, Any], ...]
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            differences=FrozenMapping(self.differences), meshes=tuple(map(FrozenMapping, self.meshes))
-        )
+        vars(self).update(differences=FrozenMapping(self.differences), meshes=tuple(map(FrozenMapping, self.meshes)))
         self.cell_defects.flags.writeable = False
 
     def to_dict(self) -> dict[str, Any]:
@@ -102,9 +100,7 @@ class Comparison(Tabulated):
             for index, mesh in enumerate(run.meshes)
         ]
         note = "An order needs two changes. The error sums the later changes, and their geometric tail."
-        return Table(
-            "Under refinement", ("scheme", "output", "cells", "ms/sample", *_REFINEMENT_COLUMNS), rows, [note]
-        )
+        return Table("Under refinement", ("scheme", "output", "cells", "ms/sample", *_REFINEMENT_COLUMNS), rows, [note])
 
 
 _REFINEMENT_COLUMNS = {"change": ".1e", "order": ".2f", "error": ".1e"}

@@ -64,9 +64,7 @@ def override(document: dict[str, Any], key: str, value: Any) -> None:
     for depth, part in enumerate(parts[:-1], 1):
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
-            raise InputError(
-                f"cannot set {key}: {'.'.join(parts[:depth])} is not a table. Set it as a whole."
-            )
+            raise InputError(f"cannot set {key}: {'.'.join(parts[:depth])} is not a table. Set it as a whole.")
     table.pop(parts[-1], None)
     if value is not None:
         table[parts[-1]] = value

@@ -65,9 +65,7 @@ def run_estimate(
     start, model = time.perf_counter(), integrand.model
     tolerances = tolerances_of(integrand.outputs, options)
     check_levels(levels, model.mesh, options, bool(tolerances))
-    source = PointSource(
-        options, model.dimension, bool(tolerances), tailor_for(model, integrand.outputs, options)
-    )
+    source = PointSource(options, model.dimension, bool(tolerances), tailor_for(model, integrand.outputs, options))
     study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
     finest, hierarchy = integrand, None
 
@@ -90,9 +88,7 @@ def run_estimate(
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
     balance = hierarchy.balance() if hierarchy else model._discretization.balance
-    goals = {
-        key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)
-    }
+    goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
     result = Result(
         estimates,
         outcome.points,
@@ -127,9 +123,7 @@ def _warn_if_unresolved(model: Model) -> None:
         warn_if_unresolved(model.problem.modes, model.mesh)
 
 
-def _estimate_of(
-    name: str, field: FieldMeasure | None, outcome: Outcome, tolerance: Tolerance | None
-) -> Estimate:
+def _estimate_of(name: str, field: FieldMeasure | None, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
     statistics = outcome.statistics[MEAN + name]
     if field is None:
         return to_estimate(statistics, outcome.shifts, tolerance)

@@ -36,9 +36,7 @@ def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: 
     count = whole_number('levels (unless "auto")', levels, 1, MOST_LEVELS)
     if count > 1:
         if sampling.rule == "sparse-grid":
-            raise InputError(
-                "levels need error bars, which a sparse grid lacks. Use another rule, or one level."
-            )
+            raise InputError("levels need error bars, which a sparse grid lacks. Use another rule, or one level.")
         cells = mesh.cell_count * 2 ** (mesh.dim * (count - 1))
         require_room(f"the finest of {count} levels", cells, mesh.dim, "Use fewer levels.")
 
@@ -168,9 +166,7 @@ class Hierarchy:
                     self._history(key),
                     np.sum([part.replicates for part in parts], axis=0),
                 )
-        return Outcome(
-            statistics, tallies[0].points, tallies[0].shifts, self.run.solves, self.run.resumed_solves
-        )
+        return Outcome(statistics, tallies[0].points, tallies[0].shifts, self.run.solves, self.run.resumed_solves)
 
     def verdict(self, name: str) -> dict[str, Any]:
         """An output's bias; and with automatic levels, whether bias and interval together fit its tolerance."""
@@ -183,7 +179,7 @@ class Hierarchy:
 
     def balance(self) -> Balance:
         """The coarsest cells' balance, with the finest mesh's integrals of the source."""
-        sources = self.finest.model._discretization.balance.sources
+        sources: Any = self.finest.model._discretization.balance.sources
         for difference in reversed(self.differences):
             sources = np.bincount(difference.cell_parents, sources)
         return Balance(self.coarsest.model.mesh, sources)

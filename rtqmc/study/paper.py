@@ -50,6 +50,4 @@ class Reproduction(Tabulated):
             f"{results[0].points:,} points × {results[0].shifts} shifts: {solves:,} solves"
             f"{f' ({resumed:,} resumed)' if resumed else ''} in {seconds:.0f} s"
         )
-        return [
-            Table(title, ("case", "output", "rate", "paper", "guaranteed", "rms error", "mass defect"), rows)
-        ]
+        return [Table(title, ("case", "output", "rate", "paper", "guaranteed", "rms error", "mass defect"), rows)]

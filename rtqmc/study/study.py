@@ -50,9 +50,7 @@ class Study:
         with located(self.path):
             return Model(self.problem, self.scheme.name, self.scheme.degree, self._settings)
 
-    def run(
-        self, *, workers: Any = None, checkpoint: StrPath | None = None, progress: bool | str = False
-    ) -> Result:
+    def run(self, *, workers: Any = None, checkpoint: StrPath | None = None, progress: bool | str = False) -> Result:
         """Discretize and `estimate`."""
         keywords = {"workers": workers, "checkpoint": checkpoint, "progress": progress, **self.sampling}
         return estimate(self.discretize(), self.outputs, levels=self.levels, **keywords)
@@ -79,7 +77,7 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             if key in ("mesh.file", "mesh.builtin"):
                 override(document, "mesh.builtin" if key == "mesh.file" else "mesh.file", None)
             override(document, key, value)
-        sections = {name: {} for name in _SECTIONS} | checked_table(document, _SECTIONS, _SECTIONS[:2])
+        sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(document, _SECTIONS, _SECTIONS[:2])
         with located("[sampling]"):
             sampling = _sampling(sections["sampling"], path.parent)
             levels = sampling.pop("levels", 1)
@@ -119,9 +117,7 @@ def _mesh(section: object, folder: Path) -> Mesh:
     keys = checked_table(section, ("file", "builtin", "refine"))
     if ("file" in keys) == ("builtin" in keys):
         raise InputError('give exactly one of file = "mesh.msh" and builtin = "square".')
-    mesh = (
-        read_mesh(_beside(folder, "file", keys["file"])) if "file" in keys else builtin_mesh(keys["builtin"])
-    )
+    mesh = read_mesh(_beside(folder, "file", keys["file"])) if "file" in keys else builtin_mesh(keys["builtin"])
     return mesh.refined(keys.get("refine", 0))
 
 
@@ -132,9 +128,7 @@ def _coefficient(section: Any) -> Coefficient:
                 modes = modes | {"smoothness": float("inf")}
             section = section | {"modes": build({"sine": Sine, "matern": Matern}, modes)}
     elif isinstance(section, dict) and not isinstance(section.get("modes", []), list):
-        raise InputError(
-            'modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.'
-        )
+        raise InputError('modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.')
     return build({"lognormal": Lognormal, "affine": Affine}, section)
 
 

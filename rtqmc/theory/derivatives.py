@@ -42,14 +42,10 @@ def flux_derivatives(model: Model, y: ArrayLike, indices: Iterable[Iterable[int]
 
 def _checked_index(index: Iterable[int], dimension: int) -> Index:
     if not isinstance(index, Iterable):
-        raise InputError(
-            f"an index is {index!r}. Give each as a tuple of parameters, such as (0,) or (0, 2)."
-        )
+        raise InputError(f"an index is {index!r}. Give each as a tuple of parameters, such as (0,) or (0, 2).")
     checked = tuple(whole_number("a parameter's number", j, 0, dimension - 1) for j in index)
     if len(set(checked)) < len(checked) or len(checked) > MOST_ORDER:
-        raise InputError(
-            f"the index {checked} is not allowed. Name at most {MOST_ORDER} parameters, each once."
-        )
+        raise InputError(f"the index {checked} is not allowed. Name at most {MOST_ORDER} parameters, each once.")
     return checked
 
 
@@ -80,13 +76,11 @@ class Derivatives:
         )
         self._slopes = self.series.slopes(y)
         self._weight, contrast = self.discretization.weight(y)
-        self.resistivity = (
-            self._weight if self.discretization.weight_is == "resistivity" else 1 / self._weight
-        )
+        self.resistivity = self._weight if self.discretization.weight_is == "resistivity" else 1 / self._weight
         self._factored, drive = self.route.system.factor(self._weight, contrast, keep=True)
         state = self.route.state(*self.route.system.solve(self._factored, drive))
         flux = Batch(self.discretization, self.route, state, y, self._weight).values("flux")
-        self._known = {(): Derivative(flux, None, state)}
+        self._known: dict[Index, Derivative] = {(): Derivative(flux, None, state)}
 
     def __getitem__(self, index: Index) -> Derivative:
         if index not in self._known:

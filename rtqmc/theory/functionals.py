@@ -40,6 +40,4 @@ class FluxFunctional:
             left = np.linalg.norm(integral, axis=0) / self.weights.sum()
         else:
             left = np.sqrt(product(index, index))
-        return left, np.sum(
-            [(self.constant * norms.plain(derivatives[m])) ** self.power for m, _ in pairs], axis=0
-        )
+        return left, np.sum([(self.constant * norms.plain(derivatives[m])) ** self.power for m, _ in pairs], axis=0)

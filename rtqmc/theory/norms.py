@@ -60,9 +60,7 @@ def stability_constant(discretization: Discretization, resistivity: float) -> fl
 
     def solution(source: Floats) -> Floats:
         u = np.zeros(route.size)
-        u[route.free] = factor.solve(
-            route.load_vector(load_of.mT @ source.reshape(len(load_of), -1, 1))[route.free]
-        )
+        u[route.free] = factor.solve(route.load_vector(load_of.mT @ source.reshape(len(load_of), -1, 1))[route.free])
         return (load_of @ u[route.u][:, :, None]).ravel()
 
     size = route.u.size

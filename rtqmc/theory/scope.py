@@ -14,16 +14,12 @@ def departures(model: Model) -> list[str]:
     reasons = []
     if trace.values.any() or trace.datum.any() or trace.outflow.any():
         reasons.append("The boundary data are not zero, and the paper has u = 0 on the boundary.")
-    elif sum(len(c.facets) for c in model.problem.conditions if c.is_dirichlet) < len(
-        model.mesh.fem.boundary_facets()
-    ):
+    elif sum(len(c.facets) for c in model.problem.conditions if c.is_dirichlet) < len(model.mesh.fem.boundary_facets()):
         reasons.append("Part of the boundary is no-flow, and the paper has u = 0 on all of it.")
     if not isinstance(coefficient, Series) or modes is None or modes.summability is None:
         reasons.append("How fast the coefficient's modes decay is not known.")
     elif (product := (coefficient.gevrey or 1.0) * modes.summability) >= 1:
-        reasons.append(
-            f"The modes decay too slowly: the theorems need σ p < 1, and here σ p is {product:.3g}."
-        )
+        reasons.append(f"The modes decay too slowly: the theorems need σ p < 1, and here σ p is {product:.3g}.")
     return reasons
 
 

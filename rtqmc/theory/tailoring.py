@@ -35,7 +35,8 @@ def weights_for(model: Model, outputs: Mapping[str, Output], kind: str) -> tuple
         p = 1.0 if constants.p is None else min(max(constants.p, 0.5), 1.0)
         space = tailored_space(b, constants.sigma, p, constants.c_g, model.distribution, is_quadratic)
         return space.weights, space.kernel
-    return ProductWeights(b**2), UNIFORM
+    # Of the powers 1, 1.5 and 2 of b, scaled or not, this did best overall on the paper's cases and a Matérn field.
+    return ProductWeights((b / max(1.0, b.max())) ** 1.5), UNIFORM
 
 
 def tailor_for(model: Model, outputs: Mapping[str, Output], sampling: Sampling) -> Tailor | None:

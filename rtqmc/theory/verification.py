@@ -64,8 +64,6 @@ class Verification(Tabulated):
         if self.predicted_rate is None:
             notes += ["This study is outside the theory, so no rate is predicted.", *self.outside]
         else:
-            notes.append(
-                f"Predicted rate: {self.predicted_rate:.2f}, less any ε, with a lattice built for the study."
-            )
+            notes.append(f"Predicted rate: {self.predicted_rate:.2f}, less any ε, with a lattice built for the study.")
         title = f"The paper's assumptions, at {self.samples} samples and {len(self.decay)} derivatives"
         return [Table(title, ("assumption", "holds", "worst ratio", "constants"), rows, notes)]

@@ -66,9 +66,7 @@ def _sampled_indices(dimension: int, order: int, seed: int) -> list[Index]:
     for size in range(2, min(order, dimension) + 1):
         indices += combinations(range(min(dimension, max(4, size))), size)
         for _ in range(_RANDOM_SETS):
-            indices.append(
-                tuple(sorted(generator.choice(dimension, size, False, odds / odds.sum()).tolist()))
-            )
+            indices.append(tuple(sorted(generator.choice(dimension, size, False, odds / odds.sum()).tolist())))
     return list(dict.fromkeys(indices))
 
 
@@ -86,9 +84,7 @@ class _Survey:
 
     def _note(self, key: object, left: Floats, right: Floats | float) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.worst[key] = max(
-                self.worst[key], float(np.where(left > _UNDERFLOW, left / right, 0.0).max())
-            )
+            self.worst[key] = max(self.worst[key], float(np.where(left > _UNDERFLOW, left / right, 0.0).max()))
 
     def add(self, y: Floats, indices: list[Index]) -> None:
         derivatives, constants = Derivatives(self.model, y), self.constants
@@ -98,9 +94,7 @@ class _Survey:
         self._note("norm", norms.energy(derivatives[()]), self.flux_norms[-1])
         # Assumption 5 stays true with r b in place of b, and an output of power r needs that here.
         growth = 0.0 if isinstance(derivatives.series, Affine) else 2 * self.power * np.abs(y) @ constants.b
-        self._note(
-            "ratio", (self.largest_a[-1] / a.min(axis=(0, 1))) ** self.power * np.exp(-growth), self.c_q
-        )
+        self._note("ratio", (self.largest_a[-1] / a.min(axis=(0, 1))) ** self.power * np.exp(-growth), self.c_q)
 
         for index in [(), *indices]:
             for functional in self.functionals.values():
@@ -116,9 +110,7 @@ class _Survey:
         # The scheme's norm by a second route: testing the differentiated equations with their own solution.
         work = -norms.inner(derivative.force, derivative.flux)  # type: ignore[arg-type]
         largest = {part: np.abs(derivatives.relative(part)).max(axis=(0, 1)) for part, _ in splits(index)}
-        bound = np.sum(
-            [largest[part] * norms.scheme(derivatives[rest]) for part, rest in splits(index)], axis=0
-        )
+        bound = np.sum([largest[part] * norms.scheme(derivatives[rest]) for part, rest in splits(index)], axis=0)
         is_above_rounding = size > 1e-6 * bound
         self._note("norm", norms.energy(derivative) * is_above_rounding, np.sqrt(np.abs(work)))
         scale = self.flux_norms[-1] * self._gevrey_bound(index)
@@ -127,9 +119,7 @@ class _Survey:
         self._note(index, size, self.flux_norms[-1])
 
     def _gevrey_bound(self, index: Index) -> float:
-        return math.factorial(len(index)) ** self.constants.sigma * float(
-            self.constants.b[list(index)].prod()
-        )
+        return math.factorial(len(index)) ** self.constants.sigma * float(self.constants.b[list(index)].prod())
 
     def decay(self) -> tuple[Decay, ...]:
         return tuple(
@@ -147,9 +137,7 @@ class _Survey:
 
         def checked(name: str, text: str, note: str = "", also: bool | None = True) -> Assumption:
             ratio = self.worst[name]
-            return Assumption(
-                name, ratio <= 1 + _ROUNDING and also, ratio if ratio < math.inf else None, text, note
-            )
+            return Assumption(name, ratio <= 1 + _ROUNDING and also, ratio if ratio < math.inf else None, text, note)
 
         is_summable = None if constants.p is None else constants.p < 1
         summability = {

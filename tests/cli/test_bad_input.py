@@ -112,9 +112,7 @@ def test_other_faults_on_the_command_line(study, command):
 
 def test_a_part_without_dirichlet_data_and_data_on_an_interior_line():
     square = skfem.MeshTri().refined(1)
-    mesh = with_ends(square + square.translated((2.0, 0.0))).with_boundaries(
-        {"cut": lambda x: x[0] == 0.5}, True
-    )
+    mesh = with_ends(square + square.translated((2.0, 0.0))).with_boundaries({"cut": lambda x: x[0] == 0.5}, True)
     with pytest.raises(rtqmc.InputError, match=r"part of the domain around \(2\."):
         rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 0})
     with pytest.raises(rtqmc.InputError, match="inside of the domain"):

@@ -49,10 +49,7 @@ def test_a_folder_belongs_to_one_study(study, command):
     refused = command("run", study, "--out", "out", "--set", FIELD, "--seed", 1)
     assert (refused.status, Path("out/result.json").read_bytes()) == (2, before)
     assert "sampling.seed changed" in refused.err
-    assert (
-        command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"]
-        == 0
-    )
+    assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
     assert files_in("out") == [
         "checkpoint.npz",
         "convergence.png",
@@ -71,17 +68,14 @@ def test_a_users_own_file_is_never_replaced(study, command):
 def test_names_stay_text_everywhere(study, command):
     names = ["../up", '[/bold] $\\x{ <&"é>', "Head", "head", "con", "convergence", "a\x1b[2J" + "n" * 300]
     table = '{kind="field",of="u"}'
-    done = command(
-        "run", study, "--out", "deep/out", *(f"--set=outputs.{json.dumps(name)}={table}" for name in names)
-    )
+    done = command("run", study, "--out", "deep/out", *(f"--set=outputs.{json.dumps(name)}={table}" for name in names))
     assert done.status == 0
     assert names[1] in done.out
     assert "\x1b" not in done.out
     assert files_in("deep") == ["out"]
     assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 1
     arrays = {
-        ElementTree.parse(path).find(".//CellData/DataArray").get("Name")
-        for path in Path("deep/out").glob("*.vtu")
+        ElementTree.parse(path).find(".//CellData/DataArray").get("Name") for path in Path("deep/out").glob("*.vtu")
     }
     assert set(names[:-1]) < arrays
 
@@ -101,9 +95,7 @@ def test_vtu_files_are_in_the_meshs_own_coordinates(study, command, file):
         "sampling.levels=2",
     )
     assert (
-        command(
-            "run", study, "--mesh", path if path.exists() else file, "--points", 1, "--out", "out", *changes
-        ).status
+        command("run", study, "--mesh", path if path.exists() else file, "--points", 1, "--out", "out", *changes).status
         == 0
     )
     written = meshio.read("out/q.vtu")
@@ -137,9 +129,7 @@ def test_mesh_reports_each_awkward_file_and_the_same_mesh_gives_the_same_flow(en
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_solve_reads_files_as_people_save_them(study, command, encoding):
-    entry = next(
-        entry for entry in EXPECTED["solves"] if entry["study"] == "holes.toml" and entry["scheme"] == "bdm"
-    )
+    entry = next(entry for entry in EXPECTED["solves"] if entry["study"] == "holes.toml" and entry["scheme"] == "bdm")
     for name in ("holes.toml", "holes.y.txt"):
         text = "# é\n\n" + (REFERENCE / name).read_text().replace("\n", "  # note\n\n")
         Path(name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
@@ -174,22 +164,13 @@ def test_compare(study, command, mesh):
 
 
 def test_verify_and_budget(study, command):
-    done = command(
-        "verify", REFERENCE / "affine.toml", "--set", "scheme.quadrature=2", "--json", "--out", "out"
-    )
+    done = command("verify", REFERENCE / "affine.toml", "--set", "scheme.quadrature=2", "--json", "--out", "out")
     assert done.json["predicted_rate"] == pytest.approx(0.8)
     assert [assumption["holds"] for assumption in done.json["assumptions"]] == [True] * 6
     assert "derivatives.png" in files_in("out")
-    assert (
-        command("verify", study, "--set", "problem.source=0", "--json").json["assumptions"][1]["worst_ratio"]
-        is None
-    )
+    assert command("verify", study, "--set", "problem.source=0", "--json").json["assumptions"][1]["worst_ratio"] is None
     errors = command("budget", study, "--mesh", "interval", "--json").json["outputs"]["discharge"]
-    assert (
-        errors[errors["largest"]]
-        == max(errors[name] for name in ("truncation", "discretization", "cubature"))
-        > 0
-    )
+    assert errors[errors["largest"]] == max(errors[name] for name in ("truncation", "discretization", "cubature")) > 0
 
 
 @pytest.mark.parametrize("weights", ["product", "order-2", "pod", "spod", "pod --alpha 0.5", "study"])
@@ -230,5 +211,7 @@ def test_paper_reproduces_the_rates_with_kuos_vector(study, command):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, rtqmc.cli.main as m; m.build_parser().format_help(); print({'numpy', 'rich'} & set(sys.modules))"
+    code = (
+        "import sys, rtqmc.cli.main as m; m.build_parser().format_help(); print({'numpy', 'rich'} & set(sys.modules))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -37,9 +37,7 @@ def wait_for(condition):
 
 
 def workers_of(process):
-    return [
-        child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())
-    ]
+    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
 
 
 def assert_no_orphans(children):

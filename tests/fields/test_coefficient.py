@@ -33,9 +33,7 @@ def test_the_four_models_against_their_formulas(scheme, quantity, kind, gevrey, 
     y = samples(model, 3)
     solutions = model.solve(y)
     values = formula(solutions.quadrature_points.reshape(2, -1), y)
-    assert_close(
-        solutions.resistivity.reshape(3, -1), values if quantity == "resistivity" else 1 / values, 1e-14
-    )
+    assert_close(solutions.resistivity.reshape(3, -1), values if quantity == "resistivity" else 1 / values, 1e-14)
     assert_close(model_of(custom, scheme).solve(y).u, solutions.u, 1e-13)
 
 
@@ -54,12 +52,8 @@ def test_an_unusable_coefficient_stops_the_run_and_names_the_sample(bad):
     def formula(x, y):
         return np.where(y > 0.47, bad, 1 + 0 * x[0])
 
-    model = model_of(
-        rtqmc.CustomCoefficient(formula, dimension=1, distribution="uniform", quantity="conductivity")
-    )
-    with pytest.raises(
-        rtqmc.SampleError, match=r"point \d+ of shift \d+ \(y = 0.4[789]\d*\): the conductivity is"
-    ):
+    model = model_of(rtqmc.CustomCoefficient(formula, dimension=1, distribution="uniform", quantity="conductivity"))
+    with pytest.raises(rtqmc.SampleError, match=r"point \d+ of shift \d+ \(y = 0.4[789]\d*\): the conductivity is"):
         rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=64)
     with pytest.raises(rtqmc.SampleError, match="sample 1"):
         model.solve([[0.0], [0.48]])
@@ -71,8 +65,6 @@ def test_an_overflowing_lognormal_field_is_named():
 
 
 def test_a_function_of_the_wrong_shape_is_refused():
-    custom = rtqmc.CustomCoefficient(
-        lambda x, y: x[0], dimension=1, distribution="normal", quantity="resistivity"
-    )
+    custom = rtqmc.CustomCoefficient(lambda x, y: x[0], dimension=1, distribution="normal", quantity="resistivity")
     with pytest.raises(rtqmc.InputError, match="Return real values of shape"):
         model_of(custom)

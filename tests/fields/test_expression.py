@@ -39,9 +39,7 @@ def test_values(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-13)
 
 
-@pytest.mark.parametrize(
-    "text", ["log(z) > 0", "where(sqrt(z), 1, 2)", "max(log(z), 0)", "not log(z)", "z**0.5"]
-)
+@pytest.mark.parametrize("text", ["log(z) > 0", "where(sqrt(z), 1, 2)", "max(log(z), 0)", "not log(z)", "z**0.5"])
 def test_an_undefined_value_is_not_hidden(text):
     assert math.isnan(value(text))
 

@@ -145,9 +145,7 @@ def test_modes_depend_only_on_the_domain(fem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("fem", "smoothness"), [(SQUARE, 0.5), (SQUARE, np.inf), (CUBE, 1.5), (CUBE, np.inf)]
-)
+@pytest.mark.parametrize(("fem", "smoothness"), [(SQUARE, 0.5), (SQUARE, np.inf), (CUBE, 1.5), (CUBE, np.inf)])
 def test_modes_do_not_depend_on_the_eigensolver(fem, smoothness, monkeypatch):
     family, x, eigh = Matern(300, 0.3, smoothness=smoothness), points_in(fem), linalg.eigh
     table = family.on(as_mesh(fem))(x)

@@ -85,9 +85,7 @@ def test_each_component_is_the_smallest_minimiser(kind, kernel):
     weights, weight = KINDS[kind]
     vector = []
     for _ in range(5):
-        errors = {
-            z: squared_error([*vector, z], weight, 128, kernel) for z in range(1, 64, 2) if z not in vector
-        }
+        errors = {z: squared_error([*vector, z], weight, 128, kernel) for z in range(1, 64, 2) if z not in vector}
         vector.append(min(z for z, error in errors.items() if error <= min(errors.values()) * (1 + 1e-10)))
     assert build_lattice(weights, 128, kernel=kernel).vector.tolist() == vector
 
@@ -174,9 +172,7 @@ def test_dropped_orders_change_nothing():
     pod, product = PODWeights(decaying(200), np.zeros(200)), ProductWeights(decaying(200))
     lattice = build_lattice(product, 1024)
     assert build_lattice(pod, 1024) == lattice
-    assert worst_case_error(lattice, pod, 1024) == pytest.approx(
-        worst_case_error(lattice, product, 1024), 1e-10
-    )
+    assert worst_case_error(lattice, pod, 1024) == pytest.approx(worst_case_error(lattice, product, 1024), 1e-10)
 
 
 def test_squared_factorials_in_a_thousand_dimensions():

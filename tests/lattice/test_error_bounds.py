@@ -72,9 +72,7 @@ def test_tailored_weights_are_the_formula(p, lam, distribution, quadratic):
         squares = rho(lam, alpha) * 2 * np.exp(2 * B**2) * ndtr(2 * B) * (alpha - B)
         assert space.kernel.alpha == pytest.approx(alpha)
     u = [0, 3, 7]
-    expected = (math.factorial(3 + quadratic) ** 1.25 * (3 * B / np.sqrt(squares))[u].prod()) ** (
-        2 / (1 + lam)
-    )
+    expected = (math.factorial(3 + quadratic) ** 1.25 * (3 * B / np.sqrt(squares))[u].prod()) ** (2 / (1 + lam))
     assert space.lam == pytest.approx(lam)
     assert np.exp(space.weights.log_orders[2]) * space.weights.gamma[u].prod() / expected == pytest.approx(1)
 

@@ -22,9 +22,7 @@ def read(tmp_path):
     return write_and_read
 
 
-@pytest.mark.parametrize(
-    ("text", "points"), [(PLAIN, None), (COLUMNS, None), (LDDATA, 1024), (STRIPPED, 1024)]
-)
+@pytest.mark.parametrize(("text", "points"), [(PLAIN, None), (COLUMNS, None), (LDDATA, 1024), (STRIPPED, 1024)])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", " # note\n\n"])
 def test_formats_read_the_same(read, text, points, encoding, newline):

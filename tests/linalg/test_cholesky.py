@@ -58,9 +58,7 @@ def test_agrees_with_scipy_on_random_patterns(size, density, samples, tuned_for,
     assert_close(again, 2 * first, 1e-13)
 
 
-@pytest.mark.parametrize(
-    ("size", "density", "samples"), [(30, 0.05, 5), (15, 1.0, 20), (70, 1.0, 5), (70, 1.0, 20)]
-)
+@pytest.mark.parametrize(("size", "density", "samples"), [(30, 0.05, 5), (15, 1.0, 20), (70, 1.0, 5), (70, 1.0, 20)])
 @pytest.mark.parametrize("poison", [-1.0, 0.0, np.nan])
 def test_names_the_sample_that_is_not_positive_definite(size, density, samples, poison):
     pattern, values, rhs = random_batch(size, density, samples, 0)
@@ -113,6 +111,4 @@ def test_dissection_beats_minimum_degree_in_3d():
 def test_small_inverses():
     roots = np.random.default_rng(0).standard_normal((9, 5, 8))
     matrices = roots @ roots.mT
-    assert_close(
-        invert(np.triu(matrices).transpose(1, 2, 0).copy()).transpose(2, 0, 1), np.linalg.inv(matrices), 1e-12
-    )
+    assert_close(invert(np.triu(matrices).transpose(1, 2, 0).copy()).transpose(2, 0, 1), np.linalg.inv(matrices), 1e-12)

@@ -65,9 +65,7 @@ def test_says_what_it_repaired(name, words):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize(
-    "name", ["clean_41.msh", "clean_22.msh", "abaqus.inp", "netgen.vol", "material_ids.vtu"]
-)
+@pytest.mark.parametrize("name", ["clean_41.msh", "clean_22.msh", "abaqus.inp", "netgen.vol", "material_ids.vtu"])
 def test_encodings_and_line_ends_change_nothing(name, encoding, tmp_path):
     (tmp_path / name).write_bytes((FOLDER / name).read_text().replace("\n", "\r\n").encode(encoding))
     assert read_mesh(tmp_path / name).digest == read_mesh(FOLDER / name).digest
@@ -91,9 +89,7 @@ def test_a_file_cut_anywhere_is_refused(name, tmp_path):
             read_mesh(tmp_path / name)
 
 
-@pytest.mark.parametrize(
-    "name", [*(name for name in LOADING if name.startswith("clean")), "netgen.vol", "abaqus.inp"]
-)
+@pytest.mark.parametrize("name", [*(name for name in LOADING if name.startswith("clean")), "netgen.vol", "abaqus.inp"])
 def test_a_damaged_byte_is_refused_or_harmless(name, tmp_path):
     random, refused = np.random.default_rng(0), 0
     for _ in range(25):

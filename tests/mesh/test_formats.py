@@ -111,15 +111,8 @@ def test_round_trip_through_meshio(jittered, name, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [
-        (f"a.{suffix}", {})
-        for suffix in ("mesh", "meshb", "bdf", "avs", "off", "ply", "stl", "mdpa", "dat", "post")
-    ]
-    + [
-        ("a.vtk", {"file_format": kind, "binary": binary})
-        for kind in ("vtk", "vtk42")
-        for binary in (True, False)
-    ],
+    [(f"a.{suffix}", {}) for suffix in ("mesh", "meshb", "bdf", "avs", "off", "ply", "stl", "mdpa", "dat", "post")]
+    + [("a.vtk", {"file_format": kind, "binary": binary}) for kind in ("vtk", "vtk42") for binary in (True, False)],
 )
 def test_no_cut_file_loses_cells_hangs_or_prints(name, options, tmp_path, capfd):
     path = tmp_path / name
@@ -151,9 +144,7 @@ def test_prisms_and_pyramids_are_refused(shape, tmp_path):
         read_mesh(tmp_path / "a.vtu")
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"), [("a.geo", "geometry"), ("a.xyz", "suffix"), ("a.msh", "not a Gmsh")]
-)
+@pytest.mark.parametrize(("name", "cause"), [("a.geo", "geometry"), ("a.xyz", "suffix"), ("a.msh", "not a Gmsh")])
 def test_files_that_are_no_meshes(name, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read_mesh(saved(tmp_path, name, "Point(1) = {0, 0, 0};\n"))

@@ -45,9 +45,7 @@ def test_pieces_may_touch_at_a_corner():
 
 def test_repeated_cells_keep_their_groups(grid):
     fem = grid([0, 1, 2])
-    twice = type(fem)(
-        fem.p, np.hstack([fem.t, fem.t]), None, {"a": np.array([1]), "b": np.array([1 + fem.nelements])}
-    )
+    twice = type(fem)(fem.p, np.hstack([fem.t, fem.t]), None, {"a": np.array([1]), "b": np.array([1 + fem.nelements])})
     mesh = as_mesh(twice)
     assert (mesh.cell_count, list(mesh.region("a")), list(mesh.region("b"))) == (fem.nelements, [1], [1])
 

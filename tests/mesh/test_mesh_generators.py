@@ -52,9 +52,7 @@ def test_every_way_of_saving(gmsh, dim, variant, tmp_path):
         gmsh.model.mesh.partition(2)
     for version in (4.1, 2.2):
         for binary, parametric in [(0, 0), (0, 1), (1, 0), (1, 1)]:
-            mesh = read_mesh(
-                written(gmsh, tmp_path, MshFileVersion=version, Binary=binary, SaveParametric=parametric)
-            )
+            mesh = read_mesh(written(gmsh, tmp_path, MshFileVersion=version, Binary=binary, SaveParametric=parametric))
             assert mesh.summary()["regions"] == pytest.approx({"rock": 1})
             assert mesh.summary()["boundaries"] == pytest.approx({"sides": 2 * dim})
             assert len(mesh.repairs) == (variant == "third order")

@@ -20,9 +20,7 @@ def test_known_integrals_over_a_box_that_cuts_cells(cell, scheme):
     assert rtqmc.Average("u", box)(solution) == pytest.approx(2 + 3 * 0.42, rel=1e-12)
     assert_close(rtqmc.Average("gradient", box)(solution), 3 * along, 1e-12)
     assert_close(rtqmc.Average("flux")(solution), -12 * along, 1e-12)
-    assert rtqmc.Square("u", box)(solution) == pytest.approx(
-        (4.13**3 - 2.39**3) / 9 * 0.58 ** (dim - 1), rel=1e-12
-    )
+    assert rtqmc.Square("u", box)(solution) == pytest.approx((4.13**3 - 2.39**3) / 9 * 0.58 ** (dim - 1), rel=1e-12)
     assert rtqmc.Energy(box)(solution) == pytest.approx(36 * 0.58**dim, rel=1e-12)
     assert rtqmc.Field("u").norm(solution) == pytest.approx(13**0.5, rel=1e-12)
     assert rtqmc.Outflow("inlet")(solution) == pytest.approx(12, rel=1e-11)
@@ -31,9 +29,7 @@ def test_known_integrals_over_a_box_that_cuts_cells(cell, scheme):
 
 
 def test_a_point_where_cells_meet_takes_their_mean():
-    solution = rtqmc.discretize(
-        rtqmc.Problem(box_mesh("quadrilateral", 2), fixed(), dirichlet="x + 10 * y")
-    ).solve()
+    solution = rtqmc.discretize(rtqmc.Problem(box_mesh("quadrilateral", 2), fixed(), dirichlet="x + 10 * y")).solve()
     assert rtqmc.Point("u", [0.5, 0.5])(solution) == pytest.approx(5.5)
     assert rtqmc.Point("u", [0.5, 0.1])(solution) == pytest.approx(3.0)
     assert rtqmc.Point("u", [0.6, 0.1])(solution) == pytest.approx(3.25)
@@ -52,9 +48,7 @@ def test_outflow_across_an_interior_line(cell):
     mesh = box_mesh(cell, 4).with_regions(
         {"left": lambda x: x[0] < 0.5, "core": lambda x: np.abs(x - 0.5).max(axis=0) < 0.25}
     )
-    mesh = mesh.with_boundaries(
-        {"middle": lambda x: np.isclose(x[0], 0.5), "ring": ring}, interior=True
-    ).refined()
+    mesh = mesh.with_boundaries({"middle": lambda x: np.isclose(x[0], 0.5), "ring": ring}, interior=True).refined()
     solution, along = flow_model(mesh=mesh, source=2.0).solve(np.ones(6)), np.eye(mesh.dim)[0]
     crossing = 1.0 - rtqmc.Outflow("inlet")(solution)
     assert rtqmc.Outflow("middle", direction=along + 0.3)(solution) == pytest.approx(crossing)
@@ -76,9 +70,7 @@ def test_outflow_across_an_interior_line(cell):
 def test_a_mean_field_is_the_mean_of_the_samples_fields(scheme):
     model, box = flow_model(scheme, source="x"), [[0.0, 0.0], [0.6, 1.0]]
     fields = {name: rtqmc.Field(name, box, variance=True) for name in ("u", "gradient", "flux")}
-    by_sample = {
-        f"each {name}": lambda solutions, field=field: field(solutions) for name, field in fields.items()
-    }
+    by_sample = {f"each {name}": lambda solutions, field=field: field(solutions) for name, field in fields.items()}
     result = rtqmc.estimate(model, fields | by_sample, points=512, shifts=2, workers=1)
     for name in fields:
         assert_close(result[name].mean, result[f"each {name}"].mean, 1e-12)

@@ -48,9 +48,7 @@ def test_the_job_reaches_each_worker_once(client, tmp_path):
 @pytest.mark.parametrize("workers", [2, 1], ids=["one of two", "the only holder of the job"])
 def test_a_worker_is_lost_midway(workers, tmp_path):
     with local_cluster(workers) as cluster:
-        result = rtqmc.integrate(
-            Traveller(tmp_path, deaths=1), 2, points=2**14, workers=cluster.scheduler_address
-        )
+        result = rtqmc.integrate(Traveller(tmp_path, deaths=1), 2, points=2**14, workers=cluster.scheduler_address)
     assert (tmp_path / "death-0").exists()
     assert result.to_dict() == rtqmc.integrate(Traveller(tmp_path), 2, points=2**14, workers=1).to_dict()
 

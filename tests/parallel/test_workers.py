@@ -89,7 +89,5 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "parent = os.getpid()\n"
         "print(rtqmc.integrate(lambda y: np.full(len(y), os.getpid() != parent), 1, workers=2).mean)\n"
     )
-    done = subprocess.run(
-        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120
-    )
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert (done.stdout, done.stderr) == ("started\n1.0\n", "")

@@ -53,9 +53,7 @@ def test_the_interval_holds_the_truth_at_least_88_times_in_100(stopping):
     def function(y):
         return np.exp(y @ B / 2)
 
-    intervals = [
-        rtqmc.integrate(function, 20, "normal", seed=seed, **stopping).interval for seed in range(100)
-    ]
+    intervals = [rtqmc.integrate(function, 20, "normal", seed=seed, **stopping).interval for seed in range(100)]
     assert sum(low <= np.exp(B @ B / 8) <= high for low, high in intervals) >= 88
 
 
@@ -84,9 +82,7 @@ def test_the_variance_survives_a_huge_mean():
 
 
 def test_the_variance_is_unbiased_even_for_one_point():
-    variances = [
-        rtqmc.integrate(lambda y: y[:, 0], 1, points=1, shifts=2, seed=seed).variance for seed in range(400)
-    ]
+    variances = [rtqmc.integrate(lambda y: y[:, 0], 1, points=1, shifts=2, seed=seed).variance for seed in range(400)]
     assert np.mean(variances) == pytest.approx(1 / 12, rel=0.15)
 
 
@@ -104,9 +100,7 @@ def test_the_normal_quantile_is_never_taken_at_0_or_1():
     assert np.isfinite(parameters(np.array([0.0, 1.0]), "normal")).all()
 
 
-@pytest.mark.parametrize(
-    "rule", [ShiftedLattice([1, 5, 9], 2, 0, 0, True), Sobol(3, 0, 0), MonteCarlo(3, 0, 0)]
-)
+@pytest.mark.parametrize("rule", [ShiftedLattice([1, 5, 9], 2, 0, 0, True), Sobol(3, 0, 0), MonteCarlo(3, 0, 0)])
 def test_points_are_addressed_by_index(rule):
     later, whole = rule.points(1, 8, 16), rule.points(1, 0, 16)
     np.testing.assert_array_equal(later, whole[8:])

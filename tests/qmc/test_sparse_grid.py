@@ -30,9 +30,7 @@ def integrate(f, dimension, distribution, budget, exact):
             optimism.append(error / indicators[0])
         return False
 
-    result = adaptive_sparse_grid(
-        lambda y: f(y)[:, None], dimension, distribution, most_evaluations=budget, done=watch
-    )
+    result = adaptive_sparse_grid(lambda y: f(y)[:, None], dimension, distribution, most_evaluations=budget, done=watch)
     return abs(result.estimate[0] / exact - 1), result, max(optimism)
 
 

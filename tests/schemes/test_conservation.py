@@ -66,9 +66,7 @@ def test_rt_equals_rt_h_around_holes(dirichlet, neumann, uses_stream_function):
 def layered(conductivities, cell="triangle", scale=1.0, origin=(0.0, 0.0)):
     count, fem = len(conductivities), box_mesh(cell, 4 * len(conductivities)).fem
     mesh = with_ends(type(fem)(scale * fem.p + np.array(origin)[:, None], fem.t))
-    mesh = mesh.with_regions(
-        {str(i): lambda x, i=i: (x[0] - origin[0]) * count // scale == i for i in range(count)}
-    )
+    mesh = mesh.with_regions({str(i): lambda x, i=i: (x[0] - origin[0]) * count // scale == i for i in range(count)})
     return mesh, fixed({str(i): value for i, value in enumerate(conductivities)})
 
 
@@ -134,8 +132,6 @@ def test_units_and_map_coordinates_change_nothing_else(scheme, scale, unit, orig
 def test_separate_ponds_at_rest_have_no_flux(scheme):
     square = skfem.MeshTri().refined(2)
     mesh = with_ends(square + square.translated((2.0, 0.0)))
-    solution = rtqmc.discretize(
-        rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 7.3, "outlet": -2.1}), scheme
-    ).solve()
+    solution = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 7.3, "outlet": -2.1}), scheme).solve()
     assert solution.mass_defect == 0
     assert_close(solution.u, np.where(mesh.centres[0] < 1.5, 7.3, -2.1), 1e-14)

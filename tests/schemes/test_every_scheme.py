@@ -57,9 +57,7 @@ def orders(scheme, cell):
 def assert_converges(scheme, coarse, fine):
     before, after = (errors(rtqmc.discretize(manufactured(mesh), scheme)) for mesh in (coarse, fine))
     assert (np.log2(before / after) > orders(scheme, fine.cell_type) - 0.2).all(), np.log2(before / after)
-    assert (after < 3.0 * fine.cell_measures.mean() ** (orders(scheme, fine.cell_type) / fine.dim)).all(), (
-        after
-    )
+    assert (after < 3.0 * fine.cell_measures.mean() ** (orders(scheme, fine.cell_type) / fine.dim)).all(), after
 
 
 def renumbered(mesh):
@@ -70,16 +68,11 @@ def renumbered(mesh):
         turns = list(itertools.permutations(range(len(corners))))
     else:
         turns = [
-            [
-                np.flatnonzero((corners == corner).all(axis=1))[0]
-                for corner in np.abs(corners[:, axes] - flips)
-            ]
+            [np.flatnonzero((corners == corner).all(axis=1))[0] for corner in np.abs(corners[:, axes] - flips)]
             for axes in itertools.permutations(range(mesh.dim))
             for flips in itertools.product((0, 1), repeat=mesh.dim)
         ]
-    cells = np.take_along_axis(
-        mesh.fem.t, np.array(turns)[generator.integers(len(turns), size=mesh.cell_count)].T, 0
-    )
+    cells = np.take_along_axis(mesh.fem.t, np.array(turns)[generator.integers(len(turns), size=mesh.cell_count)].T, 0)
     vertex_order, cell_order = (
         generator.permutation(mesh.vertex_count),
         generator.permutation(mesh.cell_count),
@@ -105,9 +98,7 @@ def test_order_conservation_and_numbering(scheme, cell):
 
     # Facet rules are exact at this degree, so the data are the same however a facet is numbered.
     shuffled, order = renumbered(coarse)
-    first, second = (
-        rtqmc.discretize(manufactured(mesh), scheme, quadrature=9).solve(y) for mesh in (coarse, shuffled)
-    )
+    first, second = (rtqmc.discretize(manufactured(mesh), scheme, quadrature=9).solve(y) for mesh in (coarse, shuffled))
     for field in ("u", "gradient", "flux"):
         assert_close(getattr(second, field), getattr(first, field)[:, order], 1e-9)
 
@@ -152,9 +143,7 @@ def test_cells_that_are_not_parallelograms_converge_or_draw_a_warning(scheme, ce
 def test_flux_in_1d_matches_the_closed_form(scheme):
     # With a = exp(y x) and f = 1: q = x + c, and ∫ a q = u(0) − u(1) = 1.
     field = rtqmc.Lognormal(["x"], quantity="resistivity")
-    problem = rtqmc.Problem(
-        rtqmc.builtin_mesh("interval"), field, source=1, dirichlet={"inlet": 1, "outlet": 0}
-    )
+    problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, source=1, dirichlet={"inlet": 1, "outlet": 0})
     y = np.array([-1.3, 0.7])
     solutions = rtqmc.discretize(problem, scheme, quadrature=10).solve(y[:, None])
     constant = (1 - (np.exp(y) * (y - 1) + 1) / y**2) / (np.expm1(y) / y)
@@ -162,9 +151,7 @@ def test_flux_in_1d_matches_the_closed_form(scheme):
 
 
 def test_a_missing_combination_lists_those_that_exist():
-    with pytest.raises(
-        rtqmc.InputError, match=r"no bdm on tetrahedron.*rt:0, rt-h:0, ldg-h:0, ldg-h:1, edg:1"
-    ):
+    with pytest.raises(rtqmc.InputError, match=r"no bdm on tetrahedron.*rt:0, rt-h:0, ldg-h:0, ldg-h:1, edg:1"):
         rtqmc.discretize(manufactured(box_mesh("tetrahedron", 1)), "bdm")
     with pytest.raises(rtqmc.InputError, match="degrees 2 and 1"):
         rtqmc.discretize(manufactured(box_mesh("triangle", 1)), "p1", 2)

@@ -29,9 +29,7 @@ def test_the_memory_budget_sets_the_batch_size():
 
 
 def test_work_beyond_the_machines_memory_is_refused_at_once():
-    problem = rtqmc.Problem(
-        box_mesh("tetrahedron", 10), rtqmc.Lognormal(rtqmc.Sine(20_000), quantity="resistivity")
-    )
+    problem = rtqmc.Problem(box_mesh("tetrahedron", 10), rtqmc.Lognormal(rtqmc.Sine(20_000), quantity="resistivity"))
     with pytest.raises(rtqmc.InputError, match="GB of memory"):
         rtqmc.discretize(problem, quadrature=30)
 
@@ -65,6 +63,4 @@ def test_a_solution_keeps_its_values_after_later_solves():
 def test_the_gradient_goes_out_as_a_scikit_fem_function():
     problem = rtqmc.Problem(box_mesh("triangle", 3, 0.2), fixed(4.0), dirichlet="2 * x - y")
     basis, vector = rtqmc.discretize(problem).solve().to_skfem("gradient")
-    np.testing.assert_allclose(
-        np.asarray(basis.interpolate(vector)).reshape(2, -1).T, [[2, -1]] * basis.dx.size
-    )
+    np.testing.assert_allclose(np.asarray(basis.interpolate(vector)).reshape(2, -1).T, [[2, -1]] * basis.dx.size)

@@ -19,17 +19,13 @@ def exact_mean(modes, decay):
 )
 def test_each_estimate_is_within_a_factor_of_3(modes, cells, points, largest):
     field = rtqmc.Lognormal(rtqmc.Sine(modes, decay=0.75), quantity="resistivity")
-    problem = rtqmc.Problem(
-        box_mesh("interval", cells), field, dirichlet={"outlet": 0}, neumann={"inlet": -1}
-    )
+    problem = rtqmc.Problem(box_mesh("interval", cells), field, dirichlet={"outlet": 0}, neumann={"inlet": -1})
     model, outputs = rtqmc.discretize(problem, "conforming", quadrature=16), {"u": rtqmc.Point("u", [0.0])}
     errors = rtqmc.budget(model, outputs, points=points, workers=1).outputs["u"]
 
     # P1 puts each cell's harmonic mean of a in place of its mean, whose expectation is known.
     def shortfall(solutions):
-        return outputs["u"](solutions) - (solutions.resistivity * solutions.quadrature_weights).sum(
-            axis=(1, 2)
-        )
+        return outputs["u"](solutions) - (solutions.resistivity * solutions.quadrature_weights).sum(axis=(1, 2))
 
     truncated, whole = (exact_mean(count, 0.75) for count in (modes, 1000))
     discretization = rtqmc.estimate(model, {"gap": shortfall}, points=512, seed=9, workers=1)["gap"].mean

@@ -65,9 +65,7 @@ def test_fewer_points_leave_the_longer_run_alone(path):
 def run_with(path, jitter=0.1, mode=1.0, source=1.0, head=1.0, scale=1.0, scheme="rt", **sampling):
     field = rtqmc.Lognormal([lambda x: mode * x[0]], quantity="conductivity")
     dirichlet = FLOW | {"inlet": lambda x: head}
-    problem = rtqmc.Problem(
-        box_mesh("triangle", 3, jitter), field, source=lambda x: source, dirichlet=dirichlet
-    )
+    problem = rtqmc.Problem(box_mesh("triangle", 3, jitter), field, source=lambda x: source, dirichlet=dirichlet)
     outputs = {"mine": lambda solutions: scale * solutions.u[:, 0]}
     return rtqmc.estimate(rtqmc.discretize(problem, scheme), outputs, points=4, checkpoint=path, **sampling)
 
@@ -113,10 +111,7 @@ def test_the_driver_alone_has_checkpoints_too(path):
         return np.cos(y.sum(axis=1))
 
     rtqmc.integrate(function, 3, points=8, checkpoint=path)
-    assert (
-        rtqmc.integrate(function, 3, points=32, checkpoint=path).mean
-        == rtqmc.integrate(function, 3, points=32).mean
-    )
+    assert rtqmc.integrate(function, 3, points=32, checkpoint=path).mean == rtqmc.integrate(function, 3, points=32).mean
     with pytest.raises(rtqmc.InputError, match="the function changed"):
         rtqmc.integrate(lambda y: y[:, 0], 3, checkpoint=path)
 

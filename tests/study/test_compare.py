@@ -27,9 +27,7 @@ def test_schemes_share_their_points_and_differences_are_paired():
 
 
 def test_the_first_scheme_decides_the_points_for_a_tolerance():
-    comparison = rtqmc.compare(
-        flow_model(), {"energy": rtqmc.Energy(tolerance=1e-3)}, ["rt", "edg"], lattice="cbc"
-    )
+    comparison = rtqmc.compare(flow_model(), {"energy": rtqmc.Energy(tolerance=1e-3)}, ["rt", "edg"], lattice="cbc")
     first, second = (run.result for run in comparison.schemes.values())
     assert first["energy"].converged
     assert (first.points, first.study["sampling"]["lattice"]) == (
@@ -40,9 +38,7 @@ def test_the_first_scheme_decides_the_points_for_a_tolerance():
 
 def test_refinements_give_the_orders_in_h():
     model = flow_model(mesh=box_mesh("interval", 16), source="exp(x)")
-    comparison = rtqmc.compare(
-        model, OUTPUTS, ["rt", "conforming", "conforming:2"], refinements=2, points=4, shifts=2
-    )
+    comparison = rtqmc.compare(model, OUTPUTS, ["rt", "conforming", "conforming:2"], refinements=2, points=4, shifts=2)
     orders = [run.meshes[-1]["outputs"]["head"]["order"] for run in comparison.schemes.values()]
     np.testing.assert_allclose(orders, [1, 2, 3], atol=0.1)
     assert comparison["conforming"].meshes[-1]["outputs"]["energy"]["order"] == pytest.approx(2, abs=0.1)

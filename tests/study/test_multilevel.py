@@ -71,16 +71,13 @@ def test_automatic_levels_bring_the_true_error_within_the_tolerance():
 def test_automatic_levels_say_when_they_run_out(monkeypatch):
     monkeypatch.setattr("rtqmc.study.multilevel.MOST_AUTOMATIC_CELLS", 16)
     with pytest.warns(rtqmc.RtqmcWarning, match="no level can be added|not reached"):
-        assert not rtqmc.estimate(
-            exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4
-        ).converged
+        assert not rtqmc.estimate(exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4).converged
 
 
 def test_the_interval_holds_the_truth_at_least_88_times_in_100():
     model, truth = exact_model(2), np.exp(1 / 32) / 12 * (1 - 1 / 16)
     runs = (
-        rtqmc.estimate(model, {"u": rtqmc.Average("u")}, levels=2, tolerance=3e-4, seed=seed)
-        for seed in range(100)
+        rtqmc.estimate(model, {"u": rtqmc.Average("u")}, levels=2, tolerance=3e-4, seed=seed) for seed in range(100)
     )
     assert sum(run["u"].interval[0] <= truth <= run["u"].interval[1] for run in runs) >= 88
 

@@ -66,9 +66,7 @@ def test_names_stay_text_in_a_terminal_and_a_notebook(result):
 
 def test_the_json_has_the_fixed_keys(result):
     document = result.to_dict()
-    assert {"format", "points", "shifts", "solves", "seconds", "mass_defect", "study", "versions"} <= set(
-        document
-    )
+    assert {"format", "points", "shifts", "solves", "seconds", "mass_defect", "study", "versions"} <= set(document)
     velocity, head = document["outputs"]["velocity"], document["outputs"]["head"]
     assert np.shape(velocity["mean"]) == np.shape(velocity["variance"]) == (2,)
     assert [step["points"] for step in velocity["history"]] == [4, 8, 16]

@@ -16,9 +16,7 @@ OUTPUTS = {
 }
 
 
-def paper_model(
-    scheme="rt", kind=rtqmc.Lognormal, gevrey=None, decay=1.3, quantity="resistivity", divisions=6
-):
+def paper_model(scheme="rt", kind=rtqmc.Lognormal, gevrey=None, decay=1.3, quantity="resistivity", divisions=6):
     field = kind(rtqmc.Sine(12, decay), quantity=quantity, base=5.0, gevrey=gevrey)
     return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", divisions), field, source="x"), scheme)
 
@@ -76,9 +74,7 @@ def test_boundary_data_put_a_study_outside_the_theory():
 def test_wrong_derivatives_fail_the_norm_and_recursion_checks(monkeypatch):
     model = paper_model()
     forced = type(model._condensed).forced
-    monkeypatch.setattr(
-        type(model._condensed), "forced", lambda self, f, w, force: forced(self, f, w, 9 * force)
-    )
+    monkeypatch.setattr(type(model._condensed), "forced", lambda self, f, w, force: forced(self, f, w, 9 * force))
     held = verdicts(rtqmc.verify(model, OUTPUTS, samples=2))
     assert (held["norm"], held["recursion"]) == (False, False)
 
@@ -108,9 +104,7 @@ def test_reports_show_the_guaranteed_rate_only_where_the_theory_applies():
 @pytest.mark.parametrize("lattice", ["cbc", "cbc-theory"])
 def test_a_tailored_vector_agrees_with_the_default_one(lattice):
     model = paper_model(kind=rtqmc.Affine, divisions=3)
-    tailored, default = (
-        rtqmc.estimate(model, OUTPUTS, points=256, lattice=name) for name in (lattice, "default")
-    )
+    tailored, default = (rtqmc.estimate(model, OUTPUTS, points=256, lattice=name) for name in (lattice, "default"))
     assert tailored.study["sampling"]["lattice"] != default.study["sampling"]["lattice"]
     assert abs(tailored["u"].mean - default["u"].mean) < 4 * np.hypot(tailored["u"].error, default["u"].error)
     assert tailored["u"].error < 5 * default["u"].error

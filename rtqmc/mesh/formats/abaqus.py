@@ -44,9 +44,7 @@ def parse_abaqus(text: str) -> RawMesh:
                 members = _set_members(body, "GENERATE" in options, sets, sum(t.shape[1] for _, t in tables))
                 sets.setdefault(_spelling(options.get("ELSET", ""), sets), []).append(members)
             elif keyword in ("NSET", "SURFACE"):
-                notes.append(
-                    f"Ignored the *{keyword} cards: only element sets become regions and boundaries."
-                )
+                notes.append(f"Ignored the *{keyword} cards: only element sets become regions and boundaries.")
     if not tables:
         raise damaged("there is no *ELEMENT card")
     table = np.vstack(nodes).T
@@ -57,17 +55,13 @@ def parse_abaqus(text: str) -> RawMesh:
     for type, elements in tables:
         end = start + elements.shape[1]
         groups = {name: at[(at >= start) & (at < end)] - start for name, at in positions.items()}
-        blocks.append(
-            Block(type, node_positions(elements[1:]), {n: at for n, at in groups.items() if at.size})
-        )
+        blocks.append(Block(type, node_positions(elements[1:]), {n: at for n, at in groups.items() if at.size}))
         start = end
     unused = table.shape[1] - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
     if keyword == "ELEMENT" and unused > _MOST_STRAY_NODES:
         raise damaged(f"it ends among the elements, and {unused} nodes belong to none")
     if keyword == "ELEMENT" and unused:
-        notes.append(
-            "The file ends among its elements with nodes still unused: check that it is not truncated."
-        )
+        notes.append("The file ends among its elements with nodes still unused: check that it is not truncated.")
     return RawMesh(table[1:], blocks, tuple(dict.fromkeys(notes)))
 
 
@@ -82,9 +76,7 @@ def _cards(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
         keyword = keyword.strip().upper()
         instances += keyword == "INSTANCE"
         placed = keyword in ("INSTANCE", "SYSTEM") and (body.strip() or instances > 1)
-        indirect = keyword in ("NODE", "ELEMENT") and (
-            "INPUT" in options or options.get("SYSTEM", "R").upper() != "R"
-        )
+        indirect = keyword in ("NODE", "ELEMENT") and ("INPUT" in options or options.get("SYSTEM", "R").upper() != "R")
         if keyword in _MOVES_OR_ADDS or placed or indirect:
             raise InputError(
                 f"*{head.strip()[:60]} adds or moves parts of the mesh, which is not supported. "
@@ -102,11 +94,7 @@ def _numbers(words: list[str] | list[list[str]], dtype: type) -> np.ndarray:
 
 def _node_table(body: str) -> np.ndarray:
     """Rows of number, x, y, z. Abaqus reads an omitted coordinate as zero."""
-    rows = [
-        [word.strip() or "0" for word in f"{line},,,".split(",")[:4]]
-        for line in body.split("\n")
-        if line.strip()
-    ]
+    rows = [[word.strip() or "0" for word in f"{line},,,".split(",")[:4]] for line in body.split("\n") if line.strip()]
     table = _numbers(rows, float).reshape(-1, 4)
     if not (np.abs(table[:, 0]) <= 2**53).all():
         raise damaged("a node's number is out of range")
@@ -117,9 +105,7 @@ def _element_table(name: str, body: str) -> tuple[str, Ints]:
     """meshio's type, and columns of number and nodes with the corners first."""
     match = _ELEMENT.fullmatch(f"T3D{_BEAMS[name]}" if name in _BEAMS else name)
     width = int(match["nodes"]) if match else 0
-    types = next(
-        (types for family, types in _FAMILIES if match and re.fullmatch(family, match["family"])), {}
-    )
+    types = next((types for family, types in _FAMILIES if match and re.fullmatch(family, match["family"])), {})
     if width not in types:
         raise unsupported_cells(repr(name))
     values = _numbers(body.replace(",", " ").split(), int)

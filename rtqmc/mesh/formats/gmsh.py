@@ -35,13 +35,9 @@ def parse_gmsh(contents: bytes) -> RawMesh:
         notes.append(f"Dropped the named groups that hold no elements: {', '.join(map(repr, empty))}.{hint}")
     for dim, tag in filled - set(names):
         if any(key[0] == dim and name == str(tag) for key, name in names.items()):
-            raise InputError(
-                f"'{tag}' is both the name of one group and the number of another. Name them both."
-            )
+            raise InputError(f"'{tag}' is both the name of one group and the number of another. Name them both.")
 
-    positions = Numbering("node", tags)(
-        np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in blocks)])
-    )
+    positions = Numbering("node", tags)(np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in blocks)]))
     starts = np.cumsum([0] + [block.nodes.size for block in blocks])
     named = [
         replace(block, nodes=positions[start:end].reshape(block.nodes.shape), groups=_named(block, names))
@@ -72,13 +68,9 @@ def _require_cells(dim: int, blocks: list[Block]) -> None:
     """Refuse a file that holds only the boundary of a geometry of dimension `dim`."""
     saved = max((block.dim for block in blocks), default=0)
     if saved == 1 < dim:
-        raise InputError(
-            f"there are lines but no 2D or 3D cells, though the geometry is {dim}D. {NO_SURFACE}"
-        )
+        raise InputError(f"there are lines but no 2D or 3D cells, though the geometry is {dim}D. {NO_SURFACE}")
     if saved == 2 < dim:
-        raise InputError(
-            f"there are surface elements but no 3D cells, though the geometry is 3D. {NO_VOLUME}"
-        )
+        raise InputError(f"there are surface elements but no 3D cells, though the geometry is 3D. {NO_VOLUME}")
 
 
 def _element_type(code: int) -> tuple[str, int]:
@@ -183,9 +175,7 @@ def _elements_4(sections: Sections, notes: list[str]) -> list[Block]:
         name, width = _element_type(code)
         nodes = numbers.table(count, ("size", 1), ("size", width))[1]
         if count:
-            groups: dict[str, Ints] = {
-                str(abs(t)): np.arange(count) for t in entities.get((dim, entity), []) if t
-            }
+            groups: dict[str, Ints] = {str(abs(t)): np.arange(count) for t in entities.get((dim, entity), []) if t}
             blocks.append(Block(name, nodes.T, groups))
             meshed.add((dim, entity))
     numbers.finish()

@@ -28,9 +28,7 @@ class Numbers:
         try:
             self._data = np.frombuffer(body, np.uint8) if layout else np.array(body.split(), dtype=float)
         except ValueError as error:
-            raise self.fault(
-                f"holds a word that is not a number ({str(error)[-40:].split(': ')[-1]})"
-            ) from None
+            raise self.fault(f"holds a word that is not a number ({str(error)[-40:].split(': ')[-1]})") from None
 
     def fault(self, detail: str) -> InputError:
         return damaged(f"the ${self._section} section {detail}")
@@ -89,9 +87,7 @@ class Sections:
                 raise damaged(f"the ${name} section never ends")
             body = contents[opening.end() : at]
             if self.bodies.setdefault(name, body) != body and name in _READ:
-                raise InputError(
-                    f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one."
-                )
+                raise InputError(f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one.")
             at += len(b"$End")
         if "MeshFormat" not in self.bodies:
             raise InputError(

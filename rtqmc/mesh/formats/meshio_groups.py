@@ -41,9 +41,7 @@ def raw_from_meshio(mesh: Any) -> RawMesh:
         for array, labels in arrays.items():
             names = _physical_names(mesh, block.dim) if array == "gmsh:physical" else {}
             groups = grouped(labels[number], names, _UNTAGGED.get(array))
-            block.groups.update(
-                {name if array == main else f"{array}={name}": at for name, at in groups.items()}
-            )
+            block.groups.update({name if array == main else f"{array}={name}": at for name, at in groups.items()})
         for name, sets in mesh.cell_sets.items():
             if not _matches(_BOOKKEEPING, name) and number < len(sets) and sets[number] is not None:
                 members = indices(f"the cell set {name!r}", sets[number], block.count)
@@ -63,9 +61,7 @@ def _block(cells: Any, point_count: int) -> Block:
     nodes = indices("the nodes of the cells", cells.data, point_count).T
     if cells.type == "pixel":
         return Block("quad", nodes[[0, 1, 3, 2]])
-    return Block(
-        _POLYGONS.get(len(nodes), "polygon") if cells.type.startswith("polygon") else cells.type, nodes
-    )
+    return Block(_POLYGONS.get(len(nodes), "polygon") if cells.type.startswith("polygon") else cells.type, nodes)
 
 
 def _label_arrays(mesh: Any, notes: list[str]) -> dict[str, list[Ints]]:
@@ -79,16 +75,12 @@ def _label_arrays(mesh: Any, notes: list[str]) -> dict[str, list[Ints]]:
             continue
         values = np.concatenate([np.ravel(part) for part in parts])
         known = any(_matches(pattern, name) for pattern in _LABEL_ARRAYS)
-        whole = (
-            known and values.dtype.kind == "f" and ((values == np.rint(values)) & (abs(values) < 2**53)).all()
-        )
+        whole = known and values.dtype.kind == "f" and ((values == np.rint(values)) & (abs(values) < 2**53)).all()
         if values.dtype.kind not in "iu" and not whole:
             continue
         distinct = len(np.unique(values))
         if not known and (distinct > MOST_NAMES or distinct == len(values) > 20):
-            notes.append(
-                f"Ignored the cell array {name!r}, whose {distinct} values do not look like regions."
-            )
+            notes.append(f"Ignored the cell array {name!r}, whose {distinct} values do not look like regions.")
         else:
             arrays[name] = np.split(values.astype(np.int64), np.cumsum(sizes)[:-1])
     return arrays

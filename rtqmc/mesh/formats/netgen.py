@@ -37,9 +37,7 @@ def parse_netgen(text: str) -> RawMesh:
     except (ValueError, IndexError, KeyError, OverflowError):
         raise damaged("a line does not follow any Netgen layout that is supported") from None
     if any(block.dim == dim - 1 for block in blocks) and not any(block.dim == dim for block in blocks):
-        raise InputError(
-            f"there is a boundary but no {dim}D cells. Generate the whole mesh before saving it."
-        )
+        raise InputError(f"there is a boundary but no {dim}D cells. Generate the whole mesh before saving it.")
     return RawMesh(points, blocks)
 
 
@@ -58,9 +56,7 @@ def _names(sections: dict[str, str], section: str) -> dict[int, str]:
     return {int(number): " ".join(words) for number, *words in _rows(sections, section) if words}
 
 
-def _elements(
-    rows: _Rows, label_at: int, count_at: int, types: dict[int, str], names: dict[int, str]
-) -> list[Block]:
+def _elements(rows: _Rows, label_at: int, count_at: int, types: dict[int, str], names: dict[int, str]) -> list[Block]:
     blocks = []
     for count in dict.fromkeys(row[count_at] for row in rows):
         if int(count) not in types:

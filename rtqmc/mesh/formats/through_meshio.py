@@ -81,13 +81,9 @@ def parse_through_meshio(path: Path, contents: bytes) -> RawMesh:
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            mesh = (
-                _read(path, formats[0]) if plain == contents else _read_recoded(path.name, formats[0], plain)
-            )
+            mesh = _read(path, formats[0]) if plain == contents else _read_recoded(path.name, formats[0], plain)
     except ImportError as error:
-        raise InputError(
-            f"reading {suffix} files needs {error.name}. Install it, or convert to .vtu."
-        ) from None
+        raise InputError(f"reading {suffix} files needs {error.name}. Install it, or convert to .vtu.") from None
     except (Exception, SystemExit) as error:  # meshio's readers raise whatever a bad file leads them to
         detail = f" ({str(error)[:100]})" if str(error) and isinstance(error, Exception) else ""
         raise damaged(f"meshio cannot read it as {formats[0]}{detail}") from None

@@ -109,8 +109,7 @@ def check_weights(weights: object) -> None:
     """Refuse what is not one of the kinds of weights."""
     if not isinstance(weights, ProductWeights | SPODWeights):
         raise InputError(
-            f"the weights are a {type(weights).__name__}. "
-            "Give ProductWeights, OrderWeights, PODWeights or SPODWeights."
+            f"the weights are a {type(weights).__name__}. Give ProductWeights, OrderWeights, PODWeights or SPODWeights."
         )
 
 

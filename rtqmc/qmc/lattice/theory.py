@@ -70,9 +70,7 @@ def tailored_space(
     return TailoredSpace(PODWeights(beta**power * factors, log_orders), kernel, lam)
 
 
-def error_bound(
-    weights: Weights, points: int, lam: float, kernel: Kernel = UNIFORM, shifts: int = 1
-) -> float:
+def error_bound(weights: Weights, points: int, lam: float, kernel: Kernel = UNIFORM, shifts: int = 1) -> float:
     """The bound on the root-mean-square error of a CBC rule, for an integrand of norm 1.
 
     It is (2 Σ_{u≠∅} γ_u^λ Π_{j∈u} ϱ_j(λ) / n)^(1/(2λ)) / √R for any λ in (½, 1]. The kernel supplies ϱ_j,

@@ -31,9 +31,7 @@ class RefinedSet:
         directions = dict.fromkeys([index[-1], *self._raised_in[index[:-1]]])
         children = (tuple(sorted((*index, j))) for j in directions if index.count(j) < self._top_level)
         return [
-            child
-            for child in children
-            if all(parent == index or parent in self._members for parent in parents(child))
+            child for child in children if all(parent == index or parent in self._members for parent in parents(child))
         ]
 
     def blocking(self, index: Index) -> list[Index]:

@@ -17,9 +17,7 @@ class Integrand:
     The first call also evaluates `centre` = f(0).
     """
 
-    def __init__(
-        self, f: Callable[[Floats], Floats], dimension: int, sizes: Callable[[Floats], Floats]
-    ) -> None:
+    def __init__(self, f: Callable[[Floats], Floats], dimension: int, sizes: Callable[[Floats], Floats]) -> None:
         self._f, self._sizes, self.dimension = f, sizes, dimension
         self.centre: Floats = np.empty(0)
         self.evaluations = 0
@@ -28,9 +26,7 @@ class Integrand:
         """The norm (k,) of each output in `values` (m,)."""
         sizes = np.array(self._sizes(values.copy()), dtype=float)
         if sizes.ndim != 1 or sizes.size == 0 or not ((sizes >= 0) & (sizes < np.inf)).all():
-            raise InputError(
-                f"sizes returned {sizes}. Return a flat array with a finite norm for each output."
-            )
+            raise InputError(f"sizes returned {sizes}. Return a flat array with a finite norm for each output.")
         return sizes
 
     def changes(self, groups: Iterable[tuple[list[int], Floats]]) -> Iterator[Floats]:
