@@ -4,7 +4,7 @@ import time
 from concurrent.futures import CancelledError
 from typing import Any
 
-from rtqmc.base.errors import InputError, RtqmcError, warn
+from rtqmc.base.errors import InputError, warn
 from rtqmc.parallel.parcel import Parcel, run_parcel
 
 _CONNECT_SECONDS = 4
@@ -14,8 +14,9 @@ _PATIENCE_SECONDS = 5
 class Cluster:
     """A `distributed.Client`, or the address of a scheduler to connect to.
 
-    Dask itself reruns the tasks of a worker that dies. Scattered data it cannot make again: if their last
-    holder dies, the tasks that need them are cancelled, and then the job is scattered afresh.
+    Dask itself reruns the tasks of a worker that dies, but gives up on any that were queued on several such, so
+    those are sent again. Scattered data it cannot make again: if their last holder dies, the tasks that need them
+    are cancelled, and then the job is scattered afresh.
     """
 
     def __init__(self, client: Any) -> None:
@@ -25,8 +26,8 @@ class Cluster:
             raise InputError(
                 'a Dask scheduler needs the cluster extra. In a checkout of rtqmc run: pip install ".[cluster]"'
             ) from None
-        self.lost: tuple[type[BaseException], ...] = (CancelledError,)
-        self._killed, self._is_own = distributed.KilledWorker, isinstance(client, str)
+        self.lost: tuple[type[BaseException], ...] = (CancelledError, distributed.KilledWorker)
+        self._is_own = isinstance(client, str)
         try:
             self._client = (
                 distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False) if self._is_own else client
@@ -62,13 +63,7 @@ class Cluster:
 
     def result(self, future: Any) -> Any:
         """Wait for a task."""
-        try:
-            return future.result()
-        except self._killed:
-            raise RtqmcError(
-                "the same chunk killed several Dask workers, most likely for want of memory. "
-                "Lower the memory budget, or raise the workers' limit."
-            ) from None
+        return future.result()
 
     def close(self) -> None:
         """Release the jobs, and the connection if it was made here."""

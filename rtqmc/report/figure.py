@@ -18,7 +18,7 @@ _STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text
 
 
 @contextmanager
-def figure(path: StrPath, width: float, height: float, layout: str = "constrained") -> Iterator[Any]:
+def figure(path: StrPath, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """A figure of this size in inches, which is then saved as PNG."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

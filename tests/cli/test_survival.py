@@ -8,11 +8,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")]
-LONG = ("--points", "8192", "--shifts", "16")
+ENDLESS = ("--points", "1048576", "--shifts", "16")
 
 
 def start(study, *arguments, **keywords):
@@ -37,7 +38,17 @@ def wait_for(condition):
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
+    everyone = psutil.process_iter(["ppid", "cmdline"])  # which skips those that end meanwhile
+    return [p for p in everyone if p.info["ppid"] == process.pid and "popen_loky" in " ".join(p.info["cmdline"] or [])]
+
+
+def assert_resumes_to_the_bits_of_an_unbroken_run(study):
+    with np.load(study.parent / "out" / "checkpoint.npz") as arrays:
+        reached = json.loads(arrays["header"].tobytes())["levels"][0]["points"]
+    flags = "--points", str(max(1, 2 * reached)), "--shifts", "16"
+    resumed, unbroken = (finish(start(study, *flags, "--out", folder)) for folder in ("out", "unbroken"))
+    assert resumed["resumed_solves"] > 0
+    assert (resumed["outputs"], resumed["mass_defect"]) == (unbroken["outputs"], unbroken["mass_defect"])
 
 
 def assert_no_orphans(children):
@@ -54,7 +65,7 @@ def test_sigkill_at_random_moments_loses_no_bit(study):
     checkpoint, moments = study.parent / "out" / "checkpoint.npz", random.Random(0)
     for attempt in range(4):
         saved = checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
-        process = start(study, "--points", "1048576", "--shifts", "16", "--out", "out")
+        process = start(study, *ENDLESS, "--out", "out")
         if attempt % 2:
             wait_for(lambda saved=saved: checkpoint.exists() and checkpoint.stat().st_mtime_ns > saved)
         time.sleep(moments.uniform(0, 2.5))
@@ -62,10 +73,7 @@ def test_sigkill_at_random_moments_loses_no_bit(study):
         process.kill()
         process.communicate(timeout=60)
         assert_no_orphans(children)
-    resumed = finish(start(study, "--points", "32768", "--shifts", "16", "--out", "out"))
-    unbroken = finish(start(study, "--points", "32768", "--shifts", "16", "--out", "unbroken"))
-    assert resumed["resumed_solves"] > 0
-    assert (resumed["outputs"], resumed["mass_defect"]) == (unbroken["outputs"], unbroken["mass_defect"])
+    assert_resumes_to_the_bits_of_an_unbroken_run(study)
 
 
 @pytest.mark.parametrize("moment", ["while the workers start", "midway"])
@@ -84,15 +92,20 @@ def test_ctrl_c_is_short_and_leaves_no_orphans(study, moment):
 
 
 def test_a_killed_worker_and_a_second_run_on_the_folder(study):
-    process = start(study, *LONG, "--out", "out")
-    wait_for((study.parent / "out" / "checkpoint.npz").exists)
-    process.send_signal(signal.SIGSTOP)
-    workers_of(process)[0].kill()
-    second = start(study, *LONG, "--out", "out", "--overwrite")
+    process, checkpoint = start(study, *ENDLESS, "--out", "out"), study.parent / "out" / "checkpoint.npz"
+    wait_for(lambda: checkpoint.exists() and len(workers_of(process)) == 2)
+    victim = workers_of(process)[0]
+    victim.kill()
+    second = start(study, *ENDLESS, "--out", "out", "--overwrite")
     assert "in use by another run" in second.communicate(timeout=120)[1]
     assert second.returncode == 2
-    process.send_signal(signal.SIGCONT)
-    assert finish(process)["outputs"] == finish(start(study, *LONG, "--out", "unbroken"))["outputs"]
+    wait_for(lambda: len(set(workers_of(process)) - {victim}) == 2)
+    saved = checkpoint.stat().st_mtime_ns
+    wait_for(lambda: checkpoint.stat().st_mtime_ns > saved)
+    process.send_signal(signal.SIGINT)
+    process.communicate(timeout=60)
+    assert process.returncode == 130
+    assert_resumes_to_the_bits_of_an_unbroken_run(study)
 
 
 def test_a_failed_write_leaves_the_earlier_checkpoint(study):
