@@ -109,7 +109,7 @@ class Problem:
                 if (self.mesh.fem.f2t[1, facets] >= 0).any():
                     raise InputError(
                         f"{kind}.{name}: {name!r} runs through the inside of the domain. "
-                        "Conditions hold on the boundary only: name a part of it."
+                        "Conditions hold on the boundary only: mesh a river as a thin slot, and name its banks."
                     )
                 conditions.append(Condition(f"{kind}.{name}", kind == "dirichlet", facets, data))
         return tuple(conditions)

@@ -5,7 +5,7 @@ import numpy as np
 from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError
 from rtqmc.fields.data import written
-from rtqmc.qmc.rules import MonteCarlo, parameters
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.results.result import Result
 from rtqmc.schemes.model import Model
 from rtqmc.schemes.solution import Solution
@@ -24,9 +24,7 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
     __tracebackhide__ = True
     tolerance = number_above("tolerance", tolerance)
     if isinstance(subject, Model):
-        subject = subject.solve(
-            parameters(MonteCarlo(subject.dimension, 0, 0).points(0, 0, _SAMPLES), subject.distribution)
-        )
+        subject = subject.solve(fixed_samples(_SAMPLES, subject.dimension, subject.distribution))
     if isinstance(subject, Result):
         defect, place = subject.mass_defect, "of the mean flux"
     elif isinstance(subject, Solution):

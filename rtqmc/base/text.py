@@ -15,6 +15,7 @@ _MARKS = (  # UTF-32 comes first because its little-endian mark starts with that
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)\s*$")
 _LARGEST_TEXT_FILE = 64 * 2**20
 
 
@@ -56,6 +57,9 @@ def read_text(path: StrPath) -> str:
 def read_rows(path: StrPath) -> list[tuple[int, list[str]]]:
     """The line number and the words of each line, without blank lines and `#` comments."""
     lines = read_text(path).replace("−", "-").split("\n")
+    for number, line in enumerate(lines, 1):
+        if _SPREADSHEET_ERROR.match(line):
+            raise InputError(f"{path}, line {number}: {line.strip()[:20]} is a spreadsheet's error. Give a number.")
     rows = ((number, line.partition("#")[0].split()) for number, line in enumerate(lines, 1))
     return [(number, words) for number, words in rows if words]
 

@@ -94,6 +94,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add("--seed", type=int, metavar="S", help="fixes the shifts")
     add("--lattice", metavar="FILE", help="a generating vector, or default, cbc or cbc-theory")
     add("--tolerance", type=float, metavar="T", help="the half-width of the 95%% interval to reach")
+    add("--relative-tolerance", type=float, metavar="T", help="the same over the mean; either replaces both keys")
     add("--memory", type=float, metavar="GB", help="each worker's memory budget")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="any key, such as sampling.tent=false")
 

@@ -27,7 +27,6 @@ _FLAGS = {
     "points": "sampling.points",
     "shifts": "sampling.shifts",
     "seed": "sampling.seed",
-    "tolerance": "sampling.tolerance",
 }
 
 
@@ -38,7 +37,10 @@ def is_builtin(mesh: str) -> bool:
 
 def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: bool = True) -> Study:
     """The study, with the command line's changes. Paths in flags start from the working folder."""
-    overrides = dict(map(parse_override, options.set))
+    goals = {"sampling.tolerance": options.tolerance, "sampling.relative_tolerance": options.relative_tolerance}
+    # Meeting either is enough, so a looser one left in the file would cancel the flag.
+    overrides = goals if any(goal is not None for goal in goals.values()) else {}
+    overrides |= dict(map(parse_override, options.set))
     overrides |= {key: value for flag, key in _FLAGS.items() if (value := getattr(options, flag)) is not None}
     if options.mesh is not None:
         file = str(Path(options.mesh).absolute())

@@ -51,7 +51,7 @@ def read_parameters(path: str, count: int) -> list[float]:
     for line, words in read_rows(path):
         try:
             (word,) = words
-            parameters.append(float(word.replace("D", "e").replace("d", "e").replace("_", "?")))
+            parameters.append(float(word.rstrip(",;").strip('"').replace("D", "e").replace("d", "e").replace("_", "?")))
         except ValueError:
             parameters.append(math.nan)
         if not math.isfinite(parameters[-1]):

@@ -13,7 +13,15 @@ from rtqmc.base.errors import InputError
 from rtqmc.fields.data import Data, RegionData, check_data, describe
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
 
-QUANTITIES = ("conductivity", "resistivity")
+
+def _checked_quantity(quantity: object) -> str:
+    # No nearest match is offered: the wrong guess would invert the field.
+    if quantity not in ("conductivity", "resistivity"):
+        raise InputError(
+            f'quantity is {quantity!r}. Give "conductivity" for K in q = −K ∇u, as for a transmissivity or a '
+            'diffusivity, or "resistivity" for 1/K.'
+        )
+    return str(quantity)
 
 
 @dataclass(frozen=True, init=False)
@@ -38,7 +46,7 @@ class Series:
     ) -> None:
         vars(self).update(
             modes=as_modes(modes),
-            quantity=one_of("quantity", quantity, QUANTITIES),
+            quantity=_checked_quantity(quantity),
             base=check_data("base", base, by_name=True),
             gevrey=None if gevrey is None else number_above("gevrey", gevrey, 1.0),
         )
@@ -130,7 +138,7 @@ class CustomCoefficient:
             raise InputError(f"the coefficient's function is {self.function!r}. Give a function of x and y.")
         object.__setattr__(self, "dimension", whole_number("dimension", self.dimension, 1, MOST_MODES))
         one_of("distribution", self.distribution, ("uniform", "normal"))
-        one_of("quantity", self.quantity, QUANTITIES)
+        _checked_quantity(self.quantity)
 
     def describe(self) -> dict[str, Any]:
         """What can be said of the coefficient in JSON."""

@@ -101,7 +101,10 @@ def expand(correlation: Kernel, variance: float, length: Floats, count: int, mes
     eigenvalues = variance * mesh.measure * pairs.values[:count]
     eigenvalues.flags.writeable = False
     splines = convolution_splines(table, nodes, sources, grid.near, mesh.bounds)
-    return ModeSet(count, splines, variance_share=share, eigenvalues=eigenvalues, length=tuple(length.tolist()))
+    missed = variance * mesh.measure * max(1 - share, 0.0)
+    return ModeSet(
+        count, splines, variance_share=share, eigenvalues=eigenvalues, missed=missed, length=tuple(length.tolist())
+    )
 
 
 def _halving(covariance: Kernel, side: Floats, variance: float) -> float:

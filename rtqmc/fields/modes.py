@@ -28,7 +28,9 @@ class ModeSet:
     variance_share: float | None = None
     """Σ_j λ_j over the integral of the variance, for modes of a covariance."""
     eigenvalues: Floats | None = field(default=None, repr=False)
-    """λ_j = ∫ ψ_j², of shape (count,), for modes of a covariance."""
+    """λ_j = ∫ ψ_j², of shape (count,), if they are known."""
+    missed: float | None = None
+    """Σ λ_j over the rest of the family, if that is known and finite."""
     length: tuple[float, ...] | None = None
     """The correlation length along each axis."""
 
@@ -59,6 +61,8 @@ class ListedModes:
     modes: tuple[Data, ...]
 
     def __post_init__(self) -> None:
+        if not self.modes:
+            raise InputError("the list of modes is empty. For a coefficient that is not random, give modes = [0].")
         whole_number("the number of modes listed", len(self.modes), 1, MOST_MODES)
         checked = tuple(check_data(f"mode {j}", mode) for j, mode in enumerate(self.modes, 1))
         object.__setattr__(self, "modes", checked)

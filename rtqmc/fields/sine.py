@@ -32,7 +32,11 @@ class Sine:
         waves = _wave_numbers(self.count, mesh.dim)
         amplitudes = (waves**2).sum(axis=0) ** -self.decay
         tabulate = partial(_tabulate, mesh.bounds, waves, amplitudes)
-        return ModeSet(self.count, tabulate, summability=mesh.dim / (2 * self.decay))
+        # Mean squares over the bounding box. Past those summed here, they fall as j^−fall.
+        many = (_wave_numbers(max(1000, 2 * self.count), mesh.dim) ** 2.0).sum(axis=0)
+        squares, fall = many ** (-2 * self.decay) * mesh.measure / 2**mesh.dim, 4 * self.decay / mesh.dim
+        missed = float(squares[self.count :].sum() + squares[-1] * len(many) / (fall - 1)) if fall > 1 else None
+        return ModeSet(self.count, tabulate, 2 / fall, eigenvalues=squares[: self.count], missed=missed)
 
     def describe(self) -> dict[str, Any]:
         """The keys of a study file."""

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
+from rtqmc.linalg.costs import group_overhead
 from rtqmc.linalg.dense import lanes_first
 from rtqmc.linalg.fronts import fronts_in
 from rtqmc.linalg.layout import Layout
@@ -24,7 +25,12 @@ from rtqmc.linalg.schedule import schedule
 from rtqmc.linalg.sparse import Sparse, add_product
 from rtqmc.linalg.symbolic import Front, elimination_levels
 
-NOT_DEFINITE = "the matrix is not positive definite in double precision. Lower the coefficient's contrast."
+_TYPICAL_BATCH = 64
+TOO_STIFF = (
+    "The contrast times the cells' squared aspect ratio should stay below about 1e13: lower either, "
+    'or try rt with solver = "superlu".'
+)
+NOT_DEFINITE = f"the matrix is not positive definite in double precision. {TOO_STIFF}"
 
 
 @dataclass(frozen=True)
@@ -61,13 +67,14 @@ def _analyse_order(pattern: Sparse, order: Ints) -> Analysis:
     levels = elimination_levels(pattern, order) if len(order) else []
     fronts = [front for level in levels for front in level]
     pivots, border = np.array([(len(f.pivots), len(f.border)) for f in fronts], np.int64).reshape(-1, 2).T
+    calls = sum(group_overhead(max(len(front.pivots) for front in level)) for level in levels)
     return Analysis(
         unknowns=pattern.shape[0],
         levels=levels,
         entries=int(pivots @ (pivots + border)),
         update_entries=int(border @ (border + 1)) // 2,
         largest_front=int(np.max(pivots + border, initial=0)),
-        cost=sum(front.cost for front in fronts),
+        cost=sum(front.cost for front in fronts) + calls / _TYPICAL_BATCH,
     )
 
 

@@ -18,16 +18,19 @@ class LevelDifference:
 
     def __init__(self, coarse: ModelIntegrand) -> None:
         refinement = refine(coarse.model.mesh)
-        self.coarse, self.fine = coarse, ModelIntegrand(coarse.model.on(refinement.mesh), coarse.outputs)
+        parents = self.cell_parents = refinement.cell_parents
+        # A box would select a slightly different region on each mesh, so fields keep the coarse one's.
+        cells = {name: np.flatnonzero(np.isin(parents, field.cells)) for name, field in coarse.fields.items()}
+        self.coarse, self.fine = coarse, ModelIntegrand(coarse.model.on(refinement.mesh), coarse.outputs, cells)
         low, high = coarse.model._discretization, self.fine.model._discretization
-        self.restriction, self.cell_parents = facet_restriction(low, refinement), refinement.cell_parents
-        self._transfers = {}
-        for name, field in self.fine.fields.items():
-            # A box may select a fine cell and not its parent. Any linear map keeps the levels' sum right.
-            rows = np.full(low.mesh.cell_count, -1)
-            rows[coarse.fields[name].cells] = np.arange(len(coarse.fields[name].cells))
-            matrices = prolongation(low, high, refinement, field.of)[field.cells]
-            self._transfers[name] = rows[refinement.cell_parents[field.cells]], matrices
+        self.restriction = facet_restriction(low, refinement)
+        self._transfers = {
+            name: (
+                np.searchsorted(field.cells, parents[cells[name]]),
+                prolongation(low, high, refinement, field.of)[cells[name]],
+            )
+            for name, field in coarse.fields.items()
+        }
 
         cheap, dear = coarse.workload, self.fine.workload
         self.workload = Workload(
@@ -54,8 +57,8 @@ class LevelDifference:
         return moments_of(samples, means, groups)
 
     def inherit(self, name: str, values: Floats) -> Floats:
-        """Each fine cell of a field gets its parent's row of `values`, or zeros if the field lacks the parent."""
-        return np.concatenate([values, np.zeros_like(values[:1])])[self._transfers[name][0]]
+        """Each fine cell of a field gets its parent's row of `values`."""
+        return values[self._transfers[name][0]]
 
     def on_fine_mesh(self, name: str, mean: Floats) -> Floats:
         """An output's mean on the coarse mesh, in the form that it has on the fine one."""

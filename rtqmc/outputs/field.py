@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh
@@ -39,7 +39,7 @@ class Field(OfFieldInRegion):
 
     def bind(self, discretization: Discretization) -> "FieldMeasure":
         """Find the region's cells."""
-        return FieldMeasure(discretization, self)
+        return FieldMeasure(discretization, self, cells_in(discretization.mesh, self.region))
 
     def norm(self, solution: Solution) -> Any:
         """The L² norm over the region of one solution's field, or of each in a batch."""
@@ -51,12 +51,9 @@ class Field(OfFieldInRegion):
 class FieldMeasure:
     """A field is summed in orthonormal coordinates, so the estimator's Euclidean norm is its L² norm."""
 
-    def __init__(self, discretization: Discretization, field: Field) -> None:
+    def __init__(self, discretization: Discretization, field: Field, cells: Ints) -> None:
         self.of, self.has_variance = field.of, field.variance
-        self.cells, self.space = (
-            cells_in(discretization.mesh, field.region),
-            discretization.space_of(field.of),
-        )
+        self.cells, self.space = cells, discretization.space_of(field.of)
         centre = discretization.mesh.fem.refdom.p.mean(axis=1, keepdims=True)
         self._at_centres = self.space.table_at(centre, self.cells)[:, :, 0]
         self._basis = self.space.orthonormal[self.cells]

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.threads import one_thread
-from rtqmc.outputs.field import FieldMeasure
+from rtqmc.fields.coefficient import CustomCoefficient
+from rtqmc.outputs.field import Field, FieldMeasure
 from rtqmc.outputs.functional import Functional
 from rtqmc.outputs.output import Measure, Output
 from rtqmc.qmc.checkpoint import sketch, sketch_parameters
@@ -27,7 +28,7 @@ MEAN, CENTRES, FACET_FLUX = "mean:", "centres:", "facet flux"
 def as_outputs(outputs: object) -> dict[str, Output]:
     """`outputs` checked, with bare functions made `Functional`."""
     if not isinstance(outputs, Mapping) or not outputs:
-        raise InputError('no outputs are named. Give a table of at least one, such as {"energy": Energy()}.')
+        raise InputError('no outputs are named. Give a dict of at least one, such as {"energy": Energy()}.')
     for name, output in outputs.items():
         if not isinstance(name, str) or not name:
             raise InputError(f"an output is named {name!r}. Give each a name in text.")
@@ -40,14 +41,18 @@ class ModelIntegrand:
     """Gives `MEAN + name` for each output, `CENTRES + name` for fields with a variance, and the `FACET_FLUX`."""
 
     @one_thread()
-    def __init__(self, model: Model, outputs: Mapping[str, Output]) -> None:
+    def __init__(self, model: Model, outputs: Mapping[str, Output], cells: Mapping[str, Ints] | None = None) -> None:
+        """`cells` gives fields their cells, in place of those that their regions select."""
         self.model, self.outputs, plan = model, outputs, model._plan
         self.workload = Workload(model.dimension, model.distribution, plan.batch, plan.seconds, plan.memory)
         self.measures: dict[str, Measure] = {}
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
                 output.check(model.mesh)
-                self.measures[name] = output.bind(model._discretization)
+                if cells and isinstance(output, Field):
+                    self.measures[name] = FieldMeasure(model._discretization, output, cells[name])
+                else:
+                    self.measures[name] = output.bind(model._discretization)
         self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
 
     def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
@@ -82,18 +87,23 @@ class ModelIntegrand:
     @one_thread()
     def sketches(self) -> dict[str, list[float]]:
         """A few numbers from everything that a Python function can stand behind."""
-        discretization, y = self.model._discretization, sketch_parameters(self.model.dimension)
-        trace = discretization.trace
+        model, discretization = self.model, self.model._discretization
+        trace, y = discretization.trace, sketch_parameters(model.dimension, model.distribution)
+        batches = [y[start : start + model.batch_size] for start in range(0, len(y), model.batch_size)]
         values = {
-            "the coefficient": np.log(discretization.weight(y)[0]).mean(axis=1),
+            "the coefficient": np.log(discretization.weight(y[:2])[0]).mean(axis=1),
             "the source": discretization.balance.sources,
             "the Dirichlet data": trace.values[trace.dofs].sum(axis=1),
             "the lowest Dirichlet value": trace.datum,
             "the Neumann data": trace.outflow[trace.dofs].sum(axis=1),
         }
+        if isinstance(model.problem.coefficient, CustomCoefficient):
+            means = [np.log(discretization.weight(rows)[0]).mean(axis=(0, 1)) for rows in batches]
+            values["the coefficient's function"] = np.concatenate(means)
         if functions := [name for name, output in self.outputs.items() if isinstance(output, Functional)]:
-            batch = self.model._solve_batch(y)
-            values |= {f"outputs.{name}": self._measure(name, batch) for name in functions}
+            solved = ([self._measure(name, batch) for name in functions] for batch in map(model._solve_batch, batches))
+            for name, parts in zip(functions, zip(*solved, strict=True), strict=True):
+                values[f"outputs.{name}"] = np.concatenate(parts, axis=-1)
         return {name: sketch(array) for name, array in values.items()}
 
 

@@ -42,6 +42,8 @@ class Output(ABC):
 
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
+        if not isinstance(solution, Solution):
+            raise InputError(f"an output takes a Solution, not a {type(solution).__name__}. Pass model.solve(y).")
         self.check(solution.mesh)
         return solution._public(self.bind(solution._discretization)(solution._batch))
 

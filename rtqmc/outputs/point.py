@@ -34,8 +34,8 @@ class Point(Output):
         require_dimension("at", tuple(self.at), mesh)
         if locate(mesh, np.array(self.at)[:, None])[0] < 0:
             raise InputError(
-                f"the point {list(self.at)} is outside the mesh, whose bounds are {mesh.bounds.tolist()}. "
-                "Move it inside, and out of any hole."
+                f"the point {list(self.at)} is outside the mesh, or in a hole. "
+                f"Move it into a cell; the mesh's bounds are {mesh.bounds.tolist()}."
             )
 
     def bind(self, discretization: Discretization) -> Measure:

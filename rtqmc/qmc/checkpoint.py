@@ -13,6 +13,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
 from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.tally import Tally
 
 FORMAT = 1
@@ -21,9 +22,9 @@ _SKETCH_TOLERANCE = 1e-7
 _COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
 
 
-def sketch_parameters(dimension: int) -> Floats:
-    """Fixed y, of shape (4, dimension), at which functions are sketched."""
-    return 0.45 * np.cos(np.arange(1.0, 4 * dimension + 1) ** 2 % 1009).reshape(4, dimension)
+def sketch_parameters(dimension: int, distribution: str) -> Floats:
+    """Fixed random y, one a row, at which functions are sketched. They are many, so that a threshold shows."""
+    return fixed_samples(256, dimension, distribution)
 
 
 def sketch(values: Floats) -> list[float]:

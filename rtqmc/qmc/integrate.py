@@ -58,20 +58,30 @@ def integrate(
     dimension = whole_number("dimension", dimension, 1, _MOST_DIMENSIONS)
     integrand = FunctionIntegrand(function, dimension, one_of("distribution", distribution, DISTRIBUTIONS))
     options = Sampling.from_options(sampling)
-    tolerance = options.tolerance_for()
+    tolerance = options.tolerance_for(None, None, may_be_rare=True)
     source = PointSource(options, dimension, tolerance is not None, None)
     study = {"dimension": dimension, "distribution": distribution, "sampling": source.describe()}
 
     def sketches() -> dict[str, list[float]]:
-        return {"the function": sketch(np.asarray(function(sketch_parameters(dimension)), dtype=float))}
+        return {"the function": sketch(np.asarray(function(sketch_parameters(dimension, distribution)), dtype=float))}
 
     execution = Execution(workers, checkpoint, "integrate" if progress else None)
     tolerances = {"value": tolerance} if tolerance else {}
     outcome = sample(integrand, ["value"], tolerances, source, execution, study, sketches)
     estimate = to_estimate(outcome.statistics["value"], outcome.shifts, tolerance)
+    warn_if_constant("the function", outcome, "value")
     if estimate.converged is False:
         warn(f"the tolerance was not reached with {outcome.points:,} points. Allow more points.")
     return estimate
+
+
+def warn_if_constant(what: str, outcome: Outcome, key: str) -> None:
+    """A function that never changed may be an event too rare to have been seen."""
+    if outcome.statistics[key].is_constant:
+        warn(
+            f"{what} had the same value at all {outcome.points * outcome.shifts:,} samples, so its error bar is "
+            "zero. If it stands for a rare event, that event was never seen: use more points."
+        )
 
 
 def sample(

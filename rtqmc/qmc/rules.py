@@ -80,3 +80,8 @@ class Sobol:
             if engine.num_generated < start:
                 engine.fast_forward(start - engine.num_generated)
             return engine.random(stop - start) + 2.0**-31  # the middle of each of SciPy's 2^30 steps
+
+
+def fixed_samples(count: int, dimension: int, distribution: str, seed: int = 0) -> Floats:
+    """Independent parameters (count, dimension) that are the same on every machine."""
+    return parameters(MonteCarlo(dimension, seed, 0).points(0, 0, count), distribution)

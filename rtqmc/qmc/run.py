@@ -4,9 +4,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from rtqmc.base.errors import InputError
 from rtqmc.base.files import locked
 from rtqmc.base.progress import Report, progress_bar
 from rtqmc.base.text import StrPath
@@ -19,6 +21,7 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.qmc.tally import Tally
 
 FEWEST_POINTS_TO_STOP = 16  # an error estimate from fewer is too often small by chance
+_POINTS_TO_TRUST_A_CONSTANT = 2**12
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Execution:
     workers: Any = None
     checkpoint: StrPath | None = None
     label: str | None = None
+
+    def __post_init__(self) -> None:
+        path = self.checkpoint
+        if path is not None and (not isinstance(path, str | PathLike) or Path(path).is_dir()):
+            raise InputError(f'checkpoint is {path!r}. Give the path of a file, such as "sums.npz".')
 
 
 class Run:
@@ -84,15 +92,21 @@ class Run:
         self, integrand: Integrand, tolerances: Mapping[str, Tolerance], fewest: int = FEWEST_POINTS_TO_STOP
     ) -> Tally:
         """Use all the points, or with `tolerances` double them until each is met."""
-        most, factor = self.source.most_points, student_factor(self.source.sampling.shifts)
-        tally = self.add_level(integrand)
+        most, tally = self.source.most_points, self.add_level(integrand)
         self.advance(0, min(most, fewest) if tolerances else most)
-        while tally.points < most and any(
-            factor * tally.errors[key][-1] > tolerance.allowed(tally.sums[key].mean.mean(axis=0))
-            for key, tolerance in tolerances.items()
-        ):
+        while tally.points < most and not all(_is_met(tally, *item) for item in tolerances.items()):
             self.advance(0, 2 * tally.points)
         return tally
+
+
+def is_unexplored(tally: Tally, key: str, tolerance: Tolerance) -> bool:
+    """Whether a quantity that may be rare has shown one value only, with too few points to trust that."""
+    return tolerance.may_be_rare and tally.points < _POINTS_TO_TRUST_A_CONSTANT and tally.statistics(key).is_constant
+
+
+def _is_met(tally: Tally, key: str, tolerance: Tolerance) -> bool:
+    allowed = tolerance.allowed(tally.sums[key].mean.mean(axis=0))
+    return student_factor(tally.shifts) * tally.errors[key][-1] <= allowed and not is_unexplored(tally, key, tolerance)
 
 
 @contextmanager

@@ -34,10 +34,14 @@ class SamplingOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Tolerance:
-    """A bound on the half-width of the 95% interval. With both parts given, meeting either is enough."""
+    """A bound on the half-width of the 95% interval. With both parts given, meeting either is enough.
+
+    A user's function `may_be_rare`: if all its samples so far are equal, that does not show that it is constant.
+    """
 
     absolute: float | None
     relative: float | None
+    may_be_rare: bool = False
 
     def allowed(self, mean: Floats) -> float:
         """The largest half-width that will do, at this mean."""
@@ -84,11 +88,11 @@ class Sampling:
                 raise unknown("sampling option", name, names)
         return cls(**options)
 
-    def tolerance_for(self, absolute: float | None = None, relative: float | None = None) -> Tolerance | None:
+    def tolerance_for(self, absolute: float | None, relative: float | None, may_be_rare: bool) -> Tolerance | None:
         """An output's own tolerance if it has one, else the run's, if there is one."""
         if absolute is None and relative is None:
             absolute, relative = self.tolerance, self.relative_tolerance
-        return None if absolute is None and relative is None else Tolerance(absolute, relative)
+        return None if absolute is None and relative is None else Tolerance(absolute, relative, may_be_rare)
 
 
 def student_factor(shifts: int) -> float:

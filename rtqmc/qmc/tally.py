@@ -25,6 +25,11 @@ class Statistics:
         """The root-mean-square error of the mean, in the Euclidean norm."""
         return self.history[-1][1]
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether all samples had one value."""
+        return self.variance is not None and not self.variance.any()
+
 
 @dataclass
 class Tally:

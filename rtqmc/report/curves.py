@@ -32,7 +32,7 @@ def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str
         axes.loglog(points, 2 * errors[0] * (points / points[0]) ** -slope, style, color="0.55", lw=1, label=label)
     axes.set_xscale("log", base=2)
     axes.grid(alpha=0.25)
-    axes.legend(loc="lower left")
+    axes.legend(loc="lower left", framealpha=0.6, ncols=1 + (len(drawn) > 4))
 
 
 def _unit(result: Result) -> str:

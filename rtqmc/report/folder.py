@@ -86,5 +86,7 @@ class Folder:
 @contextmanager
 def open_folder(path: Path, study: Mapping[str, Any], overwrite: bool) -> Iterator[Folder]:
     """The folder, held against other runs."""
+    if path.is_file():
+        raise InputError(f"{path} is a file, so results cannot be written into it. Give --out a folder.")
     with locked(path / ".lock", path):
         yield Folder(path, study, overwrite)

@@ -51,7 +51,10 @@ def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, *
         grid, position = _sampled(mesh, cells, _PIXELS)
         picture = axes.pcolormesh(*grid[:2], np.ma.array(values[position], mask=position < 0), **style)
         axes.set_title(f"{title}, {names[2]} = {grid[2, 0, 0]:.4g}")
-    axes.set(ylabel=names[1], aspect="equal" if 1 / _MOST_STRETCH < _shape(mesh) < _MOST_STRETCH else "auto")
+    is_to_scale = 1 / _MOST_STRETCH < _shape(mesh) < _MOST_STRETCH
+    axes.set(ylabel=names[1] + ("" if is_to_scale else " (not to scale)"), aspect="equal" if is_to_scale else "auto")
+    if np.abs(mesh.bounds[:, 0]).max() >= 1e4:  # map coordinates
+        axes.tick_params(axis="x", labelrotation=40)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4)
     return picture

@@ -9,6 +9,8 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.results.tables import with_interval
 
+_ROUNDING = 1e-15
+
 
 class Step(NamedTuple):
     """The error when the run had this many points a shift."""
@@ -43,8 +45,8 @@ class Estimate:
 
     @property
     def rate(self) -> float | None:
-        """Minus the least-squares slope of log error against log points; None without two errors above 0."""
-        steps = [step for step in self.history if step.error > 0]
+        """Minus the least-squares slope of log error against log points; None without two errors above rounding."""
+        steps = [step for step in self.history if step.error > _ROUNDING * np.linalg.norm(self.headline)]
         if len(steps) < 2:
             return None
         log_points, log_errors = np.log(steps).T

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.results.estimate import Estimate, FieldEstimate
-from rtqmc.results.tables import Table, number, with_error
+from rtqmc.results.tables import Table, as_vector, number, with_error
 
 if TYPE_CHECKING:
     from rtqmc.results.result import Result
@@ -52,11 +52,8 @@ def result_tables(result: "Result") -> list[Table]:
 
     columns = {
         "output": list(result.outputs),
-        "mean": [
-            ("norm " if name in result.fields else "") + with_error(estimate.headline, estimate.error)
-            for name, estimate in result.outputs.items()
-        ],
-        "± (95%)": [number(estimate.half_width) for estimate in result.outputs.values()],
+        "mean": [_mean(estimate) for estimate in result.outputs.values()],
+        "± (95%)": [_margin(estimate) for estimate in result.outputs.values()],
         "indicator" if is_sparse else "rms error": [number(e.error) for e in result.outputs.values()],
         "mesh bias": [number(estimate.bias) for estimate in result.outputs.values()],
         "std dev": [_deviation(estimate) for estimate in result.outputs.values()],
@@ -65,13 +62,34 @@ def result_tables(result: "Result") -> list[Table]:
         "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in result.outputs.values()],
     }
     columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
-    notes = [f"Mass defect of the mean flux: {result.mass_defect:.1e}"]
+    notes = [_range(name, field) for name, field in result.fields.items()]
+    caveat = " (this scheme's outflows do not balance)" if study["scheme"]["name"] in ("edg", "conforming") else ""
+    notes.append(f"Mass defect of the mean flux: {result.mass_defect:.1e}{caveat}")
     if result.variance_share is not None:
         notes.append(f"The modes capture {result.variance_share:.1%} of the field's variance.")
     if is_sparse:
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
     outputs = Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
     return [outputs, _level_table(result.levels)] if result.levels else [outputs]
+
+
+def _mean(estimate: Estimate) -> str:
+    if isinstance(estimate, FieldEstimate):
+        return "norm " + with_error(estimate.norm, estimate.error)
+    if estimate.interval is None or not estimate.half_width:
+        return with_error(estimate.mean, estimate.error)
+    return with_error(estimate.mean, (estimate.interval[1] - estimate.mean) * estimate.error / estimate.half_width)
+
+
+def _margin(estimate: Estimate) -> str:
+    if estimate.interval is None or np.ndim(estimate.headline) == 0:
+        return number(estimate.half_width)
+    return as_vector([number(part) for part in np.ravel(estimate.interval[1] - estimate.mean)])
+
+
+def _range(name: str, field: FieldEstimate) -> str:
+    sizes, of = (field.mean, "") if field.mean.ndim == 1 else (np.linalg.norm(field.mean, axis=1), " in length")
+    return f"The mean of {name} runs from {sizes.min():.4g} to {sizes.max():.4g}{of}."
 
 
 def _deviation(estimate: Estimate) -> str:

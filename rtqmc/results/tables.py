@@ -61,11 +61,16 @@ class Tabulated(ABC):
         return "".join(table.to_html() for table in self._tables())
 
 
-def with_error(value: Any, error: float) -> str:
-    """A number or vector, with the digits that its error leaves and one more."""
+def as_vector(parts: Sequence[str]) -> str:
+    """The first few components, in brackets."""
+    return "(" + ", ".join(parts[:_MOST_COMPONENTS_SHOWN]) + (", ...)" if len(parts) > _MOST_COMPONENTS_SHOWN else ")")
+
+
+def with_error(value: Any, error: Any) -> str:
+    """A number or vector, with the digits that its error, or each component's, leaves and one more."""
     if np.ndim(value):
-        parts = [with_error(part, error) for part in np.ravel(value)[:_MOST_COMPONENTS_SHOWN]]
-        return "(" + ", ".join(parts) + (", ...)" if np.size(value) > len(parts) else ")")
+        pairs = np.column_stack([part.ravel() for part in np.broadcast_arrays(value, error)])
+        return as_vector([with_error(*pair) for pair in pairs[: _MOST_COMPONENTS_SHOWN + 1]])
     known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) if value and error else 10
     return f"{value:#.{min(max(known + 2, 2), 12)}g}".rstrip(".") if value else "0"
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
-from rtqmc.linalg.cholesky import SharedCholesky
+from rtqmc.linalg.cholesky import TOO_STIFF, SharedCholesky
 from rtqmc.linalg.conjugate_gradients import conjugate_gradients
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
@@ -23,6 +23,7 @@ from rtqmc.schemes.solvers import DirectSolver
 
 _IMBALANCE = 1e-11  # of a facet, over the largest flux moment
 _HIGH_CONTRAST = 1e5  # beyond it, heads can be wrong where too little flows to show as an imbalance
+_STALLED = 1e-8  # corrections of the heads that have stopped shrinking are rounding, and may be this large
 _MOST_CORRECTIONS = 25
 
 
@@ -89,6 +90,7 @@ class CondensedSystem:
         z = self._respond(response, cellwise(self.coupling, d), drive)
 
         settled = np.full(factored.samples, factored.contrast < _HIGH_CONTRAST)
+        size: Floats = np.full(factored.samples, np.inf)
         for _ in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
             imbalance = self._sum(moments) + excess
@@ -101,12 +103,9 @@ class CondensedSystem:
             m[self.free] += step
             d += step_differences
             z += self._respond(response, cellwise(self.coupling, step_differences), None)
-            settled |= _largest(step) <= _IMBALANCE * _largest(m)
-        raise SampleError(
-            f"the fluxes cannot be balanced in double precision: the coefficient's contrast is "
-            f"{factored.contrast:.1e}. Lower it, or bring tau nearer to conductivity over length.",
-            int(np.argmin(sound)),
-        )
+            size, last_size, heads = _largest(step), size, _largest(m)
+            settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
+        raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
 
     def _respond(self, response: Response, push: Floats, drive: Floats | None) -> Floats:
         """`W (r − push)`, which overwrites `push`."""

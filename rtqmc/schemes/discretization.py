@@ -13,6 +13,8 @@ from rtqmc.schemes.geometry import Cells, Sides
 from rtqmc.schemes.space import Space
 from rtqmc.schemes.trace import Trace
 
+_WELL_SHAPED = 5.0  # half a square has 4
+
 
 class Discretization:
     """Spaces, load and boundary data.
@@ -38,6 +40,19 @@ class Discretization:
         self.balance = Balance(self.mesh, self.load.sum(axis=(1, 2)))
         self.trace = Trace(problem, scheme)
         self.weight = problem.tabulate(every_cell, points, self.weight_is)
+
+    def weights_for(self, y: Floats) -> tuple[Floats, float]:
+        """The weight (cells, Q, B) for y (B, s), and its contrast as the linear systems feel it."""
+        weight, contrast = self.weight(y)
+        return weight, contrast * self._distortion
+
+    @cached_property
+    def _distortion(self) -> float:
+        """A stretched cell couples its neighbours as unevenly as a contrast of its aspect ratio squared."""
+        fem = self.mesh.fem
+        diameters = np.linalg.norm(np.ptp(fem.p[:, fem.t], axis=1), axis=0)
+        aspects = diameters * self.mesh.facet_measures[fem.t2f].max(axis=0) / self.mesh.cell_measures
+        return max(1.0, float(aspects.max()) / _WELL_SHAPED) ** 2
 
     def space_of(self, of: str) -> Space:
         """The space in which "u", the "gradient" or the "flux" is kept."""

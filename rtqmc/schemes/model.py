@@ -166,7 +166,7 @@ class Model:
 
     @one_thread()
     def _solve_batch(self, y: Floats) -> Batch:
-        weight, contrast = self._discretization.weight(y)
+        weight, contrast = self._discretization.weights_for(y)
         route = self._route
         if isinstance(route, stream.StreamRoute) and contrast > stream.MOST_CONTRAST:
             route.solver.release()

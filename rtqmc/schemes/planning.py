@@ -8,6 +8,7 @@ import numpy as np
 from rtqmc.base.checks import require_memory
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.problem import Problem
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.schemes.catalogue import Scheme
 from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.quadrature import rule
@@ -46,13 +47,11 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
 
 def trial_contrasts(discretization: Discretization) -> tuple[float, float]:
     """Over a few fixed samples: the weight's contrast, and its typical contrast against the weight at y = 0."""
-    coefficient, generator = discretization.problem.coefficient, np.random.default_rng(0)
-    shape = _TRIAL_SAMPLES + 1, coefficient.dimension
-    is_normal = coefficient.distribution == "normal"
-    y = generator.standard_normal(shape) if is_normal else generator.random(shape) - 0.5
+    coefficient = discretization.problem.coefficient
+    y = fixed_samples(_TRIAL_SAMPLES + 1, coefficient.dimension, coefficient.distribution)
     y[0] = 0.0
     try:
-        weight, contrast = discretization.weight(y)
+        weight, contrast = discretization.weights_for(y)
     except SampleError:
         return math.inf, math.inf  # the run will name a sample of its own
     ratios = weight[:, :, 1:] / weight[:, :, :1]

@@ -19,7 +19,7 @@ class Route(Protocol):
     """Solves, and recovers the solution's parts."""
 
     def solve(self, weight: Floats, contrast: float) -> State:
-        """The state for `weight` (cells, Q, B), whose largest value is `contrast` times its smallest."""
+        """The state for `weight` (cells, Q, B), whose `contrast` is as `Discretization.weights_for` gives it."""
 
     def primary(self, state: State) -> Floats:
         """The coefficients (cells, n, B) of the primary vector field."""

@@ -14,7 +14,7 @@ from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.schemes.laws import Law, Response
 
 _LARGEST_KEPT_BYTES = 31 * 2**20
-_FEWEST_CELLS_TO_DISSECT = {1: np.inf, 2: 8000, 3: 1000}  # below these, minimum degree is as good
+_FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum degree is as good
 
 
 class Assembly:

@@ -46,7 +46,9 @@ class Space:
     @cached_property
     def orthonormal(self) -> Floats:
         """The coefficients (cells, n, n) of an L²-orthonormal basis, one function a column."""
-        return np.linalg.inv(np.linalg.cholesky(self.cells.integral(self.table, self.table)).mT)
+        # QR, since the Gram matrix of a stretched cell would square its aspect ratio.
+        triangle = np.linalg.qr(flat(self.table * np.sqrt(self.cells.weights)[:, None, :, None]), mode="r")
+        return np.linalg.inv(triangle * np.sign(np.einsum("cii->ci", triangle))[:, :, None])
 
     @cached_property
     def _tests(self) -> Floats:

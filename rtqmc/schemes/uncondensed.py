@@ -9,11 +9,15 @@ from scipy.sparse.linalg import splu
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
+from rtqmc.linalg.cholesky import NOT_DEFINITE, TOO_STIFF
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.forms import hybrid_forms
 from rtqmc.schemes.route import Moments, State
+
+_SETTLED, _STALLED = 1e-15, 1e-8  # a step of u, over u: if the steps still shrink, and if they do not
+_MOST_SOLVES = 40
 
 
 class UncondensedRoute:
@@ -63,28 +67,43 @@ class UncondensedRoute:
         """The right-hand side for the moments of f. In a mixed system u's equations are negated, for symmetry."""
         return np.bincount(self.u.ravel(), load.ravel(), self.size) * (1.0 if self.is_conforming else -1.0)
 
-    def factor(self, weight: Floats) -> tuple[Sparse, Any]:
-        """The whole matrix for one weight (cells, Q), and the LU factors of its free part."""
+    def factor(self, weight: Floats) -> tuple[Floats, Any]:
+        """The cells' weighted blocks for one weight (cells, Q), and the LU factors of the free part."""
         blocks = self.discretization.cells.integral(self.table * weight[:, None, :, None], self.table)
         matrix = self.constant + self._matrix(self.q, self.q, blocks)
-        return matrix, splu(matrix[self.free][:, self.free].tocsc())
+        return blocks, splu(matrix[self.free][:, self.free].tocsc())
 
     def solve(self, weight: Floats, contrast: float) -> State:
-        """All unknowns, one sample after another."""
-        solutions = np.repeat(self.known[:, None], weight.shape[2], axis=1)
-        for sample, solution in enumerate(solutions.T):
-            try:
-                matrix, factor = self.factor(weight[:, :, sample])
-            except RuntimeError:
-                raise SampleError("the matrix is singular in double precision", sample) from None
-            for _ in range(3):  # the blocks may differ by many orders of magnitude, so the solve is refined
-                solution[self.free] += factor.solve((self.rhs - matrix @ solution)[self.free])
-        return (solutions,)
+        """All unknowns, and the primary field's coefficients, one sample after another."""
+        states = [self._solve_one(weight[:, :, sample], sample) for sample in range(weight.shape[2])]
+        return tuple(np.stack(parts, axis=-1) for parts in zip(*states, strict=True))
+
+    def _solve_one(self, weight: Floats, sample: int) -> tuple[Floats, Floats]:
+        """The blocks may differ by many orders of magnitude, so the solve is refined until it settles."""
+        try:
+            blocks, factor = self.factor(weight)
+        except RuntimeError:
+            raise SampleError(NOT_DEFINITE, sample) from None
+        blocks = blocks[:, :, 1:] if self.is_conforming else blocks
+        solution, primary, step = self.known.copy(), self._primary_of(self.known), np.zeros(self.size)
+        size = np.inf
+        for attempt in range(_MOST_SOLVES):
+            weighted = np.bincount(self.q.ravel(), np.einsum("cij,cj->ci", blocks, primary).ravel(), self.size)
+            step[self.free] = factor.solve((self.rhs - self.constant @ solution - weighted)[self.free])
+            solution += step
+            primary = self._primary_of(solution) if attempt == 0 else primary + self._primary_of(step)
+            size, last_size, largest = np.abs(step[self.u]).max(), size, np.abs(solution[self.u]).max()
+            if attempt > 1 and size <= (_STALLED if size > last_size / 2 else _SETTLED) * largest:
+                return solution, primary
+        raise SampleError(f"the solution does not settle in double precision. {TOO_STIFF}", sample)
+
+    def _primary_of(self, unknowns: Floats) -> Floats:
+        values = unknowns[self.q]
+        return values[:, 1:] - values[:, :1] if self.is_conforming else values
 
     def primary(self, state: State) -> Floats:
         """The coefficients of q, or of ∇u."""
-        values = state[0][self.q]
-        return values[:, 1:] - values[:, :1] if self.is_conforming else values
+        return state[1]
 
     def head(self, state: State, moments: Moments) -> Floats:
         """The coefficients of u."""

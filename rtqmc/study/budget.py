@@ -8,7 +8,7 @@ import numpy as np
 
 from rtqmc.base.checks import whole_number
 from rtqmc.base.frozen import FrozenMapping
-from rtqmc.fields.modes import ListedModes
+from rtqmc.fields.modes import ListedModes, ModeSet
 from rtqmc.outputs.difference import LevelDifference
 from rtqmc.outputs.integrand import MEAN, ModelIntegrand, Outputs, as_outputs
 from rtqmc.outputs.truncation import TruncationSteps
@@ -114,7 +114,7 @@ def budget(
             tally = _paired_run(cuts, cut_goals, options, execution("truncation"))
             for key in keys:
                 changes = [float(np.linalg.norm(tally.statistics(name).mean)) for name in cuts.keys_of(key)]
-                truncation[key] = remainder(changes, _FASTEST_TRUNCATION_FALL)
+                truncation[key] = _truncation_error(changes, model.problem.modes, cuts.steps[-1][0])
     if refinements == 1:
         notes.append("With one refinement, first order in h is assumed, which may overstate that error.")
 
@@ -129,9 +129,22 @@ def _paired_run(integrand: Integrand, goals: Mapping[str, Tolerance], options: S
     """Only the size of a mean difference is wanted, so the points double just until that is known."""
     dimension = integrand.workload.dimension
     rule = "lattice" if dimension <= default_lattice().dimension else "sobol"
-    source = PointSource(Sampling(rule, points=_MOST_POINTS, seed=options.seed), dimension, True, None)
+    source = PointSource(
+        Sampling(rule, points=min(max(options.points or _MOST_POINTS, 16), _MOST_POINTS), seed=options.seed),
+        dimension,
+        True,
+        None,
+    )
     with open_run(source, execution, {}, dict) as run:
         return run.single_level(integrand, goals, _FEWEST_POINTS)
+
+
+def _truncation_error(changes: list[float], modes: ModeSet | None, fewer: int) -> float:
+    """Fine modes move a mean in proportion to their variance, so the last step is scaled by what is left out."""
+    if modes is None or modes.eigenvalues is None or modes.missed is None:
+        return remainder(changes, _FASTEST_TRUNCATION_FALL)
+    last_step = float(modes.eigenvalues[fewer:].sum())
+    return changes[-1] * modes.missed / last_step if last_step else 0.0
 
 
 def _mesh_error(name: str, steps: list[LevelDifference], tallies: list[Tally]) -> float:

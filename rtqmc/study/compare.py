@@ -17,8 +17,8 @@ from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
 from rtqmc.outputs.difference import LevelDifference
 from rtqmc.outputs.integrand import FACET_FLUX, MEAN, ModelIntegrand, Outputs, as_outputs
 from rtqmc.parallel.workers import Workers, open_workers
-from rtqmc.qmc.checkpoint import sketch_parameters
 from rtqmc.qmc.integrate import Outcome
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
 from rtqmc.results.result import Result
@@ -134,7 +134,7 @@ def _refine(runner: _Runner, integrand: ModelIntegrand, outcome: Outcome, times:
 def _cost(integrand: ModelIntegrand) -> dict[str, Any]:
     """A batch is timed here, on one thread, since a run's own time depends on its workers and checkpoint."""
     model, seconds = integrand.model, []
-    y = np.resize(sketch_parameters(model.dimension), (model.batch_size, model.dimension))
+    y = fixed_samples(model.batch_size, model.dimension, model.distribution)
     for _ in range(3):
         start = time.perf_counter()
         integrand(y, 1)

@@ -16,6 +16,8 @@ _TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–"
 def read_document(path: StrPath) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path)
+    if text.startswith("$MeshFormat"):
+        raise InputError(f"{path}: this is a mesh, not a study. Name it in a study; rtqmc init writes one.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -12,9 +12,10 @@ from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.outputs.field import FieldMeasure
+from rtqmc.outputs.functional import Functional
 from rtqmc.outputs.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand, Outputs, as_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.qmc.integrate import Outcome, sample, to_estimate
+from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_if_constant
 from rtqmc.qmc.run import Execution, open_run
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -84,6 +85,8 @@ def run_estimate(
         estimates = {}
         for name, output in integrand.outputs.items():
             value = _estimate_of(name, finest.fields.get(name), outcome, tolerances.get(MEAN + name))
+            if isinstance(output, Functional):
+                warn_if_constant(f"the output {name!r}", outcome, MEAN + name)
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
@@ -114,7 +117,11 @@ def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str,
     return {
         MEAN + name: tolerance
         for name, output in outputs.items()
-        if (tolerance := options.tolerance_for(output.tolerance, output.relative_tolerance))
+        if (
+            tolerance := options.tolerance_for(
+                output.tolerance, output.relative_tolerance, isinstance(output, Functional)
+            )
+        )
     }
 
 

@@ -14,7 +14,7 @@ from rtqmc.mesh.limits import require_room
 from rtqmc.outputs.difference import COARSE, FINE, LevelDifference
 from rtqmc.outputs.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
 from rtqmc.qmc.integrate import Outcome
-from rtqmc.qmc.run import Run
+from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
 from rtqmc.qmc.tally import Statistics
 from rtqmc.results.summary import Level
@@ -63,7 +63,9 @@ class Hierarchy:
             self._add_level()
         while True:
             for level in range(len(self.run.integrands)):
-                self.run.advance(level, min(_FIRST_POINTS, self.run.source.most_points))
+                self.run.advance(
+                    level, min(_FIRST_POINTS if level else FEWEST_POINTS_TO_STOP, self.run.source.most_points)
+                )
             while (best := self._best_level()) is not None:
                 self.run.advance(best, 2 * self.run.tallies[best].points)
             unmet = [key for key in self.tolerances if self._bias(key) > self._allowed(key)]
@@ -92,6 +94,9 @@ class Hierarchy:
 
     def _best_level(self) -> int | None:
         tallies = self.run.tallies
+        has_room = tallies[0].points < self.run.source.most_points
+        if has_room and any(is_unexplored(tallies[0], *item) for item in self.tolerances.items()):
+            return 0
         keys = list(self.tolerances) or [MEAN + name for name in self.coarsest.outputs]
         variances = np.array([[tally.errors[key][-1] ** 2 for tally in tallies] for key in keys])
         costs = [t.points * f.workload.seconds for t, f in zip(tallies, self.run.integrands, strict=True)]

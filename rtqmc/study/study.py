@@ -33,7 +33,7 @@ _SECTIONS = ("mesh", "coefficient", "problem", "scheme", "sampling", "outputs")
 _OUTPUTS = {output.kind: output for output in (Average, Square, Energy, Outflow, Point, Field)}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """A checked study file. `sampling` holds the keywords for `estimate`, `compare` and `budget`."""
 
@@ -43,7 +43,11 @@ class Study:
     sampling: Mapping[str, Any]
     levels: int | str
     scheme: Scheme
-    _settings: Settings = dataclasses.field(repr=False)
+    _settings: Settings
+
+    def __repr__(self) -> str:
+        cells = self.problem.mesh.cell_count
+        return f"<Study {self.path.name}: {self.scheme.label} on {cells:,} cells, outputs {list(self.outputs)}>"
 
     def discretize(self) -> Model:
         """The study's model."""
@@ -86,21 +90,13 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             coefficient = _coefficient(sections["coefficient"])
         with located("[mesh]"):
             mesh = _mesh(sections["mesh"], path.parent)
-        outputs = _outputs(sections["outputs"], mesh)
         with located("[scheme]"):
             keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
             scheme, settings = _scheme(sections["scheme"], mesh, keeps_degree)
         with located("[problem]"):
             data = checked_table(sections["problem"], ("source", "dirichlet", "neumann"))
-        study = Study(
-            path,
-            Problem(mesh, coefficient, **data),
-            FrozenMapping(outputs),
-            FrozenMapping(sampling),
-            levels,
-            scheme,
-            settings,
-        )
+        problem, outputs = Problem(mesh, coefficient, **data), _outputs(sections["outputs"], mesh)
+        study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
         with located("[sampling]"):
             check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
             study.describe()  # refuses a generating vector that is too small

@@ -75,7 +75,7 @@ class Derivatives:
             model._general_route(),
         )
         self._slopes = self.series.slopes(y)
-        self._weight, contrast = self.discretization.weight(y)
+        self._weight, contrast = self.discretization.weights_for(y)
         self.resistivity = self._weight if self.discretization.weight_is == "resistivity" else 1 / self._weight
         self._factored, drive = self.route.system.factor(self._weight, contrast, keep=True)
         state = self.route.state(*self.route.system.solve(self._factored, drive))

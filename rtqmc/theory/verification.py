@@ -62,7 +62,11 @@ class Verification(Tabulated):
         ]
         notes = [f"{a.name}: {a.note}" for a in self.assumptions if a.note]
         if self.predicted_rate is None:
-            notes += ["This study is outside the theory, so no rate is predicted.", *self.outside]
+            notes += [
+                "This study is outside the theory, so no rate is predicted.",
+                *self.outside,
+                "Its estimates and error bars are valid all the same.",
+            ]
         else:
             notes.append(f"Predicted rate: {self.predicted_rate:.2f}, less any ε, with a lattice built for the study.")
         title = f"The paper's assumptions, at {self.samples} samples and {len(self.decay)} derivatives"

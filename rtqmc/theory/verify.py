@@ -14,7 +14,7 @@ from rtqmc.fields.coefficient import Affine
 from rtqmc.outputs.integrals import Average
 from rtqmc.outputs.integrand import Outputs, as_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.qmc.rules import MonteCarlo, parameters
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.schemes.model import Model, require_model
 from rtqmc.theory.derivatives import MOST_ORDER, Derivatives, Index, splits
 from rtqmc.theory.functionals import FluxFunctional
@@ -40,7 +40,7 @@ def verify(
     constants, named = regularity(require_model(model)), as_outputs(outputs) if outputs else {}
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
     indices = _sampled_indices(model.dimension, whole_number("order", order, 1, MOST_ORDER), seed)
-    y = parameters(MonteCarlo(model.dimension, seed, 0).points(0, 0, samples), model.distribution)
+    y = fixed_samples(samples, model.dimension, model.distribution, seed)
     covered = {name: output for name, output in named.items() if power_of(output)}
     survey = _Survey(model, covered or {"mean flux": Average("flux")}, constants)
     step = max(1, _BATCH_NUMBERS // model._discretization.cells.weights.size)
@@ -149,7 +149,11 @@ class _Survey:
         bounded = series_of(self.model).distribution == "uniform"
         return (
             checked("norm", "C_E = 1"),
-            checked("stability", f"C_S = {c_s:.4g}"),
+            checked(
+                "stability",
+                f"C_S = {c_s:.4g}",
+                "" if source else "it bounds the flux by the source alone, which is zero.",
+            ),
             checked("recursion", "C_R = 1"),
             checked("output", "; ".join(f"{name}: {f}" for name, f in self.functionals.items()), output_note),
             checked(

@@ -29,6 +29,8 @@ HOLES = f"mesh.file='{REFERENCE / 'holes.msh'}'"
         (["mesh.file=3"], ["path in quotes"]),
         (["mesh=3"], ["Give a table"]),
         (["coefficient={kind='lognormal',modes=[1]}"], ["'quantity' is missing", "conductivity"]),
+        (["coefficient.quantity=transmissivity"], ['Give "conductivity"']),
+        (["coefficient.modes=[]"], ["modes = [0]"]),
         (["coefficient.kind=normal"], ["Did you mean 'lognormal'"]),
         (["coefficient.base=-4"], ["base is -4", "positive"]),
         (["coefficient.base='x - 0.01'"], ["base is", "positive"]),
@@ -101,6 +103,7 @@ def test_a_faulty_y_file(study, command, text, cause):
 def test_other_faults_on_the_command_line(study, command):
     for arguments, cause in [
         (("run", "absent.toml"), "no such file"),
+        (("run", REFERENCE / "holes.msh"), "a mesh, not a study"),
         (("run", study, "--set", "seed"), "section.key=TOML_VALUE"),
         (("run", study, "--out", study), "cannot be written"),
         (("paper", "afine"), "Did you mean 'affine'"),

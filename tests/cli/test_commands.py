@@ -42,6 +42,35 @@ def test_a_missed_tolerance_gives_status_3_and_still_the_result(study, command):
     assert not rtqmc.load_result("out").converged
 
 
+def test_a_tolerance_flag_replaces_a_looser_one_in_the_file(study, command):
+    study.write_text(study.read_text().replace("shifts = 4", "shifts = 4\nrelative_tolerance = 0.5"))
+    assert command("run", study).status == 0
+    assert command("run", study, "--tolerance", 1e-12).status == 3
+    assert command("run", study, "--relative-tolerance", 1e-12).status == 3
+
+
+def test_a_y_file_from_a_spreadsheet(study, command):
+    Path("y.txt").write_text('"0.5"\n1,\n-2.0D-1;\n3\n')
+    expected = rtqmc.Outflow("outlet")(rtqmc.read_study(study).discretize().solve([0.5, 1, -0.2, 3]))
+    assert command("solve", study, "--y", "y.txt", "--json").json["outputs"]["discharge"] == expected
+    Path("y.txt").write_text("0.5\n#N/A\n1\n2\n3\n")
+    assert "line 2" in command("solve", study, "--y", "y.txt").err
+
+
+@pytest.mark.parametrize(
+    ("problem", "warning"),
+    [
+        ("source='where(hypot(x - 0.31, y - 0.62) < 0.03, 1, 0)'", "does not resolve the source"),
+        ("source='where(hypot(x - 0.31, y - 0.62) < 1e-5, 1, 0)'", "zero at every quadrature point"),
+        ("source=0", "nothing drives a flow"),
+        ("source='sin(2 * pi * x)'", None),
+    ],
+)
+def test_a_source_that_the_mesh_misses_draws_a_warning(study, command, problem, warning):
+    err = command("solve", study, "--set", f"problem={{{problem}}}").err
+    assert warning in err if warning else "warning" not in err
+
+
 def test_a_folder_belongs_to_one_study(study, command):
     command("run", study, "--out", "out", "--set", FIELD)
     Path("out/notes.txt").write_text("mine")

@@ -40,7 +40,7 @@ def test_listed_modes_can_be_sent_to_a_worker():
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: as_modes([]), "modes listed is 0"),
+        (lambda: as_modes([]), "list of modes is empty"),
         (lambda: as_modes("x"), "or a list"),
         (lambda: as_modes(Sine), "or a list"),
         (lambda: as_modes(["x", None]), "mode 2"),

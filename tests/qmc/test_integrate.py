@@ -87,8 +87,15 @@ def test_the_variance_is_unbiased_even_for_one_point():
 
 
 def test_a_constant_has_no_error_and_no_rate():
-    result = rtqmc.integrate(lambda y: np.ones(len(y)), 2, points=16)
+    with pytest.warns(rtqmc.RtqmcWarning, match="same value at all 256 samples"):
+        result = rtqmc.integrate(lambda y: np.ones(len(y)), 2, points=16)
     assert (result.mean, result.variance, result.error, result.rate) == (1, 0, 0, None)
+
+
+def test_a_rare_event_does_not_meet_a_tolerance_by_staying_unseen():
+    for seed in range(5):
+        result = rtqmc.integrate(lambda y: y.sum(axis=1) > 6, 4, "normal", relative_tolerance=0.2, seed=seed)
+        assert result.mean == pytest.approx(stats.norm.sf(3), rel=0.4)
 
 
 def test_overflowing_sums_are_refused():
@@ -128,6 +135,8 @@ def test_memory_does_not_grow_with_the_points():
         ({"lattice": "cbc"}, "needs a coefficient"),
         ({"pionts": 4}, "Did you mean 'points'"),
         ({"tolerance": 0}, "above 0"),
+        ({"checkpoint": "."}, "path of a file"),
+        ({"checkpoint": 3}, "path of a file"),
         ({"workers": 0}, "workers is 0"),
     ],
 )

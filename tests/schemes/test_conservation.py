@@ -135,3 +135,42 @@ def test_separate_ponds_at_rest_have_no_flux(scheme):
     solution = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 7.3, "outlet": -2.1}), scheme).solve()
     assert solution.mass_defect == 0
     assert_close(solution.u, np.where(mesh.centres[0] < 1.5, 7.3, -2.1), 1e-14)
+
+
+def strips(width, low, across):
+    """Five strips of conductivity 1 and `low`, on 20 × 20 cells of aspect ratio `width`, with flow upwards."""
+    fem = skfem.MeshTri.init_tensor(np.linspace(0, width, 21), np.linspace(0, 1, 21))
+    fem = fem.with_boundaries({"top": lambda x: x[1] == 1, "bottom": lambda x: x[1] == 0})
+    field = fixed(lambda x: np.where((5 * x[1] if across else 5 * x[0] / width) // 1 % 2, low, 1.0))
+    discharge = width / (0.6 + 0.4 / low) if across else width * (0.6 + 0.4 * low)
+    return rtqmc.Problem(fem, field, dirichlet={"bottom": 1, "top": 0}), discharge
+
+
+@pytest.mark.parametrize("width", [1, 10, 1e3, 1e4])
+@pytest.mark.parametrize("low", [1, 1 / 9000])
+def test_stretched_cells_cost_no_accuracy(width, low):
+    problem, discharge = strips(width, low, across=False)
+    assert_close(rtqmc.Outflow("top")(rtqmc.discretize(problem).solve([[0.0]] * 2)), [discharge] * 2, 1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["rt", "conforming"])
+@pytest.mark.parametrize("solver", ["auto", "superlu"])
+def test_layers_of_stretched_cells_are_right_or_refused(scheme, solver):
+    problem, discharge = strips(30, 1e-10, across=True)
+    assert rtqmc.Outflow("top")(rtqmc.discretize(problem, scheme, solver=solver).solve()) == pytest.approx(
+        discharge, 1e-9
+    )
+    problem, discharge = strips(1e4, 1e-12, across=True)
+    try:
+        value = rtqmc.Outflow("top")(rtqmc.discretize(problem, scheme, solver=solver).solve())
+    except rtqmc.SampleError as error:
+        assert "aspect ratio" in str(error)
+    else:
+        assert value == pytest.approx(discharge, 1e-9)
+
+
+def test_corrections_that_stall_at_rounding_are_accepted():
+    field = fixed(lambda x: np.where(np.abs(x - 0.5).max(axis=0) < 0.2, 1e-10, 1.0))
+    solution = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 20), field, dirichlet=FLOW), "ldg-h:1").solve()
+    assert_conservative(solution)
+    assert rtqmc.Point("u", [0.5, 0.5])(solution) == pytest.approx(0.5, abs=1e-8)

@@ -55,7 +55,7 @@ def orders(scheme, cell):
 
 
 def assert_converges(scheme, coarse, fine):
-    before, after = (errors(rtqmc.discretize(manufactured(mesh), scheme)) for mesh in (coarse, fine))
+    before, after = (errors(rtqmc.discretize(manufactured(mesh), scheme, tau=3.0)) for mesh in (coarse, fine))
     assert (np.log2(before / after) > orders(scheme, fine.cell_type) - 0.2).all(), np.log2(before / after)
     assert (after < 3.0 * fine.cell_measures.mean() ** (orders(scheme, fine.cell_type) / fine.dim)).all(), after
 

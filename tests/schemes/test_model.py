@@ -64,3 +64,9 @@ def test_the_gradient_goes_out_as_a_scikit_fem_function():
     problem = rtqmc.Problem(box_mesh("triangle", 3, 0.2), fixed(4.0), dirichlet="2 * x - y")
     basis, vector = rtqmc.discretize(problem).solve().to_skfem("gradient")
     np.testing.assert_allclose(np.asarray(basis.interpolate(vector)).reshape(2, -1).T, [[2, -1]] * basis.dx.size)
+
+
+def test_a_long_1d_mesh_has_a_shallow_tree():
+    model = flow_model(mesh=box_mesh("interval", 4000))
+    assert len(model._route.solver.analysis.levels) < 40
+    assert rtqmc.Outflow("outlet")(model.solve(np.zeros((2, 6)))) == pytest.approx([1, 1], rel=1e-10)

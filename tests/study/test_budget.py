@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import zeta
 from support import box_mesh, flow_model
 
 import rtqmc
@@ -48,3 +49,27 @@ def test_listed_modes_are_not_truncated_and_fields_have_a_budget():
     assert budget.outputs["head"].truncation == 0
     assert 1 / 3 < budget.outputs["head"].discretization / (0.25 / 12**0.5) < 3  # u = 1 − x, by steps
     assert "finer mesh" in str(budget)
+
+
+@pytest.mark.parametrize(
+    "modes",
+    [rtqmc.Sine(3), rtqmc.Sine(10, 0.3), rtqmc.Matern(6, 0.3, smoothness=np.inf), rtqmc.Matern(16, 0.05)],
+    ids=repr,
+)
+@pytest.mark.filterwarnings("ignore:the 16 modes capture")
+def test_truncation_of_modes_that_do_not_fall_geometrically(modes):
+    field = rtqmc.Lognormal(modes, quantity="resistivity")
+    problem = rtqmc.Problem(box_mesh("interval", 64), field, dirichlet={"outlet": 0}, neumann={"inlet": -1})
+    budget = rtqmc.budget(rtqmc.discretize(problem), {"energy": rtqmc.Energy()}, refinements=1, points=64, workers=1)
+    x = (np.arange(500) + 0.5) / 500
+    kept, whole = (problem.modes(x[None]) ** 2).sum(axis=1), 1.0
+    if isinstance(modes, rtqmc.Sine):
+        j = np.arange(1.0, 300)
+        whole = np.sin(np.pi * np.outer(x, j)) ** 2 @ j ** (-4 * modes.decay) + zeta(4 * modes.decay, 300) / 2
+    assert 1 / 3 < budget.outputs["energy"].truncation / np.mean(np.exp(whole / 2) - np.exp(kept / 2)) < 3
+
+
+def test_a_box_that_cuts_cells_adds_no_error_of_its_own():
+    outputs = {"box": rtqmc.Field("u", [[0.21, 0.21], [0.63, 0.63]]), "all": rtqmc.Field("u")}
+    errors = rtqmc.budget(flow_model(modes=[0.1]), outputs, points=4).outputs
+    assert errors["box"].discretization < errors["all"].discretization

@@ -9,7 +9,7 @@ OUTPUTS = {
     "velocity": rtqmc.Average("flux"),
     "flux": rtqmc.Field("flux", variance=True),
     "gradient": rtqmc.Field("gradient"),
-    "head": rtqmc.Field("u", [[0.0] * 3, [0.55] * 3], variance=True),
+    "head": rtqmc.Field("u", [[0.0] * 3, [0.5] * 3], variance=True),
 }
 
 
@@ -20,12 +20,15 @@ def outputs_for(dim):
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
 def test_without_randomness_the_levels_sum_to_the_finest_solution(scheme, cell):
     dim = CELLS[cell][1]
-    mesh, levels = box_mesh(cell, 2, 0.2 * (cell != "hexahedron")), 2 if dim == 3 else 3
+    mesh, levels = box_mesh(cell, 2, 0.05 * (cell != "hexahedron")), 2 if dim == 3 else 3
     model, outputs = flow_model(scheme, mesh, modes=[0.0], source="exp(2 * x)"), outputs_for(dim)
     result = rtqmc.estimate(model, outputs, levels=levels, points=2, shifts=2)
     finest = model.on(mesh.refined(levels - 1)).solve()
-    for name, output in outputs.items():
-        assert_close(result[name].mean, output(finest), 1e-10)
+    children = result["head"].cells
+    assert len(children) == 2 ** (dim * (levels - 1)) * len(outputs["head"](model.solve()))
+    assert_close(result["head"].mean, rtqmc.Field("u")(finest)[children], 1e-10)
+    for name in outputs.keys() - {"head"}:
+        assert_close(result[name].mean, outputs[name](finest), 1e-10)
     if is_conservative(scheme):
         assert result.mass_defect < 1e-10
     elif dim > 1:
@@ -33,7 +36,7 @@ def test_without_randomness_the_levels_sum_to_the_finest_solution(scheme, cell):
 
 
 def test_agrees_with_one_level_on_the_finest_mesh():
-    model, outputs = flow_model(source="x"), outputs_for(2)
+    model, outputs = flow_model(mesh=box_mesh("triangle", 4), source="x"), outputs_for(2)
     many = rtqmc.estimate(model, outputs, levels=3, relative_tolerance=2e-3, workers=1)
     one = rtqmc.estimate(model.on(model.mesh.refined(2)), outputs, points=256, seed=1, workers=1)
     assert many.converged
