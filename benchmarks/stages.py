@@ -1,0 +1,42 @@
+"""Where the time of the paper's lognormal case goes, by cProfile.
+
+python benchmarks/stages.py
+"""
+
+import cProfile
+import pstats
+
+from common import MESHES, lognormal_case, print_heading, print_row
+
+import rtqmc
+
+CASES = [("rt", 2000, 512), ("rt", 20000, 64), ("rt-h", 2000, 256), ("ldg-h:1", 2000, 128)]
+
+
+def shares(scheme, size, points):
+    problem, fields = lognormal_case(MESHES / f"square-{size}.msh")
+    model, profile = rtqmc.discretize(problem, scheme), cProfile.Profile()
+    rtqmc.estimate(model, fields, points=2, workers=1)
+    profile.runcall(rtqmc.estimate, model, fields, points=points, shifts=4, workers=1)
+    calls = pstats.Stats(profile).stats
+
+    def within(file, function):
+        return sum(entry[3] for (path, _, name), entry in calls.items() if path.endswith(file) and name == function)
+
+    whole, solving = within("estimate.py", "estimate"), within("model.py", "_solve_batch")
+    stages = {
+        "the coefficient": within("table.py", "__call__"),
+        "clearing and assembling the factors' storage": within("solvers.py", "__call__"),
+        "factoring the fronts": within("fronts.py", "factor"),
+        "scattering their updates, and the solves": within("cholesky.py", "solve") - within("fronts.py", "factor"),
+    }
+    stages["work on the cells: condensing, loads, the balance check"] = solving - sum(stages.values())
+    stages["mean fields, points and sums"] = whole - solving
+    return {stage: f"{seconds / whole:.0%}" for stage, seconds in stages.items()}
+
+
+if __name__ == "__main__":
+    columns = [shares(*case) for case in CASES]
+    print_heading("Stage", *(f"`{scheme}`, {size:,}" for scheme, size, _ in CASES))
+    for stage in columns[0]:
+        print_row(stage, *(column[stage] for column in columns))
