@@ -1,4 +1,4 @@
-"""rtqmc against its peers, per sample, on one thread. Needs the `bench` extra; takes about 25 minutes.
+"""rtqmc against its peers, per sample, on one thread. Needs the `bench` extra; takes about 20 minutes.
 
     python benchmarks/speed.py [--rounds 3] [--seconds 20] [--only rt:2000 ...]
 
@@ -25,7 +25,7 @@ ROWS = [
     ("conforming", "2000", 4, ["skfem"]),
     ("rt", "cube", 2, []),
 ]
-PEER_SECONDS = 6
+PEER_SECONDS = 4
 AGREEMENT = 1e-7
 
 

@@ -8,7 +8,7 @@ STORED = 4.0  # one number of the factor, through all its passes over memory
 SCATTERED = 1.5  # one number of a Schur update
 LANE_PRODUCT = 0.5  # one multiply-add by einsum across samples
 BLAS_PRODUCT = 0.07  # one multiply-add by BLAS
-PIVOT_BLOCK = 1.5  # one number of a pivot block, besides its products
+PIVOT_BLOCK = 5.0  # one number of a pivot block, besides its products
 BLAS_FRONT = 100.0  # starting BLAS on one front
 
 BLAS_PIVOTS = 3  # from this many pivots on, a front's products go through BLAS

@@ -1,11 +1,12 @@
 """The symbolic factorization: from an ordering to a tree of dense fronts."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from scipy import sparse
 
 from rtqmc.base.arrays import Ints
-from rtqmc.linalg.costs import front_cost
+from rtqmc.linalg.costs import LANE_PIVOTS, front_cost
 from rtqmc.linalg.sparse import Sparse
 
 
@@ -42,11 +43,26 @@ def elimination_levels(pattern: Sparse, order: Ints) -> list[list[Front]]:
                 front.cost = merged_cost
             else:
                 child.border = [unknowns[index] for index in child_border]
-                front.height = max(front.height, child.height + 1)
-                levels.setdefault(child.height, []).append(child)
+                front.height = max(front.height, _place(child, levels) + 1)
 
         if border:
             waiting.setdefault(min(border), []).append((front, border))
         else:
-            levels.setdefault(front.height, []).append(front)
+            _place(front, levels)
     return [levels[height] for height in sorted(levels)]
+
+
+def _place(front: Front, levels: dict[int, list[Front]]) -> int:
+    """Add a finished front to `levels`, as a chain of narrower ones if that is cheaper. Gives its top's height."""
+    chain, pivots = [front], front.pivots
+    if (count := -(-len(pivots) // LANE_PIVOTS)) > 1:
+        ends = pairwise(len(pivots) * index // count for index in range(count + 1))
+        costs = {(a, b): front_cost(b - a, len(pivots) - b + len(front.border)) for a, b in ends}
+        if sum(costs.values()) < front.cost:
+            chain = [
+                Front(pivots[a:b], pivots[b:] + front.border, front.height + link, cost)
+                for link, ((a, b), cost) in enumerate(costs.items())
+            ]
+    for link in chain:
+        levels.setdefault(link.height, []).append(link)
+    return chain[-1].height

@@ -81,7 +81,7 @@ class CondensedSystem:
         """m (dofs, B), d (cells, n − 1, B) and z (cells, rows, B). Without `data`, only r drives the flow."""
         response, excess = factored.response, self.excess * data
         m = np.repeat(self.trace.values[:, None] * data, factored.samples, axis=1)
-        z = self._respond(response, np.repeat(self.boundary_push * data, factored.samples, axis=2), drive)
+        z = self._respond(response, self.boundary_push * data, drive, factored.samples)
         moments = cellwise(self.transposed, z)
         # A push that the first solve absorbs whole leaves no flux to measure an imbalance against.
         floor = self.largest_moment if data else _largest(moments)
@@ -94,7 +94,11 @@ class CondensedSystem:
         for _ in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
             imbalance = self._sum(moments) + excess
-            sound = settled & (_largest(imbalance) <= _IMBALANCE * np.maximum(_largest(moments), floor))
+            needed = _largest(imbalance) / _IMBALANCE
+            # Some of the cells mostly show flux enough, and then the rest need not be read.
+            sound = settled & (needed <= np.maximum(_largest(moments[::16]), floor))
+            if not sound.all():
+                sound = settled & (needed <= np.maximum(_largest(moments), floor))
             if sound.all():
                 return m, d, z
             # The flux is corrected itself: recomputing it from m would lose the digits just won.
@@ -107,16 +111,13 @@ class CondensedSystem:
             settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
         raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
 
-    def _respond(self, response: Response, push: Floats, drive: Floats | None) -> Floats:
-        """`W (r − push)`, which overwrites `push`."""
-        own = push[:, : self.law.size]
-        if drive is None:
-            np.negative(push, out=push)
-        else:
-            np.subtract(drive, own, out=own)
-            np.negative(push[:, self.law.size :], out=push[:, self.law.size :])
-        response.apply(own)
-        return push
+    def _respond(self, response: Response, push: Floats, drive: Floats | None, samples: int = 0) -> Floats:
+        """`W (r − push)`. It overwrites `push`, unless that is one column to be spread over `samples`."""
+        size, z = self.law.size, np.empty((*push.shape[:2], samples)) if samples else push
+        np.subtract(0.0 if drive is None else drive, push[:, :size], out=z[:, :size])
+        np.negative(push[:, size:], out=z[:, size:])
+        response.apply(z[:, :size])
+        return z
 
     def _product(self, response: Response, x: Floats) -> Floats:
         push = cellwise(self.coupling, self._by_cell(self.free_differences @ x))

@@ -14,6 +14,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg.dense import cellwise, invert
 from rtqmc.linalg.sparse import add_product, scatter, sparse_map
 
+_BLOCK_ROWS = 512
 _BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
 
 
@@ -38,7 +39,7 @@ class Law(Protocol):
         """W, and r (cells, nz, B or 1) unless it is zero."""
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
-        """A function that adds `couplingᵀ W coupling` (cells, n, n) to the storage rows `targets`, but -1."""
+        """A function that sums `couplingᵀ W coupling` (cells, n, n) into the rows `targets` of a cleared storage."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,14 @@ class MeanLaw:
         """The global matrix is one sparse product with the cells' numbers."""
         cells = np.arange(len(coupling))[:, None, None]
         assembly = sparse_map(targets, cells, coupling.transpose(0, 2, 1) @ coupling, (size, len(cells)))
+        step = max(_BLOCK_ROWS, size // 256)
+        parts = [(slice(start, start + step), assembly[start : start + step]) for start in range(0, size, step)]
 
         def assemble(response: Scalars, storage: Floats) -> None:
-            add_product(assembly, response.factors[:, 0], storage)
+            factors = np.ascontiguousarray(response.factors[:, 0])
+            for rows, part in parts:  # each part is still in the cache from being cleared
+                storage[rows].fill(0.0)
+                add_product(part, factors, storage[rows])
 
         return assemble  # type: ignore[return-value]
 
@@ -100,6 +106,7 @@ class PointLaw:
         assembly = scatter(targets[:, rows, columns], size)
 
         def assemble(response: Scalars, storage: Floats) -> None:
+            storage.fill(0.0)
             add_product(assembly, cellwise(table, response.factors).reshape(-1, storage.shape[1]), storage)
 
         return assemble  # type: ignore[return-value]
@@ -164,6 +171,7 @@ class MatrixLaw:
         assemblies: dict[tuple[int, int], object] = {}
 
         def assemble(response: Inverses, storage: Floats) -> None:
+            storage.fill(0.0)
             for cells, inverse in response.blocks:
                 if (key := (cells.start, cells.stop)) not in assemblies:
                     assemblies[key] = scatter(targets[cells], size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtqmc.base.checks import require_memory
+from rtqmc.base.checks import machine_memory, require_memory
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
@@ -14,9 +14,10 @@ from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.quadrature import rule
 from rtqmc.schemes.solvers import DirectSolver
 
-DEFAULT_MEMORY_GB = 3.6
+_DEFAULT_CELLS, _DEFAULT_GB = (20_000, 200_000), (0.95, 3.6)  # in 3D, always the larger
+_SMALLEST_DEFAULT_BATCH = 8
 _INTERPRETER_BYTES = 150e6
-_BYTES_FOR_128 = 1.5e6  # a sample. A batch saves NumPy calls and loses cache; the best size falls as the root.
+_BYTES_FOR_128 = 5e6  # a sample. A batch saves NumPy calls and loses cache; the best size falls as the root.
 _SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
 _TRIAL_SAMPLES = 4
 
@@ -58,6 +59,16 @@ def trial_contrasts(discretization: Discretization) -> tuple[float, float]:
     return contrast, float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1))))
 
 
+def _by_default(discretization: Discretization, fixed: float, per_sample: float) -> float:
+    """The samples that fit the default budget. Tiny batches are slow, so a costly model may take more."""
+    mesh = discretization.mesh
+    budget = _DEFAULT_GB[1] if mesh.dim == 3 else np.interp(mesh.cell_count, _DEFAULT_CELLS, _DEFAULT_GB)
+    at_most = (1e9 * _DEFAULT_GB[1] - fixed) / per_sample
+    if at_most < 1:
+        at_most = (machine_memory() / 2 - fixed) / per_sample
+    return max(float(1e9 * budget - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
+
+
 def plan(
     discretization: Discretization, solver: DirectSolver, choice: str, spread: float, memory_gb: float | None
 ) -> Plan:
@@ -79,7 +90,7 @@ def plan(
         cost = analysis.cost
         per_sample = shared_bytes + 9.0 * analysis.entries + 24.0 * analysis.largest_front**2
 
-    affordable = ((memory_gb or DEFAULT_MEMORY_GB) * 1e9 - fixed) / per_sample
+    affordable = (1e9 * memory_gb - fixed) / per_sample if memory_gb else _by_default(discretization, fixed, per_sample)
     if memory_gb and affordable < 1:
         raise InputError(
             f"the memory budget is {memory_gb:g} GB, and one sample at a time needs "

@@ -5,12 +5,13 @@ from threading import local
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg.cholesky import Analysis, BatchCholesky, analyse
 from rtqmc.linalg.ordering import dissection_stages
 from rtqmc.linalg.single import SingleFactor, SingleLayout
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
 from rtqmc.schemes.laws import Law, Response
 
 _LARGEST_KEPT_BYTES = 31 * 2**20
@@ -31,15 +32,13 @@ class Assembly:
 
         rest = solver.coupling[:, size:]
         constant = np.bincount(targets[wanted], (rest.mT @ rest)[wanted], layout.size)
-        self._held = np.flatnonzero(constant)
-        self._constant = constant[self._held, None]
+        self._constant = sparse.csc_array(constant[:, None].astype(float))
         self._assemble = solver.law.assembler(solver.coupling[:, :size], targets, layout.size)
 
     def __call__(self, response: Response, storage: Floats) -> Floats:
         """Fill `storage`, shape (layout.size, B)."""
-        storage.fill(0.0)
-        storage[self._held] = self._constant
         self._assemble(response, storage)
+        add_product(self._constant, np.ones((1, storage.shape[1])), storage)
         return storage
 
 
