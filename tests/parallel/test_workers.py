@@ -57,7 +57,7 @@ def test_each_worker_gets_the_job_once_and_uses_one_thread(eager_pool, tmp_path)
 
 
 def test_a_short_run_starts_no_pool():
-    assert rtqmc.integrate(lambda y: np.full(len(y), os.getpid()), 1, workers=2).mean == os.getpid()
+    assert rtqmc.integrate(lambda y: y[:, 0] + os.getpid(), 1, workers=2).mean == pytest.approx(os.getpid(), abs=0.1)
 
 
 def test_a_killed_workers_chunk_is_redone(eager_pool, tmp_path):
@@ -87,7 +87,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "workers._SECONDS_WORTH_A_POOL = -1\n"
         "print('started')\n"
         "parent = os.getpid()\n"
-        "print(rtqmc.integrate(lambda y: np.full(len(y), os.getpid() != parent), 1, workers=2).mean)\n"
+        "print(round(rtqmc.integrate(lambda y: y[:, 0] + (os.getpid() != parent), 1, workers=2).mean, 3))\n"
     )
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert (done.stdout, done.stderr) == ("started\n1.0\n", "")

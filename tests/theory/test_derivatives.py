@@ -34,6 +34,6 @@ def test_every_coefficient_against_finite_differences(kind, quantity, gevrey):
 
 @pytest.mark.parametrize(("index", "cause"), [((0, 0), "each once"), ((3,), "from 0 to 2"), (1, "tuple")])
 def test_bad_indices(index, cause):
-    problem = rtqmc.Problem(box_mesh("triangle", 2), rtqmc.Lognormal(rtqmc.Sine(3), quantity="resistivity"))
+    problem = rtqmc.Problem(box_mesh("triangle", 2), rtqmc.Lognormal(rtqmc.Sine(3), quantity="resistivity"), source=1)
     with pytest.raises(rtqmc.InputError, match=cause):
         rtqmc.flux_derivatives(rtqmc.discretize(problem), Y, [index])
