@@ -1,4 +1,4 @@
-"""Four levels against one, to the same tolerance, on one worker. Takes about 5 minutes.
+"""Four levels against one, to the same tolerance, on one worker. Takes about 3 minutes.
 
 python benchmarks/multilevel.py
 """
@@ -9,7 +9,7 @@ from common import print_heading, print_row
 
 import rtqmc
 
-LEVELS, TOLERANCE = 4, 1e-3
+LEVELS, TOLERANCE = 4, 2e-3
 
 
 def main():

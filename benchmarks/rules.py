@@ -1,4 +1,4 @@
-"""The error against the number of solves, for every rule on the paper's four cases. Takes about 10 minutes.
+"""The error against the number of solves, for every rule on the paper's four cases. Takes about 5 minutes.
 
     python benchmarks/rules.py [--kuo FILE] [--figure FILE]
 

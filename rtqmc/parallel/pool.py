@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import loky
 import psutil
 
-from rtqmc.parallel.parcel import Parcel, run_parcel
+from rtqmc.parallel.parcel import Parcel, ParcelMissingError, run_parcel
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -32,6 +33,8 @@ def _serve(parent: int) -> None:
             pass
         os._exit(1)
 
+    # loky takes a worker that grows by 300 MB for a leak and restarts it, but a large model is just that.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
@@ -62,8 +65,8 @@ class _Worker:
         self.tasks = [task for task in self.tasks if not task.done()]
         return len(self.tasks)
 
-    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any) -> Future[Any]:
-        contents = None if parcel.key in self.keys else parcel.contents
+    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
+        contents = None if parcel.key in self.keys and not again else parcel.contents
         with _interrupts_held():
             self.tasks.append(self.executor.submit(run_parcel, parcel.key, contents, live_keys, argument))
         self.keys = self.keys & live_keys | {parcel.key}
@@ -73,7 +76,7 @@ class _Worker:
 class Pool:
     """`count` processes, started by loky, which does not run the caller's script again."""
 
-    lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
+    lost: tuple[type[BaseException], ...] = (BrokenExecutor, ParcelMissingError)
 
     def __init__(self, count: int) -> None:
         self._workers = [_Worker() for _ in range(count)]
@@ -86,11 +89,11 @@ class Pool:
         """Give the task to the least busy worker, and replace that worker if it has died."""
         index = min(range(self.size()), key=lambda index: self._workers[index].backlog())
         try:
-            return self._workers[index].submit(parcel, live_keys, argument)
+            return self._workers[index].submit(parcel, live_keys, argument, again)
         except BrokenExecutor:
             self._workers[index].executor.shutdown(kill_workers=True)
             self._workers[index] = _Worker()
-            return self._workers[index].submit(parcel, live_keys, argument)
+            return self._workers[index].submit(parcel, live_keys, argument, again)
 
     def result(self, future: Future[Any]) -> Any:
         """Wait for a task."""

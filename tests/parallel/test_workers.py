@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -54,6 +55,21 @@ def test_each_worker_gets_the_job_once_and_uses_one_thread(eager_pool, tmp_path)
     assert len(traveller.arrivals()) == len(set(traveller.arrivals())) == 2
     assert not any(psutil.pid_exists(pid) for pid in traveller.arrivals())
     assert all("tracker" in " ".join(child.cmdline()) for child in set(psutil.Process().children()) - before)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_worker_that_grows_large_is_not_restarted(eager_pool, tmp_path):
+    traveller, held = Traveller(tmp_path), []
+
+    def function(y):
+        if traveller.calls == 4:
+            held.append(np.ones(50_000_000))
+        time.sleep(0.1)
+        return traveller(y)
+
+    rtqmc.integrate(function, 2, points=2**12, workers=2)
+    assert len(traveller.arrivals()) == 2
 
 
 def test_a_short_run_starts_no_pool():
