@@ -61,10 +61,7 @@ def measure(mesh, scheme, others, options):
             raise SystemExit(f"{peer} {route} disagrees: {theirs} against {ours}")
 
     pilot, _ = child("contenders.py", "study", "rtqmc", mesh, scheme, 2, 16)
-    times, samples = (
-        {name: [] for name in ("rtqmc", "tuned", *others)},
-        1.1 * options.seconds / pilot["seconds"],
-    )
+    times, samples = ({name: [] for name in ("rtqmc", "tuned", *others)}, 1.1 * options.seconds / pilot["seconds"])
     for _ in range(options.rounds):
         per_sample, samples = time_ours(mesh, scheme, samples, options.seconds)
         fastest = {"rtqmc": per_sample}

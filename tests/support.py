@@ -35,10 +35,7 @@ def with_ends(mesh):
     """Name the faces of least and greatest x, and the rest."""
     mesh = rtqmc.Problem(mesh, fixed()).mesh
     low, high = mesh.bounds[:, 0]
-    ends = {
-        "inlet": lambda x: x[0] - low < 1e-6 * (high - low),
-        "outlet": lambda x: high - x[0] < 1e-6 * (high - low),
-    }
+    ends = {"inlet": lambda x: x[0] - low < 1e-6 * (high - low), "outlet": lambda x: high - x[0] < 1e-6 * (high - low)}
     walls = {"walls": lambda x: ~ends["inlet"](x) & ~ends["outlet"](x)} if mesh.dim > 1 else {}
     return mesh.with_boundaries(ends | walls)
 

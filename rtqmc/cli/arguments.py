@@ -84,12 +84,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add("--scheme", metavar="NAME", help="rt, rt-h, bdm, bdm-h, ldg-h, edg or conforming")
     add("--degree", type=int, metavar="K", help="the scheme's degree")
     if samples:
-        add(
-            "--points",
-            type=int,
-            metavar="N",
-            help="per shift, a power of two; with a tolerance, the most to use",
-        )
+        add("--points", type=int, metavar="N", help="per shift, a power of two; with a tolerance, the most to use")
     add("--shifts", type=int, metavar="R", help="independent random shifts")
     add("--seed", type=int, metavar="S", help="fixes the shifts")
     add("--lattice", metavar="FILE", help="a generating vector, or default, cbc or cbc-theory")

@@ -15,12 +15,7 @@ def run(options: Namespace) -> int:
     with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
         with located(study.path):
             errors = budget(
-                model,
-                study.outputs,
-                refinements=options.refinements,
-                workers=workers,
-                progress=True,
-                **study.sampling,
+                model, study.outputs, refinements=options.refinements, workers=workers, progress=True, **study.sampling
             )
         common.publish(options, folder, errors)
     common.announce(folder)

@@ -14,10 +14,7 @@ def run(options: Namespace) -> int:
     studies = {case: common.load_study(options, CASES_FOLDER / f"{case}.toml") for case in cases}
     # The cases differ only in their coefficients, which their own checkpoints guard, so they can share a folder.
     description = studies[cases[0]].describe() | {"coefficient": [s for s in options.set if "coefficient" in s]}
-    with (
-        common.open_workers(options) as workers,
-        common.named_folder(options, "paper", description) as folder,
-    ):
+    with common.open_workers(options) as workers, common.named_folder(options, "paper", description) as folder:
         results = {
             case: study.run(
                 workers=workers,

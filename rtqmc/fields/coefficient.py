@@ -37,12 +37,7 @@ class Series:
     _flat_offset: ClassVar[float]  # a Gevrey ξ is flat at minus this
 
     def __init__(
-        self,
-        modes: Modes | Sequence[Data],
-        *,
-        quantity: str,
-        base: RegionData = 1.0,
-        gevrey: float | None = None,
+        self, modes: Modes | Sequence[Data], *, quantity: str, base: RegionData = 1.0, gevrey: float | None = None
     ) -> None:
         vars(self).update(
             modes=as_modes(modes),

@@ -12,10 +12,7 @@ _MOST_ITERATIONS = 2000
 
 
 def conjugate_gradients(
-    product: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
-    rhs: Floats,
-    reduction: float,
+    product: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], rhs: Floats, reduction: float
 ) -> Floats:
     """Solve for each column of `rhs` until its preconditioned residual has shrunk by `reduction`."""
     x, residual = np.zeros_like(rhs), rhs.copy()

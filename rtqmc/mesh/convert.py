@@ -72,11 +72,7 @@ def raw_from_skfem(fem: skfem.Mesh) -> RawMesh:
 
 
 def _raw(
-    kind: CellKind,
-    points: Floats,
-    nodes: Ints,
-    regions: Mapping[str, ArrayLike],
-    boundaries: Mapping[str, ArrayLike],
+    kind: CellKind, points: Floats, nodes: Ints, regions: Mapping[str, ArrayLike], boundaries: Mapping[str, ArrayLike]
 ) -> RawMesh:
     groups = {str(name): _members(f"region {name!r}", cells, nodes.shape[1]) for name, cells in regions.items()}
     blocks = [Block(kind.meshio_name, nodes, groups)]

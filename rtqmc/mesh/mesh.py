@@ -152,11 +152,7 @@ class Mesh:
         """A SHA-256 of the coordinates, cells and names, whatever scikit-fem's numbering of facets."""
         regions, boundaries = sorted(self.regions), sorted(self.boundaries)
         facets = [np.sort(self.fem.facets[:, self.boundaries[name]], axis=0) for name in boundaries]
-        whole = [
-            self.fem.t,
-            *(self.regions[name] for name in regions),
-            *(f[:, np.lexsort(f)] for f in facets),
-        ]
+        whole = [self.fem.t, *(self.regions[name] for name in regions), *(f[:, np.lexsort(f)] for f in facets)]
         header = [self.cell_type, self.frame.axes, regions, boundaries, [array.shape for array in whole]]
         digest = hashlib.sha256(json.dumps(header).encode())
         for array in (np.array(self.frame.corner), self.fem.p):

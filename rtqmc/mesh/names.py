@@ -1,12 +1,13 @@
 """Named sets of cells or facets."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError
+from rtqmc.base.frozen import FrozenMapping
 
 Predicate = Callable[[Floats], Bools]
 _Array = TypeVar("_Array", bound=np.ndarray)
@@ -18,26 +19,14 @@ def read_only(array: _Array) -> _Array:
     return array
 
 
-class NamedSets(Mapping[str, Ints]):
+class NamedSets(FrozenMapping):
     """An immutable mapping from names to sorted, distinct indices."""
 
     def __init__(self, sets: Mapping[str, Ints]) -> None:
-        self._sets = {name: read_only(np.unique(members).astype(np.intp)) for name, members in sets.items()}
-
-    def __getitem__(self, name: str) -> Ints:
-        return self._sets[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sets)
-
-    def __len__(self) -> int:
-        return len(self._sets)
-
-    def __repr__(self) -> str:
-        return repr(self._sets)
+        super().__init__({name: read_only(np.unique(members).astype(np.intp)) for name, members in sets.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NamedSets, (self._sets,)
+        return NamedSets, (self._items,)
 
 
 def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> dict[str, Ints]:

@@ -34,12 +34,7 @@ class LevelDifference:
 
         cheap, dear = coarse.workload, self.fine.workload
         self.workload = Workload(
-            dear.dimension,
-            dear.distribution,
-            dear.batch,
-            dear.seconds + cheap.seconds,
-            dear.memory + cheap.memory,
-            2,
+            dear.dimension, dear.distribution, dear.batch, dear.seconds + cheap.seconds, dear.memory + cheap.memory, 2
         )
 
     def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:

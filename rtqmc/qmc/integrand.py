@@ -52,10 +52,7 @@ class FunctionIntegrand:
     """A vectorised function of y (samples, s), as the one quantity "value"."""
 
     def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
-        self.function, self.workload = (
-            function,
-            Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)),
-        )
+        self.function, self.workload = (function, Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)))
 
     def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
         """The moments of the function's values."""

@@ -111,10 +111,7 @@ def _is_met(tally: Tally, key: str, tolerance: Tolerance) -> bool:
 
 @contextmanager
 def open_run(
-    source: PointSource,
-    execution: Execution,
-    study: Mapping[str, Any],
-    sketches: Callable[[], dict[str, list[float]]],
+    source: PointSource, execution: Execution, study: Mapping[str, Any], sketches: Callable[[], dict[str, list[float]]]
 ) -> Iterator[Run]:
     """A run that saves its sums however it ends. `study` and `sketches` tie a checkpoint to it."""
     with ExitStack() as stack:

@@ -84,12 +84,7 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
             arrows = field.mean[position[position >= 0], :2]
             lengths = np.maximum(np.linalg.norm(arrows, axis=1), 1e-300)
             all_axes[0].quiver(
-                *grid[:2, position >= 0],
-                *arrows.T / lengths,
-                color="white",
-                pivot="mid",
-                angles="xy",
-                scale=30,
+                *grid[:2, position >= 0], *arrows.T / lengths, color="white", pivot="mid", angles="xy", scale=30
             )
 
 

@@ -64,17 +64,7 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The estimate as `result.json` holds it."""
-        keys = (
-            "mean",
-            "variance",
-            "interval",
-            "error",
-            "rate",
-            "guaranteed_rate",
-            "converged",
-            "bias",
-            "replicates",
-        )
+        keys = ("mean", "variance", "interval", "error", "rate", "guaranteed_rate", "converged", "bias", "replicates")
         return {key: _plain(getattr(self, key)) for key in keys} | {"history": [s._asdict() for s in self.history]}
 
     def __repr__(self) -> str:

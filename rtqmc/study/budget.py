@@ -86,10 +86,7 @@ def budget(
     Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: with
     a half and a quarter of the modes, and on `refinements` finer meshes (2, or 1 if that would be very large).
     """
-    options, integrand = (
-        Sampling.from_options(sampling),
-        ModelIntegrand(require_model(model), as_outputs(outputs)),
-    )
+    options, integrand = (Sampling.from_options(sampling), ModelIntegrand(require_model(model), as_outputs(outputs)))
     if refinements is None:
         refinements = 2 if model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT else 1
     steps = [LevelDifference(integrand)]

@@ -150,8 +150,4 @@ def _cost(integrand: ModelIntegrand) -> dict[str, Any]:
 def _paired_difference(result: Result, first: Result, name: str) -> dict[str, Any]:
     gaps = np.subtract(result[name].replicates, first[name].replicates)  # type: ignore[arg-type]
     error = math.sqrt(gaps.var(axis=0, ddof=1).sum() / len(gaps))
-    return {
-        "mean": gaps.mean(axis=0).tolist(),
-        "error": error,
-        "half_width": student_factor(len(gaps)) * error,
-    }
+    return {"mean": gaps.mean(axis=0).tolist(), "error": error, "half_width": student_factor(len(gaps)) * error}

@@ -60,23 +60,13 @@ class Comparison(Tabulated):
         first_label, first = next(iter(self.schemes.items()))
         rows = []
         for label, run in self.schemes.items():
-            cost = [
-                label,
-                f"{run.unknowns:,}",
-                f"{1e3 * run.seconds_per_sample:.3g}",
-                number(run.result.mass_defect),
-            ]
+            cost = [label, f"{run.unknowns:,}", f"{1e3 * run.seconds_per_sample:.3g}", number(run.result.mass_defect)]
             for name, estimate in run.result.outputs.items():
                 gap = run.differences[name]
                 paired = "" if run is first else with_interval(gap["mean"], gap["error"], gap["half_width"])
                 shown = name + (" (norm)" if name in run.result.fields else "")
                 rows.append(
-                    [
-                        *cost,
-                        shown,
-                        with_interval(estimate.headline, estimate.error, estimate.half_width),
-                        paired,
-                    ]
+                    [*cost, shown, with_interval(estimate.headline, estimate.error, estimate.half_width), paired]
                 )
                 cost = [""] * len(cost)
         title = (

@@ -139,10 +139,7 @@ class Hierarchy:
         """The error when every level had a half, a quarter, ... of its points."""
         tallies = self.run.tallies
         return tuple(
-            (
-                tallies[0].points >> halvings,
-                math.hypot(*(tally.errors[key][-1 - halvings] for tally in tallies)),
-            )
+            (tallies[0].points >> halvings, math.hypot(*(tally.errors[key][-1 - halvings] for tally in tallies)))
             for halvings in reversed(range(min(len(tally.errors[key]) for tally in tallies)))
         )
 

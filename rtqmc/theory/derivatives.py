@@ -69,11 +69,7 @@ class Derivatives:
     """`derivatives[ν]` for a batch y (B, s) and sorted tuples ν. Lower derivatives are kept for higher ones."""
 
     def __init__(self, model: Model, y: Floats) -> None:
-        self.series, self.discretization, self.route = (
-            series_of(model),
-            model._discretization,
-            model._general_route(),
-        )
+        self.series, self.discretization, self.route = (series_of(model), model._discretization, model._general_route())
         self._slopes = self.series.slopes(y)
         self._weight, contrast = self.discretization.weights_for(y)
         self.resistivity = self._weight if self.discretization.weight_is == "resistivity" else 1 / self._weight

@@ -44,10 +44,7 @@ def regularity(model: Model) -> Regularity:
     low, high = series.amplitudes(np.array([-0.5, 0.5]))
     largest, bounds = np.zeros(model.dimension), []
     for start in range(0, len(weight.table), _BLOCK_POINTS):
-        modes, base = (
-            weight.table[start : start + _BLOCK_POINTS, :-1],
-            weight.base[start : start + _BLOCK_POINTS],
-        )
+        modes, base = (weight.table[start : start + _BLOCK_POINTS, :-1], weight.base[start : start + _BLOCK_POINTS])
         if isinstance(series, Affine):
             least = base + np.minimum(low * modes, high * modes).sum(axis=1)
             bounds += [least.min(), (base + np.maximum(low * modes, high * modes).sum(axis=1)).max()]

@@ -140,11 +140,7 @@ class _Survey:
             return Assumption(name, ratio <= 1 + _ROUNDING and also, ratio if ratio < math.inf else None, text, note)
 
         is_summable = None if constants.p is None else constants.p < 1
-        summability = {
-            True: "",
-            False: "Σ b_j^p diverges for every p < 1.",
-            None: "the decay of b_j is not known.",
-        }
+        summability = {True: "", False: "Σ b_j^p diverges for every p < 1.", None: "the decay of b_j is not known."}
         p = "" if constants.p is None else f", p > {constants.p:.3g}"
         bounded = series_of(self.model).distribution == "uniform"
         return (
@@ -157,10 +153,7 @@ class _Survey:
             checked("recursion", "C_R = 1"),
             checked("output", "; ".join(f"{name}: {f}" for name, f in self.functionals.items()), output_note),
             checked(
-                "gevrey",
-                f"C_G = {constants.c_g:g}, σ = {constants.sigma:g}{p}",
-                summability[is_summable],
-                is_summable,
+                "gevrey", f"C_G = {constants.c_g:g}, σ = {constants.sigma:g}{p}", summability[is_summable], is_summable
             ),
             checked("ratio", f"C_Q = {self.c_q:.4g}, r = {self.power}" + (", b = 0" if bounded else "")),
         )

@@ -90,8 +90,7 @@ def test_a_typing_error_names_its_line(study, command, old, new, mend):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"),
-    [("1\n2\n", "has 2 parameters"), ("1\n0,5\n1\n1\n", "line 2"), ("1\n1\nnan\n1", "line 3")],
+    ("text", "cause"), [("1\n2\n", "has 2 parameters"), ("1\n0,5\n1\n1\n", "line 2"), ("1\n1\nnan\n1", "line 3")]
 )
 def test_a_faulty_y_file(study, command, text, cause):
     Path("y.txt").write_text(text)

@@ -79,13 +79,7 @@ def test_a_folder_belongs_to_one_study(study, command):
     assert (refused.status, Path("out/result.json").read_bytes()) == (2, before)
     assert "sampling.seed changed" in refused.err
     assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
-    assert files_in("out") == [
-        "checkpoint.npz",
-        "convergence.png",
-        "notes.txt",
-        "result.json",
-        "rtqmc-study.json",
-    ]
+    assert files_in("out") == ["checkpoint.npz", "convergence.png", "notes.txt", "result.json", "rtqmc-study.json"]
 
 
 def test_a_users_own_file_is_never_replaced(study, command):
@@ -132,9 +126,7 @@ def test_vtu_files_are_in_the_meshs_own_coordinates(study, command, file):
     for extreme in (np.min, np.max):
         np.testing.assert_allclose(extreme(written.points, axis=0), extreme(corners, axis=0), atol=1e-8)
     assert_close(
-        written.cell_data["q"][0],
-        np.tile([1 / np.ptp(corners[:, 0]), 0, 0], (len(written.cells[0]), 1)),
-        1e-8,
+        written.cell_data["q"][0], np.tile([1 / np.ptp(corners[:, 0]), 0, 0], (len(written.cells[0]), 1)), 1e-8
     )
 
 
@@ -163,15 +155,7 @@ def test_solve_reads_files_as_people_save_them(study, command, encoding):
         text = "# é\n\n" + (REFERENCE / name).read_text().replace("\n", "  # note\n\n")
         Path(name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
     done = command(
-        "solve",
-        "holes.toml",
-        "--y",
-        "holes.y.txt",
-        "--mesh",
-        REFERENCE / "holes.msh",
-        "--scheme",
-        "bdm",
-        "--json",
+        "solve", "holes.toml", "--y", "holes.y.txt", "--mesh", REFERENCE / "holes.msh", "--scheme", "bdm", "--json"
     )
     assert done.json["mass_defect"] < 1e-10
     for name, expected in entry["outputs"].items():

@@ -43,10 +43,7 @@ KINDS = {
     "product": (ProductWeights(GAMMA), lambda u: GAMMA[list(u)].prod()),
     "order": (OrderWeights(5, np.log(ORDERS)), lambda u: [*ORDERS, 0, 0][len(u) - 1]),
     "order-2": (OrderWeights.order_two(5), lambda u: float(len(u) <= 2)),
-    "pod": (
-        PODWeights(GAMMA, log_factorials(5, 2)),
-        lambda u: math.factorial(len(u)) ** 2 * GAMMA[list(u)].prod(),
-    ),
+    "pod": (PODWeights(GAMMA, log_factorials(5, 2)), lambda u: math.factorial(len(u)) ** 2 * GAMMA[list(u)].prod()),
     "spod": (SPODWeights(TABLE, log_factorials(10)), spod_weight),
 }
 each_kind = pytest.mark.parametrize("kind", KINDS)

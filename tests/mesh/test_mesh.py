@@ -50,8 +50,7 @@ def test_meshio_cells_are_positively_oriented(jittered):
 
 
 @pytest.mark.parametrize(
-    ("axes", "names"),
-    [([0, 1], {"x": 0, "y": 1}), ([0, 2], {"x": 0, "z": 1, "y": 1}), ([1, 2], {"y": 0, "z": 1})],
+    ("axes", "names"), [([0, 1], {"x": 0, "y": 1}), ([0, 2], {"x": 0, "z": 1, "y": 1}), ([1, 2], {"y": 0, "z": 1})]
 )
 def test_a_section_returns_to_its_plane(axes, names):
     points = np.full((3, 3), 7.0)

@@ -73,10 +73,7 @@ def renumbered(mesh):
             for flips in itertools.product((0, 1), repeat=mesh.dim)
         ]
     cells = np.take_along_axis(mesh.fem.t, np.array(turns)[generator.integers(len(turns), size=mesh.cell_count)].T, 0)
-    vertex_order, cell_order = (
-        generator.permutation(mesh.vertex_count),
-        generator.permutation(mesh.cell_count),
-    )
+    vertex_order, cell_order = (generator.permutation(mesh.vertex_count), generator.permutation(mesh.cell_count))
     cells = np.argsort(vertex_order)[cells[list(kind.vtk_order)][:, cell_order]]
     return with_ends(rtqmc.Mesh.from_arrays(mesh.vertices[:, vertex_order], cells)), cell_order
 

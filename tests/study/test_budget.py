@@ -34,11 +34,7 @@ def test_each_estimate_is_within_a_factor_of_3(modes, cells, points, largest):
         model, {"a": lambda s: outputs["u"](s) - shortfall(s)}, points=points, shifts=32, seed=5, workers=1
     )
     cubature = np.sqrt(np.mean((others["a"].replicates - truncated) ** 2) / 16)
-    for name, true in (
-        ("truncation", whole - truncated),
-        ("discretization", -discretization),
-        ("cubature", cubature),
-    ):
+    for name, true in (("truncation", whole - truncated), ("discretization", -discretization), ("cubature", cubature)):
         assert 1 / 3 < getattr(errors, name) / true < 3, name
     assert errors.largest == largest
 

@@ -103,13 +103,7 @@ def test_a_damaged_checkpoint_is_named_and_never_trusted(path):
     run_with(path)
     whole = path.read_bytes()
     sums = whole.index(b"mean_0_0.npy") + 200
-    for damaged in (
-        b"",
-        whole[:100],
-        whole[: len(whole) // 2],
-        whole[:-1],
-        whole[:sums] + b"x" + whole[sums + 1 :],
-    ):
+    for damaged in (b"", whole[:100], whole[: len(whole) // 2], whole[:-1], whole[:sums] + b"x" + whole[sums + 1 :]):
         path.write_bytes(damaged)
         with pytest.raises(rtqmc.InputError, match=r"sums\.npz: the checkpoint is truncated or damaged"):
             run_with(path)

@@ -11,8 +11,7 @@ def test_schemes_share_their_points_and_differences_are_paired():
     model = flow_model(source="x", tau=2.0)
     comparison = rtqmc.compare(model, OUTPUTS, ["rt", "rt-h", "ldg-h:1", "p1"], points=32)
     assert_same_bits(
-        comparison["ldg-h:1"].result,
-        rtqmc.estimate(flow_model("ldg-h:1", source="x", tau=2.0), OUTPUTS, points=32),
+        comparison["ldg-h:1"].result, rtqmc.estimate(flow_model("ldg-h:1", source="x", tau=2.0), OUTPUTS, points=32)
     )
     assert abs(comparison["rt-h"].differences["energy"]["mean"]) < 1e-13
 
@@ -30,10 +29,7 @@ def test_the_first_scheme_decides_the_points_for_a_tolerance():
     comparison = rtqmc.compare(flow_model(), {"energy": rtqmc.Energy(tolerance=1e-3)}, ["rt", "edg"], lattice="cbc")
     first, second = (run.result for run in comparison.schemes.values())
     assert first["energy"].converged
-    assert (first.points, first.study["sampling"]["lattice"]) == (
-        second.points,
-        second.study["sampling"]["lattice"],
-    )
+    assert (first.points, first.study["sampling"]["lattice"]) == (second.points, second.study["sampling"]["lattice"])
 
 
 def test_refinements_give_the_orders_in_h():

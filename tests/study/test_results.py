@@ -40,10 +40,7 @@ def test_broken_result_files_are_refused(tmp_path, result):
         rtqmc.load_result(path)
     with pytest.raises(rtqmc.InputError, match="missing"):
         rtqmc.load_result(tmp_path / "other.json")
-    for text, cause in (
-        (path.read_text()[:200], "not the whole result"),
-        (json.dumps({"format": 2}), "Upgrade"),
-    ):
+    for text, cause in ((path.read_text()[:200], "not the whole result"), (json.dumps({"format": 2}), "Upgrade")):
         path.write_text(text)
         with pytest.raises(rtqmc.InputError, match=cause):
             rtqmc.load_result(path)

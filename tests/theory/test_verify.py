@@ -86,11 +86,7 @@ def test_constants_that_are_too_small_fail_their_checks(monkeypatch):
     )
     monkeypatch.setattr(checks.Norms, "plain", lambda self, derivative: 1e-3 * self.energy(derivative))
     verification = rtqmc.verify(model, OUTPUTS, samples=2)
-    assert [name for name, holds in verdicts(verification).items() if not holds] == [
-        "output",
-        "gevrey",
-        "ratio",
-    ]
+    assert [name for name, holds in verdicts(verification).items() if not holds] == ["output", "gevrey", "ratio"]
     assert verification.predicted_rate is None
 
 

@@ -14,10 +14,7 @@ _ELEMENT = re.compile(r"(?P<family>[A-Z]+?(?:[23]D)?)(?P<nodes>\d+)[A-Z]*\d?")
 _FAMILIES = (
     (r"T[23]D|R2D|DC1D", {2: "line", 3: "line3"}),
     (r"[DA]?C3D", {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10", 20: "hexahedron20"}),
-    (
-        r"CP[SE]G?|D?CAX|[DA]C2D|[MR]3D|D?S|STRI",
-        {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"},
-    ),
+    (r"CP[SE]G?|D?CAX|[DA]C2D|[MR]3D|D?S|STRI", {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}),
 )
 _MOST_STRAY_NODES = 20  # centres of arcs and reference points are nodes of no element
 _BEAMS = {"B21": 2, "B31": 2, "B33": 2, "B22": 3, "B32": 3}

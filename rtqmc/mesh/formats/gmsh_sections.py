@@ -9,15 +9,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.mesh.raw import damaged
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
-_READ = (
-    "MeshFormat",
-    "PhysicalNames",
-    "Entities",
-    "PartitionedEntities",
-    "Nodes",
-    "ParametricNodes",
-    "Elements",
-)
+_READ = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
 
 
 class Numbers:

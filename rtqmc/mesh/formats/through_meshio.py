@@ -23,19 +23,7 @@ _END_MARKS = {
     ".mdpa": rb"End \w+\s*\Z",
     ".vtu": rb"</VTKFile>",
 }
-_WITHOUT_END_MARK = {
-    ".vtk",
-    ".avs",
-    ".su2",
-    ".obj",
-    ".off",
-    ".ply",
-    ".dat",
-    ".tec",
-    ".f3grid",
-    ".node",
-    ".ele",
-}
+_WITHOUT_END_MARK = {".vtk", ".avs", ".su2", ".obj", ".off", ".ply", ".dat", ".tec", ".f3grid", ".node", ".ele"}
 _ANNOUNCED_CELLS = {
     ".vtu": rb"""<Piece[^>]*NumberOfCells\s*=\s*["']\s*(\d+)""",
     ".vtk": rb"(?m)^CELL_TYPES\s+(\d+)",

@@ -5,14 +5,7 @@ from rtqmc.qmc.lattice.files import default_lattice, read_lattice
 from rtqmc.qmc.lattice.kernels import UNIFORM, Kernel, NormalKernel, UniformKernel
 from rtqmc.qmc.lattice.theory import TailoredSpace, error_bound, guaranteed_rate, tailored_space
 from rtqmc.qmc.lattice.vector import Lattice
-from rtqmc.qmc.lattice.weights import (
-    OrderWeights,
-    PODWeights,
-    ProductWeights,
-    SPODWeights,
-    Weights,
-    log_factorials,
-)
+from rtqmc.qmc.lattice.weights import OrderWeights, PODWeights, ProductWeights, SPODWeights, Weights, log_factorials
 
 __all__ = [
     "UNIFORM",
