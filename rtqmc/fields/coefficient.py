@@ -102,6 +102,11 @@ class Affine(Series):
     distribution = "uniform"
     _flat_offset = 0.5
 
+    def least_sum(self, modes: Floats) -> Floats:
+        """The least value over all y of Σ ξ(y_j) ψ_j, from the modes' values (points, s)."""
+        low, high = self.amplitudes(np.array([-0.5, 0.5]))
+        return np.minimum(low * modes, high * modes).sum(axis=1)
+
 
 class Lognormal(Series):
     """`base · exp(Σ ξ(y_j) ψ_j)` with y_j standard normal.

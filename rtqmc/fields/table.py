@@ -57,10 +57,9 @@ class CoefficientTable:
         """Refuse an affine field that some y takes to zero at one of the points."""
         if not isinstance(self.coefficient, Affine):
             return
-        low, high = self.coefficient.amplitudes(np.array([-0.5, 0.5]))
         least = self.base.copy()
         for block, values in self._mode_blocks():
-            least[block] += np.minimum(low * values, high * values).sum(axis=1)
+            least[block] += self.coefficient.least_sum(values)
         if (least <= 0).any():
             worst = int(np.argmin(least))
             raise InputError(

@@ -41,13 +41,12 @@ def regularity(model: Model) -> Regularity:
     the factorial with σ ≥ 1 covers. So C_G = 1 throughout.
     """
     series, weight = series_of(model), model._discretization.weight
-    low, high = series.amplitudes(np.array([-0.5, 0.5]))
     largest, bounds = np.zeros(model.dimension), []
     for start in range(0, len(weight.table), _BLOCK_POINTS):
         modes, base = (weight.table[start : start + _BLOCK_POINTS, :-1], weight.base[start : start + _BLOCK_POINTS])
         if isinstance(series, Affine):
-            least = base + np.minimum(low * modes, high * modes).sum(axis=1)
-            bounds += [least.min(), (base + np.maximum(low * modes, high * modes).sum(axis=1)).max()]
+            least = base + series.least_sum(modes)
+            bounds += [least.min(), (base - series.least_sum(-modes)).max()]
             modes = modes / least[:, None]
         else:
             bounds += [base.min(), base.max()]
