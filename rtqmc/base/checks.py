@@ -4,9 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Collection
-from pathlib import Path
-
-import psutil
 
 from rtqmc.base.errors import InputError
 
@@ -57,22 +54,3 @@ def power_of_two(what: str, value: object, least: int = 1, most: int | None = No
         below = 1 << (number.bit_length() - 1)
         raise InputError(f"{what} is {number}, which is not a power of two. Use {below} or {2 * below}.")
     return number
-
-
-def machine_memory() -> int:
-    """Bytes of memory on this machine, or the container's limit if that is lower."""
-    total = int(psutil.virtual_memory().total)
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def require_memory(what: str, needed_bytes: float, mend: str) -> None:
-    """Refuse work that cannot fit in this machine's memory, before it starts."""
-    total = machine_memory()
-    if needed_bytes > total:
-        raise InputError(
-            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, "
-            f"and this machine has {total / 1e9:,.1f} GB. {mend}"
-        )

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import require_memory, whole_number
+from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError, warn
+from rtqmc.base.memory import require_memory
 from rtqmc.fields.background import background
 from rtqmc.fields.data import describe, evaluate
 from rtqmc.fields.eigenpairs import eigenpairs

@@ -1,7 +1,7 @@
 """Limits on the size of a mesh."""
 
-from rtqmc.base.checks import require_memory
 from rtqmc.base.errors import InputError
+from rtqmc.base.memory import require_memory
 
 MOST_CELLS = 50_000_000
 MOST_REFINEMENTS = 20

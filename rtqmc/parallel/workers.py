@@ -8,8 +8,9 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
-from rtqmc.base.checks import machine_memory, whole_number
+from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import RtqmcError
+from rtqmc.base.memory import machine_memory
 from rtqmc.parallel.parcel import Backend, Job, Parcel
 
 _MOST_WORKERS = 1024

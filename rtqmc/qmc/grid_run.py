@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import require_memory
 from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.memory import require_memory
 from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
 from rtqmc.parallel.workers import open_workers

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtqmc.base.checks import machine_memory, require_memory
 from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.memory import machine_memory, require_memory
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.schemes.catalogue import Scheme

@@ -266,6 +266,6 @@ def test_bad_arguments(call, message):
 
 
 def test_search_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("rtqmc.base.checks.machine_memory", lambda: 10**6)
+    monkeypatch.setattr("rtqmc.base.memory.machine_memory", lambda: 10**6)
     with pytest.raises(InputError, match="GB of memory"):
         build_lattice(ProductWeights(GAMMA), 2**16, embedded_from=8)

@@ -4,8 +4,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from rtqmc.base.checks import require_memory
 from rtqmc.base.errors import InputError
+from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.abaqus import parse_abaqus
 from rtqmc.mesh.formats.gmsh import parse_gmsh
 from rtqmc.mesh.formats.netgen import parse_netgen
@@ -38,7 +38,7 @@ def parse(path: Path, contents: bytes) -> RawMesh:
     if suffix in _GMSH_SUFFIXES or _GMSH_HEADER.search(contents[:4096]):
         return parse_gmsh(narrowed(contents))
     if suffix == ".inp":
-        return parse_abaqus(decoded(narrowed(contents)))
+        return parse_abaqus(decoded(narrowed(contents)), path.parent)
     if suffix == ".vol":
         return parse_netgen(decoded(narrowed(contents)))
     return parse_through_meshio(path, contents)

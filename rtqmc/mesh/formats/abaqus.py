@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _BEAMS = {"B21": 2, "B31": 2, "B33": 2, "B22": 3, "B32": 3}
 _MOVES_OR_ADDS = {"INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
 
-def parse_abaqus(text: str) -> RawMesh:
+def parse_abaqus(text: str, folder: Path) -> RawMesh:
     """The nodes, elements and element sets of a file with one part."""
     if not text.rstrip().rpartition("\n")[2].startswith("*"):
         require_last_line_end(text)

@@ -5,8 +5,8 @@ import gzip
 import io
 import zlib
 
-from rtqmc.base.checks import require_memory
 from rtqmc.base.errors import InputError
+from rtqmc.base.memory import require_memory
 from rtqmc.base.text import encoding_of
 from rtqmc.mesh.raw import damaged
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.base.checks import require_memory
+from rtqmc.base.memory import require_memory
 from rtqmc.qmc.lattice.circulant import Rings, class_count
 from rtqmc.qmc.lattice.kernels import Kernel, UniformKernel
 from rtqmc.qmc.lattice.sums import subset_sums

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import require_memory
+from rtqmc.base.memory import require_memory
 from rtqmc.qmc.sparse_grid.gauss import block, block_size, difference_terms
 from rtqmc.qmc.sparse_grid.indices import Index, lowered, parents
 from rtqmc.qmc.sparse_grid.integrand import Integrand
