@@ -11,6 +11,7 @@ from rtqmc.schemes.catalogue import NAMES, degrees
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+FAULTS = DATA / "faults"
 REFERENCE = DATA / "reference"
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 KUO = ROOT.parent / "shared" / "lattices" / "lattice-32001-1024-1048576.3600"

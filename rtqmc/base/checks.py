@@ -3,31 +3,54 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Mapping
 
 from rtqmc.base.errors import InputError
 
 _MOST_NAMES_LISTED = 20
+_DASHES = str.maketrans("‐–−", "---")
 
 
-def unknown(what: str, name: object, known: Collection[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest matches."""
-    names = list(known)
-    if not names:
-        return InputError(f"unknown {what} {name!r}: there are none to choose from.")
-    folded = {known_name.casefold(): known_name for known_name in names}
-    nearest = [folded[match] for match in difflib.get_close_matches(str(name).casefold(), folded, n=3)]
+def unknown(what: str, name: object, known: Collection[str], synonyms: Mapping[str, str] | None = None) -> InputError:
+    """The error for a name that is not among `known`, with the nearest matches or the one that `synonyms` gives."""
+    plain = {_plain(known_name): known_name for known_name in known}
+    nearest = [plain[match] for match in difflib.get_close_matches(_plain(str(name)), plain, n=3)]
+    if synonyms and (synonym := spelled_as(name, synonyms)):
+        nearest = [synonyms[synonym]]
     guess = f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
-    listed = ", ".join(map(repr, names[:_MOST_NAMES_LISTED]))
-    rest = f" and {len(names) - _MOST_NAMES_LISTED} more" if len(names) > _MOST_NAMES_LISTED else ""
-    return InputError(f"unknown {what} {name!r}.{guess} Choose from {listed}{rest}.")
+    return InputError(f"unknown {what} {name!r}.{guess} {choices(known)}")
 
 
-def one_of(what: str, name: object, known: Collection[str]) -> str:
-    """`name`, if it is among `known`."""
-    if not isinstance(name, str) or name not in known:
-        raise unknown(what, name, known)
-    return name
+def choices(known: Collection[str]) -> str:
+    """A sentence that lists the first of the `known` names."""
+    if not known:
+        return "There are none to choose from."
+    listed = ", ".join(map(repr, list(known)[:_MOST_NAMES_LISTED]))
+    rest = f" and {len(known) - _MOST_NAMES_LISTED} more" if len(known) > _MOST_NAMES_LISTED else ""
+    return f"Choose from {listed}{rest}."
+
+
+def spelled_as(name: object, known: Collection[str]) -> str | None:
+    """The one of `known` that `name` spells, exactly or else apart from letter case, accents and outer spaces."""
+    if not isinstance(name, str):
+        return None
+    if name in known:
+        return name
+    matches = [known_name for known_name in known if _plain(known_name) == _plain(name)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _plain(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name.casefold()).translate(_DASHES)
+    return "".join(letter for letter in letters if not unicodedata.combining(letter)).strip()
+
+
+def one_of(what: str, name: object, known: Collection[str], synonyms: Mapping[str, str] | None = None) -> str:
+    """The one of `known` that `name` spells. `synonyms` only improve the error."""
+    if (match := spelled_as(name, known)) is None:
+        raise unknown(what, name, known, synonyms)
+    return match
 
 
 def whole_number(what: str, value: object, least: int, most: int | None = None) -> int:

@@ -44,14 +44,25 @@ def encoding_of(raw: bytes) -> str:
 
 
 def read_text(path: StrPath) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines and spaces."""
+    """The text of a file, with plain newlines. Lines that are not Unicode are read in the Western code page."""
     raw = read_bytes(path, _LARGEST_TEXT_FILE)
+    encoding = encoding_of(raw)
     try:
-        text = raw.decode(encoding_of(raw))
+        text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not Unicode text. Save the file as UTF-8.") from None
+        if encoding != "utf-8-sig" or b"\0" in raw:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: this is not Unicode text. Save the file as UTF-8.") from None
+        text = "".join(map(_decoded_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+
+
+def _decoded_line(line: bytes) -> str:
+    # Code pages agree on ASCII, so a wrong guess can garble a comment or a name, but never a number.
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def read_rows(path: StrPath) -> list[tuple[int, list[str]]]:

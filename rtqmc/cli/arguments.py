@@ -1,6 +1,6 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
 from typing import Any
 
 from rtqmc import __version__
@@ -47,6 +47,7 @@ def build_parser() -> ArgumentParser:
     mesh = command("mesh", "say what a mesh file holds, and what was repaired")
     mesh.add_argument("file", metavar="FILE", help="a mesh file, or the name of a built-in mesh")
     mesh.add_argument("--refine", type=int, default=0, metavar="N", help="refine it N times first")
+    mesh.add_argument("--merge", action=BooleanOptionalAction, help="merge all coincident nodes, or none")
     _add_json(mesh)
 
     study_command("run", "compute means, variances and error bars", samples=True)

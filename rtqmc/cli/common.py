@@ -7,12 +7,13 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import to_json, write_json
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import BUILTIN_MESHES
 from rtqmc.parallel import workers
-from rtqmc.qmc.source import TAILORED
+from rtqmc.qmc.sampling import named_lattice
 from rtqmc.report.folder import Folder, default_folder, open_folder
 from rtqmc.results.result import Result
 from rtqmc.study.document import parse_override
@@ -32,7 +33,7 @@ _FLAGS = {
 
 def is_builtin(mesh: str) -> bool:
     """Whether a mesh on the command line is a built-in one. A file of that name comes first."""
-    return mesh in BUILTIN_MESHES and not Path(mesh).is_file()
+    return spelled_as(mesh, BUILTIN_MESHES) is not None and not Path(mesh).is_file()
 
 
 def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: bool = True) -> Study:
@@ -46,7 +47,7 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
         file = str(Path(options.mesh).absolute())
         overrides |= {"mesh.builtin": options.mesh} if is_builtin(options.mesh) else {"mesh.file": file}
     if (lattice := options.lattice) is not None:
-        overrides["sampling.lattice"] = lattice if lattice in ("default", *TAILORED) else str(Path(lattice).absolute())
+        overrides["sampling.lattice"] = named_lattice(lattice) or str(Path(lattice).absolute())
     study = read_study(path or options.study, overrides)
     if needs_outputs and not study.outputs:
         raise InputError(f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.')

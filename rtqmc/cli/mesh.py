@@ -9,7 +9,9 @@ from rtqmc.results.tables import Table
 
 def run(options: Namespace) -> int:
     """Say what a mesh holds."""
-    mesh = (builtin_mesh if common.is_builtin(options.file) else read_mesh)(options.file).refined(options.refine)
+    is_builtin = common.is_builtin(options.file)
+    mesh = builtin_mesh(options.file) if is_builtin else read_mesh(options.file, merge=options.merge)
+    mesh = mesh.refined(options.refine)
     summary = mesh.summary()
     rows = [
         (name, "region", f"{len(cells):,}", f"{summary['regions'][name]:.8g}") for name, cells in mesh.regions.items()

@@ -11,7 +11,7 @@ from rtqmc.base.text import read_rows
 from rtqmc.cli import common
 from rtqmc.outputs.field import Field
 from rtqmc.report.vtu import write_vtu
-from rtqmc.results.tables import Table, with_error
+from rtqmc.results.tables import Table, repair_notes, with_error
 
 
 def run(options: Namespace) -> int:
@@ -27,13 +27,16 @@ def run(options: Namespace) -> int:
         with located(f"{study.path}: outputs.{name}"):
             values[name] = output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
 
-    document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values}
+    repairs = list(model.mesh.repairs)
+    document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values, "repairs": repairs}
     rows = [
         (name, ("norm " if isinstance(study.outputs[name], Field) else "") + with_error(value, 0.0))
         for name, value in values.items()
     ]
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
-    table = Table(title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}"])
+    table = Table(
+        title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}", *repair_notes(repairs)]
+    )
     with common.folder_for(options, study) as folder:
         common.show(options, document, table)
         write_json(folder.file("result.json"), document)

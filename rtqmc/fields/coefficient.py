@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above, one_of, whole_number
+from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.fields.data import Data, RegionData, check_data, describe
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
@@ -16,12 +16,12 @@ from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
 
 def _checked_quantity(quantity: object) -> str:
     # No nearest match is offered: the wrong guess would invert the field.
-    if quantity not in ("conductivity", "resistivity"):
+    if (known := spelled_as(quantity, ("conductivity", "resistivity"))) is None:
         raise InputError(
             f'quantity is {quantity!r}. Give "conductivity" for K in q = −K ∇u, as for a transmissivity or a '
             'diffusivity, or "resistivity" for 1/K.'
         )
-    return str(quantity)
+    return known
 
 
 @dataclass(frozen=True, init=False)
@@ -137,8 +137,8 @@ class CustomCoefficient:
         if not callable(self.function):
             raise InputError(f"the coefficient's function is {self.function!r}. Give a function of x and y.")
         object.__setattr__(self, "dimension", whole_number("dimension", self.dimension, 1, MOST_MODES))
-        one_of("distribution", self.distribution, ("uniform", "normal"))
-        _checked_quantity(self.quantity)
+        object.__setattr__(self, "distribution", one_of("distribution", self.distribution, ("uniform", "normal")))
+        object.__setattr__(self, "quantity", _checked_quantity(self.quantity))
 
     def describe(self) -> dict[str, Any]:
         """What can be said of the coefficient in JSON."""

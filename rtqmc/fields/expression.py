@@ -85,7 +85,7 @@ def _too_large(cause: str) -> InputError:
 def _tree(text: str) -> ast.expr:
     if len(text) > MOST_CHARACTERS:
         raise _too_large(f"is longer than {MOST_CHARACTERS:,} characters")
-    line = " ".join(text.translate(_TYPOGRAPHY).split())
+    line = " ".join(text.lower().translate(_TYPOGRAPHY).split())
     if not line:
         raise InputError("it is empty. Give a number, or arithmetic in x, y and z.")
     if "#" in line:  # Python would drop the rest, later lines too

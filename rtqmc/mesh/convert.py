@@ -40,7 +40,7 @@ def raw_from_arrays(
         raise InputError(f"vertices has shape {points.shape}. Give shape (dim, vertices); try its transpose.")
     corners = indices("cells", cells, points.shape[1])
     if cell_type is not None:
-        one_of("cell type", cell_type, [kind.name for kind in KINDS])
+        cell_type = one_of("cell type", cell_type, [kind.name for kind in KINDS])
     fitting = [
         kind
         for kind in KINDS

@@ -14,22 +14,28 @@ from rtqmc.mesh.mesh import Mesh
 from rtqmc.mesh.repair import repaired
 
 
-def read_mesh(path: StrPath) -> Mesh:
-    """Read, check and repair a mesh file. Nothing is printed: `Mesh.repairs` says what was changed."""
+def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
+    """Read, check and repair a mesh file. Nothing is printed: `Mesh.repairs` says what was changed.
+
+    Coincident nodes are merged where that joins separate parts, and a crack within one part stays open.
+    `merge=True` merges them all, and `merge=False` none.
+    """
     file = Path(path)
     require_room_to_read(file)
     contents = read_bytes(file, LARGEST_FILE)
     with located(file):
-        return Mesh(*repaired(parse(file, contents)))
+        return Mesh(*repaired(parse(file, contents), merge))
 
 
-def as_mesh(source: Mesh | skfem.Mesh | StrPath) -> Mesh:
-    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file."""
+def as_mesh(source: Mesh | skfem.Mesh | StrPath, *, merge: bool | None = None) -> Mesh:
+    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`."""
     if isinstance(source, Mesh):
+        if merge is not None:
+            raise InputError("merge has no effect on a Mesh that is already made. Give it where the mesh is read.")
         return source
     if isinstance(source, str | PathLike):
-        return read_mesh(source)
+        return read_mesh(source, merge=merge)
     if isinstance(source, skfem.Mesh):
         with located("the scikit-fem mesh"):
-            return Mesh(*repaired(raw_from_skfem(source)))
+            return Mesh(*repaired(raw_from_skfem(source), merge))
     raise InputError(f"the mesh is a {type(source).__name__}. Give a Mesh, a scikit-fem mesh or a file's path.")

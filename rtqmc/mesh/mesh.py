@@ -12,14 +12,14 @@ import skfem
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import unknown, whole_number
+from rtqmc.base.checks import whole_number
 from rtqmc.mesh import geometry
 from rtqmc.mesh.boxtree import BoxTree
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
-from rtqmc.mesh.names import NamedSets, Predicate, read_only, selected
+from rtqmc.mesh.names import NamedSets, Predicate, named_set, read_only, selected
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.subdivide import subdivide
 from rtqmc.mesh.topology import cell_parts
@@ -63,13 +63,14 @@ class Mesh:
         cell_type: str | None = None,
         regions: Mapping[str, ArrayLike] | None = None,
         boundaries: Mapping[str, ArrayLike] | None = None,
+        merge: bool | None = None,
     ) -> "Mesh":
         """Check and repair vertices (dim, n) and cells (corners, m), whose corners are in VTK's order.
 
         A region is a list of cells, and a boundary the vertices of its facets, (facet corners, k).
-        `cell_type` is needed only for quadrilaterals with three coordinates.
+        `cell_type` is needed only for quadrilaterals with three coordinates. `merge` is that of `read_mesh`.
         """
-        return cls(*repaired(raw_from_arrays(vertices, cells, cell_type, regions or {}, boundaries or {})))
+        return cls(*repaired(raw_from_arrays(vertices, cells, cell_type, regions or {}, boundaries or {}), merge))
 
     @property
     def dim(self) -> int:
@@ -167,15 +168,11 @@ class Mesh:
 
     def region(self, name: str) -> Ints:
         """The sorted indices of a region's cells."""
-        if not isinstance(name, str) or name not in self.regions:
-            raise unknown("region", name, self.regions)
-        return self.regions[name]
+        return named_set("region", name, self.regions, "boundary", self.boundaries)
 
     def boundary(self, name: str) -> Ints:
         """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
-        if not isinstance(name, str) or name not in self.boundaries:
-            raise unknown("boundary", name, self.boundaries)
-        return self.boundaries[name]
+        return named_set("boundary", name, self.boundaries, "region", self.regions)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> "Mesh":
         """Add or replace regions, each the cells whose centres x (dim, n) satisfy a predicate."""
@@ -192,11 +189,16 @@ class Mesh:
         """The mesh after `times` uniform refinements, with all its names."""
         times = whole_number("refine", times, 0, MOST_REFINEMENTS)
         if times:
-            _require_room(self, times)
+            self.require_room_to_refine(times, "Refine fewer times.")
         mesh = self
         for _ in range(times):
             mesh = refine(mesh).mesh
         return mesh
+
+    def require_room_to_refine(self, times: int, mend: str) -> None:
+        """Refuse refinements that would give too many cells for the limit or for this machine."""
+        cells = self.cell_count * 2 ** (self.dim * times)
+        require_room(f"the mesh after {times} more refinement(s)", cells, self.dim, mend)
 
     def embed(self, points: Floats) -> Floats:
         """Points (dim, n) in the file's own three coordinates, shape (n, 3)."""
@@ -249,14 +251,9 @@ class Refinement:
 
 def refine(mesh: Mesh) -> Refinement:
     """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
-    _require_room(mesh, 1)
+    mesh.require_room_to_refine(1, "Refine fewer times.")
     fem, cell_parents, facet_parents = subdivide(mesh.fem)
     regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in mesh.regions.items()}
     boundaries = {name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in mesh.boundaries.items()}
     fine = replace(mesh, fem=fem, regions=regions, boundaries=boundaries)
     return Refinement(fine, read_only(cell_parents), read_only(facet_parents))
-
-
-def _require_room(mesh: Mesh, times: int) -> None:
-    cells = mesh.cell_count * 2 ** (mesh.dim * times)
-    require_room(f"the mesh after {times} more refinement(s)", cells, mesh.dim, "Refine fewer times.")

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.checks import choices, spelled_as, unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.frozen import FrozenMapping
 
@@ -27,6 +28,15 @@ class NamedSets(FrozenMapping):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NamedSets, (self._items,)
+
+
+def named_set(what: str, name: str, sets: Mapping[str, Ints], other_kind: str, others: Mapping[str, Ints]) -> Ints:
+    """The set of that name. Users mix up regions and boundaries, so a name among the `others` is told so."""
+    if (known := spelled_as(name, sets)) is not None:
+        return sets[known]
+    if spelled_as(name, others) is not None:
+        raise InputError(f"{name!r} is a {other_kind}, and a {what} is needed here. {choices(sets)}")
+    raise unknown(what, name, sets)
 
 
 def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> dict[str, Ints]:

@@ -34,6 +34,12 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
     return np.where(found < mesh.cell_count, found, -1)
 
 
+def cells_touching(mesh: Mesh, point: Floats) -> Ints:
+    """Every cell that holds one point (dim,), up to the rounding of the coordinates."""
+    hits = mesh.search_tree.hits((point - mesh.origin)[:, None], np.array([mesh.rounding]))
+    return np.concatenate([np.zeros(0, dtype=int), *(cells for _, cells, _ in hits)])
+
+
 def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Floats:
     """Points (dim, n, Q) of the cells (n,), on scikit-fem's reference cell. Shape (dim, n, Q)."""
     chosen, places = indices("cells", cells, mesh.cell_count), real_array("points", points)

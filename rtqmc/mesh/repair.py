@@ -8,15 +8,13 @@ import skfem
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.cells import CellKind
+from rtqmc.mesh.coincident import Vertices, merge_nodes
 from rtqmc.mesh.frame import Frame, point_text
-from rtqmc.mesh.geometry import ROUNDING
 from rtqmc.mesh.limits import require_room
 from rtqmc.mesh.raw import Block, RawMesh, joined
-from rtqmc.mesh.topology import components, distinct_sets, find_facets
+from rtqmc.mesh.topology import distinct_sets, equal_pairs, find_facets
 from rtqmc.mesh.uniform import uniform_cells
 from rtqmc.mesh.validate import check_conforming, check_shapes
-
-_TWIN_DISTANCE = 1e-5  # as a share of the distance to the nearest corner of the same cell
 
 
 class Repaired(NamedTuple):
@@ -29,8 +27,8 @@ class Repaired(NamedTuple):
     repairs: tuple[str, ...]
 
 
-def repaired(raw: RawMesh) -> Repaired:
-    """Repair what has a clear meaning, and refuse the rest."""
+def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
+    """Repair what has a clear meaning, and refuse the rest. `merge` is that of `read_mesh`."""
     repairs = list(raw.notes)
     blocks = [block for block in raw.blocks if block.count]
     points = _checked_points(raw.points, blocks)
@@ -52,15 +50,16 @@ def repaired(raw: RawMesh) -> Repaired:
     kind, cells = uniform_cells(top, local, repairs)
     corners = cells.nodes[np.argsort(kind.vtk_order)]
     check_shapes(kind, local[:, corners], frame)
-    kept, numbers = _fused_vertices(local, corners, frame, repairs)
-    firsts, cell_numbers = distinct_sets(numbers[corners])
+    vertices = merge_nodes(kind, local, corners, frame, merge, repairs)
+    firsts, cell_numbers = distinct_sets(vertices.numbers[corners])
     if repeats := cells.count - len(firsts):
         repairs.append(f"Removed {repeats} repeated cell(s), keeping each in all of its groups.")
 
-    fem = kind.make_fem(local[:, kept], numbers[corners[:, firsts]])
-    check_conforming(fem, frame)
+    fem = kind.make_fem(local[:, vertices.kept], vertices.numbers[corners[:, firsts]])
+    cracks = _crack_facets(fem, frame, vertices, repairs)
+    check_conforming(fem, frame, cracks)
     regions = {name: cell_numbers[members] for name, members in cells.groups.items() if members.size}
-    boundaries = _named_facets(kind, fem, blocks, points, numbers)
+    boundaries = _named_facets(kind, fem, blocks, points, vertices, cracks)
     if lower := sorted({name for block in blocks if block.dim < dim - 1 for name in block.groups}):
         repairs.append(f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}.")
     return Repaired(fem, frame, regions, boundaries, tuple(repairs))
@@ -82,52 +81,36 @@ def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
     return np.vstack([points, np.zeros((3 - len(points), points.shape[1]))])
 
 
-def _fused_vertices(points: Floats, corners: Ints, frame: Frame, repairs: list[str]) -> tuple[Ints, Ints]:
-    """The nodes that stay as vertices, and every node's vertex number, or -1 if it has none."""
-    from scipy.spatial import KDTree
-
-    spacing = np.full(points.shape[1], np.inf)
-    for one, other in zip(*np.triu_indices(len(corners), 1), strict=True):
-        lengths = np.linalg.norm(points[:, corners[one]] - points[:, corners[other]], axis=0)
-        np.minimum.at(spacing, corners[one], lengths)
-        np.minimum.at(spacing, corners[other], lengths)
-    used = np.flatnonzero(np.isfinite(spacing))
-    noise = ROUNDING * np.abs(frame.origin).max()
-    reach = np.clip(noise, _TWIN_DISTANCE * spacing, 0.1 * spacing)[used]
-
-    # Exact copies go first, so that the few neighbours asked for below are not all copies of each other.
-    _, sites, site_of = np.unique(points[:, used], axis=1, return_index=True, return_inverse=True)
-    tree = KDTree(points[:, used[sites]].T)
-    reach = reach[sites]
-    suspects = np.flatnonzero(tree.query(tree.data, k=2)[0][:, 1] <= reach)
-    distances, near = tree.query(tree.data[suspects], k=min(32, tree.n))
-    rows, columns = np.nonzero(distances <= np.minimum(reach[suspects, None], reach[near]))
-    labels = components(tree.n, np.array([suspects[rows], near[rows, columns]]))[site_of.ravel()]
-    firsts, places = distinct_sets(labels[None])
-    if twins := len(used) - len(firsts):
-        example = frame.place(points[:, used[np.delete(np.arange(len(used)), firsts)[0]]])
-        repairs.append(f"Merged {twins} coincident node(s), such as at {example}, so that flow crosses there.")
-
-    numbers = np.full(points.shape[1], -1)
-    numbers[used] = places
-    # A tagged line may have its own copies of the nodes that it runs through.
-    loose = np.flatnonzero((numbers < 0) & (np.abs(points) <= 2 * np.abs(tree.data).max()).all(axis=0))
-    distances, near = tree.query(points[:, loose].T)
-    numbers[loose] = np.where(distances <= reach[near], places[sites[near]], -1)
-    return used[firsts], numbers
+def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: Vertices, repairs: list[str]) -> Ints:
+    """The pairs (2, n) of boundary facets that lie on each other."""
+    outer = fem.boundary_facets()
+    cracks = outer[equal_pairs(vertices.sites[vertices.kept][fem.facets[:, outer]])]
+    if cracks.size:
+        example = frame.place(fem.p[:, fem.facets[:, cracks[0, 0]]].mean(axis=1))
+        repairs.append(
+            f"Left a crack of {cracks.shape[1]} facet(s) open, such as at {example}, so that no flow crosses there. "
+            "To close it, set merge = true."
+        )
+    return cracks
 
 
 def _named_facets(
-    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, numbers: Ints
+    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, vertices: Vertices, cracks: Ints
 ) -> dict[str, Ints]:
     tagged = [block for block in blocks if block.dim == kind.dim - 1 and block.groups]
     boundaries = {}
+    other_side = np.arange(fem.nfacets)
+    other_side[cracks] = cracks[::-1]
     for shape in dict.fromkeys(block.shape for block in tagged):
         block = joined([block for block in tagged if block.shape == shape])
-        fits = shape == kind.facet_meshio_name
-        facets = find_facets(fem, numbers[block.nodes]) if fits else np.full(block.count, -1)
+        facets = np.full((2, block.count), -1)
+        if shape == kind.facet_meshio_name:
+            # An element with the nodes of one side of a crack names that side; any other on it names both.
+            by_vertices = find_facets(fem.facets, vertices.numbers[block.nodes])
+            by_place = find_facets(vertices.sites[vertices.kept][fem.facets], vertices.sites[block.nodes])
+            facets = np.where(by_vertices >= 0, by_vertices, [by_place, other_side[by_place]])
         for name, members in block.groups.items():
-            astray = members[facets[members] < 0]
+            astray = members[facets[0, members] < 0]
             if astray.size:
                 example = point_text(points[:, block.nodes[:, astray[0]]].mean(axis=1))
                 raise InputError(
@@ -137,5 +120,5 @@ def _named_facets(
                     "the cells beside it are in a physical group, or remove the group."
                 )
             if members.size:
-                boundaries[name] = facets[members]
+                boundaries[name] = facets[:, members].ravel()
     return boundaries

@@ -20,10 +20,18 @@ def distinct_sets(columns: Ints) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_twin]
 
 
-def find_facets(fem: skfem.Mesh, corners: Ints) -> Ints:
-    """The index of the facet with each column of vertices, or -1."""
-    near = np.flatnonzero(np.isin(fem.facets, corners).all(axis=0))
-    places = distinct_sets(np.hstack([fem.facets[:, near], corners]))[1][len(near) :]
+def equal_pairs(columns: Ints) -> Ints:
+    """Pairs (2, n) of columns with the same set of entries: each repeat, below the first of its kind."""
+    firsts, places = distinct_sets(columns)
+    repeats = np.delete(np.arange(len(places)), firsts)
+    return np.array([firsts[places[repeats]], repeats])
+
+
+def find_facets(facets: Ints, corners: Ints) -> Ints:
+    """For each column of `corners`, the first column of `facets` with the same vertices, or -1."""
+    near = np.flatnonzero(np.isin(facets, corners).all(axis=0))
+    near = near[distinct_sets(facets[:, near])[0]]
+    places = distinct_sets(np.hstack([facets[:, near], corners]))[1][len(near) :]
     return np.append(near, -1)[np.minimum(places, len(near))]
 
 

@@ -42,8 +42,8 @@ def check_shapes(kind: CellKind, corners: Floats, frame: Frame) -> None:
     _refuse(middle == 0, centres, frame, cause, "Remove them, or mesh again.")
 
 
-def check_conforming(fem: skfem.Mesh, frame: Frame) -> None:
-    """Refuse cells that overlap, and cells that touch without sharing a whole facet."""
+def check_conforming(fem: skfem.Mesh, frame: Frame, cracks: Ints) -> None:
+    """Refuse cells that overlap, and cells that touch without sharing a whole facet, except along `cracks`."""
     corners = fem.p[:, fem.facets]
     middles, normals = corners.mean(axis=1), facet_normals(corners)
     centres = fem.p[:, fem.t].mean(axis=1)
@@ -79,7 +79,7 @@ def check_conforming(fem: skfem.Mesh, frame: Frame) -> None:
             beyond = (middles + share * widths * outward)[:, touching]
             walled[touching] |= _in_another(tree, beyond, owners[touching], parts)
     cause = "facet(s) lie against cells whose nodes do not match (hanging nodes), so no flow would cross them"
-    _refuse(walled, middles, frame, cause, _FUSE)
+    _refuse(walled & ~np.isin(outer, cracks), middles, frame, cause, _FUSE)
 
 
 def _in_another(tree: BoxTree, points: Floats, owners: Ints, labels: Ints) -> Bools:

@@ -23,7 +23,7 @@ class OfFieldInRegion(Output):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("field", self.of, FIELDS)
+        object.__setattr__(self, "of", one_of("field", self.of, FIELDS))
         object.__setattr__(self, "region", check_region(self.region))
 
     def check(self, mesh: Mesh) -> None:
@@ -40,6 +40,10 @@ class Average(OfFieldInRegion):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
         return partial(_average, RegionRule(discretization, self.region, [self.of]))
+
+    def magnitude(self, batch: Batch) -> float:
+        """The field's root mean square."""
+        return batch.root_mean_square(self.of)
 
 
 @dataclass(frozen=True)

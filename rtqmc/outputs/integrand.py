@@ -15,6 +15,8 @@ from rtqmc.outputs.output import Measure, Output
 from rtqmc.qmc.checkpoint import sketch, sketch_parameters
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.results.result import Result
 from rtqmc.schemes.batch import Batch, Means
 from rtqmc.schemes.model import Model
 from rtqmc.schemes.solution import require_finite
@@ -23,6 +25,7 @@ Outputs = Mapping[str, Output | Callable[[Any], Any]]
 
 # These prefixes name the sums in checkpoints, so they are part of that format.
 MEAN, CENTRES, FACET_FLUX = "mean:", "centres:", "facet flux"
+_ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
 
 
 def as_outputs(outputs: object) -> dict[str, Output]:
@@ -80,6 +83,17 @@ class ModelIntegrand:
         require_finite(values, f"the output {name!r}")
         return values
 
+    @one_thread()
+    def rounding(self, result: Result) -> dict[str, float]:
+        """For each output, the size below which a change in its mean in `result` may be rounding alone."""
+        batch = self.model._solve_batch(fixed_samples(2, self.model.dimension, self.model.distribution))
+        sizes = {}
+        for name, output in self.outputs.items():
+            estimate = result[name]
+            deviation = 0.0 if name in self.fields or estimate.variance is None else np.sum(estimate.variance) ** 0.5
+            sizes[name] = _ROUNDING * float(max(output.magnitude(batch), np.linalg.norm(estimate.headline), deviation))
+        return sizes
+
     def describe(self) -> dict[str, Any]:
         """The model and its outputs in the words of a study file."""
         return self.model.describe() | {"outputs": {name: o.describe() for name, o in self.outputs.items()}}
@@ -110,5 +124,5 @@ class ModelIntegrand:
 def moments_of(samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int) -> dict[str, Moments]:
     """What `evaluate` gives, as the driver takes it."""
     with np.errstate(over="ignore", invalid="ignore"):  # the tally reports an overflow
-        moments = {key: Moments.of(values, groups) for key, values in samples.items()}
+        moments = {key: Moments.of(values, groups, key.startswith(MEAN)) for key, values in samples.items()}
     return moments | {key: Moments(np.moveaxis(values, -1, 0)) for key, values in means.items()}

@@ -44,6 +44,10 @@ class Outflow(Output):
         """Find the facets and their signs."""
         return partial(_outflow, *self._signed_facets(discretization.mesh))
 
+    def magnitude(self, batch: Batch) -> float:
+        """All that crosses the domain's boundary."""
+        return float(np.abs(batch.facet_flux[batch.discretization.mesh.fem.boundary_facets()]).sum(axis=0).mean())
+
     def _signed_facets(self, mesh: Mesh) -> tuple[Ints, Floats]:
         facets = mesh.boundary(self.boundary)
         if self.direction is not None:

@@ -40,6 +40,10 @@ class Output(ABC):
     def bind(self, discretization: Discretization) -> Measure:
         """Do all that does not depend on y."""
 
+    def magnitude(self, batch: Batch) -> float:
+        """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
+        return 0.0
+
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
         if not isinstance(solution, Solution):

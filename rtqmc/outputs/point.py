@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError
 from rtqmc.mesh import Mesh, locate, reference_coordinates
+from rtqmc.mesh.points import cells_touching
 from rtqmc.outputs.output import Measure, Output, coordinates, require_dimension
 from rtqmc.schemes.batch import FIELDS, Batch
 from rtqmc.schemes.discretization import Discretization
@@ -26,28 +27,43 @@ class Point(Output):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("field", self.of, FIELDS)
+        object.__setattr__(self, "of", one_of("field", self.of, FIELDS))
         object.__setattr__(self, "at", coordinates("at", self.at, 1, "[0.5, 0.5]"))
 
     def check(self, mesh: Mesh) -> None:
-        """Refuse a point outside the mesh."""
+        """Refuse a point outside the mesh, or on a crack."""
         require_dimension("at", tuple(self.at), mesh)
-        if locate(mesh, np.array(self.at)[:, None])[0] < 0:
+        self._cells(mesh)
+
+    def bind(self, discretization: Discretization) -> Measure:
+        """Find the cells that hold the point."""
+        cells = self._cells(discretization.mesh)
+        x = np.repeat(np.array(self.at)[:, None, None], len(cells), axis=1)
+        return partial(_mean_value, Probe(discretization, self.of, cells, x))
+
+    def magnitude(self, batch: Batch) -> float:
+        """The field's root mean square."""
+        return batch.root_mean_square(self.of)
+
+    def _cells(self, mesh: Mesh) -> Ints:
+        x = np.array(self.at)[:, None]
+        (first,) = locate(mesh, x)
+        if first < 0:
             raise InputError(
                 f"the point {list(self.at)} is outside the mesh, or in a hole. "
                 f"Move it into a cell; the mesh's bounds are {mesh.bounds.tolist()}."
             )
-
-    def bind(self, discretization: Discretization) -> Measure:
-        """Find the cells that hold the point."""
-        mesh, x = discretization.mesh, np.array(self.at)[:, None]
-        (first,) = locate(mesh, x)
         # The cells that hold the point are those with all the corners that carry it in the first one.
         X, element = reference_coordinates(mesh, np.array([first]), x[:, :, None])[:, 0], mesh.fem.elem()
         shares = np.array([element.lbasis(X, corner)[0][0] for corner in range(len(mesh.fem.t))])
         corners = mesh.fem.t[shares > 1e-6, first]
         cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
-        return partial(_mean_value, Probe(discretization, self.of, cells, np.repeat(x, len(cells), 1)[:, :, None]))
+        if not np.isin(cells_touching(mesh, x[:, 0]), cells).all():
+            raise InputError(
+                f"the point {list(self.at)} lies on a crack, whose two sides have different values. "
+                "Move it a little to one side."
+            )
+        return cells
 
 
 def _mean_value(probe: Probe, batch: Batch) -> Floats:

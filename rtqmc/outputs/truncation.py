@@ -1,29 +1,29 @@
-"""What the last half of the modes, and the quarter before it, add to the outputs."""
+"""What some of the modes add to the outputs."""
 
 import dataclasses
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.outputs.integrand import MEAN, ModelIntegrand
+from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import Moments
 
 
 class TruncationSteps:
-    """For each step from s/4 to s/2 to s modes, each output with the step's modes less the output without.
+    """For each step from one of the `counts` of modes to the next, each of `keys` with the step's modes less without.
 
     The step's parameters are taken with both signs, which cancels the first-order terms: they have mean zero,
     and their noise would hide the mean.
     """
 
-    def __init__(self, integrand: ModelIntegrand) -> None:
-        self.integrand, whole = integrand, integrand.workload
-        counts = [whole.dimension // 4, whole.dimension // 2, whole.dimension]
-        self.steps = list(pairwise(counts if counts[0] else counts[1:]))
-        self.neutral = getattr(integrand.model.problem.coefficient, "neutral", 0.0)
+    def __init__(self, integrand: Integrand, keys: Sequence[str], counts: Sequence[int], neutral: float) -> None:
+        """`neutral` is the y_j that switches a mode off."""
+        self.integrand, self.keys, self.neutral = integrand, keys, neutral
+        self.steps, whole = list(pairwise(counts)), integrand.workload
         solves = 3 * len(self.steps)
-        self.workload = dataclasses.replace(whole, seconds=solves * whole.seconds, solves=solves)
+        self.workload = dataclasses.replace(whole, seconds=solves * whole.seconds, solves=solves * whole.solves)
 
     def keys_of(self, key: str) -> list[str]:
         """The keys of an output's steps, in the order of the modes."""
@@ -39,6 +39,6 @@ class TruncationSteps:
                 np.where(mode < fewer, y, self.neutral),
             )
             plus, minus, without = (self.integrand(parameters, groups) for parameters in (kept, mirrored, cut))
-            for key in (MEAN + name for name in self.integrand.outputs):
+            for key in self.keys:
                 changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)
         return changes

@@ -12,6 +12,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
+from rtqmc.qmc.distinct import distinct_values
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.tally import Tally
@@ -60,7 +61,12 @@ class Checkpoint:
                 arrays[f"mean_{level}_{index}"] = sums.mean
                 if sums.squares is not None:
                     arrays[f"squares_{level}_{index}"] = sums.squares
-        levels = [{name: getattr(t, name) for name in _COUNTERS} | {"keys": list(t.sums)} for t in self.tallies]
+                if sums.distinct is not None:
+                    arrays[f"distinct_{level}_{index}"] = sums.distinct
+        levels = [
+            {name: getattr(tally, name) for name in _COUNTERS} | {"keys": list(tally.sums), "watches_values": True}
+            for tally in self.tallies
+        ]
         header = {"format": FORMAT, "study": self.study, "sketches": self.sketches, "levels": levels}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
@@ -112,8 +118,22 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
 
 
 def _read_tally(level: int, entry: dict[str, Any], arrays: Any) -> Tally:
-    sums = {
-        key: Moments(arrays[f"mean_{level}_{index}"], arrays.get(f"squares_{level}_{index}"))
-        for index, key in enumerate(entry["keys"])
-    }
-    return Tally(sums=sums, **{name: entry[name] for name in _COUNTERS})
+    tally = Tally(**{name: entry[name] for name in _COUNTERS})
+    for index, key in enumerate(entry["keys"]):
+        mean, squares = arrays[f"mean_{level}_{index}"], arrays.get(f"squares_{level}_{index}")
+        distinct = arrays.get(f"distinct_{level}_{index}")
+        if distinct is None and squares is not None and not entry.get("watches_values"):
+            distinct = _indicator_values(mean, squares, tally.points, tally.begun)
+        tally.sums[key] = Moments(mean, squares, distinct)
+    return tally
+
+
+def _indicator_values(mean: Floats, squares: Floats, points: int, begun: int) -> Floats | None:
+    """The first release kept no values. But of all quantities between 0 and 1, only an indicator varies this much."""
+    if points < 2 or not ((mean >= 0) & (mean <= 1)).all():
+        return None
+    of_indicator = mean * (1 - mean) * points  # some shifts hold more while a doubling is under way
+    if not ((squares >= (1 - 1e-9) * of_indicator) & (squares <= (1 + 1e-9) * of_indicator * begun / points)).all():
+        return None
+    extremes = np.floor(mean.min(axis=0)), np.ceil(mean.max(axis=0))
+    return distinct_values(np.stack(extremes, axis=-1))

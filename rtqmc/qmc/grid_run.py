@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,12 +12,17 @@ from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
 from rtqmc.parallel.workers import open_workers
 from rtqmc.qmc.chunks import chunk_size, named_sample
+from rtqmc.qmc.distinct import distinct_values, jumps, union
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
+from rtqmc.qmc.sparse_grid.columns import Columns
 from rtqmc.qmc.tally import Statistics
+
+_FEWEST_PROBES = 32
+_SMALLEST_JUMP = 1e-9  # of a value; the grid has long converged on anything less
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,29 @@ class _Rows:
         values = {key: part.mean for key, part in _each_sample(self.integrand, y).items()}
         squares = [(values[key] - centre) ** 2 for key, centre in self.centres.items()]
         return np.hstack([part.reshape(len(y), -1) for part in (*values.values(), *squares)])
+
+
+class _ProbedValues:
+    """The distinct values at the points with no zero coordinate. On the grid's axes, symmetry alone repeats them."""
+
+    def __init__(self, places: Mapping[str, slice]) -> None:
+        self.places, self.count = places, 0
+        self.distinct: dict[str, Floats | None] = {}
+
+    def add(self, y: Floats, rows: Floats) -> None:
+        probes = rows[y.all(axis=1)]
+        if len(probes):
+            self.count += len(probes)
+            for key, place in self.places.items():
+                values = distinct_values(probes[:, place].T)
+                self.distinct[key] = union(self.distinct.get(key, values), values)
+
+    def jumps(self, key: str) -> bool:
+        """Whether a quantity takes few values, which differ by more than rounding."""
+        distinct = self.distinct.get(key)
+        if distinct is None or self.count < _FEWEST_PROBES:
+            return False
+        return bool((jumps(distinct, self.count) > _SMALLEST_JUMP * np.abs(distinct[:, 0])).any())
 
 
 @one_thread()
@@ -59,47 +86,55 @@ def run_sparse_grid(
         raise InputError("a sparse grid has no running sums to checkpoint. Leave the checkpoint out.")
     workload = integrand.workload
     at_zero = _each_sample(integrand, np.zeros((1, workload.dimension)))
-    rows = _Rows(integrand, {key: part.mean[0] for key, part in at_zero.items() if part.squares is not None})
-    widths = [part.mean.size for part in at_zero.values()] + [centre.size for centre in rows.centres.values()]
-    slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *widths]).tolist())]
-    places = dict(zip(at_zero, slices, strict=False))
-    square_places = dict(zip(rows.centres, slices[len(at_zero) :], strict=True))
+    columns = Columns(at_zero, watched)
+    rows = _Rows(integrand, columns.centres)
+    probed = _ProbedValues({key: columns.means[key] for key in watched if key in columns.centres})
     used, step = 0, chunk_size(workload)
 
     def is_done(estimate: Floats, indicators: Floats) -> bool:
-        errors = dict(zip(watched, indicators, strict=True))
-        return all(errors[key] <= goal.allowed(estimate[places[key]]) for key, goal in tolerances.items())
+        errors = dict(zip(watched, indicators, strict=False))
+        return all(
+            probed.jumps(key) or errors[key] <= goal.allowed(estimate[columns.means[key]])
+            for key, goal in tolerances.items()
+        )
 
     with open_workers(execution.workers) as workers, progress_bar(execution.label) as report:
 
         def evaluate(y: Floats) -> Floats:
             nonlocal used
             held = used + len(y) if tolerances else most_evaluations
-            require_memory("the sparse grid", 12.0 * held * sum(widths), "Use fewer points, or a lattice.")
+            require_memory("the sparse grid", 12.0 * held * columns.width, "Use fewer points, or a lattice.")
             pieces, values = [y[start : start + step] for start in range(0, len(y), step)], []
             for piece in workers.map(rows, pieces, len(y) * workload.seconds, workload.memory):
                 values.append(piece)
                 used += len(piece)
                 report(used, most_evaluations)
-            return np.vstack(values)
+            table = np.vstack(values)
+            probed.add(y, table)
+            return table
 
         grid = adaptive_sparse_grid(
             evaluate,
             workload.dimension,
             workload.distribution,
             most_evaluations=most_evaluations,
-            sizes=lambda row: np.array([np.linalg.norm(row[places[key]]) for key in watched]),
+            sizes=columns.sizes,
+            steering=len(watched),
             done=is_done if tolerances else None,
         )
         report(used, used)
 
-    statistics = {}
-    for key, part in at_zero.items():
-        mean, variance = grid.estimate[places[key]].reshape(part.mean.shape[1:]), None
-        if key in square_places:  # some weights are negative, so a variance of about zero can come out below it
-            squares = grid.estimate[square_places[key]].reshape(mean.shape)
-            variance = np.maximum(squares - (mean - rows.centres[key]) ** 2, 0.0)
+    statistics, variances = {}, columns.variances(grid)
+    for key, shape in columns.shapes.items():
         steps = grid.history if key in watched else ()
         history = tuple((int(count), float(errors[list(watched).index(key)])) for count, errors in steps)
-        statistics[key] = Statistics(mean, None, variance, history)
+        is_smooth = not probed.jumps(key)
+        statistics[key] = Statistics(
+            grid.estimate[columns.means[key]].reshape(shape),
+            None,
+            variances.get(key) if is_smooth else None,
+            history,
+            distinct=probed.distinct.get(key),
+            is_error_trusted=is_smooth,
+        )
     return statistics, grid.evaluations

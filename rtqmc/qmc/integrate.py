@@ -1,5 +1,6 @@
 """The driver alone: the mean of any vectorised function, with an error bar."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -12,6 +13,7 @@ from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.qmc.checkpoint import sketch, sketch_parameters
+from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import run_sparse_grid
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
 from rtqmc.qmc.run import Execution, open_run
@@ -56,7 +58,8 @@ def integrate(
     if not callable(function):
         raise InputError(f"the integrand is {function!r}. Give a function of y with shape (n, dimension).")
     dimension = whole_number("dimension", dimension, 1, _MOST_DIMENSIONS)
-    integrand = FunctionIntegrand(function, dimension, one_of("distribution", distribution, DISTRIBUTIONS))
+    distribution = one_of("distribution", distribution, DISTRIBUTIONS)
+    integrand = FunctionIntegrand(function, dimension, distribution)
     options = Sampling.from_options(sampling)
     tolerance = options.tolerance_for(None, None, may_be_rare=True)
     source = PointSource(options, dimension, tolerance is not None, None)
@@ -68,20 +71,23 @@ def integrate(
     execution = Execution(workers, checkpoint, "integrate" if progress else None)
     tolerances = {"value": tolerance} if tolerance else {}
     outcome = sample(integrand, ["value"], tolerances, source, execution, study, sketches)
-    estimate = to_estimate(outcome.statistics["value"], outcome.shifts, tolerance)
-    warn_if_constant("the function", outcome, "value")
+    estimate = to_estimate(outcome.statistics["value"], outcome, tolerance, may_be_rare=True)
+    warn_about_values("the function", outcome, "value", may_be_rare=True)
     if estimate.converged is False:
         warn(f"the tolerance was not reached with {outcome.points:,} points. Allow more points.")
     return estimate
 
 
-def warn_if_constant(what: str, outcome: Outcome, key: str) -> None:
-    """A function that never changed may be an event too rare to have been seen."""
-    if outcome.statistics[key].is_constant:
+def warn_about_values(what: str, outcome: Outcome, key: str, may_be_rare: bool) -> None:
+    """Say where a quantity's values are so few that its error cannot be estimated."""
+    statistics = outcome.statistics[key]
+    if may_be_rare and is_constant(statistics.distinct):
         warn(
-            f"{what} had the same value at all {outcome.points * outcome.shifts:,} samples, so its error bar is "
-            "zero. If it stands for a rare event, that event was never seen: use more points."
+            f"{what} had the same value at all {outcome.points * outcome.shifts:,} samples, so its error cannot be "
+            "estimated. If it stands for a rare event, that event was never seen: use more points."
         )
+    elif not statistics.is_error_trusted:
+        warn(f"{what} takes few values, and a sparse grid cannot judge its error on such a function. Use a lattice.")
 
 
 def sample(
@@ -104,14 +110,18 @@ def sample(
     return Outcome(statistics, tally.points, tally.shifts, run.solves, run.resumed_solves)
 
 
-def to_estimate(statistics: Statistics, shifts: int, tolerance: Tolerance | None) -> Estimate:
-    """Add the interval, and the verdict on the tolerance."""
+def to_estimate(statistics: Statistics, outcome: Outcome, tolerance: Tolerance | None, may_be_rare: bool) -> Estimate:
+    """Add the interval, and the verdict on the tolerance. A user's function `may_be_rare`."""
     mean, reach, interval = statistics.mean, statistics.error, None
-    if statistics.squared_errors is not None:
-        factor = student_factor(shifts)
-        widths = factor * np.sqrt(statistics.squared_errors)
-        reach, interval = factor * reach, (mean - widths, mean + widths)
+    unseen = unseen_error(statistics.distinct, outcome.points * outcome.shifts) if may_be_rare else 0.0
+    is_trusted = statistics.is_error_trusted
+    if statistics.squared_errors is None:
+        is_trusted &= not unseen
+    else:
+        factor = student_factor(outcome.shifts)
+        widths = factor * np.sqrt(statistics.squared_errors + unseen**2)
+        reach, interval = factor * math.hypot(reach, unseen * mean.size**0.5), (mean - widths, mean + widths)
     steps = [Step(*step) for step in statistics.history]
     history = tuple(step for step in steps if step.points >= _FIRST_STEP) or (steps[-1],)
-    converged = None if tolerance is None else reach <= tolerance.allowed(mean)
+    converged = None if tolerance is None else is_trusted and reach <= tolerance.allowed(mean)
     return Estimate(mean, statistics.variance, statistics.error, interval, history, converged, statistics.replicates)

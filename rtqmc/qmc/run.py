@@ -15,6 +15,7 @@ from rtqmc.base.text import StrPath
 from rtqmc.parallel.workers import Workers, open_workers
 from rtqmc.qmc.checkpoint import Checkpoint, sketch
 from rtqmc.qmc.chunks import ChunkJob, chunk_size
+from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -101,12 +102,17 @@ class Run:
 
 def is_unexplored(tally: Tally, key: str, tolerance: Tolerance) -> bool:
     """Whether a quantity that may be rare has shown one value only, with too few points to trust that."""
-    return tolerance.may_be_rare and tally.points < _POINTS_TO_TRUST_A_CONSTANT and tally.statistics(key).is_constant
+    sums = tally.sums[key]
+    if not (tolerance.may_be_rare and is_constant(sums.distinct)):
+        return False
+    mean = sums.mean.mean(axis=0)
+    reach = student_factor(tally.shifts) * unseen_error(sums.distinct, tally.samples) * mean.size**0.5
+    return tally.points < _POINTS_TO_TRUST_A_CONSTANT or reach > tolerance.allowed(mean)
 
 
 def _is_met(tally: Tally, key: str, tolerance: Tolerance) -> bool:
-    allowed = tolerance.allowed(tally.sums[key].mean.mean(axis=0))
-    return student_factor(tally.shifts) * tally.errors[key][-1] <= allowed and not is_unexplored(tally, key, tolerance)
+    reach = student_factor(tally.shifts) * tally.history(key)[-1][1]
+    return reach <= tolerance.allowed(tally.sums[key].mean.mean(axis=0)) and not is_unexplored(tally, key, tolerance)
 
 
 @contextmanager

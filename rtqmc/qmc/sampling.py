@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above, one_of, power_of_two, unknown, whole_number
+from rtqmc.base.checks import number_above, one_of, power_of_two, spelled_as, unknown, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.lattice import Lattice
 
 RULES = ("lattice", "sobol", "monte-carlo", "sparse-grid")
+TAILORED = ("cbc", "cbc-theory")
 DEFAULT_POINTS, DEFAULT_MOST_POINTS = 2**10, 2**20
 MOST_POINTS, MOST_SHIFTS = 2**30, 2**12
 
@@ -62,7 +63,6 @@ class Sampling:
     relative_tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("rule", self.rule, RULES)
         if not isinstance(self.lattice, str | PathLike | Lattice):
             raise InputError(f'lattice is {self.lattice!r}. Give "default", "cbc", a file, or a Lattice.')
         if not isinstance(self.tent, bool | np.bool_):
@@ -70,6 +70,8 @@ class Sampling:
         if isinstance(self.shifts, int) and self.shifts < 2:
             raise InputError(f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default.")
         vars(self).update(
+            rule=one_of("rule", self.rule, RULES),
+            lattice=named_lattice(self.lattice) or self.lattice,
             points=None if self.points is None else power_of_two("points", self.points, 1, MOST_POINTS),
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
             seed=whole_number("seed", self.seed, 0),
@@ -93,6 +95,11 @@ class Sampling:
         if absolute is None and relative is None:
             absolute, relative = self.tolerance, self.relative_tolerance
         return None if absolute is None and relative is None else Tolerance(absolute, relative, may_be_rare)
+
+
+def named_lattice(choice: object) -> str | None:
+    """ "default" or one of `TAILORED`, if `choice` spells that; None for a file or a vector."""
+    return spelled_as(choice, ("default", *TAILORED))
 
 
 def student_factor(shifts: int) -> float:

@@ -2,14 +2,14 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.lattice import Lattice, default_lattice, read_lattice
 from rtqmc.qmc.rules import MonteCarlo, Rule, ShiftedLattice, Sobol
-from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, Sampling
+from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, TAILORED, Sampling
 
-TAILORED = ("cbc", "cbc-theory")
 Tailor = Callable[[int], Lattice]
 """Gives a vector for at least this many points. Its smaller rules are the same whatever is asked for."""
 
@@ -30,7 +30,10 @@ class PointSource:
                 "Build a vector with build_lattice, and pass that."
             )
         self._lattice = lattice = _stored_lattice(sampling.lattice)
-        mend = 'Use lattice = "cbc", or build a larger vector with rtqmc lattice.'
+        mend = (
+            'Use rule = "sobol", or build a larger vector with rtqmc lattice or build_lattice and give that as the '
+            "lattice."
+        )
         if dimension > lattice.dimension:
             raise InputError(
                 f"there are {dimension:,} parameters, and the generating vector has only "
@@ -56,6 +59,12 @@ class PointSource:
                 rule = (Sobol if sampling.rule == "sobol" else MonteCarlo)(self.dimension, sampling.seed, level)
             self._rules[level] = lattice, rule
         return self._rules[level][1]
+
+    def fixed_at(self, points: int) -> "PointSource":
+        """The same points, exactly this many a shift and with no tolerance. A tailored vector is not built again."""
+        lattice = self._lattice_for(points) or self.sampling.lattice
+        fixed = replace(self.sampling, lattice=lattice, points=points, tolerance=None, relative_tolerance=None)
+        return PointSource(fixed, self.dimension, False, None)
 
     def describe(self) -> Mapping[str, Any]:
         """What determines the points, but for their number."""

@@ -7,6 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, absorb
+from rtqmc.qmc.distinct import error_floor, jumps
 from rtqmc.qmc.moments import Moments
 
 
@@ -19,16 +20,13 @@ class Statistics:
     variance: Floats | None
     history: tuple[tuple[int, float], ...]
     replicates: Floats | None = None  # each shift's own mean, along a first axis
+    distinct: Floats | None = None  # its values, if they are few
+    is_error_trusted: bool = True
 
     @property
     def error(self) -> float:
         """The root-mean-square error of the mean, in the Euclidean norm."""
         return self.history[-1][1]
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether all samples had one value."""
-        return self.variance is not None and not self.variance.any()
 
 
 @dataclass
@@ -42,7 +40,7 @@ class Tally:
     samples: int = 0
     seconds: float = 0.0
     sums: dict[str, Moments] = field(default_factory=dict)
-    errors: dict[str, list[float]] = field(default_factory=dict)  # at 1, 2, 4, ... points
+    errors: dict[str, list[float]] = field(default_factory=dict)  # from the shifts' scatter, at 1, 2, 4, ... points
 
     @property
     def begun(self) -> int:
@@ -72,7 +70,16 @@ class Tally:
                         raise InputError(f"the sums of {key!r} overflow double precision. Choose larger units.")
                     self.errors.setdefault(key, []).append(error)
 
-    def statistics(self, key: str) -> Statistics:
+    def jumps(self, key: str) -> Floats:
+        """The range of each of a quantity's components that takes few values, and 0 for the others."""
+        return jumps(self.sums[key].distinct, self.samples)
+
+    def history(self, key: str, least_jumps: Floats | float = 0.0) -> tuple[tuple[int, float], ...]:
+        """The points a shift and the error, after each doubling. `least_jumps` are known from elsewhere."""
+        errors = np.hypot(self.errors[key], self._floors(key, least_jumps))
+        return tuple((2**index, float(error)) for index, error in enumerate(errors))
+
+    def statistics(self, key: str, least_jumps: Floats | float = 0.0) -> Statistics:
         """The statistics of one quantity, between doublings."""
         sums, squared_errors = self.sums[key], self._squared_errors(key)
         variance = None
@@ -80,8 +87,21 @@ class Tally:
             # The spread about the estimated mean falls short of the variance by just that mean's own variance.
             between_shifts = squared_errors * (self.shifts - 1)
             variance = sums.squares.mean(axis=0) / self.points + between_shifts + squared_errors
-        history = tuple((2**index, error) for index, error in enumerate(self.errors[key]))
-        return Statistics(sums.mean.mean(axis=0), squared_errors, variance, history, sums.mean)
+        if (steps := np.maximum(self.jumps(key), least_jumps)).any():
+            squared_errors = squared_errors + (self._floors(key, least_jumps)[-1] * steps / np.linalg.norm(steps)) ** 2
+        history = self.history(key, least_jumps)
+        return Statistics(sums.mean.mean(axis=0), squared_errors, variance, history, sums.mean, sums.distinct)
+
+    def _floors(self, key: str, least_jumps: Floats | float) -> Floats:
+        """What the scatter may hide, after each doubling."""
+        jump = np.linalg.norm(np.maximum(self.jumps(key), least_jumps))
+        scatter = np.array(self.errors[key])
+        if not jump:
+            return np.zeros_like(scatter)
+        points = 2.0 ** np.arange(len(scatter))
+        # Many jumps may all fall alike in every shift. But across jumps no error falls faster than 1 / points.
+        trend = np.maximum.accumulate(scatter * points) / points
+        return np.maximum(error_floor(jump, self.shifts * points), np.sqrt(trend**2 - scatter**2))
 
     def _squared_errors(self, key: str) -> Floats:
         return self.sums[key].mean.var(axis=0, ddof=1) / self.shifts

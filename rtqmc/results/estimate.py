@@ -21,7 +21,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """`mean` and `variance` are numbers, or arrays for a vector output.
+    """`mean` and `variance` are numbers, or arrays for a vector output. A sparse grid may give no `variance`.
 
     `error` is the estimated root-mean-square error of the mean, one number. `interval` is the 95% confidence
     interval `(low, high)`, each shaped as the mean; a sparse grid has none, and its `error` is an indicator.

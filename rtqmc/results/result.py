@@ -37,7 +37,8 @@ class Result(Tabulated):
 
     `points` is per shift, on the coarsest of any `levels`. `solves` counts every solve behind the result, and
     `resumed_solves` those read from a checkpoint. `mass_defect` is that of the mean flux. `variance_share` is
-    the part of a covariance that its modes capture. `study` says what was run.
+    the part of a covariance that its modes capture. `study` says what was run, and `repairs` what was done
+    to its mesh.
     """
 
     outputs: Mapping[str, Estimate]
@@ -51,6 +52,7 @@ class Result(Tabulated):
     study: Mapping[str, Any]
     levels: tuple[Level, ...] = ()
     versions: Mapping[str, str] = field(default_factory=versions)
+    repairs: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -77,6 +79,7 @@ class Result(Tabulated):
             "format": FORMAT,
             **{key: getattr(self, key) for key in _COUNTS},
             "converged": self.converged,
+            "repairs": list(self.repairs),
             "study": thawed(self.study),
             "versions": dict(self.versions),
             "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
@@ -127,6 +130,7 @@ def load_result(path: StrPath) -> Result:
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),
             versions=document["versions"],
+            repairs=tuple(document.get("repairs", ())),  # the first release did not record them
             **{key: document[key] for key in _COUNTS},
         )
     except InputError:

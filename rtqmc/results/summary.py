@@ -8,7 +8,7 @@ import numpy as np
 
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.results.estimate import Estimate, FieldEstimate
-from rtqmc.results.tables import Table, as_vector, number, with_error
+from rtqmc.results.tables import Table, as_vector, number, repair_notes, with_error
 
 if TYPE_CHECKING:
     from rtqmc.results.result import Result
@@ -69,6 +69,10 @@ def result_tables(result: "Result") -> list[Table]:
         notes.append(f"The modes capture {result.variance_share:.1%} of the field's variance.")
     if is_sparse:
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
+        scalars = {name: estimate for name, estimate in result.outputs.items() if name not in result.fields}
+        if unsure := [name for name, estimate in scalars.items() if estimate.variance is None]:
+            notes.append(f"It cannot vouch for the variance of {', '.join(unsure)}: use more points, or a lattice.")
+    notes += repair_notes(result.repairs)
     outputs = Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
     return [outputs, _level_table(result.levels)] if result.levels else [outputs]
 

@@ -84,3 +84,8 @@ def with_interval(value: Any, error: float, half_width: float | None) -> str:
 def number(value: float | None, form: str = ".1e") -> str:
     """A formatted number, or a dash for none."""
     return "-" if value is None else format(value, form)
+
+
+def repair_notes(repairs: Sequence[str]) -> list[str]:
+    """A mesh's repairs, as notes below a table."""
+    return [f"Mesh: {repair}" for repair in repairs]

@@ -68,6 +68,11 @@ class Batch(Recovered):
         super().__init__(discretization, route, state)
         self.y, self.weight = y, weight
 
+    def root_mean_square(self, of: str) -> float:
+        """The size of one of `FIELDS`, over the domain and the samples."""
+        weights, values = self.discretization.cells.weights, self.values(of)
+        return float(np.sqrt(np.einsum("cq,ckqb,ckqb->", weights, values, values) / weights.sum() / len(self.y)))
+
     def _secondary(self) -> Floats:
         values = self.values(self.discretization.primary) * self.weight[:, None]
         return np.negative(values, out=values)

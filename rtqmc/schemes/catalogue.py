@@ -8,7 +8,7 @@ import skfem
 from skfem.element import ElementHdiv
 from skfem.refdom import RefLine
 
-from rtqmc.base.checks import number_above, one_of, whole_number
+from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError
 
 MOST_QUADRATURE = 30
@@ -53,6 +53,14 @@ _HDIV = {
 }
 _DEGREES_ON_ANY_CELL = {"ldg-h": (0, 1), "edg": (1,), "conforming": (1, 2)}
 NAMES = ("rt", "rt-h", "bdm", "bdm-h", *_DEGREES_ON_ANY_CELL)
+_SYNONYMS = {
+    "hdg": "ldg-h",
+    "ldg": "ldg-h",
+    "mixed": "rt",
+    "raviart-thomas": "rt",
+    "cg": "conforming",
+    "p2": "conforming:2",
+}
 
 
 def degrees(name: str, cell_type: str) -> tuple[int, ...]:
@@ -64,12 +72,12 @@ def degrees(name: str, cell_type: str) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Scheme:
-    """A scheme on one kind of cell. `tau` is 0 where there is no stabilization."""
+    """A scheme on one kind of cell. `tau` is a number or "auto", and 0 where there is no stabilization."""
 
     name: str
     degree: int
     cell_type: str
-    tau: float
+    tau: float | str
     quadrature: int
 
     @property
@@ -117,14 +125,15 @@ class Scheme:
 
 
 def choose_scheme(
-    cell_type: str, name: str, degree: int | None = None, tau: float = 1.0, quadrature: int | None = None
+    cell_type: str, name: str, degree: int | None = None, tau: float | str = 1.0, quadrature: int | None = None
 ) -> Scheme:
     """The scheme of that name, which may carry its degree as in `ldg-h:1`; or an error that lists them all."""
     name, colon, suffix = str(name).partition(":")
     stated = [] if degree is None else [whole_number("degree", degree, 0)]
     if colon:
         stated.append(whole_number(f"the degree of {name}", int(suffix) if suffix.isdecimal() else suffix, 0))
-    if one_of("scheme", name, (*NAMES, "p1")) == "p1":
+    name = one_of("scheme", name, (*NAMES, "p1"), _SYNONYMS)
+    if name == "p1":
         name, stated = "conforming", [*stated, 1]
     if len(set(stated)) > 1:
         raise InputError(f"the scheme is given the degrees {stated[0]} and {stated[-1]}. Keep one.")
@@ -137,5 +146,5 @@ def choose_scheme(
     degree = stated[0] if stated else existing[0]
     exact_mass_matrices = max(2, 2 * (degree + name.startswith("rt")))
     asked_for = 0 if quadrature is None else whole_number("quadrature", quadrature, 0, MOST_QUADRATURE)
-    tau = number_above("tau", tau) if name in ("ldg-h", "edg") else 0.0
+    tau = tau if name in ("ldg-h", "edg") else 0.0
     return Scheme(name, degree, cell_type, tau, max(exact_mass_matrices, asked_for))

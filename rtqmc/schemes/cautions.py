@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtqmc.base.errors import warn
-from rtqmc.fields.coefficient import Affine, Series
+from rtqmc.fields.coefficient import Affine
 from rtqmc.fields.data import evaluate_by_region
 from rtqmc.fields.expression import parse
 from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.geometry import Cells
+from rtqmc.schemes.stabilization import warn_if_unsuited
 
 _FINER_QUADRATURE, _SOURCE_ACCURACY = 6, 0.02
 
@@ -28,18 +29,8 @@ def check_scheme(discretization: Discretization) -> None:
             "some hexahedra are not parallelepipeds. Raviart-Thomas fluxes on them cannot represent a uniform "
             "flow, and need not converge unless refinement straightens the cells. Use ldg-h:1 or tetrahedra."
         )
-    if scheme.tau and isinstance(problem.coefficient, Series):
-        base = discretization.weight.base
-        conductivity = 1 / base if problem.coefficient.quantity == "resistivity" else base
-        least = conductivity.reshape(mesh.cell_count, -1).min(axis=1)
-        # Degree 0 adds a conductivity of about τ h; degree 1 only locks, and much later.
-        excess = (scheme.tau * mesh.cell_measures ** (1 / mesh.dim) / least).max()
-        if scheme.degree == 0 and excess > 10:
-            suited = least.min() / np.ptp(mesh.bounds, axis=0).max()
-            warn(
-                f"tau times the cell size is up to {excess:.2g} times the conductivity, so ldg-h of degree 0 "
-                f"lets far too much flow. tau is a conductivity over a length: try {suited:.1g}, or use rt."
-            )
+    if scheme.tau and scheme.tau != "auto":
+        warn_if_unsuited(problem, float(scheme.tau), scheme.degree)
 
 
 def _check_source(discretization: Discretization) -> None:

@@ -11,6 +11,7 @@ from rtqmc.schemes.catalogue import Scheme
 from rtqmc.schemes.conservation import Balance
 from rtqmc.schemes.geometry import Cells, Sides
 from rtqmc.schemes.space import Space
+from rtqmc.schemes.stabilization import automatic_tau
 from rtqmc.schemes.trace import Trace
 
 _WELL_SHAPED = 5.0  # half a square has 4
@@ -40,6 +41,12 @@ class Discretization:
         self.balance = Balance(self.mesh, self.load.sum(axis=(1, 2)))
         self.trace = Trace(problem, scheme)
         self.weight = problem.tabulate(every_cell, points, self.weight_is)
+
+    @cached_property
+    def tau(self) -> Floats:
+        """τ on each cell, shape (cells,)."""
+        tau = self.scheme.tau
+        return automatic_tau(self.problem) if isinstance(tau, str) else np.full(self.mesh.cell_count, tau)
 
     def weights_for(self, y: Floats) -> tuple[Floats, float]:
         """The weight (cells, Q, B) for y (B, s), and its contrast as the linear systems feel it."""

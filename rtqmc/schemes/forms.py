@@ -28,7 +28,7 @@ class Forms:
 
 def hybrid_forms(discretization: Discretization) -> Forms:
     """The forms on the scheme's spaces."""
-    cells, sides, tau = discretization.cells, discretization.sides(), discretization.scheme.tau
+    cells, sides, tau = discretization.cells, discretization.sides(), discretization.tau[:, None, None]
     flux, head = discretization.flux, discretization.head
     div_q = cells.basis(flux.element, "div")
     q_n = sides.normal_part(sides.basis(flux.element))

@@ -1,6 +1,6 @@
 """A discretized problem: all work that does not depend on y, done once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,14 @@ from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
 from rtqmc.schemes import stream
 from rtqmc.schemes.batch import Batch
-from rtqmc.schemes.catalogue import choose_scheme
+from rtqmc.schemes.catalogue import Scheme, choose_scheme
 from rtqmc.schemes.cautions import check_scheme
 from rtqmc.schemes.conforming import ConformingRoute
 from rtqmc.schemes.discretization import Discretization
 from rtqmc.schemes.hybrid import HybridRoute
 from rtqmc.schemes.planning import Plan, plan, table_bytes, trial_contrasts
 from rtqmc.schemes.solution import Solution
+from rtqmc.schemes.stabilization import check_tau, default_tau
 from rtqmc.schemes.uncondensed import UncondensedRoute
 
 SOLVERS = ("auto", "cholesky", "cg", "superlu")
@@ -32,7 +33,7 @@ def discretize(
     scheme: str = "rt",
     degree: int | None = None,
     *,
-    tau: float = 1.0,
+    tau: float | str | None = None,
     quadrature: int | None = None,
     solver: str = "auto",
     memory_gb: float | None = None,
@@ -40,8 +41,9 @@ def discretize(
     """Put `problem` on a scheme's spaces, and prepare to solve it for many y.
 
     `scheme` is "rt", "rt-h", "bdm", "bdm-h", "ldg-h", "edg", "conforming" or "p1", and may carry its degree,
-    as in "ldg-h:1". `tau` stabilizes `ldg-h` and `edg`. `quadrature` is the least polynomial degree to integrate
-    exactly. `solver` is "auto", "cholesky", "cg", or the plain "superlu". `memory_gb` caps the batch size.
+    as in "ldg-h:1". `tau` stabilizes `ldg-h` and `edg`: a conductivity over a length, or "auto", or by default 1
+    where that suits the problem and else "auto". `quadrature` is the least polynomial degree to integrate exactly.
+    `solver` is "auto", "cholesky", "cg", or the plain "superlu". `memory_gb` caps the batch size.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"the problem is a {type(problem).__name__}. Give a Problem(mesh, coefficient).")
@@ -52,16 +54,21 @@ def discretize(
 class Settings:
     """The keywords of `discretize`, which carry over to other meshes and schemes."""
 
-    tau: float = 1.0
+    tau: float | str | None = None
     quadrature: int | None = None
     solver: str = "auto"
     memory_gb: float | None = None
 
     def __post_init__(self) -> None:
-        number_above("tau", self.tau)
-        one_of("solver", self.solver, SOLVERS)
+        object.__setattr__(self, "tau", check_tau(self.tau))
+        object.__setattr__(self, "solver", one_of("solver", self.solver, SOLVERS))
         if self.memory_gb is not None:
             number_above("memory_gb", self.memory_gb)
+
+    def scheme_for(self, problem: Problem, name: str, degree: int | None) -> Scheme:
+        """The scheme of that name with these settings, and with its τ decided."""
+        scheme = choose_scheme(problem.mesh.cell_type, name, degree, self.tau or 1.0, self.quadrature)
+        return replace(scheme, tau=default_tau(problem)) if scheme.tau and self.tau is None else scheme
 
 
 class Model:
@@ -69,7 +76,7 @@ class Model:
 
     @one_thread()
     def __init__(self, problem: Problem, name: str, degree: int | None, settings: Settings) -> None:
-        scheme = choose_scheme(problem.mesh.cell_type, name, degree, settings.tau, settings.quadrature)
+        scheme = settings.scheme_for(problem, name, degree)
         self.problem, self.scheme, self._settings = problem, scheme, settings
         table_bytes(problem, scheme)
         self._discretization = discretization = Discretization(problem, scheme)
@@ -125,7 +132,8 @@ class Model:
 
     def on(self, mesh: Mesh) -> "Model":
         """The same problem and scheme on another mesh of the domain."""
-        return Model(self.problem.on(mesh), self.scheme.name, self.scheme.degree, self._settings)
+        settings = replace(self._settings, tau=self.scheme.tau or self._settings.tau)  # levels must agree on τ
+        return Model(self.problem.on(mesh), self.scheme.name, self.scheme.degree, settings)
 
     def with_scheme(self, scheme: str) -> "Model":
         """The same problem and settings with another scheme, such as "ldg-h:1"."""

@@ -81,7 +81,8 @@ class Solution:
 
     def values(self, of: str) -> Floats:
         """At the quadrature points: "u" with shape (cells, Q), "gradient" or "flux" with (dim, cells, Q)."""
-        values = self._batch.values(one_of("field", of, FIELDS))
+        of = one_of("field", of, FIELDS)
+        values = self._batch.values(of)
         return self._public(values[:, 0] if of == "u" else values.swapaxes(0, 1))
 
     def to_skfem(self, of: str) -> tuple[Any, Floats]:
@@ -89,10 +90,8 @@ class Solution:
 
         The gradient, and the flux of `conforming`, are projected onto the scheme's broken flux space.
         """
-        cells, element = (
-            self._discretization.cells,
-            self._discretization.space_of(one_of("field", of, FIELDS)).element,
-        )
+        of = one_of("field", of, FIELDS)
+        cells, element = self._discretization.cells, self._discretization.space_of(of).element
         if of == "gradient" and isinstance(element, skfem.element.ElementHdiv):
             element = skfem.ElementDG(element)
         basis = skfem.CellBasis(self.mesh.to_skfem(), element, quadrature=(cells.X, cells.reference_weights))

@@ -1,9 +1,8 @@
 """Several schemes on one mesh and the same points."""
 
 import dataclasses
-import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,7 +12,7 @@ from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
-from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
+from rtqmc.mesh.limits import MOST_REFINEMENTS
 from rtqmc.outputs.difference import LevelDifference
 from rtqmc.outputs.integrand import FACET_FLUX, MEAN, ModelIntegrand, Outputs, as_outputs
 from rtqmc.parallel.workers import Workers, open_workers
@@ -21,13 +20,14 @@ from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
+from rtqmc.qmc.source import PointSource
+from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
 from rtqmc.schemes.catalogue import choose_scheme
 from rtqmc.schemes.model import Model, require_model
-from rtqmc.study.bias import mesh_bias
+from rtqmc.study.bias import Change, mesh_bias, observed_order
 from rtqmc.study.comparison import Comparison, SchemeRun
-from rtqmc.study.estimate import run_estimate
-from rtqmc.theory.tailoring import tailor_for
+from rtqmc.study.estimate import points_for, run_estimate, tolerances_of
 
 DEFAULT_SCHEMES = ("rt", "ldg-h", "ldg-h:1", "edg", "conforming")
 
@@ -57,8 +57,8 @@ def compare(
         for label in schemes:
             integrand = ModelIntegrand(model.with_scheme(label), named)
             result, outcome = runner.run(integrand)
-            named = {n: dataclasses.replace(o, tolerance=None, relative_tolerance=None) for n, o in named.items()}
-            meshes = _refine(runner, ModelIntegrand(integrand.model, named), outcome, refinements)
+            rounding = integrand.rounding(result)
+            meshes = _refine(runner, integrand, outcome, refinements, rounding)
             first = next(iter(runs.values())).result if runs else result
             flux = outcome.statistics[FACET_FLUX].mean[:, None]
             runs[label] = SchemeRun(
@@ -66,7 +66,7 @@ def compare(
                 integrand.model.unknowns,
                 meshes[0]["seconds_per_sample"],
                 integrand.model._discretization.balance.cell_defects(flux)[:, 0],
-                {name: _paired_difference(result, first, name) for name in named},
+                {name: _paired_difference(result[name], first[name], rounding[name]) for name in named},
                 tuple(meshes),
             )
     return Comparison(runs)
@@ -81,8 +81,7 @@ def _check(model: Model, schemes: Sequence[str], refinements: int, options: Samp
         raise InputError(f"the scheme {repeated[0]} is named twice. Name each once.")
     if options.rule == "sparse-grid":
         raise InputError("a sparse grid would give each scheme points of its own. Compare with another rule.")
-    cells = mesh.cell_count * 2 ** (mesh.dim * whole_number("refinements", refinements, 0, MOST_REFINEMENTS))
-    require_room("the finest mesh", cells, mesh.dim, "Use fewer refinements.")
+    mesh.require_room_to_refine(whole_number("refinements", refinements, 0, MOST_REFINEMENTS), "Use fewer refinements.")
 
 
 @dataclasses.dataclass
@@ -93,38 +92,39 @@ class _Runner:
     pool: Workers
     checkpoints: StrPath | None
     progress: bool
+    source: PointSource | None = None
 
     def run(self, integrand: ModelIntegrand) -> tuple[Result, Outcome]:
-        model, options = integrand.model, self.options
+        model = integrand.model
         name = f"checkpoint-{model.scheme.name}-{model.scheme.degree}-{model.mesh.cell_count}.npz"
         checkpoint = None if self.checkpoints is None else Path(self.checkpoints) / name
         label = f"{model.scheme.label} on {model.mesh.cell_count:,} cells" if self.progress else None
-        result, outcome = run_estimate(integrand, options, 1, Execution(self.pool, checkpoint, label))
-        tailor = tailor_for(model, integrand.outputs, options)
-        lattice = options.lattice if tailor is None else tailor(result.points)
-        self.options = dataclasses.replace(
-            options, lattice=lattice, points=result.points, tolerance=None, relative_tolerance=None
-        )
+        source = self.source or points_for(integrand, self.options)
+        tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
+        result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
+        self.source = source.fixed_at(result.points)
         return result, outcome
 
 
-def _refine(runner: _Runner, integrand: ModelIntegrand, outcome: Outcome, times: int) -> list[dict[str, Any]]:
+def _refine(
+    runner: _Runner, integrand: ModelIntegrand, outcome: Outcome, times: int, rounding: Mapping[str, float]
+) -> list[dict[str, Any]]:
     """The entries of `SchemeRun.meshes`."""
-    meshes, changes = [_cost(integrand)], {name: list[float]() for name in integrand.outputs}
+    meshes, changes = [_cost(integrand)], {name: list[Change]() for name in integrand.outputs}
     for _ in range(times):
         step, coarser = LevelDifference(integrand), outcome
         integrand, outcome = step.fine, runner.run(step.fine)[1]
         meshes.append(_cost(integrand))
-        for name, sizes in changes.items():
-            before = step.on_fine_mesh(name, coarser.statistics[MEAN + name].mean)
-            sizes.append(float(np.linalg.norm(outcome.statistics[MEAN + name].mean - before)))
-    for name, sizes in changes.items():
-        tail = mesh_bias(sizes, integrand.model.scheme, name in integrand.fields) if sizes else None
+        for name, steps in changes.items():
+            coarse, fine = (np.asarray(run.statistics[MEAN + name].replicates) for run in (coarser, outcome))
+            steps.append(Change.above(rounding[name], fine - [step.on_fine_mesh(name, mean) for mean in coarse]))
+    for name, steps in changes.items():
+        scheme, is_field, sizes = integrand.model.scheme, name in integrand.fields, [step.size for step in steps]
+        tail = mesh_bias(sizes, scheme, is_field) if sizes else None
         for level, mesh in enumerate(meshes):
-            has_order = level > 1 and sizes[level - 1] > 0 and sizes[level - 2] > 0
             mesh["outputs"][name] = {
                 "change": sizes[level - 1] if level else None,
-                "order": math.log2(sizes[level - 2] / sizes[level - 1]) if has_order else None,
+                "order": observed_order(steps[level - 2], steps[level - 1], scheme, is_field) if level > 1 else None,
                 "error": None if tail is None else sum(sizes[level:]) + tail,
             }
     return meshes
@@ -147,7 +147,7 @@ def _cost(integrand: ModelIntegrand) -> dict[str, Any]:
     }
 
 
-def _paired_difference(result: Result, first: Result, name: str) -> dict[str, Any]:
-    gaps = np.subtract(result[name].replicates, first[name].replicates)  # type: ignore[arg-type]
-    error = math.sqrt(gaps.var(axis=0, ddof=1).sum() / len(gaps))
-    return {"mean": gaps.mean(axis=0).tolist(), "error": error, "half_width": student_factor(len(gaps)) * error}
+def _paired_difference(estimate: Estimate, first: Estimate, rounding: float) -> dict[str, Any]:
+    change = Change.above(rounding, np.asarray(estimate.replicates) - np.asarray(first.replicates))
+    half_width = student_factor(len(change.gaps)) * change.error
+    return {"mean": change.mean.tolist(), "error": change.error, "half_width": half_width}

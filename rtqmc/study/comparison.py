@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.results.result import Result
-from rtqmc.results.tables import Table, Tabulated, number, with_interval
+from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +18,9 @@ class SchemeRun:
     """One scheme's `result`, its cost on one thread, and the mass defect of its mean flux in each cell.
 
     `differences[name]` has the "mean", "error" and "half_width" of this scheme's output less the first
-    scheme's, paired shift by shift; a field counts by its norm. `meshes` has an entry for each refinement,
-    from none on: "cells", "unknowns", "seconds_per_sample", and for each of its "outputs" the "change" from the
-    mesh before, the observed "order" and the estimated "error".
+    scheme's, paired shift by shift; a field counts by its norm, and rounding as zero. `meshes` has an entry for
+    each refinement, from none on: "cells", "unknowns", "seconds_per_sample", and for each of its "outputs" the
+    "change" from the mesh before, the observed "order" and the estimated "error".
     """
 
     result: Result
@@ -63,10 +65,16 @@ class Comparison(Tabulated):
             cost = [label, f"{run.unknowns:,}", f"{1e3 * run.seconds_per_sample:.3g}", number(run.result.mass_defect)]
             for name, estimate in run.result.outputs.items():
                 gap = run.differences[name]
-                paired = "" if run is first else with_interval(gap["mean"], gap["error"], gap["half_width"])
+                is_same = not (gap["error"] or np.any(gap["mean"]))
+                paired = "same" if is_same else with_interval(gap["mean"], gap["error"], gap["half_width"])
                 shown = name + (" (norm)" if name in run.result.fields else "")
                 rows.append(
-                    [*cost, shown, with_interval(estimate.headline, estimate.error, estimate.half_width), paired]
+                    [
+                        *cost,
+                        shown,
+                        with_interval(estimate.headline, estimate.error, estimate.half_width),
+                        "" if run is first else paired,
+                    ]
                 )
                 cost = [""] * len(cost)
         title = (
@@ -74,7 +82,7 @@ class Comparison(Tabulated):
             f"{first.result.shifts} shifts, 95% intervals"
         )
         headings = "scheme", "unknowns", "ms/sample", "mass defect", "output", "mean", f"less {first_label}"
-        table = Table(title, headings, rows)
+        table = Table(title, headings, rows, repair_notes(first.result.repairs))
         return [table, self._refinement_table()] if len(first.meshes) > 1 else [table]
 
     def _refinement_table(self) -> Table:
@@ -89,7 +97,10 @@ class Comparison(Tabulated):
             for name in run.result.outputs
             for index, mesh in enumerate(run.meshes)
         ]
-        note = "An order needs two changes. The error sums the later changes, and their geometric tail."
+        note = (
+            "An order needs two changes that fall steadily and stand clear of rounding and sampling error. "
+            "The error sums the later changes, and their geometric tail."
+        )
         return Table("Under refinement", ("scheme", "output", "cells", "ms/sample", *_REFINEMENT_COLUMNS), rows, [note])
 
 

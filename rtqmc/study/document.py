@@ -10,7 +10,11 @@ from rtqmc.base.checks import one_of, unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath, read_text
 
-_TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "\xa0": " "}
+_TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
+_STRING_OR_COMMENT = re.compile(
+    r"""("{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)""", re.DOTALL
+)
+_BARE_VALUE = re.compile(r"=[ \t]*[+-]?(true|false|inf)\b", re.IGNORECASE)
 
 
 def read_document(path: StrPath) -> dict[str, Any]:
@@ -19,12 +23,21 @@ def read_document(path: StrPath) -> dict[str, Any]:
     if text.startswith("$MeshFormat"):
         raise InputError(f"{path}: this is a mesh, not a study. Name it in a study; rtqmc init writes one.")
     try:
-        return tomllib.loads(text)
+        return _parse(text)
     except (ValueError, RecursionError) as error:
         cause = "the values are nested too deeply" if isinstance(error, RecursionError) else str(error)
         place = re.search(r"line (\d+)", cause)
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         raise InputError(f"{path}: this is not valid TOML: {cause}. {_mend_for(line)}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """TOML as people type it: with any kind of space, and with `true`, `false` and `inf` in any letter case."""
+    pieces = _STRING_OR_COMMENT.split(text)
+    for index in range(0, len(pieces), 2):
+        spaced = re.sub(r"[^\S\n]|[\u200b\ufeff]", " ", pieces[index])
+        pieces[index] = _BARE_VALUE.sub(lambda value: value[0].lower(), spaced)
+    return tomllib.loads("".join(pieces))
 
 
 def _mend_for(line: str) -> str:
@@ -42,7 +55,7 @@ def parse_override(text: str) -> tuple[str, Any]:
     """`section.key=TOML_VALUE` as the key and the value. A single bare word counts as text."""
     key, equals, value = (part.strip() for part in text.partition("="))
     try:
-        (parsed,) = tomllib.loads(f"value = {value}").values()
+        (parsed,) = _parse(f"value = {value}").values()
     except (ValueError, RecursionError):
         if not (equals and re.fullmatch(r"[A-Za-z][\w./:-]*", value)):
             raise InputError(

@@ -15,7 +15,7 @@ from rtqmc.outputs.field import FieldMeasure
 from rtqmc.outputs.functional import Functional
 from rtqmc.outputs.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand, Outputs, as_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_if_constant
+from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
 from rtqmc.qmc.run import Execution, open_run
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -51,7 +51,9 @@ def estimate(
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(require_model(model), as_outputs(outputs))
     execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label))
-    return run_estimate(integrand, options, levels, execution)[0]
+    tolerances = tolerances_of(integrand.outputs, options)
+    levels = check_levels(levels, model.mesh, options, bool(tolerances))
+    return run_estimate(integrand, points_for(integrand, options), tolerances, levels, execution)[0]
 
 
 def label_of(progress: bool | str, default: str) -> str | None:
@@ -59,14 +61,21 @@ def label_of(progress: bool | str, default: str) -> str | None:
     return progress if isinstance(progress, str) else default if progress else None
 
 
+def points_for(integrand: ModelIntegrand, options: Sampling) -> PointSource:
+    """The points that `options` ask for, with a vector built for the model if they say so."""
+    model, has_tolerance = integrand.model, bool(tolerances_of(integrand.outputs, options))
+    return PointSource(options, model.dimension, has_tolerance, tailor_for(model, integrand.outputs, options))
+
+
 def run_estimate(
-    integrand: ModelIntegrand, options: Sampling, levels: int | str, execution: Execution
+    integrand: ModelIntegrand,
+    source: PointSource,
+    tolerances: Mapping[str, Tolerance],
+    levels: int | str,
+    execution: Execution,
 ) -> tuple[Result, Outcome]:
     """The result, and the statistics behind it."""
-    start, model = time.perf_counter(), integrand.model
-    tolerances = tolerances_of(integrand.outputs, options)
-    check_levels(levels, model.mesh, options, bool(tolerances))
-    source = PointSource(options, model.dimension, bool(tolerances), tailor_for(model, integrand.outputs, options))
+    start, model, options = time.perf_counter(), integrand.model, source.sampling
     study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
     finest, hierarchy = integrand, None
 
@@ -84,9 +93,12 @@ def run_estimate(
     with one_thread():
         estimates = {}
         for name, output in integrand.outputs.items():
-            value = _estimate_of(name, finest.fields.get(name), outcome, tolerances.get(MEAN + name))
-            if isinstance(output, Functional):
-                warn_if_constant(f"the output {name!r}", outcome, MEAN + name)
+            tolerance, may_be_rare = tolerances.get(MEAN + name), isinstance(output, Functional)
+            if name in finest.fields:
+                value = _field_estimate(name, finest.fields[name], outcome, tolerance)
+            else:
+                value = to_estimate(outcome.statistics[MEAN + name], outcome, tolerance, may_be_rare)
+                warn_about_values(f"the output {name!r}", outcome, MEAN + name, may_be_rare)
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
@@ -103,6 +115,7 @@ def run_estimate(
         variance_share=None if model.problem.modes is None else model.problem.modes.variance_share,
         study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals},
         levels=hierarchy.levels() if hierarchy else (),
+        repairs=model.mesh.repairs,
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(
@@ -130,12 +143,13 @@ def _warn_if_unresolved(model: Model) -> None:
         warn_if_unresolved(model.problem.modes, model.mesh)
 
 
-def _estimate_of(name: str, field: FieldMeasure | None, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+def _field_estimate(name: str, field: FieldMeasure, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
     statistics = outcome.statistics[MEAN + name]
-    if field is None:
-        return to_estimate(statistics, outcome.shifts, tolerance)
+    variance = outcome.statistics[CENTRES + name].variance if field.has_variance else None
+    if field.has_variance and variance is None:
+        warn(f"the sparse grid cannot vouch for the variance of {name!r}, so it is left out. Use a lattice.")
 
-    whole = to_estimate(dataclasses.replace(statistics, replicates=None), outcome.shifts, tolerance)
+    whole = to_estimate(dataclasses.replace(statistics, replicates=None), outcome, tolerance, may_be_rare=False)
     norm, interval, replicates = float(np.linalg.norm(whole.mean)), None, None
     if whole.interval is not None:
         reach = student_factor(outcome.shifts) * whole.error
@@ -144,7 +158,7 @@ def _estimate_of(name: str, field: FieldMeasure | None, outcome: Outcome, tolera
         replicates = np.einsum("rcn,cn->r", statistics.replicates, whole.mean / (norm or 1.0))
     return FieldEstimate(
         field.centre_values(whole.mean),
-        outcome.statistics[CENTRES + name].variance if field.has_variance else None,
+        variance,
         whole.error,
         interval,
         whole.history,

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import whole_number
+from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.mesh import Mesh
-from rtqmc.mesh.limits import require_room
 from rtqmc.outputs.difference import COARSE, FINE, LevelDifference
 from rtqmc.outputs.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
 from rtqmc.qmc.integrate import Outcome
@@ -27,9 +26,10 @@ _FIRST_POINTS = 4
 _FIRST_AUTOMATIC_LEVELS = 3  # two corrections show how fast they fall
 
 
-def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: bool) -> None:
-    """Refuse levels that cannot be run, before any work."""
-    if levels == "auto":
+def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: bool) -> int | str:
+    """`levels` as a number or "auto". Levels that cannot be run are refused before any work."""
+    is_automatic = spelled_as(levels, ["auto"]) is not None
+    if is_automatic:
         if not has_tolerance:
             raise InputError('levels = "auto" refines until the bias fits the tolerance. Give a tolerance.')
         levels = _FIRST_AUTOMATIC_LEVELS
@@ -37,8 +37,8 @@ def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: 
     if count > 1:
         if sampling.rule == "sparse-grid":
             raise InputError("levels need error bars, which a sparse grid lacks. Use another rule, or one level.")
-        cells = mesh.cell_count * 2 ** (mesh.dim * (count - 1))
-        require_room(f"the finest of {count} levels", cells, mesh.dim, "Use fewer levels.")
+        mesh.require_room_to_refine(count - 1, "Use fewer levels.")
+    return "auto" if is_automatic else count
 
 
 class Hierarchy:
@@ -98,7 +98,7 @@ class Hierarchy:
         if has_room and any(is_unexplored(tallies[0], *item) for item in self.tolerances.items()):
             return 0
         keys = list(self.tolerances) or [MEAN + name for name in self.coarsest.outputs]
-        variances = np.array([[tally.errors[key][-1] ** 2 for tally in tallies] for key in keys])
+        variances = np.array([[history[-1][1] ** 2 for history in self._level_histories(key)] for key in keys])
         costs = [t.points * f.workload.seconds for t, f in zip(tallies, self.run.integrands, strict=True)]
         is_full = np.array([tally.points >= self.run.source.most_points for tally in tallies])
         if self.tolerances:
@@ -137,11 +137,13 @@ class Hierarchy:
 
     def _history(self, key: str) -> tuple[tuple[int, float], ...]:
         """The error when every level had a half, a quarter, ... of its points."""
-        tallies = self.run.tallies
-        return tuple(
-            (tallies[0].points >> halvings, math.hypot(*(tally.errors[key][-1 - halvings] for tally in tallies)))
-            for halvings in reversed(range(min(len(tally.errors[key]) for tally in tallies)))
-        )
+        backwards = zip(*map(reversed, self._level_histories(key)), strict=False)
+        return tuple((steps[0][0], math.hypot(*(error for _, error in steps))) for steps in backwards)[::-1]
+
+    def _level_histories(self, key: str) -> list[tuple[tuple[int, float], ...]]:
+        """An output that jumps makes the differences jump by as much, whether or not a level has seen that yet."""
+        jumps = self.run.tallies[0].jumps(key)
+        return [tally.history(key, jumps) for tally in self.run.tallies]
 
     def outcome(self) -> Outcome:
         """The statistics on the finest mesh, with facet fluxes on the coarsest."""
@@ -160,13 +162,14 @@ class Hierarchy:
                 history = self._history(key)
                 statistics[key] = Statistics(self._mean(key), np.square(history[-1][1]), None, history)
             else:
-                parts: list[Any] = [tally.statistics(key) for tally in tallies]
+                parts: list[Any] = [tally.statistics(key, tallies[0].jumps(key)) for tally in tallies]
                 statistics[key] = Statistics(
                     self._mean(key),
                     np.sum([part.squared_errors for part in parts], axis=0),
                     self._variance(key),
                     self._history(key),
                     np.sum([part.replicates for part in parts], axis=0),
+                    parts[0].distinct,
                 )
         return Outcome(statistics, tallies[0].points, tallies[0].shifts, self.run.solves, self.run.resumed_solves)
 
@@ -176,7 +179,8 @@ class Hierarchy:
         verdict: dict[str, Any] = {"bias": self._bias(key)}
         if self._is_automatic and key in self.tolerances:
             reach = verdict["bias"] + self._factor * self._history(key)[-1][1]
-            verdict["converged"] = reach <= 2 * self._allowed(key)
+            is_explored = not is_unexplored(self.run.tallies[0], key, self.tolerances[key])
+            verdict["converged"] = is_explored and reach <= 2 * self._allowed(key)
         return verdict
 
     def balance(self) -> Balance:
@@ -194,7 +198,7 @@ class Hierarchy:
         ):
             outputs = {}
             for name in integrand.outputs:
-                part = tally.statistics(MEAN + name)
+                part = tally.statistics(MEAN + name, self.run.tallies[0].jumps(MEAN + name))
                 correction = np.linalg.norm(part.mean) if name in integrand.fields else part.mean
                 variance = None if part.variance is None else part.variance.tolist()
                 outputs[name] = {"correction": correction.tolist(), "variance": variance, "error": part.error}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
@@ -13,6 +14,7 @@ from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.matern import Matern
 from rtqmc.fields.sine import Sine
 from rtqmc.mesh import Mesh, builtin_mesh, read_mesh
+from rtqmc.mesh.coincident import check_merge
 from rtqmc.outputs.field import Field
 from rtqmc.outputs.integrals import Average, Energy, Square
 from rtqmc.outputs.outflow import Outflow
@@ -20,10 +22,10 @@ from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
 from rtqmc.qmc.lattice import read_lattice
-from rtqmc.qmc.sampling import Sampling
-from rtqmc.qmc.source import TAILORED, PointSource
+from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
+from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
-from rtqmc.schemes.catalogue import Scheme, choose_scheme, degrees
+from rtqmc.schemes.catalogue import NAMES, Scheme, degrees
 from rtqmc.schemes.model import Model, Settings
 from rtqmc.study.document import build, checked_table, override, read_document
 from rtqmc.study.estimate import estimate, tolerances_of
@@ -86,19 +88,20 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             sampling = _sampling(sections["sampling"], path.parent)
             levels = sampling.pop("levels", 1)
             options = Sampling(**sampling)
+            sampling = {key: getattr(options, key) for key in sampling}
         with located("[coefficient]"):
             coefficient = _coefficient(sections["coefficient"])
         with located("[mesh]"):
             mesh = _mesh(sections["mesh"], path.parent)
-        with located("[scheme]"):
-            keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
-            scheme, settings = _scheme(sections["scheme"], mesh, keeps_degree)
         with located("[problem]"):
             data = checked_table(sections["problem"], ("source", "dirichlet", "neumann"))
         problem, outputs = Problem(mesh, coefficient, **data), _outputs(sections["outputs"], mesh)
-        study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
+        with located("[scheme]"):
+            keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
+            scheme, settings = _scheme(sections["scheme"], problem, keeps_degree)
         with located("[sampling]"):
-            check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
+            levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
+            study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
             study.describe()  # refuses a generating vector that is too small
     return study
 
@@ -110,17 +113,21 @@ def _beside(folder: Path, key: str, name: object) -> Path:
 
 
 def _mesh(section: object, folder: Path) -> Mesh:
-    keys = checked_table(section, ("file", "builtin", "refine"))
+    keys = checked_table(section, ("file", "builtin", "refine", "merge"))
     if ("file" in keys) == ("builtin" in keys):
         raise InputError('give exactly one of file = "mesh.msh" and builtin = "square".')
-    mesh = read_mesh(_beside(folder, "file", keys["file"])) if "file" in keys else builtin_mesh(keys["builtin"])
+    merge = check_merge(keys.get("merge"))
+    if "file" in keys:
+        mesh = read_mesh(_beside(folder, "file", keys["file"]), merge=merge)
+    else:
+        mesh = builtin_mesh(keys["builtin"])
     return mesh.refined(keys.get("refine", 0))
 
 
 def _coefficient(section: Any) -> Coefficient:
     if isinstance(section, dict) and isinstance(modes := section.get("modes"), dict):
         with located("modes"):
-            if modes.get("smoothness") == "inf":
+            if spelled_as(modes.get("smoothness"), ["inf"]):
                 modes = modes | {"smoothness": float("inf")}
             section = section | {"modes": build({"sine": Sine, "matern": Matern}, modes)}
     elif isinstance(section, dict) and not isinstance(section.get("modes", []), list):
@@ -128,18 +135,18 @@ def _coefficient(section: Any) -> Coefficient:
     return build({"lognormal": Lognormal, "affine": Affine}, section)
 
 
-def _scheme(section: object, mesh: Mesh, keeps_degree: bool) -> tuple[Scheme, Settings]:
+def _scheme(section: object, problem: Problem, keeps_degree: bool) -> tuple[Scheme, Settings]:
     keys = checked_table(section, ("name", "degree", *(field.name for field in dataclasses.fields(Settings))))
     name, degree = keys.pop("name", "rt"), keys.pop("degree", None)
-    if not keeps_degree and degree not in degrees(str(name), mesh.cell_type):
+    if not keeps_degree and degree not in degrees(spelled_as(name, NAMES) or "", problem.mesh.cell_type):
         degree = None  # it was written for the scheme that has been replaced
     settings = Settings(**keys)
-    return choose_scheme(mesh.cell_type, name, degree, settings.tau, settings.quadrature), settings
+    return settings.scheme_for(problem, name, degree), settings
 
 
 def _sampling(section: object, folder: Path) -> dict[str, Any]:
     keys = checked_table(section, (*(field.name for field in dataclasses.fields(Sampling)), "levels"))
-    if keys.get("lattice", "default") not in ("default", *TAILORED):
+    if named_lattice(keys.get("lattice", "default")) is None:
         with located('lattice (a file, unless it is "default", "cbc" or "cbc-theory")'):
             keys["lattice"] = read_lattice(_beside(folder, "lattice", keys["lattice"]))
     return keys

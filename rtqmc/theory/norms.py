@@ -15,10 +15,10 @@ class Norms:
 
     def __init__(self, derivatives: Derivatives) -> None:
         self.derivatives, discretization = derivatives, derivatives.discretization
-        self.weights, self.tau = discretization.cells.weights, discretization.scheme.tau
-        if self.tau:
+        self.weights, self.is_stabilized = discretization.cells.weights, bool(discretization.scheme.tau)
+        if self.is_stabilized:
             sides = discretization.sides()
-            self._side_weights = sides.weights
+            self._side_weights = discretization.tau[:, None] * sides.weights
             self._head_on_sides = sides.basis(discretization.head.element)[:, 0]
             self._trace_on_sides = discretization.trace.basis(sides)[0, 0]
 
@@ -36,14 +36,14 @@ class Norms:
 
     def scheme(self, derivative: Derivative) -> Floats:
         """The scheme's norm: the root of ‖√a q‖² + ‖√τ (u − m)‖²."""
-        if not self.tau:
+        if not self.is_stabilized:
             return self.energy(derivative)
         route, trace = self.derivatives.route, self.derivatives.discretization.trace
         u = route.head(derivative.state, NotImplemented) - trace.datum[:, None, None]
         if derivative.force is not None:  # the source's part in u does not depend on y
             u -= route.u0  # type: ignore[union-attr]
         jumps = cellwise(self._head_on_sides, u) - self._trace_on_sides @ derivative.state[0][trace.dofs]
-        penalty = self.tau * np.einsum("cq,cqb->b", self._side_weights, jumps**2)
+        penalty = np.einsum("cq,cqb->b", self._side_weights, jumps**2)
         return np.sqrt(self.energy(derivative) ** 2 + penalty)
 
 

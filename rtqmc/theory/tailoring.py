@@ -17,8 +17,8 @@ from rtqmc.qmc.lattice import (
     extend_lattice,
     tailored_space,
 )
-from rtqmc.qmc.sampling import Sampling
-from rtqmc.qmc.source import TAILORED, Tailor
+from rtqmc.qmc.sampling import TAILORED, Sampling
+from rtqmc.qmc.source import Tailor
 from rtqmc.schemes.model import Model
 from rtqmc.theory.regularity import regularity
 

@@ -53,7 +53,7 @@ def test_an_undefined_value_is_not_hidden(text):
         ("sin(x", "brackets"),
         ("0,5", "with a point"),
         ("sine(x)", "Did you mean 'sin"),
-        ("Pi", "Did you mean 'pi'"),
+        ("pii", "Did you mean 'pi'"),
         ("sin", "Call it"),
         ("sin(x, y)", "Give it 1"),
         ("max(x)", "2 or more"),

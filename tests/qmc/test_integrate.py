@@ -98,6 +98,13 @@ def test_a_rare_event_does_not_meet_a_tolerance_by_staying_unseen():
         assert result.mean == pytest.approx(stats.norm.sf(3), rel=0.4)
 
 
+def test_the_advice_for_too_many_points_can_be_followed():
+    with pytest.raises(rtqmc.InputError, match='Use rule = "sobol"') as refusal:
+        rtqmc.integrate(exponential, 20, points=2**21)
+    assert "cbc" not in str(refusal.value)
+    assert rtqmc.integrate(exponential, 20, points=2**21, rule="sobol", tolerance=1e-3).converged
+
+
 def test_overflowing_sums_are_refused():
     with pytest.raises(rtqmc.InputError, match="overflow"):
         rtqmc.integrate(lambda y: 1e200 * y[:, 0], 1, points=4)

@@ -92,7 +92,7 @@ def test_layers_over_ten_orders_give_the_harmonic_mean(scheme, cell, solver):
 
 def test_ldg_h_of_degree_0_warns_when_tau_swamps_the_conductivity():
     with pytest.warns(rtqmc.RtqmcWarning, match="tau is a conductivity over a length"):
-        model = rtqmc.discretize(rtqmc.Problem(*layered(LAYERS), dirichlet=FLOW), "ldg-h")
+        model = rtqmc.discretize(rtqmc.Problem(*layered(LAYERS), dirichlet=FLOW), "ldg-h", tau=1.0)
     assert_conservative(model)
 
 

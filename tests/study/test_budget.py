@@ -69,3 +69,36 @@ def test_a_box_that_cuts_cells_adds_no_error_of_its_own():
     outputs = {"box": rtqmc.Field("u", [[0.21, 0.21], [0.63, 0.63]]), "all": rtqmc.Field("u")}
     errors = rtqmc.budget(flow_model(modes=[0.1]), outputs, points=4).outputs
     assert errors["box"].discretization < errors["all"].discretization
+
+
+@pytest.mark.filterwarnings("ignore:the 100 modes capture")
+@pytest.mark.parametrize("scheme", ["rt", "p1"])
+def test_mesh_error_is_not_called_truncation(scheme):
+    """By Matheron's duality, the mean of ln discharge is 0 whichever modes are kept."""
+    modes = rtqmc.Matern(100, length=0.1, variance=3.0, smoothness=0.5)
+    model = flow_model(scheme, rtqmc.builtin_mesh("flow-cell"), modes)
+    outputs = {"ln": lambda solutions: np.log(rtqmc.Energy()(solutions))}
+    budget = rtqmc.budget(model, outputs, refinements=1, points=64, workers=1)
+    errors = budget.outputs["ln"]
+    assert errors.truncation < 0.02 < abs(budget.result["ln"].mean) < 2 * errors.discretization
+    assert errors.largest == "discretization"
+
+
+def test_rounding_is_no_error():
+    """With a conductivity that is constant in space, every scheme's discharge and mean head are exact."""
+    outputs = {"discharge": rtqmc.Outflow("outlet"), "leak": rtqmc.Outflow("walls"), "head": rtqmc.Average("u")}
+    budget = rtqmc.budget(flow_model("rt-h", modes=[0.5]), outputs, points=16)
+    assert [errors.discretization for errors in budget.outputs.values()] == [0, 0, 0]
+    assert [errors.largest for errors in budget.outputs.values()] == ["cubature", "none", "none"]
+    assert "finer mesh" not in str(budget)
+
+
+def test_modes_of_known_variance_take_one_step_of_truncation():
+    seen = []
+
+    def spy(solutions):
+        seen.extend(np.count_nonzero(solutions.y, axis=1))
+        return solutions.u[:, 0]
+
+    rtqmc.budget(flow_model(modes=rtqmc.Sine(8)), {"spy": spy}, refinements=1, points=4, workers=1)
+    assert set(seen) == {4, 8}

@@ -3,6 +3,7 @@ import pytest
 from support import assert_same_bits, box_mesh, flow_model
 
 import rtqmc
+from rtqmc.study.bias import Change, observed_order
 
 OUTPUTS = {"energy": rtqmc.Energy(), "head": rtqmc.Field("u")}
 
@@ -46,3 +47,36 @@ def test_refinements_give_the_orders_in_h():
 def test_bad_lists(schemes, cause):
     with pytest.raises(rtqmc.InputError, match=cause):
         rtqmc.compare(flow_model(), OUTPUTS, schemes)
+
+
+def test_rounding_is_no_difference_and_has_no_order():
+    outputs = {"discharge": rtqmc.Outflow("outlet"), "leak": rtqmc.Outflow("walls"), "flux": rtqmc.Field("flux")}
+    comparison = rtqmc.compare(flow_model(modes=[0.5]), outputs, ["rt", "rt-h", "p1"], refinements=2, points=4)
+    for run in comparison.schemes.values():
+        assert {(gap["mean"], gap["error"]) for gap in run.differences.values()} == {(0, 0)}
+        assert {tuple(entry.values()) for entry in run.meshes[-1]["outputs"].values()} == {(0, None, 0)}
+    assert "same" in str(comparison)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "noise", "order"),
+    [
+        (4.0, 1.0, 0.01, 2.0),
+        (4.0, 1.0, 0.5, None),
+        (4.0, -1.0, 0.01, None),
+        (1.0, 30.0, 0.01, None),
+        (1e3, 1, 0.01, None),
+    ],
+    ids=["steady", "within the noise", "changing sign", "growing", "faster than any scheme"],
+)
+def test_an_order_needs_changes_that_fall_as_errors_do(before, after, noise, order):
+    changes = [Change(np.array([mean - noise, mean + noise])) for mean in (before, after)]
+    assert observed_order(*changes, flow_model().scheme, is_field=False) == pytest.approx(order)
+
+
+def test_a_tailored_vector_is_built_once(monkeypatch):
+    built = []
+    build = rtqmc.lattices.build_lattice
+    monkeypatch.setattr("rtqmc.theory.tailoring.build_lattice", lambda *a, **k: built.append(1) or build(*a, **k))
+    rtqmc.compare(flow_model(), OUTPUTS, ["rt", "p1"], lattice="cbc", points=4, refinements=1)
+    assert len(built) == 1

@@ -30,6 +30,7 @@ class SparseGridResult:
 
     `history` holds (evaluations, indicators) at about doubling counts, and at the end. `stopped` is
     "tolerance", "budget" (the next refinement does not fit) or "exhausted" (no finer Gauss rule is left).
+    `shortfalls` (k,) says by how much the probes suggest that an output is too low, on weaker evidence.
     """
 
     estimate: Floats
@@ -37,6 +38,7 @@ class SparseGridResult:
     evaluations: int
     history: tuple[tuple[int, Floats], ...]
     stopped: Stop
+    shortfalls: Floats
 
 
 def adaptive_sparse_grid(
@@ -47,16 +49,18 @@ def adaptive_sparse_grid(
     most_evaluations: int,
     sizes: Callable[[Floats], Floats] = np.abs,
     done: Callable[[Floats, Floats], bool] | None = None,
+    steering: int | None = None,
 ) -> SparseGridResult:
     """The mean of f over "uniform" parameters on [−½, ½] or standard "normal" ones.
 
     `f` maps points (n, s) to values (n, m), and sees no point twice. `sizes` maps a vector (m,) to the
     norms (k,) of the outputs in it. `done(estimate, indicators)` is asked after each round.
+    If only the first few norms are `steering`, the others get indicators but do not change the grid.
     Refinement follows the largest contribution per point, each output relative to its own size.
     An eighth of the points go to the cheapest indices whatever they promise, and a sixteenth to
     Monte Carlo probes. While the probes contradict the grid, the gap is the indicator.
     """
-    one_of("distribution", distribution, ("uniform", "normal"))
+    distribution = one_of("distribution", distribution, ("uniform", "normal"))
     first_level = 2 * whole_number("the dimension", dimension, 1) + 1
     if whole_number("the most evaluations", most_evaluations, 1) < first_level:
         raise InputError(
@@ -64,7 +68,7 @@ def adaptive_sparse_grid(
             f"and only {most_evaluations} are allowed. Allow at least {first_level}."
         )
     integrand = Integrand(f, dimension, sizes)
-    grid = Grid(integrand, distribution)
+    grid = Grid(integrand, distribution, steering)
     planner = _Planner(grid, distribution)
     first_probes = min(_FIRST_PROBES, (most_evaluations - first_level) // 8)
     grid.evaluate([(j,) for j in range(dimension)], first_probes // 2)
@@ -79,14 +83,16 @@ def adaptive_sparse_grid(
             break
         room = most_evaluations - count
         pairs = min(max(int(_PROBING_SHARE * count / 2) - grid.probes.pairs, 0), room // 32)
-        indices = planner.next_round(count, room - 2 * pairs, is_lost=bool((missed > remainder).any()))
+        indices = planner.next_round(count, room - 2 * pairs, is_lost=bool((missed > remainder)[:steering].any()))
         if not indices:
             stopped = "budget" if grid.active else "exhausted"
             break
         grid.evaluate(indices, pairs)
     if history[-1][0] != count:
         history.append((count, indicators))
-    return SparseGridResult(_read_only(grid.estimate), indicators, int(count), tuple(history), stopped)
+    return SparseGridResult(
+        _read_only(grid.estimate), indicators, int(count), tuple(history), stopped, grid.shortfalls()
+    )
 
 
 class _Planner:

@@ -22,8 +22,8 @@ class Grid:
     One weighted sum is kept for each index, and no value of a single point.
     """
 
-    def __init__(self, integrand: Integrand, distribution: str) -> None:
-        self._integrand, self._distribution = integrand, distribution
+    def __init__(self, integrand: Integrand, distribution: str, steering: int | None) -> None:
+        self._integrand, self._distribution, self._steering = integrand, distribution, steering
         self.probes = Probes(integrand, distribution)
         self.active: dict[Index, int] = {}
         self._childless: dict[Index, int] = {}
@@ -68,7 +68,7 @@ class Grid:
         frontier, size = self.frontier, self._integrand.sizes(self.estimate)
         scale = np.max([size, self._seen, _LEAST_SCALE * self._largest], axis=0)
         relative = np.array([self._expected[index] for index in frontier]) / np.where(scale > 0, scale, 1.0)
-        return relative.max(axis=1) / np.array(list(frontier.values()))
+        return relative[:, : self._steering].max(axis=1) / np.array(list(frontier.values()))
 
     def remainder(self) -> Floats:
         """The summed contributions (k,) of the frontier, and round-off."""
@@ -78,6 +78,10 @@ class Grid:
     def missed(self) -> Floats:
         """The error (k,) that the probes show."""
         return self.probes.missed(self._change, self._seen)
+
+    def shortfalls(self) -> Floats:
+        """How much larger (k,) the probes make the change from the centre, where that is suspicious."""
+        return self.probes.shortfalls(self._change)
 
     def _record(self, index: Index) -> None:
         terms = difference_terms(self._distribution, index)

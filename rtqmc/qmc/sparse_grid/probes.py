@@ -12,6 +12,7 @@ from rtqmc.qmc.sparse_grid.integrand import Integrand
 _SEED = 0  # fixed, so that a run can be repeated
 _FEWEST_PAIRS = 16
 _CERTAIN = 5.0  # standard errors
+_SUSPICIOUS, _SUSPICIOUS_RATIO = 2.5, 3.0  # standard errors; the probes' mean over the grid's
 _ONE_SIDED = 0.7  # the size of the probes' mean over their mean size
 
 
@@ -52,8 +53,20 @@ class Probes:
             return np.zeros_like(seen)
         mean = self._sum / self.pairs
         gap, size = self._integrand.sizes(mean - change), self._integrand.sizes(mean)
-        root_mean_square = self._root_sum_of_squares / np.sqrt(self.pairs)
-        spread = np.sqrt(np.maximum(root_mean_square - size, 0)) * np.sqrt(root_mean_square + size)
-        is_significant = gap > _CERTAIN * spread / np.sqrt(self.pairs - 1)
+        is_significant = gap > _CERTAIN * self._standard_error(size)
         is_unseen = (gap > 10 * seen) & (size > _ONE_SIDED * self._sum_of_sizes / self.pairs)
         return np.where(is_significant | is_unseen, gap, 0.0)
+
+    def shortfalls(self, change: Floats) -> Floats:
+        """As `missed`, for sums of squares, which a grid can only miss a part of. Here suspicion is enough."""
+        found = self._integrand.sizes(change)
+        if self.pairs < _FEWEST_PAIRS // 2:
+            return np.full_like(found, np.inf)
+        size = self._integrand.sizes(self._sum / self.pairs)
+        is_suspicious = (size > found + _SUSPICIOUS * self._standard_error(size)) | (size > _SUSPICIOUS_RATIO * found)
+        return np.where(is_suspicious, size - found, 0.0)
+
+    def _standard_error(self, size: Floats) -> Floats:
+        root_mean_square = self._root_sum_of_squares / np.sqrt(self.pairs)
+        spread = np.sqrt(np.maximum(root_mean_square - size, 0)) * np.sqrt(root_mean_square + size)
+        return spread / np.sqrt(self.pairs - 1)
