@@ -4,29 +4,32 @@ import re
 
 import numpy as np
 
+from rtqmc.base.arrays import Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, unsupported_cells
 
 _SURFACE_TYPES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8"}
 _VOLUME_TYPES = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10", 20: "hexahedron20"}
+_MAYBE_PERIODIC = {"1", "2"}  # the other types of identification only guide the mesher
 _Rows = list[list[str]]
 
 
 def parse_netgen(text: str) -> RawMesh:
     """The points, elements, materials and boundary names of a .vol file."""
-    text, end, _ = re.sub(r"\r\n?", "\n", text).partition("\nendmesh")
-    if not end:
-        raise damaged("the word endmesh is missing")
-    pieces = re.split(r"^([a-z]\w*)[ \t]*$", re.sub(r"(?m)^#.*", "", text), flags=re.MULTILINE)
-    sections = dict(zip(pieces[1::2], pieces[2::2], strict=True))
+    sections = _sections(text)
     try:
         dim = int(sections.get("dimension", 3))
         names = {dim: _names(sections, "materials"), dim - 1: _names(sections, "bcnames")}
         points = np.array(_rows(sections, "points"), dtype=float).T
+        volumes = _rows(sections, "volumeelements")
+        surfaces = _rows(sections, "surfaceelements(gi|uv)?")
+        descriptors = _rows(sections, "facedescriptors") if dim == 2 else []
+        surface_labels = _descriptor_numbers(surfaces, descriptors) if descriptors else _column(surfaces, 1)
         blocks = [
-            *_elements(_rows(sections, "volumeelements"), 0, 1, _VOLUME_TYPES, names.get(3, {})),
-            *_elements(_rows(sections, "surfaceelements(gi|uv)?"), 1, 4, _SURFACE_TYPES, names.get(2, {})),
+            *_elements(volumes, _column(volumes, 0), 1, _VOLUME_TYPES, names.get(3, {})),
+            *_elements(surfaces, surface_labels, 4, _SURFACE_TYPES, names.get(2, {})),
         ]
+        notes = _notes(sections, descriptors)
         if dim < 3:
             blocks += _segments(sections, names[1])
         if dim == 1:
@@ -37,8 +40,24 @@ def parse_netgen(text: str) -> RawMesh:
     except (ValueError, IndexError, KeyError, OverflowError):
         raise damaged("a line does not follow any Netgen layout that is supported") from None
     if any(block.dim == dim - 1 for block in blocks) and not any(block.dim == dim for block in blocks):
-        raise InputError(f"there is a boundary but no {dim}D cells. Generate the whole mesh before saving it.")
-    return RawMesh(points, blocks)
+        hint = " For a planar shape, give OCCGeometry dim=2." if dim == 3 else ""
+        raise InputError(f"there is a boundary but no {dim}D cells. Generate the whole mesh before saving it.{hint}")
+    return RawMesh(points, blocks, notes)
+
+
+def _sections(text: str) -> dict[str, str]:
+    """The text under each heading."""
+    text, *end = re.split(r"(?m)^[ \t]*endmesh", re.sub(r"\r\n?", "\n", text), maxsplit=1)
+    if not end:
+        raise damaged("the word endmesh is missing")
+    pieces = re.split(r"(?m)^[ \t]*([a-z]\w*)[ \t]*$", re.sub(r"(?m)^[ \t]*#.*", "", text))
+    sections: dict[str, str] = {}
+    for heading, body in zip(pieces[1::2], pieces[2::2], strict=True):
+        if body.strip():  # the name of an identification also stands alone on a line, but has nothing under it
+            sections[heading] = body
+        else:
+            sections.setdefault(heading, body)
+    return sections
 
 
 def _rows(sections: dict[str, str], pattern: str) -> _Rows:
@@ -56,24 +75,64 @@ def _names(sections: dict[str, str], section: str) -> dict[int, str]:
     return {int(number): " ".join(words) for number, *words in _rows(sections, section) if words}
 
 
-def _elements(rows: _Rows, label_at: int, count_at: int, types: dict[int, str], names: dict[int, str]) -> list[Block]:
+def _column(rows: _Rows, index: int) -> Ints:
+    return np.array([row[index] for row in rows], dtype=int)
+
+
+def _descriptor_numbers(surfaces: _Rows, descriptors: _Rows) -> Ints:
+    """In 2D, a cell's material is the number of its face descriptor, which its line repeats instead of naming it."""
+    numbers = {_descriptor_key(row): number for number, row in enumerate(descriptors, 1)}
+    table = np.array([row[:4] for row in surfaces], dtype=int).reshape(-1, 4)
+    keys, firsts, key_of_cell = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    # Netgen appends the descriptors that are not listed, as it meets them.
+    unlisted = (key for key in map(tuple, keys[np.argsort(firsts)].tolist()) if key not in numbers)
+    numbers |= {key: number for number, key in enumerate(unlisted, len(descriptors) + 1)}
+    return np.array([numbers[tuple(key)] for key in keys.tolist()], dtype=int)[key_of_cell.ravel()]
+
+
+def _descriptor_key(row: list[str]) -> tuple[int, ...]:
+    """A face descriptor as the lines of its elements give it."""
+    surface, inside, outside, _, condition = map(int, row[:5])
+    return surface + 1, condition, inside, outside
+
+
+def _elements(rows: _Rows, labels: Ints, count_at: int, types: dict[int, str], names: dict[int, str]) -> list[Block]:
     blocks = []
-    for count in dict.fromkeys(row[count_at] for row in rows):
-        if int(count) not in types:
+    counts = _column(rows, count_at)
+    for count in dict.fromkeys(counts.tolist()):
+        if count not in types:
             raise unsupported_cells(f"'{count} nodes'")
-        end = count_at + 1 + int(count)
-        table = np.array([row[:end] for row in rows if row[count_at] == count], dtype=int).T
-        blocks.append(
-            Block(types[int(count)], table[np.arange(count_at + 1, end)] - 1, grouped(table[label_at], names))
-        )
+        chosen = np.flatnonzero(counts == count)
+        table = np.array([rows[index][count_at + 1 :][:count] for index in chosen.tolist()], dtype=int)
+        blocks.append(Block(types[count], table.reshape(len(chosen), count).T - 1, grouped(labels[chosen], names)))
     return blocks
+
+
+def _notes(sections: dict[str, str], descriptors: _Rows) -> tuple[str, ...]:
+    """What NGSolve would take from the file, and this mesh does not have."""
+    notes = []
+    types = sections.get("identificationtypes", "").split()[1:]
+    has_pairs = sections.get("identifications", "").split()[1:]
+    if has_pairs and (not types or _MAYBE_PERIODIC.intersection(types)):
+        notes.append("Ignored the periodic identifications: the identified sides are ordinary boundaries.")
+    if "curvedelements" in sections:
+        notes.append("Ignored the curving of the cells: their edges are straight.")
+    if len({_descriptor_key(row) for row in descriptors}) < len(descriptors):
+        notes.append("Some face descriptors are identical, so their cells all have the material of the last one.")
+    renumbered = any(int(row[4]) != number for number, row in enumerate(descriptors, 1))
+    if renumbered and "edgesegmentsgi3" not in sections:
+        notes.append(
+            "Numbered the materials by face descriptor, as NGSolve now does. "
+            "The older version that wrote this file may have used the descriptors' bc numbers: check the regions."
+        )
+    return tuple(notes)
 
 
 def _segments(sections: dict[str, str], names: dict[int, str]) -> list[Block]:
     if rows := _rows(sections, "edgesegmentsgi3"):
         table = np.array([(row[6], row[0], row[1]) for row in rows], dtype=int).T
         descriptors = enumerate(_rows(sections, "edgedescriptors"), 1)
-        names = names | {number: " ".join(row[8:]) for number, row in descriptors if row[8:]}
+        names = {number: " ".join(row[8:]) for number, row in descriptors if row[8:]} | names
         return [Block("line", table[1:] - 1, grouped(table[0] + 1, names))]
     if rows := _rows(sections, "edgesegments(gi2?)?"):
         table = np.array([(row[0], row[2], row[3]) for row in rows], dtype=int).T
