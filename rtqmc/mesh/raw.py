@@ -1,6 +1,7 @@
 """A mesh as a file or a caller gives it, before any check."""
 
 import string
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,9 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.limits import MOST_NAMES
 
+CONVERT = "Save it as Gmsh .msh or as .vtu, from the program that made it or from Gmsh or ParaView."
+NOT_FACETS = "only cells and facets can be named"
+_MOST_NAMES_SHOWN = 10
 _DIM_AND_CORNERS = {
     "vertex": (0, 1),
     "line": (1, 2),
@@ -105,8 +109,27 @@ class Numbering:
 
 
 def damaged(detail: str) -> InputError:
-    """The error for a file that cannot be what its writer meant."""
+    """The error for a file that ends early or contradicts itself. Without such evidence, use `unreadable`."""
     return InputError(f"the file is truncated, incomplete or damaged: {detail}. Save or copy it again.")
+
+
+def unreadable(file_format: str, reason: str, mend: str = CONVERT) -> InputError:
+    """The error for a file that may be sound, but holds something that its reader does not know."""
+    return InputError(f"the file could not be read as {file_format}: {reason}. {mend}")
+
+
+def ignored(what: str, names: Iterable[str], reason: str = "") -> list[str]:
+    """The note on parts of a file that were left out, or no note if there are none."""
+    quoted = [repr(name) for name in dict.fromkeys(names)]
+    if not quoted:
+        return []
+    more = f" and {len(quoted) - _MOST_NAMES_SHOWN} more" if len(quoted) > _MOST_NAMES_SHOWN else ""
+    return [f"Ignored {what} {', '.join(quoted[:_MOST_NAMES_SHOWN])}{more}{reason and ': '}{reason}."]
+
+
+def shape_named(shape: str, node_count: int) -> str:
+    """meshio's name for elements of a shape with so many nodes, such as `triangle6`."""
+    return shape if node_count == _DIM_AND_CORNERS[shape][1] else f"{shape}{node_count}"
 
 
 def unsupported_cells(which: str) -> InputError:

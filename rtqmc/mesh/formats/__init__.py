@@ -1,21 +1,44 @@
 """Readers of mesh files. Each gives a `RawMesh`, and judges only the file, not the mesh."""
 
-import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from rtqmc.base.errors import InputError
 from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.abaqus import parse_abaqus
+from rtqmc.mesh.formats.dolfin import parse_dolfin
+from rtqmc.mesh.formats.exodus import parse_exodus
+from rtqmc.mesh.formats.freefem import parse_freefem
 from rtqmc.mesh.formats.gmsh import parse_gmsh
+from rtqmc.mesh.formats.mdpa import parse_mdpa
+from rtqmc.mesh.formats.med import parse_med
+from rtqmc.mesh.formats.medit import parse_medit
+from rtqmc.mesh.formats.mfem import parse_mfem
 from rtqmc.mesh.formats.netgen import parse_netgen
+from rtqmc.mesh.formats.recognise import container_format, is_binary, plain_format
+from rtqmc.mesh.formats.su2 import parse_su2
+from rtqmc.mesh.formats.tetgen import parse_tetgen
 from rtqmc.mesh.formats.text import decoded, narrowed, unzipped
 from rtqmc.mesh.formats.through_meshio import parse_through_meshio
+from rtqmc.mesh.formats.vtk_legacy import parse_legacy_vtk
+from rtqmc.mesh.formats.vtu import parse_vtu
 from rtqmc.mesh.raw import RawMesh, damaged
 
 _MEMORY_PER_BYTE = 15
-_GMSH_HEADER = re.compile(rb"^\s*\$MeshFormat\s", re.MULTILINE)
-_GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh41")
+# The readers that need nothing but the contents.
+_READERS: dict[str, Callable[[bytes], RawMesh]] = {
+    "exodus": parse_exodus,
+    "freefem": parse_freefem,
+    "gmsh": parse_gmsh,
+    "mdpa": parse_mdpa,
+    "med": parse_med,
+    "medit-text": parse_medit,
+    "mfem": parse_mfem,
+    "su2": parse_su2,
+    "vtk": parse_legacy_vtk,
+    "vtu": parse_vtu,
+}
 
 
 def require_room_to_read(path: Path) -> None:
@@ -25,20 +48,30 @@ def require_room_to_read(path: Path) -> None:
 
 
 def parse(path: Path, contents: bytes) -> RawMesh:
-    """Choose the reader by the file's header if it is Gmsh's, and else by its suffix."""
+    """Choose the reader by the file's content and its suffix."""
+    if contents.startswith(b"version https://git-lfs"):
+        raise InputError("this is a Git LFS pointer, not the mesh. Fetch the file with git lfs pull.")
+    stored = contents
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+        contents = unzipped(contents, _MEMORY_PER_BYTE)
     if not contents.strip():
         raise damaged("it is empty")
     suffix = path.suffix.lower()
-    if contents.startswith(b"version https://git-lfs"):
-        raise InputError("this is a Git LFS pointer, not the mesh. Fetch the file with git lfs pull.")
-    if suffix in (".geo", ".step", ".stp", ".brep", ".iges", ".igs"):
-        raise InputError("this is a geometry, not a mesh. Mesh it in Gmsh and give the .msh file.")
-    if suffix == ".gz":
-        suffix, contents = Path(path.stem).suffix.lower(), unzipped(contents, _MEMORY_PER_BYTE)
-    if suffix in _GMSH_SUFFIXES or _GMSH_HEADER.search(contents[:4096]):
-        return parse_gmsh(narrowed(contents))
-    if suffix == ".inp":
-        return parse_abaqus(decoded(narrowed(contents)), path.parent)
-    if suffix == ".vol":
-        return parse_netgen(decoded(narrowed(contents)))
-    return parse_through_meshio(path, contents)
+    file_format = container_format(suffix, contents)
+    if file_format is None:
+        if not is_binary(suffix, contents):
+            contents = narrowed(contents)
+        file_format = plain_format(suffix, contents)
+
+    if file_format in _READERS:
+        return _READERS[file_format](contents)
+    if file_format == "abaqus":
+        return parse_abaqus(decoded(contents), path.parent)
+    if file_format == "netgen":
+        return parse_netgen(decoded(contents))
+    if file_format == "tetgen":
+        return parse_tetgen(path)
+    if file_format == "dolfin":
+        return parse_dolfin(path, contents)
+    return parse_through_meshio(path, contents, file_format, is_on_disk=contents == stored)

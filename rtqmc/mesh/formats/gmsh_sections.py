@@ -10,6 +10,7 @@ from rtqmc.mesh.raw import damaged
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
 _READ = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
+_RESULTS = {"NodeData", "ElementData", "ElementNodeData"}
 
 
 class Numbers:
@@ -82,8 +83,10 @@ class Sections:
                 raise InputError(f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one.")
             at += len(b"$End")
         if "MeshFormat" not in self.bodies:
+            if b"$MeshFormat".startswith(contents.strip()):
+                raise damaged("it ends within its first word")
             raise InputError(
-                "there is no $MeshFormat section, so this is not a Gmsh mesh, or is truncated. "
+                "there is no $MeshFormat section, so this is not a Gmsh mesh. "
                 "Save it from Gmsh in format 4.1 or 2.2, or convert it to .vtu."
             )
         line, _, probe = self.bodies["MeshFormat"].lstrip().partition(b"\n")
@@ -109,6 +112,11 @@ class Sections:
         return Numbers(name, line, None).ints(1)[0], Numbers(name, rest, self.layout)
 
     def _body(self, name: str) -> bytes:
-        if name not in self.bodies:
-            raise damaged(f"there is no ${name} section, or no mesh was generated")
-        return self.bodies[name]
+        if name in self.bodies:
+            return self.bodies[name]
+        if self.bodies.keys() & _RESULTS:
+            raise InputError(f"this Gmsh file holds results but no ${name} section. Give the file with their mesh.")
+        raise InputError(
+            f"there is no ${name} section: no mesh was generated, or the file is truncated. "
+            "Generate the mesh and save it again."
+        )

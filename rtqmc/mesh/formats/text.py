@@ -3,7 +3,9 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
+from collections.abc import Sequence
 
 from rtqmc.base.errors import InputError
 from rtqmc.base.memory import require_memory
@@ -49,3 +51,21 @@ def require_last_line_end(ending: str) -> None:
             "the file stops within a line, so it may be truncated or incomplete. "
             "Save or copy it again; if it is whole, add a line end after its last line."
         )
+
+
+def uncommented(contents: bytes, mark: bytes) -> bytes:
+    """The contents without the comments, which run from `mark` to the end of a line."""
+    return re.sub(re.escape(mark) + rb"[^\r\n]*", b"", contents)
+
+
+def check_last_number(last: bytes, others: Sequence[bytes]) -> list[str]:
+    """Judge a number with which a file stops, by the `others` of its kind. Gives a note unless it refuses.
+
+    Many sound files lack the last line end, so that alone is no evidence of a cut. The number is doubted if it is
+    the start of a longer one among the others, or a fraction that occurs nowhere else.
+    """
+    is_start = any(other != last and other.startswith(last) for other in others)
+    is_whole = last.removeprefix(b"-").isdigit()
+    if is_start or not (is_whole or last in others):
+        require_last_line_end(last.decode("latin-1"))
+    return [f"Took the last number, {last.decode('latin-1')}, to be whole, though no line end follows it."]

@@ -9,28 +9,32 @@ from pathlib import Path
 from typing import Any
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.text import read_bytes
-from rtqmc.mesh.formats.meshio_groups import raw_from_meshio
-from rtqmc.mesh.formats.text import narrowed, require_last_line_end
-from rtqmc.mesh.raw import RawMesh, damaged
+from rtqmc.mesh.formats.containers import HDF5_MARK, require_whole_hdf5
+from rtqmc.mesh.formats.libraries import missing_library
+from rtqmc.mesh.formats.meshio_gaps import mend, omissions, prepared
+from rtqmc.mesh.formats.meshio_mesh import raw_from_meshio
+from rtqmc.mesh.formats.text import check_last_number
+from rtqmc.mesh.raw import RawMesh, damaged, unreadable
 
+# meshio's name for each format, and the usual one.
+_TITLES = {
+    "avsucd": "AVS UCD",
+    "cgns": "CGNS",
+    "flac3d": "FLAC3D",
+    "h5m": "MOAB H5M",
+    "medit": "binary Medit",
+    "nastran": "Nastran",
+    "tecplot": "Tecplot",
+}
+# What shows that a file is of the format, and the mark with which it must then end.
 _END_MARKS = {
-    ".mesh": rb"(?mi)^\s*End\s*$",
-    ".meshb": rb"\x36\0\0\0\0{0,8}\Z|\0\0\0\x36\0{0,8}\Z",
-    **dict.fromkeys((".bdf", ".nas", ".fem"), rb"(?m)^ENDDATA"),
-    ".post": rb"\$FIN",
-    ".dato": rb"\$FIN",
-    ".mdpa": rb"End \w+\s*\Z",
-    ".vtu": rb"</VTKFile>",
+    "medit": (rb"\A(\x01\0\0\0|\0\0\0\x01)", rb"\x36\0\0\0\0{0,8}\Z|\0\0\0\x36\0{0,8}\Z"),
+    "nastran": (rb"(?m)^\s*BEGIN BULK", rb"(?m)^ENDDATA"),
+    "permas": (rb"(?mi)^\s*[$!](ENTER|STRUCTURE|COOR|PERMAS)", rb"(?i)\$FIN"),
+    "stl": (rb"\A\s*solid[^\0]{0,4096}?\sfacet", rb"endsolid"),
 }
-_WITHOUT_END_MARK = {".vtk", ".avs", ".su2", ".obj", ".off", ".ply", ".dat", ".tec", ".f3grid", ".node", ".ele"}
-_ANNOUNCED_CELLS = {
-    ".vtu": rb"""<Piece[^>]*NumberOfCells\s*=\s*["']\s*(\d+)""",
-    ".vtk": rb"(?m)^CELL_TYPES\s+(\d+)",
-    ".ply": rb"(?m)^element face (\d+)",
-    ".su2": rb"(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)",
-}
-_WAIT_FOR_MORE_LINES = {"off": "text", "tecplot": "text", "ply": "bytes", "mdpa": "bytes"}
+_WITHOUT_END_MARK = {"avsucd", "obj", "off", "ply", "tecplot", "flac3d", "ugrid"}
+_WAIT_FOR_MORE_LINES = {"off": "text", "tecplot": "text", "ply": "bytes"}
 _MOST_READS_AT_THE_END = 100
 
 
@@ -52,57 +56,68 @@ class _EndsForGood(io.BufferedReader):
         return self._counted(super().read1(size))
 
 
-def parse_through_meshio(path: Path, contents: bytes) -> RawMesh:
-    """The mesh in a file, whose `contents` have been read already."""
-    import meshio
-
-    suffix = path.suffix.lower()
-    formats = meshio.extension_to_filetypes.get(suffix)
-    if not formats or suffix == ".svg":
-        raise InputError(
-            f"the suffix {path.suffix!r} names no mesh format. "
-            "Give a .msh, .vtu, .vtk, .inp, .vol or .mesh file, or another that meshio reads."
-        )
-    is_binary = suffix in (".meshb", ".ugrid", ".stl")
-    plain = contents if is_binary else narrowed(contents)
-    _require_whole(path, plain)
+def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_disk: bool) -> RawMesh:
+    """The mesh in `contents`, which differ from the file at `path` if they were unpacked or recoded."""
+    title = _TITLES.get(file_format, file_format.upper())
+    notes = _check_ending(file_format, contents)
+    ready = prepared(file_format, contents)
+    printed = io.StringIO()
     try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
+        with redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            mesh = _read(path, formats[0]) if plain == contents else _read_recoded(path.name, formats[0], plain)
+            if ready == contents and is_on_disk:
+                mesh = _read(path, file_format)
+            else:
+                mesh = _read_copy(path, file_format, ready)
     except ImportError as error:
-        raise InputError(f"reading {suffix} files needs {error.name}. Install it, or convert to .vtu.") from None
-    except (Exception, SystemExit) as error:  # meshio's readers raise whatever a bad file leads them to
-        detail = f" ({str(error)[:100]})" if str(error) and isinstance(error, Exception) else ""
-        raise damaged(f"meshio cannot read it as {formats[0]}{detail}") from None
+        raise missing_library(error.name or "a library", f"{title} files") from None
+    except EOFError:
+        raise damaged("it ends too early") from None
+    except SystemExit:  # meshio prints its reason, and exits
+        reason = printed.getvalue().partition("Error:")[0]
+        raise unreadable(title, _explanation(reason)) from None
+    except Exception as error:  # meshio's readers raise whatever an unknown layout leads them to
+        raise unreadable(title, _explanation(f"{type(error).__name__} {error}")) from None
 
     found = sum(len(block.data) for block in mesh.cells)
-    counts = re.findall(_ANNOUNCED_CELLS[suffix], plain) if suffix in _ANNOUNCED_CELLS else []
-    if found < (announced := sum(map(int, counts))):
-        raise damaged(f"it announces {announced} cells, and meshio can read only {found}")
-    return raw_from_meshio(mesh)
+    announced = re.search(rb"(?m)^element face (\d+)", contents) if file_format == "ply" else None
+    if announced and found < int(announced[1]):
+        raise damaged(f"it announces {int(announced[1])} cells, and holds only {found}")
+    mend(file_format, mesh, printed.getvalue())
+    return raw_from_meshio(mesh, notes + omissions(file_format, contents))
 
 
-def _require_whole(path: Path, contents: bytes) -> None:
-    suffix = path.suffix.lower()
-    is_text = b"\0" not in contents[:4096]
-    mark = rb"endsolid" if suffix == ".stl" and is_text else _END_MARKS.get(suffix)
-    if mark and not re.search(mark, contents[-4096:]):
-        raise damaged("its end mark is missing")
-    texts = [contents]
-    if suffix in (".node", ".ele"):  # TetGen keeps a mesh in two files
-        texts = [read_bytes(path.with_suffix(twin)) for twin in (".node", ".ele")]
-        if not all(re.search(rb"(?m)^\s*\d", text) for text in texts):
-            raise damaged("the .node or the .ele file has no numbers")
-    if suffix in _WITHOUT_END_MARK and is_text:
-        for text in texts:
-            require_last_line_end(text[-4096:].decode("latin-1"))
+def _explanation(reason: str) -> str:
+    reason = " ".join(reason.split()).rstrip(".")[:200]
+    return f"meshio stopped with {reason!r}" if reason else "meshio does not know its layout"
 
 
-def _read_recoded(name: str, file_format: str, contents: bytes) -> Any:
+def _check_ending(file_format: str, contents: bytes) -> list[str]:
+    """Refuse a file that was cut, as far as its format shows that."""
+    if contents.startswith(HDF5_MARK):
+        require_whole_hdf5(contents)
+    if file_format in _END_MARKS:
+        opening, closing = _END_MARKS[file_format]
+        if not re.search(closing, contents):
+            if re.search(opening, contents):
+                raise damaged("its end mark is missing")
+            if file_format == "nastran":
+                raise InputError(
+                    "there is neither BEGIN BULK nor ENDDATA, so this is at most a part of a Nastran file. "
+                    "If it holds the whole mesh, add the line ENDDATA at its end."
+                )
+    is_text = b"\0" not in contents[:4096] and b"format binary" not in contents[:4096]
+    if file_format in _WITHOUT_END_MARK and is_text and re.search(rb"[\d.+-]\Z", contents):
+        rows = [line.split() for line in contents.splitlines()]
+        alike = [word for row in rows if len(row) == len(rows[-1]) for word in row]
+        return check_last_number(alike[-1], alike[:-1])
+    return []
+
+
+def _read_copy(path: Path, file_format: str, contents: bytes) -> Any:
     """meshio needs a real file, whose XML declaration must not name the old encoding."""
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / name
+        copy = Path(folder) / path.name
         copy.write_bytes(re.sub(rb"""\A(<\?xml[^>]*?)\s+encoding=["'][\w-]+["']""", rb"\1", contents))
         return _read(copy, file_format)
 

@@ -1,0 +1,142 @@
+"""netCDF and HDF5, the containers of Exodus and MED files. Their headers say how long they must be."""
+
+import io
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.errors import InputError
+from rtqmc.base.memory import require_memory
+from rtqmc.mesh.formats.cursor import Cursor
+from rtqmc.mesh.formats.libraries import library
+from rtqmc.mesh.formats.text import decoded
+from rtqmc.mesh.raw import damaged, unreadable
+
+HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_NETCDF_TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+_READ_AHEAD = 2**16  # netCDF reads a header in chunks, and fails on one that passes the end of its memory
+_MEMORY_PER_VALUE = 24
+
+
+@contextmanager
+def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
+    """The open dataset, which gives plain arrays."""
+    _require_whole(contents, (HDF5_MARK, *NETCDF_MARKS), file_format, "netCDF")
+    netcdf = library("netCDF4", f"{file_format} files")
+    with _explained(file_format), netcdf.Dataset("mesh", memory=contents + bytes(_READ_AHEAD)) as dataset:
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        yield dataset
+
+
+@contextmanager
+def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
+    """The open file."""
+    _require_whole(contents, (HDF5_MARK,), file_format, "HDF5")
+    h5py = library("h5py", f"{file_format} files")
+    with _explained(file_format), h5py.File(io.BytesIO(contents), "r") as file:
+        yield file
+
+
+def values_of(variable: Any) -> np.ndarray:
+    """A stored array, which compression may have made far smaller than it is."""
+    require_memory("unpacking it", _MEMORY_PER_VALUE * math.prod(variable.shape), "Use a coarser mesh.")
+    return np.asarray(variable[...])
+
+
+def padded_name(characters: bytes) -> str:
+    """A name in a field of fixed length."""
+    return decoded(characters.partition(b"\0")[0]).strip()
+
+
+def require_whole_hdf5(contents: bytes) -> None:
+    """Refuse a file that is shorter than its superblock says."""
+    header = Cursor(contents, "HDF5")
+    start = header.take(16)
+    version = start[8]
+    address_size = start[13] if version < 2 else start[9]
+    base_at = {0: 24, 1: 28}.get(version, 12)
+    header.take(max(base_at + 3 * address_size - 16, 0))
+    _require_length(contents, int.from_bytes(contents[base_at + 2 * address_size :][:address_size], "little"))
+
+
+@contextmanager
+def _explained(file_format: str) -> Iterator[None]:
+    """Name a part that is missing or has an unknown layout, instead of showing a traceback."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+        raise unreadable(file_format, f"a part is missing or has an unknown layout ({str(error)[:100]})") from None
+
+
+def _require_whole(contents: bytes, marks: tuple[bytes, ...], file_format: str, container: str) -> None:
+    if any(mark.startswith(contents) for mark in marks):
+        raise damaged("it ends within its header")
+    if not contents.startswith(marks):
+        raise unreadable(file_format, f"it is not in {container} format")
+    if contents.startswith(HDF5_MARK):
+        require_whole_hdf5(contents)
+    else:  # netCDF would give zeros for what is missing
+        _require_length(contents, _ClassicHeader(contents).file_length())
+
+
+def _require_length(contents: bytes, length: int) -> None:
+    if len(contents) < length:
+        raise damaged(f"it has {len(contents):,} of the {length:,} bytes that it announces")
+
+
+class _ClassicHeader(Cursor):
+    """The header of a netCDF-3 file: lists of dimensions, attributes and variables."""
+
+    def __init__(self, contents: bytes) -> None:
+        super().__init__(contents, "netCDF")
+        version = self.take(4)[3]
+        self._count_size = 8 if version == 5 else 4
+        self._offset_size = 4 if version == 1 else 8
+
+    def file_length(self) -> int:
+        """Where the last variable ends."""
+        records = self._number()  # -1 if it was never written
+        dimensions = {number: self._number() for number in self._named_items()}
+        self._skip_attributes()
+        ends, record_variables = [0], []
+        for _ in self._named_items():
+            shape = [dimensions.get(self._number(), 1) for _ in range(self._number())]
+            self._skip_attributes()
+            size = self._type_size() * math.prod(length for length in shape if length)
+            self._number()  # the size again, which overflows for large variables
+            begin = self._number(self._offset_size)
+            if 0 in shape:
+                record_variables.append((begin, size))
+            else:
+                ends.append(begin + size)
+        if records > 0:  # records hold one slice of each such variable, and are padded unless there is only one
+            sizes = [size for _, size in record_variables]
+            stride = sizes[0] if len(sizes) == 1 else sum(size + -size % 4 for size in sizes)
+            ends += [begin + (records - 1) * stride + size for begin, size in record_variables]
+        return max(ends)
+
+    def _number(self, size: int = 0) -> int:
+        return int.from_bytes(self.take(size or self._count_size), "big", signed=True)
+
+    def _type_size(self) -> int:
+        return _NETCDF_TYPE_SIZES.get(self._number(4), 1)
+
+    def _skip(self, size: int) -> None:
+        self.take(abs(size) + -size % 4)
+
+    def _named_items(self) -> Iterator[int]:
+        self.take(4)  # the kind of list
+        for number in range(self._number()):
+            self._skip(self._number())
+            yield number
+
+    def _skip_attributes(self) -> None:
+        for _ in self._named_items():
+            self._skip(self._type_size() * self._number())

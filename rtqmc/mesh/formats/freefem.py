@@ -1,0 +1,24 @@
+"""FreeFem's .msh files: three counts, then vertices, cells and boundary facets, each with a label."""
+
+from rtqmc.mesh.formats.cursor import Cursor, whole
+from rtqmc.mesh.raw import Block, RawMesh, grouped, unreadable
+
+_FORMAT = "FreeFem"
+_SHAPES = {2: ("triangle", "line"), 3: ("tetra", "triangle")}
+
+
+def parse_freefem(contents: bytes) -> RawMesh:
+    """The mesh that `savemesh` writes, named by its labels."""
+    cursor = Cursor(contents, _FORMAT)
+    vertex_count, cell_count, facet_count = cursor.count(), cursor.count(), cursor.count()
+    dim = cursor.next_width() - 1
+    vertices = cursor.table(vertex_count, dim + 1)
+    if dim not in _SHAPES or cursor.next_width() == 4 < dim + 2:
+        raise unreadable(_FORMAT, "it is no mesh of triangles in 2D or tetrahedra in 3D", "Save it as a .mesh file.")
+    blocks = []
+    for shape, count, width in zip(_SHAPES[dim], (cell_count, facet_count), (dim + 1, dim), strict=True):
+        table = whole(cursor.table(count, width + 1), _FORMAT)
+        blocks.append(Block(shape, table[:, :-1].T - 1, grouped(table[:, -1], {})))
+    if cursor.peek():
+        raise unreadable(_FORMAT, "it has more numbers than its first line announces")
+    return RawMesh(vertices[:, :dim].T, blocks, tuple(cursor.notes))
