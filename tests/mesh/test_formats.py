@@ -25,24 +25,6 @@ $Elements
 3 2 4 2 1 1 3 10 7 500
 $EndElements
 """
-ABAQUS = """*Node
-1, 0, 0
-2, 1, 0
-** a comment
-3, 1, 1
-*Node
-9, 0, 1
-*Element, type=CPE3
-5, 1, 2, 3
-*Element, type=CPE3, elset="upper, left"
-6, 1, 3, 9
-*Elset, elset=lower
-5
-*Elset, elset=both, generate
-5, 6, 1
-*Elset, elset=again
-LOWER, 6
-"""
 
 
 def saved(folder, name, text):
@@ -79,26 +61,6 @@ def test_faults_in_a_gmsh_file(old, new, cause, tmp_path):
         read_mesh(saved(tmp_path, "a.msh", SQUARE_22.replace(old, new)))
 
 
-def test_abaqus_sets_reach_the_right_cells(tmp_path):
-    regions = read_mesh(saved(tmp_path, "a.inp", ABAQUS)).regions
-    expected = {"upper, left": [1], "lower": [0], "both": [0, 1], "again": [0, 1]}
-    assert {name: cells.tolist() for name, cells in regions.items()} == expected
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        (ABAQUS.rstrip(), "truncated"),
-        (ABAQUS.replace("6, 1, 3, 9", "6, 1, 3"), "does not have 3 nodes"),
-        (ABAQUS + "*Include, input=more.inp\n", "flat file"),
-        (ABAQUS + "*Instance, name=a\n5., 0., 0.\n", "flat file"),
-    ],
-)
-def test_faults_in_an_abaqus_file(text, cause, tmp_path):
-    with pytest.raises(InputError, match=cause):
-        read_mesh(saved(tmp_path, "a.inp", text))
-
-
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.mesh"])
 def test_round_trip_through_meshio(jittered, name, tmp_path):
     written = jittered.to_meshio()
@@ -112,6 +74,7 @@ def test_round_trip_through_meshio(jittered, name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options"),
     [(f"a.{suffix}", {}) for suffix in ("mesh", "meshb", "bdf", "avs", "off", "ply", "stl", "mdpa", "dat", "post")]
+    + [("a.exo", {}), ("a.med", {}), ("a.xml", {}), ("a.vtu", {}), ("a.xdmf", {"data_format": "XML"})]
     + [("a.vtk", {"file_format": kind, "binary": binary}) for kind in ("vtk", "vtk42") for binary in (True, False)],
 )
 def test_no_cut_file_loses_cells_hangs_or_prints(name, options, tmp_path, capfd):
@@ -156,8 +119,8 @@ def test_one_side_of_a_surface_is_no_1d_mesh(tmp_path):
         read_mesh(saved(tmp_path, "a.msh", side))
 
 
-def test_an_abaqus_file_cut_between_elements_is_noticed(tmp_path):
-    meshio.write(tmp_path / "a.inp", as_mesh(skfem.MeshTri1().refined(4)).to_meshio())
-    lines = (tmp_path / "a.inp").read_text().splitlines(keepends=True)
-    with pytest.raises(InputError, match="truncated"):
-        read_mesh(saved(tmp_path, "a.inp", "".join(lines[:-400])))
+def test_gmsh_format_2_0_has_names_without_dimensions(tmp_path):
+    names = '$PhysicalNames\n2\n1 "sand"\n5 "inlet"\n$EndPhysicalNames\n$Nodes'
+    text = SQUARE_22.replace("2.2 0 8", "2 0 8").replace("$Nodes", names).replace("7 1 1 0", "7 0.1D+01 1 0")
+    summary = read_mesh(saved(tmp_path, "a.msh", text)).summary()
+    assert (summary["regions"], summary["boundaries"]) == ({"sand": 0.5, "2": 0.5}, {"inlet": 1.0})

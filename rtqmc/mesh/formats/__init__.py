@@ -15,6 +15,7 @@ from rtqmc.mesh.formats.mdpa import parse_mdpa
 from rtqmc.mesh.formats.med import parse_med
 from rtqmc.mesh.formats.medit import parse_medit
 from rtqmc.mesh.formats.mfem import parse_mfem
+from rtqmc.mesh.formats.nastran import parse_nastran
 from rtqmc.mesh.formats.netgen import parse_netgen
 from rtqmc.mesh.formats.recognise import container_format, is_binary, plain_format
 from rtqmc.mesh.formats.su2 import parse_su2
@@ -23,6 +24,7 @@ from rtqmc.mesh.formats.text import decoded, narrowed, unzipped
 from rtqmc.mesh.formats.through_meshio import parse_through_meshio
 from rtqmc.mesh.formats.vtk_legacy import parse_legacy_vtk
 from rtqmc.mesh.formats.vtu import parse_vtu
+from rtqmc.mesh.formats.xdmf import parse_xdmf
 from rtqmc.mesh.raw import RawMesh, damaged
 
 _MEMORY_PER_BYTE = 15
@@ -35,6 +37,7 @@ _READERS: dict[str, Callable[[bytes], RawMesh]] = {
     "med": parse_med,
     "medit-text": parse_medit,
     "mfem": parse_mfem,
+    "nastran": parse_nastran,
     "su2": parse_su2,
     "vtk": parse_legacy_vtk,
     "vtu": parse_vtu,
@@ -74,4 +77,6 @@ def parse(path: Path, contents: bytes) -> RawMesh:
         return parse_tetgen(path)
     if file_format == "dolfin":
         return parse_dolfin(path, contents)
+    if file_format == "xdmf":
+        return parse_xdmf(path, contents)
     return parse_through_meshio(path, contents, file_format, is_on_disk=contents == stored)

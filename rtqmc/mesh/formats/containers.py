@@ -4,11 +4,12 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, located
 from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.cursor import Cursor
 from rtqmc.mesh.formats.libraries import library
@@ -19,6 +20,7 @@ HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _NETCDF_TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 _READ_AHEAD = 2**16  # netCDF reads a header in chunks, and fails on one that passes the end of its memory
+_SUPERBLOCK = 128
 _MEMORY_PER_VALUE = 24
 
 
@@ -42,6 +44,18 @@ def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
         yield file
 
 
+def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
+    """One array of a file that may hold far more, and so is not read whole."""
+    h5py = library("h5py", f"{file_format} files")
+    if not path.is_file():
+        raise InputError(f"its arrays are in {path}, which is missing. Copy that file too.")
+    with located(path.name), _explained(file_format), path.open("rb") as stream:
+        if (start := stream.read(_SUPERBLOCK)).startswith(HDF5_MARK):
+            require_whole_hdf5(start, path.stat().st_size)
+        with h5py.File(stream, "r") as file:
+            return values_of(file[name])
+
+
 def values_of(variable: Any) -> np.ndarray:
     """A stored array, which compression may have made far smaller than it is."""
     require_memory("unpacking it", _MEMORY_PER_VALUE * math.prod(variable.shape), "Use a coarser mesh.")
@@ -53,15 +67,15 @@ def padded_name(characters: bytes) -> str:
     return decoded(characters.partition(b"\0")[0]).strip()
 
 
-def require_whole_hdf5(contents: bytes) -> None:
-    """Refuse a file that is shorter than its superblock says."""
+def require_whole_hdf5(contents: bytes, size: int) -> None:
+    """Refuse a file of `size` bytes if its superblock, with which `contents` start, announces more."""
     header = Cursor(contents, "HDF5")
     start = header.take(16)
     version = start[8]
     address_size = start[13] if version < 2 else start[9]
     base_at = {0: 24, 1: 28}.get(version, 12)
     header.take(max(base_at + 3 * address_size - 16, 0))
-    _require_length(contents, int.from_bytes(contents[base_at + 2 * address_size :][:address_size], "little"))
+    _require_length(size, int.from_bytes(contents[base_at + 2 * address_size :][:address_size], "little"))
 
 
 @contextmanager
@@ -81,14 +95,14 @@ def _require_whole(contents: bytes, marks: tuple[bytes, ...], file_format: str, 
     if not contents.startswith(marks):
         raise unreadable(file_format, f"it is not in {container} format")
     if contents.startswith(HDF5_MARK):
-        require_whole_hdf5(contents)
+        require_whole_hdf5(contents, len(contents))
     else:  # netCDF would give zeros for what is missing
-        _require_length(contents, _ClassicHeader(contents).file_length())
+        _require_length(len(contents), _ClassicHeader(contents).file_length())
 
 
-def _require_length(contents: bytes, length: int) -> None:
-    if len(contents) < length:
-        raise damaged(f"it has {len(contents):,} of the {length:,} bytes that it announces")
+def _require_length(size: int, length: int) -> None:
+    if size < length:
+        raise damaged(f"it has {size:,} of the {length:,} bytes that it announces")
 
 
 class _ClassicHeader(Cursor):

@@ -113,20 +113,23 @@ def single(values: Floats) -> np.ndarray:
         return values.astype(np.float32)
 
 
-def record_starts(lengths: Ints, count: int) -> Ints:
-    """Where `count` records begin, and the last one ends, if one that begins at i has `lengths[i]` entries."""
-    beyond = len(lengths) + 1
-    if count >= beyond:
-        raise damaged("it has fewer entries than it announces")
-    jumps = np.arange(len(lengths)) + np.clip(lengths, 1, beyond)
-    jumps = np.minimum(np.append(jumps, [beyond, beyond]), beyond)
+def record_starts(lengths: Ints, count: int | None = None) -> Ints:
+    """Where records begin, and the last one ends, if one that begins at i has `lengths[i]` entries.
+
+    There are `count` records, or else as many as fill the list.
+    """
+    end = len(lengths)
+    jumps = np.arange(end) + np.clip(lengths, 1, end + 1)
+    jumps = np.minimum(np.append(jumps, [end + 1, end + 1]), end + 1)
     starts = np.zeros(1, dtype=np.int64)
-    while len(starts) <= count:  # each pass doubles the records found, and the records that a jump skips
+    while starts[-1] < end:  # each pass doubles the records found, and the records that a jump skips
         starts = np.concatenate([starts, jumps[starts]])
         jumps = jumps[jumps]
-    if starts[count] == beyond:
+    starts = starts[starts <= end]
+    is_short = starts[-1] < end if count is None else len(starts) <= count
+    if is_short:
         raise damaged("it has fewer entries than it announces")
-    return starts[: count + 1]
+    return starts if count is None else starts[: count + 1]
 
 
 def runs(*keys: np.ndarray) -> list[slice]:

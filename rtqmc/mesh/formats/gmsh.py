@@ -12,7 +12,7 @@ from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
 from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, grouped, unsupported_cells
 
-_NAME = re.compile(r'\s*(\d)\s+-?(\d+)\s+"?(.*?)"?\s*')
+_NAME = re.compile(r'\s*(?:(\d)\s+)?-?(\d+)\s+"?(.*?)"?\s*')
 _FIRST_ORDER_NODES = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5, 15: 1}
 _ENTITY_WORDS = ("point", "curve", "surface", "volume")
 _Key = tuple[int, int]  # a dimension and a tag
@@ -27,8 +27,8 @@ def parse_gmsh(contents: bytes) -> RawMesh:
     else:
         (tags, points), blocks = _nodes_4(sections), _elements_4(sections, notes)
 
-    names = _physical_names(sections.bodies.get("PhysicalNames", b""))
     filled = {(block.dim, int(tag)) for block in blocks for tag in block.groups}
+    names = _physical_names(sections.bodies.get("PhysicalNames", b""), filled)
     if empty := [name for key, name in names.items() if key not in filled]:
         _require_cells(max(dim for dim, _ in names), blocks)
         hint = "" if filled else " Mesh.SaveAll does this in format 2.2: turn it off, or save in format 4.1."
@@ -46,11 +46,14 @@ def parse_gmsh(contents: bytes) -> RawMesh:
     return RawMesh(points.T, named, tuple(notes))
 
 
-def _physical_names(body: bytes) -> dict[_Key, str]:
+def _physical_names(body: bytes, filled: set[_Key]) -> dict[_Key, str]:
     names = {}
     for line in decoded(body).strip().split("\n")[1:]:
         if match := _NAME.fullmatch(line):
-            names[int(match[1]), int(match[2])] = match[3] or match[2]
+            tag = int(match[2])
+            # In format 2.0 a name has no dimension, and holds for every group with its number.
+            dims = [int(match[1])] if match[1] else [dim for dim in range(4) if (dim, tag) in filled] or [0]
+            names.update({(dim, tag): match[3] or match[2] for dim in dims})
         elif line.strip():
             raise damaged(f"{line[:40]!r} in $PhysicalNames is not a dimension, a number and a name")
     return names

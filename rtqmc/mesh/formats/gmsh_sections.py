@@ -18,6 +18,8 @@ class Numbers:
 
     def __init__(self, section: str, body: bytes, layout: dict[str, np.dtype] | None) -> None:
         self._section, self._layout, self._at = section, layout, 0
+        if not layout:
+            body = body.replace(b"D+", b"e+").replace(b"D-", b"e-")  # as Fortran programs write exponents
         try:
             self._data = np.frombuffer(body, np.uint8) if layout else np.array(body.split(), dtype=float)
         except ValueError as error:

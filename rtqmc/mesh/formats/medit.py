@@ -52,7 +52,11 @@ def parse_medit(contents: bytes) -> RawMesh:
             points = _points(cursor, settings["dimension"], is_single=settings["meshversionformatted"] < 2)
         elif keyword in _ELEMENTS:
             shape, width = _ELEMENTS[keyword]
-            table = whole(_rows(cursor, word, width + 1), _FORMAT)
+            count = cursor.count()
+            stored = cursor.next_width() - 1  # Gmsh writes second-order quadrilaterals under the plain keyword
+            if stored > width and (shape, stored) in _ELEMENTS.values() and section.count(b"\n") > count:
+                width = stored
+            table = whole(_rows(cursor, word, count, width + 1), _FORMAT)
             blocks.append(Block(shape_named(shape, width), table[:, :-1].T - 1))
             references.append(table[:, -1])
         elif re.fullmatch(OTHER_CELLS, keyword):
@@ -74,8 +78,8 @@ def parse_medit(contents: bytes) -> RawMesh:
     return RawMesh(points, blocks, tuple(notes))
 
 
-def _rows(cursor: Cursor, keyword: str, width: int) -> Floats:
-    table = cursor.table(cursor.count(), width)
+def _rows(cursor: Cursor, keyword: str, count: int, width: int) -> Floats:
+    table = cursor.table(count, width)
     if cursor.peek():
         raise unreadable(_FORMAT, f"the {keyword} section has more than {len(table)} rows of {width} numbers")
     return table
@@ -84,7 +88,7 @@ def _rows(cursor: Cursor, keyword: str, width: int) -> Floats:
 def _points(cursor: Cursor, dim: int, is_single: bool) -> Floats:
     if dim not in (1, 2, 3):
         raise unreadable(_FORMAT, "no Dimension from 1 to 3 comes before its Vertices")
-    table = _rows(cursor, "Vertices", dim + 1)
+    table = _rows(cursor, "Vertices", cursor.count(), dim + 1)
     if len(np.unique(table[:, dim])) > 1:
         cursor.notes.append(f"Ignored the references of the vertices: {NOT_FACETS}.")
     exact = table[:, :dim].T

@@ -25,7 +25,7 @@ def raw_from_meshio(mesh: Any, notes: list[str]) -> RawMesh:
         if blocks and [np.size(part) for part in parts] == sizes
     }
     notes = notes + ignored("the cell arrays", partial, "they do not have one value a cell")
-    notes += add_labels(blocks, arrays, _physical_names(mesh))
+    notes += add_labels(blocks, arrays)
     notes += ignored("the sets of nodes", mesh.point_sets, NOT_FACETS)
 
     for name, sets in mesh.cell_sets.items():
@@ -40,13 +40,3 @@ def raw_from_meshio(mesh: Any, notes: list[str]) -> RawMesh:
 def _block(cells: Any, point_count: int) -> Block:
     nodes = indices("the nodes of the cells", cells.data, point_count).T
     return Block(_POLYGONS.get(len(nodes), "polygon") if cells.type.startswith("polygon") else cells.type, nodes)
-
-
-def _physical_names(mesh: Any) -> dict[int, dict[int, str]]:
-    """Gmsh's names by dimension and number, which survive a conversion to XDMF."""
-    names: dict[int, dict[int, str]] = {}
-    for name, entry in mesh.field_data.items():
-        if np.size(entry) == 2:
-            number, dim = np.ravel(entry)
-            names.setdefault(int(dim), {})[int(number)] = name
-    return names

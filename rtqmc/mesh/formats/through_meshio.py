@@ -8,7 +8,6 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.containers import HDF5_MARK, require_whole_hdf5
 from rtqmc.mesh.formats.libraries import missing_library
 from rtqmc.mesh.formats.meshio_gaps import mend, omissions, prepared
@@ -23,13 +22,11 @@ _TITLES = {
     "flac3d": "FLAC3D",
     "h5m": "MOAB H5M",
     "medit": "binary Medit",
-    "nastran": "Nastran",
     "tecplot": "Tecplot",
 }
 # What shows that a file is of the format, and the mark with which it must then end.
 _END_MARKS = {
     "medit": (rb"\A(\x01\0\0\0|\0\0\0\x01)", rb"\x36\0\0\0\0{0,8}\Z|\0\0\0\x36\0{0,8}\Z"),
-    "nastran": (rb"(?m)^\s*BEGIN BULK", rb"(?m)^ENDDATA"),
     "permas": (rb"(?mi)^\s*[$!](ENTER|STRUCTURE|COOR|PERMAS)", rb"(?i)\$FIN"),
     "stl": (rb"\A\s*solid[^\0]{0,4096}?\sfacet", rb"endsolid"),
 }
@@ -74,10 +71,9 @@ def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_di
     except EOFError:
         raise damaged("it ends too early") from None
     except SystemExit:  # meshio prints its reason, and exits
-        reason = printed.getvalue().partition("Error:")[0]
-        raise unreadable(title, _explanation(reason)) from None
+        raise _failure(title, printed.getvalue().partition("Error:")[0]) from None
     except Exception as error:  # meshio's readers raise whatever an unknown layout leads them to
-        raise unreadable(title, _explanation(f"{type(error).__name__} {error}")) from None
+        raise _failure(title, f"{type(error).__name__} {error}") from None
 
     found = sum(len(block.data) for block in mesh.cells)
     announced = re.search(rb"(?m)^element face (\d+)", contents) if file_format == "ply" else None
@@ -87,25 +83,21 @@ def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_di
     return raw_from_meshio(mesh, notes + omissions(file_format, contents))
 
 
-def _explanation(reason: str) -> str:
+def _failure(title: str, reason: str) -> Exception:
+    if title == "CGNS":
+        return unreadable(title, "only meshio's own layout is read", "Open it in Gmsh and save it in format 4.1.")
     reason = " ".join(reason.split()).rstrip(".")[:200]
-    return f"meshio stopped with {reason!r}" if reason else "meshio does not know its layout"
+    return unreadable(title, f"meshio stopped with {reason!r}" if reason else "meshio does not know its layout")
 
 
 def _check_ending(file_format: str, contents: bytes) -> list[str]:
     """Refuse a file that was cut, as far as its format shows that."""
     if contents.startswith(HDF5_MARK):
-        require_whole_hdf5(contents)
+        require_whole_hdf5(contents, len(contents))
     if file_format in _END_MARKS:
         opening, closing = _END_MARKS[file_format]
-        if not re.search(closing, contents):
-            if re.search(opening, contents):
-                raise damaged("its end mark is missing")
-            if file_format == "nastran":
-                raise InputError(
-                    "there is neither BEGIN BULK nor ENDDATA, so this is at most a part of a Nastran file. "
-                    "If it holds the whole mesh, add the line ENDDATA at its end."
-                )
+        if re.search(opening, contents) and not re.search(closing, contents):
+            raise damaged("its end mark is missing")
     is_text = b"\0" not in contents[:4096] and b"format binary" not in contents[:4096]
     if file_format in _WITHOUT_END_MARK and is_text and re.search(rb"[\d.+-]\Z", contents):
         rows = [line.split() for line in contents.splitlines()]
@@ -115,10 +107,10 @@ def _check_ending(file_format: str, contents: bytes) -> list[str]:
 
 
 def _read_copy(path: Path, file_format: str, contents: bytes) -> Any:
-    """meshio needs a real file, whose XML declaration must not name the old encoding."""
+    """meshio needs a real file, and takes a UGRID file's layout from its name."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / path.name
-        copy.write_bytes(re.sub(rb"""\A(<\?xml[^>]*?)\s+encoding=["'][\w-]+["']""", rb"\1", contents))
+        copy.write_bytes(contents)
         return _read(copy, file_format)
 
 

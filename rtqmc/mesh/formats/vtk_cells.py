@@ -1,4 +1,4 @@
-"""From VTK's flat lists of cells to blocks. Shared by its XML and legacy formats."""
+"""From VTK's flat lists of cells to blocks. Shared by its XML and legacy formats, and by XDMF."""
 
 from dataclasses import dataclass, field
 
@@ -44,24 +44,31 @@ class Grid:
     cell_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     point_ghosts: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        if ((self.sizes < 0) | (self.starts < 0) | (self.starts + self.sizes > len(self.connectivity))).any():
+            raise damaged("the offsets of its cells do not fit their nodes")
+
 
 def raw_from_grid(grid: Grid, notes: list[str]) -> RawMesh:
     """The cells that VTK would show, in the file's order."""
-    if (grid.sizes < 0).any() or (grid.starts < 0).any() or (grid.starts + grid.sizes > len(grid.connectivity)).any():
-        raise damaged("the offsets of its cells do not fit their nodes")
     ghosts = _ghosts(grid)
     if ghosts.any():
         notes = [*notes, f"Left out {ghosts.sum()} ghost or hidden cell(s)."]
-    parents, starts, sizes, types = _unchained(grid, np.flatnonzero(~ghosts & (grid.types != EMPTY)))
+    blocks, parents = blocks_of(grid, np.flatnonzero(~ghosts & (grid.types != EMPTY)))
+    labels = {name: values[parents] for name, values in grid.cell_arrays.items()}
+    return RawMesh(grid.points.T.astype(float), blocks, (*notes, *add_labels(blocks, labels)))
+
+
+def blocks_of(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
+    """Some cells as blocks, and the cell from which each of their elements comes."""
+    parents, starts, sizes, types = _unchained(grid, cells)
     types[(types == POLYGON) & (sizes == 3)] = _TRIANGLE
     types[(types == POLYGON) & (sizes == 4)] = QUAD
-
     blocks = []
     for run in runs(types, sizes):
         nodes = grid.connectivity[starts[run] + np.arange(sizes[run.start])[:, None]]
         blocks.append(_block(int(types[run.start]), nodes))
-    labels = {name: values[parents] for name, values in grid.cell_arrays.items()}
-    return RawMesh(grid.points.T.astype(float), blocks, (*notes, *add_labels(blocks, labels)))
+    return blocks, parents
 
 
 def _ghosts(grid: Grid) -> Bools:

@@ -42,7 +42,7 @@ class _Sections:
 
     def _read(self, file: LegacyFile, keyword: str) -> None:
         if keyword == "POINTS":
-            self._arrays[keyword] = file.array(3 * file.count(), file.word()).reshape(-1, 3)
+            self._arrays[keyword] = file.array(file.count(), file.word(), 3).reshape(-1, 3)
         elif keyword in _AXES:
             self._arrays[keyword] = file.array(file.count(), file.word())
         elif keyword == "CELL_TYPES":

@@ -39,8 +39,9 @@ class LegacyFile(Cursor):
             raise self.unexpected("its third line is neither ASCII nor BINARY")
         self._is_binary = encoding == "BINARY"
 
-    def array(self, count: int, type_name: str) -> np.ndarray:
-        """The values that follow the header line of an array."""
+    def array(self, length: int, type_name: str, width: int = 1) -> np.ndarray:
+        """The values that follow the header line of an array, in one row."""
+        count = length * width
         type_name = type_name.lower()
         if type_name in _TEXT_TYPES:
             self.line()
@@ -54,7 +55,7 @@ class LegacyFile(Cursor):
             values = self.table(count)[:, 0]
             if type_name != "double":
                 values = single(values) if type_name == "float" else whole(values, FORMAT)
-        self._skip_metadata()
+        self._skip_metadata(width)
         return values
 
     def attribute(self, keyword: str, count: int) -> _Labels:
@@ -66,20 +67,31 @@ class LegacyFile(Cursor):
             yield from self._field(count)
         elif keyword == "SCALARS":
             type_name = self.word()
-            width = self.line().split() or ["1"]
-            if not width[0].isdecimal():
-                raise self.unexpected(f"{width[0][:40]!r} stands where a count belongs")
+            rest = self.line().split() or ["1"]
+            if not rest[0].isdecimal():
+                raise self.unexpected(f"{rest[0][:40]!r} stands where a count belongs")
             if self.word().upper() != "LOOKUP_TABLE":
                 raise self.unexpected(f"no LOOKUP_TABLE line follows SCALARS {name}")
             self.word()
-            yield from self._labels(name, int(width[0]), count, type_name)
+            yield from self._labels(name, int(rest[0]), count, type_name)
         elif keyword in _WIDTHS:
-            self._skip(count * _WIDTHS[keyword], self.word())
+            self._skip(_WIDTHS[keyword], count, self.word())
         elif keyword == "TEXTURE_COORDINATES":
-            self._skip(count * self.count(), self.word())
+            self._skip(self.count(), count, self.word())
+        elif keyword == "COLOR_SCALARS":
+            width = self.count()
+            if width == 1 and may_hold_labels(name, is_real=False):
+                yield name, self._grey_levels(count)
+            else:
+                self._skip(width, count, "unsigned_char")
         else:
-            colour_values = self.count() * (4 if keyword == "LOOKUP_TABLE" else count)
-            self._skip(colour_values, "unsigned_char")
+            self._skip(4, self.count(), "unsigned_char")
+
+    def _grey_levels(self, count: int) -> np.ndarray:
+        """VTK writes active scalars of one byte as colours, which in text run from 0 to 1."""
+        if self._is_binary:
+            return self.array(count, "unsigned_char")
+        return whole(np.rint(255 * self.array(count, "double")), FORMAT)
 
     def _field(self, count: int) -> _Labels:
         for _ in range(self.count()):
@@ -90,21 +102,21 @@ class LegacyFile(Cursor):
             if length == count:
                 yield from self._labels(name, width, length, type_name)
             else:
-                self._skip(width * length, type_name)
+                self._skip(width, length, type_name)
 
     def _labels(self, name: str, width: int, count: int, type_name: str) -> _Labels:
         is_real = type_name.lower() in ("float", "double")
         if width == 1 and (name in (GHOSTS, GHOST_LEVELS) or may_hold_labels(name, is_real)):
             yield name, self.array(count, type_name)
         else:
-            self._skip(width * count, type_name)
+            self._skip(width, count, type_name)
 
-    def _skip(self, count: int, type_name: str) -> None:
+    def _skip(self, width: int, count: int, type_name: str) -> None:
         if self._is_binary or type_name.lower() not in _TYPES:
-            self.array(count, type_name)
+            self.array(count, type_name, width)
         else:
-            self.words(count)
-            self._skip_metadata()
+            self.words(width * count)
+            self._skip_metadata(width)
 
     def _binary(self, count: int, type_name: str) -> np.ndarray:
         self.line()
@@ -119,11 +131,12 @@ class LegacyFile(Cursor):
         length = bytes([first & 0x3F]) + self.take((8 >> (first >> 6)) - 1)
         return decoded(self.take(int.from_bytes(length, "big")))
 
-    def _skip_metadata(self) -> None:
+    def _skip_metadata(self, width: int) -> None:
         """Metadata runs to a blank line. A component without a name has a blank line too."""
         if self.peek().upper() != "METADATA":
             return
         self.word()
         self.line()
-        while self.peek() and (self.line().strip() or self.peek().upper() == "INFORMATION"):
-            pass
+        while self.peek() and (line := self.line().strip()):
+            for _ in range(width if line.upper() == "COMPONENT_NAMES" else 0):
+                self.line()
