@@ -210,6 +210,7 @@ def test_what_is_left_out_is_noted(name, note, tmp_path):
         ("a.bdf", NASTRAN.replace("GRID,9,0", "GRID,9,2"), "local coordinate systems"),
         ("a.bdf", "INCLUDE 'more.bdf'\n" + NASTRAN, "INCLUDE"),
         ("a.bdf", NASTRAN.replace("CROD", "CQUADX"), "'CQUADX' are not supported"),
+        ("a.bdf", NASTRAN.replace("CROD,3,8,9,1", "CROD,3,8,9 1,1"), "'9 1' stands where a number belongs"),
         ("a.su2", "NZONE= 2\n" + 2 * SU2, "2 zones"),
         ("a.xdmf", XDMF.replace("Mixed", "2DCoRectMesh"), "structured grid"),
         ("a.off", "OFF\n4 1 0\n0 0 0\n2 0 0\n2 1 0\n0 1 0\n4 0 1 2 3\n", "OFF.*triangular"),

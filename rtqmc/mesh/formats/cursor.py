@@ -94,7 +94,7 @@ def numbers(words: list[bytes], file_format: str) -> Floats:
     except ValueError:
         pass
     try:
-        return np.array(b" ".join(words).lower().replace(b"d", b"e").split(), dtype=float)
+        return np.array([word.lower().replace(b"d", b"e") for word in words], dtype=float)
     except ValueError:
         stray = next((word for word in words if not re.fullmatch(rb"[-+]?\d*\.?\d+([eEdD][-+]?\d+)?", word)), b"")
         raise unreadable(file_format, f"{decoded(stray)[:40]!r} stands where a number belongs") from None
