@@ -19,7 +19,7 @@ from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
-from rtqmc.mesh.names import NamedSets, Predicate, named_set, read_only, selected
+from rtqmc.mesh.names import NamedSets, Predicate, named_set, read_only, selected, with_aliases
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.subdivide import subdivide
 from rtqmc.mesh.topology import cell_parts
@@ -176,14 +176,14 @@ class Mesh:
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> "Mesh":
         """Add or replace regions, each the cells whose centres x (dim, n) satisfy a predicate."""
-        return replace(self, regions={**self.regions, **selected("region", predicates, self.centres)})
+        return replace(self, regions={**with_aliases(self.regions), **selected("region", predicates, self.centres)})
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> "Mesh":
         """Add or replace boundaries by predicates of facet midpoints; `interior` offers every facet."""
         offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
         midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
         added = {name: offered[chosen] for name, chosen in selected("boundary", predicates, midpoints).items()}
-        return replace(self, boundaries={**self.boundaries, **added})
+        return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
     def refined(self, times: int = 1) -> "Mesh":
         """The mesh after `times` uniform refinements, with all its names."""
@@ -253,7 +253,9 @@ def refine(mesh: Mesh) -> Refinement:
     """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
     mesh.require_room_to_refine(1, "Refine fewer times.")
     fem, cell_parents, facet_parents = subdivide(mesh.fem)
-    regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in mesh.regions.items()}
-    boundaries = {name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in mesh.boundaries.items()}
+    regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in with_aliases(mesh.regions).items()}
+    boundaries = {
+        name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()
+    }
     fine = replace(mesh, fem=fem, regions=regions, boundaries=boundaries)
     return Refinement(fine, read_only(cell_parents), read_only(facet_parents))

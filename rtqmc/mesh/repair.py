@@ -11,6 +11,7 @@ from rtqmc.mesh.cells import CellKind
 from rtqmc.mesh.coincident import Vertices, merge_nodes
 from rtqmc.mesh.frame import Frame, point_text
 from rtqmc.mesh.limits import require_room
+from rtqmc.mesh.names import is_alias
 from rtqmc.mesh.raw import Block, RawMesh, joined
 from rtqmc.mesh.topology import distinct_sets, equal_pairs, find_facets
 from rtqmc.mesh.uniform import uniform_cells
@@ -60,7 +61,7 @@ def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
     check_conforming(fem, frame, cracks)
     regions = {name: cell_numbers[members] for name, members in cells.groups.items() if members.size}
     boundaries = _named_facets(kind, fem, blocks, points, vertices, cracks)
-    if lower := sorted({name for block in blocks if block.dim < dim - 1 for name in block.groups}):
+    if lower := sorted({n for block in blocks if block.dim < dim - 1 for n in block.groups if not is_alias(n)}):
         repairs.append(f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}.")
     return Repaired(fem, frame, regions, boundaries, tuple(repairs))
 
@@ -111,7 +112,7 @@ def _named_facets(
             facets = np.where(by_vertices >= 0, by_vertices, [by_place, other_side[by_place]])
         for name, members in block.groups.items():
             astray = members[facets[0, members] < 0]
-            if astray.size:
+            if astray.size and not is_alias(name):
                 example = point_text(points[:, block.nodes[:, astray[0]]].mean(axis=1))
                 raise InputError(
                     f"{astray.size} of the {members.size} elements of the group {name!r} are not facets of "
@@ -119,6 +120,6 @@ def _named_facets(
                     "Embed it in the domain (in Gmsh: BooleanFragments, or Curve In Surface), check that "
                     "the cells beside it are in a physical group, or remove the group."
                 )
-            if members.size:
+            if members.size and not astray.size:
                 boundaries[name] = facets[:, members].ravel()
     return boundaries

@@ -1,5 +1,6 @@
 """Every sample is the rectangle (0, 2) × (0, 1), as two triangles unless it says otherwise."""
 
+import pickle
 from pathlib import Path
 
 import meshio
@@ -291,3 +292,16 @@ def test_an_xdmf_time_series_and_its_hdf5_file(tmp_path, monkeypatch):
     Path("a.h5").unlink()
     with pytest.raises(InputError, match=r"a\.h5, which is missing"):
         read_mesh("a.xdmf")
+
+
+def test_the_numbers_that_were_once_the_only_names_still_work(tmp_path):
+    """Each is the name that the first release gave to the same set."""
+    med = pickle.loads(pickle.dumps(read_mesh(FAULTS / "named_groups.med").with_regions({"all": lambda x: x[0] < 9})))
+    fine = med.refined()
+    assert (set(fine.regions), set(fine.boundaries)) == ({"sand", "all"}, {"inlet", "outlet"})
+    for number, name in (("-3", "sand"), ("-2", "inlet"), ("-1", "outlet")):
+        lookup = fine.region if name == "sand" else fine.boundary
+        assert np.array_equal(lookup(number), lookup(name))
+    (tmp_path / "a.su2").write_text(SU2.replace("TAG= 1", "TAG= rest"))
+    su2 = read_mesh(tmp_path / "a.su2")
+    assert [su2.boundary(number).tolist() for number in "12"] == [at.tolist() for at in su2.boundaries.values()]

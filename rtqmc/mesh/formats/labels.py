@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtqmc.mesh.limits import MOST_NAMES
+from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import Block, grouped
 
 # Arrays that are known to hold materials, the surest first.
@@ -28,12 +29,12 @@ def add_labels(
     """Add groups to the blocks from arrays that run over all their elements, and give the notes.
 
     The values of the array of materials name groups; other arrays give names like `layer=2`, as all do with
-    `prefix_all`. `physical_names` holds Gmsh's names, by dimension and number.
+    `prefix_all`, which keeps the bare values as aliases. `physical_names` holds Gmsh's names, by dimension and number.
     """
     notes: list[str] = []
     usable = {name: values for name, values in arrays.items() if _holds_labels(name, values, notes)}
-    main = None if prefix_all else _main_array(usable)
-    if main is not None:
+    main = _main_array(usable)
+    if main is not None and not prefix_all:
         notes.append(f"Named the groups by the values of the cell array {main!r}.")
 
     ends = np.cumsum([block.count for block in blocks])
@@ -47,7 +48,10 @@ def add_labels(
         for block, labels in zip(blocks, np.split(values.astype(np.int64), ends[:-1]), strict=True):
             names = physical_names.get(block.dim, {}) if physical_names and array == "gmsh:physical" else texts
             for name, members in grouped(labels, names, untagged).items():
-                block.groups[name if array == main else f"{array}={name}"] = members
+                if array == main:
+                    block.groups[alias(name) if prefix_all else name] = members
+                if array != main or prefix_all:
+                    block.groups[f"{array}={name}"] = members
     return notes
 
 

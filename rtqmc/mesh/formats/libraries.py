@@ -17,4 +17,4 @@ def library(module: str, what: str) -> Any:
 def missing_library(module: str, what: str) -> InputError:
     """The error that names the extra to install."""
     package = module.partition(".")[0]
-    return InputError(f'reading {what} needs {package}. Install it with: pip install "rtqmc[formats]"')
+    return InputError(f'reading {what} needs {package}. In a checkout of rtqmc run: pip install ".[formats]"')

@@ -7,6 +7,7 @@ import numpy as np
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.containers import hdf5_file, padded_name, values_of
 from rtqmc.mesh.formats.labels import add_labels, may_hold_labels
+from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, grouped, ignored, shape_named, unreadable, unsupported_cells
 
 # MED lists the corners of a 3D cell as the mirror image of VTK's order. A cell may have either orientation here.
@@ -102,7 +103,7 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
             raise unreadable("MED", "its elements do not have one family each")
         parts: dict[str, list[np.ndarray]] = {}
         for family, members in grouped(block_labels, {}).items():
-            for name in families.get(int(family), []):
+            for name in (*families.get(int(family), []), alias(family)):
                 parts.setdefault(name, []).append(members)
         block.groups.update({name: np.concatenate(members) for name, members in parts.items()})
     filled = {name for block in blocks for name in block.groups}

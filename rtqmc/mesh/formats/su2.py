@@ -6,6 +6,7 @@ import numpy as np
 
 from rtqmc.mesh.formats.cursor import Cursor, numbers, whole
 from rtqmc.mesh.formats.text import check_last_number, decoded, uncommented
+from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
 
 _FORMAT = "SU2"
@@ -39,15 +40,16 @@ def parse_su2(contents: bytes) -> RawMesh:
     cursor.line()
     points = cursor.table(count, max(dim, cursor.next_width()))[:, :dim].T  # a row may end with its number
 
-    blocks = _blocks(sections["NELEM"], "0", notes)
-    marker = ""
+    blocks = _blocks(sections["NELEM"], ["0"], notes)
+    marker, number = "", 0
     for keyword, body in zip(keywords, parts[1::2], strict=True):
         if keyword == "MARKER_TAG":
             marker = decoded(body).strip()
+            number = int(marker) if marker.isdecimal() else number + 1  # as meshio counts them
         elif keyword == "MARKER_ELEMS" and marker == "SEND_RECEIVE":
             raise unreadable(_FORMAT, "it has halo cells of a periodic or partitioned mesh", "Give the plain mesh.")
         elif keyword == "MARKER_ELEMS":
-            blocks += _blocks(body, marker, notes)
+            blocks += _blocks(body, [marker, alias(str(number))], notes)
     if "NMARK" not in sections:
         notes.append("The file has no NMARK section, and so no boundaries.")
     elif keywords.count("MARKER_ELEMS") < Cursor(sections["NMARK"], _FORMAT).count():
@@ -56,7 +58,7 @@ def parse_su2(contents: bytes) -> RawMesh:
     return RawMesh(points, blocks, (*cursor.notes, *notes))
 
 
-def _blocks(body: bytes, group: str, notes: list[str]) -> list[Block]:
+def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
     """Each row is a type, its nodes and perhaps its number. The elements are sorted by type."""
     count = Cursor(body, _FORMAT).count()
     rows = [row for row in map(bytes.split, body.splitlines()) if row][1 : 1 + count]
@@ -77,5 +79,5 @@ def _blocks(body: bytes, group: str, notes: list[str]) -> list[Block]:
         if (lengths[chosen] <= width).any():
             raise damaged(f"an element of type {code} has fewer than {width} nodes")
         nodes = values[starts[chosen] + 1 + np.arange(width)[:, None]]
-        blocks.append(Block(shape, nodes, {group: np.arange(nodes.shape[1])}))
+        blocks.append(Block(shape, nodes, dict.fromkeys(groups, np.arange(nodes.shape[1]))))
     return blocks
