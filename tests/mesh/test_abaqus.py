@@ -391,7 +391,7 @@ def test_the_last_definition_of_a_node_holds(read):
         (model(instance(data="0, 0, 0\n1, 1, 1, 1, 1, 1, 30\n")), "do not define an axis"),
         (model(instance(data="0, 0, 0\n0, 0, 0, 0, 0, 1e300, 30\n")), "beyond"),
         (NODES + "*Element, type=SPRINGA\n1, 1, 2\n", "only elements such as"),
-        ("[JUNCTIONS]\nJ1 10 0\n", "not an Abaqus mesh"),
+        ("[JUNCTIONS]\nJ1 10 0\n", "EPANET"),
     ],
 )
 def test_refusals_name_the_cause_and_claim_no_damage(read, text, cause):

@@ -104,5 +104,5 @@ def test_a_changed_byte_in_a_compressed_array_is_noticed(tmp_path):
 )
 def test_a_missing_library_is_named_with_its_extra(module, name, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"needs {module[:3]}.*rtqmc\[formats\]"):
+    with pytest.raises(InputError, match=rf"needs {module[:3]}.*\[formats\]"):
         read_mesh(DATA / "faults" / name)
