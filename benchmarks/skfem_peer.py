@@ -2,7 +2,7 @@
 
 import numpy as np
 import skfem
-from scipy.sparse import bmat
+from scipy.sparse import block_array
 from scipy.sparse.linalg import splu
 from skfem.helpers import dot, grad
 
@@ -46,7 +46,7 @@ class Loop:
         a = a.reshape(self.basis.dx.shape)
         if self.is_mixed:
             self.matrix = flux_mass.assemble(self.basis, a=a)
-            system = bmat([[self.matrix, -self.coupling.T], [self.coupling, None]], "csc")
+            system = block_array([[self.matrix, -self.coupling.T], [self.coupling, None]], format="csc")
         else:
             self.matrix = stiffness.assemble(self.basis, a=a)[self.free][:, self.free]
             system = self.matrix.tocsc()

@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg.sparse import Sparse
+from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
 
 _LEAF_CLIQUES = 16
 _SHARES = (0.5, 0.45, 0.55, 0.4, 0.6)
@@ -14,10 +14,9 @@ _SHARES = (0.5, 0.45, 0.55, 0.4, 0.6)
 def minimum_degree_order(pattern: Sparse) -> Ints:
     """The unknowns in SuperLU's fill-reducing order, for a symmetric pattern of positive numbers."""
     # SciPy gives the ordering only with a factorization. Dropping all fill makes that one cheap.
-    dominant = sparse.csc_matrix(pattern + sparse.diags(1e3 * (pattern.sum(axis=1) + 1)))
-    options = {"SymmetricMode": True}
-    factor = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-    return np.argsort(factor.perm_c)
+    dominant = pattern + sparse.diags_array(1e3 * (pattern.sum(axis=1) + 1))
+    factor = SparseLU(dominant, incomplete=True, drop_tol=1.0, fill_factor=1.0, **SYMMETRIC)
+    return np.argsort(factor.column_permutation)
 
 
 def dissection_stages(cliques: Ints, centres: Floats) -> Ints:

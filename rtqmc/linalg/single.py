@@ -2,12 +2,12 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
 from rtqmc.linalg.cholesky import NOT_DEFINITE
-from rtqmc.linalg.sparse import Sparse
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
 
 
 class SingleLayout:
@@ -30,13 +30,14 @@ class SingleFactor:
     """The factors of the one matrix in `storage`, shape (layout.size, 1)."""
 
     def __init__(self, layout: SingleLayout, storage: Floats) -> None:
-        upper = sparse.csc_matrix((storage[:, 0], np.divmod(layout.keys, layout.unknowns)), (layout.unknowns,) * 2)
+        rows, columns = np.divmod(layout.keys, layout.unknowns)
+        upper = sparse_map(rows, columns, storage[:, 0], (layout.unknowns, layout.unknowns)).tocsc()
         matrix = upper + sparse.triu(upper, 1).T
         try:
-            self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
-        except RuntimeError:
+            self._factor = SparseLU(matrix, relax=1, **SYMMETRIC)
+        except np.linalg.LinAlgError:
             raise SampleError(NOT_DEFINITE, 0) from None
-        if not (self._factor.U.diagonal() > 0).all() or (self._factor.perm_r != self._factor.perm_c).any():
+        if not self._factor.has_positive_diagonal_pivots():
             raise SampleError(NOT_DEFINITE, 0)
 
     def solve(self, rhs: Floats) -> Floats:
