@@ -1,5 +1,6 @@
 """Writing files so that nothing is lost."""
 
+import errno
 import json
 import os
 from collections.abc import Iterator
@@ -10,15 +11,47 @@ from typing import Any
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath
 
+_NOT_PERMITTED = "Check the permissions of the file and its folder, or choose another place."
+_FILE_IN_THE_WAY = "A part of the path is a file, not a folder. Choose another place."
+_TOO_MANY_FILES = "Close some files, or raise the limit (ulimit -n)."
+_MENDS = {
+    errno.EACCES: _NOT_PERMITTED,
+    errno.EPERM: _NOT_PERMITTED,
+    errno.EROFS: "Choose a place on a file system that can be written to.",
+    errno.ENOSPC: "Free some space on that disk, or choose another place.",
+    errno.EDQUOT: "Delete some of your files there, ask for a larger quota, or choose another place.",
+    errno.EFBIG: "Raise the limit on a file's size (ulimit -f), or choose another file system.",
+    errno.EEXIST: _FILE_IN_THE_WAY,
+    errno.ENOTDIR: _FILE_IN_THE_WAY,
+    errno.EISDIR: "A folder has that name. Choose another.",
+    errno.ENAMETOOLONG: "Choose a shorter name.",
+    errno.EMFILE: _TOO_MANY_FILES,
+    errno.ENFILE: _TOO_MANY_FILES,
+}
+_OTHER_MEND = "Check that the folder can be reached and written to, or choose another place."
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Make the folder of `path`, and turn a failure to write inside the block into an error with its mend."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
         cause = error.strerror or error
-        raise InputError(f"{path}: cannot be written ({cause}). Check the folder and its free space.") from None
+        mend = _MENDS.get(error.errno or 0, _OTHER_MEND)
+        raise InputError(f"{path}: cannot be written ({cause}). {mend}") from None
+
+
+def _sync(path: Path) -> None:
+    """Force a file to the disk, if its file system can."""
+    with path.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise
 
 
 @contextmanager
@@ -27,10 +60,9 @@ def replacing(path: StrPath) -> Iterator[Path]:
     path = Path(path)
     temporary = path.with_name(f".partial-{path.name}")
     try:
-        with _writing(path):
+        with writing(path):
             yield temporary
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
+            _sync(temporary)
             temporary.replace(path)
     finally:
         with suppress(OSError):
@@ -46,20 +78,3 @@ def write_json(path: StrPath, document: Any) -> None:
     """Write strict JSON, atomically."""
     with replacing(path) as temporary:
         temporary.write_text(to_json(document), encoding="utf-8")
-
-
-@contextmanager
-def locked(lock_file: Path, what: Path) -> Iterator[None]:
-    """Hold `what` against other runs. The system lifts the lock if this process is killed."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(lock_file)
-    with _writing(lock_file):
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{what} is in use by another run. Wait for it, or use another place.") from None
-    try:
-        yield
-    finally:
-        lock.release()

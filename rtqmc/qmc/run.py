@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.files import locked
+from rtqmc.base.locks import locked
 from rtqmc.base.progress import Report, progress_bar
 from rtqmc.base.text import StrPath
 from rtqmc.parallel.workers import Workers, open_workers

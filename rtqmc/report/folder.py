@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.files import locked, write_json
+from rtqmc.base.files import write_json
+from rtqmc.base.locks import locked
 from rtqmc.base.text import read_text
 from rtqmc.qmc.checkpoint import differences
 
