@@ -1,9 +1,11 @@
 """The entry point. It imports nothing heavy, so `--help` answers at once."""
 
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -12,6 +14,7 @@ from rtqmc.base.text import printable
 from rtqmc.cli.arguments import build_parser
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_LIBRARY_BYTES = 300e6  # of address space, with the BLAS buffers
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,17 +29,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             _say(f"warning: {message}")
 
+    uses_dask = getattr(options, "scheduler", None) is not None
     try:
-        with warnings.catch_warnings():
+        _prepare_for_numpy()
+        with warnings.catch_warnings(), _without_logs() if uses_dask else nullcontext():
             warnings.simplefilter("always", RtqmcWarning)
             warnings.showwarning = show_warning
             return int(import_module(f"rtqmc.cli.{options.command}").run(options))
     except RtqmcError as error:
         _say(f"error: {error}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except MemoryError:
-        _say("error: out of memory. Lower --memory or --workers, or use fewer cells or modes.")
-        return BAD_INPUT
     except KeyboardInterrupt:
         resumes = options.command in ("run", "paper", "compare")
         _say("interrupted." + (" Run the same command, without --overwrite, to resume." if resumes else ""))
@@ -44,6 +46,41 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader has all it wants; keep Python's last flush from complaining
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+    except Exception as error:
+        if not _is_out_of_memory(error):
+            raise
+        _say(
+            "error: out of memory. Lower --memory or --workers, use fewer cells or modes, or give the run more memory."
+        )
+        return BAD_INPUT
+
+
+def _prepare_for_numpy() -> None:
+    """OpenBLAS hangs or aborts as it loads, if a limit denies it a buffer or a thread for each core."""
+    if "numpy" in sys.modules:
+        return
+    from rtqmc.base.ulimit import require_room
+
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # rtqmc computes on one thread a process anyway
+    require_room("loading NumPy and SciPy", _LIBRARY_BYTES)
+
+
+@contextmanager
+def _without_logs() -> Iterator[None]:
+    """Dask logs a traceback for each broken connection. The run reports those that matter in its own words."""
+    before = logging.root.manager.disable
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Under a `ulimit`, a lack of memory also shows as a library that cannot load or a thread that cannot start."""
+    from rtqmc.base.ulimit import is_nearly_reached
+
+    return isinstance(error, MemoryError) or is_nearly_reached()
 
 
 def _say(message: str) -> None:
