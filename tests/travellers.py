@@ -31,3 +31,13 @@ class Traveller:
                     continue
                 os._exit(1)
         return np.exp(y.prod(axis=1))
+
+
+class Cargo:
+    """An integrand with `megabytes` of ballast, so that sending it takes a while."""
+
+    def __init__(self, megabytes):
+        self.ballast = np.ones(megabytes * 125_000)
+
+    def __call__(self, y):
+        return np.exp(y.prod(axis=1)) * self.ballast[-1]

@@ -1,22 +1,34 @@
 """Workers on a Dask cluster. Nothing passes through a file system."""
 
+import asyncio
+import pickle
 import time
-from concurrent.futures import CancelledError
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, wait
+from functools import partial
+from importlib import import_module
 from typing import Any
+from uuid import uuid4
 
-from rtqmc.base.errors import InputError, warn
-from rtqmc.parallel.parcel import Parcel, run_parcel
+import numpy as np
 
-_CONNECT_SECONDS = 4
-_PATIENCE_SECONDS = 5
+from rtqmc.base.errors import InputError, RtqmcError
+from rtqmc.parallel.backend import TASKS_PER_WORKER
+from rtqmc.parallel.job import PickledJob, run_job
+from rtqmc.parallel.scheduler import RESUME, Scheduler
+
+_WATCH_SECONDS = 0.5
+_TASKS_TO_GROW = 32  # a thread. An adaptive cluster grows while each worker has over 5 seconds of tasks waiting.
 
 
 class Cluster:
     """A `distributed.Client`, or the address of a scheduler to connect to.
 
-    Dask itself reruns the tasks of a worker that dies, but gives up on any that were queued on several such, so
-    those are sent again. Scattered data it cannot make again: if their last holder dies, the tasks that need them
-    are cancelled, and then the job is scattered afresh.
+    A job is sent as the result of a task, which the chunks depend on. Dask then copies it from worker to worker,
+    and makes it again if its holders die. `scatter` would not do: it needs a running worker, does not wake an adaptive
+    cluster, and never ends if a worker dies during its broadcast.
     """
 
     def __init__(self, client: Any) -> None:
@@ -27,57 +39,118 @@ class Cluster:
                 'a Dask scheduler needs the cluster extra. In a checkout of rtqmc run: pip install ".[cluster]"'
             ) from None
         self.lost: tuple[type[BaseException], ...] = (CancelledError, distributed.KilledWorker)
-        self._is_own = isinstance(client, str)
-        try:
-            self._client = (
-                distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False) if self._is_own else client
-            )
-        except (OSError, ValueError, TypeError, RuntimeError):
-            raise InputError(
-                f"no Dask scheduler answers at {client!r}. Check that one is running, and give its address "
-                "as tcp://HOST:PORT."
-            ) from None
-        self._scattered: dict[str, Any] = {}
+        self._scheduler = Scheduler(client)
+        self._run_chunk = _chunk_runner(import_module("rtqmc").__version__)
+        self._jobs: dict[str, Any] = {}
+        self._placed: dict[Any, str | None] = {}  # the futures in flight, and the worker that each was meant for
 
-    def size(self) -> int:
-        """The threads of all workers now, which may come and go."""
-        return max(1, sum(self._client.nthreads().values()))
+    def capacity(self) -> int:
+        """A few tasks for each thread. Workers may come and go."""
+        threads = max(1, sum(self._scheduler.running_workers().values()))
+        return threads * (_TASKS_TO_GROW if self._scheduler.may_grow() else TASKS_PER_WORKER)
 
-    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any, again: bool) -> Any:
-        """Start a task. Dask copies the job from worker to worker, once to each."""
-        self._scattered = {key: held for key, held in self._scattered.items() if key in live_keys}
-        if parcel.key not in self._scattered or self._scattered[parcel.key].status != "finished":
-            self._await_a_worker()
-            (self._scattered[parcel.key],) = self._client.scatter([parcel.contents], hash=False, broadcast=True)
-        held = self._scattered[parcel.key]
-        return self._client.submit(_run, parcel.key, held, _Opaque(live_keys, argument), pure=False)
-
-    def _await_a_worker(self) -> None:
-        """`scatter` gives up after seconds, and a batch queue may take hours to start a worker."""
-        start, has_warned = time.monotonic(), False
-        while not self._client.nthreads():
-            if not has_warned and time.monotonic() - start > _PATIENCE_SECONDS:
-                warn("the Dask scheduler has no workers yet. The run waits for one.")
-                has_warned = True
-            time.sleep(0.2)
+    def submit(self, job: PickledJob, live_keys: frozenset[str], argument: Any, again: bool) -> Any:
+        """Start a task on the least busy worker. Left to itself, Dask favours those that already hold the job."""
+        self._jobs = {key: held for key, held in self._jobs.items() if key in live_keys}
+        if job.key not in self._jobs or self._jobs[job.key].status in ("error", "cancelled"):
+            self._jobs[job.key] = self._upload(job)
+        call = pickle.dumps(partial(run_job, job.key, live_keys, argument))
+        worker = self._least_busy_worker()
+        placement = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        future = self._start("rtqmc_chunk", self._run_chunk, call, self._jobs[job.key], **placement)
+        self._placed[future] = worker
+        return future
 
     def result(self, future: Any) -> Any:
         """Wait for a task."""
-        return future.result()
+        try:
+            mismatch, result = self._fetch(future)
+        finally:
+            del self._placed[future]
+            future.release()
+        if mismatch:
+            raise RtqmcError(f"{mismatch}. Install the same rtqmc on every worker; {RESUME}")
+        return result
 
     def close(self) -> None:
-        """Release the jobs, and the connection if it was made here."""
-        self._scattered.clear()
-        if self._is_own:
-            self._client.close()
+        """Release the tasks and jobs, and the connection if it was made here."""
+        for future in (*self._placed, *self._jobs.values()):
+            future.release()
+        self._placed.clear()
+        self._jobs.clear()
+        self._scheduler.close()
+
+    def _upload(self, job: PickledJob) -> Any:
+        contents = np.frombuffer(job.contents, np.uint8)  # Dask passes an array on without copying it
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._start("rtqmc_job", np.asarray, contents)
+
+    def _start(self, name: str, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
+        self._scheduler.require_connection()
+        try:
+            return self._scheduler.client.submit(function, *arguments, key=f"{name}-{uuid4().hex}", **placement)
+        except Exception:
+            self._scheduler.require_connection()
+            raise
+
+    def _least_busy_worker(self) -> str | None:
+        threads = self._scheduler.running_workers()
+        backlog = Counter(worker for future, worker in self._placed.items() if not future.done())
+        return min(threads, key=lambda worker: backlog[worker] / threads[worker], default=None)
+
+    def _fetch(self, future: Any) -> tuple[str | None, Any]:
+        download = self._scheduler.download(future)
+        try:
+            self._watch(future, download)
+        finally:
+            download.cancel()
+        try:
+            return download.result()
+        except (Exception, asyncio.CancelledError) as error:
+            if future.status == "error":
+                # A scheduler with a `no-workers-timeout` fails the tasks that it cannot place.
+                if type(error).__name__ in ("NoWorkerError", "NoValidWorkerError"):
+                    raise RtqmcError(f"the Dask scheduler gave up waiting for a worker. Start some; {RESUME}") from None
+                raise
+            self._scheduler.require_connection()
+            if isinstance(error, OSError | asyncio.CancelledError):  # the result was lost on its way here
+                raise CancelledError from None
+            raise
+
+    def _watch(self, future: Any, download: Future[Any]) -> None:
+        """Keep an eye on the cluster until the result is here. Dask's own wait would outlast its last worker."""
+        last_running = time.monotonic()
+        while not wait([download], _WATCH_SECONDS).done and not download.cancelled():
+            if self._scheduler.running_workers():
+                last_running = time.monotonic()
+                self._require_progress(future)
+            else:
+                self._scheduler.report_standstill(time.monotonic() - last_running)
+
+    def _require_progress(self, future: Any) -> None:
+        """Count a task as lost if it, or a job that it may need, sits on a paused worker while others run."""
+        for key, held in list(self._jobs.items()):
+            if not held.done() and self._scheduler.is_stuck(held.key):
+                self._scheduler.client.cancel(self._jobs.pop(key))  # and with it the chunks that depend on it
+        if self._scheduler.is_stuck(future.key):
+            raise CancelledError
 
 
-class _Opaque:
-    """Keeps Dask from looking for tasks and keys inside tuples and sets."""
+def _chunk_runner(version: str) -> Callable[[bytes, Any], tuple[str | None, Any]]:
+    """The function that Dask runs. It gives what is wrong with the worker's rtqmc, or else None and the result.
 
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
+    A nested function is sent as code. So the scheduler needs no rtqmc, and a worker that lacks it can say so.
+    """
 
+    def run_chunk(call: bytes, contents: Any) -> tuple[str | None, Any]:
+        try:
+            found = import_module("rtqmc").__version__
+            if found != version:
+                return f"a Dask worker has rtqmc {found}, and this process has {version}", None
+            run = pickle.loads(call)
+        except (ImportError, AttributeError) as error:
+            return f"a Dask worker cannot import rtqmc {version} ({error})", None
+        return None, run(contents)
 
-def _run(key: str, contents: bytes, rest: _Opaque) -> Any:
-    return run_parcel(key, contents, *rest.arguments)
+    return run_chunk

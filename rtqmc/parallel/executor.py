@@ -1,33 +1,35 @@
 """A user's own `concurrent.futures.Executor`."""
 
 from collections import Counter
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
 from rtqmc.base.errors import RtqmcError
-from rtqmc.parallel.parcel import Parcel, ParcelMissingError, run_parcel
+from rtqmc.parallel.backend import TASKS_PER_WORKER
+from rtqmc.parallel.job import JobMissingError, PickledJob, run_job
 
 
 class ExecutorBackend:
     """An executor does not say where a task runs. So the first tasks carry the job, and any that missed it."""
 
-    lost: tuple[type[BaseException], ...] = (ParcelMissingError,)
+    lost: tuple[type[BaseException], ...] = (JobMissingError, CancelledError)
 
     def __init__(self, executor: Executor, default_size: int) -> None:
-        self._executor, self._size = executor, getattr(executor, "_max_workers", None) or default_size
+        self._executor = executor
+        self._size = getattr(executor, "_max_workers", None) or default_size
         self._sent: Counter[str] = Counter()
 
-    def size(self) -> int:
-        """The executor's number of workers, if it tells."""
-        return self._size
+    def capacity(self) -> int:
+        """A few tasks for each of the executor's workers, if it tells their number."""
+        return TASKS_PER_WORKER * self._size
 
-    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
+    def submit(self, job: PickledJob, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
         """Start a task."""
-        self._sent[parcel.key] += 1
-        contents = parcel.contents if again or self._sent[parcel.key] <= self._size else None
+        self._sent[job.key] += 1
+        contents = job.contents if again or self._sent[job.key] <= self._size else None
         try:
-            return self._executor.submit(run_parcel, parcel.key, contents, live_keys, argument)
-        except BrokenExecutor as error:
+            return self._executor.submit(run_job, job.key, live_keys, argument, contents)
+        except (RuntimeError, OSError) as error:  # it is broken, is shut down, or cannot start a worker
             raise _broken(error) from None
 
     def result(self, future: Future[Any]) -> Any:

@@ -7,18 +7,23 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import contextmanager
-from multiprocessing import resource_tracker
+from contextlib import contextmanager, suppress
+from multiprocessing import current_process, resource_tracker
 from typing import Any
 
 import loky
 import psutil
 
-from rtqmc.parallel.parcel import Parcel, ParcelMissingError, run_parcel
+from rtqmc.parallel.backend import TASKS_PER_WORKER, CannotStartError
+from rtqmc.parallel.job import JobMissingError, PickledJob, run_job
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+_THREADS_PER_WORKER = 4  # two in the worker, and two here that serve it
+_TRACKERS = 2  # processes that clean up after the workers
+# What the system raises when it has no semaphores, or no more processes, threads or file descriptors.
+_START_FAILURES = (OSError, RuntimeError, ImportError)
 
 
 def _serve(parent: int) -> None:
@@ -53,47 +58,91 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def _spare_threads(wanted: int) -> int:
+    """How many of `wanted` threads can start. A limit on processes counts threads too.
+
+    This is tried first because loky starts one thread from another, and waits for ever if that fails.
+    """
+    is_over = threading.Event()
+    threads = []
+    try:
+        with suppress(RuntimeError):
+            for _ in range(wanted):
+                thread = threading.Thread(target=is_over.wait, daemon=True)
+                thread.start()
+                threads.append(thread)
+    finally:
+        is_over.set()
+    for thread in threads:
+        thread.join()
+    return len(threads)
+
+
 class _Worker:
     """One process. With an executor each, it is known who holds which job, and a death costs only its tasks."""
 
     def __init__(self) -> None:
-        self.executor = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
-        self.keys: frozenset[str] = frozenset()
-        self.tasks: list[Future[Any]] = []
+        self._executor: Any = None
+        self._keys: frozenset[str] = frozenset()
+        self._tasks: list[Future[Any]] = []
 
     def backlog(self) -> int:
-        self.tasks = [task for task in self.tasks if not task.done()]
-        return len(self.tasks)
+        self._tasks = [task for task in self._tasks if not task.done()]
+        return len(self._tasks)
 
-    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
-        contents = None if parcel.key in self.keys and not again else parcel.contents
+    def submit(self, job: PickledJob, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
+        """Send a task. The process starts with its first one."""
+        if self._executor is None:
+            self._executor = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
+        contents = None if job.key in self._keys and not again else job.contents
         with _interrupts_held():
-            self.tasks.append(self.executor.submit(run_parcel, parcel.key, contents, live_keys, argument))
-        self.keys = self.keys & live_keys | {parcel.key}
-        return self.tasks[-1]
+            self._tasks.append(self._executor.submit(run_job, job.key, live_keys, argument, contents))
+        self._keys = self._keys & live_keys | {job.key}
+        return self._tasks[-1]
+
+    def close(self) -> None:
+        if self._executor is None:
+            return
+        try:
+            self._executor.shutdown(kill_workers=True)
+        except RuntimeError:  # the thread that would end the process never started
+            for process in self._executor._processes.values():
+                process.terminate()
+                process.join()
 
 
 class Pool:
-    """`count` processes, started by loky, which does not run the caller's script again."""
+    """Up to `count` processes, started by loky, which does not run the caller's script again."""
 
-    lost: tuple[type[BaseException], ...] = (BrokenExecutor, ParcelMissingError)
+    lost: tuple[type[BaseException], ...] = (BrokenExecutor, JobMissingError)
 
     def __init__(self, count: int) -> None:
+        if current_process().daemon:
+            raise CannotStartError("this process is daemonic, as the workers of a multiprocessing.Pool are")
+        spare = _spare_threads(_TRACKERS + _THREADS_PER_WORKER * count)
+        count = (spare - _TRACKERS) // _THREADS_PER_WORKER
+        if count < 2:
+            raise CannotStartError("the system allows too few processes or threads; see ulimit -u and -v")
         self._workers = [_Worker() for _ in range(count)]
 
-    def size(self) -> int:
-        """The number of processes."""
-        return len(self._workers)
+    def capacity(self) -> int:
+        """A few tasks for each process."""
+        return TASKS_PER_WORKER * len(self._workers)
 
-    def submit(self, parcel: Parcel, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
-        """Give the task to the least busy worker, and replace that worker if it has died."""
-        index = min(range(self.size()), key=lambda index: self._workers[index].backlog())
-        try:
-            return self._workers[index].submit(parcel, live_keys, argument, again)
-        except BrokenExecutor:
-            self._workers[index].executor.shutdown(kill_workers=True)
-            self._workers[index] = _Worker()
-            return self._workers[index].submit(parcel, live_keys, argument, again)
+    def submit(self, job: PickledJob, live_keys: frozenset[str], argument: Any, again: bool) -> Future[Any]:
+        """Give the task to the least busy worker. Replace one that has died, and do without one that cannot start."""
+        while True:
+            worker = min(self._workers, key=_Worker.backlog)
+            try:
+                return worker.submit(job, live_keys, argument, again)
+            except BrokenExecutor:
+                worker.close()
+                self._workers[self._workers.index(worker)] = _Worker()
+            except _START_FAILURES as error:
+                worker.close()
+                self._workers.remove(worker)
+                if not self._workers:
+                    raise CannotStartError(str(error)) from None
 
     def result(self, future: Future[Any]) -> Any:
         """Wait for a task."""
@@ -102,4 +151,4 @@ class Pool:
     def close(self) -> None:
         """End the processes at once."""
         for worker in self._workers:
-            worker.executor.shutdown(kill_workers=True)
+            worker.close()

@@ -9,13 +9,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from rtqmc.base.checks import whole_number
-from rtqmc.base.errors import RtqmcError
-from rtqmc.base.memory import machine_memory
-from rtqmc.parallel.parcel import Backend, Job, Parcel
+from rtqmc.base.errors import RtqmcError, warn
+from rtqmc.base.memory import shared_memory
+from rtqmc.base.ulimit import prepare_for_ulimit
+from rtqmc.parallel.backend import Backend, CannotStartError
+from rtqmc.parallel.job import Job, PickledJob
 
 _MOST_WORKERS = 1024
 _SECONDS_WORTH_A_POOL = 3.0
-_TASKS_IN_FLIGHT = 3  # for each worker
 _MOST_ATTEMPTS = 5
 
 
@@ -31,8 +32,9 @@ class Workers:
 
     def __init__(self, choice: Any) -> None:
         self._backend: Backend | None = None
-        self._parcels: dict[int, tuple[Job, Parcel]] = {}
-        self._serial_seconds, self._count = 0.0, None
+        self._jobs: dict[int, tuple[Job, PickledJob]] = {}
+        self._serial_seconds = 0.0
+        self._count: int | None = None
         dask = sys.modules.get("distributed")
         if isinstance(choice, str) or (dask is not None and isinstance(choice, dask.Client)):
             from rtqmc.parallel.cluster import Cluster
@@ -50,45 +52,62 @@ class Workers:
 
         A pool starts only once the work is known to be worth it. That cannot change a result.
         """
-        for done, argument in enumerate(arguments):
-            if self._backend is None and self._serial_seconds + seconds > _SECONDS_WORTH_A_POOL:
-                self._start_pool(len(arguments) - done, memory)
-            if self._backend is not None:
-                yield from self._map_remotely(self._backend, job, arguments[done:])
-                return
+        prepare_for_ulimit()
+        done = 0
+        while done < len(arguments):
+            try:
+                if self._backend is None and self._serial_seconds + seconds > _SECONDS_WORTH_A_POOL:
+                    self._start_pool(len(arguments) - done, memory)
+                if self._backend is not None:
+                    for result in self._map_remotely(self._backend, job, arguments[done:]):
+                        done += 1
+                        yield result
+                    return
+            except CannotStartError as error:
+                self._do_without_pool(error)
             start = time.perf_counter()
-            result = job(argument)
+            result = job(arguments[done])
             taken = time.perf_counter() - start
             self._serial_seconds += taken
-            if done:  # the first call pays for the set-up
-                seconds = taken * (len(arguments) - done - 1)
+            done += 1
+            if done > 1:  # the first call pays for the set-up
+                seconds = taken * (len(arguments) - done)
             yield result
 
     def _start_pool(self, tasks: int, memory: float) -> None:
         count = self._count or usable_cores()
-        if memory:
-            count = min(count, int(machine_memory() / memory) - 1)  # this process holds a copy too
+        if memory and count > 1:
+            count = min(count, int(shared_memory() / memory) - 1)  # this process holds a copy too
         if min(count, tasks) > 1:
             from rtqmc.parallel.pool import Pool
 
             self._backend = Pool(count)
 
+    def _do_without_pool(self, cause: CannotStartError) -> None:
+        if self._count is not None:
+            warn(
+                f"{self._count} workers were asked for, but no process can be started ({cause}). "
+                "The run goes on in this process, to the same result. Pass workers=1 to ask for that."
+            )
+        self._backend = None
+        self._count = 1
+
     def _map_remotely(self, backend: Backend, job: Job, arguments: Sequence[Any]) -> Iterator[Any]:
-        if id(job) not in self._parcels:
-            self._parcels[id(job)] = job, Parcel.of(job)
-        parcel = self._parcels[id(job)][1]
-        live_keys = frozenset(parcel.key for _, parcel in self._parcels.values())
+        if id(job) not in self._jobs:
+            self._jobs[id(job)] = job, PickledJob.of(job)  # holding the job keeps its id from being reused
+        pickled = self._jobs[id(job)][1]
+        live_keys = frozenset(held.key for _, held in self._jobs.values())
         running: deque[Any] = deque()
         for done, argument in enumerate(arguments):
-            ahead = arguments[done + len(running) : done + _TASKS_IN_FLIGHT * backend.size()]
-            running.extend(backend.submit(parcel, live_keys, later, again=False) for later in ahead)
+            ahead = arguments[done + len(running) : done + backend.capacity()]
+            running.extend(backend.submit(pickled, live_keys, later, again=False) for later in ahead)
             task = running.popleft()
             for _ in range(_MOST_ATTEMPTS):
                 try:
                     result = backend.result(task)
                     break
                 except backend.lost:
-                    task = backend.submit(parcel, live_keys, argument, again=True)
+                    task = backend.submit(pickled, live_keys, argument, again=True)
             else:
                 raise RtqmcError(
                     f"the same chunk was lost with its worker {_MOST_ATTEMPTS} times, most likely for want "
@@ -98,7 +117,7 @@ class Workers:
 
     def forget(self) -> None:
         """Let the workers drop the jobs that they hold."""
-        self._parcels.clear()
+        self._jobs.clear()
 
     def close(self) -> None:
         """Stop what was started here."""
