@@ -1,26 +1,29 @@
-from . import lattices, testing
+from . import lattices, schemes, testing
 from .base.errors import InputError, RtqmcError, RtqmcWarning, SampleError
+from .estimators.budget import Budget, budget
+from .estimators.compare import compare
+from .estimators.comparison import Comparison
+from .estimators.estimate import estimate
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.karhunen_loeve import KarhunenLoeve
 from .fields.matern import Matern
 from .fields.sine import Sine
 from .mesh import Mesh, as_mesh, builtin_mesh, read_mesh
+from .model.assembly import Assembly, LinearSystem
+from .model.model import Model, discretize
+from .model.solution import Solution
 from .outputs.field import Field
 from .outputs.functional import Functional
 from .outputs.integrals import Average, Energy, Square
 from .outputs.outflow import Outflow
+from .outputs.output import Output
 from .outputs.point import Point
 from .problem import Problem
 from .qmc.integrate import integrate
 from .report.vtu import write_vtu
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
-from .schemes.model import Model, discretize
-from .schemes.solution import Solution
-from .study.budget import Budget, budget
-from .study.compare import compare
-from .study.comparison import Comparison
-from .study.estimate import estimate
+from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
 from .theory.verification import Verification
@@ -29,6 +32,7 @@ from .theory.verify import verify
 __version__: str
 __all__ = [
     "Affine",
+    "Assembly",
     "Average",
     "Budget",
     "Comparison",
@@ -38,14 +42,18 @@ __all__ = [
     "Field",
     "FieldEstimate",
     "Functional",
+    "HybridizedScheme",
     "InputError",
     "KarhunenLoeve",
+    "LinearSystem",
     "Lognormal",
     "Matern",
     "Mesh",
     "Model",
     "Outflow",
+    "Output",
     "Point",
+    "PrimalScheme",
     "Problem",
     "Result",
     "RtqmcError",
@@ -68,6 +76,7 @@ __all__ = [
     "load_result",
     "read_mesh",
     "read_study",
+    "schemes",
     "testing",
     "verify",
     "write_vtu",

@@ -5,10 +5,10 @@ import numpy as np
 from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError
 from rtqmc.fields.data import written
+from rtqmc.model.model import Model
+from rtqmc.model.solution import Solution
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.results.result import Result
-from rtqmc.schemes.model import Model
-from rtqmc.schemes.solution import Solution
 
 __all__ = ["assert_conservative"]
 

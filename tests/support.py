@@ -7,7 +7,7 @@ import numpy as np
 import skfem
 
 import rtqmc
-from rtqmc.schemes.catalogue import NAMES, degrees
+from rtqmc.schemes.catalogue import BUILT_IN, degrees
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -23,7 +23,7 @@ CELLS = {
     "tetrahedron": (skfem.MeshTet, 3),
     "hexahedron": (skfem.MeshHex, 3),
 }
-EVERY_SCHEME = [(f"{name}:{k}", cell) for cell in CELLS for name in NAMES for k in degrees(name, cell)]
+EVERY_SCHEME = [(f"{name}:{k}", cell) for cell in CELLS for name in BUILT_IN for k in degrees(name, cell)]
 ON_TRIANGLES = [scheme for scheme, cell in EVERY_SCHEME if cell == "triangle"]
 FLOW = {"inlet": 1.0, "outlet": 0.0}
 

@@ -82,7 +82,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add = parser.add_argument_group("changes to the study").add_argument
     add("--mesh", metavar="FILE", help="a mesh file, or square, flow-cell, interval or cube")
     add("--refine", type=int, metavar="N", help="uniform refinements")
-    add("--scheme", metavar="NAME", help="rt, rt-h, bdm, bdm-h, ldg-h, edg or conforming")
+    add("--scheme", metavar="NAME", help="such as rt, ldg-h or conforming")
     add("--degree", type=int, metavar="K", help="the scheme's degree")
     if samples:
         add("--points", type=int, metavar="N", help="per shift, a power of two; with a tolerance, the most to use")

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from rtqmc.base.errors import located
 from rtqmc.cli import common
+from rtqmc.estimators.compare import DEFAULT_SCHEMES, compare
 from rtqmc.schemes.catalogue import choose_scheme
-from rtqmc.study.compare import DEFAULT_SCHEMES, compare
 
 
 def run(options: Namespace) -> int:
@@ -31,8 +31,7 @@ def run(options: Namespace) -> int:
             )
         common.publish(options, folder, comparison)
 
-        from rtqmc.report.curves import plot_accuracy
-        from rtqmc.report.maps import plot_comparison
+        from rtqmc.report.comparison import plot_accuracy, plot_comparison
 
         plot_comparison(folder.file("comparison.png"), model.mesh, comparison)
         if options.refinements:

@@ -11,6 +11,7 @@ from rtqmc.base.checks import number_above, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.base.progress import progress_bar
 from rtqmc.cli import common
+from rtqmc.model.model import solution_map_of
 from rtqmc.qmc.lattice import UNIFORM, Kernel, Weights
 from rtqmc.theory.tailoring import weights_for
 
@@ -68,4 +69,4 @@ def _study_weights(options: Namespace) -> tuple[Weights, Kernel]:
     if options.dimension not in (None, count):
         raise InputError(f"--dimension is {options.dimension}, and the study has {count} modes. Leave it out.")
     kind = "cbc-theory" if study.sampling.get("lattice") == "cbc-theory" else "cbc"
-    return weights_for(study.discretize(), study.outputs, kind)
+    return weights_for(solution_map_of(study.discretize()), study.outputs, kind)

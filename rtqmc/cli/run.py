@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from rtqmc.base.errors import located
 from rtqmc.cli import common
+from rtqmc.estimators.estimate import estimate
 from rtqmc.report.fields import write_fields
-from rtqmc.study.estimate import estimate
 
 
 def run(options: Namespace) -> int:

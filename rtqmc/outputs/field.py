@@ -7,13 +7,15 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh
+from rtqmc.model.batch import Recovered
+from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.outputs.integrals import OfFieldInRegion
+from rtqmc.outputs.output import pointwise_order
 from rtqmc.outputs.region import cells_in
-from rtqmc.schemes.batch import Recovered
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.solution import Solution
+from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,16 @@ class Field(OfFieldInRegion):
         """Find the region's cells."""
         return FieldMeasure(discretization, self, cells_in(discretization.mesh, self.region))
 
+    def order(self, scheme: Scheme) -> int:
+        """That of the field's values."""
+        return pointwise_order(self.of, scheme)
+
     def norm(self, solution: Solution) -> Any:
         """The L² norm over the region of one solution's field, or of each in a batch."""
         self.check(solution.mesh)
-        coordinates = self.bind(solution._discretization).coordinates(solution._batch)
-        return solution._public(np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
+        batch = batch_of(solution)
+        coordinates = self.bind(batch.discretization).coordinates(batch)
+        return shaped_like(solution, np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
 
 
 class FieldMeasure:
@@ -70,6 +77,12 @@ class FieldMeasure:
     def centre_values(self, coordinates: Floats) -> Floats:
         """The values at the centres of the one field with these coordinates (cells, n)."""
         return self._centre_values(cellwise(self._basis, coordinates[:, :, None]))[..., 0]
+
+    def values_at(self, X: Floats, coordinates: Floats) -> Floats:
+        """The same field's values (cells, components, Q) at the reference points X (dim, Q) of each cell."""
+        return np.einsum(
+            "ckqn,cnj,cj->ckq", self.space.table_at(X, self.cells), self._basis, coordinates, optimize=True
+        )
 
     def _centre_values(self, coefficients: Floats) -> Floats:
         values = cellwise(self._at_centres, coefficients)

@@ -7,11 +7,12 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
-from rtqmc.outputs.output import Measure, Output
+from rtqmc.model.batch import FIELDS, Batch
+from rtqmc.outputs.output import Measure, Output, pointwise_order
 from rtqmc.outputs.region import Region, RegionRule, check_region, require_region
-from rtqmc.schemes.batch import FIELDS, Batch
-from rtqmc.schemes.discretization import Discretization
+from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class OfFieldInRegion(Output):
     def check(self, mesh: Mesh) -> None:
         """Refuse a region that the mesh lacks."""
         require_region(mesh, self.region)
+
+    def order(self, scheme: Scheme) -> int:
+        """Errors cancel in an integral, which doubles the order."""
+        return 2 * min(scheme.flux_order, pointwise_order(self.of, scheme))
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,10 @@ class Energy(Output):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
         return partial(_product, -1.0, RegionRule(discretization, self.region, ["gradient", "flux"]))
+
+    def order(self, scheme: Scheme) -> int:
+        """The error in the energy is the square of that in the flux."""
+        return 2 * scheme.flux_order
 
 
 def _average(rule: RegionRule, batch: Batch) -> Floats:

@@ -9,11 +9,12 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.integration import Sides
 from rtqmc.mesh import Mesh
+from rtqmc.model.batch import Batch
 from rtqmc.outputs.output import Measure, Output, coordinates, require_dimension
-from rtqmc.schemes.batch import Batch
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.geometry import Sides
+from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Outflow(Output):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets and their signs."""
         return partial(_outflow, *self._signed_facets(discretization.mesh))
+
+    def order(self, scheme: Scheme) -> int:
+        """A conservative flux gives a discharge as accurately as the energy."""
+        return scheme.flux_order * (2 if scheme.is_conservative else 1)
 
     def magnitude(self, batch: Batch) -> float:
         """All that crosses the domain's boundary."""
@@ -74,8 +79,8 @@ class Outflow(Output):
         fem = mesh.fem
         cells = fem.f2t[0, facets]
         sides = Sides(mesh, 1, cells)
-        first_point = np.argmax(fem.t2f.T[cells][:, sides.side_of_point] == facets[:, None], axis=1)
-        normals = sides.normals[np.arange(len(cells)), :, first_point]
+        first_point = np.argmax(sides.facets == facets[:, None], axis=1)
+        normals = sides.normals[:, np.arange(len(cells)), first_point].T
         cosines = normals @ direction
         if not (np.abs(cosines) > 1e-6 * np.linalg.norm(direction)).all():
             raise InputError(

@@ -1,44 +1,82 @@
-"""What all outputs share."""
+"""What all outputs share, and what a user's own must give."""
 
 import dataclasses
-from abc import ABC, abstractmethod
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
-from rtqmc.schemes.batch import Batch
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.solution import Solution
+from rtqmc.model.batch import Batch
+from rtqmc.model.solution import Solution, batch_of, shaped_like
+from rtqmc.qmc.integrand import sample_values
+from rtqmc.schemes import Scheme
 
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output(ABC):
-    """A quantity of interest. Its own tolerances, if it has any, replace the run's."""
+class Output:
+    """A quantity of interest. Its own `tolerance` and `relative_tolerance`, if it has any, replace the run's.
+
+    To make your own, subclass this or a built-in output and define `evaluate`. Define `check` too if it can tell from
+    the mesh alone that it is wrongly set up. As a frozen dataclass, its fields go into results and checkpoints.
+
+    >>> import rtqmc
+    >>> @dataclass(frozen=True)
+    ... class HighestHead(rtqmc.Output):
+    ...     region: str
+    ...
+    ...     def evaluate(self, solutions):
+    ...         return solutions.u[:, solutions.mesh.region(self.region)].max(axis=1)
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> round(rtqmc.estimate(model, {"peak": HighestHead("inner", tolerance=1e-3)})["peak"].mean, 2)
+    0.07
+    """
 
     tolerance: float | None = None
     relative_tolerance: float | None = None
-    kind: ClassVar[str]
+    kind: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "relative_tolerance"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, number_above(name, getattr(self, name)))
 
-    def check(self, mesh: Mesh) -> None:  # noqa: B027
+    def check(self, mesh: Mesh) -> None:
         """Refuse names and points that the mesh lacks. It is cheap, so it can come before any long work."""
 
-    @abstractmethod
+    def evaluate(self, solutions: Solution) -> ArrayLike:
+        """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
+        batch = batch_of(solutions)
+        return np.moveaxis(self.bind(batch.discretization)(batch), -1, 0)
+
     def bind(self, discretization: Discretization) -> Measure:
-        """Do all that does not depend on y."""
+        """For the built-in outputs, in place of `evaluate`: do all that does not depend on y."""
+        raise InputError(f"the output {type(self).__name__} computes nothing. Give its class an evaluate method.")
+
+    @property
+    def is_users_own(self) -> bool:
+        """Whether it runs a user's code, of which nothing is known but the values that it gives."""
+        return type(self).evaluate is not Output.evaluate
+
+    def measure(self, discretization: Discretization) -> Measure:
+        """The output as a function of a batch."""
+        return partial(_evaluated, self) if self.is_users_own else self.bind(discretization)
+
+    def order(self, scheme: Scheme) -> int:
+        """The order in h that the scheme gives it on a smooth problem, to rank schemes by."""
+        return min(scheme.head_order, scheme.flux_order)
 
     def magnitude(self, batch: Batch) -> float:
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
@@ -46,16 +84,30 @@ class Output(ABC):
 
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
-        if not isinstance(solution, Solution):
-            raise InputError(f"an output takes a Solution, not a {type(solution).__name__}. Pass model.solve(y).")
+        batch = batch_of(solution)
         self.check(solution.mesh)
-        return solution._public(self.bind(solution._discretization)(solution._batch))
+        return shaped_like(solution, self.measure(batch.discretization)(batch))
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
-        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if not field.kw_only}
-        plain = {key: "<function>" if callable(value) else value for key, value in keys.items()}
-        return {"kind": self.kind} | {key: value for key, value in plain.items() if value is not None}
+        shared = {field.name for field in dataclasses.fields(Output)}
+        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name not in shared}
+        plain = {key: _as_json(value) for key, value in keys.items() if value is not None}
+        return {"kind": self.kind or type(self).__name__} | plain
+
+
+def _evaluated(output: Output, batch: Batch) -> Floats:
+    return sample_values(output.evaluate(Solution(batch)), len(batch.y))
+
+
+def _as_json(value: Any) -> Any:
+    """`value` if JSON can hold it, or else a word for its kind."""
+    plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    try:
+        json.dumps(plain, allow_nan=False)
+    except (TypeError, ValueError):
+        return "<function>" if callable(value) else f"<{type(value).__name__}>"
+    return plain
 
 
 def coordinates(what: str, value: object, rank: int, example: str) -> Any:
@@ -73,3 +125,8 @@ def require_dimension(what: str, vector: tuple[float, ...], mesh: Mesh) -> None:
     """Refuse a point or direction with the wrong number of coordinates."""
     if len(vector) != (dim := mesh.dim):
         raise InputError(f"{what} has {len(vector)} coordinates, and the mesh is {dim}D. Give {dim}.")
+
+
+def pointwise_order(of: str, scheme: Scheme) -> int:
+    """The order of the values of "u", the "gradient" or the "flux"."""
+    return scheme.head_order if of == "u" else scheme.flux_order

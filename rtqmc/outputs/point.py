@@ -9,12 +9,13 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh, locate, reference_coordinates
 from rtqmc.mesh.points import cells_touching
-from rtqmc.outputs.output import Measure, Output, coordinates, require_dimension
-from rtqmc.schemes.batch import FIELDS, Batch
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.probe import Probe
+from rtqmc.model.batch import FIELDS, Batch
+from rtqmc.model.probe import Probe
+from rtqmc.outputs.output import Measure, Output, coordinates, pointwise_order, require_dimension
+from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Point(Output):
         cells = self._cells(discretization.mesh)
         x = np.repeat(np.array(self.at)[:, None, None], len(cells), axis=1)
         return partial(_mean_value, Probe(discretization, self.of, cells, x))
+
+    def order(self, scheme: Scheme) -> int:
+        """That of the field's values."""
+        return pointwise_order(self.of, scheme)
 
     def magnitude(self, batch: Batch) -> float:
         """The field's root mean square."""

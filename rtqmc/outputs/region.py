@@ -8,12 +8,12 @@ from skfem.refdom import RefLine, RefTet, RefTri
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh, clip_to_box
+from rtqmc.model.batch import Batch
+from rtqmc.model.probe import Probe
 from rtqmc.outputs.output import coordinates, require_dimension
-from rtqmc.schemes.batch import Batch
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.probe import Probe
-from rtqmc.schemes.quadrature import rule
 
 Region = str | Sequence[Sequence[float]] | None
 

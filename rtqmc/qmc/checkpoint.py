@@ -15,35 +15,35 @@ from rtqmc.base.files import replacing
 from rtqmc.qmc.distinct import distinct_values
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.tally import Tally
+from rtqmc.qmc.running_sums import RunningSums
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
-_SKETCH_TOLERANCE = 1e-7
+_FINGERPRINT_TOLERANCE = 1e-7
 _COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
 
 
-def sketch_parameters(dimension: int, distribution: str) -> Floats:
-    """Fixed random y, one a row, at which functions are sketched. They are many, so that a threshold shows."""
+def fingerprint_parameters(dimension: int, distribution: str) -> Floats:
+    """Fixed random y, one a row, at which functions are fingerprinted. They are many, so that a threshold shows."""
     return fixed_samples(256, dimension, distribution)
 
 
-def sketch(values: Floats) -> list[float]:
+def fingerprint(values: Floats) -> list[float]:
     """The norm of `values`, and three fixed mixtures of them of about that size."""
     mixtures = np.cos(np.arange(1, values.size + 1) ** 2.0 % 1009 * [[1.0], [2**0.5], [3**0.5]])
     return [float(np.linalg.norm(values)), *(mixtures @ values.ravel()).tolist()]
 
 
 class Checkpoint:
-    """The file at `path`. `tallies` starts as what it holds, and `save` writes what they have become.
+    """The file at `path`. `sums_by_level` starts as what it holds, and `save` writes what they have become.
 
     It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
-    so `sketches` holds a few numbers made from their values, which must match to rounding.
+    so `fingerprints` holds a few numbers made from their values, which must match to rounding.
     """
 
-    def __init__(self, path: Path, study: Mapping[str, Any], sketches: dict[str, list[float]]) -> None:
-        self.path, self.study, self.sketches = path, json.loads(json.dumps(study)), sketches
-        self.tallies: list[Tally] = []
+    def __init__(self, path: Path, study: Mapping[str, Any], fingerprints: dict[str, list[float]]) -> None:
+        self.path, self.study, self.fingerprints = path, json.loads(json.dumps(study)), fingerprints
+        self.sums_by_level: list[RunningSums] = []
         self._saved_at, self._has_warned = time.monotonic(), False
         if path.exists():
             self._load()
@@ -54,20 +54,20 @@ class Checkpoint:
         return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES
 
     def save(self) -> None:
-        """Write the tallies. If that fails the earlier file stays, and the run goes on with a warning."""
+        """Write the sums. If that fails the earlier file stays, and the run goes on with a warning."""
         self._saved_at, arrays = time.monotonic(), dict[str, Any]()
-        for level, tally in enumerate(self.tallies):
-            for index, sums in enumerate(tally.sums.values()):
-                arrays[f"mean_{level}_{index}"] = sums.mean
-                if sums.squares is not None:
-                    arrays[f"squares_{level}_{index}"] = sums.squares
-                if sums.distinct is not None:
-                    arrays[f"distinct_{level}_{index}"] = sums.distinct
+        for level, sums in enumerate(self.sums_by_level):
+            for index, moments in enumerate(sums.moments.values()):
+                arrays[f"mean_{level}_{index}"] = moments.mean
+                if moments.squares is not None:
+                    arrays[f"squares_{level}_{index}"] = moments.squares
+                if moments.distinct is not None:
+                    arrays[f"distinct_{level}_{index}"] = moments.distinct
         levels = [
-            {name: getattr(tally, name) for name in _COUNTERS} | {"keys": list(tally.sums), "watches_values": True}
-            for tally in self.tallies
+            {name: getattr(sums, name) for name in _COUNTERS} | {"keys": list(sums.moments), "watches_values": True}
+            for sums in self.sums_by_level
         ]
-        header = {"format": FORMAT, "study": self.study, "sketches": self.sketches, "levels": levels}
+        header = {"format": FORMAT, "study": self.study, "sketches": self.fingerprints, "levels": levels}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -86,7 +86,7 @@ class Checkpoint:
                         f"format {FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
-                self.tallies = [_read_tally(level, entry, arrays) for level, entry in enumerate(header["levels"])]
+                self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
         except InputError:
             raise
         except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
@@ -98,8 +98,8 @@ class Checkpoint:
     def _require_same_study(self, header: dict[str, Any]) -> None:
         changed = list(differences(header["study"], self.study)) or [
             name
-            for name, new in self.sketches.items()
-            if not np.allclose(header["sketches"][name], new, 0, _SKETCH_TOLERANCE * new[0])
+            for name, new in self.fingerprints.items()
+            if not np.allclose(header["sketches"][name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
         ]
         if changed:
             raise InputError(
@@ -117,15 +117,15 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
         yield key
 
 
-def _read_tally(level: int, entry: dict[str, Any], arrays: Any) -> Tally:
-    tally = Tally(**{name: entry[name] for name in _COUNTERS})
+def _read_sums(level: int, entry: dict[str, Any], arrays: Any) -> RunningSums:
+    sums = RunningSums(**{name: entry[name] for name in _COUNTERS})
     for index, key in enumerate(entry["keys"]):
         mean, squares = arrays[f"mean_{level}_{index}"], arrays.get(f"squares_{level}_{index}")
         distinct = arrays.get(f"distinct_{level}_{index}")
         if distinct is None and squares is not None and not entry.get("watches_values"):
-            distinct = _indicator_values(mean, squares, tally.points, tally.begun)
-        tally.sums[key] = Moments(mean, squares, distinct)
-    return tally
+            distinct = _indicator_values(mean, squares, sums.points, sums.begun)
+        sums.moments[key] = Moments(mean, squares, distinct)
+    return sums
 
 
 def _indicator_values(mean: Floats, squares: Floats, points: int, begun: int) -> Floats | None:

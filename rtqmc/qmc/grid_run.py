@@ -16,10 +16,10 @@ from rtqmc.qmc.distinct import distinct_values, jumps, union
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.run import Execution
+from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
 from rtqmc.qmc.sparse_grid.columns import Columns
-from rtqmc.qmc.tally import Statistics
 
 _FEWEST_PROBES = 32
 _SMALLEST_JUMP = 1e-9  # of a value; the grid has long converged on anything less

@@ -12,14 +12,14 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
-from rtqmc.qmc.checkpoint import sketch, sketch_parameters
+from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import run_sparse_grid
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
 from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
-from rtqmc.qmc.tally import Statistics
 from rtqmc.results.estimate import Estimate, Step
 
 _MOST_DIMENSIONS = 21_201  # of SciPy's Sobol' points
@@ -65,12 +65,16 @@ def integrate(
     source = PointSource(options, dimension, tolerance is not None, None)
     study = {"dimension": dimension, "distribution": distribution, "sampling": source.describe()}
 
-    def sketches() -> dict[str, list[float]]:
-        return {"the function": sketch(np.asarray(function(sketch_parameters(dimension, distribution)), dtype=float))}
+    def fingerprints() -> dict[str, list[float]]:
+        return {
+            "the function": fingerprint(
+                np.asarray(function(fingerprint_parameters(dimension, distribution)), dtype=float)
+            )
+        }
 
     execution = Execution(workers, checkpoint, "integrate" if progress else None)
     tolerances = {"value": tolerance} if tolerance else {}
-    outcome = sample(integrand, ["value"], tolerances, source, execution, study, sketches)
+    outcome = sample(integrand, ["value"], tolerances, source, execution, study, fingerprints)
     estimate = to_estimate(outcome.statistics["value"], outcome, tolerance, may_be_rare=True)
     warn_about_values("the function", outcome, "value", may_be_rare=True)
     if estimate.converged is False:
@@ -97,17 +101,17 @@ def sample(
     source: PointSource,
     execution: Execution,
     study: Mapping[str, Any],
-    sketches: Callable[[], dict[str, list[float]]],
+    fingerprints: Callable[[], dict[str, list[float]]],
 ) -> Outcome:
     """Integrate on one level, by whichever rule the source has."""
     if source.sampling.rule == "sparse-grid":
         most = source.most_points * source.sampling.shifts
         statistics, points = run_sparse_grid(integrand, watched, tolerances, most, execution)
         return Outcome(statistics, points, 1, points * integrand.workload.solves, 0)
-    with open_run(source, execution, study, sketches) as run:
-        tally = run.single_level(integrand, tolerances)
-    statistics = {key: tally.statistics(key) for key in tally.sums}
-    return Outcome(statistics, tally.points, tally.shifts, run.solves, run.resumed_solves)
+    with open_run(source, execution, study, fingerprints) as run:
+        sums = run.single_level(integrand, tolerances)
+    statistics = {key: sums.statistics(key) for key in sums.moments}
+    return Outcome(statistics, sums.points, sums.shifts, run.solves, run.resumed_solves)
 
 
 def to_estimate(statistics: Statistics, outcome: Outcome, tolerance: Tolerance | None, may_be_rare: bool) -> Estimate:

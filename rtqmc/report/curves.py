@@ -6,24 +6,30 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.text import StrPath
-from rtqmc.report.figure import MOST_PANELS, add_panels, figure, grid_shape, literal
+from rtqmc.report.figure import (
+    MOST_PANELS,
+    add_panels,
+    curve_style,
+    figure,
+    grid_shape,
+    label_log_axis,
+    legend_below,
+    literal,
+)
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
-from rtqmc.study.comparison import Comparison
 from rtqmc.theory.verification import Verification
-
-_MARKERS = "osD^v<>Ph*"
 
 
 def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:
     """Each estimate's error history, with the slopes of Monte Carlo and of first order for scale."""
-    axes.set(title=literal(title), xlabel=unit, ylabel="error")
+    axes.set(title=literal(title), xlabel=unit, ylabel="sampling error")
     drawn = []
     for index, (label, estimate) in enumerate(curves.items()):
         if steps := [step for step in estimate.history if step.error > 0]:
             drawn.append(np.transpose(steps))
             rate = "" if estimate.rate is None else f"{', ' if label else ''}rate {estimate.rate:.2f}"
-            axes.loglog(*drawn[-1], marker=_MARKERS[index % 10], ms=4, lw=1.2, label=literal(label) + rate or "error")
+            axes.loglog(*drawn[-1], label=literal(label) + rate or "error", **curve_style(index, len(curves)))
     if not drawn:
         axes.text(0.5, 0.5, "the error is zero", ha="center", transform=axes.transAxes)
         return
@@ -32,7 +38,8 @@ def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str
         axes.loglog(points, 2 * errors[0] * (points / points[0]) ** -slope, style, color="0.55", lw=1, label=label)
     axes.set_xscale("log", base=2)
     axes.grid(alpha=0.25)
-    axes.legend(loc="lower left", framealpha=0.6, ncols=1 + (len(drawn) > 4))
+    label_log_axis(axes.yaxis)
+    legend_below(axes, 2 if len(drawn) > 1 else 3)
 
 
 def _unit(result: Result) -> str:
@@ -45,7 +52,7 @@ def plot_convergence(path: StrPath, result: Result) -> None:
     """One panel for each output, since their units differ."""
     names = list(result.outputs)[:MOST_PANELS]
     rows, columns = grid_shape(len(names))
-    with figure(path, 4.0 * columns, 3.2 * rows) as canvas:
+    with figure(path, 4.0 * columns, 3.6 * rows) as canvas:
         for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
             draw_errors(axes, name, {"": result[name]}, _unit(result))
 
@@ -53,31 +60,15 @@ def plot_convergence(path: StrPath, result: Result) -> None:
 def plot_cases(path: StrPath, cases: Mapping[str, Result]) -> None:
     """The paper's figure: one panel for each case."""
     rows, columns = grid_shape(len(cases), 2)
-    with figure(path, 4.4 * columns, 3.4 * rows) as canvas:
+    with figure(path, 4.4 * columns, 4.0 * rows) as canvas:
         for axes, (case, result) in zip(add_panels(canvas, len(cases), 2), cases.items(), strict=True):
             draw_errors(axes, case, result.outputs, _unit(result))
-
-
-def plot_accuracy(path: StrPath, comparison: Comparison) -> None:
-    """Each scheme's estimated discretization error against its time, from mesh to mesh."""
-    names = list(next(iter(comparison.schemes.values())).result.outputs)[:MOST_PANELS]
-    rows, columns = grid_shape(len(names))
-    with figure(path, 4.0 * columns, 3.2 * rows) as canvas:
-        for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
-            for index, (label, run) in enumerate(comparison.schemes.items()):
-                pairs = [(1e3 * mesh["seconds_per_sample"], mesh["outputs"][name]["error"]) for mesh in run.meshes]
-                if pairs := [pair for pair in pairs if pair[1] > 0]:
-                    axes.loglog(*np.transpose(pairs), marker=_MARKERS[index % 10], ms=4, label=literal(label))
-            axes.set(title=literal(name), xlabel="milliseconds per sample", ylabel="discretization error")
-            axes.grid(alpha=0.25)
-            if axes.lines:
-                axes.legend()
 
 
 def plot_decay(path: StrPath, verification: Verification) -> None:
     """The first derivatives by parameter, and all derivatives against their bounds."""
     entries = [entry for entry in verification.decay if entry.size > 1e-30 and entry.bound > 0]
-    with figure(path, 8.8, 3.6) as canvas:
+    with figure(path, 8.8, 4.0) as canvas:
         left, right = add_panels(canvas, 2)
         left.set(title="First derivatives", xlabel="parameter $j$", ylabel=r"$\|\partial_j q_h\| \, / \, \|q_h\|$")
         right.set(title="All derivatives", xlabel=r"bound $(|\nu|!)^\sigma \beta^\nu$", ylabel="measured")
@@ -87,10 +78,10 @@ def plot_decay(path: StrPath, verification: Verification) -> None:
             j, sizes, bounds = np.transpose(first)
             left.loglog(j, sizes, "o", ms=3, label="largest over the samples")
             left.loglog(j, bounds, "k-", lw=1, label=r"bound $\beta_j$")
-            left.legend()
+            legend_below(left)
         for order in sorted({len(entry.parameters) for entry in entries}):
             pairs = [(entry.bound, entry.size) for entry in entries if len(entry.parameters) == order]
-            right.loglog(*np.transpose(pairs), _MARKERS[order - 1], ms=3, label=f"order {order}")
+            right.loglog(*np.transpose(pairs), curve_style(order - 1, order)["marker"], ms=3, label=f"order {order}")
         if entries:
             right.loglog(*[right.get_xlim()] * 2, "k-", lw=1, label="the bound")
-            right.legend()
+            legend_below(right, 4)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from rtqmc.base.files import replacing
@@ -14,6 +15,7 @@ from rtqmc.base.text import StrPath, printable
 
 MOST_PANELS = 12
 _LONGEST_LABEL = 40
+_MARKERS, _LINES = "osD^v<>Ph*", ("-", "--", "-.")
 _STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text.usetex": False}
 
 
@@ -37,6 +39,29 @@ def grid_shape(panels: int, widest: int = 3) -> tuple[int, int]:
 def add_panels(canvas: Any, panels: int, widest: int = 3) -> list[Any]:
     """Axes in a grid."""
     return [canvas.add_subplot(*grid_shape(panels, widest), index + 1) for index in range(panels)]
+
+
+def curve_style(index: int, count: int) -> dict[str, Any]:
+    """Hollow markers that shrink from curve to curve, and lines that differ, so that coinciding curves all show."""
+    size = 4.0 + 1.6 * (count - 1 - index) * min(1.0, 5 / count)
+    return {"marker": _MARKERS[index % len(_MARKERS)], "ms": size, "mfc": "none", "lw": 1.2, "ls": _LINES[index % 3]}
+
+
+def legend_below(axes: Any, columns: int = 3) -> None:
+    """A legend under the axes' label, where it can cover nothing."""
+    handles, labels = axes.get_legend_handles_labels()
+    axes.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False)
+
+
+def label_log_axis(axis: Any) -> None:
+    """A few plain labels. Within a decade Matplotlib would label every minor tick, and the labels would overprint."""
+    low, high = sorted(axis.get_view_interval())
+    if high > 300 * low:
+        axis.set_minor_formatter(ticker.NullFormatter())
+        return
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 3)) if high > 10 * low else ticker.MaxNLocator(4))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:.3g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def literal(name: str) -> str:

@@ -9,21 +9,18 @@ from matplotlib.colors import LogNorm
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import Mesh, locate
-from rtqmc.report.curves import draw_errors
-from rtqmc.report.figure import add_panels, figure, grid_shape, literal
+from rtqmc.report.figure import add_panels, figure, literal
 from rtqmc.results.estimate import FieldEstimate
-from rtqmc.study.comparison import Comparison
 
 _PIXELS, _ARROWS = 240, 16
 _MOST_STRETCH = 5  # beyond it, the axes are not to scale
-_ROUNDING = 1e-17
 
 
 def _sampled(mesh: Mesh, cells: Ints, count: int) -> tuple[Floats, Ints]:
     """A grid (dim, rows, count) over the first two axes, and for each point its position in `cells`, or -1."""
     centres, corners = mesh.centres[:, cells], mesh.vertices[:, mesh.fem.t[:, cells]].reshape(mesh.dim, -1)
     low, high = corners.min(axis=1), corners.max(axis=1)
-    rows = round(count * np.clip(_shape(mesh), 0.35, 1.4))
+    rows = round(count * np.clip(height_over_width(mesh), 0.35, 1.4))
     across, up = ((np.arange(n) + 0.5) / n * (high[i] - low[i]) + low[i] for i, n in enumerate((count, rows)))
     grid = [*np.meshgrid(across, up)]
     if mesh.dim == 3:
@@ -51,7 +48,7 @@ def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, *
         grid, position = _sampled(mesh, cells, _PIXELS)
         picture = axes.pcolormesh(*grid[:2], np.ma.array(values[position], mask=position < 0), **style)
         axes.set_title(f"{title}, {names[2]} = {grid[2, 0, 0]:.4g}")
-    is_to_scale = 1 / _MOST_STRETCH < _shape(mesh) < _MOST_STRETCH
+    is_to_scale = 1 / _MOST_STRETCH < height_over_width(mesh) < _MOST_STRETCH
     axes.set(ylabel=names[1] + ("" if is_to_scale else " (not to scale)"), aspect="equal" if is_to_scale else "auto")
     if np.abs(mesh.bounds[:, 0]).max() >= 1e4:  # map coordinates
         axes.tick_params(axis="x", labelrotation=40)
@@ -60,8 +57,8 @@ def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, *
     return picture
 
 
-def _shape(mesh: Mesh) -> float:
-    """Height over width."""
+def height_over_width(mesh: Mesh) -> float:
+    """Of the mesh's bounding box."""
     sizes = np.ptp(mesh.bounds, axis=0)
     return 0.7 if mesh.dim == 1 else float(sizes[1] / sizes[0])
 
@@ -72,7 +69,9 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
     panels = {f"mean of {label}": np.linalg.norm(field.mean, axis=1) if is_vector else field.mean.ravel()}
     if field.variance is not None:
         panels[f"standard deviation of {label}"] = np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1))
-    with figure(path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(_shape(mesh), 0.35, 1.4), "compressed") as canvas:
+    with figure(
+        path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(height_over_width(mesh), 0.35, 1.4), "compressed"
+    ) as canvas:
         all_axes = add_panels(canvas, len(panels))
         for axes, (title, values), colours in zip(all_axes, panels.items(), ("viridis", "magma"), strict=False):
             low, high = np.quantile(values, [0.02, 1.0])
@@ -86,24 +85,3 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
             all_axes[0].quiver(
                 *grid[:2, position >= 0], *arrows.T / lengths, color="white", pivot="mid", angles="xy", scale=30
             )
-
-
-def plot_comparison(path: StrPath, mesh: Mesh, comparison: Comparison) -> None:
-    """Above, each output's error curves. Below, each scheme's mass defect, cell by cell."""
-    runs = comparison.schemes
-    names = list(next(iter(runs.values())).result.outputs)[:6]
-    heights = (
-        3.2 * grid_shape(len(names))[0],
-        (0.9 + 1.9 * np.clip(_shape(mesh), 0.4, 1.2)) * grid_shape(len(runs), 5)[0],
-    )
-    with figure(path, max(4.0 * grid_shape(len(names))[1], 2.5 * min(len(runs), 5) + 1), sum(heights)) as canvas:
-        above, below = canvas.subfigures(2, 1, height_ratios=heights)
-        for axes, name in zip(add_panels(above, len(names)), names, strict=True):
-            draw_errors(axes, name, {label: run.result[name] for label, run in runs.items()})
-        all_axes, cells = add_panels(below, len(runs), 5), np.arange(mesh.cell_count)
-        below.suptitle("Mass defect of the mean flux")
-        for axes, (label, run) in zip(all_axes, runs.items(), strict=True):
-            defects = np.maximum(run.cell_defects, _ROUNDING)
-            picture = draw_cells(axes, literal(label), mesh, cells, defects, cmap="magma_r", norm=LogNorm(_ROUNDING, 1))
-        if picture is not None:
-            below.colorbar(picture, ax=all_axes, shrink=0.85)

@@ -18,7 +18,8 @@ from rtqmc.base.files import replacing, write_json
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
-from rtqmc.results.summary import Level, result_tables
+from rtqmc.results.level import Level
+from rtqmc.results.summary import result_tables
 from rtqmc.results.tables import Table, Tabulated
 
 FORMAT = 1
@@ -101,7 +102,7 @@ class Result(Tabulated):
         write_json(path, document)
 
     def _tables(self) -> list[Table]:
-        return result_tables(self)
+        return result_tables(self.to_dict(), self.outputs, self.levels)
 
 
 def fields_path(path: StrPath) -> Path:

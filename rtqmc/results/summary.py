@@ -1,80 +1,60 @@
 """The tables of a run's result."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.level import Level
 from rtqmc.results.tables import Table, as_vector, number, repair_notes, with_error
 
-if TYPE_CHECKING:
-    from rtqmc.results.result import Result
+_BALANCED = 1e-8  # a mass defect
 
 
-@dataclass(frozen=True)
-class Level:
-    """One level of a multilevel run. `outputs[name]` has the level's "correction", "variance" and "error".
-
-    The correction is the mean difference from the level before, and the variance that of the difference; for a
-    field they are its L² norm and None. `seconds` is the time spent on the level, earlier runs' included.
-    """
-
-    cells: int
-    points: int
-    seconds: float
-    outputs: Mapping[str, Mapping[str, Any]]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "outputs", FrozenMapping(self.outputs))
-
-    def to_dict(self) -> dict[str, Any]:
-        """The level as `result.json` holds it."""
-        return thawed(vars(self))
-
-
-def result_tables(result: "Result") -> list[Table]:
-    """The outputs, and the levels if there are any."""
-    study, is_sparse = result.study, result.study["sampling"]["rule"] == "sparse-grid"
-    cells = result.levels[-1].cells if result.levels else study["mesh"]["cells"]
-    if is_sparse:
-        effort = "a sparse grid"
-    else:
-        effort = f"{len(result.levels)} levels" if result.levels else f"{result.points:,} points"
-        effort += f" × {result.shifts} shifts"
-    resumed = f" ({result.resumed_solves:,} resumed)" if result.resumed_solves else ""
-    title = (
-        f"{study['scheme']['name']} of degree {study['scheme']['degree']} on {cells:,} cells, {effort}: "
-        f"{result.solves:,} solves{resumed} in {result.seconds:.1f} s"
-    )
-
+def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
+    """The outputs, and the levels if there are any. `run` holds the other entries of a result's JSON."""
+    is_sparse = run["study"]["sampling"]["rule"] == "sparse-grid"
     columns = {
-        "output": list(result.outputs),
-        "mean": [_mean(estimate) for estimate in result.outputs.values()],
-        "± (95%)": [_margin(estimate) for estimate in result.outputs.values()],
-        "indicator" if is_sparse else "rms error": [number(e.error) for e in result.outputs.values()],
-        "mesh bias": [number(estimate.bias) for estimate in result.outputs.values()],
-        "std dev": [_deviation(estimate) for estimate in result.outputs.values()],
-        "rate": [number(estimate.rate, ".2f") for estimate in result.outputs.values()],
-        "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in result.outputs.values()],
-        "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in result.outputs.values()],
+        "output": list(outputs),
+        "mean": [_mean(estimate) for estimate in outputs.values()],
+        "± (95%)": [_margin(estimate) for estimate in outputs.values()],
+        "indicator" if is_sparse else "rms error": [number(e.error) for e in outputs.values()],
+        "mesh bias": [number(estimate.bias) for estimate in outputs.values()],
+        "std dev": [_deviation(estimate) for estimate in outputs.values()],
+        "rate": [number(estimate.rate, ".2f") for estimate in outputs.values()],
+        "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in outputs.values()],
+        "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in outputs.values()],
     }
     columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
-    notes = [_range(name, field) for name, field in result.fields.items()]
-    caveat = " (this scheme's outflows do not balance)" if study["scheme"]["name"] in ("edg", "conforming") else ""
-    notes.append(f"Mass defect of the mean flux: {result.mass_defect:.1e}{caveat}")
-    if result.variance_share is not None:
-        notes.append(f"The modes capture {result.variance_share:.1%} of the field's variance.")
+    rows = list(zip(*columns.values(), strict=True))
+    table = Table(_title(run, levels, is_sparse), list(columns), rows, _notes(run, outputs, is_sparse))
+    return [table, _level_table(levels)] if levels else [table]
+
+
+def _title(run: Mapping[str, Any], levels: Sequence[Level], is_sparse: bool) -> str:
+    scheme, cells = run["study"]["scheme"], levels[-1].cells if levels else run["study"]["mesh"]["cells"]
+    size = f"{len(levels)} levels" if levels else f"{run['points']:,} points"
+    effort = "a sparse grid" if is_sparse else f"{size} × {run['shifts']} shifts"
+    resumed = f" ({run['resumed_solves']:,} resumed)" if run["resumed_solves"] else ""
+    return (
+        f"{scheme['name']} of degree {scheme['degree']} on {cells:,} cells, {effort}: "
+        f"{run['solves']:,} solves{resumed} in {run['seconds']:.1f} s"
+    )
+
+
+def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate], is_sparse: bool) -> list[str]:
+    fields = {name: estimate for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)}
+    notes = [_range(name, field) for name, field in fields.items()]
+    caveat = " (this scheme's outflows do not balance)" if run["mass_defect"] > _BALANCED else ""
+    notes.append(f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}")
+    if run["variance_share"] is not None:
+        notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
     if is_sparse:
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
-        scalars = {name: estimate for name, estimate in result.outputs.items() if name not in result.fields}
-        if unsure := [name for name, estimate in scalars.items() if estimate.variance is None]:
+        if unsure := [name for name, estimate in outputs.items() if estimate.variance is None and name not in fields]:
             notes.append(f"It cannot vouch for the variance of {', '.join(unsure)}: use more points, or a lattice.")
-    notes += repair_notes(result.repairs)
-    outputs = Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
-    return [outputs, _level_table(result.levels)] if result.levels else [outputs]
+    return notes + repair_notes(run["repairs"])
 
 
 def _mean(estimate: Estimate) -> str:
@@ -105,7 +85,7 @@ def _deviation(estimate: Estimate) -> str:
     return with_error(deviation, deviation.max() / 100)
 
 
-def _level_table(levels: tuple[Level, ...]) -> Table:
+def _level_table(levels: Sequence[Level]) -> Table:
     rows = []
     for index, level in enumerate(levels):
         effort = [str(index), f"{level.cells:,}", f"{level.points:,}", f"{level.seconds:.1f}"]

@@ -86,6 +86,12 @@ def number(value: float | None, form: str = ".1e") -> str:
     return "-" if value is None else format(value, form)
 
 
+def percent(share: float) -> str:
+    """A share as a percentage with two significant digits."""
+    value = float(f"{100 * share:.2g}")
+    return f"{value:,.0f}%" if value >= 10 else f"{value:#.2g}%"
+
+
 def repair_notes(repairs: Sequence[str]) -> list[str]:
     """A mesh's repairs, as notes below a table."""
     return [f"Mesh: {repair}" for repair in repairs]

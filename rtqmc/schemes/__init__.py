@@ -1,4 +1,24 @@
-"""Weak forms on scikit-fem elements, turned into operators on batches of samples.
+"""The schemes, a family to a file: spaces and weak forms, and nothing else.
 
-Inside this package arrays have the cell axis first and the sample axis last.
+To write your own, subclass `HybridizedScheme` or `PrimalScheme`, and pass the class to `discretize` or `compare`.
+The functions here make the usual spaces; any scikit-fem element will do as well.
 """
+
+from rtqmc.fem.elements import CELLS, SIMPLICES, broken, broken_vector, lagrange
+from rtqmc.fem.trace import broken_trace, continuous_trace
+from rtqmc.schemes.hybridized import HybridizedScheme
+from rtqmc.schemes.primal import PrimalScheme
+from rtqmc.schemes.scheme import Scheme
+
+__all__ = [
+    "CELLS",
+    "SIMPLICES",
+    "HybridizedScheme",
+    "PrimalScheme",
+    "Scheme",
+    "broken",
+    "broken_trace",
+    "broken_vector",
+    "continuous_trace",
+    "lagrange",
+]

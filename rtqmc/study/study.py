@@ -10,11 +10,16 @@ from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
+from rtqmc.estimators.estimate import estimate, tolerances_of
+from rtqmc.estimators.multilevel import check_levels
 from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.matern import Matern
 from rtqmc.fields.sine import Sine
 from rtqmc.mesh import Mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.coincident import check_merge
+from rtqmc.model.model import Model
+from rtqmc.model.settings import Settings
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import Field
 from rtqmc.outputs.integrals import Average, Energy, Square
 from rtqmc.outputs.outflow import Outflow
@@ -25,11 +30,9 @@ from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
-from rtqmc.schemes.catalogue import NAMES, Scheme, degrees
-from rtqmc.schemes.model import Model, Settings
+from rtqmc.schemes import Scheme
+from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import build, checked_table, override, read_document
-from rtqmc.study.estimate import estimate, tolerances_of
-from rtqmc.study.multilevel import check_levels
 
 _SECTIONS = ("mesh", "coefficient", "problem", "scheme", "sampling", "outputs")
 _OUTPUTS = {output.kind: output for output in (Average, Square, Energy, Outflow, Point, Field)}
@@ -54,7 +57,7 @@ class Study:
     def discretize(self) -> Model:
         """The study's model."""
         with located(self.path):
-            return Model(self.problem, self.scheme.name, self.scheme.degree, self._settings)
+            return Model(SolutionMap(self.problem, self.scheme, self._settings))
 
     def run(self, *, workers: Any = None, checkpoint: StrPath | None = None, progress: bool | str = False) -> Result:
         """Discretize and `estimate`."""
@@ -138,7 +141,7 @@ def _coefficient(section: Any) -> Coefficient:
 def _scheme(section: object, problem: Problem, keeps_degree: bool) -> tuple[Scheme, Settings]:
     keys = checked_table(section, ("name", "degree", *(field.name for field in dataclasses.fields(Settings))))
     name, degree = keys.pop("name", "rt"), keys.pop("degree", None)
-    if not keeps_degree and degree not in degrees(spelled_as(name, NAMES) or "", problem.mesh.cell_type):
+    if not keeps_degree and degree not in degrees(name, problem.mesh.cell_type):
         degree = None  # it was written for the scheme that has been replaced
     settings = Settings(**keys)
     return settings.scheme_for(problem, name, degree), settings

@@ -6,7 +6,8 @@ zero boundary data, and the force `Σ_{∅ ≠ m ⊆ ν} ∂^m a ∂^(ν∖m) q`
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -16,10 +17,11 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
+from rtqmc.discrete.loads import Loads
 from rtqmc.fields.coefficient import Affine
-from rtqmc.schemes.batch import Batch
-from rtqmc.schemes.model import Model
-from rtqmc.schemes.route import State
+from rtqmc.model.batch import Batch
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.theory.regularity import series_of
 
 MOST_ORDER = 8
@@ -33,9 +35,10 @@ def flux_derivatives(model: Model, y: ArrayLike, indices: Iterable[Iterable[int]
     `(0, 2)` asks for ∂²q / ∂y[0] ∂y[2], and `()` for q. Each value is shaped as `Solution.values("flux")`:
     (dim, cells, Q), with a first axis of samples if y has one.
     """
-    parameters = model._checked(y)
+    solution_map = solution_map_of(model)
+    parameters = solution_map.checked(y)
     wanted = [_checked_index(index, model.dimension) for index in indices]
-    derivatives = Derivatives(model, np.atleast_2d(parameters))
+    derivatives = Derivatives(solution_map, np.atleast_2d(parameters))
     values = {index: derivatives[tuple(sorted(index))].flux.transpose(3, 1, 0, 2) for index in wanted}
     return {index: value[0] for index, value in values.items()} if parameters.ndim == 1 else values
 
@@ -58,25 +61,33 @@ def splits(index: Index) -> Iterator[tuple[Index, Index]]:
 
 @dataclass(frozen=True)
 class Derivative:
-    """∂^ν q and the force that drives it, each (cells, dim, Q, B), and the route's state."""
+    """∂^ν of a batch of solutions: `scale` (B,) times the solutions in `unit`."""
 
-    flux: Floats
-    force: Floats | None
-    state: State
+    unit: Batch
+    scale: Floats
+
+    @cached_property
+    def flux(self) -> Floats:
+        """∂^ν q, shape (cells, dim, Q, B)."""
+        return self.scale * self.unit.values("flux")
+
+    @property
+    def force(self) -> Floats:
+        """The force that drives it, of the same shape."""
+        return self.scale * np.asarray(self.unit.loads.force)
 
 
 class Derivatives:
     """`derivatives[ν]` for a batch y (B, s) and sorted tuples ν. Lower derivatives are kept for higher ones."""
 
-    def __init__(self, model: Model, y: Floats) -> None:
-        self.series, self.discretization, self.route = (series_of(model), model._discretization, model._general_route())
+    def __init__(self, model: SolutionMap, y: Floats) -> None:
+        self.series, self.discretization, self._y = series_of(model), model.discretization, y
         self._slopes = self.series.slopes(y)
         self._weight, contrast = self.discretization.weights_for(y)
-        self.resistivity = self._weight if self.discretization.weight_is == "resistivity" else 1 / self._weight
-        self._factored, drive = self.route.system.factor(self._weight, contrast, keep=True)
-        state = self.route.state(*self.route.system.solve(self._factored, drive))
-        flux = Batch(self.discretization, self.route, state, y, self._weight).values("flux")
-        self._known: dict[Index, Derivative] = {(): Derivative(flux, None, state)}
+        self.resistivity = self.discretization.resistivity_of(self._weight)
+        self._strategy = model.general_solver.strategy
+        self._factors = model.general_solver.factor(self._weight, contrast, keep=True)
+        self._known: dict[Index, Derivative] = {(): Derivative(self._solve(self.discretization.loads), np.ones(len(y)))}
 
     def __getitem__(self, index: Index) -> Derivative:
         if index not in self._known:
@@ -84,9 +95,14 @@ class Derivatives:
             force = self.resistivity[:, None] * sum(terms)
             # A Gevrey coefficient's derivatives reach the denormal numbers, which have no digits to spare.
             scale = np.maximum(np.abs(force).max(axis=(0, 1, 2)), 1e-300)
-            flux, state = self.route.forced(self._factored, self._weight, force / scale)
-            self._known[index] = Derivative(scale * flux, force, tuple(scale * part for part in state))
+            self._known[index] = Derivative(
+                self._solve(replace(self.discretization.loads.zero(), force=force / scale)), scale
+            )
         return self._known[index]
+
+    def _solve(self, loads: Loads) -> Batch:
+        state = self._strategy.solve(self._factors, loads)
+        return Batch(self.discretization, self._strategy, state, loads, self._y, self._weight)
 
     def forget(self, index: Index) -> None:
         """Free a derivative's memory."""

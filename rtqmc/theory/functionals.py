@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.integrals import Average, Square
 from rtqmc.outputs.region import cells_in
-from rtqmc.schemes.model import Model
 from rtqmc.theory.derivatives import Derivatives, Index, splits
 from rtqmc.theory.norms import Norms
 
@@ -15,11 +15,11 @@ from rtqmc.theory.norms import Norms
 class FluxFunctional:
     """The `Average`, `Square` or `Field` of the flux. A box counts by whole cells. C_J is by Cauchy-Schwarz."""
 
-    def __init__(self, model: Model, output: Any) -> None:
+    def __init__(self, model: SolutionMap, output: Any) -> None:
         output.check(model.mesh)
         self.output, self.power = output, 2 if isinstance(output, Square) else 1
         self.cells = cells_in(model.mesh, output.region)
-        self.weights = model._discretization.cells.weights[self.cells]
+        self.weights = model.discretization.cells.weights[self.cells]
         self.constant = self.weights.sum() ** -0.5 if isinstance(output, Average) else 1.0
 
     def __str__(self) -> str:

@@ -1,12 +1,16 @@
 """The norms of the paper's assumptions, and the scheme's stability constant."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from rtqmc.base.arrays import Floats
+from rtqmc.discrete.blocks import hybridized_blocks
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.dense import cellwise
-from rtqmc.schemes.discretization import Discretization
-from rtqmc.schemes.uncondensed import UncondensedRoute
+from rtqmc.linalg.superlu import SparseLU
 from rtqmc.theory.derivatives import Derivative, Derivatives
 
 
@@ -15,12 +19,8 @@ class Norms:
 
     def __init__(self, derivatives: Derivatives) -> None:
         self.derivatives, discretization = derivatives, derivatives.discretization
-        self.weights, self.is_stabilized = discretization.cells.weights, bool(discretization.scheme.tau)
-        if self.is_stabilized:
-            sides = discretization.sides()
-            self._side_weights = discretization.tau[:, None] * sides.weights
-            self._head_on_sides = sides.basis(discretization.head.element)[:, 0]
-            self._trace_on_sides = discretization.trace.basis(sides)[0, 0]
+        self.weights = discretization.cells.weights
+        self._blocks = hybridized_blocks(discretization) if discretization.scheme.is_stabilized else None
 
     def inner(self, first: Floats, second: Floats) -> Floats:
         """The L² product of two vector fields (cells, dim, Q, B)."""
@@ -35,16 +35,15 @@ class Norms:
         return np.sqrt(self.inner(self.derivatives.resistivity[:, None] * derivative.flux, derivative.flux))
 
     def scheme(self, derivative: Derivative) -> Floats:
-        """The scheme's norm: the root of ‖√a q‖² + ‖√τ (u − m)‖²."""
-        if not self.is_stabilized:
+        """The scheme's norm: the root of ‖√a q‖² + s(u − m, u − m), with s its stabilization."""
+        if self._blocks is None:
             return self.energy(derivative)
-        route, trace = self.derivatives.route, self.derivatives.discretization.trace
-        u = route.head(derivative.state, NotImplemented) - trace.datum[:, None, None]
-        if derivative.force is not None:  # the source's part in u does not depend on y
-            u -= route.u0  # type: ignore[union-attr]
-        jumps = cellwise(self._head_on_sides, u) - self._trace_on_sides @ derivative.state[0][trace.dofs]
-        penalty = np.einsum("cq,cqb->b", self._side_weights, jumps**2)
-        return np.sqrt(self.energy(derivative) ** 2 + penalty)
+        # The form ignores constants, so each cell's mean trace is taken off, to keep the digits of the jumps.
+        level = derivative.unit.trace.mean(axis=1, keepdims=True)
+        u, m, blocks = derivative.unit.head - level, derivative.unit.trace - level, self._blocks
+        on_head = cellwise(blocks.S, u) - 2 * cellwise(blocks.T, m)
+        penalty = np.einsum("cnb,cnb->b", u, on_head) + np.einsum("cnb,cnb->b", m, cellwise(blocks.G, m))
+        return np.sqrt(self.energy(derivative) ** 2 + derivative.scale**2 * np.maximum(penalty, 0.0))
 
 
 def stability_constant(discretization: Discretization, resistivity: float) -> float:
@@ -53,17 +52,19 @@ def stability_constant(discretization: Discretization, resistivity: float) -> fl
     ‖q_h‖² = (f, u_h), so C_S² a is the largest eigenvalue of f → u_h. That grows with a, but no faster than a, so
     the constant holds for every coefficient whose maximum is at least `resistivity`.
     """
-    route, head = UncondensedRoute(discretization), discretization.head
-    value = resistivity if discretization.weight_is == "resistivity" else 1 / resistivity
-    factor = route.factor(np.full(discretization.cells.weights.shape, value))[1]
+    whole, head = WholeSystem(discretization), discretization.head
+    weight = discretization.resistivity_of(np.full(discretization.cells.weights.shape, resistivity))
+    factors = SparseLU(whole.matrix(whole.weighted_form(weight))[whole.free][:, whole.free])
+    no_loads = discretization.loads.zero()
     load_of = np.linalg.inv(head.orthonormal)  # its transpose takes orthonormal coordinates of f to moments
 
     def solution(source: Floats) -> Floats:
-        u = np.zeros(route.size)
-        u[route.free] = factor.solve(route.load_vector(load_of.mT @ source.reshape(len(load_of), -1, 1))[route.free])
-        return (load_of @ u[route.u][:, :, None]).ravel()
+        loads = replace(no_loads, source=load_of.mT @ source.reshape(len(load_of), -1, 1))
+        u = np.zeros(whole.size)
+        u[whole.free] = factors.solve(whole.vectors(loads)[0][whole.free, 0])
+        return (load_of @ u[whole.u][:, :, None]).ravel()
 
-    size = route.u.size
+    size = whole.u.size
     if size < 20:
         largest = np.linalg.eigvalsh([solution(row) for row in np.eye(size)])[-1]
     else:

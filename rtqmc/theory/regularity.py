@@ -7,7 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.fields.coefficient import Affine, Series
-from rtqmc.schemes.model import Model
+from rtqmc.model.solution_map import SolutionMap
 
 _BLOCK_POINTS = 4096
 
@@ -26,21 +26,21 @@ class Regularity:
     bounds: tuple[float, float]
 
 
-def series_of(model: Model) -> Series:
+def series_of(model: SolutionMap) -> Series:
     """The model's coefficient, if the theory can know its derivatives."""
     if not isinstance(coefficient := model.problem.coefficient, Series):
         raise InputError("the derivatives of a CustomCoefficient are not known. Use Affine or Lognormal.")
     return coefficient
 
 
-def regularity(model: Model) -> Regularity:
+def regularity(model: SolutionMap) -> Regularity:
     """The constants of the model's coefficient, with suprema taken over the quadrature points.
 
     With ξ' at most L: a lognormal field has b_j = L sup|ψ_j|, and an affine one b_j = L sup(|ψ_j| / least), where
     least(x) is its smallest possible value. An affine conductivity K gives ∂^ν a / a = ± |ν|! Π ∂_j K / K, which
     the factorial with σ ≥ 1 covers. So C_G = 1 throughout.
     """
-    series, weight = series_of(model), model._discretization.weight
+    series, weight = series_of(model), model.discretization.weight
     largest, bounds = np.zeros(model.dimension), []
     for start in range(0, len(weight.table), _BLOCK_POINTS):
         modes, base = (weight.table[start : start + _BLOCK_POINTS, :-1], weight.base[start : start + _BLOCK_POINTS])

@@ -1,18 +1,18 @@
 """Which studies and outputs the paper's theorems cover."""
 
 from rtqmc.fields.coefficient import Series
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import Field
 from rtqmc.outputs.integrals import Average, Square
 from rtqmc.outputs.output import Output
 from rtqmc.qmc.lattice import guaranteed_rate
-from rtqmc.schemes.model import Model
 
 
-def departures(model: Model) -> list[str]:
+def departures(model: SolutionMap) -> list[str]:
     """The ways in which a model is outside the theory, each a sentence. None means that it is inside."""
-    coefficient, modes, trace = model.problem.coefficient, model.problem.modes, model._discretization.trace
+    coefficient, modes = model.problem.coefficient, model.problem.modes
     reasons = []
-    if trace.values.any() or trace.datum.any() or trace.outflow.any():
+    if model.discretization.loads.has_boundary_data:
         reasons.append("The boundary data are not zero, and the paper has u = 0 on the boundary.")
     elif sum(len(c.facets) for c in model.problem.conditions if c.is_dirichlet) < len(model.mesh.fem.boundary_facets()):
         reasons.append("Part of the boundary is no-flow, and the paper has u = 0 on all of it.")
@@ -25,18 +25,18 @@ def departures(model: Model) -> list[str]:
 
 def power_of(output: Output) -> int | None:
     """The power r with which the flux's L² norm bounds an output: 1 if linear, 2 if quadratic, else None."""
-    if isinstance(output, Average | Field | Square) and output.of == "flux":
+    if isinstance(output, Average | Field | Square) and output.of == "flux" and not output.is_users_own:
         return 2 if isinstance(output, Square) else 1
     return None
 
 
-def predicted_rate(model: Model) -> float | None:
+def predicted_rate(model: SolutionMap) -> float | None:
     """min(1/p − ½, 1), which a tailored lattice reaches less any ε; None outside the theory."""
     if departures(model) or model.problem.modes is None:
         return None
     return guaranteed_rate(max(model.problem.modes.summability or 0.0, 0.5))
 
 
-def guaranteed_rate_for(model: Model, output: Output) -> float | None:
+def guaranteed_rate_for(model: SolutionMap, output: Output) -> float | None:
     """The predicted rate, if the theorems cover this output: they speak of functionals of the flux."""
     return None if power_of(output) is None else predicted_rate(model)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.integrals import Energy, Square
 from rtqmc.outputs.output import Output
 from rtqmc.qmc.lattice import (
@@ -19,14 +20,13 @@ from rtqmc.qmc.lattice import (
 )
 from rtqmc.qmc.sampling import TAILORED, Sampling
 from rtqmc.qmc.source import Tailor
-from rtqmc.schemes.model import Model
 from rtqmc.theory.regularity import regularity
 
 # Every run gets this vector, lifted if it needs more points, so a run can be extended without changing its points.
 FEWEST_POINTS, BUILT_POINTS = 2**6, 2**14
 
 
-def weights_for(model: Model, outputs: Mapping[str, Output], kind: str) -> tuple[Weights, Kernel]:
+def weights_for(model: SolutionMap, outputs: Mapping[str, Output], kind: str) -> tuple[Weights, Kernel]:
     """The weights and kernel behind `lattice = "cbc-theory"` or `"cbc"`."""
     constants = regularity(model)
     b = np.maximum(constants.b, 1e-30)
@@ -39,7 +39,7 @@ def weights_for(model: Model, outputs: Mapping[str, Output], kind: str) -> tuple
     return ProductWeights((b / max(1.0, b.max())) ** 1.5), UNIFORM
 
 
-def tailor_for(model: Model, outputs: Mapping[str, Output], sampling: Sampling) -> Tailor | None:
+def tailor_for(model: SolutionMap, outputs: Mapping[str, Output], sampling: Sampling) -> Tailor | None:
     """What builds the run's vector, if it asks for one of its own."""
     if sampling.rule != "lattice" or sampling.lattice not in TAILORED:
         return None

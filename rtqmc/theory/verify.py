@@ -11,11 +11,12 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.coefficient import Affine
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.integrals import Average
-from rtqmc.outputs.integrand import Outputs, as_outputs
 from rtqmc.outputs.output import Output
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.schemes.model import Model, require_model
 from rtqmc.theory.derivatives import MOST_ORDER, Derivatives, Index, splits
 from rtqmc.theory.functionals import FluxFunctional
 from rtqmc.theory.norms import Norms, stability_constant
@@ -37,13 +38,14 @@ def verify(
 
     The theory covers outputs that are functionals of the flux alone: its `Average`, `Square` and `Field`.
     """
-    constants, named = regularity(require_model(model)), as_outputs(outputs) if outputs else {}
+    solution_map, named = solution_map_of(model), as_outputs(outputs) if outputs else {}
+    constants = regularity(solution_map)
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
     indices = _sampled_indices(model.dimension, whole_number("order", order, 1, MOST_ORDER), seed)
     y = fixed_samples(samples, model.dimension, model.distribution, seed)
     covered = {name: output for name, output in named.items() if power_of(output)}
-    survey = _Survey(model, covered or {"mean flux": Average("flux")}, constants)
-    step = max(1, _BATCH_NUMBERS // model._discretization.cells.weights.size)
+    survey = _Survey(solution_map, covered or {"mean flux": Average("flux")}, constants)
+    step = max(1, _BATCH_NUMBERS // solution_map.discretization.cells.weights.size)
     for start in range(0, samples, step):
         survey.add(y[start : start + step], indices)
 
@@ -52,9 +54,9 @@ def verify(
     note += "" if covered else " Checked for the average flux instead."
     assumptions = survey.assumptions(note.strip())
     failed = [f"The {a.name} assumption fails." for a in assumptions if a.holds is False]
-    outside = departures(model) or failed
+    outside = departures(solution_map) or failed
     return Verification(
-        assumptions, None if outside else predicted_rate(model), tuple(outside), survey.decay(), samples
+        assumptions, None if outside else predicted_rate(solution_map), tuple(outside), survey.decay(), samples
     )
 
 
@@ -73,7 +75,7 @@ def _sampled_indices(dimension: int, order: int, seed: int) -> list[Index]:
 class _Survey:
     """The worst ratios so far."""
 
-    def __init__(self, model: Model, outputs: Mapping[str, Output], constants: Regularity) -> None:
+    def __init__(self, model: SolutionMap, outputs: Mapping[str, Output], constants: Regularity) -> None:
         self.model, self.constants = model, constants
         self.functionals = {name: FluxFunctional(model, output) for name, output in outputs.items()}
         self.power = max(functional.power for functional in self.functionals.values())
@@ -108,7 +110,7 @@ class _Survey:
         derivative = derivatives[index]
         size = norms.scheme(derivative)
         # The scheme's norm by a second route: testing the differentiated equations with their own solution.
-        work = -norms.inner(derivative.force, derivative.flux)  # type: ignore[arg-type]
+        work = -norms.inner(derivative.force, derivative.flux)
         largest = {part: np.abs(derivatives.relative(part)).max(axis=(0, 1)) for part, _ in splits(index)}
         bound = np.sum([largest[part] * norms.scheme(derivatives[rest]) for part, rest in splits(index)], axis=0)
         is_above_rounding = size > 1e-6 * bound
@@ -129,7 +131,7 @@ class _Survey:
         )
 
     def assumptions(self, output_note: str) -> tuple[Assumption, ...]:
-        discretization, constants = self.model._discretization, self.constants
+        discretization, constants = self.model.discretization, self.constants
         largest_a = np.concatenate(self.largest_a)
         c_s = stability_constant(discretization, float(largest_a.min()))
         source = math.sqrt((discretization.cells.weights * discretization.source**2).sum())

@@ -15,7 +15,8 @@ from support import (
 )
 
 import rtqmc
-from rtqmc.schemes.stream import StreamRoute
+from rtqmc.model.model import solution_map_of
+from rtqmc.solvers.stream import StreamFunction
 from rtqmc.testing import assert_conservative
 
 CONSERVATIVE = [scheme for scheme in ON_TRIANGLES if is_conservative(scheme)]
@@ -57,7 +58,7 @@ def test_rt_equals_rt_h_around_holes(dirichlet, neumann, uses_stream_function):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
     problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
     mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
-    assert isinstance(mixed._route, StreamRoute) == uses_stream_function
+    assert isinstance(solution_map_of(mixed).strategy, StreamFunction) == uses_stream_function
     first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
     assert_close(first.u, second.u, 1e-11)
     assert_close(first.facet_flux, second.facet_flux, 1e-11)
@@ -109,7 +110,7 @@ def test_the_head_in_a_sealed_lens_is_right():
 def test_a_sample_of_extreme_contrast_leaves_the_stream_function():
     model = flow_model(modes=["sin(9 * x) * sin(7 * y)"], mesh=box_mesh("triangle", 8))
     hybrid, y = model.with_scheme("rt-h"), [[0.1], [14.0]]
-    assert isinstance(model._route, StreamRoute)
+    assert isinstance(solution_map_of(model).strategy, StreamFunction)
     assert_close(model.solve(y).u, hybrid.solve(y).u, 1e-12)
     assert_conservative(model.solve(y))
 

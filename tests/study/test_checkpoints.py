@@ -6,7 +6,7 @@ import pytest
 from support import DATA, FLOW, assert_close, assert_same_bits, box_mesh, flow_model
 
 import rtqmc
-from rtqmc.qmc.tally import Tally
+from rtqmc.qmc.running_sums import RunningSums
 
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u", variance=True)}
 
@@ -31,14 +31,14 @@ def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
 @pytest.mark.parametrize("chunks_before_the_interrupt", [1, 6, 9])
 def test_an_interrupted_run_resumes(path, monkeypatch, options, chunks_before_the_interrupt):
     monkeypatch.setattr("rtqmc.qmc.run.chunk_size", lambda workload: 32)
-    model, add, added = flow_model(), Tally.add, []
+    model, add, added = flow_model(), RunningSums.add, []
 
     def interrupting(solves, goal):
         if len(added) == chunks_before_the_interrupt:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Tally, "add", lambda *arguments: added.append(add(*arguments)))
+        patch.setattr(RunningSums, "add", lambda *arguments: added.append(add(*arguments)))
         patch.setattr("rtqmc.qmc.run.progress_bar", lambda label: nullcontext(interrupting))
         rtqmc.estimate(model, OUTPUTS, checkpoint=path, workers=1, **options)
     resumed = rtqmc.estimate(model, OUTPUTS, checkpoint=path, workers=1, **options)

@@ -72,7 +72,7 @@ def test_automatic_levels_bring_the_true_error_within_the_tolerance():
 
 
 def test_automatic_levels_say_when_they_run_out(monkeypatch):
-    monkeypatch.setattr("rtqmc.study.multilevel.MOST_AUTOMATIC_CELLS", 16)
+    monkeypatch.setattr("rtqmc.estimators.multilevel.MOST_AUTOMATIC_CELLS", 16)
     with pytest.warns(rtqmc.RtqmcWarning, match="no level can be added|not reached"):
         assert not rtqmc.estimate(exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4).converged
 

@@ -5,6 +5,8 @@ import pytest
 from support import ON_TRIANGLES, box_mesh, flow_model
 
 import rtqmc
+from rtqmc.model.model import solution_map_of
+from rtqmc.solvers.condensation import Condensation
 from rtqmc.theory import verify as checks
 from rtqmc.theory.norms import stability_constant
 from rtqmc.theory.regularity import regularity
@@ -49,7 +51,7 @@ def test_the_assumptions_hold_for_every_coefficient(kind, gevrey, quantity):
 
 @pytest.mark.parametrize("scheme", ["rt:1", "ldg-h:1", "conforming:2"])
 def test_the_stability_constant_tends_to_friedrichs(scheme):
-    constant = stability_constant(paper_model(scheme, divisions=12)._discretization, 3.0)
+    constant = stability_constant(solution_map_of(paper_model(scheme, divisions=12)).discretization, 3.0)
     assert constant == pytest.approx(1 / (np.pi * 2**0.5), rel=1e-3)
 
 
@@ -73,8 +75,12 @@ def test_boundary_data_put_a_study_outside_the_theory():
 
 def test_wrong_derivatives_fail_the_norm_and_recursion_checks(monkeypatch):
     model = paper_model()
-    forced = type(model._condensed).forced
-    monkeypatch.setattr(type(model._condensed), "forced", lambda self, f, w, force: forced(self, f, w, 9 * force))
+    solve = Condensation.solve
+
+    def overdriven(self, factors, loads):
+        return solve(self, factors, loads if loads.force is None else dataclasses.replace(loads, force=9 * loads.force))
+
+    monkeypatch.setattr(Condensation, "solve", overdriven)
     held = verdicts(rtqmc.verify(model, OUTPUTS, samples=2))
     assert (held["norm"], held["recursion"]) == (False, False)
 
@@ -82,7 +88,7 @@ def test_wrong_derivatives_fail_the_norm_and_recursion_checks(monkeypatch):
 def test_constants_that_are_too_small_fail_their_checks(monkeypatch):
     model = paper_model()
     monkeypatch.setattr(
-        checks, "regularity", lambda _: dataclasses.replace(regularity(model), b=regularity(model).b / 20)
+        checks, "regularity", lambda inner: dataclasses.replace(regularity(inner), b=regularity(inner).b / 20)
     )
     monkeypatch.setattr(checks.Norms, "plain", lambda self, derivative: 1e-3 * self.energy(derivative))
     verification = rtqmc.verify(model, OUTPUTS, samples=2)

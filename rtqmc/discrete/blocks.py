@@ -1,0 +1,126 @@
+"""A scheme's weak forms, assembled on each cell. The blocks are named as in `schemes/hybridized.py`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.stabilization import tau_by_cell
+from rtqmc.fem.elements import function_count
+from rtqmc.fem.integration import cell_matrices
+from rtqmc.fem.trace import broken_trace
+from rtqmc.schemes import hybridized, primal
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks of a hybridized scheme that do not depend on y, each (cells, test functions, trial functions)."""
+
+    B: Floats
+    C: Floats
+    S: Floats
+    T: Floats
+    G: Floats
+
+
+def hybridized_blocks(discretization: Discretization) -> Blocks:
+    """Assemble the forms of a hybridized scheme."""
+    scheme: Any = discretization.scheme
+    cells, sides = discretization.cells, discretization.sides()
+    flux, head, trace = discretization.flux.element, discretization.head.element, discretization.trace.element
+    B = cell_matrices(scheme.divergence, cells.basis(flux), cells.basis(head))
+    C = cell_matrices(scheme.normal_flux, sides.basis(trace), sides.basis(flux))
+    S, T, G = _stabilization(discretization, [(head, head), (trace, head), (trace, trace)])
+    blocks = Blocks(B, C, S, T, G)
+    _require_consistent(scheme.name, blocks)
+    return blocks
+
+
+def side_stabilization(discretization: Discretization) -> list[Floats]:
+    """The parts of the numerical flux out of each side that come from u and from −m, each (cells, sides, n)."""
+    indicators = broken_trace(discretization.mesh.cell_type, 0)
+    trials = discretization.head.element, discretization.trace.element
+    return _stabilization(discretization, [(trial, indicators) for trial in trials])
+
+
+def _stabilization(discretization: Discretization, pairs: list[tuple[Any, Any]]) -> list[Floats]:
+    """The stabilizing form on each pair of a trial and a test element."""
+    scheme: Any = discretization.scheme
+    if not scheme.is_stabilized:
+        count = discretization.mesh.cell_count
+        return [np.zeros((count, function_count(test), function_count(trial))) for trial, test in pairs]
+    sides = discretization.sides()
+    extras = {
+        "tau": tau_by_cell(discretization.problem, scheme)[:, None],
+        "project": partial(_projected, discretization.trace.projection(sides)),
+    }
+    bases = {element: sides.basis(element, **extras) for element in {element for pair in pairs for element in pair}}
+    return [cell_matrices(scheme.stabilization, bases[trial], bases[test]) for trial, test in pairs]
+
+
+def _projected(projection: Floats, values: Any) -> Floats:
+    return np.asarray(values) @ projection.T
+
+
+class WeightedForm:
+    """The one form that holds the coefficient: `darcy`, or for a primal scheme `stiffness`."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        scheme: Any = discretization.scheme
+        self.discretization = discretization
+        self.form = scheme.stiffness if discretization.is_primal else scheme.darcy
+        self._standard = primal.stiffness if discretization.is_primal else hybridized.darcy
+        self._basis: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers make their own basis, which is large."""
+        return vars(self) | {"_basis": None}
+
+    def __call__(self, weight: Floats) -> Floats:
+        """The cells' matrices (cells, n, n) for one sample's weight (cells, Q)."""
+        return self._assemble(self.form, weight)
+
+    def is_standard(self) -> bool:
+        """Whether it is the plain weighted mass or stiffness matrix, of which the fast solvers have closed forms."""
+        if self.form is self._standard:
+            return True
+        weight = np.exp(np.random.default_rng(0).standard_normal(self.discretization.cells.weights.shape))
+        own, standard = self(weight), self._assemble(self._standard, weight)
+        if self.discretization.is_primal and not _vanishes(own.sum(axis=2), own):
+            raise _inconsistent(self.discretization.scheme.name, "its stiffness form")
+        return _vanishes(own - standard, standard)
+
+    def _assemble(self, form: Any, weight: Floats) -> Floats:
+        if self._basis is None:
+            self._basis = self.discretization.cells.basis(self.discretization.primary_space.element)
+        return cell_matrices(form, self._basis, self._basis, a=self.discretization.resistivity_of(weight))
+
+
+def _require_consistent(name: str, blocks: Blocks) -> None:
+    """A constant head must drive no flow. The solvers rely on that, and on the functions of u and m summing to 1."""
+    if not _vanishes(blocks.B.sum(axis=1) - blocks.C.sum(axis=2), blocks.C):
+        raise _inconsistent(name, "its divergence and normal_flux forms")
+    if not (
+        _vanishes(blocks.S.sum(axis=2) - blocks.T.sum(axis=2), blocks.S)
+        and _vanishes(blocks.T.sum(axis=1) - blocks.G.sum(axis=2), blocks.G)
+    ):
+        raise _inconsistent(name, "its stabilization")
+
+
+def _inconsistent(name: str, culprit: str) -> InputError:
+    return InputError(
+        f"in the scheme {name}, a constant head drives a flow through {culprit}. Check the signs, that the quadrature "
+        "is exact for them, and that the unknowns of u and m are values at points."
+    )
+
+
+def _vanishes(values: Floats, beside: Floats) -> bool:
+    """Whether each cell's `values` are rounding, beside its largest entry of a block."""
+    largest = np.abs(beside).reshape(len(beside), -1).max(axis=1)
+    return bool((np.abs(values).reshape(len(values), -1) <= _ROUNDING * largest[:, None]).all())

@@ -1,0 +1,64 @@
+"""Checks that need both the problem and its scheme."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtqmc.base.errors import InputError, warn
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.stabilization import warn_if_unsuited
+from rtqmc.fem.integration import Cells
+from rtqmc.fields.coefficient import Affine
+from rtqmc.fields.data import evaluate_by_region
+from rtqmc.fields.expression import parse
+from rtqmc.schemes import HybridizedScheme
+
+_FINER_QUADRATURE, _SOURCE_ACCURACY = 6, 0.02
+
+
+def check_discretization(discretization: Discretization) -> None:
+    """Refuse a coefficient that can vanish, and warn where the scheme is known to lose accuracy."""
+    problem, scheme, mesh = discretization.problem, discretization.scheme, discretization.mesh
+    if isinstance(problem.coefficient, Affine):
+        discretization.weight.require_positive()
+        corners = mesh.vertices[:, mesh.fem.t.T]
+        problem.tabulate(np.arange(mesh.cell_count), corners).require_positive()
+
+    _require_nodal_head(discretization)
+    _check_source(discretization)
+    scheme.check(mesh)
+    if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
+        warn_if_unsuited(problem, scheme)
+
+
+def _require_nodal_head(discretization: Discretization) -> None:
+    """The mass balance and the datum take the constant 1 to have all coefficients 1."""
+    if not np.allclose(discretization.head.table[0].sum(axis=-1), 1):
+        raise InputError(
+            f"the basis functions of u in the scheme {discretization.scheme.name} do not sum to 1. "
+            "Use an element whose unknowns are values at points, such as a Lagrange or Crouzeix-Raviart one."
+        )
+
+
+def _check_source(discretization: Discretization) -> None:
+    """Mass is conserved for the source that the quadrature sees, which may miss a narrow well."""
+    problem, mesh = discretization.problem, discretization.mesh
+    parts = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
+    varies = any(callable(part) or (isinstance(part, str) and parse(part).coordinates) for part in parts)
+    seen, mend = discretization.balance.sources.sum(), "Give a narrow source a region of its own, or refine the mesh."
+    if varies and discretization.scheme.quadrature < _FINER_QUADRATURE:
+        finer = Cells(mesh, _FINER_QUADRATURE)
+        every_cell = np.arange(mesh.cell_count)
+        parts_of_total = finer.weights * evaluate_by_region("source", problem.source, mesh, every_cell, finer.points())
+        if abs(parts_of_total.sum() - seen) > _SOURCE_ACCURACY * np.abs(parts_of_total).sum():
+            warn(
+                f"the mesh does not resolve the source: its total is {seen:.4g} as used, and "
+                f"{parts_of_total.sum():.4g} by a finer quadrature. {mend}"
+            )
+            return
+    if discretization.source.any():
+        return
+    if varies:
+        warn(f"the source is zero at every quadrature point. {mend}")
+    elif not discretization.loads.has_boundary_data:
+        warn("nothing drives a flow, so the solution is zero. Give a source, or boundary data.")

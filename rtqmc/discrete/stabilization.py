@@ -1,0 +1,89 @@
+"""The stabilization τ of the hybridized schemes. It has units, so no one value suits every problem.
+
+In LDG-H, too large a τ adds a false conductivity of about τ h at degree 0, and locks the trace at degree 1. Too
+small a one lets a source lift a cell's head off its trace, by about f h / τ.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import number_above, one_of
+from rtqmc.base.errors import warn
+from rtqmc.fields.coefficient import Series
+from rtqmc.problem import Problem
+from rtqmc.schemes import HybridizedScheme
+
+# τ = 1 suits a problem if it is this close to the automatic τ of most of the domain, and to that of every cell.
+_NEAR, _WITHIN_REACH = 8.0, 50.0
+_FAR = 100.0
+_MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
+
+
+def check_tau(tau: object) -> float | str | None:
+    """`tau` as a positive number, "auto", or None if it is not stated."""
+    if isinstance(tau, str):
+        return one_of("tau (unless a number)", tau, ["auto"])
+    return None if tau is None else number_above("tau", tau)
+
+
+def tau_by_cell(problem: Problem, scheme: HybridizedScheme) -> Floats:
+    """The scheme's τ on each cell, shape (cells,)."""
+    if isinstance(scheme.tau, str):
+        return _automatic_tau(problem, scheme)
+    return np.full(problem.mesh.cell_count, scheme.tau)
+
+
+def default_tau(problem: Problem, scheme: HybridizedScheme) -> float | str:
+    """The paper's τ = 1 where that suits the problem, and else "auto"."""
+    logs = np.log(_automatic_tau(problem, scheme))
+    typical = np.average(logs, weights=problem.mesh.cell_measures)
+    is_suited = abs(typical) <= np.log(_NEAR) and np.abs(logs).max() <= np.log(_WITHIN_REACH)
+    return 1.0 if is_suited else "auto"
+
+
+def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
+    """Warn if a stated τ costs accuracy."""
+    if isinstance(scheme.tau, str):
+        return
+    mesh, ratios = problem.mesh, scheme.tau / _automatic_tau(problem, scheme)
+    excess = (scheme.tau * mesh.cell_measures ** (1 / mesh.dim) / _base_conductivity(problem)).max()
+    mend = f'tau is a conductivity{" over a length" * scheme.is_tau_per_length}: use tau = "auto".'
+    if scheme.is_tau_per_length and scheme.degree == 0 and excess > _MOST_FALSE_CONDUCTIVITY:
+        warn(
+            f"tau times the cell size is up to {excess:.2g} times the conductivity, so {scheme.name} of degree 0 "
+            f"lets far too much flow. {mend}"
+        )
+    elif ratios.min() > _FAR or ratios.max() < 1 / _FAR:
+        warn(f"tau is {np.median(ratios):.2g} times what suits this problem, which costs accuracy. {mend}")
+
+
+def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
+    """Each cell's base conductivity, over the size of the domain if the scheme's τ is per length."""
+    return _base_conductivity(problem) / (_domain_size(problem) if scheme.is_tau_per_length else 1.0)
+
+
+def _base_conductivity(problem: Problem) -> Floats:
+    """At the cells' centres: the coefficient's base, or for a custom one its value at y = 0."""
+    mesh, coefficient = problem.mesh, problem.coefficient
+    table = problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
+    if isinstance(coefficient, Series):
+        return table.base if coefficient.quantity == "conductivity" else 1 / table.base
+    return table(np.zeros((1, coefficient.dimension)))[0].ravel()
+
+
+def _domain_size(problem: Problem) -> float:
+    """The longest side of the bounding box. With a source, the width that it drains across, if that is less."""
+    from scipy.spatial import KDTree
+
+    mesh = problem.mesh
+    longest = float(np.ptp(mesh.bounds, axis=0).max())
+    sources = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
+    if all(source == 0 for source in sources):
+        return longest
+    drains = np.concatenate([condition.facets for condition in problem.conditions if condition.is_dirichlet])
+    midpoints = mesh.vertices[:, mesh.fem.facets[:, drains]].mean(axis=1)
+    width = 2 * KDTree(midpoints.T).query(mesh.centres.T)[0].max()
+    # Whole halvings keep the size the same on every refinement of a mesh.
+    return longest / 2 ** max(0, round(np.log2(longest / width)))

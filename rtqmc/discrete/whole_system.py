@@ -1,0 +1,70 @@
+"""A scheme's whole linear system, with nothing eliminated, as sparse matrices."""
+
+import numpy as np
+import skfem
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.blocks import Blocks, WeightedForm, hybridized_blocks
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.sparse import Sparse, sparse_map
+
+
+class WholeSystem:
+    """The unknowns are m, u and q in this order. `m`, `u` and `q` (cells, n) number each cell's.
+
+    The equation for u is negated, for symmetry:
+
+        ⎡ −G   Tᵀ   Cᵀ ⎤ ⎡m⎤   ⎡  h ⎤
+        ⎢  T  −S   −B  ⎥ ⎢u⎥ = ⎢ −f ⎥
+        ⎣  C  −Bᵀ   A  ⎦ ⎣q⎦   ⎣  0 ⎦
+
+    In a mixed scheme q lies in H(div), and m is used only on the boundary, where it imposes the data. A primal scheme
+    has just `A u = f − h`, and its `m`, `u` and `q` are all the numbers of u.
+    """
+
+    def __init__(self, discretization: Discretization) -> None:
+        self.discretization, self.weighted_form = discretization, WeightedForm(discretization)
+        self.is_mixed = getattr(discretization.scheme, "is_mixed", False)
+        self.blocks = None if discretization.is_primal else hybridized_blocks(discretization)
+        trace, fem = discretization.trace, discretization.mesh.fem
+        self.m = self.u = self.q = trace.dofs
+        if self.blocks is not None:
+            cells, heads, fluxes = self.blocks.B.shape
+            self.u = trace.count + np.arange(cells * heads).reshape(cells, heads)
+            q = np.arange(cells * fluxes).reshape(cells, fluxes)
+            if self.is_mixed:
+                q = skfem.assembly.Dofs(fem, discretization.flux.element).element_dofs.T
+            self.q = self.u.max() + 1 + q
+        self.size = int(self.q.max()) + 1
+
+        is_known = discretization.fixed.copy()
+        if self.is_mixed:
+            is_known |= np.bincount(trace.dofs.ravel()) > 1
+        self.free = np.setdiff1d(np.arange(self.size), np.flatnonzero(is_known))
+        self.constant = self._constant_part(self.blocks)
+
+    def _constant_part(self, blocks: Blocks | None) -> Sparse:
+        if blocks is None:
+            return self._sparse(self.u, self.u, np.zeros((1, 1, 1)))
+        coupling = self._sparse(self.u, self.q, -blocks.B) + self._sparse(self.q, self.m, blocks.C)
+        coupling += self._sparse(self.u, self.m, blocks.T)
+        return coupling + coupling.T - self._sparse(self.u, self.u, blocks.S) - self._sparse(self.m, self.m, blocks.G)
+
+    def matrix(self, weighted: Floats) -> Sparse:
+        """The matrix, with the cells' matrices (cells, n, n) of the weighted form as A."""
+        return self.constant + self._sparse(self.q, self.q, weighted)
+
+    def vectors(self, loads: Loads) -> tuple[Floats, Floats]:
+        """The right-hand side, and the values of the unknowns that are not free. Each is (size, B) or (size, 1)."""
+        count, sign = self.discretization.trace.count, 1.0 if self.blocks is None else -1.0
+        neumann, known = (np.pad(part, ((0, self.size - count), (0, 0))) for part in (loads.neumann, loads.dirichlet))
+        return sign * (self.gathered(self.u, loads.source) - neumann), known
+
+    def gathered(self, dofs: Ints, moments: Floats) -> Floats:
+        """The cells' `moments` (cells, n, B) summed into vectors (size, B)."""
+        summation = sparse_map(dofs.ravel(), np.arange(dofs.size), 1.0, (self.size, dofs.size))
+        return summation @ moments.reshape(dofs.size, -1)
+
+    def _sparse(self, rows: Ints, columns: Ints, blocks: Floats) -> Sparse:
+        return sparse_map(rows[:, :, None], columns[:, None], blocks, (self.size, self.size))

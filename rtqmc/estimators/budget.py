@@ -1,0 +1,108 @@
+"""The paper's three errors, estimated: truncation in s, discretization in h, and cubature."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from rtqmc.base.checks import whole_number
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.estimators.difference import LevelDifference
+from rtqmc.estimators.estimate import label_of, points_for, run_estimate, tolerances_of
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.paired import PairedRuns
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.outputs.functional import Outputs, as_outputs
+from rtqmc.parallel.workers import open_workers
+from rtqmc.qmc.run import Execution
+from rtqmc.qmc.sampling import Sampling, SamplingOptions
+from rtqmc.results.result import Result
+from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_error
+
+_MENDS = {"truncation": "more modes", "discretization": "finer mesh", "cubature": "more points"}
+_NEGLIGIBLE = 0.02  # of the cubature error
+_MOST_CELLS_BY_DEFAULT = 100_000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One output's three errors, in its own units; for a field, in the L² norm. Rounding counts as zero."""
+
+    truncation: float
+    discretization: float
+    cubature: float
+
+    @property
+    def largest(self) -> str:
+        """The name of the error to improve first, or "none" if the output is exact."""
+        name = max(_MENDS, key=lambda name: getattr(self, name))
+        return name if getattr(self, name) else "none"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(Tabulated):
+    """The plain `result`, and the `Errors` of each output."""
+
+    result: Result
+    outputs: Mapping[str, Errors]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The budget as `result.json` holds it."""
+        outputs = {name: vars(errors) | {"largest": errors.largest} for name, errors in self.outputs.items()}
+        return {"format": 1, "outputs": outputs, "notes": list(self.notes), "result": self.result.to_dict()}
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (
+                name,
+                with_error(self.result[name].headline, max(self.result[name].error, *vars(errors).values())),
+                *(number(size) if size else "0" for size in vars(errors).values()),
+                _MENDS.get(errors.largest, "nothing"),
+            )
+            for name, errors in self.outputs.items()
+        ]
+        notes = [*self.notes, *repair_notes(self.result.repairs)]
+        return [Table("Estimated errors", ("output", "mean", *_MENDS, "improve with"), rows, notes)]
+
+
+def budget(
+    model: Model,
+    outputs: Outputs,
+    *,
+    refinements: int | None = None,
+    workers: Any = None,
+    progress: bool = False,
+    **sampling: Unpack[SamplingOptions],
+) -> Budget:
+    """Split each output's error into its three parts.
+
+    Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: on
+    `refinements` finer meshes (2, or 1 if that would be very large), and with half of the modes on all of those.
+    """
+    options = Sampling.from_options(sampling)
+    integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
+    if refinements is None:
+        refinements = 2 if model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT else 1
+    model.mesh.require_room_to_refine(whole_number("refinements", refinements, 1, 4), "Use fewer refinements.")
+    steps = [LevelDifference(integrand)]
+    for _ in range(refinements - 1):
+        steps.append(LevelDifference(steps[-1].fine))
+
+    with open_workers(workers) as pool:
+        source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
+        result = run_estimate(integrand, source, tolerances, 1, Execution(pool, None, label_of(progress, "cubature")))[
+            0
+        ]
+        rounding = integrand.rounding(result)
+        negligible = {name: max(_NEGLIGIBLE * result[name].error, rounding[name]) for name in integrand.outputs}
+        paired = PairedRuns(steps, options, pool, progress)
+        discretization = paired.mesh_errors(negligible)
+        truncation, notes = paired.truncation_errors(negligible)
+    if refinements == 1:
+        notes.append("With one refinement, first order in h is assumed, which may overstate that error.")
+
+    errors = {}
+    for name in integrand.outputs:
+        sizes = truncation[name], discretization[name], result[name].error
+        errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
+    return Budget(result, FrozenMapping(errors), tuple(notes))

@@ -1,0 +1,203 @@
+"""Several schemes on one mesh and the same points."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from rtqmc.base.checks import whole_number
+from rtqmc.base.errors import InputError
+from rtqmc.base.text import StrPath
+from rtqmc.base.threads import one_thread
+from rtqmc.estimators.bias import Change, mesh_bias, observed_order
+from rtqmc.estimators.comparison import Comparison, SchemeRun
+from rtqmc.estimators.difference import LevelDifference
+from rtqmc.estimators.distances import Candidate, distances_from_best
+from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
+from rtqmc.estimators.integrand import FACET_FLUX, MEAN, ModelIntegrand
+from rtqmc.mesh.limits import MOST_REFINEMENTS
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.functional import Outputs, as_outputs
+from rtqmc.parallel.workers import Workers, open_workers
+from rtqmc.qmc.integrate import Outcome
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.qmc.run import Execution
+from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
+from rtqmc.qmc.source import PointSource
+from rtqmc.results.estimate import Estimate
+from rtqmc.results.result import Result
+from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
+
+DEFAULT_SCHEMES = ("rt", "ldg-h", "ldg-h:1", "edg", "conforming")
+
+
+def compare(
+    model: Model,
+    outputs: Outputs,
+    schemes: Sequence[SchemeChoice] = DEFAULT_SCHEMES,
+    *,
+    refinements: int = 0,
+    workers: Any = None,
+    checkpoints: StrPath | None = None,
+    progress: bool = False,
+    **sampling: Unpack[SamplingOptions],
+) -> Comparison:
+    """Run `model`'s problem with each of `schemes` on the same points, to see which to use.
+
+    Args:
+        model: Its tau, quadrature, solver and memory budget carry over.
+        outputs: As for `estimate`.
+        schemes: Names such as "rt" or "ldg-h:1", or your own schemes. With a tolerance, the first decides the points.
+        refinements: How many refined meshes each run is repeated on.
+        checkpoints: A folder for the runs' checkpoints.
+        workers, progress, sampling: As for `estimate`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=4), quantity="conductivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> comparison = compare(model, {"energy": rtqmc.Energy()}, ["rt", "rt:1"], points=4)
+    >>> comparison["rt"].distances["energy"]["reference"]
+    'rt:1'
+    """
+    solution_map, options, named = solution_map_of(model), Sampling.from_options(sampling), as_outputs(outputs)
+    labels = _labels(solution_map, schemes)
+    if options.rule == "sparse-grid":
+        raise InputError("a sparse grid would give each scheme points of its own. Compare with another rule.")
+    whole_number("refinements", refinements, 0, MOST_REFINEMENTS)
+    solution_map.mesh.require_room_to_refine(refinements, "Use fewer refinements.")
+
+    with open_workers(workers) as pool:
+        runner = _Runner(options, pool, checkpoints, progress)
+        trials = {
+            label: _try_scheme(runner, ModelIntegrand(solution_map.with_scheme(scheme), named), refinements)
+            for label, scheme in zip(labels, schemes, strict=True)
+        }
+    first = trials[labels[0]].result
+    distances = distances_from_best({label: trial.candidate for label, trial in trials.items()}, named)
+    runs = {
+        label: SchemeRun(
+            trial.result,
+            trial.meshes[0]["unknowns"],
+            trial.meshes[0]["seconds_per_sample"],
+            trial.cell_defects,
+            {
+                name: _paired_difference(trial.result[name], first[name], trial.candidate.rounding[name])
+                for name in named
+            },
+            tuple(trial.meshes),
+            distances[label],
+        )
+        for label, trial in trials.items()
+    }
+    return Comparison(runs)
+
+
+def _labels(model: SolutionMap, schemes: Sequence[SchemeChoice]) -> list[str]:
+    """A name stays as it was typed, since it is the key of the scheme's run."""
+    if not isinstance(schemes, Sequence) or isinstance(schemes, str) or not schemes:
+        raise InputError(f'schemes is {schemes!r}. Give a list, such as ["rt", "ldg-h:1"].')
+    labels = [choose_scheme(model.mesh.cell_type, scheme).label for scheme in schemes]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"the scheme {repeated[0]} is named twice. Name each once.")
+    return [scheme if isinstance(scheme, str) else label for scheme, label in zip(schemes, labels, strict=True)]
+
+
+@dataclass
+class _Runner:
+    """The first run fixes the vector and the number of points for all later ones."""
+
+    options: Sampling
+    pool: Workers
+    checkpoints: StrPath | None
+    progress: bool
+    source: PointSource | None = None
+
+    def run(self, integrand: ModelIntegrand) -> tuple[Result, Outcome]:
+        model = integrand.model
+        name = f"checkpoint-{model.scheme.name}-{model.scheme.degree}-{model.mesh.cell_count}.npz"
+        checkpoint = None if self.checkpoints is None else Path(self.checkpoints) / name
+        label = f"{model.scheme.label} on {model.mesh.cell_count:,} cells" if self.progress else None
+        source = self.source or points_for(integrand, self.options)
+        tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
+        result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
+        self.source = source.fixed_at(result.points)
+        return result, outcome
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What is kept of one scheme's runs. `meshes` are the entries of `SchemeRun.meshes`."""
+
+    result: Result
+    cell_defects: Any
+    meshes: list[dict[str, Any]]
+    candidate: Candidate
+
+
+def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) -> _Trial:
+    """Run a scheme on the mesh and on its refinements."""
+    result, outcome = runner.run(integrand)
+    rounding, meshes = integrand.rounding(result), [_cost(integrand)]
+    defects = integrand.model.discretization.balance.cell_defects(outcome.statistics[FACET_FLUX].mean[:, None])[:, 0]
+    coarsest = finest = _replicates(integrand, outcome)
+    changes: dict[str, list[Change]] = {name: [] for name in integrand.outputs}
+    for _ in range(refinements):
+        step = LevelDifference(integrand)
+        integrand, coarser = step.fine, _on_fine_mesh(step, finest)
+        coarsest, finest = _on_fine_mesh(step, coarsest), _replicates(integrand, runner.run(integrand)[1])
+        meshes.append(_cost(integrand))
+        for name, steps in changes.items():
+            steps.append(Change.above(rounding[name], finest[name] - coarser[name]))
+    for name, steps in changes.items():
+        for mesh, entry in zip(meshes, _convergence(steps, integrand, name), strict=True):
+            mesh["outputs"][name] = entry
+    return _Trial(result, defects, meshes, Candidate.of(integrand, coarsest, finest, rounding))
+
+
+def _replicates(integrand: ModelIntegrand, outcome: Outcome) -> dict[str, Any]:
+    return {name: outcome.statistics[MEAN + name].replicates for name in integrand.outputs}
+
+
+def _on_fine_mesh(step: LevelDifference, replicates: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.array([step.on_fine_mesh(name, mean) for mean in means]) for name, means in replicates.items()}
+
+
+def _convergence(steps: Sequence[Change], integrand: ModelIntegrand, name: str) -> list[dict[str, Any]]:
+    """For each mesh: an output's change from the mesh before, its observed order, and its estimated error."""
+    scheme, is_field, sizes = integrand.model.scheme, name in integrand.fields, [step.size for step in steps]
+    tail = mesh_bias(sizes, scheme, is_field) if sizes else None
+    return [
+        {
+            "change": sizes[level - 1] if level else None,
+            "order": observed_order(steps[level - 2], steps[level - 1], scheme, is_field) if level > 1 else None,
+            "error": None if tail is None else sum(sizes[level:]) + tail,
+        }
+        for level in range(len(steps) + 1)
+    ]
+
+
+@one_thread()
+def _cost(integrand: ModelIntegrand) -> dict[str, Any]:
+    """A batch is timed here, on one thread, since a run's own time depends on its workers and checkpoint."""
+    model, seconds = integrand.model, []
+    y = fixed_samples(model.plan.batch, model.dimension, model.distribution)
+    for _ in range(3):
+        start = time.perf_counter()
+        integrand(y, 1)
+        seconds.append((time.perf_counter() - start) / len(y))
+    return {
+        "cells": model.mesh.cell_count,
+        "unknowns": model.strategy.unknowns,
+        "seconds_per_sample": min(seconds),
+        "outputs": {},
+    }
+
+
+def _paired_difference(estimate: Estimate, first: Estimate, rounding: float) -> dict[str, Any]:
+    change = Change.above(rounding, np.asarray(estimate.replicates) - np.asarray(first.replicates))
+    half_width = student_factor(len(change.gaps)) * change.error
+    return {"mean": change.mean.tolist(), "error": change.error, "half_width": half_width}

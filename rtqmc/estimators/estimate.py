@@ -1,0 +1,166 @@
+"""Means, variances and error bars of a model's outputs."""
+
+import dataclasses
+import time
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from rtqmc.base.errors import warn
+from rtqmc.base.text import StrPath
+from rtqmc.base.threads import one_thread
+from rtqmc.estimators.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
+from rtqmc.estimators.multilevel import Hierarchy, check_levels
+from rtqmc.fields.modes import warn_if_unresolved
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.field import FieldMeasure
+from rtqmc.outputs.functional import Outputs, as_outputs
+from rtqmc.outputs.output import Output
+from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
+from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
+from rtqmc.qmc.source import PointSource
+from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.result import Result
+from rtqmc.theory.scope import guaranteed_rate_for
+from rtqmc.theory.tailoring import tailor_for
+
+
+def estimate(
+    model: Model,
+    outputs: Outputs,
+    *,
+    levels: int | str = 1,
+    workers: Any = None,
+    checkpoint: StrPath | None = None,
+    progress: bool | str = False,
+    **sampling: Unpack[SamplingOptions],
+) -> Result:
+    """The mean, variance and 95% interval of each named output, over the coefficient's parameters.
+
+    Sampling: `points` a shift (1024; with a tolerance, the most to use), `shifts` (16), `seed` (0), `tolerance`
+    and `relative_tolerance` on the interval's half-width, `rule` ("lattice", "sobol", "monte-carlo" or
+    "sparse-grid"), `lattice` ("default", "cbc", "cbc-theory", a file or a `Lattice`) and `tent` (True).
+
+    `levels` > 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC; "auto" refines until
+    the bias fits the tolerance. `workers` is a number of processes (all cores), an `Executor`, a Dask client
+    or a scheduler's address. A `checkpoint` file lets a run resume or be extended. Neither changes a bit of
+    the result. `progress` shows a bar, and may be its label.
+    """
+    options = Sampling.from_options(sampling)
+    integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
+    execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label))
+    tolerances = tolerances_of(integrand.outputs, options)
+    levels = check_levels(levels, model.mesh, options, bool(tolerances))
+    return run_estimate(integrand, points_for(integrand, options), tolerances, levels, execution)[0]
+
+
+def label_of(progress: bool | str, default: str) -> str | None:
+    """The label of the progress bar, or None for no bar."""
+    return progress if isinstance(progress, str) else default if progress else None
+
+
+def points_for(integrand: ModelIntegrand, options: Sampling) -> PointSource:
+    """The points that `options` ask for, with a vector built for the model if they say so."""
+    model, has_tolerance = integrand.model, bool(tolerances_of(integrand.outputs, options))
+    return PointSource(options, model.dimension, has_tolerance, tailor_for(model, integrand.outputs, options))
+
+
+def run_estimate(
+    integrand: ModelIntegrand,
+    source: PointSource,
+    tolerances: Mapping[str, Tolerance],
+    levels: int | str,
+    execution: Execution,
+) -> tuple[Result, Outcome]:
+    """The result, and the statistics behind it."""
+    start, model, options = time.perf_counter(), integrand.model, source.sampling
+    study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
+    finest, hierarchy = integrand, None
+
+    if levels == 1:
+        _warn_if_unresolved(model)
+        watched = [MEAN + name for name in integrand.outputs]
+        outcome = sample(integrand, watched, tolerances, source, execution, study, integrand.fingerprints)
+    else:
+        with open_run(source, execution, study, integrand.fingerprints) as run:
+            hierarchy = Hierarchy(run, integrand, tolerances)
+            hierarchy.sample(levels)
+        outcome, finest = hierarchy.outcome(), hierarchy.finest
+        _warn_if_unresolved(finest.model)
+
+    with one_thread():
+        estimates = {}
+        for name, output in integrand.outputs.items():
+            tolerance, may_be_rare = tolerances.get(MEAN + name), output.is_users_own
+            if name in finest.fields:
+                value = _field_estimate(name, finest.fields[name], outcome, tolerance)
+            else:
+                value = to_estimate(outcome.statistics[MEAN + name], outcome, tolerance, may_be_rare)
+                warn_about_values(f"the output {name!r}", outcome, MEAN + name, may_be_rare)
+            additions = hierarchy.verdict(name) if hierarchy else {}
+            rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
+            estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
+    balance = hierarchy.balance() if hierarchy else model.discretization.balance
+    goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
+    result = Result(
+        estimates,
+        outcome.points,
+        outcome.shifts,
+        outcome.solves,
+        outcome.resumed_solves,
+        seconds=time.perf_counter() - start,
+        mass_defect=float(balance.cell_defects(outcome.statistics[FACET_FLUX].mean[:, None]).max()),
+        variance_share=None if model.problem.modes is None else model.problem.modes.variance_share,
+        study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals},
+        levels=hierarchy.levels() if hierarchy else (),
+        repairs=model.mesh.repairs,
+    )
+    if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
+        warn(
+            f"the tolerance was not reached for {', '.join(missed)} with {result.solves:,} solves. "
+            "Allow more points, or loosen the tolerance."
+        )
+    return result, outcome
+
+
+def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str, Tolerance]:
+    """The tolerance of each output that has one, by its key in the sums."""
+    return {
+        MEAN + name: tolerance
+        for name, output in outputs.items()
+        if (tolerance := options.tolerance_for(output.tolerance, output.relative_tolerance, output.is_users_own))
+    }
+
+
+def _warn_if_unresolved(model: SolutionMap) -> None:
+    if model.problem.modes is not None:
+        warn_if_unresolved(model.problem.modes, model.mesh)
+
+
+def _field_estimate(name: str, field: FieldMeasure, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+    statistics = outcome.statistics[MEAN + name]
+    variance = outcome.statistics[CENTRES + name].variance if field.has_variance else None
+    if field.has_variance and variance is None:
+        warn(f"the sparse grid cannot vouch for the variance of {name!r}, so it is left out. Use a lattice.")
+
+    whole = to_estimate(dataclasses.replace(statistics, replicates=None), outcome, tolerance, may_be_rare=False)
+    norm, interval, replicates = float(np.linalg.norm(whole.mean)), None, None
+    if whole.interval is not None:
+        reach = student_factor(outcome.shifts) * whole.error
+        interval = norm - reach, norm + reach
+    if statistics.replicates is not None:  # each shift's field along the mean field: their mean is the norm
+        replicates = np.einsum("rcn,cn->r", statistics.replicates, whole.mean / (norm or 1.0))
+    return FieldEstimate(
+        field.centre_values(whole.mean),
+        variance,
+        whole.error,
+        interval,
+        whole.history,
+        whole.converged,
+        replicates,
+        norm=norm,
+        cells=field.cells,
+    )

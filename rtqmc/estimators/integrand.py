@@ -1,0 +1,119 @@
+"""A model's outputs as an integrand for the driver."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import located
+from rtqmc.base.threads import one_thread
+from rtqmc.fields.coefficient import CustomCoefficient
+from rtqmc.model.batch import Batch, Means
+from rtqmc.model.solution import require_finite
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.field import Field, FieldMeasure
+from rtqmc.outputs.output import Measure, Output
+from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
+from rtqmc.qmc.integrand import Workload
+from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.results.result import Result
+from rtqmc.schemes.catalogue import is_built_in
+
+# These prefixes name the sums in checkpoints, so they are part of that format.
+MEAN, CENTRES, FACET_FLUX = "mean:", "centres:", "facet flux"
+_ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
+
+
+class ModelIntegrand:
+    """Gives `MEAN + name` for each output, `CENTRES + name` for fields with a variance, and the `FACET_FLUX`."""
+
+    @one_thread()
+    def __init__(
+        self, model: SolutionMap, outputs: Mapping[str, Output], cells: Mapping[str, Ints] | None = None
+    ) -> None:
+        """`cells` gives fields their cells, in place of those that their regions select."""
+        self.model, self.outputs, plan = model, outputs, model.plan
+        self.workload = Workload(model.dimension, model.distribution, plan.batch, plan.seconds, plan.memory)
+        self.measures: dict[str, Measure] = {}
+        for name, output in outputs.items():
+            with located(f"outputs.{name}"):
+                output.check(model.mesh)
+                if cells and name in cells and isinstance(output, Field):
+                    self.measures[name] = FieldMeasure(model.discretization, output, cells[name])
+                else:
+                    self.measures[name] = output.measure(model.discretization)
+        self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
+
+    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+        """The moments of every quantity."""
+        samples, means = self.evaluate(y, groups)
+        return moments_of(samples, means, groups)
+
+    def evaluate(self, y: Floats, groups: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """The quantities that have a variance, for each sample; and the others, as means over the groups."""
+        batch = self.model.solve(y)
+        with np.errstate(over="ignore", invalid="ignore"):
+            samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
+            samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}
+            averaged = Means(batch, groups)
+            means = {MEAN + name: field.coordinates(averaged) for name, field in self.fields.items()}
+            means[FACET_FLUX] = averaged.facet_flux
+            if not all(np.isfinite(values).all() for values in means.values()):
+                for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
+                    require_finite(values, "the solution")
+        return samples, means
+
+    def _measure(self, name: str, batch: Batch) -> Floats:
+        with located(f"outputs.{name}"):
+            values = self.measures[name](batch)
+        require_finite(values, f"the output {name!r}")
+        return values
+
+    @one_thread()
+    def rounding(self, result: Result) -> dict[str, float]:
+        """For each output, the size below which a change in its mean in `result` may be rounding alone."""
+        batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
+        sizes = {}
+        for name, output in self.outputs.items():
+            estimate = result[name]
+            deviation = 0.0 if name in self.fields or estimate.variance is None else np.sum(estimate.variance) ** 0.5
+            sizes[name] = _ROUNDING * float(max(output.magnitude(batch), np.linalg.norm(estimate.headline), deviation))
+        return sizes
+
+    def describe(self) -> dict[str, Any]:
+        """The model and its outputs in the words of a study file."""
+        return self.model.describe() | {"outputs": {name: o.describe() for name, o in self.outputs.items()}}
+
+    @one_thread()
+    def fingerprints(self) -> dict[str, list[float]]:
+        """A few numbers from everything that a Python function can stand behind."""
+        model, discretization = self.model, self.model.discretization
+        dofs, loads = discretization.trace.dofs, discretization.loads
+        y = fingerprint_parameters(model.dimension, model.distribution)
+        batches = [y[start : start + model.plan.batch] for start in range(0, len(y), model.plan.batch)]
+        values = {
+            "the coefficient": np.log(discretization.weight(y[:2])[0]).mean(axis=1),
+            "the source": discretization.balance.sources,
+            "the Dirichlet data": loads.dirichlet[dofs, 0].sum(axis=1),
+            "the lowest Dirichlet value": loads.datum,
+            "the Neumann data": loads.neumann[dofs, 0].sum(axis=1),
+        }
+        if isinstance(model.problem.coefficient, CustomCoefficient):
+            means = [np.log(discretization.weight(rows)[0]).mean(axis=(0, 1)) for rows in batches]
+            values["the coefficient's function"] = np.concatenate(means)
+        if not is_built_in(model.scheme):
+            values["the scheme's forms"] = model.solve(y[:2]).facet_flux
+        if functions := [name for name, output in self.outputs.items() if output.is_users_own]:
+            solved = ([self._measure(name, batch) for name in functions] for batch in map(model.solve, batches))
+            for name, parts in zip(functions, zip(*solved, strict=True), strict=True):
+                values[f"outputs.{name}"] = np.concatenate(parts, axis=-1)
+        return {name: fingerprint(array) for name, array in values.items()}
+
+
+def moments_of(samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int) -> dict[str, Moments]:
+    """What `evaluate` gives, as the driver takes it."""
+    with np.errstate(over="ignore", invalid="ignore"):  # the running sums report an overflow
+        moments = {key: Moments.of(values, groups, key.startswith(MEAN)) for key, values in samples.items()}
+    return moments | {key: Moments(np.moveaxis(values, -1, 0)) for key, values in means.items()}

@@ -1,0 +1,208 @@
+"""Multilevel QMC: the finest mesh's mean as the coarsest one's plus the mean differences between levels."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import spelled_as, whole_number
+from rtqmc.base.errors import InputError, warn
+from rtqmc.estimators.bias import mesh_bias
+from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
+from rtqmc.estimators.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
+from rtqmc.fem.balance import Balance
+from rtqmc.mesh import Mesh
+from rtqmc.qmc.integrate import Outcome
+from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
+from rtqmc.qmc.running_sums import Statistics
+from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
+from rtqmc.results.level import Level
+
+MOST_LEVELS = 12
+MOST_AUTOMATIC_CELLS = 1_000_000
+_FIRST_POINTS = 4
+_FIRST_AUTOMATIC_LEVELS = 3  # two corrections show how fast they fall
+
+
+def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: bool) -> int | str:
+    """`levels` as a number or "auto". Levels that cannot be run are refused before any work."""
+    is_automatic = spelled_as(levels, ["auto"]) is not None
+    if is_automatic:
+        if not has_tolerance:
+            raise InputError('levels = "auto" refines until the bias fits the tolerance. Give a tolerance.')
+        levels = _FIRST_AUTOMATIC_LEVELS
+    count = whole_number('levels (unless "auto")', levels, 1, MOST_LEVELS)
+    if count > 1:
+        if sampling.rule == "sparse-grid":
+            raise InputError("levels need error bars, which a sparse grid lacks. Use another rule, or one level.")
+        mesh.require_room_to_refine(count - 1, "Use fewer levels.")
+    return "auto" if is_automatic else count
+
+
+class Hierarchy:
+    """The levels of a run. Each decision rests on the sums and a fixed cost model, so a seed fixes them all."""
+
+    def __init__(self, run: Run, coarsest: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> None:
+        self.run, self.coarsest, self.tolerances = run, coarsest, tolerances
+        self.differences: list[LevelDifference] = []
+        self._factor, self._is_automatic = student_factor(run.source.sampling.shifts), False
+        run.add_level(coarsest)
+
+    @property
+    def finest(self) -> ModelIntegrand:
+        """The outputs on the finest mesh."""
+        return self.differences[-1].fine if self.differences else self.coarsest
+
+    def sample(self, levels: int | str) -> None:
+        """Double the points where that lowers the variance most per cost, until the tolerances or points end it."""
+        self._is_automatic = levels == "auto"
+        count = max(len(self.run.sums_by_level), _FIRST_AUTOMATIC_LEVELS) if self._is_automatic else int(levels)
+        while len(self.run.integrands) < count:
+            self._add_level()
+        while True:
+            for level in range(len(self.run.integrands)):
+                self.run.advance(
+                    level, min(_FIRST_POINTS if level else FEWEST_POINTS_TO_STOP, self.run.source.most_points)
+                )
+            while (best := self._best_level()) is not None:
+                self.run.advance(best, 2 * self.run.sums_by_level[best].points)
+            unmet = [key for key in self.tolerances if self._bias(key) > self._allowed(key)]
+            if not (self._is_automatic and unmet and self._try_another_level()):
+                return
+
+    def _add_level(self) -> None:
+        self.differences.append(LevelDifference(self.finest))
+        self.run.add_level(self.differences[-1])
+
+    def _try_another_level(self) -> bool:
+        mesh = self.finest.model.mesh
+        cause = f"it would pass {MOST_AUTOMATIC_CELLS:,} cells or {MOST_LEVELS} levels."
+        if mesh.cell_count * 2**mesh.dim <= MOST_AUTOMATIC_CELLS and len(self.run.integrands) < MOST_LEVELS:
+            try:
+                self._add_level()
+                return True
+            except InputError as error:
+                cause = str(error)
+        warn(f"the bias does not fit the tolerance, and no level can be added: {cause} Try a higher degree.")
+        return False
+
+    def _allowed(self, key: str) -> float:
+        """The bound on the half-width; with automatic levels it is halved, and the bias gets the other half."""
+        return self.tolerances[key].allowed(self._mean(key)) / (1 + self._is_automatic)
+
+    def _best_level(self) -> int | None:
+        sums_by_level = self.run.sums_by_level
+        has_room = sums_by_level[0].points < self.run.source.most_points
+        if has_room and any(is_unexplored(sums_by_level[0], *item) for item in self.tolerances.items()):
+            return 0
+        keys = list(self.tolerances) or [MEAN + name for name in self.coarsest.outputs]
+        variances = np.array([[history[-1][1] ** 2 for history in self._level_histories(key)] for key in keys])
+        costs = [t.points * f.workload.seconds for t, f in zip(sums_by_level, self.run.integrands, strict=True)]
+        is_full = np.array([sums.points >= self.run.source.most_points for sums in sums_by_level])
+        if self.tolerances:
+            goals = np.array([(self._allowed(key) / self._factor) ** 2 for key in keys])
+            is_open = (variances.sum(axis=1) > goals) & (variances[:, is_full].sum(axis=1) <= goals)
+            variances = variances[is_open]
+        variances = variances[variances.sum(axis=1) > 0]
+        gains = (variances / variances.sum(axis=1, keepdims=True)).sum(axis=0) / costs
+        if self.tolerances:
+            gains[is_full] = 0.0
+        best = int(np.argmax(gains))
+        return best if gains[best] > 0 and not is_full[best] else None
+
+    def _corrections(self, key: str) -> list[Floats]:
+        return [sums.moments[key].mean.mean(axis=0) for sums in self.run.sums_by_level]
+
+    def _mean(self, key: str) -> Floats:
+        name, (total, *corrections) = key.removeprefix(MEAN), self._corrections(key)
+        for difference, correction in zip(self.differences, corrections, strict=True):
+            total = difference.on_fine_mesh(name, total) + correction
+        return total
+
+    def _bias(self, key: str) -> float:
+        sizes = [float(np.linalg.norm(correction)) for correction in self._corrections(key)[1:]]
+        return mesh_bias(sizes, self.coarsest.model.scheme, key.removeprefix(MEAN) in self.coarsest.fields)
+
+    def _variance(self, key: str) -> Floats:
+        """The variance on the finest mesh, as a sum over the levels too. Noise can take that below zero."""
+        total: Any = self.run.sums_by_level[0].statistics(key).variance
+        for difference, sums in zip(self.differences, self.run.sums_by_level[1:], strict=True):
+            total = total - sums.statistics(COARSE + key).variance
+            if key.startswith(CENTRES):
+                total = difference.inherit(key.removeprefix(CENTRES), total)
+            total = total + sums.statistics(FINE + key).variance
+        return np.maximum(total, 0.0)
+
+    def _history(self, key: str) -> tuple[tuple[int, float], ...]:
+        """The error when every level had a half, a quarter, ... of its points."""
+        backwards = zip(*map(reversed, self._level_histories(key)), strict=False)
+        return tuple((steps[0][0], math.hypot(*(error for _, error in steps))) for steps in backwards)[::-1]
+
+    def _level_histories(self, key: str) -> list[tuple[tuple[int, float], ...]]:
+        """An output that jumps makes the differences jump by as much, whether or not a level has seen that yet."""
+        jumps = self.run.sums_by_level[0].jumps(key)
+        return [sums.history(key, jumps) for sums in self.run.sums_by_level]
+
+    def outcome(self) -> Outcome:
+        """The statistics on the finest mesh, with facet fluxes on the coarsest."""
+        sums_by_level, statistics = self.run.sums_by_level, {}
+        for key in sums_by_level[0].moments:
+            if key == FACET_FLUX:
+                base, *corrections = self._corrections(key)
+                total = corrections.pop()
+                for difference in reversed(self.differences[:-1]):
+                    total = corrections.pop() + difference.restriction @ total
+                statistics[key] = Statistics(base + total, None, None, ())
+            elif key.startswith(CENTRES):
+                variance = self._variance(key)
+                statistics[key] = Statistics(np.empty(0), None, variance, ())
+            elif key.removeprefix(MEAN) in self.coarsest.fields:
+                history = self._history(key)
+                statistics[key] = Statistics(self._mean(key), np.square(history[-1][1]), None, history)
+            else:
+                parts: list[Any] = [sums.statistics(key, sums_by_level[0].jumps(key)) for sums in sums_by_level]
+                statistics[key] = Statistics(
+                    self._mean(key),
+                    np.sum([part.squared_errors for part in parts], axis=0),
+                    self._variance(key),
+                    self._history(key),
+                    np.sum([part.replicates for part in parts], axis=0),
+                    parts[0].distinct,
+                )
+        return Outcome(
+            statistics, sums_by_level[0].points, sums_by_level[0].shifts, self.run.solves, self.run.resumed_solves
+        )
+
+    def verdict(self, name: str) -> dict[str, Any]:
+        """An output's bias; and with automatic levels, whether bias and interval together fit its tolerance."""
+        key = MEAN + name
+        verdict: dict[str, Any] = {"bias": self._bias(key)}
+        if self._is_automatic and key in self.tolerances:
+            reach = verdict["bias"] + self._factor * self._history(key)[-1][1]
+            is_explored = not is_unexplored(self.run.sums_by_level[0], key, self.tolerances[key])
+            verdict["converged"] = is_explored and reach <= 2 * self._allowed(key)
+        return verdict
+
+    def balance(self) -> Balance:
+        """The coarsest cells' balance, with the finest mesh's integrals of the source."""
+        sources: Any = self.finest.model.discretization.balance.sources
+        for difference in reversed(self.differences):
+            sources = np.bincount(difference.cell_parents, sources)
+        return Balance(self.coarsest.model.mesh, sources)
+
+    def levels(self) -> tuple[Level, ...]:
+        """What each level gave, and took."""
+        levels = []
+        for integrand, sums in zip(
+            [self.coarsest, *(d.fine for d in self.differences)], self.run.sums_by_level, strict=True
+        ):
+            outputs = {}
+            for name in integrand.outputs:
+                part = sums.statistics(MEAN + name, self.run.sums_by_level[0].jumps(MEAN + name))
+                correction = np.linalg.norm(part.mean) if name in integrand.fields else part.mean
+                variance = None if part.variance is None else part.variance.tolist()
+                outputs[name] = {"correction": correction.tolist(), "variance": variance, "error": part.error}
+            levels.append(Level(integrand.model.mesh.cell_count, sums.points, sums.seconds, outputs))
+        return tuple(levels)

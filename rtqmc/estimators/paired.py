@@ -1,0 +1,129 @@
+"""The errors from the mesh and from truncating the modes, by runs whose two sides share each y."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.estimators.bias import mesh_bias, remainder
+from rtqmc.estimators.difference import LevelDifference
+from rtqmc.estimators.integrand import MEAN
+from rtqmc.estimators.truncation import TruncationSteps
+from rtqmc.fields.modes import ListedModes
+from rtqmc.parallel.workers import Workers
+from rtqmc.qmc.integrand import Integrand
+from rtqmc.qmc.lattice import default_lattice
+from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.running_sums import RunningSums, Statistics
+from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
+from rtqmc.qmc.source import PointSource
+
+_FEWEST_POINTS, _MOST_POINTS = 4, 256
+_ACCURACY = 0.3  # a run's half-width over its mean
+_ACCURACY_BEFORE_CANCELLING = 0.15
+_FASTEST_TRUNCATION_FALL = 256.0
+_FALL_OF_SECOND_ORDER = 4.0
+
+
+@dataclass(frozen=True)
+class PairedRuns:
+    """`steps` lead from the model's mesh through its refinements. Each method takes a `negligible` size by output."""
+
+    steps: Sequence[LevelDifference]
+    options: Sampling
+    workers: Workers
+    progress: bool
+
+    def mesh_errors(self, negligible: Mapping[str, float]) -> dict[str, float]:
+        """Each output's distance from its limit under refinement."""
+        goals = {MEAN + name: Tolerance(size, _ACCURACY) for name, size in negligible.items()}
+        sums_by_level = [self._run(step, goals, f"refinement {level}") for level, step in enumerate(self.steps, 1)]
+        coarsest, errors = self.steps[0].coarse, {}
+        for name in negligible:
+            corrections = [sums.statistics(MEAN + name).mean for sums in sums_by_level]
+            sizes = [float(np.linalg.norm(correction)) for correction in corrections]
+            total = _telescoped(name, corrections, self.steps[1:])
+            errors[name] = float(np.linalg.norm(total)) + mesh_bias(
+                sizes, coarsest.model.scheme, name in coarsest.fields
+            )
+        return errors
+
+    def truncation_errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
+        """What the modes that are left out would add to each output, on a mesh that resolves them; and notes."""
+        problem = self.steps[0].coarse.model.problem
+        if isinstance(getattr(problem.coefficient, "modes", None), ListedModes):
+            return dict.fromkeys(negligible, 0.0), [
+                "The listed modes are the whole coefficient, so nothing is truncated."
+            ]
+        count, modes = problem.coefficient.dimension, problem.modes
+        counts, scale = [count // 4, count // 2, count] if count >= 4 else [count // 2, count], None
+        if modes is not None and modes.eigenvalues is not None and modes.missed is not None:
+            # Fine modes move a mean in proportion to their variance, so one step is enough to scale from.
+            in_last_half = float(modes.eigenvalues[count // 2 :].sum())
+            counts, scale = counts[-2:], modes.missed / in_last_half if in_last_half else 0.0
+
+        errors, notes = {}, []
+        for name, changes in self._truncation_steps(counts, negligible).items():
+            sizes, doubts = zip(*changes, strict=True)
+            errors[name] = remainder(sizes, _FASTEST_TRUNCATION_FALL) if scale is None else scale * sizes[-1]
+            bound = (1.0 if scale is None else scale) * (sizes[-1] + doubts[-1])
+            if sizes[-1] < doubts[-1] and bound > 2 * negligible[name]:
+                notes.append(f"The truncation error of {name} cannot be told from zero; it is below about {bound:.1e}.")
+        return errors, notes
+
+    def _truncation_steps(
+        self, counts: Sequence[int], negligible: Mapping[str, float]
+    ) -> dict[str, list[tuple[float, float]]]:
+        """For each output and step of modes, the size of its effect in the limit of refinement, and the doubt of that.
+
+        A coarse mesh gives fine modes an effect that they do not have, so the step is taken on every level.
+        """
+        coarsest = self.steps[0].coarse
+        keys, neutral = (
+            [MEAN + name for name in negligible],
+            getattr(coarsest.model.problem.coefficient, "neutral", 0.0),
+        )
+        levels: list[Integrand] = [coarsest, *self.steps]
+        first, *later = (TruncationSteps(level, keys, counts, neutral) for level in levels)
+        floors = {key: size for name, size in negligible.items() for key in first.keys_of(MEAN + name)}
+        goals = {key: Tolerance(size, _ACCURACY_BEFORE_CANCELLING) for key, size in floors.items()}
+        sums_by_level = [self._run(first, goals, "truncation")]
+        goals = {
+            key: Tolerance(goal.allowed(sums_by_level[0].statistics(key).mean), _ACCURACY)
+            for key, goal in goals.items()
+        }
+        sums_by_level += [
+            self._run(cuts, goals, f"truncation, refinement {level}") for level, cuts in enumerate(later, 1)
+        ]
+        return {
+            name: [
+                self._limit(name, [sums.statistics(key) for sums in sums_by_level])
+                for key in first.keys_of(MEAN + name)
+            ]
+            for name in negligible
+        }
+
+    def _limit(self, name: str, levels: Sequence[Statistics]) -> tuple[float, float]:
+        """Richardson's extrapolation. The modes are smooth, so the mesh error in their effect is of second order."""
+        tail = levels[-1].mean / (_FALL_OF_SECOND_ORDER - 1)
+        limit = _telescoped(name, [level.mean for level in levels], self.steps) + tail
+        noise = student_factor(Sampling.shifts) * np.linalg.norm([level.error for level in levels])
+        return float(np.linalg.norm(limit)), float(noise + np.linalg.norm(tail))
+
+    def _run(self, integrand: Integrand, goals: Mapping[str, Tolerance], label: str) -> RunningSums:
+        """Only the size of a mean difference is wanted, so the points double just until that is known."""
+        dimension = integrand.workload.dimension
+        rule = "lattice" if dimension <= default_lattice().dimension else "sobol"
+        points = min(max(self.options.points or _MOST_POINTS, 16), _MOST_POINTS)
+        source = PointSource(Sampling(rule, points=points, seed=self.options.seed), dimension, True, None)
+        with open_run(source, Execution(self.workers, None, label if self.progress else None), {}, dict) as run:
+            return run.single_level(integrand, goals, _FEWEST_POINTS)
+
+
+def _telescoped(name: str, terms: Sequence[Floats], steps: Sequence[LevelDifference]) -> Floats:
+    """The sum of an output's `terms` on the finest mesh. Each of `steps` leads from one term's mesh to the next's."""
+    total = terms[0]
+    for step, term in zip(steps, terms[1:], strict=True):
+        total = step.on_fine_mesh(name, total) + term
+    return total

@@ -1,0 +1,1 @@
+"""Finite element machinery on scikit-fem: quadrature, bases, spaces and traces. It knows no scheme."""

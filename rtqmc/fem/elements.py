@@ -1,0 +1,61 @@
+"""scikit-fem's elements by kind of cell, and the one that it lacks."""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.element import ElementHdiv
+from skfem.refdom import RefLine
+
+_LAGRANGE = {
+    "interval": (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
+    "triangle": (skfem.ElementTriP0, skfem.ElementTriP1, skfem.ElementTriP2),
+    "quadrilateral": (skfem.ElementQuad0, skfem.ElementQuad1, skfem.ElementQuad2),
+    "tetrahedron": (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
+    "hexahedron": (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
+}
+CELLS = tuple(_LAGRANGE)
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+
+
+def lagrange(cell_type: str, degree: int) -> Any:
+    """The continuous element of degree 0, 1 or 2: P_k on a simplex, and Q_k on a quadrilateral or hexahedron."""
+    return _LAGRANGE[cell_type][degree]()
+
+
+def broken(cell_type: str, degree: int) -> Any:
+    """The same functions as `lagrange`, with no continuity between cells."""
+    element = lagrange(cell_type, degree)
+    return skfem.ElementDG(element) if degree else element
+
+
+def broken_vector(cell_type: str, degree: int) -> Any:
+    """Vector fields whose components are each in `broken`."""
+    return skfem.ElementVector(broken(cell_type, degree))
+
+
+def function_count(element: Any) -> int:
+    """The number of an element's basis functions on one cell."""
+    cell = element.refdom
+    on_boundary = cell.nnodes * element.nodal_dofs + cell.nedges * element.edge_dofs + cell.nfacets * element.facet_dofs
+    return int(on_boundary + element.interior_dofs)
+
+
+class ElementLineRT1(ElementHdiv):
+    """The lowest-order Raviart-Thomas element on an interval."""
+
+    nodal_dofs = 1
+    maxdeg = 1
+    dofnames = ("u^n",)
+    doflocs = np.array([[0.0], [1.0]])
+    refdom = RefLine
+
+    def orient(self, mapping: Any, i: int, tind: Any = None) -> Any:
+        """+1 in the first cell of the end point i, else -1."""
+        mesh = mapping.mesh
+        signs = np.where(mesh.f2t[0, mesh.t2f[i]] == np.arange(mesh.t.shape[1]), 1, -1)
+        return signs if tind is None else signs[tind]
+
+    def lbasis(self, X: Any, i: int) -> tuple[Any, Any]:
+        """Unit outflow through the end point i."""
+        return X - (1 - i), np.ones_like(X[0])

@@ -1,0 +1,144 @@
+"""One sample's linear systems, for analysts to look at."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import skfem
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.discrete.blocks import Blocks
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.whole_system import WholeSystem
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.superlu import SparseLU
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """`matrix @ x = rhs` in the rows that are `free`. The other entries of x are those of `known`."""
+
+    matrix: Sparse
+    rhs: Floats
+    free: Ints
+    known: Floats
+
+    def reduced(self) -> tuple[Sparse, Floats]:
+        """The matrix and right-hand side for the free unknowns alone."""
+        return self.matrix[self.free][:, self.free], (self.rhs - self.matrix @ self.known)[self.free]
+
+    def solve(self) -> Floats:
+        """All of x, by SuperLU."""
+        matrix, rhs = self.reduced()
+        x = self.known.copy()
+        x[self.free] = SparseLU(matrix).solve(rhs) if len(self.free) else 0.0
+        return x
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assembly:
+    """What `Model.assemble` gives: a scheme's weak forms for one sample, as SciPy arrays.
+
+    Attributes:
+        blocks: The sparse matrices "A", "B", "C", "S", "T" and "G" of `A q − Bᵀu + C m = 0`, `B q + S u − T m = f`
+            and `Cᵀq + Tᵀu − G m = h`, and the vectors "f" and "h". A primal scheme has just `A u = f − h`.
+        whole: All those equations as one symmetric `LinearSystem`, with the second one negated.
+        slices: Where the "trace", "u" and the "flux" lie among its unknowns.
+        condensed: The positive definite Schur complement for the trace. For a primal scheme it is `whole`.
+        bases: The scikit-fem bases of "u" and the "flux", whose numbering the unknowns have.
+        trace_dofs: The numbers of each cell's trace functions, side by side in the order of `t2f`: shape (cells, n).
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1), "rt")
+    >>> assembly = model.assemble([0.5, -1.0, 0.2])
+    >>> assembly.blocks["B"].shape
+    (498, 775)
+    >>> u = assembly.whole.solve()[assembly.slices["u"]]
+    >>> bool(np.allclose(u, model.solve([0.5, -1.0, 0.2]).u))
+    True
+    """
+
+    blocks: Mapping[str, Any]
+    whole: LinearSystem
+    slices: Mapping[str, slice]
+    condensed: LinearSystem
+    bases: Mapping[str, Any]
+    trace_dofs: Ints
+
+    def __repr__(self) -> str:
+        return f"<Assembly: {len(self.whole.free):,} unknowns, {len(self.condensed.free):,} once condensed>"
+
+
+def assemble(discretization: Discretization, y: Floats) -> Assembly:
+    """The systems for one y (s,)."""
+    system, loads = WholeSystem(discretization), discretization.loads
+    weighted = system.weighted_form(discretization.weights_for(y[None])[0][:, :, 0])
+    matrix = system.matrix(weighted)
+    rhs, known = (vector[:, 0] for vector in system.vectors(loads))
+    datum = np.zeros(system.size)
+    datum[system.m] = loads.datum[:, None]
+    known[: len(discretization.fixed)] += discretization.fixed * datum[: len(discretization.fixed)]
+    whole = LinearSystem(matrix, rhs, system.free, known)
+    source, neumann = system.gathered(system.u, loads.source)[:, 0], loads.neumann[:, 0]
+    if system.blocks is None:
+        return _primal_assembly(discretization, whole, source, neumann)
+
+    m, u, q = (slice(int(dofs.min()), int(dofs.max()) + 1) for dofs in (system.m, system.u, system.q))
+    blocks = {"A": matrix[q, q], "B": -matrix[u, q], "C": matrix[q, m], "S": -matrix[u, u], "T": matrix[u, m]}
+    blocks |= {"G": -matrix[m, m], "f": source[u], "h": neumann}
+    flux = discretization.flux.element if system.is_mixed else _cut(discretization.flux.element)
+    bases = {
+        "u": public_basis(discretization, _cut(discretization.head.element)),
+        "flux": public_basis(discretization, flux),
+    }
+    condensed = _schur_complement(discretization, system.blocks, weighted, loads, known[m])
+    slices = {"trace": m, "u": u, "flux": q}
+    return Assembly(
+        FrozenMapping(blocks), whole, FrozenMapping(slices), condensed, FrozenMapping(bases), system.m.copy()
+    )
+
+
+def _primal_assembly(discretization: Discretization, whole: LinearSystem, source: Floats, neumann: Floats) -> Assembly:
+    dofs, everything = discretization.trace.dofs, slice(0, len(source))
+    numbering = skfem.assembly.Dofs(discretization.mesh.fem, discretization.head.element)
+    numbering.element_dofs, numbering.N = dofs.T, len(source)  # parts that touch in a vertex do not share it
+    return Assembly(
+        FrozenMapping({"A": whole.matrix, "f": source, "h": neumann}),
+        whole,
+        FrozenMapping({"trace": everything, "u": everything}),
+        whole,
+        FrozenMapping({"u": public_basis(discretization, discretization.head.element, numbering)}),
+        dofs.copy(),
+    )
+
+
+def _schur_complement(
+    discretization: Discretization, blocks: Blocks, weighted: Floats, loads: Loads, known: Floats
+) -> LinearSystem:
+    """Static condensation by its definition, with a dense solve on each cell."""
+    local = np.block([[weighted, -blocks.B.mT], [-blocks.B, -blocks.S]])
+    coupling = np.concatenate([blocks.C, blocks.T], axis=1)
+    load = np.concatenate([np.zeros((*blocks.C.shape[:2], 1)), -loads.source], axis=1)
+    solved = np.linalg.solve(local, np.concatenate([coupling, load], axis=2))
+    matrices, vectors = coupling.mT @ solved[:, :, :-1] + blocks.G, coupling.mT @ solved[:, :, -1:]
+    dofs, count = discretization.trace.dofs, discretization.trace.count
+    matrix = sparse_map(dofs[:, :, None], dofs[:, None], matrices, (count, count))
+    rhs = np.bincount(dofs.ravel(), vectors.ravel(), count) - loads.neumann[:, 0]
+    return LinearSystem(matrix, rhs, np.flatnonzero(~discretization.fixed), known)
+
+
+def public_basis(discretization: Discretization, element: Any, dofs: Any = None) -> Any:
+    """An ordinary scikit-fem basis in the mesh's own coordinates, with the model's quadrature."""
+    cells = discretization.cells
+    return skfem.CellBasis(
+        discretization.mesh.to_skfem(), element, quadrature=(cells.X, cells.reference_weights), dofs=dofs
+    )
+
+
+def _cut(element: Any) -> Any:
+    """The element with no continuity between cells."""
+    return skfem.ElementDG(element) if element.nodal_dofs or element.edge_dofs or element.facet_dofs else element

@@ -1,0 +1,127 @@
+"""The solutions of a batch of samples. Each part is computed when it is first asked for."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.dense import cellwise
+from rtqmc.solvers.strategy import State, Strategy
+
+FIELDS = ("u", "gradient", "flux")
+
+
+class Recovered(ABC):
+    """All that is affine in a strategy's state and the secondary vector field: of samples, or of their means."""
+
+    def __init__(self, discretization: Discretization, strategy: Strategy, state: State, loads: Loads) -> None:
+        self.discretization, self.strategy, self.state, self.loads = discretization, strategy, state, loads
+        self._values: dict[str, Floats] = {}
+
+    @abstractmethod
+    def _secondary(self) -> Floats:
+        """The vector field that is `−weight × primary`, at the quadrature points."""
+
+    @cached_property
+    def primary(self) -> Floats:
+        """The coefficients of the primary vector field."""
+        return self.strategy.primary(self.state, self.loads)
+
+    @cached_property
+    def head(self) -> Floats:
+        """The coefficients of u."""
+        return self._above_datum(self.strategy.head(self.state, self.loads, self._darcy_moments))
+
+    @cached_property
+    def trace(self) -> Floats:
+        """The coefficients (cells, n, B) of the trace on each cell's sides."""
+        return self._above_datum(self.strategy.trace(self.state, self.loads, self._darcy_moments))
+
+    def _above_datum(self, heads: Floats) -> Floats:
+        if self.loads.datum.any():
+            heads += self.loads.datum[:, None, None]
+        return heads
+
+    def _darcy_moments(self) -> Floats:
+        return -self.discretization.flux.moments(self.values("gradient"))
+
+    def values(self, of: str) -> Floats:
+        """One of `FIELDS` at the quadrature points, shape (cells, components, Q, B)."""
+        if of not in self._values:
+            if of == "u":
+                self._values[of] = self.discretization.head.values(self.head)
+            elif of == self.discretization.primary:
+                self._values[of] = self.discretization.primary_space.values(self.primary)
+            else:
+                self._values[of] = self._secondary()
+        return self._values[of]
+
+    def coefficients(self, of: str) -> Floats:
+        """The field's coefficients (cells, n, B) in its space, after projection if it does not lie there."""
+        if of == "u":
+            return self.head
+        if of == self.discretization.primary == "flux":
+            return self.primary
+        return self.discretization.flux.project(self.values(of))
+
+    @cached_property
+    def facet_flux(self) -> Floats:
+        """The flux through each facet, out of its first cell, shape (facets, B)."""
+        sides = self.strategy.side_flux(self.state, self.loads)
+        if sides is None:
+            sides = cellwise(self.discretization.outflows, self.coefficients("flux"))
+        return self.discretization.balance.facet_flux(sides)
+
+    @cached_property
+    def facet_trace(self) -> Floats:
+        """The mean of the trace over each facet, shape (facets, B)."""
+        return self.discretization.balance.facet_means(cellwise(self.discretization.side_means, self.trace))
+
+
+class Batch(Recovered):
+    """The solutions for y (B, s), whose weight is (cells, Q, B)."""
+
+    def __init__(
+        self, discretization: Discretization, strategy: Strategy, state: State, loads: Loads, y: Floats, weight: Floats
+    ) -> None:
+        super().__init__(discretization, strategy, state, loads)
+        self.y, self.weight = y, weight
+
+    def root_mean_square(self, of: str) -> float:
+        """The size of one of `FIELDS`, over the domain and the samples."""
+        weights, values = self.discretization.cells.weights, self.values(of)
+        return float(np.sqrt(np.einsum("cq,ckqb,ckqb->", weights, values, values) / weights.sum() / len(self.y)))
+
+    def _secondary(self) -> Floats:
+        primary, force = self.values(self.discretization.primary), self.loads.force
+        if force is not None and self.discretization.is_primal:
+            return -(primary + force) * self.weight[:, None]
+        values = primary * self.weight[:, None]
+        np.negative(values, out=values)
+        return values if force is None else values - force
+
+
+class Means(Recovered):
+    """The means over `groups` equal runs of a batch's samples. Averaging first leaves little to recover."""
+
+    def __init__(self, batch: Batch, groups: int) -> None:
+        self.batch, self.groups = batch, groups
+        state = tuple(group_means(part, groups) for part in batch.state)
+        super().__init__(batch.discretization, batch.strategy, state, batch.loads)
+
+    def _secondary(self) -> Floats:
+        batch, space = self.batch, self.discretization.primary_space
+        if self.groups > 1:
+            return group_means(batch.values("flux" if self.discretization.is_primal else "gradient"), self.groups)
+        # One product sums over the samples, without forming any sample's values at the points.
+        products = batch.weight @ batch.primary.mT
+        return np.einsum("ckqn,cqn->ckq", space.table, products)[..., None] / -len(batch.y)
+
+
+def group_means(values: Floats, groups: int) -> Floats:
+    """The means over `groups` equal runs of the last axis."""
+    size = values.shape[-1] // groups
+    return (values.reshape(-1, size) @ np.full(size, 1 / size)).reshape(*values.shape[:-1], groups)

@@ -1,0 +1,135 @@
+"""A discretized problem, as users see it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.errors import InputError
+from rtqmc.mesh import Mesh
+from rtqmc.model.assembly import Assembly, assemble
+from rtqmc.model.settings import Settings
+from rtqmc.model.solution import Solution
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.problem import Problem
+from rtqmc.schemes import Scheme
+from rtqmc.schemes.catalogue import SchemeChoice
+
+
+def discretize(
+    problem: Problem,
+    scheme: SchemeChoice = "rt",
+    degree: int | None = None,
+    *,
+    tau: float | str | None = None,
+    quadrature: int | None = None,
+    solver: str = "auto",
+    memory_gb: float | None = None,
+) -> "Model":
+    """Put `problem` on a scheme's spaces, and prepare to solve it for many y.
+
+    Args:
+        problem: The mesh, the coefficient and the data.
+        scheme: A name, which may carry its degree, such as "rt", "ldg-h:1" or "conforming"; or your own
+            subclass of `HybridizedScheme` or `PrimalScheme`.
+        degree: By default the scheme's lowest.
+        tau: The stabilization, for the schemes that have one: a number, or "auto" to scale it with the conductivity
+            and the domain. By default 1 where that suits the problem, and else "auto".
+        quadrature: The least polynomial degree to integrate exactly.
+        solver: "auto", "cholesky", "cg", or the plain "superlu".
+        memory_gb: Each worker's memory budget, which caps the batch size.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=10), quantity="conductivity")
+    >>> discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1), "ldg-h:1")
+    <Model ldg-h:1: 498 cells, 1,438 unknowns, 10 parameters>
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem is a {type(problem).__name__}. Give a Problem(mesh, coefficient).")
+    settings = Settings(tau, quadrature, solver, memory_gb)
+    return Model(SolutionMap(problem, settings.scheme_for(problem, scheme, degree), settings))
+
+
+class Model:
+    """What `discretize` makes: all work that does not depend on y, done once. `estimate` samples it."""
+
+    def __init__(self, solution_map: SolutionMap) -> None:
+        self._map = solution_map
+
+    @property
+    def problem(self) -> Problem:
+        """The problem."""
+        return self._map.problem
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme, with its `name`, `degree`, `tau` and `quadrature`."""
+        return self._map.scheme
+
+    @property
+    def mesh(self) -> Mesh:
+        """The problem's mesh."""
+        return self._map.mesh
+
+    @property
+    def dimension(self) -> int:
+        """s, the number of parameters."""
+        return self._map.dimension
+
+    @property
+    def distribution(self) -> str:
+        """Of each parameter: "uniform" on [−½, ½], or standard "normal"."""
+        return self._map.distribution
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the global system that is solved for each sample."""
+        return int(self._map.strategy.unknowns)
+
+    @property
+    def batch_size(self) -> int:
+        """How many samples the memory budget allows at once."""
+        return self._map.plan.batch
+
+    @property
+    def solver(self) -> str:
+        """The solver in use: "cholesky", "cg" or "superlu"."""
+        return self._map.plan.solver
+
+    def solve(self, y: ArrayLike | None = None) -> Solution:
+        """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
+
+        A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
+        """
+        parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
+        return Solution(self._map.solve(np.atleast_2d(parameters)), is_single=parameters.ndim == 1)
+
+    def assemble(self, y: ArrayLike | None = None) -> Assembly:
+        """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`."""
+        parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
+        if parameters.ndim != 1:
+            raise InputError(f"y has shape {parameters.shape}. Assemble one sample at a time.")
+        return assemble(self._map.discretization, parameters)
+
+    def on(self, mesh: Mesh) -> "Model":
+        """The same problem and scheme on another mesh of the domain."""
+        return Model(self._map.on(mesh))
+
+    def with_scheme(self, scheme: SchemeChoice) -> "Model":
+        """The same problem and settings with another scheme, such as "ldg-h:1"."""
+        return Model(self._map.with_scheme(scheme))
+
+    def describe(self) -> dict[str, Any]:
+        """The model in the words of a study file."""
+        return self._map.describe()
+
+    def __repr__(self) -> str:
+        sizes = f"{self.mesh.cell_count:,} cells, {self.unknowns:,} unknowns, {self.dimension} parameters"
+        return f"<Model {self.scheme.label}: {sizes}>"
+
+
+def solution_map_of(model: object) -> SolutionMap:
+    """What a `Model` wraps. This is the one way in for the rest of the package."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model is a {type(model).__name__}. Make one with discretize(problem).")
+    return model._map  # noqa: SLF001

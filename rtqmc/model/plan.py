@@ -1,0 +1,172 @@
+"""How a model is solved: the strategy, the linear solver and the batch size.
+
+All are chosen from a fixed model of memory and time, never by the clock, so that a seed fixes the bits of a result.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
+from rtqmc.discrete.blocks import WeightedForm
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.elements import function_count
+from rtqmc.fem.quadrature import rule
+from rtqmc.model.settings import Settings
+from rtqmc.problem import Problem
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.schemes import PrimalScheme, Scheme
+from rtqmc.schemes.catalogue import is_built_in
+from rtqmc.solvers import stream
+from rtqmc.solvers.condensation import Condensation
+from rtqmc.solvers.linear import BatchedCholesky, ConjugateGradients
+from rtqmc.solvers.plain import PlainStrategy
+from rtqmc.solvers.primal import PrimalStrategy
+from rtqmc.solvers.strategy import Solver
+from rtqmc.solvers.system import GlobalSystem
+
+_DEFAULT_CELLS, _DEFAULT_GB = (20_000, 200_000), (0.95, 3.6)  # in 3D, always the larger
+_SMALLEST_DEFAULT_BATCH = 8
+_INTERPRETER_BYTES = 150e6
+# A larger batch saves NumPy calls and loses cache. The best size is 128 at this many bytes a sample, and falls
+# with their square root.
+_BYTES_FOR_128 = 5e6
+_SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
+_TRIAL_SAMPLES = 4
+_CONTRAST_MARGIN = 10  # a run's samples reach further than the few that are tried
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The `solver` ("cholesky", "cg" or "superlu"), samples a batch, and modelled seconds a sample and peak bytes."""
+
+    solver: str
+    batch: int
+    seconds: float
+    memory: float
+
+
+def table_bytes(problem: Problem, scheme: Scheme) -> float:
+    """The memory of all that is tabulated once; refused at once if this machine lacks it."""
+    mesh = problem.mesh
+    points = len(rule(mesh.fem.refdom, scheme.quadrature)[1])
+    functions = function_count(scheme.flux_element())
+    if isinstance(scheme, PrimalScheme):
+        functions = max(functions, function_count(scheme.head_element()))
+    per_point = problem.coefficient.dimension + 4 * mesh.dim * functions + functions**2 / 2
+    needed = _INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
+    what = f"{scheme.label} with {problem.coefficient.dimension:,} modes on {mesh.cell_count:,} cells"
+    require_memory(what, needed, "Use fewer cells or modes, or a lower degree or quadrature.")
+    return needed
+
+
+class Planner:
+    """Chooses the `strategy` at once, and on request the `plan` and the solvers that follow from it."""
+
+    def __init__(self, discretization: Discretization, settings: Settings) -> None:
+        self.discretization, self.settings = discretization, settings
+        contrast, self._spread = _trial_contrasts(discretization)
+        self._has_closed_form = WeightedForm(discretization).is_standard()
+        self.strategy: Any
+        if settings.solver == "superlu" or not self._has_closed_form:
+            self.strategy = PlainStrategy(discretization)
+            return
+        is_mild = settings.solver != "cg" and _CONTRAST_MARGIN * contrast < stream.MOST_CONTRAST
+        numbering = stream.stream_numbering(discretization) if is_mild and is_built_in(discretization.scheme) else None
+        self.strategy = self.general_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
+
+    @cached_property
+    def general_strategy(self) -> Condensation | PrimalStrategy:
+        """The fast strategy that serves any mesh, contrast and loads."""
+        if not self._has_closed_form:
+            raise InputError(
+                f"this needs the standard weighted form, which the scheme {self.discretization.scheme.name} replaces. "
+                "Use another scheme for it."
+            )
+        return (PrimalStrategy if self.discretization.is_primal else Condensation)(self.discretization)
+
+    @property
+    def prefers_one_by_one(self) -> bool:
+        """Whether SuperLU solves a lone sample sooner than the symbolic factorization could be made."""
+        is_free_to_choose = self.settings.solver == "auto" and not isinstance(self.strategy, PlainStrategy)
+        return is_free_to_choose and self.discretization.mesh.dim < 3 and self.strategy.unknowns > 0
+
+    def plan(self) -> Plan:
+        """The plan for the strategy. It makes the symbolic factorization."""
+        discretization = self.discretization
+        tables = table_bytes(discretization.problem, discretization.scheme)
+        if isinstance(self.strategy, PlainStrategy):
+            return Plan("superlu", 4, 4e-6 * self.strategy.unknowns, tables + 4e3 * self.strategy.unknowns)
+        choice = "cholesky" if isinstance(self.strategy, stream.StreamFunction) else self.settings.solver
+        solver, nanoseconds, fixed, per_sample = _costs(discretization, self.strategy.system, choice, self._spread)
+        fixed += tables
+        batch = self._batch_size(fixed, per_sample)
+        require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
+        return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample)
+
+    def solver(self, strategy: Any, plan: Plan) -> Solver:
+        """A complete solver for batches."""
+        if isinstance(strategy, PlainStrategy):
+            return Solver(strategy, None)
+        if plan.solver != "cg":
+            return Solver(strategy, BatchedCholesky(strategy.system, plan.batch))
+        at_zero = self.discretization.weight(np.zeros((1, self.discretization.problem.coefficient.dimension)))[0]
+        return Solver(strategy, ConjugateGradients(strategy.system, strategy.system.product, at_zero))
+
+    def _batch_size(self, fixed: float, per_sample: float) -> int:
+        memory_gb = self.settings.memory_gb
+        affordable = (1e9 * memory_gb - fixed) / per_sample if memory_gb else self._fit_by_default(fixed, per_sample)
+        if memory_gb and affordable < 1:
+            raise InputError(
+                f"the memory budget is {memory_gb:g} GB, and one sample at a time needs "
+                f"{(fixed + per_sample) / 1e9:.2f} GB. Raise the budget, or use fewer cells or modes."
+            )
+        useful = min(_LARGEST_BATCH, max(_SMALLEST_USEFUL_BATCH, 128 * math.sqrt(_BYTES_FOR_128 / per_sample)))
+        return 2 ** int(math.log2(max(1, min(useful, affordable))))
+
+    def _fit_by_default(self, fixed: float, per_sample: float) -> float:
+        """The samples that fit the default budget. Tiny batches are slow, so a costly model may take more."""
+        mesh = self.discretization.mesh
+        gigabytes = _DEFAULT_GB[1] if mesh.dim == 3 else float(np.interp(mesh.cell_count, _DEFAULT_CELLS, _DEFAULT_GB))
+        at_most = (affordable_budget(1e9 * _DEFAULT_GB[1]) - fixed) / per_sample
+        if at_most < 1:
+            at_most = (machine_memory() / 2 - fixed) / per_sample
+        return max((affordable_budget(1e9 * gigabytes) - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
+
+
+def _trial_contrasts(discretization: Discretization) -> tuple[float, float]:
+    """Over a few fixed samples: the weight's contrast, and its typical contrast against the weight at y = 0."""
+    coefficient = discretization.problem.coefficient
+    y = fixed_samples(_TRIAL_SAMPLES + 1, coefficient.dimension, coefficient.distribution)
+    y[0] = 0.0
+    try:
+        weight, contrast = discretization.weights_for(y)
+    except SampleError:
+        return math.inf, math.inf  # the run will name a sample of its own
+    ratios = weight[:, :, 1:] / weight[:, :, :1]
+    return contrast, float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1))))
+
+
+def _costs(
+    discretization: Discretization, system: GlobalSystem, choice: str, spread: float
+) -> tuple[str, float, float, float]:
+    """The solver for a `choice` that may be "auto"; its nanoseconds a sample; and its bytes, fixed and a sample."""
+    cells, points = discretization.cells.weights.shape
+    _, rows, functions = system.coupling.shape
+    analysis, local, dim = system.analysis, system.local, discretization.mesh.dim
+    modes = discretization.problem.coefficient.dimension
+    cell_cost = cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions)
+    cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
+    index_bytes = 12.0 * analysis.update_entries
+
+    iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13
+    iteration_cost = 0.8 * analysis.entries + 30 * analysis.unknowns + cells * (local.numbers + 2 * rows * functions)
+    if choice == "cg" or (choice == "auto" and iterations * iteration_cost < analysis.cost):
+        cost = cell_cost + min(iterations, 1e3) * iteration_cost
+        return "cg", cost, index_bytes + 20.0 * analysis.entries, cell_bytes + 80.0 * analysis.unknowns
+    factor_bytes = 9.0 * analysis.entries + 24.0 * analysis.largest_front**2
+    return "cholesky", cell_cost + analysis.cost, index_bytes, cell_bytes + factor_bytes

@@ -1,0 +1,25 @@
+"""Solutions at points other than the quadrature points."""
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.integration import flat
+from rtqmc.linalg.dense import cellwise
+from rtqmc.mesh import reference_coordinates
+from rtqmc.model.batch import Batch
+
+
+class Probe:
+    """One field at the points x (dim, n, Q), which lie in `cells` (n,)."""
+
+    def __init__(self, discretization: Discretization, of: str, cells: Ints, x: Floats) -> None:
+        self.of, self.cells = of, cells
+        space = discretization.head if of == "u" else discretization.primary_space
+        self.table = space.table_at(reference_coordinates(discretization.mesh, cells, x), cells)
+        is_secondary = of not in ("u", discretization.primary)
+        self.weight = discretization.problem.tabulate(cells, x, discretization.weight_is) if is_secondary else None
+
+    def __call__(self, batch: Batch) -> Floats:
+        """The values, shape (n, components, Q, B)."""
+        coefficients = (batch.head if self.of == "u" else batch.primary)[self.cells]
+        values = cellwise(flat(self.table), coefficients).reshape(*self.table.shape[:3], -1)
+        return values if self.weight is None else -values * self.weight(batch.y)[0][:, None]

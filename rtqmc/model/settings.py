@@ -1,0 +1,34 @@
+"""The keywords of `discretize`, which carry over to other meshes and schemes."""
+
+from dataclasses import dataclass
+
+from rtqmc.base.checks import number_above, one_of
+from rtqmc.discrete.stabilization import check_tau, default_tau
+from rtqmc.problem import Problem
+from rtqmc.schemes import HybridizedScheme, Scheme
+from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
+
+SOLVERS = ("auto", "cholesky", "cg", "superlu")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `discretize`."""
+
+    tau: float | str | None = None
+    quadrature: int | None = None
+    solver: str = "auto"
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tau", check_tau(self.tau))
+        object.__setattr__(self, "solver", one_of("solver", self.solver, SOLVERS))
+        if self.memory_gb is not None:
+            number_above("memory_gb", self.memory_gb)
+
+    def scheme_for(self, problem: Problem, choice: SchemeChoice, degree: int | None = None) -> Scheme:
+        """The scheme with these settings, and with its τ decided."""
+        scheme = choose_scheme(problem.mesh.cell_type, choice, degree, self.quadrature)
+        if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
+            scheme.tau = self.tau or default_tau(problem, scheme)
+        return scheme

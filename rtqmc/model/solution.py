@@ -1,0 +1,141 @@
+"""A solution, or a batch of them, as users see it: sample axis first."""
+
+from typing import Any
+
+import numpy as np
+import skfem
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import one_of
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.mesh import Mesh
+from rtqmc.model.assembly import public_basis
+from rtqmc.model.batch import FIELDS, Batch
+
+
+class Solution:
+    """What `Model.solve` gives. Shapes are for one y; for a batch, each array has a first axis of samples."""
+
+    def __init__(self, batch: Batch, is_single: bool = False) -> None:
+        self._batch, self._is_single, self._discretization = batch, is_single, batch.discretization
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self._discretization.mesh
+
+    @property
+    def y(self) -> Floats:
+        """The parameters, shape (s,)."""
+        return self._public(self._batch.y.T)
+
+    @property
+    def u(self) -> Floats:
+        """The mean of u over each cell, shape (cells,)."""
+        return self._cell_means("u")
+
+    @property
+    def gradient(self) -> Floats:
+        """The mean of ∇u = −a q over each cell, shape (cells, dim)."""
+        return self._cell_means("gradient")
+
+    @property
+    def flux(self) -> Floats:
+        """The mean of q over each cell, shape (cells, dim)."""
+        return self._cell_means("flux")
+
+    @property
+    def resistivity(self) -> Floats:
+        """The coefficient a at the quadrature points, shape (cells, Q)."""
+        return self._public(self._discretization.resistivity_of(self._batch.weight))
+
+    @property
+    def facet_flux(self) -> Floats:
+        """∫ q̂·n over each of `mesh.fem.facets`, out of the cell `mesh.fem.f2t[0]`, shape (facets,)."""
+        return self._public(self._batch.facet_flux)
+
+    @property
+    def facet_trace(self) -> Floats:
+        """The mean over each of `mesh.fem.facets` of the trace m, the scheme's head there, shape (facets,)."""
+        return self._public(self._batch.facet_trace)
+
+    @property
+    def cell_sources(self) -> Floats:
+        """∫ f over each cell, shape (cells,), for all samples alike."""
+        return self._discretization.balance.sources.copy()
+
+    @property
+    def cell_defects(self) -> Floats:
+        """|net outflow − ∫ f| of each cell over the largest Σ|facet flux| + |∫ f| of any, shape (cells,)."""
+        return self._public(self._discretization.balance.cell_defects(self._batch.facet_flux))
+
+    @property
+    def mass_defect(self) -> Any:
+        """The largest of the `cell_defects`: a number."""
+        return self._public(self._discretization.balance.cell_defects(self._batch.facet_flux).max(axis=0))
+
+    @property
+    def quadrature_points(self) -> Floats:
+        """Shape (dim, cells, Q), for all samples alike."""
+        return self._discretization.cells.points()
+
+    @property
+    def quadrature_weights(self) -> Floats:
+        """Shape (cells, Q), for all samples alike."""
+        return self._discretization.cells.weights.copy()
+
+    def values(self, of: str) -> Floats:
+        """At the quadrature points: "u" with shape (cells, Q), "gradient" or "flux" with (dim, cells, Q)."""
+        of = one_of("field", of, FIELDS)
+        values = self._batch.values(of)
+        return self._public(values[:, 0] if of == "u" else values.swapaxes(0, 1))
+
+    def to_skfem(self, of: str) -> tuple[Any, Floats]:
+        """A scikit-fem basis in the mesh's own coordinates, and the coefficients of a field in it.
+
+        The gradient, and the flux of a primal scheme, are projected onto the scheme's broken flux space.
+        """
+        of = one_of("field", of, FIELDS)
+        element = self._discretization.space_of(of).element
+        if of == "gradient" and isinstance(element, skfem.element.ElementHdiv):
+            element = skfem.ElementDG(element)
+        basis = public_basis(self._discretization, element)
+        vector = np.zeros((basis.N, len(self._batch.y)))
+        vector[basis.element_dofs.T] = self._batch.coefficients(of)
+        return basis, self._public(vector)
+
+    def __repr__(self) -> str:
+        samples = "" if self._is_single else f", {len(self._batch.y)} samples"
+        return f"<Solution of {self._discretization.scheme.label} on {self.mesh.cell_count:,} cells{samples}>"
+
+    def _cell_means(self, of: str) -> Floats:
+        weights = self._discretization.cells.weights
+        means = np.einsum("ckqb,cq->ckb", self._batch.values(of), weights / weights.sum(axis=1, keepdims=True))
+        return self._public(means[:, 0] if of == "u" else means)
+
+    def _public(self, values: Floats) -> Any:
+        require_finite(values, "the solution")
+        view = np.moveaxis(values, -1, 0)
+        view.flags.writeable = False
+        if self._is_single:
+            return view[0] if view.ndim > 1 else float(view[0])
+        return view
+
+
+def batch_of(solution: object) -> Batch:
+    """What a `Solution` wraps. This is the one way in for the rest of the package."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"an output takes a Solution, not a {type(solution).__name__}. Pass model.solve(y).")
+    return solution._batch  # noqa: SLF001
+
+
+def shaped_like(solution: Solution, values: Floats) -> Any:
+    """`values` with the sample axis last, as `solution` shows its own: with it first, or without it for one y."""
+    return solution._public(values)  # noqa: SLF001
+
+
+def require_finite(values: Floats, what: str) -> None:
+    """Name the first sample, along the last axis, that holds a NaN or an infinity."""
+    if not (finite := np.isfinite(values)).all():
+        sample = int(np.argmin(finite.reshape(-1, values.shape[-1]).all(axis=0)))
+        raise SampleError(f"{what} is not finite. Check the sizes of the data and the coefficient.", sample)

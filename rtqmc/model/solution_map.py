@@ -1,0 +1,104 @@
+"""The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError
+from rtqmc.base.threads import one_thread
+from rtqmc.discrete.checks import check_discretization
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.mesh import Mesh
+from rtqmc.model.batch import Batch
+from rtqmc.model.plan import Plan, Planner, table_bytes
+from rtqmc.model.settings import Settings
+from rtqmc.problem import Problem
+from rtqmc.schemes import Scheme
+from rtqmc.schemes.catalogue import SchemeChoice
+from rtqmc.solvers import stream
+from rtqmc.solvers.linear import OneByOne
+from rtqmc.solvers.strategy import Solver
+
+
+class SolutionMap:
+    """A discretization and its solvers. The `plan` needs a symbolic factorization, so it waits until it is needed."""
+
+    @one_thread()
+    def __init__(self, problem: Problem, scheme: Scheme, settings: Settings) -> None:
+        self.problem, self.scheme, self.settings, self.mesh = problem, scheme, settings, problem.mesh
+        self.dimension, self.distribution = problem.coefficient.dimension, problem.coefficient.distribution
+        table_bytes(problem, scheme)  # refuses work that cannot fit
+        self.discretization = Discretization(problem, scheme)
+        check_discretization(self.discretization)
+        self.planner = Planner(self.discretization, settings)
+        self.strategy = self.planner.strategy
+
+    @cached_property
+    def plan(self) -> Plan:
+        """How batches are solved."""
+        return self.planner.plan()
+
+    @cached_property
+    def batch_solver(self) -> Solver:
+        """The solver that the plan describes."""
+        return self.planner.solver(self.strategy, self.plan)
+
+    @cached_property
+    def general_solver(self) -> Solver:
+        """A solver that takes any loads and any contrast. It is the `batch_solver` if that can."""
+        general = self.planner.general_strategy
+        return self.batch_solver if general is self.strategy else self.planner.solver(general, self.plan)
+
+    @cached_property
+    def _lone_solver(self) -> Solver:
+        if not self.planner.prefers_one_by_one:
+            return self.batch_solver
+        return Solver(self.strategy, OneByOne(self.strategy.system))
+
+    @one_thread()
+    def solve(self, y: Floats) -> Batch:
+        """The solutions for y (B, s), which is not checked."""
+        weight, contrast = self.discretization.weights_for(y)
+        solver = self._lone_solver if len(y) == 1 else self.batch_solver
+        if isinstance(self.strategy, stream.StreamFunction) and contrast > stream.MOST_CONTRAST:
+            solver.linear.release()
+            solver = self.general_solver
+        loads = self.discretization.loads
+        with np.errstate(all="ignore"):
+            state = solver.strategy.solve(solver.factor(weight, contrast), loads)
+        return Batch(self.discretization, solver.strategy, state, loads, y, weight)
+
+    def checked(self, y: ArrayLike) -> Floats:
+        """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""
+        try:
+            parameters = np.array(y, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("y is not an array of real numbers. Give one number for each mode.") from None
+        if parameters.ndim not in (1, 2) or parameters.shape[-1] != self.dimension or not parameters.size:
+            raise InputError(
+                f"y has shape {parameters.shape}, and the coefficient has {self.dimension} parameters. "
+                f"Give that many values, or an array of shape (samples, {self.dimension})."
+            )
+        is_uniform = self.distribution == "uniform"
+        if not (allowed := np.abs(parameters) <= 0.5 if is_uniform else np.isfinite(parameters)).all():
+            wanted = "values from -0.5 to 0.5" if is_uniform else "finite values"
+            raise InputError(f"y holds {parameters[~allowed][0]}. Give {wanted}.")
+        return parameters
+
+    def on(self, mesh: Mesh) -> "SolutionMap":
+        """The same problem and scheme on another mesh of the domain."""
+        problem = self.problem.on(mesh)
+        settings = replace(self.settings, tau=self.scheme.tau or self.settings.tau)  # levels must agree on τ
+        return SolutionMap(problem, settings.scheme_for(problem, self.scheme), settings)
+
+    def with_scheme(self, choice: SchemeChoice) -> "SolutionMap":
+        """The same problem and settings with another scheme."""
+        return SolutionMap(self.problem, self.settings.scheme_for(self.problem, choice), self.settings)
+
+    def describe(self) -> dict[str, Any]:
+        """The model in the words of a study file."""
+        return self.problem.describe() | {"scheme": self.scheme.describe()}

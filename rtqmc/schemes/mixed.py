@@ -1,0 +1,96 @@
+"""The Raviart-Thomas and Brezzi-Douglas-Marini schemes.
+
+The mixed method seeks q in H(div), with q·n = h on the Neumann facets:
+
+    (a q, r) − (u, ∇·r) = −⟨g, r·n⟩_Dirichlet
+    (∇·q, v)            = (f, v)
+
+Its hybridized twin is `hybridized` with no stabilization: q is broken, and m enforces its normal continuity. Both give
+the same q and u (Arnold and Brezzi, 1985), so the fast solvers use the twin for either.
+
+    rt      q in RT_k     u in P_k        m in P_k
+    bdm     q in BDM_k    u in P_(k−1)    m in P_k
+"""
+
+from typing import Any
+
+import skfem
+
+from rtqmc.base.errors import warn
+from rtqmc.fem.elements import CELLS, ElementLineRT1, broken
+from rtqmc.mesh import Mesh
+from rtqmc.schemes.hybridized import HybridizedScheme
+
+# scikit-fem counts Raviart-Thomas degrees from 1.
+_RAVIART_THOMAS = {
+    "interval": [ElementLineRT1],
+    "triangle": [skfem.ElementTriRT1, skfem.ElementTriRT2],
+    "quadrilateral": [skfem.ElementQuadRT1],
+    "tetrahedron": [skfem.ElementTetRT1],
+    "hexahedron": [skfem.ElementHexRT1],
+}
+
+
+class RaviartThomas(HybridizedScheme):
+    """The mixed Raviart-Thomas method."""
+
+    name = "rt"
+    degrees = dict.fromkeys(CELLS, (0,)) | {"triangle": (0, 1)}
+    synonyms = ("mixed", "raviart-thomas")
+    is_mixed = True
+
+    def flux_element(self) -> Any:
+        return _RAVIART_THOMAS[self.cell_type][self.degree]()
+
+    def head_element(self) -> Any:
+        return broken(self.cell_type, self.degree)
+
+    @property
+    def highest_degree(self) -> int:
+        return self.degree + 1
+
+    @property
+    def has_stream_function(self) -> bool:
+        return self.is_mixed and self.degree == 0 and self.cell_type == "triangle"
+
+    def check(self, mesh: Mesh) -> None:
+        if self.cell_type == "hexahedron" and not mesh.is_affine:
+            warn(
+                "some hexahedra are not parallelepipeds. Raviart-Thomas fluxes on them cannot represent a uniform "
+                "flow, and need not converge unless refinement straightens the cells. Use ldg-h:1 or tetrahedra."
+            )
+
+
+class HybridizedRaviartThomas(RaviartThomas):
+    """The paper's RT-H."""
+
+    name = "rt-h"
+    is_mixed = False
+
+
+class BrezziDouglasMarini(HybridizedScheme):
+    """The mixed Brezzi-Douglas-Marini method."""
+
+    name = "bdm"
+    degrees = {"triangle": (1,)}
+    is_mixed = True
+
+    def flux_element(self) -> Any:
+        return skfem.ElementTriBDM1()
+
+    def head_element(self) -> Any:
+        return broken(self.cell_type, self.degree - 1)
+
+    @property
+    def highest_degree(self) -> int:
+        return self.degree
+
+
+class HybridizedBrezziDouglasMarini(BrezziDouglasMarini):
+    """The paper's BDM-H."""
+
+    name = "bdm-h"
+    is_mixed = False
+
+
+SCHEMES = (RaviartThomas, HybridizedRaviartThomas, BrezziDouglasMarini, HybridizedBrezziDouglasMarini)

@@ -1,0 +1,51 @@
+"""The equation of the schemes that solve for the head alone.
+
+Find u, with the projection of g on the Dirichlet facets, such that for all v that are zero there
+
+    (∇u / a, ∇v) = (f, v) − ⟨h, v⟩
+
+where h is the Neumann data. The flux is q = −∇u / a at each point.
+"""
+
+from typing import Any
+
+from skfem import BilinearForm
+from skfem.helpers import dot, grad
+
+from rtqmc.fem.elements import SIMPLICES, broken_vector, function_count
+from rtqmc.fem.trace import TraceElement
+from rtqmc.schemes.scheme import Scheme
+
+
+@BilinearForm
+def stiffness(u: Any, v: Any, w: Any) -> Any:
+    """A: (∇u / a, ∇v)"""
+    return dot(grad(u), grad(v)) / w.a
+
+
+class PrimalScheme(Scheme):
+    """A scheme for u alone. A subclass gives `head_element`, whose unknowns must be values at points.
+
+    Any form may be replaced. With a `stiffness` that differs from (∇u / a, ∇v), every sample goes to SuperLU.
+    """
+
+    stiffness = stiffness
+
+    def flux_element(self) -> Any:
+        """The broken space that holds ∇u, onto which q is projected where it is reported as a field."""
+        return broken_vector(self.cell_type, self.degree - (self.cell_type in SIMPLICES))
+
+    def trace_element(self) -> TraceElement:
+        """Cells share the unknowns of u itself."""
+        return TraceElement(self.head_element(), is_continuous=True)
+
+    @property
+    def is_conservative(self) -> bool:
+        """With one unknown on each facet and no others, each equation is the mass balance of one facet."""
+        element = self.head_element()
+        return element.facet_dofs == 1 and function_count(element) == element.refdom.nfacets
+
+    @property
+    def flux_order(self) -> int:
+        """k."""
+        return self.degree

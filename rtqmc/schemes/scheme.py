@@ -1,0 +1,101 @@
+"""What every scheme says of itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from skfem import LinearForm
+
+from rtqmc.fem.elements import SIMPLICES
+from rtqmc.fem.trace import TraceElement
+from rtqmc.mesh import Mesh
+
+
+@LinearForm
+def load(v: Any, w: Any) -> Any:
+    """(f, v)"""
+    return w.f * v
+
+
+class Scheme(ABC):
+    """A choice of spaces and weak forms for `a q + ∇u = 0`, `∇·q = f`. Subclass one of its two families.
+
+    A subclass states its `name`, its `degrees` by kind of cell with the default first, and its elements. `discretize`
+    works on a copy, in which it has set `degree`, `cell_type`, `quadrature` and `tau`.
+    """
+
+    name: ClassVar[str]
+    degrees: ClassVar[Mapping[str, tuple[int, ...]]]
+    aliases: ClassVar[Mapping[str, int]] = {}  # other names for it, each for one degree
+    synonyms: ClassVar[tuple[str, ...]] = ()  # names that are not accepted, but get this scheme suggested
+
+    load = load
+
+    degree: int
+    cell_type: str
+    quadrature: int  # the polynomial degree that is integrated exactly on a cell
+    tau: float | str = 0.0  # a number or "auto"; 0 where there is no stabilization
+
+    def __init__(self, degree: int | None = None) -> None:
+        self.requested_degree = degree
+
+    @abstractmethod
+    def head_element(self) -> Any:
+        """The scikit-fem element of u."""
+
+    @abstractmethod
+    def flux_element(self) -> Any:
+        """The scikit-fem element of q."""
+
+    @abstractmethod
+    def trace_element(self) -> TraceElement:
+        """The element of the unknowns that cells share."""
+
+    @property
+    @abstractmethod
+    def is_conservative(self) -> bool:
+        """Whether every cell's numerical fluxes balance its source and match its neighbours'."""
+
+    @property
+    @abstractmethod
+    def flux_order(self) -> int:
+        """The order in h of the flux, at best. It limits what is extrapolated from refinements."""
+
+    @property
+    def head_order(self) -> int:
+        """The same for the head."""
+        return self.degree + 1
+
+    @property
+    def is_stabilized(self) -> bool:
+        """Whether its forms use τ."""
+        return False
+
+    @property
+    def highest_degree(self) -> int:
+        """Of the polynomials in its spaces; for Q_k, in each variable. The least quadrature is twice this."""
+        if self.cell_type not in SIMPLICES:
+            return self.degree
+        return int(max(self.head_element().maxdeg, self.flux_element().maxdeg))
+
+    def check(self, mesh: Mesh) -> None:  # noqa: B027
+        """Warn or refuse, if the scheme is known to fail on this mesh."""
+
+    @property
+    def label(self) -> str:
+        """The name, with the degree unless it is the default: `rt`, `ldg-h:1`."""
+        return self.name if self.degree == self.degrees[self.cell_type][0] else f"{self.name}:{self.degree}"
+
+    def describe(self) -> dict[str, Any]:
+        """The scheme as a study file gives it."""
+        keys = {"name": self.name, "degree": self.degree, "quadrature": self.quadrature}
+        return keys | ({"tau": self.tau} if self.tau else {})
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return f"<Scheme {self.label if hasattr(self, 'cell_type') else type(self).__name__}>"

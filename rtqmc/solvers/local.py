@@ -1,0 +1,172 @@
+"""Local solvers: the inverse W of the matrix that holds a cell's own unknowns, for a batch of samples.
+
+The cell adds `Eᵀ W E` to the global matrix, where E couples it to its neighbours and does not depend on the sample.
+W is a closed form of the scheme's weighted form: each local solver tabulates what it can once, so that a batch of
+weights (cells, Q, B) costs one matrix product.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.linalg.dense import cellwise, invert
+from rtqmc.linalg.sparse import add_product, scatter, sparse_map
+
+_BLOCK_ROWS = 512
+_BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
+
+
+class LocalInverse(Protocol):
+    """W for a batch of samples."""
+
+    def apply(self, vectors: Floats) -> None:
+        """Multiply `vectors` (cells, size, B) by W in place."""
+
+
+Assembler = Callable[[Any, Floats], None]
+"""Takes a local solver's own kind of `LocalInverse`, and the storage (entries, B) to fill."""
+
+
+class LocalSolver(Protocol):
+    """What is known of W before the sample is."""
+
+    size: int  # of W
+    numbers: int  # that it holds for each cell and sample
+    cost: float  # modelled nanoseconds for each cell and sample
+
+    def at(self, weight: Floats) -> LocalInverse:
+        """W for a batch."""
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """A function that sums `couplingᵀ W coupling` (cells, n, n) into the rows `targets` of a storage of `size`."""
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """A diagonal W: `factors` (cells, k, B), repeated for each component of a vector field."""
+
+    factors: Floats
+
+    def apply(self, vectors: Floats) -> None:
+        """Multiply in place."""
+        points = self.factors.shape[1]
+        for start in range(0, vectors.shape[1], points):
+            vectors[:, start : start + points] *= self.factors
+
+
+class MeanWeight:
+    """For unknowns that are constant on the cell: W is the mean of the weight, or if it `inverts`, one over that.
+
+    `averaging` (cells, 1, Q) takes the mean. `numbers` counts it, and the local load if that comes from the weight.
+    """
+
+    def __init__(self, size: int, averaging: Floats, inverts: bool, numbers: int = 1) -> None:
+        self.size, self.averaging, self.inverts = size, averaging, inverts
+        self.numbers, self.cost = numbers, 20.0 * size
+
+    def at(self, weight: Floats) -> LocalInverse:
+        """W for a batch."""
+        mean = cellwise(self.averaging, weight)
+        return Diagonal(np.reciprocal(mean, out=mean) if self.inverts else mean)
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """The global matrix is one sparse product with the cells' numbers."""
+        cells = np.arange(len(coupling))[:, None, None]
+        assembly = sparse_map(targets, cells, coupling.transpose(0, 2, 1) @ coupling, (size, len(cells)))
+        step = max(_BLOCK_ROWS, size // 256)
+        parts = [(slice(start, start + step), assembly[start : start + step]) for start in range(0, size, step)]
+
+        def assemble(inverse: Diagonal, storage: Floats) -> None:
+            factors = np.ascontiguousarray(inverse.factors[:, 0])
+            for rows, part in parts:  # each part is still in the cache from being cleared
+                storage[rows].fill(0.0)
+                add_product(part, factors, storage[rows])
+
+        return assemble
+
+
+class PointWeights:
+    """For a vector field given at the quadrature points, component by component: W is the weight there."""
+
+    def __init__(self, dim: int, points: int, functions: int) -> None:
+        self.dim, self.size, self.numbers = dim, dim * points, functions**2 // 2
+        self.cost = 8.0 * self.size + (3 + 0.1 * points) * self.numbers
+
+    def at(self, weight: Floats) -> LocalInverse:
+        """W for a batch."""
+        return Diagonal(weight)
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """Cell matrices are linear in the weight, and that map is tabulated."""
+        rows, columns = np.triu_indices(coupling.shape[2])
+        parts = coupling.reshape(len(coupling), self.dim, -1, coupling.shape[2])
+        table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
+        assembly = scatter(targets[:, rows, columns], size)
+
+        def assemble(inverse: Diagonal, storage: Floats) -> None:
+            storage.fill(0.0)
+            add_product(assembly, cellwise(table, inverse.factors).reshape(-1, storage.shape[1]), storage)
+
+        return assemble
+
+
+@dataclass(frozen=True)
+class Dense:
+    """W as dense matrices (size, size, cells, B), for one block of cells after another."""
+
+    blocks: list[tuple[slice, Floats]]
+
+    def apply(self, vectors: Floats) -> None:
+        """Multiply in place."""
+        for cells, inverse in self.blocks:
+            part = vectors[cells].transpose(1, 0, 2)
+            part[...] = np.einsum("ijcb,jcb->icb", inverse, np.ascontiguousarray(part))
+
+
+class MassInverse:
+    """The general case: W inverts the weighted mass matrix of `functions` (cells, dim, Q, size), plus `fixed`."""
+
+    def __init__(self, functions: Floats, weights: Floats, fixed: Floats | None) -> None:
+        self.size = size = functions.shape[3]
+        self.numbers, self.cost = size * (size + 1), 0.5 * size**3 + 8.0 * size**2
+        rows, columns = np.triu_indices(size)
+        self.row_starts = np.searchsorted(rows, np.arange(size + 1))
+        self.table = np.zeros((len(functions), len(rows), weights.shape[1]))
+        for component in functions.transpose(1, 0, 3, 2):
+            self.table += component[:, rows] * component[:, columns] * weights[:, None]
+        self.fixed = None if fixed is None else np.ascontiguousarray(fixed[:, rows, columns].T[:, :, None])
+
+    def at(self, weight: Floats) -> LocalInverse:
+        """W for a batch."""
+        size, samples, blocks = self.size, weight.shape[2], []
+        step = max(_BLOCK_NUMBERS // size**2 // samples, 256 // samples, 1)
+        for start in range(0, len(weight), step):
+            cells = slice(start, start + step)
+            packed = cellwise(self.table[cells], weight[cells]).transpose(1, 0, 2)
+            upper = np.zeros((size, size, *packed.shape[1:]))
+            for row, (first, last) in enumerate(zip(self.row_starts, self.row_starts[1:], strict=False)):
+                if self.fixed is None:
+                    upper[row, row:] = packed[first:last]
+                else:
+                    np.add(packed[first:last], self.fixed[first:last, cells], out=upper[row, row:])
+            blocks.append((cells, invert(upper.reshape(size, size, -1)).reshape(upper.shape)))
+        return Dense(blocks)
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """Two products with the coupling, one block of cells at a time."""
+        transposed = np.ascontiguousarray(coupling.transpose(0, 2, 1))
+        assemblies: dict[tuple[int, int], object] = {}
+
+        def assemble(inverses: Dense, storage: Floats) -> None:
+            storage.fill(0.0)
+            for cells, inverse in inverses.blocks:
+                if (key := (cells.start, cells.stop)) not in assemblies:
+                    assemblies[key] = scatter(targets[cells], size)
+                half = transposed[cells, None] @ inverse.transpose(2, 0, 1, 3)
+                matrices = transposed[cells] @ half.reshape(*half.shape[:2], -1)
+                add_product(assemblies[key], matrices.reshape(-1, storage.shape[1]), storage)
+
+        return assemble

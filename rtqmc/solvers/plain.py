@@ -1,0 +1,97 @@
+"""The plain strategy: each sample's whole system is assembled from the weak forms and given to SuperLU.
+
+It is the check on the fast strategies, and serves any scheme whose weighted form they have no closed form of.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+from rtqmc.discrete.blocks import side_stabilization
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.whole_system import WholeSystem
+from rtqmc.linalg.cholesky import NOT_DEFINITE, TOO_STIFF
+from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.superlu import SparseLU
+from rtqmc.solvers.strategy import DarcyMoments, State
+
+_SETTLED, _STALLED = 1e-15, 1e-8  # a step of u, over u: if the steps still shrink, and if they do not
+_MOST_SOLVES = 40
+
+
+class PlainStrategy:
+    """The state is all unknowns, the primary field's coefficients, and the weighted form applied to those."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self.discretization, self.whole = discretization, WholeSystem(discretization)
+        self.unknowns = len(self.whole.free)
+
+    def factor(self, linear: None, weight: Floats, contrast: float, keep: bool) -> Floats:
+        """Nothing is done in advance, so that only one sample's factors are held at a time."""
+        return weight
+
+    def solve(self, factors: Floats, loads: Loads) -> State:
+        """One sample after another."""
+        samples = factors.shape[2]
+        rhs, known = (np.broadcast_to(part, (self.whole.size, samples)) for part in self.whole.vectors(loads))
+        states = [self._solve_one(factors[:, :, k], rhs[:, k], known[:, k], k) for k in range(samples)]
+        return tuple(np.stack(parts, axis=-1) for parts in zip(*states, strict=True))
+
+    def _solve_one(self, weight: Floats, rhs: Floats, known: Floats, sample: int) -> State:
+        """The blocks may differ by many orders of magnitude, so the solve is refined until it settles."""
+        whole = self.whole
+        blocks = whole.weighted_form(weight)
+        try:
+            factors = SparseLU(whole.matrix(blocks)[whole.free][:, whole.free])
+        except np.linalg.LinAlgError:
+            raise SampleError(NOT_DEFINITE, sample) from None
+        blocks = blocks[:, :, 1:] if self.discretization.is_primal else blocks
+        solution, primary, step = known.copy(), self._primary_of(known), np.zeros(whole.size)
+        size = np.inf
+        for attempt in range(_MOST_SOLVES):
+            weighted = np.bincount(whole.q.ravel(), np.einsum("cij,cj->ci", blocks, primary).ravel(), whole.size)
+            step[whole.free] = factors.solve((rhs - whole.constant @ solution - weighted)[whole.free])
+            solution += step
+            primary = self._primary_of(solution) if attempt == 0 else primary + self._primary_of(step)
+            last_size, size = size, np.abs(step[whole.u]).max()
+            enough = _STALLED if size > last_size / 2 else _SETTLED
+            if attempt > 1 and size <= enough * np.abs(solution[whole.u]).max():
+                return solution, primary, np.einsum("cij,cj->ci", blocks, primary)
+        raise SampleError(f"the solution does not settle in double precision. {TOO_STIFF}", sample)
+
+    def _primary_of(self, unknowns: Floats) -> Floats:
+        values = unknowns[self.whole.q]
+        return values[:, 1:] - values[:, :1] if self.discretization.is_primal else values
+
+    def primary(self, state: State, loads: Loads) -> Floats:
+        """The coefficients of q, or of ∇u."""
+        return state[1]
+
+    def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
+        """The coefficients of u."""
+        return state[0][self.whole.u]
+
+    def trace(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
+        """The coefficients of m. A mixed scheme has none inside the domain, but its first equation gives them."""
+        whole = self.whole
+        if whole.blocks is None or not whole.is_mixed:
+            return state[0][whole.m]
+        return cellwise(np.linalg.pinv(whole.blocks.C), cellwise(whole.blocks.B.mT, state[0][whole.u]) - state[2])
+
+    def side_flux(self, state: State, loads: Loads) -> Floats | None:
+        """The numerical flux, integrated over each side."""
+        discretization, whole = self.discretization, self.whole
+        if discretization.is_primal:
+            return loads.source - state[2] if discretization.scheme.is_conservative else None
+        if not discretization.scheme.is_stabilized:
+            return None
+        from_u, from_m = self._side_stabilization
+        stabilized = cellwise(from_u, state[0][whole.u]) - cellwise(from_m, state[0][whole.m])
+        return cellwise(discretization.outflows, state[0][whole.q]) + stabilized
+
+    @cached_property
+    def _side_stabilization(self) -> list[Floats]:
+        return side_stabilization(self.discretization)

@@ -1,0 +1,61 @@
+"""The global matrix `Σ_cells Eᵀ W E` of a batch of samples: its pattern, its ordering and its assembly."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.linalg.cholesky import Analysis, analyse
+from rtqmc.linalg.ordering import dissection_stages
+from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
+from rtqmc.solvers.local import LocalInverse, LocalSolver
+
+_FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum degree is as good
+
+
+class GlobalSystem:
+    """`dofs` (cells, n) numbers the unknowns, with -1 for fixed values, and `coupling` (cells, rows, n) is E.
+
+    Rows of E beyond the local solver's size count with W = 1. `centres` (dim, cells) guide the ordering.
+    """
+
+    def __init__(self, dofs: Ints, coupling: Floats, local: LocalSolver, centres: Floats) -> None:
+        self.dofs, self.coupling, self.local, self.centres = dofs, coupling, local, centres
+        self.unknowns = int(dofs.max()) + 1
+
+    def pattern(self) -> Sparse:
+        """The entries of the matrix, each once or with its mirror image."""
+        rows, columns = np.triu_indices(self.dofs.shape[1])
+        return sparse_map(self.dofs[:, rows], self.dofs[:, columns], 1.0, (self.unknowns,) * 2)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The symbolic factorization."""
+        is_large = len(self.dofs) >= _FEWEST_CELLS_TO_DISSECT[len(self.centres)] and self.unknowns
+        return analyse(self.pattern(), dissection_stages(self.dofs, self.centres) if is_large else None)
+
+
+class Assembly:
+    """The map from a batch's W straight into the storage of a factorization's `layout`."""
+
+    def __init__(self, system: GlobalSystem, layout: Any) -> None:
+        self.layout, size = layout, system.local.size
+        rows, columns = np.broadcast_arrays(system.dofs[:, :, None], system.dofs[:, None, :])
+        # Two of a cell's functions may be one unknown, whose diagonal entry then takes both halves.
+        upper = ~np.tri(rows.shape[1], k=-1, dtype=bool)
+        wanted = (rows >= 0) & (columns >= 0) & (upper | (rows == columns))
+        targets = np.full(rows.shape, -1)
+        targets[wanted] = layout.positions(rows[wanted], columns[wanted])
+
+        unweighted = system.coupling[:, size:]
+        constant = np.bincount(targets[wanted], (unweighted.mT @ unweighted)[wanted], layout.size)
+        self._constant = sparse.csc_array(constant[:, None].astype(float))
+        self._assemble = system.local.assembler(system.coupling[:, :size], targets, layout.size)
+
+    def __call__(self, inverse: LocalInverse, storage: Floats) -> Floats:
+        """Fill `storage`, shape (layout.size, B)."""
+        self._assemble(inverse, storage)
+        add_product(self._constant, np.ones((1, storage.shape[1])), storage)
+        return storage
