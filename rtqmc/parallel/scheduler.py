@@ -57,6 +57,10 @@ class Scheduler:
         stuck = [worker for worker, since in self._paused_since.items() if now - since > _PATIENCE_SECONDS]
         return bool(stuck) and any(key in keys for worker, keys in self._ask("processing").items() if worker in stuck)
 
+    def is_assigned(self, key: str) -> bool:
+        """Whether a task is running or queued on some worker."""
+        return any(key in keys for keys in self._ask("processing").values())
+
     def report_standstill(self, seconds: float) -> None:
         """No worker has been running for that long: say why, and in the end give up."""
         if seconds < _PATIENCE_SECONDS:

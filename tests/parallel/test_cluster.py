@@ -1,12 +1,15 @@
 import socket
 import sys
 
+import dask
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from support import assert_same_bits, flow_model
-from travellers import Traveller
+from travellers import Cargo, Traveller
 
 import rtqmc
+from rtqmc.parallel.workers import open_workers
 
 
 def local_cluster(workers):
@@ -42,6 +45,24 @@ def test_the_job_reaches_each_worker_once(client, tmp_path):
     traveller = Traveller(tmp_path)
     rtqmc.integrate(traveller, 2, points=2**14, workers=client)
     assert len(traveller.arrivals()) == len(set(traveller.arrivals())) == 2
+
+
+@pytest.mark.slow
+def test_a_job_is_not_copied_again_after_dask_drops_its_spare_copies():
+    def large_transfers(dask_worker):
+        return sum(transfer["total"] > 10**7 for transfer in dask_worker.transfer_incoming_log)
+
+    cargo, samples = Cargo(20), [np.zeros((1, 2))] * 2
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        local_cluster(2) as cluster,
+        Client(cluster) as client,
+        open_workers(client) as workers,
+    ):
+        for _ in range(3):
+            assert np.ravel(list(workers.map(cargo, samples, 0.0, 0.0))).tolist() == [1.0, 1.0]
+            client.amm.run_once()
+        assert sum(client.run(large_transfers).values()) <= 1
 
 
 @pytest.mark.slow

@@ -186,6 +186,25 @@ def test_one_of_two_workers_is_paused_midway(warned, tmp_path):
         assert run.result(timeout=180) == integrate(gated, 1)
 
 
+def test_a_new_worker_takes_over_from_one_that_left(warned, tmp_path):
+    traveller, gate = Traveller(tmp_path), tmp_path / "gate"
+
+    def stalls_midway(y):
+        while traveller.calls > 10 and not gate.exists():
+            (tmp_path / "stalled").touch()
+            time.sleep(0.02)
+        return traveller(y)
+
+    with local_cluster(1) as cluster:
+        run = start(stalls_midway, cluster.scheduler_address)
+        wait_for((tmp_path / "stalled").exists)
+        cluster.scale(0)
+        wait_for(lambda: "lost all its workers" in warned() and not cluster.workers)
+        gate.touch()
+        cluster.scale(1)
+        assert run.result(timeout=180) == integrate(stalls_midway, 1)
+
+
 def test_all_workers_go_for_good(warned, impatient, tmp_path):
     traveller, checkpoint = Traveller(tmp_path), tmp_path / "sums.npz"
     with local_cluster(1) as cluster:
