@@ -9,7 +9,7 @@ from rtqmc.schemes.hybridized import HybridizedScheme
 from rtqmc.schemes.primal import PrimalScheme
 from rtqmc.schemes.scheme import Scheme
 
-_FILES = ("mixed", "ldg_h", "conforming")
+_FILES = ("mixed", "ldg_h", "hho", "conforming")
 MOST_QUADRATURE = 30
 
 BUILT_IN: dict[str, type[Scheme]] = {
