@@ -59,7 +59,7 @@ def distances_from_best(
     """The `SchemeRun.distances` of each scheme.
 
     The best estimate of an output is on the finest mesh, from the scheme of the highest order for that output.
-    Among equals a conservative scheme comes first, then one with no τ to choose, and then the first.
+    Among equals a conservative scheme comes first, then the better flux, then one with no τ to choose.
     """
     distances: dict[str, dict[str, dict[str, Any]]] = {label: {} for label in candidates}
     for name, output in outputs.items():
@@ -79,5 +79,5 @@ def distances_from_best(
     return distances
 
 
-def _merit(output: Output, scheme: Scheme) -> tuple[int, bool, bool]:
-    return output.order(scheme), scheme.is_conservative, not scheme.is_stabilized
+def _merit(output: Output, scheme: Scheme) -> tuple[int, bool, int, bool]:
+    return output.order(scheme), scheme.is_conservative, scheme.flux_order, not scheme.is_stabilized

@@ -41,7 +41,7 @@ class Output:
     >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
     >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
     >>> round(rtqmc.estimate(model, {"peak": HighestHead("inner", tolerance=1e-3)})["peak"].mean, 2)
-    0.07
+    0.08
     """
 
     tolerance: float | None = None

@@ -49,6 +49,7 @@ def _draw_defects(canvas: Any, mesh: Mesh, comparison: Comparison) -> None:
     for axes, (label, run) in zip(all_axes, comparison.schemes.items(), strict=True):
         defects = np.maximum(run.cell_defects, _LEAST_DEFECT)
         picture = draw_cells(axes, literal(label), mesh, cells, defects, cmap="magma_r", norm=LogNorm(_LEAST_DEFECT, 1))
+        axes.locator_params(axis="x", nbins=2)
     if picture is not None:
         canvas.colorbar(picture, ax=all_axes, shrink=0.85)
 

@@ -51,6 +51,7 @@ def orders(scheme, cell):
         return np.array([2, 1.5])  # with Q_k spaces the flux is only proved to reach k + 1/2
     name, degree = scheme.split(":")[0], int(scheme[-1])
     special = {"conforming": (degree + 1, degree), "edg": (2, 1), "bdm": (1, 2), "bdm-h": (1, 2)}
+    special["hho"] = degree + 2, degree + 1
     return np.array(special.get(name, (degree + 1, degree + 1)))
 
 

@@ -7,7 +7,7 @@ from support import FAULTS, FLOW, REFERENCE, assert_close, box_mesh, fixed, samp
 
 import rtqmc
 
-STABILIZED = ["ldg-h", "ldg-h:1", "edg"]
+STABILIZED = ["ldg-h", "ldg-h:1", "edg", "hho", "hho:1"]
 pytestmark = pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 
 

@@ -80,3 +80,17 @@ def test_a_tailored_vector_is_built_once(monkeypatch):
     monkeypatch.setattr("rtqmc.theory.tailoring.build_lattice", lambda *a, **k: built.append(1) or build(*a, **k))
     rtqmc.compare(flow_model(), OUTPUTS, ["rt", "p1"], lattice="cbc", points=4, refinements=1)
     assert len(built) == 1
+
+
+@pytest.mark.parametrize("refinements", [0, 1])
+def test_distances_are_the_true_errors_where_the_reference_is_exact(refinements):
+    """With f = 2 and K = 1, u = 1 − x² and the discharge is 2. Cell means are off by h ‖u′‖ / √12 in the L² norm."""
+    model = flow_model(mesh=box_mesh("interval", 16), modes=[0], source=2.0)
+    outputs = {"head": rtqmc.Field("u"), "discharge": rtqmc.Outflow("outlet")}
+    comparison = rtqmc.compare(model, outputs, ["p1", "rt", "hho:1"], refinements=refinements, points=1, shifts=2)
+    head, discharge = comparison["rt"].distances["head"], comparison["p1"].distances["discharge"]
+    assert (head["reference"], head["reference_cells"]) == ("hho:1", 16 * 2**refinements)
+    assert head["distance"] == pytest.approx((4 / 3) ** 0.5 / 16 / 12**0.5, rel=1e-3)
+    assert discharge["relative"] == pytest.approx(1 / 32)  # P1 has the flux of the last cell's centre
+    verdict = str(comparison).split("\n\n")[0]
+    assert ["discharge", "3.1%", "same", "same" if refinements else "reference"] in map(str.split, verdict.splitlines())
