@@ -4,17 +4,20 @@ from .estimators.budget import Budget, budget
 from .estimators.compare import compare
 from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
+from .fields.anisotropy import Anisotropy
+from .fields.cell_values import CellValues
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.karhunen_loeve import KarhunenLoeve
 from .fields.matern import Matern
+from .fields.raster import Raster
 from .fields.sine import Sine
-from .mesh import Mesh, as_mesh, builtin_mesh, read_mesh
+from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
 from .outputs.field import Field
 from .outputs.functional import Functional
-from .outputs.integrals import Average, Energy, Square
+from .outputs.integrals import Average, Energy, Integral, Square
 from .outputs.outflow import Outflow
 from .outputs.output import Output
 from .outputs.point import Point
@@ -23,6 +26,7 @@ from .qmc.integrate import integrate
 from .report.vtu import write_vtu
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
+from .results.water_balance import WaterBalance
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
@@ -32,9 +36,11 @@ from .theory.verify import verify
 __version__: str
 __all__ = [
     "Affine",
+    "Anisotropy",
     "Assembly",
     "Average",
     "Budget",
+    "CellValues",
     "Comparison",
     "CustomCoefficient",
     "Energy",
@@ -44,6 +50,7 @@ __all__ = [
     "Functional",
     "HybridizedScheme",
     "InputError",
+    "Integral",
     "KarhunenLoeve",
     "LinearSystem",
     "Lognormal",
@@ -55,6 +62,7 @@ __all__ = [
     "Point",
     "PrimalScheme",
     "Problem",
+    "Raster",
     "Result",
     "RtqmcError",
     "RtqmcWarning",
@@ -64,7 +72,9 @@ __all__ = [
     "Square",
     "Study",
     "Verification",
+    "WaterBalance",
     "as_mesh",
+    "box_mesh",
     "budget",
     "builtin_mesh",
     "compare",

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError
-from rtqmc.fields.data import written
+from rtqmc.mesh.frame import point_text
 from rtqmc.model.model import Model
 from rtqmc.model.solution import Solution
 from rtqmc.qmc.rules import fixed_samples
@@ -31,7 +31,7 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
         defects = np.atleast_2d(subject.cell_defects)
         sample, cell = np.unravel_index(np.argmax(defects), defects.shape)
         defect = defects[sample, cell]
-        place = f"in cell {cell}, at {written(subject.mesh.centres[:, cell])}, of sample {sample}"
+        place = f"in cell {cell}, at {point_text(subject.mesh.centres[:, cell])}, of sample {sample}"
     else:
         raise InputError(f"cannot check a {type(subject).__name__}. Give a Model, a Solution or a Result.")
     if not defect <= tolerance:

@@ -80,3 +80,33 @@ def assert_same_bits(first, second):
     for name, field in first.fields.items():
         np.testing.assert_array_equal(field.mean, second[name].mean)
         np.testing.assert_array_equal(field.variance, second[name].variance)
+
+
+RANDOM_INPUTS = {
+    "rain": {"distribution": "lognormal", "median": 0.5, "sigma": 0.3},
+    "stage": {"distribution": "normal", "mean": 50.4, "std": 0.1},
+    "bed": {"distribution": "uniform", "low": 1.0, "high": 3.0},
+}
+
+
+def site_problem(cell="triangle", divisions=4, leaky=True, factor="0.3 + 0.2 * x", angle="20 + 30 * x", **changes):
+    """The unit box with a river at x = ½, a wall at x = ¾, two wells, a rotating tensor and random inputs."""
+    dim = CELLS[cell][1]
+    mesh = rtqmc.box_mesh([[0] * dim, [1] * dim], divisions, cell).with_regions({"west": "x < 0.25", "east": "x > 0.5"})
+    mesh = mesh.with_lines({"river": "x == 0.5", "wall": "x == 0.75" + " and y < 0.5" * (dim > 1)})
+    anisotropy = rtqmc.Anisotropy([1.0, factor, 0.5][:dim], angle)
+    field = rtqmc.Lognormal(["0.5 * x", "0.3 * cos(4 * x)"], quantity="conductivity", base="bed", anisotropy=anisotropy)
+    keys = {
+        "source": "rain * (1 + x)",
+        "dirichlet": {"xmin": "stage + 1"},
+        "neumann": {"ymax": "-0.2 * rain * x"} if dim > 1 else {},
+        "robin": {"river": {"conductance": "bed", "head": "stage"}, "xmax": {"conductance": 0.7, "head": 49.0}},
+        "leakage": {"east": {"conductance": "bed / 2", "head": "50 + x"}} if leaky else {},
+        "barriers": {"wall": 0.4},
+        "wells": {
+            "north": {"at": [0.6, 0.8, 0.3][:dim], "pumping": "2 * rain"},
+            "field": {"region": "west", "pumping": -0.3},
+        },
+        "random": RANDOM_INPUTS,
+    }
+    return rtqmc.Problem(mesh, field, **keys | changes)

@@ -1,10 +1,15 @@
 """Checks on users' arguments, each with a message that gives the mend."""
 
+import contextlib
 import difflib
+import inspect
 import math
 import numbers
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
 
 from rtqmc.base.errors import InputError
 
@@ -77,3 +82,55 @@ def power_of_two(what: str, value: object, least: int = 1, most: int | None = No
         below = 1 << (number.bit_length() - 1)
         raise InputError(f"{what} is {number}, which is not a power of two. Use {below} or {2 * below}.")
     return number
+
+
+def finite_number(what: str, value: object) -> float:
+    """`value` as a float, if it is a finite number."""
+    with contextlib.suppress(OverflowError):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    raise InputError(f"{what} is {value!r}. Give a finite number.")
+
+
+def flag(what: str, value: object) -> bool:
+    """`value`, if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} is {value!r}. Give true or false.")
+    return bool(value)
+
+
+def coordinates(what: str, value: object, rank: int, example: str) -> Any:
+    """`value` as nested tuples of finite floats, `rank` deep."""
+    try:
+        array = np.array(value, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim != rank or not np.isfinite(array).all():
+        raise InputError(f"{what} is {value!r}. Give finite coordinates, such as {example}.")
+    return tuple(array.tolist()) if rank == 1 else tuple(map(tuple, array.tolist()))
+
+
+def checked_table(table: object, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
+    """A copy of `table`, if it is one with only `known` keys and all the `required` ones."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"this is {table!r}. Give a table with the keys {', '.join(known)}.")
+    for key in table:
+        if key not in known:
+            raise unknown("key", key, known)
+    for key in required:
+        if key not in table:
+            hint = ': "conductivity" or "resistivity"' if key == "quantity" else ""
+            raise InputError(f"the key {key!r} is missing. Add it{hint}.")
+    return dict(table)
+
+
+def build(kinds: Mapping[str, Callable[..., Any]], table: object) -> Any:
+    """The object of a table's `kind`. The other keys are its constructor's arguments, which checks them."""
+    if not isinstance(table, Mapping) or "kind" not in table:
+        raise InputError(f"this needs a kind. Give a table with kind = {' or '.join(map(repr, kinds))}.")
+    constructor = kinds[one_of("kind", table["kind"], kinds)]
+    arguments = inspect.signature(constructor).parameters
+    required = [name for name, argument in arguments.items() if argument.default is argument.empty]
+    keys = checked_table(table, ["kind", *arguments], required)
+    del keys["kind"]
+    return constructor(**keys)

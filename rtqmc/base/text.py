@@ -43,9 +43,9 @@ def encoding_of(raw: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: StrPath) -> str:
+def read_text(path: StrPath, most: int = _LARGEST_TEXT_FILE) -> str:
     """The text of a file, with plain newlines. Lines that are not Unicode are read in the Western code page."""
-    raw = read_bytes(path, _LARGEST_TEXT_FILE)
+    raw = read_bytes(path, most)
     encoding = encoding_of(raw)
     try:
         text = raw.decode(encoding)
@@ -65,9 +65,9 @@ def _decoded_line(line: bytes) -> str:
         return line.decode("cp1252", errors="replace")
 
 
-def read_rows(path: StrPath) -> list[tuple[int, list[str]]]:
+def read_rows(path: StrPath, most: int = _LARGEST_TEXT_FILE) -> list[tuple[int, list[str]]]:
     """The line number and the words of each line, without blank lines and `#` comments."""
-    lines = read_text(path).replace("−", "-").split("\n")
+    lines = read_text(path, most).replace("−", "-").split("\n")
     for number, line in enumerate(lines, 1):
         if _SPREADSHEET_ERROR.match(line):
             raise InputError(f"{path}, line {number}: {line.strip()[:20]} is a spreadsheet's error. Give a number.")

@@ -65,8 +65,9 @@ def _named_weights(options: Namespace) -> tuple[Weights, Kernel]:
 
 def _study_weights(options: Namespace) -> tuple[Weights, Kernel]:
     study = common.load_study(Namespace(**vars(options) | {"points": None}), needs_outputs=False)
-    count = study.problem.coefficient.dimension
+    if not (count := study.problem.dimension):
+        raise InputError(f"{study.path}: nothing in this study is random, so it needs no lattice.")
     if options.dimension not in (None, count):
-        raise InputError(f"--dimension is {options.dimension}, and the study has {count} modes. Leave it out.")
+        raise InputError(f"--dimension is {options.dimension}, and the study has {count} parameters. Leave it out.")
     kind = "cbc-theory" if study.sampling.get("lattice") == "cbc-theory" else "cbc"
     return weights_for(solution_map_of(study.discretize()), study.outputs, kind)

@@ -18,7 +18,7 @@ def run(options: Namespace) -> int:
     """Solve one sample, and evaluate the outputs. A field counts by its L² norm."""
     study = common.load_study(options, needs_outputs=False)
     common.on_one_level(study, options)
-    y = None if options.y is None else read_parameters(options.y, study.problem.coefficient.dimension)
+    y = None if options.y is None else read_parameters(options.y, study.problem.dimension)
     model = study.discretize()
     with located(options.y or study.path):
         solution = model.solve(y)
@@ -27,8 +27,9 @@ def run(options: Namespace) -> int:
         with located(f"{study.path}: outputs.{name}"):
             values[name] = output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
 
-    repairs = list(model.mesh.repairs)
+    repairs, balance = list(model.mesh.repairs), solution.water_balance
     document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values, "repairs": repairs}
+    document["water_balance"] = balance.to_list()
     rows = [
         (name, ("norm " if isinstance(study.outputs[name], Field) else "") + with_error(value, 0.0))
         for name, value in values.items()
@@ -38,7 +39,7 @@ def run(options: Namespace) -> int:
         title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}", *repair_notes(repairs)]
     )
     with common.folder_for(options, study) as folder:
-        common.show(options, document, table)
+        common.show(options, document, f"{table}\n\n{balance}")
         write_json(folder.file("result.json"), document)
         weights = solution.quadrature_weights
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects")}

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.integration import cell_matrices
 from rtqmc.fem.trace import broken_trace
+from rtqmc.linalg.dense import cellwise
 from rtqmc.schemes import hybridized, primal
 
 _ROUNDING = 1e-9
@@ -49,6 +50,17 @@ def side_stabilization(discretization: Discretization) -> list[Floats]:
     return _stabilization(discretization, [(trial, indicators) for trial in trials])
 
 
+class SideFlux:
+    """The numerical flux out of each side (cells, sides, B) of a stabilized scheme, straight from its definition."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self.from_q, (self.from_u, self.from_m) = discretization.outflows, side_stabilization(discretization)
+
+    def __call__(self, q: Floats, u: Floats, m: Floats) -> Floats:
+        """From the coefficients of the three unknowns on each cell."""
+        return cellwise(self.from_q, q) + cellwise(self.from_u, u) - cellwise(self.from_m, m)
+
+
 def _stabilization(discretization: Discretization, pairs: list[tuple[Any, Any]]) -> list[Floats]:
     """The stabilizing form on each pair of a trial and a test element."""
     scheme: Any = discretization.scheme
@@ -61,7 +73,13 @@ def _stabilization(discretization: Discretization, pairs: list[tuple[Any, Any]])
         "project": partial(_projected, discretization.trace.projection(sides)),
     }
     bases = {element: sides.basis(element, **extras) for element in {element for pair in pairs for element in pair}}
-    return [cell_matrices(scheme.stabilization, bases[trial], bases[test]) for trial, test in pairs]
+    try:
+        return [cell_matrices(scheme.stabilization, bases[trial], bases[test]) for trial, test in pairs]
+    except AttributeError as error:
+        raise InputError(
+            f"the stabilization of the scheme {scheme.name} fails: {error} It is the same in every sample, so its w "
+            "holds only tau, n, h, x and project."
+        ) from None
 
 
 def _projected(projection: Floats, values: Any) -> Floats:
@@ -84,22 +102,36 @@ class WeightedForm:
 
     def __call__(self, weight: Floats) -> Floats:
         """The cells' matrices (cells, n, n) for one sample's weight (cells, Q)."""
-        return self._assemble(self.form, weight)
-
-    def is_standard(self) -> bool:
-        """Whether it is the plain weighted mass or stiffness matrix, of which the fast solvers have closed forms."""
-        if self.form is self._standard:
-            return True
-        weight = np.exp(np.random.default_rng(0).standard_normal(self.discretization.cells.weights.shape))
-        own, standard = self(weight), self._assemble(self._standard, weight)
-        if self.discretization.is_primal and not _vanishes(own.sum(axis=2), own):
-            raise _inconsistent(self.discretization.scheme.name, "its stiffness form")
-        return _vanishes(own - standard, standard)
-
-    def _assemble(self, form: Any, weight: Floats) -> Floats:
+        discretization = self.discretization
         if self._basis is None:
-            self._basis = self.discretization.cells.basis(self.discretization.primary_space.element)
-        return cell_matrices(form, self._basis, self._basis, a=self.discretization.resistivity_of(weight))
+            self._basis = discretization.cells.basis(discretization.primary_space.element)
+        given, inverse = discretization.tensor.for_forms(weight)
+        a, K = (inverse, given) if discretization.is_primal else (given, inverse)
+        try:
+            return cell_matrices(self.form, self._basis, self._basis, a=a, K=K)
+        except ValueError:
+            if discretization.tensor.root is None:
+                raise
+            raise InputError(
+                f"the scheme {discretization.scheme.name} takes the coefficient for a scalar, and here it is a tensor. "
+                "Multiply by it with rtqmc.schemes.times."
+            ) from None
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether it is the package's own form, of which the fast solvers have closed forms."""
+        return self.form is self._standard
+
+    def check_replaced(self) -> None:
+        """Refuse a form of a user's own that the solvers cannot take, and say what it does not change."""
+        name, matrices = self.discretization.scheme.name, self(np.ones(self.discretization.cells.weights.shape))
+        if self.discretization.is_primal and not _vanishes(matrices.sum(axis=2), matrices):
+            raise _inconsistent(name, "its stiffness form")
+        derived = "flux" if self.discretization.is_primal else "gradient"
+        warn(
+            f"the scheme {name} replaces the form that holds the coefficient, so each sample goes to SuperLU. Its "
+            f"{derived} and energy still follow from a q + ∇u = 0: put other physics in the problem, not in the form."
+        )
 
 
 def _require_consistent(name: str, blocks: Blocks) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import warn_if_unsuited
+from rtqmc.expressions.expression import parse
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.coefficient import Affine
 from rtqmc.fields.data import evaluate_by_region
-from rtqmc.fields.expression import parse
 from rtqmc.schemes import HybridizedScheme
 
 _FINER_QUADRATURE, _SOURCE_ACCURACY = 6, 0.02
@@ -25,6 +25,7 @@ def check_discretization(discretization: Discretization) -> None:
         problem.tabulate(np.arange(mesh.cell_count), corners).require_positive()
 
     _require_nodal_head(discretization)
+    _require_shared_unknowns(discretization)
     _check_source(discretization)
     scheme.check(mesh)
     if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
@@ -40,25 +41,38 @@ def _require_nodal_head(discretization: Discretization) -> None:
         )
 
 
+def _require_shared_unknowns(discretization: Discretization) -> None:
+    element = discretization.head.element
+    if discretization.is_primal and not (element.nodal_dofs or element.edge_dofs or element.facet_dofs):
+        raise InputError(
+            f"the cells of the primal scheme {discretization.scheme.name} share no unknowns. "
+            "Use a continuous or Crouzeix-Raviart element, or make it a HybridizedScheme."
+        )
+
+
 def _check_source(discretization: Discretization) -> None:
     """Mass is conserved for the source that the quadrature sees, which may miss a narrow well."""
     problem, mesh = discretization.problem, discretization.mesh
     parts = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
-    varies = any(callable(part) or (isinstance(part, str) and parse(part).coordinates) for part in parts)
-    seen, mend = discretization.balance.sources.sum(), "Give a narrow source a region of its own, or refine the mesh."
+    varies = any(
+        not isinstance(part, float) and (not isinstance(part, str) or parse(part, True).coordinates) for part in parts
+    )
+    seen = (discretization.cells.weights * discretization.source).sum()
+    mend = "Give a narrow source a region of its own, make it a well, or refine the mesh."
     if varies and discretization.scheme.quadrature < _FINER_QUADRATURE:
         finer = Cells(mesh, _FINER_QUADRATURE)
         every_cell = np.arange(mesh.cell_count)
-        parts_of_total = finer.weights * evaluate_by_region("source", problem.source, mesh, every_cell, finer.points())
+        density = evaluate_by_region("source", problem.source, mesh, every_cell, finer.points(), problem.random.medians)
+        parts_of_total = finer.weights * density
         if abs(parts_of_total.sum() - seen) > _SOURCE_ACCURACY * np.abs(parts_of_total).sum():
             warn(
                 f"the mesh does not resolve the source: its total is {seen:.4g} as used, and "
                 f"{parts_of_total.sum():.4g} by a finer quadrature. {mend}"
             )
             return
-    if discretization.source.any():
+    if discretization.source.any() or not discretization.load_table.is_constant:
         return
     if varies:
         warn(f"the source is zero at every quadrature point. {mend}")
-    elif not discretization.loads.has_boundary_data:
+    elif not (discretization.loads.has_boundary_data or discretization.loads.pumping.any()):
         warn("nothing drives a flow, so the solution is zero. Give a source, or boundary data.")

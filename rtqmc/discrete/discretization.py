@@ -1,16 +1,20 @@
 """A problem on a scheme's spaces: all that every way of solving it starts from."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.loads import BoundaryData, Loads
-from rtqmc.fem.balance import Balance
-from rtqmc.fem.integration import Cells, Sides, cell_matrices, cell_vectors
-from rtqmc.fem.space import Space
+from rtqmc.discrete.balance import Balance
+from rtqmc.discrete.boundary import DirichletData, NeumannData
+from rtqmc.discrete.exchange import Links
+from rtqmc.discrete.loads import Loads, LoadTable
+from rtqmc.discrete.stabilization import base_conductivity
+from rtqmc.discrete.tensor import Tensor
+from rtqmc.fem.integration import Cells, Sides, cell_matrices
+from rtqmc.fem.space import Space, orthonormalizing
 from rtqmc.fem.trace import TraceSpace, broken_trace
-from rtqmc.fields.data import evaluate_by_region
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.hybridized import normal_flux
@@ -18,11 +22,21 @@ from rtqmc.schemes.hybridized import normal_flux
 _WELL_SHAPED = 5.0  # the aspect ratio up to which a cell counts as round; half a square has 4
 
 
+@dataclass(frozen=True)
+class Coefficients:
+    """All that a batch's matrices depend on."""
+
+    weight: Floats  # (cells, Q, B)
+    contrast: float  # the weight's, as the linear systems feel it
+    conductances: Floats  # (links, B or 1)
+
+
 class Discretization:
-    """The spaces of the `head`, the `flux` and the `trace`, the `loads`, and the coefficient at the quadrature points.
+    """The spaces of the `head`, the `flux` and the `trace`, and the problem's data on them.
 
     One vector field, the `primary`, is a polynomial on each cell: q, or for a primal scheme ∇u. The other is
-    `−weight × primary` point by point, where the *weight* is a, or for a primal scheme 1/a.
+    `−weight × tensor × primary` point by point, where the *weight* is the scalar a, or for a primal scheme 1/a.
+    `loads` and `conductances` are those with the random inputs at their medians.
     """
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
@@ -30,29 +44,60 @@ class Discretization:
         self.cells = Cells(self.mesh, scheme.quadrature)
         self.head = Space(self.cells, scheme.head_element())
         self.flux = Space(self.cells, scheme.flux_element())
-        self.trace = TraceSpace(self.mesh, scheme.trace_element())
+        self.trace = TraceSpace(self.mesh, scheme.trace_element(), problem.facets_of("barriers"))
         self.is_primal = isinstance(scheme, PrimalScheme)
         self.primary = "gradient" if self.is_primal else "flux"
         self.primary_space = Space(self.cells, self.head.element, gradients=True) if self.is_primal else self.flux
         self.weight_is = "conductivity" if self.is_primal else "resistivity"
 
-        every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
-        self.source = evaluate_by_region("source", problem.source, self.mesh, every_cell, points)
-        moments = cell_vectors(scheme.load, self.cells.basis(self.head.element), f=self.source)
-        boundary = BoundaryData(problem, self.trace, max(scheme.quadrature, 2 * scheme.degree + 2))
-        self.fixed = boundary.fixed
-        self.loads = Loads(moments[:, :, None], boundary.dirichlet[:, None], boundary.neumann[:, None], boundary.datum)
-        self.balance = Balance(self.mesh, moments.sum(axis=1))
-        self.weight = problem.tabulate(every_cell, points, self.weight_is)
+        self.facet_quadrature = max(scheme.quadrature, 2 * scheme.degree + 2)
+        dirichlet = DirichletData(problem, self.trace, self.facet_quadrature)
+        self.neumann = NeumannData(problem, self.trace, self.facet_quadrature)
+        self.links = Links(problem, self.trace, self.head, self.facet_quadrature)
+        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.links)
+        self.fixed, self.loads, self.source = (
+            dirichlet.fixed,
+            self.load_table.at_medians,
+            self.load_table.source_density,
+        )
+        self.conductances = self.links.conductance(problem.random.medians)
+        self.balance = Balance(problem, self.links, self.load_table.wells)
 
-    def weights_for(self, y: Floats) -> tuple[Floats, float]:
-        """The weight (cells, Q, B) for y (B, s), and its contrast as the linear systems feel it."""
+        every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
+        self.weight = problem.tabulate(every_cell, points, self.weight_is)
+        self.tensor = Tensor(problem, every_cell, points, self.weight_is)
+
+    def coefficients_for(self, y: Floats) -> Coefficients:
+        """For parameters y (B, s)."""
         weight, contrast = self.weight(y)
-        return weight, contrast * self._distortion
+        contrast = max(contrast * self._distortion * self.tensor.contrast, self._weakness)
+        return Coefficients(weight, contrast, self.links.conductances(self.problem.random.at(y)))
+
+    def loads_for(self, y: Floats) -> Loads:
+        """For parameters y (B, s)."""
+        return self.load_table.at(self.problem.random.at(y))
 
     def resistivity_of(self, weight: Floats) -> Floats:
-        """a, from the weight."""
+        """The scalar a, from the weight."""
         return 1 / weight if self.is_primal else weight
+
+    def orthonormal_fluxes(self) -> Floats:
+        """The coefficients (cells, n, n) of fluxes that are orthonormal in the product that the tensor weights."""
+        if self.tensor.root is None:
+            return self.flux.orthonormal
+        return orthonormalizing(self.tensor.rooted(self.flux.table), self.cells.weights)
+
+    def weighted_fluxes(self, coefficients: Floats) -> Floats:
+        """The table of the fluxes with these coefficients (cells, n, k), times the root of the tensor."""
+        return self.tensor.rooted(self.flux.table @ coefficients[:, None])
+
+    @cached_property
+    def _weakness(self) -> float:
+        """A part that hangs on a weak link has its head set by very little flow, as a tight cell has."""
+        if not self.links.count:
+            return 0.0
+        cell_conductances = base_conductivity(self.problem) * self.mesh.cell_measures ** (1 - 2 / self.mesh.dim)
+        return float(cell_conductances.max()) / self.links.weakest(self.problem.random.medians)
 
     @property
     def aspect_ratios(self) -> Floats:

@@ -1,16 +1,25 @@
-"""All that drives a flow: the source and the boundary data, on a scheme's spaces."""
+"""All that drives a flow: the source, the wells and the boundary data, on a scheme's spaces."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.fem.integration import Sides
-from rtqmc.fem.trace import TraceSpace
-from rtqmc.fields.data import evaluate
-from rtqmc.linalg.sparse import sparse_map
-from rtqmc.linalg.superlu import SparseLU
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import one_of
+from rtqmc.discrete.boundary import DirichletData, NeumannData
+from rtqmc.discrete.exchange import Links
+from rtqmc.fem.integration import cell_vectors
+from rtqmc.fem.space import Space
+from rtqmc.fields.inputs import InputValues
+from rtqmc.fields.varying import Varying, varying, varying_by_region, zeros
+from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.mesh import reference_coordinates
 from rtqmc.problem import Problem
+from rtqmc.problem.wells import Well
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,63 +29,148 @@ class Loads:
     Heads are solved for relative to each cell's `datum`, so that a large mean head costs no digits.
     """
 
-    source: Floats  # (cells, n, ·): (f, v) for the functions of the head's space
+    source: Floats  # (cells, n, ·): (f, v) for the functions of the head's space, with the wells
+    pumping: Floats  # (wells, ·)
     dirichlet: Floats  # (trace dofs, ·): the fixed values of the trace less the datum, and 0 elsewhere
     neumann: Floats  # (trace dofs, ·): ⟨h, μ⟩
-    datum: Floats  # (cells,)
+    neumann_totals: Floats  # (Neumann facets, ·): ∫ h
+    link_heads: Floats  # (links, ·), less the datum
+    datum: Floats  # (cells, 1, ·)
     force: Floats | None = None  # (cells, dim, Q, ·): F in `a q + ∇u = −F`
+    _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def each(self, change: Callable[[Floats], Floats]) -> "Loads":
+        """The loads with each of their arrays changed."""
+        arrays = {part.name: getattr(self, part.name) for part in fields(self) if part.init}
+        changed: dict[str, Any] = {name: change(array) for name, array in arrays.items() if array is not None}
+        return replace(self, **changed)
 
     def zero(self) -> "Loads":
         """No loads, on the same spaces."""
-        source, dirichlet, neumann = (
-            np.zeros_like(part[..., :1]) for part in (self.source, self.dirichlet, self.neumann)
-        )
-        return Loads(source, dirichlet, neumann, np.zeros_like(self.datum))
+        return replace(self, force=None).each(lambda array: np.zeros_like(array[..., :1]))
+
+    def derived(self, name: str, make: Callable[["Loads"], Any]) -> Any:
+        """`make(self)`, computed once. Loads that are the same for all samples serve batch after batch."""
+        if name not in self._derived:
+            self._derived[name] = make(self)
+        return self._derived[name]
+
+    @property
+    def is_random(self) -> bool:
+        """Whether they differ from sample to sample."""
+        parts = self.source, self.pumping, self.dirichlet, self.neumann, self.link_heads, self.datum
+        return any(part.shape[-1] > 1 for part in parts)
 
     @property
     def has_boundary_data(self) -> bool:
-        """Whether any Dirichlet or Neumann value is not zero."""
-        return bool(self.dirichlet.any() or self.datum.any() or self.neumann.any())
+        """Whether any given head or flux is not zero."""
+        return bool(self.dirichlet.any() or self.datum.any() or self.neumann.any() or self.link_heads.any())
 
 
-class BoundaryData:
-    """A problem's conditions on a trace space: which unknowns are `fixed`, and the parts of its `Loads`."""
+class LoadTable:
+    """A problem's `Loads` as a function of its random inputs. `wells` (cells × n, wells) spreads a unit of pumping."""
 
-    def __init__(self, problem: Problem, trace: TraceSpace, quadrature: int) -> None:
-        mesh = problem.mesh
-        cells = np.unique(mesh.fem.f2t[0, np.concatenate([condition.facets for condition in problem.conditions])])
-        sides = Sides(mesh, quadrature, cells)
-        points, facets = sides.points(), sides.facets
-        data, is_dirichlet = np.zeros(facets.shape), np.zeros(facets.shape, dtype=bool)
-        for condition in problem.conditions:
-            on = np.isin(facets, condition.facets)
-            data[on] = evaluate(condition.label, condition.data, mesh, points[:, on])
-            is_dirichlet[on] = condition.is_dirichlet
+    def __init__(
+        self, problem: Problem, form: Any, head: Space, dirichlet: DirichletData, neumann: NeumannData, links: Links
+    ) -> None:
+        mesh, medians = problem.mesh, problem.random.medians
+        self.problem, self._shape = problem, (mesh.cell_count, head.table.shape[3])
+        density = varying_by_region(
+            "source", problem.source, mesh, head.cells.points(), np.arange(mesh.cell_count), medians
+        )
+        self.source_density = density(medians)[..., 0]
+        self.wells = _well_moments(problem, head)
+        pumping = _pumping(problem)
+        source = _moments(form, head, density)
+        if problem.wells:
+            source += pumping.mapped(self._pumped)
 
-        table, dofs = trace.element.table(sides.X), trace.dofs[cells]
-        moments = (np.where(is_dirichlet, 0.0, data) * sides.weights) @ table
-        self.neumann = np.bincount(dofs.ravel(), moments.ravel(), trace.count).astype(float)
+        datums = _datums(problem, dirichlet, links)
+        below = datums.times(np.full(len(datums.columns), -1.0))
+        heads = dirichlet.heads + below.mapped(partial(_rows, problem.parts[dirichlet.points.cells]))
+        self._parts = {
+            "source": source,
+            "pumping": pumping,
+            "dirichlet": dirichlet.projected(heads),
+            "neumann": neumann.moments,
+            "neumann_totals": neumann.totals,
+            "link_heads": links.head
+            + below.mapped(partial(_rows, problem.parts[links.cells])).times(~links.is_barrier),
+            "datum": datums.mapped(partial(_rows, problem.parts[:, None])),
+        }
+        self.is_constant = all(part.is_constant for part in self._parts.values())
+        self.at_medians = Loads(**{name: part(medians) for name, part in self._parts.items()})
+        self._no_loads = self.at_medians.zero()
+        self._of_wells: dict[Collection[str], Loads] = {}
 
-        cell, point = np.nonzero(is_dirichlet)
-        heads, parts = data[is_dirichlet], mesh.parts[cells[cell]]
-        datums = np.full(mesh.parts.max() + 1, np.inf)
-        np.minimum.at(datums, parts, heads)
-        self.datum = datums[mesh.parts]
-        weights = sides.weights[is_dirichlet]
-        self.fixed, self.dirichlet = _project(dofs[cell], table[point], weights, heads - datums[parts], trace.count)
+    def at(self, inputs: InputValues) -> Loads:
+        """The loads of a batch."""
+        return self.at_medians if self.is_constant else Loads(**{n: part(inputs) for n, part in self._parts.items()})
+
+    def of_wells(self, names: tuple[str, ...], loads: Loads) -> Loads:
+        """The part of `loads` that comes from these wells."""
+        if self.is_constant and names in self._of_wells:
+            return self._of_wells[names]
+        chosen = [one_of("well", name, self.problem.wells) for name in names]
+        pumping = loads.pumping * np.isin(list(self.problem.wells), chosen)[:, None]
+        alone = replace(self._no_loads, source=self._pumped(pumping), pumping=pumping)
+        return self._of_wells.setdefault(names, alone) if self.is_constant else alone
+
+    def _pumped(self, pumping: Floats) -> Floats:
+        return -(self.wells @ pumping).reshape(*self._shape, -1)
 
 
-def _project(dofs: Ints, table: Floats, weights: Floats, heads: Floats, count: int) -> tuple[Bools, Floats]:
-    """The L² projection of `heads`, given with the functions `dofs` and their values at each point."""
-    point, column = np.nonzero(table)
-    fixed, values = np.zeros(count, dtype=bool), np.zeros(count)
-    fixed[dofs[point, column]] = True
-    # Only the departure from a nearby value is projected. Constant data then stay exactly constant,
-    # and rounding drives no flow along a very conductive boundary.
-    values[dofs[point, column]] = heads[point]
-    departure = np.einsum("pn,pn->p", table, heads[:, None] - values[dofs])
-    roots = np.sqrt(weights)
-    entries = roots[point] * table[point, column]
-    functions = sparse_map(point, dofs[point, column], entries, (len(heads), count))[:, fixed]
-    values[fixed] += SparseLU(functions.T @ functions).solve(functions.T @ (roots * departure))
-    return fixed, values
+def _moments(form: Any, head: Space, density: Varying) -> Varying:
+    """The scheme's load form. It is linear in f, so for a random f its values for f = 1 at each point are tabulated."""
+    basis = head.cells.basis(head.element)
+    if density.is_constant:
+        return Varying(density.label, cell_vectors(form, basis, f=density.columns[..., 0])[:, :, None])
+    units = np.eye(basis.dx.shape[1])[:, None]
+    return density.mapped(partial(cellwise, np.stack([cell_vectors(form, basis, f=unit) for unit in units], axis=2)))
+
+
+def _pumping(problem: Problem) -> Varying:
+    mesh, count = problem.mesh, len(problem.wells)
+    total = zeros((count,))
+    for index, (name, well) in enumerate(problem.wells.items()):
+        cell = well.cells[:1]
+        rate = varying(f"wells.{name}.pumping", well.pumping, mesh, mesh.centres[:, cell], cell, problem.random.medians)
+        total += rate.placed([index], (count,))
+    return total
+
+
+def _well_moments(problem: Problem, head: Space) -> Sparse:
+    functions = head.table.shape[3]
+    shape = problem.mesh.cell_count * functions, len(problem.wells)
+    matrix = sparse_map(np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0.0, shape)
+    for index, well in enumerate(problem.wells.values()):
+        rows = well.cells[:, None] * functions + np.arange(functions)
+        matrix += sparse_map(rows, np.array(index), _unit_well(well, head), shape)
+    return matrix
+
+
+def _unit_well(well: Well, head: Space) -> Floats:
+    """(f, v) on the well's cells, for an f of total 1."""
+    if well.at is None:
+        weights = head.cells.weights[well.cells]
+        return np.einsum("cq,cqn->cn", weights, head.table[well.cells, 0]) / weights.sum()
+    x = np.repeat(np.array(well.at)[:, None, None], len(well.cells), axis=1)
+    return head.table_at(reference_coordinates(head.cells.mesh, well.cells, x), well.cells)[:, 0, 0] / len(well.cells)
+
+
+def _datums(problem: Problem, dirichlet: DirichletData, links: Links) -> Varying:
+    """For each part of the domain, the given head at the point where it is lowest at the inputs' medians.
+
+    A part whose given heads are all one random number then has exactly no flow in every sample.
+    """
+    count, medians = len(dirichlet.points.cells), problem.random.medians
+    shape = (count + links.count,)
+    heads = dirichlet.heads.placed(slice(count), shape) + links.head.placed(slice(count, None), shape)
+    parts = problem.parts[np.concatenate([dirichlet.points.cells, links.cells])]
+    is_idle = np.concatenate([np.zeros(count, dtype=bool), links.is_barrier | (links.conductance(medians)[:, 0] == 0)])
+    order = np.lexsort([heads(medians)[:, 0], is_idle, parts])
+    return heads.mapped(partial(_rows, order[np.searchsorted(parts[order], np.arange(problem.parts.max() + 1))]))
+
+
+def _rows(rows: Ints, values: Floats) -> Floats:
+    return values[rows]

@@ -11,6 +11,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import warn
+from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Series
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme
@@ -48,7 +49,7 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
     if isinstance(scheme.tau, str):
         return
     mesh, ratios = problem.mesh, scheme.tau / _automatic_tau(problem, scheme)
-    excess = (scheme.tau * mesh.cell_measures ** (1 / mesh.dim) / _base_conductivity(problem)).max()
+    excess = (scheme.tau * mesh.cell_measures ** (1 / mesh.dim) / base_conductivity(problem)).max()
     mend = f'tau is a conductivity{" over a length" * scheme.is_tau_per_length}: use tau = "auto".'
     if scheme.is_tau_per_length and scheme.degree == 0 and excess > _MOST_FALSE_CONDUCTIVITY:
         warn(
@@ -61,28 +62,48 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
 
 def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
     """Each cell's base conductivity, over the size of the domain if the scheme's τ is per length."""
-    return _base_conductivity(problem) / (_domain_size(problem) if scheme.is_tau_per_length else 1.0)
+    conductivity = base_conductivity(problem)
+    return conductivity / _lengths(problem, conductivity) if scheme.is_tau_per_length else conductivity
 
 
-def _base_conductivity(problem: Problem) -> Floats:
-    """At the cells' centres: the coefficient's base, or for a custom one its value at y = 0."""
+def base_conductivity(problem: Problem) -> Floats:
+    """At the cells' centres: the coefficient's base, or a custom one's value at y = 0.
+
+    A tensor counts by the geometric mean of its principal values.
+    """
     mesh, coefficient = problem.mesh, problem.coefficient
-    table = problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
+    cells, centres = np.arange(mesh.cell_count), mesh.centres[:, :, None]
+    table = problem.tabulate(cells, centres, "conductivity")
     if isinstance(coefficient, Series):
-        return table.base if coefficient.quantity == "conductivity" else 1 / table.base
-    return table(np.zeros((1, coefficient.dimension)))[0].ravel()
+        scalar = table.base if coefficient.quantity == "conductivity" else 1 / table.base
+    else:
+        scalar = table(np.zeros((1, problem.dimension)))[0].ravel()
+    if coefficient.anisotropy is None:
+        return scalar
+    return scalar * np.exp(np.log(principal_axes(coefficient.anisotropy, mesh, cells, centres)[0][:, 0]).mean(axis=1))
+
+
+def _lengths(problem: Problem, conductivity: Floats) -> Floats:
+    """The size of the domain; or the leakage length √(K / c) where that is less, but at least a cell."""
+    mesh = problem.mesh
+    lengths = np.full(mesh.cell_count, _domain_size(problem))
+    for condition in problem.leaks:
+        cells = condition.members
+        with np.errstate(divide="ignore"):
+            reach = np.sqrt(conductivity[cells] / np.abs(problem.median_conductance(condition)))
+        lengths[cells] = np.minimum(lengths[cells], np.maximum(reach, mesh.cell_measures[cells] ** (1 / mesh.dim)))
+    return lengths
 
 
 def _domain_size(problem: Problem) -> float:
     """The longest side of the bounding box. With a source, the width that it drains across, if that is less."""
     from scipy.spatial import KDTree
 
-    mesh = problem.mesh
+    mesh, drains = problem.mesh, problem.facets_of("dirichlet", "robin")
     longest = float(np.ptp(mesh.bounds, axis=0).max())
     sources = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
-    if all(source == 0 for source in sources):
+    if all(source == 0 for source in sources) or not len(drains):
         return longest
-    drains = np.concatenate([condition.facets for condition in problem.conditions if condition.is_dirichlet])
     midpoints = mesh.vertices[:, mesh.fem.facets[:, drains]].mean(axis=1)
     width = 2 * KDTree(midpoints.T).query(mesh.centres.T)[0].max()
     # Whole halvings keep the size the same on every refinement of a mesh.

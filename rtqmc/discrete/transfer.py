@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, PUMPING, SOURCES, WELLS
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Refinement, reference_coordinates
@@ -15,9 +16,18 @@ def prolongation(coarse: Discretization, fine: Discretization, refinement: Refin
     return target.orthonormal_coordinates(table @ source.orthonormal[parents, None])
 
 
-def facet_restriction(coarse: Discretization, refinement: Refinement) -> Sparse:
-    """The matrix that sums the fluxes of fine facets into those of the coarse facets that they tile."""
-    parents = refinement.facet_parents
-    same_way = refinement.cell_parents[refinement.mesh.fem.f2t[0]] == coarse.mesh.fem.f2t[0, parents]
-    shape = coarse.mesh.fem.facets.shape[1], len(parents)
-    return sparse_map(parents, np.arange(len(parents)), np.where(same_way, 1.0, -1.0), shape)
+def flow_restrictions(coarse: Discretization, fine: Discretization, refinement: Refinement) -> dict[str, Sparse]:
+    """For each of the `Flows`, the matrix that sums it over the fine facets or cells that tile each coarse one."""
+    parents, cells = refinement.facet_parents, refinement.cell_parents
+    same_way = cells[fine.mesh.fem.f2t[0]] == coarse.mesh.fem.f2t[0, parents]
+    by_cell, wells = _summation(cells, coarse.mesh.cell_count), len(coarse.problem.wells)
+    lines = coarse.balance.place_among_lines(parents[fine.balance.lines])
+    return {
+        FACET_FLUX: _summation(parents, coarse.mesh.fem.nfacets, np.where(same_way, 1.0, -1.0)),
+        LINE_SINKS: _summation(lines, len(coarse.balance.lines)),
+        PUMPING: _summation(np.arange(wells), wells),
+    } | dict.fromkeys((LEAKAGE, SOURCES, WELLS), by_cell)
+
+
+def _summation(parents: Ints, count: int, signs: Floats | float = 1.0) -> Sparse:
+    return sparse_map(parents, np.arange(len(parents)), signs, (count, len(parents)))

@@ -20,12 +20,16 @@ class WholeSystem:
         ⎣  C  −Bᵀ   A  ⎦ ⎣q⎦   ⎣  0 ⎦
 
     In a mixed scheme q lies in H(div), and m is used only on the boundary, where it imposes the data. A primal scheme
-    has just `A u = f − h`, and its `m`, `u` and `q` are all the numbers of u.
+    has just `A u = f − h`, and its `m`, `u` and `q` are all the numbers of u. `links` is the matrix L of `exchange`,
+    whose terms join G and S, or a primal scheme's A.
     """
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization, self.weighted_form = discretization, WeightedForm(discretization)
-        self.is_mixed = getattr(discretization.scheme, "is_mixed", False)
+        # A flux in H(div) cannot jump across a river, nor a stabilized one be continuous.
+        scheme, has_lines = discretization.scheme, len(discretization.balance.lines) or discretization.problem.barriers
+        self.is_mixed = getattr(scheme, "is_mixed", False) and not scheme.is_stabilized and not has_lines
+        self.sign = 1.0 if discretization.is_primal else -1.0  # of the source, and of the links' terms
         self.blocks = None if discretization.is_primal else hybridized_blocks(discretization)
         trace, fem = discretization.trace, discretization.mesh.fem
         self.m = self.u = self.q = trace.dofs
@@ -43,6 +47,8 @@ class WholeSystem:
             is_known |= np.bincount(trace.dofs.ravel()) > 1
         self.free = np.setdiff1d(np.arange(self.size), np.flatnonzero(is_known))
         self.constant = self._constant_part(self.blocks)
+        on_trace = discretization.links.on_trace @ self._summation(np.arange(trace.count)).T
+        self.links = (on_trace + discretization.links.on_head @ self._summation(self.u).T).tocsr()
 
     def _constant_part(self, blocks: Blocks | None) -> Sparse:
         if blocks is None:
@@ -51,20 +57,21 @@ class WholeSystem:
         coupling += self._sparse(self.u, self.m, blocks.T)
         return coupling + coupling.T - self._sparse(self.u, self.u, blocks.S) - self._sparse(self.m, self.m, blocks.G)
 
-    def matrix(self, weighted: Floats) -> Sparse:
-        """The matrix, with the cells' matrices (cells, n, n) of the weighted form as A."""
-        return self.constant + self._sparse(self.q, self.q, weighted)
+    def matrix(self, weighted: Floats, conductances: Floats) -> Sparse:
+        """The matrix, for the cells' matrices (cells, n, n) of the weighted form and the conductances (links,)."""
+        exchange = self.links.T * (self.sign * conductances) @ self.links
+        return self.constant + self._sparse(self.q, self.q, weighted) + exchange
 
     def vectors(self, loads: Loads) -> tuple[Floats, Floats]:
-        """The right-hand side, and the values of the unknowns that are not free. Each is (size, B) or (size, 1)."""
-        count, sign = self.discretization.trace.count, 1.0 if self.blocks is None else -1.0
+        """The right-hand side but for the links' heads, and the values of the unknowns that are not free: (size, ·)."""
+        count = self.discretization.trace.count
         neumann, known = (np.pad(part, ((0, self.size - count), (0, 0))) for part in (loads.neumann, loads.dirichlet))
-        return sign * (self.gathered(self.u, loads.source) - neumann), known
+        source = self._summation(self.u) @ loads.source.reshape(self.u.size, -1)
+        return self.sign * (source - neumann), known
 
-    def gathered(self, dofs: Ints, moments: Floats) -> Floats:
-        """The cells' `moments` (cells, n, B) summed into vectors (size, B)."""
-        summation = sparse_map(dofs.ravel(), np.arange(dofs.size), 1.0, (self.size, dofs.size))
-        return summation @ moments.reshape(dofs.size, -1)
+    def _summation(self, dofs: Ints) -> Sparse:
+        """The matrix that adds one number for each of `dofs` into a vector of all unknowns."""
+        return sparse_map(dofs.ravel(), np.arange(dofs.size), 1.0, (self.size, dofs.size))
 
     def _sparse(self, rows: Ints, columns: Ints, blocks: Floats) -> Sparse:
         return sparse_map(rows[:, :, None], columns[:, None], blocks, (self.size, self.size))

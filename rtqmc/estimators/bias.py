@@ -38,7 +38,7 @@ class Change:
     @property
     def error(self) -> float:
         """The root-mean-square error of the mean."""
-        return math.sqrt(self.gaps.var(axis=0, ddof=1).sum() / len(self.gaps))
+        return math.sqrt(self.gaps.var(axis=0, ddof=min(1, len(self.gaps) - 1)).sum() / len(self.gaps))
 
     def relative_sizes(self) -> Floats:
         """Each shift's gap along the mean, over the mean's size."""

@@ -90,9 +90,8 @@ def budget(
 
     with open_workers(workers) as pool:
         source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
-        result = run_estimate(integrand, source, tolerances, 1, Execution(pool, None, label_of(progress, "cubature")))[
-            0
-        ]
+        execution = Execution(pool, None, label_of(progress, "cubature"))
+        result, _ = run_estimate(integrand, source, tolerances, 1, execution)
         rounding = integrand.rounding(result)
         negligible = {name: max(_NEGLIGIBLE * result[name].error, rounding[name]) for name in integrand.outputs}
         paired = PairedRuns(steps, options, pool, progress)

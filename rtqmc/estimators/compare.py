@@ -17,7 +17,7 @@ from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.distances import Candidate, distances_from_best
 from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
-from rtqmc.estimators.integrand import FACET_FLUX, MEAN, ModelIntegrand
+from rtqmc.estimators.integrand import MEAN, ModelIntegrand, mean_flows
 from rtqmc.mesh.limits import MOST_REFINEMENTS
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
@@ -102,7 +102,7 @@ def _labels(model: SolutionMap, schemes: Sequence[SchemeChoice]) -> list[str]:
         raise InputError(f'schemes is {schemes!r}. Give a list, such as ["rt", "ldg-h:1"].')
     labels = [choose_scheme(model.mesh.cell_type, scheme).label for scheme in schemes]
     if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise InputError(f"the scheme {repeated[0]} is named twice. Name each once.")
+        raise InputError(f"the scheme {repeated[0]} is named twice. Name each once, or give your own a name each.")
     return [scheme if isinstance(scheme, str) else label for scheme, label in zip(schemes, labels, strict=True)]
 
 
@@ -142,7 +142,8 @@ def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) ->
     """Run a scheme on the mesh and on its refinements."""
     result, outcome = runner.run(integrand)
     rounding, meshes = integrand.rounding(result), [_cost(integrand)]
-    defects = integrand.model.discretization.balance.cell_defects(outcome.statistics[FACET_FLUX].mean[:, None])[:, 0]
+    flows = mean_flows(outcome.statistics, integrand.fixed_flows)
+    defects = integrand.model.discretization.balance.cell_defects(flows)[:, 0]
     coarsest = finest = _replicates(integrand, outcome)
     changes: dict[str, list[Change]] = {name: [] for name in integrand.outputs}
     for _ in range(refinements):

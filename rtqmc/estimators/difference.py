@@ -3,8 +3,8 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.transfer import facet_restriction, prolongation
-from rtqmc.estimators.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand, moments_of
+from rtqmc.discrete.transfer import flow_restrictions, prolongation
+from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow, moments_of
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import refine
 from rtqmc.qmc.integrand import Workload
@@ -14,16 +14,16 @@ FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs;
 
 
 class LevelDifference:
-    """Fine minus coarse, under the keys of `ModelIntegrand`: fields on the fine mesh, facet fluxes on the coarse."""
+    """Fine minus coarse, under the keys of `ModelIntegrand`: fields on the fine mesh, flows on the coarse."""
 
     def __init__(self, coarse: ModelIntegrand) -> None:
         refinement = refine(coarse.model.mesh)
-        parents = self.cell_parents = refinement.cell_parents
+        parents = refinement.cell_parents
         # A box would select a slightly different region on each mesh, so fields keep the coarse one's.
         cells = {name: np.flatnonzero(np.isin(parents, field.cells)) for name, field in coarse.fields.items()}
         self.coarse, self.fine = coarse, ModelIntegrand(coarse.model.on(refinement.mesh), coarse.outputs, cells)
         low, high = coarse.model.discretization, self.fine.model.discretization
-        self.restriction = facet_restriction(low, refinement)
+        self.restrictions = flow_restrictions(low, high, refinement)
         self._transfers = {
             name: (
                 np.searchsorted(field.cells, parents[cells[name]]),
@@ -48,7 +48,8 @@ class LevelDifference:
             MEAN + name: fine_means[MEAN + name] - self.prolong(name, coarse_means[MEAN + name])
             for name in self.fine.fields
         }
-        means[FACET_FLUX] = self.restriction @ fine_means[FACET_FLUX] - coarse_means[FACET_FLUX]
+        for key in filter(is_flow, fine_means):
+            means[key] = self.restrictions[key] @ fine_means[key] - coarse_means[key]
         return moments_of(samples, means, groups)
 
     def inherit(self, name: str, values: Floats) -> Floats:

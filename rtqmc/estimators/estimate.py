@@ -10,7 +10,8 @@ import numpy as np
 from rtqmc.base.errors import warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
+from rtqmc.discrete.water_balance import water_balance
+from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
 from rtqmc.estimators.multilevel import Hierarchy, check_levels
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.model import Model, solution_map_of
@@ -38,7 +39,7 @@ def estimate(
     progress: bool | str = False,
     **sampling: Unpack[SamplingOptions],
 ) -> Result:
-    """The mean, variance and 95% interval of each named output, over the coefficient's parameters.
+    """The mean, variance and 95% interval of each named output, over the coefficient and the random inputs.
 
     Sampling: `points` a shift (1024; with a tolerance, the most to use), `shifts` (16), `seed` (0), `tolerance`
     and `relative_tolerance` on the interval's half-width, `rule` ("lattice", "sobol", "monte-carlo" or
@@ -94,7 +95,7 @@ def run_estimate(
     with one_thread():
         estimates = {}
         for name, output in integrand.outputs.items():
-            tolerance, may_be_rare = tolerances.get(MEAN + name), output.is_users_own
+            tolerance, may_be_rare = tolerances.get(MEAN + name), output.is_users_own and model.dimension > 0
             if name in finest.fields:
                 value = _field_estimate(name, finest.fields[name], outcome, tolerance)
             else:
@@ -103,7 +104,7 @@ def run_estimate(
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
-    balance = hierarchy.balance() if hierarchy else model.discretization.balance
+    flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
     result = Result(
         estimates,
@@ -112,11 +113,12 @@ def run_estimate(
         outcome.solves,
         outcome.resumed_solves,
         seconds=time.perf_counter() - start,
-        mass_defect=float(balance.cell_defects(outcome.statistics[FACET_FLUX].mean[:, None]).max()),
+        mass_defect=float(model.discretization.balance.cell_defects(flows).max()),
         variance_share=None if model.problem.modes is None else model.problem.modes.variance_share,
         study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals},
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
+        water_balance=water_balance(model.discretization, flows),
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(

@@ -8,6 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import located
 from rtqmc.base.threads import one_thread
+from rtqmc.discrete.balance import Flows
 from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.model.batch import Batch, Means
 from rtqmc.model.solution import require_finite
@@ -18,16 +19,17 @@ from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
+from rtqmc.qmc.running_sums import Statistics
 from rtqmc.results.result import Result
 from rtqmc.schemes.catalogue import is_built_in
 
 # These prefixes name the sums in checkpoints, so they are part of that format.
-MEAN, CENTRES, FACET_FLUX = "mean:", "centres:", "facet flux"
+MEAN, CENTRES = "mean:", "centres:"
 _ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
 
 
 class ModelIntegrand:
-    """Gives `MEAN + name` for each output, `CENTRES + name` for fields with a variance, and the `FACET_FLUX`."""
+    """Gives `MEAN + name` for each output, `CENTRES + name` for fields with a variance, and the `Flows` that vary."""
 
     @one_thread()
     def __init__(
@@ -39,12 +41,19 @@ class ModelIntegrand:
         self.measures: dict[str, Measure] = {}
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
-                output.check(model.mesh)
+                output.check_problem(model.problem)
                 if cells and name in cells and isinstance(output, Field):
                     self.measures[name] = FieldMeasure(model.discretization, output, cells[name])
                 else:
                     self.measures[name] = output.measure(model.discretization)
         self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
+        self._due_to = list(dict.fromkeys(output.wells for output in outputs.values()))
+
+    @property
+    def fixed_flows(self) -> Flows:
+        """The flows that are the same in every sample, and so are not summed."""
+        discretization = self.model.discretization
+        return discretization.balance.given_flows(discretization.loads) if discretization.load_table.is_constant else {}
 
     def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
         """The moments of every quantity."""
@@ -53,13 +62,16 @@ class ModelIntegrand:
 
     def evaluate(self, y: Floats, groups: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
-        batch = self.model.solve(y)
+        batch = self.model.solve(y, self._due_to)
         with np.errstate(over="ignore", invalid="ignore"):
             samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
             samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}
-            averaged = Means(batch, groups)
-            means = {MEAN + name: field.coordinates(averaged) for name, field in self.fields.items()}
-            means[FACET_FLUX] = averaged.facet_flux
+            wanted = {(), *(self.outputs[name].wells for name in self.fields)}
+            averaged = {wells: Means(batch.due_to(wells), groups) for wells in wanted}
+            means = {MEAN + name: f.coordinates(averaged[self.outputs[name].wells]) for name, f in self.fields.items()}
+            is_constant = self.model.discretization.load_table.is_constant
+            flows = averaged[()].solved_flows if is_constant else averaged[()].flows
+            means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):
                 for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
                     require_finite(values, "the solution")
@@ -67,7 +79,7 @@ class ModelIntegrand:
 
     def _measure(self, name: str, batch: Batch) -> Floats:
         with located(f"outputs.{name}"):
-            values = self.measures[name](batch)
+            values = self.measures[name](batch.due_to(self.outputs[name].wells))
         require_finite(values, f"the output {name!r}")
         return values
 
@@ -77,9 +89,9 @@ class ModelIntegrand:
         batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
         sizes = {}
         for name, output in self.outputs.items():
-            estimate = result[name]
+            estimate, magnitude = result[name], output.magnitude(batch.due_to(output.wells))
             deviation = 0.0 if name in self.fields or estimate.variance is None else np.sum(estimate.variance) ** 0.5
-            sizes[name] = _ROUNDING * float(max(output.magnitude(batch), np.linalg.norm(estimate.headline), deviation))
+            sizes[name] = _ROUNDING * float(max(magnitude, np.linalg.norm(estimate.headline), deviation))
         return sizes
 
     def describe(self) -> dict[str, Any]:
@@ -95,11 +107,15 @@ class ModelIntegrand:
         batches = [y[start : start + model.plan.batch] for start in range(0, len(y), model.plan.batch)]
         values = {
             "the coefficient": np.log(discretization.weight(y[:2])[0]).mean(axis=1),
-            "the source": discretization.balance.sources,
+            "the source": loads.source.sum(axis=1),
             "the Dirichlet data": loads.dirichlet[dofs, 0].sum(axis=1),
             "the lowest Dirichlet value": loads.datum,
             "the Neumann data": loads.neumann[dofs, 0].sum(axis=1),
         }
+        if discretization.links.count:
+            values |= {"the conductances": discretization.conductances, "the heads of the exchanges": loads.link_heads}
+        if discretization.tensor.root is not None:
+            values["the anisotropy"] = discretization.tensor.root.sum(axis=1)
         if isinstance(model.problem.coefficient, CustomCoefficient):
             means = [np.log(discretization.weight(rows)[0]).mean(axis=(0, 1)) for rows in batches]
             values["the coefficient's function"] = np.concatenate(means)
@@ -110,6 +126,16 @@ class ModelIntegrand:
             for name, parts in zip(functions, zip(*solved, strict=True), strict=True):
                 values[f"outputs.{name}"] = np.concatenate(parts, axis=-1)
         return {name: fingerprint(array) for name, array in values.items()}
+
+
+def is_flow(key: str) -> bool:
+    """Whether a key of a `ModelIntegrand` names one of the `Flows`."""
+    return not key.startswith((MEAN, CENTRES))
+
+
+def mean_flows(statistics: Mapping[str, Statistics], fixed: Flows) -> Flows:
+    """A run's mean flows, each as one column, with those that are `fixed`."""
+    return {key: part.mean[:, None] for key, part in statistics.items() if is_flow(key)} | dict(fixed)
 
 
 def moments_of(samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int) -> dict[str, Moments]:

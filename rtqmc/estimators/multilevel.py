@@ -9,10 +9,10 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import InputError, warn
+from rtqmc.discrete.balance import Flows
 from rtqmc.estimators.bias import mesh_bias
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
-from rtqmc.estimators.integrand import CENTRES, FACET_FLUX, MEAN, ModelIntegrand
-from rtqmc.fem.balance import Balance
+from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow
 from rtqmc.mesh import Mesh
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
@@ -47,7 +47,7 @@ class Hierarchy:
     def __init__(self, run: Run, coarsest: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> None:
         self.run, self.coarsest, self.tolerances = run, coarsest, tolerances
         self.differences: list[LevelDifference] = []
-        self._factor, self._is_automatic = student_factor(run.source.sampling.shifts), False
+        self._factor, self._is_automatic = student_factor(run.source.shifts), False
         run.add_level(coarsest)
 
     @property
@@ -146,14 +146,14 @@ class Hierarchy:
         return [sums.history(key, jumps) for sums in self.run.sums_by_level]
 
     def outcome(self) -> Outcome:
-        """The statistics on the finest mesh, with facet fluxes on the coarsest."""
+        """The statistics on the finest mesh, with the flows on the coarsest."""
         sums_by_level, statistics = self.run.sums_by_level, {}
         for key in sums_by_level[0].moments:
-            if key == FACET_FLUX:
+            if is_flow(key):
                 base, *corrections = self._corrections(key)
                 total = corrections.pop()
                 for difference in reversed(self.differences[:-1]):
-                    total = corrections.pop() + difference.restriction @ total
+                    total = corrections.pop() + difference.restrictions[key] @ total
                 statistics[key] = Statistics(base + total, None, None, ())
             elif key.startswith(CENTRES):
                 variance = self._variance(key)
@@ -185,12 +185,13 @@ class Hierarchy:
             verdict["converged"] = is_explored and reach <= 2 * self._allowed(key)
         return verdict
 
-    def balance(self) -> Balance:
-        """The coarsest cells' balance, with the finest mesh's integrals of the source."""
-        sources: Any = self.finest.model.discretization.balance.sources
+    @property
+    def fixed_flows(self) -> Flows:
+        """The finest mesh's, summed over the cells of the coarsest."""
+        flows = self.finest.fixed_flows
         for difference in reversed(self.differences):
-            sources = np.bincount(difference.cell_parents, sources)
-        return Balance(self.coarsest.model.mesh, sources)
+            flows = {key: difference.restrictions[key] @ values for key, values in flows.items()}
+        return flows
 
     def levels(self) -> tuple[Level, ...]:
         """What each level gave, and took."""

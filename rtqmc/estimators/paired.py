@@ -52,6 +52,8 @@ class PairedRuns:
     def truncation_errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
         """What the modes that are left out would add to each output, on a mesh that resolves them; and notes."""
         problem = self.steps[0].coarse.model.problem
+        if not problem.coefficient.dimension:
+            return dict.fromkeys(negligible, 0.0), ["The coefficient has no modes, so nothing is truncated."]
         if isinstance(getattr(problem.coefficient, "modes", None), ListedModes):
             return dict.fromkeys(negligible, 0.0), [
                 "The listed modes are the whole coefficient, so nothing is truncated."
@@ -80,10 +82,9 @@ class PairedRuns:
         A coarse mesh gives fine modes an effect that they do not have, so the step is taken on every level.
         """
         coarsest = self.steps[0].coarse
-        keys, neutral = (
-            [MEAN + name for name in negligible],
-            getattr(coarsest.model.problem.coefficient, "neutral", 0.0),
-        )
+        problem, keys = coarsest.model.problem, [MEAN + name for name in negligible]
+        neutral = getattr(problem.coefficient, "neutral", 0.0)
+        counts = [problem.random.count + count for count in counts]  # the inputs come first in y, and always stay
         levels: list[Integrand] = [coarsest, *self.steps]
         first, *later = (TruncationSteps(level, keys, counts, neutral) for level in levels)
         floors = {key: size for name, size in negligible.items() for key in first.keys_of(MEAN + name)}

@@ -46,9 +46,7 @@ class Space:
     @cached_property
     def orthonormal(self) -> Floats:
         """The coefficients (cells, n, n) of an L²-orthonormal basis, one function a column."""
-        # QR, since the Gram matrix of a stretched cell would square its aspect ratio.
-        triangle = np.linalg.qr(flat(self.table * np.sqrt(self.cells.weights)[:, None, :, None]), mode="r")
-        return np.linalg.inv(triangle * np.sign(np.einsum("cii->ci", triangle))[:, :, None])
+        return orthonormalizing(self.table, self.cells.weights)
 
     @cached_property
     def _tests(self) -> Floats:
@@ -57,3 +55,10 @@ class Space:
     @cached_property
     def _orthonormal_tests(self) -> Floats:
         return self.orthonormal.transpose(0, 2, 1) @ self._tests
+
+
+def orthonormalizing(table: Floats, weights: Floats) -> Floats:
+    """The matrices (cells, n, n) that combine the functions of a table into ones that are orthonormal in L²."""
+    # QR, since the Gram matrix of a stretched cell would square its aspect ratio.
+    triangle = np.linalg.qr(flat(table * np.sqrt(weights)[:, None, :, None]), mode="r")
+    return np.linalg.inv(triangle * np.sign(np.einsum("cii->ci", triangle))[:, :, None])

@@ -1,5 +1,6 @@
 """The space of the trace m, the head on the facets."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from skfem.element import DiscreteField
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.fem.elements import function_count, lagrange
 from rtqmc.fem.integration import Sides
+from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.topology import components
 
 
 class TraceElement(skfem.Element):
@@ -36,6 +39,16 @@ class TraceElement(skfem.Element):
         values = np.transpose([self.nodal.lbasis(X, node)[0] for node in self._nodes])
         return values * (self._supports @ self._sides_holding(X)).T
 
+    def side_sums(self) -> Floats:
+        """For a broken trace, the matrix (sides, functions) that adds up each side's functions, which gives 1 there."""
+        sides, functions = self.side_nodes.shape
+        return np.kron(np.eye(sides), np.ones(functions))
+
+    @property
+    def lives_on(self) -> Bools:
+        """Whether each function is other than zero on each side, shape (functions, sides)."""
+        return self._supports
+
     def gbasis(self, mapping: Any, X: Floats, i: int, tind: Ints | None = None) -> tuple[Any]:
         """Function i on every cell, as scikit-fem asks for it."""
         cells = mapping.mesh.nelements if tind is None else len(tind)
@@ -57,14 +70,68 @@ def continuous_trace(cell_type: str, degree: int) -> TraceElement:
     return TraceElement(lagrange(cell_type, degree), is_continuous=True)
 
 
-class TraceSpace:
-    """A trace element on a mesh. `dofs` (cells, n) numbers each cell's functions among all `count` of them."""
+@dataclass(frozen=True)
+class FacetPoints:
+    """Quadrature points on some facets, as their first `cells` see them. `functions` (points, dofs) has the trace's."""
 
-    def __init__(self, mesh: Mesh, element: TraceElement) -> None:
+    facets: Ints
+    cells: Ints
+    x: Floats
+    weights: Floats
+    functions: Sparse
+    table: Floats  # (points, n): the cell's own functions
+
+    def integration(self) -> Sparse:
+        """The matrix from values at the points to their integral over each facet, in ascending order of the facets."""
+        facets, places = np.unique(self.facets, return_inverse=True)
+        return sparse_map(places, np.arange(len(places)), self.weights, (len(facets), len(places)))
+
+
+class TraceSpace:
+    """A trace element on a mesh. `dofs` (cells, n) numbers each cell's functions among all `count` of them.
+
+    The trace may jump across the facets that are `walls`, so it has separate unknowns on their two sides.
+    """
+
+    def __init__(self, mesh: Mesh, element: TraceElement, walls: Ints) -> None:
         self.mesh, self.element = mesh, element
         node_numbers = skfem.assembly.Dofs(mesh.fem, element.nodal).element_dofs.T
-        self.dofs = self._continuous_dofs(node_numbers) if element.is_continuous else self._broken_dofs(node_numbers)
+        self._uncut = self._continuous_dofs(node_numbers) if element.is_continuous else self._broken_dofs(node_numbers)
+        self.dofs = self._cut_along(walls) if len(walls) else self._uncut
         self.count = int(self.dofs.max()) + 1
+
+    def points_on(self, facets: Ints, degree: int) -> FacetPoints:
+        """A rule on these facets that is exact for this degree."""
+        first = self.mesh.fem.f2t[0]
+        # scikit-fem cannot map to no cell at all, so one is always taken.
+        cells = np.unique(first[facets]) if len(facets) else np.zeros(1, dtype=int)
+        sides = Sides(self.mesh, degree, cells)
+        cell, point = np.nonzero(np.isin(sides.facets, facets) & (first[sides.facets] == cells[:, None]))
+        table = self.element.table(sides.X)[point]
+        functions = self._functions(self.dofs[cells[cell]], table)
+        x, weights = sides.points()[:, cell, point], sides.weights[cell, point]
+        return FacetPoints(sides.facets[cell, point], cells[cell], x, weights, functions, table)
+
+    def across(self, points: FacetPoints) -> Sparse:
+        """The trace's functions at the same points, on the other side of their facets."""
+        others = self.mesh.fem.f2t[1, points.facets]
+        partners = (self._uncut[points.cells][:, :, None] == self._uncut[others][:, None]).argmax(axis=2)
+        return self._functions(np.take_along_axis(self.dofs[others], partners, axis=1), points.table)
+
+    def _functions(self, dofs: Ints, table: Floats) -> Sparse:
+        rows = np.arange(len(table))[:, None]
+        return sparse_map(rows, np.where(table != 0, dofs, -1), table, (len(table), self.count))
+
+    def _cut_along(self, walls: Ints) -> Ints:
+        """Two cells keep a common unknown only if they are joined through open facets that it lives on."""
+        fem, uncut = self.mesh.fem, self._uncut
+        cell, function, side = np.nonzero(np.broadcast_to(self.element.lives_on, (*uncut.shape, len(fem.t2f))))
+        facets, slots = fem.t2f[side, cell], cell * uncut.shape[1] + function
+        is_open = ~np.isin(facets, walls)
+        keys = facets[is_open].astype(np.int64) * uncut.size + uncut.ravel()[slots[is_open]]
+        _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+        groups = components(uncut.size, np.array([slots[is_open], slots[is_open][firsts[places]]]))
+        return np.unique(groups, return_inverse=True)[1].reshape(uncut.shape)
 
     def projection(self, sides: Sides) -> Floats:
         """The matrix (Q, Q) that takes values on a cell's flat sides to their L² projection onto its traces."""

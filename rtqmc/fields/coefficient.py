@@ -1,6 +1,7 @@
 """Random coefficients: the paper's four models, and any function of x and y."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -10,8 +11,10 @@ from numpy.typing import ArrayLike
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError
-from rtqmc.fields.data import Data, RegionData, check_data, describe
+from rtqmc.fields.anisotropy import RegionAnisotropy, check_anisotropy, each_of
+from rtqmc.fields.data import Data, RegionData, check_data, describe, tied_to
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
+from rtqmc.mesh import Mesh
 
 
 def _checked_quantity(quantity: object) -> str:
@@ -28,28 +31,40 @@ def _checked_quantity(quantity: object) -> str:
 class Series:
     """A coefficient that depends on y through Σ ξ(y_j) ψ_j(x)."""
 
-    modes: Modes
+    modes: Modes | None
     quantity: str
     base: RegionData
     gevrey: float | None
+    anisotropy: RegionAnisotropy | None
     kind: ClassVar[str]
     distribution: ClassVar[str]
     _flat_offset: ClassVar[float]  # a Gevrey ξ is flat at minus this
 
     def __init__(
-        self, modes: Modes | Sequence[Data], *, quantity: str, base: RegionData = 1.0, gevrey: float | None = None
+        self,
+        modes: Modes | Sequence[Data] | None = None,
+        *,
+        quantity: str,
+        base: Any = 1.0,
+        gevrey: float | None = None,
+        anisotropy: Any = None,
     ) -> None:
         vars(self).update(
-            modes=as_modes(modes),
+            modes=None if modes is None else as_modes(modes),
             quantity=_checked_quantity(quantity),
             base=check_data("base", base, by_name=True),
             gevrey=None if gevrey is None else number_above("gevrey", gevrey, 1.0),
+            anisotropy=check_anisotropy(anisotropy),
         )
 
     @property
     def dimension(self) -> int:
         """s, the number of parameters."""
-        return self.modes.count
+        return 0 if self.modes is None else self.modes.count
+
+    def on(self, mesh: Mesh) -> "Series":
+        """The coefficient with its cell values tied to `mesh`."""
+        return _with(self, base=tied_to(mesh, "base", self.base), anisotropy=_tied_anisotropy(self, mesh))
 
     def amplitudes(self, y: Floats) -> Floats:
         """ξ(y), entry by entry."""
@@ -81,7 +96,22 @@ class Series:
     def describe(self) -> dict[str, Any]:
         """The coefficient as a study file gives it."""
         keys = {"kind": self.kind, "quantity": self.quantity, "base": describe(self.base)}
-        return keys | {"modes": self.modes.describe()} | ({"gevrey": self.gevrey} if self.gevrey else {})
+        keys["modes"] = None if self.modes is None else self.modes.describe()
+        return keys | ({"gevrey": self.gevrey} if self.gevrey else {}) | _described_anisotropy(self)
+
+
+def _with(coefficient: Any, **changes: Any) -> Any:
+    changed = copy(coefficient)
+    vars(changed).update(changes)
+    return changed
+
+
+def _tied_anisotropy(coefficient: Any, mesh: Mesh) -> RegionAnisotropy | None:
+    return None if coefficient.anisotropy is None else each_of(coefficient.anisotropy, "on", mesh)
+
+
+def _described_anisotropy(coefficient: Any) -> dict[str, Any]:
+    return {} if coefficient.anisotropy is None else {"anisotropy": each_of(coefficient.anisotropy, "describe")}
 
 
 def _flat_slope(t: Floats, omega: float) -> Floats:
@@ -95,7 +125,8 @@ class Affine(Series):
     """`base + Σ ξ(y_j) ψ_j` with y_j uniform on [−½, ½].
 
     `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
-    Gevrey order σ > 1, ξ(t) = exp(−(t + ½)^−ω) and ω = 1/(σ − 1).
+    Gevrey order σ > 1, ξ(t) = exp(−(t + ½)^−ω) and ω = 1/(σ − 1). With no modes it is just `base`.
+    An `Anisotropy`, or a table of them by region, makes it a tensor.
     """
 
     kind = "affine"
@@ -112,7 +143,8 @@ class Lognormal(Series):
     """`base · exp(Σ ξ(y_j) ψ_j)` with y_j standard normal.
 
     `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
-    Gevrey order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1).
+    Gevrey order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1). With no modes it is just `base`.
+    An `Anisotropy`, or a table of them by region, makes it a tensor.
     """
 
     kind = "lognormal"
@@ -132,6 +164,7 @@ class CustomCoefficient:
     dimension: int
     distribution: str
     quantity: str
+    anisotropy: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -139,10 +172,16 @@ class CustomCoefficient:
         object.__setattr__(self, "dimension", whole_number("dimension", self.dimension, 1, MOST_MODES))
         object.__setattr__(self, "distribution", one_of("distribution", self.distribution, ("uniform", "normal")))
         object.__setattr__(self, "quantity", _checked_quantity(self.quantity))
+        object.__setattr__(self, "anisotropy", check_anisotropy(self.anisotropy))
+
+    def on(self, mesh: Mesh) -> "CustomCoefficient":
+        """The coefficient with its cell values tied to `mesh`."""
+        return _with(self, anisotropy=_tied_anisotropy(self, mesh))
 
     def describe(self) -> dict[str, Any]:
         """What can be said of the coefficient in JSON."""
-        return vars(self) | {"kind": "custom", "function": "<function>"}
+        keys = {key: getattr(self, key) for key in ("dimension", "distribution", "quantity")}
+        return {"function": "<function>"} | keys | {"kind": "custom"} | _described_anisotropy(self)
 
 
 Coefficient = Series | CustomCoefficient

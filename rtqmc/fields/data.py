@@ -1,26 +1,42 @@
-"""Data given as a number, an expression or a function, for the whole mesh or region by region."""
+"""Data given as a number, an expression, a function or an array, for the whole mesh or region by region."""
 
 import contextlib
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
-from rtqmc.fields.expression import parse
+from rtqmc.expressions.expression import parse
+from rtqmc.fields.cell_values import CellValues
+from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.raster import Raster
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.frame import point_text
 
-Data = float | str | Callable[[Floats], ArrayLike]
+Data = float | str | Callable[[Floats], ArrayLike] | Gridded
 RegionData = Data | Mapping[str, Data]
+GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues}
+
+
+def is_gridded_table(data: object) -> bool:
+    """Whether `data` is the table of gridded data, as opposed to one by region."""
+    if not isinstance(data, Mapping) or not isinstance(data.get("kind"), str):
+        return False
+    return bool(spelled_as(data["kind"], GRIDDED) or {"file", "name", "values"} & set(data))
 
 
 def check_data(what: str, data: object, by_name: bool = False) -> Any:
     """`data`, with numbers as floats, if it is `Data` or (`by_name`) a table of it, which is copied."""
+    if is_gridded_table(data) or (isinstance(data, np.ndarray) and data.ndim):
+        with located(what):
+            return CellValues(data) if isinstance(data, np.ndarray) else build(GRIDDED, data)
     if by_name and isinstance(data, Mapping):
         for name in data:
             if not isinstance(name, str):
@@ -30,18 +46,20 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
         data = data.item()
     if isinstance(data, str):
         with located(what):
-            constant = not parse(data).coordinates
-        if constant and not np.isfinite(value := parse(data)({})):
+            expression = parse(data, free=True)
+        if not (expression.coordinates or expression.inputs) and not np.isfinite(value := expression({})):
             raise InputError(f"{what} is {reprlib.repr(data)}, which comes to {value}. Give a finite value.")
         return data
-    if callable(data):
+    if callable(data) or isinstance(data, Gridded):
         return data
     if isinstance(data, numbers.Real) and not isinstance(data, bool):
         with contextlib.suppress(OverflowError):
             if math.isfinite(data):
                 return float(data)
     table = ", or a table of these by name" if by_name else ""
-    raise InputError(f"{what} is {reprlib.repr(data)}. Give a finite number, an expression or a function of x{table}.")
+    raise InputError(
+        f"{what} is {reprlib.repr(data)}. Give a finite number, an expression, a function of x or gridded data{table}."
+    )
 
 
 def describe(data: RegionData) -> Any:
@@ -50,22 +68,47 @@ def describe(data: RegionData) -> Any:
         return {name: describe(value) for name, value in data.items()}
     if isinstance(data, str):
         return data
+    if isinstance(data, Gridded):
+        return data.describe()
     return "<function>" if callable(data) else float(data)
 
 
-def evaluate(what: str, data: Data, mesh: Mesh, x: Floats) -> Floats:
-    """The values at the points x of shape (dim, ...), as a new array of shape x.shape[1:]."""
-    return evaluate_with_axes(what, data, mesh.coordinate_names, x)
+def tied_to(mesh: Mesh, what: str, data: Any) -> Any:
+    """Checked `data`, with any cell values tied to `mesh`, so that they keep their places on its refinements."""
+    if isinstance(data, Mapping):
+        return {name: tied_to(mesh, f"{what}.{name}", value) for name, value in data.items()}
+    with located(what):
+        return data.on(mesh) if isinstance(data, Gridded) else data
 
 
-def evaluate_with_axes(what: str, data: Data, axes: Mapping[str, int], x: Floats) -> Floats:
-    """As `evaluate`, given only the axis that each coordinate name stands for."""
+def inputs_of(data: RegionData, what: str = "", known: Collection[str] | None = None) -> set[str]:
+    """The names of the random inputs that `data` uses. They must be among those `known`, if that is given."""
+    if isinstance(data, Mapping):
+        return set().union(*(inputs_of(value, f"{what}.{name}", known) for name, value in data.items()))
+    if isinstance(data, Gridded):
+        return inputs_of(data.scale, f"{what}.scale", known)
+    if not isinstance(data, str):
+        return set()
+    expression = parse(data, free=True)
+    with located(what):
+        expression.require_inputs(expression.inputs if known is None else known)
+    return set(expression.inputs)
+
+
+def evaluate(
+    what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints | None = None, inputs: Mapping[str, Floats] | None = None
+) -> Floats:
+    """The values at the points x (dim, n, ...), which lie in `cells` (n,), with one value for each of the `inputs`."""
+    if isinstance(data, Gridded):
+        return data.values(what, mesh, x, cells) * evaluate(f"{what}.scale", data.scale, mesh, x, cells, inputs)
     points = np.array(x, dtype=float).reshape(len(x), -1)
     data = check_data(what, data)
     values = np.empty(points.shape[1])
     if isinstance(data, str):
         with located(what):
-            values[:] = parse(data)({name: points[axis] for name, axis in axes.items()})
+            values[:] = parse(data, free=True)(
+                {name: points[axis] for name, axis in mesh.coordinate_names.items()} | dict(inputs or {})
+            )
     elif not callable(data):
         values[:] = data
     elif values.size:
@@ -73,23 +116,31 @@ def evaluate_with_axes(what: str, data: Data, axes: Mapping[str, int], x: Floats
     if not (finite := np.isfinite(values)).all():
         first = int(np.argmin(finite))
         raise InputError(
-            f"{what} is {values[first]} at the point {written(points[:, first])}. Give a value that is finite there."
+            f"{what} is {values[first]} at the point {point_text(points[:, first])}. Give a value that is finite there."
         )
     return values.reshape(np.shape(x)[1:])
 
 
-def evaluate_by_region(what: str, data: RegionData, mesh: Mesh, cells: Ints, x: Floats) -> Floats:
+def evaluate_by_region(
+    what: str, data: RegionData, mesh: Mesh, cells: Ints, x: Floats, inputs: Mapping[str, Floats] | None = None
+) -> Floats:
     """The values (n, Q) at the points x (dim, n, Q) that lie in `cells` (n,)."""
     if not isinstance(data, Mapping):
-        return evaluate(what, data, mesh, x)
+        return evaluate(what, data, mesh, x, cells, inputs)
     table = check_data(what, data, by_name=True)
-    with located(what):
-        owners = _owners(table, mesh)[cells]
     values = np.empty(x.shape[1:])
-    for index, (name, value) in enumerate(table.items()):
-        inside = owners == index
-        values[inside] = evaluate(f"{what}.{name}", value, mesh, x[:, inside])
+    for name, inside in by_region(what, table, mesh, cells):
+        values[inside] = evaluate(f"{what}.{name}", table[name], mesh, x[:, inside], cells[inside], inputs)
     return values
+
+
+def by_region(
+    what: str, table: Mapping[str, Any], mesh: Mesh, cells: Ints, must_cover: bool = True
+) -> Iterator[tuple[str, Bools]]:
+    """Each region of a table, with the ones of `cells` that take their value from it."""
+    with located(what):
+        owners = _owners(table, mesh, must_cover)[cells]
+    return ((name, owners == index) for index, name in enumerate(table))
 
 
 def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) -> Floats:
@@ -108,8 +159,8 @@ def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) ->
     return np.ma.filled(values.astype(float), np.nan).reshape(-1)
 
 
-def _owners(table: Mapping[str, Data], mesh: Mesh) -> Ints:
-    """For each cell of the mesh, the position in `table` of the region that gives its value."""
+def _owners(table: Mapping[str, Any], mesh: Mesh, must_cover: bool) -> Ints:
+    """For each cell of the mesh, the position in `table` of the region that gives its value, or -1."""
     names = list(table)
     owners = np.full(mesh.cell_count, -1)
     for index, name in enumerate(names):
@@ -121,11 +172,11 @@ def _owners(table: Mapping[str, Data], mesh: Mesh) -> Ints:
                     "Give them the same value, or use regions that do not overlap."
                 )
         owners[cells] = index
-    if (bare := owners < 0).any():
+    if must_cover and (bare := owners < 0).any():
         if lacking := [repr(name) for name, cells in mesh.regions.items() if bare[cells].any()]:
             raise InputError(f"no value is given for the region {' or '.join(lacking)}. Add one.")
         raise InputError(
-            f"{bare.sum():,} cells, one at {written(mesh.centres[:, np.argmax(bare)])}, are in no region "
+            f"{bare.sum():,} cells, one at {point_text(mesh.centres[:, np.argmax(bare)])}, are in no region "
             "and so have no value. Put them in a region, or give one value for the whole mesh."
         )
     return owners
@@ -134,9 +185,5 @@ def _owners(table: Mapping[str, Data], mesh: Mesh) -> Ints:
 def _meaning(data: Data) -> object:
     if not isinstance(data, str):
         return data
-    expression = parse(data)
-    return expression if expression.coordinates else float(expression({}))
-
-
-def written(point: Floats) -> str:
-    return "(" + ", ".join(f"{coordinate:.10g}" for coordinate in point) + ")"
+    expression = parse(data, free=True)
+    return expression if expression.coordinates or expression.inputs else float(expression({}))

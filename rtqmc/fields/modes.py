@@ -1,7 +1,7 @@
 """Families of modes ψ_j(x), and what they become on a domain."""
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -11,7 +11,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError, warn
-from rtqmc.fields.data import Data, check_data, describe, evaluate_with_axes
+from rtqmc.fields.data import Data, check_data, describe, evaluate, tied_to
 from rtqmc.mesh import Mesh
 
 MOST_MODES = 20_000
@@ -19,7 +19,7 @@ MOST_MODES = 20_000
 
 @dataclass(frozen=True, eq=False)
 class ModeSet:
-    """Modes on one domain, as functions of x. It holds no mesh, so it is cheap to send to a worker."""
+    """Modes on one domain, as functions of x. They serve every mesh of that domain."""
 
     count: int
     tabulate: Callable[[Floats], Floats] = field(repr=False)
@@ -62,7 +62,7 @@ class ListedModes:
 
     def __post_init__(self) -> None:
         if not self.modes:
-            raise InputError("the list of modes is empty. For a coefficient that is not random, give modes = [0].")
+            raise InputError("the list of modes is empty. For a coefficient that is not random, leave modes out.")
         whole_number("the number of modes listed", len(self.modes), 1, MOST_MODES)
         checked = tuple(check_data(f"mode {j}", mode) for j, mode in enumerate(self.modes, 1))
         object.__setattr__(self, "modes", checked)
@@ -74,7 +74,8 @@ class ListedModes:
 
     def on(self, mesh: Mesh) -> ModeSet:
         """The modes in the coordinates of `mesh`."""
-        modes = ModeSet(self.count, partial(self._tabulate, dict(mesh.coordinate_names)), summability=0.0)
+        tied = [tied_to(mesh, f"mode {j}", mode) for j, mode in enumerate(self.modes, 1)]
+        modes = ModeSet(self.count, partial(_tabulate, tied, mesh), summability=0.0)
         modes(mesh.centres[:, :0])  # refuses a coordinate that the mesh lacks
         return modes
 
@@ -82,9 +83,9 @@ class ListedModes:
         """The modes as a study file lists them."""
         return [describe(mode) for mode in self.modes]
 
-    def _tabulate(self, axes: Mapping[str, int], x: Floats) -> Floats:
-        columns = [evaluate_with_axes(f"mode {j}", mode, axes, x) for j, mode in enumerate(self.modes, 1)]
-        return np.stack(columns, axis=1)
+
+def _tabulate(modes: list[Data], mesh: Mesh, x: Floats) -> Floats:
+    return np.stack([evaluate(f"mode {j}", mode, mesh, x) for j, mode in enumerate(modes, 1)], axis=1)
 
 
 def as_modes(value: object) -> Modes:

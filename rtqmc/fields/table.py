@@ -8,29 +8,43 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Series
-from rtqmc.fields.data import evaluate_by_region, written
+from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.modes import ModeSet
+from rtqmc.fields.varying import varying_by_region
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.frame import point_text
 
 _BLOCK_NUMBERS = 2**19  # of a table, while it is filled
 _CACHE_NUMBERS = 2**16  # of a batch of values, between the product and the exponential
 
 
 class CoefficientTable:
-    """The conductivity or the resistivity, as `wanted`, at the points x (dim, n, Q) of `cells` (n,)."""
+    """The conductivity or the resistivity, as `wanted`, at the points x (dim, n, Q) of `cells` (n,).
+
+    `base` holds the base with the random inputs at their medians.
+    """
 
     def __init__(
-        self, coefficient: Coefficient, modes: ModeSet | None, mesh: Mesh, cells: Ints, x: Floats, wanted: str
+        self,
+        coefficient: Coefficient,
+        modes: ModeSet | None,
+        inputs: RandomInputs,
+        mesh: Mesh,
+        cells: Ints,
+        x: Floats,
+        wanted: str,
     ) -> None:
         self.coefficient, self.modes, self.shape = coefficient, modes, x.shape[1:]
         self.x = x.reshape(len(x), -1)
         self.inverts = wanted != coefficient.quantity
+        self.inputs, self.random_base = inputs, None
         if isinstance(coefficient, Series):
-            self.base = evaluate_by_region("base", coefficient.base, mesh, cells, x).ravel()
+            base = varying_by_region("base", coefficient.base, mesh, x, cells, inputs.medians)
+            self.base, self.random_base = base(inputs.medians).ravel(), None if base.is_constant else base
             if (self.base <= 0).any():
                 worst = int(np.argmin(self.base))
                 raise InputError(
-                    f"base is {self.base[worst]:g} at the point {written(self.x[:, worst])}. "
+                    f"base is {self.base[worst]:g} at the point {point_text(self.x[:, worst])}. "
                     f"Give a positive {coefficient.quantity}, not its logarithm."
                 )
 
@@ -40,11 +54,14 @@ class CoefficientTable:
 
     @cached_property
     def table(self) -> Floats:
-        """The modes, and in a last column the base or its logarithm: shape (points, s + 1)."""
+        """The modes, and in a last column the base or its logarithm, unless that is random: shape (points, s + 1)."""
         table = np.empty((self.x.shape[1], self.coefficient.dimension + 1))
         for block, values in self._mode_blocks():
             table[block, :-1] = values
-        table[:, -1] = self.base if isinstance(self.coefficient, Affine) else np.log(self.base)
+        if self.random_base is None:
+            table[:, -1] = self.base if isinstance(self.coefficient, Affine) else np.log(self.base)
+        else:
+            table[:, -1] = 0.0
         return table
 
     def _mode_blocks(self) -> Any:
@@ -64,7 +81,7 @@ class CoefficientTable:
             worst = int(np.argmin(least))
             raise InputError(
                 f"the affine {self.coefficient.quantity} can fall to {least[worst]:.3g} at the point "
-                f"{written(self.x[:, worst])}. Raise base there above {self.base[worst] - least[worst]:.6g}, "
+                f"{point_text(self.x[:, worst])}. Raise base there above {self.base[worst] - least[worst]:.6g}, "
                 "scale the modes down, or use a lognormal coefficient."
             )
 
@@ -72,7 +89,7 @@ class CoefficientTable:
         """The values (n, Q, samples) for y (samples, s), and the ratio of the largest to the smallest."""
         with np.errstate(all="ignore"):
             if isinstance(self.coefficient, CustomCoefficient):
-                values = self._custom_values(self.coefficient, y)
+                values = self._custom_values(self.coefficient, y[:, self.inputs.count :])
                 least, most = values.min(), values.max()
             else:
                 values, least, most = self._series_values(self.coefficient, y)
@@ -81,17 +98,22 @@ class CoefficientTable:
             return values.reshape(*self.shape, len(y)), float(most / least)
 
     def _series_values(self, series: Series, y: Floats) -> tuple[Floats, Any, Any]:
-        amplitudes = np.vstack([series.amplitudes(y).T, np.ones(len(y))])
+        amplitudes = np.vstack([series.amplitudes(y[:, self.inputs.count :]).T, np.ones(len(y))])
         is_affine = isinstance(series, Affine)
         if self.inverts and not is_affine:
             amplitudes = -amplitudes
         values, extremes = np.empty((len(self.table), len(y))), []
         step = max(1, _CACHE_NUMBERS // len(y))
+        base = None if self.random_base is None else self.random_base(self.inputs.at(y)).reshape(values.shape)
+        with_base = np.add if is_affine else np.divide if self.inverts else np.multiply
         for start in range(0, len(values), step):
-            block = np.matmul(self.table[start : start + step], amplitudes, out=values[start : start + step])
+            rows = slice(start, start + step)
+            block = np.matmul(self.table[rows], amplitudes, out=values[rows])
             if not is_affine:
                 np.exp(block, out=block)
-            elif self.inverts:
+            if base is not None:
+                with_base(block, base[rows], out=block)
+            if is_affine and self.inverts:
                 np.reciprocal(block, out=block)
             extremes += [block.min(), block.max()]
         return values, np.min(extremes), np.max(extremes)
@@ -111,7 +133,7 @@ class CoefficientTable:
         point = int(np.argmin(usable[:, sample]))
         value = 1 / values[point, sample] if self.inverts else values[point, sample]
         return SampleError(
-            f"the {self.coefficient.quantity} is {value:g} at the point {written(self.x[:, point])}. "
-            "It must be finite and positive: check the size of the modes.",
+            f"the {self.coefficient.quantity} is {value:g} at the point {point_text(self.x[:, point])}. "
+            "It must be finite and positive: check the size of the modes, and of any random input in base.",
             sample,
         )

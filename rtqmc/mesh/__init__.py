@@ -1,5 +1,6 @@
 """Meshes: reading, repair, names, refinement and search."""
 
+from rtqmc.mesh.box import box_mesh
 from rtqmc.mesh.builtin import BUILTIN_MESHES, builtin_mesh
 from rtqmc.mesh.clip import clip_to_box
 from rtqmc.mesh.load import as_mesh, read_mesh
@@ -11,6 +12,7 @@ __all__ = [
     "Mesh",
     "Refinement",
     "as_mesh",
+    "box_mesh",
     "builtin_mesh",
     "clip_to_box",
     "locate",

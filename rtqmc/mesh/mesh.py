@@ -3,9 +3,9 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
@@ -13,16 +13,25 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import whole_number
+from rtqmc.base.frozen import FrozenMapping
 from rtqmc.mesh import geometry
 from rtqmc.mesh.boxtree import BoxTree
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
-from rtqmc.mesh.names import NamedSets, Predicate, named_set, read_only, selected, with_aliases
+from rtqmc.mesh.names import NamedSets, named_set, read_only, with_aliases
 from rtqmc.mesh.repair import repaired
+from rtqmc.mesh.selection import Predicate, Selector
 from rtqmc.mesh.subdivide import subdivide
 from rtqmc.mesh.topology import cell_parts
+
+
+class Numbering(NamedTuple):
+    """For each cell, the number of the one that holds it among the `count` cells or boxes of a coarser mesh."""
+
+    count: int  # type: ignore[assignment]
+    numbers: Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +41,7 @@ class Mesh:
     `fem` is a first-order scikit-fem mesh with the coordinates x - `origin`, so that map coordinates
     cost no digits. Everything else takes and gives x itself, with shape (dim, ...). `regions` holds
     indices of cells, `boundaries` indices into `fem.facets`, and `repairs` says what was changed.
+    `cell_arrays` holds the file's arrays with one number a cell, and `numberings` the meshes that it was refined from.
     """
 
     fem: skfem.Mesh
@@ -39,14 +49,18 @@ class Mesh:
     regions: Mapping[str, Ints]
     boundaries: Mapping[str, Ints]
     repairs: tuple[str, ...] = ()
+    cell_arrays: Mapping[str, Floats] = field(default_factory=dict)
+    numberings: tuple[Numbering, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "regions", NamedSets(self.regions))
         object.__setattr__(self, "boundaries", NamedSets(self.boundaries))
+        arrays = {name: read_only(np.array(values, dtype=float)) for name, values in self.cell_arrays.items()}
+        object.__setattr__(self, "cell_arrays", FrozenMapping(arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
         bare = kind_of(self.fem).make_fem(self.fem.p, self.fem.t)  # without scikit-fem's caches
-        return Mesh, (bare, self.frame, self.regions, self.boundaries, self.repairs)
+        return Mesh, (bare, self.frame, self.regions, self.boundaries, self.repairs, self.cell_arrays, self.numberings)
 
     def __repr__(self) -> str:
         names = f"regions={list(self.regions)}, boundaries={list(self.boundaries)}"
@@ -175,15 +189,37 @@ class Mesh:
         return named_set("boundary", name, self.boundaries, "region", self.regions)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> "Mesh":
-        """Add or replace regions, each the cells whose centres x (dim, n) satisfy a predicate."""
-        return replace(self, regions={**with_aliases(self.regions), **selected("region", predicates, self.centres)})
+        """Add or replace regions, each the cells whose centres satisfy a condition.
+
+        A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools.
+        """
+        added = self._selector().select("region", predicates, self.centres, "cell's centre")
+        return replace(self, regions={**with_aliases(self.regions), **added})
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> "Mesh":
-        """Add or replace boundaries by predicates of facet midpoints; `interior` offers every facet."""
+        """Add or replace boundaries by conditions on the midpoints of outer facets; `interior` offers every facet."""
         offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
         midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
-        added = {name: offered[chosen] for name, chosen in selected("boundary", predicates, midpoints).items()}
+        among = "facet's midpoint" if interior else "outer facet's midpoint (a line inside goes under lines)"
+        chosen = self._selector().select("boundary", predicates, midpoints, among)
+        added = {name: offered[members] for name, members in chosen.items()}
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
+
+    def with_lines(self, predicates: Mapping[str, Predicate]) -> "Mesh":
+        """Add or replace interior lines, or in 3D surfaces, by conditions on the midpoints of interior facets."""
+        inner, selector = np.flatnonzero(self.fem.f2t[1] >= 0), self._selector()
+        corners = self.vertices[:, self.fem.facets[:, inner]]
+        among = "facet inside the mesh, and a line must run along the edges of the cells"
+        added = {
+            name: inner[members[selector.along(name, predicates[name], corners[:, :, members])]]
+            for name, members in selector.select("line", predicates, corners.mean(axis=1), among).items()
+        }
+        return replace(self, boundaries={**with_aliases(self.boundaries), **added})
+
+    def _selector(self) -> Selector:
+        """Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell."""
+        thinnest = (self.cell_measures / self.facet_measures[self.fem.t2f].max(axis=0)).min()
+        return Selector(self.coordinate_names, max(min(1e-6 * self.fem.p.max(), 1e-3 * thinnest), self.rounding))
 
     def refined(self, times: int = 1) -> "Mesh":
         """The mesh after `times` uniform refinements, with all its names."""
@@ -257,5 +293,8 @@ def refine(mesh: Mesh) -> Refinement:
     boundaries = {
         name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()
     }
-    fine = replace(mesh, fem=fem, regions=regions, boundaries=boundaries)
+    arrays = {name: values[cell_parents] for name, values in mesh.cell_arrays.items()}
+    inherited = (Numbering(count, numbers[cell_parents]) for count, numbers in mesh.numberings)
+    numberings = (*inherited, Numbering(mesh.cell_count, cell_parents))
+    fine = Mesh(fem, mesh.frame, regions, boundaries, mesh.repairs, arrays, numberings)
     return Refinement(fine, read_only(cell_parents), read_only(facet_parents))

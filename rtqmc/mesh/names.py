@@ -1,16 +1,15 @@
 """Named sets of cells or facets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import choices, spelled_as, unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.frozen import FrozenMapping
 
-Predicate = Callable[[Floats], Bools]
 _ALIAS = "\0"
 _Array = TypeVar("_Array", bound=np.ndarray)
 
@@ -58,23 +57,3 @@ def named_set(what: str, name: str, sets: Mapping[str, Ints], other_kind: str, o
     if spelled_as(name, others) is not None:
         raise InputError(f"{name!r} is a {other_kind}, and a {what} is needed here. {choices(sets)}")
     raise unknown(what, name, sets)
-
-
-def selected(what: str, predicates: Mapping[str, Predicate], points: Floats) -> dict[str, Ints]:
-    """For each name, the positions of the points (dim, n) at which its predicate holds."""
-    if not isinstance(predicates, Mapping):
-        raise InputError(f"give each {what} as {{name: function}}, such as {{'left': lambda x: x[0] < 1}}.")
-    sets: dict[str, Ints] = {}
-    for name, predicate in predicates.items():
-        if not isinstance(name, str) or not callable(predicate):
-            raise InputError(f"{what} {name!r}: give a string as the name and a function of x as the value.")
-        chosen = np.asarray(predicate(points.copy()))
-        if chosen.dtype != bool or chosen.shape != points.shape[1:]:
-            raise InputError(
-                f"{what} {name!r}: the function gave {chosen.dtype} values of shape {chosen.shape}. "
-                f"Return one bool for each column of x, whose shape is {points.shape}."
-            )
-        if not chosen.any():
-            raise InputError(f"{what} {name!r} would be empty. Check its function; compare numbers with np.isclose.")
-        sets[name] = np.flatnonzero(chosen)
-    return sets

@@ -10,8 +10,10 @@ from rtqmc.mesh.convert import indices, real_array
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.geometry import invert_maps
 from rtqmc.mesh.mesh import Mesh
+from rtqmc.mesh.topology import components
 
 _TOLERANCE = 1e-10  # as a share of the mesh's size
+_ON_A_FACET = 1e-6  # as a share of the cell's
 
 
 def locate(mesh: Mesh, points: ArrayLike) -> Ints:
@@ -34,10 +36,35 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
     return np.where(found < mesh.cell_count, found, -1)
 
 
-def cells_touching(mesh: Mesh, point: Floats) -> Ints:
-    """Every cell that holds one point (dim,), up to the rounding of the coordinates."""
+def cells_at(mesh: Mesh, point: Floats, walls: Ints | None = None) -> Ints:
+    """The cells that meet at one point (dim,). It must not lie outside, on a crack, or on the facets `walls`."""
+    if len(point) != mesh.dim:
+        raise InputError(f"at has {len(point)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
+    (first,) = locate(mesh, point[:, None])
+    if first < 0:
+        raise InputError(
+            f"the point {point.tolist()} is outside the mesh, or in a hole. "
+            f"Move it into a cell; the mesh's bounds are {mesh.bounds.tolist()}."
+        )
+    # The cells that hold the point are those with all the corners that carry it in the first one.
+    X = reference_coordinates(mesh, np.array([first]), point[:, None, None])[:, 0]
+    corners = mesh.fem.t[kind_of(mesh.fem).shape_functions(X)[0][:, 0] > _ON_A_FACET, first]
+    cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
     hits = mesh.search_tree.hits((point - mesh.origin)[:, None], np.array([mesh.rounding]))
-    return np.concatenate([np.zeros(0, dtype=int), *(cells for _, cells, _ in hits)])
+    if not all(np.isin(touching, cells).all() for _, touching, _ in hits) or _are_divided(mesh, cells, walls):
+        raise InputError(
+            f"the point {point.tolist()} lies on a crack or a barrier, whose two sides have different values. "
+            "Move it a little to one side."
+        )
+    return cells
+
+
+def _are_divided(mesh: Mesh, cells: Ints, walls: Ints | None) -> bool:
+    """Whether `walls` keep some of `cells` from others. At the tip of a wall, water gets round."""
+    between = np.flatnonzero(np.isin(mesh.fem.f2t, cells).all(axis=0))
+    if walls is None or not (is_wall := np.isin(between, walls)).any():
+        return False
+    return bool(components(len(cells), np.searchsorted(cells, mesh.fem.f2t[:, between[~is_wall]])).any())
 
 
 def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Floats:

@@ -32,6 +32,7 @@ class Block:
     type: str
     nodes: Ints
     groups: dict[str, Ints] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # each with one number an element
 
     def __post_init__(self) -> None:
         if self.shape not in _DIM_AND_CORNERS:
@@ -74,7 +75,11 @@ def joined(blocks: list[Block]) -> Block:
             groups.setdefault(name, []).append(start + members)
         start += block.count
     corners = np.hstack([block.corners for block in blocks])
-    return Block(blocks[0].shape, corners, {name: np.concatenate(parts) for name, parts in groups.items()})
+    arrays = {
+        name: np.concatenate([block.arrays.get(name, np.full(block.count, np.nan)) for block in blocks])
+        for name in dict.fromkeys(name for block in blocks for name in block.arrays)
+    }
+    return Block(blocks[0].shape, corners, {name: np.concatenate(parts) for name, parts in groups.items()}, arrays)
 
 
 def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) -> dict[str, Ints]:

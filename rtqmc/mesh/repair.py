@@ -26,6 +26,7 @@ class Repaired(NamedTuple):
     regions: dict[str, Ints]
     boundaries: dict[str, Ints]
     repairs: tuple[str, ...]
+    cell_arrays: dict[str, Floats]
 
 
 def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
@@ -63,7 +64,8 @@ def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
     boundaries = _named_facets(kind, fem, blocks, points, vertices, cracks)
     if lower := sorted({n for block in blocks if block.dim < dim - 1 for n in block.groups if not is_alias(n)}):
         repairs.append(f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}.")
-    return Repaired(fem, frame, regions, boundaries, tuple(repairs))
+    arrays = {name: values[firsts] for name, values in cells.arrays.items()}
+    return Repaired(fem, frame, regions, boundaries, tuple(repairs), arrays)
 
 
 def _checked_points(points: Floats, blocks: list[Block]) -> Floats:

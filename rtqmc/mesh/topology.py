@@ -41,6 +41,9 @@ def components(count: int, links: Ints) -> Ints:
     return connected_components(graph, directed=False)[1]
 
 
-def cell_parts(fem: skfem.Mesh) -> Ints:
-    """The label of each cell's facet-connected component."""
-    return components(fem.nelements, fem.f2t[:, fem.f2t[1] >= 0])
+def cell_parts(fem: skfem.Mesh, walls: Ints | None = None) -> Ints:
+    """The label of each cell's facet-connected component. The facets that are `walls` connect nothing."""
+    is_open = fem.f2t[1] >= 0
+    if walls is not None:
+        is_open[walls] = False
+    return components(fem.nelements, fem.f2t[:, is_open])

@@ -61,4 +61,5 @@ def _halved(block: Block, points: Floats) -> Block:
     numbers = np.cumsum(~empty) - 1
     halves = {name: np.concatenate([2 * old, 2 * old + 1]) for name, old in block.groups.items()}
     groups = {name: numbers[both[~empty[both]]] for name, both in halves.items()}
-    return Block("triangle", triangles[:, ~empty], groups)
+    arrays = {name: np.repeat(values, 2)[~empty] for name, values in block.arrays.items()}
+    return Block("triangle", triangles[:, ~empty], groups, arrays)

@@ -11,7 +11,6 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.discrete.blocks import Blocks
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.linalg.superlu import SparseLU
@@ -45,6 +44,7 @@ class Assembly:
     Attributes:
         blocks: The sparse matrices "A", "B", "C", "S", "T" and "G" of `A q − Bᵀu + C m = 0`, `B q + S u − T m = f`
             and `Cᵀq + Tᵀu − G m = h`, and the vectors "f" and "h". A primal scheme has just `A u = f − h`.
+            Robin conditions and barriers add to G and h, and leakage to S and f; for a primal scheme, to A and f.
         whole: All those equations as one symmetric `LinearSystem`, with the second one negated.
         slices: Where the "trace", "u" and the "flux" lie among its unknowns.
         condensed: The positive definite Schur complement for the trace. For a primal scheme it is `whole`.
@@ -75,27 +75,28 @@ class Assembly:
 
 def assemble(discretization: Discretization, y: Floats) -> Assembly:
     """The systems for one y (s,)."""
-    system, loads = WholeSystem(discretization), discretization.loads
-    weighted = system.weighted_form(discretization.weights_for(y[None])[0][:, :, 0])
-    matrix = system.matrix(weighted)
+    system, loads = WholeSystem(discretization), discretization.loads_for(y[None])
+    coefficients, count = discretization.coefficients_for(y[None]), discretization.trace.count
+    conductances = coefficients.conductances[:, 0]
+    weighted = system.weighted_form(coefficients.weight[:, :, 0])
+    matrix = system.matrix(weighted, conductances)
     rhs, known = (vector[:, 0] for vector in system.vectors(loads))
+
+    # The solvers work with heads relative to a datum, and users expect the heads themselves.
     datum = np.zeros(system.size)
-    datum[system.m] = loads.datum[:, None]
-    known[: len(discretization.fixed)] += discretization.fixed * datum[: len(discretization.fixed)]
+    datum[system.m] = datum[system.u] = loads.datum[:, :, 0]
+    known[:count] += discretization.fixed * datum[:count]
+    rhs += system.sign * (system.links.T @ (conductances * (loads.link_heads[:, 0] + system.links @ datum)))
     whole = LinearSystem(matrix, rhs, system.free, known)
-    source, neumann = system.gathered(system.u, loads.source)[:, 0], loads.neumann[:, 0]
     if system.blocks is None:
-        return _primal_assembly(discretization, whole, source, neumann)
+        return _primal_assembly(discretization, whole, rhs + loads.neumann[:, 0], loads.neumann[:, 0])
 
     m, u, q = (slice(int(dofs.min()), int(dofs.max()) + 1) for dofs in (system.m, system.u, system.q))
     blocks = {"A": matrix[q, q], "B": -matrix[u, q], "C": matrix[q, m], "S": -matrix[u, u], "T": matrix[u, m]}
-    blocks |= {"G": -matrix[m, m], "f": source[u], "h": neumann}
+    blocks |= {"G": -matrix[m, m], "f": -rhs[u], "h": rhs[m]}
     flux = discretization.flux.element if system.is_mixed else _cut(discretization.flux.element)
-    bases = {
-        "u": public_basis(discretization, _cut(discretization.head.element)),
-        "flux": public_basis(discretization, flux),
-    }
-    condensed = _schur_complement(discretization, system.blocks, weighted, loads, known[m])
+    bases = {"u": head_basis(discretization), "flux": public_basis(discretization, flux)}
+    condensed = _schur_complement(system, system.blocks, weighted, whole)
     slices = {"trace": m, "u": u, "flux": q}
     return Assembly(
         FrozenMapping(blocks), whole, FrozenMapping(slices), condensed, FrozenMapping(bases), system.m.copy()
@@ -104,31 +105,40 @@ def assemble(discretization: Discretization, y: Floats) -> Assembly:
 
 def _primal_assembly(discretization: Discretization, whole: LinearSystem, source: Floats, neumann: Floats) -> Assembly:
     dofs, everything = discretization.trace.dofs, slice(0, len(source))
-    numbering = skfem.assembly.Dofs(discretization.mesh.fem, discretization.head.element)
-    numbering.element_dofs, numbering.N = dofs.T, len(source)  # parts that touch in a vertex do not share it
     return Assembly(
         FrozenMapping({"A": whole.matrix, "f": source, "h": neumann}),
         whole,
         FrozenMapping({"trace": everything, "u": everything}),
         whole,
-        FrozenMapping({"u": public_basis(discretization, discretization.head.element, numbering)}),
+        FrozenMapping({"u": head_basis(discretization)}),
         dofs.copy(),
     )
 
 
-def _schur_complement(
-    discretization: Discretization, blocks: Blocks, weighted: Floats, loads: Loads, known: Floats
-) -> LinearSystem:
-    """Static condensation by its definition, with a dense solve on each cell."""
-    local = np.block([[weighted, -blocks.B.mT], [-blocks.B, -blocks.S]])
+def _schur_complement(system: WholeSystem, blocks: Blocks, weighted: Floats, whole: LinearSystem) -> LinearSystem:
+    """Static condensation by its definition, with a dense solve on each cell. S and G come from the whole matrix."""
+    rows, columns = np.broadcast_arrays(system.u[:, :, None], system.u[:, None])
+    minus_S = np.reshape(whole.matrix[rows.ravel(), columns.ravel()], rows.shape)
+    local = np.block([[weighted, -blocks.B.mT], [-blocks.B, minus_S]])
     coupling = np.concatenate([blocks.C, blocks.T], axis=1)
-    load = np.concatenate([np.zeros((*blocks.C.shape[:2], 1)), -loads.source], axis=1)
-    solved = np.linalg.solve(local, np.concatenate([coupling, load], axis=2))
-    matrices, vectors = coupling.mT @ solved[:, :, :-1] + blocks.G, coupling.mT @ solved[:, :, -1:]
-    dofs, count = discretization.trace.dofs, discretization.trace.count
-    matrix = sparse_map(dofs[:, :, None], dofs[:, None], matrices, (count, count))
-    rhs = np.bincount(dofs.ravel(), vectors.ravel(), count) - loads.neumann[:, 0]
-    return LinearSystem(matrix, rhs, np.flatnonzero(~discretization.fixed), known)
+    load = np.concatenate([np.zeros(blocks.C.shape[:2]), whole.rhs[system.u]], axis=1)[:, :, None]
+    solved = coupling.mT @ np.linalg.solve(local, np.concatenate([coupling, load], axis=2))
+    dofs, count = system.m, system.discretization.trace.count
+    matrix = (
+        sparse_map(dofs[:, :, None], dofs[:, None], solved[:, :, :-1], (count, count)) - whole.matrix[:count, :count]
+    )
+    rhs = np.bincount(dofs.ravel(), solved[:, :, -1].ravel(), count) - whole.rhs[:count]
+    return LinearSystem(matrix, rhs, np.flatnonzero(~system.discretization.fixed), whole.known[:count])
+
+
+def head_basis(discretization: Discretization) -> Any:
+    """The public basis of u. A primal scheme's has the trace's numbering, which barriers cut."""
+    element, trace = discretization.head.element, discretization.trace
+    if not discretization.is_primal:
+        return public_basis(discretization, _cut(element))
+    numbering = skfem.assembly.Dofs(discretization.mesh.fem, element)
+    numbering.element_dofs, numbering.N = trace.dofs.T, trace.count
+    return public_basis(discretization, element, numbering)
 
 
 def public_basis(discretization: Discretization, element: Any, dofs: Any = None) -> Any:

@@ -1,11 +1,14 @@
 """The solutions of a batch of samples. Each part is computed when it is first asked for."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError
+from rtqmc.discrete.balance import FACET_FLUX, Flows
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
@@ -23,7 +26,7 @@ class Recovered(ABC):
 
     @abstractmethod
     def _secondary(self) -> Floats:
-        """The vector field that is `−weight × primary`, at the quadrature points."""
+        """The vector field that is `−weight × tensor × primary`, at the quadrature points."""
 
     @cached_property
     def primary(self) -> Floats:
@@ -42,7 +45,7 @@ class Recovered(ABC):
 
     def _above_datum(self, heads: Floats) -> Floats:
         if self.loads.datum.any():
-            heads += self.loads.datum[:, None, None]
+            heads += self.loads.datum
         return heads
 
     def _darcy_moments(self) -> Floats:
@@ -68,12 +71,22 @@ class Recovered(ABC):
         return self.discretization.flux.project(self.values(of))
 
     @cached_property
-    def facet_flux(self) -> Floats:
-        """The flux through each facet, out of its first cell, shape (facets, B)."""
+    def solved_flows(self) -> dict[str, Floats]:
+        """Those of the `flows` that the solution decides."""
         sides = self.strategy.side_flux(self.state, self.loads)
         if sides is None:
             sides = cellwise(self.discretization.outflows, self.coefficients("flux"))
-        return self.discretization.balance.facet_flux(sides)
+        return self.discretization.balance.solved_flows(sides, self.state[-1])
+
+    @property
+    def flows(self) -> Flows:
+        """Where the water goes."""
+        return self.solved_flows | self.discretization.balance.given_flows(self.loads)
+
+    @property
+    def facet_flux(self) -> Floats:
+        """The flux through each facet, out of its first cell, shape (facets, B)."""
+        return self.solved_flows[FACET_FLUX]
 
     @cached_property
     def facet_trace(self) -> Floats:
@@ -84,11 +97,25 @@ class Recovered(ABC):
 class Batch(Recovered):
     """The solutions for y (B, s), whose weight is (cells, Q, B)."""
 
+    solve_again: Callable[[list[tuple[str, ...]]], "Batch"]  # for `parts` that were not asked for in time
+    wells: tuple[str, ...] = ()  # those that it is due to, if it is one of another's `parts`
+
     def __init__(
         self, discretization: Discretization, strategy: Strategy, state: State, loads: Loads, y: Floats, weight: Floats
     ) -> None:
         super().__init__(discretization, strategy, state, loads)
         self.y, self.weight = y, weight
+        self.parts: dict[tuple[str, ...], Batch] = {}
+
+    def due_to(self, wells: tuple[str, ...]) -> "Batch":
+        """The solutions with these wells, less those without them; or with no wells named, the solutions themselves."""
+        if wells in ((), self.wells):
+            return self
+        if self.wells:
+            raise InputError("an output with due_to cannot use another with different wells. Use the same in both.")
+        if wells not in self.parts:
+            self.parts |= self.solve_again([wells]).parts
+        return self.parts[wells]
 
     def root_mean_square(self, of: str) -> float:
         """The size of one of `FIELDS`, over the domain and the samples."""
@@ -97,9 +124,10 @@ class Batch(Recovered):
 
     def _secondary(self) -> Floats:
         primary, force = self.values(self.discretization.primary), self.loads.force
+        tensor = self.discretization.tensor
         if force is not None and self.discretization.is_primal:
-            return -(primary + force) * self.weight[:, None]
-        values = primary * self.weight[:, None]
+            return -tensor.applied(primary + force) * self.weight[:, None]
+        values = tensor.applied(primary) * self.weight[:, None]
         np.negative(values, out=values)
         return values if force is None else values - force
 
@@ -110,7 +138,10 @@ class Means(Recovered):
     def __init__(self, batch: Batch, groups: int) -> None:
         self.batch, self.groups = batch, groups
         state = tuple(group_means(part, groups) for part in batch.state)
-        super().__init__(batch.discretization, batch.strategy, state, batch.loads)
+        loads = batch.loads
+        if loads.is_random:
+            loads = loads.each(lambda part: group_means(part, groups) if part.shape[-1] > 1 else part)
+        super().__init__(batch.discretization, batch.strategy, state, loads)
 
     def _secondary(self) -> Floats:
         batch, space = self.batch, self.discretization.primary_space
@@ -118,7 +149,8 @@ class Means(Recovered):
             return group_means(batch.values("flux" if self.discretization.is_primal else "gradient"), self.groups)
         # One product sums over the samples, without forming any sample's values at the points.
         products = batch.weight @ batch.primary.mT
-        return np.einsum("ckqn,cqn->ckq", space.table, products)[..., None] / -len(batch.y)
+        means = np.einsum("ckqn,cqn->ckq", space.table, products)[..., None] / -len(batch.y)
+        return self.discretization.tensor.applied(means)
 
 
 def group_means(values: Floats, groups: int) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
-from rtqmc.discrete.blocks import WeightedForm
+from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.quadrature import rule
@@ -23,6 +23,8 @@ from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers import stream
 from rtqmc.solvers.condensation import Condensation
+from rtqmc.solvers.elimination import has_one_rank
+from rtqmc.solvers.leaky import FluxCondensation
 from rtqmc.solvers.linear import BatchedCholesky, ConjugateGradients
 from rtqmc.solvers.plain import PlainStrategy
 from rtqmc.solvers.primal import PrimalStrategy
@@ -70,7 +72,10 @@ class Planner:
     def __init__(self, discretization: Discretization, settings: Settings) -> None:
         self.discretization, self.settings = discretization, settings
         contrast, self._spread = _trial_contrasts(discretization)
-        self._has_closed_form = WeightedForm(discretization).is_standard()
+        form = WeightedForm(discretization)
+        self._has_closed_form = form.is_standard
+        if not form.is_standard:
+            form.check_replaced()
         self.strategy: Any
         if settings.solver == "superlu" or not self._has_closed_form:
             self.strategy = PlainStrategy(discretization)
@@ -80,14 +85,20 @@ class Planner:
         self.strategy = self.general_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
 
     @cached_property
-    def general_strategy(self) -> Condensation | PrimalStrategy:
+    def general_strategy(self) -> Condensation | FluxCondensation | PrimalStrategy:
         """The fast strategy that serves any mesh, contrast and loads."""
         if not self._has_closed_form:
             raise InputError(
                 f"this needs the standard weighted form, which the scheme {self.discretization.scheme.name} replaces. "
                 "Use another scheme for it."
             )
-        return (PrimalStrategy if self.discretization.is_primal else Condensation)(self.discretization)
+        discretization, scheme = self.discretization, self.discretization.scheme
+        if discretization.is_primal:
+            return PrimalStrategy(discretization)
+        blocks = hybridized_blocks(discretization)
+        if discretization.links.on_head.nnz or not (is_built_in(scheme) or has_one_rank(scheme.name, blocks.S)):
+            return FluxCondensation(discretization, blocks)
+        return Condensation(discretization, blocks)
 
     @property
     def prefers_one_by_one(self) -> bool:
@@ -114,7 +125,7 @@ class Planner:
             return Solver(strategy, None)
         if plan.solver != "cg":
             return Solver(strategy, BatchedCholesky(strategy.system, plan.batch))
-        at_zero = self.discretization.weight(np.zeros((1, self.discretization.problem.coefficient.dimension)))[0]
+        at_zero = self.discretization.coefficients_for(np.zeros((1, self.discretization.problem.dimension)))
         return Solver(strategy, ConjugateGradients(strategy.system, strategy.system.product, at_zero))
 
     def _batch_size(self, fixed: float, per_sample: float) -> int:
@@ -140,15 +151,15 @@ class Planner:
 
 def _trial_contrasts(discretization: Discretization) -> tuple[float, float]:
     """Over a few fixed samples: the weight's contrast, and its typical contrast against the weight at y = 0."""
-    coefficient = discretization.problem.coefficient
-    y = fixed_samples(_TRIAL_SAMPLES + 1, coefficient.dimension, coefficient.distribution)
+    problem = discretization.problem
+    y = fixed_samples(_TRIAL_SAMPLES + 1, problem.dimension, problem.coefficient.distribution)
     y[0] = 0.0
     try:
-        weight, contrast = discretization.weights_for(y)
+        coefficients = discretization.coefficients_for(y)
     except SampleError:
         return math.inf, math.inf  # the run will name a sample of its own
-    ratios = weight[:, :, 1:] / weight[:, :, :1]
-    return contrast, float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1))))
+    ratios = coefficients.weight[:, :, 1:] / coefficients.weight[:, :, :1]
+    return coefficients.contrast, float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1))))
 
 
 def _costs(
@@ -161,6 +172,9 @@ def _costs(
     modes = discretization.problem.coefficient.dimension
     cell_cost = cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions)
     cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
+    cell_bytes += 8.0 * (
+        4 * discretization.links.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)
+    )
     index_bytes = 12.0 * analysis.update_entries
 
     iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13

@@ -2,6 +2,7 @@
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.tensor import Tensor
 from rtqmc.fem.integration import flat
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import reference_coordinates
@@ -17,9 +18,10 @@ class Probe:
         self.table = space.table_at(reference_coordinates(discretization.mesh, cells, x), cells)
         is_secondary = of not in ("u", discretization.primary)
         self.weight = discretization.problem.tabulate(cells, x, discretization.weight_is) if is_secondary else None
+        self.tensor = Tensor(discretization.problem, cells, x, discretization.weight_is)
 
     def __call__(self, batch: Batch) -> Floats:
         """The values, shape (n, components, Q, B)."""
         coefficients = (batch.head if self.of == "u" else batch.primary)[self.cells]
         values = cellwise(flat(self.table), coefficients).reshape(*self.table.shape[:3], -1)
-        return values if self.weight is None else -values * self.weight(batch.y)[0][:, None]
+        return values if self.weight is None else -self.tensor.applied(values) * self.weight(batch.y)[0][:, None]

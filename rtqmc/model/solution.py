@@ -8,9 +8,12 @@ import skfem
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, SampleError
+from rtqmc.discrete.balance import SOURCES
+from rtqmc.discrete.water_balance import water_balance
 from rtqmc.mesh import Mesh
-from rtqmc.model.assembly import public_basis
+from rtqmc.model.assembly import head_basis, public_basis
 from rtqmc.model.batch import FIELDS, Batch
+from rtqmc.results.water_balance import WaterBalance
 
 
 class Solution:
@@ -46,7 +49,7 @@ class Solution:
 
     @property
     def resistivity(self) -> Floats:
-        """The coefficient a at the quadrature points, shape (cells, Q)."""
+        """The scalar coefficient a at the quadrature points, shape (cells, Q)."""
         return self._public(self._discretization.resistivity_of(self._batch.weight))
 
     @property
@@ -61,18 +64,25 @@ class Solution:
 
     @property
     def cell_sources(self) -> Floats:
-        """∫ f over each cell, shape (cells,), for all samples alike."""
-        return self._discretization.balance.sources.copy()
+        """∫ f over each cell, with the wells: shape (cells,), for all samples alike unless that is random."""
+        sources = self._batch.flows[SOURCES]
+        return sources[:, 0] if sources.shape[1] == 1 else self._public(sources)
+
+    @property
+    def water_balance(self) -> WaterBalance:
+        """What enters and leaves, by boundary, line, well, source and leakage. For a batch, that of its mean."""
+        means = {key: values.mean(axis=1, keepdims=True) for key, values in self._batch.flows.items()}
+        return water_balance(self._discretization, means)
 
     @property
     def cell_defects(self) -> Floats:
         """|net outflow − ∫ f| of each cell over the largest Σ|facet flux| + |∫ f| of any, shape (cells,)."""
-        return self._public(self._discretization.balance.cell_defects(self._batch.facet_flux))
+        return self._public(self._discretization.balance.cell_defects(self._batch.flows))
 
     @property
     def mass_defect(self) -> Any:
         """The largest of the `cell_defects`: a number."""
-        return self._public(self._discretization.balance.cell_defects(self._batch.facet_flux).max(axis=0))
+        return self._public(self._discretization.balance.cell_defects(self._batch.flows).max(axis=0))
 
     @property
     def quadrature_points(self) -> Floats:
@@ -95,11 +105,12 @@ class Solution:
 
         The gradient, and the flux of a primal scheme, are projected onto the scheme's broken flux space.
         """
-        of = one_of("field", of, FIELDS)
-        element = self._discretization.space_of(of).element
-        if of == "gradient" and isinstance(element, skfem.element.ElementHdiv):
+        of, discretization = one_of("field", of, FIELDS), self._discretization
+        element = discretization.space_of(of).element
+        is_broken = of == "gradient" or len(discretization.balance.lines) or discretization.scheme.is_stabilized
+        if is_broken and isinstance(element, skfem.element.ElementHdiv):  # the flux jumps across a river
             element = skfem.ElementDG(element)
-        basis = public_basis(self._discretization, element)
+        basis = head_basis(discretization) if of == "u" else public_basis(discretization, element)
         vector = np.zeros((basis.N, len(self._batch.y)))
         vector[basis.element_dofs.T] = self._batch.coefficients(of)
         return basis, self._public(vector)

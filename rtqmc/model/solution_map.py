@@ -1,7 +1,8 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
 from rtqmc.model.plan import Plan, Planner, table_bytes
@@ -30,7 +32,7 @@ class SolutionMap:
     @one_thread()
     def __init__(self, problem: Problem, scheme: Scheme, settings: Settings) -> None:
         self.problem, self.scheme, self.settings, self.mesh = problem, scheme, settings, problem.mesh
-        self.dimension, self.distribution = problem.coefficient.dimension, problem.coefficient.distribution
+        self.dimension, self.distribution = problem.dimension, problem.coefficient.distribution
         table_bytes(problem, scheme)  # refuses work that cannot fit
         self.discretization = Discretization(problem, scheme)
         check_discretization(self.discretization)
@@ -60,27 +62,39 @@ class SolutionMap:
         return Solver(self.strategy, OneByOne(self.strategy.system))
 
     @one_thread()
-    def solve(self, y: Floats) -> Batch:
-        """The solutions for y (B, s), which is not checked."""
-        weight, contrast = self.discretization.weights_for(y)
+    def solve(self, y: Floats, due_to: Collection[tuple[str, ...]] = ()) -> Batch:
+        """The solutions for y (B, s), which is not checked.
+
+        The parts that are `due_to` each set of wells are solved for at once, with the same factorization.
+        """
+        discretization, coefficients = self.discretization, self.discretization.coefficients_for(y)
         solver = self._lone_solver if len(y) == 1 else self.batch_solver
-        if isinstance(self.strategy, stream.StreamFunction) and contrast > stream.MOST_CONTRAST:
+        if isinstance(self.strategy, stream.StreamFunction) and coefficients.contrast > stream.MOST_CONTRAST:
             solver.linear.release()
             solver = self.general_solver
-        loads = self.discretization.loads
+
+        def solved(loads: Loads) -> Batch:
+            state = solver.strategy.solve(factors, loads)
+            return Batch(discretization, solver.strategy, state, loads, y, coefficients.weight)
+
         with np.errstate(all="ignore"):
-            state = solver.strategy.solve(solver.factor(weight, contrast), loads)
-        return Batch(self.discretization, solver.strategy, state, loads, y, weight)
+            factors = solver.factor(coefficients)
+            batch = solved(discretization.loads_for(y))
+            for wells in filter(None, due_to):
+                batch.parts[wells] = solved(discretization.load_table.of_wells(wells, batch.loads))
+                batch.parts[wells].wells = wells
+        batch.solve_again = partial(self.solve, y)
+        return batch
 
     def checked(self, y: ArrayLike) -> Floats:
         """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""
         try:
             parameters = np.array(y, dtype=float)
         except (TypeError, ValueError):
-            raise InputError("y is not an array of real numbers. Give one number for each mode.") from None
-        if parameters.ndim not in (1, 2) or parameters.shape[-1] != self.dimension or not parameters.size:
+            raise InputError("y is not an array of real numbers. Give one number for each parameter.") from None
+        if parameters.ndim not in (1, 2) or parameters.shape[-1] != self.dimension or 0 in parameters.shape[:-1]:
             raise InputError(
-                f"y has shape {parameters.shape}, and the coefficient has {self.dimension} parameters. "
+                f"y has shape {parameters.shape}, and the model has {self.dimension} parameters. "
                 f"Give that many values, or an array of shape (samples, {self.dimension})."
             )
         is_uniform = self.distribution == "uniform"

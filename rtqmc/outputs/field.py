@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.errors import InputError
+from rtqmc.base.checks import flag
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Recovered
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.outputs.integrals import OfFieldInRegion
-from rtqmc.outputs.output import pointwise_order
+from rtqmc.outputs.output import LinearOutput, pointwise_order
 from rtqmc.outputs.region import cells_in
 from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
-class Field(OfFieldInRegion):
+class Field(OfFieldInRegion, LinearOutput):
     """The mean field of "u", the "gradient" or the "flux", with its error in the L² norm over the region.
 
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
@@ -31,8 +31,7 @@ class Field(OfFieldInRegion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.variance, bool):
-            raise InputError(f"variance is {self.variance!r}. Give true or false.")
+        object.__setattr__(self, "variance", flag("variance", self.variance))
 
     def check(self, mesh: Mesh) -> None:
         """Refuse a region that holds no cell."""
@@ -49,9 +48,9 @@ class Field(OfFieldInRegion):
 
     def norm(self, solution: Solution) -> Any:
         """The L² norm over the region of one solution's field, or of each in a batch."""
-        self.check(solution.mesh)
         batch = batch_of(solution)
-        coordinates = self.bind(batch.discretization).coordinates(batch)
+        self.check_problem(batch.discretization.problem)
+        coordinates = self.bind(batch.discretization).coordinates(batch.due_to(self.wells))
         return shaped_like(solution, np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
 
 

@@ -5,13 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of
+from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import FIELDS, Batch
-from rtqmc.outputs.output import Measure, Output, pointwise_order
+from rtqmc.outputs.facets import Boundary, check_boundary, facets_of
+from rtqmc.outputs.output import LinearOutput, Measure, Output, pointwise_order
 from rtqmc.outputs.region import Region, RegionRule, check_region, require_region
+from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 
 
@@ -33,22 +36,78 @@ class OfFieldInRegion(Output):
 
     def order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
-        return 2 * min(scheme.flux_order, pointwise_order(self.of, scheme))
+        return _integral_order(self.of, scheme)
 
 
 @dataclass(frozen=True)
-class Average(OfFieldInRegion):
+class Average(OfFieldInRegion, LinearOutput):
     """The mean over the region of "u" (a number), the "gradient" or the "flux" (vectors)."""
 
     kind = "average"
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
-        return partial(_average, RegionRule(discretization, self.region, [self.of]))
+        rule = RegionRule(discretization, self.region, [self.of])
+        return partial(_integral, rule, rule.measure)
 
     def magnitude(self, batch: Batch) -> float:
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
+
+
+@dataclass(frozen=True)
+class Integral(LinearOutput):
+    """∫ u over a `boundary`, a line or a list of them, as for the uplift on a dam; or ∫ of any field over a `region`.
+
+    On facets u is the scheme's trace. With neither given, the integral is over the whole mesh.
+    """
+
+    of: str
+    boundary: Boundary | None = None
+    region: Region = None
+    kind = "integral"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(of=one_of("field", self.of, FIELDS), region=check_region(self.region))
+        if self.boundary is not None:
+            object.__setattr__(self, "boundary", check_boundary(self.boundary))
+            if self.region is not None:
+                raise InputError("both boundary and region are given. Keep one.")
+            if self.of != "u":
+                raise InputError('over a boundary only "u" can be integrated. For the flux through it, use an outflow.')
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a boundary or a region that the mesh lacks."""
+        require_region(mesh, self.region)
+        if self.boundary is not None:
+            facets_of(mesh, self.boundary)
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a barrier."""
+        super().check_problem(problem)
+        if self.boundary and np.isin(facets_of(problem.mesh, self.boundary), problem.facets_of("barriers")).any():
+            raise InputError(
+                f"{self.boundary!r} lies on a barrier, whose two sides have different heads. "
+                "Take the average of u over a region on one side."
+            )
+
+    def bind(self, discretization: Discretization) -> Measure:
+        """Find the facets, or the region's quadrature rule."""
+        if self.boundary is None:
+            return partial(_integral, RegionRule(discretization, self.region, [self.of]), 1.0)
+        facets = facets_of(discretization.mesh, self.boundary)
+        return partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
+
+    def order(self, scheme: Scheme) -> int:
+        """Errors cancel in an integral, which doubles the order."""
+        return _integral_order(self.of, scheme)
+
+    def magnitude(self, batch: Batch) -> float:
+        """The field's root mean square, times the measure of the facets or of the mesh."""
+        mesh = batch.discretization.mesh
+        measures = mesh.cell_measures if self.boundary is None else mesh.facet_measures[facets_of(mesh, self.boundary)]
+        return batch.root_mean_square(self.of) * float(measures.sum())
 
 
 @dataclass(frozen=True)
@@ -86,10 +145,18 @@ class Energy(Output):
         return 2 * scheme.flux_order
 
 
-def _average(rule: RegionRule, batch: Batch) -> Floats:
+def _integral_order(of: str, scheme: Scheme) -> int:
+    return 2 * min(scheme.flux_order, pointwise_order(of, scheme))
+
+
+def _over_facets(facets: Ints, measures: Floats, batch: Batch) -> Floats:
+    return measures @ batch.facet_trace[facets]
+
+
+def _integral(rule: RegionRule, divisor: float, batch: Batch) -> Floats:
     parts = [np.einsum("cq,ckqb->kb", weights, values) for weights, (values,) in rule.pieces(batch)]
-    average = np.sum(parts, axis=0) / rule.measure
-    return average[0] if rule.fields[0] == "u" else average
+    total = np.sum(parts, axis=0) / divisor
+    return total[0] if rule.fields[0] == "u" else total
 
 
 def _product(sign: float, rule: RegionRule, batch: Batch) -> Floats:

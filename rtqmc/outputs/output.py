@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -11,17 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above
-from rtqmc.base.errors import InputError
+from rtqmc.base.checks import number_above, one_of
+from rtqmc.base.errors import InputError, located
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
 from rtqmc.model.solution import Solution, batch_of, shaped_like
+from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
 from rtqmc.schemes import Scheme
 
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
+
+IF_GIVEN = {"described": "unless it has its default"}
+"""Metadata for a key that older checkpoints lack, so that they still match."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +60,18 @@ class Output:
     def check(self, mesh: Mesh) -> None:
         """Refuse names and points that the mesh lacks. It is cheap, so it can come before any long work."""
 
+    def check_problem(self, problem: Problem) -> None:
+        """As `check`, and also refuse what the problem's conditions and wells rule out."""
+        self.check(problem.mesh)
+
+    @property
+    def wells(self) -> tuple[str, ...]:
+        """The wells whose effect it measures, or none if it measures the whole solution."""
+        return ()
+
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = batch_of(solutions)
+        batch = batch_of(solutions).due_to(self.wells)
         return np.moveaxis(self.bind(batch.discretization)(batch), -1, 0)
 
     def bind(self, discretization: Discretization) -> Measure:
@@ -71,7 +84,7 @@ class Output:
         return type(self).evaluate is not Output.evaluate
 
     def measure(self, discretization: Discretization) -> Measure:
-        """The output as a function of a batch."""
+        """The output as a function of a batch, or of the part of it that is due to its `wells`."""
         return partial(_evaluated, self) if self.is_users_own else self.bind(discretization)
 
     def order(self, scheme: Scheme) -> int:
@@ -85,15 +98,52 @@ class Output:
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
         batch = batch_of(solution)
-        self.check(solution.mesh)
-        return shaped_like(solution, self.measure(batch.discretization)(batch))
+        self.check_problem(batch.discretization.problem)
+        return shaped_like(solution, self.measure(batch.discretization)(batch.due_to(self.wells)))
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
         shared = {field.name for field in dataclasses.fields(Output)}
-        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name not in shared}
+        keys = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name not in shared
+            and not (field.metadata == IF_GIVEN and getattr(self, field.name) == field.default)
+        }
         plain = {key: _as_json(value) for key, value in keys.items() if value is not None}
         return {"kind": self.kind or type(self).__name__} | plain
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearOutput(Output):
+    """An output that is linear in the solution. With `due_to`, it is its value with those wells less that without."""
+
+    due_to: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.due_to is not None:
+            object.__setattr__(self, "due_to", names("due_to", self.due_to, "wells"))
+
+    @property
+    def wells(self) -> tuple[str, ...]:
+        """Those of `due_to`."""
+        return tuple(sorted(set(self.due_to or ())))
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a well that the problem lacks."""
+        super().check_problem(problem)
+        with located("due_to"):
+            for name in self.wells:
+                one_of("well", name, problem.wells)
+
+
+def names(what: str, value: object, of: str) -> tuple[str, ...]:
+    """One name, or a list of them, as a tuple."""
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not listed or not all(isinstance(name, str) for name in listed):
+        raise InputError(f'{what} is {value!r}. Give the names of one or more {of}, such as ["north"].')
+    return tuple(listed)
 
 
 def _evaluated(output: Output, batch: Batch) -> Floats:
@@ -108,17 +158,6 @@ def _as_json(value: Any) -> Any:
     except (TypeError, ValueError):
         return "<function>" if callable(value) else f"<{type(value).__name__}>"
     return plain
-
-
-def coordinates(what: str, value: object, rank: int, example: str) -> Any:
-    """`value` as nested tuples of finite floats, `rank` deep."""
-    try:
-        array = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if array.ndim != rank or not np.isfinite(array).all():
-        raise InputError(f"{what} is {value!r}. Give finite coordinates, such as {example}.")
-    return tuple(array.tolist()) if rank == 1 else tuple(map(tuple, array.tolist()))
 
 
 def require_dimension(what: str, vector: tuple[float, ...], mesh: Mesh) -> None:

@@ -1,76 +1,89 @@
-"""A field's value at a point."""
+"""A field's values at points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import one_of
+from rtqmc.base.checks import coordinates, flag, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.mesh import Mesh, locate, reference_coordinates
-from rtqmc.mesh.points import cells_touching
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.points import cells_at
 from rtqmc.model.batch import FIELDS, Batch
 from rtqmc.model.probe import Probe
-from rtqmc.outputs.output import Measure, Output, coordinates, pointwise_order, require_dimension
+from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, pointwise_order
+from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
-class Point(Output):
-    """The value of "u", the "gradient" or the "flux" at a point. Where cells meet, the mean of their values."""
+class Point(LinearOutput):
+    """The value of "u", the "gradient" or the "flux" at a point. Where cells meet, the mean of their values.
+
+    With a list of points, the result has one entry for each. Where u is constant on cells, `recover` adds the cell's
+    mean gradient times the way from its centroid, which makes the value of the Raviart-Thomas schemes second order.
+    """
 
     of: str
-    at: Sequence[float]
+    at: Sequence[float] | Sequence[Sequence[float]]
+    recover: bool = field(default=False, kw_only=True, metadata=IF_GIVEN)
     kind = "point"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "of", one_of("field", self.of, FIELDS))
-        object.__setattr__(self, "at", coordinates("at", self.at, 1, "[0.5, 0.5]"))
+        is_list = isinstance(self.at, Sequence | np.ndarray) and any(not np.isscalar(entry) for entry in self.at)
+        vars(self).update(
+            of=one_of("field", self.of, FIELDS),
+            at=coordinates("at", self.at, 1 + is_list, "[0.5, 0.5], or a list of such points"),
+            recover=flag("recover", self.recover),
+        )
+        if self.recover and self.of != "u":
+            raise InputError(f'recover improves a point of "u", and this is one of the {self.of}. Leave it out.')
 
     def check(self, mesh: Mesh) -> None:
         """Refuse a point outside the mesh, or on a crack."""
-        require_dimension("at", tuple(self.at), mesh)
-        self._cells(mesh)
+        self._cells(mesh, None)
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a point on a barrier."""
+        super().check_problem(problem)
+        if problem.barriers:
+            self._cells(problem.mesh, problem.facets_of("barriers"))
 
     def bind(self, discretization: Discretization) -> Measure:
-        """Find the cells that hold the point."""
-        cells = self._cells(discretization.mesh)
-        x = np.repeat(np.array(self.at)[:, None, None], len(cells), axis=1)
-        return partial(_mean_value, Probe(discretization, self.of, cells, x))
+        """Find the cells that hold the points."""
+        return _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
 
     def order(self, scheme: Scheme) -> int:
         """That of the field's values."""
-        return pointwise_order(self.of, scheme)
+        order = pointwise_order(self.of, scheme)
+        return max(order, 2) if self.recover and not scheme.is_stabilized else order
 
     def magnitude(self, batch: Batch) -> float:
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
 
-    def _cells(self, mesh: Mesh) -> Ints:
-        x = np.array(self.at)[:, None]
-        (first,) = locate(mesh, x)
-        if first < 0:
-            raise InputError(
-                f"the point {list(self.at)} is outside the mesh, or in a hole. "
-                f"Move it into a cell; the mesh's bounds are {mesh.bounds.tolist()}."
-            )
-        # The cells that hold the point are those with all the corners that carry it in the first one.
-        X, element = reference_coordinates(mesh, np.array([first]), x[:, :, None])[:, 0], mesh.fem.elem()
-        shares = np.array([element.lbasis(X, corner)[0][0] for corner in range(len(mesh.fem.t))])
-        corners = mesh.fem.t[shares > 1e-6, first]
-        cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
-        if not np.isin(cells_touching(mesh, x[:, 0]), cells).all():
-            raise InputError(
-                f"the point {list(self.at)} lies on a crack, whose two sides have different values. "
-                "Move it a little to one side."
-            )
-        return cells
+    def _cells(self, mesh: Mesh, walls: Ints | None) -> list[Ints]:
+        return [cells_at(mesh, point, walls) for point in np.atleast_2d(self.at)]
 
 
-def _mean_value(probe: Probe, batch: Batch) -> Floats:
-    values = probe(batch).mean(axis=(0, 2))
-    return values[0] if probe.of == "u" else values
+class _PointMeasure:
+    def __init__(self, discretization: Discretization, point: Point, cells_by_point: list[Ints]) -> None:
+        self.counts, self.is_list = np.array([len(cells) for cells in cells_by_point]), np.ndim(point.at) == 2
+        cells, x = np.concatenate(cells_by_point), np.repeat(np.atleast_2d(point.at), self.counts, axis=0).T[:, :, None]
+        self.values, self.gradients = Probe(discretization, point.of, cells, x), None
+        if point.recover and discretization.head.table.shape[3] == 1:
+            rule_points, weights = discretization.cells.points()[:, cells], discretization.cells.weights[cells]
+            shares = weights / weights.sum(axis=1, keepdims=True)
+            self.gradients = Probe(discretization, "gradient", cells, rule_points)
+            self.ways = np.einsum("kcp,cp,cq->ckq", x - rule_points, shares, shares)
+
+    def __call__(self, batch: Batch) -> Floats:
+        values = self.values(batch)[:, :, 0]
+        if self.gradients is not None:
+            values = values + np.einsum("ckq,ckqb->cb", self.ways, self.gradients(batch))[:, None]
+        means = np.add.reduceat(values, np.cumsum(self.counts) - self.counts) / self.counts[:, None, None]
+        means = means[:, 0] if self.values.of == "u" else means
+        return means if self.is_list else means[0]

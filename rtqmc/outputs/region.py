@@ -7,13 +7,14 @@ import numpy as np
 from skfem.refdom import RefLine, RefTet, RefTri
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import coordinates
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh, clip_to_box
 from rtqmc.model.batch import Batch
 from rtqmc.model.probe import Probe
-from rtqmc.outputs.output import coordinates, require_dimension
+from rtqmc.outputs.output import require_dimension
 
 Region = str | Sequence[Sequence[float]] | None
 

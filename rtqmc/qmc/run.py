@@ -57,7 +57,7 @@ class Run:
     def add_level(self, integrand: Integrand) -> RunningSums:
         """The sums of the next level: from the checkpoint, or empty."""
         if len(self.sums_by_level) == len(self.integrands):
-            self.sums_by_level.append(RunningSums(self.source.sampling.shifts, chunk_size(integrand.workload)))
+            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(integrand.workload)))
         sums = self.sums_by_level[len(self.integrands)]
         self.integrands.append(integrand)
         self.resumed_solves += sums.samples * integrand.workload.solves
@@ -103,7 +103,7 @@ class Run:
 def is_unexplored(sums: RunningSums, key: str, tolerance: Tolerance) -> bool:
     """Whether a quantity that may be rare has shown one value only, with too few points to trust that."""
     moments = sums.moments[key]
-    if not (tolerance.may_be_rare and is_constant(moments.distinct)):
+    if not (tolerance.may_be_rare and sums.shifts > 1 and is_constant(moments.distinct)):
         return False
     mean = moments.mean.mean(axis=0)
     reach = student_factor(sums.shifts) * unseen_error(moments.distinct, sums.samples) * mean.size**0.5

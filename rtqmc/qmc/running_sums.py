@@ -104,4 +104,4 @@ class RunningSums:
         return np.maximum(error_floor(jump, self.shifts * points), np.sqrt(trend**2 - scatter**2))
 
     def _squared_errors(self, key: str) -> Floats:
-        return self.moments[key].mean.var(axis=0, ddof=1) / self.shifts
+        return self.moments[key].mean.var(axis=0, ddof=min(1, self.shifts - 1)) / self.shifts

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above, one_of, power_of_two, spelled_as, unknown, whole_number
+from rtqmc.base.checks import flag, number_above, one_of, power_of_two, spelled_as, unknown, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.lattice import Lattice
 
@@ -65,8 +65,6 @@ class Sampling:
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, str | PathLike | Lattice):
             raise InputError(f'lattice is {self.lattice!r}. Give "default", "cbc", a file, or a Lattice.')
-        if not isinstance(self.tent, bool | np.bool_):
-            raise InputError(f"tent is {self.tent!r}. Give true or false.")
         if isinstance(self.shifts, int) and self.shifts < 2:
             raise InputError(f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default.")
         vars(self).update(
@@ -75,7 +73,7 @@ class Sampling:
             points=None if self.points is None else power_of_two("points", self.points, 1, MOST_POINTS),
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
             seed=whole_number("seed", self.seed, 0),
-            tent=bool(self.tent),
+            tent=flag("tent", self.tent),
         )
         for name in ("tolerance", "relative_tolerance"):
             if getattr(self, name) is not None:
@@ -103,5 +101,5 @@ def named_lattice(choice: object) -> str | None:
 
 
 def student_factor(shifts: int) -> float:
-    """The half-width of the 95% interval over the root-mean-square error."""
-    return float(stdtrit(shifts - 1, 0.975))
+    """The half-width of the 95% interval over the root-mean-square error, which is 0 where one shift is used."""
+    return float(stdtrit(max(shifts - 1, 1), 0.975))

@@ -15,10 +15,16 @@ Tailor = Callable[[int], Lattice]
 
 
 class PointSource:
-    """The rules of one run. `most_points` is the number a shift to use, or with a tolerance not to pass."""
+    """The rules of one run. `most_points` is the number a shift to use, or with a tolerance not to pass.
+
+    With no parameters, one sample says all: there is one shift of one point, whatever the rule.
+    """
 
     def __init__(self, sampling: Sampling, dimension: int, has_tolerance: bool, tailor: Tailor | None) -> None:
+        if not dimension:
+            sampling, tailor = replace(sampling, rule="monte-carlo", points=1), None
         self.sampling, self.dimension, self._tailor = sampling, dimension, tailor
+        self.shifts = sampling.shifts if dimension else 1
         self.most_points = sampling.points or (DEFAULT_MOST_POINTS if has_tolerance else DEFAULT_POINTS)
         self._rules: dict[int, tuple[Lattice | None, Rule]] = {}
         self._lattice: Lattice | None = None
@@ -69,8 +75,8 @@ class PointSource:
     def describe(self) -> Mapping[str, Any]:
         """What determines the points, but for their number."""
         sampling = self.sampling
-        if sampling.rule == "sparse-grid":
-            return {"rule": sampling.rule}
+        if sampling.rule == "sparse-grid" or not self.dimension:
+            return {"rule": sampling.rule if self.dimension else "none"}
         keys: dict[str, Any] = {"rule": sampling.rule, "shifts": sampling.shifts, "seed": sampling.seed}
         if (lattice := self._lattice_for(1) if self._tailor is None else self._tailor(1)) is not None:
             vector = lattice.vector[: self.dimension].astype("<i8")

@@ -21,6 +21,7 @@ from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
 from rtqmc.results.level import Level
 from rtqmc.results.summary import result_tables
 from rtqmc.results.tables import Table, Tabulated
+from rtqmc.results.water_balance import WaterBalance
 
 FORMAT = 1
 _COUNTS = ("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share")
@@ -39,7 +40,7 @@ class Result(Tabulated):
     `points` is per shift, on the coarsest of any `levels`. `solves` counts every solve behind the result, and
     `resumed_solves` those read from a checkpoint. `mass_defect` is that of the mean flux. `variance_share` is
     the part of a covariance that its modes capture. `study` says what was run, and `repairs` what was done
-    to its mesh.
+    to its mesh. `water_balance` is that of the mean flow; results of the first release have none.
     """
 
     outputs: Mapping[str, Estimate]
@@ -54,6 +55,7 @@ class Result(Tabulated):
     levels: tuple[Level, ...] = ()
     versions: Mapping[str, str] = field(default_factory=versions)
     repairs: tuple[str, ...] = ()
+    water_balance: WaterBalance | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -81,6 +83,7 @@ class Result(Tabulated):
             **{key: getattr(self, key) for key in _COUNTS},
             "converged": self.converged,
             "repairs": list(self.repairs),
+            "water_balance": None if self.water_balance is None else self.water_balance.to_list(),
             "study": thawed(self.study),
             "versions": dict(self.versions),
             "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
@@ -102,7 +105,9 @@ class Result(Tabulated):
         write_json(path, document)
 
     def _tables(self) -> list[Table]:
-        return result_tables(self.to_dict(), self.outputs, self.levels)
+        tables = result_tables(self.to_dict(), self.outputs, self.levels)
+        title = "Water balance" + (" of the mean flow" if self.shifts * self.points > 1 else "")
+        return tables if self.water_balance is None else [*tables, self.water_balance.table(title)]
 
 
 def fields_path(path: StrPath) -> Path:
@@ -125,13 +130,14 @@ def load_result(path: StrPath) -> Result:
                 f"{path}: this result has format {document['format']!r}, and this version reads format "
                 f"{FORMAT}. Upgrade rtqmc."
             )
-        arrays = _read_fields(path, document)
+        arrays, balance = _read_fields(path, document), document.get("water_balance")
         return Result(
             {name: estimate_from_dict(entry, arrays.get(name, {})) for name, entry in document["outputs"].items()},
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),
             versions=document["versions"],
             repairs=tuple(document.get("repairs", ())),  # the first release did not record them
+            water_balance=None if balance is None else WaterBalance.from_list(balance),
             **{key: document[key] for key in _COUNTS},
         )
     except InputError:

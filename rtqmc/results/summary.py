@@ -26,6 +26,8 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
         "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in outputs.values()],
         "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in outputs.values()],
     }
+    if run["study"]["sampling"]["rule"] == "none":
+        columns = {"output": columns["output"], "value": columns["mean"], "mesh bias": columns["mesh bias"]}
     columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
     rows = list(zip(*columns.values(), strict=True))
     table = Table(_title(run, levels, is_sparse), list(columns), rows, _notes(run, outputs, is_sparse))
@@ -36,10 +38,12 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level], is_sparse: bool) -> 
     scheme, cells = run["study"]["scheme"], levels[-1].cells if levels else run["study"]["mesh"]["cells"]
     size = f"{len(levels)} levels" if levels else f"{run['points']:,} points"
     effort = "a sparse grid" if is_sparse else f"{size} × {run['shifts']} shifts"
+    if run["study"]["sampling"]["rule"] == "none":
+        effort = "with nothing random"
     resumed = f" ({run['resumed_solves']:,} resumed)" if run["resumed_solves"] else ""
     return (
         f"{scheme['name']} of degree {scheme['degree']} on {cells:,} cells, {effort}: "
-        f"{run['solves']:,} solves{resumed} in {run['seconds']:.1f} s"
+        f"{run['solves']:,} solve{'s' * (run['solves'] > 1)}{resumed} in {run['seconds']:.1f} s"
     )
 
 

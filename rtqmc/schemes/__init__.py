@@ -8,7 +8,7 @@ from rtqmc.fem.elements import CELLS, SIMPLICES, broken, broken_vector, lagrange
 from rtqmc.fem.trace import broken_trace, continuous_trace
 from rtqmc.schemes.hybridized import HybridizedScheme
 from rtqmc.schemes.primal import PrimalScheme
-from rtqmc.schemes.scheme import Scheme
+from rtqmc.schemes.scheme import Scheme, times
 
 __all__ = [
     "CELLS",
@@ -21,4 +21,5 @@ __all__ = [
     "broken_vector",
     "continuous_trace",
     "lagrange",
+    "times",
 ]

@@ -3,6 +3,8 @@
 from copy import copy
 from importlib import import_module
 
+from skfem import BilinearForm, LinearForm
+
 from rtqmc.base.checks import one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.schemes.hybridized import HybridizedScheme
@@ -17,7 +19,7 @@ BUILT_IN: dict[str, type[Scheme]] = {
 }
 _ALIASES = {alias: (scheme, degree) for scheme in BUILT_IN.values() for alias, degree in scheme.aliases.items()}
 _SYNONYMS = {
-    synonym: name for name, scheme in reversed(BUILT_IN.items()) for synonym in scheme.synonyms
+    synonym: name for name, scheme in reversed(BUILT_IN.items()) for synonym in scheme.suggested_for
 }  # the first wins
 
 SchemeChoice = str | Scheme | type[Scheme]
@@ -31,14 +33,14 @@ def degrees(name: object, cell_type: str) -> tuple[int, ...]:
 
 
 def is_built_in(scheme: Scheme) -> bool:
-    """Whether its name says all about it."""
+    """Whether it is one of the package's own, and not a user's."""
     return BUILT_IN.get(scheme.name) is type(scheme)
 
 
 def choose_scheme(
     cell_type: str, choice: SchemeChoice, degree: int | None = None, quadrature: int | None = None
 ) -> Scheme:
-    """A new instance of the scheme, set up for a kind of cell but for its τ; or an error that lists those there are."""
+    """A new instance of the scheme, with its cell, degree and quadrature set. Its τ is set later."""
     scheme, stated = _named(choice) if isinstance(choice, str) else _own(choice)
     stated = stated if degree is None else [whole_number("degree", degree, 0), *stated]
     if len(set(stated)) > 1:
@@ -76,6 +78,13 @@ def _own(choice: object) -> tuple[Scheme, list[int]]:
     missing = [key for key in ("name", "degrees") if not hasattr(kind, key)] + sorted(kind.__abstractmethods__)
     if missing:
         raise InputError(f"the scheme {kind.__name__} lacks {' and '.join(missing)}. Define that in its class.")
+    if hasattr(kind, "stabilisation"):
+        raise InputError(f"the scheme {kind.__name__} has a stabilisation. Spell it stabilization, or it is not used.")
+    for key in ("darcy", "divergence", "normal_flux", "stabilization", "stiffness", "load"):
+        if not isinstance(getattr(kind, key, None), BilinearForm | LinearForm | None):
+            raise InputError(
+                f"{kind.__name__}.{key} is not a form. Wrap it in skfem.BilinearForm, or a load in LinearForm."
+            )
     scheme = copy(choice) if isinstance(choice, Scheme) else kind()
     degree = getattr(scheme, "requested_degree", None)
     return scheme, [] if degree is None else [whole_number("degree", degree, 0)]

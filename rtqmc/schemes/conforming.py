@@ -1,8 +1,8 @@
 """Continuous Lagrange elements, for the equation in `primal`:
 
-    (∇u / a, ∇v) = (f, v) − ⟨h, v⟩        u in continuous P_k, or Q_k
+    (K ∇u, ∇v) = (f, v) − ⟨q_N, v⟩        u in continuous P_k, or Q_k
 
-The flux −∇u / a jumps between cells, so mass is not conserved cell by cell.
+The flux −K ∇u jumps between cells, so mass is not conserved cell by cell.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ class Conforming(PrimalScheme):
     name = "conforming"
     degrees = dict.fromkeys(CELLS, (1, 2))
     aliases = {"p1": 1}
-    synonyms = ("cg", "fem", "lagrange", "p2")
+    suggested_for = ("cg", "fem", "lagrange", "p2")
 
     def head_element(self) -> Any:
         return lagrange(self.cell_type, self.degree)

@@ -2,10 +2,10 @@
 
     (a q, r) − (u, ∇·r) + ⟨m, r·n⟩   = 0
     (∇·q, v) + ⟨τ/h (Π u − m), Π v⟩  = (f, v)
-    ⟨q·n + τ/h (Π u − m), μ⟩         = ⟨h, μ⟩
+    ⟨q·n + τ/h (Π u − m), μ⟩         = ⟨q_N, μ⟩
 
 with q in P_k^d and u in P_(k+1) on each cell, and m in P_k on each facet. Π is the L² projection onto P_k on a facet,
-the h under τ is the cell's height over that facet, and τ is a conductivity. So degree 0 has the unknowns of `rt-h`, and
+h is the cell's height with that facet as its base, and τ is a conductivity. So degree 0 has the unknowns of `rt-h`, and
 a head of second order. The forms other than the stabilization are in `hybridized`.
 """
 

@@ -4,10 +4,13 @@ Find q and u, broken from cell to cell, and a trace m on the facets, such that f
 
     (a q, r) − (u, ∇·r) + ⟨m, r·n⟩ = 0              A q − Bᵀ u + C m = 0
     (∇·q, v) + s(u − m, v)         = (f, v)         B q + S u − T m  = f
-    ⟨q·n, μ⟩ + s(u − m, μ)         = ⟨h, μ⟩         Cᵀ q + Tᵀ u − G m = h
+    ⟨q·n, μ⟩ + s(u − m, μ)         = ⟨q_N, μ⟩       Cᵀ q + Tᵀ u − G m = h
 
-(·,·) sums over the cells and ⟨·,·⟩ over their boundaries. m is the projection of g on Dirichlet facets, where μ is
-zero, and h is the Neumann data. The stabilization s is each scheme's own, and gives S, T and G.
+(·,·) sums over the cells and ⟨·,·⟩ over their boundaries. On Dirichlet facets μ is zero, and m is the projection of the
+given head. q_N is the given outward flux on the others. The paper has u = 0 on the whole boundary.
+
+The stabilization s is each scheme's own. It is bilinear, so its one form gives three matrices:
+S from s(u, v), T from s(m, v), and G from s(m, μ). G is not the paper's functional of that name, which is zero here.
 """
 
 from typing import Any, ClassVar
@@ -16,13 +19,13 @@ from skfem import BilinearForm
 from skfem.helpers import div, dot
 
 from rtqmc.fem.trace import TraceElement, broken_trace
-from rtqmc.schemes.scheme import Scheme
+from rtqmc.schemes.scheme import Scheme, times
 
 
 @BilinearForm
 def darcy(q: Any, r: Any, w: Any) -> Any:
     """A: (a q, r)"""
-    return w.a * dot(q, r)
+    return dot(times(w.a, q), r)
 
 
 @BilinearForm
@@ -40,9 +43,9 @@ def normal_flux(m: Any, r: Any, w: Any) -> Any:
 class HybridizedScheme(Scheme):
     """A scheme for q, u and a trace m. A subclass gives `flux_element`, `head_element` and perhaps a `stabilization`.
 
-    The stabilization is a symmetric `BilinearForm` on the cells' boundaries. It finds in `w`: `tau`, the normal `n`,
-    the cell's height `h` over the side, the points `x`, and `project`, the L² projection onto the trace space.
-    Any form may be replaced. With a `darcy` that differs from (a q, r), every sample goes to SuperLU.
+    The stabilization is a symmetric, positive semidefinite `BilinearForm` on the cells' boundaries. It finds in `w`:
+    `tau`, the normal `n`, the points `x`, the cell's height `h` with the side as its base, and `project`, the L²
+    projection onto the trace space. If `darcy` is replaced, every sample goes to SuperLU.
     """
 
     darcy = darcy
@@ -50,8 +53,10 @@ class HybridizedScheme(Scheme):
     normal_flux = normal_flux
     stabilization: ClassVar[Any] = None
 
-    is_tau_per_length: ClassVar[bool] = True  # τ is a conductivity over a length, or else a conductivity
-    is_mixed: ClassVar[bool] = False  # q is sought in H(div), so that m is needed only on the boundary
+    is_tau_per_length: ClassVar[bool] = True  # whether the automatic τ is K over the domain's size, or just K
+    is_mixed: ClassVar[bool] = (
+        False  # q is sought in H(div), so that m is needed only on the boundary; ignored if stabilized
+    )
 
     def trace_element(self) -> TraceElement:
         """P_k on each facet."""

@@ -1,12 +1,12 @@
-"""The hybridizable local discontinuous Galerkin scheme, LDG-H, and its embedded kin, EDG.
+"""The hybridizable local discontinuous Galerkin scheme, LDG-H, and the embedded scheme, EDG.
 
     (a q, r) − (u, ∇·r) + ⟨m, r·n⟩ = 0              darcy, divergence, normal_flux
     (∇·q, v) + ⟨τ (u − m), v⟩      = (f, v)         divergence, stabilization, load
-    ⟨q·n + τ (u − m), μ⟩           = ⟨h, μ⟩         normal_flux, stabilization
+    ⟨q·n + τ (u − m), μ⟩           = ⟨q_N, μ⟩       normal_flux, stabilization
 
 with q in P_k^d and u in P_k on each cell, and m in P_k on each facet; read Q_k on quadrilaterals and hexahedra.
-The numerical flux is q̂·n = q·n + τ (u − m), where τ > 0 does not depend on y. The forms other than the stabilization
-are in `hybridized`. See Cockburn, Gopalakrishnan and Lazarov, SIAM J. Numer. Anal. 47 (2009).
+The numerical flux is q̂·n = q·n + τ (u − m), where τ > 0 is the same in every sample; the paper takes 1. The other
+forms, and the notation, are in `hybridized`. See Cockburn, Gopalakrishnan and Lazarov, SIAM J. Numer. Anal. 47 (2009).
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ class LDGH(HybridizedScheme):
 
     name = "ldg-h"
     degrees = dict.fromkeys(CELLS, (0, 1))
-    synonyms = ("hdg", "ldg")
+    suggested_for = ("hdg", "ldg")
     stabilization = stabilization
 
     def flux_element(self) -> Any:

@@ -1,12 +1,12 @@
 """The Raviart-Thomas and Brezzi-Douglas-Marini schemes.
 
-The mixed method seeks q in H(div), with q·n = h on the Neumann facets:
+The mixed method seeks q in H(div), with q·n = q_N on the Neumann facets. g is the head on the Dirichlet facets:
 
     (a q, r) − (u, ∇·r) = −⟨g, r·n⟩_Dirichlet
     (∇·q, v)            = (f, v)
 
-Its hybridized twin is `hybridized` with no stabilization: q is broken, and m enforces its normal continuity. Both give
-the same q and u (Arnold and Brezzi, 1985), so the fast solvers use the twin for either.
+Its hybridized form is `hybridized` with no stabilization: q is broken, and m enforces its normal continuity. Both give
+the same q and u (Arnold and Brezzi, 1985), so the fast solvers use the hybridized form for either.
 
     rt      q in RT_k     u in P_k        m in P_k
     bdm     q in BDM_k    u in P_(k−1)    m in P_k
@@ -36,7 +36,7 @@ class RaviartThomas(HybridizedScheme):
 
     name = "rt"
     degrees = dict.fromkeys(CELLS, (0,)) | {"triangle": (0, 1)}
-    synonyms = ("mixed", "raviart-thomas")
+    suggested_for = ("mixed", "raviart-thomas")
     is_mixed = True
 
     def flux_element(self) -> Any:

@@ -1,10 +1,10 @@
 """The equation of the schemes that solve for the head alone.
 
-Find u, with the projection of g on the Dirichlet facets, such that for all v that are zero there
+Find u, with the given head projected onto the Dirichlet facets, such that for all v that are zero there
 
-    (∇u / a, ∇v) = (f, v) − ⟨h, v⟩
+    (K ∇u, ∇v) = (f, v) − ⟨q_N, v⟩
 
-where h is the Neumann data. The flux is q = −∇u / a at each point.
+where K = 1/a is the conductivity, and q_N the given outward flux on the other facets. The flux is q = −K ∇u.
 """
 
 from typing import Any
@@ -14,19 +14,19 @@ from skfem.helpers import dot, grad
 
 from rtqmc.fem.elements import SIMPLICES, broken_vector, function_count
 from rtqmc.fem.trace import TraceElement
-from rtqmc.schemes.scheme import Scheme
+from rtqmc.schemes.scheme import Scheme, times
 
 
 @BilinearForm
 def stiffness(u: Any, v: Any, w: Any) -> Any:
-    """A: (∇u / a, ∇v)"""
-    return dot(grad(u), grad(v)) / w.a
+    """A: (K ∇u, ∇v)"""
+    return dot(times(w.K, grad(u)), grad(v))
 
 
 class PrimalScheme(Scheme):
     """A scheme for u alone. A subclass gives `head_element`, whose unknowns must be values at points.
 
-    Any form may be replaced. With a `stiffness` that differs from (∇u / a, ∇v), every sample goes to SuperLU.
+    If `stiffness` is replaced, every sample goes to SuperLU.
     """
 
     stiffness = stiffness

@@ -4,11 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from skfem import LinearForm
+from skfem.helpers import mul
 
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.trace import TraceElement
 from rtqmc.mesh import Mesh
+
+
+def times(coefficient: Any, vector: Any) -> Any:
+    """A coefficient times a vector field, in a form. The coefficient is a scalar, or with anisotropy a tensor."""
+    return coefficient * vector if np.ndim(coefficient) == 2 else mul(coefficient, vector)
 
 
 @LinearForm
@@ -20,6 +27,8 @@ def load(v: Any, w: Any) -> Any:
 class Scheme(ABC):
     """A choice of spaces and weak forms for `a q + ∇u = 0`, `∇·q = f`. Subclass one of its two families.
 
+    u is the head and q the flux. The resistivity a depends on the random parameters y.
+
     A subclass states its `name`, its `degrees` by kind of cell with the default first, and its elements. `discretize`
     works on a copy, in which it has set `degree`, `cell_type`, `quadrature` and `tau`.
     """
@@ -27,14 +36,14 @@ class Scheme(ABC):
     name: ClassVar[str]
     degrees: ClassVar[Mapping[str, tuple[int, ...]]]
     aliases: ClassVar[Mapping[str, int]] = {}  # other names for it, each for one degree
-    synonyms: ClassVar[tuple[str, ...]] = ()  # names that are not accepted, but get this scheme suggested
+    suggested_for: ClassVar[tuple[str, ...]] = ()  # unknown names whose error message should point to it
 
     load = load
 
     degree: int
     cell_type: str
     quadrature: int  # the polynomial degree that is integrated exactly on a cell
-    tau: float | str = 0.0  # a number or "auto"; 0 where there is no stabilization
+    tau: float | str = 0.0  # set to a number or "auto" if there is a stabilization; see `discretize`
 
     def __init__(self, degree: int | None = None) -> None:
         self.requested_degree = degree
@@ -59,7 +68,7 @@ class Scheme(ABC):
     @property
     @abstractmethod
     def flux_order(self) -> int:
-        """The order in h of the flux, at best. It limits what is extrapolated from refinements."""
+        """The order in h of the flux, at best. Error estimates assume no faster convergence."""
 
     @property
     def head_order(self) -> int:

@@ -18,11 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.blocks import Blocks
 
 _RANK_TOLERANCE = 1e-12
+_NEGATIVE = 1e6  # times that: an eigenvalue that rounding cannot explain, even on a stretched cell
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def eliminate(name: str, blocks: Blocks, orthonormal: Floats, roundest: int) -> 
     """`orthonormal` holds an orthonormal basis of each cell's fluxes. Ranks are judged on the `roundest` cell."""
     B, C, S, T = blocks.B, blocks.C, blocks.S, blocks.T
     heads = S.shape[1]
-    rank = _rank(name, S[roundest], S[roundest])
+    rank = int(_ranks(name, S[roundest], S[roundest]))
     P: Floats | None
     if rank == 0:
         Z, P = _constrained(name, B, orthonormal, roundest)
@@ -68,7 +69,7 @@ def eliminate(name: str, blocks: Blocks, orthonormal: Floats, roundest: int) -> 
     divergence = B @ Z
     from_z, from_m, from_f = -pseudo_inverse @ divergence, pseudo_inverse @ T, pseudo_inverse @ remainder
     coupling = Z.mT @ C - divergence.mT @ from_m
-    penalty = _root(name, blocks.G - T.mT @ from_m, blocks.G[roundest], roundest)
+    penalty = penalty_root(name, blocks.G - T.mT @ from_m, blocks.G)
     moments = T.mT @ from_f if P is None else T.mT @ from_f + C.mT @ P
     coupling = np.concatenate([coupling, penalty], axis=1)
     return Elimination(Z, P, from_z, from_m, from_f, coupling, -divergence.mT @ from_z, divergence.mT @ from_f, moments)
@@ -86,17 +87,31 @@ def _constrained(name: str, constraint: Floats, orthonormal: Floats, roundest: i
     return orthonormal @ basis[:, :, rank:], orthonormal @ basis[:, :, :rank] @ np.linalg.inv(triangle[:, :rank]).mT
 
 
-def _root(name: str, penalty: Floats, beside: Floats, roundest: int) -> Floats:
-    """N with `Nᵀ N = penalty`: what u cannot follow of m is penalized, and −N m joins the unknowns z."""
-    rank = _rank(name, penalty[roundest], beside)
-    if not rank:
+def has_one_rank(name: str, S: Floats) -> bool:
+    """Whether S has the same rank on every cell, as `eliminate` needs."""
+    return bool(np.ptp(_ranks(name, S, S)) == 0)
+
+
+def penalty_root(name: str, penalty: Floats, beside: Floats) -> Floats:
+    """N with `Nᵀ N = penalty` on each cell, so that −N m can join z. Rounding is judged `beside` a block."""
+    least = _RANK_TOLERANCE * np.abs(beside).max(axis=(1, 2))
+    if (np.abs(penalty).max(axis=(1, 2)) <= least).all():
         return penalty[:, :0]
     values, vectors = np.linalg.eigh(penalty)
+    if (values[:, 0] < -_NEGATIVE * least).any():
+        raise _not_semidefinite(name)
+    rank = int((values > least[:, None]).sum(axis=1).max())
     return (np.sqrt(np.maximum(values[:, None, : -rank - 1 : -1], 0.0)) * vectors[:, :, : -rank - 1 : -1]).mT
 
 
-def _rank(name: str, matrix: Floats, beside: Floats) -> int:
-    values, least = np.linalg.eigvalsh(matrix), _RANK_TOLERANCE * np.abs(beside).max()
-    if values[0] < -least or np.abs(matrix - matrix.T).max() > least:
-        raise InputError(f"the stabilization of the scheme {name} is not symmetric and positive. Check its form.")
-    return int((values > least).sum())
+def _ranks(name: str, matrices: Floats, beside: Floats) -> Ints:
+    values, least = np.linalg.eigvalsh(matrices), _RANK_TOLERANCE * np.abs(beside).max(axis=(-2, -1))
+    if (values[..., 0] < -least).any() or (np.abs(matrices - matrices.mT).max(axis=(-2, -1)) > least).any():
+        raise _not_semidefinite(name)
+    return (values > least[..., None]).sum(axis=-1)
+
+
+def _not_semidefinite(name: str) -> InputError:
+    return InputError(
+        f"the stabilization of the scheme {name} is not symmetric and positive semidefinite. Check its form."
+    )

@@ -8,11 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.discrete.discretization import Coefficients
 from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky
 from rtqmc.linalg.conjugate_gradients import conjugate_gradients
 from rtqmc.linalg.single import SingleFactor, SingleLayout
-from rtqmc.solvers.local import LocalInverse
-from rtqmc.solvers.system import Assembly, GlobalSystem
+from rtqmc.solvers.system import Assembly, GlobalSystem, Matrices
 
 _LARGEST_KEPT_BYTES = 31 * 2**20
 
@@ -23,7 +23,7 @@ Solve = Callable[[Floats, float], Floats]
 class LinearSolver(Protocol):
     """A way to solve one `GlobalSystem`."""
 
-    def factor(self, inverse: LocalInverse, samples: int, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Ready the matrices of a batch. Unless `keep`, they last only until this thread's next call."""
 
 
@@ -40,19 +40,20 @@ class BatchedCholesky(_Lazy):
     def __init__(self, system: GlobalSystem, batch: int) -> None:
         self.system, self.batch = system, batch
 
-    def factor(self, inverse: LocalInverse, samples: int, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Assemble straight into the storage of the factors."""
-        factors = self.factors(inverse, samples, keep)
+        factors = self.factors(matrices, keep)
         return lambda rhs, _: factors.solve(rhs)
 
-    def factors(self, inverse: LocalInverse, samples: int, keep: bool) -> BatchCholesky:
+    def factors(self, matrices: Matrices, keep: bool) -> BatchCholesky:
         """The factors themselves."""
         layout, spare = self._assembly.layout, {} if keep else vars(self._spare)
+        samples = matrices.samples
         if "storage" not in spare or len(spare["storage"]) < layout.size * samples:
             spare.clear()
             spare["storage"] = np.empty(layout.size * samples)
         storage = spare["storage"][: layout.size * samples].reshape(layout.size, samples)
-        return BatchCholesky(layout, self._assembly(inverse, storage))
+        return BatchCholesky(layout, self._assembly(matrices, storage))
 
     def release(self) -> None:
         """Give back this thread's storage."""
@@ -77,10 +78,10 @@ class OneByOne(_Lazy):
     def __init__(self, system: GlobalSystem) -> None:
         self.system = system
 
-    def factor(self, inverse: LocalInverse, samples: int, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Factor the one matrix."""
         layout = self._assembly.layout
-        factors = SingleFactor(layout, self._assembly(inverse, np.empty((layout.size, samples))))
+        factors = SingleFactor(layout, self._assembly(matrices, np.empty((layout.size, 1))))
         return lambda rhs, _: factors.solve(rhs)
 
     def release(self) -> None:
@@ -92,21 +93,21 @@ class OneByOne(_Lazy):
 
 
 class ConjugateGradients(_Lazy):
-    """Iterates on all samples at once, preconditioned with the one factor for the `reference` weight (cells, Q, 1).
+    """Iterates on all samples at once, preconditioned with the one factor for the `reference` coefficients.
 
-    `product(inverse, x)` applies the matrices of a batch without assembling them.
+    `product(matrices, x)` applies the matrices of a batch without assembling them.
     """
 
     def __init__(
-        self, system: GlobalSystem, product: Callable[[LocalInverse, Floats], Floats], reference: Floats
+        self, system: GlobalSystem, product: Callable[[Matrices, Floats], Floats], reference: Coefficients
     ) -> None:
         self.system, self.product, self.reference = system, product, reference
 
-    def factor(self, inverse: LocalInverse, samples: int, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Nothing is factored for the batch."""
-        return partial(conjugate_gradients, partial(self.product, inverse), self._preconditioner.solve)
+        return partial(conjugate_gradients, partial(self.product, matrices), self._preconditioner.solve)
 
     @cached_property
     def _preconditioner(self) -> SharedCholesky:
-        inverse = self.system.local.at(self.reference)
-        return SharedCholesky(BatchedCholesky(self.system, 1).factors(inverse, 1, keep=True))
+        matrices = Matrices(self.system.local.at(self.reference.weight), self.reference.conductances, 1)
+        return SharedCholesky(BatchedCholesky(self.system, 1).factors(matrices, keep=True))

@@ -7,14 +7,17 @@ weights (cells, Q, B) costs one matrix product.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.fem.integration import Cells
 from rtqmc.linalg.dense import cellwise, invert
 from rtqmc.linalg.sparse import add_product, scatter, sparse_map
 
+_ROUNDING = 1e-9
 _BLOCK_ROWS = 512
 _BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
 
@@ -170,3 +173,35 @@ class MassInverse:
                 add_product(assemblies[key], matrices.reshape(-1, storage.shape[1]), storage)
 
         return assemble
+
+
+def mass_solver(functions: Floats, cells: Cells, fixed: Floats | None, has_load: bool = False) -> LocalSolver:
+    """The local solver for orthonormal `functions` (cells, dim, Q, size). `has_load` counts towards its memory."""
+    size, spread = functions.shape[3], np.abs(functions - functions[:, :, :1]).max(axis=(1, 2))
+    if size <= functions.shape[1] and (spread <= _ROUNDING * np.abs(functions[:, :, 0]).max(axis=1)).all():
+        # Constant fluxes have no divergence, so nothing is added to their mass matrix.
+        return MeanWeight(size, cells.averaging, inverts=True, numbers=1 + size * has_load)
+    return MassInverse(functions, cells.weights, fixed)
+
+
+class WeightedMoments:
+    """`(weight × field, test)` on each cell, for a field that is given by its coefficients.
+
+    `tests` and `functions` are tables (cells, dim, Q, ·), and `weights` (cells, Q) those of the quadrature.
+    """
+
+    def __init__(self, tests: Floats, functions: Floats, weights: Floats) -> None:
+        self.table = np.einsum("ckqi,ckqj,cq->cijq", tests, functions, weights, optimize=True).copy()
+
+    def of(self, coefficients: Floats) -> Callable[[Floats], Floats]:
+        """The map from a weight (cells, Q, B) to the moments (cells, tests, B), for coefficients (cells, n, B or 1)."""
+        if coefficients.shape[2] == 1:
+            return partial(cellwise, np.einsum("cijq,cj->ciq", self.table, coefficients[:, :, 0]))
+        return partial(self._sample_by_sample, coefficients)
+
+    def _sample_by_sample(self, coefficients: Floats, weight: Floats) -> Floats:
+        cells, tests, functions, points = self.table.shape
+        products = cellwise(self.table.reshape(cells, -1, points), weight).reshape(cells, tests, functions, -1)
+        if functions == 1:
+            return np.multiply(products[:, :, 0], coefficients, out=products[:, :, 0])
+        return np.einsum("cijb,cjb->cib", products, coefficients)

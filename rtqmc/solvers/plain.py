@@ -9,8 +9,8 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
-from rtqmc.discrete.blocks import side_stabilization
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.blocks import SideFlux
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.cholesky import NOT_DEFINITE, TOO_STIFF
@@ -23,43 +23,48 @@ _MOST_SOLVES = 40
 
 
 class PlainStrategy:
-    """The state is all unknowns, the primary field's coefficients, and the weighted form applied to those."""
+    """The state is all unknowns, the primary field's coefficients, the weighted form of those, and the links' flows."""
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization, self.whole = discretization, WholeSystem(discretization)
         self.unknowns = len(self.whole.free)
 
-    def factor(self, linear: None, weight: Floats, contrast: float, keep: bool) -> Floats:
+    def factor(self, linear: None, coefficients: Coefficients, keep: bool) -> Coefficients:
         """Nothing is done in advance, so that only one sample's factors are held at a time."""
-        return weight
+        return coefficients
 
-    def solve(self, factors: Floats, loads: Loads) -> State:
+    def solve(self, factors: Coefficients, loads: Loads) -> State:
         """One sample after another."""
-        samples = factors.shape[2]
-        rhs, known = (np.broadcast_to(part, (self.whole.size, samples)) for part in self.whole.vectors(loads))
-        states = [self._solve_one(factors[:, :, k], rhs[:, k], known[:, k], k) for k in range(samples)]
+        samples = factors.weight.shape[2]
+        parts = factors.weight, factors.conductances, loads.link_heads, *self.whole.vectors(loads)
+        columns = [np.broadcast_to(part, (*part.shape[:-1], samples)) for part in parts]
+        states = [self._solve_one(sample, *(part[..., sample] for part in columns)) for sample in range(samples)]
         return tuple(np.stack(parts, axis=-1) for parts in zip(*states, strict=True))
 
-    def _solve_one(self, weight: Floats, rhs: Floats, known: Floats, sample: int) -> State:
+    def _solve_one(
+        self, sample: int, weight: Floats, conductances: Floats, link_heads: Floats, rhs: Floats, known: Floats
+    ) -> State:
         """The blocks may differ by many orders of magnitude, so the solve is refined until it settles."""
         whole = self.whole
         blocks = whole.weighted_form(weight)
         try:
-            factors = SparseLU(whole.matrix(blocks)[whole.free][:, whole.free])
+            factors = SparseLU(whole.matrix(blocks, conductances)[whole.free][:, whole.free])
         except np.linalg.LinAlgError:
             raise SampleError(NOT_DEFINITE, sample) from None
         blocks = blocks[:, :, 1:] if self.discretization.is_primal else blocks
         solution, primary, step = known.copy(), self._primary_of(known), np.zeros(whole.size)
-        size = np.inf
+        size, flows = np.inf, conductances * (whole.links @ known - link_heads)
         for attempt in range(_MOST_SOLVES):
             weighted = np.bincount(whole.q.ravel(), np.einsum("cij,cj->ci", blocks, primary).ravel(), whole.size)
-            step[whole.free] = factors.solve((rhs - whole.constant @ solution - weighted)[whole.free])
+            residual = rhs - whole.constant @ solution - weighted - whole.sign * (whole.links.T @ flows)
+            step[whole.free] = factors.solve(residual[whole.free])
             solution += step
             primary = self._primary_of(solution) if attempt == 0 else primary + self._primary_of(step)
+            flows = flows + conductances * (whole.links @ step)
             last_size, size = size, np.abs(step[whole.u]).max()
             enough = _STALLED if size > last_size / 2 else _SETTLED
             if attempt > 1 and size <= enough * np.abs(solution[whole.u]).max():
-                return solution, primary, np.einsum("cij,cj->ci", blocks, primary)
+                return solution, primary, np.einsum("cij,cj->ci", blocks, primary), flows
         raise SampleError(f"the solution does not settle in double precision. {TOO_STIFF}", sample)
 
     def _primary_of(self, unknowns: Floats) -> Floats:
@@ -84,14 +89,13 @@ class PlainStrategy:
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """The numerical flux, integrated over each side."""
         discretization, whole = self.discretization, self.whole
-        if discretization.is_primal:
-            return loads.source - state[2] if discretization.scheme.is_conservative else None
-        if not discretization.scheme.is_stabilized:
-            return None
-        from_u, from_m = self._side_stabilization
-        stabilized = cellwise(from_u, state[0][whole.u]) - cellwise(from_m, state[0][whole.m])
-        return cellwise(discretization.outflows, state[0][whole.q]) + stabilized
+        if not discretization.is_primal:
+            parts = (state[0][dofs] for dofs in (whole.q, whole.u, whole.m))
+            return self._side_flux(*parts) if discretization.scheme.is_stabilized else None
+        if discretization.scheme.is_conservative:
+            return discretization.links.net_source(loads.source, state[-1]) - state[2]
+        return None
 
     @cached_property
-    def _side_stabilization(self) -> list[Floats]:
-        return side_stabilization(self.discretization)
+    def _side_flux(self) -> SideFlux:
+        return SideFlux(self.discretization)

@@ -1,55 +1,60 @@
 """A primal scheme as a trace system. Nothing is eliminated: its trace unknowns are those of u."""
 
-from functools import cached_property
-
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.integration import flat, tabulate
 from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.sparse import sparse_map
 from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.local import LocalSolver, MeanWeight, PointWeights
 from rtqmc.solvers.strategy import DarcyMoments, State
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem
+from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
 
 
 class PrimalStrategy:
     """E is the gradient at the quadrature points, scaled by the roots of their weights, and so z is the flux there.
 
-    The state is the values of u and their differences on each cell, and for a conservative scheme z too.
+    The state is the values of u and their differences on each cell, z if the scheme is conservative, and the
+    links' flows.
     """
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization = discretization
         mesh, cells, element = discretization.mesh, discretization.cells, discretization.head.element
-        gradients, weights = tabulate(mesh, element, cells.X, gradients=True), cells.weights
+        gradients, weights = (
+            discretization.tensor.rooted(tabulate(mesh, element, cells.X, gradients=True)),
+            cells.weights,
+        )
         local: LocalSolver = PointWeights(mesh.dim, *gradients.shape[2:])
-        self._has_constant_gradients = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
+        is_linear = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
+        self._has_constant_gradients = is_linear and discretization.tensor.is_constant_on_cells
         if self._has_constant_gradients:  # which see only the mean of 1/a
             gradients, weights = gradients[:, :, :1], weights.sum(axis=1, keepdims=True)
             local = MeanWeight(mesh.dim, cells.averaging, inverts=False)
-        self.system = TraceSystem(discretization, local, flat(gradients * np.sqrt(weights)[:, None, :, None]))
+        trace, links = discretization.trace, discretization.links
+        to_cells = sparse_map(np.arange(trace.dofs.size), trace.dofs.ravel(), 1.0, (trace.dofs.size, trace.count))
+        unknowns = Unknowns(trace.dofs, discretization.fixed, links.on_trace + links.on_head @ to_cells, mesh.centres)
+        self.system = TraceSystem(unknowns, local, flat(gradients * np.sqrt(weights)[:, None, :, None]))
         self.unknowns, self._is_conservative = self.system.unknowns, discretization.scheme.is_conservative
 
-    def factor(self, linear: LinearSolver, weight: Floats, contrast: float, keep: bool) -> Factors:
+    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
         """Assemble and factor the stiffness matrices."""
-        return self.system.factor(linear, weight, contrast, keep)
+        return self.system.factor(linear, coefficients, keep)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
-        is_own = loads is self.discretization.loads
-        trace_loads = self._own_loads if is_own else self.system.loads_for(loads, loads.source)
-        r = None if loads.force is None else self._force_as_load(factors.weight, loads.force)
-        m, d, z = self.system.solve(factors, trace_loads, r, r is not None)
-        return (m, d, z) if self._is_conservative else (m, d)
+        r = None
+        if loads.force is not None:
+            r = self._force_as_load(factors.coefficients.weight, self.discretization.tensor.rooted(loads.force))
+        m, d, z, flows = self.system.solve(factors, loads.derived("primal", self._prepare), r, r is not None)
+        return (m, d, z, flows) if self._is_conservative else (m, d, flows)
 
-    @cached_property
-    def _own_loads(self) -> TraceLoads:
-        loads = self.discretization.loads
-        return self.system.loads_for(loads, loads.source)
+    def _prepare(self, loads: Loads) -> TraceLoads:
+        return self.system.loads_for(loads.dirichlet, loads.neumann, loads.link_heads, loads.source)
 
     def _force_as_load(self, weight: Floats, force: Floats) -> Floats:
         weights = self.discretization.cells.weights[:, :, None]
@@ -70,4 +75,8 @@ class PrimalStrategy:
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """With one unknown a side, the cell's share of that unknown's equation is the flux through the side."""
-        return cellwise(self.system.coupling.mT, state[2]) + loads.source if self._is_conservative else None
+        if not self._is_conservative:
+            return None
+        return cellwise(self.system.coupling.mT, state[2]) + self.discretization.links.net_source(
+            loads.source, state[-1]
+        )

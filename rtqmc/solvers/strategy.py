@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from rtqmc.base.arrays import Floats
+from rtqmc.discrete.discretization import Coefficients
 from rtqmc.discrete.loads import Loads
 
 State = tuple[Floats, ...]
-"""What a strategy solves for, sample axis last. All that it recovers is affine in the state, the loads and the
-Darcy moments, so the mean of a batch is recovered from their means."""
+"""What a strategy solves for, sample axis last, and ending with the links' flows (links, B). All that it recovers is
+affine in the state, the loads and the Darcy moments, so the mean of a batch is recovered from their means."""
 
 DarcyMoments = Callable[[], Floats]
 """Gives `(a q + force, r)` for the functions r of the flux space, shape (cells, n, B). Few recoveries need them."""
@@ -20,8 +21,8 @@ class Strategy(Protocol):
 
     unknowns: int  # of the global system
 
-    def factor(self, linear: Any, weight: Floats, contrast: float, keep: bool) -> Any:
-        """All that the `weight` (cells, Q, B) decides, for `solve`. Unless `keep`, it lasts until the next call."""
+    def factor(self, linear: Any, coefficients: Coefficients, keep: bool) -> Any:
+        """All that the `coefficients` decide, for `solve`. Unless `keep`, it lasts until the next call."""
 
     def solve(self, factors: Any, loads: Loads) -> State:
         """The state for these loads."""
@@ -46,6 +47,6 @@ class Solver:
     strategy: Strategy
     linear: Any
 
-    def factor(self, weight: Floats, contrast: float, keep: bool = False) -> Any:
-        """See `Strategy.factor`. `contrast` is as `Discretization.weights_for` gives it."""
-        return self.strategy.factor(self.linear, weight, contrast, keep)
+    def factor(self, coefficients: Coefficients, keep: bool = False) -> Any:
+        """See `Strategy.factor`."""
+        return self.strategy.factor(self.linear, coefficients, keep)

@@ -4,39 +4,51 @@ On a cell, let d be the differences of its trace values from the first of them. 
 
     z = W (r − E d),        and its flux moments are  Eᵀ z + g.
 
-Summed over the cells, these must equal the Neumann data. W comes from the local solver, and r and g from the loads.
+Summed over the cells, these must equal the Neumann data plus what the links carry away (see `discrete/exchange.py`).
+W comes from the local solver, and r and g from the loads.
 A constant head drives no flow, so working with differences loses nothing. They keep their digits where m is nearly
 constant, and make each cell's fluxes balance by construction.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.discrete.discretization import Discretization
-from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.discretization import Coefficients
 from rtqmc.linalg.cholesky import TOO_STIFF
 from rtqmc.linalg.dense import cellwise
-from rtqmc.linalg.sparse import sparse_map
+from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import LocalInverse, LocalSolver
-from rtqmc.solvers.system import GlobalSystem
+from rtqmc.solvers.strategy import State
+from rtqmc.solvers.system import GlobalSystem, Matrices
 
 _IMBALANCE = 1e-11  # of a facet, over the largest flux moment
 _HIGH_CONTRAST = 1e5  # beyond it, heads can be wrong where too little flows to show as an imbalance
+_ROUNDING = 1e-16
 _STALLED = 1e-8  # corrections of the heads that have stopped shrinking are rounding, and may be this large
 _MOST_CORRECTIONS = 25
 
 
 @dataclass(frozen=True)
-class Factors:
-    """A batch's weight, its W, and a function that solves its global systems."""
+class Unknowns:
+    """`dofs` (cells, n) numbers each cell's functions, some of which are `fixed`. `links` (links, dofs) is L."""
 
-    weight: Floats
-    contrast: float
-    inverse: LocalInverse
+    dofs: Ints
+    fixed: Bools
+    links: Sparse
+    centres: Floats
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A batch's coefficients, its matrices, and a function that solves its global systems."""
+
+    coefficients: Coefficients
+    matrices: Matrices
     solve: Solve
 
 
@@ -44,71 +56,81 @@ class Factors:
 class TraceLoads:
     """What the loads give before the weight is known. Each array has one column for each sample, or one for all."""
 
-    dirichlet: Floats  # (trace dofs, ·)
+    dirichlet: Floats  # (dofs, ·)
     coupled_dirichlet: Floats  # (cells, rows, ·): E d, with the free values at zero
+    link_heads: Floats  # (links, ·): their heads, less what the fixed values add to L m
     excess: Floats  # (free dofs, ·): Σ g less the Neumann data
     largest_moment: Floats  # (·,): of g
 
 
 class TraceSystem(GlobalSystem):
-    """`coupling` (cells, rows, n) is E on all of a cell's trace functions. Its rows beyond W's size have r = 0."""
+    """`coupling` (cells, rows, n) is E on all of a cell's functions. Its rows beyond W's size have r = 0."""
 
-    def __init__(self, discretization: Discretization, local: LocalSolver, coupling: Floats) -> None:
-        trace, fixed = discretization.trace, discretization.fixed
+    def __init__(self, unknowns: Unknowns, local: LocalSolver, coupling: Floats) -> None:
+        dofs, fixed = unknowns.dofs, unknowns.fixed
+        self.free, self.all_links = np.flatnonzero(~fixed), unknowns.links
         numbering = np.where(fixed, -1, np.cumsum(~fixed) - 1)
-        super().__init__(numbering[trace.dofs], coupling, local, discretization.mesh.centres)
-        self.free = np.flatnonzero(~fixed)
+        super().__init__(numbering[dofs], coupling, local, unknowns.centres, unknowns.links[:, self.free].tocsr())
         self.on_differences = np.ascontiguousarray(coupling[:, :, 1:])
         self.transposed = np.ascontiguousarray(self.on_differences.mT)
 
-        rows = np.arange(trace.dofs[:, 1:].size).reshape(len(trace.dofs), -1)
-        shape = rows.size, trace.count
-        self.differences = sparse_map(rows, trace.dofs[:, 1:], 1.0, shape) - sparse_map(
-            rows, trace.dofs[:, :1], 1.0, shape
-        )
+        rows = np.arange(dofs[:, 1:].size).reshape(len(dofs), -1)
+        shape = rows.size, len(fixed)
+        self.differences = sparse_map(rows, dofs[:, 1:], 1.0, shape) - sparse_map(rows, dofs[:, :1], 1.0, shape)
         self.free_differences = self.differences[:, self.free].tocsr()
         self.summation = self.free_differences.T.tocsr()
-        every_function = np.arange(trace.dofs.size).reshape(trace.dofs.shape)
-        self.gathering = sparse_map(self.dofs, every_function, 1.0, (self.unknowns, trace.dofs.size))
+        self.gathering = sparse_map(
+            self.dofs, np.arange(dofs.size).reshape(dofs.shape), 1.0, (self.unknowns, dofs.size)
+        )
+        self.link_summation = self.links.T.tocsc()
 
-    def loads_for(self, loads: Loads, moments: Floats) -> TraceLoads:
-        """From the boundary data of `loads`, and the flux `moments` g (cells, n, ·) that their source causes."""
-        coupled = cellwise(self.on_differences, self._by_cell(self.differences @ loads.dirichlet))
-        excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - loads.neumann[self.free]
-        return TraceLoads(loads.dirichlet, coupled, excess, _largest(moments))
+    def loads_for(self, dirichlet: Floats, neumann: Floats, link_heads: Floats, moments: Floats) -> TraceLoads:
+        """From the parts of `Loads` of those names, and the flux `moments` g (cells, n, ·) that the source causes."""
+        coupled = cellwise(self.on_differences, self._by_cell(self.differences @ dirichlet))
+        excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
+        return TraceLoads(dirichlet, coupled, link_heads - self.all_links @ dirichlet, excess, _largest(moments))
 
-    def factor(self, linear: LinearSolver, weight: Floats, contrast: float, keep: bool) -> Factors:
-        """Ready the batch of `weight` (cells, Q, B) for solves."""
-        inverse = self.local.at(weight)
-        return Factors(weight, contrast, inverse, linear.factor(inverse, weight.shape[2], keep))
+    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
+        """Ready a batch for solves."""
+        weight = coefficients.weight
+        matrices = Matrices(self.local.at(weight), coefficients.conductances, weight.shape[2])
+        return Factors(coefficients, matrices, linear.factor(matrices, keep))
 
     def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool) -> tuple[Floats, ...]:
-        """m (dofs, B), d (cells, n − 1, B) and z (cells, rows, B). `is_forced` says that r holds a force."""
-        samples = factors.weight.shape[2]
-        m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
-        z = self._unknowns(factors.inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
-        moments = cellwise(self.transposed, z)
-        # Imbalances are measured against the flux, or against this if it is larger. A force that is a gradient
-        # moves the head and causes no flux at all, so there the measure is the flux before the head has moved.
-        least_flux = _largest(moments) if is_forced else loads.largest_moment
-        m[self.free] = factors.solve(self._sum(moments) + loads.excess, 1e-13)
-        d = self._by_cell(self.differences @ m)
-        z = self._unknowns(factors.inverse, cellwise(self.on_differences, d), r)
-        self._refine(factors, loads.excess, least_flux, m, d, z)
-        return m, d, z
+        """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the links' flows (links, B).
 
-    def _refine(self, factors: Factors, excess: Floats, least_flux: Floats, m: Floats, d: Floats, z: Floats) -> None:
+        `is_forced` says that r holds a force.
+        """
+        inverse, conductances, samples = factors.matrices
+        m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
+        z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
+        flows = np.broadcast_to(-conductances * loads.link_heads, (len(conductances), samples))
+        first_moments = cellwise(self.transposed, z)
+        m[self.free] = free = factors.solve(self._imbalance(first_moments, flows, loads.excess), 1e-13)
+        d = self._by_cell(self.differences @ m)
+        z = self._unknowns(inverse, cellwise(self.on_differences, d), r)
+        flows = conductances * (self.links @ free - loads.link_heads)
+
+        def least_flux() -> Floats:
+            """Where nothing flows, as under a force that is a gradient, imbalances need another measure."""
+            return np.maximum(loads.largest_moment, (1.0 if is_forced else _ROUNDING) * _largest(first_moments))
+
+        self._refine(factors, loads.excess, least_flux, (m, d, z, flows))
+        return m, d, z, flows
+
+    def _refine(self, factors: Factors, excess: Floats, least_flux: Callable[[], Floats], state: State) -> None:
         """Iterative refinement, in place, until the facets balance and at high contrast the heads have settled."""
-        settled = np.full(m.shape[1], factors.contrast < _HIGH_CONTRAST)
-        size: Floats = np.full(m.shape[1], np.inf)
+        (m, d, z, flows), (inverse, conductances, samples) = state, factors.matrices
+        settled = np.full(samples, factors.coefficients.contrast < _HIGH_CONTRAST)
+        size: Floats = np.full(samples, np.inf)
         for _ in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
-            imbalance = self._sum(moments) + excess
+            imbalance = self._imbalance(moments, flows, excess)
             flux_needed = _largest(imbalance) / _IMBALANCE
             # Any cell with that much flux settles it, so a sixteenth of them are tried first.
-            sound = settled & (flux_needed <= np.maximum(_largest(moments[::16]), least_flux))
+            sound = settled & (flux_needed <= _largest(moments[::16]))
             if not sound.all():
-                sound = settled & (flux_needed <= np.maximum(_largest(moments), least_flux))
+                sound = settled & (flux_needed <= np.max([_largest(moments), _largest(flows), least_flux()], axis=0))
             if sound.all():
                 return
             # The flux is corrected itself: recomputing it from m would lose the digits just won.
@@ -116,16 +138,28 @@ class TraceSystem(GlobalSystem):
             step_differences = self._by_cell(self.free_differences @ step)
             m[self.free] += step
             d += step_differences
-            z += self._unknowns(factors.inverse, cellwise(self.on_differences, step_differences), None)
+            z += self._unknowns(inverse, cellwise(self.on_differences, step_differences), None)
+            flows += conductances * (self.links @ step)
             last_size, size, heads = size, _largest(step), _largest(m)
             settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
         raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
 
-    def product(self, inverse: LocalInverse, x: Floats) -> Floats:
+    def _imbalance(self, moments: Floats, flows: Floats, excess: Floats) -> Floats:
+        """What is left over in the equation of each free unknown."""
+        imbalance = self._sum(moments)
+        imbalance += excess
+        if len(flows):
+            add_product(self.link_summation, np.negative(flows, order="C"), imbalance)
+        return imbalance
+
+    def product(self, matrices: Matrices, x: Floats) -> Floats:
         """Each sample's matrix times its column of x (unknowns, B)."""
         coupled = cellwise(self.on_differences, self._by_cell(self.free_differences @ x))
-        inverse.apply(coupled[:, : self.local.size])
-        return self._sum(cellwise(self.transposed, coupled))
+        matrices.inverse.apply(coupled[:, : self.local.size])
+        product = self._sum(cellwise(self.transposed, coupled))
+        if self.links.nnz:
+            add_product(self.link_summation, matrices.conductances * (self.links @ x), product)
+        return product
 
     def _unknowns(self, inverse: LocalInverse, coupled: Floats, r: Floats | None, out: Floats | None = None) -> Floats:
         """`z = W (r − E d)` from `coupled` = E d, which is overwritten unless `out` is given."""

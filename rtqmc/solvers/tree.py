@@ -1,5 +1,8 @@
 """A spanning tree of the cells whose roots are the Dirichlet facets."""
 
+from functools import cached_property
+from itertools import pairwise
+
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats
@@ -35,14 +38,25 @@ class CellTree:
         self._parent_rank = self.rank[self.parents[self.order]]
 
     def carry(self, sources: Floats, outflows: Floats) -> Floats:
-        """`outflows` (cells, sides), with what is left of each cell's source sent out along the tree."""
+        """`outflows` (cells, sides, ·), with what is left of each cell's source (cells, ·) sent out along the tree."""
         carried = (sources - outflows.sum(axis=1))[self.order]
-        for generation in reversed(self.generations[1:]):
-            np.add.at(carried, self._parent_rank[generation], carried[generation].copy())
-        carried, inner, outflows = carried[self.rank], self.parents >= 0, outflows.copy()
+        for generation, parents, summation in self._steps_outwards:
+            carried[parents] += summation @ carried[generation]
+        carried, inner = carried[self.rank], self.parents >= 0
+        outflows = np.array(np.broadcast_to(outflows, (*outflows.shape[:2], carried.shape[1])), order="C")
         outflows[np.arange(len(outflows)), self.own_side] += carried
         outflows[self.parents[inner], self.parent_side[inner]] -= carried[inner]
         return outflows
+
+    @cached_property
+    def _steps_outwards(self) -> list[tuple[slice, slice, Sparse]]:
+        """From the last generation on: its ranks, its parents', and the matrix that sums each parent's children."""
+        steps = []
+        for parents, children in pairwise(self.generations):
+            rows = self._parent_rank[children] - parents.start
+            shape = parents.stop - parents.start, len(rows)
+            steps.append((children, parents, sparse_map(rows, np.arange(len(rows)), 1.0, shape)))
+        return steps[::-1]
 
     def drops(self, scales: Floats) -> Sparse:
         """The matrix that gives how much each cell's head exceeds its parent's, in the order of the ranks.
@@ -57,9 +71,9 @@ class CellTree:
         return sparse_map(self.rank, np.array([own, other]), values, (count, scales.size))
 
     def sum_inwards(self, rises: Floats, facet_values: Floats) -> Floats:
-        """The cells' values (cells, B) from the open facets' values and the `rises`, which are overwritten."""
+        """The cells' values (cells, B) from the facets' values (facets, ·) and the `rises`, which are overwritten."""
         roots = self.generations[0]
-        rises[roots] += facet_values[self.exits[self.order[roots]], None]
+        rises[roots] += facet_values[self.exits[self.order[roots]]]
         for generation in self.generations[1:]:
             rises[generation] += rises.take(self._parent_rank[generation], axis=0)
         return rises.take(self.rank, axis=0)

@@ -1,14 +1,13 @@
-"""A study file as nested tables: reading, overriding and checking keys."""
+"""A study file as nested tables: reading, overriding, and finding the files that it names."""
 
-import inspect
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from typing import Any
 
-from rtqmc.base.checks import one_of, unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath, read_text
+from rtqmc.fields.data import is_gridded_table
 
 _TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
 _STRING_OR_COMMENT = re.compile(
@@ -85,27 +84,19 @@ def override(document: dict[str, Any], key: str, value: Any) -> None:
         table[parts[-1]] = value
 
 
-def checked_table(table: object, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
-    """A copy of `table`, if it is one with only `known` keys and all the `required` ones."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"this is {table!r}. Give a table with the keys {', '.join(known)}.")
-    for key in table:
-        if key not in known:
-            raise unknown("key", key, known)
-    for key in required:
-        if key not in table:
-            hint = ': "conductivity" or "resistivity"' if key == "quantity" else ""
-            raise InputError(f"the key {key!r} is missing. Add it{hint}.")
-    return dict(table)
+def beside(folder: Path, key: str, name: object) -> Path:
+    """The path that a study in `folder` gives under `key`."""
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"{key} is {name!r}. Give a path in quotes.")
+    return folder / name if (folder / name).exists() else folder / name.replace("\\", "/")
 
 
-def build(kinds: Mapping[str, Callable[..., Any]], table: object) -> Any:
-    """The object of a table's `kind`. The other keys are its constructor's arguments, which checks them."""
-    if not isinstance(table, Mapping) or "kind" not in table:
-        raise InputError(f"this needs a kind. Give a table with kind = {' or '.join(map(repr, kinds))}.")
-    constructor = kinds[one_of("kind", table["kind"], kinds)]
-    arguments = inspect.signature(constructor).parameters
-    required = [name for name, argument in arguments.items() if argument.default is argument.empty]
-    keys = checked_table(table, ["kind", *arguments], required)
-    del keys["kind"]
-    return constructor(**keys)
+def with_files_beside(folder: Path, value: Any) -> Any:
+    """`value`, with the files of any gridded data in it looked for from the study's `folder`."""
+    if isinstance(value, list):
+        return [with_files_beside(folder, entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    if is_gridded_table(value) and "file" in value:
+        return value | {"file": beside(folder, "file", value["file"])}
+    return {key: with_files_beside(folder, entry) for key, entry in value.items()}

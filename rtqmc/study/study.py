@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rtqmc.base.checks import spelled_as
+from rtqmc.base.checks import build, checked_table, spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
@@ -15,27 +15,26 @@ from rtqmc.estimators.multilevel import check_levels
 from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.matern import Matern
 from rtqmc.fields.sine import Sine
-from rtqmc.mesh import Mesh, builtin_mesh, read_mesh
-from rtqmc.mesh.coincident import check_merge
 from rtqmc.model.model import Model
 from rtqmc.model.settings import Settings
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import Field
-from rtqmc.outputs.integrals import Average, Energy, Square
+from rtqmc.outputs.integrals import Average, Energy, Integral, Square
 from rtqmc.outputs.outflow import Outflow
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
-from rtqmc.problem import Problem
+from rtqmc.problem.problem import KEYS, Problem
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
-from rtqmc.study.document import build, checked_table, override, read_document
+from rtqmc.study.document import beside, override, read_document, with_files_beside
+from rtqmc.study.mesh_section import SOURCES, mesh_of
 
-_SECTIONS = ("mesh", "coefficient", "problem", "scheme", "sampling", "outputs")
-_OUTPUTS = {output.kind: output for output in (Average, Square, Energy, Outflow, Point, Field)}
+_SECTIONS = ("mesh", "coefficient", "random", "problem", "scheme", "sampling", "outputs")
+_OUTPUTS = {output.kind: output for output in (Average, Integral, Square, Energy, Outflow, Point, Field)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +69,7 @@ class Study:
         if options.rule == "lattice" and options.lattice in TAILORED:
             rule = {key: getattr(options, key) for key in ("rule", "shifts", "seed", "tent", "lattice")}
         else:
-            rule = dict(PointSource(options, self.problem.coefficient.dimension, True, None).describe())
+            rule = dict(PointSource(options, self.problem.dimension, True, None).describe())
         return self.problem.describe() | {
             "scheme": self.scheme.describe(),
             "sampling": rule | {"levels": self.levels},
@@ -83,8 +82,9 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
     path, document, overrides = Path(path), read_document(path), overrides or {}
     with located(path):
         for key, value in overrides.items():
-            if key in ("mesh.file", "mesh.builtin"):
-                override(document, "mesh.builtin" if key == "mesh.file" else "mesh.file", None)
+            if key.startswith("mesh.") and (source := key.removeprefix("mesh.")) in SOURCES and value is not None:
+                for other in set().union(*SOURCES.values()) - set(SOURCES[source]):
+                    override(document, f"mesh.{other}", None)
             override(document, key, value)
         sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(document, _SECTIONS, _SECTIONS[:2])
         with located("[sampling]"):
@@ -93,12 +93,13 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             options = Sampling(**sampling)
             sampling = {key: getattr(options, key) for key in sampling}
         with located("[coefficient]"):
-            coefficient = _coefficient(sections["coefficient"])
+            coefficient = _coefficient(with_files_beside(path.parent, sections["coefficient"]))
         with located("[mesh]"):
-            mesh = _mesh(sections["mesh"], path.parent)
+            mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
-            data = checked_table(sections["problem"], ("source", "dirichlet", "neumann"))
-        problem, outputs = Problem(mesh, coefficient, **data), _outputs(sections["outputs"], mesh)
+            data = with_files_beside(path.parent, checked_table(sections["problem"], KEYS))
+        problem = Problem(mesh, coefficient, **data, random=sections["random"])
+        outputs = _outputs(sections["outputs"], problem)
         with located("[scheme]"):
             keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
             scheme, settings = _scheme(sections["scheme"], problem, keeps_degree)
@@ -109,24 +110,6 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
     return study
 
 
-def _beside(folder: Path, key: str, name: object) -> Path:
-    if not isinstance(name, str) or "\0" in name:
-        raise InputError(f"{key} is {name!r}. Give a path in quotes.")
-    return folder / name if (folder / name).exists() else folder / name.replace("\\", "/")
-
-
-def _mesh(section: object, folder: Path) -> Mesh:
-    keys = checked_table(section, ("file", "builtin", "refine", "merge"))
-    if ("file" in keys) == ("builtin" in keys):
-        raise InputError('give exactly one of file = "mesh.msh" and builtin = "square".')
-    merge = check_merge(keys.get("merge"))
-    if "file" in keys:
-        mesh = read_mesh(_beside(folder, "file", keys["file"]), merge=merge)
-    else:
-        mesh = builtin_mesh(keys["builtin"])
-    return mesh.refined(keys.get("refine", 0))
-
-
 def _coefficient(section: Any) -> Coefficient:
     if isinstance(section, dict) and isinstance(modes := section.get("modes"), dict):
         with located("modes"):
@@ -135,6 +118,8 @@ def _coefficient(section: Any) -> Coefficient:
             section = section | {"modes": build({"sine": Sine, "matern": Matern}, modes)}
     elif isinstance(section, dict) and not isinstance(section.get("modes", []), list):
         raise InputError('modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.')
+    if isinstance(section, dict) and "modes" not in section:  # then the kinds do not differ
+        section = {"kind": "lognormal"} | section
     return build({"lognormal": Lognormal, "affine": Affine}, section)
 
 
@@ -151,16 +136,16 @@ def _sampling(section: object, folder: Path) -> dict[str, Any]:
     keys = checked_table(section, (*(field.name for field in dataclasses.fields(Sampling)), "levels"))
     if named_lattice(keys.get("lattice", "default")) is None:
         with located('lattice (a file, unless it is "default", "cbc" or "cbc-theory")'):
-            keys["lattice"] = read_lattice(_beside(folder, "lattice", keys["lattice"]))
+            keys["lattice"] = read_lattice(beside(folder, "lattice", keys["lattice"]))
     return keys
 
 
-def _outputs(section: object, mesh: Mesh) -> dict[str, Output]:
+def _outputs(section: object, problem: Problem) -> dict[str, Output]:
     if not isinstance(section, dict):
         raise InputError(f"outputs is {section!r}. Write [outputs], and under it name = {{ kind = ... }}.")
     outputs = {}
     for name, table in section.items():
         with located(f"outputs.{name}"):
             outputs[name] = build(_OUTPUTS, table)
-            outputs[name].check(mesh)
+            outputs[name].check_problem(problem)
     return outputs

@@ -7,7 +7,7 @@ zero boundary data, and the force `Σ_{∅ ≠ m ⊆ ν} ∂^m a ∂^(ν∖m) q`
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 
 import numpy as np
@@ -33,20 +33,20 @@ def flux_derivatives(model: Model, y: ArrayLike, indices: Iterable[Iterable[int]
     """∂^ν q_h at y, for each set ν of distinct parameters in `indices`, counted from 0.
 
     `(0, 2)` asks for ∂²q / ∂y[0] ∂y[2], and `()` for q. Each value is shaped as `Solution.values("flux")`:
-    (dim, cells, Q), with a first axis of samples if y has one.
+    (dim, cells, Q), with a first axis of samples if y has one. The parameters must be the coefficient's.
     """
     solution_map = solution_map_of(model)
     parameters = solution_map.checked(y)
-    wanted = [_checked_index(index, model.dimension) for index in indices]
+    wanted = [_checked_index(index, model.problem.random.count, model.dimension) for index in indices]
     derivatives = Derivatives(solution_map, np.atleast_2d(parameters))
     values = {index: derivatives[tuple(sorted(index))].flux.transpose(3, 1, 0, 2) for index in wanted}
     return {index: value[0] for index, value in values.items()} if parameters.ndim == 1 else values
 
 
-def _checked_index(index: Iterable[int], dimension: int) -> Index:
+def _checked_index(index: Iterable[int], first: int, dimension: int) -> Index:
     if not isinstance(index, Iterable):
         raise InputError(f"an index is {index!r}. Give each as a tuple of parameters, such as (0,) or (0, 2).")
-    checked = tuple(whole_number("a parameter's number", j, 0, dimension - 1) for j in index)
+    checked = tuple(whole_number("the number of a mode's parameter", j, first, dimension - 1) for j in index)
     if len(set(checked)) < len(checked) or len(checked) > MOST_ORDER:
         raise InputError(f"the index {checked} is not allowed. Name at most {MOST_ORDER} parameters, each once.")
     return checked
@@ -83,22 +83,28 @@ class Derivatives:
     def __init__(self, model: SolutionMap, y: Floats) -> None:
         self.series, self.discretization, self._y = series_of(model), model.discretization, y
         self._slopes = self.series.slopes(y)
-        self._weight, contrast = self.discretization.weights_for(y)
+        coefficients = self.discretization.coefficients_for(y)
+        self._weight, self._first_mode = coefficients.weight, model.problem.random.count
         self.resistivity = self.discretization.resistivity_of(self._weight)
         self._strategy = model.general_solver.strategy
-        self._factors = model.general_solver.factor(self._weight, contrast, keep=True)
-        self._known: dict[Index, Derivative] = {(): Derivative(self._solve(self.discretization.loads), np.ones(len(y)))}
+        self._factors = model.general_solver.factor(coefficients, keep=True)
+        solution = self._solve(self.discretization.loads_for(y))
+        self._known: dict[Index, Derivative] = {(): Derivative(solution, np.ones(len(y)))}
 
     def __getitem__(self, index: Index) -> Derivative:
         if index not in self._known:
             terms = (self.relative(part)[:, None] * self[rest].flux for part, rest in splits(index))
-            force = self.resistivity[:, None] * sum(terms)
+            force = self.resisted(reduce(np.add, terms))
             # A Gevrey coefficient's derivatives reach the denormal numbers, which have no digits to spare.
             scale = np.maximum(np.abs(force).max(axis=(0, 1, 2)), 1e-300)
             self._known[index] = Derivative(
                 self._solve(replace(self.discretization.loads.zero(), force=force / scale)), scale
             )
         return self._known[index]
+
+    def resisted(self, flux: Floats) -> Floats:
+        """`a q`, with a's tensor, for values (cells, dim, Q, B)."""
+        return self.resistivity[:, None] * self.discretization.tensor.applied(flux, self.discretization.is_primal)
 
     def _solve(self, loads: Loads) -> Batch:
         state = self._strategy.solve(self._factors, loads)
@@ -112,7 +118,7 @@ class Derivatives:
     def relative(self, index: Index) -> Floats:
         """∂^ν a / a at the quadrature points, shape (cells, Q, B)."""
         table, a = self.discretization.weight.table, self.resistivity
-        factors = [table[:, j].reshape(*a.shape[:2], 1) * self._slopes[:, j] for j in index]
+        factors = [table[:, j - self._first_mode].reshape(*a.shape[:2], 1) * self._slopes[:, j] for j in index]
         product: Floats = np.prod(factors, axis=0)
         is_conductivity = self.series.quantity == "conductivity"
         sign = (-1) ** len(index) if is_conductivity else 1

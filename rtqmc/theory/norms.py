@@ -32,7 +32,7 @@ class Norms:
 
     def energy(self, derivative: Derivative) -> Floats:
         """‖√a q‖."""
-        return np.sqrt(self.inner(self.derivatives.resistivity[:, None] * derivative.flux, derivative.flux))
+        return np.sqrt(self.inner(self.derivatives.resisted(derivative.flux), derivative.flux))
 
     def scheme(self, derivative: Derivative) -> Floats:
         """The scheme's norm: the root of ‖√a q‖² + s(u − m, u − m), with s its stabilization."""
@@ -54,7 +54,8 @@ def stability_constant(discretization: Discretization, resistivity: float) -> fl
     """
     whole, head = WholeSystem(discretization), discretization.head
     weight = discretization.resistivity_of(np.full(discretization.cells.weights.shape, resistivity))
-    factors = SparseLU(whole.matrix(whole.weighted_form(weight))[whole.free][:, whole.free])
+    matrix = whole.matrix(whole.weighted_form(weight), discretization.conductances[:, 0])
+    factors = SparseLU(matrix[whole.free][:, whole.free])
     no_loads = discretization.loads.zero()
     load_of = np.linalg.inv(head.orthonormal)  # its transpose takes orthonormal coordinates of f to moments
 

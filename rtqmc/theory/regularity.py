@@ -16,6 +16,7 @@ _BLOCK_POINTS = 4096
 class Regularity:
     """`b` (s,), σ, C_G, and the infimum `p` of the powers for which Σ b_j^p is finite, if it is known.
 
+    Random inputs are outside the theory, and their b_j is 0.
     `bounds` holds the least and the largest value that the coefficient's affine series, or its base, can take.
     """
 
@@ -41,7 +42,7 @@ def regularity(model: SolutionMap) -> Regularity:
     the factorial with σ ≥ 1 covers. So C_G = 1 throughout.
     """
     series, weight = series_of(model), model.discretization.weight
-    largest, bounds = np.zeros(model.dimension), []
+    largest, bounds = np.zeros(series.dimension), []
     for start in range(0, len(weight.table), _BLOCK_POINTS):
         modes, base = (weight.table[start : start + _BLOCK_POINTS, :-1], weight.base[start : start + _BLOCK_POINTS])
         if isinstance(series, Affine):
@@ -53,4 +54,5 @@ def regularity(model: SolutionMap) -> Regularity:
         largest = np.maximum(largest, np.abs(modes).max(axis=0))
     p = None if model.problem.modes is None else model.problem.modes.summability
     extremes = float(min(bounds)), float(max(bounds))
-    return Regularity(series.largest_slope * largest, series.gevrey or 1.0, 1.0, p, extremes)
+    b = np.pad(series.largest_slope * largest, (model.problem.random.count, 0))
+    return Regularity(b, series.gevrey or 1.0, 1.0, p, extremes)

@@ -1,10 +1,13 @@
 """Which studies and outputs the paper's theorems cover."""
 
+import numpy as np
+
 from rtqmc.fields.coefficient import Series
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import Field
 from rtqmc.outputs.integrals import Average, Square
 from rtqmc.outputs.output import Output
+from rtqmc.problem import Problem
 from rtqmc.qmc.lattice import guaranteed_rate
 
 
@@ -14,13 +17,29 @@ def departures(model: SolutionMap) -> list[str]:
     reasons = []
     if model.discretization.loads.has_boundary_data:
         reasons.append("The boundary data are not zero, and the paper has u = 0 on the boundary.")
-    elif sum(len(c.facets) for c in model.problem.conditions if c.is_dirichlet) < len(model.mesh.fem.boundary_facets()):
+    elif not np.isin(model.mesh.fem.boundary_facets(), model.problem.facets_of("dirichlet", "robin")).all():
         reasons.append("Part of the boundary is no-flow, and the paper has u = 0 on all of it.")
-    if not isinstance(coefficient, Series) or modes is None or modes.summability is None:
+    reasons += _site_features(model.problem)
+    if not coefficient.dimension:
+        reasons.append("The coefficient has no modes.")
+    elif not isinstance(coefficient, Series) or modes is None or modes.summability is None:
         reasons.append("How fast the coefficient's modes decay is not known.")
     elif (product := (coefficient.gevrey or 1.0) * modes.summability) >= 1:
         reasons.append(f"The modes decay too slowly: the theorems need σ p < 1, and here σ p is {product:.3g}.")
     return reasons
+
+
+def _site_features(problem: Problem) -> list[str]:
+    features = {
+        "Robin conditions": problem.robin,
+        "leakage": problem.leakage,
+        "barriers": problem.barriers,
+        "fixed heads inside the domain": (problem.mesh.fem.f2t[1, problem.facets_of("dirichlet")] >= 0).any(),
+        "wells": problem.wells,
+        "anisotropy": problem.coefficient.anisotropy is not None,
+        "random inputs": problem.random.count,
+    }
+    return [f"The problem has {feature}, and the paper has none." for feature, is_there in features.items() if is_there]
 
 
 def power_of(output: Output) -> int | None:

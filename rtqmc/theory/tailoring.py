@@ -30,6 +30,7 @@ def weights_for(model: SolutionMap, outputs: Mapping[str, Output], kind: str) ->
     """The weights and kernel behind `lattice = "cbc-theory"` or `"cbc"`."""
     constants = regularity(model)
     b = np.maximum(constants.b, 1e-30)
+    b[: model.problem.random.count] = b.max() if model.problem.coefficient.dimension else 1.0  # as the first mode
     if kind == "cbc-theory":
         is_quadratic = any(isinstance(output, Square | Energy) for output in outputs.values())
         p = 1.0 if constants.p is None else min(max(constants.p, 0.5), 1.0)
@@ -41,7 +42,7 @@ def weights_for(model: SolutionMap, outputs: Mapping[str, Output], kind: str) ->
 
 def tailor_for(model: SolutionMap, outputs: Mapping[str, Output], sampling: Sampling) -> Tailor | None:
     """What builds the run's vector, if it asks for one of its own."""
-    if sampling.rule != "lattice" or sampling.lattice not in TAILORED:
+    if sampling.rule != "lattice" or sampling.lattice not in TAILORED or not model.dimension:
         return None
     weights, kernel = weights_for(model, outputs, str(sampling.lattice))
 

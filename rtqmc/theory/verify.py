@@ -41,7 +41,8 @@ def verify(
     solution_map, named = solution_map_of(model), as_outputs(outputs) if outputs else {}
     constants = regularity(solution_map)
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
-    indices = _sampled_indices(model.dimension, whole_number("order", order, 1, MOST_ORDER), seed)
+    of_modes = _sampled_indices(model.problem.coefficient.dimension, whole_number("order", order, 1, MOST_ORDER), seed)
+    indices = [tuple(model.problem.random.count + j for j in index) for index in of_modes]
     y = fixed_samples(samples, model.dimension, model.distribution, seed)
     covered = {name: output for name, output in named.items() if power_of(output)}
     survey = _Survey(solution_map, covered or {"mean flux": Average("flux")}, constants)

@@ -30,7 +30,7 @@ HOLES = f"mesh.file='{REFERENCE / 'holes.msh'}'"
         (["mesh=3"], ["Give a table"]),
         (["coefficient={kind='lognormal',modes=[1]}"], ["'quantity' is missing", "conductivity"]),
         (["coefficient.quantity=transmissivity"], ['Give "conductivity"']),
-        (["coefficient.modes=[]"], ["modes = [0]"]),
+        (["coefficient.modes=[]"], ["leave modes out"]),
         (["coefficient.kind=normal"], ["Did you mean 'lognormal'"]),
         (["coefficient.base=-4"], ["base is -4", "positive"]),
         (["coefficient.base='x - 0.01'"], ["base is", "positive"]),
@@ -112,10 +112,10 @@ def test_other_faults_on_the_command_line(study, command):
         assert (done.status, cause in done.err) == (2, True), done.err
 
 
-def test_a_part_without_dirichlet_data_and_data_on_an_interior_line():
+def test_a_part_without_dirichlet_data_and_a_flux_on_an_interior_line():
     square = skfem.MeshTri().refined(1)
     mesh = with_ends(square + square.translated((2.0, 0.0))).with_boundaries({"cut": lambda x: x[0] == 0.5}, True)
     with pytest.raises(rtqmc.InputError, match=r"part of the domain around \(2\."):
         rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 0})
     with pytest.raises(rtqmc.InputError, match="inside of the domain"):
-        rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 0, "outlet": 0, "cut": 1})
+        rtqmc.Problem(mesh, fixed(), dirichlet={"inlet": 0, "outlet": 0}, neumann={"cut": 1})

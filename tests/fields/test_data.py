@@ -57,7 +57,7 @@ def test_bad_values_are_refused(data, cause):
 
 
 @pytest.mark.parametrize(
-    "data", [True, None, [1.0], np.ones(3), np.nan, 10**400, 1j, "1/0", "x^2", {1: 2.0}, {"a": {"b": 1}}]
+    "data", [True, None, [1.0], np.ones((3, 2)), np.nan, 10**400, 1j, "1/0", "x^2", {1: 2.0}, {"a": {"b": 1}}]
 )
 def test_bad_data_is_refused_without_a_mesh(data):
     with pytest.raises(InputError, match="source"):

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import skfem
-from skfem.helpers import div, dot, grad
+from skfem.helpers import div, dot
 from support import FLOW, assert_close, assert_same_bits, box_mesh, flow_model, samples
 
 import rtqmc
 from rtqmc.schemes import broken, broken_vector, continuous_trace
+from rtqmc.schemes.ldg_h import LDGH
+from rtqmc.schemes.mixed import RaviartThomas
 
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u")}
 
@@ -15,7 +17,6 @@ OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u")}
 class CrouzeixRaviart(rtqmc.PrimalScheme):
     name = "cr"
     degrees = {"triangle": (1,), "tetrahedron": (1,)}
-    stiffness = skfem.BilinearForm(lambda u, v, w: dot(grad(u) / w.a, grad(v)))
 
     def head_element(self):
         return skfem.ElementTriCR() if self.cell_type == "triangle" else skfem.ElementTetCR()
@@ -80,9 +81,31 @@ def test_a_continuous_trace_with_other_spaces_agrees_with_the_plain_strategy():
 
 def test_another_weighted_form_is_honoured():
     halved = variant(HigherLDG, darcy=skfem.BilinearForm(lambda q, r, w: 2 * w.a * dot(q, r)))
-    model = flow_model(halved)
+    with pytest.warns(rtqmc.RtqmcWarning, match="each sample goes to SuperLU"):
+        model = flow_model(halved)
     assert model.solver == "superlu"
     assert rtqmc.Outflow("outlet")(model.solve()) == pytest.approx(0.5)
+
+
+@pytest.mark.filterwarnings("ignore:the scheme my-ldg replaces")
+def test_a_form_that_is_the_standard_one_near_the_base_is_still_honoured():
+    capped = variant(HigherLDG, darcy=skfem.BilinearForm(lambda q, r, w: np.minimum(w.a, 10) * dot(q, r)))
+    assert rtqmc.Outflow("outlet")(flow_model(capped, modes=[1.0]).solve([-4.0])) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("solver", ["auto", "superlu"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        variant(LDGH, stabilization=skfem.BilinearForm(lambda u, v, w: w.tau * (w.n[0] + w.n[1] / 3 > 0) * u * v))(1),
+        variant(RaviartThomas, stabilization=skfem.BilinearForm(lambda u, v, w: w.tau * u * v))(1),
+    ],
+    ids=["upwind", "stabilized-rt"],
+)
+def test_other_stabilizations_are_exact_for_uniform_flow(scheme, solver):
+    solution = flow_model(scheme, solver=solver).solve()
+    assert_close(solution.values("u"), 1 - solution.quadrature_points[0], 1e-12)
+    assert solution.mass_defect < 1e-12
 
 
 def test_a_changed_form_is_a_changed_study(tmp_path):
@@ -100,6 +123,10 @@ def test_a_changed_form_is_a_changed_study(tmp_path):
         (variant(HigherLDG, divergence=skfem.BilinearForm(lambda q, v, w: -div(q) * v)), "constant head drives"),
         (variant(CrouzeixRaviart, stiffness=skfem.BilinearForm(lambda u, v, w: u * v)), "constant head drives"),
         (variant(CrouzeixRaviart, head_element=lambda self: skfem.ElementTriMini()), "do not sum to 1"),
+        (variant(HigherLDG, stabilization=lambda u, v, w: u * v), "BilinearForm"),
+        (variant(HigherLDG, stabilization=skfem.BilinearForm(lambda u, v, w: u * v / w.a)), "holds only tau"),
+        (variant(HigherLDG, stabilisation=None), "stabilization"),
+        (variant(CrouzeixRaviart, head_element=lambda self: broken("triangle", 1)), "share"),
         (variant(CrouzeixRaviart, degrees={"hexahedron": (1,)}), "no cr on triangle cells"),
         (variant(rtqmc.PrimalScheme, name="mine"), "lacks degrees and head_element"),
         (skfem.ElementTriCR(), "subclass of HybridizedScheme or PrimalScheme"),

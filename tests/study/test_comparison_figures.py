@@ -36,7 +36,8 @@ def assert_legible(figure):
             ticks = [
                 tick for tick in (*axis.get_major_ticks(), *axis.get_minor_ticks()) if low <= tick.get_loc() <= high
             ]
-            boxes = [tick.label1.get_window_extent() for tick in ticks if tick.label1.get_text()]
+            labels = [label for tick in ticks for label in (tick.label1, tick.label2) if label.get_visible()]
+            boxes = [label.get_window_extent() for label in labels if label.get_text()]
             assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh.formats.containers import netcdf_file, padded_name, values_of
 from rtqmc.mesh.formats.exodus_sides import ElementBlock, SideSet, side_blocks
-from rtqmc.mesh.formats.labels import add_labels, may_hold_labels
+from rtqmc.mesh.formats.labels import add_labels
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, damaged, ignored, shape_named, unreadable, unsupported_cells
 
 # Programs spell the types freely, so only the start counts. The number of nodes gives the order.
@@ -102,11 +102,11 @@ def _shape(type_name: str, node_count: int) -> str:
 
 
 def _element_variables(file: Any, block_numbers: list[int]) -> dict[str, np.ndarray]:
-    """The first time step of the results that may hold labels."""
+    """The first time step of the results on elements."""
     arrays = {}
     for number, name in enumerate(_texts(file, "name_elem_var"), 1):
         parts = [file.variables.get(f"vals_elem_var{number}eb{block}") for block in block_numbers]
-        if parts and may_hold_labels(name, is_real=True) and all(part is not None and len(part) for part in parts):
+        if parts and all(part is not None and len(part) for part in parts):
             arrays[name] = np.concatenate([part[0] for part in parts])
     return arrays
 

@@ -1,12 +1,12 @@
 """Gmsh formats 2.2 and 4.1. meshio loses groups that overlap or share a name, and fails on SaveAll."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
+from rtqmc.mesh.formats.gmsh_data import element_data
 from rtqmc.mesh.formats.gmsh_sections import Numbers, Sections
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
@@ -15,6 +15,7 @@ from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, grouped, unsuppor
 _NAME = re.compile(r'\s*(?:(\d)\s+)?-?(\d+)\s+"?(.*?)"?\s*')
 _FIRST_ORDER_NODES = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5, 15: 1}
 _ENTITY_WORDS = ("point", "curve", "surface", "volume")
+_TAGS = "tags"  # each element's own number, by which $ElementData refers to it
 _Key = tuple[int, int]  # a dimension and a tag
 
 
@@ -40,9 +41,14 @@ def parse_gmsh(contents: bytes) -> RawMesh:
     positions = Numbering("node", tags)(np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in blocks)]))
     starts = np.cumsum([0] + [block.nodes.size for block in blocks])
     named = [
-        replace(block, nodes=positions[start:end].reshape(block.nodes.shape), groups=_named(block, names))
+        Block(block.type, positions[start:end].reshape(block.nodes.shape), _named(block, names))
         for block, start, end in zip(blocks, starts, starts[1:], strict=False)
     ]
+    if sections.element_data and blocks:
+        ends = np.cumsum([block.count for block in blocks])[:-1]
+        for name, values in element_data(sections, np.concatenate([block.arrays[_TAGS] for block in blocks])).items():
+            for block, part in zip(named, np.split(values, ends), strict=True):
+                block.arrays[name] = part
     return RawMesh(points.T, named, tuple(notes))
 
 
@@ -110,8 +116,9 @@ def _elements_2(sections: Sections) -> list[Block]:
         name, width = _element_type(code)
         first = np.array(starts, dtype=int)
         physical = np.abs(values[first]) if tag_count else np.zeros_like(first)
+        tags = values[first - (1 if sections.layout else 3)]  # in text, the type and the count of tags lie between
         groups = grouped(physical, {}, untagged=0)
-        blocks.append(Block(name, values[first + tag_count + np.arange(width)[:, None]], groups))
+        blocks.append(Block(name, values[first + tag_count + np.arange(width)[:, None]], groups, {_TAGS: tags}))
     return blocks
 
 
@@ -176,10 +183,10 @@ def _elements_4(sections: Sections, notes: list[str]) -> list[Block]:
     for _ in range(numbers.sizes(4)[0]):
         (dim, entity, code), (count,) = numbers.ints(3), numbers.sizes(1)
         name, width = _element_type(code)
-        nodes = numbers.table(count, ("size", 1), ("size", width))[1]
+        tags, nodes = numbers.table(count, ("size", 1), ("size", width))
         if count:
             groups: dict[str, Ints] = {str(abs(t)): np.arange(count) for t in entities.get((dim, entity), []) if t}
-            blocks.append(Block(name, nodes.T, groups))
+            blocks.append(Block(name, nodes.T, groups, {_TAGS: tags[:, 0]}))
             meshed.add((dim, entity))
     numbers.finish()
     top = max((dim for dim, _ in entities), default=0)

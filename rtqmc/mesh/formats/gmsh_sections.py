@@ -72,6 +72,7 @@ class Sections:
 
     def __init__(self, contents: bytes) -> None:
         self.bodies: dict[str, bytes] = {}
+        self.element_data: list[bytes] = []  # a file may have many such sections
         at = 0
         if b"\n" not in contents:
             contents = contents.replace(b"\r", b"\n")
@@ -83,6 +84,8 @@ class Sections:
             body = contents[opening.end() : at]
             if self.bodies.setdefault(name, body) != body and name in _READ:
                 raise InputError(f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one.")
+            if name == "ElementData":
+                self.element_data.append(body)
             at += len(b"$End")
         if "MeshFormat" not in self.bodies:
             if b"$MeshFormat".startswith(contents.strip()):

@@ -26,7 +26,7 @@ def add_labels(
     physical_names: Mapping[int, dict[int, str]] | None = None,
     prefix_all: bool = False,
 ) -> list[str]:
-    """Add groups to the blocks from arrays that run over all their elements, and give the notes.
+    """Give the blocks the arrays that run over all their elements, and the groups that those name. Gives the notes.
 
     The values of the array of materials name groups; other arrays give names like `layer=2`, as all do with
     `prefix_all`, which keeps the bare values as aliases. `physical_names` holds Gmsh's names, by dimension and number.
@@ -38,6 +38,10 @@ def add_labels(
         notes.append(f"Named the groups by the values of the cell array {main!r}.")
 
     ends = np.cumsum([block.count for block in blocks])
+    for array, values in arrays.items():
+        if values.size and values.dtype.kind in "iuf" and not is_bookkeeping(array):
+            for block, part in zip(blocks, np.split(values, ends[:-1]), strict=True):
+                block.arrays[array] = part
     for array, values in usable.items():
         texts: dict[int, str] = {}
         untagged = _UNTAGGED.get(array)
@@ -61,7 +65,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def may_hold_labels(name: str, is_real: bool) -> bool:
-    """Whether an array is worth reading. Real numbers are labels only under a name that says so."""
+    """Whether an array may name groups. Real numbers are labels only under a name that says so."""
     return not is_bookkeeping(name) and (not is_real or _is_known(name))
 
 

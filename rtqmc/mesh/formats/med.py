@@ -6,7 +6,7 @@ import numpy as np
 
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.containers import hdf5_file, padded_name, values_of
-from rtqmc.mesh.formats.labels import add_labels, may_hold_labels
+from rtqmc.mesh.formats.labels import add_labels
 from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, grouped, ignored, shape_named, unreadable, unsupported_cells
 
@@ -111,13 +111,13 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
 
 
 def _fields(file: Any, codes: list[str], blocks: list[Block]) -> dict[str, np.ndarray]:
-    """The fields that may hold labels: those with one time step and one value for every element."""
+    """The fields with one time step and one value for every element."""
     arrays = {}
     for name, field in file.get("CHA", {}).items():
         if len(field) != 1 or not codes:
             continue
         parts = [field[min(field)].get(f"MAI.{code}/{_EVERY_ELEMENT}/CO") for code in codes]
         fits = all(part is not None and part.shape == (block.count,) for part, block in zip(parts, blocks, strict=True))
-        if fits and may_hold_labels(name, is_real=parts[0].dtype.kind == "f"):
+        if fits:
             arrays[name] = np.concatenate([values_of(part) for part in parts])
     return arrays

@@ -8,6 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh.formats import vtk_cells
 from rtqmc.mesh.formats.cursor import record_starts, whole
+from rtqmc.mesh.formats.labels import may_hold_labels
 from rtqmc.mesh.formats.vtk_cells import GHOSTS, Grid, raw_from_grid
 from rtqmc.mesh.formats.vtk_legacy_arrays import FORMAT, LegacyFile
 from rtqmc.mesh.limits import require_room
@@ -73,11 +74,12 @@ def parse_legacy_vtk(contents: bytes) -> RawMesh:
 
     cell_arrays, point_arrays = _attributes(file, grid)
     grid = replace(grid, cell_arrays=cell_arrays, point_ghosts=point_arrays.pop(GHOSTS, None))
-    return raw_from_grid(grid, file.notes + ignored("the point arrays", point_arrays, NOT_FACETS))
+    labels = [name for name, values in point_arrays.items() if may_hold_labels(name, values.dtype.kind == "f")]
+    return raw_from_grid(grid, file.notes + ignored("the point arrays", labels, NOT_FACETS))
 
 
 def _attributes(file: LegacyFile, grid: Grid) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The arrays on cells, and those on points, that may hold labels."""
+    """The arrays on cells, and those on points, that have one component."""
     counts = {"CELL_DATA": len(grid.types), "POINT_DATA": len(grid.points)}
     arrays: dict[str, dict[str, np.ndarray]] = {section: {} for section in counts}
     section = ""

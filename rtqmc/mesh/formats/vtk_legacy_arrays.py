@@ -6,7 +6,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from rtqmc.mesh.formats.cursor import Cursor, single, whole
-from rtqmc.mesh.formats.labels import may_hold_labels
+from rtqmc.mesh.formats.labels import is_bookkeeping, may_hold_labels
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.formats.vtk_cells import GHOST_LEVELS, GHOSTS
 
@@ -105,8 +105,7 @@ class LegacyFile(Cursor):
                 self._skip(width, length, type_name)
 
     def _labels(self, name: str, width: int, count: int, type_name: str) -> _Labels:
-        is_real = type_name.lower() in ("float", "double")
-        if width == 1 and (name in (GHOSTS, GHOST_LEVELS) or may_hold_labels(name, is_real)):
+        if width == 1 and (name in (GHOSTS, GHOST_LEVELS) or not is_bookkeeping(name)):
             yield name, self.array(count, type_name)
         else:
             self._skip(width, count, type_name)

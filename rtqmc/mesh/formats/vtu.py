@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rtqmc.mesh.formats.cursor import whole
-from rtqmc.mesh.formats.labels import may_hold_labels
+from rtqmc.mesh.formats.labels import is_bookkeeping, may_hold_labels
 from rtqmc.mesh.formats.vtk_cells import GHOST_LEVELS, GHOSTS, Grid, raw_from_grid
 from rtqmc.mesh.formats.vtu_arrays import FORMAT, Arrays
 from rtqmc.mesh.formats.xml_text import count_of
@@ -21,7 +21,7 @@ def parse_vtu(contents: bytes) -> RawMesh:
     if not pieces:
         return RawMesh(np.zeros((3, 0)), [])
     grids = [_grid(piece, arrays) for piece in pieces]
-    notes = ignored("the point arrays", _labels(pieces[0], "PointData"), NOT_FACETS)
+    notes = ignored("the point arrays", _point_labels(pieces[0]), NOT_FACETS)
     if arrays.root.find(".//CellData/*[@TimeStep]") is not None:
         notes.append("Read the first of several time steps.")
     whole_grid = _joined(grids)
@@ -42,13 +42,17 @@ def _named(piece: Element, section: str) -> dict[str, Element]:
     return found
 
 
-def _labels(piece: Element, section: str) -> dict[str, Element]:
+def _scalars(piece: Element, section: str) -> dict[str, Element]:
     return {
         name: array
         for name, array in _named(piece, section).items()
-        if _count(array, "NumberOfComponents", "1") == 1
-        and may_hold_labels(name, is_real=array.get("type", "").startswith("Float"))
+        if _count(array, "NumberOfComponents", "1") == 1 and not is_bookkeeping(name)
     }
+
+
+def _point_labels(piece: Element) -> list[str]:
+    arrays = _scalars(piece, "PointData").items()
+    return [name for name, array in arrays if may_hold_labels(name, is_real=array.get("type", "").startswith("Float"))]
 
 
 def _grid(piece: Element, arrays: Arrays) -> Grid:
@@ -68,7 +72,7 @@ def _grid(piece: Element, arrays: Arrays) -> Grid:
 
     ghosts = {name: array for name, array in _named(piece, "CellData").items() if name in (GHOSTS, GHOST_LEVELS)}
     cell_arrays = {
-        name: arrays.read(array, cell_count) for name, array in (_labels(piece, "CellData") | ghosts).items()
+        name: arrays.read(array, cell_count) for name, array in (_scalars(piece, "CellData") | ghosts).items()
     }
     for name in (GHOSTS, GHOST_LEVELS):  # a piece without ghosts need not say so
         cell_arrays.setdefault(name, np.zeros(cell_count, dtype=np.uint8))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh.formats.cursor import whole
-from rtqmc.mesh.formats.labels import add_labels, may_hold_labels
+from rtqmc.mesh.formats.labels import add_labels, is_bookkeeping
 from rtqmc.mesh.formats.vtk_cells import Grid, blocks_of
 from rtqmc.mesh.formats.xdmf_items import FORMAT, THROUGH_PARAVIEW, DataItems, setting
 from rtqmc.mesh.formats.xdmf_topology import grid_of
@@ -117,12 +117,9 @@ def _add_names(part: _Part, grid: Element, items: DataItems, notes: list[str]) -
     count = len(part.grid.types)
     for attribute in grid.findall("Attribute"):
         name, centre = attribute.get("Name", ""), setting(attribute, "Center")
-        is_real = all(setting(item, "NumberType", "DataType") == "float" for item in attribute.findall("DataItem"))
         if centre in ("face", "edge"):
             notes += ignored(f"the {centre} attribute", [name], "give the facets a grid of their own")
-        elif (
-            centre == "cell" and may_hold_labels(name, is_real) and (values := items.under(attribute)[0]).size == count
-        ):
+        elif centre == "cell" and not is_bookkeeping(name) and (values := items.under(attribute)[0]).size == count:
             part.arrays[name] = values.ravel()
     for members in grid.findall("Set"):
         name = members.get("Name", "")

@@ -1,11 +1,11 @@
-"""Arithmetic in x, y and z, read as data: a whitelisted syntax tree becomes a list of NumPy steps."""
+"""Arithmetic in x, y, z and named inputs, read as data: a whitelisted syntax tree becomes a list of NumPy steps."""
 
 import ast
 import functools
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError, located
-from rtqmc.fields.operations import FUNCTIONS, MENDS, OPERATORS, both
+from rtqmc.expressions.operations import COMPARISONS, CONNECTIVES, FUNCTIONS, MENDS, OPERATORS, both
 
 MOST_CHARACTERS = 10_000
 MOST_STEPS = 4_000
@@ -22,10 +22,11 @@ MOST_DEPTH = 250
 
 _COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+RESERVED = (*_COORDINATES, *_CONSTANTS, *FUNCTIONS)
 _TYPOGRAPHY = str.maketrans({"−": "-", "π": "pi"})
 
-# In postfix order: a number, a coordinate's name, or an operation and how many values it takes.
-_Step = float | str | tuple[Callable[..., Any], int]
+# In postfix order: a number, the name of a coordinate or an input, or an operation and how many values it takes.
+Step = float | str | tuple[Callable[..., Any], int]
 
 
 @dataclass(frozen=True)
@@ -33,45 +34,68 @@ class Expression:
     """A parsed expression. Two are equal if they differ only in spacing or idle brackets."""
 
     text: str = field(compare=False)
-    steps: tuple[_Step, ...] = field(repr=False)
+    steps: tuple[Step, ...] = field(repr=False)
 
     @property
     def coordinates(self) -> frozenset[str]:
         """The names of the coordinates that it uses."""
-        return frozenset(step for step in self.steps if isinstance(step, str))
+        return frozenset(step for step in self.steps if isinstance(step, str) and step in _COORDINATES)
 
-    def __call__(self, coordinates: Mapping[str, Floats]) -> Floats:
-        """The values, broadcast over the coordinates it uses; NaN or infinite where it is undefined."""
-        if missing := sorted(self.coordinates - set(coordinates)):
+    @property
+    def inputs(self) -> frozenset[str]:
+        """The other names that it uses, which must be those of random inputs."""
+        return frozenset(step for step in self.steps if isinstance(step, str)) - self.coordinates
+
+    @property
+    def is_condition(self) -> bool:
+        """Whether its value is true or false."""
+        return isinstance(last := self.steps[-1], tuple) and last[0] in CONNECTIVES
+
+    def require_inputs(self, known: Collection[str]) -> None:
+        """Refuse a name that is neither a coordinate nor one of the `known` inputs."""
+        if missing := sorted(self.inputs - set(known)):
+            with located(f"expression {_quoted(self.text)}"):
+                raise unknown("name", missing[0], list(dict.fromkeys([*_COORDINATES, *_CONSTANTS, *known])))
+
+    def __call__(self, variables: Mapping[str, Floats], tolerance: float = 0.0) -> Floats:
+        """The values, broadcast over the variables it uses; NaN or infinite where it is undefined.
+
+        In a comparison, numbers within `tolerance` of each other count as equal.
+        """
+        self.require_inputs(variables)
+        if missing := sorted(self.coordinates - set(variables)):
             raise InputError(
                 f"{_quoted(self.text)} uses {missing[0]}, which is not a coordinate of this mesh. "
-                f"Use only {' and '.join(coordinates)}."
+                f"Use only {' and '.join(name for name in variables if name in _COORDINATES)}."
             )
         stack: list[Any] = []
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, tuple):
                     operation, count = step
-                    stack[-count:] = [operation(*stack[-count:])]
+                    extra = (tolerance,) if operation in COMPARISONS else ()
+                    stack[-count:] = [operation(*stack[-count:], *extra)]
                 else:
-                    stack.append(coordinates[step] if isinstance(step, str) else np.float64(step))
+                    stack.append(variables[step] if isinstance(step, str) else np.float64(step))
         return np.array(stack.pop(), dtype=float)
 
 
 @functools.lru_cache(maxsize=1024)
-def parse(text: str) -> Expression:
-    """The expression that `text` spells.
+def parse(text: str, free: bool = False) -> Expression:
+    """The expression that `text` spells. If `free`, it may use names whose meaning is checked later.
 
     >>> float(parse("where(x < 1, 2**x, 0)")({"x": np.array(-1.0)}))
     0.5
     """
     with located(f"expression {_quoted(text)}"):
-        steps: list[_Step] = []
+        steps: list[Step] = []
         for step in _steps(_tree(text), depth=0):
             steps.append(step)
             if len(steps) > MOST_STEPS:
                 raise _too_large(f"has more than {MOST_STEPS:,} numbers, names and operations")
-    return Expression(text, tuple(steps))
+    expression = Expression(text, tuple(steps))
+    expression.require_inputs(expression.inputs if free else ())
+    return expression
 
 
 def _quoted(text: str) -> str:
@@ -104,7 +128,7 @@ def _tree(text: str) -> ast.expr:
         ) from None
 
 
-def _steps(node: ast.expr, depth: int) -> Iterator[_Step]:
+def _steps(node: ast.expr, depth: int) -> Iterator[Step]:
     if depth > MOST_DEPTH:
         raise _too_large(f"is more than {MOST_DEPTH} operations deep")
     match node:
@@ -130,8 +154,6 @@ def _steps(node: ast.expr, depth: int) -> Iterator[_Step]:
 def _named(name: str) -> float | str:
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function. Call it, as in {name}(x).")
-    if name not in _COORDINATES and name not in _CONSTANTS:
-        raise unknown("name", name, [*_COORDINATES, *_CONSTANTS])
     return _CONSTANTS.get(name, name)
 
 

@@ -11,7 +11,9 @@ from scipy import special
 from rtqmc.base.arrays import Floats
 
 
-def _compare(test: np.ufunc, left: Floats, right: Floats) -> Floats:
+def _compare(test: np.ufunc, left: Floats, right: Floats, tolerance: float = 0.0) -> Floats:
+    if tolerance:
+        right = np.where(np.isclose(left, right, rtol=1e-13, atol=tolerance), left, right)
     return np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
 
 
@@ -62,6 +64,9 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Eq: functools.partial(_compare, np.equal),
     ast.NotEq: functools.partial(_compare, np.not_equal),
 }
+
+COMPARISONS = frozenset(OPERATORS[test] for test in (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq))
+CONNECTIVES = frozenset((both, _either, _negation))  # a comparison, even a single one, ends in `both`
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OTHERS = ("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil", "expm1", "log1p", "cbrt")

@@ -1,0 +1,98 @@
+"""Where the water goes: facet fluxes, sinks, and the mass defect."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.exchange import Links
+from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.problem import Problem
+
+# These name the sums in checkpoints, so they are part of that format.
+FACET_FLUX = "facet flux"  # (facets,): out of the facet's first cell; on a river, the mean of its two sides
+LINE_SINKS = "line sinks"  # (lines,): what leaves the domain through each interior facet that has a condition
+LEAKAGE = "leakage"  # (cells,): what leaks out
+SOURCES = "sources"  # (cells,): ∫ f, with the wells
+WELLS = "wells"  # (cells,): what is pumped out
+PUMPING = "pumping"  # (wells,)
+
+Flows = Mapping[str, Floats]
+"""Those of the above that a problem has, each with a last axis of samples."""
+
+
+class Balance:
+    """The cells' mass balance. `lines` are the interior facets through which water can leave the domain."""
+
+    def __init__(self, problem: Problem, links: Links, wells: Sparse) -> None:
+        fem, count = problem.mesh.fem, problem.mesh.cell_count
+        facets, cells = fem.t2f.T, np.arange(count)[:, None]
+        sides, every_link = np.arange(facets.size).reshape(facets.shape), np.arange(links.count)
+        signs = np.where(fem.f2t[0, facets] == cells, 1.0, -1.0)
+        self.divergence = sparse_map(cells, facets, signs, (count, fem.nfacets))
+        shares = 1 / np.bincount(facets.ravel())[facets]
+        self._means = sparse_map(facets, sides, shares, (fem.nfacets, facets.size))
+
+        # Where a conductance sets the flux, that counts, and any disagreement of the cells is part of their defect.
+        robin = problem.facets_of("robin")
+        by_links = np.concatenate([problem.facets_of("barriers"), robin[fem.f2t[1, robin] < 0]])
+        from_cells = np.where(np.isin(facets, by_links), -1, facets)
+        self._flux_from_sides = sparse_map(from_cells, sides, signs * shares, self._means.shape)
+        link_facets = np.where(np.isin(links.facets, by_links), links.facets, -1)
+        self._flux_from_links = sparse_map(link_facets, every_link, 1.0, (fem.nfacets, links.count))
+
+        opened = problem.facets_of("dirichlet", "robin")
+        self.lines = np.sort(opened[fem.f2t[1, opened] >= 0])
+        fixed_sides = np.where(np.isin(facets, robin), -1, self.place_among_lines(facets))
+        self._sinks_from_sides = sparse_map(fixed_sides, sides, 1.0, (len(self.lines), facets.size))
+        self._sinks_from_links = sparse_map(
+            self.place_among_lines(links.facets), every_link, 1.0, (len(self.lines), links.count)
+        )
+        self._halves = sparse_map(fem.f2t[:, self.lines], np.arange(len(self.lines)), 0.5, (count, len(self.lines)))
+
+        leaky_cells = np.where(links.facets < 0, links.cells, -1)
+        self._leakage = sparse_map(leaky_cells, every_link, 1.0, (count, links.count)) if problem.leaks else None
+        rows = np.arange(wells.shape[0])
+        self._wells = sparse_map(rows * count // len(rows), rows, 1.0, (count, len(rows))) @ wells
+
+    def place_among_lines(self, facets: Ints) -> Ints:
+        """Each facet's position in `lines`, or -1."""
+        return np.where(np.isin(facets, self.lines), np.searchsorted(self.lines, facets), -1)
+
+    def solved_flows(self, side_flux: Floats, link_flows: Floats) -> dict[str, Floats]:
+        """The flows that follow from the cells' outflows (cells, sides, B) and the links' (links, B)."""
+        sides = side_flux.reshape(-1, side_flux.shape[-1])
+        flows = {FACET_FLUX: self._flux_from_sides @ sides}
+        if self._flux_from_links.nnz:
+            flows[FACET_FLUX] += self._flux_from_links @ link_flows
+        if len(self.lines):
+            flows[LINE_SINKS] = self._sinks_from_sides @ sides + self._sinks_from_links @ link_flows
+        if self._leakage is not None:
+            flows[LEAKAGE] = self._leakage @ link_flows
+        return flows
+
+    def given_flows(self, loads: Loads) -> dict[str, Floats]:
+        """The flows that the loads prescribe."""
+        flows = {SOURCES: loads.source.sum(axis=1)}
+        return flows | ({WELLS: self._wells @ loads.pumping, PUMPING: loads.pumping} if len(loads.pumping) else {})
+
+    def facet_means(self, side_values: Floats) -> Floats:
+        """One value a facet (facets, B): the mean of its cells' values on it (cells, sides, B)."""
+        return self._means @ side_values.reshape(-1, side_values.shape[-1])
+
+    def imbalances(self, flows: Flows) -> Floats:
+        """Each cell's net outflow − ∫f, shape (cells, B)."""
+        return self.divergence @ flows[FACET_FLUX] + sum(self._sinks(flows))
+
+    def cell_defects(self, flows: Flows) -> Floats:
+        """The sizes of the `imbalances`, over the largest sum of the sizes of their terms in any cell."""
+        scale = (abs(self.divergence) @ np.abs(flows[FACET_FLUX]) + sum(map(np.abs, self._sinks(flows)))).max(axis=0)
+        return np.abs(self.imbalances(flows)) / np.where(scale > 0, scale, 1.0)
+
+    def _sinks(self, flows: Flows) -> list[Floats]:
+        """What each cell loses other than to its neighbours and through the outer boundary."""
+        sinks = [-flows[SOURCES]]
+        if LINE_SINKS in flows:
+            sinks.append(self._halves @ flows[LINE_SINKS])
+        return [*sinks, flows[LEAKAGE]] if LEAKAGE in flows else sinks

@@ -1,0 +1,1 @@
+"""Arithmetic that users type, read as data and never run as code."""

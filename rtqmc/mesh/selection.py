@@ -1,0 +1,67 @@
+"""Cells and facets chosen by a condition on their coordinates."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.errors import InputError, located
+from rtqmc.expressions.expression import parse
+
+Predicate = str | Callable[[Floats], Bools]
+"""An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
+
+_PROBE = 0.05  # of the way from a facet's midpoint to a corner
+
+
+@dataclass(frozen=True)
+class Selector:
+    """`axes` gives each coordinate's name its axis. In an expression, numbers within `tolerance` count as equal."""
+
+    axes: Mapping[str, int]
+    tolerance: float
+
+    def select(self, what: str, predicates: Mapping[str, Predicate], points: Floats, among: str) -> dict[str, Ints]:
+        """For each name, the positions of the points (dim, n) at which its predicate holds."""
+        if not isinstance(predicates, Mapping):
+            raise InputError(f"give each {what} as a name with a condition, such as {{'left': 'x < 1'}}.")
+        sets: dict[str, Ints] = {}
+        for name, predicate in predicates.items():
+            with located(f"{what} {name!r}"):
+                if not isinstance(name, str) or not (callable(predicate) or isinstance(predicate, str)):
+                    raise InputError("give a string as the name, and an expression or a function of x as the value.")
+                sets[name] = np.flatnonzero(self._holds(predicate, points))
+            if not sets[name].size:
+                mend = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"
+                raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {mend}.")
+        return sets
+
+    def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
+        """Which facets (dim, corners, n) lie along a line that is given by an equation, and do not just cross it."""
+        if callable(predicate) or "==" not in predicate or corners.shape[1] == 1:
+            return np.ones(corners.shape[2], dtype=bool)
+        midpoints = corners.mean(axis=1, keepdims=True)
+        probes = (midpoints + _PROBE * (corners - midpoints)).swapaxes(0, 1)
+        is_along = np.sum([self._holds(predicate, points) for points in probes], axis=0) >= corners.shape[1] - 1
+        if not is_along.any():
+            raise InputError(
+                f"line {name!r} matches no facet: it runs through the cells, not between them. "
+                "Move it onto the mesh's lines, or choose cells that fit it."
+            )
+        return is_along
+
+    def _holds(self, predicate: Predicate, points: Floats) -> Bools:
+        if isinstance(predicate, str):
+            expression = parse(predicate)
+            if not expression.is_condition:
+                raise InputError(f"{predicate!r} is not a condition. Compare with <, > or ==, as in 'y < 1000'.")
+            values = expression({name: points[axis] for name, axis in self.axes.items()}, self.tolerance)
+            return np.broadcast_to(values == 1, points.shape[1:])
+        chosen = np.asarray(predicate(points.copy()))
+        if chosen.dtype != bool or chosen.shape != points.shape[1:]:
+            raise InputError(
+                f"the function gave {chosen.dtype} values of shape {chosen.shape}. "
+                f"Return one bool for each column of x, whose shape is {points.shape}."
+            )
+        return chosen

@@ -1,0 +1,220 @@
+"""A Darcy problem with a random coefficient and random inputs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError, warn
+from rtqmc.base.threads import one_thread
+from rtqmc.fields.anisotropy import principal_axes
+from rtqmc.fields.coefficient import Coefficient, Series
+from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
+from rtqmc.fields.inputs import RandomInputs
+from rtqmc.fields.modes import ModeSet
+from rtqmc.fields.table import CoefficientTable
+from rtqmc.mesh import Mesh, as_mesh
+from rtqmc.mesh.frame import point_text
+from rtqmc.mesh.topology import cell_parts
+from rtqmc.problem.conditions import Condition, check_exchanges, check_named, facet_conditions, leakage_conditions
+from rtqmc.problem.wells import Well, check_wells
+
+_FIRST_KEYS = ("source", "dirichlet", "neumann")  # described even when they are empty, as checkpoints expect
+_OTHER_KEYS = ("robin", "leakage", "barriers")
+KEYS = (*_FIRST_KEYS, *_OTHER_KEYS, "wells")
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """`a q + ∇u = 0` and `∇·q = source`, with the random resistivity a that `coefficient` gives.
+
+    *Data* below are numbers, expressions, functions of x with shape (dim, n), a `Raster`, or `CellValues`.
+    Facets that are named nowhere are no-flow.
+
+    Args:
+        mesh: A `Mesh`, a scikit-fem mesh or a path.
+        coefficient: `Lognormal`, `Affine` or `CustomCoefficient`.
+        source: Data, or a table of data by region.
+        dirichlet: The head u on the whole boundary, or a table by boundary or interior line. If it is not given, u = 0
+            on the whole boundary, unless there is `robin` or `leakage`.
+        neumann: The outward flux density q·n, by boundary.
+        robin: `{"conductance": c, "head": h}` by boundary or line. Water leaves at c (u − h) per unit of its measure.
+        leakage: The same per unit of the cells' measure: one entry for the whole mesh, or a table by region.
+        barriers: A conductance by interior line. The flux across it is that times the jump of u, so 0 is a tight wall.
+        wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
+        random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
+            "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
+
+    >>> import rtqmc
+    >>> mesh = rtqmc.box_mesh([[0, 0], [400, 200]], [20, 10]).with_lines({"river": "x == 200"})
+    >>> problem = Problem(
+    ...     mesh,
+    ...     rtqmc.Lognormal(quantity="conductivity", base=500.0),
+    ...     source="rain",
+    ...     robin={"river": {"conductance": 2.0, "head": 50.0}},
+    ...     wells={"north": {"at": [310, 150], "pumping": 30.0}},
+    ...     random={"rain": {"distribution": "uniform", "low": 0.0, "high": 1e-3}},
+    ... )
+    >>> round(rtqmc.Outflow("river")(rtqmc.discretize(problem).solve()), 9)  # 40 of rain, less 30 pumped
+    10.0
+    """
+
+    mesh: Mesh
+    coefficient: Coefficient
+    source: RegionData
+    dirichlet: RegionData
+    neumann: Mapping[str, Data]
+    robin: Mapping[str, Mapping[str, Data]]
+    leakage: Mapping[str, Any]
+    barriers: Mapping[str, Data]
+    wells: Mapping[str, Well]
+    random: RandomInputs
+    conditions: tuple[Condition, ...] = field(repr=False)  # on facets
+    leaks: tuple[Condition, ...] = field(repr=False)  # on cells
+
+    def __init__(
+        self,
+        mesh: Any,
+        coefficient: Any,
+        *,
+        source: Any = 0.0,
+        dirichlet: Any = None,
+        neumann: Any = None,
+        robin: Any = None,
+        leakage: Any = None,
+        barriers: Any = None,
+        wells: Any = None,
+        random: Any = None,
+    ) -> None:
+        if not isinstance(coefficient, Coefficient):
+            raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
+        mesh = as_mesh(mesh)
+        if dirichlet is None:
+            dirichlet = {} if robin or leakage else 0.0
+        vars(self).update(
+            mesh=mesh,
+            coefficient=coefficient.on(mesh),
+            source=tied_to(mesh, "source", check_data("source", source, by_name=True)),
+            dirichlet=tied_to(mesh, "dirichlet", check_data("dirichlet", dirichlet, by_name=True)),
+            neumann=check_named("neumann", neumann, "flux densities", mesh),
+            robin=check_exchanges("robin", robin, mesh, may_be_bare=False),
+            leakage=check_exchanges("leakage", leakage, mesh, may_be_bare=True),
+            barriers=check_named("barriers", barriers, "conductances", mesh),
+            random=RandomInputs({} if random is None else random, coefficient.distribution),
+        )
+        on_facets = {kind: getattr(self, kind) for kind in ("dirichlet", "neumann", "robin", "barriers")}
+        vars(self).update(conditions=facet_conditions(mesh, on_facets), leaks=leakage_conditions(mesh, self.leakage))
+        vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
+        self._check_inputs()
+        self._require_a_head_in_every_part()
+        self._check_on_cells()
+
+    def __repr__(self) -> str:
+        given = [key for key in KEYS if not isinstance(value := getattr(self, key), Mapping) or value]
+        return f"<Problem on {self.mesh.cell_count:,} cells with {self.dimension} parameters: {', '.join(given)}>"
+
+    @property
+    def dimension(self) -> int:
+        """The number of parameters y: one for each random input, and then the coefficient's."""
+        return self.random.count + self.coefficient.dimension
+
+    @cached_property
+    def modes(self) -> ModeSet | None:
+        """The coefficient's modes on this domain, if it has any."""
+        family = getattr(self.coefficient, "modes", None)
+        with one_thread():
+            return None if family is None else family.on(self.mesh)
+
+    def tabulate(self, cells: Ints, x: Floats, wanted: str = "resistivity") -> CoefficientTable:
+        """The scalar "resistivity" or "conductivity" at the points x (dim, n, Q) of `cells`, as a function of y."""
+        return CoefficientTable(self.coefficient, self.modes, self.random, self.mesh, cells, x, wanted)
+
+    def of_kind(self, *kinds: str) -> list[Condition]:
+        """The conditions of these kinds."""
+        return [condition for condition in (*self.conditions, *self.leaks) if condition.kind in kinds]
+
+    def facets_of(self, *kinds: str) -> Ints:
+        """The facets that have a condition of one of these kinds."""
+        return np.concatenate([np.zeros(0, dtype=int), *(condition.facets for condition in self.of_kind(*kinds))])
+
+    def median_conductance(self, condition: Condition) -> Floats:
+        """At the middle of each of a condition's facets or cells, with the inputs at their medians."""
+        mesh, members = self.mesh, condition.members
+        if condition.kind == "leakage":
+            cells, x = members, mesh.centres[:, members]
+        else:
+            cells, x = mesh.fem.f2t[0, members], mesh.vertices[:, mesh.fem.facets[:, members]].mean(axis=1)
+        return evaluate(condition.key("conductance"), condition.conductance, mesh, x, cells, self.random.medians)
+
+    @cached_property
+    def parts(self) -> Ints:
+        """A label for each cell, equal for those that water can pass between. Tight barriers separate parts."""
+        tight = [
+            barrier.facets[self.median_conductance(barrier) == 0]
+            for barrier in self.of_kind("barriers")
+            if not inputs_of(barrier.conductance)
+        ]
+        return cell_parts(self.mesh.fem, np.concatenate(tight)) if tight else self.mesh.parts
+
+    def on(self, mesh: Mesh) -> "Problem":
+        """The same problem, with the very same modes, on another mesh of the domain."""
+        data = {key: getattr(self, key) for key in (*_FIRST_KEYS, *_OTHER_KEYS)}
+        wells = {name: well.describe() for name, well in self.wells.items()}
+        problem = Problem(mesh, self.coefficient, **data, wells=wells, random=self.random.describe())
+        vars(problem)["modes"] = self.modes
+        return problem
+
+    def describe(self) -> dict[str, Any]:
+        """The problem in the words of a study file, with digests of the mesh's contents and of gridded data."""
+        data = {key: describe(getattr(self, key)) for key in _FIRST_KEYS}
+        data |= {key: describe(getattr(self, key)) for key in _OTHER_KEYS if getattr(self, key)}
+        if self.wells:
+            data["wells"] = {name: well.describe() for name, well in self.wells.items()}
+        # The order of the inputs decides which parameter each one takes.
+        inputs = [{"name": name} | keys for name, keys in self.random.describe().items()]
+        return {
+            "mesh": {"cells": self.mesh.cell_count, "digest": self.mesh.digest},
+            "coefficient": self.coefficient.describe(),
+            "problem": data,
+        } | ({"random": inputs} if inputs else {})
+
+    def _random_data(self) -> Iterator[tuple[str, Any]]:
+        """All data that may use the random inputs, with their keys."""
+        yield from (("source", self.source), ("base", getattr(self.coefficient, "base", 0.0)))
+        for condition in (*self.conditions, *self.leaks):
+            yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
+        yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
+
+    def _check_inputs(self) -> None:
+        used = set().union(*(inputs_of(data, what, self.random.medians) for what, data in self._random_data()))
+        names = zip(self.random.by_name, self.random.medians, strict=True)
+        if unused := [repr(name) for name, spelling in names if spelling not in used]:
+            warn(f"no expression uses the random input {' or '.join(unused)}. Use it by name, or remove it.")
+
+    def _require_a_head_in_every_part(self) -> None:
+        anchored = np.zeros(self.parts.max() + 1, dtype=bool)
+        for condition in self.of_kind("dirichlet", "robin", "leakage"):
+            members = condition.members
+            if not condition.is_dirichlet:
+                members = members[self.median_conductance(condition) != 0]
+            anchored[self.parts[members if condition.kind == "leakage" else self.mesh.fem.f2t[0, members]]] = True
+        if not anchored.all():
+            inside = self.mesh.centres[:, np.argmin(anchored[self.parts])]
+            part = "the domain" if len(anchored) == 1 else f"the part of the domain around {point_text(inside)}"
+            raise InputError(
+                f"{part} has no Dirichlet facet, so u is not determined there. Give dirichlet a value on a piece "
+                "of its boundary, or give it a robin condition or leakage with a conductance above 0."
+            )
+
+    def _check_on_cells(self) -> None:
+        """What can be refused before the modes take their time."""
+        cells, corners = np.arange(self.mesh.cell_count), self.mesh.vertices[:, self.mesh.fem.t.T]
+        if isinstance(self.source, Mapping):
+            list(by_region("source", dict.fromkeys(self.source, 0.0), self.mesh, cells))
+        if isinstance(self.coefficient, Series):
+            CoefficientTable(self.coefficient, None, self.random, self.mesh, cells, corners, self.coefficient.quantity)
+        if self.coefficient.anisotropy is not None:
+            principal_axes(self.coefficient.anisotropy, self.mesh, cells, self.mesh.centres[:, :, None])

@@ -1,0 +1,54 @@
+"""Wells that pump at a given rate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Ints
+from rtqmc.base.checks import checked_table, coordinates
+from rtqmc.base.errors import InputError, located
+from rtqmc.expressions.expression import parse
+from rtqmc.fields.data import check_data
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.points import cells_at
+
+
+@dataclass(frozen=True, eq=False)
+class Well:
+    """A sink of `pumping`: a point, shared alike by the `cells` that meet there, or spread evenly over a region."""
+
+    pumping: float | str
+    at: tuple[float, ...] | None
+    region: str | None
+    cells: Ints
+
+    def describe(self) -> dict[str, Any]:
+        """The well as a study file gives it."""
+        return {"pumping": self.pumping} | ({"region": self.region} if self.at is None else {"at": list(self.at)})
+
+
+def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
+    """The wells of a table by name. None may lie on the facets that are `walls`."""
+    if not isinstance(table, Mapping | None):
+        raise InputError(f"wells is {table!r}. Give a table, such as {{ north = {{ at = [29, 16], pumping = 2.0 }} }}.")
+    wells = {}
+    for name, entry in (table or {}).items():
+        with located(f"wells.{name}"):
+            wells[name] = _well(checked_table(entry, ("at", "region", "pumping"), ["pumping"]), mesh, walls)
+    return wells
+
+
+def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
+    pumping = check_data("pumping", keys["pumping"])
+    if not (isinstance(pumping, float) or (isinstance(pumping, str) and not parse(pumping, free=True).coordinates)):
+        raise InputError(
+            "pumping is the well's whole rate. Give a number, or an expression in the random inputs alone."
+        )
+    if ("at" in keys) == ("region" in keys):
+        raise InputError('give exactly one of at = [x, y] and region = "name".')
+    if "region" in keys:
+        return Well(pumping, None, keys["region"], mesh.region(keys["region"]))
+    at = coordinates("at", keys["at"], 1, "[2900, 1600]")
+    return Well(pumping, at, None, cells_at(mesh, np.array(at), walls))
