@@ -10,7 +10,7 @@ from common import print_heading, print_row
 
 import rtqmc
 
-SCHEMES = ["rt", "rt-h", "rt:1", "bdm", "ldg-h", "ldg-h:1", "edg", "conforming", "conforming:2"]
+SCHEMES = ["rt", "rt-h", "rt:1", "bdm", "ldg-h", "ldg-h:1", "hho", "hho:1", "edg", "conforming", "conforming:2"]
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "energy": rtqmc.Energy(), "head": rtqmc.Point("u", [0.31, 0.62])}
 SAMPLING = {"points": 16, "shifts": 4, "workers": 1}
 

@@ -23,10 +23,10 @@ def shares(scheme, size, points):
     def within(file, function):
         return sum(entry[3] for (path, _, name), entry in calls.items() if path.endswith(file) and name == function)
 
-    whole, solving = within("estimate.py", "estimate"), within("model.py", "_solve_batch")
+    whole, solving = within("estimate.py", "estimate"), within("solution_map.py", "solve")
     stages = {
         "the coefficient": within("table.py", "__call__"),
-        "clearing and assembling the factors' storage": within("solvers.py", "__call__"),
+        "clearing and assembling the factors' storage": within("solvers/system.py", "__call__"),
         "factoring the fronts": within("fronts.py", "factor"),
         "scattering their updates, and the solves": within("cholesky.py", "solve") - within("fronts.py", "factor"),
     }

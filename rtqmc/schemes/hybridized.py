@@ -54,9 +54,7 @@ class HybridizedScheme(Scheme):
     stabilization: ClassVar[Any] = None
 
     is_tau_per_length: ClassVar[bool] = True  # whether the automatic τ is K over the domain's size, or just K
-    is_mixed: ClassVar[bool] = (
-        False  # q is sought in H(div), so that m is needed only on the boundary; ignored if stabilized
-    )
+    is_mixed: ClassVar[bool] = False  # q is sought in H(div), unless there is a stabilization
 
     def trace_element(self) -> TraceElement:
         """P_k on each facet."""
