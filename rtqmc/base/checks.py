@@ -110,13 +110,15 @@ def coordinates(what: str, value: object, rank: int, example: str) -> Any:
     return tuple(array.tolist()) if rank == 1 else tuple(map(tuple, array.tolist()))
 
 
-def checked_table(table: object, known: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
+def checked_table(
+    table: object, known: Collection[str], required: Collection[str] = (), synonyms: Mapping[str, str] | None = None
+) -> dict[str, Any]:
     """A copy of `table`, if it is one with only `known` keys and all the `required` ones."""
     if not isinstance(table, Mapping):
         raise InputError(f"this is {table!r}. Give a table with the keys {', '.join(known)}.")
     for key in table:
         if key not in known:
-            raise unknown("key", key, known)
+            raise unknown("key", key, known, synonyms)
     for key in required:
         if key not in table:
             hint = ': "conductivity" or "resistivity"' if key == "quantity" else ""

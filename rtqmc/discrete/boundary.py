@@ -6,7 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.trace import FacetPoints, TraceSpace
-from rtqmc.fields.varying import Varying, varying, zeros
+from rtqmc.fields.varying import Varying, varying_on_facets, zeros
 from rtqmc.linalg.sparse import Sparse
 from rtqmc.linalg.superlu import SparseLU
 from rtqmc.problem import Problem
@@ -19,9 +19,8 @@ def data_at(problem: Problem, conditions: list[Condition], points: FacetPoints, 
     for condition in conditions:
         on = np.isin(points.facets, condition.facets)
         data = condition.data if part == "head" else condition.conductance
-        values = varying(
-            condition.key(part), data, problem.mesh, points.x[:, on], points.cells[on], problem.random.medians
-        )
+        x, facets = points.x[:, on], points.facets[on]
+        values = varying_on_facets(condition.key(part), data, problem.mesh, x, facets, problem.random.medians)
         total += values.placed(on, on.shape)
     return total
 

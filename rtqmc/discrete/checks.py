@@ -6,13 +6,15 @@ import numpy as np
 
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.discrete.stabilization import warn_if_unsuited
+from rtqmc.discrete.stabilization import leakage_lengths, warn_if_unsuited
 from rtqmc.expressions.expression import parse
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.coefficient import Affine
 from rtqmc.fields.data import evaluate_by_region
+from rtqmc.mesh.frame import point_text
 from rtqmc.schemes import HybridizedScheme
 
+_IDLE_SHARE = 0.1  # of a barrier; in 3D the facets in its corners may have no inner node
 _FINER_QUADRATURE, _SOURCE_ACCURACY = 6, 0.02
 
 
@@ -27,6 +29,8 @@ def check_discretization(discretization: Discretization) -> None:
     _require_nodal_head(discretization)
     _require_shared_unknowns(discretization)
     _check_source(discretization)
+    _check_leakage(discretization)
+    _check_barriers(discretization)
     scheme.check(mesh)
     if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
         warn_if_unsuited(problem, scheme)
@@ -48,6 +52,34 @@ def _require_shared_unknowns(discretization: Discretization) -> None:
             f"the cells of the primal scheme {discretization.scheme.name} share no unknowns. "
             "Use a continuous or Crouzeix-Raviart element, or make it a HybridizedScheme."
         )
+
+
+def _check_leakage(discretization: Discretization) -> None:
+    """A graded mesh may well be coarse where the head has settled, so the best cell decides."""
+    problem, mesh = discretization.problem, discretization.mesh
+    for condition in problem.leaks:
+        lengths = leakage_lengths(problem, condition)
+        ratios = (mesh.cell_measures[condition.members] ** (1 / mesh.dim) / lengths)[lengths < np.inf]
+        if len(ratios) and ratios.min() > 1:
+            warn(
+                f"{condition.label}: every cell is at least {ratios.min():.3g} times as wide as the leakage length "
+                "√(K / conductance), so the flows to wells and boundaries are far off. Refine the mesh near them."
+            )
+
+
+def _check_barriers(discretization: Discretization) -> None:
+    """A continuous trace can jump only at nodes that are not on a barrier's rim."""
+    trace = discretization.trace
+    for barrier in discretization.problem.of_kind("barriers"):
+        points = trace.points_on(barrier.facets, discretization.facet_quadrature)
+        jumps = points.integration() @ abs(points.functions - trace.across(points)).sum(axis=1)
+        measures = discretization.mesh.facet_measures[np.unique(barrier.facets)]
+        if measures[jumps == 0].sum() > _IDLE_SHARE * measures.sum():
+            place = points.x[:, np.argmax(points.facets == np.unique(barrier.facets)[np.argmin(jumps)])]
+            warn(
+                f"{barrier.label}: near {point_text(place)} it is only one facet wide, where "
+                f"{discretization.scheme.name} cannot make the head jump. Refine the mesh, or use rt."
+            )
 
 
 def _check_source(discretization: Discretization) -> None:

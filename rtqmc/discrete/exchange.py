@@ -56,6 +56,7 @@ class Links:
         self.on_trace = sparse.vstack([_none(0, trace.count), *(g.on_trace for g in groups)], format="csr")
         self.on_head = sparse.vstack([_none(0, _size(head)), *(g.on_head for g in groups)], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
+        self._anchors_alone = not problem.of_kind("dirichlet")
         self.conductance = self.head = zeros((self.count,))
         start = 0
         for group in groups:
@@ -70,6 +71,12 @@ class Links:
             raise SampleError(
                 f"{self.conductance.label} is negative for these random inputs. Use a lognormal or uniform input.",
                 int(np.argmax(is_negative)),
+            )
+        if self._anchors_alone and not (is_held := (values[~self.is_barrier] > 0).any(axis=0)).all():
+            raise SampleError(
+                f"{self.conductance.label} is zero for these random inputs, and nothing else fixes the head. "
+                "Keep it above 0.",
+                int(np.argmin(is_held)),
             )
         return values
 

@@ -14,12 +14,14 @@ from rtqmc.base.errors import warn
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Series
 from rtqmc.problem import Problem
+from rtqmc.problem.conditions import Condition
 from rtqmc.schemes import HybridizedScheme
 
 # τ = 1 suits a problem if it is this close to the automatic τ of most of the domain, and to that of every cell.
 _NEAR, _WITHIN_REACH = 8.0, 50.0
 _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
+_MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
 
 
 def check_tau(tau: object) -> float | str | None:
@@ -45,7 +47,8 @@ def default_tau(problem: Problem, scheme: HybridizedScheme) -> float | str:
 
 
 def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
-    """Warn if a stated τ costs accuracy."""
+    """Warn if a stated τ costs accuracy, or if anisotropy leaves no good one."""
+    _warn_if_anisotropic(problem, scheme)
     if isinstance(scheme.tau, str):
         return
     mesh, ratios = problem.mesh, scheme.tau / _automatic_tau(problem, scheme)
@@ -60,10 +63,25 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
         warn(f"tau is {np.median(ratios):.2g} times what suits this problem, which costs accuracy. {mend}")
 
 
+def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
+    """The false conductivity of degree 0 is the same in all directions, so it swamps the weak one."""
+    mesh, anisotropy = problem.mesh, problem.coefficient.anisotropy
+    if anisotropy is None or scheme.degree or not scheme.is_tau_per_length:
+        return
+    factors = principal_axes(anisotropy, mesh, np.arange(mesh.cell_count), mesh.centres[:, :, None])[0][:, 0]
+    weakness = np.exp(np.log(factors).mean(axis=1)) / factors.min(axis=1)
+    false = tau_by_cell(problem, scheme) * mesh.cell_measures ** (1 / mesh.dim) / base_conductivity(problem)
+    if (excess := (false * weakness)[weakness > 2].max(initial=0.0)) > _MOST_ACROSS_LAYERS:
+        warn(
+            f"{scheme.name} of degree 0 adds a false conductivity of about {excess:.2g} times the true one along the "
+            "weak axis of the anisotropy. Use rt, hho, or degree 1."
+        )
+
+
 def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
     """Each cell's base conductivity, over the size of the domain if the scheme's τ is per length."""
     conductivity = base_conductivity(problem)
-    return conductivity / _lengths(problem, conductivity) if scheme.is_tau_per_length else conductivity
+    return conductivity / _lengths(problem) if scheme.is_tau_per_length else conductivity
 
 
 def base_conductivity(problem: Problem) -> Floats:
@@ -83,14 +101,18 @@ def base_conductivity(problem: Problem) -> Floats:
     return scalar * np.exp(np.log(principal_axes(coefficient.anisotropy, mesh, cells, centres)[0][:, 0]).mean(axis=1))
 
 
-def _lengths(problem: Problem, conductivity: Floats) -> Floats:
-    """The size of the domain; or the leakage length √(K / c) where that is less, but at least a cell."""
+def leakage_lengths(problem: Problem, leakage: Condition) -> Floats:
+    """√(K / conductance) on each of its cells: how far a disturbance of the head reaches."""
+    with np.errstate(divide="ignore"):
+        return np.sqrt(base_conductivity(problem)[leakage.members] / np.abs(problem.median_conductance(leakage)))
+
+
+def _lengths(problem: Problem) -> Floats:
+    """The size of the domain; or the leakage length where that is less, but at least a cell."""
     mesh = problem.mesh
     lengths = np.full(mesh.cell_count, _domain_size(problem))
     for condition in problem.leaks:
-        cells = condition.members
-        with np.errstate(divide="ignore"):
-            reach = np.sqrt(conductivity[cells] / np.abs(problem.median_conductance(condition)))
+        cells, reach = condition.members, leakage_lengths(problem, condition)
         lengths[cells] = np.minimum(lengths[cells], np.maximum(reach, mesh.cell_measures[cells] ** (1 / mesh.dim)))
     return lengths
 

@@ -62,6 +62,13 @@ class Expression:
 
         In a comparison, numbers within `tolerance` of each other count as equal.
         """
+        return self._run(variables, tolerance)[0]
+
+    def gaps(self, variables: Mapping[str, Floats]) -> list[Floats]:
+        """For each of its equations, the left side less the right."""
+        return self._run(variables, 0.0)[1]
+
+    def _run(self, variables: Mapping[str, Floats], tolerance: float) -> tuple[Floats, list[Floats]]:
         self.require_inputs(variables)
         if missing := sorted(self.coordinates - set(variables)):
             raise InputError(
@@ -69,15 +76,18 @@ class Expression:
                 f"Use only {' and '.join(name for name in variables if name in _COORDINATES)}."
             )
         stack: list[Any] = []
+        gaps = []
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, tuple):
                     operation, count = step
+                    if operation is OPERATORS[ast.Eq]:
+                        gaps.append(stack[-2] - stack[-1])
                     extra = (tolerance,) if operation in COMPARISONS else ()
                     stack[-count:] = [operation(*stack[-count:], *extra)]
                 else:
                     stack.append(variables[step] if isinstance(step, str) else np.float64(step))
-        return np.array(stack.pop(), dtype=float)
+        return np.array(stack.pop(), dtype=float), gaps
 
 
 @functools.lru_cache(maxsize=1024)

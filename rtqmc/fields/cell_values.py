@@ -3,6 +3,7 @@
 import io
 import re
 from copy import copy
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, located
-from rtqmc.base.text import StrPath, read_bytes, read_rows
+from rtqmc.base.sheet import Cell, is_number, numbers, records, separator_of, split
+from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.fields.gridded import Gridded
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.convert import real_array
@@ -55,17 +57,12 @@ class CellValues(Gridded):
         if sum(source is not None for source in (values, file, name)) != 1:
             raise InputError("give exactly one of values, a file, and the name of an array in the mesh file.")
         self._name, self._mesh = name, None
+        column = None if column is None else whole_number("column", column, 1)
         self._table: Floats = np.zeros(0)
         if file is not None:
-            self._table = _read(Path(file))
+            self._table = _read(Path(file), column)
         elif values is not None:
-            self._table = np.array(real_array("values", values))
-            self._table[np.ma.getmaskarray(np.ma.asarray(values))] = np.nan
-            if self._table.ndim != 1 and column is None:
-                raise InputError(f"the array has shape {self._table.shape}. Give a flat one, with one value a cell.")
-        if column is not None:
-            columns = self._table.reshape(len(self._table), -1 if self._table.size else 1)
-            self._table = columns[:, whole_number("column", column, 1, columns.shape[1]) - 1]
+            self._table = _from_array(values, column)
 
     def on(self, mesh: Mesh) -> "CellValues":
         """The values, tied to the cells of `mesh`."""
@@ -101,40 +98,65 @@ class CellValues(Gridded):
         return np.where(cells < 0, np.nan, values[cells])
 
 
-def _read(path: Path) -> Floats:
-    """The numbers of a file: (rows, columns) if all its rows are as long, and else flat."""
+def _read(path: Path, column: int | None) -> Floats:
+    """One column of a file. Or all its numbers: (rows, columns) if its rows are all as long, and else flat."""
     contents = read_bytes(path, _LARGEST_FILE)
-    if contents.startswith(b"\x93NUMPY"):
-        with located(path):
-            try:
-                return real_array("the array", np.load(io.BytesIO(contents), allow_pickle=False))
-            except (ValueError, EOFError):
-                raise InputError("it is not a whole array of numbers. Save it again with numpy.save.") from None
-    rows = [(number, _fields(path, number, " ".join(words))) for number, words in read_rows(path, _LARGEST_FILE)]
-    if rows and not any(map(_is_number, rows[0][1])):
-        del rows[0]  # a heading
-    try:
-        values = np.array([field for _, fields in rows for field in fields], dtype=float)
-    except ValueError:
-        number, field = next((number, field) for number, fields in rows for field in fields if not _is_number(field))
-        raise InputError(f"{path}, line {number}: {field[:30]!r} is not a number. Start comments with #.") from None
-    return values.reshape(len(rows), -1) if len({len(fields) for _, fields in rows}) == 1 else values
+    text = None if contents.startswith(b"\x93NUMPY") else read_text(path, _LARGEST_FILE)
+    with located(path):
+        if text is not None:
+            return _from_text(text, column)
+        try:
+            return _from_array(np.load(io.BytesIO(contents), allow_pickle=False), column)
+        except InputError:
+            raise
+        except (ValueError, EOFError):
+            raise InputError("it is not a whole array of numbers. Save it again with numpy.save.") from None
 
 
-def _fields(path: Path, number: int, line: str) -> list[str]:
-    if ";" in line.rstrip(";"):  # where semicolons separate, commas are decimal
-        line = line.replace(",", ".")
-    elif "." not in line and re.search(r"\d,\d", line):
+def _from_array(values: ArrayLike, column: int | None) -> Floats:
+    table = np.array(real_array("the array", values))
+    table[np.ma.getmaskarray(np.ma.asarray(values))] = np.nan
+    if column is not None and table.ndim == 2:
+        return table[:, whole_number("column", column, 1, table.shape[1]) - 1]
+    if table.ndim != 1 or column not in (None, 1):
         raise InputError(
-            f"{path}, line {number}: the comma in {line[:30]!r} may be a decimal one or a separator. "
-            "Write decimal points, and separate numbers with spaces."
+            f"the array has shape {table.shape}, and which way it runs is not known. Give a flat one, with one value "
+            "a cell; for a box, x runs fastest."
         )
-    return re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", re.sub(r'[,;"]', " ", line)).split()
+    return table
 
 
-def _is_number(field: str) -> bool:
-    try:
-        float(field)
-    except ValueError:
-        return False
-    return True
+def _from_text(text: str, column: int | None) -> Floats:
+    lines = {number: re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", line) for number, line in records(text).items()}
+    lines = {number: line for number, line in lines.items() if line.strip()}
+    separator = separator_of(list(lines.values()))
+    rows = {number: fields for number, line in lines.items() if (fields := split(line, separator))}
+    headings = list(takewhile(lambda number: _is_heading(rows[number]), rows))
+    has_columns = bool(headings) and len(rows[headings[-1]]) > 1
+    rows = {number: fields for number, fields in rows.items() if number not in headings}
+    if separator == "," and not has_columns and column in (None, 1):
+        _refuse_decimal_commas({number: lines[number] for number in rows})
+    if column is not None:
+        if column > (width := max(map(len, rows.values()), default=0)):
+            raise InputError(
+                f"column is {column}, and its rows of numbers have {width}. Check the file and the column."
+            )
+        return numbers([Cell(number, "".join(row[column - 1 : column])) for number, row in rows.items()], separator)
+    values = numbers([Cell(number, field) for number, row in rows.items() for field in row], separator)
+    return values.reshape(len(rows), -1) if len(set(map(len, rows.values()))) == 1 else values
+
+
+def _is_heading(fields: list[str]) -> bool:
+    """Words above the numbers; or the column numbers that pandas writes beside an empty corner."""
+    is_from_pandas = fields[0] == "" and fields[1:] == [str(index) for index in range(len(fields) - 1)]
+    return is_from_pandas or (fields[0][:1] != "#" and not any(map(is_number, fields)))
+
+
+def _refuse_decimal_commas(lines: dict[int, str]) -> None:
+    if all(re.fullmatch(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+|$))+", line) for line in lines.values()):
+        for number, line in lines.items():
+            if "," in line:
+                raise InputError(
+                    f"line {number}: the comma in {line[:30]!r} may be a decimal one or a separator. "
+                    "Write decimal points, or give the file a heading."
+                )

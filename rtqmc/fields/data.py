@@ -27,8 +27,10 @@ GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues}
 
 def is_gridded_table(data: object) -> bool:
     """Whether `data` is the table of gridded data, as opposed to one by region."""
-    if not isinstance(data, Mapping) or not isinstance(data.get("kind"), str):
+    if not isinstance(data, Mapping):
         return False
+    if not isinstance(data.get("kind"), str):
+        return str(data.get("file")).lower().endswith((".asc", ".tif", ".tiff", ".txt", ".csv", ".npy"))
     return bool(spelled_as(data["kind"], GRIDDED) or {"file", "name", "values"} & set(data))
 
 

@@ -32,6 +32,7 @@ _HEADER_KEYS = (
     "nodata_value",
 )
 _LARGEST_FILE = 2 * 2**30
+_NO_DATA_BEYOND = 1e37  # the largest float marks no data, however it is rounded, and even if it is not declared
 _INWARD = 1e-4  # of the way to its cell's centre: a point on the edge of a pixel takes the one on its cell's side
 _ROUNDING = 1e-6  # of a pixel
 
@@ -59,6 +60,7 @@ class Raster(Gridded):
         text = None if contents.startswith(_TIFF_MARKS) else read_text(file, _LARGEST_FILE)
         with located(file):
             self.pixels, self.transform = _geotiff(Path(file), band) if text is None else _esri_ascii(text)
+        self.pixels[np.abs(self.pixels) > _NO_DATA_BEYOND] = np.nan
 
     @classmethod
     def from_array(cls, values: ArrayLike, corner: ArrayLike, pixel: float, scale: float | str = 1.0) -> "Raster":

@@ -91,6 +91,15 @@ def varying(what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints, medians: 
     return Varying(what, np.zeros((*at_medians.shape, 1)), others=(partial(_evaluated, what, expression, coordinates),))
 
 
+def varying_on_facets(what: str, data: Data, mesh: Mesh, x: Floats, facets: Ints, medians: InputValues) -> Varying:
+    """The same at points (dim, n) of `facets` (n,). Where gridded data jump across one, its two sides count alike."""
+    first, second = mesh.fem.f2t[:, facets]
+    values = varying(what, data, mesh, x, first, medians)
+    if not isinstance(data, Gridded):
+        return values
+    return (values + varying(what, data, mesh, x, np.where(second < 0, first, second), medians)).times(0.5)
+
+
 def varying_by_region(what: str, data: RegionData, mesh: Mesh, x: Floats, cells: Ints, medians: InputValues) -> Varying:
     """The same for data that may be a table by region."""
     if not isinstance(data, Mapping):

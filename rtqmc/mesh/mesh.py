@@ -214,6 +214,8 @@ class Mesh:
             name: inner[members[selector.along(name, predicates[name], corners[:, :, members])]]
             for name, members in selector.select("line", predicates, corners.mean(axis=1), among).items()
         }
+        for name, predicate in predicates.items():
+            selector.require_between_cells(name, predicate, self.vertices, self.fem.t)
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
     def _selector(self) -> Selector:

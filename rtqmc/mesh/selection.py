@@ -8,6 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions.expression import parse
+from rtqmc.mesh.frame import point_text
 
 Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
@@ -38,8 +39,8 @@ class Selector:
         return sets
 
     def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
-        """Which facets (dim, corners, n) lie along a line that is given by an equation, and do not just cross it."""
-        if callable(predicate) or "==" not in predicate or corners.shape[1] == 1:
+        """Which facets (dim, corners, n) lie along a line that is given by an expression, and do not just cross it."""
+        if callable(predicate) or corners.shape[1] == 1:
             return np.ones(corners.shape[2], dtype=bool)
         midpoints = corners.mean(axis=1, keepdims=True)
         probes = (midpoints + _PROBE * (corners - midpoints)).swapaxes(0, 1)
@@ -50,6 +51,22 @@ class Selector:
                 "Move it onto the mesh's lines, or choose cells that fit it."
             )
         return is_along
+
+    def require_between_cells(self, name: str, predicate: Predicate, vertices: Floats, cells: Ints) -> None:
+        """Refuse a line whose equation holds between two corners of a cell, since that part of it has no facet."""
+        if callable(predicate):
+            return
+        first, second = (cells[corners].ravel() for corners in np.triu_indices(len(cells), 1))
+        for gap in parse(predicate).gaps({key: vertices[axis] for key, axis in self.axes.items()}):
+            before, after = (np.broadcast_to(gap, vertices.shape[1])[ends] for ends in (first, second))
+            cut = (np.minimum(before, after) < -self.tolerance) & (np.maximum(before, after) > self.tolerance)
+            shares = before[cut] / (before[cut] - after[cut])
+            points = (1 - shares) * vertices[:, first[cut]] + shares * vertices[:, second[cut]]
+            if (holds := self._holds(predicate, points)).any():
+                raise InputError(
+                    f"line {name!r} matches no facet at {point_text(points[:, np.argmax(holds)])}, where it runs "
+                    "through a cell. Move it onto the mesh's lines, or choose cells that fit it."
+                )
 
     def _holds(self, predicate: Predicate, points: Floats) -> Bools:
         if isinstance(predicate, str):

@@ -16,6 +16,7 @@ from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe,
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.table import CoefficientTable
+from rtqmc.fields.varying import varying_on_facets
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
@@ -142,12 +143,12 @@ class Problem:
 
     def median_conductance(self, condition: Condition) -> Floats:
         """At the middle of each of a condition's facets or cells, with the inputs at their medians."""
-        mesh, members = self.mesh, condition.members
+        mesh, members, medians = self.mesh, condition.members, self.random.medians
+        what, data = condition.key("conductance"), condition.conductance
         if condition.kind == "leakage":
-            cells, x = members, mesh.centres[:, members]
-        else:
-            cells, x = mesh.fem.f2t[0, members], mesh.vertices[:, mesh.fem.facets[:, members]].mean(axis=1)
-        return evaluate(condition.key("conductance"), condition.conductance, mesh, x, cells, self.random.medians)
+            return evaluate(what, data, mesh, mesh.centres[:, members], members, medians)
+        midpoints = mesh.vertices[:, mesh.fem.facets[:, members]].mean(axis=1)
+        return varying_on_facets(what, data, mesh, midpoints, members, medians)(medians)[:, 0]
 
     @cached_property
     def parts(self) -> Ints:

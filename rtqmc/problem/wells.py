@@ -36,7 +36,8 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):
-            wells[name] = _well(checked_table(entry, ("at", "region", "pumping"), ["pumping"]), mesh, walls)
+            keys = checked_table(entry, ("at", "region", "pumping"), ["pumping"], {"rate": "pumping", "q": "pumping"})
+            wells[name] = _well(keys, mesh, walls)
     return wells
 
 

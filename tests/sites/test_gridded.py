@@ -57,6 +57,7 @@ def test_a_geotiff(tmp_path, is_upside_down):
     [
         (HEADER + ROWS.replace("16", "-9999"), r"base.*no data at \(50001\d.*, 600000\d"),
         (HEADER.replace("500000", "500002") + ROWS, r"base.*\(500000.* is outside the raster"),
+        (HEADER.replace("-9999", "-3.40282e38") + ROWS.replace("16", "-3.4028235e38"), "no data at"),
         (HEADER + ROWS[:-4], "announces 2 × 3 pixels, and has 5"),
         (HEADER + ROWS.replace("16", "sixteen"), "not a number"),
         (ROWS, "neither a GeoTIFF nor an ESRI ASCII grid"),
@@ -82,7 +83,41 @@ def test_cell_values_from_text(tmp_path, text):
     assert_close(conductivities({"kind": "cells", "file": tmp_path / "k.txt"}), BY_BOX, 1e-14)
 
 
+@pytest.mark.parametrize(
+    ("heading", "row", "column", "value"),
+    [
+        ("", "1,,10.0,0.3", 3, 10),
+        ("", '1,"1,200.50"', 2, 1200.5),
+        ("", '"1,200.50"', None, 1200.5),
+        ("", "1;1 200,5", 2, 1200.5),
+        ("", "1;1.200,5", 2, 1200.5),
+        ("", "1;1,250", 2, 1.25),
+        ("", "1\t2,5", 2, 2.5),
+        ("id,K\n", "1,1E-05", 2, 1e-5),
+        ("K,id\n", "7,1", 1, 7),
+        ("soil,K layer 1\n", "clay,10", 2, 10),
+        ("", '"two\nlines",3.5', 2, 3.5),
+        ("Layer one\n\n,0\n", "0,2.5", 2, 2.5),
+    ],
+)
+def test_a_column_of_a_spreadsheet(tmp_path, heading, row, column, value):
+    (tmp_path / "k.csv").write_text(heading + f"{row}\n" * 6)
+    assert_close(conductivities(rtqmc.CellValues(file=tmp_path / "k.csv", column=column)), np.full(6, value), 1e-14)
+
+
+@pytest.mark.parametrize("refinements", range(4))
+@pytest.mark.parametrize("data", [rtqmc.Raster.from_array([[1.0, 0.0]], [0, 0], 1), np.array([1.0, 0.0])])
+def test_a_river_between_two_pixels_has_their_mean_on_every_mesh(data, refinements):
+    mesh = rtqmc.box_mesh([[0, 0], [2, 1]], [2, 1]).refined(refinements).with_lines({"river": "x == 1"})
+    robin = {"river": {"conductance": data, "head": 0.0}}
+    problem = rtqmc.Problem(mesh, rtqmc.Affine(quantity="conductivity"), dirichlet={"xmin": 3.0}, robin=robin)
+    assert rtqmc.Outflow("river")(rtqmc.discretize(problem).solve()) == pytest.approx(3 / (1 + 1 / 0.5))
+
+
 def test_cell_values_from_arrays(tmp_path):
+    np.save(tmp_path / "grid.npy", PIXELS.T)
+    with pytest.raises(rtqmc.InputError, match="which way it runs is not known"):
+        rtqmc.CellValues(file=tmp_path / "grid.npy")
     np.save(tmp_path / "k.npy", BY_BOX)
     for base in (BY_BOX, rtqmc.CellValues(file=tmp_path / "k.npy"), rtqmc.CellValues(BY_BOX / 2, scale=2)):
         assert_close(conductivities(base), BY_BOX, 1e-14)
@@ -143,6 +178,9 @@ def test_gridded_data_stand_wherever_data_may(make, scheme):
         ("1 2\n" * 6, "2 columns"),
         ("1\n2\nthree\n4\n5\n6", "line 3"),
         ("1,5\n2,5\n3,5", "may be a decimal one or a separator"),
+        ('"1,200"\n' * 6, "decimal mark or set off thousands"),
+        ("1,2,,4,5,6,7", "line 1: a value is missing"),
+        ("1\n2\n#N/A\n4\n5\n6\n7", "line 3: '#N/A' is not a number"),
         ("1 2 3 nan 5 6", "no data at"),
         ("1 2 3 0 5 6", "base is 0 at the point"),
     ],

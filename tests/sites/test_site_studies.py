@@ -201,9 +201,12 @@ def test_another_mesh_takes_the_place_of_a_box(study):
         ("problem.wells.north.at", [1, 2, 3], r"wells\.north: at has 3 coordinates"),
         ("problem.wells.north.pumping", "x", r"wells\.north: pumping is the well's whole rate"),
         ("problem.wells.north.region", "clay", "exactly one of at"),
-        ("problem.wells.north.rate", 3, "unknown key 'rate'"),
+        ("problem.wells.north.rate", 3, "unknown key 'rate'. Did you mean 'pumping'"),
         ("mesh.lines.river", "x == 260", "line 'river' would be empty"),
         ("mesh.lines.river", "x == 275", "line 'river' matches no facet"),
+        ("mesh.lines.river", "x == 250 or y == 110", r"line 'river' matches no facet at \(\d+, 110\)"),
+        ("mesh.lines.river", "abs(x - 275) < 1", "line 'river' matches no facet"),
+        ("coefficient.base.kind", None, "base: this needs a kind"),
         ("mesh.boundaries.dam", "x == 250", "boundary 'dam' would be empty.* under lines"),
         ("mesh.regions.clay", "y - 100", "region 'clay'.* not a condition"),
         ("mesh.regions", ["y < 1"], "give each region as a name"),
@@ -260,3 +263,24 @@ def test_a_conductance_that_a_sample_makes_negative_is_refused(site):
 def test_an_unused_input_is_pointed_out(site):
     with pytest.warns(rtqmc.RtqmcWarning, match="no expression uses the random input 'rain'"):
         rtqmc.read_study(site, {"problem.source": 0})
+
+
+def test_a_sample_that_loses_its_only_head_is_refused(site):
+    changes = {"problem.robin.river.conductance": "max(stage - 49.9, 0)", "problem.dirichlet": None}
+    with pytest.raises(rtqmc.SampleError, match="nothing else fixes the head"):
+        rtqmc.read_study(site, changes | {"problem.leakage": None}).run()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"problem.leakage.clay.conductance": 10.0}, r"leakage\.clay: .* the leakage length"),
+        ({"scheme.name": "edg", "mesh.lines.fault": "x == 400 and 50 < y < 100"}, "only one facet wide"),
+        ({"scheme.name": "ldg-h", "coefficient.anisotropy.clay.factors": [1, 1e-4]}, "along the weak axis"),
+    ],
+)
+def test_what_the_mesh_or_the_scheme_cannot_resolve_is_pointed_out(site, changes, cause, recwarn):
+    rtqmc.read_study(site).discretize()
+    assert not recwarn
+    with pytest.warns(rtqmc.RtqmcWarning, match=cause):
+        rtqmc.read_study(site, changes).discretize()
