@@ -14,13 +14,24 @@ import pytest
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")]
 ENDLESS = ("--points", "1048576", "--shifts", "16")
+STARTED = []
+
+
+@pytest.fixture(autouse=True)
+def _interruptible_and_tidy():
+    """A shell's background job ignores Ctrl-C, and its children would too. And a failure must leave no endless run."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+    while STARTED:
+        STARTED.pop().kill()
 
 
 def start(study, *arguments, **keywords):
     command = [sys.executable, "-m", "rtqmc", "run", study, "--json", "--workers", "2", *arguments]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, **keywords
-    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    STARTED.append(subprocess.Popen(command, **pipes, text=True, start_new_session=True, **keywords))
+    return STARTED[-1]
 
 
 def finish(process):
