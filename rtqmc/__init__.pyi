@@ -7,8 +7,8 @@ from .estimators.estimate import estimate
 from .fields.anisotropy import Anisotropy
 from .fields.cell_values import CellValues
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
-from .fields.karhunen_loeve import KarhunenLoeve
-from .fields.matern import Matern
+from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
+from .fields.measurements import Measurements
 from .fields.raster import Raster
 from .fields.sine import Sine
 from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
@@ -24,6 +24,7 @@ from .outputs.point import Point
 from .problem import Problem
 from .qmc.integrate import integrate
 from .report.vtu import write_vtu
+from .results.cross_validation import CrossValidation
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
 from .results.water_balance import WaterBalance
@@ -42,12 +43,15 @@ __all__ = [
     "Budget",
     "CellValues",
     "Comparison",
+    "CrossValidation",
     "CustomCoefficient",
     "Energy",
     "Estimate",
+    "Exponential",
     "Field",
     "FieldEstimate",
     "Functional",
+    "Gaussian",
     "HybridizedScheme",
     "InputError",
     "Integral",
@@ -55,6 +59,7 @@ __all__ = [
     "LinearSystem",
     "Lognormal",
     "Matern",
+    "Measurements",
     "Mesh",
     "Model",
     "Outflow",
@@ -69,6 +74,7 @@ __all__ = [
     "SampleError",
     "Sine",
     "Solution",
+    "Spherical",
     "Square",
     "Study",
     "Verification",

@@ -53,7 +53,7 @@ def build_parser() -> ArgumentParser:
     study_command("run", "compute means, variances and error bars", samples=True)
 
     solve = study_command("solve", "solve one sample", samples=False)
-    solve.add_argument("--y", metavar="FILE", help="the parameters, one a line (default: all 0)")
+    solve.add_argument("--y", metavar="FILE", help="the parameters, one a line (default: all 0, or random with --seed)")
 
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")
@@ -87,7 +87,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     if samples:
         add("--points", type=int, metavar="N", help="per shift, a power of two; with a tolerance, the most to use")
     add("--shifts", type=int, metavar="R", help="independent random shifts")
-    add("--seed", type=int, metavar="S", help="fixes the shifts")
+    add("--seed", type=int, metavar="S", help="fixes the shifts; for solve, draws a random sample")
     add("--lattice", metavar="FILE", help="a generating vector, or default, cbc or cbc-theory")
     add("--tolerance", type=float, metavar="T", help="the half-width of the 95%% interval to reach")
     add("--relative-tolerance", type=float, metavar="T", help="the same over the mean; either replaces both keys")

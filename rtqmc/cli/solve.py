@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from dataclasses import asdict
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from rtqmc.base.files import write_json
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
 from rtqmc.outputs.field import Field
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.report.vtu import write_vtu
+from rtqmc.results.cross_validation import cross_validation_tables
 from rtqmc.results.tables import Table, repair_notes, with_error
 
 
@@ -19,7 +22,9 @@ def run(options: Namespace) -> int:
     study = common.load_study(options, needs_outputs=False)
     common.on_one_level(study, options)
     y = None if options.y is None else read_parameters(options.y, study.problem.dimension)
-    model = study.discretize()
+    model, is_drawn = study.discretize(), y is None and options.seed is not None
+    if is_drawn:
+        y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0].tolist()
     with located(options.y or study.path):
         solution = model.solve(y)
     values = {}
@@ -30,6 +35,9 @@ def run(options: Namespace) -> int:
     repairs, balance = list(model.mesh.repairs), solution.water_balance
     document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values, "repairs": repairs}
     document["water_balance"] = balance.to_list()
+    document["cross_validation"] = [asdict(check) for check in model.problem.cross_validation]
+    document["y"] = solution.y.tolist()
+    checks = cross_validation_tables(model.problem.cross_validation)
     rows = [
         (name, ("norm " if isinstance(study.outputs[name], Field) else "") + with_error(value, 0.0))
         for name, value in values.items()
@@ -39,12 +47,18 @@ def run(options: Namespace) -> int:
         title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}", *repair_notes(repairs)]
     )
     with common.folder_for(options, study) as folder:
-        common.show(options, document, f"{table}\n\n{balance}")
+        common.show(options, document, "\n\n".join(map(str, [table, balance, *checks])))
         write_json(folder.file("result.json"), document)
         weights = solution.quadrature_weights
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
+        if is_drawn:
+            from rtqmc.report.maps import plot_conductivity
+
+            wells = getattr(model.problem.coefficient, "measurements", None)
+            x = None if wells is None else wells.boreholes(model.mesh).x
+            plot_conductivity(folder.file("conductivity.png"), model.mesh, arrays["conductivity"], x)
     common.announce(folder)
     return common.DONE
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.balance import Balance
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Links
@@ -15,6 +15,7 @@ from rtqmc.discrete.tensor import Tensor
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.space import Space, orthonormalizing
 from rtqmc.fem.trace import TraceSpace, broken_trace
+from rtqmc.fields.table import CoefficientTable
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.hybridized import normal_flux
@@ -64,8 +65,14 @@ class Discretization:
         self.balance = Balance(problem, self.links, self.load_table.wells)
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
-        self.weight = problem.tabulate(every_cell, points, self.weight_is)
+        self.weight = self.weight_at(every_cell, points)
         self.tensor = Tensor(problem, every_cell, points, self.weight_is)
+
+    def weight_at(self, cells: Ints, x: Floats) -> CoefficientTable:
+        """The weight at the points x (dim, n, Q) of `cells`, as the scheme sees it."""
+        is_averaged = self.scheme.averaging == "power"
+        rule = (self.cells.points()[:, cells], self.cells.weights[cells]) if is_averaged else None
+        return self.problem.tabulate(cells, x, self.weight_is, rule)
 
     def coefficients_for(self, y: Floats) -> Coefficients:
         """For parameters y (B, s)."""

@@ -66,6 +66,8 @@ def label_of(progress: bool | str, default: str) -> str | None:
 def points_for(integrand: ModelIntegrand, options: Sampling) -> PointSource:
     """The points that `options` ask for, with a vector built for the model if they say so."""
     model, has_tolerance = integrand.model, bool(tolerances_of(integrand.outputs, options))
+    if options.rule == "sparse-grid":
+        model.problem.require_finite_series("a sparse grid", ", or use a lattice")
     return PointSource(options, model.dimension, has_tolerance, tailor_for(model, integrand.outputs, options))
 
 
@@ -106,6 +108,7 @@ def run_estimate(
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
+    shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
     result = Result(
         estimates,
         outcome.points,
@@ -114,7 +117,8 @@ def run_estimate(
         outcome.resumed_solves,
         seconds=time.perf_counter() - start,
         mass_defect=float(model.discretization.balance.cell_defects(flows).max()),
-        variance_share=None if model.problem.modes is None else model.problem.modes.variance_share,
+        variance_share=min(shares, default=None),
+        cross_validation=model.problem.cross_validation,
         study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals},
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
@@ -138,8 +142,8 @@ def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str,
 
 
 def _warn_if_unresolved(model: SolutionMap) -> None:
-    if model.problem.modes is not None:
-        warn_if_unresolved(model.problem.modes, model.mesh)
+    for piece in model.problem.pieces:
+        warn_if_unresolved(piece.field, model.mesh, piece.region)
 
 
 def _field_estimate(name: str, field: FieldMeasure, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:

@@ -10,7 +10,7 @@ from rtqmc.estimators.bias import mesh_bias, remainder
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.integrand import MEAN
 from rtqmc.estimators.truncation import TruncationSteps
-from rtqmc.fields.modes import ListedModes
+from rtqmc.fields.modes import ListedModes, ModeSet
 from rtqmc.parallel.workers import Workers
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.lattice import default_lattice
@@ -52,13 +52,30 @@ class PairedRuns:
     def truncation_errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
         """What the modes that are left out would add to each output, on a mesh that resolves them; and notes."""
         problem = self.steps[0].coarse.model.problem
+        errors, notes = dict.fromkeys(negligible, 0.0), []
         if not problem.coefficient.dimension:
-            return dict.fromkeys(negligible, 0.0), ["The coefficient has no modes, so nothing is truncated."]
-        if isinstance(getattr(problem.coefficient, "modes", None), ListedModes):
-            return dict.fromkeys(negligible, 0.0), [
-                "The listed modes are the whole coefficient, so nothing is truncated."
-            ]
-        count, modes = problem.coefficient.dimension, problem.modes
+            notes.append("The coefficient has no modes, so nothing is truncated.")
+        elif not problem.pieces:  # a custom coefficient
+            errors, notes = self._truncation_of(problem.random.count, problem.coefficient.dimension, None, negligible)
+        for piece in problem.pieces:
+            where = "" if piece.region is None else f" in {piece.region}"
+            if isinstance(piece.family, ListedModes):
+                notes.append(f"The listed modes are the whole coefficient{where}, so nothing is truncated.")
+            elif isinstance(piece.field, ModeSet):
+                first = problem.random.count + piece.parameters.start
+                more, doubts = self._truncation_of(first, piece.field.count, piece.field, negligible)
+                errors, notes = {name: error + more[name] for name, error in errors.items()}, notes + doubts
+            else:
+                notes.append(
+                    f"The field{where} is whole, so no modes are truncated. What varies between the nodes of its grid "
+                    "is not counted: raise grid_nodes to see that."
+                )
+        return errors, notes
+
+    def _truncation_of(
+        self, first: int, count: int, modes: ModeSet | None, negligible: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        """The same for the one series that has `count` parameters from the `first` on."""
         counts, scale = [count // 4, count // 2, count] if count >= 4 else [count // 2, count], None
         if modes is not None and modes.eigenvalues is not None and modes.missed is not None:
             # Fine modes move a mean in proportion to their variance, so one step is enough to scale from.
@@ -66,7 +83,7 @@ class PairedRuns:
             counts, scale = counts[-2:], modes.missed / in_last_half if in_last_half else 0.0
 
         errors, notes = {}, []
-        for name, changes in self._truncation_steps(counts, negligible).items():
+        for name, changes in self._truncation_steps([first + kept for kept in counts], negligible).items():
             sizes, doubts = zip(*changes, strict=True)
             errors[name] = remainder(sizes, _FASTEST_TRUNCATION_FALL) if scale is None else scale * sizes[-1]
             bound = (1.0 if scale is None else scale) * (sizes[-1] + doubts[-1])
@@ -84,7 +101,6 @@ class PairedRuns:
         coarsest = self.steps[0].coarse
         problem, keys = coarsest.model.problem, [MEAN + name for name in negligible]
         neutral = getattr(problem.coefficient, "neutral", 0.0)
-        counts = [problem.random.count + count for count in counts]  # the inputs come first in y, and always stay
         levels: list[Integrand] = [coarsest, *self.steps]
         first, *later = (TruncationSteps(level, keys, counts, neutral) for level in levels)
         floors = {key: size for name, size in negligible.items() for key in first.keys_of(MEAN + name)}

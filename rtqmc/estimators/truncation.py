@@ -19,7 +19,7 @@ class TruncationSteps:
     """
 
     def __init__(self, integrand: Integrand, keys: Sequence[str], counts: Sequence[int], neutral: float) -> None:
-        """`neutral` is the y_j that switches a mode off."""
+        """`counts` are places in y, and the parameters beyond the last stay. `neutral` switches a mode off."""
         self.integrand, self.keys, self.neutral = integrand, keys, neutral
         self.steps, whole = list(pairwise(counts)), integrand.workload
         solves = 3 * len(self.steps)
@@ -32,12 +32,11 @@ class TruncationSteps:
     def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
         """The steps' means."""
         mode, changes = np.arange(y.shape[1]), {}
+        mode[self.steps[-1][1] :] = -1
         for fewer, count in self.steps:
             kept = np.where(mode < count, y, self.neutral)
-            mirrored, cut = (
-                np.where((mode >= fewer) & (mode < count), -y, kept),
-                np.where(mode < fewer, y, self.neutral),
-            )
+            mirrored = np.where((mode >= fewer) & (mode < count), -y, kept)
+            cut = np.where(mode < fewer, y, self.neutral)
             plus, minus, without = (self.integrand(parameters, groups) for parameters in (kept, mirrored, cut))
             for key in self.keys:
                 changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)

@@ -67,14 +67,20 @@ class Anisotropy:
                 f"the factors are {factors[cell, point].tolist()} at the point {point_text(x[:, cell, point])}, so the "
                 "tensor is not positive definite. Give factors above 0."
             )
-        rotation = np.broadcast_to(np.eye(mesh.dim), (*factors.shape, mesh.dim))
-        for (first, second), data in zip(_PLANES, angles if mesh.dim > 1 else (), strict=False):
-            radians = np.radians(evaluate_by_region("angle", data, mesh, cells, x))
-            turn = np.tile(np.eye(mesh.dim), (*radians.shape, 1, 1))
-            turn[..., first, first] = turn[..., second, second] = np.cos(radians)
-            turn[..., second, first], turn[..., first, second] = np.sin(radians), -np.sin(radians)
-            rotation = rotation @ turn
-        return factors, rotation
+        rotation = rotation_of([evaluate_by_region("angle", data, mesh, cells, x) for data in angles], mesh.dim)
+        return factors, np.broadcast_to(rotation, (*factors.shape, mesh.dim))
+
+
+def rotation_of(angles: Any, dim: int) -> Floats:
+    """The matrices (..., dim, dim) whose columns are the principal axes, from up to three arrays of degrees."""
+    rotation = np.eye(dim)
+    for (first, second), degrees in zip(_PLANES, angles if dim > 1 else (), strict=False):
+        radians = np.radians(degrees)
+        turn = np.tile(np.eye(dim), (*np.shape(radians), 1, 1))
+        turn[..., first, first] = turn[..., second, second] = np.cos(radians)
+        turn[..., second, first], turn[..., first, second] = np.sin(radians), -np.sin(radians)
+        rotation = rotation @ turn
+    return rotation
 
 
 RegionAnisotropy = Anisotropy | Mapping[str, Anisotropy]

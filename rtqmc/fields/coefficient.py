@@ -1,6 +1,6 @@
 """Random coefficients: the paper's four models, and any function of x and y."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, located
 from rtqmc.fields.anisotropy import RegionAnisotropy, check_anisotropy, each_of
-from rtqmc.fields.data import Data, RegionData, check_data, describe, tied_to
+from rtqmc.fields.covariances.families import CovarianceModes
+from rtqmc.fields.covariances.whole import PARAMETERS
+from rtqmc.fields.data import Data, RegionData, check_data, describe, inputs_of, tied_to
+from rtqmc.fields.measurements import Measurements, check_measurements
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
 from rtqmc.mesh import Mesh
 
@@ -31,40 +34,75 @@ def _checked_quantity(quantity: object) -> str:
 class Series:
     """A coefficient that depends on y through Σ ξ(y_j) ψ_j(x)."""
 
-    modes: Modes | None
+    modes: Modes | Mapping[str, Modes] | None
     quantity: str
     base: RegionData
     gevrey: float | None
     anisotropy: RegionAnisotropy | None
+    measurements: Measurements | None
     kind: ClassVar[str]
     distribution: ClassVar[str]
     _flat_offset: ClassVar[float]  # a Gevrey ξ is flat at minus this
 
     def __init__(
         self,
-        modes: Modes | Sequence[Data] | None = None,
+        modes: Modes | Sequence[Data] | Mapping[str, Any] | None = None,
         *,
         quantity: str,
         base: Any = 1.0,
         gevrey: float | None = None,
         anisotropy: Any = None,
+        measurements: Any = None,
     ) -> None:
         vars(self).update(
-            modes=None if modes is None else as_modes(modes),
+            modes=_checked_modes(modes),
             quantity=_checked_quantity(quantity),
             base=check_data("base", base, by_name=True),
             gevrey=None if gevrey is None else number_above("gevrey", gevrey, 1.0),
             anisotropy=check_anisotropy(anisotropy),
+            measurements=check_measurements(measurements),
         )
+        self._check_gaussian()
+
+    def _check_gaussian(self) -> None:
+        """Whole fields and kriging need the sum to be a Gaussian field."""
+        if (self.has_whole_field or self.measurements) and (self.kind != "lognormal" or self.gevrey):
+            needs = "measurements need" if self.measurements else "a whole field, which has no count, needs"
+            mend = "" if self.measurements else ", or give a count"
+            raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{mend}.")
+        if self.measurements is None:
+            return
+        if not any(isinstance(family, CovarianceModes) for family in self.families.values()):
+            raise InputError(
+                'measurements need a covariance. Give modes such as { kind = "exponential", length = 300 }.'
+            )
+        if inputs_of(self.base):
+            raise InputError(
+                "measurements cannot go with a base that has random inputs, since they would not inform those. "
+                "Give base its median, and raise the variance or the length."
+            )
+
+    @property
+    def families(self) -> dict[str | None, Modes]:
+        """The modes by region, where None stands for the whole mesh."""
+        if isinstance(self.modes, Mapping):
+            return dict(self.modes.items())
+        return {} if self.modes is None else {None: self.modes}
+
+    @property
+    def has_whole_field(self) -> bool:
+        """Whether any of its fields is not a finite series."""
+        return any(family.count is None for family in self.families.values())
 
     @property
     def dimension(self) -> int:
         """s, the number of parameters."""
-        return 0 if self.modes is None else self.modes.count
+        return sum(family.count or PARAMETERS for family in self.families.values())
 
     def on(self, mesh: Mesh) -> "Series":
-        """The coefficient with its cell values tied to `mesh`."""
-        return _with(self, base=tied_to(mesh, "base", self.base), anisotropy=_tied_anisotropy(self, mesh))
+        """The coefficient with its cell values and measurements tied to `mesh`."""
+        base, measurements = tied_to(mesh, "base", self.base), self.measurements and self.measurements.on(mesh)
+        return _with(self, base=base, anisotropy=_tied_anisotropy(self, mesh), measurements=measurements)
 
     def amplitudes(self, y: Floats) -> Floats:
         """ξ(y), entry by entry."""
@@ -96,8 +134,23 @@ class Series:
     def describe(self) -> dict[str, Any]:
         """The coefficient as a study file gives it."""
         keys = {"kind": self.kind, "quantity": self.quantity, "base": describe(self.base)}
-        keys["modes"] = None if self.modes is None else self.modes.describe()
+        # The order of the regions decides which parameters each one takes.
+        by_region = [{"region": name, "modes": family.describe()} for name, family in self.families.items()]
+        keys["modes"] = by_region if isinstance(self.modes, Mapping) else self.modes and self.modes.describe()
+        keys |= {"measurements": self.measurements.describe()} if self.measurements else {}
         return keys | ({"gevrey": self.gevrey} if self.gevrey else {}) | _described_anisotropy(self)
+
+
+def _checked_modes(modes: Any) -> Modes | dict[str, Modes] | None:
+    if not isinstance(modes, Mapping):
+        return None if modes is None else as_modes(modes)
+    if not modes or not all(isinstance(name, str) for name in modes):
+        raise InputError("a table of modes needs the names of one or more regions as its keys.")
+    table = {}
+    for name, family in modes.items():
+        with located(f"modes.{name}"):
+            table[name] = as_modes(family)
+    return table
 
 
 def _with(coefficient: Any, **changes: Any) -> Any:
@@ -145,6 +198,9 @@ class Lognormal(Series):
     `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
     Gevrey order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1). With no modes it is just `base`.
     An `Anisotropy`, or a table of them by region, makes it a tensor.
+
+    `modes` may be a table by region, for independent fields. A covariance with no count gives the whole field.
+    `Measurements` condition the fields that have a covariance.
     """
 
     kind = "lognormal"

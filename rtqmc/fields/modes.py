@@ -33,6 +33,8 @@ class ModeSet:
     """Σ λ_j over the rest of the family, if that is known and finite."""
     length: tuple[float, ...] | None = None
     """The correlation length along each axis."""
+    mean: Callable[[Floats], Floats] | None = field(default=None, repr=False)
+    """What measurements add to the sum of the modes, at points (dim, P)."""
 
     def __call__(self, x: Floats) -> Floats:
         """ψ_j at the points x (dim, P), as a C-contiguous array (P, count)."""
@@ -44,11 +46,11 @@ class Modes(Protocol):
     """A family of modes, before the domain is known."""
 
     @property
-    def count(self) -> int:
-        """The number of modes."""
+    def count(self) -> int | None:
+        """The number of modes, or None for a whole field."""
 
-    def on(self, mesh: Mesh) -> ModeSet:
-        """The modes on the domain that `mesh` covers."""
+    def on(self, mesh: Mesh) -> Any:
+        """The `ModeSet`, or the whole field, on the domain that `mesh` covers."""
 
     def describe(self) -> Any:
         """The family as a study file gives it."""
@@ -95,21 +97,22 @@ def as_modes(value: object) -> Modes:
     if isinstance(value, Modes) and not isinstance(value, type):
         return value
     raise InputError(
-        f"modes is {reprlib.repr(value)}. Give Sine(...), Matern(...), KarhunenLoeve(...), "
-        "or a list of numbers, expressions and functions of x."
+        f"modes is {reprlib.repr(value)}. Give Sine(...), a covariance such as Matern(...), "
+        "a list of numbers, expressions and functions of x, or a table of these by region."
     )
 
 
-def warn_if_unresolved(modes: ModeSet, mesh: Mesh) -> None:
-    """Warn if over a tenth of the domain lies in cells that are wider than the correlation length."""
+def warn_if_unresolved(modes: Any, mesh: Mesh, region: str | None = None) -> None:
+    """Warn if over a tenth of a field's domain lies in cells that are wider than its correlation length."""
     if modes.length is None:
         return
-    widths = np.ptp(mesh.fem.p[:, mesh.fem.t], axis=1) / np.array(modes.length)[:, None]
-    widest = widths.max(axis=0)
-    share = mesh.cell_measures[widest > 1 + 1e-6].sum() / mesh.measure
+    cells = np.arange(mesh.cell_count) if region is None else mesh.region(region)
+    widths = np.ptp(mesh.fem.p[:, mesh.fem.t[:, cells]], axis=1) / np.array(modes.length)[:, None]
+    widest, measures = widths.max(axis=0), mesh.cell_measures[cells]
+    share = measures[widest > 1 + 1e-6].sum() / measures.sum()
     if share > 0.1:
         warn(
-            f"the mesh is too coarse for the correlation length: {share:.0%} of the domain lies in cells "
+            f"the mesh is too coarse for the correlation length: {share:.0%} of {region or 'the domain'} lies in cells "
             f"wider than it, by a factor of up to {widest.max():.3g}. Refine the mesh, or check that "
             "the length is in the mesh's units."
         )

@@ -25,6 +25,7 @@ def discretize(
     quadrature: int | None = None,
     solver: str = "auto",
     memory_gb: float | None = None,
+    averaging: str | None = None,
 ) -> "Model":
     """Put `problem` on a scheme's spaces, and prepare to solve it for many y.
 
@@ -38,6 +39,8 @@ def discretize(
         quadrature: The least polynomial degree to integrate exactly.
         solver: "auto", "cholesky", "cg", or the plain "superlu".
         memory_gb: Each worker's memory budget, which caps the batch size.
+        averaging: "power" gives each cell the effective mean of the coefficient's random factor, and "none" takes it
+            point by point. The default is "power" for a whole field, and else "none".
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal(rtqmc.Sine(count=10), quantity="conductivity")
@@ -46,7 +49,7 @@ def discretize(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"the problem is a {type(problem).__name__}. Give a Problem(mesh, coefficient).")
-    settings = Settings(tau, quadrature, solver, memory_gb)
+    settings = Settings(tau, quadrature, solver, memory_gb, averaging)
     return Model(SolutionMap(problem, settings.scheme_for(problem, scheme, degree), settings))
 
 

@@ -16,6 +16,8 @@ from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.quadrature import rule
+from rtqmc.fields.coefficient import Series
+from rtqmc.fields.covariances.whole import WholeField
 from rtqmc.model.settings import Settings
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
@@ -59,11 +61,20 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
     functions = function_count(scheme.flux_element())
     if isinstance(scheme, PrimalScheme):
         functions = max(functions, function_count(scheme.head_element()))
-    per_point = problem.coefficient.dimension + 4 * mesh.dim * functions + functions**2 / 2
+    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
     needed = _INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
-    what = f"{scheme.label} with {problem.coefficient.dimension:,} modes on {mesh.cell_count:,} cells"
+    what = f"{scheme.label} with {_tabulated(problem):,} modes or wells on {mesh.cell_count:,} cells"
     require_memory(what, needed, "Use fewer cells or modes, or a lower degree or quadrature.")
     return needed
+
+
+def _tabulated(problem: Problem) -> int:
+    """How many numbers the coefficient keeps for each point: one for each mode, or in a whole field for each well."""
+    series = problem.coefficient
+    if not isinstance(series, Series) or not series.has_whole_field:
+        return series.dimension
+    wells = 0 if series.measurements is None else series.measurements.describe()["wells"]
+    return int(wells + sum(family.count or 0 for family in series.families.values()))
 
 
 class Planner:
@@ -169,8 +180,9 @@ def _costs(
     cells, points = discretization.cells.weights.shape
     _, rows, functions = system.coupling.shape
     analysis, local, dim = system.analysis, system.local, discretization.mesh.dim
-    modes = discretization.problem.coefficient.dimension
-    cell_cost = cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions)
+    modes, pieces = _tabulated(discretization.problem), discretization.problem.pieces
+    grid_nodes = sum(math.prod(piece.field.grid.shape) for piece in pieces if isinstance(piece.field, WholeField))
+    cell_cost = cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions) + 14 * grid_nodes
     cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
     cell_bytes += 8.0 * (
         4 * discretization.links.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)

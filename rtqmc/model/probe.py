@@ -17,7 +17,7 @@ class Probe:
         space = discretization.head if of == "u" else discretization.primary_space
         self.table = space.table_at(reference_coordinates(discretization.mesh, cells, x), cells)
         is_secondary = of not in ("u", discretization.primary)
-        self.weight = discretization.problem.tabulate(cells, x, discretization.weight_is) if is_secondary else None
+        self.weight = discretization.weight_at(cells, x) if is_secondary else None
         self.tensor = Tensor(discretization.problem, cells, x, discretization.weight_is)
 
     def __call__(self, batch: Batch) -> Floats:

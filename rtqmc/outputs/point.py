@@ -73,17 +73,17 @@ class _PointMeasure:
     def __init__(self, discretization: Discretization, point: Point, cells_by_point: list[Ints]) -> None:
         self.counts, self.is_list = np.array([len(cells) for cells in cells_by_point]), np.ndim(point.at) == 2
         cells, x = np.concatenate(cells_by_point), np.repeat(np.atleast_2d(point.at), self.counts, axis=0).T[:, :, None]
-        self.values, self.gradients = Probe(discretization, point.of, cells, x), None
+        self.values, self.ways = Probe(discretization, point.of, cells, x), None
         if point.recover and discretization.head.table.shape[3] == 1:
             rule_points, weights = discretization.cells.points()[:, cells], discretization.cells.weights[cells]
             shares = weights / weights.sum(axis=1, keepdims=True)
-            self.gradients = Probe(discretization, "gradient", cells, rule_points)
             self.ways = np.einsum("kcp,cp,cq->ckq", x - rule_points, shares, shares)
 
     def __call__(self, batch: Batch) -> Floats:
         values = self.values(batch)[:, :, 0]
-        if self.gradients is not None:
-            values = values + np.einsum("ckq,ckqb->cb", self.ways, self.gradients(batch))[:, None]
+        if self.ways is not None:
+            gradients = batch.values("gradient")[self.values.cells]
+            values = values + np.einsum("ckq,ckqb->cb", self.ways, gradients)[:, None]
         means = np.add.reduceat(values, np.cumsum(self.counts) - self.counts) / self.counts[:, None, None]
         means = means[:, 0] if self.values.of == "u" else means
         return means if self.is_list else means[0]

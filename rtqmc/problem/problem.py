@@ -11,10 +11,12 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
+from rtqmc.fields.averaging import AveragedTable
 from rtqmc.fields.coefficient import Coefficient, Series
 from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.modes import ModeSet
+from rtqmc.fields.pieces import Piece, pieces_of, require_separate_regions
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.fields.varying import varying_on_facets
 from rtqmc.mesh import Mesh, as_mesh
@@ -22,6 +24,7 @@ from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
 from rtqmc.problem.conditions import Condition, check_exchanges, check_named, facet_conditions, leakage_conditions
 from rtqmc.problem.wells import Well, check_wells
+from rtqmc.results.cross_validation import CrossValidation
 
 _FIRST_KEYS = ("source", "dirichlet", "neumann")  # described even when they are empty, as checkpoints expect
 _OTHER_KEYS = ("robin", "leakage", "barriers")
@@ -123,15 +126,42 @@ class Problem:
         return self.random.count + self.coefficient.dimension
 
     @cached_property
-    def modes(self) -> ModeSet | None:
-        """The coefficient's modes on this domain, if it has any."""
-        family = getattr(self.coefficient, "modes", None)
+    def pieces(self) -> tuple[Piece, ...]:
+        """The coefficient's independent fields on this domain."""
         with one_thread():
-            return None if family is None else family.on(self.mesh)
+            return pieces_of(self.coefficient, self.mesh) if isinstance(self.coefficient, Series) else ()
 
-    def tabulate(self, cells: Ints, x: Floats, wanted: str = "resistivity") -> CoefficientTable:
-        """The scalar "resistivity" or "conductivity" at the points x (dim, n, Q) of `cells`, as a function of y."""
-        return CoefficientTable(self.coefficient, self.modes, self.random, self.mesh, cells, x, wanted)
+    @property
+    def modes(self) -> ModeSet | None:
+        """The coefficient's modes on this domain, if it is one finite series."""
+        if len(self.pieces) != 1 or self.pieces[0].region is not None:
+            return None
+        return modes if isinstance(modes := self.pieces[0].field, ModeSet) else None
+
+    @property
+    def has_whole_field(self) -> bool:
+        """Whether the coefficient has a covariance with no count."""
+        return isinstance(self.coefficient, Series) and self.coefficient.has_whole_field
+
+    def require_finite_series(self, user: str, mend: str = "") -> None:
+        """Refuse a whole field, which that `user` cannot take."""
+        if self.has_whole_field:
+            raise InputError(f"{user} needs a finite series, and this is a whole field. Give the modes a count{mend}.")
+
+    @property
+    def cross_validation(self) -> tuple[CrossValidation, ...]:
+        """The leave-one-out check of the measurements, for each field that has any."""
+        return tuple(piece.cross_validation for piece in self.pieces if piece.cross_validation)
+
+    def tabulate(
+        self, cells: Ints, x: Floats, wanted: str = "resistivity", averaged_over: tuple[Floats, Floats] | None = None
+    ) -> CoefficientTable:
+        """The scalar "resistivity" or "conductivity" at the points x (dim, n, Q) of `cells`, as a function of y.
+
+        Its random factor may be `averaged_over` the points and weights of a quadrature rule on those cells.
+        """
+        arguments = self.coefficient, self.pieces, self.random, self.mesh, cells, x, wanted
+        return CoefficientTable(*arguments) if averaged_over is None else AveragedTable(*arguments, averaged_over)
 
     def of_kind(self, *kinds: str) -> list[Condition]:
         """The conditions of these kinds."""
@@ -165,7 +195,7 @@ class Problem:
         data = {key: getattr(self, key) for key in (*_FIRST_KEYS, *_OTHER_KEYS)}
         wells = {name: well.describe() for name, well in self.wells.items()}
         problem = Problem(mesh, self.coefficient, **data, wells=wells, random=self.random.describe())
-        vars(problem)["modes"] = self.modes
+        vars(problem)["pieces"] = self.pieces
         return problem
 
     def describe(self) -> dict[str, Any]:
@@ -216,6 +246,7 @@ class Problem:
         if isinstance(self.source, Mapping):
             list(by_region("source", dict.fromkeys(self.source, 0.0), self.mesh, cells))
         if isinstance(self.coefficient, Series):
-            CoefficientTable(self.coefficient, None, self.random, self.mesh, cells, corners, self.coefficient.quantity)
+            require_separate_regions(self.coefficient, self.mesh)
+            CoefficientTable(self.coefficient, (), self.random, self.mesh, cells, corners, self.coefficient.quantity)
         if self.coefficient.anisotropy is not None:
             principal_axes(self.coefficient.anisotropy, self.mesh, cells, self.mesh.centres[:, :, None])

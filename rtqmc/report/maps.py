@@ -85,3 +85,15 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
             all_axes[0].quiver(
                 *grid[:2, position >= 0], *arrows.T / lengths, color="white", pivot="mid", angles="xy", scale=30
             )
+
+
+def plot_conductivity(path: StrPath, mesh: Mesh, values: Floats, wells: Floats | None) -> None:
+    """One sample's conductivity on each cell, on a logarithmic scale, and in 2D any `wells` (dim, n)."""
+    with figure(path, 6.0, 1.0 + 4.2 * np.clip(height_over_width(mesh), 0.35, 1.4), "compressed") as canvas:
+        (axes,) = add_panels(canvas, 1)
+        scale = LogNorm(values.min() / 1.001, values.max() * 1.001)
+        picture = draw_cells(axes, "conductivity", mesh, np.arange(mesh.cell_count), values, norm=scale)
+        if picture is not None:
+            canvas.colorbar(picture, ax=axes)
+        if wells is not None and mesh.dim == 2:
+            axes.plot(*wells, "o", ms=3, mfc="white", mec="black", mew=0.5, scalex=False, scaley=False)

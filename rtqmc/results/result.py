@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing, write_json
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.base.text import StrPath, read_bytes, read_text
+from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
 from rtqmc.results.level import Level
 from rtqmc.results.summary import result_tables
@@ -39,8 +40,9 @@ class Result(Tabulated):
 
     `points` is per shift, on the coarsest of any `levels`. `solves` counts every solve behind the result, and
     `resumed_solves` those read from a checkpoint. `mass_defect` is that of the mean flux. `variance_share` is
-    the part of a covariance that its modes capture. `study` says what was run, and `repairs` what was done
-    to its mesh. `water_balance` is that of the mean flow; results of the first release have none.
+    the part of a covariance that its modes capture, the least of any region's. `study` says what was run, and
+    `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
+    none. `cross_validation` checks any measurements.
     """
 
     outputs: Mapping[str, Estimate]
@@ -56,6 +58,7 @@ class Result(Tabulated):
     versions: Mapping[str, str] = field(default_factory=versions)
     repairs: tuple[str, ...] = ()
     water_balance: WaterBalance | None = None
+    cross_validation: tuple[CrossValidation, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -84,6 +87,7 @@ class Result(Tabulated):
             "converged": self.converged,
             "repairs": list(self.repairs),
             "water_balance": None if self.water_balance is None else self.water_balance.to_list(),
+            "cross_validation": [asdict(check) for check in self.cross_validation],
             "study": thawed(self.study),
             "versions": dict(self.versions),
             "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
@@ -107,7 +111,8 @@ class Result(Tabulated):
     def _tables(self) -> list[Table]:
         tables = result_tables(self.to_dict(), self.outputs, self.levels)
         title = "Water balance" + (" of the mean flow" if self.shifts * self.points > 1 else "")
-        return tables if self.water_balance is None else [*tables, self.water_balance.table(title)]
+        tables += [] if self.water_balance is None else [self.water_balance.table(title)]
+        return tables + cross_validation_tables(self.cross_validation)
 
 
 def fields_path(path: StrPath) -> Path:
@@ -138,6 +143,7 @@ def load_result(path: StrPath) -> Result:
             versions=document["versions"],
             repairs=tuple(document.get("repairs", ())),  # the first release did not record them
             water_balance=None if balance is None else WaterBalance.from_list(balance),
+            cross_validation=tuple(CrossValidation(**check) for check in document.get("cross_validation", ())),
             **{key: document[key] for key in _COUNTS},
         )
     except InputError:

@@ -30,7 +30,7 @@ class Scheme(ABC):
     u is the head and q the flux. The resistivity a depends on the random parameters y.
 
     A subclass states its `name`, its `degrees` by kind of cell with the default first, and its elements. `discretize`
-    works on a copy, in which it has set `degree`, `cell_type`, `quadrature` and `tau`.
+    works on a copy, in which it has set `degree`, `cell_type`, `quadrature`, `tau` and `averaging`.
     """
 
     name: ClassVar[str]
@@ -44,6 +44,7 @@ class Scheme(ABC):
     cell_type: str
     quadrature: int  # the polynomial degree that is integrated exactly on a cell
     tau: float | str = 0.0  # set to a number or "auto" if there is a stabilization; see `discretize`
+    averaging: str = "none"  # or "power": see `discretize`
 
     def __init__(self, degree: int | None = None) -> None:
         self.requested_degree = degree
@@ -98,7 +99,8 @@ class Scheme(ABC):
     def describe(self) -> dict[str, Any]:
         """The scheme as a study file gives it."""
         keys = {"name": self.name, "degree": self.degree, "quadrature": self.quadrature}
-        return keys | ({"tau": self.tau} if self.tau else {})
+        keys |= {"tau": self.tau} if self.tau else {}
+        return keys | ({} if self.averaging == "none" else {"averaging": self.averaging})
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)

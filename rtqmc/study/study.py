@@ -6,15 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rtqmc.base.checks import build, checked_table, spelled_as
+from rtqmc.base.checks import build, checked_table
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
 from rtqmc.estimators.estimate import estimate, tolerances_of
 from rtqmc.estimators.multilevel import check_levels
-from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
-from rtqmc.fields.matern import Matern
-from rtqmc.fields.sine import Sine
 from rtqmc.model.model import Model
 from rtqmc.model.settings import Settings
 from rtqmc.model.solution_map import SolutionMap
@@ -30,6 +27,7 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
+from rtqmc.study.coefficient_section import coefficient_of
 from rtqmc.study.document import beside, override, read_document, with_files_beside
 from rtqmc.study.mesh_section import SOURCES, mesh_of
 
@@ -93,7 +91,7 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             options = Sampling(**sampling)
             sampling = {key: getattr(options, key) for key in sampling}
         with located("[coefficient]"):
-            coefficient = _coefficient(with_files_beside(path.parent, sections["coefficient"]))
+            coefficient = coefficient_of(sections["coefficient"], path.parent)
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
@@ -108,19 +106,6 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
             study.describe()  # refuses a generating vector that is too small
     return study
-
-
-def _coefficient(section: Any) -> Coefficient:
-    if isinstance(section, dict) and isinstance(modes := section.get("modes"), dict):
-        with located("modes"):
-            if spelled_as(modes.get("smoothness"), ["inf"]):
-                modes = modes | {"smoothness": float("inf")}
-            section = section | {"modes": build({"sine": Sine, "matern": Matern}, modes)}
-    elif isinstance(section, dict) and not isinstance(section.get("modes", []), list):
-        raise InputError('modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.')
-    if isinstance(section, dict) and "modes" not in section:  # then the kinds do not differ
-        section = {"kind": "lognormal"} | section
-    return build({"lognormal": Lognormal, "affine": Affine}, section)
 
 
 def _scheme(section: object, problem: Problem, keeps_degree: bool) -> tuple[Scheme, Settings]:

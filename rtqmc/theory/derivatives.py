@@ -117,7 +117,7 @@ class Derivatives:
 
     def relative(self, index: Index) -> Floats:
         """∂^ν a / a at the quadrature points, shape (cells, Q, B)."""
-        table, a = self.discretization.weight.table, self.resistivity
+        table, a = self.discretization.weight.mode_sum.table, self.resistivity
         factors = [table[:, j - self._first_mode].reshape(*a.shape[:2], 1) * self._slopes[:, j] for j in index]
         product: Floats = np.prod(factors, axis=0)
         is_conductivity = self.series.quantity == "conductivity"

@@ -27,10 +27,13 @@ class Regularity:
     bounds: tuple[float, float]
 
 
-def series_of(model: SolutionMap) -> Series:
+def series_of(model: SolutionMap, user: str = "the theory") -> Series:
     """The model's coefficient, if the theory can know its derivatives."""
     if not isinstance(coefficient := model.problem.coefficient, Series):
         raise InputError("the derivatives of a CustomCoefficient are not known. Use Affine or Lognormal.")
+    model.problem.require_finite_series(user)
+    if model.scheme.averaging != "none":
+        raise InputError(f'{user} needs the derivatives of the coefficient point by point. Use averaging = "none".')
     return coefficient
 
 
@@ -43,8 +46,9 @@ def regularity(model: SolutionMap) -> Regularity:
     """
     series, weight = series_of(model), model.discretization.weight
     largest, bounds = np.zeros(series.dimension), []
-    for start in range(0, len(weight.table), _BLOCK_POINTS):
-        modes, base = (weight.table[start : start + _BLOCK_POINTS, :-1], weight.base[start : start + _BLOCK_POINTS])
+    for start in range(0, len(weight.base), _BLOCK_POINTS):
+        rows = slice(start, start + _BLOCK_POINTS)
+        modes, base = weight.mode_sum.table[rows, :-1], weight.base[rows]
         if isinstance(series, Affine):
             least = base + series.least_sum(modes)
             bounds += [least.min(), (base - series.least_sum(-modes)).max()]

@@ -20,6 +20,8 @@ def departures(model: SolutionMap) -> list[str]:
     elif not np.isin(model.mesh.fem.boundary_facets(), model.problem.facets_of("dirichlet", "robin")).all():
         reasons.append("Part of the boundary is no-flow, and the paper has u = 0 on all of it.")
     reasons += _site_features(model.problem)
+    if model.scheme.averaging != "none":
+        reasons.append("The coefficient is averaged on each cell.")
     if not coefficient.dimension:
         reasons.append("The coefficient has no modes.")
     elif not isinstance(coefficient, Series) or modes is None or modes.summability is None:

@@ -20,7 +20,7 @@ from rtqmc.qmc.lattice import (
 )
 from rtqmc.qmc.sampling import TAILORED, Sampling
 from rtqmc.qmc.source import Tailor
-from rtqmc.theory.regularity import regularity
+from rtqmc.theory.regularity import regularity, series_of
 
 # Every run gets this vector, lifted if it needs more points, so a run can be extended without changing its points.
 FEWEST_POINTS, BUILT_POINTS = 2**6, 2**14
@@ -28,6 +28,7 @@ FEWEST_POINTS, BUILT_POINTS = 2**6, 2**14
 
 def weights_for(model: SolutionMap, outputs: Mapping[str, Output], kind: str) -> tuple[Weights, Kernel]:
     """The weights and kernel behind `lattice = "cbc-theory"` or `"cbc"`."""
+    series_of(model, f"lattice = {kind!r}")
     constants = regularity(model)
     b = np.maximum(constants.b, 1e-30)
     b[: model.problem.random.count] = b.max() if model.problem.coefficient.dimension else 1.0  # as the first mode

@@ -39,6 +39,7 @@ def verify(
     The theory covers outputs that are functionals of the flux alone: its `Average`, `Square` and `Field`.
     """
     solution_map, named = solution_map_of(model), as_outputs(outputs) if outputs else {}
+    series_of(solution_map, "verify")
     constants = regularity(solution_map)
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
     of_modes = _sampled_indices(model.problem.coefficient.dimension, whole_number("order", order, 1, MOST_ORDER), seed)

@@ -7,10 +7,9 @@ import pytest
 import skfem
 from scipy import linalg, optimize
 
+from rtqmc import KarhunenLoeve, Matern
 from rtqmc.base.errors import InputError, RtqmcWarning
-from rtqmc.fields import eigenpairs
-from rtqmc.fields.karhunen_loeve import KarhunenLoeve
-from rtqmc.fields.matern import Matern
+from rtqmc.fields.covariances import eigenpairs
 from rtqmc.mesh import as_mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore:the .* modes capture only")

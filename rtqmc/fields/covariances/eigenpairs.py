@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from rtqmc.base.arrays import Floats
-from rtqmc.fields.lags import lag_blocks
+from rtqmc.fields.covariances.lags import lag_blocks
 
 _NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are rounding
 _TIED = 3e-8  # a gap below this times √(λ_1 λ_j) is too small to fix ψ_j to eight digits
@@ -42,8 +42,13 @@ def eigenpairs(table: Floats, filled: Floats, count: int) -> Eigenpairs:
 
 def _solve(table: Floats, filled: Floats, count: int) -> Eigenpairs:
     nodes = np.array(np.nonzero(filled))
+    return weighted_eigenpairs(np.concatenate(list(lag_blocks(table, nodes, nodes))), filled, count)
+
+
+def weighted_eigenpairs(matrix: Floats, filled: Floats, count: int) -> Eigenpairs:
+    """The same for any kernel, given as its matrix on those nodes, which is overwritten."""
+    nodes = np.array(np.nonzero(filled))
     roots = np.sqrt(filled[filled > 0] / filled.sum())[:, None]
-    matrix = np.concatenate(list(lag_blocks(table, nodes, nodes)))
     matrix *= roots
     matrix *= roots.T
     spectrum, vectors = linalg.eigh(matrix.T, driver="evd", overwrite_a=True)

@@ -7,7 +7,7 @@ from scipy import ndimage, sparse
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.fields.lags import lag_blocks
+from rtqmc.fields.covariances.lags import lag_blocks
 
 _GHOSTS = 2
 MARGIN = _GHOSTS + 22

@@ -1,0 +1,284 @@
+"""Covariances as users give them: by name, or as a function."""
+
+import dataclasses
+import math
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import finite_number, number_above, whole_number
+from rtqmc.base.errors import InputError
+from rtqmc.fields.anisotropy import rotation_of
+from rtqmc.fields.covariances import correlations
+from rtqmc.fields.covariances.conditioned_modes import conditioned_modes
+from rtqmc.fields.covariances.covariance import Covariance
+from rtqmc.fields.covariances.kriging import Kriging
+from rtqmc.fields.covariances.lags import Kernel
+from rtqmc.fields.covariances.nystrom import MOST_EIGENMODES, NOT_A_COVARIANCE, expand
+from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.data import describe, evaluate
+from rtqmc.fields.modes import ModeSet
+from rtqmc.mesh import Mesh
+
+_NO_NUGGET = (
+    "a nugget is variation on no scale at all, which no mesh can resolve. Leave it out. If it stands for the "
+    "scatter of measurements, give them its square root as their error."
+)
+
+
+class CovarianceModes(ABC):
+    """The first `count` Karhunen-Loève modes of a covariance, or with no count the whole field."""
+
+    count: int | None
+    grid_nodes: int | None
+
+    @abstractmethod
+    def covariance_on(self, mesh: Mesh) -> Covariance:
+        """The covariance in the coordinates of `mesh`."""
+
+    @abstractmethod
+    def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
+        """The modes, if there are no measurements."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The keys of a study file."""
+
+    def on(self, mesh: Mesh, kriging: Kriging | None = None) -> Any:
+        """The `ModeSet` or the `WholeField` on the domain that `mesh` covers."""
+        if self.count is None:
+            covariance = self.covariance_on(mesh) if kriging is None else kriging.covariance
+            return WholeField(covariance, mesh.bounds, kriging, self.grid_nodes)
+        return self._expanded(self.count, mesh) if kriging is None else conditioned_modes(kriging, self.count, mesh)
+
+    def _check_sizes(self) -> None:
+        if self.count is not None:
+            vars(self)["count"] = whole_number("count", self.count, 1, MOST_EIGENMODES)
+        if self.grid_nodes is not None:
+            vars(self)["grid_nodes"] = whole_number("grid_nodes", self.grid_nodes, 256, 2**32)
+            if self.count is not None:
+                raise InputError("grid_nodes is for a whole field, which has no count. Keep one of them.")
+
+    def _described_sizes(self) -> dict[str, Any]:
+        return {"count": self.count} | ({"grid_nodes": self.grid_nodes} if self.grid_nodes else {})
+
+
+class _Named(CovarianceModes):
+    """A function of the distance, in lengths that may differ from axis to axis."""
+
+    kind: ClassVar[str]
+    length: Any
+    variance: float
+    angle: Any
+    nugget: float
+    smoothness: float
+
+    def __post_init__(self) -> None:
+        self._check_sizes()
+        if finite_number("nugget", self.nugget):
+            raise InputError(_NO_NUGGET)
+        if self.length is None:
+            raise InputError("the key 'length' is missing. Add the correlation length, in the mesh's units.")
+        vars(self).update(
+            length=_each(number_above, "length", self.length),
+            variance=number_above("variance", self.variance),
+            angle=_each(finite_number, "angle", self.angle),
+        )
+
+    def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
+        formula = correlations.matern_correlation if is_exact else correlations.quick_matern_correlation
+        return partial(formula, smoothness=self.smoothness)
+
+    def covariance_on(self, mesh: Mesh) -> Covariance:
+        """The covariance in the coordinates of `mesh`."""
+        if np.shape(self.length) not in ((), (mesh.dim,)):
+            raise InputError(
+                f"length is {self.length}, but the mesh has {mesh.dim} dimension(s). "
+                "Give one length, or one for each axis."
+            )
+        angles = np.atleast_1d(self.angle)
+        if (mesh.dim, len(angles)) not in ((2, 1), (3, 1), (3, 3)) and angles.any():
+            raise InputError(
+                f"angle is {self.angle}, and the mesh is {mesh.dim}D. Give one in 2D, and one or three in 3D."
+            )
+        to_lengths = rotation_of(angles if np.ptp(self.length) else [], mesh.dim).T / np.reshape(self.length, (-1, 1))
+        return Covariance(self.variance, partial(correlations.of_lags, self._radial(False)), to_lengths, mesh.origin)
+
+    def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
+        covariance, length = self.covariance_on(mesh), np.full(mesh.dim, self.length)
+        correlation: Kernel = partial(correlations.of_lags, self._radial(True))
+        if np.any(self.angle):
+            length = covariance.length
+            correlation = partial(_transformed, correlation, covariance.to_lengths * length)
+        modes = expand(correlation, self.variance, length, count, mesh)
+        # λ_j falls as j^−(1 + 2ν/dim). The φ_j are bounded on an interval; elsewhere Sobolev's embedding only
+        # gives sup|φ_j| ≲ j^(1/2 + ε), and a guaranteed rate may rest on no more.
+        summability = 2 / (2 * self.smoothness + 1) if mesh.dim == 1 else mesh.dim / self.smoothness
+        return dataclasses.replace(modes, summability=summability)
+
+    def describe(self) -> dict[str, Any]:
+        """The keys of a study file."""
+        keys = {"kind": self.kind} | self._described_sizes()
+        keys |= {"length": np.asarray(self.length).tolist(), "variance": self.variance}
+        return keys | ({"angle": np.asarray(self.angle).tolist()} if np.any(self.angle) else {})
+
+
+@dataclass(frozen=True)
+class Matern(_Named):
+    """The covariance variance · 2^(1−ν)/Γ(ν) · t^ν K_ν(t), with t = √(2ν) |lag / length|.
+
+    Args:
+        count: The number of Karhunen-Loève modes. Without it the whole field is sampled.
+        length: One number, or one for each principal axis.
+        variance: That of the logarithm, for a lognormal coefficient.
+        smoothness: ν. 0.5 gives the `Exponential` covariance, and inf the `Gaussian` one.
+        angle: Degrees counterclockwise from the x axis to the first principal axis, as for an `Anisotropy`.
+        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+        nugget: Refused unless it is 0.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(Matern(length=[0.4, 0.1], angle=30), quantity="conductivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1).dimension
+    256
+    """
+
+    count: int | None = None
+    length: float | Sequence[float] | None = None
+    variance: float = 1.0
+    smoothness: float = 1.5
+    _: KW_ONLY
+    angle: float | Sequence[float] = 0.0
+    grid_nodes: int | None = None
+    nugget: float = 0.0
+    kind = "matern"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        gaussian = isinstance(self.smoothness, float | np.floating) and self.smoothness == math.inf
+        vars(self)["smoothness"] = math.inf if gaussian else number_above("smoothness (unless inf)", self.smoothness)
+
+    def describe(self) -> dict[str, Any]:
+        """The keys of a study file. JSON has no infinity, so that smoothness is the text "inf"."""
+        return super().describe() | {"smoothness": "inf" if self.smoothness == math.inf else self.smoothness}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OfFixedSmoothness(_Named):
+    length: float | Sequence[float]
+    variance: float = 1.0
+    angle: float | Sequence[float] = 0.0
+    count: int | None = None
+    grid_nodes: int | None = None
+    nugget: float = 0.0
+
+
+class Exponential(_OfFixedSmoothness):
+    """The covariance variance · exp(−r), with r = |lag / length|. The keywords are those of `Matern`."""
+
+    kind, smoothness = "exponential", 0.5
+
+
+class Gaussian(_OfFixedSmoothness):
+    """The covariance variance · exp(−r² / 2), with r = |lag / length|. The keywords are those of `Matern`."""
+
+    kind, smoothness = "gaussian", math.inf
+
+
+class Spherical(_OfFixedSmoothness):
+    """The covariance variance · (1 − 1.5 r + 0.5 r³) up to r = |lag / length| = 1, with the keywords of `Matern`."""
+
+    kind, smoothness = "spherical", 0.5
+
+    def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
+        return correlations.spherical_correlation
+
+
+@dataclass(frozen=True)
+class KarhunenLoeve(CovarianceModes):
+    """ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1; or with no count the whole field.
+
+    `covariance` is C. It takes lags (dim, n) to values (n,), as `cov_spatial` of a GSTools model does. Its length is
+    taken to be the lag at which it is halved.
+    """
+
+    covariance: Callable[[Floats], ArrayLike]
+    count: int | None = None
+    _: KW_ONLY
+    grid_nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.covariance):
+            raise InputError(
+                f"covariance is {reprlib.repr(self.covariance)}. Give a function of lags of shape (dim, n), "
+                "such as model.cov_spatial for a GSTools model."
+            )
+        self._check_sizes()
+
+    def covariance_on(self, mesh: Mesh) -> Covariance:
+        """The covariance in the coordinates of `mesh`."""
+        variance, length, correlation = self._scaled(mesh)
+        dim, sides = mesh.dim, np.ptp(mesh.bounds, axis=0) / length
+        # A nugget shows as one step, near lag 0, that is far larger than the next.
+        lags = np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])
+        drops = -np.diff(correlation(lags))
+        model_nugget = getattr(getattr(self.covariance, "__self__", None), "nugget", 0.0)  # GSTools keeps it apart
+        if model_nugget or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any():
+            raise InputError(f"the covariance has a nugget, but {_NO_NUGGET}")
+        lags = np.hstack([np.eye(dim), np.ones((dim, 1)), np.arange(1.0, dim + 1)[:, None] % 2 - 0.5]) / 2
+        if np.abs(correlation(lags) - correlation(-lags)).max() > 1e-9:
+            raise InputError(f"the covariance is not even. {NOT_A_COVARIANCE}")
+        return Covariance(variance, correlation, np.diag(1 / length), mesh.origin)
+
+    def _scaled(self, mesh: Mesh) -> tuple[float, Floats, Kernel]:
+        """The variance, the lengths, and the correlation of lags in those."""
+        covariance = partial(evaluate, "the covariance", self.covariance, mesh)
+        variance = float(covariance(np.zeros((mesh.dim, 1)))[0])
+        if variance <= 0:
+            raise InputError(f"the covariance is {variance:g} at lag 0. Give a covariance, not a variogram.")
+        sides = np.diag(mesh.bounds[1] - mesh.bounds[0])
+        length = np.array([side.sum() * _halving(covariance, side, variance) for side in sides])
+        return variance, length, partial(_normalized, covariance, length, variance)
+
+    def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
+        variance, length, correlation = self._scaled(mesh)
+        return expand(correlation, variance, length, count, mesh)
+
+    def describe(self) -> dict[str, Any]:
+        """The parameters, in the manner of a study file."""
+        return {"kind": "karhunen-loeve"} | self._described_sizes() | {"covariance": describe(self.covariance)}
+
+
+def _each(check: Callable[[str, object], float], what: str, value: object) -> Any:
+    """One checked number, or a tuple of up to three."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return check(what, value)
+    whole_number(f"the number of {what}s", len(value), 1, 3)
+    return tuple(check(what, entry) for entry in value)
+
+
+def _transformed(kernel: Kernel, matrix: Floats, lags: Floats) -> Floats:
+    return kernel(matrix @ lags)
+
+
+def _normalized(covariance: Kernel, length: Floats, variance: float, lags: Floats) -> Floats:
+    return covariance(lags * length[:, None]) / variance
+
+
+def _halving(covariance: Kernel, side: Floats, variance: float) -> float:
+    """The first multiple of the lag `side` at which the covariance is half the variance; 1 if none is."""
+    multiples = np.concatenate([[0], 2.0 ** np.arange(-40, 21)])
+    for _ in range(12):  # each round narrows the bracket 64-fold, down to rounding
+        beyond = int(np.argmax(covariance(np.outer(side, multiples)) < variance / 2))
+        if beyond == 0:
+            break
+        multiples = np.linspace(multiples[beyond - 1], multiples[beyond], 65)
+    return float(multiples[-1]) if 2.0**-40 < multiples[-1] < 2.0**20 else 1.0

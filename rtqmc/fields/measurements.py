@@ -1,0 +1,174 @@
+"""Measured values of the coefficient: from a table of boreholes, or from arrays."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Bools, Floats
+from rtqmc.base.checks import checked_table, finite_number
+from rtqmc.base.columns import NamedColumns
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.text import StrPath, read_text
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.convert import real_array
+
+MOST_WELLS = 10_000
+_KEYS = ("file", "x", "y", "z", "value", "error")
+_SAME_PLACE = 1e-9  # of the mesh's size
+
+
+@dataclass(frozen=True, eq=False)
+class Boreholes:
+    """Wells at x (dim, n), with their values, the standard deviations of their logarithms, and names for messages."""
+
+    x: Floats
+    values: Floats
+    errors: Floats
+    names: tuple[str, ...]
+
+    def where(self, chosen: Bools) -> "Boreholes":
+        """Some of the wells."""
+        names = tuple(name for name, is_chosen in zip(self.names, chosen, strict=True) if is_chosen)
+        return Boreholes(self.x[:, chosen], self.values[chosen], self.errors[chosen], names)
+
+    def describe(self) -> dict[str, Any]:
+        """Their number, and a digest that stands for them."""
+        table = np.vstack([self.x, self.values, self.errors]) + 0.0
+        return {"wells": len(self.values), "digest": hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()}
+
+    def on(self, mesh: Mesh) -> "Boreholes":
+        """The wells, checked, with exact repeats counted once."""
+        if len(self.x) != mesh.dim:
+            raise InputError(f"the wells have {len(self.x)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
+        if not 1 <= len(self.values) <= MOST_WELLS:
+            raise InputError(f"there are {len(self.values):,} measurements. Give from 1 to {MOST_WELLS:,}.")
+        self._require(np.isfinite(self.x).all(axis=0), "a coordinate is not finite. Give the well's position.")
+        mend = "Give the quantity itself, not its logarithm, and leave out wells that have none."
+        self._require((self.values > 0) & (self.values < np.inf), f"the value is not a positive number. {mend}")
+        self._require(
+            (self.errors >= 0) & (self.errors < np.inf), "the error is negative or not finite. Give 0 or more."
+        )
+        return self.where(~self._repeats(_SAME_PLACE * mesh.fem.p.max()))
+
+    def _require(self, holds: Any, complaint: str) -> None:
+        if not holds.all():
+            raise InputError(f"{self.names[int(np.argmin(holds))]}: {complaint}")
+
+    def _repeats(self, distance: float) -> Bools:
+        from scipy.spatial import KDTree
+
+        exact = np.flatnonzero(self.errors == 0)
+        first, second = exact[KDTree(self.x[:, exact].T).query_pairs(distance, output_type="ndarray")].T
+        if (differs := ~np.isclose(self.values[first], self.values[second], 1e-12, 0)).any():
+            one, other = first[differs][0], second[differs][0]
+            raise InputError(
+                f"{self.names[one]} and {self.names[other]} give two different exact values at the same place: "
+                f"{self.values[one]:g} and {self.values[other]:g}. Keep one, or give the measurements an error."
+            )
+        return np.isin(np.arange(len(self.values)), second)
+
+
+class Measurements:
+    """Values of the coefficient's `quantity` at boreholes, on which its field is conditioned.
+
+    Args:
+        file: A CSV file with a row of headings.
+        x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
+        error: The standard deviation of a value's natural logarithm: a number, or the heading of a column.
+
+    >>> import rtqmc
+    >>> wells = Measurements.from_arrays([[0.2, 0.7], [0.5, 0.5]], [3.0, 0.4], error=0.1)
+    >>> field = rtqmc.Lognormal(rtqmc.Exponential(length=0.3), quantity="conductivity", measurements=wells)
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1).cross_validation[0].wells
+    2
+    """
+
+    def __init__(
+        self,
+        file: StrPath,
+        x: str | None = None,
+        y: str | None = None,
+        z: str | None = None,
+        value: str = "value",
+        error: float | str = 0.0,
+    ) -> None:
+        self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
+        for key, heading in (self._coordinates | {"value": value}).items():
+            if not isinstance(heading, str):
+                raise InputError(f"{key} is {heading!r}. Give the heading of its column, in quotes.")
+        self._file, self._value, text = Path(file), value, read_text(file)
+        self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
+        with located(file):
+            self._columns = NamedColumns(text, [value, *self._coordinates.values()])
+        self._boreholes: Boreholes | None = None
+
+    @classmethod
+    def from_arrays(cls, x: ArrayLike, values: ArrayLike, error: ArrayLike = 0.0) -> "Measurements":
+        """From points (dim, n), values (n,), and one error or n of them."""
+        points, table = np.array(real_array("x", x), ndmin=2), np.array(real_array("values", values), ndmin=1)
+        errors = np.array(real_array("error", error))
+        if points.ndim != 2 or points.shape[1:] != table.shape or errors.shape not in ((), table.shape):
+            raise InputError(
+                f"x, the values and the error have the shapes {points.shape}, {table.shape} and {errors.shape}. "
+                "Give (dim, n), (n,), and one number or (n,)."
+            )
+        names = tuple(f"well {index}" for index in range(len(table)))
+        return cls._holding(Boreholes(points, table, errors + np.zeros(len(table)), names))
+
+    @classmethod
+    def _holding(cls, boreholes: Boreholes) -> "Measurements":
+        measurements = cls.__new__(cls)
+        vars(measurements)["_boreholes"] = boreholes
+        return measurements
+
+    def boreholes(self, mesh: Mesh) -> Boreholes:
+        """The wells in the coordinates of `mesh`."""
+        if self._boreholes is not None:
+            return self._boreholes.on(mesh)
+        with located(self._file):
+            boreholes = self._read(mesh).on(mesh)
+        return replace(boreholes, names=tuple(f"{self._file.name}, {name}" for name in boreholes.names))
+
+    def on(self, mesh: Mesh) -> "Measurements":
+        """The same, checked, and with their columns tied to the axes of `mesh`."""
+        with located("measurements"):
+            return self._holding(self.boreholes(mesh))
+
+    def describe(self) -> dict[str, Any]:
+        """A digest of the wells, once they are tied to a mesh."""
+        return {"file": self._file.name} if self._boreholes is None else self._boreholes.describe()
+
+    def _read(self, mesh: Mesh) -> Boreholes:
+        if extra := [key for key in self._coordinates if key not in mesh.coordinate_names]:
+            raise InputError(f"the mesh has no coordinate {extra[0]}. Leave that key out.")
+        headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
+        blank = self._columns.lines_without(self._value)
+        if blank:
+            warn(f"{self._file}: {len(blank)} wells have no value and are left out, the first on line {blank[0]}.")
+        wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
+        lines, table = self._columns.numbers(wanted, leaving_out=blank)
+        errors = table[-1] if isinstance(self._error, str) else np.full(len(lines), self._error)
+        return Boreholes(table[: mesh.dim], table[mesh.dim], errors, tuple(f"line {line}" for line in lines))
+
+    def _heading_of(self, axis: int, mesh: Mesh) -> str:
+        """A section in the x-z plane calls its second axis z or y."""
+        keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
+        given = [self._coordinates[key] for key in keys if key in self._coordinates]
+        return next(iter([*given, *filter(self._columns.has, keys)]), keys[0])
+
+
+def check_measurements(value: Any) -> Measurements | None:
+    """`Measurements`, perhaps from the table of their arguments or from just a path."""
+    with located("measurements"):
+        if value is None or isinstance(value, Measurements):
+            return value
+        if isinstance(value, str | Path):
+            return Measurements(value)
+        if not isinstance(value, Mapping):
+            raise InputError(f'this is {value!r}. Give a table such as {{ file = "wells.csv", value = "T" }}.')
+        return Measurements(**checked_table(value, _KEYS, ["file"]))

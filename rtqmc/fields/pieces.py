@@ -1,0 +1,102 @@
+"""A coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtqmc.base.arrays import Bools, Ints
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.fields.coefficient import Series
+from rtqmc.fields.covariances.families import CovarianceModes
+from rtqmc.fields.covariances.kriging import Kriging
+from rtqmc.fields.covariances.leave_one_out import cross_validate
+from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.data import evaluate_by_region
+from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.measurements import Boreholes
+from rtqmc.fields.modes import ListedModes, Modes, ModeSet
+from rtqmc.fields.placement import check_placement
+from rtqmc.mesh import Mesh, locate
+from rtqmc.mesh.submesh import submesh
+from rtqmc.results.cross_validation import CrossValidation
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The `field` that a `family` gives on a `region`, or on all the mesh. It takes the `parameters` of the modes."""
+
+    region: str | None
+    family: Modes
+    field: ModeSet | WholeField
+    parameters: slice
+    cross_validation: CrossValidation | None = None
+
+    def holds(self, mesh: Mesh, cells: Ints) -> Bools:
+        """Whether each of these cells lies in it."""
+        return _holds(self.region, mesh, cells)
+
+
+def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
+    """The fields of a coefficient on the domain of `mesh`, each conditioned on the wells in its region."""
+    pieces, start, wells, cells = [], 0, None, np.zeros(0, dtype=int)
+    if series.measurements is not None:
+        with located("measurements"):
+            wells, cells = _departures(series, series.measurements.boreholes(mesh), mesh)
+    is_used = np.zeros(len(cells), dtype=bool)
+    for region, family in series.families.items():
+        # Listed modes may hold cell values, which are numbered by the whole mesh.
+        domain = mesh if region is None or isinstance(family, ListedModes) else submesh(mesh, mesh.region(region))
+        is_inside, check = _holds(region, mesh, cells), None
+        if wells is not None and isinstance(family, CovarianceModes) and is_inside.any():
+            with located("measurements"):
+                kriging = Kriging(family.covariance_on(domain), wells.where(is_inside))
+                field, check = family.on(domain, kriging), cross_validate(kriging, region)
+            is_used |= is_inside
+        elif region is None:
+            field = family.on(domain)
+        else:
+            with located(f"modes.{region}"):
+                field = family.on(domain)
+        pieces.append(Piece(region, family, field, slice(start, start := start + field.count), check))
+    if wells is not None and not is_used.all():
+        warn(
+            f"{(~is_used).sum()} measurements are not used, since their regions have no covariance. The first is "
+            f"{wells.names[int(np.argmin(is_used))]}."
+        )
+    return tuple(pieces)
+
+
+def require_separate_regions(series: Series, mesh: Mesh) -> None:
+    """Refuse fields on regions that the mesh lacks, or that overlap."""
+    owners = np.full(mesh.cell_count, -1)
+    regions = [region for region in series.families if region is not None]
+    with located("modes"):
+        for index, region in enumerate(regions):
+            if (other := owners[mesh.region(region)].max()) >= 0:
+                raise InputError(f"the regions {regions[other]!r} and {region!r} overlap. Use regions that do not.")
+            owners[mesh.region(region)] = index
+
+
+def _holds(region: str | None, mesh: Mesh, cells: Ints) -> Bools:
+    return np.ones(len(cells), dtype=bool) if region is None else np.isin(cells, mesh.region(region))
+
+
+def _departures(series: Series, wells: Boreholes, mesh: Mesh) -> tuple[Boreholes, Ints]:
+    """The wells with ln(value / base) as their values, and their cells. One outside counts to the nearest cell."""
+    from scipy.spatial import KDTree
+
+    covariances = [f.covariance_on(mesh) for f in series.families.values() if isinstance(f, CovarianceModes)]
+    check_placement(wells.x, mesh, max(covariances, key=lambda covariance: covariance.length.max()))
+    cells, x = locate(mesh, wells.x), wells.x.copy()
+    if (is_outside := cells < 0).any():
+        cells[is_outside] = KDTree(mesh.centres.T).query(x[:, is_outside].T)[1]
+        parts = series.base.values() if isinstance(series.base, Mapping) else [series.base]
+        if any(isinstance(part, Gridded) for part in parts):  # which need not reach beyond the mesh
+            x[:, is_outside] = mesh.centres[:, cells[is_outside]]
+    base = evaluate_by_region("base", series.base, mesh, cells, x[:, :, None])[:, 0]
+    if (base <= 0).any():
+        raise InputError(
+            f"{wells.names[int(np.argmin(base))]}: base is {base.min():g} there. Make it positive there too."
+        )
+    return replace(wells, values=np.log(wells.values / base)), cells

@@ -1,0 +1,45 @@
+"""The leave-one-out check of measurements, as results hold it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rtqmc.results.tables import Table, Tabulated
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation(Tabulated):
+    """How well each of a field's `wells` is predicted from the others. `region` is None for the whole mesh.
+
+    A *miss* is the logarithm of a measurement less its prediction, and a *score* is a miss over its predicted standard
+    deviation. If the model is right the scores have a mean near 0 and a root mean square near 1.
+    """
+
+    region: str | None
+    wells: int
+    rms_miss: float
+    mean_score: float
+    rms_score: float
+    within_95: float
+    worst: str
+    worst_score: float
+
+    def _tables(self) -> list[Table]:
+        return cross_validation_tables([self])
+
+
+def cross_validation_tables(checks: Sequence[CrossValidation]) -> list[Table]:
+    """One table with a row for each check, or none if there are none."""
+    headings = "region", "wells", "rms miss in ln", "mean score (0)", "rms score (1)", "in the 95% band", "worst"
+    rows = [
+        (
+            check.region or "all",
+            f"{check.wells:,}",
+            f"{check.rms_miss:.3g}",
+            f"{check.mean_score:.2f}",
+            f"{check.rms_score:.2f}",
+            f"{check.within_95:.0%}",
+            f"{check.worst_score:.1f} ({check.worst})",
+        )
+        for check in checks
+    ]
+    return [Table("Leave-one-out check of the measurements", headings, rows)] if rows else []
