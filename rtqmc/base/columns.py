@@ -1,5 +1,7 @@
 """A table whose columns are found by their headings."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -10,12 +12,19 @@ from rtqmc.base.checks import spelled_as, unknown
 from rtqmc.base.errors import InputError
 
 _MOST_TITLE_LINES = 50
-_SUMMARIES = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average", "median", "min", "max")
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum(me)?|gesamt|(geo\w* ?)?mean|average|avg|median|mittel(wert)?|moyenne|min|max|count|"
+    r"std?\.? ?dev\w*|std|sd)[.:]?",
+    re.IGNORECASE,
+)
 _BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 
 
 class NamedColumns:
-    """The rows below the first one that has all the `known` headings. Titles, totals and comments are skipped."""
+    """The rows below the first one that has all the `known` headings. Titles and footers are skipped.
+
+    So are comments and summaries. `set_aside` has the lines of those that hold numbers.
+    """
 
     def __init__(self, text: str, known: Sequence[str]) -> None:
         lines = sheet.records(text)
@@ -33,22 +42,32 @@ class NamedColumns:
             number, separator, headings = candidate
             below = [sheet.split(line, separator) for later, line in first_lines if later > number][:3]
             numbers = [sum(map(sheet.is_number, row)) for row in below if len(row) <= len(headings)]
-            is_heading = not any(map(sheet.is_number, headings[:1])) and max(numbers, default=0) > 1
+            is_heading = max(numbers, default=0) > max(1, 2 * sum(map(sheet.is_number, headings)))
             return sum(bool(_places(name, headings)) for name in known), is_heading, number * is_heading
 
         start, self._separator, self._headings = max(candidates, key=merit)
         for name in known:
             self._index(name)
         rows = {number: sheet.split(line, self._separator) for number, line in lines.items() if number > start}
+        self._widths = {number: len(sheet.split(line, self._separator, True)) for number, line in lines.items()}
+        self._usual_width = max(
+            self._widths[start], Counter(self._widths[n] for n in rows).most_common(1)[0][0] if rows else 0
+        )
+        with_numbers = [number for number, row in rows.items() if any(map(sheet.is_number, row))]
+        # Words alone above the numbers are units, and below them a footer.
         self._rows = {
             number: row
             for number, row in rows.items()
-            if row
-            and not (_is_comment(row) or _is_summary(row))
-            and [_spaced(field) for field in row] != self._headings
+            if row and with_numbers and with_numbers[0] <= number <= with_numbers[-1]
+            if [_spaced(field) for field in row] != self._headings
         }
-        if self._rows and not any(map(sheet.is_number, self._rows[first := min(self._rows)])):
-            del self._rows[first]  # the units
+        self.set_aside = [number for number, row in self._rows.items() if _is_comment(row)]
+        for number in reversed(self._rows):
+            if not any(_SUMMARY.fullmatch(field) for field in self._rows[number]):
+                break
+            self.set_aside.append(number)
+        self._rows = {number: row for number, row in self._rows.items() if number not in self.set_aside}
+        self.set_aside = sorted(set(self.set_aside) & set(with_numbers))
 
     def has(self, heading: str) -> bool:
         """Whether there is such a column."""
@@ -63,10 +82,11 @@ class NamedColumns:
         """The lines, and the values (headings, lines) of these columns."""
         rows = {number: row for number, row in self._rows.items() if number not in leaving_out}
         for number, row in rows.items():
-            if len(row) > len(self._headings) or (self._separator == " " and len(row) < len(self._headings)):
+            is_short = self._separator == " " and len(row) < len(self._headings)
+            if len(row) > len(self._headings) or self._widths[number] > self._usual_width or is_short:
                 raise InputError(
-                    f"line {number} has {len(row)} fields under {len(self._headings)} headings. Give every column a "
-                    "heading, and put quotes around text or numbers that hold the separator."
+                    f"line {number} has {self._widths[number]} fields under {len(self._headings)} headings. Give every "
+                    "column a heading, and put quotes around text or numbers that hold the separator."
                 )
         indices = [self._index(heading) for heading in headings]
         if len(set(indices)) < len(indices):
@@ -98,8 +118,3 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not (
         row[0][1:2].isdigit() or row[0].upper() in ("#N/A", "#DIV/0!", "#VALUE!", "#REF!")
     )
-
-
-def _is_summary(row: list[str]) -> bool:
-    """A row of means would pass for a well in the middle of the site."""
-    return any(field.lower().rstrip(":") in _SUMMARIES for field in row[:1])

@@ -43,8 +43,8 @@ def separator_of(lines: Sequence[str]) -> str:
     return next(mark for mark in SEPARATORS if mark == " " or 2 * sum(mark in line for line in bare) >= len(bare))
 
 
-def split(line: str, separator: str) -> list[str]:
-    """A line's fields, without quotes and outer spaces. Empty ones keep their places, except at the end."""
+def split(line: str, separator: str, keeps_ends: bool = False) -> list[str]:
+    """A line's fields, without quotes and outer spaces. Empty ones keep their places, and at the end are dropped."""
     line = re.sub(r"[^\S\t]|[\u200b\ufeff]", " ", line).replace("−", "-").replace("’", "'")
     if separator == " ":
         line = line.replace("\t", " ").strip()
@@ -52,7 +52,7 @@ def split(line: str, separator: str) -> list[str]:
         fields = [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         fields = [line]
-    while fields and not fields[-1]:
+    while fields and not (fields[-1] or keeps_ends):
         fields.pop()
     return fields
 
@@ -71,7 +71,7 @@ def numbers(cells: Sequence[Cell], separator: str) -> Floats:
     grouping |= {match[1] for text in texts if (match := _THOUSANDS.fullmatch(text)) and match[2]}
     if not decimal:
         used = {mark for mark in ".," if any(mark in text for text in texts)} - grouping
-        decimal = used if used == {"."} or (used == {","} and separator == ";") else set()
+        decimal = used if used == {"," if separator == ";" else "."} else set()
     return np.array([_number(cell, text, decimal, grouping) for cell, text in zip(cells, texts, strict=True)])
 
 

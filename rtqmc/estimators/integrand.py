@@ -125,7 +125,7 @@ class ModelIntegrand:
             solved = ([self._measure(name, batch) for name in functions] for batch in map(model.solve, batches))
             for name, parts in zip(functions, zip(*solved, strict=True), strict=True):
                 values[f"outputs.{name}"] = np.concatenate(parts, axis=-1)
-        return {name: fingerprint(array) for name, array in values.items()}
+        return {name: fingerprint(array, model.problem.has_whole_field) for name, array in values.items()}
 
 
 def is_flow(key: str) -> bool:

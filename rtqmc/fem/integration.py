@@ -140,10 +140,11 @@ class Basis(skfem.CellBasis):
 
 def cell_matrices(form: Any, trial: Basis, test: Basis, **parameters: Any) -> Floats:
     """A `BilinearForm` on each cell, shape (cells, test functions, trial functions)."""
-    entries = form.elemental(trial, test, **parameters).data.reshape(trial.Nbfun, test.Nbfun, -1)
+    # From scikit-fem 12 on, `coo_data` is also called `elemental`.
+    entries = form.coo_data(trial, test, **parameters).data.reshape(trial.Nbfun, test.Nbfun, -1)
     return np.ascontiguousarray(entries.T)
 
 
 def cell_vectors(form: Any, test: Basis, **parameters: Any) -> Floats:
     """A `LinearForm` on each cell, shape (cells, test functions)."""
-    return np.ascontiguousarray(form.elemental(test, **parameters).data.reshape(test.Nbfun, -1).T)
+    return np.ascontiguousarray(form.coo_data(test, **parameters).data.reshape(test.Nbfun, -1).T)

@@ -152,6 +152,11 @@ class Measurements:
             warn(f"{self._file}: {len(blank)} wells have no value and are left out, the first on line {blank[0]}.")
         wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
         lines, table = self._columns.numbers(wanted, leaving_out=blank)
+        aside, wells = list(self._columns.set_aside), table[: mesh.dim + 1]
+        if len(lines) > 3 and _is_mean_of(wells[:, -1], wells[:, :-1]):
+            aside, lines, table = [*aside, lines[-1]], lines[:-1], table[:, :-1]  # the means, under any name
+        if aside:
+            warn(f"{self._file}: left out as comments or summaries: line {', '.join(map(str, sorted(aside)[:10]))}.")
         errors = table[-1] if isinstance(self._error, str) else np.full(len(lines), self._error)
         return Boreholes(table[: mesh.dim], table[mesh.dim], errors, tuple(f"line {line}" for line in lines))
 
@@ -160,6 +165,10 @@ class Measurements:
         keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
         given = [self._coordinates[key] for key in keys if key in self._coordinates]
         return next(iter([*given, *filter(self._columns.has, keys)]), keys[0])
+
+
+def _is_mean_of(row: Floats, others: Floats) -> bool:
+    return bool((np.abs(row - others.mean(axis=1)) < 2e-3 * np.ptp(others, axis=1)).all())
 
 
 def check_measurements(value: Any) -> Measurements | None:

@@ -41,8 +41,11 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
     """The fields of a coefficient on the domain of `mesh`, each conditioned on the wells in its region."""
     pieces, start, wells, cells = [], 0, None, np.zeros(0, dtype=int)
     if series.measurements is not None:
+        covariances = [f.covariance_on(mesh) for f in series.families.values() if isinstance(f, CovarianceModes)]
         with located("measurements"):
-            wells, cells = _departures(series, series.measurements.boreholes(mesh), mesh)
+            wells = series.measurements.boreholes(mesh)
+            check_placement(wells.x, mesh, max(covariances, key=lambda covariance: covariance.length.max()))
+            wells, cells = _departures(series, wells, mesh)
     is_used = np.zeros(len(cells), dtype=bool)
     for region, family in series.families.items():
         # Listed modes may hold cell values, which are numbered by the whole mesh.
@@ -86,8 +89,6 @@ def _departures(series: Series, wells: Boreholes, mesh: Mesh) -> tuple[Boreholes
     """The wells with ln(value / base) as their values, and their cells. One outside counts to the nearest cell."""
     from scipy.spatial import KDTree
 
-    covariances = [f.covariance_on(mesh) for f in series.families.values() if isinstance(f, CovarianceModes)]
-    check_placement(wells.x, mesh, max(covariances, key=lambda covariance: covariance.length.max()))
     cells, x = locate(mesh, wells.x), wells.x.copy()
     if (is_outside := cells < 0).any():
         cells[is_outside] = KDTree(mesh.centres.T).query(x[:, is_outside].T)[1]

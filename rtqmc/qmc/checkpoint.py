@@ -20,6 +20,7 @@ from rtqmc.qmc.running_sums import RunningSums
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
+_SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
 _COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
 
 
@@ -28,10 +29,14 @@ def fingerprint_parameters(dimension: int, distribution: str) -> Floats:
     return fixed_samples(256, dimension, distribution)
 
 
-def fingerprint(values: Floats) -> list[float]:
-    """The norm of `values`, and three fixed mixtures of them of about that size."""
+def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float]:
+    """A scale for the tolerance, which is the norm of `values`, and three fixed mixtures of them of about that size."""
     mixtures = np.cos(np.arange(1, values.size + 1) ** 2.0 % 1009 * [[1.0], [2**0.5], [3**0.5]])
-    return [float(np.linalg.norm(values)), *(mixtures @ values.ravel()).tolist()]
+    norm = float(np.linalg.norm(values))
+    return [
+        float(f"{_SLACK_OF_SINGLES * norm:.2g}") if is_single_precision else norm,
+        *(mixtures @ values.ravel()).tolist(),
+    ]
 
 
 class Checkpoint:

@@ -192,7 +192,7 @@ def test_repeats_are_fine_if_they_agree_or_have_an_error():
     [
         ("East,North,T\n100.5,200,1500.25\n700,50,0.003\n", "utf-8"),
         (
-            "Pegel;;\r\n\r\nNORTH;Name;east ;t\r\n200;Süd;100,5;1.500,25\r\n;;;\r\n50;#2;700;3E-03\r\nMean;;400;750\r\n",
+            "W;;\r\n\r\nNORTH;Name;east ;t\r\n200;Süd;100,5;1.500,25\r\n;;;\r\n50;#2;700;3E-03\r\nMean;;400;750\r\n",
             "cp1252",
         ),
         ("East, North, T of all wells\nEast\tNorth\tT\nm\tm\tm2/d\n100,5\t200\t1 500,25\n700\t50\t0,003", "utf-16"),
@@ -216,6 +216,9 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ("x,y,value\n1,2,3\n4,,5\n", "line 3: a value is missing"),
         ("x,y,value\n1,2,3\n4,5,0\n", "line 3: the value is not a positive number"),
         ("x,y,value\n1,2,3,5\n", "line 2 has 4 fields under 3 headings"),
+        ("x,y,value,note\n1,2,3,\n4,5,6,5,\n7,8,9,\n", "line 3 has 5 fields"),
+        ("x (m),y (m),T\n1,2,3\n4,5,6\n", r"Choose from 'x \(m\)'"),
+        ("x;y;value\n1;2;310\n3;4;1.250\n", "line 3: the '.' in '1.250' may be"),
         ("x;y;value\n1,5;2;1.234\n", "line 2: the '.' in '1.234' may be"),
         ("x,y,value\n1,2,3\n\n1,2,4\n", "line 2 and line 4 give two different exact values"),
         ("x,y,value\n", "0 measurements"),
@@ -226,6 +229,16 @@ def test_a_faulty_file_is_refused_by_its_line(tmp_path, text, cause):
     (tmp_path / "wells.csv").write_text(text)
     with pytest.raises(rtqmc.InputError, match=cause):
         problem_of(tmp_path / "wells.csv", mesh=LOCAL)
+
+
+@pytest.mark.parametrize("last", ["40,50,2,", "9,9,9,Std dev", "# 30,30,3,D"])
+def test_rows_that_are_no_wells_are_named(tmp_path, last):
+    (tmp_path / "wells.csv").write_text(
+        f"x,y,value,name\n10,20,1,Max\n50,90,2,B\n60,40,3,C\n{last}\nSource: a survey\n"
+    )
+    with pytest.warns(rtqmc.RtqmcWarning, match=r"comments or summaries: line 5\.") as warnings:
+        assert rtqmc.Measurements(tmp_path / "wells.csv").boreholes(LOCAL).values.tolist() == [1, 2, 3]
+    assert len(warnings) == 1
 
 
 def test_a_study_with_measurements(study, command):

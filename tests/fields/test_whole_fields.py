@@ -67,6 +67,11 @@ LAWS = {
     ),
     "matern": (2, rtqmc.Matern(None, 0.1, 2, 1.2), radial(lambda r: matern_correlation(r, 1.2), 0.1)),
     "own": (2, rtqmc.KarhunenLoeve(lambda lags: 2 * wavy(lags)), wavy),
+    "own, turned": (
+        2,
+        rtqmc.KarhunenLoeve(lambda lags: 2 * radial(exponential, [0.3, 0.01], 45)(lags), grid_nodes=2**21),
+        radial(exponential, [0.3, 0.01], 45),
+    ),
     "line": (1, rtqmc.Exponential(length=0.05, variance=2), radial(exponential, 0.05)),
     "cube": (
         3,
@@ -304,9 +309,18 @@ def test_a_whole_field_must_be_lognormal():
         rtqmc.Affine(rtqmc.Gaussian(length=1), quantity="conductivity")
 
 
-def test_a_grid_that_is_too_coarse_is_pointed_out():
-    with pytest.warns(rtqmc.RtqmcWarning, match="grid is too coarse.*grid_nodes"):
-        model_of(rtqmc.Exponential(length=0.01, grid_nodes=1000))
+@pytest.mark.parametrize(
+    ("modes", "cause"),
+    [
+        (rtqmc.Exponential(length=0.01, grid_nodes=1000), "too coarse for its covariance.*grid_nodes"),
+        (rtqmc.Matern(length=0.3, smoothness=0.1), "too coarse for its covariance"),
+        (rtqmc.Exponential(length=100), "too coarse for the domain.*give a count"),
+        (rtqmc.KarhunenLoeve(lambda h: np.exp(-radius(h)) + 0.1 * (radius(h) == 0), 20), "nugget"),
+    ],
+)
+def test_what_a_field_leaves_out_is_pointed_out(modes, cause):
+    with pytest.warns(rtqmc.RtqmcWarning, match=cause):
+        model_of(modes)
 
 
 def test_solve_draws_a_realization_from_a_seed(study, command):

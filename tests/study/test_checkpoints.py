@@ -133,3 +133,16 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
         for output, estimate in old.outputs.items():
             # A later cost model may share a multilevel run's points out differently.
             assert_close(estimate.mean, new[output].mean, 1e-9 if old.solves == new.solves else 0.02)
+
+
+def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
+    """These files hold all that has joined format 1 since the first release. They must never be made again."""
+    kept = DATA / "format-1-site"
+    folder, study = shutil.copytree(kept / "site", tmp_path / "site"), kept / "site.toml"
+    stored = rtqmc.load_result(folder)
+    assert (stored.cross_validation[0].wells, len(list(stored.water_balance))) == (4, 5)
+    extended = command("run", study, "--out", folder, "--points", 8, "--json").json
+    assert extended["resumed_solves"] == stored.solves < extended["solves"]
+    unbroken = rtqmc.read_study(study, {"sampling.points": 8}).run()
+    for name, estimate in rtqmc.load_result(folder).outputs.items():
+        assert_close(estimate.mean, unbroken[name].mean, 1e-5)  # the FFT is in single precision

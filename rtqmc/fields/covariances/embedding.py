@@ -16,6 +16,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.memory import require_memory
 from rtqmc.fields.covariances.covariance import Covariance
+from rtqmc.fields.covariances.lags import Kernel
 from rtqmc.fields.covariances.nystrom import NOT_A_COVARIANCE
 from rtqmc.linalg.sparse import Sparse, sparse_map
 
@@ -23,6 +24,8 @@ UNCORRELATED = 1e-3  # the period exceeds the box by the lag at which the correl
 _USUAL_NODES = {1: 2**13, 2: 2**17, 3: 2**19}
 _MOST_NODES = 2**21
 _NODES_TO_FADE = 7  # at least, out to the lag at which the correlation is 0.2
+_NODES_ACROSS = 32  # at least, along the box's diagonal, if the field is rough
+_MOST_STEP_VARIOGRAM = 0.25
 _MOST_CLIPPED = 0.01
 _BYTES_PER_NODE = 100
 _SPARE_NODES = 3
@@ -41,25 +44,29 @@ class Embedding:
             raise InputError(
                 "the covariance does not fall to zero, so the whole field cannot be sampled. Give a count."
             )
-        coarsest = float(covariance.reach(0.2).min()) / _NODES_TO_FADE
-        wanted = nodes or np.clip(periods.prod() / coarsest**dim, _USUAL_NODES[dim], _MOST_NODES)
-        self.spacing = float(periods.prod() / wanted) ** (1 / dim)
+        self.spacing = float(periods.prod() / (nodes or _default_nodes(covariance, extents, periods))) ** (1 / dim)
         self.kept = tuple(int(extent / self.spacing) + _SPARE_NODES for extent in extents)
-        self.shape = tuple(fft.next_fast_len(int(p / self.spacing) + _SPARE_NODES, real=True) for p in periods)
+        self.shape = tuple(_fast_size(int(p / self.spacing) + _SPARE_NODES) for p in periods)
         require_memory("the field's grid", _BYTES_PER_NODE * np.prod(self.shape, dtype=float), "Lower grid_nodes.")
 
-        half, whole = 1 - self.correlation(np.hstack([np.eye(dim) / 2, np.eye(dim)]) * self.spacing).reshape(2, dim)
-        self.is_smooth = bool((half <= 0.35 * whole).all())  # a quarter if it is differentiable, and a half at a cusp
-        self.step_variogram = float(whole.max())
-        if self.spacing > 2 * coarsest:
-            warn(
-                f"the field's grid is too coarse for its covariance: neighbouring nodes have a correlation of only "
-                f"{1 - self.step_variogram:.2f}, and nothing finer is sampled. Check that the length is in the mesh's "
-                f"units, or raise grid_nodes above {np.prod(self.shape):,}."
-            )
+        self.is_smooth, self.step_variogram = _roughness(self.correlation, dim, self.spacing)
+        self._warn_if_coarse(extents)
         last = np.arange(self.shape[-1] // 2 + 1)
         self.weights = np.where((last == 0) | (2 * last == self.shape[-1]), 1.0, 2.0)
         self.amplitudes = np.sqrt(covariance.variance * self._spectrum() / self.weights)
+
+    def _warn_if_coarse(self, extents: Floats) -> None:
+        mend = f"Check that the length is in the mesh's units, or raise grid_nodes above {np.prod(self.shape):,}"
+        if self.step_variogram > _MOST_STEP_VARIOGRAM:
+            warn(
+                f"the field's grid is too coarse for its covariance: neighbouring nodes have a correlation of only "
+                f"{1 - self.step_variogram:.2f}, and nothing finer is sampled. {mend}."
+            )
+        elif not self.is_smooth and (across := np.linalg.norm(extents) / self.spacing) < _NODES_ACROSS / 3:
+            warn(
+                f"the field's grid is too coarse for the domain, which is only {across:.2g} nodes across, since the "
+                f"correlation reaches far beyond it. {mend}, or give a count."
+            )
 
     def _spectrum(self) -> Floats:
         """That of the correlation plus its nearest periodic images, which is not negative, scaled to a sum of 1."""
@@ -107,3 +114,23 @@ class Embedding:
         weights /= np.sqrt(((weights @ among_corners) * weights).sum(axis=1, keepdims=True))
         nodes = np.ravel_multi_index(tuple(first.astype(int)[:, :, None] + corners[:, None]), self.kept)
         return sparse_map(np.arange(count)[:, None], nodes, weights, (count, int(np.prod(self.kept))))
+
+
+def _default_nodes(covariance: Covariance, extents: Floats, periods: Floats) -> float:
+    """The usual number, unless the length is very short, or a rough field's very long."""
+    dim, coarsest = len(extents), float(covariance.reach(0.2).min()) / _NODES_TO_FADE
+    if not _roughness(covariance.correlation, dim, (periods.prod() / _USUAL_NODES[dim]) ** (1 / dim))[0]:
+        coarsest = min(coarsest, float(np.linalg.norm(extents)) / _NODES_ACROSS)
+    return float(np.clip(periods.prod() / coarsest**dim, _USUAL_NODES[dim], _MOST_NODES))
+
+
+def _roughness(correlation: Kernel, dim: int, spacing: float) -> tuple[bool, float]:
+    """Whether the field is smooth on the scale of the spacing, and the share of its variance that one step shows."""
+    half, whole = 1 - correlation(np.hstack([np.eye(dim) / 2, np.eye(dim)]) * spacing).reshape(2, dim)
+    return bool((half <= 0.35 * whole).all()), float(whole.max())  # a quarter if differentiable, a half at a cusp
+
+
+def _fast_size(least: int) -> int:
+    """The next product of 2, 3 and 5. SciPy's `next_fast_len` may change, and every sample would change with it."""
+    odd = (3**threes * 5**fives for threes in range(22) for fives in range(15))
+    return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)

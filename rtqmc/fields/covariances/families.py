@@ -1,6 +1,7 @@
 """Covariances as users give them: by name, or as a function."""
 
 import dataclasses
+import itertools
 import math
 import reprlib
 from abc import ABC, abstractmethod
@@ -14,11 +15,11 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import finite_number, number_above, whole_number
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, warn
 from rtqmc.fields.anisotropy import rotation_of
 from rtqmc.fields.covariances import correlations
 from rtqmc.fields.covariances.conditioned_modes import conditioned_modes
-from rtqmc.fields.covariances.covariance import Covariance
+from rtqmc.fields.covariances.covariance import Covariance, kronecker_points
 from rtqmc.fields.covariances.kriging import Kriging
 from rtqmc.fields.covariances.lags import Kernel
 from rtqmc.fields.covariances.nystrom import MOST_EIGENMODES, NOT_A_COVARIANCE, expand
@@ -224,17 +225,20 @@ class KarhunenLoeve(CovarianceModes):
     def covariance_on(self, mesh: Mesh) -> Covariance:
         """The covariance in the coordinates of `mesh`."""
         variance, length, correlation = self._scaled(mesh)
-        dim, sides = mesh.dim, np.ptp(mesh.bounds, axis=0) / length
-        # A nugget shows as one step, near lag 0, that is far larger than the next.
-        lags = np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])
-        drops = -np.diff(correlation(lags))
-        model_nugget = getattr(getattr(self.covariance, "__self__", None), "nugget", 0.0)  # GSTools keeps it apart
-        if model_nugget or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any():
+        if self._has_nugget(correlation, np.ptp(mesh.bounds, axis=0) / length):
             raise InputError(f"the covariance has a nugget, but {_NO_NUGGET}")
-        lags = np.hstack([np.eye(dim), np.ones((dim, 1)), np.arange(1.0, dim + 1)[:, None] % 2 - 0.5]) / 2
+        lags = kronecker_points(mesh.dim, 8) - 0.5
         if np.abs(correlation(lags) - correlation(-lags)).max() > 1e-9:
             raise InputError(f"the covariance is not even. {NOT_A_COVARIANCE}")
-        return Covariance(variance, correlation, np.diag(1 / length), mesh.origin)
+        shear = _rounding_shear(correlation, mesh.dim)
+        correlation = partial(_transformed, correlation, np.linalg.inv(shear))
+        return Covariance(variance, correlation, shear / length, mesh.origin)
+
+    def _has_nugget(self, correlation: Kernel, sides: Floats) -> bool:
+        """It shows as one step near lag 0 that is far larger than the next, unless GSTools keeps it apart."""
+        drops = -np.diff(correlation(np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])))
+        model = getattr(self.covariance, "__self__", None)
+        return bool(getattr(model, "nugget", 0.0) or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any())
 
     def _scaled(self, mesh: Mesh) -> tuple[float, Floats, Kernel]:
         """The variance, the lengths, and the correlation of lags in those."""
@@ -248,6 +252,8 @@ class KarhunenLoeve(CovarianceModes):
 
     def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
         variance, length, correlation = self._scaled(mesh)
+        if self._has_nugget(correlation, np.ptp(mesh.bounds, axis=0) / length):
+            warn("the covariance has a nugget, which no mode can carry, so the field lacks that part of its variance.")
         return expand(correlation, variance, length, count, mesh)
 
     def describe(self) -> dict[str, Any]:
@@ -271,6 +277,15 @@ def _transformed(kernel: Kernel, matrix: Floats, lags: Floats) -> Floats:
 
 def _normalized(covariance: Kernel, length: Floats, variance: float, lags: Floats) -> Floats:
     return covariance(lags * length[:, None]) / variance
+
+
+def _rounding_shear(correlation: Kernel, dim: int) -> Floats:
+    """The map that makes a turned ellipse of correlation ½ a circle, given that it crosses each axis at 1."""
+    form, axes = np.eye(dim), np.eye(dim)
+    for i, j in itertools.combinations(range(dim), 2):
+        rising, falling = (_halving(correlation, axes[i] + sign * axes[j], 1.0) ** -2 for sign in (1, -1))
+        form[i, j] = form[j, i] = round((rising - falling) / 4, 9)
+    return np.linalg.cholesky(form).T if np.linalg.eigvalsh(form)[0] > 1e-9 else axes
 
 
 def _halving(covariance: Kernel, side: Floats, variance: float) -> float:
