@@ -98,7 +98,7 @@ def as_modes(value: object) -> Modes:
         return value
     raise InputError(
         f"modes is {reprlib.repr(value)}. Give Sine(...), a covariance such as Matern(...), "
-        "a list of numbers, expressions and functions of x, or a table of these by region."
+        "or a list of numbers, expressions and functions of x; or a table of these by region."
     )
 
 

@@ -96,4 +96,5 @@ def plot_conductivity(path: StrPath, mesh: Mesh, values: Floats, wells: Floats |
         if picture is not None:
             canvas.colorbar(picture, ax=axes)
         if wells is not None and mesh.dim == 2:
-            axes.plot(*wells, "o", ms=3, mfc="white", mec="black", mew=0.5, scalex=False, scaley=False)
+            axes.plot(*wells, "o", ms=3, mfc="white", mec="black", mew=0.5)
+            axes.set(xlim=mesh.bounds[:, 0], ylim=mesh.bounds[:, 1])
