@@ -43,7 +43,8 @@ class NamedColumns:
             below = [sheet.split(line, separator) for later, line in first_lines if later > number][:3]
             numbers = [sum(map(sheet.is_number, row)) for row in below if len(row) <= len(headings)]
             is_heading = max(numbers, default=0) > max(1, 2 * sum(map(sheet.is_number, headings)))
-            return sum(bool(_places(name, headings)) for name in known), is_heading, number * is_heading
+            is_heading &= not any(_places(name, row) for row in below[:1] for name in known)
+            return sum(bool(_places(name, headings)) for name in known), is_heading, -number
 
         start, self._separator, self._headings = max(candidates, key=merit)
         for name in known:

@@ -197,6 +197,8 @@ def test_repeats_are_fine_if_they_agree_or_have_an_error():
         ),
         ("East, North, T of all wells\nEast\tNorth\tT\nm\tm\tm2/d\n100,5\t200\t1 500,25\n700\t50\t0,003", "utf-16"),
         ('sep=,\nname,East,North,T\n"a, b\nc",100.5,200,"1,500.25"\n# none here\nd,700,50,.003\n', "utf-8-sig"),
+        ("East,North,T\n100.5,200,1500.25\nEast,North,T\n700,50,0.003\n", "ascii"),
+        ("T North East\nEast North T\n100.5 200 1500.25\n700 50 0.003\n", "ascii"),
         ("# East North T\n  100.5  200  1500.25\n  700  50  3d-3\n", "ascii"),
     ],
 )
