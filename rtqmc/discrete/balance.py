@@ -81,6 +81,12 @@ class Balance:
         """One value a facet (facets, B): the mean of its cells' values on it (cells, sides, B)."""
         return self._means @ side_values.reshape(-1, side_values.shape[-1])
 
+    def leaving(self, flows: Flows) -> Floats:
+        """A new array of the facets' fluxes, but on `lines` with what leaves the domain there."""
+        leaving = flows[FACET_FLUX].copy()
+        leaving[self.lines] = flows.get(LINE_SINKS, 0.0)
+        return leaving
+
     def imbalances(self, flows: Flows) -> Floats:
         """Each cell's net outflow − ∫f, shape (cells, B)."""
         return self.divergence @ flows[FACET_FLUX] + sum(self._sinks(flows))

@@ -1,7 +1,5 @@
 """Checks that need both the problem and its scheme."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from rtqmc.base.errors import InputError, warn
@@ -10,7 +8,7 @@ from rtqmc.discrete.stabilization import leakage_lengths, warn_if_unsuited
 from rtqmc.expressions.expression import parse
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.coefficient import Affine
-from rtqmc.fields.data import evaluate_by_region
+from rtqmc.fields.data import entries, evaluate_by_region
 from rtqmc.mesh.frame import point_text
 from rtqmc.schemes import HybridizedScheme
 
@@ -85,7 +83,7 @@ def _check_barriers(discretization: Discretization) -> None:
 def _check_source(discretization: Discretization) -> None:
     """Mass is conserved for the source that the quadrature sees, which may miss a narrow well."""
     problem, mesh = discretization.problem, discretization.mesh
-    parts = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
+    parts = entries(problem.source)
     varies = any(
         not isinstance(part, float) and (not isinstance(part, str) or parse(part, True).coordinates) for part in parts
     )

@@ -4,8 +4,6 @@ In LDG-H, too large a τ adds a false conductivity of about τ h at degree 0, an
 small a one lets a source lift a cell's head off its trace, by about f h / τ.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from rtqmc.base.arrays import Floats
@@ -13,6 +11,7 @@ from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import warn
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Series
+from rtqmc.fields.data import entries
 from rtqmc.problem import Problem
 from rtqmc.problem.conditions import Condition
 from rtqmc.schemes import HybridizedScheme
@@ -51,8 +50,7 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
     _warn_if_anisotropic(problem, scheme)
     if isinstance(scheme.tau, str):
         return
-    mesh, ratios = problem.mesh, scheme.tau / _automatic_tau(problem, scheme)
-    excess = (scheme.tau * mesh.cell_measures ** (1 / mesh.dim) / base_conductivity(problem)).max()
+    ratios, excess = scheme.tau / _automatic_tau(problem, scheme), _false_conductivity(problem, scheme).max()
     mend = f'tau is a conductivity{" over a length" * scheme.is_tau_per_length}: use tau = "auto".'
     if scheme.is_tau_per_length and scheme.degree == 0 and excess > _MOST_FALSE_CONDUCTIVITY:
         warn(
@@ -70,12 +68,18 @@ def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
         return
     factors = principal_axes(anisotropy, mesh, np.arange(mesh.cell_count), mesh.centres[:, :, None])[0][:, 0]
     weakness = np.exp(np.log(factors).mean(axis=1)) / factors.min(axis=1)
-    false = tau_by_cell(problem, scheme) * mesh.cell_measures ** (1 / mesh.dim) / base_conductivity(problem)
+    false = _false_conductivity(problem, scheme)
     if (excess := (false * weakness)[weakness > 2].max(initial=0.0)) > _MOST_ACROSS_LAYERS:
         warn(
             f"{scheme.name} of degree 0 adds a false conductivity of about {excess:.2g} times the true one along the "
             "weak axis of the anisotropy. Use rt, hho, or degree 1."
         )
+
+
+def _false_conductivity(problem: Problem, scheme: HybridizedScheme) -> Floats:
+    """τ h on each cell, over its base conductivity."""
+    mesh = problem.mesh
+    return tau_by_cell(problem, scheme) * mesh.cell_measures ** (1 / mesh.dim) / base_conductivity(problem)
 
 
 def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
@@ -123,8 +127,7 @@ def _domain_size(problem: Problem) -> float:
 
     mesh, drains = problem.mesh, problem.facets_of("dirichlet", "robin")
     longest = float(np.ptp(mesh.bounds, axis=0).max())
-    sources = problem.source.values() if isinstance(problem.source, Mapping) else [problem.source]
-    if all(source == 0 for source in sources) or not len(drains):
+    if all(source == 0 for source in entries(problem.source)) or not len(drains):
         return longest
     midpoints = mesh.vertices[:, mesh.fem.facets[:, drains]].mean(axis=1)
     width = 2 * KDTree(midpoints.T).query(mesh.centres.T)[0].max()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, PUMPING, SOURCES, WELLS, Flows
+from rtqmc.discrete.balance import LEAKAGE, PUMPING, SOURCES, WELLS, Flows
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.results.water_balance import Entry, WaterBalance
 
@@ -28,8 +28,7 @@ def water_balance(discretization: Discretization, flows: Flows) -> WaterBalance:
 def _outflows(discretization: Discretization, flows: Flows) -> Iterator[tuple[str, str, Floats]]:
     """Each item's name and kind, and what leaves through each of its facets or cells."""
     problem, fem = discretization.problem, discretization.mesh.fem
-    leaving = flows[FACET_FLUX].copy()
-    leaving[discretization.balance.lines] = flows.get(LINE_SINKS, 0.0)
+    leaving = discretization.balance.leaving(flows)
     kinds = "dirichlet", "robin", "neumann"
     for condition in problem.of_kind(*kinds):
         yield condition.name or "boundary", condition.kind, leaving[condition.facets]

@@ -86,7 +86,7 @@ class ModelIntegrand:
     @one_thread()
     def rounding(self, result: Result) -> dict[str, float]:
         """For each output, the size below which a change in its mean in `result` may be rounding alone."""
-        batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
+        batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution), self._due_to)
         sizes = {}
         for name, output in self.outputs.items():
             estimate, magnitude = result[name], output.magnitude(batch.due_to(output.wells))

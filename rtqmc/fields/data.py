@@ -75,6 +75,11 @@ def describe(data: RegionData) -> Any:
     return "<function>" if callable(data) else float(data)
 
 
+def entries(data: RegionData) -> list[Data]:
+    """The data of each region, or the one for the whole mesh."""
+    return list(data.values()) if isinstance(data, Mapping) else [data]
+
+
 def tied_to(mesh: Mesh, what: str, data: Any) -> Any:
     """Checked `data`, with any cell values tied to `mesh`, so that they keep their places on its refinements."""
     if isinstance(data, Mapping):

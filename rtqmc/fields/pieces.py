@@ -1,6 +1,5 @@
 """A coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from rtqmc.fields.covariances.families import CovarianceModes
 from rtqmc.fields.covariances.kriging import Kriging
 from rtqmc.fields.covariances.leave_one_out import cross_validate
 from rtqmc.fields.covariances.whole import WholeField
-from rtqmc.fields.data import evaluate_by_region
+from rtqmc.fields.data import entries, evaluate_by_region
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.measurements import Boreholes
 from rtqmc.fields.modes import ListedModes, Modes, ModeSet
@@ -92,8 +91,7 @@ def _departures(series: Series, wells: Boreholes, mesh: Mesh) -> tuple[Boreholes
     cells, x = locate(mesh, wells.x), wells.x.copy()
     if (is_outside := cells < 0).any():
         cells[is_outside] = KDTree(mesh.centres.T).query(x[:, is_outside].T)[1]
-        parts = series.base.values() if isinstance(series.base, Mapping) else [series.base]
-        if any(isinstance(part, Gridded) for part in parts):  # which need not reach beyond the mesh
+        if any(isinstance(part, Gridded) for part in entries(series.base)):  # which need not reach beyond the mesh
             x[:, is_outside] = mesh.centres[:, cells[is_outside]]
     base = evaluate_by_region("base", series.base, mesh, cells, x[:, :, None])[:, 0]
     if (base <= 0).any():

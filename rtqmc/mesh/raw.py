@@ -11,6 +11,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.mesh.limits import MOST_NAMES
 
 CONVERT = "Save it as Gmsh .msh or as .vtu, from the program that made it or from Gmsh or ParaView."
+FACET_SHAPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 NOT_FACETS = "only cells and facets can be named"
 _MOST_NAMES_SHOWN = 10
 _DIM_AND_CORNERS = {

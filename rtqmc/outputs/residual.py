@@ -45,8 +45,7 @@ class ResidualFlows:
         """Where two boundaries share an unknown, the scheme's own fluxes decide how they share its residual."""
         discretization, flows = batch.discretization, dict(batch.flows)
         lines, across = discretization.balance.lines, flows[FACET_FLUX]
-        leaving = across.copy()
-        leaving[lines] = flows.get(LINE_SINKS, 0.0)
+        leaving = discretization.balance.leaving(flows)
         leaving[self._no_flow], leaving[discretization.neumann.facets] = 0.0, batch.loads.neumann_totals
         leaving[self._dirichlet] += self._shares @ (self._residuals(batch) - self._spread @ leaving[self._dirichlet])
         if len(lines):

@@ -4,22 +4,13 @@ import sys
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from clusters import local_cluster
+from distributed import Client
 from support import assert_same_bits, flow_model
 from travellers import Cargo, Traveller
 
 import rtqmc
 from rtqmc.parallel.workers import open_workers
-
-
-def local_cluster(workers):
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    )
 
 
 @pytest.fixture(scope="module")

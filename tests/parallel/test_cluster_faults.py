@@ -9,24 +9,14 @@ import warnings
 from concurrent.futures import Future
 
 import pytest
-from distributed import Client, LocalCluster
+from clusters import local_cluster
+from distributed import Client
 from travellers import Cargo, Traveller
 
 import rtqmc
 
 pytestmark = pytest.mark.slow
 POINTS = 2**13
-
-
-def local_cluster(workers, **options):
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        **options,
-    )
 
 
 def start(function, workers, **options):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Ints
-from rtqmc.mesh.raw import Block, ignored, unreadable
+from rtqmc.mesh.raw import FACET_SHAPES, Block, ignored, unreadable
 
 # The corners of sides 1, 2, ... A shell's sides 1 and 2 are its faces, and its edges follow.
 _SIDES = {
@@ -15,7 +15,6 @@ _SIDES = {
     "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
     "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
 }
-_FACET_SHAPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 
 
 class ElementBlock(NamedTuple):
@@ -54,7 +53,7 @@ def side_blocks(parts: list[ElementBlock], sets: list[SideSet], space_dim: int, 
                 if not 0 <= side < len(table):
                     raise unreadable("Exodus", f"the side set {name!r} uses side {side + 1} of a {part.block.shape}")
                 nodes = part.block.nodes[:, elements[members[sides[members] == side]] - part.first][table[side]]
-                facets = Block(_FACET_SHAPES[len(nodes)], nodes, {name: np.arange(nodes.shape[1])})
+                facets = Block(FACET_SHAPES[len(nodes)], nodes, {name: np.arange(nodes.shape[1])})
                 if facets.dim < dim:
                     blocks.append(facets)
                 else:

@@ -9,6 +9,7 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.abaqus.assembly import Assembly
+from rtqmc.mesh.raw import FACET_SHAPES
 from rtqmc.mesh.topology import distinct_sets
 
 MOST_FACES = 6
@@ -20,7 +21,6 @@ _FACES = {
     "tetra": [[1, 2, 3], [1, 4, 2], [2, 4, 3], [3, 4, 1]],
     "hexahedron": [[1, 2, 3, 4], [5, 8, 7, 6], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 8, 4], [4, 8, 5, 1]],
 }
-_FACET_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 # A shell's edges are E1, E2, ...: its S1 and S2 are its two sides.
 _PREFIXES = {"solid": ["S"], "plane": ["S", "E"], "shell": ["E"], "truss": ["END"], "beam": ["END"]}
 _LABEL = re.compile(r"(?P<prefix>[A-Z]+)(?P<number>[1-6])")
@@ -36,7 +36,7 @@ class Faces:
         shapes = [(table, table.kind.cell.rstrip(string.digits)) for table in assembly.tables]
         cells = [(table, np.array(_FACES[shape]) - 1) for table, shape in shapes if shape in _FACES]
         width = max((faces.shape[1] for table, faces in cells if table.dim == assembly.dim), default=1)
-        self.type = _FACET_TYPES[width]
+        self.type = FACET_SHAPES[width]
         self._corners = np.zeros((width, assembly.element_count, MOST_FACES), dtype=int)
         for table, faces in cells:
             if table.dim == assembly.dim and faces.shape[1] == width:
