@@ -24,6 +24,7 @@ from .outputs.point import Point
 from .problem import Problem
 from .qmc.integrate import integrate
 from .report.vtu import write_vtu
+from .results.acceleration import Acceleration
 from .results.cross_validation import CrossValidation
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
@@ -36,6 +37,7 @@ from .theory.verify import verify
 
 __version__: str
 __all__ = [
+    "Acceleration",
     "Affine",
     "Anisotropy",
     "Assembly",

@@ -65,13 +65,16 @@ def on_one_level(study: Study, options: Namespace) -> None:
 def folder_for(options: Namespace, study: Study) -> AbstractContextManager[Folder]:
     """The folder for a command on one study."""
     suffix = "" if options.command == "run" else f"-{options.command}"
-    return named_folder(options, study.path.stem + suffix, study.describe())
+    return named_folder(options, study.path.stem + suffix, study, study.describe())
 
 
-def named_folder(options: Namespace, name: str, study: Mapping[str, Any]) -> AbstractContextManager[Folder]:
+def named_folder(
+    options: Namespace, name: str, study: Study, description: Mapping[str, Any]
+) -> AbstractContextManager[Folder]:
     """The folder that `--out` names, or else the default one."""
-    path = default_folder(name, study) if options.out is None else Path(options.out)
-    return open_folder(path, study, options.overwrite)
+    insists = bool(study.sampling.get("accelerate"))
+    default = default_folder(name, description, may_be_older=not (insists or options.overwrite))
+    return open_folder(default if options.out is None else Path(options.out), description, options.overwrite, insists)
 
 
 def open_workers(options: Namespace) -> AbstractContextManager[workers.Workers]:

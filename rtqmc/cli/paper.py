@@ -13,8 +13,9 @@ def run(options: Namespace) -> int:
     cases = list(dict.fromkeys(one_of("case", case, PAPER_RATES) for case in options.cases or PAPER_RATES))
     studies = {case: common.load_study(options, CASES_FOLDER / f"{case}.toml") for case in cases}
     # The cases differ only in their coefficients, which their own checkpoints guard, so they can share a folder.
-    description = studies[cases[0]].describe() | {"coefficient": [s for s in options.set if "coefficient" in s]}
-    with common.open_workers(options) as workers, common.named_folder(options, "paper", description) as folder:
+    first = studies[cases[0]]
+    description = first.describe() | {"coefficient": [s for s in options.set if "coefficient" in s]}
+    with common.open_workers(options) as workers, common.named_folder(options, "paper", first, description) as folder:
         results = {
             case: study.run(
                 workers=workers,

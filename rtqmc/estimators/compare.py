@@ -108,7 +108,7 @@ def _labels(model: SolutionMap, schemes: Sequence[SchemeChoice]) -> list[str]:
 
 @dataclass
 class _Runner:
-    """The first run fixes the vector and the number of points for all later ones."""
+    """The first run fixes the vector, the transform and the number of points for all later ones."""
 
     options: Sampling
     pool: Workers
@@ -124,7 +124,7 @@ class _Runner:
         source = self.source or points_for(integrand, self.options)
         tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
         result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
-        self.source = source.fixed_at(result.points)
+        self.source = source.fixed_at(result.points, outcome.transform)
         return result, outcome
 
 

@@ -1,5 +1,7 @@
 """The difference of the outputs on a mesh and on its refinement, at the same y."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtqmc.base.arrays import Floats
@@ -7,7 +9,6 @@ from rtqmc.discrete.transfer import flow_restrictions, prolongation
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow, moments_of
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import refine
-from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
 
 FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs; part of the checkpoint format
@@ -33,14 +34,13 @@ class LevelDifference:
         }
 
         cheap, dear = coarse.workload, self.fine.workload
-        self.workload = Workload(
-            dear.dimension, dear.distribution, dear.batch, dear.seconds + cheap.seconds, dear.memory + cheap.memory, 2
-        )
+        seconds, memory = dear.seconds + cheap.seconds, dear.memory + cheap.memory
+        self.workload = replace(dear, seconds=seconds, memory=memory, solves=2, spare_samples=0)
 
-    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
         """The moments of the differences, and of both sides where a variance is wanted."""
-        fine, fine_means = self.fine.evaluate(y, groups)
-        coarse, coarse_means = self.coarse.evaluate(y, groups)
+        fine, fine_means = self.fine.evaluate(y, groups, weights)
+        coarse, coarse_means = self.coarse.evaluate(y, groups, weights)
         samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in fine if not key.startswith(CENTRES)}
         samples |= {FINE + key: values for key, values in fine.items()}
         samples |= {COARSE + key: values for key, values in coarse.items()}
@@ -50,7 +50,7 @@ class LevelDifference:
         }
         for key in filter(is_flow, fine_means):
             means[key] = self.restrictions[key] @ fine_means[key] - coarse_means[key]
-        return moments_of(samples, means, groups)
+        return moments_of(samples, means, groups, weights)
 
     def inherit(self, name: str, values: Floats) -> Floats:
         """Each fine cell of a field gets its parent's row of `values`."""

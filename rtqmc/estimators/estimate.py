@@ -43,7 +43,8 @@ def estimate(
 
     Sampling: `points` a shift (1024; with a tolerance, the most to use), `shifts` (16), `seed` (0), `tolerance`
     and `relative_tolerance` on the interval's half-width, `rule` ("lattice", "sobol", "monte-carlo" or
-    "sparse-grid"), `lattice` ("default", "cbc", "cbc-theory", a file or a `Lattice`) and `tent` (True).
+    "sparse-grid"), `lattice` ("default", "cbc", "cbc-theory", a file or a `Lattice`), `tent` (True), and
+    `accelerate`, which lets a small pilot adapt the sampling of normal parameters (on for a lattice with `tent`).
 
     `levels` > 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC; "auto" refines until
     the bias fits the tolerance. `workers` is a number of processes (all cores), an `Executor`, a Dask client
@@ -68,7 +69,9 @@ def points_for(integrand: ModelIntegrand, options: Sampling) -> PointSource:
     model, has_tolerance = integrand.model, bool(tolerances_of(integrand.outputs, options))
     if options.rule == "sparse-grid":
         model.problem.require_finite_series("a sparse grid", ", or use a lattice")
-    return PointSource(options, model.dimension, has_tolerance, tailor_for(model, integrand.outputs, options))
+    return PointSource(
+        options, model.dimension, model.distribution, has_tolerance, tailor_for(model, integrand.outputs, options)
+    )
 
 
 def run_estimate(
@@ -81,14 +84,13 @@ def run_estimate(
     """The result, and the statistics behind it."""
     start, model, options = time.perf_counter(), integrand.model, source.sampling
     study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
-    finest, hierarchy = integrand, None
+    finest, hierarchy, watched = integrand, None, [MEAN + name for name in integrand.outputs]
 
     if levels == 1:
         _warn_if_unresolved(model)
-        watched = [MEAN + name for name in integrand.outputs]
         outcome = sample(integrand, watched, tolerances, source, execution, study, integrand.fingerprints)
     else:
-        with open_run(source, execution, study, integrand.fingerprints) as run:
+        with open_run(source, watched, execution, study, integrand.fingerprints) as run:
             hierarchy = Hierarchy(run, integrand, tolerances)
             hierarchy.sample(levels)
         outcome, finest = hierarchy.outcome(), hierarchy.finest
@@ -108,6 +110,7 @@ def run_estimate(
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
+    as_run = {"accelerate": outcome.acceleration is not None} if "accelerate" in study["sampling"] else {}
     shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
     result = Result(
         estimates,
@@ -119,10 +122,11 @@ def run_estimate(
         mass_defect=float(model.discretization.balance.cell_defects(flows).max()),
         variance_share=min(shares, default=None),
         cross_validation=model.problem.cross_validation,
-        study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals},
+        study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals | as_run},
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
         water_balance=water_balance(model.discretization, flows),
+        acceleration=outcome.acceleration,
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(

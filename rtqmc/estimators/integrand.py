@@ -1,6 +1,7 @@
 """A model's outputs as an integrand for the driver."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from rtqmc.base.errors import located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import Flows
 from rtqmc.fields.coefficient import CustomCoefficient
+from rtqmc.fields.covariances.whole import WholeField
 from rtqmc.model.batch import Batch, Means
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import Field, FieldMeasure
 from rtqmc.outputs.output import Measure, Output
+from rtqmc.problem import Problem
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
@@ -26,6 +29,7 @@ from rtqmc.schemes.catalogue import is_built_in
 # These prefixes name the sums in checkpoints, so they are part of that format.
 MEAN, CENTRES = "mean:", "centres:"
 _ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
+_SPARE_SECONDS, _FEWEST_SPARE_SAMPLES = 0.4, 64  # for a pilot, by the cost model
 
 
 class ModelIntegrand:
@@ -37,7 +41,6 @@ class ModelIntegrand:
     ) -> None:
         """`cells` gives fields their cells, in place of those that their regions select."""
         self.model, self.outputs, plan = model, outputs, model.plan
-        self.workload = Workload(model.dimension, model.distribution, plan.batch, plan.seconds, plan.memory)
         self.measures: dict[str, Measure] = {}
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
@@ -47,6 +50,16 @@ class ModelIntegrand:
                 else:
                     self.measures[name] = output.measure(model.discretization)
         self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
+        probe_seconds = plan.seconds * (2 if self.fields else 1)  # samples have their fields recovered only in the mean
+        self.workload = Workload(
+            model.dimension,
+            model.distribution,
+            plan.batch,
+            plan.seconds,
+            plan.memory,
+            spare_samples=max(_FEWEST_SPARE_SAMPLES, int(_SPARE_SECONDS / probe_seconds)),
+            leading=_leading_parameters(model.problem),
+        )
         self._due_to = list(dict.fromkeys(output.wells for output in outputs.values()))
 
     @property
@@ -55,19 +68,19 @@ class ModelIntegrand:
         discretization = self.model.discretization
         return discretization.balance.given_flows(discretization.loads) if discretization.load_table.is_constant else {}
 
-    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
         """The moments of every quantity."""
-        samples, means = self.evaluate(y, groups)
-        return moments_of(samples, means, groups)
+        samples, means = self.evaluate(y, groups, weights)
+        return moments_of(samples, means, groups, weights)
 
-    def evaluate(self, y: Floats, groups: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    def evaluate(self, y: Floats, groups: int, weights: Floats | None) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
         batch = self.model.solve(y, self._due_to)
         with np.errstate(over="ignore", invalid="ignore"):
             samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
             samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}
             wanted = {(), *(self.outputs[name].wells for name in self.fields)}
-            averaged = {wells: Means(batch.due_to(wells), groups) for wells in wanted}
+            averaged = {wells: Means(batch.due_to(wells), groups, weights) for wells in wanted}
             means = {MEAN + name: f.coordinates(averaged[self.outputs[name].wells]) for name, f in self.fields.items()}
             is_constant = self.model.discretization.load_table.is_constant
             flows = averaged[()].solved_flows if is_constant else averaged[()].flows
@@ -128,6 +141,17 @@ class ModelIntegrand:
         return {name: fingerprint(array, model.problem.has_whole_field) for name, array in values.items()}
 
 
+def _leading_parameters(problem: Problem) -> tuple[int, ...] | None:
+    """The random inputs, and then the fields' modes in turns. A whole field's last parameter is only a seed."""
+    first = problem.random.count
+    by_piece = [
+        range(first + piece.parameters.start, first + piece.parameters.stop - isinstance(piece.field, WholeField))
+        for piece in problem.pieces
+    ]
+    in_turns = (j for turn in zip_longest(*by_piece) for j in turn if j is not None)
+    return (*range(first), *in_turns) if by_piece else None
+
+
 def is_flow(key: str) -> bool:
     """Whether a key of a `ModelIntegrand` names one of the `Flows`."""
     return not key.startswith((MEAN, CENTRES))
@@ -138,8 +162,10 @@ def mean_flows(statistics: Mapping[str, Statistics], fixed: Flows) -> Flows:
     return {key: part.mean[:, None] for key, part in statistics.items() if is_flow(key)} | dict(fixed)
 
 
-def moments_of(samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int) -> dict[str, Moments]:
+def moments_of(
+    samples: Mapping[str, Floats], means: Mapping[str, Floats], groups: int, weights: Floats | None
+) -> dict[str, Moments]:
     """What `evaluate` gives, as the driver takes it."""
     with np.errstate(over="ignore", invalid="ignore"):  # the running sums report an overflow
-        moments = {key: Moments.of(values, groups, key.startswith(MEAN)) for key, values in samples.items()}
+        moments = {key: Moments.of(values, groups, weights, key.startswith(MEAN)) for key, values in samples.items()}
     return moments | {key: Moments(np.moveaxis(values, -1, 0)) for key, values in means.items()}

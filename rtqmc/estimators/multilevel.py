@@ -113,7 +113,7 @@ class Hierarchy:
         return best if gains[best] > 0 and not is_full[best] else None
 
     def _corrections(self, key: str) -> list[Floats]:
-        return [sums.moments[key].mean.mean(axis=0) for sums in self.run.sums_by_level]
+        return [sums.mean(key) for sums in self.run.sums_by_level]
 
     def _mean(self, key: str) -> Floats:
         name, (total, *corrections) = key.removeprefix(MEAN), self._corrections(key)
@@ -148,7 +148,7 @@ class Hierarchy:
     def outcome(self) -> Outcome:
         """The statistics on the finest mesh, with the flows on the coarsest."""
         sums_by_level, statistics = self.run.sums_by_level, {}
-        for key in sums_by_level[0].moments:
+        for key in sums_by_level[0].keys:
             if is_flow(key):
                 base, *corrections = self._corrections(key)
                 total = corrections.pop()
@@ -171,9 +171,7 @@ class Hierarchy:
                     np.sum([part.replicates for part in parts], axis=0),
                     parts[0].distinct,
                 )
-        return Outcome(
-            statistics, sums_by_level[0].points, sums_by_level[0].shifts, self.run.solves, self.run.resumed_solves
-        )
+        return Outcome.of(self.run, statistics)
 
     def verdict(self, name: str) -> dict[str, Any]:
         """An output's bias; and with automatic levels, whether bias and interval together fit its tolerance."""

@@ -133,8 +133,9 @@ class PairedRuns:
         dimension = integrand.workload.dimension
         rule = "lattice" if dimension <= default_lattice().dimension else "sobol"
         points = min(max(self.options.points or _MOST_POINTS, 16), _MOST_POINTS)
-        source = PointSource(Sampling(rule, points=points, seed=self.options.seed), dimension, True, None)
-        with open_run(source, Execution(self.workers, None, label if self.progress else None), {}, dict) as run:
+        sampling = Sampling(rule, points=points, seed=self.options.seed, accelerate=False)
+        source = PointSource(sampling, dimension, integrand.workload.distribution, True, None)
+        with open_run(source, (), Execution(self.workers, None, label if self.progress else None), {}, dict) as run:
             return run.single_level(integrand, goals, _FEWEST_POINTS)
 
 

@@ -135,25 +135,27 @@ class Batch(Recovered):
 class Means(Recovered):
     """The means over `groups` equal runs of a batch's samples. Averaging first leaves little to recover."""
 
-    def __init__(self, batch: Batch, groups: int) -> None:
-        self.batch, self.groups = batch, groups
-        state = tuple(group_means(part, groups) for part in batch.state)
-        loads = batch.loads
+    def __init__(self, batch: Batch, groups: int, sample_weights: Floats | None = None) -> None:
+        self.batch, self.groups, self._shares = batch, groups, None
+        if sample_weights is not None:
+            by_group = sample_weights.reshape(groups, -1)
+            self._shares = by_group / by_group.sum(axis=1, keepdims=True)
+        state, loads = tuple(map(self._group_means, batch.state)), batch.loads
         if loads.is_random:
-            loads = loads.each(lambda part: group_means(part, groups) if part.shape[-1] > 1 else part)
+            loads = loads.each(lambda part: self._group_means(part) if part.shape[-1] > 1 else part)
         super().__init__(batch.discretization, batch.strategy, state, loads)
+
+    def _group_means(self, values: Floats) -> Floats:
+        size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)
+        if self._shares is None:
+            return (values.reshape(-1, size) @ np.full(size, 1 / size)).reshape(shape)
+        return (values.reshape(-1, self.groups, size).swapaxes(0, 1) @ self._shares[:, :, None]).T.reshape(shape)
 
     def _secondary(self) -> Floats:
         batch, space = self.batch, self.discretization.primary_space
         if self.groups > 1:
-            return group_means(batch.values("flux" if self.discretization.is_primal else "gradient"), self.groups)
+            return self._group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
         # One product sums over the samples, without forming any sample's values at the points.
-        products = batch.weight @ batch.primary.mT
-        means = np.einsum("ckqn,cqn->ckq", space.table, products)[..., None] / -len(batch.y)
+        primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
+        means = np.einsum("ckqn,cqn->ckq", space.table, batch.weight @ primary.mT)[..., None] / -len(batch.y)
         return self.discretization.tensor.applied(means)
-
-
-def group_means(values: Floats, groups: int) -> Floats:
-    """The means over `groups` equal runs of the last axis."""
-    size = values.shape[-1] // groups
-    return (values.reshape(-1, size) @ np.full(size, 1 / size)).reshape(*values.shape[:-1], groups)

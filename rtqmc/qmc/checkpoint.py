@@ -12,16 +12,18 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
+from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.distinct import distinct_values
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.qmc.running_sums import Correction, RunningSums
 
-FORMAT = 1
+PLAIN_FORMAT, ACCELERATED_FORMAT = 1, 2
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
 _SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
 _COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
+_TRANSFORM_ARRAYS = ("places", "widths", "rotation")
 
 
 def fingerprint_parameters(dimension: int, distribution: str) -> Floats:
@@ -40,16 +42,20 @@ def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float
 
 
 class Checkpoint:
-    """The file at `path`. `sums_by_level` starts as what it holds, and `save` writes what they have become.
+    """The file at `path`. `sums_by_level` and `transform` start as what it holds, and `save` writes what they are now.
 
     It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
-    so `fingerprints` holds a few numbers made from their values, which must match to rounding.
+    so `fingerprints` holds a few numbers made from their values, which must match to rounding. A file from
+    before `accelerate` existed goes on without it, unless the run `insists` on it.
     """
 
-    def __init__(self, path: Path, study: Mapping[str, Any], fingerprints: dict[str, list[float]]) -> None:
+    def __init__(
+        self, path: Path, study: Mapping[str, Any], fingerprints: dict[str, list[float]], insists: bool
+    ) -> None:
         self.path, self.study, self.fingerprints = path, json.loads(json.dumps(study)), fingerprints
         self.sums_by_level: list[RunningSums] = []
-        self._saved_at, self._has_warned = time.monotonic(), False
+        self.transform: Transform | None = None
+        self._saved_at, self._has_warned, self._insists = time.monotonic(), False, insists
         if path.exists():
             self._load()
 
@@ -68,11 +74,20 @@ class Checkpoint:
                     arrays[f"squares_{level}_{index}"] = moments.squares
                 if moments.distinct is not None:
                     arrays[f"distinct_{level}_{index}"] = moments.distinct
+            for index, key in enumerate(sums.moments):
+                if key in sums.corrections:
+                    arrays[f"correction_{level}_{index}"], variance = sums.corrections[key]
+                    if variance is not None:
+                        arrays[f"variance_correction_{level}_{index}"] = variance
         levels = [
             {name: getattr(sums, name) for name in _COUNTERS} | {"keys": list(sums.moments), "watches_values": True}
             for sums in self.sums_by_level
         ]
-        header = {"format": FORMAT, "study": self.study, "sketches": self.fingerprints, "levels": levels}
+        header = {"format": PLAIN_FORMAT, "study": self.study, "sketches": self.fingerprints, "levels": levels}
+        if (transform := self.transform) is not None:
+            header |= {"format": ACCELERATED_FORMAT, "offset": transform.offset, "pilot_solves": transform.pilot_solves}
+            header["terms"] = [sums.terms for sums in self.sums_by_level]
+            arrays |= {name: array for name in _TRANSFORM_ARRAYS if (array := getattr(transform, name)) is not None}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -85,13 +100,18 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
-                if header["format"] != FORMAT:
+                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT):
                     raise InputError(
                         f"{self.path}: this checkpoint has format {header['format']!r}, and this version reads "
-                        f"format {FORMAT}. Upgrade rtqmc, or use another place for this run."
+                        f"formats up to {ACCELERATED_FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
+                if header["format"] == ACCELERATED_FORMAT:
+                    parts = arrays["places"], arrays["widths"], arrays.get("rotation")
+                    self.transform = Transform(*parts, header["offset"], header["pilot_solves"])
+                    for sums, terms in zip(self.sums_by_level, header["terms"], strict=True):
+                        sums.terms = terms
         except InputError:
             raise
         except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
@@ -101,6 +121,7 @@ class Checkpoint:
             ) from None
 
     def _require_same_study(self, header: dict[str, Any]) -> None:
+        self.study = as_begun(self.study, header["study"], self._insists)
         changed = list(differences(header["study"], self.study)) or [
             name
             for name, new in self.fingerprints.items()
@@ -111,6 +132,17 @@ class Checkpoint:
                 f"{self.path}: this checkpoint belongs to a different study ({', '.join(changed)} changed). "
                 "Use another place for this run, or delete the checkpoint to start afresh."
             )
+
+
+def without_accelerate(study: Mapping[str, Any]) -> dict[str, Any]:
+    """A study's description as it was before `accelerate` existed."""
+    return {**study, "sampling": {key: value for key, value in study["sampling"].items() if key != "accelerate"}}
+
+
+def as_begun(study: Mapping[str, Any], stored: Mapping[str, Any], insists: bool) -> dict[str, Any]:
+    """The description to hold against a `stored` one, which says nothing of `accelerate` if it is older than that."""
+    is_older = "accelerate" not in stored.get("sampling", {})
+    return without_accelerate(study) if is_older and not insists else dict(study)
 
 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
@@ -130,6 +162,8 @@ def _read_sums(level: int, entry: dict[str, Any], arrays: Any) -> RunningSums:
         if distinct is None and squares is not None and not entry.get("watches_values"):
             distinct = _indicator_values(mean, squares, sums.points, sums.begun)
         sums.moments[key] = Moments(mean, squares, distinct)
+        if (correction := arrays.get(f"correction_{level}_{index}")) is not None:
+            sums.corrections[key] = Correction(correction, arrays.get(f"variance_correction_{level}_{index}"))
     return sums
 
 

@@ -1,6 +1,7 @@
 """The fixed pieces of a run. They do not depend on the workers, so neither do the bits of the sums."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
+from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.integrand import Integrand, Workload
-from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments
 from rtqmc.qmc.rules import Rule, parameters
 
 _CHUNK_SECONDS = 0.25
+
+Task = Callable[[Integrand, Rule], dict[str, Moments]]
 
 
 class Chunk(NamedTuple):
@@ -48,39 +52,47 @@ def absorb(
 ) -> None:
     """Merge the moments of `piece` into `sums`, whose `groups` rows start at the shift `first`."""
     rows = slice(piece.shifts.start - first, piece.shifts.stop - first)
+    sums |= {key: part.zeros(groups) for key, part in moments.items() if key not in sums}
+    counts = weights = np.array(held), np.array(len(piece.points))
+    if WEIGHT in moments:
+        weights = held * sums[WEIGHT].mean[rows], len(piece.points) * moments[WEIGHT].mean
     for key, part in moments.items():
-        if key not in sums:
-            sums[key] = part.zeros(groups)
-        sums[key].absorb(rows, held, part, len(piece.points))
+        before, added = counts if key in (WEIGHT, PRODUCTS) else weights
+        sums[key].absorb(rows, before, part, added)
 
 
 @dataclass(frozen=True)
-class ChunkJob:
-    """What a worker does with a chunk: make its points, evaluate them batch by batch, and sum."""
+class Job:
+    """What travels to each worker once, and what its tasks are then done on."""
 
     integrand: Integrand
     rule: Rule
 
     @one_thread()
-    def __call__(self, chunk: Chunk) -> dict[str, Moments]:
-        """Each quantity's moments, one row a shift."""
-        sums: dict[str, Moments] = {}
-        for batch in chunk.split(self.integrand.workload.batch):
-            y = self.parameters(batch)
-            try:
-                moments = self.integrand(y, len(batch.shifts))
-            except SampleError as error:
-                shift, point = divmod(error.index, len(batch.points))
-                name = f"point {batch.points[point]} of shift {batch.shifts[shift]}"
-                raise named_sample(error, name, y) from None
-            held = batch.points.start - chunk.points.start
-            absorb(sums, len(chunk.shifts), chunk.shifts.start, held, batch, moments)
-        return sums
+    def __call__(self, task: Task) -> dict[str, Moments]:
+        """Do a task."""
+        return task(self.integrand, self.rule)
 
-    def parameters(self, batch: Chunk) -> Floats:
-        """The y of a batch, shift after shift."""
-        points = [self.rule.points(shift, batch.points.start, batch.points.stop) for shift in batch.shifts]
-        return parameters(np.concatenate(points), self.integrand.workload.distribution)
+
+def sum_chunk(chunk: Chunk, transform: Transform | None, integrand: Integrand, rule: Rule) -> dict[str, Moments]:
+    """Make a chunk's points, and evaluate them batch by batch. Gives each quantity's moments, one row a shift."""
+    sums: dict[str, Moments] = {}
+    for batch in chunk.split(integrand.workload.batch):
+        points = [rule.points(shift, batch.points.start, batch.points.stop) for shift in batch.shifts]
+        y, groups = parameters(np.concatenate(points), integrand.workload.distribution), len(batch.shifts)
+        weights, of_points = None, {}
+        if transform is not None:
+            y, weights, products = transform(y, groups)
+            of_points[PRODUCTS] = Moments(products)
+        if weights is not None:
+            of_points[WEIGHT] = Moments(weights.reshape(groups, -1).mean(axis=1))
+        try:
+            moments = integrand(y, groups, weights) | of_points
+        except SampleError as error:
+            shift, point = divmod(error.index, len(batch.points))
+            raise named_sample(error, f"point {batch.points[point]} of shift {batch.shifts[shift]}", y) from None
+        absorb(sums, len(chunk.shifts), chunk.shifts.start, batch.points.start - chunk.points.start, batch, moments)
+    return sums
 
 
 def named_sample(error: SampleError, name: str, y: Floats) -> SampleError:

@@ -24,6 +24,8 @@ class Workload:
     seconds: float  # a sample
     memory: float = 0.0  # bytes a worker
     solves: int = 1  # a sample
+    spare_samples: int = 512  # that a pilot may take, however short the run
+    leading: tuple[int, ...] | None = None  # the parameters that it is smooth in, likely leaders first; by default all
 
 
 class Integrand(Protocol):
@@ -31,8 +33,8 @@ class Integrand(Protocol):
 
     workload: Workload
 
-    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
-        """Each quantity's moments over `groups` equal runs of the rows of y (samples, s)."""
+    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
+        """Each quantity's moments over `groups` equal runs of the rows of y (samples, s), which may have weights."""
 
 
 def sample_values(returned: ArrayLike, samples: int) -> Floats:
@@ -54,6 +56,6 @@ class FunctionIntegrand:
     def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
         self.function, self.workload = (function, Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)))
 
-    def __call__(self, y: Floats, groups: int) -> dict[str, Moments]:
+    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
         """The moments of the function's values."""
-        return {"value": Moments.of(sample_values(self.function(y.copy()), len(y)), groups)}
+        return {"value": Moments.of(sample_values(self.function(y.copy()), len(y)), groups, weights)}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,14 +12,16 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
+from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import run_sparse_grid
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
-from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.run import Execution, Run, open_run
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
+from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.estimate import Estimate, Step
 
 _MOST_DIMENSIONS = 21_201  # of SciPy's Sobol' points
@@ -35,6 +37,16 @@ class Outcome:
     shifts: int
     solves: int
     resumed_solves: int
+    transform: Transform | None = None
+    acceleration: Acceleration | None = None
+
+    @classmethod
+    def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> "Outcome":
+        """With the counts of a finished run."""
+        first = run.sums_by_level[0]
+        return cls(
+            statistics, first.points, first.shifts, run.solves, run.resumed_solves, run.transform, run.acceleration
+        )
 
 
 def integrate(
@@ -62,7 +74,7 @@ def integrate(
     integrand = FunctionIntegrand(function, dimension, distribution)
     options = Sampling.from_options(sampling)
     tolerance = options.tolerance_for(None, None, may_be_rare=True)
-    source = PointSource(options, dimension, tolerance is not None, None)
+    source = PointSource(options, dimension, distribution, tolerance is not None, None)
     study = {"dimension": dimension, "distribution": distribution, "sampling": source.describe()}
 
     def fingerprints() -> dict[str, list[float]]:
@@ -79,7 +91,7 @@ def integrate(
     warn_about_values("the function", outcome, "value", may_be_rare=True)
     if estimate.converged is False:
         warn(f"the tolerance was not reached with {outcome.points:,} points. Allow more points.")
-    return estimate
+    return replace(estimate, acceleration=outcome.acceleration)
 
 
 def warn_about_values(what: str, outcome: Outcome, key: str, may_be_rare: bool) -> None:
@@ -108,10 +120,9 @@ def sample(
         most = source.most_points * source.sampling.shifts
         statistics, points = run_sparse_grid(integrand, watched, tolerances, most, execution)
         return Outcome(statistics, points, 1, points * integrand.workload.solves, 0)
-    with open_run(source, execution, study, fingerprints) as run:
+    with open_run(source, watched, execution, study, fingerprints) as run:
         sums = run.single_level(integrand, tolerances)
-    statistics = {key: sums.statistics(key) for key in sums.moments}
-    return Outcome(statistics, sums.points, sums.shifts, run.solves, run.resumed_solves)
+    return Outcome.of(run, {key: sums.statistics(key) for key in sums.keys})
 
 
 def to_estimate(statistics: Statistics, outcome: Outcome, tolerance: Tolerance | None, may_be_rare: bool) -> Estimate:

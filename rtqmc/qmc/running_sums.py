@@ -1,6 +1,7 @@
 """The running sums of one integrand, and the statistics that follow from them."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, absorb
 from rtqmc.qmc.distinct import error_floor, jumps
-from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group
+
+_ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,13 @@ class Statistics:
         return self.history[-1][1]
 
 
+class Correction(NamedTuple):
+    """What a control variate subtracts from each shift's mean, and from the variance."""
+
+    means: Floats
+    variance: Floats | None
+
+
 @dataclass
 class RunningSums:
     """Sums by shift. `points` a shift are complete, and so are `chunks` chunks of the doubling after that."""
@@ -41,6 +51,18 @@ class RunningSums:
     seconds: float = 0.0
     moments: dict[str, Moments] = field(default_factory=dict)
     errors: dict[str, list[float]] = field(default_factory=dict)  # from the shifts' scatter, at 1, 2, 4, ... points
+    terms: list[Any] = field(default_factory=list)  # of the control variate, in the groups in which they were added
+    corrections: dict[str, Correction] = field(default_factory=dict)  # at `points`
+
+    @property
+    def keys(self) -> list[str]:
+        """Of the integrand's quantities."""
+        return [key for key in self.moments if key not in (WEIGHT, PRODUCTS)]
+
+    @property
+    def is_doubled(self) -> bool:
+        """Whether a doubling has been summed, and waits to be closed."""
+        return self.chunks > 0 and self.samples == self.shifts * self.begun
 
     @property
     def begun(self) -> int:
@@ -57,18 +79,53 @@ class RunningSums:
         return chunks[self.chunks :]
 
     def add(self, chunk: Chunk, moments: dict[str, Moments]) -> None:
-        """Merge the next chunk, and note the errors if it completes a doubling."""
+        """Merge the next chunk."""
         with np.errstate(over="ignore", invalid="ignore"):
             absorb(self.moments, self.shifts, 0, chunk.points.start, chunk, moments)
-            self.samples += chunk.samples
-            self.chunks += 1
-            if self.samples == self.shifts * self.begun:
-                self.points, self.chunks = self.begun, 0
-                for key, merged in self.moments.items():
-                    error = float(np.sqrt(self._squared_errors(key).sum()))
-                    if not np.isfinite(error + (0 if merged.squares is None else merged.squares.sum())):
-                        raise InputError(f"the sums of {key!r} overflow double precision. Choose larger units.")
-                    self.errors.setdefault(key, []).append(error)
+        self.samples += chunk.samples
+        self.chunks += 1
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def close_doubling(self, terms: Any, corrections: dict[str, Correction]) -> None:
+        """Take the control variate's new `terms` and its corrections, and note the errors."""
+        self.terms += [terms] if terms else []
+        self.points, self.chunks, self.corrections = self.begun, 0, corrections
+        for key in self.keys:
+            error, squares = float(np.sqrt(self._squared_errors(key).sum())), self.moments[key].squares
+            if not np.isfinite(error + (0 if squares is None else squares.sum())):
+                raise InputError(f"the sums of {key!r} overflow double precision. Choose larger units.")
+            self.errors.setdefault(key, []).append(error)
+
+    def shift_means(self, key: str) -> Floats:
+        """Each shift's estimate of the mean, before any correction.
+
+        Weights are normalised over all shifts together, which divides that ratio's bias by their number. A shift
+        then stands for what it adds to the ratio, to first order.
+        """
+        means = self.moments[key].mean
+        if WEIGHT not in self.moments:
+            return means
+        pooled, shares = self._pooled(key)
+        return pooled + shares * (means - pooled)
+
+    def shift_variances(self, key: str) -> Floats | None:
+        """The same for the mean squared deviation, if the quantity has one."""
+        moments = self.moments[key]
+        if moments.squares is None:
+            return None
+        pooled, shares = self._pooled(key)
+        weight = self.begun * (self.moments[WEIGHT].mean.mean() if WEIGHT in self.moments else 1.0)
+        parts = moments.squares / weight + shares * (moments.mean - pooled) ** 2
+        return parts + (1 - shares) * parts.mean(axis=0)
+
+    def replicates(self, key: str) -> Floats:
+        """Each shift's estimate of the mean."""
+        means = self.shift_means(key)
+        return means - self.corrections[key].means if key in self.corrections else means
+
+    def mean(self, key: str) -> Floats:
+        """The estimate of a quantity's mean."""
+        return self.replicates(key).mean(axis=0)
 
     def jumps(self, key: str) -> Floats:
         """The range of each of a quantity's components that takes few values, and 0 for the others."""
@@ -81,16 +138,29 @@ class RunningSums:
 
     def statistics(self, key: str, least_jumps: Floats | float = 0.0) -> Statistics:
         """The statistics of one quantity, between doublings."""
-        moments, squared_errors = self.moments[key], self._squared_errors(key)
-        variance = None
-        if moments.squares is not None:
-            # The spread about the estimated mean falls short of the variance by just that mean's own variance.
-            between_shifts = squared_errors * (self.shifts - 1)
-            variance = moments.squares.mean(axis=0) / self.points + between_shifts + squared_errors
+        squared_errors = self._squared_errors(key)
         if (steps := np.maximum(self.jumps(key), least_jumps)).any():
             squared_errors = squared_errors + (self._floors(key, least_jumps)[-1] * steps / np.linalg.norm(steps)) ** 2
-        history = self.history(key, least_jumps)
-        return Statistics(moments.mean.mean(axis=0), squared_errors, variance, history, moments.mean, moments.distinct)
+        history, distinct = self.history(key, least_jumps), self.moments[key].distinct
+        return Statistics(self.mean(key), squared_errors, self._variance(key), history, self.replicates(key), distinct)
+
+    def _pooled(self, key: str) -> tuple[Floats, Floats]:
+        """The weighted mean of all samples, and each shift's weight over the mean one."""
+        means = self.moments[key].mean
+        weights = self.moments[WEIGHT].mean if WEIGHT in self.moments else np.ones(self.shifts)
+        shares = by_group(weights / weights.mean(), means)
+        return means[0] + (shares * (means - means[0])).mean(axis=0), shares
+
+    def _variance(self, key: str) -> Floats | None:
+        """The spread about the estimated mean falls short of the variance by just that mean's own variance."""
+        squares, of_mean = self.moments[key].squares, self._scatter(self.shift_means(key))
+        if squares is None:
+            return None
+        if WEIGHT in self.moments:
+            variance = np.mean(np.asarray(self.shift_variances(key)), axis=0) + of_mean
+        else:
+            variance = squares.mean(axis=0) / self.points + of_mean * (self.shifts - 1) + of_mean
+        return variance - np.asarray(self.corrections[key].variance) if key in self.corrections else variance
 
     def _floors(self, key: str, least_jumps: Floats | float) -> Floats:
         """What the scatter may hide, after each doubling."""
@@ -104,4 +174,15 @@ class RunningSums:
         return np.maximum(error_floor(jump, self.shifts * points), np.sqrt(trend**2 - scatter**2))
 
     def _squared_errors(self, key: str) -> Floats:
-        return self.moments[key].mean.var(axis=0, ddof=min(1, self.shifts - 1)) / self.shifts
+        squared_errors, moments = self._scatter(self.replicates(key)), self.moments[key]
+        if WEIGHT not in self.moments and key not in self.corrections:
+            return squared_errors
+        # Weights or a control variate can leave less scatter than the rounding that all shifts share.
+        sizes = np.abs(moments.mean) + (0 if moments.squares is None else np.sqrt(moments.squares / self.points))
+        squared_errors += (_ROUNDING * sizes.mean(axis=0) * (np.ptp(moments.mean, axis=0) > 0)) ** 2
+        if WEIGHT in self.moments and key in self.corrections:  # or than the ratio's term of second order
+            squared_errors += self._scatter(self.shift_means(key)) * self.moments[WEIGHT].mean.var(ddof=1)
+        return squared_errors
+
+    def _scatter(self, replicates: Floats) -> Floats:
+        return replicates.var(axis=0, ddof=min(1, self.shifts - 1)) / self.shifts

@@ -31,6 +31,7 @@ class SamplingOptions(TypedDict, total=False):
     tent: bool
     tolerance: float | None
     relative_tolerance: float | None
+    accelerate: bool | None
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Sampling:
     tent: bool = True
     tolerance: float | None = None
     relative_tolerance: float | None = None
+    accelerate: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, str | PathLike | Lattice):
@@ -74,6 +76,7 @@ class Sampling:
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
             seed=whole_number("seed", self.seed, 0),
             tent=flag("tent", self.tent),
+            accelerate=None if self.accelerate is None else flag("accelerate", self.accelerate),
         )
         for name in ("tolerance", "relative_tolerance"):
             if getattr(self, name) is not None:
@@ -87,6 +90,13 @@ class Sampling:
             if name not in names:
                 raise unknown("sampling option", name, names)
         return cls(**options)
+
+    def acceleration(self, distribution: str) -> dict[str, bool]:
+        """What a study's description says of `accelerate`: nothing where it is off by default, or can do nothing."""
+        by_default = self.rule == "lattice" and self.tent
+        if distribution != "normal" or self.rule == "sparse-grid" or not (by_default or self.accelerate):
+            return {}
+        return {"accelerate": self.accelerate is not False}
 
     def tolerance_for(self, absolute: float | None, relative: float | None, may_be_rare: bool) -> Tolerance | None:
         """An output's own tolerance if it has one, else the run's, if there is one."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from rtqmc.base.errors import InputError
+from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.lattice import Lattice, default_lattice, read_lattice
 from rtqmc.qmc.rules import MonteCarlo, Rule, ShiftedLattice, Sobol
 from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, TAILORED, Sampling
@@ -20,10 +21,14 @@ class PointSource:
     With no parameters, one sample says all: there is one shift of one point, whatever the rule.
     """
 
-    def __init__(self, sampling: Sampling, dimension: int, has_tolerance: bool, tailor: Tailor | None) -> None:
+    def __init__(
+        self, sampling: Sampling, dimension: int, distribution: str, has_tolerance: bool, tailor: Tailor | None
+    ) -> None:
         if not dimension:
-            sampling, tailor = replace(sampling, rule="monte-carlo", points=1), None
+            sampling, tailor = replace(sampling, rule="monte-carlo", points=1, accelerate=False), None
         self.sampling, self.dimension, self._tailor = sampling, dimension, tailor
+        self.distribution = distribution
+        self.transform: Transform | None = None  # one that another run has chosen
         self.shifts = sampling.shifts if dimension else 1
         self.most_points = sampling.points or (DEFAULT_MOST_POINTS if has_tolerance else DEFAULT_POINTS)
         self._rules: dict[int, tuple[Lattice | None, Rule]] = {}
@@ -66,11 +71,20 @@ class PointSource:
             self._rules[level] = lattice, rule
         return self._rules[level][1]
 
-    def fixed_at(self, points: int) -> "PointSource":
-        """The same points, exactly this many a shift and with no tolerance. A tailored vector is not built again."""
+    @property
+    def accelerates(self) -> bool:
+        """Whether a new run has a pilot."""
+        return any(self.sampling.acceleration(self.distribution).values())
+
+    def fixed_at(self, points: int, transform: Transform | None) -> "PointSource":
+        """The same samples as a run's: this many a shift, under its transform. A tailored vector is not built again."""
         lattice = self._lattice_for(points) or self.sampling.lattice
         fixed = replace(self.sampling, lattice=lattice, points=points, tolerance=None, relative_tolerance=None)
-        return PointSource(fixed, self.dimension, False, None)
+        if transform is None:
+            fixed = replace(fixed, accelerate=False)
+        source = PointSource(fixed, self.dimension, self.distribution, False, None)
+        source.transform = transform and replace(transform, pilot_solves=0)
+        return source
 
     def describe(self) -> Mapping[str, Any]:
         """What determines the points, but for their number."""
@@ -81,7 +95,7 @@ class PointSource:
         if (lattice := self._lattice_for(1) if self._tailor is None else self._tailor(1)) is not None:
             vector = lattice.vector[: self.dimension].astype("<i8")
             keys |= {"tent": sampling.tent, "lattice": hashlib.sha256(vector.tobytes()).hexdigest()}
-        return keys
+        return keys | sampling.acceleration(self.distribution)
 
     def _lattice_for(self, points: int) -> Lattice | None:
         if self._tailor is not None and (self._lattice is None or self._lattice.usable_points < points):

@@ -12,7 +12,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.base.files import write_json
 from rtqmc.base.locks import locked
 from rtqmc.base.text import read_text
-from rtqmc.qmc.checkpoint import differences
+from rtqmc.qmc.checkpoint import as_begun, differences, without_accelerate
 
 MARKER = "rtqmc-study.json"
 _LONGEST_NAME = 60
@@ -25,9 +25,11 @@ def file_stem(name: str) -> str:
     return stem if stem == name and not _WINDOWS_DEVICES.fullmatch(stem) else f"{stem or 'output'}-{_digest(name)}"
 
 
-def default_folder(name: str, study: Mapping[str, Any]) -> Path:
-    """A folder under `results/`, named by the study and a short hash."""
-    return Path("results") / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:_LONGEST_NAME]}-{_digest(study)}"
+def default_folder(name: str, study: Mapping[str, Any], may_be_older: bool) -> Path:
+    """A folder under `results/`, named by the study and a short hash; or the one from before `accelerate`."""
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:_LONGEST_NAME]
+    path, older = (Path("results") / f"{stem}-{_digest(form)}" for form in (study, without_accelerate(study)))
+    return older if may_be_older and older.exists() and not path.exists() else path
 
 
 def _digest(value: object) -> str:
@@ -37,11 +39,13 @@ def _digest(value: object) -> str:
 class Folder:
     """Keeps a list of the files that it hands out, and never replaces or removes any other."""
 
-    def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool) -> None:
+    def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> None:
         self.path, self._study, self._overwrite = path, json.loads(json.dumps(study)), overwrite
         self._files: list[str] = []
         self._stems: set[str] = {"convergence", "solution"}
         held, files = self._read_marker()
+        if held is not None and not overwrite:
+            self._study = as_begun(self._study, held, insists)
         if overwrite:
             for name in (*files, *(file.name for file in path.glob("checkpoint-*.npz") if held is not None)):
                 (path / Path(name).name).unlink(missing_ok=True)
@@ -56,7 +60,7 @@ class Folder:
             return None, []
         try:
             marker = json.loads(read_text(self.path / MARKER))
-            return marker["study"], [str(name) for name in marker["files"]]
+            return dict(marker["study"]), [str(name) for name in marker["files"]]
         except (ValueError, KeyError, TypeError):
             if self._overwrite:
                 return {}, ["checkpoint.npz"]
@@ -85,9 +89,9 @@ class Folder:
 
 
 @contextmanager
-def open_folder(path: Path, study: Mapping[str, Any], overwrite: bool) -> Iterator[Folder]:
-    """The folder, held against other runs."""
+def open_folder(path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> Iterator[Folder]:
+    """The folder, held against other runs. One from before `accelerate` will do, unless the run `insists` on it."""
     if path.is_file():
         raise InputError(f"{path} is a file, so results cannot be written into it. Give --out a folder.")
     with locked(path / ".lock", path):
-        yield Folder(path, study, overwrite)
+        yield Folder(path, study, overwrite, insists)

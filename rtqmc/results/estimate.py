@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.tables import with_interval
 
 _ROUNDING = 1e-15
@@ -27,6 +28,7 @@ class Estimate:
     interval `(low, high)`, each shaped as the mean; a sparse grid has none, and its `error` is an indicator.
     `converged` says whether the tolerance was met, or is None if there was none. `replicates` holds each
     shift's own mean along a first axis. `bias` estimates the finest mesh's error, in a multilevel run.
+    `integrate` says in `acceleration` what its pilot chose; for `estimate`, the `Result` does.
     """
 
     mean: Any
@@ -38,6 +40,7 @@ class Estimate:
     replicates: Floats | None = None
     bias: float | None = None
     guaranteed_rate: float | None = None
+    acceleration: Acceleration | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -17,6 +17,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing, write_json
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.base.text import StrPath, read_bytes, read_text
+from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
 from rtqmc.results.level import Level
@@ -42,7 +43,7 @@ class Result(Tabulated):
     `resumed_solves` those read from a checkpoint. `mass_defect` is that of the mean flux. `variance_share` is
     the part of a covariance that its modes capture, the least of any region's. `study` says what was run, and
     `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
-    none. `cross_validation` checks any measurements.
+    none. `cross_validation` checks any measurements. `acceleration` is what the pilot chose, if there was one.
     """
 
     outputs: Mapping[str, Estimate]
@@ -59,6 +60,7 @@ class Result(Tabulated):
     repairs: tuple[str, ...] = ()
     water_balance: WaterBalance | None = None
     cross_validation: tuple[CrossValidation, ...] = ()
+    acceleration: Acceleration | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -75,6 +77,11 @@ class Result(Tabulated):
         return all(estimate.converged is not False for estimate in self.outputs.values())
 
     @property
+    def pilot_solves(self) -> int:
+        """The solves that `accelerate` took, which `solves` leaves out."""
+        return 0 if self.acceleration is None else self.acceleration.pilot_solves
+
+    @property
     def fields(self) -> dict[str, FieldEstimate]:
         """The outputs that are fields."""
         return {name: value for name, value in self.outputs.items() if isinstance(value, FieldEstimate)}
@@ -85,6 +92,8 @@ class Result(Tabulated):
             "format": FORMAT,
             **{key: getattr(self, key) for key in _COUNTS},
             "converged": self.converged,
+            "pilot_solves": self.pilot_solves,
+            "acceleration": self.acceleration and json.loads(json.dumps(asdict(self.acceleration))),
             "repairs": list(self.repairs),
             "water_balance": None if self.water_balance is None else self.water_balance.to_list(),
             "cross_validation": [asdict(check) for check in self.cross_validation],
@@ -144,6 +153,7 @@ def load_result(path: StrPath) -> Result:
             repairs=tuple(document.get("repairs", ())),  # the first release did not record them
             water_balance=None if balance is None else WaterBalance.from_list(balance),
             cross_validation=tuple(CrossValidation(**check) for check in document.get("cross_validation", ())),
+            acceleration=Acceleration.from_dict(chosen) if (chosen := document.get("acceleration")) else None,
             **{key: document[key] for key in _COUNTS},
         )
     except InputError:

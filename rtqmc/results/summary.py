@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
 from rtqmc.results.tables import Table, as_vector, number, repair_notes, with_error
@@ -54,6 +55,8 @@ def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate], is_sparse: b
     notes.append(f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}")
     if run["variance_share"] is not None:
         notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
+    if run["acceleration"] is not None:
+        notes.append(str(Acceleration.from_dict(run["acceleration"])))
     if is_sparse:
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
         if unsure := [name for name, estimate in outputs.items() if estimate.variance is None and name not in fields]:

@@ -63,11 +63,12 @@ class Study:
 
     def describe(self) -> dict[str, Any]:
         """All that determines the samples, but for their number."""
-        options = Sampling(**self.sampling)
+        options, distribution = Sampling(**self.sampling), self.problem.coefficient.distribution
         if options.rule == "lattice" and options.lattice in TAILORED:
             rule = {key: getattr(options, key) for key in ("rule", "shifts", "seed", "tent", "lattice")}
+            rule |= options.acceleration(distribution)
         else:
-            rule = dict(PointSource(options, self.problem.dimension, True, None).describe())
+            rule = dict(PointSource(options, self.problem.dimension, distribution, True, None).describe())
         return self.problem.describe() | {
             "scheme": self.scheme.describe(),
             "sampling": rule | {"levels": self.levels},

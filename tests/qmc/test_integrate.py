@@ -24,7 +24,7 @@ def exponential(y):
     [("lattice", (0.65, 2.3)), ("sobol", (0.6, 1.7)), ("monte-carlo", (0.4, 0.6)), ("sparse-grid", (1, 9))],
 )
 def test_each_rule_finds_a_known_mean_and_variance_at_its_rate(distribution, rule, rates):
-    result = rtqmc.integrate(exponential, 20, distribution, rule=rule, points=2048)
+    result = rtqmc.integrate(exponential, 20, distribution, rule=rule, points=2048, accelerate=False)
     assert abs(result.mean - TRUE[distribution]) < 4 * result.error
     assert result.variance == pytest.approx(SQUARES[distribution] - TRUE[distribution] ** 2, rel=0.15)
     assert rates[0] < result.rate < rates[1]

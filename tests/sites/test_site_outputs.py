@@ -125,7 +125,8 @@ def test_due_to_is_with_the_wells_less_without(scheme):
     with_it, without = (rtqmc.discretize(each, scheme) for each in (problem, others))
     y, plain = samples(with_it, 3), {name: output() for name, output in LINEAR.items()}
     parts = {name: output(due_to=["north"]) for name, output in LINEAR.items()}
-    means = [rtqmc.estimate(*run, points=4) for run in ((with_it, parts), (with_it, plain), (without, plain))]
+    runs = (with_it, parts), (with_it, plain), (without, plain)
+    means = [rtqmc.estimate(*run, points=4, accelerate=False) for run in runs]
     for name, output in plain.items():
         assert_close(parts[name](with_it.solve(y)), output(with_it.solve(y)) - output(without.solve(y)), 1e-9)
         assert_close(means[0][name].mean, means[1][name].mean - means[2][name].mean, 1e-9)
@@ -139,7 +140,7 @@ def test_due_to_shares_the_factorization(monkeypatch):
     monkeypatch.setattr(Solver, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
     counts = []
     for due_to in (None, "north"):
-        rtqmc.estimate(model, {"loss": rtqmc.Outflow("river", due_to=due_to)}, points=4, workers=1)
+        rtqmc.estimate(model, {"loss": rtqmc.Outflow("river", due_to=due_to)}, points=4, workers=1, accelerate=False)
         counts.append(len(calls) - sum(counts))
     assert counts[0] == counts[1] > 0
 

@@ -100,5 +100,5 @@ def test_modes_of_known_variance_take_one_step_of_truncation():
         seen.extend(np.count_nonzero(solutions.y, axis=1))
         return solutions.u[:, 0]
 
-    rtqmc.budget(flow_model(modes=rtqmc.Sine(8)), {"spy": spy}, refinements=1, points=4, workers=1)
+    rtqmc.budget(flow_model(modes=rtqmc.Sine(8)), {"spy": spy}, refinements=1, points=4, workers=1, accelerate=False)
     assert set(seen) == {4, 8}

@@ -9,6 +9,7 @@ import rtqmc
 from rtqmc.qmc.running_sums import RunningSums
 
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u", variance=True)}
+PLAIN = {"sampling.accelerate": False}
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
 
 
 @pytest.mark.parametrize(
-    "options", [{"tolerance": 1e-3}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}]
+    "options", [{"tolerance": 1e-4}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}]
 )
 @pytest.mark.parametrize("chunks_before_the_interrupt", [1, 6, 9])
 def test_an_interrupted_run_resumes(path, monkeypatch, options, chunks_before_the_interrupt):
@@ -48,7 +49,7 @@ def test_an_interrupted_run_resumes(path, monkeypatch, options, chunks_before_th
 
 def test_a_tighter_tolerance_repeats_no_solve(path):
     model = flow_model()
-    loose, tight = (rtqmc.estimate(model, OUTPUTS, tolerance=goal, checkpoint=path) for goal in (1e-2, 1e-3))
+    loose, tight = (rtqmc.estimate(model, OUTPUTS, tolerance=goal, checkpoint=path) for goal in (1e-2, 1e-4))
     assert tight.resumed_solves == loose.solves < tight.solves
 
 
@@ -124,11 +125,11 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
     """These files were written by the first release. They must never be made again."""
     kept = DATA / "format-1"
     folder, study = shutil.copytree(kept / name, tmp_path / name), kept / f"{name}.toml"
-    stored, fresh = rtqmc.load_result(folder), rtqmc.read_study(study).run()
+    stored, fresh = rtqmc.load_result(folder), rtqmc.read_study(study, PLAIN).run()
     assert stored["head"].mean.shape == stored["head"].variance.shape == fresh["head"].mean.shape
     extended = command("run", study, "--out", folder, "--points", 64, "--json").json
     assert extended["resumed_solves"] == stored.solves < extended["solves"]
-    unbroken = rtqmc.read_study(study, {"sampling.points": 64}).run()
+    unbroken = rtqmc.read_study(study, PLAIN | {"sampling.points": 64}).run()
     for old, new in ((stored, fresh), (rtqmc.load_result(folder), unbroken)):
         for output, estimate in old.outputs.items():
             # A later cost model may share a multilevel run's points out differently.
@@ -143,6 +144,6 @@ def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
     assert (stored.cross_validation[0].wells, len(list(stored.water_balance))) == (4, 5)
     extended = command("run", study, "--out", folder, "--points", 8, "--json").json
     assert extended["resumed_solves"] == stored.solves < extended["solves"]
-    unbroken = rtqmc.read_study(study, {"sampling.points": 8}).run()
+    unbroken = rtqmc.read_study(study, PLAIN | {"sampling.points": 8}).run()
     for name, estimate in rtqmc.load_result(folder).outputs.items():
         assert_close(estimate.mean, unbroken[name].mean, 1e-5)  # the FFT is in single precision

@@ -9,16 +9,16 @@ OUTPUTS = {"energy": rtqmc.Energy(), "head": rtqmc.Field("u")}
 
 
 def test_schemes_share_their_points_and_differences_are_paired():
-    model = flow_model(source="x", tau=2.0)
-    comparison = rtqmc.compare(model, OUTPUTS, ["rt", "rt-h", "ldg-h:1", "p1"], points=32)
+    model, plain = flow_model(source="x", tau=2.0), {"points": 32, "accelerate": False}
+    comparison = rtqmc.compare(model, OUTPUTS, ["rt", "rt-h", "ldg-h:1", "p1"], **plain)
     assert_same_bits(
-        comparison["ldg-h:1"].result, rtqmc.estimate(flow_model("ldg-h:1", source="x", tau=2.0), OUTPUTS, points=32)
+        comparison["ldg-h:1"].result, rtqmc.estimate(flow_model("ldg-h:1", source="x", tau=2.0), OUTPUTS, **plain)
     )
     assert abs(comparison["rt-h"].differences["energy"]["mean"]) < 1e-13
 
     other = model.with_scheme("p1")
     direct = rtqmc.integrate(
-        lambda y: rtqmc.Energy()(other.solve(y)) - rtqmc.Energy()(model.solve(y)), 6, "normal", points=32
+        lambda y: rtqmc.Energy()(other.solve(y)) - rtqmc.Energy()(model.solve(y)), 6, "normal", **plain
     )
     paired = comparison["p1"].differences["energy"]
     assert (paired["mean"], paired["error"]) == pytest.approx((direct.mean, direct.error), rel=1e-8)

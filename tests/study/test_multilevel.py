@@ -37,7 +37,7 @@ def test_without_randomness_the_levels_sum_to_the_finest_solution(scheme, cell):
 
 def test_agrees_with_one_level_on_the_finest_mesh():
     model, outputs = flow_model(mesh=box_mesh("triangle", 4), source="x"), outputs_for(2)
-    many = rtqmc.estimate(model, outputs, levels=3, relative_tolerance=2e-3, workers=1)
+    many = rtqmc.estimate(model, outputs, levels=3, relative_tolerance=2e-4, workers=1)
     one = rtqmc.estimate(model.on(model.mesh.refined(2)), outputs, points=256, seed=1, workers=1)
     assert many.converged
     assert many.mass_defect < 1e-10

@@ -72,9 +72,9 @@ def test_the_json_has_the_fixed_keys(result):
 
 def test_an_outputs_own_tolerance_replaces_the_runs():
     outputs = {"loose": rtqmc.Energy(tolerance=0.5), "rest": rtqmc.Average("u")}
-    result = rtqmc.estimate(flow_model(), outputs, tolerance=2e-4)
+    result = rtqmc.estimate(flow_model(), outputs, tolerance=5e-5)
     assert result.converged
-    assert result["rest"].half_width <= 2e-4 < result["loose"].half_width
+    assert result["rest"].half_width <= 5e-5 < result["loose"].half_width
 
 
 def test_a_mesh_too_coarse_for_the_length_draws_a_warning():

@@ -1,0 +1,1 @@
+"""Smaller errors and sounder intervals for normal parameters: a change of variables, and a control variate."""

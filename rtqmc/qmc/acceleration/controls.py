@@ -1,0 +1,155 @@
+"""The Taylor polynomial as a control variate for every quantity at once.
+
+All means share one factor β. So the estimate stays linear in the samples, and whatever balances in each of them,
+such as mass, balances in it. Each shift's β is fitted on the other shifts, which leaves no bias.
+"""
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+
+from rtqmc.base.arrays import Bools, Floats
+from rtqmc.base.threads import one_thread
+from rtqmc.qmc.acceleration.probes import Columns, ProbeError, Probes, Spread
+from rtqmc.qmc.acceleration.taylor import Taylor, Terms
+from rtqmc.qmc.acceleration.transform import Transform
+from rtqmc.qmc.acceleration.widening import FULL_VARIANCE
+from rtqmc.qmc.integrand import Workload
+from rtqmc.qmc.moments import PRODUCTS
+from rtqmc.qmc.running_sums import Correction, RunningSums
+
+_FEWEST_POINTS, _FEWEST_SHIFTS = 16, 4  # to fit on
+_FEWEST_PROBES, _MOST_PROBES = 8, 2400
+_SAMPLES_A_PROBE = 8
+_LEAST_TABLE_BYTES = 2**26
+_MOST_FACTOR = 2.0
+_MOST_HARM = 0.1  # the share by which the common β may raise an output's squared error
+_MARGIN = 4.0
+_SLOPES_OF_A_VARIANCE = 32
+
+
+class Controls:
+    """Corrects the `sums` of one integrand, on which the pilot has `spent` some probes already.
+
+    The polynomial gains terms as the points double. The sums record which, so that a resumed run finds the same.
+    """
+
+    def __init__(
+        self,
+        sums: RunningSums,
+        spread: Spread,
+        workload: Workload,
+        watched: Collection[str],
+        transform: Transform,
+        spent: int,
+    ) -> None:
+        self._sums, self._workload, self._spent = sums, workload, spent
+        self._new_probes = partial(Probes, spread, workload, watched, transform)
+        self._taylor: Taylor | None = None
+
+    @property
+    def solves(self) -> int:
+        """Those behind the polynomial: one at the centre, two for each axis, and one for each pair of axes."""
+        probes = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
+        return (probes + (probes > 0)) * self._workload.solves
+
+    @one_thread()
+    @np.errstate(all="ignore")  # the running sums report an overflow
+    def fit(self) -> tuple[Terms, dict[str, Correction]]:
+        """The new terms and the corrections, for the doubling that has just been summed."""
+        sums = self._sums
+        spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
+        budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent, spare)
+        if sums.begun < _FEWEST_POINTS or sums.shifts < _FEWEST_SHIFTS or budget < _FEWEST_PROBES:
+            return [], {}
+        try:
+            taylor, terms = self._grown(budget)
+        except ProbeError:
+            self._taylor = None
+            return [], {}
+        columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
+        errors = taylor.errors(products * _controlled(taylor.probes.transform))
+        for key, span in columns.spans.items():  # a polynomial says nothing of a count
+            errors[:, span] *= np.ravel(sums.jumps(key)) == 0
+        means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
+        fitted = columns.split(_fitted(means, errors, columns))
+        return terms, {
+            key: Correction(fitted[key], self._of_variance(key, taylor.slopes[:, span], products))
+            for key, span in columns.spans.items()
+        }
+
+    def _grown(self, budget: int) -> tuple[Taylor, Terms]:
+        sums = self._sums
+        if self._taylor is None:
+            self._taylor = Taylor(self._new_probes())
+            for terms in sums.terms:  # of the run that this one resumes
+                self._taylor.add(terms)
+        taylor = self._taylor
+        rows = max(_LEAST_TABLE_BYTES, self._workload.memory / 2) / (8 * max(1, taylor.probes.columns.count))
+        # Flipping a coordinate's sign in a shift leaves these as they are, so choosing by them adds no bias.
+        moment_errors = np.linalg.norm(sums.moments[PRODUCTS].mean[:, 1:, 1:], axis=0)
+        return taylor, taylor.grow(min(budget, int(rows), _MOST_PROBES), moment_errors)
+
+    def _of_variance(self, key: str, slopes: Floats, products: Floats) -> Floats | None:
+        """To leading order a squared deviation is `(slopes · x)²`. No balance ties variances, so each has its own β."""
+        if (variances := self._sums.shift_variances(key)) is None:
+            return None
+        steepest = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")[:_SLOPES_OF_A_VARIANCE]
+        slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
+        errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
+        variance = variances.mean(axis=0).ravel()
+        seen, expected = _centred(variances.reshape(errors.shape) / variance), _centred(errors / variance)
+        factors = np.nan_to_num(_without_each(seen * expected) / _without_each(expected**2)).clip(0.0, _MOST_FACTOR)
+        return np.minimum((factors * errors).mean(axis=0), variance / 2).reshape(variances.shape[1:])
+
+
+def _controlled(transform: Transform) -> Bools:
+    """Which of the products to correct for.
+
+    Fitting a direction's square leaves a remainder that is smaller, but far more skewed. That is safe only among
+    the symmetric errors that moderate widening brings.
+    """
+    is_skewed = transform.widths**2 >= FULL_VARIANCE if transform.is_widened else transform.widths == 1
+    return ~np.diag(np.append(False, is_skewed))
+
+
+def _centred(rows: Floats) -> Floats:
+    return rows - rows.mean(axis=0)
+
+
+def _fitted(means: Floats, errors: Floats, columns: Columns) -> Floats:
+    """What to subtract from the shifts' `means`: the polynomial's `errors`, times β.
+
+    What is left is correlated through β, and more skewed than before. Each makes its scatter fall short by a share
+    of the order of 1 / shifts. So it is spread a little wider about its mean, the more the more was removed.
+    """
+    seen, expected = _centred(means), _centred(errors)
+    own, cross, control = (columns.products(*pair) for pair in ((seen, seen), (seen, expected), (expected, expected)))
+    # The polynomial misses an output that has a kink at the centre, or is nothing but rounding.
+    is_missed = (control.sum(axis=0) > 4 * own.sum(axis=0)) & (cross.sum(axis=0) < 0.2 * control.sum(axis=0))
+    votes: Bools = columns.is_watched & ~is_missed & (control.sum(axis=0) > 0)
+    left_out = (_without_each(sums[:, votes]) for sums in (own, cross, control))
+    corrections = _factors(*left_out)[:, None] * errors * np.repeat(~is_missed, columns.sizes)
+    left = seen - _centred(corrections)
+    removed = np.nan_to_num(1 - columns.products(left, left).sum(axis=0) / own.sum(axis=0)).clip(0.0, 1.0)
+    return corrections - left * np.repeat(np.sqrt(1 + _MARGIN * removed / len(means)) - 1, columns.sizes)
+
+
+def _without_each(products: Floats) -> Floats:
+    """Sums of products of deviations over the shifts, as they would be with each shift left out in turn."""
+    return products.sum(axis=0) - len(products) / (len(products) - 1) * products
+
+
+def _factors(own: Floats, cross: Floats, control: Floats) -> Floats:
+    """For each row, the β that makes the product of the outputs' `own − 2 β cross + β² control` least."""
+    tiny = np.finfo(float).tiny
+    cross, control = cross / np.maximum(own, tiny), np.maximum(control / np.maximum(own, tiny), 1e-30)
+    factors = np.zeros((len(own), 1))
+    for _ in range(4):
+        weights = 1 / np.maximum(1 - 2 * factors * cross + factors**2 * control, 1e-12)
+        factors = (weights * cross).sum(axis=1, keepdims=True) / np.maximum(
+            (weights * control).sum(axis=1, keepdims=True), tiny
+        )
+    harmless = (cross + np.sqrt(cross**2 + _MOST_HARM * control)) / control
+    return np.clip(factors[:, 0], 0.0, harmless.min(axis=1, initial=_MOST_FACTOR))

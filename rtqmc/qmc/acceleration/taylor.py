@@ -1,0 +1,84 @@
+"""The terms of the integrand's second-order Taylor polynomial that matter most, by finite differences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.qmc.acceleration.probes import Probes
+
+STEP = 1 / 32  # small beside the cubic terms, and large beside rounding in single precision
+_SHARE_OF_AXES = 0.5  # of the probes, until every axis has its two
+_LEAST_IMPORTANCE = 1e-3
+
+Terms = Sequence[Sequence[int]]
+"""Pairs (i, j) of a transform's directions. (j, j) stands for the slope and the curvature along j."""
+
+
+class Taylor:
+    """`slopes` and `curvatures` have a row for each of the leading directions, and a column for each of the probes'."""
+
+    def __init__(self, probes: Probes) -> None:
+        self.probes = probes
+        self.slopes = self.curvatures = np.zeros((0, probes.columns.count))
+        self._mixed: list[tuple[Ints, Ints, Floats]] = []
+
+    def grow(self, probes: int, moment_errors: Floats | None = None) -> Terms:
+        """Add the best terms that are missing, until this many probes have been made in all. Returns those terms.
+
+        A mixed derivative is taken to be the product of its directions' importances. If the rule's `moment_errors`
+        are given, it counts in proportion to its own.
+        """
+        known, directions = len(self.slopes), len(self.probes.transform.places)
+        wanted = min(directions, int(_SHARE_OF_AXES * probes / 2), known + (probes - self.probes.count) // 2)
+        axes = [[j, j] for j in range(known, wanted)]
+        self.add(axes)
+        importances = self.importances()
+        scores = np.triu(np.outer(importances, importances), 1)
+        if moment_errors is not None:
+            scores *= moment_errors[: len(scores), : len(scores)]
+        for first, second, _ in self._mixed:
+            scores[first, second] = 0.0
+        count = min(np.count_nonzero(scores), max(0, probes - self.probes.count))
+        best = np.argsort(-scores, axis=None, kind="stable")[:count]
+        pairs = np.column_stack(np.divmod(best, max(1, len(scores)))).tolist()
+        self.add(pairs)
+        return axes + pairs
+
+    def add(self, terms: Terms) -> None:
+        """Probe for these terms."""
+        steps = STEP * np.eye(len(self.probes.transform.places))
+        if axes := [i for i, j in terms if i == j]:
+            odd, even = self.probes.parts(self.probes.points(steps[axes]))
+            self.slopes = np.vstack([self.slopes, odd / STEP])
+            self.curvatures = np.vstack([self.curvatures, 2 * even / STEP**2])
+        if pairs := [(i, j) for i, j in terms if i != j]:
+            first, second = np.transpose(pairs)
+            mixed = self.probes(self.probes.points(steps[first] + steps[second]))
+            ahead = STEP * self.slopes + STEP**2 / 2 * self.curvatures
+            mixed -= ahead[first]
+            mixed -= ahead[second]
+            mixed /= STEP**2
+            self._mixed.append((first, second, mixed))
+
+    def importances(self) -> Floats:
+        """The most that each direction has of any quantity's slope, or of the root of its curvature; from 0 to 1."""
+        columns = self.probes.columns
+        sizes = np.hstack([columns.norms(self.slopes), np.sqrt(columns.norms(self.curvatures))])
+        largest = sizes.max(axis=0, initial=0.0)
+        return (sizes[:, largest > 0] / largest[largest > 0]).max(axis=1, initial=_LEAST_IMPORTANCE * largest.any())
+
+    def hessian(self, column: int) -> Floats:
+        """One column's second derivatives, with 0 for those that are missing."""
+        hessian = np.diag(self.curvatures[:, column])
+        for first, second, mixed in self._mixed:
+            hessian[first, second] = hessian[second, first] = mixed[:, column]
+        return hessian
+
+    def errors(self, products: Floats) -> Floats:
+        """Each shift's error in the polynomial's mean, from its errors in the moments: see `Transform`."""
+        axes = np.arange(1, len(self.slopes) + 1)
+        errors = products[:, 0, axes] @ self.slopes + products[:, axes, axes] @ self.curvatures / 2
+        for first, second, mixed in self._mixed:
+            errors += products[:, first + 1, second + 1] @ mixed
+        return errors

@@ -1,0 +1,65 @@
+"""A change of the normal variables, with the weights that undo it (importance sampling)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+
+
+class Transformed(NamedTuple):
+    """Parameters y, their weights unless all are 1, and what the control variate needs of them."""
+
+    y: Floats
+    weights: Floats | None
+    products: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """Takes standard normal z to y. At the `places`, `y = rotation (widths z + offset e₀)`, and elsewhere y = z.
+
+    `pilot_solves` were spent on choosing it.
+    """
+
+    places: Ints
+    widths: Floats
+    rotation: Floats | None = None
+    offset: float = 0.0
+    pilot_solves: int = 0
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether any width is not 1."""
+        return bool((self.widths != 1).any())
+
+    def __call__(self, z: Floats, groups: int) -> Transformed:
+        """Transform `groups` equal runs of the rows of z.
+
+        `products` (groups, 1 + places, 1 + places) are each run's errors in the first and second moments of the
+        widened variables x: the weighted means of `(1, x)(1, x)ᵀ − I`. Their expectation is zero.
+        """
+        widened = z.copy()
+        widened[:, self.places] = x = z[:, self.places] * self.widths
+        wide = self.widths != 1
+        weights = self.widths.prod() * np.exp(x[:, wide] ** 2 @ (self.widths[wide] ** -2 - 1) / 2)
+        terms = (np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]).reshape(
+            groups, len(x) // groups, -1
+        )
+        products = terms.mT @ terms / terms.shape[1]
+        products -= products[:, :1, :1] * np.eye(products.shape[1])
+        is_weighted = self.is_widened or self.offset
+        return Transformed(self.moved(widened), weights * self.tilt(widened) if is_weighted else None, products)
+
+    def moved(self, widened: Floats) -> Floats:
+        """The y of points that have been widened already."""
+        if self.rotation is None:
+            return widened
+        y = widened.copy()
+        y[:, self.places] = widened[:, self.places] @ self.rotation.T + self.offset * self.rotation[:, 0]
+        return y
+
+    def tilt(self, widened: Floats) -> Floats:
+        """The weights that undo the `offset`."""
+        return np.exp(-self.offset * (widened[:, self.places[0]] + self.offset / 2))

@@ -1,0 +1,36 @@
+"""What `accelerate` chose."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Acceleration:
+    """How the sampling of normal parameters was changed, and the `pilot_solves` that it took to decide.
+
+    If they were `rotated`, direction 0 is the output's gradient, and the samples' mean along it is `offset`.
+    Otherwise the directions are the parameters. `widths` pairs each widened direction, counted from 0, with the
+    standard deviation that it was sampled with. The control variate has `control_terms` second derivatives.
+    """
+
+    rotated: bool
+    offset: float
+    widths: tuple[tuple[int, float], ...]
+    control_terms: int
+    pilot_solves: int
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any]) -> "Acceleration":
+        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
+        return replace(cls(**entry), widths=tuple(map(tuple, entry["widths"])))
+
+    def __str__(self) -> str:
+        count, kind = len(self.widths), "direction" if self.rotated else "parameter"
+        remedies = {
+            "a rotation": self.rotated,
+            f"widening {count} {kind}{'s' * (count > 1)}": count,
+            f"a control variate of {self.control_terms:,} term{'s' * (self.control_terms > 1)}": self.control_terms,
+        }
+        chosen = ", ".join(remedy for remedy, is_used in remedies.items() if is_used)
+        found = f"Accelerated by {' and '.join(chosen.rsplit(', ', 1))}" if chosen else "Nothing was accelerated"
+        return f"{found}, after a pilot of {self.pilot_solves:,} more solves."
