@@ -14,17 +14,18 @@ from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.probes import Columns, ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.taylor import Taylor, Terms
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.acceleration.widening import FULL_VARIANCE
+from rtqmc.qmc.acceleration.widening import FULL_VARIANCES
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import PRODUCTS
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
-_FEWEST_POINTS, _FEWEST_SHIFTS = 16, 4  # to fit on
+_FEWEST_POINTS, FEWEST_SHIFTS = 16, 8  # to fit on
 _FEWEST_PROBES, _MOST_PROBES = 8, 2400
 _SAMPLES_A_PROBE = 8
 _LEAST_TABLE_BYTES = 2**26
 _MOST_FACTOR = 2.0
 _MOST_HARM = 0.1  # the share by which the common β may raise an output's squared error
+_EXACT = 1e-13  # of an output's size
 _MARGIN = 4.0
 _SLOPES_OF_A_VARIANCE = 32
 
@@ -61,7 +62,7 @@ class Controls:
         sums = self._sums
         spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
         budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent, spare)
-        if sums.begun < _FEWEST_POINTS or sums.shifts < _FEWEST_SHIFTS or budget < _FEWEST_PROBES:
+        if sums.begun < _FEWEST_POINTS or sums.shifts < FEWEST_SHIFTS or budget < _FEWEST_PROBES:
             return [], {}
         try:
             taylor, terms = self._grown(budget)
@@ -69,10 +70,8 @@ class Controls:
             self._taylor = None
             return [], {}
         columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
-        errors = taylor.errors(products * _controlled(taylor.probes.transform))
-        for key, span in columns.spans.items():  # a polynomial says nothing of a count
-            errors[:, span] *= np.ravel(sums.jumps(key)) == 0
         means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
+        errors = taylor.errors(products * _controlled(taylor.probes.transform)) * self._is_served(taylor, means)
         fitted = columns.split(_fitted(means, errors, columns))
         return terms, {
             key: Correction(fitted[key], self._of_variance(key, taylor.slopes[:, span], products))
@@ -90,6 +89,21 @@ class Controls:
         # Flipping a coordinate's sign in a shift leaves these as they are, so choosing by them adds no bias.
         moment_errors = np.linalg.norm(sums.moments[PRODUCTS].mean[:, 1:, 1:], axis=0)
         return taylor, taylor.grow(min(budget, int(rows), _MOST_PROBES), moment_errors)
+
+    def _is_served(self, taylor: Taylor, means: Floats) -> Bools:
+        """For each column, whether to correct it. An output that the polynomial misses would force β to 0 for all.
+
+        That is a count, a function with a kink at the centre, or one whose error is rounding. A smooth output is
+        never left out, since it may be part of a balance.
+        """
+        columns, predicted = taylor.probes.columns, taylor.deviations()
+        is_missed, deviations = np.zeros(columns.count, dtype=bool), np.zeros(columns.count)
+        for key, span in columns.spans.items():
+            if (variances := self._sums.shift_variances(key)) is not None:
+                deviations[span] = np.sqrt(variances.mean(axis=0)).ravel()
+                is_missed[span] = (predicted[span] > 4 * deviations[span]) | (np.ravel(self._sums.jumps(key)) > 0)
+        is_exact = columns.norms(means.std(axis=0)) <= _EXACT * columns.norms(np.abs(means[0]) + deviations)
+        return ~is_missed & ~np.repeat(is_exact & columns.is_watched, columns.sizes)
 
     def _of_variance(self, key: str, slopes: Floats, products: Floats) -> Floats | None:
         """To leading order a squared deviation is `(slopes · x)²`. No balance ties variances, so each has its own β."""
@@ -110,7 +124,7 @@ def _controlled(transform: Transform) -> Bools:
     Fitting a direction's square leaves a remainder that is smaller, but far more skewed. That is safe only among
     the symmetric errors that moderate widening brings.
     """
-    is_skewed = transform.widths**2 >= FULL_VARIANCE if transform.is_widened else transform.widths == 1
+    is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_widened else transform.widths == 1
     return ~np.diag(np.append(False, is_skewed))
 
 
@@ -126,11 +140,9 @@ def _fitted(means: Floats, errors: Floats, columns: Columns) -> Floats:
     """
     seen, expected = _centred(means), _centred(errors)
     own, cross, control = (columns.products(*pair) for pair in ((seen, seen), (seen, expected), (expected, expected)))
-    # The polynomial misses an output that has a kink at the centre, or is nothing but rounding.
-    is_missed = (control.sum(axis=0) > 4 * own.sum(axis=0)) & (cross.sum(axis=0) < 0.2 * control.sum(axis=0))
-    votes: Bools = columns.is_watched & ~is_missed & (control.sum(axis=0) > 0)
+    votes = columns.is_watched & (control.sum(axis=0) > 0)
     left_out = (_without_each(sums[:, votes]) for sums in (own, cross, control))
-    corrections = _factors(*left_out)[:, None] * errors * np.repeat(~is_missed, columns.sizes)
+    corrections = _factors(*left_out)[:, None] * errors
     left = seen - _centred(corrections)
     removed = np.nan_to_num(1 - columns.products(left, left).sum(axis=0) / own.sum(axis=0)).clip(0.0, 1.0)
     return corrections - left * np.repeat(np.sqrt(1 + _MARGIN * removed / len(means)) - 1, columns.sizes)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtqmc.base.threads import one_thread
+from rtqmc.qmc.acceleration.controls import FEWEST_SHIFTS
 from rtqmc.qmc.acceleration.probes import ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.rotation import rotated
 from rtqmc.qmc.acceleration.transform import Transform
@@ -39,7 +40,11 @@ def choose_transform(spread: Spread, workload: Workload, watched: Collection[str
         if (turned := rotated(plain, max(_PROBES_TO_WIDEN, budget - _PROBES_TO_WIDEN))) is not None:
             turned = widened(probes_of(turned), _LEADING_AXES)
         # A rotation pays by gathering the tails in a few directions. One that has not done so is dropped.
-        chosen = turned if turned is not None and turned.is_widened else widened(plain, max(_LEADING_AXES, budget // 8))
+        if turned is not None and turned.is_widened:
+            chosen = turned
+        # Widening for one output harms the others, unless the control variate makes that good.
+        elif plain.columns.is_one_number or shifts >= FEWEST_SHIFTS:
+            chosen = widened(plain, max(_LEADING_AXES, budget // 8))
     except ProbeError:
         pass
     return replace(chosen, pilot_solves=sum(probes.count for probes in made) * workload.solves)

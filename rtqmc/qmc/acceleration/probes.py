@@ -38,6 +38,11 @@ class Columns:
         self.starts, self.is_watched = np.array(starts, dtype=int), np.array(is_watched, dtype=bool)
         self.sizes = np.diff(self.starts, append=self.count)
 
+    @property
+    def is_one_number(self) -> bool:
+        """Whether just one number is watched."""
+        return bool(self.sizes[self.is_watched].sum() == 1)
+
     def joined(self, quantities: Mapping[str, Floats]) -> Floats:
         """Arrays with the same first axis, as rows."""
         return np.hstack([quantities[key].reshape(len(quantities[key]), -1) for key in self.shapes])

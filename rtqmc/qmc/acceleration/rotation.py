@@ -20,7 +20,7 @@ def rotated(probes: Probes, budget: int) -> Transform | None:
     Unlike outputs cannot share a rotation, so there must be just one number to aim at.
     """
     columns, places = probes.columns, probes.transform.places
-    if columns.sizes[columns.is_watched].sum() != 1 or len(places) < 2:
+    if not columns.is_one_number or len(places) < 2:
         return None
     column, taylor = int(columns.starts[columns.is_watched][0]), Taylor(probes)
     taylor.add([[j, j] for j in range(min(len(places), budget // 4))])
@@ -40,9 +40,9 @@ def rotated(probes: Probes, budget: int) -> Transform | None:
 
 
 def _is_smooth(probes: Probes, column: int, gradient: Floats, slope: float) -> bool:
-    """Whether the slope holds a little further out. Across a jump or a kink at the centre it does not."""
-    odd, _ = probes.parts(probes.points(4 * STEP * gradient[None]))
-    return bool(abs(odd[0, column] / (4 * STEP * slope) - 1) < 0.1)
+    """Whether the slope holds over a shorter step. Across a jump or a kink at the centre it does not."""
+    odd, _ = probes.parts(probes.points(STEP / 4 * gradient[None]))
+    return bool(abs(odd[0, column] / (STEP / 4 * slope) - 1) < 0.1)
 
 
 def _levels_off(probes: Probes, column: int, curvatures: Floats) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.acceleration.probes import Probes
 
-STEP = 1 / 32  # small beside the cubic terms, and large beside rounding in single precision
+STEP = (
+    1 / 8
+)  # a longer one lets in the cubic terms, and a shorter one magnifies the solver's errors in the mass balance
 _SHARE_OF_AXES = 0.5  # of the probes, until every axis has its two
 _LEAST_IMPORTANCE = 1e-3
 
@@ -74,6 +76,11 @@ class Taylor:
         for first, second, mixed in self._mixed:
             hessian[first, second] = hessian[second, first] = mixed[:, column]
         return hessian
+
+    def deviations(self) -> Floats:
+        """The standard deviation of the terms of second order, for each column."""
+        mixed = sum(np.einsum("tc,tc->c", terms, terms) for *_, terms in self._mixed)
+        return np.sqrt(np.sum(self.curvatures**2, axis=0) / 2 + mixed)
 
     def errors(self, products: Floats) -> Floats:
         """Each shift's error in the polynomial's mean, from its errors in the moments: see `Transform`."""

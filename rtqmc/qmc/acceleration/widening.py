@@ -4,8 +4,8 @@ Antithetic points leave only a function's even part. Where that grows like a par
 outermost points decide a shift's error, and skew it. Widening cures both, but its weights add to all other errors.
 """
 
-import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +15,14 @@ from rtqmc.qmc.rules import fixed_samples
 
 REACH = 1.5  # how far out the tails are probed, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
+_MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
-_MOST_CANDIDATES = 12
 
-# If a few directions are all that matters, they are widened until the weighted integrand is smooth and periodic.
-FULL_VARIANCE = 4.0
-_MOST_SOLE_DIRECTIONS, _LEAST_SOLE_SHARE, _LEAST_SOLE_LEAD = 3, 3e-4, 25.0
+FULL_VARIANCES = {1: 4.0, 2: 3.0}  # by the number of directions
+_LEAD_FOR_FULL = 25.0
 
-# Otherwise they are widened just until the other errors, which are symmetric, outweigh theirs.
-_LEAST_SHARE, _SHARE_POWER, _LEAST_LEAD = 0.12, 0.7, 1 / 3
-_ADDED_VARIANCE = 0.5
+_LEAST_SHARE, _LEAST_LEAD = 0.12, 1 / 3
+_ADDED_VARIANCE, _SHARE_POWER = 0.45, 0.7
 _VARIANCE_STEP = 0.05  # so that studies that differ little get the same samples
 
 
@@ -33,58 +31,75 @@ def has_tails(near: Any, far: Any) -> Any:
     return far > _LEAST_GROWTH * near
 
 
-class _Rest(NamedTuple):
-    """For each output, the deviation of its even part with some directions held still, and whether it is a count."""
+@dataclass(frozen=True)
+class _Tails:
+    """The most curved `directions`. Tables have a row for each of them, and a column for each watched output."""
 
-    deviations: Floats
-    has_few_values: Bools
+    directions: Ints
+    shares: Floats  # of the output's squared curvature on all axes, or 0 where it has no tails
+    responses: Floats  # how much the output changes along it
+    curved: Floats  # the standard deviation that the curvatures on all axes give the output
+    noise: Floats
+
+    def leads(self, chosen: Bools) -> Floats:
+        """The standard deviation that the tails of the chosen directions give each output."""
+        return self.curved * np.sqrt(self.shares[chosen].sum(axis=0))
 
 
 def widths(probes: Probes, axes: int) -> Floats:
     """The standard deviation to sample each direction with. Only the first `axes` are looked at."""
-    columns, found = probes.columns, np.ones(len(probes.transform.places))
+    variances, tails = np.ones(len(probes.transform.places)), _tails(probes, axes)
+    full = _full_variances(probes, tails)
+    variances[tails.directions] = _moderate_variances(probes, tails) if full is None else full
+    return np.sqrt(variances)
 
-    def parts(points: Floats) -> list[Floats]:
-        return [columns.norms(part)[:, columns.is_watched] for part in probes.parts(probes.points(points))]
 
-    odd, even = parts(REACH * np.eye(axes))
+def _tails(probes: Probes, axes: int) -> _Tails:
+    columns = probes.columns
+
+    def sizes(leading: Floats) -> list[Floats]:
+        return [columns.norms(part)[:, columns.is_watched] for part in probes.parts(probes.points(leading))]
+
+    odd, even = sizes(REACH * np.eye(axes))
     noise = ROUNDING * (columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0))
     totals = np.linalg.norm(even, axis=0)
-    shares = np.where(totals > noise, even / totals, 0.0) ** 2  # of each axis in each output's curvature
+    shares = np.where(totals > noise, even / totals, 0.0) ** 2
     largest = shares.max(axis=1, initial=0.0)
-    best = np.argsort(-largest, kind="stable")[: min(_MOST_CANDIDATES, np.sum(largest >= _LEAST_SOLE_SHARE))]
-    if not len(best):
-        return found
-    shares = shares[best] * has_tails(even[best], parts(2 * REACH * np.eye(axes)[best])[1])
-    parabolas = np.sqrt(2 * shares) * totals / REACH**2  # the deviation of each
-
-    is_sole = shares.max(axis=1) >= _LEAST_SOLE_SHARE
-    if 0 < is_sole.sum() <= _MOST_SOLE_DIRECTIONS:
-        rest = _rest(probes, best[is_sole])
-        lead = np.linalg.norm(parabolas[is_sole], axis=0)
-        if (_LEAST_SOLE_LEAD * rest.deviations <= np.maximum(lead, noise)).all():
-            found[best[is_sole]] = math.sqrt(FULL_VARIANCE)
-            return found
-
-    if not (is_large := shares.max(axis=1) >= _LEAST_SHARE).any():
-        return found
-    wide, rest = best[is_large], _rest(probes, best[is_large])
-    # An output that neither depends on these directions nor has tails of its own could only lose by the weights.
-    is_apart = ((odd + even)[wide].max(axis=0) < rest.deviations / 100) & ~shares.any(axis=0)
-    if (is_apart & (rest.deviations > noise) & ~rest.has_few_values).any():
-        return found
-    is_led = np.linalg.norm(parabolas[is_large], axis=0) > _LEAST_LEAD * rest.deviations
-    claims = shares[is_large][:, is_led].max(axis=1, initial=0.0)
-    claims[claims < _LEAST_SHARE] = 0.0
-    added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER
-    found[wide] = np.sqrt(1 + np.round(added / _VARIANCE_STEP) * _VARIANCE_STEP)
-    return found
+    best = np.argsort(-largest, kind="stable")[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
+    _, further = sizes(2 * REACH * np.eye(axes)[best])
+    curved = 2**0.5 * totals / REACH**2
+    return _Tails(best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise)
 
 
-def _rest(probes: Probes, directions: Ints) -> _Rest:
+def _rest(probes: Probes, directions: Ints) -> Floats:
+    """The standard deviation of each output's even part, with these directions held still."""
     columns, points = probes.columns, fixed_samples(_RANDOM_PAIRS, probes.workload.dimension, "normal")
     points[:, probes.transform.places[directions]] = 1.0  # not 0, so that their products with the others show
-    even = probes.parts(points)[1]
-    sizes = columns.norms(even - even.mean(axis=0))[:, columns.is_watched]
-    counts = 1 + np.count_nonzero(np.diff(np.sort(sizes, axis=0), axis=0), axis=0)
-    return _Rest(np.sqrt(np.mean(sizes**2, axis=0)), counts <= _RANDOM_PAIRS / 2)
+    _, even = probes.parts(points)
+    return columns.norms(even.std(axis=0))[columns.is_watched]
+
+
+def _full_variances(probes: Probes, tails: _Tails) -> Floats | None:
+    """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
+    chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
+    if (count := int(chosen.sum())) not in FULL_VARIANCES:
+        return None
+    if (_LEAD_FOR_FULL * _rest(probes, tails.directions[chosen]) > np.maximum(tails.leads(chosen), tails.noise)).any():
+        return None
+    return np.where(chosen, FULL_VARIANCES[count], 1.0)
+
+
+def _moderate_variances(probes: Probes, tails: _Tails) -> Floats:
+    """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
+    unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
+    if not chosen.any():
+        return unchanged
+    rest = _rest(probes, tails.directions[chosen])
+    # The plain rule does very well on an output that levels off along a few axes, so that has much to lose.
+    levels_off = (tails.shares.sum(axis=0) < 0.5) & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
+    if (levels_off & (tails.responses[chosen].max(axis=0) <= tails.noise)).any():
+        return unchanged
+    claims = tails.shares[:, tails.leads(chosen) > _LEAST_LEAD * rest].max(axis=1, initial=0.0)
+    claims[claims < _LEAST_SHARE] = 0.0
+    added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER / (2 if levels_off.any() else 1)
+    return 1 + np.round(added / _VARIANCE_STEP) * _VARIANCE_STEP
