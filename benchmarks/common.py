@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -30,6 +31,12 @@ def child(script, *arguments):
     command = [sys.executable, str(HERE / script), *map(str, arguments)]
     done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1]), time.perf_counter() - start
+
+
+def over_seeds(run, seeds):
+    """`run(seed)` for each seed, on all cores."""
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(run, range(seeds), chunksize=max(1, seeds // 50)))
 
 
 def print_row(*cells):
