@@ -64,7 +64,7 @@ def median_sample(kind, mesh, scheme, seconds):
 def study(kind, mesh, scheme, points, shifts):
     problem, fields = lognormal_case(mesh)
     result = rtqmc.estimate(
-        rtqmc.discretize(problem, scheme), fields, points=int(points), shifts=int(shifts), workers=1
+        rtqmc.discretize(problem, scheme), fields, points=int(points), shifts=int(shifts), accelerate=False, workers=1
     )
     return {"cells": mesh.cell_count, "seconds": result.seconds / result.solves}
 

@@ -37,7 +37,7 @@ def main():
     for axes, case in zip(figure.subplots(2, 2).ravel(), PAPER_RATES, strict=True):
         model = rtqmc.read_study(CASES_FOLDER / f"{case}.toml").discretize()
         found = {
-            name: rtqmc.estimate(model, OUTPUTS, points=POINTS, shifts=SHIFTS, **keys)["u"]
+            name: rtqmc.estimate(model, OUTPUTS, points=POINTS, shifts=SHIFTS, accelerate=False, **keys)["u"]
             for name, keys in rules.items()
         }
         for name, estimate in found.items():

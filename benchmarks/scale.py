@@ -50,7 +50,7 @@ def grow(size, scheme):
     model = rtqmc.discretize(problem, scheme)
     model.solve(np.zeros((2, model.dimension)))  # the index maps are made on first use
     set_up = time.perf_counter() - start
-    result = rtqmc.estimate(model, fields, points=max(4, model.batch_size // 2), workers=1)
+    result = rtqmc.estimate(model, fields, points=max(4, model.batch_size // 2), accelerate=False, workers=1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     figures = (
         f"{set_up:.1f}",
@@ -76,7 +76,7 @@ def two_workers():
     problem, fields = lognormal_case(mesh_of("2000"))
     model, ratios = rtqmc.discretize(problem), []
     for _ in range(3):
-        one, two = (rtqmc.estimate(model, fields, points=4096, workers=workers) for workers in (1, 2))
+        one, two = (rtqmc.estimate(model, fields, points=4096, accelerate=False, workers=workers) for workers in (1, 2))
         if not np.array_equal(one["flux"].mean, two["flux"].mean):
             raise SystemExit("the results differ")
         ratios.append(one.seconds / two.seconds)

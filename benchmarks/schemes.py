@@ -12,7 +12,7 @@ import rtqmc
 
 SCHEMES = ["rt", "rt-h", "rt:1", "bdm", "ldg-h", "ldg-h:1", "hho", "hho:1", "edg", "conforming", "conforming:2"]
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "energy": rtqmc.Energy(), "head": rtqmc.Point("u", [0.31, 0.62])}
-SAMPLING = {"points": 16, "shifts": 4, "workers": 1}
+SAMPLING = {"points": 16, "shifts": 4, "accelerate": False, "workers": 1}
 
 
 def main():

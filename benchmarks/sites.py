@@ -46,7 +46,7 @@ def study(mesh, anisotropy=None, due_to=None, **keys):
 
 def seconds_per_sample(model, outputs, points):
     start = time.perf_counter()
-    result = rtqmc.estimate(model, outputs, points=points, shifts=8, workers=1)
+    result = rtqmc.estimate(model, outputs, points=points, shifts=8, accelerate=False, workers=1)
     return (time.perf_counter() - start) / result.solves
 
 

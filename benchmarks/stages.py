@@ -16,7 +16,7 @@ CASES = [("rt", 2000, 512), ("rt", 20000, 64), ("rt-h", 2000, 256), ("ldg-h:1", 
 def shares(scheme, size, points):
     problem, fields = lognormal_case(MESHES / f"square-{size}.msh")
     model, profile = rtqmc.discretize(problem, scheme), cProfile.Profile()
-    rtqmc.estimate(model, fields, points=2, workers=1)
+    rtqmc.estimate(model, fields, points=2, accelerate=False, workers=1)
     profile.runcall(rtqmc.estimate, model, fields, points=points, shifts=4, workers=1)
     calls = pstats.Stats(profile).stats
 

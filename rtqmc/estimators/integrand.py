@@ -58,6 +58,7 @@ class ModelIntegrand:
             plan.seconds,
             plan.memory,
             spare_samples=max(_FEWEST_SPARE_SAMPLES, int(_SPARE_SECONDS / probe_seconds)),
+            is_smooth=_is_smooth(model.problem, outputs),
             leading=_leading_parameters(model.problem),
         )
         self._due_to = list(dict.fromkeys(output.wells for output in outputs.values()))
@@ -139,6 +140,12 @@ class ModelIntegrand:
             for name, parts in zip(functions, zip(*solved, strict=True), strict=True):
                 values[f"outputs.{name}"] = np.concatenate(parts, axis=-1)
         return {name: fingerprint(array, model.problem.has_whole_field) for name, array in values.items()}
+
+
+def _is_smooth(problem: Problem, outputs: Mapping[str, Output]) -> bool:
+    """A user's function may hold a threshold, and so may an expression of random inputs."""
+    has_functions = isinstance(problem.coefficient, CustomCoefficient) or any(o.is_users_own for o in outputs.values())
+    return not (has_functions or problem.random.count)
 
 
 def _leading_parameters(problem: Problem) -> tuple[int, ...] | None:

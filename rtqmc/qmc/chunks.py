@@ -90,6 +90,10 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, integrand: Integrand, r
             moments = integrand(y, groups, weights) | of_points
         except SampleError as error:
             shift, point = divmod(error.index, len(batch.points))
+            if weights is not None:
+                error = SampleError(
+                    f"{error.cause} Acceleration samples far out; accelerate = false does not.", error.index
+                )
             raise named_sample(error, f"point {batch.points[point]} of shift {batch.shifts[shift]}", y) from None
         absorb(sums, len(chunk.shifts), chunk.shifts.start, batch.points.start - chunk.points.start, batch, moments)
     return sums

@@ -25,6 +25,7 @@ class Workload:
     memory: float = 0.0  # bytes a worker
     solves: int = 1  # a sample
     spare_samples: int = 512  # that a pilot may take, however short the run
+    is_smooth: bool = False  # known to have no jump in the leading parameters
     leading: tuple[int, ...] | None = None  # the parameters that it is smooth in, likely leaders first; by default all
 
 

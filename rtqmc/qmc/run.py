@@ -189,6 +189,8 @@ def open_run(
             checkpoint = Checkpoint(path, study, fingerprints() | points, insists=bool(source.sampling.accelerate))
             if any(sums.begun > source.most_points for sums in checkpoint.sums_by_level):
                 checkpoint = None  # sums cannot be taken apart, so a shorter run starts afresh and leaves them
+            elif checkpoint.sums_by_level and source.transform and not source.transform.matches(checkpoint.transform):
+                checkpoint = None  # and so does one that must be paired with another run's samples
         workers = stack.enter_context(open_workers(execution.workers))
         run = Run(source, watched, workers, checkpoint, stack.enter_context(progress_bar(execution.label)))
         stack.callback(run.save)

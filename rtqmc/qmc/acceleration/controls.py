@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats
+from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
-from rtqmc.qmc.acceleration.probes import Columns, ProbeError, Probes, Spread
+from rtqmc.qmc.acceleration.probes import ROUNDING, Columns, ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.taylor import Taylor, Terms
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.acceleration.widening import FULL_VARIANCES
@@ -46,7 +47,8 @@ class Controls:
         spent: int,
     ) -> None:
         self._sums, self._workload, self._spent = sums, workload, spent
-        self._new_probes = partial(Probes, spread, workload, watched, transform)
+        self._new_probes = partial(Probes, spread, workload, watched, transform, SampleError)
+        self._has_places = len(transform.places) > 0
         self._taylor: Taylor | None = None
 
     @property
@@ -62,7 +64,8 @@ class Controls:
         sums = self._sums
         spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
         budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent, spare)
-        if sums.begun < _FEWEST_POINTS or sums.shifts < FEWEST_SHIFTS or budget < _FEWEST_PROBES:
+        can_fit = sums.begun >= _FEWEST_POINTS and sums.shifts >= FEWEST_SHIFTS
+        if not (self._has_places and can_fit and budget >= _FEWEST_PROBES):
             return [], {}
         try:
             taylor, terms = self._grown(budget)
@@ -94,7 +97,7 @@ class Controls:
         """For each column, whether to correct it. An output that the polynomial misses would force β to 0 for all.
 
         That is a count, a function with a kink at the centre, or one whose error is rounding. A smooth output is
-        never left out, since it may be part of a balance.
+        never left out alone, since it may be part of a balance. If the solution itself has a kink, all are.
         """
         columns, predicted = taylor.probes.columns, taylor.deviations()
         is_missed, deviations = np.zeros(columns.count, dtype=bool), np.zeros(columns.count)
@@ -102,6 +105,10 @@ class Controls:
             if (variances := self._sums.shift_variances(key)) is not None:
                 deviations[span] = np.sqrt(variances.mean(axis=0)).ravel()
                 is_missed[span] = (predicted[span] > 4 * deviations[span]) | (np.ravel(self._sums.jumps(key)) > 0)
+            else:  # a field, or the flows: the scatter at one point a shift is that of its samples
+                deviation = self._sums.errors[key][0] * len(means) ** 0.5
+                if np.linalg.norm(predicted[span]) > 4 * deviation + ROUNDING * np.linalg.norm(means[0, span]):
+                    return np.zeros(columns.count, dtype=bool)
         is_exact = columns.norms(means.std(axis=0)) <= _EXACT * columns.norms(np.abs(means[0]) + deviations)
         return ~is_missed & ~np.repeat(is_exact & columns.is_watched, columns.sizes)
 

@@ -1,50 +1,79 @@
 """Chooses a transform by fixed rules, from probes that depend on neither the seed nor the number of points."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.controls import FEWEST_SHIFTS
+from rtqmc.qmc.acceleration.jumps import jumps_along
 from rtqmc.qmc.acceleration.probes import ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.rotation import rotated
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.acceleration.widening import widths
+from rtqmc.qmc.acceleration.widening import find_tails, full_widths, moderate_widths
+from rtqmc.qmc.chunks import Task
 from rtqmc.qmc.integrand import Workload
+from rtqmc.qmc.moments import Moments
 
 _MOST_PLACES, _MOST_PRODUCTS = 128, 2**19  # each shift keeps the square of the first number
 _MOST_PROBES = 1200
 _PROBES_TO_WIDEN, _LEADING_AXES = 64, 8
+_SCANNED_DIRECTIONS = 3
+_UNTOUCHED = Transform(np.zeros(0, dtype=int), np.zeros(0))
 
 
 @one_thread()
 @np.errstate(all="ignore")  # the running sums report an overflow
 def choose_transform(spread: Spread, workload: Workload, watched: Collection[str], shifts: int) -> Transform:
-    """Rotate if there is just one number to aim at, and widen the directions whose tails lead the error."""
+    """The transform for a run. One with no places leaves the sampling plain, and has no control variate either."""
     parameters = range(workload.dimension) if workload.leading is None else workload.leading
     places = np.array(parameters[: min(_MOST_PLACES, math.isqrt(_MOST_PRODUCTS // shifts))], dtype=int)
-    budget, made = min(workload.spare_samples, _MOST_PROBES), list[Probes]()
+    samples: list[int] = []
+
+    def counted(tasks: Sequence[Task], count: int) -> Iterator[dict[str, Moments]]:
+        samples.append(count)
+        return spread(tasks, count)
 
     def probes_of(transform: Transform) -> Probes:
-        made.append(Probes(spread, workload, watched, transform))
-        return made[-1]
+        # Whatever a function raises at a probe, it may do well at every sample. If not, it raises that again there.
+        return Probes(counted, workload, watched, transform, Exception)
 
-    def widened(probes: Probes, axes: int) -> Transform:
-        return replace(probes.transform, widths=widths(probes, min(axes, len(places))))
-
-    chosen = Transform(places, np.ones(len(places)))
     try:
-        plain = probes_of(chosen)
-        if (turned := rotated(plain, max(_PROBES_TO_WIDEN, budget - _PROBES_TO_WIDEN))) is not None:
-            turned = widened(probes_of(turned), _LEADING_AXES)
-        # A rotation pays by gathering the tails in a few directions. One that has not done so is dropped.
-        if turned is not None and turned.is_widened:
-            chosen = turned
-        # Widening for one output harms the others, unless the control variate makes that good.
-        elif plain.columns.is_one_number or shifts >= FEWEST_SHIFTS:
-            chosen = widened(plain, max(_LEADING_AXES, budget // 8))
+        chosen = _chosen(probes_of, Transform(places, np.ones(len(places))), shifts)
     except ProbeError:
-        pass
-    return replace(chosen, pilot_solves=sum(probes.count for probes in made) * workload.solves)
+        chosen = _UNTOUCHED
+    return replace(chosen, pilot_solves=sum(samples) * workload.solves)
+
+
+def _chosen(probes_of: Callable[[Transform], Probes], identity: Transform, shifts: int) -> Transform:
+    """Rotate if there is just one number to aim at, and widen the directions whose tails lead the error."""
+    plain = probes_of(identity)
+    budget = min(plain.workload.spare_samples, _MOST_PROBES)
+    if (turned := rotated(plain, max(_PROBES_TO_WIDEN, budget - _PROBES_TO_WIDEN))) is not None:
+        turned = _widened(probes_of(turned), _LEADING_AXES)
+        if turned.is_widened or turned is _UNTOUCHED:  # else it has not gathered the tails, and is of no use
+            return turned
+    # Widening for one output harms the others, unless the control variate makes that good.
+    if shifts < FEWEST_SHIFTS and not plain.columns.is_one_number:
+        return _UNTOUCHED
+    return _widened(plain, max(_LEADING_AXES, budget // 8))
+
+
+def _widened(probes: Probes, axes: int) -> Transform:
+    """The probes' transform with its widths; or none at all, if an output jumps along the most curved directions.
+
+    All shifts can count a jump alike, so that it shows in no scatter. A count has a floor under its error for that.
+    Any other output is covered only by the scatter of its smooth part, which must then not be taken away.
+    """
+    tails = find_tails(probes, min(axes, len(probes.transform.places)))
+    found = full_widths(probes, tails)
+    if found is None:
+        found = moderate_widths(probes, tails)
+    jumps = jumps_along(probes, np.eye(len(found))[tails.directions[:_SCANNED_DIRECTIONS]].sum(axis=0))
+    if jumps.in_another:
+        return _UNTOUCHED
+    if jumps.in_a_count:  # full widening would halve the samples near its threshold
+        found = moderate_widths(probes, tails)
+    return replace(probes.transform, widths=found)

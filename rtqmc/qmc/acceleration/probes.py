@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import RtqmcError
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.chunks import Task
 from rtqmc.qmc.integrand import Integrand, Workload
@@ -61,10 +60,21 @@ class Columns:
 
 
 class Probes:
-    """The integrand as a `transform` sees it, less its value at the `centre`. The transform's widths are left aside."""
+    """The integrand as a `transform` sees it, less its value at the `centre`. The transform's widths are left aside.
 
-    def __init__(self, spread: Spread, workload: Workload, watched: Collection[str], transform: Transform) -> None:
-        self.workload, self.transform, self.count, self._spread = workload, transform, 0, spread
+    If the integrand raises a `refusal`, they raise `ProbeError`.
+    """
+
+    def __init__(
+        self,
+        spread: Spread,
+        workload: Workload,
+        watched: Collection[str],
+        transform: Transform,
+        refusal: type[Exception],
+    ) -> None:
+        self.workload, self.transform, self.count = workload, transform, 0
+        self._spread, self._refusal = spread, refusal
         (moments,) = self._evaluated(np.zeros((1, workload.dimension)))
         self.columns = Columns(moments, watched)
         self.centre = self._rows(moments)[0]
@@ -94,19 +104,21 @@ class Probes:
     def _evaluated(self, points: Floats) -> Iterator[dict[str, Moments]]:
         y, size = self.transform.moved(points), self.workload.batch
         self.count += len(y)
-        tasks = [partial(_each_sample, y[start : start + size]) for start in range(0, len(y), size)]
+        tasks = [partial(_each_sample, y[start : start + size], self._refusal) for start in range(0, len(y), size)]
         for moments in self._spread(tasks, len(y)):
             if not moments:
                 raise ProbeError
             yield moments
 
 
-def _each_sample(y: Floats, integrand: Integrand, _: Rule) -> dict[str, Moments]:
-    """Nothing, if the integrand refuses a point. A fault that also strikes the samples is reported there."""
+def _each_sample(y: Floats, refusal: type[Exception], integrand: Integrand, _: Rule) -> dict[str, Moments]:
+    """The moments of each row of y alone; or nothing, if the integrand refuses one."""
     try:
         with np.errstate(all="ignore"):
             moments = integrand(y, len(y))
-    except (ArithmeticError, ValueError, RtqmcError):
+    except MemoryError:
+        raise
+    except refusal:
         return {}
     # Of the squares, only whether a quantity has them is of use.
     return {key: Moments(part.mean, None if part.squares is None else np.empty(0)) for key, part in moments.items()}

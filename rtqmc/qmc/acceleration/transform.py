@@ -29,6 +29,11 @@ class Transform:
     offset: float = 0.0
     pilot_solves: int = 0
 
+    def matches(self, other: "Transform | None") -> bool:
+        """Whether the other gives the same samples."""
+        names = "places", "widths", "rotation", "offset"
+        return other is not None and all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
     @property
     def is_widened(self) -> bool:
         """Whether any width is not 1."""
@@ -62,4 +67,4 @@ class Transform:
 
     def tilt(self, widened: Floats) -> Floats:
         """The weights that undo the `offset`."""
-        return np.exp(-self.offset * (widened[:, self.places[0]] + self.offset / 2))
+        return np.exp(-self.offset * (widened[:, self.places[:1]].sum(axis=1) + self.offset / 2))

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.qmc.acceleration.probes import ROUNDING, Probes
+from rtqmc.qmc.acceleration.probes import ROUNDING, ProbeError, Probes
 from rtqmc.qmc.rules import fixed_samples
 
 REACH = 1.5  # how far out the tails are probed, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
+_FURTHEST_SAMPLE = 5.5  # in standard deviations, of some ten million
 
 FULL_VARIANCES = {1: 4.0, 2: 3.0}  # by the number of directions
 _LEAD_FOR_FULL = 25.0
@@ -32,7 +33,7 @@ def has_tails(near: Any, far: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Tails:
+class Tails:
     """The most curved `directions`. Tables have a row for each of them, and a column for each watched output."""
 
     directions: Ints
@@ -46,15 +47,8 @@ class _Tails:
         return self.curved * np.sqrt(self.shares[chosen].sum(axis=0))
 
 
-def widths(probes: Probes, axes: int) -> Floats:
-    """The standard deviation to sample each direction with. Only the first `axes` are looked at."""
-    variances, tails = np.ones(len(probes.transform.places)), _tails(probes, axes)
-    full = _full_variances(probes, tails)
-    variances[tails.directions] = _moderate_variances(probes, tails) if full is None else full
-    return np.sqrt(variances)
-
-
-def _tails(probes: Probes, axes: int) -> _Tails:
+def find_tails(probes: Probes, axes: int) -> Tails:
+    """Those of the first `axes` directions."""
     columns = probes.columns
 
     def sizes(leading: Floats) -> list[Floats]:
@@ -68,7 +62,7 @@ def _tails(probes: Probes, axes: int) -> _Tails:
     best = np.argsort(-largest, kind="stable")[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
     _, further = sizes(2 * REACH * np.eye(axes)[best])
     curved = 2**0.5 * totals / REACH**2
-    return _Tails(best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise)
+    return Tails(best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise)
 
 
 def _rest(probes: Probes, directions: Ints) -> Floats:
@@ -79,19 +73,19 @@ def _rest(probes: Probes, directions: Ints) -> Floats:
     return columns.norms(even.std(axis=0))[columns.is_watched]
 
 
-def _full_variances(probes: Probes, tails: _Tails) -> Floats | None:
+def full_widths(probes: Probes, tails: Tails) -> Floats | None:
     """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
     chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
     if (count := int(chosen.sum())) not in FULL_VARIANCES:
         return None
     if (_LEAD_FOR_FULL * _rest(probes, tails.directions[chosen]) > np.maximum(tails.leads(chosen), tails.noise)).any():
         return None
-    return np.where(chosen, FULL_VARIANCES[count], 1.0)
+    return _widths(probes, tails.directions[chosen], np.full(count, FULL_VARIANCES[count]))
 
 
-def _moderate_variances(probes: Probes, tails: _Tails) -> Floats:
+def moderate_widths(probes: Probes, tails: Tails) -> Floats:
     """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
-    unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
+    unchanged, chosen = np.ones(len(probes.transform.places)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
     if not chosen.any():
         return unchanged
     rest = _rest(probes, tails.directions[chosen])
@@ -102,4 +96,18 @@ def _moderate_variances(probes: Probes, tails: _Tails) -> Floats:
     claims = tails.shares[:, tails.leads(chosen) > _LEAST_LEAD * rest].max(axis=1, initial=0.0)
     claims[claims < _LEAST_SHARE] = 0.0
     added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER / (2 if levels_off.any() else 1)
-    return 1 + np.round(added / _VARIANCE_STEP) * _VARIANCE_STEP
+    found = _widths(
+        probes, tails.directions[added > 0], 1 + np.round(added[added > 0] / _VARIANCE_STEP) * _VARIANCE_STEP
+    )
+    return unchanged if found is None else found
+
+
+def _widths(probes: Probes, directions: Ints, variances: Floats) -> Floats | None:
+    """Every direction's standard deviation; or None, if the integrand has no value where the samples would reach."""
+    widths = np.ones(len(probes.transform.places))
+    widths[directions] = np.sqrt(variances)
+    try:
+        probes.parts(probes.points(_FURTHEST_SAMPLE * np.diag(widths)[directions]))
+    except ProbeError:
+        return None
+    return widths
