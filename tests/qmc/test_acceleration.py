@@ -204,9 +204,11 @@ def test_a_kink_or_single_precision_is_no_jump(function):
     assert runs((function, 4, None), 1, points=4)[0].acceleration.rotated
 
 
-def test_a_probability_beside_a_smooth_output_loses_little():
-    case = (lambda y: np.column_stack([np.exp(y[:, 0] / 2), y[:, 0] > 0.4]), 1, [np.exp(1 / 8), ndtr(-0.4)])
-    assert runs(case, 1, points=4)[0].acceleration.widths[0][1] <= 1.21
+def test_a_count_beside_a_smooth_output_leaves_both_intervals_sound():
+    truth = np.array([np.exp(1 / 8), ndtr(-0.4)])
+    found = runs((lambda y: np.column_stack([np.exp(y[:, 0] / 2), y[:, 0] > 0.4]), 1, truth), 60, points=32)
+    assert found[0].acceleration.widths
+    assert (np.mean([(run.interval[0] <= truth) & (truth <= run.interval[1]) for run in found], axis=0) >= 0.9).all()
 
 
 def refuses_zero(y):

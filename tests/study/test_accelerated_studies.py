@@ -76,6 +76,15 @@ def test_a_coefficient_that_breaks_at_the_centre_keeps_its_water_balance(facies)
     assert result.water_balance.outflow == pytest.approx(result["discharge"].mean, rel=1e-10)
 
 
+def test_components_that_are_only_rounding_are_not_taken_for_jumps():
+    random = {"k": {"distribution": "lognormal", "median": 1.0, "sigma": 1.0}}
+    field = rtqmc.Lognormal(["0.1"], quantity="conductivity", base="k")
+    model = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 4, 0.2), field, dirichlet=FLOW, random=random))
+    result = rtqmc.estimate(model, DISCHARGE | {"flux": rtqmc.Field("flux")}, points=64)
+    assert abs(result["discharge"].mean - np.exp(1.01 / 2)) < 4 * result["discharge"].error
+    assert result.acceleration.widths
+
+
 def test_outputs_that_the_polynomial_misses_cost_the_others_nothing():
     model, outlet = flow_model(), rtqmc.Outflow("outlet")
     others = {
@@ -83,6 +92,8 @@ def test_outputs_that_the_polynomial_misses_cost_the_others_nothing():
         "chance": lambda s: outlet(s) > 1.1,
     }
     assert gains(model, DISCHARGE | others, points=64)[0] > 4
+    alone, beside = (rtqmc.estimate(matern(length=1.0), SEVERAL | more, points=1) for more in ({}, others))
+    assert beside.acceleration.widths == alone.acceleration.widths
 
 
 @pytest.mark.parametrize(

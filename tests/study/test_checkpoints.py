@@ -147,3 +147,20 @@ def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
     unbroken = rtqmc.read_study(study, PLAIN | {"sampling.points": 8}).run()
     for name, estimate in rtqmc.load_result(folder).outputs.items():
         assert_close(estimate.mean, unbroken[name].mean, 1e-5)  # the FFT is in single precision
+
+
+@pytest.mark.parametrize("name", ["single", "multilevel"])
+def test_accelerated_files_of_format_2_open_and_extend(name, tmp_path, command):
+    """These files must never be made again. Their runs go on under the stored transform, whatever a pilot now says."""
+    kept = DATA / "format-2"
+    folder, study = shutil.copytree(kept / name, tmp_path / name), kept / f"{name}.toml"
+    stored = rtqmc.load_result(folder)
+    assert stored.acceleration.control_terms
+    again = command("run", study, "--out", folder, "--json").json
+    assert again["outputs"]["discharge"]["mean"] == pytest.approx(stored["discharge"].mean, rel=1e-13)
+    assert command("run", study, "--out", folder, "--points", 128, "--json").json["resumed_solves"] == stored.solves
+    extended = rtqmc.load_result(folder)
+    assert extended.acceleration.widths == stored.acceleration.widths
+    plain = rtqmc.read_study(study, PLAIN | {"sampling.points": 1024}).run()["discharge"]
+    assert abs(extended["discharge"].mean - plain.mean) < plain.half_width + extended["discharge"].half_width
+    assert extended["discharge"].error < stored["discharge"].error

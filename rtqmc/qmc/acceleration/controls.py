@@ -1,8 +1,4 @@
-"""The Taylor polynomial as a control variate for every quantity at once.
-
-All means share one factor β. So the estimate stays linear in the samples, and whatever balances in each of them,
-such as mass, balances in it. Each shift's β is fitted on the other shifts, which leaves no bias.
-"""
+"""The Taylor polynomial as a control variate for every quantity at once."""
 
 from collections.abc import Collection
 from functools import partial
@@ -12,7 +8,8 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
-from rtqmc.qmc.acceleration.probes import ROUNDING, Columns, ProbeError, Probes, Spread
+from rtqmc.qmc.acceleration.fit import common_corrections, separate_corrections
+from rtqmc.qmc.acceleration.probes import ROUNDING, ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.taylor import Taylor, Terms
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.acceleration.widening import FULL_VARIANCES
@@ -24,10 +21,7 @@ _FEWEST_POINTS, FEWEST_SHIFTS = 16, 8  # to fit on
 _FEWEST_PROBES, _MOST_PROBES = 8, 2400
 _SAMPLES_A_PROBE = 8
 _LEAST_TABLE_BYTES = 2**26
-_MOST_FACTOR = 2.0
-_MOST_HARM = 0.1  # the share by which the common β may raise an output's squared error
 _EXACT = 1e-13  # of an output's size
-_MARGIN = 4.0
 _SLOPES_OF_A_VARIANCE = 32
 
 
@@ -75,7 +69,7 @@ class Controls:
         columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
         means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
         errors = taylor.errors(products * _controlled(taylor.probes.transform)) * self._is_served(taylor, means)
-        fitted = columns.split(_fitted(means, errors, columns))
+        fitted = columns.split(common_corrections(means, errors, columns))
         return terms, {
             key: Correction(fitted[key], self._of_variance(key, taylor.slopes[:, span], products))
             for key, span in columns.spans.items()
@@ -119,10 +113,8 @@ class Controls:
         steepest = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")[:_SLOPES_OF_A_VARIANCE]
         slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
         errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
-        variance = variances.mean(axis=0).ravel()
-        seen, expected = _centred(variances.reshape(errors.shape) / variance), _centred(errors / variance)
-        factors = np.nan_to_num(_without_each(seen * expected) / _without_each(expected**2)).clip(0.0, _MOST_FACTOR)
-        return np.minimum((factors * errors).mean(axis=0), variance / 2).reshape(variances.shape[1:])
+        correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
+        return np.minimum(correction, variances.mean(axis=0) / 2)
 
 
 def _controlled(transform: Transform) -> Bools:
@@ -133,42 +125,3 @@ def _controlled(transform: Transform) -> Bools:
     """
     is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_widened else transform.widths == 1
     return ~np.diag(np.append(False, is_skewed))
-
-
-def _centred(rows: Floats) -> Floats:
-    return rows - rows.mean(axis=0)
-
-
-def _fitted(means: Floats, errors: Floats, columns: Columns) -> Floats:
-    """What to subtract from the shifts' `means`: the polynomial's `errors`, times β.
-
-    What is left is correlated through β, and more skewed than before. Each makes its scatter fall short by a share
-    of the order of 1 / shifts. So it is spread a little wider about its mean, the more the more was removed.
-    """
-    seen, expected = _centred(means), _centred(errors)
-    own, cross, control = (columns.products(*pair) for pair in ((seen, seen), (seen, expected), (expected, expected)))
-    votes = columns.is_watched & (control.sum(axis=0) > 0)
-    left_out = (_without_each(sums[:, votes]) for sums in (own, cross, control))
-    corrections = _factors(*left_out)[:, None] * errors
-    left = seen - _centred(corrections)
-    removed = np.nan_to_num(1 - columns.products(left, left).sum(axis=0) / own.sum(axis=0)).clip(0.0, 1.0)
-    return corrections - left * np.repeat(np.sqrt(1 + _MARGIN * removed / len(means)) - 1, columns.sizes)
-
-
-def _without_each(products: Floats) -> Floats:
-    """Sums of products of deviations over the shifts, as they would be with each shift left out in turn."""
-    return products.sum(axis=0) - len(products) / (len(products) - 1) * products
-
-
-def _factors(own: Floats, cross: Floats, control: Floats) -> Floats:
-    """For each row, the β that makes the product of the outputs' `own − 2 β cross + β² control` least."""
-    tiny = np.finfo(float).tiny
-    cross, control = cross / np.maximum(own, tiny), np.maximum(control / np.maximum(own, tiny), 1e-30)
-    factors = np.zeros((len(own), 1))
-    for _ in range(4):
-        weights = 1 / np.maximum(1 - 2 * factors * cross + factors**2 * control, 1e-12)
-        factors = (weights * cross).sum(axis=1, keepdims=True) / np.maximum(
-            (weights * control).sum(axis=1, keepdims=True), tiny
-        )
-    harmless = (cross + np.sqrt(cross**2 + _MOST_HARM * control)) / control
-    return np.clip(factors[:, 0], 0.0, harmless.min(axis=1, initial=_MOST_FACTOR))

@@ -12,7 +12,7 @@ from rtqmc.qmc.acceleration.jumps import jumps_along
 from rtqmc.qmc.acceleration.probes import ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.rotation import rotated
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.acceleration.widening import find_tails, full_widths, moderate_widths
+from rtqmc.qmc.acceleration.widening import find_tails, widths
 from rtqmc.qmc.chunks import Task
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
@@ -68,12 +68,7 @@ def _widened(probes: Probes, axes: int) -> Transform:
     Any other output is covered only by the scatter of its smooth part, which must then not be taken away.
     """
     tails = find_tails(probes, min(axes, len(probes.transform.places)))
-    found = full_widths(probes, tails)
-    if found is None:
-        found = moderate_widths(probes, tails)
-    jumps = jumps_along(probes, np.eye(len(found))[tails.directions[:_SCANNED_DIRECTIONS]].sum(axis=0))
-    if jumps.in_another:
+    diagonal = np.eye(len(probes.transform.places))[tails.directions[:_SCANNED_DIRECTIONS]].sum(axis=0)
+    if jumps_along(probes, diagonal, tails.noise):
         return _UNTOUCHED
-    if jumps.in_a_count:  # full widening would halve the samples near its threshold
-        found = moderate_widths(probes, tails)
-    return replace(probes.transform, widths=found)
+    return replace(probes.transform, widths=widths(probes, tails))

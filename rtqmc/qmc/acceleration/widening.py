@@ -17,6 +17,7 @@ REACH = 1.5  # how far out the tails are probed, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
+_TINY_STEP, _JITTERS = 1e-5, 300
 _FURTHEST_SAMPLE = 5.5  # in standard deviations, of some ten million
 
 FULL_VARIANCES = {1: 4.0, 2: 3.0}  # by the number of directions
@@ -40,7 +41,8 @@ class Tails:
     shares: Floats  # of the output's squared curvature on all axes, or 0 where it has no tails
     responses: Floats  # how much the output changes along it
     curved: Floats  # the standard deviation that the curvatures on all axes give the output
-    noise: Floats
+    noise: Floats  # the size below which a change in the output may be rounding
+    is_flat: Bools  # around the centre, as a count is
 
     def leads(self, chosen: Bools) -> Floats:
         """The standard deviation that the tails of the chosen directions give each output."""
@@ -55,14 +57,18 @@ def find_tails(probes: Probes, axes: int) -> Tails:
         return [columns.norms(part)[:, columns.is_watched] for part in probes.parts(probes.points(leading))]
 
     odd, even = sizes(REACH * np.eye(axes))
-    noise = ROUNDING * (columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0))
+    # Over a tiny step an even part is all rounding, which shows an output that is a sum of cancelling terms.
+    drift, jitter = (part.max(axis=0) for part in sizes(_TINY_STEP * fixed_samples(2, axes, "normal")))
+    noise = ROUNDING * (columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0)) + _JITTERS * jitter
     totals = np.linalg.norm(even, axis=0)
     shares = np.where(totals > noise, even / totals, 0.0) ** 2
     largest = shares.max(axis=1, initial=0.0)
     best = np.argsort(-largest, kind="stable")[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
     _, further = sizes(2 * REACH * np.eye(axes)[best])
     curved = 2**0.5 * totals / REACH**2
-    return Tails(best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise)
+    return Tails(
+        best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise, drift + jitter == 0
+    )
 
 
 def _rest(probes: Probes, directions: Ints) -> Floats:
@@ -73,41 +79,41 @@ def _rest(probes: Probes, directions: Ints) -> Floats:
     return columns.norms(even.std(axis=0))[columns.is_watched]
 
 
-def full_widths(probes: Probes, tails: Tails) -> Floats | None:
+def _full_variances(probes: Probes, tails: Tails) -> Floats | None:
     """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
     chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
     if (count := int(chosen.sum())) not in FULL_VARIANCES:
         return None
-    if (_LEAD_FOR_FULL * _rest(probes, tails.directions[chosen]) > np.maximum(tails.leads(chosen), tails.noise)).any():
+    rest = _rest(probes, tails.directions[chosen])
+    if (_LEAD_FOR_FULL * rest > np.maximum(tails.leads(chosen), _LEAD_FOR_FULL * tails.noise)).any():
         return None
-    return _widths(probes, tails.directions[chosen], np.full(count, FULL_VARIANCES[count]))
+    return np.where(chosen, FULL_VARIANCES[count], 1.0)
 
 
-def moderate_widths(probes: Probes, tails: Tails) -> Floats:
+def _moderate_variances(probes: Probes, tails: Tails) -> Floats:
     """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
-    unchanged, chosen = np.ones(len(probes.transform.places)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
+    unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
     if not chosen.any():
         return unchanged
     rest = _rest(probes, tails.directions[chosen])
     # The plain rule does very well on an output that levels off along a few axes, so that has much to lose.
-    levels_off = (tails.shares.sum(axis=0) < 0.5) & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
+    levels_off = (
+        (tails.shares.sum(axis=0) < 0.5) & ~tails.is_flat & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
+    )
     if (levels_off & (tails.responses[chosen].max(axis=0) <= tails.noise)).any():
         return unchanged
     claims = tails.shares[:, tails.leads(chosen) > _LEAST_LEAD * rest].max(axis=1, initial=0.0)
     claims[claims < _LEAST_SHARE] = 0.0
     added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER / (2 if levels_off.any() else 1)
-    found = _widths(
-        probes, tails.directions[added > 0], 1 + np.round(added[added > 0] / _VARIANCE_STEP) * _VARIANCE_STEP
-    )
-    return unchanged if found is None else found
+    return 1 + np.round(added / _VARIANCE_STEP) * _VARIANCE_STEP
 
 
-def _widths(probes: Probes, directions: Ints, variances: Floats) -> Floats | None:
-    """Every direction's standard deviation; or None, if the integrand has no value where the samples would reach."""
-    widths = np.ones(len(probes.transform.places))
-    widths[directions] = np.sqrt(variances)
+def widths(probes: Probes, tails: Tails) -> Floats:
+    """The standard deviation of each of the transform's directions. All are 1 if the integrand fails that far out."""
+    full, found = _full_variances(probes, tails), np.ones(len(probes.transform.places))
+    found[tails.directions] = np.sqrt(_moderate_variances(probes, tails) if full is None else full)
     try:
-        probes.parts(probes.points(_FURTHEST_SAMPLE * np.diag(widths)[directions]))
+        probes.parts(probes.points(_FURTHEST_SAMPLE * np.diag(found)[found != 1]))
     except ProbeError:
-        return None
-    return widths
+        return np.ones_like(found)
+    return found
