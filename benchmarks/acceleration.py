@@ -2,7 +2,7 @@
 
     python benchmarks/acceleration.py [--seeds N] [--kuo FILE]
 
-It takes about 15 minutes on two cores. True errors are root mean squares over the seeds, against a long run. Times
+It takes about 20 minutes on two cores. True errors are root mean squares over the seeds, against a long run. Times
 are on one worker. The paper's rule is Kuo's vector without the tent map; without --kuo, the default vector stands in.
 """
 
@@ -18,6 +18,8 @@ from rtqmc.study.paper import CASES_FOLDER
 
 POINTS, LONG_RUN, TIMED_POINTS = 256, 2**13, 2048
 PAPER = "The paper's lognormal case, the average of u"
+CELL = "Flow cell, Matérn 1.5, length 0.3, variance 1, the discharge"
+MORE_SEEDS = {CELL: 10}  # it is cheap, and its gain is small beside the noise of few seeds
 
 
 def from_study(path, names):
@@ -41,9 +43,7 @@ CASES = {
     "`examples/aquifer`, the pumped discharge": partial(
         from_study, HERE.parent / "examples" / "aquifer" / "aquifer.toml", ["pumping"]
     ),
-    "Flow cell, Matérn 1.5, length 0.3, variance 1, the discharge": partial(
-        flow_cell, rtqmc.Matern(count=100, length=0.3, smoothness=1.5), ["discharge"]
-    ),
+    CELL: partial(flow_cell, rtqmc.Matern(count=100, length=0.3, smoothness=1.5), ["discharge"]),
     "Exponential, length 0.1, variance 3: the discharge, u and flux together": partial(
         flow_cell, rtqmc.Exponential(count=100, variance=3.0, length=0.1), ["discharge", "u", "flux"]
     ),
@@ -91,7 +91,9 @@ if __name__ == "__main__":
     options = parser.parse_args()
     print_heading("Case", "Error smaller by", "Time to the same error", "Pilot's share of the solves")
     for case in CASES:
-        factors = ", ".join(f"{gain:.{1 if gain < 10 else 0}f}×" for gain in gains(case, options.seeds))
+        factors = ", ".join(
+            f"{gain:.{1 if gain < 10 else 0}f}×" for gain in gains(case, options.seeds * MORE_SEEDS.get(case, 1))
+        )
         timed = times(*race(case, points=TIMED_POINTS, accelerate=False))
         result = rtqmc.estimate(*study_of(case), points=TIMED_POINTS)
         print_row(case, factors, timed, f"{result.pilot_solves / (result.pilot_solves + result.solves):.0%}")

@@ -87,7 +87,8 @@ def against_gstools(model):
 def against_monte_carlo():
     field = rtqmc.Lognormal(rtqmc.Exponential(length=LENGTH, variance=2), quantity="conductivity")
     problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell").refined(2), field, dirichlet={"inlet": 1, "outlet": 0})
-    result = rtqmc.estimate(rtqmc.discretize(problem), {"discharge": rtqmc.Outflow("outlet")}, points=256, shifts=64)
+    outputs = {"discharge": rtqmc.Outflow("outlet")}
+    result = rtqmc.estimate(rtqmc.discretize(problem), outputs, points=256, shifts=64, accelerate=False)
     gain = np.sqrt(result["discharge"].variance / result.solves) / result["discharge"].error
     print(f"The discharge's error is {gain:.1f} times below Monte Carlo's.")
 

@@ -2,7 +2,7 @@
 
     python benchmarks/intervals.py [--seeds N]
 
-It takes about 15 minutes on two cores. The tolerance is the median half-width at 64 points, so that many runs stop
+It takes about 12 minutes on two cores. The tolerance is the median half-width at 64 points, so that many runs stop
 as early as they can. A flow's true mean is taken from a long run.
 """
 

@@ -1,4 +1,4 @@
-"""Four levels against one, to the same tolerance, on one worker. Takes about 3 minutes.
+"""Four levels against one, to the same tolerance, on one worker. Takes about a minute.
 
 python benchmarks/multilevel.py
 """

@@ -30,6 +30,7 @@ class Coefficients:
     weight: Floats  # (cells, Q, B)
     contrast: float  # the weight's, as the linear systems feel it
     conductances: Floats  # (links, B or 1)
+    is_precise: bool = False  # whether to correct even a solution that balances well enough
 
 
 class Discretization:

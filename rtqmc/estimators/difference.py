@@ -37,10 +37,12 @@ class LevelDifference:
         seconds, memory = dear.seconds + cheap.seconds, dear.memory + cheap.memory
         self.workload = replace(dear, seconds=seconds, memory=memory, solves=2, spare_samples=0)
 
-    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
         """The moments of the differences, and of both sides where a variance is wanted."""
-        fine, fine_means = self.fine.evaluate(y, groups, weights)
-        coarse, coarse_means = self.coarse.evaluate(y, groups, weights)
+        fine, fine_means = self.fine.evaluate(y, groups, weights, is_probe)
+        coarse, coarse_means = self.coarse.evaluate(y, groups, weights, is_probe)
         samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in fine if not key.startswith(CENTRES)}
         samples |= {FINE + key: values for key, values in fine.items()}
         samples |= {COARSE + key: values for key, values in coarse.items()}

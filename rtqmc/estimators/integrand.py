@@ -69,14 +69,18 @@ class ModelIntegrand:
         discretization = self.model.discretization
         return discretization.balance.given_flows(discretization.loads) if discretization.load_table.is_constant else {}
 
-    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
         """The moments of every quantity."""
-        samples, means = self.evaluate(y, groups, weights)
+        samples, means = self.evaluate(y, groups, weights, is_probe)
         return moments_of(samples, means, groups, weights)
 
-    def evaluate(self, y: Floats, groups: int, weights: Floats | None) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    def evaluate(
+        self, y: Floats, groups: int, weights: Floats | None, is_probe: bool
+    ) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
-        batch = self.model.solve(y, self._due_to)
+        batch = self.model.solve(y, self._due_to, is_precise=is_probe)
         with np.errstate(over="ignore", invalid="ignore"):
             samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
             samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}

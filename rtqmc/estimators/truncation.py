@@ -29,7 +29,9 @@ class TruncationSteps:
         """The keys of an output's steps, in the order of the modes."""
         return [f"{count} {key}" for _, count in self.steps]
 
-    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
         """The steps' means."""
         mode, changes = np.arange(y.shape[1]), {}
         mode[self.steps[-1][1] :] = -1
@@ -37,7 +39,9 @@ class TruncationSteps:
             kept = np.where(mode < count, y, self.neutral)
             mirrored = np.where((mode >= fewer) & (mode < count), -y, kept)
             cut = np.where(mode < fewer, y, self.neutral)
-            plus, minus, without = (self.integrand(parameters, groups, weights) for parameters in (kept, mirrored, cut))
+            plus, minus, without = (
+                self.integrand(parameters, groups, weights, is_probe) for parameters in (kept, mirrored, cut)
+            )
             for key in self.keys:
                 changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)
         return changes

@@ -62,12 +62,14 @@ class SolutionMap:
         return Solver(self.strategy, OneByOne(self.strategy.system))
 
     @one_thread()
-    def solve(self, y: Floats, due_to: Collection[tuple[str, ...]] = ()) -> Batch:
+    def solve(self, y: Floats, due_to: Collection[tuple[str, ...]] = (), is_precise: bool = False) -> Batch:
         """The solutions for y (B, s), which is not checked.
 
         The parts that are `due_to` each set of wells are solved for at once, with the same factorization.
+        Solutions that are to be differenced need `is_precise`, which balances them to rounding.
         """
-        discretization, coefficients = self.discretization, self.discretization.coefficients_for(y)
+        discretization = self.discretization
+        coefficients = replace(discretization.coefficients_for(y), is_precise=is_precise)
         solver = self._lone_solver if len(y) == 1 else self.batch_solver
         if isinstance(self.strategy, stream.StreamFunction) and coefficients.contrast > stream.MOST_CONTRAST:
             solver.linear.release()

@@ -34,8 +34,13 @@ class Integrand(Protocol):
 
     workload: Workload
 
-    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
-        """Each quantity's moments over `groups` equal runs of the rows of y (samples, s), which may have weights."""
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
+        """Each quantity's moments over `groups` equal runs of the rows of y (samples, s), which may have weights.
+
+        A probe's values go into finite differences, which magnify their errors about a hundred times.
+        """
 
 
 def sample_values(returned: ArrayLike, samples: int) -> Floats:
@@ -57,6 +62,8 @@ class FunctionIntegrand:
     def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
         self.function, self.workload = (function, Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)))
 
-    def __call__(self, y: Floats, groups: int, weights: Floats | None = None) -> dict[str, Moments]:
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
         """The moments of the function's values."""
         return {"value": Moments.of(sample_values(self.function(y.copy()), len(y)), groups, weights)}

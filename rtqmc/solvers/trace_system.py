@@ -121,7 +121,9 @@ class TraceSystem(GlobalSystem):
     def _refine(self, factors: Factors, excess: Floats, least_flux: Callable[[], Floats], state: State) -> None:
         """Iterative refinement, in place, until the facets balance and at high contrast the heads have settled."""
         (m, d, z, flows), (inverse, conductances, samples) = state, factors.matrices
-        settled = np.full(samples, factors.coefficients.contrast < _HIGH_CONTRAST)
+        settled = np.full(
+            samples, factors.coefficients.contrast < _HIGH_CONTRAST and not factors.coefficients.is_precise
+        )
         size: Floats = np.full(samples, np.inf)
         for _ in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)

@@ -85,6 +85,15 @@ def test_components_that_are_only_rounding_are_not_taken_for_jumps():
     assert result.acceleration.widths
 
 
+@pytest.mark.parametrize("solver", ["cholesky", "cg"])
+def test_finite_differences_do_not_magnify_the_solvers_imbalance(solver):
+    field = rtqmc.Lognormal(rtqmc.Matern(count=30, length=0.4), quantity="conductivity", base="exp(4 * cos(9 * x))")
+    model = rtqmc.discretize(rtqmc.Problem(box_mesh("tetrahedron", 3), field, dirichlet=FLOW), solver=solver)
+    result = rtqmc.estimate(model, DISCHARGE | {"head": rtqmc.Average("u")}, points=16)
+    assert result.acceleration.control_terms
+    assert result.mass_defect < 1e-12
+
+
 def test_outputs_that_the_polynomial_misses_cost_the_others_nothing():
     model, outlet = flow_model(), rtqmc.Outflow("outlet")
     others = {

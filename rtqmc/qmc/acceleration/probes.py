@@ -115,7 +115,7 @@ def _each_sample(y: Floats, refusal: type[Exception], integrand: Integrand, _: R
     """The moments of each row of y alone; or nothing, if the integrand refuses one."""
     try:
         with np.errstate(all="ignore"):
-            moments = integrand(y, len(y))
+            moments = integrand(y, len(y), is_probe=True)
     except MemoryError:
         raise
     except refusal:

@@ -7,9 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.acceleration.probes import Probes
 
-STEP = (
-    1 / 8
-)  # a longer one lets in the cubic terms, and a shorter one magnifies the solver's errors in the mass balance
+STEP = 1 / 8  # a longer one lets in the cubic terms, and a shorter one magnifies rounding
 _SHARE_OF_AXES = 0.5  # of the probes, until every axis has its two
 _LEAST_IMPORTANCE = 1e-3
 
