@@ -1,4 +1,4 @@
-"""Turns the parameters so that one output depends mostly on the first few (Imai and Tan, J. Comput. Finance, 2006)."""
+"""Turns the parameters so that one output depends mostly on the first few."""
 
 import numpy as np
 
