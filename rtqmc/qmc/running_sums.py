@@ -153,9 +153,9 @@ class RunningSums:
 
     def _variance(self, key: str) -> Floats | None:
         """The spread about the estimated mean falls short of the variance by just that mean's own variance."""
-        squares, of_mean = self.moments[key].squares, self._scatter(self.shift_means(key))
-        if squares is None:
+        if (squares := self.moments[key].squares) is None:
             return None
+        of_mean = self._scatter(self.shift_means(key))
         if WEIGHT in self.moments:
             variance = np.mean(np.asarray(self.shift_variances(key)), axis=0) + of_mean
         else:

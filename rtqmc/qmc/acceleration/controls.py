@@ -1,6 +1,6 @@
 """The Taylor polynomial as a control variate for every quantity at once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import numpy as np
@@ -68,10 +68,12 @@ class Controls:
             return [], {}
         columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
         means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
-        errors = taylor.errors(products * _controlled(taylor.probes.transform)) * self._is_served(taylor, means)
+        variances = {key: sums.shift_variances(key) for key in columns.shapes}
+        errors = taylor.errors(products * _controlled(taylor.probes.transform))
+        errors *= self._is_served(taylor, means, variances)
         fitted = columns.split(common_corrections(means, errors, columns))
         return terms, {
-            key: Correction(fitted[key], self._of_variance(key, taylor.slopes[:, span], products))
+            key: Correction(fitted[key], _variance_correction(variances[key], taylor.slopes[:, span], products))
             for key, span in columns.spans.items()
         }
 
@@ -87,7 +89,7 @@ class Controls:
         moment_errors = np.linalg.norm(sums.moments[PRODUCTS].mean[:, 1:, 1:], axis=0)
         return taylor, taylor.grow(min(budget, int(rows), _MOST_PROBES), moment_errors)
 
-    def _is_served(self, taylor: Taylor, means: Floats) -> Bools:
+    def _is_served(self, taylor: Taylor, means: Floats, variances: Mapping[str, Floats | None]) -> Bools:
         """For each column, whether to correct it. An output that the polynomial misses would force β to 0 for all.
 
         That is a count, a function with a kink at the centre, or one whose error is rounding. A smooth output is
@@ -96,8 +98,8 @@ class Controls:
         columns, predicted = taylor.probes.columns, taylor.deviations()
         is_missed, deviations = np.zeros(columns.count, dtype=bool), np.zeros(columns.count)
         for key, span in columns.spans.items():
-            if (variances := self._sums.shift_variances(key)) is not None:
-                deviations[span] = np.sqrt(variances.mean(axis=0)).ravel()
+            if (by_shift := variances[key]) is not None:
+                deviations[span] = np.sqrt(by_shift.mean(axis=0)).ravel()
                 is_missed[span] = (predicted[span] > 4 * deviations[span]) | (np.ravel(self._sums.jumps(key)) > 0)
             else:  # a field, or the flows: the scatter at one point a shift is that of its samples
                 deviation = self._sums.errors[key][0] * len(means) ** 0.5
@@ -106,15 +108,16 @@ class Controls:
         is_exact = columns.norms(means.std(axis=0)) <= _EXACT * columns.norms(np.abs(means[0]) + deviations)
         return ~is_missed & ~np.repeat(is_exact & columns.is_watched, columns.sizes)
 
-    def _of_variance(self, key: str, slopes: Floats, products: Floats) -> Floats | None:
-        """To leading order a squared deviation is `(slopes · x)²`. No balance ties variances, so each has its own β."""
-        if (variances := self._sums.shift_variances(key)) is None:
-            return None
-        steepest = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")[:_SLOPES_OF_A_VARIANCE]
-        slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
-        errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
-        correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
-        return np.minimum(correction, variances.mean(axis=0) / 2)
+
+def _variance_correction(variances: Floats | None, slopes: Floats, products: Floats) -> Floats | None:
+    """To leading order a squared deviation is `(slopes · x)²`. No balance ties variances, so each has its own β."""
+    if variances is None:
+        return None
+    steepest = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")[:_SLOPES_OF_A_VARIANCE]
+    slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
+    errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
+    correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
+    return np.minimum(correction, variances.mean(axis=0) / 2)
 
 
 def _controlled(transform: Transform) -> Bools:
