@@ -4,6 +4,7 @@ from .estimators.budget import Budget, budget
 from .estimators.compare import compare
 from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
+from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
 from .fields.cell_values import CellValues
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
@@ -21,19 +22,24 @@ from .outputs.integrals import Average, Energy, Integral, Square
 from .outputs.outflow import Outflow
 from .outputs.output import Output
 from .outputs.point import Point
+from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
+from .qmc.sampler import sample_parameters
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration
 from .results.cross_validation import CrossValidation
+from .results.distribution import Distribution, End, Probability, Quantile
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
+from .results.sensitivity import Sensitivity, SobolIndices
 from .results.water_balance import WaterBalance
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
 from .theory.verification import Verification
 from .theory.verify import verify
+from .tracking.journeys import Pathline
 
 __version__: str
 __all__ = [
@@ -47,6 +53,8 @@ __all__ = [
     "Comparison",
     "CrossValidation",
     "CustomCoefficient",
+    "Distribution",
+    "End",
     "Energy",
     "Estimate",
     "Exponential",
@@ -66,19 +74,25 @@ __all__ = [
     "Model",
     "Outflow",
     "Output",
+    "Pathline",
     "Point",
     "PrimalScheme",
+    "Probability",
     "Problem",
+    "Quantile",
     "Raster",
     "Result",
     "RtqmcError",
     "RtqmcWarning",
     "SampleError",
+    "Sensitivity",
     "Sine",
+    "SobolIndices",
     "Solution",
     "Spherical",
     "Square",
     "Study",
+    "TravelTime",
     "Verification",
     "WaterBalance",
     "as_mesh",
@@ -94,7 +108,9 @@ __all__ = [
     "load_result",
     "read_mesh",
     "read_study",
+    "sample_parameters",
     "schemes",
+    "sensitivity",
     "testing",
     "verify",
     "write_vtu",

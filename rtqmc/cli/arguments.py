@@ -50,10 +50,16 @@ def build_parser() -> ArgumentParser:
     mesh.add_argument("--merge", action=BooleanOptionalAction, help="merge all coincident nodes, or none")
     _add_json(mesh)
 
-    study_command("run", "compute means, variances and error bars", samples=True)
+    run = study_command("run", "compute means, quantiles, probabilities and their error bars", samples=True)
+    run.add_argument("--samples", metavar="FILE.csv", help="write each sample's weight, random inputs and outputs")
 
     solve = study_command("solve", "solve one sample", samples=False)
-    solve.add_argument("--y", metavar="FILE", help="the parameters, one a line (default: all 0, or random with --seed)")
+    which = solve.add_mutually_exclusive_group().add_argument
+    which("--y", metavar="FILE", help="the parameters, one a line (default: all 0, or random with --seed)")
+    which("--sample", metavar="WHICH", help="one of a finished run: its number, highest:OUTPUT or lowest:OUTPUT")
+    solve.add_argument("--run", metavar="DIR", help="that run's folder (default: the study's own under results/)")
+
+    study_command("sensitivity", "share out each output's variance among the uncertain inputs", samples=True)
 
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")

@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(f"error: {error}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
-        resumes = options.command in ("run", "paper", "compare")
+        resumes = options.command in ("run", "paper", "compare", "sensitivity")
         _say("interrupted." + (" Run the same command, without --overwrite, to resume." if resumes else ""))
         return INTERRUPTED
     except BrokenPipeError:  # the reader has all it wants; keep Python's last flush from complaining

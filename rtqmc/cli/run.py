@@ -1,19 +1,30 @@
 """`rtqmc run`."""
 
 from argparse import Namespace
+from pathlib import Path
 
-from rtqmc.base.errors import located
+from rtqmc.base.errors import InputError, located
+from rtqmc.base.files import writing
 from rtqmc.cli import common
 from rtqmc.estimators.estimate import estimate
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
 from rtqmc.report.fields import write_fields
+from rtqmc.report.paths import write_paths
+
+_SAMPLES_OF_A_FAN = 64
 
 
 def run(options: Namespace) -> int:
     """Estimate a study's outputs."""
     study = common.load_study(options)
+    if options.samples is not None:
+        _require_replaceable(Path(options.samples))
     model = study.discretize()
     with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
         checkpoint = common.checkpoint_in(folder, study, "checkpoint.npz")
+        if options.samples is not None and checkpoint is not None:
+            folder.file(log_beside(checkpoint).name)
         with located(study.path):
             result = estimate(
                 model,
@@ -22,6 +33,7 @@ def run(options: Namespace) -> int:
                 workers=workers,
                 checkpoint=checkpoint,
                 progress=study.path.stem,
+                samples=options.samples,
                 **study.sampling,
             )
         common.show(options, result.to_dict(), result)
@@ -30,8 +42,23 @@ def run(options: Namespace) -> int:
         result.save(folder.file("result.json"))
         write_fields(folder, model.mesh, result)
 
+        fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
+        write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution))
+
         from rtqmc.report.curves import plot_convergence
+        from rtqmc.report.distributions import pages, plot_distributions
 
         plot_convergence(folder.file("convergence.png"), result)
+        scalars = {name: value for name, value in result.outputs.items() if value.distribution and model.dimension}
+        for file, panels in pages("distributions", scalars):
+            plot_distributions(folder.file(file), panels)
     common.announce(folder)
     return common.exit_status([result])
+
+
+def _require_replaceable(path: Path) -> None:
+    """A slip of the hand must not cost a user the file of their boreholes."""
+    if path.is_file() and path.stat().st_size:
+        with writing(path), path.open("rb") as file:
+            if ",".join(FIRST_HEADINGS).encode() not in file.read(16):
+                raise InputError(f"{path} exists, and is not a file of samples. Choose another name, or delete it.")

@@ -1,20 +1,29 @@
 """`rtqmc solve`."""
 
+import json
 import math
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.checks import one_of
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.files import write_json
+from rtqmc.base.frozen import thawed
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
 from rtqmc.outputs.field import Field
 from rtqmc.qmc.rules import fixed_samples
+from rtqmc.qmc.sampler import sample_parameters
+from rtqmc.report.folder import default_folder
+from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
+from rtqmc.results.result import load_result
 from rtqmc.results.tables import Table, repair_notes, with_error
+from rtqmc.study.study import Study
 
 
 def run(options: Namespace) -> int:
@@ -22,6 +31,10 @@ def run(options: Namespace) -> int:
     study = common.load_study(options, needs_outputs=False)
     common.on_one_level(study, options)
     y = None if options.y is None else read_parameters(options.y, study.problem.dimension)
+    if options.sample is not None:
+        y = parameters_of_sample(options, study)
+    elif options.run is not None:
+        raise InputError("--run says whose sample to solve. Add --sample, as in --sample highest:OUTPUT.")
     model, is_drawn = study.discretize(), y is None and options.seed is not None
     if is_drawn:
         y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0].tolist()
@@ -32,8 +45,9 @@ def run(options: Namespace) -> int:
         with located(f"{study.path}: outputs.{name}"):
             values[name] = output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
 
+    finite = {name: None if value == math.inf else value for name, value in values.items()}
     repairs, balance = list(model.mesh.repairs), solution.water_balance
-    document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": values, "repairs": repairs}
+    document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": finite, "repairs": repairs}
     document["water_balance"] = balance.to_list()
     document["cross_validation"] = [asdict(check) for check in model.problem.cross_validation]
     document["y"] = solution.y.tolist()
@@ -53,7 +67,8 @@ def run(options: Namespace) -> int:
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
-        if is_drawn:
+        write_paths(folder, model, study.outputs, solution.y[None])
+        if is_drawn or options.sample is not None:
             from rtqmc.report.maps import plot_conductivity
 
             wells = getattr(model.problem.coefficient, "measurements", None)
@@ -61,6 +76,30 @@ def run(options: Namespace) -> int:
             plot_conductivity(folder.file("conductivity.png"), model.mesh, arrays["conductivity"], x)
     common.announce(folder)
     return common.DONE
+
+
+def parameters_of_sample(options: Namespace, study: Study) -> list[float]:
+    """Those of the sample that `--sample` names, in a run that has finished."""
+    description = json.loads(json.dumps(study.describe()))
+    folder = Path(options.run or default_folder(study.path.stem, description, may_be_older=True))
+    if not (folder / "result.json" if folder.is_dir() else folder).exists():
+        raise InputError(f"there is no finished run in {folder}. Run the study first, or give its folder with --run.")
+    result, (which, _, name) = load_result(folder), options.sample.partition(":")
+    with located("--sample"):
+        if which.isdecimal() and not name:
+            number = int(which)
+        else:
+            extreme = one_of("sample (unless it is a number)", which, ("highest", "lowest"))
+            if (distribution := result[name].distribution) is None:
+                raise InputError(f"the run has no extremes of {name!r}. Name a scalar output of a run on one level.")
+            number = getattr(distribution, extreme).sample
+        y = sample_parameters(result, number)
+    ran = thawed(result.study)
+    if changed := [key for key in ("coefficient", "random") if ran.get(key) != description.get(key)]:
+        warn(f"the run in {folder} had another [{changed[0]}], so the same parameters give another sample here.")
+    if len(y) != study.problem.dimension:
+        raise InputError(f"the run in {folder} is of another study, with {len(y)} parameters. Give this study's run.")
+    return y.tolist()
 
 
 def read_parameters(path: str, count: int) -> list[float]:

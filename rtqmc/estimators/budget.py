@@ -6,8 +6,9 @@ from typing import Any, Unpack
 
 from rtqmc.base.checks import whole_number
 from rtqmc.base.frozen import FrozenMapping
+from rtqmc.estimators.answers import require_arrival
 from rtqmc.estimators.difference import LevelDifference
-from rtqmc.estimators.estimate import label_of, points_for, run_estimate, tolerances_of
+from rtqmc.estimators.estimate import check_answerable, label_of, points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.paired import PairedRuns
 from rtqmc.model.model import Model, solution_map_of
@@ -81,6 +82,7 @@ def budget(
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
+    check_answerable(integrand.outputs, options, 1, lists_samples=False)
     if refinements is None:
         refinements = 2 if model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT else 1
     model.mesh.require_room_to_refine(whole_number("refinements", refinements, 1, 4), "Use fewer refinements.")
@@ -91,7 +93,8 @@ def budget(
     with open_workers(workers) as pool:
         source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
         execution = Execution(pool, None, label_of(progress, "cubature"))
-        result, _ = run_estimate(integrand, source, tolerances, 1, execution)
+        result, outcome = run_estimate(integrand, source, tolerances, 1, execution)
+        require_arrival(integrand, outcome.statistics.__getitem__, "a budget")
         rounding = integrand.rounding(result)
         negligible = {name: max(_NEGLIGIBLE * result[name].error, rounding[name]) for name in integrand.outputs}
         paired = PairedRuns(steps, options, pool, progress)

@@ -9,9 +9,10 @@ from typing import Any, Unpack
 import numpy as np
 
 from rtqmc.base.checks import whole_number
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, located
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.answers import require_arrival
 from rtqmc.estimators.bias import Change, mesh_bias, observed_order
 from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
@@ -65,6 +66,10 @@ def compare(
     """
     solution_map, options, named = solution_map_of(model), Sampling.from_options(sampling), as_outputs(outputs)
     labels = _labels(solution_map, schemes)
+    for name, output in named.items():
+        with located(f"outputs.{name}"):
+            for scheme in schemes:
+                output.check_scheme(choose_scheme(solution_map.mesh.cell_type, scheme))
     if options.rule == "sparse-grid":
         raise InputError("a sparse grid would give each scheme points of its own. Compare with another rule.")
     whole_number("refinements", refinements, 0, MOST_REFINEMENTS)
@@ -124,6 +129,7 @@ class _Runner:
         source = self.source or points_for(integrand, self.options)
         tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
         result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
+        require_arrival(integrand, outcome.statistics.__getitem__, "a comparison")
         self.source = source.fixed_at(result.points, outcome.transform)
         return result, outcome
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.transfer import flow_restrictions, prolongation
-from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow, moments_of
+from rtqmc.estimators.integrand import CENTRES, MAP, MEAN, SHARE, ModelIntegrand, is_flow, moments_of
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import refine
 from rtqmc.qmc.moments import Moments
@@ -43,9 +43,10 @@ class LevelDifference:
         """The moments of the differences, and of both sides where a variance is wanted."""
         fine, fine_means = self.fine.evaluate(y, groups, weights, is_probe)
         coarse, coarse_means = self.coarse.evaluate(y, groups, weights, is_probe)
-        samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in fine if not key.startswith(CENTRES)}
-        samples |= {FINE + key: values for key, values in fine.items()}
-        samples |= {COARSE + key: values for key, values in coarse.items()}
+        keys = [key for key in fine if not key.startswith((MAP, SHARE))]
+        samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in keys if not key.startswith(CENTRES)}
+        samples |= {FINE + key: fine[key] for key in keys}
+        samples |= {COARSE + key: coarse[key] for key in keys}
         means = {
             MEAN + name: fine_means[MEAN + name] - self.prolong(name, coarse_means[MEAN + name])
             for name in self.fine.fields

@@ -7,10 +7,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from rtqmc.base.errors import warn
+from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.water_balance import water_balance
+from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, with_answers
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
 from rtqmc.estimators.multilevel import Hierarchy, check_levels
 from rtqmc.fields.modes import warn_if_unresolved
@@ -19,11 +20,14 @@ from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import FieldMeasure
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
+from rtqmc.outputs.travel_time import TravelTime
+from rtqmc.qmc.inquiry import Inquiry
 from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
-from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.run import Execution, Run, open_run
+from rtqmc.qmc.sampler import describe_sampler
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
-from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.estimate import Estimate, FieldEstimate, Step
 from rtqmc.results.result import Result
 from rtqmc.theory.scope import guaranteed_rate_for
 from rtqmc.theory.tailoring import tailor_for
@@ -37,6 +41,7 @@ def estimate(
     workers: Any = None,
     checkpoint: StrPath | None = None,
     progress: bool | str = False,
+    samples: StrPath | None = None,
     **sampling: Unpack[SamplingOptions],
 ) -> Result:
     """The mean, variance and 95% interval of each named output, over the coefficient and the random inputs.
@@ -49,14 +54,30 @@ def estimate(
     `levels` > 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC; "auto" refines until
     the bias fits the tolerance. `workers` is a number of processes (all cores), an `Executor`, a Dask client
     or a scheduler's address. A `checkpoint` file lets a run resume or be extended. Neither changes a bit of
-    the result. `progress` shows a bar, and may be its label.
+    the result. `progress` shows a bar, and may be its label. `samples` is a CSV file to write, with each sample's
+    number, weight, random inputs and outputs.
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
-    execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label))
+    table = None if samples is None else sample_table(integrand, samples)
+    execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label), table)
     tolerances = tolerances_of(integrand.outputs, options)
     levels = check_levels(levels, model.mesh, options, bool(tolerances))
+    check_answerable(integrand.outputs, options, levels, table is not None)
     return run_estimate(integrand, points_for(integrand, options), tolerances, levels, execution)[0]
+
+
+def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: int | str, lists_samples: bool) -> None:
+    """Refuse what needs the samples of one distribution, where there are none such."""
+    needs = [f"outputs.{name}: quantiles, above and below" for name, output in outputs.items() if output.questions]
+    needs += ["the rows of a file of samples"] * lists_samples
+    if needs and levels != 1:
+        raise InputError(
+            f"{needs[0]} need samples on one mesh, which a multilevel run lacks. Use one level, and refine."
+        )
+    needs += [f"outputs.{name}: travel times" for name, output in outputs.items() if isinstance(output, TravelTime)]
+    if needs and options.rule == "sparse-grid":
+        raise InputError(f"{needs[0]} need random samples, which a sparse grid lacks. Use another rule.")
 
 
 def label_of(progress: bool | str, default: str) -> str | None:
@@ -85,16 +106,22 @@ def run_estimate(
     start, model, options = time.perf_counter(), integrand.model, source.sampling
     study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
     finest, hierarchy, watched = integrand, None, [MEAN + name for name in integrand.outputs]
+    sampler = None
 
     if levels == 1:
-        _warn_if_unresolved(model)
+        warn_about_resolution(model)
+    if options.rule == "sparse-grid":
         outcome = sample(integrand, watched, tolerances, source, execution, study, integrand.fingerprints)
+    elif levels == 1:
+        with open_run(source, watched, execution, study, integrand.fingerprints) as run:
+            outcome = _inquire(run, integrand, tolerances)
+        sampler = describe_sampler(source, outcome.points, outcome.transform)
     else:
         with open_run(source, watched, execution, study, integrand.fingerprints) as run:
             hierarchy = Hierarchy(run, integrand, tolerances)
             hierarchy.sample(levels)
         outcome, finest = hierarchy.outcome(), hierarchy.finest
-        _warn_if_unresolved(finest.model)
+        warn_about_resolution(finest.model)
 
     with one_thread():
         estimates = {}
@@ -102,15 +129,18 @@ def run_estimate(
             tolerance, may_be_rare = tolerances.get(MEAN + name), output.is_users_own and model.dimension > 0
             if name in finest.fields:
                 value = _field_estimate(name, finest.fields[name], outcome, tolerance)
+            elif name in integrand.places:
+                value = _time_estimate(name, outcome, tolerance)
             else:
                 value = to_estimate(outcome.statistics[MEAN + name], outcome, tolerance, may_be_rare)
                 warn_about_values(f"the output {name!r}", outcome, MEAN + name, may_be_rare)
+            value = with_answers(value, integrand, name, outcome, tolerance)
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
-    as_run = {"accelerate": outcome.acceleration is not None} if "accelerate" in study["sampling"] else {}
+    as_run = {"accelerate": outcome.transform is not None} if "accelerate" in study["sampling"] else {}
     shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
     result = Result(
         estimates,
@@ -127,6 +157,7 @@ def run_estimate(
         repairs=model.mesh.repairs,
         water_balance=water_balance(model.discretization, flows),
         acceleration=outcome.acceleration,
+        sampler=sampler,
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(
@@ -145,7 +176,24 @@ def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str,
     }
 
 
-def _warn_if_unresolved(model: SolutionMap) -> None:
+def _inquire(run: Run, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Outcome:
+    """Sample on one level, with a digest for every output that may be a scalar."""
+    asked = {
+        MEAN + name: output.questions for name, output in integrand.outputs.items() if name not in integrand.fields
+    }
+    answers = Inquiry(run, asked, tolerances).sample(integrand, goals_of(integrand, tolerances, run))
+    sums = run.sums_by_level[0]
+    return dataclasses.replace(Outcome.of(run, {key: sums.statistics(key) for key in sums.keys}), answers=answers)
+
+
+def _time_estimate(name: str, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+    if (statistics := on_arrival(outcome.statistics.__getitem__, name)) is None:
+        return Estimate(np.inf, None, 0.0, None, (Step(outcome.points, 0.0),), None if tolerance is None else False)
+    return to_estimate(statistics, outcome, tolerance, may_be_rare=False)
+
+
+def warn_about_resolution(model: SolutionMap) -> None:
+    """Say where the mesh is too coarse for a field."""
     for piece in model.problem.pieces:
         warn_if_unresolved(piece.field, model.mesh, piece.region)
 

@@ -10,6 +10,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.balance import Flows
+from rtqmc.estimators.answers import require_arrival
 from rtqmc.estimators.bias import mesh_bias
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow
@@ -66,11 +67,18 @@ class Hierarchy:
                 self.run.advance(
                     level, min(_FIRST_POINTS if level else FEWEST_POINTS_TO_STOP, self.run.source.most_points)
                 )
+            self._require_arrival()
             while (best := self._best_level()) is not None:
                 self.run.advance(best, 2 * self.run.sums_by_level[best].points)
+                self._require_arrival()
             unmet = [key for key in self.tolerances if self._bias(key) > self._allowed(key)]
             if not (self._is_automatic and unmet and self._try_another_level()):
                 return
+
+    def _require_arrival(self) -> None:
+        for level, sums in enumerate(self.run.sums_by_level):
+            for side in (FINE, COARSE) if level else ("",):
+                require_arrival(self.coarsest, sums.statistics, "multilevel", side)
 
     def _add_level(self) -> None:
         self.differences.append(LevelDifference(self.finest))

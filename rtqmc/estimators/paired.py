@@ -14,7 +14,7 @@ from rtqmc.fields.modes import ListedModes, ModeSet
 from rtqmc.parallel.workers import Workers
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.lattice import default_lattice
-from rtqmc.qmc.run import Execution, open_run
+from rtqmc.qmc.run import Execution, goals_for, open_run
 from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -136,7 +136,7 @@ class PairedRuns:
         sampling = Sampling(rule, points=points, seed=self.options.seed, accelerate=False)
         source = PointSource(sampling, dimension, integrand.workload.distribution, True, None)
         with open_run(source, (), Execution(self.workers, None, label if self.progress else None), {}, dict) as run:
-            return run.single_level(integrand, goals, _FEWEST_POINTS)
+            return run.single_level(integrand, goals_for(goals), _FEWEST_POINTS)
 
 
 def _telescoped(name: str, terms: Sequence[Floats], steps: Sequence[LevelDifference]) -> Floats:

@@ -124,8 +124,8 @@ class Solution:
         means = np.einsum("ckqb,cq->ckb", self._batch.values(of), weights / weights.sum(axis=1, keepdims=True))
         return self._public(means[:, 0] if of == "u" else means)
 
-    def _public(self, values: Floats) -> Any:
-        require_finite(values, "the solution")
+    def _public(self, values: Floats, may_be_infinite: bool = False) -> Any:
+        require_finite(np.where(values == np.inf, 0.0, values) if may_be_infinite else values, "the solution")
         view = np.moveaxis(values, -1, 0)
         view.flags.writeable = False
         if self._is_single:
@@ -140,9 +140,9 @@ def batch_of(solution: object) -> Batch:
     return solution._batch  # noqa: SLF001
 
 
-def shaped_like(solution: Solution, values: Floats) -> Any:
+def shaped_like(solution: Solution, values: Floats, may_be_infinite: bool = False) -> Any:
     """`values` with the sample axis last, as `solution` shows its own: with it first, or without it for one y."""
-    return solution._public(values)  # noqa: SLF001
+    return solution._public(values, may_be_infinite)  # noqa: SLF001
 
 
 def require_finite(values: Floats, what: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import flag
+from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh
@@ -24,6 +25,7 @@ class Field(OfFieldInRegion, LinearOutput):
 
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
     cells, by their centres. Called on a solution, it gives that solution's values at the centres.
+    For "u", `above` and `below` give a map of the probability at the centres.
     """
 
     variance: bool = False
@@ -32,6 +34,13 @@ class Field(OfFieldInRegion, LinearOutput):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "variance", flag("variance", self.variance))
+
+    def check_questions(self) -> None:
+        """Refuse all but the probabilities of u."""
+        if self.questions.quantiles:
+            raise InputError('a field has no quantiles. Ask for them at a point, or map "u" with above or below.')
+        if self.questions and self.of != "u":
+            raise InputError(f'above and below map a field of "u", and this is one of the {self.of}. Leave them out.')
 
     def check(self, mesh: Mesh) -> None:
         """Refuse a region that holds no cell."""

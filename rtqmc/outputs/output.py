@@ -1,11 +1,13 @@
 """What all outputs share, and what a user's own must give."""
 
 import dataclasses
+import inspect
 import json
+from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +21,7 @@ from rtqmc.model.batch import Batch
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
+from rtqmc.qmc.questions import KEYS, Questions
 from rtqmc.schemes import Scheme
 
 Measure = Callable[[Batch], Floats]
@@ -28,9 +31,38 @@ IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
 
 
+class _TakesQuestions(ABCMeta):
+    """Lets every output take the keywords `quantiles`, `above` and `below`, which go into its field `questions`.
+
+    They are not fields themselves, since a user's subclass may have a field of such a name, which must keep its
+    meaning and its place among the arguments.
+    """
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        asked = {key: keywords.pop(key) for key in KEYS if key in keywords and key not in _own_arguments(cls)}
+        output = super().__call__(*arguments, **keywords)
+        if asked:
+            vars(output)["questions"] = dataclasses.replace(output.questions, **asked)
+            output.check_questions()
+        return output
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        own = {name: argument for name, argument in _own_arguments(cls).items() if name != "questions"}
+        added = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=()) for key in KEYS if key not in own]
+        return inspect.Signature(sorted([*own.values(), *added], key=lambda argument: argument.kind))
+
+
+def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+
+
 @dataclass(frozen=True, kw_only=True)
-class Output:
+class Output(metaclass=_TakesQuestions):
     """A quantity of interest. Its own `tolerance` and `relative_tolerance`, if it has any, replace the run's.
+
+    If it is a scalar, `quantiles=[0.05, 0.95]` asks for those, and `above=[...]` and `below=[...]` for the probability
+    of passing each threshold. They are kept in its `questions`.
 
     To make your own, subclass this or a built-in output and define `evaluate`. Define `check` too if it can tell from
     the mesh alone that it is wrongly set up. As a frozen dataclass, its fields go into results and checkpoints.
@@ -50,12 +82,23 @@ class Output:
 
     tolerance: float | None = None
     relative_tolerance: float | None = None
+    questions: Questions = dataclasses.field(default=Questions(), repr=False)
     kind: ClassVar[str] = ""
+    if TYPE_CHECKING:
+        quantiles: float | Sequence[float] = ()
+        above: float | Sequence[float] = ()
+        below: float | Sequence[float] = ()
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "relative_tolerance"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, number_above(name, getattr(self, name)))
+
+    def check_questions(self) -> None:
+        """Refuse quantiles and thresholds, if it is known not to be a scalar."""
+
+    def check_scheme(self, scheme: Scheme) -> None:
+        """Refuse a scheme that cannot give it."""
 
     def check(self, mesh: Mesh) -> None:
         """Refuse names and points that the mesh lacks. It is cheap, so it can come before any long work."""
@@ -111,7 +154,7 @@ class Output:
             and not (field.metadata == IF_GIVEN and getattr(self, field.name) == field.default)
         }
         plain = {key: _as_json(value) for key, value in keys.items() if value is not None}
-        return {"kind": self.kind or type(self).__name__} | plain
+        return {"kind": self.kind or type(self).__name__} | plain | self.questions.describe()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """A Darcy problem with a random coefficient and random inputs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
@@ -51,6 +52,7 @@ class Problem:
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
+        output_inputs: The random inputs that outputs use, as a porosity may. One that nothing uses draws a warning.
 
     >>> import rtqmc
     >>> mesh = rtqmc.box_mesh([[0, 0], [400, 200]], [20, 10]).with_lines({"river": "x == 200"})
@@ -92,6 +94,7 @@ class Problem:
         barriers: Any = None,
         wells: Any = None,
         random: Any = None,
+        output_inputs: Collection[str] = (),
     ) -> None:
         if not isinstance(coefficient, Coefficient):
             raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
@@ -112,7 +115,7 @@ class Problem:
         on_facets = {kind: getattr(self, kind) for kind in ("dirichlet", "neumann", "robin", "barriers")}
         vars(self).update(conditions=facet_conditions(mesh, on_facets), leaks=leakage_conditions(mesh, self.leakage))
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
-        self._check_inputs()
+        self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
         self._check_on_cells()
 
@@ -194,7 +197,14 @@ class Problem:
         """The same problem, with the very same modes, on another mesh of the domain."""
         data = {key: getattr(self, key) for key in (*_FIRST_KEYS, *_OTHER_KEYS)}
         wells = {name: well.describe() for name, well in self.wells.items()}
-        problem = Problem(mesh, self.coefficient, **data, wells=wells, random=self.random.describe())
+        problem = Problem(
+            mesh,
+            self.coefficient,
+            **data,
+            wells=wells,
+            random=self.random.describe(),
+            output_inputs=self.random.by_name,
+        )
         vars(problem)["pieces"] = self.pieces
         return problem
 
@@ -219,10 +229,12 @@ class Problem:
             yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
 
-    def _check_inputs(self) -> None:
+    def _check_inputs(self, output_inputs: Collection[str]) -> None:
         used = set().union(*(inputs_of(data, what, self.random.medians) for what, data in self._random_data()))
         names = zip(self.random.by_name, self.random.medians, strict=True)
-        if unused := [repr(name) for name, spelling in names if spelling not in used]:
+        if unused := [
+            repr(name) for name, spelling in names if spelling not in used and not spelled_as(name, output_inputs)
+        ]:
             warn(f"no expression uses the random input {' or '.join(unused)}. Use it by name, or remove it.")
 
     def _require_a_head_in_every_part(self) -> None:

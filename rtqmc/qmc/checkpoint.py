@@ -13,12 +13,15 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
 from rtqmc.qmc.acceleration.transform import Transform
+from rtqmc.qmc.digest import ARRAYS, Digest
 from rtqmc.qmc.distinct import distinct_values
 from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.questions import Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
-PLAIN_FORMAT, ACCELERATED_FORMAT = 1, 2
+# A file has the lowest format that holds what is in it. The third adds digests and aims to either of the others.
+PLAIN_FORMAT, ACCELERATED_FORMAT, DIGEST_FORMAT = 1, 2, 3
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
 _SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
@@ -42,7 +45,7 @@ def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float
 
 
 class Checkpoint:
-    """The file at `path`. `sums_by_level` and `transform` start as what it holds, and `save` writes what they are now.
+    """The file at `path`. `sums_by_level`, `transform` and `aims` start as what it holds, and `save` writes them.
 
     It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
     so `fingerprints` holds a few numbers made from their values, which must match to rounding. A file from
@@ -55,6 +58,7 @@ class Checkpoint:
         self.path, self.study, self.fingerprints = path, json.loads(json.dumps(study)), fingerprints
         self.sums_by_level: list[RunningSums] = []
         self.transform: Transform | None = None
+        self.aims: list[dict[str, Any]] = []
         self._saved_at, self._has_warned, self._insists = time.monotonic(), False, insists
         if path.exists():
             self._load()
@@ -88,6 +92,11 @@ class Checkpoint:
             header |= {"format": ACCELERATED_FORMAT, "offset": transform.offset, "pilot_solves": transform.pilot_solves}
             header["terms"] = [sums.terms for sums in self.sums_by_level]
             arrays |= {name: array for name in _TRANSFORM_ARRAYS if (array := getattr(transform, name)) is not None}
+        if digests := self.sums_by_level[0].digests:
+            header |= {"format": DIGEST_FORMAT, "aims": self.aims}
+            header["digests"] = {key: digest.questions.describe() for key, digest in digests.items()}
+            for index, digest in enumerate(digests.values()):
+                arrays |= {f"digest_{index}_{name}": getattr(digest, name) for name in ARRAYS}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -100,14 +109,16 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
-                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT):
+                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT, DIGEST_FORMAT):
                     raise InputError(
                         f"{self.path}: this checkpoint has format {header['format']!r}, and this version reads "
-                        f"formats up to {ACCELERATED_FORMAT}. Upgrade rtqmc, or use another place for this run."
+                        f"formats up to {DIGEST_FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
-                if header["format"] == ACCELERATED_FORMAT:
+                if header["format"] == DIGEST_FORMAT:
+                    self.sums_by_level[0].digests, self.aims = _read_digests(header["digests"], arrays), header["aims"]
+                if "offset" in header:
                     parts = arrays["places"], arrays["widths"], arrays.get("rotation")
                     self.transform = Transform(*parts, header["offset"], header["pilot_solves"])
                     for sums, terms in zip(self.sums_by_level, header["terms"], strict=True):
@@ -165,6 +176,13 @@ def _read_sums(level: int, entry: dict[str, Any], arrays: Any) -> RunningSums:
         if (correction := arrays.get(f"correction_{level}_{index}")) is not None:
             sums.corrections[key] = Correction(correction, arrays.get(f"variance_correction_{level}_{index}"))
     return sums
+
+
+def _read_digests(questions: dict[str, Any], arrays: Any) -> dict[str, Digest]:
+    return {
+        key: Digest.of(Questions(**asked), {name: arrays[f"digest_{index}_{name}"] for name in ARRAYS})
+        for index, (key, asked) in enumerate(questions.items())
+    }
 
 
 def _indicator_values(mean: Floats, squares: Floats, points: int, begun: int) -> Floats | None:

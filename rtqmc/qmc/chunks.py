@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.integrand import Integrand, Workload
-from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments
+from rtqmc.qmc.moments import PARAMETERS, PRODUCTS, WEIGHT, Moments
 from rtqmc.qmc.rules import Rule, parameters
 
 _CHUNK_SECONDS = 0.25
 
-Task = Callable[[Integrand, Rule], dict[str, Moments]]
+Task = Callable[[Integrand, Rule], Any]
 
 
 class Chunk(NamedTuple):
@@ -31,6 +31,10 @@ class Chunk(NamedTuple):
         """How many samples it holds."""
         return len(self.shifts) * len(self.points)
 
+    def numbers(self, shifts: int) -> Ints:
+        """The samples' numbers in a run of so many shifts. They stay the same if the run is extended."""
+        return np.add.outer(self.shifts, shifts * np.array(self.points)).ravel()
+
     def split(self, size: int) -> list["Chunk"]:
         """Pieces of at most `size` samples: several shifts of a short range, or one shift's part of a long one."""
         length = min(size, len(self.points))
@@ -40,6 +44,20 @@ class Chunk(NamedTuple):
             for shift in range(0, len(self.shifts), width)
             for point in range(0, len(self.points), length)
         ]
+
+
+class Kept(NamedTuple):
+    """What to bring back of each sample: the quantities with these `keys`, and so many of the first `parameters`."""
+
+    keys: tuple[str, ...] = ()
+    parameters: int = 0
+
+
+class Summed(NamedTuple):
+    """A chunk's `moments`, one row a shift; and what is kept of its `samples`, with their `WEIGHT` and `PARAMETERS`."""
+
+    moments: dict[str, Moments]
+    samples: dict[str, Floats]
 
 
 def chunk_size(workload: Workload) -> int:
@@ -69,14 +87,15 @@ class Job:
     rule: Rule
 
     @one_thread()
-    def __call__(self, task: Task) -> dict[str, Moments]:
+    def __call__(self, task: Task) -> Any:
         """Do a task."""
         return task(self.integrand, self.rule)
 
 
-def sum_chunk(chunk: Chunk, transform: Transform | None, integrand: Integrand, rule: Rule) -> dict[str, Moments]:
-    """Make a chunk's points, and evaluate them batch by batch. Gives each quantity's moments, one row a shift."""
+def sum_chunk(chunk: Chunk, transform: Transform | None, kept: Kept, integrand: Integrand, rule: Rule) -> Summed:
+    """Make a chunk's points, and evaluate them batch by batch."""
     sums: dict[str, Moments] = {}
+    samples: list[dict[str, Any]] = []
     for batch in chunk.split(integrand.workload.batch):
         points = [rule.points(shift, batch.points.start, batch.points.stop) for shift in batch.shifts]
         y, groups = parameters(np.concatenate(points), integrand.workload.distribution), len(batch.shifts)
@@ -96,7 +115,10 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, integrand: Integrand, r
                 )
             raise named_sample(error, f"point {batch.points[point]} of shift {batch.shifts[shift]}", y) from None
         absorb(sums, len(chunk.shifts), chunk.shifts.start, batch.points.start - chunk.points.start, batch, moments)
-    return sums
+        own = {WEIGHT: np.ones(len(y)) if weights is None else weights, PARAMETERS: y[:, : kept.parameters].T.copy()}
+        samples.append(own | {key: moments[key].values for key in kept.keys})
+    keys = samples[0] if kept.keys or kept.parameters else ()
+    return Summed(sums, {key: np.concatenate([batch[key] for batch in samples], axis=-1) for key in keys})
 
 
 def named_sample(error: SampleError, name: str, y: Floats) -> SampleError:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,8 +16,9 @@ from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import run_sparse_grid
+from rtqmc.qmc.inquiry import Answers
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
-from rtqmc.qmc.run import Execution, Run, open_run
+from rtqmc.qmc.run import Execution, Run, goals_for, open_run
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -39,6 +40,12 @@ class Outcome:
     resumed_solves: int
     transform: Transform | None = None
     acceleration: Acceleration | None = None
+    answers: Mapping[str, Answers] = field(default_factory=dict)
+
+    @property
+    def grain(self) -> float:
+        """The probability that one of the heavier samples carries."""
+        return (1.0 if self.transform is None else float(self.transform.widths.prod())) / (self.points * self.shifts)
 
     @classmethod
     def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> "Outcome":
@@ -121,7 +128,7 @@ def sample(
         statistics, points = run_sparse_grid(integrand, watched, tolerances, most, execution)
         return Outcome(statistics, points, 1, points * integrand.workload.solves, 0)
     with open_run(source, watched, execution, study, fingerprints) as run:
-        sums = run.single_level(integrand, tolerances)
+        sums = run.single_level(integrand, goals_for(tolerances))
     return Outcome.of(run, {key: sums.statistics(key) for key in sums.keys})
 
 

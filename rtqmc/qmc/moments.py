@@ -9,18 +9,21 @@ from rtqmc.qmc.distinct import distinct_values, union
 
 # An accelerated run also keeps plain means of its points' weights and products. The keys are part of its checkpoints.
 WEIGHT, PRODUCTS = "points:weight", "points:products"
+PARAMETERS = "points:parameters"
 
 
 @dataclass
 class Moments:
     """For each of several groups of samples, along the first axis: the mean and Σ weight (value − mean)², if kept.
 
-    `distinct` holds the values of all groups together, if they are watched and few.
+    `distinct` holds the values of all groups together, if they are watched and few. An integrand may hand over the
+    samples' own `values` too, along a last axis; sums never keep those.
     """
 
     mean: Floats
     squares: Floats | None = None
     distinct: Floats | None = None
+    values: Floats | None = None
 
     @classmethod
     def of(cls, values: Floats, groups: int, weights: Floats | None, watches_values: bool = True) -> "Moments":

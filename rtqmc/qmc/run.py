@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtqmc.base.errors import InputError
 from rtqmc.base.locks import locked
 from rtqmc.base.progress import Report, progress_bar
@@ -16,27 +18,34 @@ from rtqmc.base.text import StrPath
 from rtqmc.parallel.workers import Workers, open_workers
 from rtqmc.qmc.acceleration.controls import Controls
 from rtqmc.qmc.acceleration.pilot import choose_transform
+from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import Checkpoint, fingerprint
-from rtqmc.qmc.chunks import Job, Task, chunk_size, sum_chunk
+from rtqmc.qmc.chunks import Chunk, Job, Kept, Summed, Task, chunk_size, sum_chunk
+from rtqmc.qmc.digest import Digest
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.questions import Questions
 from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.qmc.sample_log import SampleLog, SampleTable, open_log
 from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.acceleration import Acceleration
 
 FEWEST_POINTS_TO_STOP = 16  # an error estimate from fewer is too often small by chance
-_POINTS_TO_TRUST_A_CONSTANT = 2**12
+POINTS_TO_TRUST_A_CONSTANT = 2**12
+
+Goal = Callable[[RunningSums], bool]
+"""Whether these sums are good enough to stop at."""
 
 
 @dataclass(frozen=True)
 class Execution:
-    """Where a run computes, where it keeps its sums, and the label of its progress bar. None changes a bit."""
+    """Where a run computes, keeps its sums and lists its samples; and its progress bar's label. None changes a bit."""
 
     workers: Any = None
     checkpoint: StrPath | None = None
     label: str | None = None
+    samples: SampleTable | None = None
 
     def __post_init__(self) -> None:
         path = self.checkpoint
@@ -47,7 +56,8 @@ class Execution:
 class Run:
     """Running sums for each level's integrand. Levels have independent shifts, and share the first one's transform.
 
-    Acceleration aims at the quantities that are `watched`.
+    Acceleration serves the quantities that are `watched`. The `log` gets the first level's samples. `aims` are those
+    of rare events, as the checkpoint holds them.
     """
 
     def __init__(
@@ -57,6 +67,7 @@ class Run:
         workers: Workers,
         checkpoint: Checkpoint | None,
         report: Report,
+        log: SampleLog | None,
     ) -> None:
         self.source, self.workers, self.report, self._checkpoint = source, workers, report, checkpoint
         self.sums_by_level: list[RunningSums] = [] if checkpoint is None else checkpoint.sums_by_level
@@ -64,7 +75,8 @@ class Run:
         self.integrands: list[Integrand] = []
         self.resumed_solves, self._is_saved, self._is_whole, self._watched = 0, True, True, watched
         self._jobs: dict[int, Job] = {}
-        self._controls: list[Controls] = []
+        self._controls: dict[int, Controls] = {}  # of the levels that take the transform
+        self.aims, self.log = [] if checkpoint is None else checkpoint.aims, log
 
     @property
     def solves(self) -> int:
@@ -73,33 +85,56 @@ class Run:
 
     @property
     def acceleration(self) -> Acceleration | None:
-        """What the pilot chose, if there was one."""
-        if (transform := self.transform) is None:
+        """What the pilot chose, if there was one or a search for a rare event."""
+        if self.transform is None and not self.aims:
             return None
+        transform = self.transform or Transform(np.zeros(0, dtype=int), np.zeros(0))
         is_rotated = transform.rotation is not None
         directions = range(len(transform.places)) if is_rotated else transform.places.tolist()
         widths = sorted(
             (j, width) for j, width in zip(directions, transform.widths.tolist(), strict=True) if width != 1
         )
         terms = sum(len(group) for sums in self.sums_by_level for group in sums.terms)
-        solves = transform.pilot_solves + sum(controls.solves for controls in self._controls)
+        solves = transform.pilot_solves + sum(controls.solves for controls in self._controls.values())
+        solves += sum(aim["solves"] for aim in self.aims)
         return Acceleration(is_rotated, transform.offset, tuple(widths), terms, solves)
 
-    def add_level(self, integrand: Integrand) -> RunningSums:
-        """The sums of the next level: from the checkpoint, or empty."""
+    def add_level(
+        self, integrand: Integrand, digested: Mapping[str, Questions] | None = None, is_accelerated: bool = True
+    ) -> RunningSums:
+        """The sums of the next level: from the checkpoint, or empty, with a digest for each key that is `digested`."""
         level, workload = len(self.integrands), integrand.workload
-        spread = partial(self._spread, level)
+        spread = partial(self.spread, level)
         self.integrands.append(integrand)
         if not self.sums_by_level and self.transform is None and self.source.accelerates:
             self.transform = choose_transform(spread, workload, self._watched, self.source.shifts)
         if len(self.sums_by_level) == level:
-            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload)))
+            digests = {key: Digest(asked, self.source.shifts) for key, asked in (digested or {}).items()}
+            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), digests=digests))
         sums = self.sums_by_level[level]
         self.resumed_solves += sums.samples * workload.solves
-        if self.transform is not None:
+        if self.transform is not None and is_accelerated:
             spent = 0 if level else self.transform.pilot_solves // workload.solves
-            self._controls.append(Controls(sums, spread, workload, self._watched, self.transform, spent))
+            self._controls[level] = Controls(sums, spread, workload, self._watched, self.transform, spent)
+        if self.log is not None and not level:
+            self._catch_up(self.log, sums)
         return sums
+
+    def _catch_up(self, log: SampleLog, sums: RunningSums) -> None:
+        """Solve again the samples that were summed while no log was kept."""
+        checkpoint, has_transform = self._checkpoint, self.transform is not None
+        if log.resume(checkpoint and [checkpoint.study, checkpoint.fingerprints, has_transform], sums.samples):
+            return
+        done, chunks = 0, sums.chunks_done()
+        for chunk, summed in zip(chunks, self._summed(0, chunks, sums.begun), strict=True):
+            log.append(chunk.numbers(sums.shifts), summed.samples)
+            self.report(done := done + chunk.samples, sums.samples)
+
+    def add_aims(self, aims: Sequence[dict[str, Any]]) -> None:
+        """Keep what a search found, so that a resumed run need not search again."""
+        self.aims.extend(aims)
+        self._is_saved = False
+        self.save()
 
     def advance(self, level: int, points: int) -> None:
         """Bring a level to `points` a shift, or finish the doubling under way if that goes further."""
@@ -109,10 +144,11 @@ class Run:
         chunks, samples = sums.chunks_until(points), points * sums.shifts - sums.samples
         goal, clock = self.solves + samples * solves, time.perf_counter()
         self.report(self.solves, goal)
-        results = self._spread(level, [partial(sum_chunk, chunk, self.transform) for chunk in chunks], samples, points)
-        for chunk, moments in zip(chunks, results, strict=True):
+        for chunk, summed in zip(chunks, self._summed(level, chunks, points), strict=True):
+            if self.log is not None and not level:
+                self.log.append(chunk.numbers(sums.shifts), summed.samples)
             self._is_whole = self._is_saved = False
-            sums.add(chunk, moments)
+            sums.add(chunk, summed)
             self._is_whole = True
             self._close_doubling(level)
             earlier, clock = clock, time.perf_counter()
@@ -121,7 +157,15 @@ class Run:
             if self._checkpoint is not None and self._checkpoint.is_due:
                 self.save()
 
-    def _spread(self, level: int, tasks: Sequence[Task], samples: int, points: int = 1) -> Iterator[dict[str, Moments]]:
+    def _summed(self, level: int, chunks: Sequence[Chunk], points: int) -> Iterator[Summed]:
+        kept = Kept(tuple(self.sums_by_level[level].digests))
+        if self.log is not None and not level:
+            kept = Kept(tuple(self.log.table.labels), len(self.log.table.input_names))
+        transform = self.transform if level in self._controls else None
+        tasks = [partial(sum_chunk, chunk, transform, kept) for chunk in chunks]
+        return self.spread(level, tasks, sum(chunk.samples for chunk in chunks), points)
+
+    def spread(self, level: int, tasks: Sequence[Task], samples: int, points: int = 1) -> Iterator[Any]:
         """What the workers make of tasks that take so many `samples` in all, from a rule good for `points`."""
         integrand, rule = self.integrands[level], self.source.rule(level, points)
         if level not in self._jobs or self._jobs[level].rule is not rule:
@@ -133,7 +177,7 @@ class Run:
     def _close_doubling(self, level: int) -> None:
         sums = self.sums_by_level[level]
         if sums.is_doubled:
-            terms, corrections = self._controls[level].fit() if self._controls else ([], {})
+            terms, corrections = self._controls[level].fit() if level in self._controls else ([], {})
             self._is_whole = self._is_saved = False
             sums.close_doubling(terms, corrections)
             self._is_whole = True
@@ -141,18 +185,25 @@ class Run:
     def save(self) -> None:
         """Write the checkpoint, unless nothing is new or an interrupt caught the sums half merged."""
         if self._checkpoint is not None and self._is_whole and not self._is_saved:
+            if self.log is not None:
+                self.log.sync()
             self._checkpoint.transform = self.transform
             self._checkpoint.save()
             self._is_saved = True
 
-    def single_level(
-        self, integrand: Integrand, tolerances: Mapping[str, Tolerance], fewest: int = FEWEST_POINTS_TO_STOP
-    ) -> RunningSums:
-        """Use all the points, or with `tolerances` double them until each is met."""
-        most, sums = self.source.most_points, self.add_level(integrand)
-        self.advance(0, min(most, fewest) if tolerances else most)
-        while sums.points < most and not all(_is_met(sums, *item) for item in tolerances.items()):
+    def reach(self, goals: Sequence[Goal], fewest: int = FEWEST_POINTS_TO_STOP) -> None:
+        """Give the first level all the points; or with `goals`, double them until each is met."""
+        most, sums = self.source.most_points, self.sums_by_level[0]
+        self.advance(0, min(most, fewest) if goals else most)
+        while sums.points < most and not all(goal(sums) for goal in goals):
             self.advance(0, 2 * sums.points)
+
+    def single_level(
+        self, integrand: Integrand, goals: Sequence[Goal], fewest: int = FEWEST_POINTS_TO_STOP
+    ) -> RunningSums:
+        """The sums of one integrand, which `reach` the goals."""
+        sums = self.add_level(integrand)
+        self.reach(goals, fewest)
         return sums
 
 
@@ -163,10 +214,15 @@ def is_unexplored(sums: RunningSums, key: str, tolerance: Tolerance) -> bool:
         return False
     mean = sums.mean(key)
     reach = student_factor(sums.shifts) * unseen_error(moments.distinct, sums.samples) * mean.size**0.5
-    return sums.points < _POINTS_TO_TRUST_A_CONSTANT or reach > tolerance.allowed(mean)
+    return sums.points < POINTS_TO_TRUST_A_CONSTANT or reach > tolerance.allowed(mean)
 
 
-def _is_met(sums: RunningSums, key: str, tolerance: Tolerance) -> bool:
+def goals_for(tolerances: Mapping[str, Tolerance]) -> list[Goal]:
+    """That the mean of each key meets its tolerance."""
+    return [partial(_is_met, key, tolerance) for key, tolerance in tolerances.items()]
+
+
+def _is_met(key: str, tolerance: Tolerance, sums: RunningSums) -> bool:
     reach = student_factor(sums.shifts) * sums.history(key)[-1][1]
     return reach <= tolerance.allowed(sums.mean(key)) and not is_unexplored(sums, key, tolerance)
 
@@ -192,6 +248,12 @@ def open_run(
             elif checkpoint.sums_by_level and source.transform and not source.transform.matches(checkpoint.transform):
                 checkpoint = None  # and so does one that must be paired with another run's samples
         workers = stack.enter_context(open_workers(execution.workers))
-        run = Run(source, watched, workers, checkpoint, stack.enter_context(progress_bar(execution.label)))
+        log = None
+        if execution.samples is not None:
+            log = stack.enter_context(open_log(execution.samples, None if checkpoint is None else checkpoint.path))
+        run = Run(source, watched, workers, checkpoint, stack.enter_context(progress_bar(execution.label)), log)
         stack.callback(run.save)
         yield run
+        if log is not None:
+            run.save()
+            log.write_csv()

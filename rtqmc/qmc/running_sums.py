@@ -7,7 +7,8 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
-from rtqmc.qmc.chunks import Chunk, absorb
+from rtqmc.qmc.chunks import Chunk, Summed, absorb
+from rtqmc.qmc.digest import Digest
 from rtqmc.qmc.distinct import error_floor, jumps
 from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group
 
@@ -53,6 +54,7 @@ class RunningSums:
     errors: dict[str, list[float]] = field(default_factory=dict)  # from the shifts' scatter, at 1, 2, 4, ... points
     terms: list[Any] = field(default_factory=list)  # of the control variate, in the groups in which they were added
     corrections: dict[str, Correction] = field(default_factory=dict)  # at `points`
+    digests: dict[str, Digest] = field(default_factory=dict)  # of the scalars
 
     @property
     def keys(self) -> list[str]:
@@ -71,17 +73,30 @@ class RunningSums:
 
     def chunks_until(self, points: int) -> list[Chunk]:
         """What is left to do for `points` a shift, in the order of summation."""
-        chunks, start = [], self.points
+        return self._chunks_between(self.points, points)[self.chunks :]
+
+    def chunks_done(self) -> list[Chunk]:
+        """What has been summed, in that order."""
+        return self._chunks_between(0, self.points) + self._chunks_between(self.points, self.begun)[: self.chunks]
+
+    def _chunks_between(self, start: int, points: int) -> list[Chunk]:
+        chunks = []
         while start < points:
             stop = max(1, 2 * start)
             chunks += Chunk(range(self.shifts), range(start, stop)).split(self.chunk_size)
             start = stop
-        return chunks[self.chunks :]
+        return chunks
 
-    def add(self, chunk: Chunk, moments: dict[str, Moments]) -> None:
+    def add(self, chunk: Chunk, summed: Summed) -> None:
         """Merge the next chunk."""
         with np.errstate(over="ignore", invalid="ignore"):
-            absorb(self.moments, self.shifts, 0, chunk.points.start, chunk, moments)
+            absorb(self.moments, self.shifts, 0, chunk.points.start, chunk, summed.moments)
+        for key, digest in list(self.digests.items()):
+            if (values := summed.samples[key]).ndim == 1:
+                numbers = chunk.numbers(self.shifts)
+                digest.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
+            else:  # only now is a user's function known to give a vector
+                del self.digests[key]
         self.samples += chunk.samples
         self.chunks += 1
 

@@ -91,10 +91,19 @@ class Sampling:
                 raise unknown("sampling option", name, names)
         return cls(**options)
 
+    @property
+    def _accelerates_by_default(self) -> bool:
+        return self.rule == "lattice" and self.tent
+
+    @property
+    def aims(self) -> bool:
+        """Whether rare events get samples of their own. That is a part of `accelerate`."""
+        return self._accelerates_by_default if self.accelerate is None else self.accelerate
+
     def acceleration(self, distribution: str) -> dict[str, bool]:
-        """What a study's description says of `accelerate`: nothing where it is off by default, or can do nothing."""
-        by_default = self.rule == "lattice" and self.tent
-        if distribution != "normal" or self.rule == "sparse-grid" or not (by_default or self.accelerate):
+        """What a study's description says of `accelerate`: nothing where it is off by default, or needs no pilot."""
+        is_on_offer = self._accelerates_by_default or self.accelerate
+        if distribution != "normal" or self.rule == "sparse-grid" or not is_on_offer:
             return {}
         return {"accelerate": self.accelerate is not False}
 

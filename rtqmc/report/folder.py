@@ -42,7 +42,7 @@ class Folder:
     def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> None:
         self.path, self._study, self._overwrite = path, json.loads(json.dumps(study)), overwrite
         self._files: list[str] = []
-        self._stems: set[str] = {"convergence", "solution"}
+        self._stems: set[str] = {"convergence", "solution", "distributions"}
         held, files = self._read_marker()
         if held is not None and not overwrite:
             self._study = as_begun(self._study, held, insists)

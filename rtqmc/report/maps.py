@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import Mesh, locate
+from rtqmc.problem import Problem
 from rtqmc.report.figure import add_panels, figure, literal
 from rtqmc.results.estimate import FieldEstimate
 
@@ -32,8 +33,8 @@ def _sampled(mesh: Mesh, cells: Ints, count: int) -> tuple[Floats, Ints]:
 
 def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, **style: Any) -> Any:
     """Draw one number for each of `cells`. Gives what a colour bar needs, or None in 1D."""
-    names = {axis: name for name, axis in reversed(list(mesh.coordinate_names.items()))}
-    axes.set(title=title, xlabel=names[0])
+    names = _label_axes(axes, mesh)
+    axes.set_title(title)
     if mesh.dim == 1:
         order = np.argsort(mesh.centres[0, cells])
         axes.plot(mesh.centres[0, cells][order], values[order], ".-", ms=3)
@@ -48,13 +49,44 @@ def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, *
         grid, position = _sampled(mesh, cells, _PIXELS)
         picture = axes.pcolormesh(*grid[:2], np.ma.array(values[position], mask=position < 0), **style)
         axes.set_title(f"{title}, {names[2]} = {grid[2, 0, 0]:.4g}")
+    return picture
+
+
+def _label_axes(axes: Any, mesh: Mesh) -> dict[int, str]:
+    """Gives the names of the mesh's axes."""
+    names = {axis: name for name, axis in reversed(list(mesh.coordinate_names.items()))}
+    axes.set_xlabel(names[0])
+    if mesh.dim == 1:
+        return names
     is_to_scale = 1 / _MOST_STRETCH < height_over_width(mesh) < _MOST_STRETCH
     axes.set(ylabel=names[1] + ("" if is_to_scale else " (not to scale)"), aspect="equal" if is_to_scale else "auto")
     if np.abs(mesh.bounds[:, 0]).max() >= 1e4:  # map coordinates
         axes.tick_params(axis="x", labelrotation=40)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4)
-    return picture
+    return names
+
+
+def draw_site(axes: Any, problem: Problem) -> None:
+    """Set the axes to the mesh. Add its wells, and in 2D its outline, rivers and walls."""
+    mesh = problem.mesh
+    _label_axes(axes, mesh)
+    axes.set_xlim(mesh.bounds[:, 0])
+    if mesh.dim == 1:
+        return
+    axes.set_ylim(mesh.bounds[:, 1])
+    if mesh.dim == 2:
+        facets = np.union1d(mesh.fem.boundary_facets(), problem.facets_of("dirichlet", "robin", "barriers"))
+        axes.add_collection(LineCollection(list(mesh.vertices[:, mesh.fem.facets[:, facets]].T), colors="0.4", lw=1))
+    for name, well in problem.wells.items():
+        at = mesh.centres[:2, well.cells].mean(axis=1) if well.at is None else well.at[:2]
+        axes.plot(*at, "o", ms=5, mfc="white", mec="black")
+        axes.annotate(literal(name), at, xytext=(5, 5), textcoords="offset points")
+
+
+def map_height(mesh: Mesh) -> float:
+    """Of a figure with one map, in inches."""
+    return float(1.0 + 4.2 * np.clip(height_over_width(mesh), 0.35, 1.4))
 
 
 def height_over_width(mesh: Mesh) -> float:
@@ -87,9 +119,22 @@ def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> No
             )
 
 
+def plot_shares(
+    path: StrPath, title: str, name: str, mesh: Mesh, cells: Ints, values: Floats, site: Problem | None = None
+) -> None:
+    """A map of numbers from 0 to 1. The `title` has {} in place of the output's `name`."""
+    with figure(path, 6.0, map_height(mesh), "compressed") as canvas:
+        (axes,) = add_panels(canvas, 1)
+        scale = {"clim": (0.0, float(values.max()) or 1.0), "cmap": "YlOrRd"}
+        if (picture := draw_cells(axes, title.format(literal(name)), mesh, cells, values, **scale)) is not None:
+            canvas.colorbar(picture, ax=axes)
+        if site is not None:
+            draw_site(axes, site)
+
+
 def plot_conductivity(path: StrPath, mesh: Mesh, values: Floats, wells: Floats | None) -> None:
     """One sample's conductivity on each cell, on a logarithmic scale, and in 2D any `wells` (dim, n)."""
-    with figure(path, 6.0, 1.0 + 4.2 * np.clip(height_over_width(mesh), 0.35, 1.4), "compressed") as canvas:
+    with figure(path, 6.0, map_height(mesh), "compressed") as canvas:
         (axes,) = add_panels(canvas, 1)
         scale = LogNorm(values.min() / 1.001, values.max() * 1.001)
         picture = draw_cells(axes, "conductivity", mesh, np.arange(mesh.cell_count), values, norm=scale)

@@ -8,9 +8,11 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.results.acceleration import Acceleration
+from rtqmc.results.distribution import Distribution, End, Probability, Quantile
 from rtqmc.results.tables import with_interval
 
 _ROUNDING = 1e-15
+_LISTS = ("quantiles", "probabilities", "ends")  # in JSON only where they are not empty
 
 
 class Step(NamedTuple):
@@ -29,6 +31,9 @@ class Estimate:
     `converged` says whether the tolerance was met, or is None if there was none. `replicates` holds each
     shift's own mean along a first axis. `bias` estimates the finest mesh's error, in a multilevel run.
     `integrate` says in `acceleration` what its pilot chose; for `estimate`, the `Result` does.
+
+    `quantiles` and `probabilities` are those that the output asked for. A scalar on one level has a `distribution`.
+    A travel time has `ends`; its mean is that of the samples in which it is finite, or else infinite itself.
     """
 
     mean: Any
@@ -41,6 +46,10 @@ class Estimate:
     bias: float | None = None
     guaranteed_rate: float | None = None
     acceleration: Acceleration | None = None
+    quantiles: tuple[Quantile, ...] = ()
+    probabilities: tuple[Probability, ...] = ()
+    distribution: Distribution | None = None
+    ends: tuple[End, ...] = ()
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -68,7 +77,9 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """The estimate as `result.json` holds it."""
         keys = ("mean", "variance", "interval", "error", "rate", "guaranteed_rate", "converged", "bias", "replicates")
-        return {key: _plain(getattr(self, key)) for key in keys} | {"history": [s._asdict() for s in self.history]}
+        lists = {key: [part.to_dict() for part in parts] for key in _LISTS if (parts := getattr(self, key))}
+        history = [step._asdict() for step in self.history]
+        return {key: _plain(getattr(self, key)) for key in keys} | lists | {"history": history}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
@@ -90,6 +101,11 @@ class FieldEstimate(Estimate):
         """The norm."""
         return self.norm
 
+    @property
+    def maps(self) -> Floats | None:
+        """Each probability's map and its error, shape (probabilities, 2, n)."""
+        return np.array([(part.map, part.map_error) for part in self.probabilities]) if self.probabilities else None
+
     def to_dict(self) -> dict[str, Any]:
         """The estimate as `result.json` holds it: the norm, in place of the values."""
         summary = dataclasses.replace(self, mean=None, variance=None)
@@ -97,16 +113,26 @@ class FieldEstimate(Estimate):
         return {"norm": self.norm} | rest
 
 
-def estimate_from_dict(entry: dict[str, Any], field_arrays: dict[str, Any]) -> Estimate:
-    """The inverse of `to_dict`. A field also needs its `mean`, `variance` and `cells`."""
+def estimate_from_dict(
+    entry: dict[str, Any], field_arrays: dict[str, Any], distribution: dict[str, Any] | None
+) -> Estimate:
+    """The inverse of `to_dict`. A field also needs its `mean`, `variance`, `cells` and any `maps`."""
+    maps = field_arrays.pop("maps", None)
     shared: dict[str, Any] = {key: entry[key] for key in ("error", "converged", "bias", "guaranteed_rate")} | {
         "interval": entry["interval"] and tuple(map(np.array, entry["interval"])),
         "history": tuple(Step(step["points"], step["error"]) for step in entry["history"]),
         "replicates": entry["replicates"] and np.array(entry["replicates"]),
+        "quantiles": tuple(map(Quantile.from_dict, entry.get("quantiles", ()))),
+        "probabilities": tuple(
+            Probability.from_dict(part, *(() if maps is None else maps[index]))
+            for index, part in enumerate(entry.get("probabilities", ()))
+        ),
+        "ends": tuple(map(End.from_dict, entry.get("ends", ()))),
+        "distribution": distribution and Distribution.from_dict(distribution),
     }
     if "norm" in entry:
         return FieldEstimate(norm=entry["norm"], **field_arrays, **shared)
-    return Estimate(np.array(entry["mean"]), np.array(entry["variance"]), **shared)
+    return Estimate(np.array(np.inf if entry["mean"] is None else entry["mean"]), np.array(entry["variance"]), **shared)
 
 
 def _frozen(value: Any) -> Any:
@@ -122,4 +148,4 @@ def _frozen(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    return None if value is None else np.asarray(value).tolist()
+    return None if value is None or (isinstance(value, float) and np.isinf(value)) else np.asarray(value).tolist()

@@ -18,6 +18,7 @@ from rtqmc.base.files import replacing, write_json
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.acceleration import Acceleration
+from rtqmc.results.answer_tables import answer_tables
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
 from rtqmc.results.level import Level
@@ -27,7 +28,7 @@ from rtqmc.results.water_balance import WaterBalance
 
 FORMAT = 1
 _COUNTS = ("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share")
-_FIELD_ARRAYS = ("mean", "variance", "cells")
+_FIELD_ARRAYS = ("mean", "variance", "cells", "maps")
 
 
 def versions() -> dict[str, str]:
@@ -44,6 +45,7 @@ class Result(Tabulated):
     the part of a covariance that its modes capture, the least of any region's. `study` says what was run, and
     `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
     none. `cross_validation` checks any measurements. `acceleration` is what the pilot chose, if there was one.
+    `sampler` is what `sample_parameters` needs.
     """
 
     outputs: Mapping[str, Estimate]
@@ -61,10 +63,12 @@ class Result(Tabulated):
     water_balance: WaterBalance | None = None
     cross_validation: tuple[CrossValidation, ...] = ()
     acceleration: Acceleration | None = None
+    sampler: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
             object.__setattr__(self, name, FrozenMapping(getattr(self, name)))
+        object.__setattr__(self, "sampler", self.sampler and FrozenMapping(self.sampler))
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self.outputs:
@@ -101,6 +105,8 @@ class Result(Tabulated):
             "versions": dict(self.versions),
             "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
             "levels": [level.to_dict() for level in self.levels],
+            "distributions": {name: e.distribution.to_dict() for name, e in self.outputs.items() if e.distribution},
+            "sampler": self.sampler and dict(self.sampler),
         }
 
     def save(self, path: StrPath) -> None:
@@ -118,7 +124,7 @@ class Result(Tabulated):
         write_json(path, document)
 
     def _tables(self) -> list[Table]:
-        tables = result_tables(self.to_dict(), self.outputs, self.levels)
+        tables = result_tables(self.to_dict(), self.outputs, self.levels) + answer_tables(self.outputs)
         title = "Water balance" + (" of the mean flow" if self.shifts * self.points > 1 else "")
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
         return tables + cross_validation_tables(self.cross_validation)
@@ -146,7 +152,11 @@ def load_result(path: StrPath) -> Result:
             )
         arrays, balance = _read_fields(path, document), document.get("water_balance")
         return Result(
-            {name: estimate_from_dict(entry, arrays.get(name, {})) for name, entry in document["outputs"].items()},
+            {
+                name: estimate_from_dict(entry, arrays.get(name, {}), document.get("distributions", {}).get(name))
+                for name, entry in document["outputs"].items()
+            },
+            sampler=document.get("sampler"),
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),
             versions=document["versions"],

@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
-from rtqmc.results.tables import Table, as_vector, number, repair_notes, with_error
+from rtqmc.results.tables import Table, as_vector, number, percent, repair_notes, with_error
 
 _BALANCED = 1e-8  # a mass defect
 
@@ -51,12 +51,19 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level], is_sparse: bool) -> 
 def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate], is_sparse: bool) -> list[str]:
     fields = {name: estimate for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)}
     notes = [_range(name, field) for name, field in fields.items()]
+    notes += [
+        f"The mean of {name} is over the {percent(e.distribution.levels[-1])} of the samples in which it is finite."
+        for name, e in outputs.items()
+        if e.distribution and e.distribution.levels[-1] < 1
+    ]
     caveat = " (this scheme's outflows do not balance)" if run["mass_defect"] > _BALANCED else ""
     notes.append(f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}")
     if run["variance_share"] is not None:
         notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
     if run["acceleration"] is not None:
         notes.append(str(Acceleration.from_dict(run["acceleration"])))
+        if any(probability.ways for estimate in outputs.values() for probability in estimate.probabilities):
+            notes[-1] = f"The pilot and the search for rare events took {run['pilot_solves']:,} more solves."
     if is_sparse:
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
         if unsure := [name for name, estimate in outputs.items() if estimate.variance is None and name not in fields]:

@@ -71,6 +71,8 @@ def with_error(value: Any, error: Any) -> str:
     if np.ndim(value):
         pairs = np.column_stack([part.ravel() for part in np.broadcast_arrays(value, error)])
         return as_vector([with_error(*pair) for pair in pairs[: _MOST_COMPONENTS_SHOWN + 1]])
+    if math.isinf(value):
+        return f"{value:g}"
     known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) if value and error else 10
     return f"{value:#.{min(max(known + 2, 2), 12)}g}".rstrip(".") if value else "0"
 

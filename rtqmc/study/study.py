@@ -10,8 +10,9 @@ from rtqmc.base.checks import build, checked_table
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
-from rtqmc.estimators.estimate import estimate, tolerances_of
+from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
 from rtqmc.estimators.multilevel import check_levels
+from rtqmc.fields.data import inputs_of
 from rtqmc.model.model import Model
 from rtqmc.model.settings import Settings
 from rtqmc.model.solution_map import SolutionMap
@@ -20,6 +21,7 @@ from rtqmc.outputs.integrals import Average, Energy, Integral, Square
 from rtqmc.outputs.outflow import Outflow
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
+from rtqmc.outputs.travel_time import TravelTime
 from rtqmc.problem.problem import KEYS, Problem
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
@@ -32,7 +34,7 @@ from rtqmc.study.document import beside, override, read_document, with_files_bes
 from rtqmc.study.mesh_section import SOURCES, mesh_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "scheme", "sampling", "outputs")
-_OUTPUTS = {output.kind: output for output in (Average, Integral, Square, Energy, Outflow, Point, Field)}
+_OUTPUTS = {output.kind: output for output in (Average, Integral, Square, Energy, Outflow, Point, Field, TravelTime)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,9 +58,22 @@ class Study:
         with located(self.path):
             return Model(SolutionMap(self.problem, self.scheme, self._settings))
 
-    def run(self, *, workers: Any = None, checkpoint: StrPath | None = None, progress: bool | str = False) -> Result:
+    def run(
+        self,
+        *,
+        workers: Any = None,
+        checkpoint: StrPath | None = None,
+        progress: bool | str = False,
+        samples: StrPath | None = None,
+    ) -> Result:
         """Discretize and `estimate`."""
-        keywords = {"workers": workers, "checkpoint": checkpoint, "progress": progress, **self.sampling}
+        keywords = {
+            "workers": workers,
+            "checkpoint": checkpoint,
+            "progress": progress,
+            "samples": samples,
+            **self.sampling,
+        }
         return estimate(self.discretize(), self.outputs, levels=self.levels, **keywords)
 
     def describe(self) -> dict[str, Any]:
@@ -97,13 +112,19 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
             data = with_files_beside(path.parent, checked_table(sections["problem"], KEYS))
-        problem = Problem(mesh, coefficient, **data, random=sections["random"])
-        outputs = _outputs(sections["outputs"], problem)
+        outputs = _outputs(sections["outputs"], path.parent)
+        pores = [(o.porosity, o.thickness) for o in outputs.values() if isinstance(o, TravelTime)]
+        used = {name for pair in pores for part in pair for name in inputs_of(part)}
+        problem = Problem(mesh, coefficient, **data, random=sections["random"], output_inputs=used)
+        for name, output in outputs.items():
+            with located(f"outputs.{name}"):
+                output.check_problem(problem)
         with located("[scheme]"):
             keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
             scheme, settings = _scheme(sections["scheme"], problem, keeps_degree)
         with located("[sampling]"):
             levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
+            check_answerable(outputs, options, levels, lists_samples=False)
             study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
             study.describe()  # refuses a generating vector that is too small
     return study
@@ -126,12 +147,11 @@ def _sampling(section: object, folder: Path) -> dict[str, Any]:
     return keys
 
 
-def _outputs(section: object, problem: Problem) -> dict[str, Output]:
+def _outputs(section: object, folder: Path) -> dict[str, Output]:
     if not isinstance(section, dict):
         raise InputError(f"outputs is {section!r}. Write [outputs], and under it name = {{ kind = ... }}.")
     outputs = {}
     for name, table in section.items():
         with located(f"outputs.{name}"):
-            outputs[name] = build(_OUTPUTS, table)
-            outputs[name].check_problem(problem)
+            outputs[name] = build(_OUTPUTS, with_files_beside(folder, table))
     return outputs

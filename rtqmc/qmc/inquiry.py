@@ -1,0 +1,132 @@
+"""Answers the questions about a run's scalars, and samples until the answers meet their tolerances."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtqmc.qmc.integrand import Integrand
+from rtqmc.qmc.intervals import probability_in, quantile_in
+from rtqmc.qmc.questions import Event, Questions
+from rtqmc.qmc.rare.aimed import Aim, Target, aimed_probability, can_afford_search, search
+from rtqmc.qmc.run import Goal, Run
+from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.qmc.sampling import Tolerance
+from rtqmc.results.distribution import Distribution, Probability, Quantile
+
+_RARE = 0.02
+_GOOD_ENOUGH = 0.05  # a rare event's half-width over its probability, if no tolerance says otherwise
+
+
+class Answers(NamedTuple):
+    """What is known of one scalar. `doubts` are the events whose aimed samples were not used."""
+
+    quantiles: tuple[Quantile, ...] = ()
+    probabilities: tuple[Probability, ...] = ()
+    distribution: Distribution | None = None
+    doubts: tuple[Event, ...] = ()
+
+
+def is_met(answer: Quantile | Probability, tolerance: Tolerance | None) -> bool:
+    """An absolute tolerance is in the output's units, so it cannot bind a probability."""
+    if tolerance is None:
+        return True
+    if isinstance(answer, Probability):
+        return tolerance.relative is None or answer.half_width <= tolerance.relative * answer.value
+    return answer.half_width == 0 or answer.half_width <= tolerance.allowed(np.array(answer.value)) < np.inf
+
+
+def is_settled(answer: Probability, tolerance: Tolerance | None, share_done: float) -> bool:
+    """Whether a probability meets its tolerance, or is unseen and could not do so even if all points were used."""
+    if tolerance is None or tolerance.relative is None or is_met(answer, tolerance):
+        return True
+    return answer.value == 0 and share_done >= tolerance.relative / 2
+
+
+class Inquiry:
+    """A single-level run of an integrand whose quantities have these `questions` and `tolerances`, by key."""
+
+    def __init__(self, run: Run, questions: Mapping[str, Questions], tolerances: Mapping[str, Tolerance]) -> None:
+        self.run, self.questions, self.tolerances = run, questions, tolerances
+
+    def sample(self, integrand: Integrand, goals: Sequence[Goal]) -> dict[str, Answers]:
+        """Use all the points; or with `goals`, double them until those and the answers' tolerances are met.
+
+        A rare event does not hold the run up. It gets samples of its own afterwards, unless no aim is found for it.
+        """
+        run = self.run
+        sums = run.add_level(integrand, self.questions)
+        while True:
+            run.reach([*goals, self._is_done] if goals else [])
+            tried = [(aim.target.key, aim.target.event) for aim in self._aims]
+            targets = [
+                target
+                for key, event in self._events()
+                if (key, event) not in tried and (target := self._target(key, event))
+            ]
+            if not targets:
+                break
+            run.add_aims([search(run, target).to_dict() for target in targets])
+        aimed = {
+            (aim.target.key, aim.target.event): aimed_probability(run, aim.target, aim.mixture, self._goal(aim.target))
+            for aim in self._aims
+            if aim.mixture is not None
+        }
+        return {key: self._answers(key, aimed) for key in self.questions if key in sums.digests}
+
+    @property
+    def _aims(self) -> list[Aim]:
+        return [Aim.from_dict(entry) for entry in self.run.aims] if self.run.source.sampling.aims else []
+
+    def _events(self) -> list[tuple[str, Event]]:
+        return list(dict.fromkeys((key, event) for key, asked in self.questions.items() for event in asked.events))
+
+    def _plain(self, key: str, event: Event) -> Probability:
+        return probability_in(self.run.sums_by_level[0].digests[key], event)
+
+    def _goal(self, target: Target) -> float | None:
+        """The relative tolerance of the target's own probability."""
+        tolerance = self.tolerances.get(target.key)
+        return None if tolerance is None else tolerance.relative
+
+    def _target(self, key: str, event: Event) -> Target | None:
+        """What to aim at, if the event or its complement is rare and not yet known well enough."""
+        plain = self._plain(key, event)
+        target, chance = Target(key, event, plain.value > 0.5), min(plain.value, 1 - plain.value)
+        goal = self._goal(target)
+        is_known = plain.half_width <= (goal * plain.value if goal else _GOOD_ENOUGH * chance)
+        is_wanted = chance < _RARE and not is_known and self.run.source.sampling.aims
+        return target if is_wanted and can_afford_search(self.run) else None
+
+    def _is_done(self, sums: RunningSums) -> bool:
+        for key, asked in self.questions.items():
+            if not all(
+                is_met(quantile_in(sums.digests[key], level), self.tolerances.get(key)) for level in asked.quantiles
+            ):
+                return False
+        is_found = {(aim.target.key, aim.target.event): aim.mixture is not None for aim in self._aims}
+        return all(
+            is_found.get((key, event), self._target(key, event) is not None)
+            or is_settled(self._plain(key, event), self.tolerances.get(key), sums.points / self.run.source.most_points)
+            for key, event in self._events()
+        )
+
+    def _answers(self, key: str, aimed: Mapping[tuple[str, Event], Probability | None]) -> Answers:
+        digest, asked = self.run.sums_by_level[0].digests[key], self.questions[key]
+        probabilities, doubts = [], []
+        for event in asked.events:
+            plain, found = self._plain(key, event), aimed.get((key, event))
+            if found is not None and _agree(found, plain):
+                probabilities.append(min(found, plain, key=lambda probability: probability.half_width))
+            else:
+                probabilities.append(plain)
+                doubts += [event] if (key, event) in aimed else []
+        quantiles = tuple(quantile_in(digest, level) for level in asked.quantiles)
+        return Answers(quantiles, tuple(probabilities), digest.distribution(), tuple(doubts))
+
+
+def _agree(aimed: Probability, plain: Probability) -> bool:
+    """Plain samples that meet an event far more often than the aimed ones say show a way that the search missed."""
+    if aimed.value > 0.5:
+        return 1 - plain.interval[1] <= 1.5 * (1 - aimed.interval[0])
+    return plain.interval[0] <= 1.5 * aimed.interval[1]

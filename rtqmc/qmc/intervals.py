@@ -1,0 +1,74 @@
+"""95% intervals for what is not a plain mean: probabilities, quantiles and ratios."""
+
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.qmc.digest import Digest
+from rtqmc.qmc.distinct import error_floor
+from rtqmc.qmc.questions import Event
+from rtqmc.qmc.running_sums import Statistics
+from rtqmc.qmc.sampling import student_factor
+from rtqmc.results.distribution import Probability, Quantile
+
+_MISSED_ON_ONE_SIDE = 0.025
+
+
+def scatter(replicates: Floats) -> Floats:
+    """The variance of the mean of independent estimates, which lie along the first axis."""
+    return replicates.var(axis=0, ddof=min(1, len(replicates) - 1)) / len(replicates)
+
+
+def probability_interval(replicates: Floats, grain: float) -> tuple[Any, Any, Any]:
+    """The estimate and the two ends, from the shifts' estimates and the probability that one sample carries.
+
+    This is Wilson's interval, at the number of independent samples that would scatter as much. It leans away from 0
+    and 1, as the error of a small count does. The floor for a count comes on top, and bounds an unseen event.
+    """
+    value, factor = np.clip(replicates.mean(axis=0), 0, 1), student_factor(len(replicates))
+    if len(replicates) == 1:  # nothing is random
+        return value, value, value
+    spread = value * (1 - value)
+    lean = factor**2 * scatter(replicates) / np.where(spread > 0, spread, np.inf)
+    centre, reach = (value + lean / 2) / (1 + lean), np.sqrt(lean * spread + lean**2 / 4) / (1 + lean)
+    down, up = (np.hypot(end - value, factor * error_floor(grain, 1)) for end in (centre - reach, centre + reach))
+    # An unbiased estimate is seldom 40 times too large (Markov), so what has been seen is not impossible.
+    most = 1 - _MISSED_ON_ONE_SIDE
+    return value, value - np.minimum(down, most * value), value + np.minimum(up, most * (1 - value))
+
+
+def probability_of(event: Event, replicates: Floats, grain: float) -> Probability:
+    """The same, for one event."""
+    value, low, high = map(float, probability_interval(replicates, grain))
+    return Probability(*event, value, (low, high))
+
+
+def probability_in(digest: Digest, event: Event) -> Probability:
+    """Of an event whose threshold the digest was told of."""
+    place = int(np.searchsorted(digest.low, event.threshold))
+    return probability_of(event, digest.replicates(event.holds(digest.low)), digest.grain(place))
+
+
+def quantile_in(digest: Digest, level: float) -> Quantile:
+    """The interval holds the values at which the distribution function cannot be told from `level` (Woodruff)."""
+    place, groups = int(digest.bin_at(level)), digest.weights.shape[1]
+    value = float(digest.values_at(np.array([level]))[0])
+    if groups == 1:  # nothing is random
+        return Quantile(level, value, (value, value))
+    variance = max(scatter(digest.replicates(slice(stop))) for stop in (place, place + 1))
+    reach = student_factor(groups) * float(np.hypot(np.sqrt(variance), error_floor(digest.grain(place), 1)))
+    low = float(digest.low[digest.bin_at(level - reach)]) if level > reach else -np.inf
+    high = float(digest.high[digest.bin_at(level + reach)]) if level + reach < 1 else np.inf
+    return Quantile(level, value, (low, high))
+
+
+def ratio(above: Statistics, below: Statistics) -> tuple[Floats, Floats]:
+    """Each shift's estimate of the ratio of two means, to first order; and the ratio's squared error."""
+    value = above.mean / below.mean
+    tops, bottoms = np.asarray(above.replicates), np.asarray(below.replicates)
+    replicates = value + ((tops.T - np.multiply.outer(value, bottoms)) / below.mean).T
+    # What their own errors have beyond the shifts' scatter, such as a count's floor, does not cancel.
+    hidden_above = np.maximum(np.asarray(above.squared_errors) - scatter(tops), 0)
+    hidden_below = np.maximum(np.asarray(below.squared_errors) - scatter(bottoms), 0)
+    return replicates, scatter(replicates) + (hidden_above + value**2 * hidden_below) / below.mean**2

@@ -1,0 +1,156 @@
+"""A rare event's probability as an integrand of its own, and the run that estimates it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+from rtqmc.base.threads import one_thread
+from rtqmc.qmc.integrand import Integrand, Workload
+from rtqmc.qmc.intervals import probability_of
+from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.questions import Event
+from rtqmc.qmc.rare.mixture import Mixture
+from rtqmc.qmc.rare.search import aim, search_solves
+from rtqmc.qmc.rules import Rule
+from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
+from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.results.distribution import Probability
+
+HIT = "hit"  # the key of an aimed run's sums; part of the checkpoint format
+_MOST_PLACES = 256
+_FREE_SECONDS = 10.0  # that a search may take by the cost model, however short the run
+_HITS_TO_TRUST, _HITS_TO_STOP = 25, 100  # of equal weight
+_POINTS_TO_GIVE_UP = 2**11
+_FEWEST_POINTS, _POINTS_OF_THE_RUN = 64, 4  # without a tolerance, an event gets a quarter of the run's points
+
+
+@dataclass(frozen=True)
+class Target:
+    """An `event` of the quantity with this `key`; or, if it is nearly sure, its `complement`."""
+
+    key: str
+    event: Event
+    complement: bool
+
+    def margins(self, integrand: Integrand, z: Floats) -> Floats:
+        """At standard normal points. They are above 0 just where the target happens."""
+        y = z if integrand.workload.distribution == "normal" else ndtr(z) - 0.5
+        margins = self.event.margin(np.asarray(integrand(y, 1)[self.key].values))
+        return np.where(margins == 0, np.finfo(float).tiny, -margins) if self.complement else margins
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The `mixture` that a search of so many `solves` found for a `target`, if any."""
+
+    target: Target
+    mixture: Mixture | None
+    solves: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """The aim as a checkpoint holds it."""
+        return vars(self.target) | {"mixture": self.mixture and self.mixture.to_dict(), "solves": self.solves}
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any]) -> "Aim":
+        """The inverse of `to_dict`."""
+        target = Target(entry["key"], Event(*entry["event"]), entry["complement"])
+        return cls(target, entry["mixture"] and Mixture.from_dict(entry["mixture"]), entry["solves"])
+
+
+class AimedIntegrand:
+    """A sample's weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
+
+    def __init__(self, integrand: Integrand, target: Target, mixture: Mixture) -> None:
+        self.integrand, self.target, self.mixture = integrand, target, mixture
+        self.workload = replace(integrand.workload, distribution="normal")
+
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
+        """The moments of the weighted hits."""
+        z = self.mixture.draw(y)
+        hits = self.mixture.weights(z) * (self.target.margins(self.integrand, z) > 0)
+        return {HIT: Moments.of(hits, groups, weights, watches_values=False)}
+
+
+def _places(workload: Workload) -> Any:
+    return np.array((range(workload.dimension) if workload.leading is None else workload.leading)[:_MOST_PLACES])
+
+
+def can_afford_search(run: Run) -> bool:
+    """Whether a search would be short, or at most twice as long as the run may be."""
+    workload = run.integrands[0].workload
+    solves = search_solves(len(_places(workload)))
+    return solves * workload.seconds < _FREE_SECONDS or solves < 2 * run.source.most_points * run.source.shifts
+
+
+@one_thread()
+@np.errstate(all="ignore")
+def search(run: Run, target: Target) -> Aim:
+    """Look for the ways in which a target of the run's first integrand can happen."""
+    workload, counts = run.integrands[0].workload, []
+
+    def margins(z: Floats) -> Floats:
+        counts.append(len(z))
+        batches = (z[start : start + workload.batch] for start in range(0, len(z), workload.batch))
+        return np.concatenate(list(run.spread(0, [partial(_probed, target, batch) for batch in batches], len(z))))
+
+    mixture = aim(margins, workload.dimension, _places(workload))
+    return Aim(target, mixture, sum(counts) * workload.solves)
+
+
+def _probed(target: Target, z: Floats, integrand: Integrand, _: Rule) -> Floats:
+    """The margins, with NaN where the integrand fails. A search goes further out than any sample will."""
+    margins, rows = np.full(len(z), np.nan), np.arange(len(z))
+    while len(rows):
+        try:
+            with np.errstate(all="ignore"):
+                margins[rows] = target.margins(integrand, z[rows])
+            break
+        except SampleError as error:
+            rows = np.delete(rows, error.index)
+        except MemoryError:
+            raise
+        except Exception:  # a user's function, which does not say at which sample
+            break
+    return margins
+
+
+def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: float | None) -> Probability | None:
+    """Sample a new level of the run, to a relative `tolerance` if there is one. None, if it cannot be trusted."""
+    level, most = len(run.integrands), run.source.most_points
+    sums = run.add_level(AimedIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
+    fewest = (
+        FEWEST_POINTS_TO_STOP if tolerance else max(_FEWEST_POINTS, run.sums_by_level[0].points // _POINTS_OF_THE_RUN)
+    )
+    # Without a tolerance, a poor aim must not outlast the run itself.
+    most = most if tolerance else min(most, max(fewest, run.sums_by_level[0].points))
+    try:
+        run.advance(level, min(most, fewest))
+        while True:
+            found, hits = _estimate(sums, target)
+            is_met = hits >= _HITS_TO_STOP and (not tolerance or found.half_width <= tolerance * found.value)
+            is_in_vain = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
+            if is_met or is_in_vain or sums.points >= most:
+                return replace(found, ways=len(mixture.centres)) if hits >= _HITS_TO_TRUST else None
+            run.advance(level, 2 * sums.points)
+    except SampleError:
+        return None
+
+
+def _estimate(sums: RunningSums, target: Target) -> tuple[Probability, float]:
+    """The probability, and the number of hits of equal weight that would give as good an estimate."""
+    statistics = sums.statistics(HIT)
+    mean = float(statistics.mean)
+    hits = sums.samples / (1 + float(np.asarray(statistics.variance)) / mean**2) if mean**2 else 0.0
+    # The heaviest hits lie at the event's edge, and weigh about twice as much as a typical one.
+    found = probability_of(target.event, sums.replicates(HIT), 2 * mean / max(hits, 1.0))
+    if target.complement:
+        found = replace(found, value=1 - found.value, interval=(1 - found.interval[1], 1 - found.interval[0]))
+    return found, hits

@@ -1,0 +1,146 @@
+"""Every sample's values, on disk: first as rows of raw numbers that a run appends to, and at last as CSV."""
+
+import csv
+import hashlib
+import io
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.files import replacing, writing
+from rtqmc.base.text import printable
+from rtqmc.qmc.moments import PARAMETERS, WEIGHT
+
+FIRST_HEADINGS = ("sample", "weight")
+_TAG_BYTES, _NUMBERS_A_BLOCK = 32, 2**18
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    """A CSV file at `path`. After `FIRST_HEADINGS`, it has the `inputs` that the first parameters give, by name.
+
+    Then come the components of the quantities whose keys are those of `labels`. Each is a name, or one for each
+    component.
+    """
+
+    path: Path
+    input_names: Sequence[str]
+    inputs: Callable[[Floats], Mapping[str, Floats]]
+    labels: Mapping[str, str | Sequence[str]]
+
+
+class SampleLog:
+    """The rows of a `table` in a binary `file`. A tag at its start ties it to a run, and its headings follow that."""
+
+    def __init__(self, table: SampleTable, file: IO[bytes]) -> None:
+        self.table, self._file = table, file
+        self._headings: list[str] = []
+
+    def resume(self, identity: Any, samples: int) -> bool:
+        """Keep the first `samples` rows, if it has them from a run with this `identity`. Else start it afresh."""
+        tag = hashlib.sha256(json.dumps([identity, self.table.labels], sort_keys=True).encode()).digest()
+        self._file.seek(0)
+        if samples and self._file.read(_TAG_BYTES) == tag and (line := self._file.readline()).endswith(b"\n"):
+            self._headings = json.loads(line)
+            size = self._file.tell() + 8 * samples * len(self._headings)
+            if self._file.seek(0, os.SEEK_END) >= size:
+                self._file.seek(self._file.truncate(size))
+                return True
+        self._headings = []
+        self._file.seek(self._file.truncate(0))
+        self._write(tag)
+        return not samples
+
+    def append(self, numbers: Any, samples: Mapping[str, Floats]) -> None:
+        """Add a chunk's samples."""
+        inputs = self.table.inputs(samples[PARAMETERS].T).values()
+        parts = [samples[key].reshape(-1, len(numbers)) for key in self.table.labels]
+        if not self._headings:
+            names = (_components(label, samples[key].shape[:-1]) for key, label in self.table.labels.items())
+            self._headings = [*FIRST_HEADINGS, *self.table.input_names, *(name for part in names for name in part)]
+            self._write(json.dumps(self._headings).encode() + b"\n")
+        self._write(np.vstack([numbers, samples[WEIGHT], *inputs, *parts]).T.astype("<f8").tobytes())
+
+    def sync(self) -> None:
+        """Force the rows to the disk, before a checkpoint counts on them."""
+        with writing(self.table.path):
+            os.fsync(self._file.fileno())
+
+    def write_csv(self) -> None:
+        """Write the table, with weights that sum to 1."""
+        total = sum(block[:, 1].sum() for block in self._blocks())
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\n").writerow(map(_as_text, _distinct(self._headings)))
+        # A spreadsheet needs the mark to read UTF-8, but scripts trip over it. So it is there only if needed.
+        encoding = "utf-8" if line.getvalue().isascii() else "utf-8-sig"
+        row = ",".join(["%d"] + ["%r"] * (len(self._headings) - 1)) + "\n"
+        with replacing(self.table.path) as temporary, temporary.open("w", encoding=encoding, newline="") as file:
+            file.write(line.getvalue())
+            for block in self._blocks():
+                block[:, 1] /= total
+                file.write(row * len(block) % tuple(block.ravel().tolist()))
+
+    def _blocks(self) -> Iterator[Floats]:
+        self._file.seek(_TAG_BYTES + len(json.dumps(self._headings)) + 1)
+        width = len(self._headings)
+        while raw := self._file.read(8 * width * max(1, _NUMBERS_A_BLOCK // width)):
+            yield np.frombuffer(raw, "<f8").reshape(-1, width).copy()
+
+    def _write(self, raw: bytes) -> None:
+        with writing(self.table.path):
+            self._file.write(raw)
+            self._file.flush()
+
+
+def log_beside(checkpoint: Path) -> Path:
+    """Where the rows of the run with this checkpoint are kept."""
+    return checkpoint.with_name(checkpoint.name + ".samples")
+
+
+@contextmanager
+def open_log(table: SampleTable, checkpoint: Path | None) -> Iterator[SampleLog]:
+    """A log beside the checkpoint, or else a nameless one beside the table. That shows at once if it can be written."""
+    with writing(table.path):
+        file: IO[bytes] = tempfile.TemporaryFile(dir=table.path.parent)  # noqa: SIM115
+    if checkpoint is not None:
+        file.close()
+        with writing(path := log_beside(checkpoint)):
+            path.touch()
+            file = path.open("r+b")
+    with file:
+        yield SampleLog(table, file)
+
+
+def _components(label: str | Sequence[str], shape: tuple[int, ...]) -> Sequence[str]:
+    if not isinstance(label, str):
+        return label
+    return [label + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def _distinct(headings: Sequence[str]) -> list[str]:
+    """A heading that is taken gets a number."""
+    taken: dict[str, None] = {}
+    for heading in headings:
+        count, name = 1, heading
+        while name in taken:
+            count += 1
+            name = f"{heading} ({count})"
+        taken[name] = None
+    return list(taken)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet runs a cell that starts with = + - or @, and may read one as a number. An apostrophe stops both.
+
+    In some countries it splits at a semicolon, so what follows one is a cell's start too.
+    """
+    starts = printable(name).split(";")
+    return ";".join(start if start[:1].isalpha() or start[:1] == "_" else f"'{start}" for start in starts)

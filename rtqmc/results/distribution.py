@@ -1,0 +1,137 @@
+"""What a run says of an output beyond its mean: quantiles, probabilities, and the distribution as a whole.
+
+A value or an end of an interval may be infinite. JSON has no word for that, so there it is null.
+"""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+from rtqmc.base.arrays import Floats
+
+
+def finite_or_none(value: float) -> float | None:
+    """A number as JSON can hold it."""
+    return value if math.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The `value` that the output stays at or below with the probability `level`, and its 95% `interval`.
+
+    An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
+    """
+
+    level: float
+    value: float
+    interval: tuple[float, float]
+
+    @property
+    def half_width(self) -> float:
+        """The distance to the further end of the interval."""
+        return max((abs(end - self.value) for end in self.interval if end != self.value), default=0.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The quantile as `result.json` holds it."""
+        interval = [finite_or_none(end) for end in self.interval]
+        return {"level": self.level, "value": finite_or_none(self.value), "interval": interval}
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any]) -> "Quantile":
+        """The inverse of `to_dict`."""
+        value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
+        return cls(entry["level"], value, (-low if low > value else low, high))
+
+
+@dataclass(frozen=True)
+class Probability:
+    """The chance that the output is strictly on one `side` of a `threshold`, "above" or "below", with its `interval`.
+
+    If the sampling was aimed at a rare event, `ways` is the number of distinct ways found for it to happen; else 0.
+    For a field, `map` holds the chance at each of its cells and `map_error` the half-width there, and `value` is the
+    mean of the map over the region.
+    """
+
+    side: str
+    threshold: float
+    value: float
+    interval: tuple[float, float]
+    ways: int = 0
+    map: Floats | None = field(default=None, compare=False, repr=False)
+    map_error: Floats | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def half_width(self) -> float:
+        """The distance to the further end of the interval."""
+        return max(abs(end - self.value) for end in self.interval)
+
+    @property
+    def label(self) -> str:
+        """Such as "above 2.5"."""
+        return f"{self.side} {self.threshold:.15g}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The probability as `result.json` holds it, without a map."""
+        return {self.side: self.threshold, "value": self.value, "interval": list(self.interval), "ways": self.ways}
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any], *maps: Floats) -> "Probability":
+        """The inverse of `to_dict`."""
+        side = "above" if "above" in entry else "below"
+        return cls(side, entry[side], entry["value"], tuple(entry["interval"]), entry["ways"], *maps)
+
+
+@dataclass(frozen=True)
+class End:
+    """The chance that a particle ends at a place, and its 95% `interval`.
+
+    `kind` is "boundary", "river", "well", "line" for a line that `to` names, or "stagnant".
+    """
+
+    name: str
+    kind: str
+    value: float
+    interval: tuple[float, float]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The end as `result.json` holds it."""
+        return asdict(self) | {"interval": list(self.interval)}
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any]) -> "End":
+        """The inverse of `to_dict`."""
+        return cls(entry["name"], entry["kind"], entry["value"], tuple(entry["interval"]))
+
+
+class Extreme(NamedTuple):
+    """A sample's number, for `sample_parameters`, and its value."""
+
+    sample: int
+    value: float
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A scalar output's finite values over all samples.
+
+    The histogram has the probability `shares[i]` between `edges[i]` and `edges[i + 1]`, and leaves out the farthest
+    tails. The curve says that the output is at most `values[i]` with the probability `levels[i]`.
+    """
+
+    lowest: Extreme
+    highest: Extreme
+    edges: tuple[float, ...] = field(repr=False)
+    shares: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] = field(repr=False)
+    levels: tuple[float, ...] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The distribution as `result.json` holds it."""
+        extremes = {"lowest": self.lowest._asdict(), "highest": self.highest._asdict()}
+        return {key: list(values) for key, values in vars(self).items()} | extremes
+
+    @classmethod
+    def from_dict(cls, entry: dict[str, Any]) -> "Distribution":
+        """The inverse of `to_dict`."""
+        curves = (tuple(entry[key]) for key in ("edges", "shares", "values", "levels"))
+        return cls(Extreme(**entry["lowest"]), Extreme(**entry["highest"]), *curves)

@@ -1,0 +1,88 @@
+"""Which uncertain inputs the outputs' variances come from."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import unknown
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.results.tables import Table, Tabulated, repair_notes
+
+
+@dataclass(frozen=True)
+class SobolIndices:
+    """The share of an output's variance that an input causes alone (`first`), and with all interactions (`total`).
+
+    Each has a 95% interval. All are None for an output that has no variance to share out.
+    """
+
+    first: float | None = None
+    total: float | None = None
+    first_interval: tuple[float, float] | None = None
+    total_interval: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Tabulated):
+    """`sensitivity[output][input]` is that pair's `SobolIndices`.
+
+    `maps[output]` has for each cell the share of the output's variance that a borehole there would remove, and
+    `peaks[output]` is the centre of the cell where that is most. `converged` says whether any tolerance was met.
+    """
+
+    outputs: Mapping[str, Mapping[str, SobolIndices]]
+    maps: Mapping[str, Floats]
+    peaks: Mapping[str, tuple[float, ...]]
+    points: int
+    shifts: int
+    solves: int
+    resumed_solves: int
+    pilot_solves: int
+    converged: bool
+    notes: tuple[str, ...]
+    repairs: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for name in ("outputs", "maps", "peaks"):
+            object.__setattr__(self, name, FrozenMapping(getattr(self, name)))
+
+    def __getitem__(self, name: str) -> Mapping[str, SobolIndices]:
+        if name not in self.outputs:
+            raise unknown("output", name, self.outputs)
+        return self.outputs[name]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The sensitivity as `result.json` holds it, with the maps' peaks in place of their values."""
+        outputs = {
+            name: {
+                key: {
+                    part: list(value) if isinstance(value, tuple) else value for part, value in asdict(indices).items()
+                }
+                for key, indices in inputs.items()
+            }
+            for name, inputs in self.outputs.items()
+        }
+        peaks = {name: {"at": list(at), "share": float(self.maps[name].max())} for name, at in self.peaks.items()}
+        counts = {key: getattr(self, key) for key in ("points", "shifts", "solves", "resumed_solves", "pilot_solves")}
+        lists = {"notes": list(self.notes), "repairs": list(self.repairs)}
+        return {"format": 1, "outputs": outputs, "peaks": peaks, **counts, "converged": self.converged, **lists}
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (name, key, *_cells(indices.first, indices.first_interval), *_cells(indices.total, indices.total_interval))
+            for name, inputs in self.outputs.items()
+            for key, indices in inputs.items()
+        ]
+        peaks = [
+            f"A borehole at ({', '.join(f'{x:.7g}' for x in at)}) would tell most of {name}: about "
+            f"{self.maps[name].max():.0%} of its variance."
+            for name, at in self.peaks.items()
+        ]
+        title = f"Shares of the variance, from {self.points:,} points × {self.shifts} shifts: {self.solves:,} solves"
+        headings = "output", "input", "alone", "95% interval", "in total", "95% interval"
+        return [Table(title, headings, rows, [*peaks, *self.notes, *repair_notes(self.repairs)])]
+
+
+def _cells(value: float | None, interval: tuple[float, float] | None) -> tuple[str, str]:
+    return ("-", "-") if interval is None else (f"{value:.3f}", f"{interval[0]:.3f} to {interval[1]:.3f}")

@@ -1,0 +1,117 @@
+"""What a travel time asks of the tracker, and whether a problem allows it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError, SampleError, located
+from rtqmc.fem.integration import Cells
+from rtqmc.fields.data import RegionData, evaluate_by_region, inputs_of
+from rtqmc.fields.inputs import InputValues
+from rtqmc.fields.varying import varying_by_region
+from rtqmc.linalg.dense import cellwise
+from rtqmc.mesh.frame import point_text
+from rtqmc.mesh.points import cells_at
+from rtqmc.problem import Problem
+from rtqmc.problem.wells import Well
+from rtqmc.tracking.cells import TrackedCells
+from rtqmc.tracking.ends import closed_facets, place_named
+from rtqmc.tracking.flow import rim_of
+from rtqmc.tracking.release import AtPoint, OnSides
+
+_DEFAULT_PARTICLES = 100
+
+
+@dataclass(frozen=True)
+class Route:
+    """See `TravelTime`."""
+
+    start: str | tuple[float, ...]
+    porosity: RegionData
+    thickness: RegionData
+    particles: int | None
+    backward: bool
+    to: tuple[str, ...]
+    weak_sinks: str | None
+
+    def check(self, problem: Problem) -> None:
+        """Refuse what can be told without a solve."""
+        mesh = problem.mesh
+        for key, name in [("start", self.start)] * isinstance(self.start, str) + [("to", name) for name in self.to]:
+            with located(key):
+                _require_open(problem, str(name))
+        if not isinstance(self.start, str) and self.well_at_start(problem) is None:
+            self._first_cell(problem)
+            if self.particles not in (None, 1):
+                raise InputError("from one point all particles take one path. Leave particles out, or start at a name.")
+        if mesh.dim == 3 and self.thickness != 1:
+            raise InputError("thickness is for plan views, and this mesh is 3D. Leave it out.")
+        cells, medians = np.arange(mesh.cell_count), problem.random.medians
+        for key, most, mend in (("porosity", 1, "a fraction, such as 0.25"), ("thickness", np.inf, "a length above 0")):
+            inputs_of(getattr(self, key), key, medians)
+            values = evaluate_by_region(key, getattr(self, key), mesh, cells, mesh.centres[:, :, None], medians)[:, 0]
+            if (is_wrong := (values <= 0) | (values > most)).any():
+                place = point_text(mesh.centres[:, np.argmax(is_wrong)])
+                raise InputError(f"{key} is {values[is_wrong][0]:g} at the point {place}. Give {mend}.")
+
+    def well_at_start(self, problem: Problem) -> Well | None:
+        """The well that `start` names, or whose very point it is: water leaves that in all directions."""
+        if isinstance(self.start, str):
+            place = place_named(problem, self.start)
+            return problem.wells[place.name] if place.kind == "well" else None
+        return next((well for well in problem.wells.values() if well.at == self.start), None)
+
+    def release(self, problem: Problem, tracked: TrackedCells) -> AtPoint | OnSides:
+        """Its particles."""
+        if (well := self.well_at_start(problem)) is not None:
+            sides = tracked.opposite[rim_of(tracked, well.cells)]
+        elif isinstance(self.start, str):
+            sides = tracked.sides_of[:, np.setdiff1d(problem.mesh.boundary(self.start), closed_facets(problem))].T
+        else:
+            return AtPoint(tracked, self._first_cell(problem), np.array(self.start))
+        if not (sides >= 0).any():
+            raise InputError("start: this well fills the mesh, so no water leaves it. Start elsewhere.")
+        return OnSides(tracked, sides[sides >= 0], self.particles or _DEFAULT_PARTICLES)
+
+    def _first_cell(self, problem: Problem) -> int:
+        if len(self.start) != problem.mesh.dim:
+            dim = problem.mesh.dim
+            raise InputError(f"start has {len(self.start)} coordinates, and the mesh is {dim}D. Give {dim}.")
+        with located("start"):
+            cells: Ints = cells_at(problem.mesh, np.array(self.start), problem.facets_of("barriers"))
+        return int(cells[0])
+
+
+def _require_open(problem: Problem, name: str) -> None:
+    is_facets = place_named(problem, name).kind != "well"
+    if is_facets and np.isin(problem.mesh.boundary(name), closed_facets(problem)).all():
+        raise InputError(f"no water crosses {name!r}. Name a boundary with a condition, a line or a well.")
+
+
+class Pores:
+    """The cells' pore volumes: their measures, times their mean porosity and their mean thickness."""
+
+    def __init__(self, route: Route, problem: Problem, rule: Cells) -> None:
+        mesh, shares = problem.mesh, (rule.weights / rule.weights.sum(axis=1, keepdims=True))[:, None]
+        cells, self._measures = np.arange(mesh.cell_count), mesh.cell_measures[:, None]
+        self._factors = [
+            varying_by_region(key, getattr(route, key), mesh, rule.points(), cells, problem.random.medians).mapped(
+                partial(cellwise, shares)
+            )
+            for key in ("porosity", "thickness")
+        ]
+
+    def __call__(self, inputs: InputValues) -> Floats:
+        """Shape (cells, B), or (cells, 1) if they are not random."""
+        volumes = self._measures
+        for factor in self._factors:
+            values = factor(inputs)[:, 0]
+            if values.min() <= 0:
+                raise SampleError(
+                    f"{factor.label} is {values.min():g} in a cell. Keep it above 0: use a lognormal input.",
+                    int(np.argmin(values.min(axis=0))),
+                )
+            volumes = volumes * values
+        return volumes
