@@ -110,3 +110,13 @@ def site_problem(cell="triangle", divisions=4, leaky=True, factor="0.3 + 0.2 * x
         "random": RANDOM_INPUTS,
     }
     return rtqmc.Problem(mesh, field, **keys | changes)
+
+
+def column(count, kind=rtqmc.Lognormal, **data):
+    """Two cells whose conductivity is the same everywhere: exp(Σ y / √count), if it is lognormal."""
+    field = kind([count**-0.5] * count, quantity="conductivity", base=1.0)
+    return rtqmc.discretize(rtqmc.Problem(box_mesh("interval", 2), field, **{"dirichlet": FLOW} | data))
+
+
+def covers(answer, exact):
+    return answer.interval[0] <= exact <= answer.interval[1]

@@ -26,6 +26,7 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.results.sensitivity import Sensitivity, SobolIndices
 
 _FEWEST_POINTS = 64  # squares have long tails, so fewer can meet a tolerance by chance
+_FOR_SKEWNESS = 1.2  # Student's interval alone covered 86 to 94% for lognormal outputs, whose squares are very skewed
 _BOREHOLE_ERROR = 0.02  # its variance, over the largest of ln K on any cell
 
 
@@ -138,7 +139,7 @@ class _Shares:
 def _with_interval(sums: RunningSums, prefix: str, name: str) -> list[list[float]]:
     """Each input's index and the two ends of its interval."""
     replicates, squared_errors = ratio(sums.statistics(prefix + name), sums.statistics(VARIANCE + name))
-    reach = student_factor(sums.shifts) * np.sqrt(squared_errors)
+    reach = _FOR_SKEWNESS * student_factor(sums.shifts) * np.sqrt(squared_errors)
     return np.clip(replicates.mean(axis=0)[:, None] + np.outer(reach, [0, -1, 1]), 0, 1).tolist()
 
 

@@ -120,8 +120,8 @@ class Digest:
         low, high = self.values_at(cumulative[-1] * np.array([_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]))
         edges = np.linspace(low, high, _HISTOGRAM_BARS + 1 if low < high else 2)
         knots = np.column_stack([self.low[:count], self.high[:count]]).ravel()
-        reached = np.interp(edges, knots, np.repeat(np.append(0.0, cumulative), 2)[1:-1])
-        reached[0] = min(reached[0], np.append(0.0, cumulative)[np.searchsorted(self.low, low)])
+        ends = np.nextafter(edges, np.append(np.full(len(edges) - 1, -np.inf), np.inf))  # a bar holds its lower edge
+        reached = np.interp(ends, knots, np.repeat(np.append(0.0, cumulative), 2)[1:-1])
         lowest, highest = (Extreme(int(number), float(value)) for number, value in self.extremes)
         levels = _CURVE_LEVELS[cumulative[-1] > _CURVE_LEVELS]
         values = lowest.value, *self.values_at(levels).tolist(), highest.value

@@ -1,6 +1,6 @@
 """The distribution that aimed samples are drawn from, and the weights that undo it (importance sampling)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -18,21 +18,23 @@ _SAME_DIRECTION = 0.05  # a singular value of the centres, over the largest
 class Mixture:
     """Normal distributions for the parameters at `places`, taken in these `shares`.
 
-    There is one of unit variance around each of the `centres` (ways, places). The last is centred, but so wide in the
-    span of the centres that it reaches as far. It covers what lies between the ways and opposite them.
+    There is one around each of the `centres` (ways, places). It has unit variance, but for its `widths` (ways, k) along
+    its orthonormal `axes` (ways, k, places). The last is centred, but so wide in the span of the centres that it
+    reaches as far. It covers what lies between the ways and opposite them.
     """
 
     places: Ints
     centres: Floats
+    axes: Floats
+    widths: Floats
     shares: Floats
 
     @cached_property
-    def _span(self) -> Floats:
-        return linalg.orth(self.centres.T, _SAME_DIRECTION)
-
-    @cached_property
-    def _width(self) -> float:
-        return float(np.sqrt(max(1.0, np.sum(self.centres**2, axis=1).min() / self._span.shape[1])))
+    def _parts(self) -> list[tuple[Floats, Floats, Floats]]:
+        span = linalg.orth(self.centres.T, _SAME_DIRECTION).T
+        width = np.sqrt(max(1.0, np.sum(self.centres**2, axis=1).min() / len(span)))
+        wide = np.zeros(len(self.places)), span, np.full(len(span), width)
+        return [*zip(self.centres, self.axes, self.widths, strict=True), wide]
 
     def draw(self, z: Floats) -> Floats:
         """The samples for standard normal z (n, s).
@@ -47,9 +49,8 @@ class Mixture:
         mirrors[:, 0] += np.copysign(np.linalg.norm(mirrors, axis=1), mirrors[:, 0])
         normals = (mirrors / np.linalg.norm(mirrors, axis=1, keepdims=True))[parts]
         x -= 2 * normals * np.sum(normals * x, axis=1, keepdims=True)
-        is_wide = parts == len(self.centres)
-        x[is_wide] += (self._width - 1) * (x[is_wide] @ self._span) @ self._span.T
-        x[~is_wide] += self.centres[parts[~is_wide]]
+        for part, (centre, axes, widths) in enumerate(self._parts):
+            x[parts == part] += centre + ((widths - 1) * (x[parts == part] @ axes.T)) @ axes
         moved = z.copy()
         moved[:, self.places] = x
         return moved
@@ -57,9 +58,11 @@ class Mixture:
     def log_densities(self, z: Floats) -> Floats:
         """The logarithm of each part's share of the density at z, over the standard normal one. Shape (n, parts)."""
         x = z[:, self.places]
-        shifted = x @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
-        wide = np.sum((x @ self._span) ** 2, axis=1) * (1 - self._width**-2) / 2
-        return np.column_stack([shifted, wide - self._span.shape[1] * np.log(self._width)]) + np.log(self.shares)
+        logarithms = [
+            (x - centre / 2) @ centre + ((x - centre) @ axes.T) ** 2 @ (1 - widths**-2) / 2 - np.log(widths).sum()
+            for centre, axes, widths in self._parts
+        ]
+        return np.column_stack(logarithms) + np.log(self.shares)
 
     def weights(self, z: Floats) -> Floats:
         """Of samples that were drawn from it."""
@@ -67,7 +70,7 @@ class Mixture:
 
     def to_dict(self) -> dict[str, Any]:
         """The mixture as a checkpoint holds it."""
-        return {name: getattr(self, name).tolist() for name in ("places", "centres", "shares")}
+        return {part.name: getattr(self, part.name).tolist() for part in fields(self)}
 
     @classmethod
     def from_dict(cls, entry: dict[str, Any]) -> "Mixture":
