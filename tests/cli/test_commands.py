@@ -79,7 +79,8 @@ def test_a_folder_belongs_to_one_study(study, command):
     assert (refused.status, Path("out/result.json").read_bytes()) == (2, before)
     assert "sampling.seed changed" in refused.err
     assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
-    assert files_in("out") == ["checkpoint.npz", "convergence.png", "notes.txt", "result.json", "rtqmc-study.json"]
+    own = {"checkpoint.npz", "convergence.png", "distributions.png", "result.json", "rtqmc-study.json"}
+    assert set(files_in("out")) == own | {"notes.txt"}
 
 
 def test_a_users_own_file_is_never_replaced(study, command):
@@ -96,7 +97,7 @@ def test_names_stay_text_everywhere(study, command):
     assert names[1] in done.out
     assert "\x1b" not in done.out
     assert files_in("deep") == ["out"]
-    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 1
+    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 2
     arrays = {
         ElementTree.parse(path).find(".//CellData/DataArray").get("Name") for path in Path("deep/out").glob("*.vtu")
     }

@@ -8,7 +8,7 @@ from rtqmc.qmc.acceleration.probes import Probes
 
 _REACH, _POINTS, _ORDER = 4.0, 65, 6
 _SMOOTH = 1e-4  # of the values nearby; single precision stays below it
-_MOST_ZOOMS = 4
+_MOST_ZOOMS, _MOST_GROWTH = 4, 1e3
 _MOST_STEPS_OF_A_COUNT = 4
 
 
@@ -33,7 +33,10 @@ def jumps_along(probes: Probes, direction: Floats, noise: Floats) -> bool:
     nearby = sliding_window_view(np.abs(values), _ORDER + 1, axis=0).max(axis=-1)
     roughness = np.nan_to_num(differences / (nearby + np.abs(probes.centre[is_watched]) / 100))
     worst, is_rough = roughness.argmax(axis=0), roughness.max(axis=0) > _SMOOTH
-    is_rough &= differences.max(axis=0) > np.repeat(noise, columns.sizes[columns.is_watched])
+    # The noise was measured at the centre. It grows with the terms that cancel, as the other outputs show.
+    sizes = np.abs(probes.centre[is_watched])
+    growth = np.clip(np.abs(values).max() / sizes.max(), 1.0, _MOST_GROWTH) if sizes.any() else 1.0
+    is_rough &= differences.max(axis=0) > growth * np.repeat(noise, columns.sizes[columns.is_watched])
     changes = np.abs(np.diff(values, axis=0)) > _SMOOTH * differences.max(axis=0)
     is_rough &= changes.sum(axis=0) > _MOST_STEPS_OF_A_COUNT
     starts = worst[is_rough][np.argsort(-differences.max(axis=0)[is_rough], kind="stable")]

@@ -18,6 +18,7 @@ _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y|
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
 _TINY_STEP, _JITTERS = 1e-5, 300
+_TINY_PAIRS = 2, 12  # the second only if rounding has not shown, as it may fail to by chance
 _FURTHEST_SAMPLE = 5.5  # in standard deviations, of some ten million
 
 FULL_VARIANCES = {1: 4.0, 2: 3.0}  # by the number of directions
@@ -58,7 +59,10 @@ def find_tails(probes: Probes, axes: int) -> Tails:
 
     odd, even = sizes(REACH * np.eye(axes))
     # Over a tiny step an even part is all rounding, which shows an output that is a sum of cancelling terms.
-    drift, jitter = (part.max(axis=0) for part in sizes(_TINY_STEP * fixed_samples(2, axes, "normal")))
+    for pairs in _TINY_PAIRS:
+        drift, jitter = (part.max(axis=0) for part in sizes(_TINY_STEP * fixed_samples(pairs, axes, "normal")))
+        if (jitter > 0)[even.any(axis=0)].all():
+            break
     noise = ROUNDING * (columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0)) + _JITTERS * jitter
     totals = np.linalg.norm(even, axis=0)
     shares = np.where(totals > noise, even / totals, 0.0) ** 2
