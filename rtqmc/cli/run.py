@@ -57,7 +57,9 @@ def run(options: Namespace) -> int:
 
 
 def _require_replaceable(path: Path) -> None:
-    """A slip of the hand must not cost a user the file of their boreholes."""
+    """A slip of the hand must not cost a user the file of their boreholes, or a result."""
+    if path.suffix.lower() in (".json", ".npz", ".png", ".vtu", ".html"):
+        raise InputError(f"--samples writes CSV, and the run's own files end in {path.suffix}. Give a name in .csv.")
     if path.is_file() and path.stat().st_size:
         with writing(path), path.open("rb") as file:
             if ",".join(FIRST_HEADINGS).encode() not in file.read(16):

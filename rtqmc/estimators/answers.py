@@ -21,7 +21,9 @@ from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.results.distribution import End, Probability, Quantile
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.tables import percent
+from rtqmc.results.water_balance import WaterBalance
 
+_NOTABLE_SINKS = 0.1  # of all that flows
 _NOTABLE_DOUBT = 0.01  # the share of the water that met a weak sink
 
 
@@ -133,7 +135,7 @@ def _ends(integrand: ModelIntegrand, name: str, outcome: Outcome) -> tuple[End, 
         for index, place in enumerate(integrand.places[name])
         if values[index] > 0 or (route.to and is_wanted[index])
     ]
-    if (lost := float(values[:-1][~is_wanted].sum())) > 0:
+    if (lost := float(values[:-1][~is_wanted].sum() / values[:-1].sum())) > 0:
         fate = "stagnate or end elsewhere" if route.to else "stagnate"
         warn(
             f"{percent(lost)} of the particles of {name!r} {fate}. Its mean and variance are of those that arrive. "
@@ -147,6 +149,23 @@ def _ends(integrand: ModelIntegrand, name: str, outcome: Outcome) -> tuple[End, 
     return tuple(sorted(ends, key=lambda end: -end.value))
 
 
+def warn_about_spread_sinks(integrand: ModelIntegrand, balance: WaterBalance) -> None:
+    """Particles follow only the water that stays in the ground, which matters to a mean over many."""
+    for name, route in ({} if integrand.journeys is None else integrand.journeys.routes).items():
+        flows = [(entry.kind, entry.inflow if route.backward else entry.outflow) for entry in balance.entries]
+        spread, total = (
+            sum(flow for kind, flow in flows if kind in ("source", "leakage")),
+            sum(flow for _, flow in flows),
+        )
+        is_a_mean = isinstance(route.start, str) or route.well_at_start(integrand.model.problem) is not None
+        if is_a_mean and spread > _NOTABLE_SINKS * total:
+            warn(
+                f"{percent(spread / total)} of the water {'enters' if route.backward else 'leaves'} by sources or "
+                f"leakage, which end no particle. So {name!r} and its ends are of the paths that run all the way, not "
+                "of all the water."
+            )
+
+
 def _warn_about(name: str, answers: Answers) -> None:
     for quantile in answers.quantiles:
         if np.isfinite(quantile.value) and quantile.half_width == np.inf:
@@ -155,6 +174,6 @@ def _warn_about(name: str, answers: Answers) -> None:
             )
     for event in answers.doubts:
         warn(
-            f"the samples that were aimed at {name!r} {event.side} {event.threshold:g} could not be trusted, so its "
-            "probability is from the plain ones alone. Use more points."
+            f"samples could not be aimed at {name!r} {event.side} {event.threshold:g}, so its small probability "
+            "is from the plain ones alone. If it can happen at all, use more points."
         )

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from rtqmc.base.checks import whole_number
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.answers import require_arrival
@@ -23,6 +23,7 @@ from rtqmc.mesh.limits import MOST_REFINEMENTS
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.functional import Outputs, as_outputs
+from rtqmc.outputs.travel_time import TravelTime
 from rtqmc.parallel.workers import Workers, open_workers
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.rules import fixed_samples
@@ -65,6 +66,9 @@ def compare(
     'rt:1'
     """
     solution_map, options, named = solution_map_of(model), Sampling.from_options(sampling), as_outputs(outputs)
+    if schemes is DEFAULT_SCHEMES and any(isinstance(output, TravelTime) for output in named.values()):
+        schemes = [name for name in schemes if choose_scheme(solution_map.mesh.cell_type, name).is_conservative]
+        warn("the schemes that do not conserve mass are left out, since they give no travel times.")
     labels = _labels(solution_map, schemes)
     for name, output in named.items():
         with located(f"outputs.{name}"):

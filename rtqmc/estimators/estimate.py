@@ -11,7 +11,7 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.water_balance import water_balance
-from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, with_answers
+from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, warn_about_spread_sinks, with_answers
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
 from rtqmc.estimators.multilevel import Hierarchy, check_levels
 from rtqmc.fields.modes import warn_if_unresolved
@@ -139,6 +139,7 @@ def run_estimate(
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
+    warn_about_spread_sinks(integrand, balance := water_balance(model.discretization, flows))
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
     as_run = {"accelerate": outcome.transform is not None} if "accelerate" in study["sampling"] else {}
     shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
@@ -155,7 +156,7 @@ def run_estimate(
         study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals | as_run},
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
-        water_balance=water_balance(model.discretization, flows),
+        water_balance=balance,
         acceleration=outcome.acceleration,
         sampler=sampler,
     )

@@ -19,7 +19,7 @@ _GOOD_ENOUGH = 0.05  # a rare event's half-width over its probability, if no tol
 
 
 class Answers(NamedTuple):
-    """What is known of one scalar. `doubts` are the events whose aimed samples were not used."""
+    """What is known of one scalar. `doubts` are the rare events at which samples could not be aimed."""
 
     quantiles: tuple[Quantile, ...] = ()
     probabilities: tuple[Probability, ...] = ()
@@ -68,9 +68,10 @@ class Inquiry:
                 break
             run.add_aims([search(run, target).to_dict() for target in targets])
         aimed = {
-            (aim.target.key, aim.target.event): aimed_probability(run, aim.target, aim.mixture, self._goal(aim.target))
+            (aim.target.key, aim.target.event): None
+            if aim.mixture is None
+            else aimed_probability(run, aim.target, aim.mixture, self._goal(aim.target))
             for aim in self._aims
-            if aim.mixture is not None
         }
         return {key: self._answers(key, aimed) for key in self.questions if key in sums.digests}
 
@@ -120,7 +121,7 @@ class Inquiry:
                 probabilities.append(min(found, plain, key=lambda probability: probability.half_width))
             else:
                 probabilities.append(plain)
-                doubts += [event] if (key, event) in aimed else []
+                doubts += [event] if (key, event) in aimed and self._target(key, event) else []
         quantiles = tuple(quantile_in(digest, level) for level in asked.quantiles)
         return Answers(quantiles, tuple(probabilities), digest.distribution(), tuple(doubts))
 

@@ -90,6 +90,8 @@ def number(value: float | None, form: str = ".1e") -> str:
 
 def percent(share: float) -> str:
     """A share as a percentage with two significant digits."""
+    if 0.99 < share < 1:  # which must not read as all
+        return f"{min(100 * share, 99.9):.1f}%"
     value = float(f"{100 * share:.2g}")
     return f"{value:,.0f}%" if value >= 10 else f"{value:#.2g}%"
 

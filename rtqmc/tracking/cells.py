@@ -7,7 +7,7 @@ Sides are numbered `cell × sides a cell + side` throughout the mesh.
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.mesh import Mesh, reference_coordinates
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.geometry import adjugate
@@ -58,10 +58,11 @@ class TrackedCells:
         places += np.arange(len(sides))
         return self._beyond.take(sides), coordinates.take(places)
 
-    def coordinates_of(self, cell: int, point: Floats) -> Floats:
-        """λ of a point (dim,) in a cell."""
+    def coordinates_of(self, cell: int, point: Floats, may_be_on: Bools) -> Floats:
+        """λ of a point (dim,) in a cell. It is moved off any side, but for those that it `may_be_on`."""
         reference = reference_coordinates(self.mesh, np.array([cell]), point[:, None, None])[:, 0]
-        return self._inside(self._at_corners @ self.kind.shape_functions(reference)[0])[:, 0]
+        coordinates = self._at_corners @ self.kind.shape_functions(reference)[0]
+        return self._inside(coordinates, ~(may_be_on & (coordinates[:, 0] < _INSIDE)))[:, 0]
 
     def coordinates_on(self, side: int, places: Floats) -> Floats:
         """λ (sides a cell, n) on one side of a cell. Even `places` (2, n) in the unit square fill it evenly."""
@@ -73,9 +74,11 @@ class TrackedCells:
         by_dim = {1: [np.ones_like(first)], 2: [first, 1 - first], 3: [1 - root, root * second, root * (1 - second)]}
         return self._inside(np.insert(by_dim[self.kind.dim], side, 0.0, axis=0))
 
-    def _inside(self, coordinates: Floats) -> Floats:
+    def _inside(self, coordinates: Floats, is_moved: Bools | bool = True) -> Floats:
         # Unequal shares keep a particle off the cell's diagonals too.
-        groups = np.maximum(coordinates, _INSIDE * np.linspace(1, 1.7, self.count)[:, None])
+        groups = np.maximum(coordinates, _INSIDE * np.linspace(1, 1.7, self.count)[:, None]) * np.reshape(
+            is_moved, (-1, 1)
+        )
         groups = groups.reshape(-1, self.count if self.kind.is_simplex else 2, coordinates.shape[1])
         return (groups / groups.sum(axis=1, keepdims=True)).reshape(coordinates.shape)
 

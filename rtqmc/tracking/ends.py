@@ -49,12 +49,11 @@ def closed_facets(problem: Problem) -> Ints:
 class Fates(NamedTuple):
     """For each row of `Ends.rows` and each sample: the end, and whether a weak sink decided it.
 
-    `of_wells` (1 + wells, B) is the end of a particle that starts in no well, or in each.
+    The last rows are for particles that start in no well, and in each well.
     """
 
     ends: Ints
     is_doubtful: Bools
-    of_wells: Ints
 
 
 class Ends:
@@ -77,7 +76,7 @@ class Ends:
         self._owners = np.zeros(problem.mesh.cell_count, dtype=int)  # the place of a cell's well, or 0
         for index, well in enumerate(self.wells):
             self._owners[well.cells] = 1 + index
-        self._rims = [rim_of(tracked, well.cells) for well in self.wells]
+        self._rims = [rim_of(tracked, well.cells, np.flatnonzero(is_river)) for well in self.wells]
         self._entries = [tracked.opposite[rim][tracked.opposite[rim] >= 0] for rim in self._rims]
         self._banks = np.flatnonzero(is_river[tracked.facet_of])
         varying = np.unique(np.concatenate([self._banks, *self._entries]))
@@ -87,6 +86,8 @@ class Ends:
             [np.arange(PASSES, len(self.places)), np.where(is_river, PASSES, facet_ends)[tracked.facet_of[varying]]]
         )
         self.rows[varying] = len(self.places) + 1 + np.arange(len(varying))
+        self._start_rows = len(self._fixed) + np.arange(1 + len(self.wells))
+        self._fixed = np.append(self._fixed, np.full(len(self._start_rows), PASSES))
 
     def _label_facets(self, problem: Problem, wanted: Sequence[str]) -> tuple[Ints, Bools]:
         """Each facet's end, and whether it is in a river. A facet with several names goes by the first of these."""
@@ -115,26 +116,27 @@ class Ends:
         ends = np.repeat(self._fixed[:, None], flow.samples, axis=1)
         is_doubtful = np.zeros(ends.shape, dtype=bool)
 
-        def decide(sides: Ints, end: Ints, shares: Floats, usually: float) -> Bools:
+        def decide(rows: Ints, end: Ints, shares: Floats, usually: float) -> None:
             needed = np.where(self.is_wanted[end] & self._has_to, _NONE, usually)[:, None]
             stops = shares > (needed if self.weak_sinks is None else WEAK_SINKS[self.weak_sinks])
-            rows = self.rows[sides]
             is_free = ends[rows] == PASSES
             is_doubtful[rows] |= is_free & np.where(stops, shares < _CLEAR, shares > 1 - _CLEAR)
             ends[rows] = np.where(is_free & stops, end[:, None], ends[rows])
-            return stops
 
-        of_wells = np.full((1 + len(self.wells), flow.samples), PASSES)
         arriving = flow.out_of(self._banks)
-        decide(self._banks, self._bank_ends, 1 + flow.out_of(self.tracked.opposite[self._banks]) / arriving, 0.5)
+        decide(
+            self.rows[self._banks], self._bank_ends, 1 + flow.out_of(self.tracked.opposite[self._banks]) / arriving, 0.5
+        )
         for index, (rim, entries) in enumerate(zip(self._rims, self._entries, strict=True)):
             shares = flow.pumping[index] / np.maximum(-flow.out_of(rim), 0).sum(axis=0)
-            of_wells[1 + index, decide(entries, np.array([1 + index]), shares[None], _NONE)[0]] = 1 + index
-        return Fates(ends, is_doubtful, of_wells)
+            decide(
+                np.append(self.rows[entries], self._start_rows[1 + index]), np.array([1 + index]), shares[None], _NONE
+            )
+        return Fates(ends, is_doubtful)
 
-    def at_start(self, fates: Fates, cells: Ints, samples: Ints) -> Ints:
-        """The fate of particles that start in these cells."""
-        return fates.of_wells[self._owners[cells], samples]
+    def rows_at_start(self, cells: Ints) -> Ints:
+        """Those of particles that start in these cells."""
+        return self._start_rows[self._owners[cells]]
 
     def when_stuck(self, flow: Flow, cells: Ints, samples: Ints) -> Ints:
         """The end of particles that cannot leave these cells: a well that pumps there, if there is one."""

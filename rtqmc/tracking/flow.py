@@ -10,10 +10,10 @@ from rtqmc.tracking.cells import TrackedCells
 _ROUNDING = 1e-13  # of a sample's largest flux
 
 
-def rim_of(tracked: TrackedCells, cells: Ints) -> Ints:
-    """The sides by which water leaves or enters a set of cells."""
+def rim_of(tracked: TrackedCells, cells: Ints, rivers: Ints) -> Ints:
+    """The sides by which water leaves or enters a set of cells. The facets of `rivers` count even inside it."""
     sides = (cells[:, None] * tracked.count + np.arange(tracked.count)).ravel()
-    return sides[~np.isin(tracked.opposite[sides], sides)]
+    return sides[~np.isin(tracked.opposite[sides], sides) | np.isin(tracked.facet_of[sides], rivers)]
 
 
 class SideTable:

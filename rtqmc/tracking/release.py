@@ -21,12 +21,15 @@ class Particles(NamedTuple):
 
 
 class AtPoint:
-    """One particle."""
+    """One particle. If it is on one of the `closed` facets it stays exactly there, as on a divide."""
 
     count = 1
 
-    def __init__(self, tracked: TrackedCells, cell: int, point: Floats) -> None:
-        self._cell, self._coordinates = cell, tracked.coordinates_of(cell, point)
+    def __init__(self, tracked: TrackedCells, cell: int, point: Floats, closed: Ints) -> None:
+        self._cell, self._coordinates = (
+            cell,
+            tracked.coordinates_of(cell, point, np.isin(tracked.facets[:, cell], closed)),
+        )
 
     def __call__(self, flow: Flow) -> Particles:
         """The same in every sample."""
@@ -35,13 +38,15 @@ class AtPoint:
 
 
 class OnSides:
-    """`count` particles that enter by some `sides`. Each has a stretch of those, and weighs what flows in there.
+    """`count` particles that enter cells by some `sides`, or else leave by them.
 
+    Each has a stretch of those, and weighs what flows there.
     With enough particles, each side is divided evenly among some. With fewer, a stretch is a run of neighbouring
     sides, and its particle starts on the one that holds the middle of its inflow.
     """
 
-    def __init__(self, tracked: TrackedCells, sides: Ints, count: int) -> None:
+    def __init__(self, tracked: TrackedCells, sides: Ints, count: int, are_leaving: bool) -> None:
+        self._sign = 1.0 if are_leaving else -1.0
         mesh, self.count, self._sides_a_cell = tracked.mesh, count, tracked.count
         facets = tracked.facet_of[sides]
         order = _neighbours_together(mesh.fem.p[:, mesh.fem.facets[:, facets]].mean(axis=1))
@@ -65,7 +70,7 @@ class OnSides:
 
     def __call__(self, flow: Flow) -> Particles:
         """A particle weighs nothing in a sample in which no water enters by its stretch."""
-        inflows = -flow.out_of(self._stretches)
+        inflows = self._sign * flow.out_of(self._stretches)
         running = np.cumsum(np.where(inflows > flow.least, inflows, 0.0) * self._shares[:, :, None], axis=1)
         middles = (running < running[:, -1:] / 2).sum(axis=1)
         cells, sides = np.divmod(np.take_along_axis(self._stretches, middles, axis=1), self._sides_a_cell)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.errors import InputError, SampleError, located
+from rtqmc.base.errors import InputError, SampleError, located, warn
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.data import RegionData, evaluate_by_region, inputs_of
 from rtqmc.fields.inputs import InputValues
@@ -16,12 +16,13 @@ from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.points import cells_at
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.tracking.cells import TrackedCells
 from rtqmc.tracking.ends import closed_facets, place_named
 from rtqmc.tracking.flow import rim_of
 from rtqmc.tracking.release import AtPoint, OnSides
 
-_DEFAULT_PARTICLES = 100
+_DEFAULT_PARTICLES, _TRIED_INPUTS = 100, 256
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,15 @@ class Route:
 
     def release(self, problem: Problem, tracked: TrackedCells) -> AtPoint | OnSides:
         """Its particles."""
+        count, closed = self.particles or _DEFAULT_PARTICLES, closed_facets(problem)
         if (well := self.well_at_start(problem)) is not None:
-            sides = tracked.opposite[rim_of(tracked, well.cells)]
-        elif isinstance(self.start, str):
-            sides = tracked.sides_of[:, np.setdiff1d(problem.mesh.boundary(self.start), closed_facets(problem))].T
-        else:
-            return AtPoint(tracked, self._first_cell(problem), np.array(self.start))
-        if not (sides >= 0).any():
-            raise InputError("start: this well fills the mesh, so no water leaves it. Start elsewhere.")
-        return OnSides(tracked, sides[sides >= 0], self.particles or _DEFAULT_PARTICLES)
+            return OnSides(
+                tracked, rim_of(tracked, well.cells, problem.facets_of("dirichlet", "robin")), count, are_leaving=True
+            )
+        if not isinstance(self.start, str):
+            return AtPoint(tracked, self._first_cell(problem), np.array(self.start), closed)
+        sides = tracked.sides_of[:, np.setdiff1d(problem.mesh.boundary(self.start), closed)].T
+        return OnSides(tracked, sides[sides >= 0], count, are_leaving=False)
 
     def _first_cell(self, problem: Problem) -> int:
         if len(self.start) != problem.mesh.dim:
@@ -102,6 +103,10 @@ class Pores:
             )
             for key in ("porosity", "thickness")
         ]
+        if not (porosity := self._factors[0]).is_constant:
+            y = fixed_samples(_TRIED_INPUTS, problem.random.count, problem.random.source)
+            if (most := max(porosity(problem.random.at(rows)).max() for rows in np.split(y, 16))) > 1:
+                warn(f"the porosity reaches {most:.3g} in {_TRIED_INPUTS} samples. Use an input that keeps it below 1.")
 
     def __call__(self, inputs: InputValues) -> Floats:
         """Shape (cells, B), or (cells, 1) if they are not random."""

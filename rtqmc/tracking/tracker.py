@@ -45,7 +45,8 @@ def track(swarm: Swarm, volumes: Floats, flow: Flow, ends: Ends, steps: list[Ste
     `volumes` (cells, columns) are pore volumes. One that circles in a vortex of the discrete flux counts as stagnant.
     """
     tracked, fates, count = ends.tracked, ends.fates(flow), len(swarm.cells)
-    found = Arrivals(np.zeros(count), ends.at_start(fates, swarm.cells, swarm.samples), np.zeros(count, dtype=bool))
+    at_start = ends.rows_at_start(swarm.cells), swarm.samples
+    found = Arrivals(np.zeros(count), fates.ends[at_start], fates.is_doubtful[at_start])
     moving: Any = np.flatnonzero(found.ends == PASSES)
     samples, cells, coordinates, columns = Swarm._make(np.take(part, moving, axis=-1) for part in swarm)
     times, least, circuits = np.zeros(len(moving)), flow.least[samples], _Circuits(count)

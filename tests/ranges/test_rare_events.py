@@ -101,8 +101,19 @@ def test_a_model_that_fails_far_out_keeps_the_plain_estimate():
     def fragile(solutions):
         return np.where(np.abs(solutions.y[:, 1]) < 4.2, solutions.y[:, 1], np.nan)
 
-    found, _ = chance(column(2), rtqmc.Functional(fragile, above=3.9), points=16)
+    with pytest.warns(rtqmc.RtqmcWarning, match="could not be aimed"):
+        found, _ = chance(column(2), rtqmc.Functional(fragile, above=3.9), points=16)
     assert (found.ways, covers(found, stats.norm.sf(3.9))) == (0, True)
+
+
+def test_a_normal_conductivity_that_turns_negative_far_out_is_no_obstacle():
+    field, random = (
+        rtqmc.Lognormal(quantity="conductivity", base="k"),
+        {"k": {"distribution": "normal", "mean": 1, "std": 0.1}},
+    )
+    model = rtqmc.discretize(rtqmc.Problem(column(1).mesh, field, dirichlet=FLOW, random=random))
+    found, _ = chance(model, rtqmc.Outflow("outlet", above=1.35), points=256)
+    assert (found.ways, covers(found, stats.norm.sf(3.5))) == (1, True)
 
 
 def test_a_run_that_is_stopped_anywhere_resumes_to_the_same_bits(tmp_path, monkeypatch):

@@ -277,3 +277,41 @@ def test_a_run_draws_and_writes_a_fan(study, command):
     np.testing.assert_allclose(starts, np.tile([0.4, 0.5, 0.0], (len(starts), 1)), atol=1e-9)
     assert fan.cell_data["sample"][0].max() == 63
     assert (study.parent / "out" / "arrival-paths.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize(
+    "well", [[0.3, 0.5], [0.45, 0.5], [0.5, 0.5], [0.0, 0.5]], ids=["apart", "beside", "on", "edge"]
+)
+def test_the_age_of_a_wells_water_counts_what_comes_straight_from_a_river(cell, well):
+    mesh = rtqmc.box_mesh([[0, 0], [1, 1]], [20, 20], cell).with_lines({"river": "x == 0.5"})
+    source = "river" if well[0] else "xmin"
+    solution = solved(mesh, dirichlet={source: 0.0}, wells={"w": {"at": well, "pumping": 1.0}})
+    forward = TravelTime(source, 1.0, particles=20_000)(solution)
+    assert TravelTime("w", 1.0, backward=True, particles=20_000)(solution) == pytest.approx(forward, rel=0.03)
+
+
+def test_doubts_draw_warnings():
+    mesh, well = box_mesh("quadrilateral", 10), {"w": {"at": [0.5, 0.5], "pumping": 1e-3}}
+    pores = {"n": {"distribution": "lognormal", "median": 0.5, "sigma": 1.0}}
+    for data, output, doubt in [
+        ({"wells": well}, TravelTime([0.54, 0.54], 0.2), "takes only some of the water"),
+        ({"source": -0.9}, TravelTime("inlet", 0.2), "leaves by sources or leakage"),
+        ({"random": pores, "output_inputs": ["n"]}, TravelTime([0.1, 0.1], "n"), "the porosity reaches"),
+    ]:
+        model = rtqmc.discretize(rtqmc.Problem(mesh, SAND, dirichlet={"inlet": 1, "outlet": 0}, **data))
+        with pytest.warns(rtqmc.RtqmcWarning, match=doubt):
+            rtqmc.estimate(model, {"t": output}, points=2)
+
+
+def test_a_start_on_the_divide_stagnates():
+    assert (
+        TravelTime([0.0, 0.77], 0.2)(solved(box_mesh("quadrilateral", 5), source=1, dirichlet={"outlet": 0})) == np.inf
+    )
+
+
+def test_compare_leaves_out_the_default_schemes_that_lose_mass(study, command):
+    done = command(
+        "compare", study, "--json", "--set", 'outputs.t={kind="travel-time", start=[0.4, 0.5], porosity=0.3}'
+    )
+    assert (done.status, list(done.json["schemes"])) == (0, ["rt", "ldg-h", "ldg-h:1"])

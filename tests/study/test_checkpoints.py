@@ -164,3 +164,28 @@ def test_accelerated_files_of_format_2_open_and_extend(name, tmp_path, command):
     plain = rtqmc.read_study(study, PLAIN | {"sampling.points": 1024}).run()["discharge"]
     assert abs(extended["discharge"].mean - plain.mean) < plain.half_width + extended["discharge"].half_width
     assert extended["discharge"].error < stored["discharge"].error
+
+
+def test_files_of_format_3_open_and_extend(tmp_path, command):
+    """These files must never be made again. They hold digests, an aim, maps, ends, and the rows of their samples."""
+    kept = DATA / "format-3"
+    folder, study = shutil.copytree(kept / "run", tmp_path / "run"), kept / "site.toml"
+    stored = rtqmc.load_result(folder)
+    assert (stored["discharge"].probabilities[1].ways, stored["head"].probabilities[0].map.shape) == (1, (18,))
+    worst = command("solve", study, "--run", folder, "--sample", "highest:arrival", "--out", tmp_path / "one", "--json")
+    assert worst.json["outputs"]["arrival"] == pytest.approx(stored["arrival"].distribution.highest.value, rel=1e-9)
+    again = command("run", study, "--out", folder, "--samples", tmp_path / "s.csv", "--json").json
+    assert again["resumed_solves"] == again["solves"] == stored.solves
+    for name in ("discharge", "arrival"):
+        assert rtqmc.load_result(folder)[name].distribution == stored[name].distribution
+    table = np.loadtxt(tmp_path / "s.csv", delimiter=",", skiprows=1)
+    assert (len(table), table[:, 3].max()) == (256, pytest.approx(stored["discharge"].distribution.highest.value))
+    assert command("run", study, "--out", folder, "--points", 256, "--json").json["resumed_solves"] == stored.solves
+    for old, new in zip(
+        stored["discharge"].probabilities, rtqmc.load_result(folder)["discharge"].probabilities, strict=True
+    ):
+        assert abs(new.value - old.value) < old.half_width + new.half_width < 2 * old.half_width
+
+    folder = shutil.copytree(kept / "sensitivity", tmp_path / "sensitivity")
+    longer = command("sensitivity", study, "--out", folder, "--points", 32, "--json").json
+    assert 2 * longer["resumed_solves"] == longer["solves"]

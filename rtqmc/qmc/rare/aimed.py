@@ -21,8 +21,9 @@ from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.results.distribution import Probability
 
-HIT = "hit"  # the key of an aimed run's sums; part of the checkpoint format
+HIT, FAILED = "hit", "failed"  # the keys of an aimed run's sums; part of the checkpoint format
 _MOST_PLACES = 256
+_MOST_FAILED = 1e-3  # the probability of the samples that have no value, over the event's
 _FREE_SECONDS = 10.0  # that a search may take by the cost model, however short the run
 _HITS_TO_TRUST, _HITS_TO_STOP = 25, 100  # of equal weight
 _POINTS_TO_GIVE_UP = 2**11
@@ -37,10 +38,24 @@ class Target:
     event: Event
     complement: bool
 
-    def margins(self, integrand: Integrand, z: Floats) -> Floats:
-        """At standard normal points. They are above 0 just where the target happens."""
+    def margins(self, z: Floats, integrand: Integrand, _: Rule | None = None) -> Floats:
+        """At standard normal points. They are above 0 just where the target happens, and NaN where the integrand fails.
+
+        Aiming goes further out than any plain sample, where a normal input may turn a conductivity negative.
+        """
         y = z if integrand.workload.distribution == "normal" else ndtr(z) - 0.5
-        margins = self.event.margin(np.asarray(integrand(y, 1)[self.key].values))
+        margins, rows = np.full(len(z), np.nan), np.arange(len(z))
+        while len(rows):
+            try:
+                with np.errstate(all="ignore"):
+                    margins[rows] = self.event.margin(np.asarray(integrand(y[rows], 1)[self.key].values))
+                break
+            except SampleError as error:
+                rows = np.delete(rows, error.index)
+            except MemoryError:
+                raise
+            except Exception:  # a user's function, which does not say at which sample
+                break
         return np.where(margins == 0, np.finfo(float).tiny, -margins) if self.complement else margins
 
 
@@ -73,10 +88,11 @@ class AimedIntegrand:
     def __call__(
         self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
     ) -> dict[str, Moments]:
-        """The moments of the weighted hits."""
+        """The moments of the weighted hits, and of the samples that have no value."""
         z = self.mixture.draw(y)
-        hits = self.mixture.weights(z) * (self.target.margins(self.integrand, z) > 0)
-        return {HIT: Moments.of(hits, groups, weights, watches_values=False)}
+        own, margins = self.mixture.weights(z), self.target.margins(z, self.integrand)
+        cases = {HIT: margins > 0, FAILED: np.isnan(margins)}
+        return {key: Moments.of(own * holds, groups, weights, watches_values=False) for key, holds in cases.items()}
 
 
 def _places(workload: Workload) -> Any:
@@ -99,27 +115,10 @@ def search(run: Run, target: Target) -> Aim:
     def margins(z: Floats) -> Floats:
         counts.append(len(z))
         batches = (z[start : start + workload.batch] for start in range(0, len(z), workload.batch))
-        return np.concatenate(list(run.spread(0, [partial(_probed, target, batch) for batch in batches], len(z))))
+        return np.concatenate(list(run.spread(0, [partial(target.margins, batch) for batch in batches], len(z))))
 
     mixture = aim(margins, workload.dimension, _places(workload))
     return Aim(target, mixture, sum(counts) * workload.solves)
-
-
-def _probed(target: Target, z: Floats, integrand: Integrand, _: Rule) -> Floats:
-    """The margins, with NaN where the integrand fails. A search goes further out than any sample will."""
-    margins, rows = np.full(len(z), np.nan), np.arange(len(z))
-    while len(rows):
-        try:
-            with np.errstate(all="ignore"):
-                margins[rows] = target.margins(integrand, z[rows])
-            break
-        except SampleError as error:
-            rows = np.delete(rows, error.index)
-        except MemoryError:
-            raise
-        except Exception:  # a user's function, which does not say at which sample
-            break
-    return margins
 
 
 def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: float | None) -> Probability | None:
@@ -131,17 +130,16 @@ def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: flo
     )
     # Without a tolerance, a poor aim must not outlast the run itself.
     most = most if tolerance else min(most, max(fewest, run.sums_by_level[0].points))
-    try:
-        run.advance(level, min(most, fewest))
-        while True:
-            found, hits = _estimate(sums, target)
-            is_met = hits >= _HITS_TO_STOP and (not tolerance or found.half_width <= tolerance * found.value)
-            is_in_vain = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
-            if is_met or is_in_vain or sums.points >= most:
-                return replace(found, ways=len(mixture.centres)) if hits >= _HITS_TO_TRUST else None
-            run.advance(level, 2 * sums.points)
-    except SampleError:
-        return None
+    run.advance(level, min(most, fewest))
+    while True:
+        found, hits = _estimate(sums, target)
+        if sums.mean(FAILED) > _MOST_FAILED * sums.mean(HIT):
+            return None
+        is_met = hits >= _HITS_TO_STOP and (not tolerance or found.half_width <= tolerance * found.value)
+        is_in_vain = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
+        if is_met or is_in_vain or sums.points >= most:
+            return replace(found, ways=len(mixture.centres)) if hits >= _HITS_TO_TRUST else None
+        run.advance(level, 2 * sums.points)
 
 
 def _estimate(sums: RunningSums, target: Target) -> tuple[Probability, float]:

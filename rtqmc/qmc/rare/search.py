@@ -40,21 +40,19 @@ def aim(margins: Margins, dimension: int, places: Ints) -> Mixture | None:
         directions, values = (part[:_MOST_RIDGES] for part in ridges(at_places, centre, _LANCZOS_STEPS))
         axes[index, : len(values)], bends[index, : len(values)] = directions, values
     widths = (1 - np.clip(bends, 0, _MOST_BEND)) ** -0.5  # of the event's own distribution, by Laplace's method
-    mixture: Mixture | None = Mixture(places, centres, axes, widths, _evened(np.append(softmax(chances), 0.0)))
+    mixture = Mixture(places, centres, axes, widths, _evened(np.append(softmax(chances), 0.0)))
     for trial in range(_TRIALS):
-        mixture = mixture and _tuned(mixture, margins, fixed_samples(_TRIAL_SAMPLES, dimension, "normal", trial + 1))
+        mixture = _tuned(mixture, margins, fixed_samples(_TRIAL_SAMPLES, dimension, "normal", trial + 1))
     return mixture
 
 
-def _tuned(mixture: Mixture, margins: Margins, z: Floats) -> Mixture | None:
+def _tuned(mixture: Mixture, margins: Margins, z: Floats) -> Mixture:
     """One step of the cross-entropy method, on the centres' lengths, the widths and the shares.
 
     A way knows only its own surroundings, and nothing of the noise of a whole field.
     """
     z = mixture.draw(z)
-    if np.isnan(depths := margins(z)).any():
-        return None
-    hits = z[depths > 0]
+    hits = z[margins(z) > 0]
     if len(hits) < _FEWEST_HITS:
         return replace(mixture, centres=1.15 * mixture.centres)
     claims = mixture.weights(hits)[:, None] * softmax(mixture.log_densities(hits), axis=1)
