@@ -1,5 +1,6 @@
 from . import lattices, schemes, testing
 from .base.errors import InputError, RtqmcError, RtqmcWarning, SampleError
+from .estimators.adapt import adapt
 from .estimators.budget import Budget, budget
 from .estimators.compare import compare
 from .estimators.comparison import Comparison
@@ -13,6 +14,7 @@ from .fields.measurements import Measurements
 from .fields.raster import Raster
 from .fields.sine import Sine
 from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
+from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
@@ -28,6 +30,7 @@ from .qmc.integrate import integrate
 from .qmc.sampler import sample_parameters
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration
+from .results.adaptation import Adaptation
 from .results.cross_validation import CrossValidation
 from .results.distribution import Distribution, End, Probability, Quantile
 from .results.estimate import Estimate, FieldEstimate
@@ -44,6 +47,7 @@ from .tracking.journeys import Pathline
 __version__: str
 __all__ = [
     "Acceleration",
+    "Adaptation",
     "Affine",
     "Anisotropy",
     "Assembly",
@@ -95,6 +99,7 @@ __all__ = [
     "TravelTime",
     "Verification",
     "WaterBalance",
+    "adapt",
     "as_mesh",
     "box_mesh",
     "budget",
@@ -113,5 +118,6 @@ __all__ = [
     "sensitivity",
     "testing",
     "verify",
+    "write_mesh",
     "write_vtu",
 ]

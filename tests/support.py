@@ -120,3 +120,28 @@ def column(count, kind=rtqmc.Lognormal, **data):
 
 def covers(answer, exact):
     return answer.interval[0] <= exact <= answer.interval[1]
+
+
+def steady(conductivity=1.0, **keys):
+    return rtqmc.Lognormal(quantity="conductivity", base=conductivity, **keys)
+
+
+def ground(rows, cell="triangle", half_width=1.0):
+    """A layer of depth 1 under a flat dam, long enough to count as endless. With no width, a pile to half the depth."""
+    mesh = rtqmc.box_mesh([[-6, 0], [6, 1]], [12 * rows, rows], cell).with_lines({"pile": "x == 0 and y > 0.5"})
+    return mesh.with_boundaries({"lake": f"y == 1 and x < -{half_width}", "tail": f"y == 1 and x > {half_width}"})
+
+
+def dam(rows, coefficient=None, cell="triangle"):
+    """The problem, and its discharge for a conductivity of 1."""
+    from scipy.special import ellipk
+
+    m = np.tanh(np.pi / 2) ** 2
+    problem = rtqmc.Problem(ground(rows, cell), coefficient or steady(), dirichlet={"lake": 1, "tail": 0})
+    return problem, ellipk(1 - m) / ellipk(m) / 2
+
+
+def sheet_pile(rows, coefficient=None, cell="triangle"):
+    """The same."""
+    keys = {"dirichlet": {"lake": 1, "tail": 0}, "barriers": {"pile": 0.0}}
+    return rtqmc.Problem(ground(rows, cell, 0.0), coefficient or steady(), **keys), 0.5

@@ -34,6 +34,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def quietly() -> Iterator[None]:
+    """No `RtqmcWarning` from the block: for models that are the package's own aids, not what a user asked for."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RtqmcWarning)
+        yield
+
+
+@contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place`, such as a file or a key, in front of any input error raised inside."""
     try:

@@ -68,6 +68,11 @@ def build_parser() -> ArgumentParser:
     budget = study_command("budget", "split the error into truncation, discretization and cubature", samples=True)
     budget.add_argument("--refinements", type=int, metavar="N", help="finer meshes to use (default: 2, or 1 if large)")
 
+    adapt = study_command(
+        "adapt", "refine the mesh where the outputs' errors arise, until the tolerance is met", samples=True
+    )
+    adapt.add_argument("--most-cells", type=int, metavar="N", help="stop short of this many (default: 100000)")
+
     verify = study_command("verify", "check the paper's assumptions numerically", samples=True)
     verify.add_argument("--samples", type=int, default=8, metavar="N", help="random y to check at (default: 8)")
     verify.add_argument("--order", type=int, default=3, metavar="K", help="of the highest derivative (default: 3)")

@@ -9,7 +9,7 @@ from rtqmc.cli import common
 from rtqmc.estimators.estimate import estimate
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
-from rtqmc.report.fields import write_fields
+from rtqmc.report.fields import finest_mesh, write_fields
 from rtqmc.report.paths import write_paths
 
 _SAMPLES_OF_A_FAN = 64
@@ -34,13 +34,13 @@ def run(options: Namespace) -> int:
                 checkpoint=checkpoint,
                 progress=study.path.stem,
                 samples=options.samples,
-                **study.sampling,
+                **{"mesh_check": True, **study.sampling},
             )
         common.show(options, result.to_dict(), result)
         if result.fields:
             folder.file("result.fields.npz")
         result.save(folder.file("result.json"))
-        write_fields(folder, model.mesh, result)
+        write_fields(folder, finest_mesh(model.mesh, study.levels, result), result)
 
         fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
         write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution))

@@ -78,7 +78,7 @@ class LoadTable:
         density = varying_by_region(
             "source", problem.source, mesh, head.cells.points(), np.arange(mesh.cell_count), medians
         )
-        self.source_density = density(medians)[..., 0]
+        self._density, self.source_density = density if not density.is_constant else None, density(medians)[..., 0]
         self.wells = _well_moments(problem, head)
         pumping = _pumping(problem)
         source = _moments(form, head, density)
@@ -106,6 +106,11 @@ class LoadTable:
     def at(self, inputs: InputValues) -> Loads:
         """The loads of a batch."""
         return self.at_medians if self.is_constant else Loads(**{n: part(inputs) for n, part in self._parts.items()})
+
+    def has_even_source(self, inputs: InputValues) -> bool:
+        """Whether the source is constant on each cell, for these random inputs."""
+        density = self.source_density if self._density is None else self._density(inputs)
+        return bool(np.ptp(density, axis=1).max() <= 1e-9 * np.abs(density).max())
 
     def of_wells(self, names: tuple[str, ...], loads: Loads) -> Loads:
         """The part of `loads` that comes from these wells."""
@@ -145,11 +150,11 @@ def _well_moments(problem: Problem, head: Space) -> Sparse:
     matrix = sparse_map(np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0.0, shape)
     for index, well in enumerate(problem.wells.values()):
         rows = well.cells[:, None] * functions + np.arange(functions)
-        matrix += sparse_map(rows, np.array(index), _unit_well(well, head), shape)
+        matrix += sparse_map(rows, np.array(index), unit_well(well, head), shape)
     return matrix
 
 
-def _unit_well(well: Well, head: Space) -> Floats:
+def unit_well(well: Well, head: Space) -> Floats:
     """(f, v) on the well's cells, for an f of total 1."""
     if well.at is None:
         weights = head.cells.weights[well.cells]

@@ -1,12 +1,13 @@
 """The paper's three errors, estimated: truncation in s, discretization in h, and cubature."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 from rtqmc.base.checks import whole_number
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.estimators.answers import require_arrival
+from rtqmc.estimators.bounds import brackets
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import check_answerable, label_of, points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand
@@ -16,6 +17,7 @@ from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.parallel.workers import open_workers
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions
+from rtqmc.results.adaptation import between, bound_notes
 from rtqmc.results.result import Result
 from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_error
 
@@ -41,15 +43,24 @@ class Errors:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget(Tabulated):
-    """The plain `result`, and the `Errors` of each output."""
+    """The plain `result`, and the `Errors` of each output.
+
+    `bounds` holds `(low, high)` for the mean without any mesh error, where the two schemes are known to enclose it.
+    For other linear outputs `adjoint_intervals` holds an estimate of the same.
+    """
 
     result: Result
     outputs: Mapping[str, Errors]
     notes: tuple[str, ...]
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    adjoint_intervals: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The budget as `result.json` holds it."""
         outputs = {name: vars(errors) | {"largest": errors.largest} for name, errors in self.outputs.items()}
+        for key, ranges in (("bounds", self.bounds), ("adjoint_interval", self.adjoint_intervals)):
+            for name, ends in ranges.items():
+                outputs[name][key] = list(ends)
         return {"format": 1, "outputs": outputs, "notes": list(self.notes), "result": self.result.to_dict()}
 
     def _tables(self) -> list[Table]:
@@ -62,7 +73,11 @@ class Budget(Tabulated):
             )
             for name, errors in self.outputs.items()
         ]
-        notes = [*self.notes, *repair_notes(self.result.repairs)]
+        estimates = [
+            f"By its adjoint, the exact mean of {name} is likely between {between(*ends)}."
+            for name, ends in self.adjoint_intervals.items()
+        ]
+        notes = [*bound_notes(self.bounds), *estimates, *self.notes, *repair_notes(self.result.repairs)]
         return [Table("Estimated errors", ("output", "mean", *_MENDS, "improve with"), rows, notes)]
 
 
@@ -79,6 +94,7 @@ def budget(
 
     Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: on
     `refinements` finer meshes (2, or 1 if that would be very large), and with half of the modes on all of those.
+    It also runs `rt` and `conforming` on the model's mesh, for bounds.
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
@@ -100,6 +116,8 @@ def budget(
         paired = PairedRuns(steps, options, pool, progress)
         discretization = paired.mesh_errors(negligible)
         truncation, notes = paired.truncation_errors(negligible)
+        execution = Execution(pool, None, "bounds" if progress else None)
+        found = brackets(integrand.model, integrand.outputs, options, execution, with_estimates=True)
     if refinements == 1:
         notes.append("With one refinement, first order in h is assumed, which may overstate that error.")
 
@@ -107,4 +125,10 @@ def budget(
     for name in integrand.outputs:
         sizes = truncation[name], discretization[name], result[name].error
         errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
-    return Budget(result, FrozenMapping(errors), tuple(notes))
+    return Budget(
+        result,
+        FrozenMapping(errors),
+        (*found.notes, *notes),
+        FrozenMapping(found.bounds),
+        FrozenMapping(found.adjoint_intervals),
+    )

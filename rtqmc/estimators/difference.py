@@ -8,7 +8,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.transfer import flow_restrictions, prolongation
 from rtqmc.estimators.integrand import CENTRES, MAP, MEAN, SHARE, ModelIntegrand, is_flow, moments_of
 from rtqmc.linalg.dense import cellwise
-from rtqmc.mesh import refine
+from rtqmc.mesh import Mesh, refine
+from rtqmc.mesh.nesting import nested
 from rtqmc.qmc.moments import Moments
 
 FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs; part of the checkpoint format
@@ -17,8 +18,9 @@ FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs;
 class LevelDifference:
     """Fine minus coarse, under the keys of `ModelIntegrand`: fields on the fine mesh, flows on the coarse."""
 
-    def __init__(self, coarse: ModelIntegrand) -> None:
-        refinement = refine(coarse.model.mesh)
+    def __init__(self, coarse: ModelIntegrand, finer: Mesh | None = None) -> None:
+        """The `finer` mesh is by default the uniform refinement."""
+        refinement = refine(coarse.model.mesh) if finer is None else nested(coarse.model.mesh, finer)
         parents = refinement.cell_parents
         # A box would select a slightly different region on each mesh, so fields keep the coarse one's.
         cells = {name: np.flatnonzero(np.isin(parents, field.cells)) for name, field in coarse.fields.items()}

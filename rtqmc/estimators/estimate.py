@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,7 +13,8 @@ from rtqmc.base.threads import one_thread
 from rtqmc.discrete.water_balance import water_balance
 from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, warn_about_spread_sinks, with_answers
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
-from rtqmc.estimators.multilevel import Hierarchy, check_levels
+from rtqmc.estimators.mesh_check import with_mesh_errors
+from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
@@ -37,7 +38,7 @@ def estimate(
     model: Model,
     outputs: Outputs,
     *,
-    levels: int | str = 1,
+    levels: int | str | Sequence[Any] = 1,
     workers: Any = None,
     checkpoint: StrPath | None = None,
     progress: bool | str = False,
@@ -50,9 +51,11 @@ def estimate(
     and `relative_tolerance` on the interval's half-width, `rule` ("lattice", "sobol", "monte-carlo" or
     "sparse-grid"), `lattice` ("default", "cbc", "cbc-theory", a file or a `Lattice`), `tent` (True), and
     `accelerate`, which lets a small pilot adapt the sampling of normal parameters (on for a lattice with `tent`).
+    `mesh_check` (False) adds each output's `mesh_error`, from a few solves on finer meshes.
 
     `levels` > 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC; "auto" refines until
-    the bias fits the tolerance. `workers` is a number of processes (all cores), an `Executor`, a Dask client
+    the bias fits the tolerance; and a list gives the finer meshes themselves, as `Adaptation.levels` does.
+    `workers` is a number of processes (all cores), an `Executor`, a Dask client
     or a scheduler's address. A `checkpoint` file lets a run resume or be extended. Neither changes a bit of
     the result. `progress` shows a bar, and may be its label. `samples` is a CSV file to write, with each sample's
     number, weight, random inputs and outputs.
@@ -62,12 +65,13 @@ def estimate(
     table = None if samples is None else sample_table(integrand, samples)
     execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label), table)
     tolerances = tolerances_of(integrand.outputs, options)
-    levels = check_levels(levels, model.mesh, options, bool(tolerances))
-    check_answerable(integrand.outputs, options, levels, table is not None)
-    return run_estimate(integrand, points_for(integrand, options), tolerances, levels, execution)[0]
+    checked = check_levels(levels, model.mesh, options, bool(tolerances))
+    check_answerable(integrand.outputs, options, checked, table is not None)
+    result, _ = run_estimate(integrand, points_for(integrand, options), tolerances, checked, execution)
+    return with_mesh_errors(result, integrand, tolerances) if options.mesh_check else result
 
 
-def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: int | str, lists_samples: bool) -> None:
+def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: Levels, lists_samples: bool) -> None:
     """Refuse what needs the samples of one distribution, where there are none such."""
     needs = [f"outputs.{name}: quantiles, above and below" for name, output in outputs.items() if output.questions]
     needs += ["the rows of a file of samples"] * lists_samples
@@ -99,12 +103,12 @@ def run_estimate(
     integrand: ModelIntegrand,
     source: PointSource,
     tolerances: Mapping[str, Tolerance],
-    levels: int | str,
+    levels: Levels,
     execution: Execution,
 ) -> tuple[Result, Outcome]:
     """The result, and the statistics behind it."""
     start, model, options = time.perf_counter(), integrand.model, source.sampling
-    study = integrand.describe() | {"sampling": {**source.describe(), "levels": levels}}
+    study = integrand.describe() | {"sampling": {**source.describe(), "levels": describe_levels(levels)}}
     finest, hierarchy, watched = integrand, None, [MEAN + name for name in integrand.outputs]
     sampler = None
 

@@ -111,11 +111,10 @@ class ModelIntegrand:
             else:
                 samples |= self._maps(batch)
             samples |= {CENTRES + name: self._measure(name, batch) for name, f in self.fields.items() if f.has_variance}
-            wanted = {(), *(self.outputs[name].wells for name in self.fields)}
-            averaged = {wells: Means(batch.due_to(wells), groups, weights) for wells in wanted}
-            means = {MEAN + name: f.coordinates(averaged[self.outputs[name].wells]) for name, f in self.fields.items()}
+            averaged = Means(batch, groups, weights)
+            means = self.field_means(averaged)
             is_constant = self.model.discretization.load_table.is_constant
-            flows = averaged[()].solved_flows if is_constant else averaged[()].flows
+            flows = averaged.solved_flows if is_constant else averaged.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):
                 for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
@@ -134,6 +133,12 @@ class ModelIntegrand:
             samples |= {MEAN + name: np.where(arrived, times, 0.0), ARRIVED + name: 1.0 * arrived, ENDS + name: shares}
             require_finite(samples[MEAN + name], f"the output {name!r}")
         return samples
+
+    def field_means(self, averaged: Means) -> dict[str, Floats]:
+        """The fields' coordinates, as means over groups of a batch."""
+        return {
+            MEAN + name: f.coordinates(averaged.due_to(self.outputs[name].wells)) for name, f in self.fields.items()
+        }
 
     def _maps(self, batch: Batch) -> dict[str, Floats]:
         samples = {}

@@ -1,20 +1,22 @@
 """Multilevel QMC: the finest mesh's mean as the coarsest one's plus the mean differences between levels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import spelled_as, whole_number
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.balance import Flows
 from rtqmc.estimators.answers import require_arrival
 from rtqmc.estimators.bias import mesh_bias
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow
-from rtqmc.mesh import Mesh
+from rtqmc.mesh import Mesh, as_mesh
+from rtqmc.mesh.nesting import nested
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
 from rtqmc.qmc.running_sums import Statistics
@@ -26,9 +28,14 @@ MOST_AUTOMATIC_CELLS = 1_000_000
 _FIRST_POINTS = 4
 _FIRST_AUTOMATIC_LEVELS = 3  # two corrections show how fast they fall
 
+Levels = int | str | tuple[Mesh, ...]
+"""A number of uniform levels, "auto", or the meshes above the model's own."""
 
-def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: bool) -> int | str:
-    """`levels` as a number or "auto". Levels that cannot be run are refused before any work."""
+
+def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: bool) -> Levels:
+    """Levels that cannot be run are refused before any work."""
+    meshes = _finer_meshes(levels, mesh) if isinstance(levels, list | tuple) else None
+    levels = levels if meshes is None else 1 + len(meshes)
     is_automatic = spelled_as(levels, ["auto"]) is not None
     if is_automatic:
         if not has_tolerance:
@@ -38,8 +45,25 @@ def check_levels(levels: object, mesh: Mesh, sampling: Sampling, has_tolerance: 
     if count > 1:
         if sampling.rule == "sparse-grid":
             raise InputError("levels need error bars, which a sparse grid lacks. Use another rule, or one level.")
+        if meshes is not None:
+            return meshes
         mesh.require_room_to_refine(count - 1, "Use fewer levels.")
     return "auto" if is_automatic else count
+
+
+def _finer_meshes(given: Sequence[Any], mesh: Mesh) -> tuple[Mesh, ...]:
+    """The list may start with the model's own mesh."""
+    with located("levels"):
+        meshes = [as_mesh(entry) for entry in given]
+        meshes = meshes[1:] if meshes and meshes[0].digest == mesh.digest else meshes
+        for coarse, fine in pairwise([mesh, *meshes]):
+            nested(coarse, fine)
+    return tuple(meshes)
+
+
+def describe_levels(levels: Levels) -> Any:
+    """As JSON can hold them."""
+    return [mesh.digest for mesh in levels] if isinstance(levels, tuple) else levels
 
 
 class Hierarchy:
@@ -56,12 +80,13 @@ class Hierarchy:
         """The outputs on the finest mesh."""
         return self.differences[-1].fine if self.differences else self.coarsest
 
-    def sample(self, levels: int | str) -> None:
+    def sample(self, levels: Levels) -> None:
         """Double the points where that lowers the variance most per cost, until the tolerances or points end it."""
         self._is_automatic = levels == "auto"
-        count = max(len(self.run.sums_by_level), _FIRST_AUTOMATIC_LEVELS) if self._is_automatic else int(levels)
-        while len(self.run.integrands) < count:
-            self._add_level()
+        if isinstance(levels, str):
+            levels = max(len(self.run.sums_by_level), _FIRST_AUTOMATIC_LEVELS)
+        for mesh in levels if isinstance(levels, tuple) else [None] * (levels - 1):
+            self._add_level(mesh)
         while True:
             for level in range(len(self.run.integrands)):
                 self.run.advance(
@@ -80,8 +105,8 @@ class Hierarchy:
             for side in (FINE, COARSE) if level else ("",):
                 require_arrival(self.coarsest, sums.statistics, "multilevel", side)
 
-    def _add_level(self) -> None:
-        self.differences.append(LevelDifference(self.finest))
+    def _add_level(self, mesh: Mesh | None = None) -> None:
+        self.differences.append(LevelDifference(self.finest, mesh))
         self.run.add_level(self.differences[-1])
 
     def _try_another_level(self) -> bool:

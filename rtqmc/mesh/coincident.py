@@ -40,7 +40,7 @@ def merge_nodes(
     kind: CellKind, points: Floats, cells: Ints, frame: Frame, merge: bool | None, repairs: list[str]
 ) -> Vertices:
     """Number the vertices of `cells` (corners, n), merging all coincident nodes, none, or by default the seams'."""
-    used, sites = np.unique(cells), _sites(points, cells, frame)
+    used, sites = np.unique(cells), sites_of(points, cells, frame)
     if check_merge(merge) or sites.max() + 1 == len(used):
         labels = sites
     else:
@@ -63,7 +63,7 @@ def merge_nodes(
     return Vertices(kept, numbers, sites)
 
 
-def _sites(points: Floats, cells: Ints, frame: Frame) -> Ints:
+def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:
     """A label for each node, equal for those that coincide, and -1 for a node that is at no cell's corner."""
     from scipy.spatial import KDTree
 

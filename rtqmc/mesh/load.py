@@ -1,5 +1,6 @@
 """Meshes from files and from scikit-fem."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -10,8 +11,9 @@ from rtqmc.base.text import StrPath, read_bytes
 from rtqmc.mesh.convert import raw_from_skfem
 from rtqmc.mesh.formats import parse, require_room_to_read
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.mesh import Mesh
+from rtqmc.mesh.mesh import Mesh, Numbering
 from rtqmc.mesh.repair import repaired
+from rtqmc.mesh.write import NUMBERING
 
 
 def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
@@ -24,7 +26,17 @@ def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
     require_room_to_read(file)
     contents = read_bytes(file, LARGEST_FILE)
     with located(file):
-        return Mesh(*repaired(parse(file, contents), merge))
+        return _with_numberings(Mesh(*repaired(parse(file, contents), merge)))
+
+
+def _with_numberings(mesh: Mesh) -> Mesh:
+    """Those that `write_mesh` put among the cell arrays."""
+    numberings, arrays = [], dict(mesh.cell_arrays)
+    for name, numbers in mesh.cell_arrays.items():
+        count = name.removeprefix(NUMBERING)
+        if name != count and count.isdecimal() and ((numbers >= 0) & (numbers < int(count))).all():
+            numberings.append(Numbering(int(count), arrays.pop(name).astype(int)))
+    return replace(mesh, cell_arrays=arrays, numberings=tuple(numberings)) if numberings else mesh
 
 
 def as_mesh(source: Mesh | skfem.Mesh | StrPath, *, merge: bool | None = None) -> Mesh:

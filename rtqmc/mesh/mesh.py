@@ -290,7 +290,11 @@ class Refinement:
 def refine(mesh: Mesh) -> Refinement:
     """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
     mesh.require_room_to_refine(1, "Refine fewer times.")
-    fem, cell_parents, facet_parents = subdivide(mesh.fem)
+    return refinement_of(mesh, *subdivide(mesh.fem))
+
+
+def refinement_of(mesh: Mesh, fem: skfem.Mesh, cell_parents: Ints, facet_parents: Ints) -> Refinement:
+    """The finer cells `fem` with all the names, arrays and numberings that they inherit."""
     regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in with_aliases(mesh.regions).items()}
     boundaries = {
         name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()

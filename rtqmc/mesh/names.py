@@ -48,6 +48,12 @@ def with_aliases(sets: Mapping[str, Ints]) -> Mapping[str, Ints]:
     return sets.with_aliases if isinstance(sets, NamedSets) else sets
 
 
+def unaliased(sets: Mapping[str, Ints]) -> dict[str, Ints]:
+    """All of `sets` under the names that they answer to, for a file that has no aliases."""
+    aliases = {key.removeprefix(_ALIAS): members for key, members in with_aliases(sets).items() if is_alias(key)}
+    return {**sets, **{name: members for name, members in aliases.items() if name not in sets}}
+
+
 def named_set(what: str, name: str, sets: Mapping[str, Ints], other_kind: str, others: Mapping[str, Ints]) -> Ints:
     """The set of that name. Users mix up regions and boundaries, so a name among the `others` is told so."""
     if (known := spelled_as(name, sets)) is not None:

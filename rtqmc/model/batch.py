@@ -144,6 +144,13 @@ class Means(Recovered):
         if loads.is_random:
             loads = loads.each(lambda part: self._group_means(part) if part.shape[-1] > 1 else part)
         super().__init__(batch.discretization, batch.strategy, state, loads)
+        self._sample_weights, self._parts = sample_weights, dict[tuple[str, ...], Means]()
+
+    def due_to(self, wells: tuple[str, ...]) -> "Means":
+        """The means of `Batch.due_to`."""
+        if wells and wells not in self._parts:
+            self._parts[wells] = Means(self.batch.due_to(wells), self.groups, self._sample_weights)
+        return self._parts[wells] if wells else self
 
     def _group_means(self, values: Floats) -> Floats:
         size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)

@@ -40,6 +40,7 @@ _INTERPRETER_BYTES = 150e6
 # with their square root.
 _BYTES_FOR_128 = 5e6
 _SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
+_NANOSECONDS_A_NODE = 14  # of a whole field's grid
 _TRIAL_SAMPLES = 4
 _CONTRAST_MARGIN = 10  # a run's samples reach further than the few that are tried
 
@@ -66,6 +67,15 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
     what = f"{scheme.label} with {_tabulated(problem):,} modes or wells on {mesh.cell_count:,} cells"
     require_memory(what, needed, "Use fewer cells or modes, or a lower degree or quadrature.")
     return needed
+
+
+def field_seconds(problem: Problem) -> float:
+    """The part of a sample's time that goes to whole fields' grids, and so is the same on any mesh."""
+    return 1e-9 * _NANOSECONDS_A_NODE * _grid_nodes(problem)
+
+
+def _grid_nodes(problem: Problem) -> int:
+    return sum(math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, WholeField))
 
 
 def _tabulated(problem: Problem) -> int:
@@ -180,9 +190,10 @@ def _costs(
     cells, points = discretization.cells.weights.shape
     _, rows, functions = system.coupling.shape
     analysis, local, dim = system.analysis, system.local, discretization.mesh.dim
-    modes, pieces = _tabulated(discretization.problem), discretization.problem.pieces
-    grid_nodes = sum(math.prod(piece.field.grid.shape) for piece in pieces if isinstance(piece.field, WholeField))
-    cell_cost = cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions) + 14 * grid_nodes
+    modes, grid_nodes = _tabulated(discretization.problem), _grid_nodes(discretization.problem)
+    cell_cost = (
+        cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions) + _NANOSECONDS_A_NODE * grid_nodes
+    )
     cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
     cell_bytes += 8.0 * (
         4 * discretization.links.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)

@@ -26,6 +26,26 @@ from rtqmc.solvers.linear import OneByOne
 from rtqmc.solvers.strategy import Solver
 
 
+class Factored:
+    """The factorizations for y (B, s), which serve any loads. `loads` are the samples' own."""
+
+    def __init__(self, discretization: Discretization, solver: Solver, y: Floats) -> None:
+        self.discretization, self.y, coefficients = discretization, y, discretization.coefficients_for(y)
+        self.weight, self.loads = coefficients.weight, discretization.loads_for(y)
+        self._strategy, self._factors = solver.strategy, solver.factor(coefficients, keep=True)
+
+    def solve(self, loads: Loads) -> Batch:
+        """The solutions for these loads."""
+        state = self._strategy.solve(self._factors, loads)
+        return Batch(self.discretization, self._strategy, state, loads, self.y, self.weight)
+
+    def due_to(self, wells: tuple[str, ...]) -> Batch:
+        """The samples' own solutions; or, if any are named, the part that these wells cause."""
+        batch = self.solve(self.discretization.load_table.of_wells(wells, self.loads) if wells else self.loads)
+        batch.wells = wells
+        return batch
+
+
 class SolutionMap:
     """A discretization and its solvers. The `plan` needs a symbolic factorization, so it waits until it is needed."""
 
@@ -87,6 +107,10 @@ class SolutionMap:
                 batch.parts[wells].wells = wells
         batch.solve_again = partial(self.solve, y)
         return batch
+
+    def factored(self, y: Floats) -> Factored:
+        """For other loads than the problem's own, such as those of a derivative or an adjoint."""
+        return Factored(self.discretization, self.general_solver, y)
 
     def checked(self, y: ArrayLike) -> Floats:
         """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""

@@ -1,7 +1,7 @@
 """The discharge through a boundary, into a river, or across an interior line."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_along, signs_leaving
-from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure
+from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output
 from rtqmc.outputs.residual import ResidualFlows, cell_weights
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
@@ -46,12 +46,12 @@ class Outflow(LinearOutput):
 
     def check(self, mesh: Mesh) -> None:
         """Refuse a boundary that the mesh lacks, or a direction or region that names no one side of it."""
-        self._weights(mesh)
+        self.weights(mesh)
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse an interior line through which no water can leave, unless its positive side is stated."""
         super().check_problem(problem)
-        facets, across, _ = self._weights(problem.mesh)
+        facets, across, _ = self.weights(problem.mesh)
         if not np.isin(facets[across == 0], problem.facets_of("dirichlet", "robin")).all():
             raise InputError(
                 f"{self.boundary!r} runs through the inside of the domain, where no side is the outer one. "
@@ -60,12 +60,16 @@ class Outflow(LinearOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets and their signs."""
-        facets, across, into = self._weights(discretization.mesh)
+        facets, across, into = self.weights(discretization.mesh)
         lines = discretization.balance.place_among_lines(facets)
         terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
         if not self.recover or discretization.scheme.is_conservative:
             return partial(_plain, terms)
         return partial(_recovered, terms, ResidualFlows(discretization), cell_weights(discretization, facets, across))
+
+    def recovered(self) -> Output:
+        """With `recover`."""
+        return self if self.recover or self.is_users_own else replace(self, recover=True)
 
     def order(self, scheme: Scheme) -> int:
         """A flux that balances gives a discharge as accurately as the energy."""
@@ -77,7 +81,7 @@ class Outflow(LinearOutput):
         leaving = flows | {FACET_FLUX: flows[FACET_FLUX][outer]}
         return sum(float(np.abs(values).sum(axis=0).mean()) for values in leaving.values())
 
-    def _weights(self, mesh: Mesh) -> tuple[Ints, Floats, Floats]:
+    def weights(self, mesh: Mesh) -> tuple[Ints, Floats, Floats]:
         """The facets, and how much each counts the flux across it and the water that leaves the domain in it."""
         facets = facets_of(mesh, self.boundary)
         if self.direction is not None:

@@ -130,6 +130,10 @@ class Output(metaclass=_TakesQuestions):
         """The output as a function of a batch, or of the part of it that is due to its `wells`."""
         return partial(_evaluated, self) if self.is_users_own else self.bind(discretization)
 
+    def recovered(self) -> "Output":
+        """The output with the same limit whose values on a mesh are the most accurate."""
+        return self
+
     def order(self, scheme: Scheme) -> int:
         """The order in h that the scheme gives it on a smooth problem, to rank schemes by."""
         return min(scheme.head_order, scheme.flux_order)

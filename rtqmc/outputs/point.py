@@ -1,7 +1,7 @@
 """A field's values at points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
 from rtqmc.model.batch import FIELDS, Batch
 from rtqmc.model.probe import Probe
-from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, pointwise_order
+from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output, pointwise_order
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 
@@ -55,6 +55,10 @@ class Point(LinearOutput):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the cells that hold the points."""
         return _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
+
+    def recovered(self) -> Output:
+        """With `recover`, if it is of u."""
+        return self if self.recover or self.of != "u" or self.is_users_own else replace(self, recover=True)
 
     def order(self, scheme: Scheme) -> int:
         """That of the field's values."""

@@ -40,11 +40,13 @@ def require_region(mesh: Mesh, region: Any) -> None:
             raise _empty_box(mesh, "lies outside the mesh")
 
 
-def cells_in(mesh: Mesh, region: Any) -> Ints:
-    """The cells of a named region, or those whose centres lie in a box."""
+def cells_in(mesh: Mesh, region: Any, may_be_small: bool = False) -> Ints:
+    """The cells of a named region, or those whose centres lie in a box. If it `may_be_small`, else those it cuts."""
     if region is None or isinstance(region, str):
         return np.arange(mesh.cell_count) if region is None else mesh.region(region)
     inside = ((region[0] <= mesh.centres.T) & (region[1] >= mesh.centres.T)).all(axis=1)
+    if may_be_small and not inside.any():
+        return np.unique(clip_to_box(mesh, np.array(region))[1])
     if not inside.any():
         raise _empty_box(mesh, "holds no cell's centre")
     return np.flatnonzero(inside)

@@ -85,3 +85,9 @@ class Sobol:
 def fixed_samples(count: int, dimension: int, distribution: str, seed: int = 0) -> Floats:
     """Independent parameters (count, dimension) that are the same on every machine."""
     return parameters(MonteCarlo(dimension, seed, 0).points(0, 0, count), distribution)
+
+
+def antithetic_samples(count: int, dimension: int, distribution: str) -> Floats:
+    """The same in pairs, each y followed by −y."""
+    half = fixed_samples(-(-count // 2), dimension, distribution)
+    return np.stack([half, -half], axis=1).reshape(2 * len(half), dimension)[:count]

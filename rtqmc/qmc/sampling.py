@@ -32,6 +32,7 @@ class SamplingOptions(TypedDict, total=False):
     tolerance: float | None
     relative_tolerance: float | None
     accelerate: bool | None
+    mesh_check: bool
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Sampling:
     tolerance: float | None = None
     relative_tolerance: float | None = None
     accelerate: bool | None = None
+    mesh_check: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, str | PathLike | Lattice):
@@ -76,6 +78,7 @@ class Sampling:
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
             seed=whole_number("seed", self.seed, 0),
             tent=flag("tent", self.tent),
+            mesh_check=flag("mesh_check", self.mesh_check),
             accelerate=None if self.accelerate is None else flag("accelerate", self.accelerate),
         )
         for name in ("tolerance", "relative_tolerance"):

@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from rtqmc.estimators.multilevel import Levels
 from rtqmc.mesh import Mesh
 from rtqmc.report.folder import Folder
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.result import Result
 
 
+def finest_mesh(mesh: Mesh, levels: Levels, result: Result) -> Mesh:
+    """The one that a result's fields lie on."""
+    if isinstance(levels, tuple):
+        return levels[-1]
+    return mesh.refined(len(result.levels) - 1) if result.fields and result.levels else mesh
+
+
 def write_fields(folder: Folder, mesh: Mesh, result: Result, prefix: str = "", pictures: bool = True) -> None:
-    """For each field a `.vtu` file, and perhaps a picture, on the finest mesh that comes from `mesh`."""
-    if result.fields and result.levels:
-        mesh = mesh.refined(len(result.levels) - 1)
+    """For each field on `mesh` a `.vtu` file, and perhaps a picture."""
     for name, field in result.fields.items():
         stem, arrays = folder.stem_for(prefix + name), {name: field.mean}
         if field.variance is not None:

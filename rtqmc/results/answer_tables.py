@@ -5,20 +5,24 @@ from collections.abc import Mapping
 
 from rtqmc.results.distribution import End, Probability, Quantile
 from rtqmc.results.estimate import Estimate
-from rtqmc.results.tables import Table, with_error
+from rtqmc.results.tables import Table, number, with_error
 
 
 def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
     """Those that have any rows."""
     asked, ends, notes = [], [], []
     for name, estimate in outputs.items():
-        asked += [(name, f"{100 * part.level:.10g}% quantile", *_cells(part)) for part in estimate.quantiles]
+        asked += [
+            (name, f"{100 * part.level:.10g}% quantile", *_cells(part), number(part.mesh_error))
+            for part in estimate.quantiles
+        ]
         for part in estimate.probabilities:
-            asked.append((name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *_cells(part)))
+            asked.append((name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *_cells(part), "-"))
             notes += _notes(name, part)
         ends += [(name, end.name, end.kind, *_cells(end)) for end in estimate.ends]
+    headings = ["output", "question", "answer", "95% interval"] + ["mesh error"] * any(row[-1] != "-" for row in asked)
     tables = [
-        Table("Quantiles and probabilities", ("output", "question", "answer", "95% interval"), asked, notes),
+        Table("Quantiles and probabilities", headings, [row[: len(headings)] for row in asked], notes),
         Table("Where the particles end", ("output", "end", "kind", "chance", "95% interval"), ends),
     ]
     return [table for table in tables if table.rows]

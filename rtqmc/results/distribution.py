@@ -20,11 +20,13 @@ class Quantile:
     """The `value` that the output stays at or below with the probability `level`, and its 95% `interval`.
 
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
+    `mesh_error` is the size of its error from the mesh, if that was checked.
     """
 
     level: float
     value: float
     interval: tuple[float, float]
+    mesh_error: float | None = None
 
     @property
     def half_width(self) -> float:
@@ -34,13 +36,14 @@ class Quantile:
     def to_dict(self) -> dict[str, Any]:
         """The quantile as `result.json` holds it."""
         interval = [finite_or_none(end) for end in self.interval]
-        return {"level": self.level, "value": finite_or_none(self.value), "interval": interval}
+        checked = {} if self.mesh_error is None else {"mesh_error": self.mesh_error}
+        return {"level": self.level, "value": finite_or_none(self.value), "interval": interval} | checked
 
     @classmethod
     def from_dict(cls, entry: dict[str, Any]) -> "Quantile":
         """The inverse of `to_dict`."""
         value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
-        return cls(entry["level"], value, (-low if low > value else low, high))
+        return cls(entry["level"], value, (-low if low > value else low, high), entry.get("mesh_error"))
 
 
 @dataclass(frozen=True)

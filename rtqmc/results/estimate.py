@@ -34,6 +34,7 @@ class Estimate:
 
     `quantiles` and `probabilities` are those that the output asked for. A scalar on one level has a `distribution`.
     A travel time has `ends`; its mean is that of the samples in which it is finite, or else infinite itself.
+    `mesh_error` is the size of the mean's error from the mesh, if that was checked and could be told.
     """
 
     mean: Any
@@ -50,6 +51,7 @@ class Estimate:
     probabilities: tuple[Probability, ...] = ()
     distribution: Distribution | None = None
     ends: tuple[End, ...] = ()
+    mesh_error: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -76,7 +78,18 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The estimate as `result.json` holds it."""
-        keys = ("mean", "variance", "interval", "error", "rate", "guaranteed_rate", "converged", "bias", "replicates")
+        keys = (
+            "mean",
+            "variance",
+            "interval",
+            "error",
+            "rate",
+            "guaranteed_rate",
+            "converged",
+            "bias",
+            "mesh_error",
+            "replicates",
+        )
         lists = {key: [part.to_dict() for part in parts] for key in _LISTS if (parts := getattr(self, key))}
         history = [step._asdict() for step in self.history]
         return {key: _plain(getattr(self, key)) for key in keys} | lists | {"history": history}
@@ -127,6 +140,7 @@ def estimate_from_dict(
             Probability.from_dict(part, *(() if maps is None else maps[index]))
             for index, part in enumerate(entry.get("probabilities", ()))
         ),
+        "mesh_error": entry.get("mesh_error"),
         "ends": tuple(map(End.from_dict, entry.get("ends", ()))),
         "distribution": distribution and Distribution.from_dict(distribution),
     }

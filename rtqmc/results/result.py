@@ -45,7 +45,7 @@ class Result(Tabulated):
     the part of a covariance that its modes capture, the least of any region's. `study` says what was run, and
     `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
     none. `cross_validation` checks any measurements. `acceleration` is what the pilot chose, if there was one.
-    `sampler` is what `sample_parameters` needs.
+    `sampler` is what `sample_parameters` needs. `mesh_notes` say why a `mesh_error` is missing.
     """
 
     outputs: Mapping[str, Estimate]
@@ -64,6 +64,7 @@ class Result(Tabulated):
     cross_validation: tuple[CrossValidation, ...] = ()
     acceleration: Acceleration | None = None
     sampler: Mapping[str, Any] | None = None
+    mesh_notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -99,6 +100,7 @@ class Result(Tabulated):
             "pilot_solves": self.pilot_solves,
             "acceleration": self.acceleration and json.loads(json.dumps(asdict(self.acceleration))),
             "repairs": list(self.repairs),
+            "mesh_notes": list(self.mesh_notes),
             "water_balance": None if self.water_balance is None else self.water_balance.to_list(),
             "cross_validation": [asdict(check) for check in self.cross_validation],
             "study": thawed(self.study),
@@ -156,6 +158,7 @@ def load_result(path: StrPath) -> Result:
                 name: estimate_from_dict(entry, arrays.get(name, {}), document.get("distributions", {}).get(name))
                 for name, entry in document["outputs"].items()
             },
+            mesh_notes=tuple(document.get("mesh_notes", ())),
             sampler=document.get("sampler"),
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),

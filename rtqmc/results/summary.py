@@ -22,13 +22,16 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
         "± (95%)": [_margin(estimate) for estimate in outputs.values()],
         "indicator" if is_sparse else "rms error": [number(e.error) for e in outputs.values()],
         "mesh bias": [number(estimate.bias) for estimate in outputs.values()],
+        "mesh error": [number(None if levels else estimate.mesh_error) for estimate in outputs.values()],
         "std dev": [_deviation(estimate) for estimate in outputs.values()],
         "rate": [number(estimate.rate, ".2f") for estimate in outputs.values()],
         "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in outputs.values()],
         "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in outputs.values()],
     }
     if run["study"]["sampling"]["rule"] == "none":
-        columns = {"output": columns["output"], "value": columns["mean"], "mesh bias": columns["mesh bias"]}
+        columns = {"output": columns["output"], "value": columns["mean"]} | {
+            key: columns[key] for key in ("mesh bias", "mesh error")
+        }
     columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
     rows = list(zip(*columns.values(), strict=True))
     table = Table(_title(run, levels, is_sparse), list(columns), rows, _notes(run, outputs, is_sparse))
@@ -68,7 +71,7 @@ def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate], is_sparse: b
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
         if unsure := [name for name, estimate in outputs.items() if estimate.variance is None and name not in fields]:
             notes.append(f"It cannot vouch for the variance of {', '.join(unsure)}: use more points, or a lattice.")
-    return notes + repair_notes(run["repairs"])
+    return notes + run["mesh_notes"] + repair_notes(run["repairs"])
 
 
 def _mean(estimate: Estimate) -> str:

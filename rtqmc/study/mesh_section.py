@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from rtqmc.base.checks import checked_table
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, warn
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.coincident import check_merge
 from rtqmc.study.document import beside
@@ -28,8 +30,22 @@ def mesh_of(section: object, folder: Path) -> Mesh:
         mesh = box_mesh(keys["box"], keys["cells"], keys.get("cell"))
     else:
         mesh = builtin_mesh(keys["builtin"])
-    mesh = mesh.refined(keys.get("refine", 0))
+    is_adapted = "file" in keys and bool(mesh.numberings)
+    as_read = mesh = mesh.refined(keys.get("refine", 0))
     for key, naming in _NAMINGS.items():
         if key in keys:
             mesh = naming(mesh, keys[key])
+    if is_adapted:
+        _warn_if_moved(as_read, mesh)
     return mesh
+
+
+def _warn_if_moved(as_read: Mesh, named: Mesh) -> None:
+    """A condition that cut through the first mesh's cells selects another shape on the finer ones."""
+    for old, new in ((as_read.regions, named.regions), (as_read.boundaries, named.boundaries)):
+        for name in old:
+            if not np.array_equal(old[name], new[name]):
+                warn(
+                    f"the study's condition gives {name!r} another shape than the mesh's file does. To solve the "
+                    "problem that the mesh was adapted for, remove that condition."
+                )

@@ -11,8 +11,9 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath
 from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
-from rtqmc.estimators.multilevel import check_levels
+from rtqmc.estimators.multilevel import Levels, check_levels, describe_levels
 from rtqmc.fields.data import inputs_of
+from rtqmc.mesh import read_mesh
 from rtqmc.model.model import Model
 from rtqmc.model.settings import Settings
 from rtqmc.model.solution_map import SolutionMap
@@ -45,7 +46,7 @@ class Study:
     problem: Problem
     outputs: Mapping[str, Output]
     sampling: Mapping[str, Any]
-    levels: int | str
+    levels: Levels
     scheme: Scheme
     _settings: Settings
 
@@ -86,7 +87,7 @@ class Study:
             rule = dict(PointSource(options, self.problem.dimension, distribution, True, None).describe())
         return self.problem.describe() | {
             "scheme": self.scheme.describe(),
-            "sampling": rule | {"levels": self.levels},
+            "sampling": rule | {"levels": describe_levels(self.levels)},
             "outputs": {name: output.describe() for name, output in self.outputs.items()},
         }
 
@@ -123,6 +124,8 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             keeps_degree = "scheme.name" not in overrides or "scheme.degree" in overrides
             scheme, settings = _scheme(sections["scheme"], problem, keeps_degree)
         with located("[sampling]"):
+            if isinstance(levels, list):
+                levels = [read_mesh(file, merge=False) for file in levels]
             levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
             check_answerable(outputs, options, levels, lists_samples=False)
             study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
@@ -144,6 +147,8 @@ def _sampling(section: object, folder: Path) -> dict[str, Any]:
     if named_lattice(keys.get("lattice", "default")) is None:
         with located('lattice (a file, unless it is "default", "cbc" or "cbc-theory")'):
             keys["lattice"] = read_lattice(beside(folder, "lattice", keys["lattice"]))
+    if isinstance(keys.get("levels"), list):
+        keys["levels"] = [beside(folder, "an entry of levels", name) for name in keys["levels"]]
     return keys
 
 

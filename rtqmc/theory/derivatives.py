@@ -17,7 +17,6 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
-from rtqmc.discrete.loads import Loads
 from rtqmc.fields.coefficient import Affine
 from rtqmc.model.batch import Batch
 from rtqmc.model.model import Model, solution_map_of
@@ -81,14 +80,11 @@ class Derivatives:
     """`derivatives[ν]` for a batch y (B, s) and sorted tuples ν. Lower derivatives are kept for higher ones."""
 
     def __init__(self, model: SolutionMap, y: Floats) -> None:
-        self.series, self.discretization, self._y = series_of(model), model.discretization, y
-        self._slopes = self.series.slopes(y)
-        coefficients = self.discretization.coefficients_for(y)
-        self._weight, self._first_mode = coefficients.weight, model.problem.random.count
-        self.resistivity = self.discretization.resistivity_of(self._weight)
-        self._strategy = model.general_solver.strategy
-        self._factors = model.general_solver.factor(coefficients, keep=True)
-        solution = self._solve(self.discretization.loads_for(y))
+        self.series, self.discretization = series_of(model), model.discretization
+        self._slopes, self._first_mode = self.series.slopes(y), model.problem.random.count
+        factored = model.factored(y)
+        self.resistivity, self._solve = self.discretization.resistivity_of(factored.weight), factored.solve
+        solution = factored.due_to(())
         self._known: dict[Index, Derivative] = {(): Derivative(solution, np.ones(len(y)))}
 
     def __getitem__(self, index: Index) -> Derivative:
@@ -105,10 +101,6 @@ class Derivatives:
     def resisted(self, flux: Floats) -> Floats:
         """`a q`, with a's tensor, for values (cells, dim, Q, B)."""
         return self.resistivity[:, None] * self.discretization.tensor.applied(flux, self.discretization.is_primal)
-
-    def _solve(self, loads: Loads) -> Batch:
-        state = self._strategy.solve(self._factors, loads)
-        return Batch(self.discretization, self._strategy, state, loads, self._y, self._weight)
 
     def forget(self, index: Index) -> None:
         """Free a derivative's memory."""

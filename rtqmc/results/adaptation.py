@@ -1,0 +1,69 @@
+"""An adapted mesh, and how it came about."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.results.tables import Table, Tabulated, percent, with_error
+
+
+class AdaptationStep(NamedTuple):
+    """The relative `gap` on a mesh of so many `cells`: the largest of the `gaps` by output."""
+
+    cells: int
+    gap: float
+    gaps: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Adaptation(Tabulated):
+    """The last `mesh` of some `steps`, and the `model` on it. `converged` says whether its gap meets the tolerance.
+
+    `levels` are some of the meshes on the way, ending with the last, for `estimate(..., levels=...)` on the model that
+    was adapted. `bounds` holds `(low, high)` for the exact mean of each output that has them.
+    """
+
+    model: Any
+    levels: tuple[Any, ...]
+    steps: tuple[AdaptationStep, ...]
+    bounds: Mapping[str, tuple[float, float]]
+    converged: bool
+    notes: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bounds", FrozenMapping(self.bounds))
+
+    @property
+    def mesh(self) -> Any:
+        """The adapted `Mesh`."""
+        return self.model.mesh
+
+    def to_dict(self) -> dict[str, Any]:
+        """The adaptation as `result.json` holds it."""
+        return {
+            "format": 1,
+            "cells": self.steps[-1].cells,
+            "steps": [step._asdict() | {"gaps": dict(step.gaps)} for step in self.steps],
+            "bounds": {name: list(ends) for name, ends in self.bounds.items()},
+            "levels": [mesh.cell_count for mesh in self.levels],
+            "converged": self.converged,
+            "notes": list(self.notes),
+        }
+
+    def _tables(self) -> list[Table]:
+        rows = [(f"{step.cells:,}", *map(percent, step.gaps.values())) for step in self.steps]
+        notes = [*bound_notes(self.bounds), *self.notes]
+        return [Table("The gap between rt and conforming", ("cells", *self.steps[0].gaps), rows, notes)]
+
+
+def bound_notes(bounds: Mapping[str, tuple[float, float]]) -> list[str]:
+    """A sentence for each output's bounds."""
+    return [f"The exact mean of {name} lies between {between(*ends)}." for name, ends in bounds.items()]
+
+
+def between(low: Any, high: Any) -> str:
+    """Two numbers or vectors, with enough digits to tell them apart."""
+    return " and ".join(with_error(end, np.subtract(high, low) / 10) for end in (low, high))
