@@ -1,8 +1,8 @@
 """Refines a mesh where the mean error in the outputs arises."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,29 +13,21 @@ from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.bounds import brackets
 from rtqmc.estimators.estimate import label_of
-from rtqmc.estimators.gaps import OutputGaps, SchemePair
+from rtqmc.estimators.indicators import DEFAULT_TOLERANCE, has_own_gap, mean_gaps, weighed
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.bisection import bisect
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.mesh import Numbering
 from rtqmc.model.model import Model, solution_map_of
-from rtqmc.model.solution_map import SolutionMap
-from rtqmc.outputs.adjoints import has_adjoints
 from rtqmc.outputs.functional import Outputs, as_outputs
-from rtqmc.outputs.integrals import Energy
-from rtqmc.outputs.output import Output
-from rtqmc.problem import Problem
-from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions
 from rtqmc.results.adaptation import Adaptation, AdaptationStep
 from rtqmc.results.tables import percent
 
-DEFAULT_TOLERANCE, DEFAULT_MOST_CELLS = 0.01, 100_000
-_SAMPLES, _MOST_STEPS = 16, 60
+DEFAULT_MOST_CELLS, _MOST_STEPS = 100_000, 60
 _LEAST_GROWTH, _MOST_GROWTH, _MOST_BISECTIONS = 1.08, 1.5, 2  # a step; the last for each dimension
 _AIM = 0.85  # of the tolerance, since a few samples know the gap only roughly
-_NEARLY_ZERO = 1e-3  # of the terms that cancel in an output
 _SMALLEST_CELL = 1e4  # in roundings of the coordinates
 
 
@@ -78,27 +70,24 @@ def adapt(
     problem, meshes, steps = first.problem, [first.mesh], []
     with one_thread(), progress_bar(label_of(progress, "adapt"), "cells") as report:
         while True:
-            gaps, excess, shares = _weighed(_mean_gaps(first, problem, named), options)
+            gaps, excess, shares = weighed(mean_gaps(first, problem, named), options)
             steps.append(AdaptationStep(problem.mesh.cell_count, max(gaps.values()), gaps))
             report(problem.mesh.cell_count, most_cells)
             is_met = excess <= (1 if len(steps) == 1 else (1 + _AIM) / 2)
-            if (
-                is_met
-                or len(steps) > _MOST_STEPS
-                or (finer := _refined(problem.mesh, shares, excess, most_cells)) is None
-            ):
+            if is_met or len(steps) > _MOST_STEPS:
+                break
+            if (finer := _refined(problem.mesh, shares, excess, most_cells)) is None:
                 break
             meshes.append(_numbered_from(first.mesh, finer))
             with quietly():
                 problem = problem.on(meshes[-1])
     adapted = first.on(meshes[-1]) if len(meshes) > 1 else first
-    found = brackets(
-        adapted, named, options, Execution(workers, None, label_of(progress, "bounds")), with_estimates=False
-    )
+    execution = Execution(workers, None, label_of(progress, "bounds"))
+    found = brackets(adapted, named, options, execution, with_estimates=False)
     notes = [
         f"{name} has no adjoint, so its gap is that of the energy."
         for name, output in named.items()
-        if not _has_own_gap(output, first.mesh.dim)
+        if not has_own_gap(output, first.mesh.dim)
     ] + found.notes
     if excess > 1:
         warn(
@@ -106,62 +95,6 @@ def adapt(
             "tolerance, or leave out an output that has no limit, such as the head at a well."
         )
     return Adaptation(Model(adapted), _levels(meshes), tuple(steps), found.bounds, excess <= 1, tuple(notes))
-
-
-class _MeanGap(NamedTuple):
-    """An output's `gap`, the `scale` that it is relative to, the cells' `parts`, and whether it is in its own units."""
-
-    gap: float
-    scale: float
-    parts: Floats
-    is_its_own: bool
-
-
-def _mean_gaps(first: SolutionMap, problem: Problem, outputs: Mapping[str, Output]) -> dict[str, _MeanGap]:
-    """Over a few fixed samples. What cancels between them is no error of the mean."""
-    pair = SchemePair(problem, first.settings, first.settings.quadrature)
-    gaps_of, importances = OutputGaps(pair, outputs), _importances(first.problem, problem.mesh)
-    y = antithetic_samples(_SAMPLES if problem.dimension else 1, problem.dimension, problem.coefficient.distribution)
-    size = min(part.plan.batch for part in pair.maps)
-    values: Any = 0.0  # these two have a row for each component of each output
-    parts: Any = 0.0
-    for start in range(0, len(y), size):
-        factored = pair.factored(y[start : start + size])
-        rows = [(name, np.abs(gap.values).sum(), gap.parts.sum(axis=1)) for name, gap in gaps_of(factored, importances)]
-        names, more_values, more_parts = map(np.array, zip(*rows, strict=True))
-        values, parts = values + more_values / len(y), parts + more_parts / len(y)
-    means = {}
-    for name, output in outputs.items():
-        floor = _NEARLY_ZERO * output.magnitude(factored[0].due_to(output.wells)) if name in gaps_of.linear else 0.0
-        scale, sizes = max(float(np.linalg.norm(values[names == name])), floor) or 1.0, np.abs(parts[names == name])
-        gap = float(np.linalg.norm(sizes.sum(axis=1)))
-        means[name] = _MeanGap(gap, scale, sizes.sum(axis=0), _has_own_gap(output, problem.mesh.dim))
-    return means
-
-
-def _weighed(means: Mapping[str, _MeanGap], options: Sampling) -> tuple[dict[str, float], float, Floats]:
-    """The relative gaps; the largest gap over its tolerance; and how much each cell counts for all outputs."""
-    excesses, shares = [], []
-    for gap, scale, parts, is_its_own in means.values():
-        relative = options.relative_tolerance or (0.0 if is_its_own else DEFAULT_TOLERANCE)
-        excesses.append(gap / max(relative * scale, (options.tolerance or 0.0) * is_its_own))
-        shares.append(parts / (parts.sum() or 1.0) * excesses[-1] ** 2)  # an output that is nearly done asks for little
-    return {name: mean.gap / mean.scale for name, mean in means.items()}, max(excesses), np.sum(shares, axis=0)
-
-
-def _has_own_gap(output: Output, dim: int) -> bool:
-    is_the_energy = isinstance(output, Energy) and output.region is None and not output.is_users_own
-    return is_the_energy or has_adjoints(output, dim)
-
-
-def _importances(first: Problem, mesh: Mesh) -> Floats:
-    """A point well's infinite energy would draw all cells. So it fades out within the well's first cell."""
-    importances = np.ones(mesh.cell_count)
-    for well in first.wells.values():
-        if well.at is not None and mesh.dim > 1:
-            reach = first.mesh.cell_measures[well.cells].sum() ** (1 / mesh.dim)
-            importances *= np.minimum(np.linalg.norm(mesh.centres.T - well.at, axis=1) / reach, 1.0) ** mesh.dim
-    return importances[:, None]
 
 
 def _refined(mesh: Mesh, shares: Floats, excess: float, most_cells: int) -> Mesh | None:

@@ -1,39 +1,35 @@
-"""The mesh's error in a run's means and quantiles, from a few samples that are solved on finer meshes too."""
+"""The mesh's error in a run's means and quantiles: whether it can be afforded and trusted, and what to say of it."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import quietly, warn
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.difference import LevelDifference
-from rtqmc.estimators.extrapolation import Size, field_error, mean_error, quantile_error, sample_errors
-from rtqmc.estimators.integrand import ARRIVED, MEAN, ModelIntegrand
+from rtqmc.estimators.integrand import MEAN, ModelIntegrand
+from rtqmc.estimators.refined_samples import FEWEST_SAMPLES, RefinedSamples
 from rtqmc.mesh.points import cells_at
-from rtqmc.model.batch import Means
 from rtqmc.model.plan import field_seconds
 from rtqmc.outputs.field import Field
 from rtqmc.outputs.integrals import Energy, Square
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
 from rtqmc.outputs.region import cells_in
-from rtqmc.outputs.travel_time import TravelTime
 from rtqmc.problem import Problem
-from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
 
 # Costs come from the model of `Plan`, never from a clock. The check takes one core, while a run is taken to have two.
 _FREE_SECONDS, _SHARE_OF_A_RUN = 0.8, 0.07
-_SETUP_IN_SAMPLES, _SLOWDOWN = 55, {1: 1.0, 2: 1.3, 3: 2.5}  # of a cell on a refined mesh, by dimension
-_FEWEST_SAMPLES, _FEWEST_FOR_TWO, _MOST_SAMPLES = 8, 48, 512
-_SHARP, _TRUSTED = 0.08, 0.3  # standard errors, over the size
-_ERRATIC = 0.25  # of the last change
+_SETUP_IN_SAMPLES = 55
+_SETUP_SLOWDOWN, _SLOWDOWN = 1.4, {1: 1.0, 2: 1.3, 3: 2.5}  # for a cell of a refined mesh; of a sample by dimension
+_WITH_FIELDS = 1.5  # times the cost of a sample
+_FEWEST_FOR_TWO, _MOST_SAMPLES = 48, 512
+_TRUSTED = 0.3  # a standard error, over the size
 _DWARFS = 3.0  # half-widths
+_NOT_ESTIMATED = "The mesh's error was not estimated, since"
 _REMEDY = "Refine the mesh, or let rtqmc adapt do so where it matters."
 
 
@@ -52,17 +48,15 @@ def with_mesh_errors(result: Result, integrand: ModelIntegrand, tolerances: Mapp
 def _checked(result: Result, integrand: ModelIntegrand) -> tuple[dict[str, Estimate], list[str]]:
     outputs, model = dict(result.outputs), integrand.model
     if not (plan := _affordable(integrand, result.solves)):
-        return outputs, [
-            "The mesh's error was not estimated, since that would slow this run down. rtqmc budget does it."
-        ]
+        return outputs, [f"{_NOT_ESTIMATED} that would slow this run down. rtqmc budget does it."]
+    refinements, samples = plan
     reasons = {name: why for name, output in integrand.outputs.items() if (why := _obstacle(output, model.problem))}
     try:
         with one_thread(), quietly(), np.errstate(all="ignore"):
-            sizes = _Pairs(integrand, plan[0]).sample(
-                result, plan[1], [name for name in outputs if name not in reasons]
-            )
+            wanted = [name for name in outputs if name not in reasons]
+            sizes = RefinedSamples(integrand, refinements).sample(result, samples, wanted)
     except Exception as error:  # of a user's function too. It must not cost them the run
-        return outputs, [f"The mesh's error was not estimated, since a finer mesh failed: {error}"]
+        return outputs, [f"{_NOT_ESTIMATED} a finer mesh failed: {error}"]
     for name, found in sizes.items():
         if isinstance(found, str):
             reasons[name] = found
@@ -81,15 +75,14 @@ def _checked(result: Result, integrand: ModelIntegrand) -> tuple[dict[str, Estim
 def _affordable(integrand: ModelIntegrand, solves: int) -> tuple[int, int] | None:
     """How many refinements and samples."""
     dim, seconds, is_random = integrand.model.mesh.dim, integrand.workload.seconds, integrand.model.dimension > 0
-    allowed, on_any_mesh = (
-        max(_FREE_SECONDS, _SHARE_OF_A_RUN * solves * seconds),
-        field_seconds(integrand.model.problem),
-    )
-    for refinements, fewest in ((2, _FEWEST_FOR_TWO), (1, _FEWEST_SAMPLES)):
-        finer = (seconds - on_any_mesh) * sum((2**dim * _SLOWDOWN[dim]) ** level for level in range(1, refinements + 1))
-        samples = (allowed - _SETUP_IN_SAMPLES * finer) / (
-            (finer + seconds) * (1.5 if integrand.fields else 1) + refinements * on_any_mesh
-        )
+    allowed = max(_FREE_SECONDS, _SHARE_OF_A_RUN * solves * seconds)
+    on_any_mesh = field_seconds(integrand.model.problem)
+    for refinements, fewest in ((2, _FEWEST_FOR_TWO), (1, FEWEST_SAMPLES)):
+        levels = np.arange(1, refinements + 1)
+        setup = _SETUP_IN_SAMPLES * (seconds - on_any_mesh) * np.sum((2**dim * _SETUP_SLOWDOWN) ** levels)
+        finer = (seconds - on_any_mesh) * np.sum((2**dim * _SLOWDOWN[dim]) ** levels)
+        a_sample = (finer + seconds) * (_WITH_FIELDS if integrand.fields else 1) + refinements * on_any_mesh
+        samples = (allowed - setup) / a_sample
         if samples >= (fewest if is_random else 1):
             return refinements, min(2 * int(samples / 2), _MOST_SAMPLES) if is_random else 1
     return None
@@ -97,99 +90,17 @@ def _affordable(integrand: ModelIntegrand, solves: int) -> tuple[int, int] | Non
 
 def _obstacle(output: Output, problem: Problem) -> str | None:
     """Near a point well, the flow has no limit that two meshes could show."""
-    mesh, wells = (
-        problem.mesh,
-        [problem.wells[name] for name in problem.wells if name in (output.wells or problem.wells)],
-    )
-    cells = [
-        cell for well in wells if well.at is not None and well.pumping != 0 and mesh.dim > 1 for cell in well.cells
-    ]
-    if (
-        cells
-        and isinstance(output, Point)
-        and any(np.isin(cells_at(mesh, at), cells).any() for at in np.atleast_2d(output.at))
-    ):
+    mesh = problem.mesh
+    wells = [well for name, well in problem.wells.items() if name in output.wells or not output.wells]
+    cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
+    if not cells or mesh.dim == 1:
+        return None
+    if isinstance(output, Point) and any(np.isin(cells_at(mesh, at), cells).any() for at in np.atleast_2d(output.at)):
         return "it lies in the cell of a well, so the mesh decides its value. Refine the mesh there"
-    is_singular = isinstance(output, Energy) or (isinstance(output, Square | Field) and output.of != "u")
-    if (
-        cells
-        and is_singular
-        and np.isin(cells_in(mesh, getattr(output, "region", None), may_be_small=True), cells).any()
-    ):
+    is_of_flow = isinstance(output, Energy) or (isinstance(output, Square | Field) and output.of != "u")
+    if is_of_flow and np.isin(cells_in(mesh, getattr(output, "region", None), may_be_small=True), cells).any():
         return "at a well it grows without limit as the mesh is refined"
     return None
-
-
-class _Pairs:
-    """The same samples on the mesh and on its refinements. There the outputs are `recovered`, to converge evenly."""
-
-    def __init__(self, own: ModelIntegrand, refinements: int) -> None:
-        recovered = {name: output.recovered() for name, output in own.outputs.items()}
-        is_same = all(recovered[name] is output for name, output in own.outputs.items())
-        self.own, self.steps = own, [LevelDifference(own if is_same else ModelIntegrand(own.model, recovered))]
-        if refinements > 1:
-            numbers = {name: output for name, output in recovered.items() if name not in own.fields}
-            self.steps += [LevelDifference(ModelIntegrand(self.steps[0].fine.model, numbers))] if numbers else []
-        self._numbers: list[list[dict[str, Floats]]] = []  # by batch and mesh
-        self._fields: dict[str, list[Any]] = {name: [0.0, 0.0, 0] for name in own.fields}
-
-    def sample(self, result: Result, most: int, names: list[str]) -> dict[str, list[Size] | str]:
-        """For each output, the sizes for its mean and its quantiles, or why it has none."""
-        model, done, rounding = self.own.model, 0, self.own.rounding(result)
-        y = antithetic_samples(most, model.dimension, model.distribution)
-        batch = max(2, min(step.fine.workload.batch for step in self.steps))
-        while True:
-            stop = min(most, max(4 * _FEWEST_SAMPLES, 2 * done))
-            for start in range(done, stop, batch):
-                self._add(y[start : min(stop, start + batch)])
-            done, sizes = stop, {name: self._sizes(name, result[name], rounding[name]) for name in names}
-            parts = [part for found in sizes.values() if not isinstance(found, str) for part in found]
-            if done == most or all(part.noise <= _SHARP * part.value for part in parts):
-                return sizes
-
-    def _add(self, y: Floats) -> None:
-        pairs, first = max(1, len(y) // 2), self.steps[0]
-        batch = self.own.solve(y)
-        numbers = [self.own.numbers(batch), first.coarse.numbers(batch)]
-        means = [first.coarse.field_means(Means(batch, pairs))]
-        for step in self.steps:
-            batch = step.fine.solve(y)
-            numbers.append(step.fine.numbers(batch))
-            means.append(step.fine.field_means(Means(batch, pairs)))
-        self._numbers.append(numbers)
-        for name, (total, squares, count) in self._fields.items():
-            changes = means[1][MEAN + name] - first.prolong(name, means[0][MEAN + name])
-            self._fields[name] = [total + changes.sum(axis=-1), squares + np.sum(changes**2), count + pairs]
-
-    def _sizes(self, name: str, estimate: Estimate, rounding: float) -> list[Size] | str:
-        if name in self._fields:
-            return [field_error(*self._fields[name]).above(rounding)]
-
-        def by_mesh(key: str) -> list[Floats]:
-            return [
-                np.concatenate([part[key] for part in parts], axis=-1) for parts in zip(*self._numbers, strict=True)
-            ]
-
-        output, values = self.own.outputs[name], by_mesh(MEAN + name)
-        if isinstance(output, TravelTime) and name in self.own.places:
-            is_finite = estimate.distribution is not None and estimate.distribution.levels[-1] == 1
-            if not (is_finite and np.all(by_mesh(ARRIVED + name))):
-                return "it is infinite in some samples"
-        if len({part.shape for part in values}) > 1:
-            return "its shape depends on the mesh"
-        has_few_values = np.unique(values[0], axis=-1).shape[-1] < values[0].shape[-1] / 2
-        if output.is_users_own and has_few_values and all(np.array_equal(values[0], part) for part in values):
-            return "it takes few values, and none of the few samples changed"
-        values = [part.reshape(-1, part.shape[-1]) for part in values]
-        is_erratic = isinstance(output, Point | TravelTime)
-        if (errors := sample_errors(values, is_erratic, rounding)) is None:
-            return "it does not settle as the mesh is refined, so it may be large. Refine the mesh"
-        sizes = [mean_error(values[0], errors, np.ravel(estimate.mean))]
-        if is_erratic:  # what is left on the finest mesh may have either sign
-            left = _ERRATIC * float(np.linalg.norm(np.mean(values[-1] - values[-2], axis=1)))
-            sizes = [Size(sizes[0].value, float(np.hypot(sizes[0].noise, left)))]
-        sizes += [quantile_error(values[0][0], errors[0], quantile.value) for quantile in estimate.quantiles]
-        return [size.above(rounding) for size in sizes]
 
 
 def _verdict(outputs: Mapping[str, Estimate], tolerances: Mapping[str, Tolerance]) -> str | None:
