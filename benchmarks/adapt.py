@@ -3,8 +3,9 @@
 python benchmarks/adapt.py
 
 The total error is the largest, over the outputs, of the mesh's error plus the interval's half-width. The mesh's error
-is measured against a much finer adapted mesh of degree 1, on the same samples. Uniform refinement is charged only for
-its one run on the coarsest mesh that is good enough, as if it had known which. Adaptation is charged for everything.
+is measured against a finer adapted mesh of degree 1, on the same samples. Adaptation is charged for everything. Uniform
+refinement is charged only for its last mesh, as if it had known which to take. A whole run there would take most of an
+hour, so a part of it is timed, and the rest is projected.
 """
 
 import time
@@ -15,7 +16,8 @@ from common import print_heading, print_row
 
 import rtqmc
 
-GOAL, FOR_SAMPLING, GAP = 0.005, 0.002, 0.02
+GOAL, FOR_SAMPLING, GAP = 0.005, 0.002, 0.01
+MOST_CELLS, TIMED_SOLVES = 400_000, 128
 WELLS = {"north": [2910, 1630], "south": [3170, 1110], "east": [3730, 1790]}
 OUTPUTS = {
     "drawdown": rtqmc.Point("u", [2935, 1650], recover=True, due_to=list(WELLS)),
@@ -37,44 +39,44 @@ def well_field():
 
 
 def means(model):
-    y = np.random.default_rng(0).standard_normal((16, model.dimension))
+    y = np.random.default_rng(0).standard_normal((4, model.dimension))
     solutions = [model.solve(np.array([row, -row])) for row in y]
     return np.array([np.mean([output(pair) for pair in solutions]) for output in OUTPUTS.values()])
-
-
-def timed_run(model):
-    start = time.perf_counter()
-    result = rtqmc.estimate(model, OUTPUTS, relative_tolerance=FOR_SAMPLING, workers=1)
-    return time.perf_counter() - start, np.array([part.half_width / abs(part.mean) for part in result.outputs.values()])
 
 
 def main():
     warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
     model = rtqmc.discretize(well_field())
-    exact = means(rtqmc.adapt(model, OUTPUTS, relative_tolerance=GAP / 5).model.with_scheme("rt:1"))
+    exact = means(rtqmc.adapt(model, OUTPUTS, relative_tolerance=GAP / 2).model.with_scheme("rt:1"))
     print_heading("Mesh", "Cells", "Mesh error", "Total error", "Seconds")
 
     start = time.perf_counter()
     adapted = rtqmc.adapt(model, OUTPUTS, relative_tolerance=GAP, workers=1)
     adapting = time.perf_counter() - start
-    (running, widths), errors = timed_run(adapted.model), np.abs(means(adapted.model) / exact - 1)
-    seconds = f"{adapting + running:.1f}, of which {adapting:.1f} to adapt"
-    print_row(
-        "adapted", f"{adapted.mesh.cell_count:,}", f"{errors.max():.2%}", f"{(errors + widths).max():.2%}", seconds
-    )
+    result = rtqmc.estimate(adapted.model, OUTPUTS, relative_tolerance=FOR_SAMPLING, workers=1)
+    seconds = time.perf_counter() - start
+    widths = np.array([part.half_width / abs(part.mean) for part in result.outputs.values()])
 
-    mesh = model.mesh
-    while True:
+    def show(name, model, seconds=""):
+        errors = np.abs(means(model) / exact - 1)
+        print_row(name, f"{model.mesh.cell_count:,}", f"{errors.max():.2%}", f"{(errors + widths).max():.2%}", seconds)
+        return (errors + widths).max()
+
+    show("adapted", adapted.model, f"{seconds:.1f}, of which {adapting:.1f} to adapt")
+    mesh, total = model.mesh, np.inf
+    while total > GOAL and mesh.cell_count < MOST_CELLS:
         start = time.perf_counter()
         uniform = model.on(mesh := mesh.refined())
-        setting_up, errors = time.perf_counter() - start, np.abs(means(uniform) / exact - 1)
-        if errors.max() + FOR_SAMPLING / 2 <= GOAL:
-            break
-        print_row("uniform", f"{mesh.cell_count:,}", f"{errors.max():.2%}", "", "")
-    sampling, widths = timed_run(uniform)
-    total = (errors + widths).max()
-    print_row("uniform", f"{mesh.cell_count:,}", f"{errors.max():.2%}", f"{total:.2%}", f"{setting_up + sampling:.0f}")
-    print(f"\nAdaptation is {(setting_up + sampling) / (adapting + running):.0f} times sooner.")
+        setting_up = time.perf_counter() - start
+        total = show("uniform", uniform)
+    start = time.perf_counter()
+    part = rtqmc.estimate(uniform, OUTPUTS, points=TIMED_SOLVES // 8, shifts=8, workers=1)
+    timed = time.perf_counter() - start
+    projected = setting_up + timed * result.solves / part.solves
+    print(f"\nThe last uniform mesh {'meets' if total <= GOAL else 'still misses'} the goal.")
+    print(f"Its set-up and {part.solves} solves took {setting_up + timed:.0f} s,", end=" ")
+    print(f"or {(setting_up + timed) / seconds:.0f} times as long as all of the adapted run.")
+    print(f"All {result.solves:,} would take {projected:,.0f} s, or {projected / seconds:,.0f} times as long.")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from rtqmc.results.result import Result
 
 # Costs come from the model of `Plan`, never from a clock. The check takes one core, while a run is taken to have two.
 _FREE_SECONDS, _SHARE_OF_A_RUN = 0.8, 0.07
-_SETUP_IN_SAMPLES = 55
+_SETUP_IN_SAMPLES = 70
 _SETUP_SLOWDOWN, _SLOWDOWN = 1.4, {1: 1.0, 2: 1.3, 3: 2.5}  # for a cell of a refined mesh; of a sample by dimension
 _WITH_FIELDS = 1.5  # times the cost of a sample
 _FEWEST_FOR_TWO, _MOST_SAMPLES = 48, 512
