@@ -1,6 +1,7 @@
 """`rtqmc paper`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from rtqmc.base.checks import one_of
 from rtqmc.cli import common
@@ -17,7 +18,7 @@ def run(options: Namespace) -> int:
     description = first.describe() | {"coefficient": [s for s in options.set if "coefficient" in s]}
     with common.open_workers(options) as workers, common.named_folder(options, "paper", first, description) as folder:
         results = {
-            case: study.run(
+            case: replace(study, sampling={"mesh_check": False, **study.sampling}).run(
                 workers=workers,
                 checkpoint=common.checkpoint_in(folder, study, f"checkpoint-{case}.npz"),
                 progress=case.ljust(max(map(len, cases))),

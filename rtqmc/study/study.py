@@ -67,12 +67,13 @@ class Study:
         progress: bool | str = False,
         samples: StrPath | None = None,
     ) -> Result:
-        """Discretize and `estimate`."""
+        """Discretize and `estimate`, to the result that `rtqmc run` gives."""
         keywords = {
             "workers": workers,
             "checkpoint": checkpoint,
             "progress": progress,
             "samples": samples,
+            "mesh_check": True,
             **self.sampling,
         }
         return estimate(self.discretize(), self.outputs, levels=self.levels, **keywords)
