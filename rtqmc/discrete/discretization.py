@@ -1,11 +1,11 @@
 """A problem on a scheme's spaces: all that every way of solving it starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.discrete.balance import Balance
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Links
@@ -31,6 +31,12 @@ class Coefficients:
     contrast: float  # the weight's, as the linear systems feel it
     conductances: Floats  # (links, B or 1)
     is_precise: bool = False  # whether to correct even a solution that balances well enough
+    allowed_error: float = 0.0  # relative, for a strategy that conserves mass whatever its error
+
+    def of_samples(self, chosen: Bools) -> "Coefficients":
+        """Those of some of the samples."""
+        conductances = self.conductances if self.conductances.shape[1] == 1 else self.conductances[:, chosen]
+        return replace(self, weight=self.weight.compress(chosen, axis=2), conductances=conductances)
 
 
 class Discretization:
@@ -78,8 +84,11 @@ class Discretization:
     def coefficients_for(self, y: Floats) -> Coefficients:
         """For parameters y (B, s)."""
         weight, contrast = self.weight(y)
-        contrast = max(contrast * self._distortion * self.tensor.contrast, self._weakness)
-        return Coefficients(weight, contrast, self.links.conductances(self.problem.random.at(y)))
+        return Coefficients(weight, self.contrast_with(contrast), self.links.conductances(self.problem.random.at(y)))
+
+    def contrast_with(self, of_weight: float) -> float:
+        """The contrast that the linear systems feel, where the weight has this one."""
+        return max(of_weight * self.distortion, self._weakness)
 
     def loads_for(self, y: Floats) -> Loads:
         """For parameters y (B, s)."""
@@ -115,9 +124,9 @@ class Discretization:
         return diameters * self.mesh.facet_measures[fem.t2f].max(axis=0) / self.mesh.cell_measures
 
     @cached_property
-    def _distortion(self) -> float:
-        """A stretched cell couples its neighbours as unevenly as a contrast of its aspect ratio squared."""
-        return max(1.0, float(self.aspect_ratios.max()) / _WELL_SHAPED) ** 2
+    def distortion(self) -> float:
+        """A tensor, or a stretched cell, couples as unevenly as a contrast of its aspect ratio squared."""
+        return max(1.0, float(self.aspect_ratios.max()) / _WELL_SHAPED) ** 2 * self.tensor.contrast
 
     def space_of(self, of: str) -> Space:
         """The space in which "u", the "gradient" or the "flux" is kept."""

@@ -103,7 +103,7 @@ class ModelIntegrand:
 
         A probe leaves out the counts, which no polynomial can follow.
         """
-        batch = self.solve(y, is_precise=is_probe)
+        batch = self.model.solve(y, self._due_to, is_precise=is_probe, is_for_sums=not is_probe)
         with np.errstate(over="ignore", invalid="ignore"):
             samples = self.numbers(batch)
             if is_probe:
@@ -170,11 +170,11 @@ class ModelIntegrand:
 
     def rounding(self, result: Result) -> dict[str, float]:
         """For each output, the size below which a change in its mean in `result` may be rounding alone."""
-        sizes = {}
+        sizes, rounding = {}, max(_ROUNDING, self.model.plan.allowed_error)
         for name, magnitude in self.magnitudes().items():
             estimate = result[name]
             deviation = 0.0 if name in self.fields or estimate.variance is None else np.sum(estimate.variance) ** 0.5
-            sizes[name] = _ROUNDING * float(max(magnitude, np.linalg.norm(estimate.headline), deviation))
+            sizes[name] = rounding * float(max(magnitude, np.linalg.norm(estimate.headline), deviation))
         return sizes
 
     def describe(self) -> dict[str, Any]:

@@ -1,27 +1,24 @@
-"""Sparse Cholesky factorization of a batch of matrices that share a pattern.
+"""Sparse Cholesky factorization of a batch of matrices on one `Network`.
 
->>> from scipy import sparse
->>> upper = sparse.coo_array([[2.0, -1.0], [0.0, 2.0]])
->>> layout = analyse(upper).layout(batch=2)
->>> storage = np.zeros((layout.size, 2))
->>> storage[layout.positions(upper.row, upper.col)] = upper.data[:, None] * [1.0, 4.0]
->>> BatchCholesky(layout, storage).solve(np.ones((2, 2))).round(12).tolist()
+>>> network = Network(2, np.array([0, 0, 1]), np.array([1, 2, 2]))
+>>> layout = analyse(network).layout(batch=2)
+>>> entries = np.array([[-1.0, -4.0]] * 3)
+>>> BatchCholesky(layout, entries, np.empty((layout.size, 2))).solve(np.ones((2, 2))).round(12).tolist()
 [[1.0, 0.25], [1.0, 0.25]]
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import DTypeLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.linalg.costs import group_overhead
-from rtqmc.linalg.dense import lanes_first
-from rtqmc.linalg.fronts import fronts_in
-from rtqmc.linalg.layout import Layout
+from rtqmc.linalg.costs import step_overhead
+from rtqmc.linalg.fronts import LanesLast, inverted, reduced
+from rtqmc.linalg.layout import Layout, Piece, Step
+from rtqmc.linalg.network import Network
 from rtqmc.linalg.ordering import minimum_degree_order
-from rtqmc.linalg.schedule import schedule
 from rtqmc.linalg.sparse import Sparse, add_product
 from rtqmc.linalg.symbolic import Front, elimination_levels
 
@@ -35,86 +32,113 @@ NOT_DEFINITE = f"the matrix is not positive definite in double precision. {TOO_S
 
 @dataclass(frozen=True)
 class Analysis:
-    """The symbolic factorization of a pattern."""
+    """The symbolic factorization of a network's matrices."""
 
-    unknowns: int
+    network: Network
     levels: list[list[Front]]
     entries: int  # numbers in one factor, before padding
     update_entries: int  # numbers in all its Schur updates
     largest_front: int
-    cost: float  # modelled nanoseconds for one factorization and solve
+    cost: float  # modelled nanoseconds for one factorization and solve in single precision
 
-    def layout(self, batch: int) -> Layout:
+    def layout(self, batch: int, dtype: DTypeLike = np.float64) -> Layout:
         """Index maps tuned for batches of this many samples. They serve any other number too."""
-        return Layout(self.unknowns, schedule(self.levels, batch))
+        return Layout(self.network, self.levels, batch, dtype)
 
 
-def analyse(matrix: Sparse, stages: Ints | None = None) -> Analysis:
-    """Order and analyse the pattern of `matrix` and its transpose. Stored zeros count as entries.
-
-    The order is minimum degree, or that within the given `stages` if the cost model prefers it.
-    """
-    entries = sparse.coo_array(matrix)
-    pattern = sparse.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), entries.shape)
-    pattern = pattern + pattern.T
-    orders = [minimum_degree_order(pattern) if pattern.shape[0] else np.arange(0)]
+def analyse(network: Network, stages: Ints | None = None) -> Analysis:
+    """The order is minimum degree, or that within the given `stages` if the cost model prefers it."""
+    pattern = network.pattern()
+    orders = [minimum_degree_order(pattern[:-1, :-1]) if network.unknowns else np.arange(0)]
     if stages is not None:
         orders.append(orders[0][np.argsort(stages[orders[0]], kind="stable")])
-    return min((_analyse_order(pattern, order) for order in orders), key=lambda analysis: analysis.cost)
+    return min((_analyse_order(network, pattern, order) for order in orders), key=lambda analysis: analysis.cost)
 
 
-def _analyse_order(pattern: Sparse, order: Ints) -> Analysis:
-    levels = elimination_levels(pattern, order) if len(order) else []
+def _analyse_order(network: Network, pattern: Sparse, order: Ints) -> Analysis:
+    levels = elimination_levels(pattern, order)
     fronts = [front for level in levels for front in level]
     pivots, border = np.array([(len(f.pivots), len(f.border)) for f in fronts], np.int64).reshape(-1, 2).T
-    calls = sum(group_overhead(max(len(front.pivots) for front in level)) for level in levels)
+    calls = sum(step_overhead(max(len(front.pivots) for front in level)) for level in levels)
     return Analysis(
-        unknowns=pattern.shape[0],
+        network=network,
         levels=levels,
         entries=int(pivots @ (pivots + border)),
-        update_entries=int(border @ (border + 1)) // 2,
+        update_entries=int(border @ (border - 1)) // 2,
         largest_front=int(np.max(pivots + border, initial=0)),
         cost=sum(front.cost for front in fronts) + calls / _TYPICAL_BATCH,
     )
 
 
 class BatchCholesky:
-    """The factors of the matrices in `storage`, shape (layout.size, samples), which they overwrite.
+    """The factors of the matrices with these `entries` (edges, samples), kept in `storage` (layout.size, samples).
 
-    The first solve does the factoring, so that its forward pass finds each front still in the cache.
+    All the work is in the layout's precision. The first solve does the factoring, so that its forward pass finds each
+    front still in the cache. `inverses` then holds L⁻¹ for each step, and `couplings` L⁻¹ B for each of its pieces.
     """
 
-    def __init__(self, layout: Layout, storage: Floats) -> None:
-        self.layout, self.storage, self._is_factored = layout, storage, False
-        self.fronts = [fronts_in(storage[step.entries], step.pivots, len(step.border)) for step in layout.steps]
-        storage[layout.padding] = 1.0
+    def __init__(self, layout: Layout, entries: Floats, storage: Floats) -> None:
+        self.layout, self.storage, self.samples = layout, storage, storage.shape[1]
+        self.inverses: list[LanesLast] = []
+        self.couplings: list[list[LanesLast]] = []
+        storage.fill(0.0)
+        storage[layout.positions] = entries
 
     @np.errstate(all="ignore")
     def solve(self, rhs: Floats) -> Floats:
         """Solve each sample's system for its own column of `rhs`, shape (unknowns, samples)."""
-        samples = self.storage.shape[1]
-        x = np.zeros((self.layout.slot_count, samples))
-        x[self.layout.slots] = rhs
-        parts = [
-            (step, fronts, x[step.slots].reshape(step.pivots, -1))
-            for step, fronts in zip(self.layout.steps, self.fronts, strict=True)
-        ]
-        for step, fronts, own in parts:
-            if not self._is_factored:
-                add_product(step.subtract_update, fronts.factor().reshape(-1, samples), self.storage)
-            own[...] = np.einsum("ijl,jl->il", fronts.block, own)
-            add_product(step.subtract_border, fronts.pass_on(own).reshape(-1, samples), x)
-        if not self._is_factored:
+        layout, samples, is_first = self.layout, self.samples, not self.inverses
+        x = np.zeros((layout.slot_count, samples), layout.dtype)
+        x[layout.slots[:-1]] = rhs
+        owns = [x[step.slots].reshape(step.pivots, -1) for step in layout.steps]
+        for index, (step, own) in enumerate(zip(layout.steps, owns, strict=True)):
+            if is_first:
+                self.inverses.append(self._invert(step))
+                self.couplings.append([])
+            own[...] = self.inverses[index].times(own)
+            for place, piece in enumerate(step.pieces):
+                if is_first:
+                    self.couplings[index].append(self._eliminate(step, piece))
+                passed_on = self.couplings[index][place].transposed_times(own[:, self._lanes(piece)])
+                add_product(piece.subtract_border, passed_on.reshape(-1, samples), x)
+        if is_first:
             self._require_definite()
-            self._is_factored = True
-        for step, fronts, own in reversed(parts):
-            rest = own - fronts.take_in(x.take(step.border, axis=0).reshape(-1, own.shape[1]))
-            np.einsum("ijl,il->jl", fronts.block, rest, out=own)
-        return x.take(self.layout.slots, axis=0)
+        for step, own, inverse, couplings in reversed(
+            list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
+        ):
+            for piece, coupling in zip(step.pieces, couplings, strict=True):
+                part = own[:, self._lanes(piece)]
+                part -= coupling.times(x.take(piece.border, axis=0).reshape(-1, part.shape[1]))
+            own[...] = inverse.transposed_times(own)
+        return x.take(layout.slots[:-1], axis=0)
+
+    def _lanes(self, piece: Piece) -> slice:
+        return slice(piece.fronts.start * self.samples, piece.fronts.stop * self.samples)
+
+    def _coupling(self, step: Step, piece: Piece) -> Floats:
+        size, fronts = piece.border.shape
+        return self.storage[piece.entries].reshape(step.pivots, size, fronts * self.samples)
+
+    def _invert(self, step: Step) -> LanesLast:
+        """Eliminating keeps the rows' sums at zero, so the diagonal is found from them and is never updated."""
+        block = self.storage[step.entries].reshape(step.pivots, step.pivots, -1)
+        sums = block.sum(axis=0) + block.sum(axis=1)
+        for piece in step.pieces:
+            sums[:, self._lanes(piece)] += self._coupling(step, piece).sum(axis=1)
+        sums.reshape(*step.is_padding.shape, -1)[step.is_padding] = -1.0
+        np.negative(sums, out=block.reshape(step.pivots**2, -1)[:: step.pivots + 1])
+        return inverted(block)
+
+    def _eliminate(self, step: Step, piece: Piece) -> LanesLast:
+        coupling = reduced(self.inverses[-1], self._lanes(piece), self._coupling(step, piece), piece.uses_blas)
+        for first, last, subtract in piece.subtract_update:
+            add_product(subtract, coupling.gram(first, last).reshape(-1, self.samples), self.storage)
+        return coupling
 
     def _require_definite(self) -> None:
-        # A pivot that fails spoils all that follow it, so the last one of each tree tells.
-        inverse_pivots = self.storage[self.layout.last_pivots]
+        # A pivot that fails spoils all that follow it in its front, so the last one tells.
+        last = [inverse.by_entry(slice(None))[-1, -1].reshape(-1, self.samples) for inverse in self.inverses]
+        inverse_pivots = np.concatenate([np.ones((1, self.samples), self.layout.dtype), *last])
         sound = ((inverse_pivots > 0) & (inverse_pivots < np.inf)).all(axis=0)
         if not sound.all():
             raise SampleError(NOT_DEFINITE, int(np.argmin(sound)))
@@ -125,23 +149,27 @@ class SharedCholesky:
 
     def __init__(self, factor: BatchCholesky) -> None:
         self.layout = factor.layout
-        factor.solve(np.zeros((len(self.layout.slots), 1)))
-        self._matrices = [(lanes_first(f.block), np.ascontiguousarray(f.reduced())) for f in factor.fronts]
+        factor.solve(np.zeros((len(self.layout.slots) - 1, 1)))
+        self._pieces = [
+            (step, piece, inverse.by_lane(piece.fronts), coupling.by_lane())
+            for step, inverse, couplings in zip(self.layout.steps, factor.inverses, factor.couplings, strict=True)
+            for piece, coupling in zip(step.pieces, couplings, strict=True)
+        ]
 
     def solve(self, rhs: Floats) -> Floats:
         """Solve for every column of `rhs`, shape (unknowns, columns)."""
-        columns = rhs.shape[1]
+        columns, slots = rhs.shape[1], self.layout.slots[:-1]
         x = np.zeros((self.layout.slot_count, columns))
-        x[self.layout.slots] = rhs
+        x[slots] = rhs
         parts = [
-            (step, *matrices, x[step.slots].reshape(step.pivots, -1, columns).transpose(1, 0, 2))
-            for step, matrices in zip(self.layout.steps, self._matrices, strict=True)
+            (piece, *matrices, x[step.slots].reshape(step.pivots, -1, columns)[:, piece.fronts].transpose(1, 0, 2))
+            for step, piece, *matrices in self._pieces
         ]
-        for step, inverse, reduced, own in parts:
+        for piece, inverse, coupling, own in parts:
             own[...] = inverse @ own
-            passed_on = np.empty((*step.border.shape, columns))
-            np.matmul(reduced.mT, own, out=passed_on.transpose(1, 0, 2))
-            add_product(step.subtract_border, passed_on.reshape(-1, columns), x)
-        for step, inverse, reduced, own in reversed(parts):
-            np.matmul(inverse.mT, own - reduced @ x.take(step.border.T, axis=0), out=own)
-        return x.take(self.layout.slots, axis=0)
+            passed_on = np.empty((*piece.border.shape, columns))
+            np.matmul(coupling.mT, own, out=passed_on.transpose(1, 0, 2))
+            add_product(piece.subtract_border, passed_on.reshape(-1, columns), x)
+        for piece, inverse, coupling, own in reversed(parts):
+            np.matmul(inverse.mT, own - coupling @ x.take(piece.border.T, axis=0), out=own)
+        return x.take(slots, axis=0)

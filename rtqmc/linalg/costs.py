@@ -1,30 +1,48 @@
 """A fixed model of what the dense kernels cost, in nanoseconds. It picks kernels and shapes the fronts.
 
-The constants are measured once and never at run time, so that a seed fixes the bits of a result.
+The constants are measured once and never at run time, so that a seed fixes the bits of a result. They are for single
+precision. A `width` of 2 stands for double precision.
 """
 
-CALL = 1700.0  # one NumPy call
-STORED = 4.0  # one number of the factor, through all its passes over memory
-SCATTERED = 1.5  # one number of a Schur update
-LANE_PRODUCT = 0.5  # one multiply-add by einsum across samples
-BLAS_PRODUCT = 0.07  # one multiply-add by BLAS
-PIVOT_BLOCK = 5.0  # one number of a pivot block, besides its products
-BLAS_FRONT = 100.0  # starting BLAS on one front
+from functools import lru_cache
 
-BLAS_PIVOTS = 3  # from this many pivots on, a front's products go through BLAS
-LANE_PIVOTS = 20  # with more, they are eliminated in blocks
+CALL = 2500.0  # one NumPy call
+STORED = 1.6  # one number of the factor, through all its passes over memory
+SCATTERED = 0.3  # one number of a Schur update
+TRANSPOSED = 0.7  # one number on its way to BLAS or back, in either precision
+LANE_PRODUCT = 0.18  # one multiply-add by einsum across samples
+BLAS_PRODUCT = 0.03  # one multiply-add by BLAS
+BLAS_FRONT = 350.0  # starting BLAS for all the work on one front
+
+LANE_PIVOTS = 24  # with more, they are eliminated in blocks
+TYPICAL_LANES = 1000
 
 
+def lane_cost(pivots: int, border: int, lanes: int, width: int = 1) -> float:
+    """One sample's cost of a front's coupling and update, by einsum across so many lanes."""
+    products = pivots * border * (pivots + border) / 2
+    return width * LANE_PRODUCT * products + CALL * (2 * pivots + border) / lanes
+
+
+def blas_cost(pivots: int, border: int, width: int = 1) -> float:
+    """The same by BLAS."""
+    moved = pivots * (pivots + border) + border**2 / 2
+    return BLAS_FRONT + TRANSPOSED * moved + width * BLAS_PRODUCT * pivots * border * (pivots + border)
+
+
+@lru_cache(maxsize=2**16)
 def front_cost(pivots: int, border: int) -> float:
     """One sample's cost of a front: eliminating it, its Schur update and its part in a solve."""
-    panel = pivots * (pivots + border)
-    moves = STORED * panel + SCATTERED * border * (border + 5) / 2
-    if pivots < BLAS_PIVOTS:
-        return moves + LANE_PRODUCT * pivots * (panel / 2 + border**2)
-    pivot_block = pivots**2 * (LANE_PRODUCT * min(pivots, LANE_PIVOTS) / 2 + PIVOT_BLOCK)
-    return moves + pivot_block + BLAS_FRONT + 1.5 * panel + BLAS_PRODUCT * panel * (pivots + border)
+    moves = STORED * pivots * (pivots + border) + SCATTERED * border * (border + 11) / 2
+    block = pivots**2 * (LANE_PRODUCT * min(pivots, LANE_PIVOTS) / 2 + 1 + BLAS_PRODUCT * pivots)
+    return moves + block + min(lane_cost(pivots, border, TYPICAL_LANES), blas_cost(pivots, border))
 
 
-def group_overhead(pivots: int) -> float:
-    """A batch's cost of the NumPy calls for one group of fronts, however many it holds."""
-    return CALL * (30 + 5 * pivots)
+def step_overhead(pivots: int) -> float:
+    """A batch's cost of the NumPy calls for the pivots of a group of fronts, however many it holds."""
+    return CALL * (10 + 4 * pivots) + piece_overhead(pivots)
+
+
+def piece_overhead(border: int) -> float:
+    """The same for their borders."""
+    return CALL * (20 + min(border, 20))

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.linalg import costs
 
 _FEWEST_LANES = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each lane
 _LANE_BLOCK, _LAPACK_BLOCK = 12, 32
@@ -29,13 +28,10 @@ def invert_factor(upper: Floats) -> None:
         row *= np.reciprocal(root, out=root)
 
 
-def invert_large_factor(upper: Floats) -> Floats:
-    """As `invert_factor`, a block of rows at a time so that BLAS does most. Gives a copy with the lanes first."""
-    size, _, lanes = upper.shape
-    if size <= costs.LANE_PIVOTS and lanes >= _FEWEST_LANES:
-        invert_factor(upper)
-        return lanes_first(upper)
-    stack, count = lanes_first(upper), -(-size // (_LANE_BLOCK if lanes >= _FEWEST_LANES else _LAPACK_BLOCK))
+def invert_large_factor(stack: Floats) -> Floats:
+    """As `invert_factor` for a stack with the lanes first, a block of rows at a time so that BLAS does most."""
+    lanes, size, _ = stack.shape
+    count = -(-size // (_LANE_BLOCK if lanes >= _FEWEST_LANES else _LAPACK_BLOCK))
     for first, last in pairwise(size * index // count for index in range(count + 1)):
         rows, multipliers = stack[:, first:last], stack[:, :first, first:last]
         remainder = rows - multipliers.mT @ stack[:, :first] if first else rows.copy()
@@ -43,7 +39,6 @@ def invert_large_factor(upper: Floats) -> Floats:
         inverse = _inverse_of_block(remainder[:, :, first:last])
         np.matmul(inverse, remainder, out=rows)
         rows[:, :, first:last] = inverse
-    upper[...] = stack.transpose(1, 2, 0)
     return stack
 
 
@@ -72,7 +67,7 @@ def invert(upper: Floats) -> Floats:
 def lanes_first(matrices: Floats) -> Floats:
     """A copy with the last axis first, made in tiles that fit the cache."""
     rows = matrices.reshape(-1, matrices.shape[2])
-    stack, tile = np.empty(rows.shape[::-1]), max(64, _TILE_NUMBERS // rows.shape[1])
+    stack, tile = np.empty(rows.shape[::-1], rows.dtype), max(64, _TILE_NUMBERS // rows.shape[1])
     for start in range(0, len(rows), tile):
         stack[:, start : start + tile] = rows[start : start + tile].T
     return stack.reshape(len(stack), *matrices.shape[:2])
@@ -85,3 +80,17 @@ def cellwise(matrices: Floats, vectors: Floats) -> Floats:
     if vectors.shape[2] == 1:  # one BLAS call a cell would cost more than the product
         return np.einsum("cmn,cn->cm", matrices, vectors[:, :, 0])[:, :, None]
     return matrices @ vectors
+
+
+def largest(values: Floats) -> Floats:
+    """The largest magnitude for each sample, which is the last axis."""
+    samples = values.shape[-1]
+    # Long rows let NumPy reduce with vector instructions.
+    rows = values.reshape(-1, samples * np.gcd(values.size // samples, 8))
+    both = np.maximum(rows.max(axis=0, initial=0.0), -rows.min(axis=0, initial=0.0))
+    return both.reshape(-1, samples).max(axis=0)
+
+
+def dots(first: Floats, second: Floats) -> Floats:
+    """The scalar product for each sample, of vectors (n, samples)."""
+    return np.einsum("ib,ib->b", first, second)

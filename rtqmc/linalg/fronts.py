@@ -1,7 +1,8 @@
-"""The numeric work on a group of fronts `[A | B]`, which become `[L⁻¹ | L⁻¹ B]` with `A = L Lᵀ`.
+"""The numeric work on fronts `[A | B]`, which become `[L⁻¹ | L⁻¹ B]` with `A = L Lᵀ`.
 
-The lanes run over fronts and samples. A and B come with the lanes last, as (p, p, lanes) and (p, b, lanes).
-Vectors are (p, lanes) or (b, lanes).
+The lanes run over fronts and samples. A and B come with the lanes last, as (p, p, lanes) and (p, b, lanes). Vectors
+are (p, lanes) or (b, lanes). Small matrices stay so, and each product is an einsum across the lanes. Large ones are
+turned, within their own memory, so that BLAS can take each lane's products.
 """
 
 from functools import lru_cache
@@ -12,77 +13,85 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg import costs
 from rtqmc.linalg.dense import invert_factor, invert_large_factor, lanes_first
 
-_LARGEST_CACHED_TRIANGLE, _SYRK_SIZE = 256, 200
+_FEWEST_LANES = 16
 
 
-class SmallFronts:
-    """Few pivots: every product is an einsum across the lanes."""
+class LanesLast:
+    """Matrices (m, n, lanes)."""
 
-    def __init__(self, block: Floats, coupling: Floats) -> None:
-        self.block, self.coupling = block, coupling
+    def __init__(self, matrices: Floats) -> None:
+        self.matrices = matrices
 
-    def factor(self) -> Floats:
-        """Factor in place. Gives the upper triangle of `Bᵀ A⁻¹ B`, row by row, shape (entries, lanes)."""
-        invert_factor(self.block)
-        coupling = self.coupling
-        for k in reversed(range(len(coupling))):
-            coupling[k] *= self.block[k, k]
-            for earlier in range(k):
-                coupling[k] += self.block[k, earlier] * coupling[earlier]
-        product = np.einsum("kil,kjl->ijl", coupling, coupling).reshape(-1, coupling.shape[2])
-        return product.take(_upper_triangle(coupling.shape[1]), axis=0)
+    def times(self, x: Floats) -> Floats:
+        """Each matrix times its lane of x."""
+        return np.einsum("ijl,jl->il", self.matrices, x)
 
-    def reduced(self) -> Floats:
-        """`L⁻¹ B` with the lanes first."""
-        return self.coupling.transpose(2, 0, 1)
+    def transposed_times(self, x: Floats) -> Floats:
+        """The same with their transposes."""
+        return np.einsum("ijl,il->jl", self.matrices, x)
 
-    def pass_on(self, own: Floats) -> Floats:
-        """`(L⁻¹ B)ᵀ own`."""
-        return np.einsum("ijl,il->jl", self.coupling, own)
+    def gram(self, first: int, last: int) -> Floats:
+        """The entries (entries, lanes) of `Mᵀ M` above the diagonal, in the rows from `first` to `last`."""
+        matrices, (_, size, lanes) = self.matrices, self.matrices.shape
+        gram, start = np.empty(((last - first) * (2 * size - first - last - 1) // 2, lanes), matrices.dtype), 0
+        for row in range(first, last):
+            end = start + size - row - 1
+            np.einsum("kl,kjl->jl", matrices[:, row], matrices[:, row + 1 :], out=gram[start:end])
+            start = end
+        return gram
 
-    def take_in(self, border: Floats) -> Floats:
-        """`L⁻¹ B border`."""
-        return np.einsum("ijl,jl->il", self.coupling, border)
+    def by_lane(self, lanes: slice = slice(None)) -> Floats:
+        """Some of the matrices, with the lanes first."""
+        return lanes_first(self.matrices[:, :, lanes])
 
-
-class LargeFronts(SmallFronts):
-    """Many pivots: BLAS takes each lane's products, so `L⁻¹ B` is kept in B's memory with the lanes first."""
-
-    def factor(self) -> Floats:
-        """As for small fronts."""
-        inverse = invert_large_factor(self.block)
-        reduced = np.matmul(inverse, lanes_first(self.coupling), out=self.reduced())
-        lanes, _, size = reduced.shape
-        # The copy keeps NumPy from choosing SYRK, which is slower than GEMM on small matrices.
-        product = reduced.mT @ (reduced.copy() if size < _SYRK_SIZE else reduced)
-        return product.reshape(lanes, size * size).T[_upper_triangle(size)]
-
-    def reduced(self) -> Floats:
-        """`L⁻¹ B` with the lanes first."""
-        pivots, size, lanes = self.coupling.shape
-        return self.coupling.reshape(lanes, pivots, size)
-
-    def pass_on(self, own: Floats) -> Floats:
-        """`(L⁻¹ B)ᵀ own`."""
-        return (own.T[:, None] @ self.reduced())[:, 0].T
-
-    def take_in(self, border: Floats) -> Floats:
-        """`L⁻¹ B border`."""
-        return (self.reduced() @ border.T[:, :, None])[:, :, 0].T
+    def by_entry(self, lanes: slice) -> Floats:
+        """The same with the lanes last."""
+        return self.matrices[:, :, lanes]
 
 
-def fronts_in(entries: Floats, pivots: int, border: int) -> SmallFronts:
-    """The fronts whose A and then B fill the contiguous `entries`."""
-    rows = entries.reshape(pivots * (pivots + border), -1)
-    block, coupling = rows[: pivots**2], rows[pivots**2 :]
-    kind = SmallFronts if pivots < costs.BLAS_PIVOTS else LargeFronts
-    return kind(block.reshape(pivots, pivots, -1), coupling.reshape(pivots, border, rows.shape[1]))
+class LanesFirst(LanesLast):
+    """Matrices (lanes, m, n), with the same methods."""
+
+    def times(self, x: Floats) -> Floats:
+        return (self.matrices @ x.T[:, :, None])[:, :, 0].T
+
+    def transposed_times(self, x: Floats) -> Floats:
+        return (x.T[:, None] @ self.matrices)[:, 0].T
+
+    def gram(self, first: int, last: int) -> Floats:
+        strip = self.matrices[:, :, first:last].mT @ self.matrices[:, :, first + 1 :]
+        return strip.reshape(len(strip), -1).T[_upper_triangle(*strip.shape[1:])]
+
+    def by_lane(self, lanes: slice = slice(None)) -> Floats:
+        return self.matrices[lanes]
+
+    def by_entry(self, lanes: slice) -> Floats:
+        return self.matrices[lanes].transpose(1, 2, 0)
 
 
-def _upper_triangle(size: int) -> Ints:
-    return _cached_triangle(size) if size < _LARGEST_CACHED_TRIANGLE else _cached_triangle.__wrapped__(size)
+def inverted(block: Floats) -> LanesLast:
+    """`L⁻¹`, in the memory of A. A has zeros below its diagonal."""
+    size, _, lanes = block.shape
+    if size <= costs.LANE_PIVOTS and (lanes >= _FEWEST_LANES or size < 3):
+        invert_factor(block)
+        return LanesLast(block)
+    inverse = block.reshape(lanes, size, size)
+    inverse[...] = invert_large_factor(lanes_first(block))
+    return LanesFirst(inverse)
 
 
-@lru_cache(maxsize=_LARGEST_CACHED_TRIANGLE)
-def _cached_triangle(size: int) -> Ints:
-    return np.flatnonzero(~np.tri(size, k=-1, dtype=bool))
+def reduced(inverse: LanesLast, lanes: slice, coupling: Floats, uses_blas: bool) -> LanesLast:
+    """`L⁻¹ B` for these `lanes` of the `inverse`, in the memory of B."""
+    if uses_blas:
+        turned = coupling.reshape(coupling.shape[2], *coupling.shape[:2])
+        return LanesFirst(np.matmul(inverse.by_lane(lanes), lanes_first(coupling), out=turned))
+    lower = inverse.by_entry(lanes)
+    for k in range(len(coupling) - 1, 0, -1):
+        coupling[k] = np.einsum("kl,kjl->jl", lower[k, : k + 1], coupling[: k + 1])
+    coupling[0] *= lower[0, 0]
+    return LanesLast(coupling)
+
+
+@lru_cache(maxsize=1024)
+def _upper_triangle(rows: int, columns: int) -> Ints:
+    return np.flatnonzero(~np.tri(rows, columns, k=-1, dtype=bool))

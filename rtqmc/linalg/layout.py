@@ -1,128 +1,167 @@
 """Where every number of a batched Cholesky factor lives. Computed once for a sparsity pattern."""
 
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from rtqmc.base.arrays import Ints
-from rtqmc.linalg.schedule import Group
+from rtqmc.base.arrays import Bools, Ints
+from rtqmc.linalg import costs
+from rtqmc.linalg.network import Network
+from rtqmc.linalg.schedule import Group, schedule
 from rtqmc.linalg.sparse import Sparse, ranges, scatter
+from rtqmc.linalg.symbolic import Front
+
+_STRIP_ROWS = 48
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """Some of a step's `fronts`, with borders of one size: their part of the storage, and where their updates go."""
+
+    fronts: slice
+    entries: slice  # of the storage, as (pivots, border, fronts)
+    border: Ints  # (border, fronts) slots; padding points at the spare last slot
+    uses_blas: bool
+    subtract_update: list[tuple[int, int, Sparse]]  # strips: from row, to row, and their entries -> storage
+    subtract_border: Sparse  # values on the border -> vector
 
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """One group of fronts: its part of the storage and of a vector, and where its updates go."""
+    """Independent fronts with one number of `pivots`."""
 
     pivots: int
-    entries: slice  # of the storage, as (pivots, pivots, fronts) and then (pivots, border, fronts)
+    entries: slice  # of the storage, as (pivots, pivots, fronts)
     slots: slice  # of a vector, as (pivots, fronts)
-    border: Ints  # (border, fronts) slots; padding points at the spare last slot
-    subtract_update: Sparse  # Schur update -> storage
-    subtract_border: Sparse  # values on the border -> vector
+    is_padding: Bools  # (pivots, fronts)
+    pieces: list[Piece]
 
 
 class Layout:
-    """Index maps for the factors of all matrices with one pattern.
+    """Index maps for the factors of a network's matrices, tuned for a `batch` of them. They serve any number.
 
-    A batch of factors is one array of shape (`size`, samples). Each front owns the rows of its pivots, and its
-    Schur update is subtracted straight from its ancestors' rows, so no update outlives its group.
+    A batch of factors is one array of shape (`size`, samples), in which the network's edges have the rows `positions`.
+    Each front owns the rows of its pivots, and its Schur update is subtracted straight from its ancestors' rows, so no
+    update outlives its piece. A vector has a slot for each pivot, then one for the ground, and a spare one.
     """
 
-    def __init__(self, unknowns: int, groups: list[Group]) -> None:
-        fronts = [front for group in groups for front in group.fronts]
-        counts = np.array([len(group.fronts) for group in groups], dtype=np.int64)
-        heights = np.array([group.pivots for group in groups], dtype=np.int64)
-        widths = heights + np.array([group.border for group in groups], dtype=np.int64)
-        entry_starts = np.concatenate([[0], np.cumsum(counts * heights * widths)])
-        slot_starts = np.concatenate([[0], np.cumsum(counts * heights)])
-        self.size, self.slot_count = int(entry_starts[-1]), int(slot_starts[-1]) + 1
+    def __init__(self, network: Network, levels: list[list[Front]], batch: int, dtype: DTypeLike) -> None:
+        self.dtype = np.dtype(dtype)
+        groups = schedule(levels, batch, self.dtype.itemsize)
+        pieces = [piece for group in groups for piece in group.pieces]
+        self._place(groups, network.unknowns)
+        borders = [self._sorted_border(piece) for piece in pieces]
+        self._index_columns(borders)
+        self.positions = self._positions(self.slots[network.first], self.slots[network.second])
 
-        # Every slot, padding included, with its group, its row of the panel and its front in the group.
-        group_of = np.repeat(np.arange(len(groups)), counts * heights)
-        self._stride = counts[group_of]
-        row, member = np.divmod(np.arange(self.slot_count - 1) - slot_starts[group_of], self._stride)
-        self._height = heights[group_of]
-        self._row_start = entry_starts[group_of] + row * self._height * self._stride + member
-        # The columns of the border lie in a block of their own, this much further on.
-        border_row = self._height * (self._height - 1) + row * (widths[group_of] - 2 * self._height)
-        self._jump = border_row * self._stride
-        self._front = (np.cumsum(counts) - counts)[group_of] + member
-        diagonal = self._row_start + row * self._stride
+        longest = max((border.size * min(len(border), 2 * _STRIP_ROWS) for border in borders), default=0)
+        self._minus_ones = np.full(longest, -1, self.dtype)
+        self.steps, remaining = [], iter(borders)
+        for group, (slot, last_slot) in zip(groups, pairwise(self._slot_starts.tolist()), strict=True):
+            start, front, made = int(self._block_start[slot]), 0, []
+            for fronts in group.pieces:
+                made.append(self._piece(group.pivots, slot, slice(front, front + len(fronts)), next(remaining), batch))
+                front += len(fronts)
+            entries, is_padding = slice(start, start + group.pivots**2 * front), self._is_padding[slot:last_slot]
+            self.steps.append(Step(group.pivots, entries, slice(slot, last_slot), is_padding.reshape(-1, front), made))
+        for scaffold in [name for name in vars(self) if name.startswith("_")]:
+            delattr(self, scaffold)
+
+    def _place(self, groups: list[Group], unknowns: int) -> None:
+        """Give every pivot, padding included, its slot and its rows of the storage."""
+        fronts = [front for group in groups for piece in group.pieces for front in piece]
+        heights = np.array([group.pivots for group in groups], dtype=np.int64)
+        counts = np.array([sum(map(len, group.pieces)) for group in groups], dtype=np.int64)
+        shapes = [(group.pivots, len(piece[0].border), len(piece)) for group in groups for piece in group.pieces]
+        piece_heights, piece_borders, piece_counts = np.array(shapes, dtype=np.int64).reshape(-1, 3).T
+        starts = _starts(np.concatenate([counts * heights**2, piece_heights * piece_borders * piece_counts]))
+        self._slot_starts = _starts(counts * heights)
+        self.size, self.ground = int(starts[-1]), int(self._slot_starts[-1])
+        self.slot_count = self.ground + 2
+
+        group = np.repeat(np.arange(len(groups)), counts * heights)
+        self._row, member = np.divmod(np.arange(self.ground) - self._slot_starts[group], counts[group])
+        self._front, self._height = _starts(counts)[group] + member, heights[group]
+        piece = np.repeat(np.arange(len(shapes)), piece_counts)[self._front]
+        self._block_stride, self._border_stride = counts[group], piece_counts[piece]
+        self._block_start = starts[group] + self._row * self._height * self._block_stride + member
+        self._border_start = starts[len(groups) + piece] + self._row * (piece_borders * piece_counts)[piece]
+        self._border_start += self._front - _starts(piece_counts)[piece]
 
         pivot_counts = np.array([len(front.pivots) for front in fronts], dtype=np.int64)
-        real = row < pivot_counts[self._front]
-        self.padding = diagonal[~real]
-        is_root = np.array([not front.border for front in fronts], dtype=bool)
-        self.last_pivots = diagonal[is_root[self._front] & (row == pivot_counts[self._front] - 1)]
+        self._is_padding = self._row >= pivot_counts[self._front]
         pivots = np.fromiter(chain.from_iterable(front.pivots for front in fronts), np.int64, unknowns)
-        self.slots = np.empty(unknowns, dtype=np.int64)
-        first_pivot = np.cumsum(pivot_counts) - pivot_counts
-        self.slots[pivots[(first_pivot[self._front] + row)[real]]] = np.flatnonzero(real)
+        real = np.flatnonzero(~self._is_padding)
+        self.slots = np.full(unknowns + 1, self.ground)
+        self.slots[pivots[_starts(pivot_counts)[self._front[real]] + self._row[real]]] = real
 
-        borders = [self._sorted_border(group) for group in groups]
-        self._index_columns(groups, borders, row)
-        minus_ones = -np.ones(max((b.shape[1] * len(b) * (len(b) + 1) // 2 for b in borders), default=0))
-        self.steps = [
-            Step(
-                group.pivots,
-                slice(*entry_starts[index : index + 2].tolist()),
-                slice(*slot_starts[index : index + 2].tolist()),
-                border,
-                scatter(self._update_targets(border), self.size, minus_ones),
-                scatter(np.where(border < self.slot_count - 1, border, -1), self.slot_count, minus_ones),
-            )
-            for index, (group, border) in enumerate(zip(groups, borders, strict=True))
-        ]
-
-    def positions(self, rows: Ints, columns: Ints) -> Ints:
-        """The storage rows of matrix entries. An entry and its mirror image share one."""
-        slots = self.slots[rows], self.slots[columns]
-        first, second = np.minimum(*slots), np.maximum(*slots)
-        columns = self._column(first, second)
-        jumps = self._jump[first] * (columns >= self._height[first])
-        return self._row_start[first] + self._stride[first] * columns + jumps
-
-    def _sorted_border(self, group: Group) -> Ints:
-        lengths = np.array([len(front.border) for front in group.fronts])
-        border = np.full((len(lengths), group.border), self.slot_count - 1)
-        unknowns = np.fromiter(chain.from_iterable(front.border for front in group.fronts), np.int64)
-        border[np.arange(group.border) < lengths[:, None]] = self.slots[unknowns]
+    def _sorted_border(self, fronts: list[Front]) -> Ints:
+        lengths = np.array([len(front.border) for front in fronts])
+        border = np.full((len(lengths), lengths[0]), self.slot_count - 1)
+        nodes = np.fromiter(chain.from_iterable(front.border for front in fronts), np.int64)
+        border[np.arange(lengths[0]) < lengths[:, None]] = self.slots[nodes]
         return np.ascontiguousarray(np.sort(border).T)
 
-    def _index_columns(self, groups: list[Group], borders: list[Ints], rows: Ints) -> None:
-        """A sorted table from (front, slot) to the column of that slot in the front's panel."""
-        keys, columns, first = [self._front * self.slot_count + np.arange(len(rows))], [rows], 0
-        for group, border in zip(groups, borders, strict=True):
+    def _index_columns(self, borders: list[Ints]) -> None:
+        """A sorted table from (front, slot) to the column of that slot: in the block, or from -1 down in the border."""
+        keys, columns, first = [self._front * self.slot_count + np.arange(self.ground)], [self._row], 0
+        for border in borders:
             keys.append(((first + np.arange(border.shape[1])) * self.slot_count + border).ravel())
-            columns.append(np.repeat(group.pivots + np.arange(group.border), border.shape[1]))
+            columns.append(np.repeat(~np.arange(len(border)), border.shape[1]))
             first += border.shape[1]
         order = np.argsort(np.concatenate(keys))
         self._keys, self._columns = np.concatenate(keys)[order], np.concatenate(columns)[order]
 
-    def _column(self, owners: Ints, slots: Ints) -> Ints:
-        return self._columns[np.searchsorted(self._keys, self._front[owners] * self.slot_count + slots)]
+    def _offsets(self, owners: Ints, slots: Ints) -> tuple[Ints, Bools]:
+        """How far along the rows of their `owners` these slots lie, and whether that is in the border."""
+        columns = self._columns[np.searchsorted(self._keys, self._front[owners] * self.slot_count + slots)]
+        is_border = columns < 0
+        offsets = np.where(is_border, ~columns * self._border_stride[owners], columns * self._block_stride[owners])
+        return offsets, is_border
 
-    def _update_targets(self, border: Ints) -> Ints:
-        """The storage row for each entry (entries, fronts) of a group's Schur update, or -1."""
-        row_lengths = np.arange(len(border), 0, -1)
-        diagonal, entries = np.cumsum(row_lengths) - row_lengths, row_lengths.sum()
-        real = self.slot_count - 1 > border.T
-        member, row = np.nonzero(real)
-        slots, lengths = border.T[real], real.sum(axis=1)[member] - row
+    def _positions(self, first: Ints, second: Ints) -> Ints:
+        owners = np.minimum(first, second)
+        offsets, is_border = self._offsets(owners, np.maximum(first, second))
+        return offsets + np.where(is_border, self._border_start[owners], self._block_start[owners])
+
+    def _piece(self, pivots: int, first_slot: int, fronts: slice, border: Ints, batch: int) -> Piece:
+        (size, count), width = border.shape, self.dtype.itemsize // 4
+        start = int(self._border_start[first_slot + fronts.start])
+        uses_blas = costs.blas_cost(pivots, size, width) < costs.lane_cost(pivots, size, count * batch, width)
+        # Strips of rows spare BLAS most of the lower triangle.
+        strips = max(1, size // _STRIP_ROWS)
+        ends = [(size - 1) * index // strips for index in range(strips + 1)] if size > 1 else []
+        updates = [
+            (first, last, scatter(self._update_targets(border[first:], last - first), self.size, self._minus_ones))
+            for first, last in pairwise(ends)
+        ]
+        on_border = scatter(np.where(border < self.ground, border, -1), self.slot_count, self._minus_ones)
+        return Piece(fronts, slice(start, start + pivots * border.size), border, uses_blas, updates, on_border)
+
+    def _update_targets(self, border: Ints, rows: int) -> Ints:
+        """The storage row, or -1, of each entry (entries, fronts) above the diagonal in an update's first `rows`."""
+        row_starts, fronts = _starts(len(border) - 1 - np.arange(rows)), border.shape[1]
+        sizes, slots = (border <= self.ground).sum(axis=0), border.T.ravel()
+        member, row = np.nonzero(np.arange(rows) < sizes[:, None] - 1)
+        places, lengths = member * len(border) + row, sizes[member] - 1 - row
+        owners = slots[places]
 
         # Neighbouring rows mostly go to one ancestor, so columns are looked up once for each such run.
-        owner = self._front[slots]
-        opens_run = (row == 0) | (owner != np.roll(owner, 1))
+        opens_run = (row == 0) | (self._front[owners] != np.roll(self._front[owners], 1))
         heads, run = np.flatnonzero(opens_run), np.cumsum(opens_run) - 1
-        run_owners = np.repeat(slots[heads], lengths[heads])
-        columns = self._column(run_owners, slots[ranges(heads, lengths[heads])])
-        offsets, is_border = self._stride[run_owners] * columns, columns >= self._height[run_owners]
-        starts = (np.cumsum(lengths[heads]) - lengths[heads] - heads)[run] + np.arange(len(slots))
+        later = slots[ranges(places[heads] + 1, lengths[heads])]
+        offsets, is_border = self._offsets(np.repeat(owners[heads], lengths[heads]), later)
+        looked_up = ranges((_starts(lengths[heads])[:-1] - heads)[run] + np.arange(len(owners)), lengths)
+        in_border, in_block = (np.repeat(start[owners], lengths) for start in (self._border_start, self._block_start))
 
-        targets = np.full(entries * border.shape[1], -1)
-        places = ranges(diagonal[row], lengths) * border.shape[1] + np.repeat(member, lengths)
-        looked_up = ranges(starts, lengths)
-        jumps = np.repeat(self._jump[slots], lengths) * is_border[looked_up]
-        targets[places] = np.repeat(self._row_start[slots], lengths) + offsets[looked_up] + jumps
+        targets = np.full(row_starts[-1] * fronts, -1)
+        entries = ranges(row_starts[row], lengths) * fronts + np.repeat(member, lengths)
+        targets[entries] = offsets[looked_up] + np.where(is_border[looked_up], in_border, in_block)
         return targets
+
+
+def _starts(lengths: Ints) -> Ints:
+    """Where each of these lengths starts if they are laid end to end, and where the last one ends."""
+    return np.concatenate([np.zeros(1, np.int64), np.cumsum(lengths)])

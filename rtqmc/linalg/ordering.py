@@ -7,8 +7,15 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg.sparse import Sparse
 from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
 
-_LEAF_CLIQUES = 16
-_SHARES = (0.5, 0.45, 0.55, 0.4, 0.6)
+_LEAF_CLIQUES = 8
+_LEAST_SHARE = 0.3
+_ANGLES = np.arange(8) * np.pi / 8
+_DIAGONALS = [[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1], [0, 1, 1], [0, 1, -1]]
+_DIRECTIONS = {
+    1: np.eye(1),
+    2: np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]),
+    3: np.vstack([np.eye(3), _DIAGONALS]),
+}
 
 
 def minimum_degree_order(pattern: Sparse) -> Ints:
@@ -23,32 +30,41 @@ def dissection_stages(cliques: Ints, centres: Floats) -> Ints:
     """Nested dissection: for each unknown a stage, such that lower stages should be eliminated first.
 
     Each row of `cliques` lists coupled unknowns, padded with -1, and lies at a column of `centres`. All parts
-    of one depth are halved at once, each by the plane, of several tried, that cuts the fewest unknowns.
+    of one depth are cut at once, each by the plane, among all in several directions, that cuts the fewest unknowns
+    for the balance that it gives.
     """
-    count, dim = int(cliques.max()) + 1, len(centres)
-    owners, unknowns = np.nonzero(cliques >= 0)[0], cliques[cliques >= 0]
-    by_unknown = owners[np.argsort(unknowns, kind="stable")]
-    starts = np.searchsorted(np.sort(unknowns), np.arange(count))
-    angles = np.arange(6) * np.pi / 6
-    directions = np.column_stack([np.cos(angles), np.sin(angles)]) if dim == 2 else np.eye(dim)
-    sorted_along = np.argsort(directions @ centres, kind="stable")
+    count, size = int(cliques.max()) + 1, len(cliques)
+    by_unknown = np.argsort(cliques[cliques >= 0], kind="stable")
+    owners, unknowns = np.nonzero(cliques >= 0)[0][by_unknown], cliques[cliques >= 0][by_unknown]
+    orders = list(np.argsort(_DIRECTIONS[len(centres)] @ centres, kind="stable"))  # by part, and along a direction
+    sizes, cut_at, depth = np.array([size]), np.zeros(count, dtype=np.int64), 0
+    while len(unknowns) and sizes.max() >= 2 * _LEAF_CLIQUES:
+        depth += 1
+        firsts, parts = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+        shares = (np.arange(size) - firsts[parts]) / sizes[parts]
+        is_allowed = (np.minimum(shares, 1 - shares) >= _LEAST_SHARE) & (sizes[parts] >= 2 * _LEAF_CLIQUES)
+        starts = np.flatnonzero(np.diff(unknowns, prepend=-1))
+        least, is_beyond = np.full(len(sizes), np.inf), np.zeros(size, dtype=bool)
+        for order in orders:
+            ranks = np.empty(size, dtype=np.int64)
+            ranks[order] = np.arange(size)
+            scores = np.full(size, np.inf)
+            np.divide(_cut_sizes(ranks[owners], starts, size), shares * (1 - shares), out=scores, where=is_allowed)
+            best = np.minimum.reduceat(scores, firsts)
+            places = np.minimum.reduceat(np.where(scores == best[parts], np.arange(size), size), firsts)
+            is_better, least = (best < least)[parts], np.minimum(best, least)
+            is_beyond[order[is_better]] = (np.arange(size) >= places[parts])[is_better]
 
-    parts, stages = np.zeros(len(cliques), dtype=np.int64), np.zeros(count, dtype=np.int64)
-    for depth in range(levels := max(0, int(np.log2(len(cliques) / _LEAF_CLIQUES)))):
-        sizes, part_of = np.bincount(parts, minlength=2**depth), parts[by_unknown[starts]]
-        fewest, sides, cut = np.full(2**depth, np.inf), np.zeros(len(parts), bool), np.zeros(count, bool)
-        for along in sorted_along:
-            ranks = np.empty(len(parts))
-            ranks[along[np.argsort(parts[along], kind="stable")]] = np.arange(len(parts))
-            places = (ranks - (np.cumsum(sizes) - sizes)[parts]) / sizes[parts]
-            low, high = (ufunc.reduceat(places[by_unknown], starts) for ufunc in (np.minimum, np.maximum))
-            for share in _SHARES:
-                is_cut = (low < share) & (high >= share) & (stages == 0)
-                scores = np.bincount(part_of[is_cut], minlength=2**depth) / (share * (1 - share))
-                is_better = scores < fewest
-                fewest[is_better] = scores[is_better]
-                np.copyto(sides, places >= share, where=is_better[parts])
-                np.copyto(cut, is_cut, where=is_better[part_of])
-        stages[cut] = levels - depth
-        parts = 2 * parts + sides
-    return stages
+        sides = is_beyond[owners]
+        cut_at[unknowns[starts][np.logical_or.reduceat(sides, starts) > np.logical_and.reduceat(sides, starts)]] = depth
+        owners, unknowns = owners[cut_at[unknowns] == 0], unknowns[cut_at[unknowns] == 0]
+        orders = [order[np.argsort(2 * parts + is_beyond[order], kind="stable")] for order in orders]
+        sizes = np.bincount(2 * parts + is_beyond[orders[0]])
+        sizes = sizes[sizes > 0]
+    return np.where(cut_at > 0, depth + 1 - cut_at, 0)
+
+
+def _cut_sizes(ranks: Ints, starts: Ints, size: int) -> Ints:
+    """How many unknowns a cut just before each rank splits. Each one's cliques have the `ranks` from its start on."""
+    low, high = (np.bincount(end.reduceat(ranks, starts) + 1, minlength=size + 1) for end in (np.minimum, np.maximum))
+    return np.cumsum(low - high)[:-1]

@@ -1,59 +1,89 @@
-"""Independent fronts of nearly one shape, padded into groups that are factored by the same NumPy calls."""
+"""Independent fronts of nearly one shape, padded so that they are factored by the same NumPy calls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from rtqmc.linalg.costs import front_cost, group_overhead
+from rtqmc.linalg.costs import front_cost, piece_overhead, step_overhead
 from rtqmc.linalg.symbolic import Front
 
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**21
 
 
 @dataclass(slots=True)
 class Group:
-    """Fronts padded to `pivots` rows and `pivots + border` columns."""
+    """Fronts padded to one number of `pivots`. Those in one of its `pieces` are padded to one border as well."""
 
-    fronts: list[Front]
     pivots: int
-    border: int
-
-    def cost(self, batch: int) -> float:
-        """Nanoseconds for each sample of a batch."""
-        return len(self.fronts) * front_cost(self.pivots, self.border) + group_overhead(self.pivots) / batch
+    pieces: list[list[Front]]
 
 
-def schedule(levels: list[list[Front]], batch: int) -> list[Group]:
+def schedule(levels: list[list[Front]], batch: int, itemsize: int) -> list[Group]:
     """Groups in an order of elimination: every front comes after its children."""
-    return [piece for level in levels for group in _merge_shapes(level, batch) for piece in _cache_sized(group, batch)]
-
-
-def _merge_shapes(fronts: list[Front], batch: int) -> list[Group]:
-    """Largest first, each shape joins the group where its padding costs least, if that beats its own calls."""
-    shapes: dict[tuple[int, int], list[Front]] = {}
-    for front in fronts:
-        shapes.setdefault((len(front.pivots), len(front.border)), []).append(front)
-    groups: list[Group] = []
-    for (pivots, border), members in sorted(shapes.items(), key=lambda item: -front_cost(*item[0])):
-        best, least = None, Group(members, pivots, border).cost(batch)
-        for group in groups:
-            padded = front_cost(max(pivots, group.pivots), max(border, group.border))
-            growth = len(group.fronts) * (padded - front_cost(group.pivots, group.border))
-            if (extra := len(members) * padded + growth) < least:
-                best, least = group, extra
-        if best is None:
-            groups.append(Group(members, pivots, border))
-        else:
-            best.fronts += members
-            best.pivots, best.border = max(pivots, best.pivots), max(border, best.border)
-    return groups
-
-
-def _cache_sized(group: Group, batch: int) -> list[Group]:
-    """The group in pieces whose panels and updates stay in the cache while they are worked on."""
-    numbers = group.pivots * (group.pivots + group.border) + group.border**2 / 2
-    fronts = group.fronts
-    count = min(len(fronts), 1 + int(8 * numbers * batch * len(fronts) / _CACHE_BYTES))
-    pieces = (fronts[len(fronts) * i // count : len(fronts) * (i + 1) // count] for i in range(count))
+    capacity = _CACHE_BYTES / itemsize / batch
     return [
-        Group(piece, max(len(front.pivots) for front in piece), max(len(front.border) for front in piece))
-        for piece in pieces
+        group
+        for level in levels
+        for fronts in _by_pivots(level, batch)
+        for group in _cache_sized(_by_border(fronts, batch), capacity)
     ]
+
+
+def _by_pivots(fronts: list[Front], batch: int) -> list[list[Front]]:
+    return _padded(
+        fronts,
+        lambda front: len(front.pivots),
+        lambda front, pivots: front_cost(pivots, len(front.border)),
+        lambda pivots: step_overhead(pivots) / batch,
+    )
+
+
+def _by_border(fronts: list[Front], batch: int) -> list[list[Front]]:
+    pivots = max(len(front.pivots) for front in fronts)
+    return _padded(
+        fronts,
+        lambda front: len(front.border),
+        lambda _, border: front_cost(pivots, border),
+        lambda border: piece_overhead(border) / batch,
+    )
+
+
+def _padded(
+    fronts: list[Front],
+    size_of: Callable[[Front], int],
+    cost: Callable[[Front, int], float],
+    overhead: Callable[[int], float],
+) -> list[list[Front]]:
+    """Largest first, the fronts of each size join those before them, until the padding outweighs the calls saved."""
+    by_size: dict[int, list[Front]] = {}
+    for front in fronts:
+        by_size.setdefault(size_of(front), []).append(front)
+    classes: list[list[Front]] = []
+    waste = 0.0
+    for size, members in sorted(by_size.items(), reverse=True):
+        if classes:
+            padded = size_of(classes[-1][0])
+            waste += sum(cost(front, padded) - cost(front, size) for front in members)
+        if classes and waste < overhead(size):
+            classes[-1] += members
+        else:
+            classes.append(members)
+            waste = 0.0
+    return classes
+
+
+def _cache_sized(classes: list[list[Front]], capacity: float) -> list[Group]:
+    """Pieces whose updates stay in the cache while they are worked on, in groups whose pivots' blocks do."""
+    pivots = max(len(front.pivots) for fronts in classes for front in fronts)
+    groups: list[list[list[Front]]] = []
+    held = 0
+    for fronts in classes:
+        border = len(fronts[0].border)
+        count = min(len(fronts), 1 + int(len(fronts) * (pivots * (pivots + border) + border**2 / 2) / capacity))
+        for index in range(count):
+            piece = fronts[len(fronts) * index // count : len(fronts) * (index + 1) // count]
+            if not groups or held * pivots * (pivots + border) > capacity:
+                groups.append([])
+                held = 0
+            groups[-1].append(piece)
+            held += len(piece)
+    return [Group(max(len(front.pivots) for piece in pieces for front in piece), pieces) for pieces in groups]

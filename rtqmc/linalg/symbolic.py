@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
 from scipy import sparse
 
 from rtqmc.base.arrays import Ints
@@ -21,12 +22,16 @@ class Front:
 
 
 def elimination_levels(pattern: Sparse, order: Ints) -> list[list[Front]]:
-    """The fronts by their height. A front absorbs a child wherever the zeros cost less than they save."""
+    """The fronts by their height. A front absorbs a child wherever the zeros cost less than they save.
+
+    The last node of `pattern` is the ground, which is not in the `order` and is never eliminated.
+    """
+    ground, order = len(order), np.append(order, len(order))
     later = sparse.triu(pattern[order][:, order], 1, format="csr")
     starts, neighbours, unknowns = later.indptr.tolist(), later.indices.tolist(), order.tolist()
     waiting: dict[int, list[tuple[Front, set[int]]]] = {}
     levels: dict[int, list[Front]] = {}
-    for step, unknown in enumerate(unknowns):
+    for step, unknown in enumerate(unknowns[:-1]):
         children = waiting.pop(step, [])
         border = set(neighbours[starts[step] : starts[step + 1]])
         for _, child_border in children:
@@ -45,11 +50,22 @@ def elimination_levels(pattern: Sparse, order: Ints) -> list[list[Front]]:
                 child.border = [unknowns[index] for index in child_border]
                 front.height = max(front.height, _place(child, levels) + 1)
 
-        if border:
-            waiting.setdefault(min(border), []).append((front, border))
+        if (parent := min(border, default=ground)) < ground:
+            waiting.setdefault(parent, []).append((front, border))
         else:
-            _place(front, levels)
+            front.border = list(border)
+            _place_root(front, levels)
     return [levels[height] for height in sorted(levels)]
+
+
+def _place_root(front: Front, levels: dict[int, list[Front]]) -> None:
+    """A root may hang on the ground by one edge. In ever smaller parts, none of its blocks is nearly singular."""
+    pivots, height = front.pivots, front.height
+    while pivots:
+        count = len(pivots) - len(pivots) // 4
+        first, pivots = pivots[:count], pivots[count:]
+        border = pivots + front.border
+        height = _place(Front(first, border, height, front_cost(count, len(border))), levels) + 1
 
 
 def _place(front: Front, levels: dict[int, list[Front]]) -> int:

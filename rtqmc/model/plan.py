@@ -6,7 +6,7 @@ All are chosen from a fixed model of memory and time, never by the clock, so tha
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,18 +41,39 @@ _INTERPRETER_BYTES = 150e6
 _BYTES_FOR_128 = 5e6
 _SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
 _NANOSECONDS_A_NODE = 14  # of a whole field's grid
+_FEWEST_FOR_SINGLE = 800  # unknowns
+_MOST_BASE_FOR_SINGLE, _MOST_FOR_SINGLE = 1e4, 1e8  # contrasts. The base's may be a jump, which costs more digits
+_ALLOWED_ERROR = 2e-9
 _TRIAL_SAMPLES = 4
-_CONTRAST_MARGIN = 10  # a run's samples reach further than the few that are tried
+_CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The `solver` ("cholesky", "cg" or "superlu"), samples a batch, and modelled seconds a sample and peak bytes."""
+    """The `solver` ("cholesky", "cg" or "superlu"), samples a batch, and modelled seconds a sample and peak bytes.
+
+    `is_single` says that the factors are in single precision, and the solutions refined. In a run, that stops at the
+    relative `allowed_error`.
+    """
 
     solver: str
     batch: int
     seconds: float
     memory: float
+    is_single: bool = False
+    allowed_error: float = 0.0
+
+
+class Contrasts(NamedTuple):
+    """The weight's contrast at y = 0; over a few fixed samples; and as the stream function would feel it in those.
+
+    `spread` is the typical contrast of a sample's weight over that at y = 0.
+    """
+
+    base: float = math.inf
+    sampled: float = math.inf
+    felt: float = math.inf
+    spread: float = math.inf
 
 
 def table_bytes(problem: Problem, scheme: Scheme) -> float:
@@ -92,7 +113,7 @@ class Planner:
 
     def __init__(self, discretization: Discretization, settings: Settings) -> None:
         self.discretization, self.settings = discretization, settings
-        contrast, self._spread = _trial_contrasts(discretization)
+        self._contrasts = _trial_contrasts(discretization)
         form = WeightedForm(discretization)
         self._has_closed_form = form.is_standard
         if not form.is_standard:
@@ -101,8 +122,9 @@ class Planner:
         if settings.solver == "superlu" or not self._has_closed_form:
             self.strategy = PlainStrategy(discretization)
             return
-        is_mild = settings.solver != "cg" and _CONTRAST_MARGIN * contrast < stream.MOST_CONTRAST
-        numbering = stream.stream_numbering(discretization) if is_mild and is_built_in(discretization.scheme) else None
+        is_mild = _CONTRAST_MARGIN * self._contrasts.felt < stream.MOST_CONTRAST
+        may_stream = is_mild and settings.solver != "cg" and is_built_in(discretization.scheme)
+        numbering = stream.stream_numbering(discretization) if may_stream else None
         self.strategy = self.general_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
 
     @cached_property
@@ -133,21 +155,26 @@ class Planner:
         tables = table_bytes(discretization.problem, discretization.scheme)
         if isinstance(self.strategy, PlainStrategy):
             return Plan("superlu", 4, 4e-6 * self.strategy.unknowns, tables + 4e3 * self.strategy.unknowns)
-        choice = "cholesky" if isinstance(self.strategy, stream.StreamFunction) else self.settings.solver
-        solver, nanoseconds, fixed, per_sample = _costs(discretization, self.strategy.system, choice, self._spread)
+        is_stream, contrasts = isinstance(self.strategy, stream.StreamFunction), self._contrasts
+        is_single = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
+        is_single &= self.strategy.unknowns >= _FEWEST_FOR_SINGLE
+        choice, system = "cholesky" if is_stream else self.settings.solver, self.strategy.system
+        solver, nanoseconds, fixed, per_sample = _costs(discretization, system, choice, contrasts.spread, is_single)
         fixed += tables
         batch = self._batch_size(fixed, per_sample)
         require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
-        return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample)
+        is_single &= solver == "cholesky"
+        allowed_error = _ALLOWED_ERROR if is_single and is_stream and self.settings.solver == "auto" else 0.0
+        return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, allowed_error)
 
     def solver(self, strategy: Any, plan: Plan) -> Solver:
         """A complete solver for batches."""
         if isinstance(strategy, PlainStrategy):
             return Solver(strategy, None)
         if plan.solver != "cg":
-            return Solver(strategy, BatchedCholesky(strategy.system, plan.batch))
+            return Solver(strategy, BatchedCholesky(strategy.system, plan.batch, plan.is_single))
         at_zero = self.discretization.coefficients_for(np.zeros((1, self.discretization.problem.dimension)))
-        return Solver(strategy, ConjugateGradients(strategy.system, strategy.system.product, at_zero))
+        return Solver(strategy, ConjugateGradients(strategy.system, at_zero))
 
     def _batch_size(self, fixed: float, per_sample: float) -> int:
         memory_gb = self.settings.memory_gb
@@ -170,21 +197,25 @@ class Planner:
         return max((affordable_budget(1e9 * gigabytes) - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
 
 
-def _trial_contrasts(discretization: Discretization) -> tuple[float, float]:
-    """Over a few fixed samples: the weight's contrast, and its typical contrast against the weight at y = 0."""
+def _trial_contrasts(discretization: Discretization) -> Contrasts:
     problem = discretization.problem
     y = fixed_samples(_TRIAL_SAMPLES + 1, problem.dimension, problem.coefficient.distribution)
     y[0] = 0.0
     try:
         coefficients = discretization.coefficients_for(y)
     except SampleError:
-        return math.inf, math.inf  # the run will name a sample of its own
+        return Contrasts()  # the run will name a sample of its own
     ratios = coefficients.weight[:, :, 1:] / coefficients.weight[:, :, :1]
-    return coefficients.contrast, float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1))))
+    return Contrasts(
+        base=discretization.contrast_with(float(coefficients.weight[..., 0].max() / coefficients.weight[..., 0].min())),
+        sampled=coefficients.contrast,
+        felt=float(stream.felt_contrasts(discretization, coefficients).max()),
+        spread=float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1)))),
+    )
 
 
 def _costs(
-    discretization: Discretization, system: GlobalSystem, choice: str, spread: float
+    discretization: Discretization, system: GlobalSystem, choice: str, spread: float, is_single: bool
 ) -> tuple[str, float, float, float]:
     """The solver for a `choice` that may be "auto"; its nanoseconds a sample; and its bytes, fixed and a sample."""
     cells, points = discretization.cells.weights.shape
@@ -198,12 +229,13 @@ def _costs(
     cell_bytes += 8.0 * (
         4 * discretization.links.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)
     )
-    index_bytes = 12.0 * analysis.update_entries
+    index_bytes = 9.0 * analysis.update_entries
 
     iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13
-    iteration_cost = 0.8 * analysis.entries + 30 * analysis.unknowns + cells * (local.numbers + 2 * rows * functions)
-    if choice == "cg" or (choice == "auto" and iterations * iteration_cost < analysis.cost):
+    iteration_cost = 0.8 * analysis.entries + 30 * system.unknowns + 3 * system.network.size
+    factor_cost = analysis.cost + 2 * analysis.entries if is_single else 1.8 * analysis.cost
+    if choice == "cg" or (choice == "auto" and iterations * iteration_cost < factor_cost):
         cost = cell_cost + min(iterations, 1e3) * iteration_cost
-        return "cg", cost, index_bytes + 20.0 * analysis.entries, cell_bytes + 80.0 * analysis.unknowns
-    factor_bytes = 9.0 * analysis.entries + 24.0 * analysis.largest_front**2
-    return "cholesky", cell_cost + analysis.cost, index_bytes, cell_bytes + factor_bytes
+        return "cg", cost, index_bytes + 20.0 * analysis.entries, cell_bytes + 80.0 * system.unknowns
+    factor_bytes = (4 if is_single else 8) * (1.1 * analysis.entries + 2 * analysis.largest_front**2)
+    return "cholesky", cell_cost + factor_cost, index_bytes, cell_bytes + factor_bytes

@@ -1,6 +1,6 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
@@ -23,7 +23,9 @@ from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice
 from rtqmc.solvers import stream
 from rtqmc.solvers.linear import OneByOne
-from rtqmc.solvers.strategy import Solver
+from rtqmc.solvers.strategy import Solver, State
+
+Parts = Sequence[tuple[str, ...]]  # sets of wells
 
 
 class Factored:
@@ -73,7 +75,9 @@ class SolutionMap:
     def general_solver(self) -> Solver:
         """A solver that takes any loads and any contrast. It is the `batch_solver` if that can."""
         general = self.planner.general_strategy
-        return self.batch_solver if general is self.strategy else self.planner.solver(general, self.plan)
+        if general is self.strategy and not self.plan.is_single:
+            return self.batch_solver
+        return self.planner.solver(general, replace(self.plan, is_single=False))
 
     @cached_property
     def _lone_solver(self) -> Solver:
@@ -82,31 +86,74 @@ class SolutionMap:
         return Solver(self.strategy, OneByOne(self.strategy.system))
 
     @one_thread()
-    def solve(self, y: Floats, due_to: Collection[tuple[str, ...]] = (), is_precise: bool = False) -> Batch:
+    def solve(
+        self, y: Floats, due_to: Collection[tuple[str, ...]] = (), is_precise: bool = False, is_for_sums: bool = False
+    ) -> Batch:
         """The solutions for y (B, s), which is not checked.
 
         The parts that are `due_to` each set of wells are solved for at once, with the same factorization.
-        Solutions that are to be differenced need `is_precise`, which balances them to rounding.
+        Solutions that are to be differenced need `is_precise`, which balances them to rounding. Those that are
+        only summed may have the plan's `allowed_error`.
         """
-        discretization = self.discretization
-        coefficients = replace(discretization.coefficients_for(y), is_precise=is_precise)
-        solver = self._lone_solver if len(y) == 1 else self.batch_solver
-        if isinstance(self.strategy, stream.StreamFunction) and coefficients.contrast > stream.MOST_CONTRAST:
+        coefficients = replace(self.discretization.coefficients_for(y), is_precise=is_precise)
+        if is_for_sums:
+            coefficients = replace(coefficients, allowed_error=self.plan.allowed_error)
+        solver, parts = self._lone_solver if len(y) == 1 else self.batch_solver, [wells for wells in due_to if wells]
+        is_stream = isinstance(self.strategy, stream.StreamFunction)
+        try:
+            batch = (self._by_stream_function if is_stream else self._by)(solver, y, coefficients, parts)
+        except SampleError:
+            if not (is_stream or (solver.linear is not None and solver.linear.is_refined)):
+                raise
+            batch = None
+        if batch is None:
             solver.linear.release()
-            solver = self.general_solver
-
-        def solved(loads: Loads) -> Batch:
-            state = solver.strategy.solve(factors, loads)
-            return Batch(discretization, solver.strategy, state, loads, y, coefficients.weight)
-
-        with np.errstate(all="ignore"):
-            factors = solver.factor(coefficients)
-            batch = solved(discretization.loads_for(y))
-            for wells in filter(None, due_to):
-                batch.parts[wells] = solved(discretization.load_table.of_wells(wells, batch.loads))
-                batch.parts[wells].wells = wells
+            batch = self._by(self.general_solver, y, coefficients, parts)
         batch.solve_again = partial(self.solve, y)
         return batch
+
+    def _by(self, solver: Solver, y: Floats, coefficients: Coefficients, parts: Parts) -> Batch:
+        with np.errstate(all="ignore"):
+            solve = partial(solver.strategy.solve, solver.factor(coefficients))
+            return self._batch(solver, y, coefficients, parts, lambda _, loads: solve(loads))
+
+    def _batch(
+        self,
+        solver: Solver,
+        y: Floats,
+        coefficients: Coefficients,
+        parts: Parts,
+        state_for: Callable[[tuple[str, ...], Loads], State],
+    ) -> Batch:
+        def solved(wells: tuple[str, ...], loads: Loads) -> Batch:
+            batch = Batch(self.discretization, solver.strategy, state_for(wells, loads), loads, y, coefficients.weight)
+            batch.wells = wells
+            return batch
+
+        whole = solved((), self.discretization.loads_for(y))
+        whole.parts = {
+            wells: solved(wells, self.discretization.load_table.of_wells(wells, whole.loads)) for wells in parts
+        }
+        return whole
+
+    def _by_stream_function(self, solver: Solver, y: Floats, coefficients: Coefficients, parts: Parts) -> Batch | None:
+        """Samples of too high a contrast take their fluxes from the general solver. None if most of them would."""
+        contrasts = stream.felt_contrasts(self.discretization, coefficients)
+        is_mild = contrasts <= stream.MOST_CONTRAST
+        if 2 * is_mild.sum() <= len(y):
+            return None
+        as_felt = replace(coefficients, contrast=float(contrasts[is_mild].max()))
+        if is_mild.all():
+            return self._by(solver, y, as_felt, parts)
+        mild = self._by(solver, y[is_mild], as_felt.of_samples(is_mild), parts)
+        harsh = self._by(self.general_solver, y[~is_mild], coefficients.of_samples(~is_mild), parts)
+        places = np.argsort(np.argsort(~is_mild, kind="stable"))
+
+        def merged(wells: tuple[str, ...], _: Loads) -> State:
+            fluxes = np.concatenate([mild.due_to(wells).primary, harsh.due_to(wells).primary], axis=2)
+            return fluxes.take(places, axis=2), np.zeros((0, len(y)))
+
+        return self._batch(solver, y, coefficients, parts, merged)
 
     def factored(self, y: Floats) -> Factored:
         """For other loads than the problem's own, such as those of a derivative or an adjoint."""

@@ -11,17 +11,21 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.discretization import Coefficients
 from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky
 from rtqmc.linalg.conjugate_gradients import conjugate_gradients
-from rtqmc.linalg.single import SingleFactor, SingleLayout
+from rtqmc.linalg.layout import Layout
+from rtqmc.linalg.refinement import RefinedCholesky
+from rtqmc.linalg.single import SingleFactor
 from rtqmc.solvers.system import Assembly, GlobalSystem, Matrices
 
 _LARGEST_KEPT_BYTES = 31 * 2**20
 
 Solve = Callable[[Floats, float], Floats]
-"""Takes right-hand sides (unknowns, B) and the relative accuracy that is wanted, which a direct solver ignores."""
+"""Takes right-hand sides (unknowns, B) and the relative accuracy that is wanted, if the solver iterates."""
 
 
 class LinearSolver(Protocol):
     """A way to solve one `GlobalSystem`."""
+
+    is_refined: bool  # whether it corrects its solutions itself, and may fail where double precision would not
 
     def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Ready the matrices of a batch. Unless `keep`, they last only until this thread's next call."""
@@ -30,6 +34,16 @@ class LinearSolver(Protocol):
 class _Lazy:
     """Workers make their own index maps, which are many times the size of what they are made from."""
 
+    system: GlobalSystem
+    is_refined = False
+
+    def release(self) -> None:
+        """Give back any storage that this thread keeps from batch to batch."""
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self.system)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
@@ -37,23 +51,24 @@ class _Lazy:
 class BatchedCholesky(_Lazy):
     """Factors all samples at once. The layout is tuned for `batch` of them, and serves any other number too."""
 
-    def __init__(self, system: GlobalSystem, batch: int) -> None:
-        self.system, self.batch = system, batch
+    def __init__(self, system: GlobalSystem, batch: int, is_single: bool = False) -> None:
+        """`is_single` factors in single precision, and refines each solution in double."""
+        self.system, self.batch, self.is_refined = system, batch, is_single
 
     def factor(self, matrices: Matrices, keep: bool) -> Solve:
-        """Assemble straight into the storage of the factors."""
-        factors = self.factors(matrices, keep)
+        """The numeric work waits for the first solve."""
+        entries, storage = self._assembly(matrices), self._storage(matrices.samples, keep)
+        if self.is_refined:
+            return RefinedCholesky(self.system.network, self._layout, entries, storage).solve
+        factors = BatchCholesky(self._layout, entries, storage)
         return lambda rhs, _: factors.solve(rhs)
 
-    def factors(self, matrices: Matrices, keep: bool) -> BatchCholesky:
-        """The factors themselves."""
-        layout, spare = self._assembly.layout, {} if keep else vars(self._spare)
-        samples = matrices.samples
-        if "storage" not in spare or len(spare["storage"]) < layout.size * samples:
+    def _storage(self, samples: int, keep: bool) -> Floats:
+        size, spare = self._layout.size, {} if keep else vars(self._spare)
+        if "storage" not in spare or len(spare["storage"]) < size * samples:
             spare.clear()
-            spare["storage"] = np.empty(layout.size * samples)
-        storage = spare["storage"][: layout.size * samples].reshape(layout.size, samples)
-        return BatchCholesky(layout, self._assembly(matrices, storage))
+            spare["storage"] = np.empty(size * samples, self._layout.dtype)
+        return spare["storage"][: size * samples].reshape(size, samples)
 
     def release(self) -> None:
         """Give back this thread's storage."""
@@ -65,11 +80,11 @@ class BatchedCholesky(_Lazy):
         return local()
 
     @cached_property
-    def _assembly(self) -> Assembly:
+    def _layout(self) -> Layout:
         # glibc raises its threshold for unmapping memory to the largest block that it has seen freed. After this
         # one it keeps a batch's arrays for the next batch, which saves a tenth of the time.
         np.empty(_LARGEST_KEPT_BYTES, dtype=np.uint8)
-        return Assembly(self.system, self.system.analysis.layout(self.batch))
+        return self.system.analysis.layout(self.batch, np.float32 if self.is_refined else np.float64)
 
 
 class OneByOne(_Lazy):
@@ -80,34 +95,23 @@ class OneByOne(_Lazy):
 
     def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Factor the one matrix."""
-        layout = self._assembly.layout
-        factors = SingleFactor(layout, self._assembly(matrices, np.empty((layout.size, 1))))
+        factors = SingleFactor(self.system.network.matrix(self._assembly(matrices)[:, 0]))
         return lambda rhs, _: factors.solve(rhs)
-
-    def release(self) -> None:
-        """It keeps no storage."""
-
-    @cached_property
-    def _assembly(self) -> Assembly:
-        return Assembly(self.system, SingleLayout(self.system.pattern()))
 
 
 class ConjugateGradients(_Lazy):
-    """Iterates on all samples at once, preconditioned with the one factor for the `reference` coefficients.
+    """Iterates on all samples at once, preconditioned with the one factor for the `reference` coefficients."""
 
-    `product(matrices, x)` applies the matrices of a batch without assembling them.
-    """
-
-    def __init__(
-        self, system: GlobalSystem, product: Callable[[Matrices, Floats], Floats], reference: Coefficients
-    ) -> None:
-        self.system, self.product, self.reference = system, product, reference
+    def __init__(self, system: GlobalSystem, reference: Coefficients) -> None:
+        self.system, self.reference = system, reference
 
     def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """Nothing is factored for the batch."""
-        return partial(conjugate_gradients, partial(self.product, matrices), self._preconditioner.solve)
+        product = partial(self.system.network.product, self._assembly(matrices))
+        return partial(conjugate_gradients, product, self._preconditioner.solve)
 
     @cached_property
     def _preconditioner(self) -> SharedCholesky:
         matrices = Matrices(self.system.local.at(self.reference.weight), self.reference.conductances, 1)
-        return SharedCholesky(BatchedCholesky(self.system, 1).factors(matrices, keep=True))
+        layout = self.system.analysis.layout(1)
+        return SharedCholesky(BatchCholesky(layout, self._assembly(matrices), np.empty((layout.size, 1))))

@@ -18,7 +18,6 @@ from rtqmc.linalg.dense import cellwise, invert
 from rtqmc.linalg.sparse import add_product, scatter, sparse_map
 
 _ROUNDING = 1e-9
-_BLOCK_ROWS = 512
 _BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
 
 
@@ -29,8 +28,8 @@ class LocalInverse(Protocol):
         """Multiply `vectors` (cells, size, B) by W in place."""
 
 
-Assembler = Callable[[Any, Floats], None]
-"""Takes a local solver's own kind of `LocalInverse`, and the storage (entries, B) to fill."""
+Assembler = Callable[[Any], Floats]
+"""Takes a local solver's own kind of `LocalInverse`, and gives the entries (edges, B) of the global matrices."""
 
 
 class LocalSolver(Protocol):
@@ -44,7 +43,13 @@ class LocalSolver(Protocol):
         """W for a batch."""
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
-        """A function that sums `couplingᵀ W coupling` (cells, n, n) into the rows `targets` of a storage of `size`."""
+        """A function that sums `couplingᵀ W coupling`, above its diagonal, into the `targets` among `size` edges."""
+
+
+def above_diagonal(coupling: Floats) -> Floats:
+    """The entries (cells, pairs) of `couplingᵀ coupling` above its diagonal."""
+    rows, columns = np.triu_indices(coupling.shape[2], 1)
+    return (coupling.mT @ coupling)[:, rows, columns]
 
 
 @dataclass(frozen=True)
@@ -77,18 +82,9 @@ class MeanWeight:
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         """The global matrix is one sparse product with the cells' numbers."""
-        cells = np.arange(len(coupling))[:, None, None]
-        assembly = sparse_map(targets, cells, coupling.transpose(0, 2, 1) @ coupling, (size, len(cells)))
-        step = max(_BLOCK_ROWS, size // 256)
-        parts = [(slice(start, start + step), assembly[start : start + step]) for start in range(0, size, step)]
-
-        def assemble(inverse: Diagonal, storage: Floats) -> None:
-            factors = np.ascontiguousarray(inverse.factors[:, 0])
-            for rows, part in parts:  # each part is still in the cache from being cleared
-                storage[rows].fill(0.0)
-                add_product(part, factors, storage[rows])
-
-        return assemble
+        cells = np.arange(len(coupling))[:, None]
+        assembly = sparse_map(targets, cells, above_diagonal(coupling), (size, len(cells)))
+        return lambda inverse: assembly @ inverse.factors[:, 0]
 
 
 class PointWeights:
@@ -104,16 +100,11 @@ class PointWeights:
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         """Cell matrices are linear in the weight, and that map is tabulated."""
-        rows, columns = np.triu_indices(coupling.shape[2])
+        rows, columns = np.triu_indices(coupling.shape[2], 1)
         parts = coupling.reshape(len(coupling), self.dim, -1, coupling.shape[2])
         table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
-        assembly = scatter(targets[:, rows, columns], size)
-
-        def assemble(inverse: Diagonal, storage: Floats) -> None:
-            storage.fill(0.0)
-            add_product(assembly, cellwise(table, inverse.factors).reshape(-1, storage.shape[1]), storage)
-
-        return assemble
+        assembly = scatter(targets, size)
+        return lambda inverse: assembly @ cellwise(table, inverse.factors).reshape(-1, inverse.factors.shape[2])
 
 
 @dataclass(frozen=True)
@@ -161,16 +152,19 @@ class MassInverse:
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         """Two products with the coupling, one block of cells at a time."""
         transposed = np.ascontiguousarray(coupling.transpose(0, 2, 1))
+        squares = np.full((len(coupling), coupling.shape[2], coupling.shape[2]), -1)
+        squares[:, *np.triu_indices(coupling.shape[2], 1)] = targets
         assemblies: dict[tuple[int, int], object] = {}
 
-        def assemble(inverses: Dense, storage: Floats) -> None:
-            storage.fill(0.0)
+        def assemble(inverses: Dense) -> Floats:
+            entries = np.zeros((size, inverses.blocks[0][1].shape[3]))
             for cells, inverse in inverses.blocks:
                 if (key := (cells.start, cells.stop)) not in assemblies:
-                    assemblies[key] = scatter(targets[cells], size)
+                    assemblies[key] = scatter(squares[cells], size)
                 half = transposed[cells, None] @ inverse.transpose(2, 0, 1, 3)
                 matrices = transposed[cells] @ half.reshape(*half.shape[:2], -1)
-                add_product(assemblies[key], matrices.reshape(-1, storage.shape[1]), storage)
+                add_product(assemblies[key], matrices.reshape(-1, entries.shape[1]), entries)
+            return entries
 
         return assemble
 

@@ -1,30 +1,34 @@
 """Lowest-order Raviart-Thomas on triangles through a stream function: `q = q₀ + curl ψ` with ψ in P1.
 
 A q₀ that does not depend on the coefficient balances the source and carries the Neumann data. So mass is conserved by
-construction, with a third of the hybridized system's unknowns. u is then summed up along a spanning tree of the cells.
+construction, with a third of the hybridized system's unknowns. Each hole with a given head adds one more unknown,
+the flow into it. u is then summed up along a spanning tree of the cells.
 """
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.dense import cellwise, largest
 from rtqmc.linalg.sparse import add_product, sparse_map
+from rtqmc.solvers.holes import as_cell_functions, flows_between_rims, joined_vertices, open_rims
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import MeanWeight, WeightedMoments
 from rtqmc.solvers.strategy import DarcyMoments, State
 from rtqmc.solvers.system import GlobalSystem, Matrices
 from rtqmc.solvers.tree import CellTree
 
-MOST_CONTRAST = 1e5  # q₀ crosses tight cells too, and cancelling it there costs the contrast's digits in u
+MOST_CONTRAST = 1e5  # of `felt_contrasts`, whose digits the heads lose
+_WORST_CASE = 300  # the plain contrast may be this much larger
+_HARMLESS_CONTRAST, _FULL_ACCURACY = 1e3, 1e-12
 
 
 def stream_numbering(discretization: Discretization) -> Ints | None:
-    """Each vertex's unknown, or -1 where ψ = 0; None if the curls do not span all divergence-free fluxes."""
+    """Each vertex's unknown, or -1 where ψ = 0; None if the stream function does not serve this problem."""
     mesh, is_open = discretization.mesh, discretization.fixed
     if not getattr(discretization.scheme, "has_stream_function", False) or mesh.parts.any():
         return None
@@ -33,16 +37,30 @@ def stream_numbering(discretization: Discretization) -> Ints | None:
         return None
     # No flow crosses a wall but q₀'s, so each connected piece of wall has one value of ψ.
     walls = (mesh.fem.f2t[1] < 0) & ~is_open
-    first, second = mesh.fem.facets[:, walls]
-    count, labels = connected_components(sparse_map(first, second, 1.0, (mesh.vertex_count,) * 2), False)
-    if count - 1 != (~walls).sum() - mesh.cell_count:  # flow into a hole is not a curl
-        return None
+    labels = joined_vertices(mesh, walls)
+    if labels.max() + open_rims(mesh, is_open).max() != (~walls).sum() - mesh.cell_count:
+        return None  # some flux is left out, as where a hole touches the boundary in a point
     pinned = np.argmax(np.bincount(labels))
     return np.where(labels == pinned, -1, labels - (labels > pinned))
 
 
+def felt_contrasts(discretization: Discretization, coefficients: Coefficients) -> Floats:
+    """For each sample, the factor by which the rounding of ψ grows in the heads.
+
+    A tight cell's flux is a small difference of large values of ψ and q₀. Its error, times the cell's resistivity, is
+    one of head. The heads themselves go with the typical resistivity, which is no less than the harmonic mean.
+    """
+    if coefficients.contrast < _HARMLESS_CONTRAST:
+        return np.full(coefficients.weight.shape[2], coefficients.contrast)
+    with np.errstate(over="ignore"):
+        means = cellwise(discretization.cells.averaging, coefficients.weight)[:, 0]
+        most = largest(means) * discretization.distortion
+        np.reciprocal(means, out=means)
+        return most * np.maximum(means.mean(axis=0), largest(means) / _WORST_CASE)
+
+
 class StreamFunction:
-    """Solves `(a curl ψ, curl φ) = −(a q₀, curl φ) − ⟨g, curl φ·n⟩`. The state is ψ, and there are no links."""
+    """Solves `(a curl ψ, curl φ) = −(a q₀, curl φ) − ⟨g, curl φ·n⟩`. The state is q, and there are no links."""
 
     def __init__(self, discretization: Discretization, numbering: Ints) -> None:
         self.discretization, mesh = discretization, discretization.mesh
@@ -56,7 +74,10 @@ class StreamFunction:
         edges = np.diff(mesh.fem.p[:, mesh.fem.t], axis=1)
         turn = np.sign(edges[0, 0] * edges[1, 1] - edges[1, 0] * edges[0, 1])
         rises = turn[:, None, None] * np.array([[-1.0, 1.0, 0.0], [0.0, -1.0, 1.0], [1.0, 0.0, -1.0]])
-        curls, self.unknowns = self.per_outflow * rises, int(numbering.max()) + 1
+        flows = flows_between_rims(mesh, self.tree, discretization.fixed)
+        self.unknowns = int(numbering.max()) + 1 + flows.shape[1]
+        more_dofs, outflows = as_cell_functions(flows, np.arange(numbering.max() + 1, self.unknowns), dofs[:, 0])
+        dofs, curls = np.hstack([dofs, more_dofs]), self.per_outflow * np.concatenate([rises, outflows], axis=2)
         rows = np.arange(self.facets.size).reshape(-1, 3, 1)
         self.curl = sparse_map(rows, dofs[:, None], curls, (self.facets.size, self.unknowns))
         self.curl.eliminate_zeros()
@@ -66,26 +87,30 @@ class StreamFunction:
         coupling = self._roots * discretization.weighted_fluxes(curls)[:, :, 0]
         components = np.arange(2 * mesh.cell_count).reshape(-1, 2, 1)
         self.loading = sparse_map(dofs[:, None], components, -coupling, (self.unknowns, components.size))
+        self.loading.eliminate_zeros()
         has_load = discretization.loads.source.any() or discretization.loads.neumann.any()
         local = MeanWeight(2, discretization.cells.averaging, inverts=False, numbers=3 if has_load else 1)
         self.system = GlobalSystem(dofs, coupling, local, mesh.centres)
 
-    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> tuple[Floats, Solve]:
-        """The weight, and the factors."""
+    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> tuple[Coefficients, Solve]:
+        """The coefficients, and the factors."""
         weight = coefficients.weight
-        return weight, linear.factor(
-            Matrices(self.system.local.at(weight), coefficients.conductances, weight.shape[2]), keep
-        )
+        matrices = Matrices(self.system.local.at(weight), coefficients.conductances, weight.shape[2])
+        return coefficients, linear.factor(matrices, keep)
 
-    def solve(self, factors: tuple[Floats, Solve], loads: Loads) -> State:
-        """The values of ψ."""
-        weight, solve = factors
+    def solve(self, factors: tuple[Coefficients, Solve], loads: Loads) -> State:
+        """The coefficients of q."""
+        coefficients, solve = factors
         boundary_load, moments_of_q0 = loads.derived("stream function", self._prepare)
-        samples = weight.shape[2]
+        samples = coefficients.weight.shape[2]
         load = np.array(np.broadcast_to(boundary_load, (self.unknowns, samples)), order="C")
         if moments_of_q0 is not None:
-            add_product(self.loading, moments_of_q0(weight).reshape(-1, samples), load)
-        return solve(load, 0.0), np.zeros((0, samples))
+            add_product(self.loading, moments_of_q0(coefficients.weight).reshape(-1, samples), load)
+        accuracy = max(_FULL_ACCURACY, coefficients.allowed_error) / max(1, coefficients.contrast / _HARMLESS_CONTRAST)
+        psi = solve(load, np.finfo(float).eps if coefficients.is_precise else accuracy)
+        q = np.array(np.broadcast_to(self._q0(loads), (*self.facets.shape, samples)), order="C")
+        add_product(self.curl, psi, q.reshape(-1, samples))
+        return q, np.zeros((0, samples))
 
     def _prepare(self, loads: Loads) -> tuple[Floats, Callable[[Floats], Floats] | None]:
         """The load from the Dirichlet data, and the map from the weight to the cells' means of a q₀, if any."""
@@ -107,9 +132,7 @@ class StreamFunction:
 
     def primary(self, state: State, loads: Loads) -> Floats:
         """The coefficients of q."""
-        q = np.array(np.broadcast_to(self._q0(loads), (*self.facets.shape, state[0].shape[1])), order="C")
-        add_product(self.curl, state[0], q.reshape(-1, q.shape[2]))
-        return q
+        return state[0]
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
         """The cells' values of u."""

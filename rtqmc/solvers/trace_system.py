@@ -19,7 +19,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
 from rtqmc.discrete.discretization import Coefficients
 from rtqmc.linalg.cholesky import TOO_STIFF
-from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.dense import cellwise, largest
 from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import LocalInverse, LocalSolver
@@ -28,6 +28,7 @@ from rtqmc.solvers.system import GlobalSystem, Matrices
 
 _IMBALANCE = 1e-11  # of a facet, over the largest flux moment
 _HIGH_CONTRAST = 1e5  # beyond it, heads can be wrong where too little flows to show as an imbalance
+_HIGH_CONTRAST_IF_REFINED = 1e9
 _ROUNDING = 1e-16
 _STALLED = 1e-8  # corrections of the heads that have stopped shrinking are rounding, and may be this large
 _MOST_CORRECTIONS = 25
@@ -45,11 +46,15 @@ class Unknowns:
 
 @dataclass(frozen=True)
 class Factors:
-    """A batch's coefficients, its matrices, and a function that solves its global systems."""
+    """A batch's coefficients, its matrices, and a function that solves its global systems.
+
+    `has_sure_heads` says that the heads from a first solve need no correction, if the fluxes balance.
+    """
 
     coefficients: Coefficients
     matrices: Matrices
     solve: Solve
+    has_sure_heads: bool
 
 
 @dataclass(frozen=True)
@@ -88,13 +93,15 @@ class TraceSystem(GlobalSystem):
         """From the parts of `Loads` of those names, and the flux `moments` g (cells, n, ·) that the source causes."""
         coupled = cellwise(self.on_differences, self._by_cell(self.differences @ dirichlet))
         excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
-        return TraceLoads(dirichlet, coupled, link_heads - self.all_links @ dirichlet, excess, _largest(moments))
+        return TraceLoads(dirichlet, coupled, link_heads - self.all_links @ dirichlet, excess, largest(moments))
 
     def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
         """Ready a batch for solves."""
         weight = coefficients.weight
         matrices = Matrices(self.local.at(weight), coefficients.conductances, weight.shape[2])
-        return Factors(coefficients, matrices, linear.factor(matrices, keep))
+        limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
+        has_sure_heads = coefficients.contrast < limit and not coefficients.is_precise
+        return Factors(coefficients, matrices, linear.factor(matrices, keep), has_sure_heads)
 
     def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool) -> tuple[Floats, ...]:
         """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the links' flows (links, B).
@@ -113,7 +120,7 @@ class TraceSystem(GlobalSystem):
 
         def least_flux() -> Floats:
             """Where nothing flows, as under a force that is a gradient, imbalances need another measure."""
-            return np.maximum(loads.largest_moment, (1.0 if is_forced else _ROUNDING) * _largest(first_moments))
+            return np.maximum(loads.largest_moment, (1.0 if is_forced else _ROUNDING) * largest(first_moments))
 
         self._refine(factors, loads.excess, least_flux, (m, d, z, flows))
         return m, d, z, flows
@@ -121,18 +128,16 @@ class TraceSystem(GlobalSystem):
     def _refine(self, factors: Factors, excess: Floats, least_flux: Callable[[], Floats], state: State) -> None:
         """Iterative refinement, in place, until the facets balance and at high contrast the heads have settled."""
         (m, d, z, flows), (inverse, conductances, samples) = state, factors.matrices
-        settled = np.full(
-            samples, factors.coefficients.contrast < _HIGH_CONTRAST and not factors.coefficients.is_precise
-        )
+        settled = np.full(samples, factors.has_sure_heads)
         size: Floats = np.full(samples, np.inf)
         for _ in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
             imbalance = self._imbalance(moments, flows, excess)
-            flux_needed = _largest(imbalance) / _IMBALANCE
+            flux_needed = largest(imbalance) / _IMBALANCE
             # Any cell with that much flux settles it, so a sixteenth of them are tried first.
-            sound = settled & (flux_needed <= _largest(moments[::16]))
+            sound = settled & (flux_needed <= largest(moments[::16]))
             if not sound.all():
-                sound = settled & (flux_needed <= np.max([_largest(moments), _largest(flows), least_flux()], axis=0))
+                sound = settled & (flux_needed <= np.max([largest(moments), largest(flows), least_flux()], axis=0))
             if sound.all():
                 return
             # The flux is corrected itself: recomputing it from m would lose the digits just won.
@@ -142,7 +147,7 @@ class TraceSystem(GlobalSystem):
             d += step_differences
             z += self._unknowns(inverse, cellwise(self.on_differences, step_differences), None)
             flows += conductances * (self.links @ step)
-            last_size, size, heads = size, _largest(step), _largest(m)
+            last_size, size, heads = size, largest(step), largest(m)
             settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
         raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
 
@@ -153,15 +158,6 @@ class TraceSystem(GlobalSystem):
         if len(flows):
             add_product(self.link_summation, np.negative(flows, order="C"), imbalance)
         return imbalance
-
-    def product(self, matrices: Matrices, x: Floats) -> Floats:
-        """Each sample's matrix times its column of x (unknowns, B)."""
-        coupled = cellwise(self.on_differences, self._by_cell(self.free_differences @ x))
-        matrices.inverse.apply(coupled[:, : self.local.size])
-        product = self._sum(cellwise(self.transposed, coupled))
-        if self.links.nnz:
-            add_product(self.link_summation, matrices.conductances * (self.links @ x), product)
-        return product
 
     def _unknowns(self, inverse: LocalInverse, coupled: Floats, r: Floats | None, out: Floats | None = None) -> Floats:
         """`z = W (r − E d)` from `coupled` = E d, which is overwritten unless `out` is given."""
@@ -176,12 +172,3 @@ class TraceSystem(GlobalSystem):
 
     def _by_cell(self, values: Floats) -> Floats:
         return values.reshape(len(self.coupling), -1, values.shape[1])
-
-
-def _largest(values: Floats) -> Floats:
-    """The largest magnitude for each sample."""
-    samples = values.shape[-1]
-    # Long rows let NumPy reduce with vector instructions.
-    rows = values.reshape(-1, samples * np.gcd(values.size // samples, 8))
-    both = np.maximum(rows.max(axis=0, initial=0.0), -rows.min(axis=0, initial=0.0))
-    return both.reshape(-1, samples).max(axis=0)

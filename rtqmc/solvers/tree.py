@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtqmc.base.arrays import Bools, Floats
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Mesh
 
@@ -35,7 +35,7 @@ class CellTree:
         self.parents = neighbours[:, self.exits].sum(axis=0) - np.arange(mesh.cell_count)  # -1 for a root
         self.own_side = np.argmax(facets == self.exits[:, None], axis=1)
         self.parent_side = np.argmax(facets[self.parents] == self.exits[:, None], axis=1)
-        self._parent_rank = self.rank[self.parents[self.order]]
+        self._parent_rank, self._sides = self.rank[self.parents[self.order]], facets.shape[1]
 
     def carry(self, sources: Floats, outflows: Floats) -> Floats:
         """`outflows` (cells, sides, ·), with what is left of each cell's source (cells, ·) sent out along the tree."""
@@ -57,6 +57,15 @@ class CellTree:
             shape = parents.stop - parents.start, len(rows)
             steps.append((children, parents, sparse_map(rows, np.arange(len(rows)), 1.0, shape)))
         return steps[::-1]
+
+    def drains(self, cells: Ints) -> Sparse:
+        """The outflows (cells × sides, len(cells)) that take a unit source in each of these cells, or -1, to a root."""
+        sides, rows, sources = self._sides, [np.full((2, len(cells)), -1)], np.arange(len(cells))
+        while (cells >= 0).any():
+            parents = np.where(cells < 0, -1, self.parents[cells])
+            rows.append(np.array([cells * sides + self.own_side[cells], parents * sides + self.parent_side[cells]]))
+            cells = parents
+        return sparse_map(np.array(rows), sources, np.array([[1.0], [-1.0]]), (sides * len(self.rank), len(sources)))
 
     def drops(self, scales: Floats) -> Sparse:
         """The matrix that gives how much each cell's head exceeds its parent's, in the order of the ranks.

@@ -1,9 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 from support import assert_close, box_mesh
 
 from rtqmc import SampleError
@@ -11,31 +11,50 @@ from rtqmc.linalg import sparse as index_maps
 from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky, analyse
 from rtqmc.linalg.conjugate_gradients import conjugate_gradients
 from rtqmc.linalg.dense import invert
+from rtqmc.linalg.network import Network
 from rtqmc.linalg.ordering import dissection_stages
-from rtqmc.linalg.single import SingleFactor, SingleLayout
+from rtqmc.linalg.refinement import RefinedCholesky
+from rtqmc.linalg.single import SingleFactor
 
 
 def random_batch(size, density, samples, seed):
-    """An upper pattern, and values for each sample that make it diagonally dominant."""
+    """A network, entries of both signs that make each sample's matrix diagonally dominant, and right-hand sides."""
     generator = np.random.default_rng(seed)
-    pattern = sparse.coo_array(np.triu(generator.random((size, size)) < density) | np.eye(size, dtype=bool))
-    values = generator.uniform(-1, 1, (pattern.nnz, samples))
-    weights = np.zeros((size, samples))
-    for ends in (pattern.row, pattern.col):
-        np.add.at(weights, ends, np.abs(values))
-    values[pattern.row == pattern.col] = weights + 0.01
-    return pattern, values, generator.standard_normal((size, samples))
+    joined = np.triu(generator.random((size + 1, size + 1)) < density, 1)
+    joined[:size, size] = True
+    network = Network(size, *np.nonzero(joined))
+    entries = generator.uniform(-1, 1, (network.size, samples))
+    is_inner, weights = network.second < size, np.full((size, samples), 0.01)
+    for ends in (network.first, network.second):
+        np.add.at(weights, ends[is_inner], 2 * np.maximum(entries[is_inner], 0))
+    weights += 0.01 * generator.random(weights.shape)
+    entries[~is_inner] = -weights
+    return network, entries, generator.standard_normal((size, samples))
 
 
-def stored(layout, pattern, values):
-    storage = np.zeros((layout.size, values.shape[1]))
-    storage[layout.positions(pattern.row, pattern.col)] = values
-    return storage
+def factored(layout, entries):
+    return BatchCholesky(layout, entries, np.empty((layout.size, entries.shape[1])))
 
 
-def whole(pattern, values):
-    upper = sparse.csc_array((values, (pattern.row, pattern.col)))
-    return (upper + sparse.triu(upper, 1).T).tocsc()
+def refined(network, entries):
+    layout = analyse(network).layout(entries.shape[1], np.float32)
+    return RefinedCholesky(network, layout, entries, np.empty((layout.size, entries.shape[1]), np.float32))
+
+
+def whole(network, entries):
+    matrix = np.zeros((network.unknowns + 1,) * 2)
+    matrix[network.first, network.second] = matrix[network.second, network.first] = entries
+    return (matrix - np.diag(matrix.sum(axis=1)))[:-1, :-1]
+
+
+def solved(network, entries, rhs):
+    return np.column_stack([np.linalg.solve(whole(network, e), b) for e, b in zip(entries.T, rhs.T, strict=True)])
+
+
+def chain(conductances):
+    """Resistors in series from the first node to the ground."""
+    size = len(conductances)
+    return Network(size, np.arange(size), np.arange(1, size + 1)), -conductances
 
 
 @settings(max_examples=60)
@@ -47,65 +66,91 @@ def whole(pattern, values):
     staged=st.booleans(),
     seed=st.integers(0, 2**16),
 )
-def test_agrees_with_scipy_on_random_patterns(size, density, samples, tuned_for, staged, seed):
-    pattern, values, rhs = random_batch(size, density, samples, seed)
+def test_agrees_with_lapack_on_random_patterns(size, density, samples, tuned_for, staged, seed):
+    network, entries, rhs = random_batch(size, density, samples, seed)
     stages = np.random.default_rng(seed).integers(0, 3, size) if staged else None
-    layout = analyse(pattern, stages).layout(tuned_for)
-    factor = BatchCholesky(layout, stored(layout, pattern, values))
+    factor = factored(analyse(network, stages).layout(tuned_for), entries)
     first, again = factor.solve(rhs), factor.solve(2 * rhs)
-    for sample in range(samples):
-        assert_close(first[:, sample], spsolve(whole(pattern, values[:, sample]), rhs[:, sample]), 1e-11)
+    assert_close(first, solved(network, entries, rhs), 1e-11)
     assert_close(again, 2 * first, 1e-13)
 
 
+@settings(max_examples=30)
+@given(
+    size=st.integers(1, 120),
+    density=st.sampled_from([0.0, 0.03, 0.1, 1.0]),
+    units=st.sampled_from([1e-150, 1e-30, 1.0, 1e60]),
+    seed=st.integers(0, 2**16),
+)
+def test_single_precision_is_refined_to_double_in_any_units(size, density, units, seed):
+    network, entries, rhs = random_batch(size, density, 3, seed)
+    rhs[:, 1] = 0
+    assert_close(refined(network, units * entries).solve(rhs, 1e-13), solved(network, units * entries, rhs), 1e-11)
+
+
+@pytest.mark.parametrize("accuracy", [1e-7, 1e-9, 1e-12])
+def test_refinement_reaches_the_accuracy_that_is_asked_for_on_a_long_chain(accuracy):
+    conductances = np.exp(2 * np.random.default_rng(0).standard_normal((5000, 4)))
+    heads = refined(*chain(conductances)).solve(np.ones((5000, 4)), accuracy)
+    drops = np.arange(1, 5001)[:, None] / conductances
+    assert_close(heads, np.cumsum(drops[::-1], axis=0)[::-1], accuracy)
+
+
+def test_refinement_names_the_sample_that_needs_double_precision():
+    conductances = np.ones((40, 3))
+    conductances[20, 2] = 1e-50
+    with pytest.raises(SampleError, match="sample 2"):
+        refined(*chain(conductances)).solve(np.ones((40, 3)), 1e-12)
+
+
+def test_a_contrast_of_1e14_costs_a_network_no_digits():
+    conductances = np.where(np.arange(200) % 7 < 3, 1e-7, 1e7)[:, None]
+    network, entries = chain(conductances)
+    heads = factored(analyse(network).layout(1), entries).solve(np.eye(200, 1))
+    assert_close(heads, np.cumsum(1 / conductances[::-1], axis=0)[::-1], 1e-13)
+
+
 @pytest.mark.parametrize(("size", "density", "samples"), [(30, 0.05, 5), (15, 1.0, 20), (70, 1.0, 5), (70, 1.0, 20)])
-@pytest.mark.parametrize("poison", [-1.0, 0.0, np.nan])
+@pytest.mark.parametrize("poison", ["negative", "zero", "nan"])
 def test_names_the_sample_that_is_not_positive_definite(size, density, samples, poison):
-    pattern, values, rhs = random_batch(size, density, samples, 0)
-    values[(pattern.row == 7) & (pattern.col == 7), 3] = poison
-    layout = analyse(pattern).layout(samples)
+    network, entries, rhs = random_batch(size, density, samples, 0)
+    entries[(network.first == 7) | (network.second == 7), 3] = {"negative": 1.0, "zero": 0.0, "nan": np.nan}[poison]
     with pytest.raises(SampleError, match="sample 3: the matrix is not positive definite"):
-        BatchCholesky(layout, stored(layout, pattern, values)).solve(rhs)
+        factored(analyse(network).layout(samples), entries).solve(rhs)
 
 
 def test_single_factor_agrees_and_refuses_an_indefinite_matrix():
-    pattern, values, rhs = random_batch(40, 0.1, 1, 1)
-    layout = SingleLayout(pattern)
-    solution = SingleFactor(layout, stored(layout, pattern, values)).solve(rhs)
-    assert_close(whole(pattern, values[:, 0]) @ solution, rhs, 1e-12)
-    values[0] = -1
+    network, entries, rhs = random_batch(40, 0.1, 1, 1)
+    assert_close(whole(network, entries[:, 0]) @ SingleFactor(network.matrix(entries[:, 0])).solve(rhs), rhs, 1e-12)
+    entries[0] = 100
     with pytest.raises(SampleError, match="not positive definite"):
-        SingleFactor(layout, stored(layout, pattern, values))
+        SingleFactor(network.matrix(entries[:, 0]))
 
 
 def test_one_factor_preconditions_a_batch():
-    pattern, values, rhs = random_batch(90, 0.05, 4, 2)
+    network, entries, rhs = random_batch(90, 0.05, 4, 2)
     rhs[:, 2] = 0
-    layout, matrices = analyse(pattern).layout(1), [whole(pattern, column) for column in values.T]
-    shared = SharedCholesky(BatchCholesky(layout, stored(layout, pattern, values[:, :1])))
-    assert_close(matrices[0] @ shared.solve(rhs), rhs, 1e-12)
-
-    def product(x):
-        return np.column_stack([matrix @ column for matrix, column in zip(matrices, x.T, strict=True)])
-
-    assert_close(product(conjugate_gradients(product, shared.solve, rhs, 1e-13)), rhs, 1e-11)
+    shared = SharedCholesky(factored(analyse(network).layout(1), entries[:, :1]))
+    assert_close(whole(network, entries[:, 0]) @ shared.solve(rhs), rhs, 1e-12)
+    product = partial(network.product, entries)
+    assert_close(conjugate_gradients(product, shared.solve, rhs, 1e-13), solved(network, entries, rhs), 1e-11)
     with pytest.raises(SampleError, match="not positive definite"):
         conjugate_gradients(lambda x: -product(x), shared.solve, rhs, 1e-13)
 
 
 def test_works_without_scipys_private_kernels(monkeypatch):
-    pattern, values, rhs = random_batch(50, 0.1, 2, 3)
-    layout = analyse(pattern).layout(2)
-    fast = BatchCholesky(layout, stored(layout, pattern, values)).solve(rhs)
+    network, entries, rhs = random_batch(50, 0.1, 2, 3)
+    layout = analyse(network).layout(2)
+    fast = factored(layout, entries).solve(rhs)
     monkeypatch.setattr(index_maps, "_kernels", None)
-    assert_close(BatchCholesky(layout, stored(layout, pattern, values)).solve(rhs), fast, 1e-13)
+    assert_close(factored(layout, entries).solve(rhs), fast, 1e-13)
 
 
 def test_dissection_beats_minimum_degree_in_3d():
     mesh = box_mesh("tetrahedron", 9, 0.2)
     dofs = mesh.fem.t2f.T
-    pattern = index_maps.sparse_map(dofs[:, :, None], dofs[:, None], 1.0, (dofs.max() + 1,) * 2)
-    assert analyse(pattern, dissection_stages(dofs, mesh.centres)).cost < 0.95 * analyse(pattern).cost
+    network = Network(dofs.max() + 1, *(dofs[:, ends].ravel() for ends in np.triu_indices(4, 1)))
+    assert analyse(network, dissection_stages(dofs, mesh.centres)).cost < 0.95 * analyse(network).cost
 
 
 def test_small_inverses():

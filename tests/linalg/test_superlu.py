@@ -7,7 +7,7 @@ from scipy import sparse
 
 from rtqmc import InputError
 from rtqmc.linalg.ordering import minimum_degree_order
-from rtqmc.linalg.single import SingleFactor, SingleLayout
+from rtqmc.linalg.single import SingleFactor
 from rtqmc.linalg.superlu import SparseLU
 
 IDENTITY = sparse.csr_array(np.eye(3))
@@ -46,7 +46,7 @@ def test_a_lack_of_memory_is_named(failure, monkeypatch):
     monkeypatch.setattr("rtqmc.linalg.superlu.splu", fail)
     monkeypatch.setattr("rtqmc.linalg.superlu.spilu", fail)
     with pytest.raises(InputError, match="SuperLU ran out of memory"):
-        SingleFactor(SingleLayout(IDENTITY), np.ones((3, 1)))
+        SingleFactor(IDENTITY)
     with pytest.raises(InputError, match="SuperLU ran out of memory"):
         minimum_degree_order(IDENTITY)
 
@@ -63,7 +63,7 @@ def test_a_singular_matrix_is_told_apart():
     with pytest.raises(np.linalg.LinAlgError):
         SparseLU(sparse.csr_array(np.ones((2, 2))))
     with pytest.raises(InputError, match="not positive definite"):
-        SingleFactor(SingleLayout(IDENTITY), np.zeros((3, 1)))
+        SingleFactor(0 * IDENTITY)
 
 
 def test_wide_unsorted_indices_serve_and_the_matrix_is_left_alone():

@@ -1,0 +1,55 @@
+"""Solutions in double precision from factors in single precision, which take about half the time and memory."""
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+from rtqmc.linalg.cholesky import NOT_DEFINITE, BatchCholesky
+from rtqmc.linalg.dense import dots, largest
+from rtqmc.linalg.layout import Layout
+from rtqmc.linalg.network import Network
+
+_MOST_CORRECTIONS = 8
+_UNCHECKED = 1e-5  # whoever asks for no more than this is correcting a solution, and checks it
+_MARGIN = 4
+
+
+class RefinedCholesky:
+    """As `BatchCholesky`, with iterative refinement. A `SampleError` asks for double precision throughout."""
+
+    def __init__(self, network: Network, layout: Layout, entries: Floats, storage: Floats) -> None:
+        self.network, self.entries = network, entries
+        self._scale = _scale_of(entries[:: 1 + len(entries) // 512])
+        self._factors = BatchCholesky(layout, self._rounded(entries, self._scale), storage)
+
+    @np.errstate(all="ignore")
+    def solve(self, rhs: Floats, accuracy: float) -> Floats:
+        """Correct until the error that is left, over the solution's largest value, should be below `accuracy`."""
+        x = self._rough_solve(rhs)
+        if accuracy >= _UNCHECKED:
+            return x
+        last = size = largest(x)
+        energy = dots(rhs, x)
+        for _ in range(_MOST_CORRECTIONS):
+            residual = self.network.product(self.entries, x)
+            x += (correction := self._rough_solve(np.subtract(rhs, residual, out=residual)))
+            # Corrections shrink geometrically. But a rough one also leaves a smooth error as large as its energy.
+            change = largest(correction)
+            left = _MARGIN * np.maximum(change / size * change / last, np.abs(dots(residual, correction) / energy))
+            if (is_accurate := (left <= accuracy) | (change == 0)).all():
+                return x
+            last = change
+        raise SampleError(NOT_DEFINITE, int(np.argmin(is_accurate)))
+
+    def _rough_solve(self, rhs: Floats) -> Floats:
+        scale = _scale_of(rhs)
+        return self._factors.solve(self._rounded(rhs, scale)) * (self._scale / scale)
+
+    @staticmethod
+    def _rounded(values: Floats, scale: Floats) -> Floats:
+        return np.multiply(values, scale, out=np.empty(values.shape, np.float32), casting="same_kind")
+
+
+def _scale_of(values: Floats) -> Floats:
+    """For each sample a power of two that brings its values near 1, since the user's units may be any."""
+    return np.ldexp(1.0, -np.frexp(largest(values))[1])
