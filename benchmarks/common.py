@@ -47,3 +47,24 @@ def print_heading(*headings):
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print_row(*headings)
     print_row(*["---"] * len(headings))
+
+
+def best_seconds(studies, rounds=5, seconds=0.5):
+    """Each (model, outputs)'s seconds a sample on full batches, as in a long run. They take turns; the best counts."""
+    import numpy as np
+
+    from rtqmc.base.threads import one_thread
+    from rtqmc.estimators.integrand import ModelIntegrand
+    from rtqmc.model.model import solution_map_of
+
+    def per_sample(integrand):
+        random, start, count = np.random.default_rng(0), time.perf_counter(), 0
+        while time.perf_counter() < start + seconds:
+            y = random.standard_normal((integrand.model.plan.batch, integrand.model.dimension))
+            integrand(y, 1)
+            count += len(y)
+        return (time.perf_counter() - start) / count
+
+    integrands = [ModelIntegrand(solution_map_of(model), outputs) for model, outputs in studies]
+    with one_thread():
+        return np.min([list(map(per_sample, integrands)) for _ in range(1 + rounds)], axis=0)

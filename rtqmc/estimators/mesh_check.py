@@ -113,7 +113,8 @@ def _verdict(outputs: Mapping[str, Estimate], tolerances: Mapping[str, Tolerance
             if size and MEAN + name in tolerances and size > tolerances[MEAN + name].allowed(np.asarray(value)):
                 over.setdefault(name, f"{name!r} (about {size:.2g})")
             elif size and half_width and size > _DWARFS * half_width:
-                dwarfing.setdefault(name, f"{name!r} (about {size:.2g}, or {size / half_width:,.0f} half-widths)")
+                times = f"{size / half_width:,.0f}" if size < 1e6 * half_width else "over a million"
+                dwarfing.setdefault(name, f"{name!r} (about {size:.2g}, or {times} half-widths)")
     findings = {
         "exceeds the tolerance for": over,
         "dwarfs the interval of": {n: t for n, t in dwarfing.items() if n not in over},

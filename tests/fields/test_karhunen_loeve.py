@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import warnings
 
@@ -7,6 +8,7 @@ import pytest
 import skfem
 from scipy import linalg, optimize
 
+import rtqmc
 from rtqmc import KarhunenLoeve, Matern
 from rtqmc.base.errors import InputError, RtqmcWarning
 from rtqmc.fields.covariances import eigenpairs
@@ -212,3 +214,18 @@ def test_modes_can_be_sent_to_a_worker_and_refuse_far_points():
     assert copy(x[:, :0]).shape == (0, 20)
     with pytest.raises(InputError, match="outside the domain"):
         copy(x + 5)
+
+
+@pytest.mark.parametrize(
+    ("dim", "family"),
+    [
+        (2, rtqmc.Matern(count=64, length=0.3)),
+        (3, rtqmc.Matern(count=40, length=0.5)),  # eigenvalues repeat up to six times
+        pytest.param(1, rtqmc.Exponential(count=128, length=0.01), marks=pytest.mark.slow),
+        pytest.param(2, rtqmc.Gaussian(count=60, length=1.0), marks=pytest.mark.slow),
+    ],
+)
+def test_lanczos_finds_the_modes_of_the_dense_solve(dim, family):
+    mesh = rtqmc.box_mesh([[0] * dim, [1] * dim], 3)
+    few, many = (each.on(mesh)(mesh.centres) for each in (family, dataclasses.replace(family, count=200)))
+    assert np.abs(few - many[:, : family.count]).max() < 1e-8

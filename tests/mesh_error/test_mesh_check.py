@@ -174,8 +174,7 @@ def test_the_command_checks_by_default_and_no_other_bit_changes(study, command):
     on = command("run", study, "--out", "out", "--json").json["outputs"]["discharge"]
     assert rtqmc.load_result("out")["discharge"].mesh_error == on["mesh_error"] > 0
     off = command("run", study, "--out", "out", "--json", "--set", "sampling.mesh_check=false").json
-    assert (
-        off["outputs"]["discharge"] == on | {"mesh_error": None} == rtqmc.read_study(study).run()["discharge"].to_dict()
-    )
+    assert off["outputs"]["discharge"] == on | {"mesh_error": None}
+    assert rtqmc.read_study(study).run()["discharge"].to_dict() == on
     levels = command("run", study, "--json", "--set", "sampling.levels=2").json["outputs"]["discharge"]
     assert levels["mesh_error"] == levels["bias"]

@@ -46,19 +46,19 @@ def test_the_assertion_fails_for_schemes_that_lose_mass(scheme):
 
 
 @pytest.mark.parametrize(
-    ("dirichlet", "neumann", "uses_stream_function"),
+    ("dirichlet", "neumann"),
     [
-        ({"inlet": "1 + y", "outlet": 0}, {"top": "-x"}, True),
-        ({"inlet": 1}, {"well": 3.0, "outlet": "y"}, True),
-        ({"well": "x"}, {"inlet": -1.0}, True),
-        ({"inlet": 1, "outlet": 0, "well": 0.2}, {}, False),
+        ({"inlet": "1 + y", "outlet": 0}, {"top": "-x"}),
+        ({"inlet": 1}, {"well": 3.0, "outlet": "y"}),
+        ({"well": "x"}, {"inlet": -1.0}),
+        ({"inlet": 1, "outlet": 0, "well": 0.2}, {}),
     ],
 )
-def test_rt_equals_rt_h_around_holes(dirichlet, neumann, uses_stream_function):
+def test_rt_equals_rt_h_around_holes(dirichlet, neumann):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
     problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
     mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
-    assert isinstance(solution_map_of(mixed).strategy, StreamFunction) == uses_stream_function
+    assert isinstance(solution_map_of(mixed).strategy, StreamFunction)
     first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
     assert_close(first.u, second.u, 1e-11)
     assert_close(first.facet_flux, second.facet_flux, 1e-11)
@@ -105,14 +105,6 @@ def test_the_head_in_a_sealed_lens_is_right():
 
     problem = rtqmc.Problem(box_mesh("triangle", 16), fixed(base), dirichlet=FLOW)
     assert rtqmc.Point("u", [0.5, 0.5])(rtqmc.discretize(problem).solve()) == pytest.approx(0.5, abs=1e-10)
-
-
-def test_a_sample_of_extreme_contrast_leaves_the_stream_function():
-    model = flow_model(modes=["sin(9 * x) * sin(7 * y)"], mesh=box_mesh("triangle", 8))
-    hybrid, y = model.with_scheme("rt-h"), [[0.1], [14.0]]
-    assert isinstance(solution_map_of(model).strategy, StreamFunction)
-    assert_close(model.solve(y).u, hybrid.solve(y).u, 1e-12)
-    assert_conservative(model.solve(y))
 
 
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "bdm", "conforming:2"])

@@ -118,7 +118,7 @@ class _Named(CovarianceModes):
         if np.any(self.angle):
             length = covariance.length
             correlation = partial(_transformed, correlation, covariance.to_lengths * length)
-        modes = expand(correlation, self.variance, length, count, mesh)
+        modes = expand(correlation, self.variance, length, count, mesh, is_definite=True)
         # λ_j falls as j^−(1 + 2ν/dim). The φ_j are bounded on an interval; elsewhere Sobolev's embedding only
         # gives sup|φ_j| ≲ j^(1/2 + ε), and a guaranteed rate may rest on no more.
         summability = 2 / (2 * self.smoothness + 1) if mesh.dim == 1 else mesh.dim / self.smoothness

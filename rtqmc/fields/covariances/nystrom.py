@@ -12,16 +12,22 @@ from rtqmc.fields.covariances.spline import MARGIN, convolution_splines
 from rtqmc.fields.modes import ModeSet
 from rtqmc.mesh import Mesh
 
-# Modes computed -> grid nodes. All counts that share an entry share their modes exactly.
+# Modes computed -> grid nodes. All counts that share an entry share their modes, to rounding.
 _NODES = {512: 2304, 1024: 4096, 2048: 8192}
 MOST_EIGENMODES = max(_NODES)
+_LEADING = (64, 128)  # up to these counts, Lanczos' method is sooner than a dense solve
 _LOW_SHARE = 0.8
 _MOST_LENGTHS_PER_BOX = 1000
 NOT_A_COVARIANCE = "Give a covariance: an even, positive definite function of the lag."
 
 
-def expand(correlation: Kernel, variance: float, length: Floats, count: int, mesh: Mesh) -> ModeSet:
-    """The first modes of the covariance variance · correlation(lag / length), with `length` (dim,)."""
+def expand(
+    correlation: Kernel, variance: float, length: Floats, count: int, mesh: Mesh, is_definite: bool = False
+) -> ModeSet:
+    """The first modes of the covariance variance · correlation(lag / length), with `length` (dim,).
+
+    Unless it is known that it `is_definite`, that is checked on its whole spectrum.
+    """
     grid, spacing, computed = nystrom_grid(length, count, mesh)
     nodes = np.array(np.nonzero(grid.filled))
     table = lag_table(correlation, spacing, [side + MARGIN for side in grid.filled.shape])
@@ -29,7 +35,8 @@ def expand(correlation: Kernel, variance: float, length: Floats, count: int, mes
         raise InputError(f"the covariance is not even, or not largest at lag 0. {NOT_A_COVARIANCE}")
     correction = peak_correction(correlation, spacing)
     table += np.pad(correction, ((np.subtract(table.shape, correction.shape)) // 2)[:, None])
-    pairs = eigenpairs(table, grid.filled, computed)
+    leading = min((most for most in _LEADING if most >= count and is_definite), default=None)
+    pairs = eigenpairs(table, grid.filled, computed, leading)
     if pairs.lowest < -1e-6 * pairs.values[0] - np.abs(correction).sum() / grid.filled.sum():
         raise InputError(f"the covariance has negative eigenvalues on this domain. {NOT_A_COVARIANCE}")
 

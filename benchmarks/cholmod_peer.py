@@ -1,0 +1,89 @@
+"""A loop over CHOLMOD, as a whole contender.
+
+It has the tabulated coefficient, reduced system, loads and outputs of the model that it is put into. One sparse
+product assembles a batch's matrices. The analysis is reused, with whichever ordering and method is the fastest.
+"""
+
+import itertools
+import timeit
+from dataclasses import replace
+
+import numpy as np
+from cvxopt import cholmod, matrix, spmatrix
+
+from rtqmc.linalg.sparse import sparse_map
+from rtqmc.model.model import solution_map_of
+from rtqmc.solvers.strategy import Solver
+from rtqmc.solvers.system import Assembly
+
+SIMPLICIAL, SUPERNODAL = 0, 2
+MOST_FOR_SIMPLICIAL = 30_000
+
+
+class Cholmod:
+    """A linear solver for the strategies of `rtqmc.solvers`."""
+
+    is_refined = False
+
+    def __init__(self, system):
+        network, size = system.network, system.unknowns
+        ends, edges = np.array([network.first, network.second]), np.arange(network.size)
+        inner = network.second < size
+        keys = np.concatenate([np.arange(size) * (size + 1), (ends[0] * size + ends[1])[inner]])
+        places = np.argsort(np.argsort(keys))
+        rows = np.concatenate([np.append(places[:size], -1)[ends].ravel(), places[size:]])
+        signs = np.repeat([-1.0, 1.0], [ends.size, inner.sum()])
+        self.to_triangle = sparse_map(
+            rows, np.concatenate([edges, edges, edges[inner]]), signs, (len(keys), len(edges))
+        )
+        self.matrix = spmatrix(1.0, matrix(np.sort(keys) % size), matrix(np.sort(keys) // size))
+        self.assembly, self.size, self.factors, self.choice = Assembly(system), size, [], None
+        order = np.concatenate([front.pivots for level in system.analysis.levels for front in level])
+        self.order = matrix(order[order < size].astype(np.int64))
+
+    def analysed(self, method, is_given):
+        cholmod.options.update(supernodal=method, nmethods=int(is_given))
+        return cholmod.symbolic(self.matrix, p=self.order) if is_given else cholmod.symbolic(self.matrix)
+
+    def solve_one(self, factor, values, rhs):
+        if values is not None:
+            self.matrix.V = matrix(values)
+            cholmod.numeric(self.matrix, factor)
+        cholmod.solve(factor, x := matrix(rhs))
+        return np.asarray(x)[:, 0]
+
+    def choose(self, values):
+        def seconds(choice):
+            factor = self.analysed(*choice)
+            return min(timeit.repeat(lambda: self.solve_one(factor, values, np.ones(self.size)), number=1, repeat=3))
+
+        methods = [SUPERNODAL, SIMPLICIAL][: 1 + (self.size <= MOST_FOR_SIMPLICIAL)]
+        self.choice = min(itertools.product(methods, (True, False)), key=seconds)
+        self.factors = [self.analysed(*self.choice)]
+
+    def factor(self, matrices, keep):
+        """One factor serves all samples in turn, and stays in the cache, unless the study solves twice with each."""
+        values, calls = np.ascontiguousarray((self.to_triangle @ self.assembly(matrices)).T), itertools.count()
+        if self.choice is None:
+            self.choose(values[0])
+
+        def solve(rhs, _):
+            is_first, missing = next(calls) == 0, len(values) - len(self.factors)
+            if not is_first and missing > 0:
+                self.factors += [self.analysed(*self.choice) for _ in range(missing)]
+            columns = zip(itertools.cycle(self.factors), values, np.ascontiguousarray(rhs.T))
+            rows = [self.solve_one(f, v if is_first or missing > 0 else None, b) for f, v, b in columns]
+            return np.ascontiguousarray(np.array(rows).T)
+
+        return solve
+
+    def release(self):
+        pass
+
+
+def with_cholmod(model):
+    """The model, changed to solve with CHOLMOD."""
+    inner = solution_map_of(model)
+    inner.plan = replace(inner.plan, is_single=False, allowed_error=0.0)
+    inner.batch_solver = Solver(inner.strategy, Cholmod(inner.strategy.system))
+    return model

@@ -1,0 +1,45 @@
+"""The studies that are timed. Each gives a problem and its outputs."""
+
+import numpy as np
+import skfem
+from common import HERE, MESHES, lognormal_case
+from scipy.spatial import Delaunay
+
+import rtqmc
+
+EXAMPLES = {"aquifer": HERE.parent / "examples" / "aquifer" / "aquifer.toml"}
+
+
+def triangles(count):
+    """The unit square in about this many unstructured triangles."""
+    if (path := MESHES / f"square-{count}.msh").exists():
+        return rtqmc.read_mesh(path)
+    side = round(np.sqrt(count / 2))
+    points = np.mgrid[: side + 1, : side + 1].reshape(2, -1).astype(float)
+    inside = ((points > 0) & (points < side)).all(axis=0)
+    points[:, inside] += np.random.default_rng(0).uniform(-0.3, 0.3, (2, inside.sum()))
+    return rtqmc.Mesh(skfem.MeshTri(points / side, np.ascontiguousarray(Delaunay(points.T).simplices.T)))
+
+
+def tetrahedra(count):
+    """The unit cube in about this many tetrahedra, six to a box."""
+    return rtqmc.box_mesh([[0] * 3, [1] * 3], round((count / 6) ** (1 / 3)), "tetrahedron")
+
+
+def flow(mesh, variance=2.0, count=100, **keys):
+    """Flow from left to right through a Matérn field."""
+    mesh = mesh.with_boundaries({"inlet": "x == 0", "outlet": "x == 1"})
+    modes = rtqmc.Matern(count=count, variance=variance, length=0.3, smoothness=1.5)
+    keys["dirichlet"] = {"inlet": 1.0, "outlet": 0.0} | keys.get("dirichlet", {})
+    problem = rtqmc.Problem(mesh, rtqmc.Lognormal(modes, quantity="conductivity"), **keys)
+    return problem, {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u")}
+
+
+def study(kind, size):
+    """For "paper", "triangles" or "tetrahedra" and a number of cells; or "example" and its name."""
+    if kind == "example":
+        example = rtqmc.read_study(EXAMPLES[size])
+        return example.problem, example.outputs
+    if kind == "paper":
+        return lognormal_case(triangles(int(size)))
+    return flow({"triangles": triangles, "tetrahedra": tetrahedra}[kind](int(size)))
