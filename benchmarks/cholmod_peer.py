@@ -1,16 +1,21 @@
-"""A loop over CHOLMOD, as a whole contender.
+"""A loop over CHOLMOD, as a whole contender for `speed.py`: cholmod_peer.py KIND:SIZE ROUNDS.
 
 It has the tabulated coefficient, reduced system, loads and outputs of the model that it is put into. One sparse
 product assembles a batch's matrices. The analysis is reused, with whichever ordering and method is the fastest.
 """
 
 import itertools
+import json
+import sys
 import timeit
 from dataclasses import replace
 
 import numpy as np
+from common import best_seconds
 from cvxopt import cholmod, matrix, spmatrix
+from workloads import study
 
+import rtqmc
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.model.model import solution_map_of
 from rtqmc.solvers.strategy import Solver
@@ -87,3 +92,12 @@ def with_cholmod(model):
     inner.plan = replace(inner.plan, is_single=False, allowed_error=0.0)
     inner.batch_solver = Solver(inner.strategy, Cholmod(inner.strategy.system))
     return model
+
+
+if __name__ == "__main__":
+    problem, outputs = study(*sys.argv[1].split(":"))
+    models = rtqmc.discretize(problem), with_cholmod(rtqmc.discretize(problem))
+    y = np.random.default_rng(0).standard_normal((2, problem.dimension))
+    np.testing.assert_allclose(*(rtqmc.Energy()(model.solve(y)) for model in models), rtol=1e-9)
+    times = best_seconds([(model, outputs) for model in models], int(sys.argv[2]))
+    print(json.dumps([problem.mesh.cell_count, *times]))

@@ -1,29 +1,36 @@
 """rtqmc against its peers, per sample, on one thread. Needs the `bench` extra; takes about 20 minutes.
 
-    python benchmarks/speed.py [--rounds 3] [--seconds 20] [--only rt:2000 ...]
+    python benchmarks/speed.py [--rounds 3] [--seconds 20] [--only rt:2000 triangles:20000 ...]
 
-rtqmc's time is its whole process, with imports and set-up, for the three mean fields. A peer's time is its
-median sample after set-up, with no post-processing. All must first give the same energy for the same y.
+Against NGSolve, rtqmc's time is its whole process, with imports and set-up, for the three mean fields. A peer's time
+is its median sample after set-up, with no post-processing. Against CHOLMOD, both give the study's outputs for full
+batches, after set-up. Each contender's best round counts. All must first give the same energy for the same y.
 """
 
 import argparse
 import math
-import statistics
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from common import MESHES, child, print_heading, print_row
+from workloads import EXAMPLES
 
-# scheme, mesh, the least ratio to tuned NGSolve that is aimed at, and the further peers
+# scheme, mesh, and the peers beside tuned NGSolve
 ROWS = [
-    ("rt", "2000", 10, ["plain", "skfem"]),
-    ("rt", "20000", 6, ["plain", "skfem"]),
-    ("rt-h", "2000", 6, []),
-    ("ldg-h", "2000", 12, []),
-    ("ldg-h:1", "2000", 5, []),
-    ("conforming", "2000", 4, ["skfem"]),
-    ("rt", "cube", 2, []),
+    ("rt", "2000", ["plain", "skfem"]),
+    ("rt", "20000", ["plain", "skfem"]),
+    ("rt-h", "2000", []),
+    ("ldg-h", "2000", []),
+    ("ldg-h:1", "2000", []),
+    ("conforming", "2000", ["skfem"]),
+    ("rt", "cube", []),
+]
+STUDIES = [
+    *(f"paper:{cells}" for cells in (2000, 20000)),
+    *(f"triangles:{cells}" for cells in (2000, 20000, 80000, 300000)),
+    *(f"tetrahedra:{cells}" for cells in (10000, 25000, 50000)),
+    *(f"example:{name}" for name in EXAMPLES),
 ]
 PEER_SECONDS = 4
 AGREEMENT = 1e-7
@@ -73,41 +80,36 @@ def measure(mesh, scheme, others, options):
     return pilot["cells"], times
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--only", nargs="+", choices=[f"{scheme}:{mesh}" for scheme, mesh, *_ in ROWS])
-    options = parser.parse_args()
-    print_heading(
-        "Scheme",
-        "Cells",
-        "rtqmc, ms",
-        "Tuned NGSolve, ms",
-        "Ratio (range)",
-        "Target",
-        "Plain NGSolve",
-        "scikit-fem loop",
-    )
+def against_ngsolve(rows, options):
+    print_heading("Scheme", "Cells", "rtqmc, ms", "Tuned NGSolve, ms", "Ratio", "Plain NGSolve", "scikit-fem loop")
     with tempfile.TemporaryDirectory() as folder:
-        for scheme, size, target, others in ROWS:
-            if options.only and f"{scheme}:{size}" not in options.only:
-                continue
+        for scheme, size, others in rows:
             mesh = MESHES / f"square-{size}.msh"
             if size == "cube":
                 write_cube(mesh := Path(folder) / "cube.vtu")
             cells, times = measure(mesh, scheme, others, options)
-            median = {name: statistics.median(values) for name, values in times.items()}
-            ratios = np.divide(times["tuned"], times["rtqmc"])
-            print_row(
-                f"`{scheme}`",
-                f"{cells:,}",
-                f"{1e3 * median['rtqmc']:.3g}",
-                f"{1e3 * median['tuned']:,.1f}",
-                f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
-                target,
-                *(f"{median[peer] / median['rtqmc']:.0f}×" if peer in median else "" for peer in ("plain", "skfem")),
-            )
+            best = {name: 1e3 * min(values) for name, values in times.items()}
+            ours, tuned = best["rtqmc"], best["tuned"]
+            further = (f"{best[peer] / ours:.0f}×" if peer in best else "" for peer in ("plain", "skfem"))
+            print_row(f"`{scheme}`", f"{cells:,}", f"{ours:.3g}", f"{tuned:,.1f}", f"{tuned / ours:.1f}", *further)
+
+
+def against_cholmod(studies, options):
+    print_heading("Study", "Cells", "rtqmc, ms", "CHOLMOD, ms", "Ratio")
+    for study in studies:
+        (cells, ours, theirs), _ = child("cholmod_peer.py", study, options.rounds)
+        print_row(study, f"{cells:,}", f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{theirs / ours:.2f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    names = [f"{scheme}:{mesh}" for scheme, mesh, _ in ROWS]
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--only", nargs="+", choices=names + STUDIES, default=names + STUDIES)
+    options = parser.parse_args()
+    against_ngsolve([row for name, row in zip(names, ROWS, strict=True) if name in options.only], options)
+    against_cholmod([study for study in STUDIES if study in options.only], options)
 
 
 if __name__ == "__main__":

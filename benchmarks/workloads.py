@@ -6,6 +6,7 @@ from common import HERE, MESHES, lognormal_case
 from scipy.spatial import Delaunay
 
 import rtqmc
+from rtqmc.mesh import as_mesh
 
 EXAMPLES = {"aquifer": HERE.parent / "examples" / "aquifer" / "aquifer.toml"}
 
@@ -18,7 +19,7 @@ def triangles(count):
     points = np.mgrid[: side + 1, : side + 1].reshape(2, -1).astype(float)
     inside = ((points > 0) & (points < side)).all(axis=0)
     points[:, inside] += np.random.default_rng(0).uniform(-0.3, 0.3, (2, inside.sum()))
-    return rtqmc.Mesh(skfem.MeshTri(points / side, np.ascontiguousarray(Delaunay(points.T).simplices.T)))
+    return as_mesh(skfem.MeshTri(points / side, np.ascontiguousarray(Delaunay(points.T).simplices.T)))
 
 
 def tetrahedra(count):
