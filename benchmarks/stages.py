@@ -10,7 +10,7 @@ from common import MESHES, lognormal_case, print_heading, print_row
 
 import rtqmc
 
-CASES = [("rt", 2000, 512), ("rt", 20000, 64), ("rt-h", 2000, 256), ("ldg-h:1", 2000, 128)]
+CASES = [("rt", 2000, 2048), ("rt", 20000, 256), ("rt-h", 2000, 1024), ("ldg-h:1", 2000, 256)]
 
 
 def shares(scheme, size, points):
@@ -24,11 +24,14 @@ def shares(scheme, size, points):
         return sum(entry[3] for (path, _, name), entry in calls.items() if path.endswith(file) and name == function)
 
     whole, solving = within("estimate.py", "estimate"), within("solution_map.py", "solve")
+    factoring = within("cholesky.py", "_invert") + within("cholesky.py", "_eliminate")
+    substituting = within("cholesky.py", "solve") - factoring
     stages = {
         "the coefficient": within("table.py", "__call__"),
-        "clearing and assembling the factors' storage": within("solvers/system.py", "__call__"),
-        "factoring the fronts": within("fronts.py", "factor"),
-        "scattering their updates, and the solves": within("cholesky.py", "solve") - within("fronts.py", "factor"),
+        "assembly": within("linear.py", "factor"),
+        "factoring": factoring,
+        "substitution, for the solution and its corrections": substituting,
+        "residuals": within("refinement.py", "solve") - factoring - substituting,
     }
     stages["work on the cells: condensing, loads, the balance check"] = solving - sum(stages.values())
     stages["mean fields, points and sums"] = whole - solving
