@@ -28,6 +28,7 @@ from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
 from .qmc.sampler import sample_parameters
+from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration
 from .results.adaptation import Adaptation
@@ -119,5 +120,6 @@ __all__ = [
     "testing",
     "verify",
     "write_mesh",
+    "write_report",
     "write_vtu",
 ]

@@ -26,10 +26,9 @@ def run(options: Namespace) -> int:
         for mesh in adapted.levels[:-1]:
             write_mesh(folder.file(f"level-{mesh.cell_count}.msh"), mesh)
 
-        from rtqmc.report.adaptation import plot_gaps, plot_mesh
+        from rtqmc.cli.reporting import report
 
-        plot_mesh(folder.file("mesh.png"), adapted.model.problem)
-        plot_gaps(folder.file("gap.png"), adapted)
+        report(options, folder, study, adapted)
     common.announce(folder)
     print(
         f"To use it: {shlex.join(['rtqmc', 'run', str(study.path), '--mesh', str(file), '--refine', '0'])}",

@@ -8,6 +8,7 @@ from rtqmc import __version__
 _EXIT_STATUS = """\
 start with:
   rtqmc init && rtqmc run study.toml
+  rtqmc init --example well-field && rtqmc run well-field.toml
 
 exit status:
   0 done, 1 workers lost, 2 bad input, 3 tolerance not reached, 130 interrupted"""
@@ -38,11 +39,14 @@ def build_parser() -> ArgumentParser:
         group = subparser.add_argument_group("output")
         group.add_argument("--out", metavar="DIR", help="the output folder (default: one under results/)")
         group.add_argument("--overwrite", action="store_true", help="start afresh, whatever the folder holds")
+        if name in ("run", "compare", "sensitivity", "adapt"):
+            group.add_argument("--report", action=BooleanOptionalAction, default=True, help="write report.html")
         _add_json(group)
         return subparser
 
     init = command("init", "write a commented example study that runs as it is")
-    init.add_argument("name", nargs="?", default="study", metavar="NAME", help="writes NAME.toml (default: study)")
+    init.add_argument("name", nargs="?", metavar="NAME", help="writes NAME.toml (default: study, or the example's)")
+    init.add_argument("--example", metavar="EXAMPLE", help="from the gallery: well-field, dam, four-schemes or block")
 
     mesh = command("mesh", "say what a mesh file holds, and what was repaired")
     mesh.add_argument("file", metavar="FILE", help="a mesh file, or the name of a built-in mesh")

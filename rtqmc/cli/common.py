@@ -105,4 +105,5 @@ def publish(options: Namespace, folder: Folder, report: Any) -> None:
 
 def announce(folder: Folder) -> None:
     """Say where the files are."""
-    print(f"Files are in {folder.path}", file=sys.stderr)
+    start = f"\nOpen the report: {folder.path / 'report.html'}" if folder.holds("report.html") else ""
+    print(f"Files are in {folder.path}{start}", file=sys.stderr)

@@ -31,10 +31,8 @@ def run(options: Namespace) -> int:
             )
         common.publish(options, folder, comparison)
 
-        from rtqmc.report.comparison import plot_accuracy, plot_comparison
+        from rtqmc.cli.reporting import report
 
-        plot_comparison(folder.file("comparison.png"), model.mesh, comparison)
-        if options.refinements:
-            plot_accuracy(folder.file("accuracy.png"), comparison)
+        report(options, folder, study, comparison)
     common.announce(folder)
     return common.exit_status(run.result for run in comparison.schemes.values())

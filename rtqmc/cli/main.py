@@ -22,11 +22,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    options, shown = build_parser().parse_args(arguments), set()
+    options = build_parser().parse_args(arguments)
+    # A report records both.
+    options.words, options.warnings = list(sys.argv[1:] if arguments is None else arguments), []
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
+        if str(message) not in options.warnings:
+            options.warnings.append(str(message))
             _say(f"warning: {message}")
 
     uses_dask = getattr(options, "scheduler", None) is not None

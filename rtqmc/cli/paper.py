@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rtqmc.base.checks import one_of
 from rtqmc.cli import common
-from rtqmc.report.fields import finest_mesh, write_fields
+from rtqmc.report.fields import write_fields
 from rtqmc.study.paper import CASES_FOLDER, PAPER_RATES, Reproduction
 
 
@@ -27,13 +27,7 @@ def run(options: Namespace) -> int:
         }
         common.publish(options, folder, Reproduction(results))
         for case, result in results.items():
-            write_fields(
-                folder,
-                finest_mesh(studies[case].problem.mesh, studies[case].levels, result),
-                result,
-                f"{case}-",
-                pictures=False,
-            )
+            write_fields(folder, result, f"{case}-")
 
         from rtqmc.report.curves import plot_cases
 

@@ -1,16 +1,29 @@
 """`rtqmc run`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
 from rtqmc.estimators.estimate import estimate
+from rtqmc.estimators.site import site_of
+from rtqmc.model.model import Model
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
-from rtqmc.report.fields import finest_mesh, write_fields
+from rtqmc.report.fields import write_fields
+from rtqmc.report.folder import Folder
 from rtqmc.report.paths import write_paths
+from rtqmc.results.result import Result
+from rtqmc.study.study import Study
+
+if TYPE_CHECKING:
+    from rtqmc.report.pictures import Picture
 
 _SAMPLES_OF_A_FAN = 64
 
@@ -40,20 +53,32 @@ def run(options: Namespace) -> int:
         if result.fields:
             folder.file("result.fields.npz")
         result.save(folder.file("result.json"))
-        write_fields(folder, finest_mesh(model.mesh, study.levels, result), result)
+        write_fields(folder, result)
 
-        fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
-        write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution))
+        from rtqmc.cli.reporting import report
 
-        from rtqmc.report.curves import plot_convergence
-        from rtqmc.report.distributions import pages, plot_distributions
-
-        plot_convergence(folder.file("convergence.png"), result)
-        scalars = {name: value for name, value in result.outputs.items() if value.distribution and model.dimension}
-        for file, panels in pages("distributions", scalars):
-            plot_distributions(folder.file(file), panels)
+        report(options, folder, study, result, _pictures_of_samples(folder, model, study, result))
     common.announce(folder)
     return common.exit_status([result])
+
+
+def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Result) -> Iterator["Picture"]:
+    """Those that need the model: particles' paths, and the site itself if no field's map shows it."""
+    from rtqmc.report.pictures import conductivity_picture
+
+    if not result.fields:
+        title = "median conductivity" if model.dimension else "conductivity"
+        yield conductivity_picture(
+            "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)
+        )
+    fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
+    yield from write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution))
+
+
+def _median_conductivity(model: Model) -> Floats:
+    mesh = model.mesh
+    table = model.problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
+    return table(np.zeros((1, model.dimension))).ravel()
 
 
 def _require_replaceable(path: Path) -> None:

@@ -2,8 +2,6 @@
 
 from argparse import Namespace
 
-import numpy as np
-
 from rtqmc.base.errors import located
 from rtqmc.cli import common
 from rtqmc.estimators.estimate import tolerances_of
@@ -33,21 +31,11 @@ def run(options: Namespace) -> int:
                 model, study.outputs, workers=workers, checkpoint=checkpoint, progress=True, **sampling
             )
         common.publish(options, folder, shares)
-
-        from rtqmc.report.distributions import pages, plot_indices
-        from rtqmc.report.maps import plot_shares
-
-        varying = {
-            name: part for name, part in shares.outputs.items() if all(i.total is not None for i in part.values())
-        }
-        for file, panels in pages("sensitivity", varying):
-            plot_indices(folder.file(file), panels)
         for name, values in shares.maps.items():
-            stem = folder.stem_for(f"{name}-map")
-            write_vtu(folder.file(f"{stem}.vtu"), model.mesh, {f"{name}_sensitivity": values})
-            title = "share of the variance of {} that a borehole removes"
-            plot_shares(
-                folder.file(f"{stem}.png"), title, name, model.mesh, np.arange(len(values)), values, model.problem
-            )
+            write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
+
+        from rtqmc.cli.reporting import report
+
+        report(options, folder, study, shares)
     common.announce(folder)
     return common.DONE if shares.converged else common.TOLERANCE_NOT_REACHED

@@ -14,6 +14,7 @@ from rtqmc.base.files import write_json
 from rtqmc.base.frozen import thawed
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
+from rtqmc.estimators.site import site_of
 from rtqmc.outputs.field import Field
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sampler import sample_parameters
@@ -53,8 +54,11 @@ def run(options: Namespace) -> int:
     document["y"] = solution.y.tolist()
     checks = cross_validation_tables(model.problem.cross_validation)
     rows = [
-        (name, ("norm " if isinstance(study.outputs[name], Field) else "") + with_error(value, 0.0))
-        for name, value in values.items()
+        (
+            name,
+            f"{'L² norm ' * isinstance(output, Field)}{with_error(values[name], 0.0)} {output.shown_as.unit}".strip(),
+        )
+        for name, output in study.outputs.items()
     ]
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
     table = Table(
@@ -67,13 +71,16 @@ def run(options: Namespace) -> int:
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
-        write_paths(folder, model, study.outputs, solution.y[None])
+        pictures = list(write_paths(folder, model, study.outputs, solution.y[None]))
         if is_drawn or options.sample is not None:
-            from rtqmc.report.maps import plot_conductivity
+            from rtqmc.report.pictures import conductivity_picture
 
-            wells = getattr(model.problem.coefficient, "measurements", None)
-            x = None if wells is None else wells.boreholes(model.mesh).x
-            plot_conductivity(folder.file("conductivity.png"), model.mesh, arrays["conductivity"], x)
+            site = site_of(model.problem, study.outputs)
+            pictures.append(conductivity_picture("conductivity.png", "conductivity", site, arrays["conductivity"]))
+        if pictures:
+            from rtqmc.cli.reporting import save_pictures
+
+            save_pictures(folder, pictures)
     common.announce(folder)
     return common.DONE
 

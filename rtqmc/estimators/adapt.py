@@ -14,6 +14,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.estimators.bounds import brackets
 from rtqmc.estimators.estimate import label_of
 from rtqmc.estimators.indicators import DEFAULT_TOLERANCE, has_own_gap, mean_gaps, weighed
+from rtqmc.estimators.site import site_of
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.bisection import bisect
 from rtqmc.mesh.cells import kind_of
@@ -94,7 +95,11 @@ def adapt(
             f"the gap is still {percent(steps[-1].gap)} on {steps[-1].cells:,} cells. Allow more cells, loosen the "
             "tolerance, or leave out an output that has no limit, such as the head at a well."
         )
-    return Adaptation(Model(adapted), _levels(meshes), tuple(steps), found.bounds, excess <= 1, tuple(notes))
+    shown = as_outputs(outputs)
+    site, units = site_of(adapted.problem, shown), {name: output.shown_as.unit for name, output in shown.items()}
+    return Adaptation(
+        Model(adapted), _levels(meshes), tuple(steps), found.bounds, excess <= 1, tuple(notes), site, units
+    )
 
 
 def _refined(mesh: Mesh, shares: Floats, excess: float, most_cells: int) -> Mesh | None:

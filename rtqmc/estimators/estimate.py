@@ -15,6 +15,7 @@ from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, warn_ab
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_check import with_mesh_errors
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
+from rtqmc.estimators.site import site_of
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
@@ -141,7 +142,7 @@ def run_estimate(
             value = with_answers(value, integrand, name, outcome, tolerance)
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
-            estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, **additions)
+            estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, unit=output.shown_as.unit, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
     warn_about_spread_sinks(integrand, balance := water_balance(model.discretization, flows))
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
@@ -163,6 +164,7 @@ def run_estimate(
         water_balance=balance,
         acceleration=outcome.acceleration,
         sampler=sampler,
+        site=site_of(finest.model.problem, integrand.outputs),
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(

@@ -14,6 +14,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.estimators.estimate import label_of, warn_about_resolution
 from rtqmc.estimators.integrand import ARRIVED, ModelIntegrand
 from rtqmc.estimators.pick_freeze import COVARIANCE, FIELD_VARIANCE, FIRST, SQUARE, TOTAL, VARIANCE, PickFreeze
+from rtqmc.estimators.site import site_of
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.qmc.integrate import Outcome
@@ -87,8 +88,9 @@ def sensitivity(
     peaks = {name: tuple(model.mesh.centres[:, np.argmax(map_)].tolist()) for name, map_ in maps.items() if map_.any()}
     counts = outcome.points, outcome.shifts, outcome.solves, outcome.resumed_solves
     pilot_solves = 0 if outcome.acceleration is None else outcome.acceleration.pilot_solves
+    site = site_of(model.problem, as_outputs(outputs))
     return Sensitivity(
-        indices, maps, peaks, *counts, pilot_solves, is_converged, tuple(notes.values()), model.mesh.repairs
+        indices, maps, peaks, *counts, pilot_solves, is_converged, tuple(notes.values()), model.mesh.repairs, site
     )
 
 

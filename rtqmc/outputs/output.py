@@ -19,9 +19,10 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
 from rtqmc.model.solution import Solution, batch_of, shaped_like
+from rtqmc.outputs.display import Display
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
-from rtqmc.qmc.questions import KEYS, Questions
+from rtqmc.qmc.questions import Questions
 from rtqmc.schemes import Scheme
 
 Measure = Callable[[Batch], Floats]
@@ -31,26 +32,42 @@ IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
 
 
-class _TakesQuestions(ABCMeta):
-    """Lets every output take the keywords `quantiles`, `above` and `below`, which go into its field `questions`.
+_SHARED = {"questions": Questions, "shown_as": Display}
+"""Fields that every output has. Each is filled from keywords that are named as its own fields."""
+
+
+class _TakesSharedKeywords(ABCMeta):
+    """Lets every output take keywords such as `quantiles` and `unit`, which go into its `_SHARED` fields.
 
     They are not fields themselves, since a user's subclass may have a field of such a name, which must keep its
     meaning and its place among the arguments.
     """
 
     def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
-        asked = {key: keywords.pop(key) for key in KEYS if key in keywords and key not in _own_arguments(cls)}
+        given = {
+            group: {key.name: keywords.pop(key.name) for key in _shared_keywords(cls, group) if key.name in keywords}
+            for group in _SHARED
+        }
         output = super().__call__(*arguments, **keywords)
-        if asked:
-            vars(output)["questions"] = dataclasses.replace(output.questions, **asked)
+        for group, values in given.items():
+            if values:
+                vars(output)[group] = dataclasses.replace(getattr(output, group), **values)
+        if given["questions"]:
             output.check_questions()
         return output
 
     @property
     def __signature__(cls) -> inspect.Signature:
-        own = {name: argument for name, argument in _own_arguments(cls).items() if name != "questions"}
-        added = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=()) for key in KEYS if key not in own]
-        return inspect.Signature(sorted([*own.values(), *added], key=lambda argument: argument.kind))
+        own = [argument for name, argument in _own_arguments(cls).items() if name not in _SHARED]
+        added = [keyword for group in _SHARED for keyword in _shared_keywords(cls, group)]
+        return inspect.Signature(sorted([*own, *added], key=lambda argument: argument.kind))
+
+
+def _shared_keywords(cls: Any, group: str) -> list[inspect.Parameter]:
+    own, keys = _own_arguments(cls), dataclasses.fields(_SHARED[group])
+    return [
+        inspect.Parameter(k.name, inspect.Parameter.KEYWORD_ONLY, default=k.default) for k in keys if k.name not in own
+    ]
 
 
 def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
@@ -58,7 +75,7 @@ def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output(metaclass=_TakesQuestions):
+class Output(metaclass=_TakesSharedKeywords):
     """A quantity of interest. Its own `tolerance` and `relative_tolerance`, if it has any, replace the run's.
 
     If it is a scalar, `quantiles=[0.05, 0.95]` asks for those, and `above=[...]` and `below=[...]` for the probability
@@ -83,11 +100,14 @@ class Output(metaclass=_TakesQuestions):
     tolerance: float | None = None
     relative_tolerance: float | None = None
     questions: Questions = dataclasses.field(default=Questions(), repr=False)
+    shown_as: Display = dataclasses.field(default=Display(), repr=False, compare=False)
     kind: ClassVar[str] = ""
     if TYPE_CHECKING:
         quantiles: float | Sequence[float] = ()
         above: float | Sequence[float] = ()
         below: float | Sequence[float] = ()
+        unit: str = ""
+        window: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "relative_tolerance"):
@@ -105,6 +125,7 @@ class Output(metaclass=_TakesQuestions):
 
     def check_problem(self, problem: Problem) -> None:
         """As `check`, and also refuse what the problem's conditions and wells rule out."""
+        self.shown_as.check(problem.mesh)
         self.check(problem.mesh)
 
     @property

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.text import StrPath
 from rtqmc.report.figure import (
     MOST_PANELS,
+    Target,
     add_panels,
     curve_style,
     figure,
@@ -48,27 +48,27 @@ def _unit(result: Result) -> str:
     return "points per shift on the coarsest level" if result.levels else "points per shift"
 
 
-def plot_convergence(path: StrPath, result: Result) -> None:
+def plot_convergence(target: Target, result: Result) -> None:
     """One panel for each output, since their units differ."""
     names = list(result.outputs)[:MOST_PANELS]
     rows, columns = grid_shape(len(names))
-    with figure(path, 4.0 * columns, 3.6 * rows) as canvas:
+    with figure(target, 4.0 * columns, 3.6 * rows) as canvas:
         for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
             draw_errors(axes, name, {"": result[name]}, _unit(result))
 
 
-def plot_cases(path: StrPath, cases: Mapping[str, Result]) -> None:
+def plot_cases(target: Target, cases: Mapping[str, Result]) -> None:
     """The paper's figure: one panel for each case."""
     rows, columns = grid_shape(len(cases), 2)
-    with figure(path, 4.4 * columns, 4.0 * rows) as canvas:
+    with figure(target, 4.4 * columns, 4.0 * rows) as canvas:
         for axes, (case, result) in zip(add_panels(canvas, len(cases), 2), cases.items(), strict=True):
             draw_errors(axes, case, result.outputs, _unit(result))
 
 
-def plot_decay(path: StrPath, verification: Verification) -> None:
+def plot_decay(target: Target, verification: Verification) -> None:
     """The first derivatives by parameter, and all derivatives against their bounds."""
     entries = [entry for entry in verification.decay if entry.size > 1e-30 and entry.bound > 0]
-    with figure(path, 8.8, 4.0) as canvas:
+    with figure(target, 8.8, 4.0) as canvas:
         left, right = add_panels(canvas, 2)
         left.set(title="First derivatives", xlabel="parameter $j$", ylabel=r"$\|\partial_j q_h\| \, / \, \|q_h\|$")
         right.set(title="All derivatives", xlabel=r"bound $(|\nu|!)^\sigma \beta^\nu$", ylabel="measured")

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rtqmc.base.text import StrPath
-from rtqmc.report.figure import MOST_PANELS, add_panels, figure, grid_shape, literal
+from rtqmc.report.figure import MOST_PANELS, Target, add_panels, figure, grid_shape, literal
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.sensitivity import SobolIndices
 
@@ -24,10 +23,10 @@ def pages(stem: str, panels: Mapping[str, Panel]) -> Iterator[tuple[str, dict[st
         )
 
 
-def plot_distributions(path: StrPath, estimates: Mapping[str, Estimate]) -> None:
+def plot_distributions(target: Target, estimates: Mapping[str, Estimate]) -> None:
     """For each scalar its histogram and its distribution curve, with what was asked of it marked on the curve."""
     rows, columns = grid_shape(len(estimates))
-    with figure(path, 4.2 * columns, 3.0 * rows) as canvas:
+    with figure(target, 4.2 * columns, 3.0 * rows) as canvas:
         for axes, (name, estimate) in zip(add_panels(canvas, len(estimates)), estimates.items(), strict=True):
             _draw_distribution(axes, name, estimate)
 
@@ -35,8 +34,9 @@ def plot_distributions(path: StrPath, estimates: Mapping[str, Estimate]) -> None
 def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     if (distribution := estimate.distribution) is None:
         return
+    unit = f" ({literal(estimate.unit)})" if estimate.unit else ""
     low, high = distribution.edges[0], distribution.edges[-1]
-    axes.set(xlabel=literal(name), ylabel="chance of no more than this", ylim=(0, 1.03))
+    axes.set(xlabel=literal(name) + unit, ylabel="chance of no more than this", ylim=(0, 1.03))
     if high - low <= 1e-10 * abs(high):
         axes.text(0.5, 0.5, f"{low:.6g} in nearly every sample", ha="center", transform=axes.transAxes)
         axes.set_xticks([])
@@ -57,13 +57,14 @@ def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     for probability in estimate.probabilities:
         axes.axvline(probability.threshold, color="#b22222", ls="--", lw=1)
     axes.set_xlim(low - (high - low) / 30, high + (high - low) / 30)
-    axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(axis="x", nbins=4)
+    axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 6))
 
 
-def plot_indices(path: StrPath, outputs: Mapping[str, Mapping[str, SobolIndices]]) -> None:
+def plot_indices(target: Target, outputs: Mapping[str, Mapping[str, SobolIndices]]) -> None:
     """For each output, a pair of bars for each input, the largest on top."""
     rows, columns = grid_shape(len(outputs))
-    with figure(path, 4.4 * columns, rows * (1.2 + 0.42 * max(map(len, outputs.values()))) + 0.3) as canvas:
+    with figure(target, 4.4 * columns, rows * (1.2 + 0.42 * max(map(len, outputs.values()))) + 0.3) as canvas:
         for axes, (name, inputs) in zip(add_panels(canvas, len(outputs)), outputs.items(), strict=True):
             keys = sorted(inputs, key=lambda key: inputs[key].total or 0.0)
             for part, label, offset, colour in (

@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from os import PathLike
+from typing import Any, BinaryIO
 
 import matplotlib as mpl
 from matplotlib import ticker
@@ -13,6 +14,8 @@ from matplotlib.figure import Figure
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
 
+Target = StrPath | BinaryIO
+
 MOST_PANELS = 12
 _LONGEST_LABEL = 40
 _MARKERS, _LINES = "osD^v<>Ph*", ("-", "--", "-.")
@@ -20,14 +23,14 @@ _STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text
 
 
 @contextmanager
-def figure(path: StrPath, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
+def figure(target: Target, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """A figure of this size in inches, which is then saved as PNG."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = Figure((width, height), layout=layout)
         yield canvas
-        with replacing(path) as temporary:
-            canvas.savefig(temporary, format="png", dpi=130)
+        with replacing(target) if isinstance(target, str | PathLike) else nullcontext(target) as file:
+            canvas.savefig(file, format="png", dpi=130)
 
 
 def grid_shape(panels: int, widest: int = 3) -> tuple[int, int]:

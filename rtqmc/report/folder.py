@@ -15,6 +15,7 @@ from rtqmc.base.text import read_text
 from rtqmc.qmc.checkpoint import as_begun, differences, without_accelerate
 
 MARKER = "rtqmc-study.json"
+_OWN_STEMS = ("convergence", "solution", "distributions")
 _LONGEST_NAME = 60
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
@@ -42,7 +43,7 @@ class Folder:
     def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> None:
         self.path, self._study, self._overwrite = path, json.loads(json.dumps(study)), overwrite
         self._files: list[str] = []
-        self._stems: set[str] = {"convergence", "solution", "distributions"}
+        self._stems: dict[tuple[str, str], str] = {}
         held, files = self._read_marker()
         if held is not None and not overwrite:
             self._study = as_begun(self._study, held, insists)
@@ -79,13 +80,23 @@ class Folder:
             write_json(self.path / MARKER, {"format": 1, "study": self._study, "files": self._files})
         return self.path / name
 
-    def stem_for(self, name: str) -> str:
+    def holds(self, name: str) -> bool:
+        """Whether one of the run's own files is there."""
+        return name in self._files and (self.path / name).exists()
+
+    def discard(self, name: str) -> None:
+        """Remove a file, if it is one of the run's own."""
+        if self.holds(name):
+            (self.path / name).unlink()
+
+    def stem_for(self, name: str, suffix: str = "") -> str:
         """A file stem for an output that no other file has, even where case is ignored."""
-        stem = file_stem(name)
-        if stem.casefold() in self._stems or stem.casefold().startswith("checkpoint"):
-            stem = f"output-{stem}-{_digest(name)}"
-        self._stems.add(stem.casefold())
-        return stem
+        if (name, suffix) not in self._stems:
+            stem, taken = file_stem(name + suffix), {*_OWN_STEMS, *map(str.casefold, self._stems.values())}
+            if stem.casefold() in taken or stem.casefold().startswith("checkpoint"):
+                stem = f"output-{stem}-{_digest(name + suffix)}"
+            self._stems[name, suffix] = stem
+        return self._stems[name, suffix]
 
 
 @contextmanager

@@ -1,145 +1,134 @@
-"""Pictures of values by cell: a curve in 1D, a map in 2D, and in 3D a slice through the middle."""
+"""Pictures of values by cell: a curve in 1D, a map in 2D, and three slices in 3D."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.text import StrPath
-from rtqmc.mesh import Mesh, locate
-from rtqmc.problem import Problem
-from rtqmc.report.figure import add_panels, figure, literal
-from rtqmc.results.estimate import FieldEstimate
+from rtqmc.report.figure import Target, figure, literal
+from rtqmc.report.flow_net import draw_contours, draw_streamlines
+from rtqmc.report.landmarks import draw_site
+from rtqmc.report.views import View, axis_names, set_axes, views_of
+from rtqmc.results.site import Site
 
-_PIXELS, _ARROWS = 240, 16
-_MOST_STRETCH = 5  # beyond it, the axes are not to scale
-
-
-def _sampled(mesh: Mesh, cells: Ints, count: int) -> tuple[Floats, Ints]:
-    """A grid (dim, rows, count) over the first two axes, and for each point its position in `cells`, or -1."""
-    centres, corners = mesh.centres[:, cells], mesh.vertices[:, mesh.fem.t[:, cells]].reshape(mesh.dim, -1)
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    rows = round(count * np.clip(height_over_width(mesh), 0.35, 1.4))
-    across, up = ((np.arange(n) + 0.5) / n * (high[i] - low[i]) + low[i] for i, n in enumerate((count, rows)))
-    grid = [*np.meshgrid(across, up)]
-    if mesh.dim == 3:
-        grid.append(np.full((rows, count), np.sort(centres[2])[len(cells) // 2]))
-    position = np.full(mesh.cell_count + 1, -1)
-    position[cells] = np.arange(len(cells))
-    return np.array(grid), position[locate(mesh, np.reshape(grid, (mesh.dim, -1)))].reshape(rows, count)
+_TAILS = 0.01  # the share of the area at either end that may lie beyond the colours
+_WIDE = 0.45  # maps that are flatter than this stand above each other
+_MARGINS = 1.5, 0.75  # inches across and up, for the labels and the colour bar
 
 
-def draw_cells(axes: Any, title: str, mesh: Mesh, cells: Ints, values: Floats, **style: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One number for each of some `cells`, as colours. `flux` holds cells and their vectors, for streamlines.
+
+    The `scale` is "linear" or "log", both with limits that leave out the tails; "auto" for whichever suits; or
+    "share", from 0 to the highest.
+    """
+
+    title: str
+    cells: Ints
+    values: Floats
+    colours: str = "viridis"
+    scale: str = "linear"
+    unit: str = ""
+    has_contours: bool = False
+    flux: tuple[Ints, Floats] | None = None
+
+
+def colour_limits(values: Floats, measures: Floats) -> tuple[float, float]:
+    """The range of nearly all of the area. So a well's peak sets no scale, however many small cells lie around it."""
+    order = np.argsort(values)
+    shares = np.cumsum(measures[order]) / measures.sum()
+    low, high = values[order[np.searchsorted(shares, [_TAILS, 1 - _TAILS])]]
+    least, most = values[order[[0, -1]]]
+    if high - low <= 1e-6 * (most - least):  # the tails are all that there is to see
+        return float(least), float(most)
+    near = 0.15 * (high - low)
+    return float(least if low - least < near else low), float(most if most - high < near else high)
+
+
+def _norm(layer: Layer, view: View) -> Normalize:
+    is_seen = view.holds(view.mesh.centres[:, layer.cells])
+    is_seen |= not is_seen.any()
+    values, measures = layer.values[is_seen], view.mesh.cell_measures[layer.cells[is_seen]]
+    if layer.scale == "share":
+        return Normalize(0.0, float(values.max()) or 1.0)
+    low, high = colour_limits(values, measures)
+    if layer.scale != "linear" and 0 < (10 if layer.scale == "log" else 100) * low < high:
+        return LogNorm(*np.exp(colour_limits(np.log(np.maximum(values, 1e-6 * low)), measures)))
+    margin = (1e-3 * abs(high) or 1.0) if high - low <= 1e-9 * abs(high) else 0.0  # rounding is no pattern
+    return Normalize(low - margin, high + margin)
+
+
+def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normalize, colours: str) -> Any:
     """Draw one number for each of `cells`. Gives what a colour bar needs, or None in 1D."""
-    names = _label_axes(axes, mesh)
-    axes.set_title(title)
+    mesh, style = view.mesh, {"norm": norm, "cmap": colours}
+    set_axes(axes, view)
     if mesh.dim == 1:
         order = np.argsort(mesh.centres[0, cells])
         axes.plot(mesh.centres[0, cells][order], values[order], ".-", ms=3)
-        axes.set_yscale("log" if "norm" in style else "linear")
+        axes.set_yscale("log" if isinstance(norm, LogNorm) else "linear")
         return None
+    values = np.maximum(values, 1e-300) if isinstance(norm, LogNorm) else values
     if mesh.dim == 2:
-        polygons = mesh.vertices[:, mesh.fem.t[:, cells]].T
-        picture = axes.add_collection(PolyCollection(list(polygons), array=values, antialiased=False, lw=0, **style))
-        axes.margins(0)
-        axes.autoscale_view()
-    else:
-        grid, position = _sampled(mesh, cells, _PIXELS)
-        picture = axes.pcolormesh(*grid[:2], np.ma.array(values[position], mask=position < 0), **style)
-        axes.set_title(f"{title}, {names[2]} = {grid[2, 0, 0]:.4g}")
-    return picture
+        polygons: Any = mesh.vertices[:, mesh.fem.t[:, cells]].T
+        return axes.add_collection(PolyCollection(polygons, array=values, antialiased=False, lw=0, **style), False)
+    return axes.pcolormesh(*view.grid, view.sampled(cells, values), **style)
 
 
-def _label_axes(axes: Any, mesh: Mesh) -> dict[int, str]:
-    """Gives the names of the mesh's axes."""
-    names = {axis: name for name, axis in reversed(list(mesh.coordinate_names.items()))}
-    axes.set_xlabel(names[0])
-    if mesh.dim == 1:
-        return names
-    is_to_scale = 1 / _MOST_STRETCH < height_over_width(mesh) < _MOST_STRETCH
-    axes.set(ylabel=names[1] + ("" if is_to_scale else " (not to scale)"), aspect="equal" if is_to_scale else "auto")
-    if np.abs(mesh.bounds[:, 0]).max() >= 1e4:  # map coordinates
-        axes.tick_params(axis="x", labelrotation=40)
-    axes.ticklabel_format(useOffset=False, style="plain")
-    axes.locator_params(nbins=4)
-    return names
+def panel_width(view: View, panels: int = 1) -> float:
+    """Of each map's axes, in inches."""
+    widest = 7.2 if view.shape < _WIDE else 5.4 if panels == 1 else 4.0
+    return min(widest, 5.0 / view.shape)
 
 
-def draw_site(axes: Any, problem: Problem) -> None:
-    """Set the axes to the mesh. Add its wells, and in 2D its outline, rivers and walls."""
-    mesh = problem.mesh
-    _label_axes(axes, mesh)
-    axes.set_xlim(mesh.bounds[:, 0])
-    if mesh.dim == 1:
+def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = None) -> None:
+    """The layers beside or above each other, each with the site's landmarks."""
+    views = views_of(site, window, layers[0].cells)
+    is_stacked = len(views) == 1 and views[0].shape < _WIDE
+    rows = [[(layer, view) for layer in layers] for view in views]
+    rows = [[panel] for panel in rows[0]] if is_stacked else rows
+    width = panel_width(views[0], len(layers)) if len(views) == 1 else 4.0 if len(layers) > 1 else 5.4
+    heights = [min(width * row[0][1].shape, 5.0 if len(views) == 1 else 2.6) for row in rows]
+    size = max(len(rows[0]) * (width + _MARGINS[0]), 5.0), sum(heights) + len(rows) * _MARGINS[1] + 0.35
+    with figure(target, *size, "compressed" if len(views) == 1 else "constrained") as canvas:
+        grid = canvas.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
+        for row, row_axes, height in zip(rows, grid, heights, strict=True):
+            for (layer, view), axes in zip(row, row_axes, strict=True):
+                _draw_layer(axes, view, site, layer)
+                draw_site(axes, view, site, height / view.shape if layer is layers[0] else None)
+        add_legend(canvas, grid.ravel())
+
+
+def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
+    norm = _norm(layer, view)
+    picture = draw_cells(axes, view, layer.cells, layer.values, norm, layer.colours)
+    cut = "" if view.level is None else f", at {axis_names(view.mesh)[view.normal]} = {view.level:,.7g}"
+    axes.set_title(layer.title + cut)
+    if picture is None:
+        axes.set_ylabel(literal(layer.unit))
         return
-    axes.set_ylim(mesh.bounds[:, 1])
-    if mesh.dim == 2:
-        facets = np.union1d(mesh.fem.boundary_facets(), problem.facets_of("dirichlet", "robin", "barriers"))
-        axes.add_collection(LineCollection(list(mesh.vertices[:, mesh.fem.facets[:, facets]].T), colors="0.4", lw=1))
-    for name, well in problem.wells.items():
-        at = mesh.centres[:2, well.cells].mean(axis=1) if well.at is None else well.at[:2]
-        axes.plot(*at, "o", ms=5, mfc="white", mec="black")
-        axes.annotate(literal(name), at, xytext=(5, 5), textcoords="offset points")
+    low, high = float(norm.vmin or 0.0), float(norm.vmax or 0.0)
+    beyond = int(layer.values.min() < low - 1e-9 * abs(low)) + 2 * int(layer.values.max() > high + 1e-9 * abs(high))
+    extend, slimness = ("neither", "min", "max", "both")[beyond], min(22, 50 * view.shape)
+    bar = axes.figure.colorbar(picture, ax=axes, extend=extend, label=literal(layer.unit), pad=0.02, aspect=slimness)
+    if not isinstance(norm, LogNorm):
+        bar.ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
+    walls = np.concatenate([np.zeros(0, int), *(line.facets for line in site.lines if line.kind == "barriers")])
+    if layer.flux is not None:
+        draw_streamlines(axes, view, walls, *layer.flux)
+    if layer.has_contours:
+        draw_contours(axes, view, walls, layer.cells, layer.values, (low, high))
 
 
-def map_height(mesh: Mesh) -> float:
-    """Of a figure with one map, in inches."""
-    return float(1.0 + 4.2 * np.clip(height_over_width(mesh), 0.35, 1.4))
-
-
-def height_over_width(mesh: Mesh) -> float:
-    """Of the mesh's bounding box."""
-    sizes = np.ptp(mesh.bounds, axis=0)
-    return 0.7 if mesh.dim == 1 else float(sizes[1] / sizes[0])
-
-
-def plot_field(path: StrPath, name: str, mesh: Mesh, field: FieldEstimate) -> None:
-    """The mean and the standard deviation. A vector counts by its length, with arrows for its direction."""
-    is_vector, label = field.mean.ndim == 2 and mesh.dim > 1, literal(name)
-    panels = {f"mean of {label}": np.linalg.norm(field.mean, axis=1) if is_vector else field.mean.ravel()}
-    if field.variance is not None:
-        panels[f"standard deviation of {label}"] = np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1))
-    with figure(
-        path, 5.2 * len(panels), 1.0 + 3.7 * np.clip(height_over_width(mesh), 0.35, 1.4), "compressed"
-    ) as canvas:
-        all_axes = add_panels(canvas, len(panels))
-        for axes, (title, values), colours in zip(all_axes, panels.items(), ("viridis", "magma"), strict=False):
-            low, high = np.quantile(values, [0.02, 1.0])
-            scale = {"norm": LogNorm(low, high, clip=True)} if is_vector and 0 < 100 * low < high else {}
-            if (picture := draw_cells(axes, title, mesh, field.cells, values, cmap=colours, **scale)) is not None:
-                canvas.colorbar(picture, ax=axes)
-        if is_vector:
-            grid, position = _sampled(mesh, field.cells, _ARROWS)
-            arrows = field.mean[position[position >= 0], :2]
-            lengths = np.maximum(np.linalg.norm(arrows, axis=1), 1e-300)
-            all_axes[0].quiver(
-                *grid[:2, position >= 0], *arrows.T / lengths, color="white", pivot="mid", angles="xy", scale=30
-            )
-
-
-def plot_shares(
-    path: StrPath, title: str, name: str, mesh: Mesh, cells: Ints, values: Floats, site: Problem | None = None
-) -> None:
-    """A map of numbers from 0 to 1. The `title` has {} in place of the output's `name`."""
-    with figure(path, 6.0, map_height(mesh), "compressed") as canvas:
-        (axes,) = add_panels(canvas, 1)
-        scale = {"clim": (0.0, float(values.max()) or 1.0), "cmap": "YlOrRd"}
-        if (picture := draw_cells(axes, title.format(literal(name)), mesh, cells, values, **scale)) is not None:
-            canvas.colorbar(picture, ax=axes)
-        if site is not None:
-            draw_site(axes, site)
-
-
-def plot_conductivity(path: StrPath, mesh: Mesh, values: Floats, wells: Floats | None) -> None:
-    """One sample's conductivity on each cell, on a logarithmic scale, and in 2D any `wells` (dim, n)."""
-    with figure(path, 6.0, map_height(mesh), "compressed") as canvas:
-        (axes,) = add_panels(canvas, 1)
-        scale = LogNorm(values.min() / 1.001, values.max() * 1.001)
-        picture = draw_cells(axes, "conductivity", mesh, np.arange(mesh.cell_count), values, norm=scale)
-        if picture is not None:
-            canvas.colorbar(picture, ax=axes)
-        if wells is not None and mesh.dim == 2:
-            axes.plot(*wells, "o", ms=3, mfc="white", mec="black", mew=0.5)
-            axes.set(xlim=mesh.bounds[:, 0], ylim=mesh.bounds[:, 1])
+def add_legend(canvas: Any, all_axes: Sequence[Any]) -> None:
+    """One legend below the figure, with each label once."""
+    handles = {
+        label: handle for axes in all_axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if handles:
+        columns = max(1, int(canvas.get_figwidth() / 1.6))
+        canvas.legend(handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False)

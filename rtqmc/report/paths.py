@@ -1,7 +1,8 @@
 """The paths of travel times' particles: a picture, and a file for ParaView."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -9,19 +10,26 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath
+from rtqmc.estimators.site import site_of
 from rtqmc.mesh import Mesh
 from rtqmc.model.model import Model
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.travel_time import TravelTime
-from rtqmc.problem import Problem
 from rtqmc.report.folder import Folder
+from rtqmc.results.site import Site
 from rtqmc.tracking.journeys import Pathline
+
+if TYPE_CHECKING:
+    from rtqmc.report.pictures import Picture
 
 _MOST_PATHS, _MOST_FROM_A_SAMPLE = 400, 50
 
 
-def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: Floats) -> None:
-    """For each travel time, a fan of its paths in the samples y (n, s), or in the first of them if they are many."""
+def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: Floats) -> Iterator["Picture"]:
+    """For each travel time, a fan of its paths in the samples y (n, s), or in the first of them if they are many.
+
+    Each is written for ParaView, and given as a picture.
+    """
     timed = {name: output for name, output in outputs.items() if isinstance(output, TravelTime)}
     fans: dict[str, list[Pathline]] = {name: [] for name in timed}
     size = min(model.batch_size, 8)
@@ -36,9 +44,11 @@ def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: 
             continue
     for name, paths in fans.items():
         if any(len(path.times) > 1 for path in paths):
-            stem = folder.stem_for(f"{name}-paths")
+            from rtqmc.report.pictures import MAPS, Picture
+
+            stem, caption = folder.stem_for(name, "-paths"), f"Some of the paths that the particles of {name} may take."
             _write_lines(folder.file(f"{stem}.vtu"), model.mesh, paths)
-            _plot_fan(folder.file(f"{stem}.png"), name, model.problem, paths)
+            yield Picture.of(f"{stem}.png", MAPS, caption, _plot_fan, name, site_of(model.problem, outputs), paths)
 
 
 def _thinned(paths: Sequence[Pathline], first_sample: int, is_one_of_many: bool) -> list[Pathline]:
@@ -68,25 +78,29 @@ def _write_lines(path: StrPath, mesh: Mesh, paths: Sequence[Pathline]) -> None:
         meshio.vtu.write(temporary, lines)
 
 
-def _plot_fan(path: StrPath, name: str, problem: Problem, paths: Sequence[Pathline]) -> None:
+def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]) -> None:
     """Coloured by their ends. In 3D they are seen along the last axis, and in 1D against time."""
     from matplotlib.collections import LineCollection
 
-    from rtqmc.report.figure import add_panels, figure, legend_below, literal
-    from rtqmc.report.maps import draw_site, map_height
+    from rtqmc.report.figure import figure, literal
+    from rtqmc.report.landmarks import draw_site
+    from rtqmc.report.maps import add_legend, panel_width
+    from rtqmc.report.views import set_axes, views_of
 
-    mesh = problem.mesh
-    with figure(path, 6.4, map_height(mesh) + 0.6) as canvas:
-        (axes,) = add_panels(canvas, 1)
+    view = views_of(site, site.windows.get(name))[0]
+    width = panel_width(view)
+    with figure(target, max(width + 1.0, 5.0), width * view.shape + 1.4) as canvas:
+        axes = canvas.add_subplot()
         for index, end in enumerate(sorted({line.end for line in paths})):
-            own = [line for line in paths if line.end == end]
-            curves = [np.vstack([line.points, line.times])[:2].T for line in own]
+            curves = [np.vstack([line.points, line.times])[:2].T for line in paths if line.end == end]
             colour, opacity = f"C{index}", float(np.clip(30 / len(paths), 0.3, 1.0))
             axes.add_collection(LineCollection(curves, colors=colour, lw=0.8, alpha=opacity))
-            axes.plot(*np.transpose([curve[-1] for curve in curves]), ".", ms=3, color=colour, label=literal(end))
-        draw_site(axes, problem)
+            ends = np.transpose([curve[-1] for curve in curves])
+            axes.plot(*ends, ".", ms=3, color=colour, label=f"ends: {literal(end)}")
+        set_axes(axes, view)
+        draw_site(axes, view, site, width)
         count = len({line.sample for line in paths})
-        axes.set_title(f"paths of {literal(name)} in {count} sample{'s' * (count > 1)}, by where they end")
-        if mesh.dim == 1:
+        axes.set_title(f"paths of {literal(name)} in {count} sample{'s' * (count > 1)}")
+        if site.mesh.dim == 1:
             axes.set_ylabel("time")
-        legend_below(axes, 4)
+        add_legend(canvas, [axes])

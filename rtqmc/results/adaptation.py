@@ -1,12 +1,13 @@
 """An adapted mesh, and how it came about."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtqmc.base.frozen import FrozenMapping
+from rtqmc.results.site import Site
 from rtqmc.results.tables import Table, Tabulated, percent, with_error
 
 
@@ -32,9 +33,11 @@ class Adaptation(Tabulated):
     bounds: Mapping[str, tuple[float, float]]
     converged: bool
     notes: tuple[str, ...]
+    site: Site | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "bounds", FrozenMapping(self.bounds))
+        vars(self).update(bounds=FrozenMapping(self.bounds), units=FrozenMapping(self.units))
 
     @property
     def mesh(self) -> Any:

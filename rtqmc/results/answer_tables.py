@@ -13,13 +13,15 @@ def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
     asked, ends, notes = [], [], []
     for name, estimate in outputs.items():
         asked += [
-            (name, f"{100 * part.level:.10g}% quantile", *_cells(part), number(part.mesh_error))
+            (name, f"{100 * part.level:.10g}% quantile", *answer_cells(part), number(part.mesh_error))
             for part in estimate.quantiles
         ]
         for part in estimate.probabilities:
-            asked.append((name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *_cells(part), "-"))
+            asked.append(
+                (name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *answer_cells(part), "-")
+            )
             notes += _notes(name, part)
-        ends += [(name, end.name, end.kind, *_cells(end)) for end in estimate.ends]
+        ends += [(name, end.name, end.kind, *answer_cells(end)) for end in estimate.ends]
     headings = ["output", "question", "answer", "95% interval"] + ["mesh error"] * any(row[-1] != "-" for row in asked)
     tables = [
         Table("Quantiles and probabilities", headings, [row[: len(headings)] for row in asked], notes),
@@ -28,7 +30,8 @@ def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _cells(answer: Quantile | Probability | End) -> tuple[str, str]:
+def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:
+    """Its value and its interval, with the digits that the interval leaves."""
     gaps = [abs(end - answer.value) for end in answer.interval if math.isfinite(end)]
     error = max(gaps, default=0.0) / 2
     low, high = (with_error(end, error) for end in answer.interval)

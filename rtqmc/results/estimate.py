@@ -52,6 +52,7 @@ class Estimate:
     distribution: Distribution | None = None
     ends: tuple[End, ...] = ()
     mesh_error: float | None = None
+    unit: str = ""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -91,8 +92,9 @@ class Estimate:
             "replicates",
         )
         lists = {key: [part.to_dict() for part in parts] for key in _LISTS if (parts := getattr(self, key))}
+        unit = {"unit": self.unit} if self.unit else {}
         history = [step._asdict() for step in self.history]
-        return {key: _plain(getattr(self, key)) for key in keys} | lists | {"history": history}
+        return {key: _plain(getattr(self, key)) for key in keys} | lists | unit | {"history": history}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
@@ -141,6 +143,7 @@ def estimate_from_dict(
             for index, part in enumerate(entry.get("probabilities", ()))
         ),
         "mesh_error": entry.get("mesh_error"),
+        "unit": entry.get("unit", ""),
         "ends": tuple(map(End.from_dict, entry.get("ends", ()))),
         "distribution": distribution and Distribution.from_dict(distribution),
     }

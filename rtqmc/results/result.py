@@ -22,7 +22,8 @@ from rtqmc.results.answer_tables import answer_tables
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
 from rtqmc.results.level import Level
-from rtqmc.results.summary import result_tables
+from rtqmc.results.site import Site
+from rtqmc.results.summary import check_tables, result_tables
 from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
 
@@ -65,6 +66,7 @@ class Result(Tabulated):
     acceleration: Acceleration | None = None
     sampler: Mapping[str, Any] | None = None
     mesh_notes: tuple[str, ...] = ()
+    site: Site | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -126,10 +128,11 @@ class Result(Tabulated):
         write_json(path, document)
 
     def _tables(self) -> list[Table]:
-        tables = result_tables(self.to_dict(), self.outputs, self.levels) + answer_tables(self.outputs)
+        run = self.to_dict()
+        tables = result_tables(run, self.outputs, self.levels) + answer_tables(self.outputs)
         title = "Water balance" + (" of the mean flow" if self.shifts * self.points > 1 else "")
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
-        return tables + cross_validation_tables(self.cross_validation)
+        return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)
 
 
 def fields_path(path: StrPath) -> Path:

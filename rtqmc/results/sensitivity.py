@@ -7,6 +7,7 @@ from typing import Any
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.frozen import FrozenMapping
+from rtqmc.results.site import Site
 from rtqmc.results.tables import Table, Tabulated, repair_notes
 
 
@@ -42,6 +43,7 @@ class Sensitivity(Tabulated):
     converged: bool
     notes: tuple[str, ...]
     repairs: tuple[str, ...]
+    site: Site | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "maps", "peaks"):
@@ -68,17 +70,18 @@ class Sensitivity(Tabulated):
         lists = {"notes": list(self.notes), "repairs": list(self.repairs)}
         return {"format": 1, "outputs": outputs, "peaks": peaks, **counts, "converged": self.converged, **lists}
 
+    def borehole_note(self, name: str) -> str:
+        """A sentence on where a borehole would tell most of an output."""
+        at = ", ".join(f"{x:.7g}" for x in self.peaks[name])
+        return f"A borehole at ({at}) would tell most of {name}: about {self.maps[name].max():.0%} of its variance."
+
     def _tables(self) -> list[Table]:
         rows = [
             (name, key, *_cells(indices.first, indices.first_interval), *_cells(indices.total, indices.total_interval))
             for name, inputs in self.outputs.items()
             for key, indices in inputs.items()
         ]
-        peaks = [
-            f"A borehole at ({', '.join(f'{x:.7g}' for x in at)}) would tell most of {name}: about "
-            f"{self.maps[name].max():.0%} of its variance."
-            for name, at in self.peaks.items()
-        ]
+        peaks = [self.borehole_note(name) for name in self.peaks]
         title = f"Shares of the variance, from {self.points:,} points × {self.shifts} shifts: {self.solves:,} solves"
         headings = "output", "input", "alone", "95% interval", "in total", "95% interval"
         return [Table(title, headings, rows, [*peaks, *self.notes, *repair_notes(self.repairs)])]

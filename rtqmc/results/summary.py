@@ -1,6 +1,7 @@
 """The tables of a run's result."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,37 +9,118 @@ import numpy as np
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
-from rtqmc.results.tables import Table, as_vector, number, percent, repair_notes, with_error
+from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
 
-_BALANCED = 1e-8  # a mass defect
+BALANCED = 1e-8  # a mass defect
+_MOST_ROWS, _FEWEST_FOR_A_RANGE = 24, 100
+_VERDICTS = {True: "met", False: "NOT MET", None: "-"}
 
 
 def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
-    """The outputs, and the levels if there are any. `run` holds the other entries of a result's JSON."""
+    """The numbers, and then the fields. `run` holds the other entries of a result's JSON."""
+    rule, title = run["study"]["sampling"]["rule"], _title(run, levels)
+    fields = {name: estimate for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)}
+    numbers = [row for name, e in outputs.items() if name not in fields for row in _rows(name, e, run["solves"])]
+    margin, mesh = "indicator" if rule == "sparse-grid" else "± (95%)", "mesh bias" if levels else "mesh error"
+    headings = ["unit", "value" if rule == "none" else "mean", margin, "std dev", "5% to 95%", mesh, "tolerance"]
+    hidden = {margin, "std dev", "tolerance"} if rule == "none" else set()
+    notes = [
+        f"The mean of {name} is over the {percent(e.distribution.levels[-1])} of the samples in which it is finite."
+        for name, e in outputs.items()
+        if e.distribution and e.distribution.levels[-1] < 1
+    ]
+    tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
+    if fields:
+        headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
+        rows = [_field_row(name, field) for name, field in fields.items()]
+        tables.append(
+            _table("Fields, with errors relative to their size" if numbers else title, headings, rows, hidden)
+        )
+    return tables
+
+
+def check_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
+    """What a numerical analyst asks next: the rates, the levels and the notes on the run."""
+    rule = run["study"]["sampling"]["rule"]
+    headings = ["output", "indicator" if rule == "sparse-grid" else "rms error", "rate", "guaranteed"]
+    rows = [
+        (name, number(e.error), number(e.rate, ".2f"), number(e.guaranteed_rate, ".2f")) for name, e in outputs.items()
+    ]
+    table = _table("Checks", headings, [] if rule == "none" else rows, set(), _notes(run, outputs))
+    return [_level_table(levels), table] if levels else [table]
+
+
+def _table(
+    title: str, headings: list[str], rows: Sequence[Sequence[str]], hidden: set[str], notes: Sequence[str] = ()
+) -> Table:
+    """Without the columns that are `hidden` or empty."""
+    is_filled = [any(row[index] not in ("-", "") for row in rows) for index in range(len(headings))]
+    kept = [
+        index for index, heading in enumerate(headings) if not index or (is_filled[index] and heading not in hidden)
+    ]
+    return Table(title, [headings[index] for index in kept], [[row[index] for index in kept] for row in rows], notes)
+
+
+def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
+    """One for a scalar, and one for each component of a vector."""
+    means, spread = np.ravel(estimate.mean), likely_range(estimate, samples)
+    margins = (
+        np.ravel(estimate.interval[1] - estimate.mean) if estimate.interval else np.full(len(means), estimate.error)
+    )
+    errors = margins * estimate.error / (estimate.half_width or estimate.error or 1.0)
+    for index, place in enumerate(itertools.islice(np.ndindex(np.shape(estimate.mean)), _MOST_ROWS)):
+        deviation = "-" if estimate.variance is None else rounded(np.ravel(estimate.variance)[index] ** 0.5, 3)
+        label = name + (str(list(place)) if place else "")
+        whole = [number(_mesh_error(estimate)), _VERDICTS[estimate.converged]] if not index else ["", ""]
+        numbers = with_error(means[index], errors[index]), number(margins[index]), deviation
+        yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *whole]
+    if len(means) > _MOST_ROWS:
+        yield [f"... {len(means):,} in all", *[""] * 7]
+
+
+def _field_row(name: str, field: FieldEstimate) -> list[str]:
+    deviation = "-"
+    if field.variance is not None:
+        deviation = "up to " + rounded(np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1).max()), 3)
+    errors = relative_error(field, field.half_width or field.error), relative_error(field, _mesh_error(field))
+    label = name if field.mean.ndim == 1 else f"|{name}|"
+    return [label, field.unit, field_range(field), errors[0], deviation, errors[1], _VERDICTS[field.converged]]
+
+
+def _mesh_error(estimate: Estimate) -> float | None:
+    return estimate.mesh_error if estimate.bias is None else estimate.bias
+
+
+def likely_range(estimate: Estimate, samples: int) -> tuple[str, str] | None:
+    """The 5% and 95% points of a scalar's distribution, if it varies and there are samples enough to tell them."""
+    if (distribution := estimate.distribution) is None or samples < _FEWEST_FOR_A_RANGE:
+        return None
+    low, high = np.interp([0.05, 0.95], distribution.levels, distribution.values, right=np.inf)
+    if not high > low + 1e-10 * abs(low):
+        return None
+    resolution = (high - low if np.isfinite(high) else abs(low)) / 10
+    return with_error(low, resolution), with_error(high, resolution)
+
+
+def field_range(field: FieldEstimate) -> str:
+    """The lowest and highest value of its mean; for a vector, of the length."""
+    sizes = field.mean if field.mean.ndim == 1 else np.linalg.norm(field.mean, axis=1)
+    resolution = max(np.ptp(sizes) / 10, 1e-6 * np.abs(sizes).max())
+    return f"{with_error(sizes.min(), resolution)} to {with_error(sizes.max(), resolution)}"
+
+
+def relative_error(field: FieldEstimate, error: float | None) -> str:
+    """An error of a field in the L² norm, as a percentage of that norm."""
+    return "-" if error is None or not field.norm else percent(error / field.norm) if error else "0%"
+
+
+def mean_text(estimate: Estimate) -> str:
+    """The mean, with the digits that sampling leaves."""
+    return with_error(estimate.mean, estimate.error)
+
+
+def _title(run: Mapping[str, Any], levels: Sequence[Level]) -> str:
     is_sparse = run["study"]["sampling"]["rule"] == "sparse-grid"
-    columns = {
-        "output": list(outputs),
-        "mean": [_mean(estimate) for estimate in outputs.values()],
-        "± (95%)": [_margin(estimate) for estimate in outputs.values()],
-        "indicator" if is_sparse else "rms error": [number(e.error) for e in outputs.values()],
-        "mesh bias": [number(estimate.bias) for estimate in outputs.values()],
-        "mesh error": [number(None if levels else estimate.mesh_error) for estimate in outputs.values()],
-        "std dev": [_deviation(estimate) for estimate in outputs.values()],
-        "rate": [number(estimate.rate, ".2f") for estimate in outputs.values()],
-        "guaranteed": [number(estimate.guaranteed_rate, ".2f") for estimate in outputs.values()],
-        "tolerance": [{True: "met", False: "NOT MET", None: "-"}[e.converged] for e in outputs.values()],
-    }
-    if run["study"]["sampling"]["rule"] == "none":
-        columns = {"output": columns["output"], "value": columns["mean"]} | {
-            key: columns[key] for key in ("mesh bias", "mesh error")
-        }
-    columns = {heading: cells for heading, cells in columns.items() if heading == "output" or set(cells) != {"-"}}
-    rows = list(zip(*columns.values(), strict=True))
-    table = Table(_title(run, levels, is_sparse), list(columns), rows, _notes(run, outputs, is_sparse))
-    return [table, _level_table(levels)] if levels else [table]
-
-
-def _title(run: Mapping[str, Any], levels: Sequence[Level], is_sparse: bool) -> str:
     scheme, cells = run["study"]["scheme"], levels[-1].cells if levels else run["study"]["mesh"]["cells"]
     size = f"{len(levels)} levels" if levels else f"{run['points']:,} points"
     effort = "a sparse grid" if is_sparse else f"{size} × {run['shifts']} shifts"
@@ -51,55 +133,21 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level], is_sparse: bool) -> 
     )
 
 
-def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate], is_sparse: bool) -> list[str]:
-    fields = {name: estimate for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)}
-    notes = [_range(name, field) for name, field in fields.items()]
-    notes += [
-        f"The mean of {name} is over the {percent(e.distribution.levels[-1])} of the samples in which it is finite."
-        for name, e in outputs.items()
-        if e.distribution and e.distribution.levels[-1] < 1
-    ]
-    caveat = " (this scheme's outflows do not balance)" if run["mass_defect"] > _BALANCED else ""
-    notes.append(f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}")
+def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate]) -> list[str]:
+    fields = [name for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)]
+    caveat = " (this scheme's outflows do not balance)" if run["mass_defect"] > BALANCED else ""
+    notes = [f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}"]
     if run["variance_share"] is not None:
         notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
     if run["acceleration"] is not None:
         notes.append(str(Acceleration.from_dict(run["acceleration"])))
         if any(probability.ways for estimate in outputs.values() for probability in estimate.probabilities):
             notes[-1] = f"The pilot and the search for rare events took {run['pilot_solves']:,} more solves."
-    if is_sparse:
+    if run["study"]["sampling"]["rule"] == "sparse-grid":
         notes.append("A sparse grid's error is an indicator, not a confidence interval.")
         if unsure := [name for name, estimate in outputs.items() if estimate.variance is None and name not in fields]:
             notes.append(f"It cannot vouch for the variance of {', '.join(unsure)}: use more points, or a lattice.")
     return notes + run["mesh_notes"] + repair_notes(run["repairs"])
-
-
-def _mean(estimate: Estimate) -> str:
-    if isinstance(estimate, FieldEstimate):
-        return "norm " + with_error(estimate.norm, estimate.error)
-    if estimate.interval is None or not estimate.half_width:
-        return with_error(estimate.mean, estimate.error)
-    return with_error(estimate.mean, (estimate.interval[1] - estimate.mean) * estimate.error / estimate.half_width)
-
-
-def _margin(estimate: Estimate) -> str:
-    if estimate.interval is None or np.ndim(estimate.headline) == 0:
-        return number(estimate.half_width)
-    return as_vector([number(part) for part in np.ravel(estimate.interval[1] - estimate.mean)])
-
-
-def _range(name: str, field: FieldEstimate) -> str:
-    sizes, of = (field.mean, "") if field.mean.ndim == 1 else (np.linalg.norm(field.mean, axis=1), " in length")
-    return f"The mean of {name} runs from {sizes.min():.4g} to {sizes.max():.4g}{of}."
-
-
-def _deviation(estimate: Estimate) -> str:
-    if estimate.variance is None:
-        return "-"
-    deviation = np.sqrt(estimate.variance)
-    if isinstance(estimate, FieldEstimate):
-        return f"up to {deviation.max():.3g}"
-    return with_error(deviation, deviation.max() / 100)
 
 
 def _level_table(levels: Sequence[Level]) -> Table:

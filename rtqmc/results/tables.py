@@ -1,10 +1,9 @@
 """Tables for a terminal and a notebook. Every cell is plain text, whatever users have named things."""
 
-import html
 import io
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,8 @@ import numpy as np
 from rtqmc.base.text import printable
 
 _MOST_COMPONENTS_SHOWN = 6
+_WIDTH = 100  # of a terminal
+_WIDEST_NAME, _WIDEST_CELL, _GAP = 28, 44, 2
 
 
 @dataclass(frozen=True)
@@ -27,29 +28,39 @@ class Table:
     def __str__(self) -> str:
         from rich import box, console, table, text
 
-        grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for index, heading in enumerate(self.headings):
-            grid.add_column(text.Text(printable(heading)), justify="right" if index else "left")
-        for row in self.rows:
-            grid.add_row(*(text.Text(printable(cell)) for cell in row))
-        buffer = io.StringIO()
-        console.Console(file=buffer, width=10_000, color_system=None, force_jupyter=False).print(grid)
-        lines = [line.rstrip() for line in buffer.getvalue().splitlines()] if self.rows else []
-        return "\n".join([printable(self.title), *lines, *map(printable, self.notes)])
+        terminal = console.Console(file=(buffer := io.StringIO()), width=_WIDTH, color_system=None, force_jupyter=False)
+        cells = [[text.Text(printable(cell)) for cell in row] for row in (self.headings, *self.rows)]
+        widths = [max(row[index].cell_len for row in cells if index < len(row)) for index in range(len(cells[0]))]
+        if sum(widths) + _GAP * (len(widths) - 1) > _WIDTH:
+            widths = [min(width, _WIDEST_CELL if index else _WIDEST_NAME) for index, width in enumerate(widths)]
+        terminal.print(text.Text(printable(self.title)))
+        for number, block in enumerate(_blocks(widths) if self.rows else ()):
+            grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, _GAP - 1, 0, 0), pad_edge=False)
+            for index in block:
+                side: Any = "right" if index else "left"
+                grid.add_column(cells[0][index], justify=side, max_width=widths[index], overflow="fold")
+            for row in cells[1:]:
+                grid.add_row(*(row[index] for index in block if index < len(row)))
+            terminal.line(number > 0)
+            terminal.print(grid)
+        for note in self.notes:
+            terminal.print(text.Text(printable(note)))
+        return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
-    def to_html(self) -> str:
-        """The same, as HTML."""
 
-        def row(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        body = row("th", self.headings) + "".join(row("td", cells) for cells in self.rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<p><b>{html.escape(self.title)}</b></p><table>{body}</table>{notes}"
+def _blocks(widths: Sequence[int]) -> Iterator[list[int]]:
+    """The columns, in groups that fit the terminal. Each repeats the first."""
+    block = [0]
+    for index in range(1, len(widths)):
+        if sum(widths[column] + _GAP for column in block) + widths[index] > _WIDTH:
+            yield block
+            block = [0]
+        block.append(index)
+    yield block
 
 
 class Tabulated(ABC):
-    """Prints as its tables."""
+    """Prints as its tables. A notebook shows its pictures too."""
 
     @abstractmethod
     def _tables(self) -> list[Table]: ...
@@ -58,7 +69,14 @@ class Tabulated(ABC):
         return "\n\n".join(map(str, self._tables()))
 
     def _repr_html_(self) -> str:
-        return "".join(table.to_html() for table in self._tables())
+        from rtqmc.report.page import notebook_html  # the one import that points upwards: notebooks ask the object
+
+        return notebook_html(self)
+
+
+def tables_of(outcome: Tabulated) -> list[Table]:
+    """What it prints as."""
+    return outcome._tables()  # noqa: SLF001
 
 
 def as_vector(parts: Sequence[str]) -> str:
@@ -74,7 +92,15 @@ def with_error(value: Any, error: Any) -> str:
     if math.isinf(value):
         return f"{value:g}"
     known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) if value and error else 10
-    return f"{value:#.{min(max(known + 2, 2), 12)}g}".rstrip(".") if value else "0"
+    return rounded(value, min(max(known + 2, 2), 12))
+
+
+def rounded(value: Any, digits: int) -> str:
+    """A number or vector to so many significant digits, with an exponent only where it is very large or small."""
+    if np.ndim(value):
+        return as_vector([rounded(part, digits) for part in np.ravel(value)[: _MOST_COMPONENTS_SHOWN + 1]])
+    text = f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e7 else text
 
 
 def with_interval(value: Any, error: float, half_width: float | None) -> str:

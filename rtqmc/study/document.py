@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.text import StrPath, read_text
+from rtqmc.base.text import StrPath
 from rtqmc.fields.data import is_gridded_table
 
 _TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
@@ -16,9 +16,8 @@ _STRING_OR_COMMENT = re.compile(
 _BARE_VALUE = re.compile(r"=[ \t]*[+-]?(true|false|inf)\b", re.IGNORECASE)
 
 
-def read_document(path: StrPath) -> dict[str, Any]:
-    """The tables of a TOML file."""
-    text = read_text(path)
+def parse_document(text: str, path: StrPath) -> dict[str, Any]:
+    """The tables in the text of a TOML file."""
     if text.startswith("$MeshFormat"):
         raise InputError(f"{path}: this is a mesh, not a study. Name it in a study; rtqmc init writes one.")
     try:

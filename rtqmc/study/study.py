@@ -9,7 +9,7 @@ from typing import Any
 from rtqmc.base.checks import build, checked_table
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.frozen import FrozenMapping
-from rtqmc.base.text import StrPath
+from rtqmc.base.text import StrPath, read_text
 from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
 from rtqmc.estimators.multilevel import Levels, check_levels, describe_levels
 from rtqmc.fields.data import inputs_of
@@ -31,7 +31,7 @@ from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.coefficient_section import coefficient_of
-from rtqmc.study.document import beside, override, read_document, with_files_beside
+from rtqmc.study.document import beside, override, parse_document, with_files_beside
 from rtqmc.study.mesh_section import SOURCES, mesh_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "scheme", "sampling", "outputs")
@@ -49,6 +49,7 @@ class Study:
     levels: Levels
     scheme: Scheme
     _settings: Settings
+    text: str = ""
 
     def __repr__(self) -> str:
         cells = self.problem.mesh.cell_count
@@ -95,7 +96,8 @@ class Study:
 
 def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study file. `overrides` maps dotted keys, such as "sampling.seed", to new values."""
-    path, document, overrides = Path(path), read_document(path), overrides or {}
+    path, text, overrides = Path(path), read_text(path), overrides or {}
+    document = parse_document(text, path)
     with located(path):
         for key, value in overrides.items():
             if key.startswith("mesh.") and (source := key.removeprefix("mesh.")) in SOURCES and value is not None:
@@ -129,7 +131,9 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
                 levels = [read_mesh(file, merge=False) for file in levels]
             levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
             check_answerable(outputs, options, levels, lists_samples=False)
-            study = Study(path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings)
+            study = Study(
+                path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text
+            )
             study.describe()  # refuses a generating vector that is too small
     return study
 

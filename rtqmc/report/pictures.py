@@ -1,0 +1,134 @@
+"""Every picture of a result, drawn once for its file, the report and a notebook alike."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator, Mapping
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.estimators.comparison import Comparison
+from rtqmc.report.adaptation import plot_gaps, plot_mesh
+from rtqmc.report.comparison import plot_accuracy, plot_comparison
+from rtqmc.report.curves import plot_convergence
+from rtqmc.report.distributions import pages, plot_distributions, plot_indices
+from rtqmc.report.figure import literal
+from rtqmc.report.maps import Layer, plot_map
+from rtqmc.results.adaptation import Adaptation
+from rtqmc.results.result import Result
+from rtqmc.results.sensitivity import Sensitivity
+from rtqmc.results.site import Site
+
+DISTRIBUTIONS, MAPS, CHECKS = "Distributions", "Maps", "Checks"
+Stems = Callable[[str], str]
+"""Gives the stem of the files for an output's name."""
+
+
+class Picture(NamedTuple):
+    """The name of its `file`, its `section` in a report, what it shows, and the image."""
+
+    file: str
+    section: str
+    caption: str
+    png: bytes
+
+    @classmethod
+    def of(cls, file: str, section: str, caption: str, plot: Callable[..., None], *arguments: Any) -> "Picture":
+        """What `plot(target, *arguments)` draws."""
+        plot(buffer := io.BytesIO(), *arguments)
+        return cls(file, section, caption, buffer.getvalue())
+
+    @property
+    def uri(self) -> str:
+        """The image itself, as the address of an `img`."""
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+@singledispatch
+def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
+    """Those of a `Result`, `Comparison`, `Sensitivity` or `Adaptation`. Anything else has none."""
+    return iter(())
+
+
+@pictures_of.register
+def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
+    is_random = result.points * result.shifts > 1
+    scalars = {name: value for name, value in result.outputs.items() if value.distribution and is_random}
+    caption = "The bars show how often each value came up. The curve gives the chance of no more than that value."
+    for file, panels in pages("distributions", scalars):
+        yield Picture.of(file, DISTRIBUTIONS, caption, plot_distributions, panels)
+    if result.site is not None:
+        for name in result.fields:
+            yield from _of_field(result, result.site, name, stem_for(name))
+    caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
+    yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
+
+
+def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
+    field, label, window = result.fields[name], literal(name), site.windows.get(name)
+    keys, cells = result.study["outputs"], field.cells
+    is_vector, is_flat = field.mean.ndim == 2 and site.mesh.dim > 1, site.mesh.dim == 1
+    source = name if is_vector else _flux_beside(name, result.fields, keys)
+    sign = -1 if source is not None and keys[source].get("of") == "gradient" else 1
+    flux = None if source is None or is_flat else (result.fields[source].cells, sign * result.fields[source].mean)
+    sizes, scale = (np.linalg.norm(field.mean, axis=1), "auto") if is_vector else (field.mean.ravel(), "linear")
+    layers = [Layer(f"mean of {label}", cells, sizes, "viridis", scale, field.unit, not is_vector, flux)]
+    caption = f"The {'length of the ' * is_vector}mean of {name}"
+    if field.variance is not None and result.points * result.shifts > 1:
+        deviation = np.sqrt(field.variance.reshape(len(cells), -1).sum(axis=1))
+        layers.append(Layer(f"standard deviation of {label}", cells, deviation, "magma_r", scale, field.unit))
+        caption += ", and how uncertain it is"
+    caption += "." + " Black lines join equal values." * (not is_vector and not is_flat)
+    caption += f" White lines follow the mean of {source}, downstream." * (flux is not None)
+    caption += " A pointed end of a colour bar means that a small area lies beyond it." * (not is_flat)
+    yield Picture.of(f"{stem}.png", MAPS, caption, plot_map, site, layers, window)
+    for part in field.probabilities:
+        layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
+        file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that {name} is {part.label}."
+        yield Picture.of(file, MAPS, caption, plot_map, site, [layer], window)
+
+
+def _flux_beside(head: str, fields: Mapping[str, Any], keys: Mapping[str, Any]) -> str | None:
+    """The first field of the flux that is due to the same wells as a field of the head."""
+    wells = keys[head].get("due_to")
+    return next((name for name in fields if (keys[name].get("of"), keys[name].get("due_to")) == ("flux", wells)), None)
+
+
+@pictures_of.register
+def _of_comparison(comparison: Comparison, stem_for: Stems = str) -> Iterator[Picture]:
+    first = next(iter(comparison.schemes.values()))
+    if first.result.site is not None:
+        caption = "What each scheme costs, how far it is from the best estimate, and where it loses or gains water."
+        yield Picture.of("comparison.png", MAPS, caption, plot_comparison, first.result.site.mesh, comparison)
+    if len(first.meshes) > 1:
+        caption = "Each scheme's error against its time, as the mesh is refined. Lower and further left is better."
+        yield Picture.of("accuracy.png", CHECKS, caption, plot_accuracy, comparison)
+
+
+@pictures_of.register
+def _of_sensitivity(shares: Sensitivity, stem_for: Stems = str) -> Iterator[Picture]:
+    varying = {name: part for name, part in shares.outputs.items() if all(i.total is not None for i in part.values())}
+    caption = "The share of each output's variance that an input causes alone, and together with the other inputs."
+    for file, panels in pages("sensitivity", varying):
+        yield Picture.of(file, DISTRIBUTIONS, caption, plot_indices, panels)
+    if (site := shares.site) is not None:
+        for name, values in shares.maps.items():
+            title = f"share of the variance of {literal(name)} that a borehole removes"
+            layer = Layer(title, np.arange(len(values)), values, "YlOrRd", "share")
+            file, caption = f"{stem_for(f'{name}-map')}.png", f"Where one more borehole would tell most about {name}."
+            yield Picture.of(file, MAPS, caption, plot_map, site, [layer], site.windows.get(name))
+
+
+@pictures_of.register
+def _of_adaptation(adapted: Adaptation, stem_for: Stems = str) -> Iterator[Picture]:
+    if adapted.site is not None:
+        yield Picture.of("mesh.png", MAPS, "The adapted mesh.", plot_mesh, adapted.site)
+    yield Picture.of("gap.png", CHECKS, "How the gap between the two schemes closed.", plot_gaps, adapted)
+
+
+def conductivity_picture(file: str, title: str, site: Site, values: Floats) -> Picture:
+    """One sample's conductivity on each cell, with the site's landmarks."""
+    layer = Layer(title, np.arange(len(values)), values, "cividis", "log")
+    return Picture.of(file, MAPS, f"The site, and its {title}.", plot_map, site, [layer])

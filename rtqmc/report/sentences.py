@@ -1,0 +1,199 @@
+"""A result's answers in plain words."""
+
+import math
+from collections.abc import Iterator
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.errors import InputError
+from rtqmc.estimators.comparison import Comparison
+from rtqmc.results.adaptation import Adaptation, between
+from rtqmc.results.answer_tables import answer_cells
+from rtqmc.results.distribution import End, Probability
+from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.result import Result
+from rtqmc.results.sensitivity import Sensitivity
+from rtqmc.results.summary import BALANCED, field_range, likely_range, mean_text, relative_error
+from rtqmc.results.tables import percent, rounded, with_error
+
+
+class Answer(NamedTuple):
+    """What was found for one output, and how far that can be trusted. It is `doubtful` if a goal was missed."""
+
+    name: str
+    headline: str
+    findings: list[str]
+    trust: str
+    doubtful: bool = False
+
+
+@singledispatch
+def answers_of(outcome: object) -> Iterator[Answer]:
+    """Those of a `Result`, `Comparison`, `Sensitivity` or `Adaptation`."""
+    raise InputError(
+        f"a report cannot be made of {type(outcome).__name__}. Give what estimate, compare, sensitivity or adapt gave."
+    )
+
+
+@answers_of.register
+def _of_result(result: Result) -> Iterator[Answer]:
+    is_random = result.points * result.shifts > 1
+    for name, estimate in result.outputs.items():
+        unit = _unit(estimate)
+        if isinstance(estimate, FieldEstimate):
+            headline, findings = f"{field_range(estimate)}{unit}", list(_field_findings(estimate, is_random))
+        else:
+            headline = f"{_mean(estimate)}{unit}{' on average' * is_random}"
+            headline = "never, in any sample" if np.all(np.isinf(estimate.mean)) else headline
+            findings = list(_findings(estimate, result.solves)) if is_random or estimate.ends else []
+        yield Answer(name, headline, findings, _trust(estimate, is_random), estimate.converged is False)
+
+
+def _unit(estimate: Estimate) -> str:
+    return f" {estimate.unit}" if estimate.unit else ""
+
+
+def _mean(estimate: Estimate) -> str:
+    """With no digit that either error takes away."""
+    error = max(estimate.half_width or estimate.error, estimate.mesh_error or estimate.bias or 0.0)
+    return with_error(estimate.mean, max(error, 1e-4 * float(np.max(np.abs(np.nan_to_num(estimate.mean, posinf=0))))))
+
+
+def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
+    unit = _unit(estimate)
+    if estimate.distribution is not None and (share := estimate.distribution.levels[-1]) < 1:
+        yield f"It is finite in {percent(share)} of the samples, and the average is over those."
+    if (ends := likely_range(estimate, samples)) is not None:
+        yield f"In about nine cases out of ten it lies between {ends[0]} and {ends[1]}{unit}."
+    elif estimate.variance is not None and samples > 1:
+        yield f"Its standard deviation is {rounded(np.sqrt(estimate.variance), 3)}{unit}."
+    for quantile in estimate.quantiles:
+        value, interval = answer_cells(quantile)
+        if math.isinf(quantile.value):
+            yield f"The chance that it is finite is less than {100 * quantile.level:.10g}%."
+        else:
+            mesh = "" if quantile.mesh_error is None else f"; the mesh adds about {rounded(quantile.mesh_error, 2)}"
+            yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval}{mesh})."
+    for part in estimate.probabilities:
+        yield f"The chance that it is {part.label}{unit} is {_chance(part)}."
+    for end in estimate.ends:
+        fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
+        yield f"The chance that a particle {fate} is {_chance(end)}."
+
+
+def _chance(part: Probability | End) -> str:
+    def text(share: float) -> str:
+        return f"1 in {float(f'{1 / share:.2g}'):,.0f}" if 1e-15 < share < 1e-3 else percent(share) if share else "0%"
+
+    low, high = part.interval
+    if low == high:
+        return text(part.value)
+    if part.value in (0, 1):
+        return f"below {text(high)}" if part.value == 0 else f"above {text(low)}"
+    return f"{text(part.value)} ({text(low)} to {text(high)})"
+
+
+def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
+    subject = f"{'the length of ' * (field.mean.ndim > 1)}{'its mean' if is_random else 'it'}"
+    yield f"That is the range of {subject} from place to place."
+    if field.variance is not None and is_random:
+        deviation = np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1).max())
+        yield f"Where it is least certain, its standard deviation is {rounded(deviation, 3)}{_unit(field)}."
+    for part in field.probabilities:
+        yield f"The share of the region in which it is {part.label}{_unit(field)} is on average {_chance(part)}."
+
+
+def _trust(estimate: Estimate, is_random: bool) -> str:
+    def size(error: float) -> str:
+        if isinstance(estimate, FieldEstimate):
+            return f"{relative_error(estimate, error)} of the field's size"
+        return f"{rounded(error, 2)}{_unit(estimate)}"
+
+    if np.any(np.isinf(estimate.headline)):
+        return "There is no finite value to give an error for."
+    if not is_random:
+        parts = ["Nothing is random, so there is no sampling error."]
+    elif estimate.half_width is None:
+        parts = [f"The sparse grid suggests an error of {size(estimate.error)}, which is no confidence interval."]
+    else:
+        parts = [f"Sampling leaves the average uncertain by ± {size(estimate.half_width)}, at 95% confidence."]
+    if (mesh := estimate.bias if estimate.mesh_error is None else estimate.mesh_error) is None:
+        parts.append("The error from the mesh is not known.")
+    else:
+        parts.append(f"The mesh adds an error of about {size(mesh)}." if mesh else "The mesh adds no error.")
+    parts += ["The tolerance that was asked for was not reached."] * (estimate.converged is False)
+    return " ".join(parts)
+
+
+@answers_of.register
+def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
+    runs = comparison.schemes
+    tight = [label for label, run in runs.items() if run.result.mass_defect <= BALANCED]
+    findings = [
+        f"{label} has a mass defect of {run.result.mass_defect:.1e}, and takes "
+        f"{rounded(1e3 * run.seconds_per_sample, 2)} ms a sample."
+        for label, run in runs.items()
+    ]
+    trust = "The defect is the worst imbalance of any cell, relative to the flow. The times are this machine's."
+    yield Answer("Mass is conserved by", ", ".join(tight) or "none of the schemes", findings, trust)
+    for name, entry in next(iter(runs.values())).distances.items():
+        best = runs[entry["reference"]].result[name]
+        findings = [_scheme_finding(label, run, name) for label, run in runs.items()]
+        trust = (
+            f"The best estimate at hand is that of {entry['reference']} on {entry['reference_cells']:,} cells. "
+            "It has an error of its own, which only a finer mesh can show."
+        )
+        value = field_range(best) if isinstance(best, FieldEstimate) else _mean(best)
+        doubtful = any(run.result[name].converged is False for run in runs.values())
+        yield Answer(name, f"{value}{_unit(best)} with {entry['reference']}", findings, trust, doubtful)
+
+
+def _scheme_finding(label: str, run: Any, name: str) -> str:
+    estimate, distance = run.result[name], run.distance_text(label, name)
+    words = {"reference": "is the best estimate", "same": "equals the best estimate"}
+    verdict = words.get(distance, f"is {distance} from the best estimate")
+    if isinstance(estimate, FieldEstimate):
+        return f"The field of {label} {verdict}."
+    margin = f" ± {rounded(estimate.half_width, 2)}" if estimate.half_width else ""
+    return f"{label} gives {mean_text(estimate)}{margin}{_unit(estimate)}, which {verdict}."
+
+
+@answers_of.register
+def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
+    for name, inputs in shares.outputs.items():
+        ranked = sorted(inputs.items(), key=lambda item: -(item[1].total or 0.0))
+        intervals = [indices.total_interval for _, indices in ranked if indices.total_interval is not None]
+        if len(intervals) < len(ranked):
+            yield Answer(name, "has no variance to share out", [], "The notes below say why.")
+            continue
+        findings = [
+            f"{key} has a part in {indices.total:.0%} of its variance ({low:.0%} to {high:.0%}), "
+            f"and causes {indices.first:.0%} alone."
+            for (key, indices), (low, high) in zip(ranked, intervals, strict=True)
+        ]
+        findings += [shares.borehole_note(name)] if name in shares.peaks else []
+        is_clear = len(ranked) == 1 or intervals[0][0] > intervals[1][1]
+        trust = "The ranges are 95% intervals." + " They overlap, so the order is not certain." * (not is_clear)
+        yield Answer(name, f"depends most on {ranked[0][0]}", findings, trust, not shares.converged)
+
+
+@answers_of.register
+def _of_adaptation(adapted: Adaptation) -> Iterator[Answer]:
+    first, last = adapted.steps[0], adapted.steps[-1]
+    for name, gap in last.gaps.items():
+        findings = [
+            f"The two schemes differed by {percent(first.gaps[name])} on {first.cells:,} cells, "
+            f"and differ by {percent(gap)} on {last.cells:,}."
+        ]
+        if name in adapted.bounds:
+            unit = adapted.units.get(name, "")
+            headline = f"between {between(*adapted.bounds[name])} {unit}".strip()
+            trust = "These are bounds on the mean with no mesh error at all, with a margin for sampling."
+        else:
+            headline, trust = (
+                f"a gap of {percent(gap)}",
+                "The gap suggests the size of the mesh's error, and is no bound.",
+            )
+        yield Answer(name, headline, findings, trust, not adapted.converged)

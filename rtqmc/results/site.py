@@ -1,0 +1,33 @@
+"""What maps show of a problem. It holds no functions, so a result that keeps it can still be pickled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rtqmc.base.arrays import Floats, Ints
+
+
+class Line(NamedTuple):
+    """The `facets` that have a condition. `kind` is its key in the problem."""
+
+    name: str
+    kind: str
+    facets: Ints
+
+
+class Marker(NamedTuple):
+    """A "well", a "borehole", a "probe" or a particle's "start", `at` a point (dim,)."""
+
+    name: str
+    kind: str
+    at: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A `Mesh` with its lines and markers, and the `windows` that outputs give for their maps."""
+
+    mesh: Any
+    lines: tuple[Line, ...] = ()
+    markers: tuple[Marker, ...] = ()
+    windows: Mapping[str, Any] = field(default_factory=dict)
