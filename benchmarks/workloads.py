@@ -6,9 +6,11 @@ from common import HERE, MESHES, lognormal_case
 from scipy.spatial import Delaunay
 
 import rtqmc
+from rtqmc.cli.init import GALLERY
 from rtqmc.mesh import as_mesh
 
-EXAMPLES = {"aquifer": HERE.parent / "examples" / "aquifer" / "aquifer.toml"}
+EXAMPLES = {entry.name: entry / f"{entry.name}.toml" for entry in sorted(GALLERY.iterdir())}
+EXAMPLES["aquifer"] = HERE.parent / "examples" / "aquifer" / "aquifer.toml"
 
 
 def triangles(count):

@@ -1,5 +1,7 @@
 """Assertions for users' own test suites."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from rtqmc.base.checks import number_above
@@ -20,6 +22,16 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
 
     A `Solution` is checked in every cell of every sample, a `Result` in its mean flux, and a `Model` at eight
     fixed random samples.
+
+    Args:
+        subject: A `Solution`, a `Result` or a `Model`.
+        tolerance: The largest imbalance of a cell that is allowed, relative to the flow.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> assert_conservative(solution)
     """
     __tracebackhide__ = True
     tolerance = number_above("tolerance", tolerance)

@@ -1,5 +1,7 @@
 """The code in the README, the docs and the examples runs, and the links lead somewhere."""
 
+import inspect
+import pydoc
 import re
 import runpy
 import shlex
@@ -12,6 +14,7 @@ from support import ROOT
 import rtqmc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LINKED = [*PAGES, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs" / "gallery").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -51,7 +54,7 @@ def test_an_example_runs(example, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", LINKED, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -65,3 +68,25 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_documented(name):
     assert getattr(rtqmc, name).__doc__
     assert re.search(rf"`(rtqmc\.)?{name}`", (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8"))
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (rtqmc, rtqmc.lattices, rtqmc.schemes, rtqmc.testing)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_gives_the_arguments_and_an_example_in_readable_lines(name):
+    subject = PUBLIC[name]
+    assert ">>>" in subject.__doc__
+    assert max(map(len, pydoc.render_doc(subject, renderer=pydoc.plaintext).splitlines())) < 700
+    if not (inspect.isclass(subject) and issubclass(subject, Exception)):
+        # What a class shares with its public base is documented there.
+        lineage = subject.__mro__ if inspect.isclass(subject) else [subject]
+        words = re.findall(
+            r"\w+", " ".join(each.__doc__.split(">>>")[0] for each in lineage if each in PUBLIC.values())
+        )
+        assert [key for key in inspect.signature(subject).parameters if key not in words and key[0] != "_"] == []

@@ -6,15 +6,43 @@ from contextlib import contextmanager
 
 
 class RtqmcError(Exception):
-    """Base of every error that rtqmc raises on purpose."""
+    """Base of every error that rtqmc raises on purpose.
+
+    >>> issubclass(InputError, RtqmcError)
+    True
+    """
 
 
 class InputError(RtqmcError, ValueError):
-    """Input that cannot be used. The message names the place, the cause and the mend."""
+    """Input that cannot be used. The message names the place, the cause and the mend.
+
+    >>> import rtqmc
+    >>> try:
+    ...     rtqmc.builtin_mesh("sqare")
+    ... except InputError as error:
+    ...     print("square" in str(error))
+    True
+    """
 
 
 class SampleError(InputError):
-    """One sample could not be computed. `index` is its position among the samples passed."""
+    """One sample could not be computed. `index` is its position among the samples passed.
+
+    Args:
+        cause: What went wrong, and the mend.
+        index: The sample's position.
+        sample: Words that name it, if there are better ones than its position.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> try:
+    ...     model.solve([[0.0], [5000.0]])
+    ... except SampleError as error:
+    ...     print(error.index)
+    1
+    """
 
     def __init__(self, cause: str, index: int, sample: str | None = None) -> None:
         super().__init__(cause, index, sample)
@@ -25,7 +53,14 @@ class SampleError(InputError):
 
 
 class RtqmcWarning(UserWarning):
-    """The result is what was asked for, but may not be what was meant."""
+    """The result is what was asked for, but may not be what was meant.
+
+    To make every one an error:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", RtqmcWarning)
+    """
 
 
 def warn(message: str) -> None:

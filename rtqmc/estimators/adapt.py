@@ -1,5 +1,7 @@
 """Refines a mesh where the mean error in the outputs arises."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack

@@ -1,5 +1,7 @@
 """The paper's three errors, estimated: truncation in s, discretization in h, and cubature."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Unpack
@@ -47,6 +49,20 @@ class Budget(Tabulated):
 
     `bounds` holds `(low, high)` for the mean without any mesh error, where the two schemes are known to enclose it.
     For other linear outputs `adjoint_intervals` holds an estimate of the same.
+
+    Attributes:
+        outputs: For each name, its "truncation", "discretization" and "cubature" errors, and which is the "largest".
+        notes: Sentences on what could not be estimated.
+
+    >>> import numpy as np
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> errors = rtqmc.budget(model, {"discharge": rtqmc.Outflow("outlet")}, points=16)
+    >>> low, high = errors.bounds["discharge"]
+    >>> bool(low < np.exp(1 / 8) < high)
+    True
     """
 
     result: Result
@@ -95,6 +111,19 @@ def budget(
     Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: on
     `refinements` finer meshes (2, or 1 if that would be very large), and with half of the modes on all of those.
     It also runs `rt` and `conforming` on the model's mesh, for bounds.
+
+    Args:
+        model, outputs: As for `estimate`.
+        refinements: How many finer meshes to use.
+        workers, progress, sampling: As for `estimate`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> errors = budget(model, {"discharge": rtqmc.Outflow("outlet")}, points=16)
+    >>> errors.to_dict()["outputs"]["discharge"]["largest"]  # this mesh is exact, and no mode is left out
+    'cubature'
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))

@@ -1,5 +1,7 @@
 """Several schemes on one mesh and the same points."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """What `compare` reports."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +58,20 @@ class SchemeRun:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabulated):
-    """Each scheme's `SchemeRun`, as `comparison[label]`, from the same mesh and the same points."""
+    """Each scheme's `SchemeRun`, as `comparison[label]`, from the same mesh and the same points.
+
+    Attributes:
+        schemes: For each label, the `result`, the `unknowns`, the `seconds_per_sample`, the `cell_defects`, each
+            output's `distances` from the best estimate and `differences` from the first scheme, and any finer `meshes`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> comparison = rtqmc.compare(model, {"discharge": rtqmc.Outflow("outlet")}, ["rt", "conforming"], points=64)
+    >>> round(comparison["conforming"].result["discharge"].mean, 2)
+    1.13
+    """
 
     schemes: Mapping[str, SchemeRun]
 

@@ -1,5 +1,7 @@
 """Means, variances and error bars of a model's outputs."""
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from collections.abc import Mapping, Sequence
@@ -48,18 +50,36 @@ def estimate(
 ) -> Result:
     """The mean, variance and 95% interval of each named output, over the coefficient and the random inputs.
 
-    Sampling: `points` a shift (1024; with a tolerance, the most to use), `shifts` (16), `seed` (0), `tolerance`
-    and `relative_tolerance` on the interval's half-width, `rule` ("lattice", "sobol", "monte-carlo" or
-    "sparse-grid"), `lattice` ("default", "cbc", "cbc-theory", a file or a `Lattice`), `tent` (True), and
-    `accelerate`, which lets a small pilot adapt the sampling of normal parameters (on for a lattice with `tent`).
-    `mesh_check` (False) adds each output's `mesh_error`, from a few solves on finer meshes.
+    Args:
+        model: What `discretize` gave.
+        outputs: A table of `Output` objects, or of functions of a batch of solutions, by name.
+        levels: More than 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC. "auto" refines
+            until the bias fits the tolerance, and a list gives the finer meshes themselves.
+        workers: A number of processes (by default all cores), an `Executor`, a Dask client or a scheduler's address.
+        checkpoint: A file that lets the run resume or be extended. Like `workers`, it changes no bit of the result.
+        progress: Whether to show a bar, or its label.
+        samples: A CSV file to write, with each sample's number, weight, random inputs and outputs.
+        sampling: The keywords below.
 
-    `levels` > 1 gives the mean on the mesh refined `levels − 1` times, by multilevel QMC; "auto" refines until
-    the bias fits the tolerance; and a list gives the finer meshes themselves, as `Adaptation.levels` does.
-    `workers` is a number of processes (all cores), an `Executor`, a Dask client
-    or a scheduler's address. A `checkpoint` file lets a run resume or be extended. Neither changes a bit of
-    the result. `progress` shows a bar, and may be its label. `samples` is a CSV file to write, with each sample's
-    number, weight, random inputs and outputs.
+    Keyword Args:
+        points: For each shift, a power of two: 1024. With a tolerance, the most to use.
+        shifts: The number of independent randomizations: 16.
+        seed: Fixes the shifts: 0.
+        tolerance: The half-width of the 95% interval to reach.
+        relative_tolerance: The same, over the size of the value.
+        rule: "lattice", "sobol", "monte-carlo" or "sparse-grid".
+        lattice: "default", "cbc", "cbc-theory", a file or a `Lattice`.
+        tent: Whether to fold the points by the tent map: True.
+        accelerate: Lets a small pilot adapt the sampling of normal parameters. It is on for a lattice with `tent`.
+        mesh_check: Adds each output's `mesh_error`, from a few solves on finer meshes: False.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = estimate(model, {"discharge": rtqmc.Outflow("outlet")}, tolerance=1e-3)
+    >>> round(result["discharge"].mean, 2), round(float(np.exp(1 / 8)), 2)
+    (1.13, 1.13)
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))

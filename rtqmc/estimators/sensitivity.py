@@ -1,5 +1,7 @@
 """Sobol' indices of a model's outputs, and maps of where the field matters."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial

@@ -1,5 +1,7 @@
 """scikit-fem's elements by kind of cell, and the one that it lacks."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -19,18 +21,42 @@ SIMPLICES = ("interval", "triangle", "tetrahedron")
 
 
 def lagrange(cell_type: str, degree: int) -> Any:
-    """The continuous element of degree 0, 1 or 2: P_k on a simplex, and Q_k on a quadrilateral or hexahedron."""
+    """The continuous element of degree 0, 1 or 2: P_k on a simplex, and Q_k on a quadrilateral or hexahedron.
+
+    Args:
+        cell_type: A kind of cell, such as "triangle".
+        degree: k.
+
+    >>> type(lagrange("triangle", 2)).__name__
+    'ElementTriP2'
+    """
     return _LAGRANGE[cell_type][degree]()
 
 
 def broken(cell_type: str, degree: int) -> Any:
-    """The same functions as `lagrange`, with no continuity between cells."""
+    """The same functions as `lagrange`, with no continuity between cells.
+
+    Args:
+        cell_type: A kind of cell, such as "triangle".
+        degree: That of the polynomials.
+
+    >>> broken("triangle", 1).interior_dofs
+    3
+    """
     element = lagrange(cell_type, degree)
     return skfem.ElementDG(element) if degree else element
 
 
 def broken_vector(cell_type: str, degree: int) -> Any:
-    """Vector fields whose components are each in `broken`."""
+    """Vector fields whose components are each in `broken`.
+
+    Args:
+        cell_type: A kind of cell, such as "triangle".
+        degree: That of the polynomials.
+
+    >>> broken_vector("triangle", 1).interior_dofs
+    6
+    """
     return skfem.ElementVector(broken(cell_type, degree))
 
 

@@ -1,5 +1,7 @@
 """The space of the trace m, the head on the facets."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,12 +63,28 @@ class TraceElement(skfem.Element):
 
 
 def broken_trace(cell_type: str, degree: int) -> TraceElement:
-    """P_k on each facet, or Q_k on a quadrilateral one, with no continuity between facets."""
+    """P_k on each facet, or Q_k on a quadrilateral one, with no continuity between facets.
+
+    Args:
+        cell_type: A kind of cell, such as "triangle".
+        degree: k.
+
+    >>> broken_trace("triangle", 1).is_continuous
+    False
+    """
     return TraceElement(lagrange(cell_type, degree), is_continuous=False)
 
 
 def continuous_trace(cell_type: str, degree: int) -> TraceElement:
-    """The traces of continuous P_k or Q_k."""
+    """The traces of continuous P_k or Q_k.
+
+    Args:
+        cell_type: A kind of cell, such as "triangle".
+        degree: k.
+
+    >>> continuous_trace("triangle", 1).is_continuous
+    True
+    """
     return TraceElement(lagrange(cell_type, degree), is_continuous=True)
 
 

@@ -1,5 +1,7 @@
 """The fixed tensor that the scalar conductivity is multiplied by."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -48,7 +50,7 @@ class Anisotropy:
         """The keys of a study file."""
         return {key: [describe(data) for data in parts] for key, parts in vars(self).items()}
 
-    def on(self, mesh: Mesh) -> "Anisotropy":
+    def on(self, mesh: Mesh) -> Anisotropy:
         """The same with its cell values tied to `mesh`."""
         factors, angles = ([tied_to(mesh, key, data) for data in parts] for key, parts in vars(self).items())
         return Anisotropy(factors, angles)

@@ -1,5 +1,7 @@
 """One value for each cell: from an array, a file, or the mesh file."""
 
+from __future__ import annotations
+
 import io
 import re
 from copy import copy
@@ -64,7 +66,7 @@ class CellValues(Gridded):
         elif values is not None:
             self._table = _from_array(values, column)
 
-    def on(self, mesh: Mesh) -> "CellValues":
+    def on(self, mesh: Mesh) -> CellValues:
         """The values, tied to the cells of `mesh`."""
         if self._mesh is not None:
             return self

@@ -1,5 +1,7 @@
 """Random coefficients: the paper's four models, and any function of x and y."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -99,7 +101,7 @@ class Series:
         """s, the number of parameters."""
         return sum(family.count or PARAMETERS for family in self.families.values())
 
-    def on(self, mesh: Mesh) -> "Series":
+    def on(self, mesh: Mesh) -> Series:
         """The coefficient with its cell values and measurements tied to `mesh`."""
         base, measurements = tied_to(mesh, "base", self.base), self.measurements and self.measurements.on(mesh)
         return _with(self, base=base, anisotropy=_tied_anisotropy(self, mesh), measurements=measurements)
@@ -175,11 +177,21 @@ def _flat_slope(t: Floats, omega: float) -> Floats:
 
 
 class Affine(Series):
-    """`base + Σ ξ(y_j) ψ_j` with y_j uniform on [−½, ½].
+    """The coefficient `base + Σ ξ(y_j) ψ_j`, with y_j uniform on [−½, ½].
 
-    `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
-    Gevrey order σ > 1, ξ(t) = exp(−(t + ½)^−ω) and ω = 1/(σ − 1). With no modes it is just `base`.
-    An `Anisotropy`, or a table of them by region, makes it a tensor.
+    Args:
+        modes: The ψ_j: a family such as `Sine`, or a list of data. With none, the coefficient is just `base`.
+        quantity: Whether this is the "conductivity" 1/a or the "resistivity" a.
+        base: Data, or a table of data by region.
+        gevrey: With an order σ > 1, ξ(t) = exp(−(t + ½)^−ω) and ω = 1/(σ − 1). By default ξ(t) = t.
+        anisotropy: An `Anisotropy`, or a table of them by region, which makes it a tensor.
+        measurements: Refused: only a `Lognormal` field can be conditioned.
+
+    >>> import rtqmc
+    >>> field = Affine([1.0], quantity="conductivity", base=2.0)  # uniform from 1.5 to 2.5
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> round(rtqmc.Outflow("outlet")(rtqmc.discretize(problem).solve([0.25])), 9)
+    2.25
     """
 
     kind = "affine"
@@ -193,14 +205,22 @@ class Affine(Series):
 
 
 class Lognormal(Series):
-    """`base · exp(Σ ξ(y_j) ψ_j)` with y_j standard normal.
+    """The coefficient `base · exp(Σ ξ(y_j) ψ_j)`, with y_j standard normal.
 
-    `quantity` says whether this is the "conductivity" 1/a or the "resistivity" a. ξ(t) = t, or with a
-    Gevrey order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1). With no modes it is just `base`.
-    An `Anisotropy`, or a table of them by region, makes it a tensor.
+    Args:
+        modes: The ψ_j: a covariance such as `Matern`, a family such as `Sine`, or a list of data. A table of them by
+            region gives independent fields. With none, the coefficient is just `base`.
+        quantity: Whether this is the "conductivity" 1/a or the "resistivity" a.
+        base: The median: data, or a table of data by region.
+        gevrey: With an order σ > 1, ξ(t) = sign(t) exp(−|t|^−ω) and ω = 1/(σ − 1). By default ξ(t) = t.
+        anisotropy: An `Anisotropy`, or a table of them by region, which makes it a tensor.
+        measurements: `Measurements`, which condition the fields that have a covariance.
 
-    `modes` may be a table by region, for independent fields. A covariance with no count gives the whole field.
-    `Measurements` condition the fields that have a covariance.
+    >>> import rtqmc
+    >>> field = Lognormal(rtqmc.Matern(count=20, length=0.3), quantity="conductivity", base=5.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> round(rtqmc.Outflow("outlet")(rtqmc.discretize(problem).solve()), 9)  # in the median field
+    5.0
     """
 
     kind = "lognormal"
@@ -210,9 +230,20 @@ class Lognormal(Series):
 
 @dataclass(frozen=True)
 class CustomCoefficient:
-    """Any vectorised `function(x, y)`: x is (dim, points), y is (samples, dimension), the result (samples, points).
+    """A coefficient from any vectorised function of the place x and the random parameters y.
 
-    The y_j are independent, and `distribution` is "uniform" on [−½, ½] or standard "normal".
+    Args:
+        function: Takes x (dim, points) and y (samples, dimension), and gives values (samples, points).
+        dimension: The number of parameters y_j, which are independent.
+        distribution: Theirs: "uniform" on [−½, ½], or standard "normal".
+        quantity: Whether this is the "conductivity" 1/a or the "resistivity" a.
+        anisotropy: An `Anisotropy`, or a table of them by region, which makes it a tensor.
+
+    >>> import rtqmc
+    >>> field = CustomCoefficient(lambda x, y: 1 + y**2 + 0 * x[0], 1, "normal", quantity="conductivity")
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> round(rtqmc.Outflow("outlet")(rtqmc.discretize(problem).solve([2.0])), 9)
+    5.0
     """
 
     function: Callable[[Floats, Floats], ArrayLike]
@@ -230,7 +261,7 @@ class CustomCoefficient:
         object.__setattr__(self, "quantity", _checked_quantity(self.quantity))
         object.__setattr__(self, "anisotropy", check_anisotropy(self.anisotropy))
 
-    def on(self, mesh: Mesh) -> "CustomCoefficient":
+    def on(self, mesh: Mesh) -> CustomCoefficient:
         """The coefficient with its cell values tied to `mesh`."""
         return _with(self, anisotropy=_tied_anisotropy(self, mesh))
 

@@ -1,5 +1,7 @@
 """Data that come as an array: the pixels of a raster, or one value for each cell."""
 
+from __future__ import annotations
+
 import hashlib
 from abc import ABC, abstractmethod
 from typing import Any
@@ -31,7 +33,7 @@ class Gridded(ABC):
     def _contents(self) -> list[Floats]:
         """The arrays that determine it."""
 
-    def on(self, mesh: Mesh) -> "Gridded":
+    def on(self, mesh: Mesh) -> Gridded:
         """The data as they are meant on `mesh`, and from now on on any other mesh of its domain."""
         return self
 

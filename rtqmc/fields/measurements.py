@@ -1,5 +1,7 @@
 """Measured values of the coefficient: from a table of boreholes, or from arrays."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -31,7 +33,7 @@ class Boreholes:
     errors: Floats
     names: tuple[str, ...]
 
-    def where(self, chosen: Bools) -> "Boreholes":
+    def where(self, chosen: Bools) -> Boreholes:
         """Some of the wells."""
         names = tuple(name for name, is_chosen in zip(self.names, chosen, strict=True) if is_chosen)
         return Boreholes(self.x[:, chosen], self.values[chosen], self.errors[chosen], names)
@@ -41,7 +43,7 @@ class Boreholes:
         table = np.vstack([self.x, self.values, self.errors]) + 0.0
         return {"wells": len(self.values), "digest": hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()}
 
-    def on(self, mesh: Mesh) -> "Boreholes":
+    def on(self, mesh: Mesh) -> Boreholes:
         """The wells, checked, with exact repeats counted once."""
         if len(self.x) != mesh.dim:
             raise InputError(f"the wells have {len(self.x)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
@@ -108,7 +110,7 @@ class Measurements:
         self._boreholes: Boreholes | None = None
 
     @classmethod
-    def from_arrays(cls, x: ArrayLike, values: ArrayLike, error: ArrayLike = 0.0) -> "Measurements":
+    def from_arrays(cls, x: ArrayLike, values: ArrayLike, error: ArrayLike = 0.0) -> Measurements:
         """From points (dim, n), values (n,), and one error or n of them."""
         points, table = np.array(real_array("x", x), ndmin=2), np.array(real_array("values", values), ndmin=1)
         errors = np.array(real_array("error", error))
@@ -121,7 +123,7 @@ class Measurements:
         return cls._holding(Boreholes(points, table, errors + np.zeros(len(table)), names))
 
     @classmethod
-    def _holding(cls, boreholes: Boreholes) -> "Measurements":
+    def _holding(cls, boreholes: Boreholes) -> Measurements:
         measurements = cls.__new__(cls)
         vars(measurements)["_boreholes"] = boreholes
         return measurements
@@ -134,7 +136,7 @@ class Measurements:
             boreholes = self._read(mesh).on(mesh)
         return replace(boreholes, names=tuple(f"{self._file.name}, {name}" for name in boreholes.names))
 
-    def on(self, mesh: Mesh) -> "Measurements":
+    def on(self, mesh: Mesh) -> Measurements:
         """The same, checked, and with their columns tied to the axes of `mesh`."""
         with located("measurements"):
             return self._holding(self.boreholes(mesh))

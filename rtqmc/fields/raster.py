@@ -1,5 +1,7 @@
 """Rasters: ESRI ASCII grids and GeoTIFF."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from pathlib import Path
@@ -63,7 +65,7 @@ class Raster(Gridded):
         self.pixels[np.abs(self.pixels) > _NO_DATA_BEYOND] = np.nan
 
     @classmethod
-    def from_array(cls, values: ArrayLike, corner: ArrayLike, pixel: float, scale: float | str = 1.0) -> "Raster":
+    def from_array(cls, values: ArrayLike, corner: ArrayLike, pixel: float, scale: float | str = 1.0) -> Raster:
         """From rows of square pixels, the top row first, with NaN for no data. `corner` is the lower left one."""
         raster = cls.__new__(cls)
         Gridded.__init__(raster, scale)

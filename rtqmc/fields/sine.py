@@ -1,5 +1,7 @@
 """Products of sines on the bounding box."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +20,15 @@ class Sine:
     """ψ_k(x) = |k|^(−2 decay) Π_i sin(k_i π t_i), with t = x scaled from the bounding box to the unit box.
 
     The wave numbers k_i ≥ 1 are sorted by |k|², then by k_1, then by k_2.
+
+    Args:
+        count: The number of modes.
+        decay: How fast they shrink. The paper takes 1.3.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(Sine(count=100), quantity="resistivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source="x").dimension
+    100
     """
 
     count: int

@@ -1,5 +1,7 @@
 """A mesh of an interval, a rectangle or a box, with no mesher."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace

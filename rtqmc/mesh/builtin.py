@@ -1,5 +1,7 @@
 """The meshes that come with the package."""
 
+from __future__ import annotations
+
 from functools import cache
 from importlib import resources
 
@@ -18,6 +20,12 @@ def builtin_mesh(name: str) -> Mesh:
 
     `square` has the regions `inner` = (0.2, 0.8)² and `rim`, and the boundary `outer`. The others
     have `inlet` at x = 0, `outlet` at x = 1 and, beyond 1D, `walls`.
+
+    Args:
+        name: "square", "flow-cell", "interval" or "cube".
+
+    >>> builtin_mesh("flow-cell").cell_count
+    316
     """
     return _build(one_of("built-in mesh", name, BUILTIN_MESHES))
 

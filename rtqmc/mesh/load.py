@@ -1,5 +1,7 @@
 """Meshes from files and from scikit-fem."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -21,6 +23,16 @@ def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
 
     Coincident nodes are merged where that joins separate parts, and a crack within one part stays open.
     `merge=True` merges them all, and `merge=False` none.
+
+    Args:
+        path: A file of Gmsh, Abaqus, Netgen, VTK, Exodus, MED, XDMF or another format that meshio reads.
+        merge: What to do with coincident nodes.
+
+    >>> import rtqmc, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rtqmc.write_mesh(f"{folder}/square.msh", rtqmc.builtin_mesh("square"))
+    ...     sorted(read_mesh(f"{folder}/square.msh").regions)
+    ['inner', 'rim']
     """
     file = Path(path)
     require_room_to_read(file)
@@ -40,7 +52,15 @@ def _with_numberings(mesh: Mesh) -> Mesh:
 
 
 def as_mesh(source: Mesh | skfem.Mesh | StrPath, *, merge: bool | None = None) -> Mesh:
-    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`."""
+    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`.
+
+    Args:
+        source: The mesh, or its file.
+        merge: As for `read_mesh`.
+
+    >>> as_mesh(skfem.MeshTri().refined(2)).cell_count
+    32
+    """
     if isinstance(source, Mesh):
         if merge is not None:
             raise InputError("merge has no effect on a Mesh that is already made. Give it where the mesh is read.")

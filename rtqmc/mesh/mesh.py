@@ -1,5 +1,7 @@
 """The checked, immutable mesh that everything else works on, and its refinement."""
 
+from __future__ import annotations
+
 import hashlib
 import json
 from collections.abc import Mapping
@@ -42,6 +44,13 @@ class Mesh:
     cost no digits. Everything else takes and gives x itself, with shape (dim, ...). `regions` holds
     indices of cells, `boundaries` indices into `fem.facets`, and `repairs` says what was changed.
     `cell_arrays` holds the file's arrays with one number a cell, and `numberings` the meshes that it was refined from.
+
+    `frame` says how its coordinates lie in those of its file.
+
+    >>> import rtqmc
+    >>> mesh = rtqmc.box_mesh([[0, 0], [4, 2]], [4, 2]).with_regions({"clay": "y < 1"})
+    >>> mesh.cell_count, len(mesh.refined().region("clay"))
+    (16, 32)
     """
 
     fem: skfem.Mesh
@@ -78,7 +87,7 @@ class Mesh:
         regions: Mapping[str, ArrayLike] | None = None,
         boundaries: Mapping[str, ArrayLike] | None = None,
         merge: bool | None = None,
-    ) -> "Mesh":
+    ) -> Mesh:
         """Check and repair vertices (dim, n) and cells (corners, m), whose corners are in VTK's order.
 
         A region is a list of cells, and a boundary the vertices of its facets, (facet corners, k).
@@ -188,7 +197,7 @@ class Mesh:
         """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
         return named_set("boundary", name, self.boundaries, "region", self.regions)
 
-    def with_regions(self, predicates: Mapping[str, Predicate]) -> "Mesh":
+    def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace regions, each the cells whose centres satisfy a condition.
 
         A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools.
@@ -196,7 +205,7 @@ class Mesh:
         added = self._selector().select("region", predicates, self.centres, "cell's centre")
         return replace(self, regions={**with_aliases(self.regions), **added})
 
-    def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> "Mesh":
+    def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> Mesh:
         """Add or replace boundaries by conditions on the midpoints of outer facets; `interior` offers every facet."""
         offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
         midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
@@ -205,7 +214,7 @@ class Mesh:
         added = {name: offered[members] for name, members in chosen.items()}
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
-    def with_lines(self, predicates: Mapping[str, Predicate]) -> "Mesh":
+    def with_lines(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace interior lines, or in 3D surfaces, by conditions on the midpoints of interior facets."""
         inner, selector = np.flatnonzero(self.fem.f2t[1] >= 0), self._selector()
         corners = self.vertices[:, self.fem.facets[:, inner]]
@@ -223,7 +232,7 @@ class Mesh:
         thinnest = (self.cell_measures / self.facet_measures[self.fem.t2f].max(axis=0)).min()
         return Selector(self.coordinate_names, max(min(1e-6 * self.fem.p.max(), 1e-3 * thinnest), self.rounding))
 
-    def refined(self, times: int = 1) -> "Mesh":
+    def refined(self, times: int = 1) -> Mesh:
         """The mesh after `times` uniform refinements, with all its names."""
         times = whole_number("refine", times, 0, MOST_REFINEMENTS)
         if times:

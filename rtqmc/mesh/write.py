@@ -1,5 +1,7 @@
 """Writes a mesh in Gmsh's format 4.1. meshio cannot write groups that overlap."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -20,6 +22,10 @@ def write_mesh(path: StrPath, mesh: Mesh) -> None:
     """Write a `.msh` file for Gmsh and `read_mesh`, with all regions, boundaries, lines and cell arrays.
 
     It also says which cell of a coarser mesh each cell came from, so `CellValues` for that mesh still fit.
+
+    Args:
+        path: The file.
+        mesh: The mesh.
 
     >>> import rtqmc, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -1,5 +1,7 @@
 """One sample's linear systems, for analysts to look at."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +20,19 @@ from rtqmc.linalg.superlu import SparseLU
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """`matrix @ x = rhs` in the rows that are `free`. The other entries of x are those of `known`."""
+    """`matrix @ x = rhs` in the rows that are `free`. The other entries of x are those of `known`.
+
+    Attributes:
+        matrix: A SciPy sparse array.
+        rhs: The right-hand side.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="resistivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> system = model.assemble().condensed
+    >>> bool(np.allclose((system.matrix @ system.solve() - system.rhs)[system.free], 0))
+    True
+    """
 
     matrix: Sparse
     rhs: Floats

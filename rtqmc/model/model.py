@@ -1,5 +1,7 @@
 """A discretized problem, as users see it."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ def discretize(
     solver: str = "auto",
     memory_gb: float | None = None,
     averaging: str | None = None,
-) -> "Model":
+) -> Model:
     """Put `problem` on a scheme's spaces, and prepare to solve it for many y.
 
     Args:
@@ -54,7 +56,19 @@ def discretize(
 
 
 class Model:
-    """What `discretize` makes: all work that does not depend on y, done once. `estimate` samples it."""
+    """What `discretize` makes: all work that does not depend on y, done once. `estimate` samples it.
+
+    Its `solution_map` is internal, so do not call the class yourself.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> model.dimension, model.distribution
+    (1, 'normal')
+    >>> model.solve([[0.0], [1.0]]).u.shape
+    (2, 32)
+    """
 
     def __init__(self, solution_map: SolutionMap) -> None:
         self._map = solution_map
@@ -114,11 +128,11 @@ class Model:
             raise InputError(f"y has shape {parameters.shape}. Assemble one sample at a time.")
         return assemble(self._map.discretization, parameters)
 
-    def on(self, mesh: Mesh) -> "Model":
+    def on(self, mesh: Mesh) -> Model:
         """The same problem and scheme on another mesh of the domain."""
         return Model(self._map.on(mesh))
 
-    def with_scheme(self, scheme: SchemeChoice) -> "Model":
+    def with_scheme(self, scheme: SchemeChoice) -> Model:
         """The same problem and settings with another scheme, such as "ldg-h:1"."""
         return Model(self._map.with_scheme(scheme))
 

@@ -1,5 +1,7 @@
 """A solution, or a batch of them, as users see it: sample axis first."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,17 @@ from rtqmc.results.water_balance import WaterBalance
 
 
 class Solution:
-    """What `Model.solve` gives. Shapes are for one y; for a batch, each array has a first axis of samples."""
+    """What `Model.solve` gives. Shapes are for one y; for a batch, each array has a first axis of samples.
+
+    Its `batch` and `is_single` are internal, so do not call the class yourself.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> solution.u.shape, solution.flux.shape, solution.mass_defect < 1e-12
+    ((316,), (316, 2), True)
+    """
 
     def __init__(self, batch: Batch, is_single: bool = False) -> None:
         self._batch, self._is_single, self._discretization = batch, is_single, batch.discretization

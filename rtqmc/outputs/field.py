@@ -1,5 +1,7 @@
 """Mean fields, and their pointwise variance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +28,22 @@ class Field(OfFieldInRegion, LinearOutput):
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
     cells, by their centres. Called on a solution, it gives that solution's values at the centres.
     For "u", `above` and `below` give a map of the probability at the centres.
+
+    Args:
+        of: "u" for the head, its "gradient", or the "flux".
+        region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        variance: Whether to estimate the variance at each cell too.
+        due_to: The names of wells. The output is then the change that they cause.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> flux = rtqmc.estimate(model, {"flux": Field("flux", variance=True)}, points=64)["flux"]
+    >>> flux.mean.shape, flux.variance.shape
+    ((32, 1), (32, 1))
     """
 
     variance: bool = False
@@ -47,7 +65,7 @@ class Field(OfFieldInRegion, LinearOutput):
         super().check(mesh)
         cells_in(mesh, self.region)
 
-    def bind(self, discretization: Discretization) -> "FieldMeasure":
+    def bind(self, discretization: Discretization) -> FieldMeasure:
         """Find the region's cells."""
         return FieldMeasure(discretization, self, cells_in(discretization.mesh, self.region))
 

@@ -1,5 +1,7 @@
 """A user's own function of a batch of solutions, and named outputs as users give them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +17,20 @@ Outputs = Mapping[str, Output | Callable[[Any], Any]]
 
 @dataclass(frozen=True)
 class Functional(Output):
-    """`function(solutions)` for a batch of n solutions, of shape (n,) or (n, ...).
+    """An output from a function of your own. A bare function serves too; this lets it carry a tolerance or a unit.
 
-    A bare function serves as an output too; this class lets it carry a tolerance.
+    Args:
+        function: Takes a `Solution` of n samples, and gives an array of shape (n,) or (n, ...).
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> fastest = Functional(lambda solutions: solutions.flux.max(axis=(1, 2)), tolerance=0.01)
+    >>> round(rtqmc.estimate(model, {"fastest": fastest})["fastest"].mean, 1)
+    1.1
     """
 
     function: Callable[[Solution], ArrayLike]

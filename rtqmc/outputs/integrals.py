@@ -1,5 +1,7 @@
 """Outputs that integrate over a region: a name, a box `[[x0, y0], [x1, y1]]`, or by default the whole mesh."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 
@@ -41,7 +43,22 @@ class OfFieldInRegion(Output):
 
 @dataclass(frozen=True)
 class Average(OfFieldInRegion, LinearOutput):
-    """The mean over the region of "u" (a number), the "gradient" or the "flux" (vectors)."""
+    """The mean over the region of "u" (a number), the "gradient" or the "flux" (vectors).
+
+    Args:
+        of: "u" for the head, its "gradient", or the "flux".
+        region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        due_to: The names of wells. The output is then the change that they cause.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Average("u", [[0, 0], [0.5, 1]])(solution), 9)
+    0.75
+    """
 
     kind = "average"
 
@@ -60,6 +77,21 @@ class Integral(LinearOutput):
     """∫ u over a `boundary`, a line or a list of them, as for the uplift on a dam; or ∫ of any field over a `region`.
 
     On facets u is the scheme's trace. With neither given, the integral is over the whole mesh.
+
+    Args:
+        of: "u" for the head, its "gradient", or the "flux".
+        boundary: The name of a boundary or line, or a list of them.
+        region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        due_to: The names of wells. The output is then the change that they cause.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Integral("u", "walls")(solution), 9)  # two walls, with a mean head of ½
+    1.0
     """
 
     of: str
@@ -112,7 +144,21 @@ class Integral(LinearOutput):
 
 @dataclass(frozen=True)
 class Square(OfFieldInRegion):
-    """∫ |·|² of "u", the "gradient" or the "flux" over the region."""
+    """The integral of the square of a field, or of its squared length.
+
+    Args:
+        of: "u" for the head, its "gradient", or the "flux".
+        region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Square("flux")(solution), 9)
+    4.0
+    """
 
     kind = "square"
 
@@ -123,7 +169,20 @@ class Square(OfFieldInRegion):
 
 @dataclass(frozen=True)
 class Energy(Output):
-    """∫ a q·q over the region."""
+    """The energy that the flow dissipates: ∫ a q·q over a region.
+
+    Args:
+        region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Energy()(solution), 9)  # the discharge times the drop in head
+    2.0
+    """
 
     region: Region = None
     kind = "energy"

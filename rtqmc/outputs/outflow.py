@@ -1,5 +1,7 @@
 """The discharge through a boundary, into a river, or across an interior line."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -28,6 +30,22 @@ class Outflow(LinearOutput):
     across a line needs its positive side stated: by a `direction` vector that crosses it, or as the flow `leaving` a
     named region, which also serves for closed curves. `recover` makes the outflows of a scheme that is not
     conservative balance, by taking them from the residual.
+
+    Args:
+        boundary: The name of a boundary or line, or a list of them.
+        direction: A vector that crosses a line, for the flow across it.
+        leaving: A region's name, for the flow out of it across a line.
+        recover: Whether to take it from the residual.
+        due_to: The names of wells. The output is then the change that they cause.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Outflow("outlet")(solution), 9), round(Outflow("inlet")(solution), 9)
+    (2.0, -2.0)
     """
 
     boundary: Boundary

@@ -1,5 +1,7 @@
 """What all outputs share, and what a user's own must give."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import json
@@ -76,13 +78,18 @@ def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
 
 @dataclass(frozen=True, kw_only=True)
 class Output(metaclass=_TakesSharedKeywords):
-    """A quantity of interest. Its own `tolerance` and `relative_tolerance`, if it has any, replace the run's.
-
-    If it is a scalar, `quantiles=[0.05, 0.95]` asks for those, and `above=[...]` and `below=[...]` for the probability
-    of passing each threshold. They are kept in its `questions`.
+    """A quantity of interest. All outputs take the keywords below, and can be called on a `Solution`.
 
     To make your own, subclass this or a built-in output and define `evaluate`. Define `check` too if it can tell from
     the mesh alone that it is wrongly set up. As a frozen dataclass, its fields go into results and checkpoints.
+
+    Args:
+        tolerance: The half-width of the 95% interval to reach. With the next, it replaces the run's tolerances.
+        relative_tolerance: The same, over the size of the value.
+        quantiles: For a scalar, levels such as `[0.05, 0.95]`.
+        above, below: For a scalar, thresholds whose probabilities are wanted.
+        unit: A label such as "m³/d", for tables, pictures and the report. Nothing is converted.
+        window: The part of the domain that its maps show, as `[[x0, y0], [x1, y1]]`.
 
     >>> import rtqmc
     >>> @dataclass(frozen=True)
@@ -151,7 +158,7 @@ class Output(metaclass=_TakesSharedKeywords):
         """The output as a function of a batch, or of the part of it that is due to its `wells`."""
         return partial(_evaluated, self) if self.is_users_own else self.bind(discretization)
 
-    def recovered(self) -> "Output":
+    def recovered(self) -> Output:
         """The output with the same limit whose values on a mesh are the most accurate."""
         return self
 

@@ -1,5 +1,7 @@
 """A field's values at points."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -24,6 +26,21 @@ class Point(LinearOutput):
 
     With a list of points, the result has one entry for each. Where u is constant on cells, `recover` adds the cell's
     mean gradient times the way from its centroid, which makes the value of the Raviart-Thomas schemes second order.
+
+    Args:
+        of: "u" for the head, its "gradient", or the "flux".
+        at: The point's coordinates, or a list of points.
+        recover: Whether to give u that value of second order.
+        due_to: The names of wells. The output is then the change that they cause.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(Point("u", [0.3, 0.6], recover=True)(solution), 9)
+    0.7
     """
 
     of: str

@@ -1,5 +1,7 @@
 """The time that water takes from a point, a boundary or a well to where it leaves."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,5 +1,7 @@
 """A Darcy problem with a random coefficient and random inputs."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -193,7 +195,7 @@ class Problem:
         ]
         return cell_parts(self.mesh.fem, np.concatenate(tight)) if tight else self.mesh.parts
 
-    def on(self, mesh: Mesh) -> "Problem":
+    def on(self, mesh: Mesh) -> Problem:
         """The same problem, with the very same modes, on another mesh of the domain."""
         data = {key: getattr(self, key) for key in (*_FIRST_KEYS, *_OTHER_KEYS)}
         wells = {name: well.describe() for name, well in self.wells.items()}

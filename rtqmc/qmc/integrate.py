@@ -1,5 +1,7 @@
 """The driver alone: the mean of any vectorised function, with an error bar."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -48,7 +50,7 @@ class Outcome:
         return (1.0 if self.transform is None else float(self.transform.widths.prod())) / (self.points * self.shifts)
 
     @classmethod
-    def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> "Outcome":
+    def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> Outcome:
         """With the counts of a finished run."""
         first = run.sums_by_level[0]
         return cls(
@@ -69,6 +71,12 @@ def integrate(
     """The mean and variance of `function(y)`, which takes y (n, dimension) to shape (n,) or (n, m).
 
     The y_j are independent: "uniform" on [−½, ½], or standard "normal". The keywords are those of `estimate`.
+
+    Args:
+        function: The integrand.
+        dimension: The number of parameters.
+        distribution: "uniform" or "normal".
+        workers, checkpoint, progress, sampling: As for `estimate`.
 
     >>> result = integrate(lambda y: np.exp(y).prod(axis=1), dimension=3)
     >>> round(result.mean, 4), round(float(2 * np.sinh(0.5)) ** 3, 4)

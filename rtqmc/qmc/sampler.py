@@ -1,5 +1,7 @@
 """A run's samples by number, so that any of them can be solved again."""
 
+from __future__ import annotations
+
 import base64
 from collections.abc import Mapping
 from typing import Any

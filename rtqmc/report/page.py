@@ -39,15 +39,14 @@ def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", wa
         title: The page's heading.
         warnings: The warnings to list. Python shows them as they arise, so a result does not keep them.
 
-    Examples:
-        >>> import pathlib, tempfile, rtqmc
-        >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
-        >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
-        >>> result = rtqmc.estimate(model, {"head": rtqmc.Average("u", unit="m")}, points=16)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_report(path := pathlib.Path(folder, "report.html"), result, title="The square")
-        ...     "m on average" in path.read_text(encoding="utf-8")
-        True
+    >>> import pathlib, tempfile, rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> result = rtqmc.estimate(model, {"head": rtqmc.Average("u", unit="m")}, points=16)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_report(path := pathlib.Path(folder, "report.html"), result, title="The square")
+    ...     "m on average" in path.read_text(encoding="utf-8")
+    True
     """
     from rtqmc.report.pictures import pictures_of
 

@@ -1,5 +1,7 @@
 """Files for ParaView."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from xml.sax.saxutils import escape
 
@@ -16,6 +18,20 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
     """Write values by cell, each (cells,) or (cells, dim), in the mesh file's own coordinates.
 
     `cells` selects a part of the mesh, as `FieldEstimate.cells` does.
+
+    Args:
+        path: The file, for ParaView.
+        mesh: The mesh.
+        arrays: The values by name.
+        cells: The cells that they belong to; by default all.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_vtu(f"{folder}/head.vtu", problem.mesh, {"head": solution.u, "flux": solution.flux})
     """
     import meshio
 

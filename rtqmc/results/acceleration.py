@@ -1,5 +1,7 @@
 """What `accelerate` chose."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +13,14 @@ class Acceleration:
     If they were `rotated`, direction 0 is the output's gradient, and the samples' mean along it is `offset`.
     Otherwise the directions are the parameters. `widths` pairs each widened direction, counted from 0, with the
     standard deviation that it was sampled with. The control variate has `control_terms` second derivatives.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet")}, points=128)
+    >>> result.acceleration.pilot_solves == result.pilot_solves > 0
+    True
     """
 
     rotated: bool
@@ -20,7 +30,7 @@ class Acceleration:
     pilot_solves: int
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "Acceleration":
+    def from_dict(cls, entry: dict[str, Any]) -> Acceleration:
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         return replace(cls(**entry), widths=tuple(map(tuple, entry["widths"])))
 

@@ -1,5 +1,7 @@
 """An adapted mesh, and how it came about."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -25,6 +27,17 @@ class Adaptation(Tabulated):
 
     `levels` are some of the meshes on the way, ending with the last, for `estimate(..., levels=...)` on the model that
     was adapted. `bounds` holds `(low, high)` for the exact mean of each output that has them.
+
+    Attributes:
+        notes: Sentences on the outputs that have no bounds, or do not steer.
+        site, units: What its pictures and its report need.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.box_mesh([[0, 0], [1, 1]], 4), sand, source=1))
+    >>> adapted = rtqmc.adapt(model, {"energy": rtqmc.Energy()}, relative_tolerance=0.1)
+    >>> adapted.converged and adapted.steps[-1].gap < 0.1 < adapted.steps[0].gap
+    True
     """
 
     model: Any

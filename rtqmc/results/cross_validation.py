@@ -1,5 +1,7 @@
 """The leave-one-out check of measurements, as results hold it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +14,19 @@ class CrossValidation(Tabulated):
 
     A *miss* is the logarithm of a measurement less its prediction, and a *score* is a miss over its predicted standard
     deviation. If the model is right the scores have a mean near 0 and a root mean square near 1.
+
+    Attributes:
+        rms_miss: The root mean square of the misses.
+        mean_score, rms_score: The mean and the root mean square of the scores.
+        within_95: How many of the wells lie within their 95% ranges.
+        worst, worst_score: The name and the score of the well that is predicted worst.
+
+    >>> import rtqmc
+    >>> wells = rtqmc.Measurements.from_arrays([[0.2, 0.5, 0.9]], [2.0, 1.0, 0.5])
+    >>> field = rtqmc.Lognormal(rtqmc.Exponential(length=0.3), quantity="conductivity", measurements=wells)
+    >>> (check,) = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field).cross_validation
+    >>> check.wells, check.rms_score < 2
+    (3, True)
     """
 
     region: str | None

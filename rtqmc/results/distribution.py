@@ -3,6 +3,8 @@
 A value or an end of an interval may be infinite. JSON has no word for that, so there it is null.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -21,6 +23,15 @@ class Quantile:
 
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
     `mesh_error` is the size of its error from the mesh, if that was checked.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet", quantiles=[0.95])}, points=128)
+    >>> (quantile,) = result["discharge"].quantiles
+    >>> quantile.interval[0] < math.exp(1.645 / 2) < quantile.interval[1]
+    True
     """
 
     level: float
@@ -40,7 +51,7 @@ class Quantile:
         return {"level": self.level, "value": finite_or_none(self.value), "interval": interval} | checked
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "Quantile":
+    def from_dict(cls, entry: dict[str, Any]) -> Quantile:
         """The inverse of `to_dict`."""
         value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
         return cls(entry["level"], value, (-low if low > value else low, high), entry.get("mesh_error"))
@@ -53,6 +64,15 @@ class Probability:
     If the sampling was aimed at a rare event, `ways` is the number of distinct ways found for it to happen; else 0.
     For a field, `map` holds the chance at each of its cells and `map_error` the half-width there, and `value` is the
     mean of the map over the region.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet", above=[1.0])}, points=128)
+    >>> (chance,) = result["discharge"].probabilities
+    >>> chance.label, round(chance.value, 1)
+    ('above 1', 0.5)
     """
 
     side: str
@@ -78,7 +98,7 @@ class Probability:
         return {self.side: self.threshold, "value": self.value, "interval": list(self.interval), "ways": self.ways}
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any], *maps: Floats) -> "Probability":
+    def from_dict(cls, entry: dict[str, Any], *maps: Floats) -> Probability:
         """The inverse of `to_dict`."""
         side = "above" if "above" in entry else "below"
         return cls(side, entry[side], entry["value"], tuple(entry["interval"]), entry["ways"], *maps)
@@ -89,6 +109,19 @@ class End:
     """The chance that a particle ends at a place, and its 95% `interval`.
 
     `kind` is "boundary", "river", "well", "line" for a line that `to` names, or "stagnant".
+
+    Attributes:
+        name: That of the place.
+        value: The chance.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> spill = rtqmc.TravelTime([0.3], porosity=0.25)
+    >>> (end,) = rtqmc.estimate(model, {"spill": spill}, points=4)["spill"].ends
+    >>> end.name, end.kind, end.value
+    ('outlet', 'boundary', 1.0)
     """
 
     name: str
@@ -101,7 +134,7 @@ class End:
         return asdict(self) | {"interval": list(self.interval)}
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "End":
+    def from_dict(cls, entry: dict[str, Any]) -> End:
         """The inverse of `to_dict`."""
         return cls(entry["name"], entry["kind"], entry["value"], tuple(entry["interval"]))
 
@@ -119,6 +152,18 @@ class Distribution:
 
     The histogram has the probability `shares[i]` between `edges[i]` and `edges[i + 1]`, and leaves out the farthest
     tails. The curve says that the output is at most `values[i]` with the probability `levels[i]`.
+
+    Attributes:
+        lowest, highest: The extreme samples, each with its number as `sample`, and its `value`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet")}, points=128)
+    >>> curve = result["discharge"].distribution
+    >>> curve.lowest.value < 1 < curve.highest.value
+    True
     """
 
     lowest: Extreme
@@ -134,7 +179,7 @@ class Distribution:
         return {key: list(values) for key, values in vars(self).items()} | extremes
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "Distribution":
+    def from_dict(cls, entry: dict[str, Any]) -> Distribution:
         """The inverse of `to_dict`."""
         curves = (tuple(entry[key]) for key in ("edges", "shares", "values", "levels"))
         return cls(Extreme(**entry["lowest"]), Extreme(**entry["highest"]), *curves)

@@ -1,5 +1,7 @@
 """One output's mean, variance and error bar."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -35,6 +37,20 @@ class Estimate:
     `quantiles` and `probabilities` are those that the output asked for. A scalar on one level has a `distribution`.
     A travel time has `ends`; its mean is that of the samples in which it is finite, or else infinite itself.
     `mesh_error` is the size of the mean's error from the mesh, if that was checked and could be told.
+
+    Attributes:
+        history: The `error` at each number of `points` on the way.
+        guaranteed_rate: The rate that the paper's theory promises, where it applies.
+        unit: The output's label for its values.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet")}, points=128)
+    >>> discharge = result["discharge"]
+    >>> round(discharge.mean, 2), round(discharge.variance, 2), discharge.half_width < 0.01
+    (1.13, 0.36, True)
     """
 
     mean: Any
@@ -106,6 +122,16 @@ class FieldEstimate(Estimate):
 
     `norm` is the L² norm of the mean field, and `error` that of its error; `interval` and `replicates` are
     the norm's.
+
+    The other attributes are those of an `Estimate`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> head = rtqmc.estimate(model, {"head": rtqmc.Field("u")}, points=4)["head"]
+    >>> bool(np.allclose(head.mean, 1 - model.mesh.centres[0, head.cells]))
+    True
     """
 
     norm: float

@@ -1,5 +1,7 @@
 """The result of a run, and its files."""
 
+from __future__ import annotations
+
 import hashlib
 import io
 import json
@@ -47,6 +49,21 @@ class Result(Tabulated):
     `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
     none. `cross_validation` checks any measurements. `acceleration` is what the pilot chose, if there was one.
     `sampler` is what `sample_parameters` needs. `mesh_notes` say why a `mesh_error` is missing.
+
+    Attributes:
+        outputs: The estimates by name.
+        shifts: The number of independent randomizations.
+        seconds: The time that the sampling took.
+        versions: Those of the packages that the numbers depend on.
+        site: The mesh and what maps show on it. It is not saved, so a loaded result has none.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet")}, points=128)
+    >>> result.solves, round(result["discharge"].mean, 2)
+    (2048, 1.13)
     """
 
     outputs: Mapping[str, Estimate]
@@ -146,7 +163,22 @@ def _owner(document: dict[str, Any]) -> str:
 
 
 def load_result(path: StrPath) -> Result:
-    """The result that `Result.save` or `rtqmc run` wrote to `path`, or to `result.json` in that folder."""
+    """The result that `Result.save` or `rtqmc run` wrote to `path`, or to `result.json` in that folder.
+
+    Args:
+        path: The JSON file, or a run's folder.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> result = rtqmc.estimate(model, {"discharge": rtqmc.Outflow("outlet")}, points=128)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/result.json")
+    ...     load_result(folder)["discharge"].mean == result["discharge"].mean
+    True
+    """
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
         document = json.loads(read_text(path))

@@ -1,5 +1,7 @@
 """Which uncertain inputs the outputs' variances come from."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -16,6 +18,17 @@ class SobolIndices:
     """The share of an output's variance that an input causes alone (`first`), and with all interactions (`total`).
 
     Each has a 95% interval. All are None for an output that has no variance to share out.
+
+    Attributes:
+        first_interval, total_interval: Each as `(low, high)`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> indices = rtqmc.sensitivity(model, {"q": rtqmc.Outflow("outlet")}, points=16)["q"]["coefficient"]
+    >>> round(indices.first, 2), round(indices.total, 2)  # it is the only input
+    (1.0, 1.0)
     """
 
     first: float | None = None
@@ -30,6 +43,19 @@ class Sensitivity(Tabulated):
 
     `maps[output]` has for each cell the share of the output's variance that a borehole there would remove, and
     `peaks[output]` is the centre of the cell where that is most. `converged` says whether any tolerance was met.
+
+    Attributes:
+        outputs: The indices, by output and input.
+        points, shifts, solves, resumed_solves, pilot_solves, repairs, site: As for a `Result`.
+        notes: Sentences on the outputs that have no indices.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> shares = rtqmc.sensitivity(model, {"discharge": rtqmc.Outflow("outlet")}, points=16)
+    >>> list(shares["discharge"]), shares.maps["discharge"].shape
+    (['coefficient'], (32,))
     """
 
     outputs: Mapping[str, Mapping[str, SobolIndices]]

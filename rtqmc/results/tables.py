@@ -1,5 +1,7 @@
 """Tables for a terminal and a notebook. Every cell is plain text, whatever users have named things."""
 
+from __future__ import annotations
+
 import io
 import math
 from abc import ABC, abstractmethod

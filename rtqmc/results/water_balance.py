@@ -1,5 +1,7 @@
 """A water balance, as results hold it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +23,16 @@ class WaterBalance(Tabulated):
     """One entry for each boundary, line, leaky region and well, and one for the source. Iterate over it to get them.
 
     Each has a `name`, a `kind`, an `inflow` and an `outflow`. One item can have both, as a river that gains and loses.
+
+    Attributes:
+        entries: The same, as a tuple.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> round(solution.water_balance.inflow, 9), round(solution.water_balance.outflow, 9)
+    (2.0, 2.0)
     """
 
     entries: tuple[Entry, ...]
@@ -43,7 +55,7 @@ class WaterBalance(Tabulated):
         return [dict(zip(("name", "kind", "in", "out"), entry, strict=True)) for entry in self]
 
     @classmethod
-    def from_list(cls, entries: list[dict[str, Any]]) -> "WaterBalance":
+    def from_list(cls, entries: list[dict[str, Any]]) -> WaterBalance:
         """The inverse of `to_list`."""
         return cls(tuple(Entry(entry["name"], entry["kind"], entry["in"], entry["out"]) for entry in entries))
 

@@ -13,6 +13,8 @@ The stabilization s is each scheme's own. It is bilinear, so its one form gives 
 S from s(u, v), T from s(m, v), and G from s(m, μ). G is not the paper's functional of that name, which is zero here.
 """
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 from skfem import BilinearForm
@@ -46,6 +48,22 @@ class HybridizedScheme(Scheme):
     The stabilization is a symmetric, positive semidefinite `BilinearForm` on the cells' boundaries. It finds in `w`:
     `tau`, the normal `n`, the points `x`, the cell's height `h` with the side as its base, and `project`, the L²
     projection onto the trace space. If `darcy` is replaced, every sample goes to SuperLU.
+
+    Args:
+        degree: One of its `degrees`; by default the first.
+
+    >>> import rtqmc
+    >>> import skfem
+    >>> class RaviartThomas(HybridizedScheme):
+    ...     name, degrees = "my-rt", {"triangle": (0,)}
+    ...
+    ...     def flux_element(self):
+    ...         return skfem.ElementTriRT1()
+    ...
+    ...     def head_element(self):
+    ...         return rtqmc.schemes.broken("triangle", 0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("square"), rtqmc.Lognormal(quantity="conductivity"), source=1)
+    >>> rtqmc.testing.assert_conservative(rtqmc.discretize(problem, RaviartThomas))
     """
 
     darcy = darcy

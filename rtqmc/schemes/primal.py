@@ -7,6 +7,8 @@ Find u, with the given head projected onto the Dirichlet facets, such that for a
 where K = 1/a is the conductivity, and q_N the given outward flux on the other facets. The flux is q = −K ∇u.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 from skfem import BilinearForm
@@ -27,6 +29,20 @@ class PrimalScheme(Scheme):
     """A scheme for u alone. A subclass gives `head_element`, whose unknowns must be values at points.
 
     If `stiffness` is replaced, every sample goes to SuperLU.
+
+    Args:
+        degree: One of its `degrees`; by default the first.
+
+    >>> import rtqmc
+    >>> import skfem
+    >>> class Quadratic(PrimalScheme):
+    ...     name, degrees = "my-p2", {"triangle": (2,)}
+    ...
+    ...     def head_element(self):
+    ...         return skfem.ElementTriP2()
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("square"), rtqmc.Lognormal(quantity="conductivity"), source=1)
+    >>> round(rtqmc.Average("u")(rtqmc.discretize(problem, Quadratic).solve()), 4)
+    0.0351
     """
 
     stiffness = stiffness

@@ -1,5 +1,7 @@
 """What every scheme says of itself."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -14,7 +16,16 @@ from rtqmc.mesh import Mesh
 
 
 def times(coefficient: Any, vector: Any) -> Any:
-    """A coefficient times a vector field, in a form. The coefficient is a scalar, or with anisotropy a tensor."""
+    """A coefficient times a vector field, in a form. The coefficient is a scalar, or with anisotropy a tensor.
+
+    Args:
+        coefficient: Of shape (cells, Q), or (dim, dim, cells, Q).
+        vector: Of shape (dim, cells, Q).
+
+    >>> import numpy as np
+    >>> times(np.full((1, 1), 2.0), np.ones((2, 1, 1))).ravel().tolist()
+    [2.0, 2.0]
+    """
     return coefficient * vector if np.ndim(coefficient) == 2 else mul(coefficient, vector)
 
 
@@ -31,6 +42,12 @@ class Scheme(ABC):
 
     A subclass states its `name`, its `degrees` by kind of cell with the default first, and its elements. `discretize`
     works on a copy, in which it has set `degree`, `cell_type`, `quadrature`, `tau` and `averaging`.
+
+    >>> import rtqmc
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("square"), rtqmc.Lognormal(quantity="conductivity"), source=1)
+    >>> scheme = rtqmc.discretize(problem, "ldg-h:1").scheme
+    >>> scheme.name, scheme.degree, scheme.cell_type
+    ('ldg-h', 1, 'triangle')
     """
 
     name: ClassVar[str]

@@ -1,5 +1,7 @@
 """Study files. Their keys are the arguments of the Python API, which checks the values."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,7 +42,18 @@ _OUTPUTS = {output.kind: output for output in (Average, Integral, Square, Energy
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """A checked study file. `sampling` holds the keywords for `estimate`, `compare` and `budget`."""
+    """A checked study file. `sampling` holds the keywords for `estimate`, `compare` and `budget`.
+
+    Attributes:
+        path, text: The file, and what it held.
+        problem, outputs, scheme, levels: What its sections describe.
+
+    >>> import importlib.resources, rtqmc
+    >>> path = importlib.resources.files("rtqmc.study") / "cases" / "affine.toml"
+    >>> study = rtqmc.read_study(path, {"sampling.points": 4})
+    >>> rtqmc.estimate(study.discretize(), study.outputs, **study.sampling).solves
+    64
+    """
 
     path: Path
     problem: Problem
@@ -95,7 +108,17 @@ class Study:
 
 
 def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read and check a study file. `overrides` maps dotted keys, such as "sampling.seed", to new values."""
+    """Read and check a study file.
+
+    Args:
+        path: The TOML file.
+        overrides: New values by dotted key, such as "sampling.seed". None removes a key.
+
+    >>> import importlib.resources
+    >>> path = importlib.resources.files("rtqmc.study") / "cases" / "lognormal.toml"
+    >>> read_study(path, {"coefficient.modes.count": 10}).problem.dimension
+    10
+    """
     path, text, overrides = Path(path), read_text(path), overrides or {}
     document = parse_document(text, path)
     with located(path):

@@ -4,6 +4,8 @@ Differentiating `a q + ∇u = 0` by the parameters in a set ν gives the same eq
 zero boundary data, and the force `Σ_{∅ ≠ m ⊆ ν} ∂^m a ∂^(ν∖m) q`. So the sample's factorization serves them all.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -33,6 +35,18 @@ def flux_derivatives(model: Model, y: ArrayLike, indices: Iterable[Iterable[int]
 
     `(0, 2)` asks for ∂²q / ∂y[0] ∂y[2], and `()` for q. Each value is shaped as `Solution.values("flux")`:
     (dim, cells, Q), with a first axis of samples if y has one. The parameters must be the coefficient's.
+
+    Args:
+        model: One whose coefficient is a finite series.
+        y: The parameters, of shape (s,) or (samples, s).
+        indices: The sets ν.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> round(float(flux_derivatives(model, [0.0], [(0,)])[0,].mean()), 9)
+    0.5
     """
     solution_map = solution_map_of(model)
     parameters = solution_map.checked(y)

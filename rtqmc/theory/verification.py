@@ -1,5 +1,7 @@
 """What `verify` reports."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -30,7 +32,21 @@ class Decay(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Verification(Tabulated):
-    """The six assumptions, the rate that they guarantee, and why the study is outside the theory, if it is."""
+    """The six assumptions, the rate that they guarantee, and why the study is outside the theory, if it is.
+
+    Attributes:
+        assumptions: Each has a `name`, whether it `holds`, and its `worst_ratio` of left side to right side.
+        predicted_rate: The guaranteed rate, or None.
+        outside: The reasons why the theory does not apply.
+        decay: The sizes of the derivatives, beside their bounds.
+        samples: How many y were tried.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="resistivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> all(assumption.holds for assumption in rtqmc.verify(model, samples=2, order=1).assumptions)
+    True
+    """
 
     assumptions: tuple[Assumption, ...]
     predicted_rate: float | None

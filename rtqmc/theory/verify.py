@@ -1,5 +1,7 @@
 """The paper's six assumptions, checked numerically for a model. No constant comes from the ratio that it bounds."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Mapping
@@ -37,6 +39,19 @@ def verify(
     """Check the assumptions at `samples` random y, for derivatives up to `order`.
 
     The theory covers outputs that are functionals of the flux alone: its `Average`, `Square` and `Field`.
+
+    Args:
+        model: One whose coefficient is a finite series.
+        outputs: As for `estimate`.
+        samples: How many y to try.
+        order: That of the highest derivative.
+        seed: Fixes the y.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="resistivity")
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
+    >>> round(verify(model, samples=2, order=2).predicted_rate, 1)
+    0.8
     """
     solution_map, named = solution_map_of(model), as_outputs(outputs) if outputs else {}
     series_of(solution_map, "verify")

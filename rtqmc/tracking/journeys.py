@@ -1,5 +1,7 @@
 """Several travel times on one discretization. Those that end alike share each step of the tracker."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -31,7 +33,16 @@ class Travel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pathline:
-    """One particle in one `sample`: the `points` (dim, n) where it crosses facets, their `times`, and its `end`."""
+    """One particle in one `sample`: the `points` (dim, n) where it crosses facets, their `times`, and its `end`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("flow-cell"), sand, dirichlet={"inlet": 1, "outlet": 0})
+    >>> solution = rtqmc.discretize(problem).solve()
+    >>> (path,) = rtqmc.TravelTime([0.2, 0.3], porosity=0.25).paths(solution)
+    >>> path.end, round(float(path.times[-1]), 9)
+    ('outlet', 0.1)
+    """
 
     sample: int
     points: Floats

@@ -1,5 +1,7 @@
 """Covariances as users give them: by name, or as a function."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import math
@@ -181,19 +183,52 @@ class _OfFixedSmoothness(_Named):
 
 
 class Exponential(_OfFixedSmoothness):
-    """The covariance variance · exp(−r), with r = |lag / length|. The keywords are those of `Matern`."""
+    """The covariance `variance · exp(−r)`, with `r = |lag / length|`. Its fields are rough.
+
+    Args:
+        length: The correlation length: one number, or one for each principal axis.
+        variance: That of the logarithm, for a lognormal coefficient.
+        angle, count, grid_nodes, nugget: As for `Matern`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(Exponential(length=0.3, variance=2.0), quantity="conductivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("interval"), field).has_whole_field
+    True
+    """
 
     kind, smoothness = "exponential", 0.5
 
 
 class Gaussian(_OfFixedSmoothness):
-    """The covariance variance · exp(−r² / 2), with r = |lag / length|. The keywords are those of `Matern`."""
+    """The covariance `variance · exp(−r² / 2)`, with `r = |lag / length|`. Its fields are very smooth.
+
+    Args:
+        length: The correlation length: one number, or one for each principal axis.
+        variance: That of the logarithm, for a lognormal coefficient.
+        angle, count, grid_nodes, nugget: As for `Matern`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(Gaussian(length=0.3, variance=2.0), quantity="conductivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("interval"), field).has_whole_field
+    True
+    """
 
     kind, smoothness = "gaussian", math.inf
 
 
 class Spherical(_OfFixedSmoothness):
-    """The covariance variance · (1 − 1.5 r + 0.5 r³) up to r = |lag / length| = 1, with the keywords of `Matern`."""
+    """The covariance `variance · (1 − 1.5 r + 0.5 r³)` up to `r = |lag / length| = 1`, and 0 beyond.
+
+    Args:
+        length: The correlation length: one number, or one for each principal axis.
+        variance: That of the logarithm, for a lognormal coefficient.
+        angle, count, grid_nodes, nugget: As for `Matern`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal(Spherical(length=0.3, variance=2.0), quantity="conductivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("interval"), field).has_whole_field
+    True
+    """
 
     kind, smoothness = "spherical", 0.5
 
@@ -207,6 +242,17 @@ class KarhunenLoeve(CovarianceModes):
 
     `covariance` is C. It takes lags (dim, n) to values (n,), as `cov_spatial` of a GSTools model does. Its length is
     taken to be the lag at which it is halved.
+
+    Args:
+        covariance: The function C.
+        count: The number of modes.
+        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+
+    >>> import rtqmc
+    >>> modes = KarhunenLoeve(lambda lag: np.exp(-(lag**2).sum(axis=0) / 0.01))
+    >>> field = rtqmc.Lognormal(modes, quantity="conductivity")
+    >>> rtqmc.Problem(rtqmc.builtin_mesh("interval"), field).has_whole_field
+    True
     """
 
     covariance: Callable[[Floats], ArrayLike]

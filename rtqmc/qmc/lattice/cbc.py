@@ -1,5 +1,7 @@
 """Fast component-by-component construction of base-2 lattice rules, and their worst-case error."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -29,6 +31,18 @@ def build_lattice(
     the largest ratio of that error to the error of the vector built for each size alone. No component
     equals ± an earlier one, modulo any size in the range that still has an unused component.
     `progress(done, total)` is called as the work advances. The cost is O(s n (log n + orders)).
+
+    Args:
+        weights: How much each set of coordinates matters, such as `ProductWeights`.
+        points: A power of two.
+        embedded_from: The fewest points to serve.
+        kernel: `UniformKernel()` for uniform parameters, or a `NormalKernel`.
+        progress: A function to call.
+
+    >>> from rtqmc.lattices import ProductWeights
+    >>> lattice = build_lattice(ProductWeights([1, 0.5, 0.25]), 64)
+    >>> lattice.dimension, lattice.points
+    (3, 64)
     """
     top = _checked_level(weights, points, kernel)
     first = points if embedded_from is None else power_of_two("embedded_from", embedded_from, most=points)
@@ -66,6 +80,17 @@ def extend_lattice(lattice: Lattice, weights: Weights, points: int, kernel: Kern
     Each doubling from n to 2n chooses between z_j and z_j + n, component by component. So all smaller
     rules stay as they are, and the result does not depend on the steps in which it is reached.
     A lattice that already serves `points` is returned as it is.
+
+    Args:
+        lattice: The vector to lift.
+        weights: How much each set of coordinates matters, such as `ProductWeights`.
+        points: A power of two.
+        kernel: `UniformKernel()` for uniform parameters, or a `NormalKernel`.
+
+    >>> from rtqmc.lattices import ProductWeights
+    >>> weights = ProductWeights([1, 0.5])
+    >>> extend_lattice(build_lattice(weights, 64), weights, 256).points
+    256
     """
     top = _checked_level(weights, points, kernel)
     vector, start = _leading(lattice, weights).copy(), lattice.usable_points
@@ -87,6 +112,16 @@ def worst_case_error(lattice: Lattice, weights: Weights, points: int, kernel: Ke
     """The shift-averaged worst-case error e of the first `weights.dimension` components.
 
     e² = (1/n) Σ_k Σ_{u≠∅} γ_u Π_{j∈u} θ_j({k z_j / n}). It is inf if it exceeds the largest float.
+
+    Args:
+        lattice: The vector z.
+        weights: How much each set of coordinates matters, such as `ProductWeights`.
+        points: n.
+        kernel: `UniformKernel()` for uniform parameters, or a `NormalKernel`.
+
+    >>> from rtqmc.lattices import ProductWeights
+    >>> round(worst_case_error(Lattice([1], 64), ProductWeights([1.0]), 64) * 64 * 6**0.5, 9)
+    1.0
     """
     level = _checked_level(weights, points, kernel)
     vector = _leading(lattice, weights)

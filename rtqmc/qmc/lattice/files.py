@@ -1,5 +1,7 @@
 """Generating vectors from files: Kuo's two columns, the LDData format, or a plain list."""
 
+from __future__ import annotations
+
 import re
 import statistics
 from functools import cache
@@ -19,7 +21,11 @@ _FETCH_AGAIN = "The file is cut short or was edited: get a whole copy."
 
 @cache
 def default_lattice() -> Lattice:
-    """The vector shipped with rtqmc: product weights j^-2, 2^6 to 2^20 points, 2,048 dimensions."""
+    """The vector shipped with rtqmc: product weights j^-2, 2^6 to 2^20 points, 2,048 dimensions.
+
+    >>> default_lattice().dimension
+    2048
+    """
     with resources.as_file(resources.files("rtqmc.qmc.lattice") / "default.txt") as path:
         return read_lattice(path)
 
@@ -29,6 +35,15 @@ def read_lattice(path: StrPath) -> Lattice:
 
     An LDData file gives the dimension and the number of points before the components. Kuo's files
     give both in their names. For other files `points` is None.
+
+    Args:
+        path: The file.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     Lattice([1, 27], points=64).save(f"{folder}/z.txt")
+    ...     read_lattice(f"{folder}/z.txt").vector.tolist()
+    [1, 27]
     """
     lines, table = _read_integers(path)
     text = read_text(path).strip(" \t").lstrip()

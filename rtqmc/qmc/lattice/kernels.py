@@ -3,6 +3,8 @@
 Each is symmetric about ½, has mean zero and positive Fourier coefficients, and so is largest at 0.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -19,7 +21,12 @@ _ALPHA_RANGE = (1e-4, 18.0)  # below, the closed form cancels; above, exp(2α²)
 
 @dataclass(frozen=True)
 class UniformKernel:
-    """θ(x) = B₂(x) = x² − x + 1/6, for uniform parameters."""
+    """θ(x) = B₂(x) = x² − x + 1/6, for uniform parameters.
+
+    >>> from rtqmc.lattices import ProductWeights, build_lattice
+    >>> build_lattice(ProductWeights([1, 0.25]), 64, kernel=UniformKernel()).dimension
+    2
+    """
 
     def values(self, coordinate: int, x: Floats) -> Floats:
         """θ at x in [0, 1], for any coordinate."""
@@ -42,6 +49,10 @@ class NormalKernel:
     """The kernel of Nichols and Kuo for normal parameters and weight functions exp(−α_j |t|).
 
     θ_j(x) = ∫ [(Φ(t) − x)₊ + (Φ(t) − 1 + x)₊ − Φ(t)²] exp(2 α_j |t|) dt, with `alpha` of shape (s,).
+
+    >>> from rtqmc.lattices import ProductWeights, build_lattice
+    >>> build_lattice(ProductWeights([1, 0.25]), 64, kernel=NormalKernel([0.5, 0.5])).dimension
+    2
     """
 
     alpha: Floats

@@ -1,5 +1,7 @@
 """The weights, error bounds and rates that the regularity theory gives."""
 
+from __future__ import annotations
+
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -25,7 +27,14 @@ class TailoredSpace:
 
 
 def guaranteed_rate(p: float) -> float:
-    """min(1/p − ½, 1): if Σ b_j^p < ∞, the error falls like n^−(rate − ε) whatever the dimension."""
+    """min(1/p − ½, 1): if Σ b_j^p < ∞, the error falls like n^−(rate − ε) whatever the dimension.
+
+    Args:
+        p: The power at which the b_j can be summed.
+
+    >>> guaranteed_rate(0.8)
+    0.75
+    """
     return min(1 / _summability(p) - 0.5, 1.0)
 
 
@@ -45,6 +54,18 @@ def tailored_space(
     λ = max(p / (2 − p), least_lam). For "uniform" parameters c_j² = ϱ(λ). For "normal" ones
     c_j² = ϱ_j(λ) 2 exp(2 b_j²) Φ(2 b_j) (α_j − b_j), with α_j = (b_j + √(b_j² + 1 − 1/(2λ))) / 2.
     The weights exist for any σ ≥ 1, but the bound is independent of the dimension only if σ p < 1.
+
+    Args:
+        b: The b_j.
+        sigma: The Gevrey order σ.
+        p: The power at which the b_j can be summed.
+        c_g: C_G.
+        distribution: "uniform" or "normal".
+        quadratic: Whether the output is quadratic in the flux.
+        least_lam: A floor for λ, since the weights vanish as it nears ½.
+
+    >>> tailored_space([0.4, 0.1], sigma=1, p=0.6, c_g=1, distribution="uniform").weights.dimension
+    2
     """
     b = frozen_numbers("b", b)
     if number_above("sigma", sigma) < 1:
@@ -76,6 +97,17 @@ def error_bound(weights: Weights, points: int, lam: float, kernel: Kernel = UNIF
     It is (2 Σ_{u≠∅} γ_u^λ Π_{j∈u} ϱ_j(λ) / n)^(1/(2λ)) / √R for any λ in (½, 1]. The kernel supplies ϱ_j,
     and so selects the theorem for uniform or for normal parameters. For SPOD weights the power λ
     is taken of each term of γ_u, which gives a slightly larger bound.
+
+    Args:
+        weights: How much each set of coordinates matters, such as `ProductWeights`.
+        points: n.
+        lam: λ.
+        kernel: `UniformKernel()` for uniform parameters, or a `NormalKernel`.
+        shifts: R.
+
+    >>> from rtqmc.lattices import ProductWeights
+    >>> round(error_bound(ProductWeights([1.0]), 64, lam=1), 4)
+    0.0722
     """
     check_weights(weights)
     check_kernel(kernel, weights.dimension)

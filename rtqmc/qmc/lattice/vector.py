@@ -1,5 +1,7 @@
 """A generating vector, and the sizes it serves."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +21,9 @@ class Lattice:
 
     `vector` is z, of shape (s,), with odd components. `points` is the largest n it was built for, or
     None if that is not known. `origin` says how it was built, and takes no part in comparisons.
+
+    >>> Lattice([1, 27], points=64).dimension
+    2
     """
 
     vector: Ints
@@ -61,7 +66,7 @@ class Lattice:
     def __hash__(self) -> int:
         return hash((self.points, self.vector.tobytes()))
 
-    def __reduce__(self) -> tuple[type["Lattice"], tuple[Ints, int | None, str]]:
+    def __reduce__(self) -> tuple[type[Lattice], tuple[Ints, int | None, str]]:
         return Lattice, (self.vector, self.points, self.origin)  # keeps a copy's vector read-only
 
     def save(self, path: StrPath) -> None:

@@ -4,6 +4,8 @@ Order factors Γ_ℓ are given as logarithms, since they are usually powers of f
 `log_orders[ℓ − 1]` is log Γ_ℓ. Orders past its end, and entries of −inf, have weight zero.
 """
 
+from __future__ import annotations
+
 import sys
 from dataclasses import dataclass
 
@@ -38,14 +40,27 @@ def frozen_numbers(
 
 
 def log_factorials(count: int, power: float = 1.0, shift: int = 0) -> Floats:
-    """log ((ℓ + shift)!)^power for ℓ = 1 … count: the usual `log_orders`."""
+    """log ((ℓ + shift)!)^power for ℓ = 1 … count: the usual `log_orders`.
+
+    Args:
+        count: The highest order.
+        power: That of the factorials.
+        shift: Added to each order.
+
+    >>> np.exp(log_factorials(4)).round().tolist()
+    [1.0, 2.0, 6.0, 24.0]
+    """
     orders = np.arange(1, whole_number("the number of orders", count, 1) + 1)
     return power * gammaln(orders + whole_number("the shift", shift, 0) + 1)
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class ProductWeights:
-    """γ_u = Π_{j∈u} γ_j, with `gamma` of shape (s,)."""
+    """γ_u = Π_{j∈u} γ_j, with `gamma` of shape (s,).
+
+    >>> ProductWeights(1 / np.arange(1, 11) ** 2).dimension
+    10
+    """
 
     gamma: Floats
 
@@ -66,6 +81,13 @@ class SPODWeights:
     """Smoothness-driven product and order dependent weights: γ_u = Σ_ν Γ_|ν| Π_{j∈u} γ_{j,ν_j}.
 
     The sum is over ν in {1 … a}^u. `gamma` has shape (s, a), and orders run up to s a.
+
+    Args:
+        gamma: The γ_{j,ν}.
+        log_orders: The natural logarithms of Γ_1, Γ_2 and so on, as `log_factorials` gives them.
+
+    >>> SPODWeights([[1, 2], [1 / 4, 1 / 8]], log_factorials(4)).dimension
+    2
     """
 
     gamma: Floats
@@ -95,20 +117,36 @@ class SPODWeights:
 
 
 class PODWeights(SPODWeights):
-    """Product and order dependent weights: γ_u = Γ_|u| Π_{j∈u} γ_j, with `gamma` of shape (s,)."""
+    """Product and order dependent weights: γ_u = Γ_|u| Π_{j∈u} γ_j, with `gamma` of shape (s,).
+
+    Args:
+        gamma: The γ_j.
+        log_orders: The natural logarithms of Γ_1, Γ_2 and so on, as `log_factorials` gives them.
+
+    >>> PODWeights([1, 1 / 4, 1 / 9], log_factorials(3)).dimension
+    3
+    """
 
     def __init__(self, gamma: ArrayLike, log_orders: ArrayLike) -> None:
         self._set(frozen_numbers("gamma", gamma), log_orders)
 
 
 class OrderWeights(PODWeights):
-    """γ_u = Γ_|u|: all coordinates matter alike."""
+    """γ_u = Γ_|u|: all coordinates matter alike.
+
+    Args:
+        dimension: The number of coordinates.
+        log_orders: The natural logarithms of Γ_1, Γ_2 and so on, as `log_factorials` gives them.
+
+    >>> OrderWeights(10, [0.0, 0.0]).dimension  # single coordinates and pairs
+    10
+    """
 
     def __init__(self, dimension: int, log_orders: ArrayLike) -> None:
         super().__init__(np.ones(whole_number("the dimension", dimension, 1, 10**7)), log_orders)
 
     @classmethod
-    def order_two(cls, dimension: int) -> "OrderWeights":
+    def order_two(cls, dimension: int) -> OrderWeights:
         """1 for sets of one or two coordinates, and 0 for larger sets."""
         return cls(dimension, [0.0, 0.0])
 

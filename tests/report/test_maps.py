@@ -1,0 +1,89 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import FLOW, box_mesh, fixed, site_problem
+
+import rtqmc
+from rtqmc.estimators.site import site_of
+from rtqmc.report.flow_net import at_vertices, draw_contours, draw_streamlines
+from rtqmc.report.landmarks import draw_site, region_edges
+from rtqmc.report.maps import Layer, colour_limits, plot_map
+from rtqmc.report.views import set_axes, views_of
+from rtqmc.results.site import Site
+
+NO_WALLS = np.zeros(0, dtype=int)
+
+
+def test_a_peak_on_many_small_cells_sets_no_colour_limit():
+    values = np.append(np.linspace(0, 1, 1000), np.full(5000, 1e6))
+    assert colour_limits(values, np.append(np.ones(1000), np.full(5000, 1e-4))) == pytest.approx((0, 1), abs=0.02)
+    assert colour_limits(np.linspace(2, 3, 1000), np.ones(1000)) == (2, 3)
+    assert colour_limits(np.append(np.zeros(999), 5.0), np.ones(1000)) == (0, 5)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_the_contours_of_a_linear_head_lie_where_it_has_their_values(cell):
+    mesh, axes = box_mesh(cell, 10, 0.1), Figure().add_subplot()
+    view = views_of(Site(mesh))[0]
+    draw_contours(axes, view, NO_WALLS, np.arange(mesh.cell_count), mesh.centres[0], (0.2, 0.8))
+    (contours,) = axes.collections
+    assert len(contours.levels) > 5
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        assert np.abs(path.vertices[:, 0] - level).max() < 0.03
+
+
+def test_a_wall_keeps_the_heads_and_the_streamlines_of_its_sides_apart():
+    mesh = box_mesh("triangle", 8).with_lines({"wall": "x == 0.5"})
+    wall, cells, axes = mesh.boundary("wall"), np.arange(mesh.cell_count), Figure().add_subplot()
+    heads = 1.0 * (mesh.centres[0] > 0.5)
+    assert set(at_vertices(mesh, wall, cells, heads)[1].round(12)) == {0, 1}
+    assert len(set(at_vertices(mesh, NO_WALLS, cells, heads)[1].round(12))) > 2
+    draw_streamlines(axes, views_of(Site(mesh))[0], wall, cells, np.tile([1.0, 0.0], (len(cells), 1)))
+    lines = axes.collections[0].get_segments()
+    assert len(lines) > 10
+    assert all(line[:, 0].max() < 0.52 or line[:, 0].min() > 0.48 for line in lines)
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_a_slice_cuts_a_surface_in_a_line_of_the_right_length(cell):
+    mesh = box_mesh(cell, 4).with_regions({"west": "x < 0.25"})
+    plan, section, across = (view.segments(region_edges(mesh)) for view in views_of(Site(mesh)))
+    for segments in (plan, section):
+        assert np.allclose(segments[:, :, 0], 0.25)
+        assert np.ptp(segments[:, :, 1], axis=1).sum() == pytest.approx(1)
+    assert len(across) == 0
+
+
+@pytest.mark.parametrize(("size", "label"), [((5000, 20), "y (× 50)"), ((20, 5000), "x (× 200)"), ((50, 20), "y")])
+def test_a_thin_domain_is_stretched_and_map_coordinates_are_written_out(size, label):
+    corner, axes = np.array([512000, 6203000]), Figure().add_subplot()
+    (view,) = views_of(Site(rtqmc.box_mesh([corner, corner + size], 2)))
+    set_axes(axes, view)
+    assert 0.15 < view.shape < 3
+    assert label in (axes.get_xlabel(), axes.get_ylabel())
+    assert "6\u2009203\u2009000" in [tick.get_text() for tick in axes.get_yticklabels()]
+
+
+def test_landmarks_are_labelled_and_a_window_leaves_out_the_rest():
+    site = site_of(site_problem(), {"farm": rtqmc.Point("u", [0.1, 0.9])})
+
+    def labels(window):
+        draw_site(axes := Figure().add_subplot(), views_of(site, window)[0], site, 4.0)
+        return {text.get_text() for text in axes.texts}
+
+    assert labels(None) >= {"north", "field", "farm", "river", "wall", "xmin", "west", "east"}
+    assert labels([[0.55, 0.55], [0.9, 0.9]]) == {"north", "east"}
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", pytest.param("hexahedron", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("value", [0.0, 7.0])
+def test_a_constant_field_on_one_cell_can_be_drawn(cell, value):
+    mesh = box_mesh(cell, 1)
+    site, cells = site_of(rtqmc.Problem(mesh, fixed(), dirichlet=FLOW), {}), np.arange(1)
+    flux = None if mesh.dim == 1 else (cells, np.full((1, mesh.dim), value))
+    plot_map(
+        file := io.BytesIO(), site, [Layer("", cells, np.array([value]), scale="auto", has_contours=True, flux=flux)]
+    )
+    assert file.getvalue().startswith(b"\x89PNG")
