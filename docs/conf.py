@@ -9,7 +9,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
 myst_heading_anchors = 3
 default_role = "literal"
-autodoc_default_options = {"members": True, "exclude-members": "CELLS, SIMPLICES"}
+autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 

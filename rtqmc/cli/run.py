@@ -78,7 +78,7 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
 def _median_conductivity(model: Model) -> Floats:
     mesh = model.mesh
     table = model.problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
-    return table(np.zeros((1, model.dimension))).ravel()
+    return table(np.zeros((1, model.dimension)))[0].ravel()
 
 
 def _require_replaceable(path: Path) -> None:

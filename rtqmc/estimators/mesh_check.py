@@ -18,8 +18,10 @@ from rtqmc.outputs.point import Point
 from rtqmc.outputs.region import cells_in
 from rtqmc.problem import Problem
 from rtqmc.qmc.sampling import Tolerance
-from rtqmc.results.estimate import Estimate
+from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
+from rtqmc.results.summary import relative_error
+from rtqmc.results.tables import rounded
 
 # Costs come from the model of `Plan`, never from a clock. The check takes one core, while a run is taken to have two.
 _FREE_SECONDS, _SHARE_OF_A_RUN = 0.8, 0.07
@@ -110,11 +112,16 @@ def _verdict(outputs: Mapping[str, Estimate], tolerances: Mapping[str, Tolerance
         parts = [(estimate.mesh_error, estimate.headline, estimate.half_width or estimate.error)]
         parts += [(quantile.mesh_error, quantile.value, quantile.half_width) for quantile in estimate.quantiles]
         for size, value, half_width in parts:
+            about = (
+                f"{relative_error(estimate, size)} of its size"
+                if isinstance(estimate, FieldEstimate)
+                else rounded(size or 0, 2)
+            )
             if size and MEAN + name in tolerances and size > tolerances[MEAN + name].allowed(np.asarray(value)):
-                over.setdefault(name, f"{name!r} (about {size:.2g})")
+                over.setdefault(name, f"{name!r} (about {about})")
             elif size and half_width and size > _DWARFS * half_width:
                 times = f"{size / half_width:,.0f}" if size < 1e6 * half_width else "over a million"
-                dwarfing.setdefault(name, f"{name!r} (about {size:.2g}, or {times} half-widths)")
+                dwarfing.setdefault(name, f"{name!r} (about {about}, or {times} half-widths)")
     findings = {
         "exceeds the tolerance for": over,
         "dwarfs the interval of": {n: t for n, t in dwarfing.items() if n not in over},

@@ -4,18 +4,30 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from rtqmc.outputs.integrals import Integral
+from rtqmc.outputs.outflow import Outflow
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
 from rtqmc.outputs.travel_time import TravelTime
 from rtqmc.problem import Problem
 from rtqmc.results.site import Line, Marker, Site
+from rtqmc.results.tables import rounded
 
 
 def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
     """The site, on the problem's mesh."""
-    lines = tuple(Line(condition.name or "", condition.kind, condition.facets) for condition in problem.conditions)
     windows = {name: output.shown_as.window for name, output in outputs.items() if output.shown_as.window}
-    return Site(problem.mesh, lines, tuple(_markers(problem, outputs)), windows)
+    return Site(problem.mesh, _lines(problem, outputs), tuple(_markers(problem, outputs)), windows)
+
+
+def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:
+    lines = [Line(condition.name or "", condition.kind, condition.facets) for condition in problem.conditions]
+    named = [output.boundary or () for output in outputs.values() if isinstance(output, Outflow | Integral)]
+    for name in dict.fromkeys(name for names in named for name in ([names] if isinstance(names, str) else names)):
+        facets = problem.mesh.boundary(name)
+        if not any(np.isin(facets, line.facets).all() for line in lines):
+            lines.append(Line(name, "output", facets))
+    return tuple(lines)
 
 
 def _markers(problem: Problem, outputs: Mapping[str, Output]) -> Iterator[Marker]:
@@ -32,4 +44,4 @@ def _markers(problem: Problem, outputs: Mapping[str, Output]) -> Iterator[Marker
     if (measurements := getattr(problem.coefficient, "measurements", None)) is not None:
         boreholes = measurements.boreholes(mesh)
         for value, at in zip(boreholes.values, boreholes.x.T, strict=True):
-            yield Marker(f"{value:.3g}", "borehole", at)
+            yield Marker(rounded(value, 3), "borehole", at)

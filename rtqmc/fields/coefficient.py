@@ -240,7 +240,9 @@ class CustomCoefficient:
         anisotropy: An `Anisotropy`, or a table of them by region, which makes it a tensor.
 
     >>> import rtqmc
-    >>> field = CustomCoefficient(lambda x, y: 1 + y**2 + 0 * x[0], 1, "normal", quantity="conductivity")
+    >>> def uniform_ground(x, y):
+    ...     return 1 + y**2 + 0 * x[0]
+    >>> field = CustomCoefficient(uniform_ground, dimension=1, distribution="normal", quantity="conductivity")
     >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
     >>> round(rtqmc.Outflow("outlet")(rtqmc.discretize(problem).solve([2.0])), 9)
     5.0

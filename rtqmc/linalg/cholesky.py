@@ -8,6 +8,7 @@
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -161,7 +162,7 @@ class SharedCholesky:
         columns, slots = rhs.shape[1], self.layout.slots[:-1]
         x = np.zeros((self.layout.slot_count, columns))
         x[slots] = rhs
-        parts = [
+        parts: list[Any] = [
             (piece, *matrices, x[step.slots].reshape(step.pivots, -1, columns)[:, piece.fronts].transpose(1, 0, 2))
             for step, piece, *matrices in self._pieces
         ]

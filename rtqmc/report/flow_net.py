@@ -13,17 +13,27 @@ from rtqmc.linalg.sparse import sparse_map
 from rtqmc.mesh import Mesh
 from rtqmc.report.views import View
 
-_CONTOURS = 12
+_CONTOURS = 14
 
 
 def draw_contours(axes: Any, view: View, walls: Ints, cells: Ints, heads: Floats, limits: tuple[float, float]) -> None:
     """Labelled lines of equal head, at round values within the `limits`."""
-    levels = [level for level in MaxNLocator(_CONTOURS).tick_values(*limits) if limits[0] < level < limits[1]]
-    if not levels or np.ptp(heads) <= 1e-9 * np.abs(heads).max():
+    levels = [
+        level
+        for level in MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(*limits)
+        if limits[0] < level < limits[1]
+    ]
+    if not levels or not view.holds(view.mesh.centres[:, cells]).any() or np.ptp(heads) <= 1e-9 * np.abs(heads).max():
         return
     style = {"levels": levels, "colors": "black", "linewidths": 0.5, "linestyles": "solid"}
     if view.level is None:
-        contours = axes.tricontour(*at_vertices(view.mesh, walls, cells, heads), **style)
+        triangles, values = at_vertices(view.mesh, walls, cells, heads)
+        corners = np.array([triangles.x, triangles.y]).T[triangles.triangles]
+        # Otherwise labels would land outside a window.
+        triangles.set_mask(
+            ((corners < view.limits[0]).all(axis=1) | (corners > view.limits[1]).all(axis=1)).any(axis=1)
+        )
+        contours = axes.tricontour(triangles, values, **style)
     else:
         contours = axes.contour(*view.grid, _smoothed(view, view.sampled(cells, heads)), **style)
     axes.clabel(contours, levels[::2], fontsize=7, fmt="%.7g", inline_spacing=2)
@@ -37,7 +47,9 @@ def at_vertices(mesh: Mesh, walls: Ints, cells: Ints, values: Floats) -> tuple[T
     # A corner is one cell's use of a vertex. Those that meet across an open facet are one node.
     vertices, sides = fem.facets[:, is_open], fem.f2t[:, is_open]
     corners = [np.argmax(fem.t[:, None, side] == vertices, axis=0) * mesh.cell_count + side for side in sides]
-    nodes = connected_components(sparse_map(*corners, 1.0, (fem.t.size,) * 2), False)[1].reshape(fem.t.shape)
+    nodes = connected_components(sparse_map(corners[0], corners[1], 1.0, (fem.t.size,) * 2), False)[1].reshape(
+        fem.t.shape
+    )
     used, nodes = np.unique(nodes[:, cells], return_inverse=True)
     nodes, points = nodes.reshape(len(fem.t), -1), np.empty((2, len(used)))
     points[:, nodes] = mesh.vertices[:, fem.t[:, cells]]
@@ -47,7 +59,7 @@ def at_vertices(mesh: Mesh, walls: Ints, cells: Ints, values: Floats) -> tuple[T
     # Contours are followed from triangle to triangle, which needs them all to turn one way.
     edges = np.diff(points[:, triangles], axis=1)
     triangles = np.where(edges[0, 0] * edges[1, 1] > edges[1, 0] * edges[0, 1], triangles, triangles[::-1])
-    return Triangulation(*points, triangles.T), means
+    return Triangulation(points[0], points[1], triangles.T), means
 
 
 def _smoothed(view: View, pixels: Any) -> Any:

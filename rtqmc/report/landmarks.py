@@ -16,6 +16,7 @@ _LINES = {
     "neumann": {"label": "given flow", "colors": "#7a4fa3", "lw": 2.0},
     "robin": {"label": "river or leaky edge", "colors": "#00b4f0", "lw": 2.5},
     "barriers": {"label": "wall", "colors": "#d7191c", "lw": 2.5},
+    "output": {"label": "line of an output", "colors": "black", "lw": 2.5},
 }
 _MARKERS = {
     "well": {"marker": "o", "ms": 6, "mfc": "white", "label": "well"},

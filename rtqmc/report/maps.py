@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.report.figure import Target, figure, literal
@@ -17,7 +18,7 @@ from rtqmc.results.site import Site
 
 _TAILS = 0.01  # the share of the area at either end that may lie beyond the colours
 _WIDE = 0.45  # maps that are flatter than this stand above each other
-_MARGINS = 1.5, 0.75  # inches across and up, for the labels and the colour bar
+_MARGINS = 1.5, 0.8  # inches across and up, for the labels and the colour bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ def colour_limits(values: Floats, measures: Floats) -> tuple[float, float]:
     shares = np.cumsum(measures[order]) / measures.sum()
     low, high = values[order[np.searchsorted(shares, [_TAILS, 1 - _TAILS])]]
     least, most = values[order[[0, -1]]]
-    if high - low <= 1e-6 * (most - least):  # the tails are all that there is to see
+    if high - low <= 1e-10 * max(abs(least), abs(most)):  # the tails are all that there is to see
         return float(least), float(most)
     near = 0.15 * (high - low)
     return float(least if low - least < near else low), float(most if most - high < near else high)
@@ -63,7 +64,7 @@ def _norm(layer: Layer, view: View) -> Normalize:
     return Normalize(low - margin, high + margin)
 
 
-def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normalize, colours: str) -> Any:
+def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normalize, colours: Any) -> Any:
     """Draw one number for each of `cells`. Gives what a colour bar needs, or None in 1D."""
     mesh, style = view.mesh, {"norm": norm, "cmap": colours}
     set_axes(axes, view)
@@ -81,7 +82,7 @@ def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normali
 
 def panel_width(view: View, panels: int = 1) -> float:
     """Of each map's axes, in inches."""
-    widest = 7.2 if view.shape < _WIDE else 5.4 if panels == 1 else 4.0
+    widest = 7.2 if view.shape < _WIDE else 5.4 if panels == 1 else 4.6
     return min(widest, 5.0 / view.shape)
 
 
@@ -105,7 +106,8 @@ def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = 
 
 def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
     norm = _norm(layer, view)
-    picture = draw_cells(axes, view, layer.cells, layer.values, norm, layer.colours)
+    paler = ListedColormap(0.25 + 0.75 * colormaps[layer.colours](np.arange(256)))  # so that black lines show on it
+    picture = draw_cells(axes, view, layer.cells, layer.values, norm, paler)
     cut = "" if view.level is None else f", at {axis_names(view.mesh)[view.normal]} = {view.level:,.7g}"
     axes.set_title(layer.title + cut)
     if picture is None:

@@ -78,7 +78,7 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     caption = f"The {'length of the ' * is_vector}mean of {name}"
     if field.variance is not None and result.points * result.shifts > 1:
         deviation = np.sqrt(field.variance.reshape(len(cells), -1).sum(axis=1))
-        layers.append(Layer(f"standard deviation of {label}", cells, deviation, "magma_r", scale, field.unit))
+        layers.append(Layer(f"standard deviation of {label}", cells, deviation, "Oranges", scale, field.unit))
         caption += ", and how uncertain it is"
     caption += "." + " Black lines join equal values." * (not is_vector and not is_flat)
     caption += f" White lines follow the mean of {source}, downstream." * (flux is not None)

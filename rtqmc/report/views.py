@@ -79,7 +79,7 @@ class View:
         """Which of the points (dim, n) lie within the bounds."""
         return ((points >= self.bounds[0][:, None]) & (points <= self.bounds[1][:, None])).all(axis=0)
 
-    def segments(self, facets: Ints) -> Floats:
+    def segments(self, facets: Ints) -> Any:
         """The facets, or their cuts with a slice, as (segments, 2 ends, 2 axes)."""
         corners = self.mesh.vertices[:, self.mesh.fem.facets[:, facets]].T
         if self.level is None:

@@ -44,7 +44,7 @@ class CrossValidation(Tabulated):
 
 def cross_validation_tables(checks: Sequence[CrossValidation]) -> list[Table]:
     """One table with a row for each check, or none if there are none."""
-    headings = "region", "wells", "rms miss in ln", "mean score (0)", "rms score (1)", "in the 95% band", "worst"
+    headings = "region", "wells", "rms miss in ln", "mean score (0)", "rms score (1)", "in 95% band"
     rows = [
         (
             check.region or "all",
@@ -53,8 +53,8 @@ def cross_validation_tables(checks: Sequence[CrossValidation]) -> list[Table]:
             f"{check.mean_score:.2f}",
             f"{check.rms_score:.2f}",
             f"{check.within_95:.0%}",
-            f"{check.worst_score:.1f} ({check.worst})",
         )
         for check in checks
     ]
-    return [Table("Leave-one-out check of the measurements", headings, rows)] if rows else []
+    notes = [f"The worst score is {check.worst_score:.1f} ({check.worst})." for check in checks]
+    return [Table("Leave-one-out check of the measurements", headings, rows, notes)] if rows else []

@@ -8,7 +8,7 @@ from rtqmc.base.arrays import Floats, Ints
 
 
 class Line(NamedTuple):
-    """The `facets` that have a condition. `kind` is its key in the problem."""
+    """Named `facets`. `kind` is the key of their condition, or "output" if they have none and an output names them."""
 
     name: str
     kind: str

@@ -34,7 +34,8 @@ def flows_between_rims(mesh: Mesh, tree: CellTree, is_open: Bools) -> Sparse:
     crossings = np.flatnonzero(((second >= 0) | is_open) & (ends[0] != ends[1]))
     crossings = crossings[np.argsort(lengths[crossings], kind="stable")]
     shortest = np.sort(np.unique(ends[:, crossings], axis=1, return_index=True)[1])
-    ranks = minimum_spanning_tree(sparse_map(*ends[:, crossings[shortest]], shortest + 1, (rims.max() + 1,) * 2)).data
+    lower, higher = ends[:, crossings[shortest]]
+    ranks = minimum_spanning_tree(sparse_map(lower, higher, shortest + 1.0, (rims.max() + 1,) * 2)).data
     chosen = crossings[ranks.astype(np.int64) - 1]
 
     cells = np.array([first[chosen], second[chosen]])

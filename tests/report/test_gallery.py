@@ -154,5 +154,5 @@ def test_the_four_schemes(follow):
 def test_the_block(follow):
     (result,) = follow("block")
     conductivity = result["outputs"]["discharge"]["mean"] / 40
-    assert conductivity == pytest.approx(10 * np.exp(1 / 6), rel=0.08)
+    assert conductivity == pytest.approx(10 * np.exp(1 / 6), rel=0.05)
     assert_on_page("block", f"{conductivity:.1f} m/d")

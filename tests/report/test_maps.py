@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_a_thin_domain_is_stretched_and_map_coordinates_are_written_out(size, la
     set_axes(axes, view)
     assert 0.15 < view.shape < 3
     assert label in (axes.get_xlabel(), axes.get_ylabel())
-    assert "6\u2009203\u2009000" in [tick.get_text() for tick in axes.get_yticklabels()]
+    assert all(re.fullmatch(r"6\u200920\d\u2009\d{3}", tick.get_text()) for tick in axes.get_yticklabels())
 
 
 def test_landmarks_are_labelled_and_a_window_leaves_out_the_rest():
