@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullLocator
 
 from rtqmc.report.figure import (
     MOST_PANELS,
@@ -34,9 +35,12 @@ def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str
         axes.text(0.5, 0.5, "the error is zero", ha="center", transform=axes.transAxes)
         return
     points, errors = max(drawn, key=lambda curve: curve[1, 0])
-    for slope, style, label in ((0.5, ":", "$n^{-1/2}$"), (1.0, "--", "$n^{-1}$")):
+    for slope, style, label in ((0.5, ":", "1/√n"), (1.0, "--", "1/n")):
         axes.loglog(points, 2 * errors[0] * (points / points[0]) ** -slope, style, color="0.55", lw=1, label=label)
     axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_locator(LogLocator(4 if points[-1] < 2**13 else 16))
+    axes.xaxis.set_major_formatter("{x:,.9g}")
+    axes.xaxis.set_minor_locator(NullLocator())
     axes.grid(alpha=0.25)
     label_log_axis(axes.yaxis)
     legend_below(axes, 2 if len(drawn) > 1 else 3)

@@ -9,17 +9,20 @@ from typing import Any, BinaryIO
 
 import matplotlib as mpl
 from matplotlib import ticker
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
+from rtqmc.results.tables import rounded
 
 Target = StrPath | BinaryIO
 
 MOST_PANELS = 12
-_LONGEST_LABEL = 40
+_LONGEST_LABEL, _DPI = 40, 130
 _MARKERS, _LINES = "osD^v<>Ph*", ("-", "--", "-.")
 _STYLE: Any = {"font.size": 9, "axes.titlesize": 10, "legend.fontsize": 8, "text.usetex": False}
+_STYLE |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
 @contextmanager
@@ -27,10 +30,15 @@ def figure(target: Target, width: float, height: float, layout: Any = "constrain
     """A figure of this size in inches, which is then saved as PNG."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure((width, height), layout=layout)
+        canvas = Figure((width, height), dpi=_DPI, layout=layout)
+        FigureCanvasAgg(canvas)
         yield canvas
+        # Laid out here, since saving would first draw everything a second time for that.
+        if (engine := canvas.get_layout_engine()) is not None:
+            engine.execute(canvas)
+        canvas.set_layout_engine(None)
         with replacing(target) if isinstance(target, str | PathLike) else nullcontext(target) as file:
-            canvas.savefig(file, format="png", dpi=130)
+            canvas.savefig(file, format="png", dpi=_DPI, pil_kwargs={"compress_level": 4})
 
 
 def grid_shape(panels: int, widest: int = 3) -> tuple[int, int]:
@@ -57,14 +65,14 @@ def legend_below(axes: Any, columns: int = 3) -> None:
 
 
 def label_log_axis(axis: Any) -> None:
-    """A few plain labels. Within a decade Matplotlib would label every minor tick, and the labels would overprint."""
+    """A few plain labels. Matplotlib's own overprint within a decade, and are slow to typeset."""
     low, high = sorted(axis.get_view_interval())
-    if high > 300 * low:
-        axis.set_minor_formatter(ticker.NullFormatter())
-        return
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 3)) if high > 10 * low else ticker.MaxNLocator(4))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:.3g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
+    decades = ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 3), numticks=7)
+    axis.set_major_locator(decades if high > 10 * low else ticker.MaxNLocator(4))
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: rounded(value, 3) if value >= 100 else f"{value:.3g}")
+    )
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def literal(name: str) -> str:

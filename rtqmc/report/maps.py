@@ -10,7 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.report.figure import Target, figure, literal
+from rtqmc.report.figure import Target, figure, label_log_axis, literal
 from rtqmc.report.flow_net import draw_contours, draw_streamlines
 from rtqmc.report.landmarks import draw_site
 from rtqmc.report.views import View, axis_names, set_axes, views_of
@@ -117,7 +117,9 @@ def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
     beyond = int(layer.values.min() < low - 1e-9 * abs(low)) + 2 * int(layer.values.max() > high + 1e-9 * abs(high))
     extend, slimness = ("neither", "min", "max", "both")[beyond], min(22, 50 * view.shape)
     bar = axes.figure.colorbar(picture, ax=axes, extend=extend, label=literal(layer.unit), pad=0.02, aspect=slimness)
-    if not isinstance(norm, LogNorm):
+    if isinstance(norm, LogNorm):
+        label_log_axis(bar.ax.yaxis)
+    else:
         bar.ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
     walls = np.concatenate([np.zeros(0, int), *(line.facets for line in site.lines if line.kind == "barriers")])
     if layer.flux is not None:

@@ -56,9 +56,9 @@ def _unit(estimate: Estimate) -> str:
 
 
 def _mean(estimate: Estimate) -> str:
-    """With no digit that either error takes away."""
+    """With at most four digits, and none that either error takes away."""
     error = max(estimate.half_width or estimate.error, estimate.mesh_error or estimate.bias or 0.0)
-    return with_error(estimate.mean, max(error, 1e-4 * float(np.max(np.abs(np.nan_to_num(estimate.mean, posinf=0))))))
+    return with_error(estimate.mean, np.maximum(10 * error, 1e-2 * np.abs(estimate.mean)))
 
 
 def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
@@ -85,13 +85,15 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
 
 def _chance(part: Probability | End) -> str:
     def text(share: float) -> str:
-        return f"1 in {float(f'{1 / share:.2g}'):,.0f}" if 1e-15 < share < 1e-3 else percent(share) if share else "0%"
+        if 0 < part.value < 1e-3 and share > 1e-15:
+            return f"1 in {float(f'{1 / share:.2g}'):,.0f}"
+        return "nearly 100%" if 0.9995 < share < 1 else percent(share) if share else "0%"
 
     low, high = part.interval
     if low == high:
         return text(part.value)
     if part.value in (0, 1):
-        return f"below {text(high)}" if part.value == 0 else f"above {text(low)}"
+        return f"below {percent(high)}" if part.value == 0 else f"above {percent(low)}"
     return f"{text(part.value)} ({text(low)} to {text(high)})"
 
 
@@ -120,7 +122,7 @@ def _trust(estimate: Estimate, is_random: bool) -> str:
     else:
         parts = [f"Sampling leaves the average uncertain by ± {size(estimate.half_width)}, at 95% confidence."]
     if (mesh := estimate.bias if estimate.mesh_error is None else estimate.mesh_error) is None:
-        parts.append("The error from the mesh is not known.")
+        parts.append("The error from the mesh is not known; rtqmc budget can estimate it.")
     else:
         parts.append(f"The mesh adds an error of about {size(mesh)}." if mesh else "The mesh adds no error.")
     parts += ["The tolerance that was asked for was not reached."] * (estimate.converged is False)
@@ -168,15 +170,25 @@ def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
         if len(intervals) < len(ranked):
             yield Answer(name, "has no variance to share out", [], "The notes below say why.")
             continue
-        findings = [
-            f"{key} has a part in {indices.total:.0%} of its variance ({low:.0%} to {high:.0%}), "
-            f"and causes {indices.first:.0%} alone."
-            for (key, indices), (low, high) in zip(ranked, intervals, strict=True)
-        ]
+        findings = [_share(key, indices) for key, indices in ranked]
         findings += [shares.borehole_note(name)] if name in shares.peaks else []
         is_clear = len(ranked) == 1 or intervals[0][0] > intervals[1][1]
         trust = "The ranges are 95% intervals." + " They overlap, so the order is not certain." * (not is_clear)
-        yield Answer(name, f"depends most on {ranked[0][0]}", findings, trust, not shares.converged)
+        yield Answer(name, f"depends most on {_input(ranked[0][0])}", findings, trust, not shares.converged)
+
+
+def _input(key: str) -> str:
+    family, _, region = key.partition(".")
+    return f"the ground's variation{f' in {region}' * bool(region)}" if family == "coefficient" else f"“{key}”"
+
+
+def _share(key: str, indices: Any) -> str:
+    low, high = indices.total_interval
+    if high < 0.005:
+        return f"Next to none of its variance comes from {_input(key)}."
+    interacts = indices.first_interval[1] < low
+    alone = f" Without its interplay with the other inputs, that is {indices.first:.0%}." * interacts
+    return f"About {indices.total:.0%} ({low:.0%} to {high:.0%}) of its variance comes from {_input(key)}.{alone}"
 
 
 @answers_of.register

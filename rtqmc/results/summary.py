@@ -106,7 +106,9 @@ def field_range(field: FieldEstimate) -> str:
     """The lowest and highest value of its mean; for a vector, of the length."""
     sizes = field.mean if field.mean.ndim == 1 else np.linalg.norm(field.mean, axis=1)
     resolution = max(np.ptp(sizes) / 10, 1e-6 * np.abs(sizes).max())
-    return f"{with_error(sizes.min(), resolution)} to {with_error(sizes.max(), resolution)}"
+    return " to ".join(
+        with_error(end * (abs(end) > 1e-9 * resolution), resolution) for end in (sizes.min(), sizes.max())
+    )
 
 
 def relative_error(field: FieldEstimate, error: float | None) -> str:

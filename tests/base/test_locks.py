@@ -53,6 +53,7 @@ def holder(folder, kind):
         yield process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], ids=errno.errorcode.get)
 def test_runs_work_without_flock(code, study, command, monkeypatch):
     remove_flock(monkeypatch, code)

@@ -29,12 +29,14 @@ def test_init_writes_a_study_that_runs(study, command):
     assert {"result.json", "convergence.png", "head.vtu", "head.png", "velocity.png"} <= set(files_in(folder))
 
 
+@pytest.mark.slow
 def test_run_prints_the_result_that_it_writes_and_python_gives(study, command):
     done = command("run", study, "--json", "--out", "out", "--seed", 3)
     assert done.json == json.loads(Path("out/result.json").read_text())
     assert done.json["outputs"] == rtqmc.read_study(study, {"sampling.seed": 3}).run().to_dict()["outputs"]
 
 
+@pytest.mark.slow
 def test_a_missed_tolerance_gives_status_3_and_still_the_result(study, command):
     done = command("run", study, "--tolerance", 1e-12, "--out", "out")
     assert done.status == 3
@@ -42,6 +44,7 @@ def test_a_missed_tolerance_gives_status_3_and_still_the_result(study, command):
     assert not rtqmc.load_result("out").converged
 
 
+@pytest.mark.slow
 def test_a_tolerance_flag_replaces_a_looser_one_in_the_file(study, command):
     study.write_text(study.read_text().replace("shifts = 4", "shifts = 4\nrelative_tolerance = 0.5"))
     assert command("run", study).status == 0
@@ -79,7 +82,8 @@ def test_a_folder_belongs_to_one_study(study, command):
     assert (refused.status, Path("out/result.json").read_bytes()) == (2, before)
     assert "sampling.seed changed" in refused.err
     assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
-    own = {"checkpoint.npz", "convergence.png", "distributions.png", "result.json", "rtqmc-study.json"}
+    own = {"checkpoint.npz", "result.json", "report.html", "rtqmc-study.json"}
+    own |= {"convergence.png", "distributions.png", "site.png"}
     assert set(files_in("out")) == own | {"notes.txt"}
 
 
@@ -89,6 +93,7 @@ def test_a_users_own_file_is_never_replaced(study, command):
     assert Path("result.json").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_names_stay_text_everywhere(study, command):
     names = ["../up", '[/bold] $\\x{ <&"é>', "Head", "head", "con", "convergence", "a\x1b[2J" + "n" * 300]
     table = '{kind="field",of="u"}'
@@ -104,6 +109,7 @@ def test_names_stay_text_everywhere(study, command):
     assert set(names[:-1]) < arrays
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["utm_41.msh", "xz_plane_41.msh", "tets_41.msh", "interval"])
 def test_vtu_files_are_in_the_meshs_own_coordinates(study, command, file):
     path = DATA / "awkward-meshes" / file
@@ -169,6 +175,7 @@ def test_a_new_scheme_drops_a_degree_that_it_lacks(study, command):
     assert command("solve", study, "--scheme", "conforming", "--degree", 0).status == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["flow-cell", "interval", "cube"])
 def test_compare(study, command, mesh):
     flags = "--schemes", "rt,p1", "--refinements", 1, "--points", 4, "--mesh", mesh, "--set", FIELD
@@ -177,6 +184,7 @@ def test_compare(study, command, mesh):
     assert {"comparison.png", "accuracy.png", "result.json"} <= set(files_in("out"))
 
 
+@pytest.mark.slow
 def test_verify_and_budget(study, command):
     done = command("verify", REFERENCE / "affine.toml", "--set", "scheme.quadrature=2", "--json", "--out", "out")
     assert done.json["predicted_rate"] == pytest.approx(0.8)
@@ -197,6 +205,7 @@ def test_lattice_writes_a_vector_that_a_run_reads(study, command, weights):
     assert command("lattice", *source, "--points", 64, "--out", study).status == 2
 
 
+@pytest.mark.slow
 def test_paper_in_small(study, command):
     done = command("paper", "--points", 64, "--shifts", 8, "--json", "--out", "out")
     assert list(done.json["cases"]) == list(PAPER_RATES)

@@ -67,6 +67,7 @@ def test_names_and_text_in_quotes_are_left_as_typed(tmp_path):
     assert "x =\xa0TRUE" in rtqmc.read_study(tmp_path / "a.toml").outputs
 
 
+@pytest.mark.slow
 def test_flags_work_in_any_case(study, command):
     arguments = "--mesh", "Flow-Cell", "--lattice", "CBC", "--set", "sampling.levels=AUTO", "--tolerance", 1, "--json"
     assert command("run", study, "--scheme", "RT-H", *arguments).json["study"]["scheme"]["name"] == "rt-h"

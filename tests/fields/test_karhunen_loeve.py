@@ -55,6 +55,7 @@ def exponential_eigenpairs(count, length, x):
     return values, shapes * np.sqrt(2 * values / (1 + values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [0.3, slow(0.001), slow(100)])
 def test_exponential_kernel_on_an_interval(length):
     x = np.linspace(0, 1, 301)
@@ -94,6 +95,7 @@ def assert_truncates(modes, covariance, x):
     assert np.median(np.diag(rest)) == pytest.approx(missed, rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fem", "length"),
     [
@@ -131,6 +133,7 @@ def test_turning_a_strip_keeps_its_eigenvalues():
     assert diagonal == pytest.approx(straight, abs=1e-3 * straight[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fem", [L_SHAPE, slow(SQUARE), slow(HOLED), slow(DIAGONAL), slow(NOTCHED)])
 def test_modes_depend_only_on_the_domain(fem):
     x = points_in(fem)
@@ -216,6 +219,7 @@ def test_modes_can_be_sent_to_a_worker_and_refuse_far_points():
         copy(x + 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "family"),
     [

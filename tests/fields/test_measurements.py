@@ -48,6 +48,7 @@ def assert_has_the_kriging_variance(values, variances, prior):
     assert (np.abs(ratios - 1) < 4.5 * np.sqrt(2 / len(values)) + 0.05 * prior / variances).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.0, 0.5, np.linspace(0, 1, 30)], ids=["exact", "one error", "many errors"])
 def test_a_whole_field_has_the_mean_and_variance_of_kriging(error):
     problem, x = problem_of(measured(error=error)), MESH.centres
@@ -58,6 +59,7 @@ def test_a_whole_field_has_the_mean_and_variance_of_kriging(error):
     assert_has_the_kriging_variance(values, variances, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.0, 0.5])
 def test_a_series_expands_what_kriging_leaves(error):
     problem, x = problem_of(measured(error=error), exponential(count=400)), MESH.centres
@@ -68,6 +70,7 @@ def test_a_series_expands_what_kriging_leaves(error):
     assert 0.8 < problem.modes.variance_share == pytest.approx(captured.sum() / variances.sum(), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["conductivity", "resistivity"])
 @pytest.mark.parametrize("modes", [exponential(), exponential(count=300), rtqmc.Matern(None, 150, 2.0, 1.2)])
 @pytest.mark.filterwarnings("ignore:the measurements contradict")
@@ -78,12 +81,14 @@ def test_every_sample_passes_through_exact_wells(modes, quantity):
     assert_close(values, np.tile(np.log(50) + LOGS[inside], (3, 1)), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_averaged_field_is_the_mean_of_the_conditioned_one():
     plain, power = (rtqmc.discretize(problem_of(measured()), averaging=each) for each in ("none", "power"))
     pointwise, averaged = (np.log(model.solve(samples(plain, 3)).resistivity) for model in (plain, power))
     assert_close(averaged[:, :, 0], pointwise.mean(axis=2), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_distant_well_does_not_stretch_the_grid():
     far = np.hstack([WELLS, CORNER + 1e5])
     with_it, without = problem_of(measured(far, np.append(LOGS, 1.0))), problem_of(measured())
@@ -91,6 +96,7 @@ def test_a_distant_well_does_not_stretch_the_grid():
     assert_close(logarithms(with_it, MESH.centres, y), logarithms(without, MESH.centres, y), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DAMMAM.exists(), reason="the published data are not part of the project")
 @pytest.mark.filterwarnings("ignore::rtqmc.RtqmcWarning")
 @pytest.mark.parametrize("count", [None, 200])
@@ -109,6 +115,7 @@ def test_the_dammam_wells(count):
         assert ((problem.modes(mesh.centres) ** 2).sum(axis=1) <= variances * (1 + 1e-9)).all()
 
 
+@pytest.mark.slow
 def test_each_region_takes_its_own_wells():
     mesh = MESH.with_regions({"west": "x < 500500", "east": "x > 500500"})
     problem = problem_of(measured(), {"west": exponential(), "east": exponential()}, mesh, {"west": 50.0, "east": 70.0})
@@ -181,6 +188,7 @@ def test_bad_measurements_are_refused(make, cause):
         rtqmc.discretize(make())
 
 
+@pytest.mark.slow
 def test_repeats_are_fine_if_they_agree_or_have_an_error():
     x = WELLS[:, [0, 1, 0]]
     assert problem_of(measured(x, LOGS[[0, 1, 0]])).cross_validation[0].wells == 2
@@ -243,6 +251,7 @@ def test_rows_that_are_no_wells_are_named(tmp_path, last):
     assert len(warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_study_with_measurements(study, command):
     (study.parent / "wells.csv").write_text("X;Y;T;sd\n0,2;0,3;2,5;0\n0,7;0,6;0,5;0,1\n0,5;0,5;;\n")
     changes = ["--set", 'coefficient.modes={kind="exponential",length=0.3,grid_nodes=9999}', "--out", "out"]

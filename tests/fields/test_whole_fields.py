@@ -81,6 +81,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_the_variogram_is_the_formula_down_to_the_scale_of_a_cell(name):
     """The shortest lag is a cell's width, of 20,000 triangles or of 48,000 tetrahedra.
@@ -117,6 +118,7 @@ def test_the_quick_matern_formula(smoothness):
     assert_close(quick_matern_correlation(distances, smoothness), matern_correlation(distances, smoothness), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_sample_is_a_function_of_y_alone():
     modes, mesh = rtqmc.Exponential(length=[0.2, 0.1], angle=20), rtqmc.builtin_mesh("flow-cell")
     model = model_of(modes, averaging="none")
@@ -131,6 +133,7 @@ def test_a_sample_is_a_function_of_y_alone():
     assert_close(field_at(rtqmc.Exponential(length=[200, 100], angle=20), on_map, 1000 * x + corner, y), values, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_leading_parameters_carry_the_large_scales():
     modes, y = rtqmc.Exponential(length=0.2), np.random.default_rng(0).standard_normal((40, 256))
     model = model_of(modes, averaging="none")
@@ -138,6 +141,7 @@ def test_the_leading_parameters_carry_the_large_scales():
     assert np.std(whole - leading) < 0.05 * np.std(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [rtqmc.Exponential, rtqmc.Gaussian, rtqmc.Spherical])
 def test_with_a_count_the_same_covariances_are_a_series(family):
     modes, mesh = family(length=[1.5, 0.8], angle=30, variance=2, count=300), rtqmc.box_mesh([[0, 0], [1, 1]], 2)
@@ -172,6 +176,7 @@ def test_the_lattice_is_four_times_as_accurate_as_monte_carlo():
     assert np.sqrt(result["discharge"].variance / result.solves) > 4 * result["discharge"].error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["conductivity", "resistivity"])
 @pytest.mark.parametrize("scheme", ["rt", "conforming"])
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -204,6 +209,7 @@ def test_any_coefficient_can_be_averaged_and_none_is_by_default(field):
     assert_close(power.resistivity, np.repeat(stats.gmean(plain.resistivity, axis=1)[:, None], 3, axis=1), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("averaging", ["none", "power"])
 def test_fields_by_region_are_independent(averaging):
     mesh = rtqmc.box_mesh([[0, 0], [4, 1]], [40, 10])
@@ -219,6 +225,7 @@ def test_fields_by_region_are_independent(averaging):
     assert not values[:, x[0] > 3].any()
 
 
+@pytest.mark.slow
 def test_series_by_region_work_with_the_theory_and_the_budget():
     mesh = rtqmc.builtin_mesh("flow-cell").with_regions({"west": "x < 0.5", "east": "x > 0.5"})
     model = model_of({"west": rtqmc.Sine(4), "east": rtqmc.Matern(4, 0.8)}, mesh)
@@ -238,6 +245,7 @@ def rough():
     return model_of(rtqmc.Exponential(length=0.2, grid_nodes=2**14))
 
 
+@pytest.mark.slow
 def test_levels_and_schemes_stay_paired(rough):
     result = rtqmc.estimate(rough, OUTPUTS, levels=2, points=16)
     coarse, fine = (level.outputs["discharge"]["variance"] for level in result.levels)
@@ -309,6 +317,7 @@ def test_a_whole_field_must_be_lognormal():
         rtqmc.Affine(rtqmc.Gaussian(length=1), quantity="conductivity")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "cause"),
     [
@@ -323,6 +332,7 @@ def test_what_a_field_leaves_out_is_pointed_out(modes, cause):
         model_of(modes)
 
 
+@pytest.mark.slow
 def test_solve_draws_a_realization_from_a_seed(study, command):
     changes = "--set", 'coefficient.modes={domain={kind="spherical",length=[0.5,0.2],angle=30}}', "--json"
     flags = [("--seed", 1, "--out", "a"), ("--seed", 1, "--out", "b"), ("--seed", 2, "--out", "c"), ("--out", "d")]

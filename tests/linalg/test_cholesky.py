@@ -88,6 +88,7 @@ def test_single_precision_is_refined_to_double_in_any_units(size, density, units
     assert_close(refined(network, units * entries).solve(rhs, 1e-13), solved(network, units * entries, rhs), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accuracy", [2e-9, 1e-12])
 def test_refinement_reaches_the_accuracy_that_is_asked_for_on_a_long_chain(accuracy):
     conductances = np.exp(2 * np.random.default_rng(0).standard_normal((5000, 4)))

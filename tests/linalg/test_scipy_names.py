@@ -4,6 +4,7 @@ import ast
 import re
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 import rtqmc
@@ -38,6 +39,7 @@ def test_the_search_finds_each_spelling():
     assert retired_names(source) == [f"scipy.sparse.{name}" for name in ("bmat", "csc_matrix", "diags", "eye")]
 
 
+@pytest.mark.slow
 def test_no_retired_name_is_used():
     folders = (Path(rtqmc.__file__).parent, ROOT / "benchmarks", ROOT / "examples")
     found = {path: retired_names(path.read_text("utf-8")) for folder in folders for path in folder.rglob("*.py")}

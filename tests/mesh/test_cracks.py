@@ -90,6 +90,7 @@ def test_a_point_on_a_crack_is_refused_but_not_its_tip():
         rtqmc.Point("u", [0, 8])(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run", "solve", "budget", "compare"])
 def test_repairs_go_into_the_result(name, command, tmp_path):
     arguments = name, PILE, "--points", 2, "--shifts", 2, "--out", tmp_path / "out"

@@ -75,6 +75,7 @@ def test_a_cut_vtu_file_is_called_truncated(name, tmp_path):
             read_mesh(tmp_path / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["text_42.vtk", "binary_51.vtk"])
 def test_a_cut_legacy_file_never_gives_wrong_cells_or_labels(name, tmp_path):
     contents = (DATA / "formats" / name).read_bytes()

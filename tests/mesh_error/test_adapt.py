@@ -38,6 +38,7 @@ def test_bisection_keeps_the_mesh_conforming_and_its_names(cell, seed, jitter):
     assert roundness(mesh) > roundness(first) / 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [dam, sheet_pile])
 def test_the_gap_closes_on_the_closed_form(case):
     problem, exact = case(2)
@@ -67,6 +68,7 @@ def test_under_a_dam_on_a_random_layer_it_takes_twenty_times_fewer_cells():
     assert gaps[0] < 0.01 < gaps[1] * (uniform.cell_count / (20 * adapted.mesh.cell_count)) ** 0.5
 
 
+@pytest.mark.slow
 def test_it_refines_for_the_output_and_not_for_what_is_far_from_it():
     mesh = rtqmc.box_mesh([[0, 0], [8, 1]], [16, 2])
     wells = {"near": {"at": [1.1, 0.4], "pumping": 1}, "far": {"at": [6.9, 0.4], "pumping": 1}}
@@ -80,6 +82,7 @@ def test_it_refines_for_the_output_and_not_for_what_is_far_from_it():
     assert head(adapted.model.solve()) == pytest.approx(-np.log(image[0] / image[1]) / (4 * np.pi), rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_site_with_every_kind_of_output_stops_at_the_limit_on_cells(cell):
     problem = site_problem(cell)
@@ -110,6 +113,7 @@ def test_a_written_mesh_is_read_as_it_was(cell, tmp_path):
         np.testing.assert_array_equal(new.numbers, old.numbers[locate(mesh, read.centres)])
 
 
+@pytest.mark.slow
 def test_a_crack_stays_open_and_its_sides_alike(tmp_path):
     whole = sheet_pile(2)[0].mesh
     cells, points = whole.fem.t.copy(), whole.vertices
@@ -144,6 +148,7 @@ map = { kind = "field", of = "u" }
 """
 
 
+@pytest.mark.slow
 def test_the_commands_mesh_keeps_the_study_and_its_random_fields(study, command):
     box = rtqmc.box_mesh([[0, 0], [2, 2]], 4)
     mesh = submesh(box, np.flatnonzero(box.centres.min(axis=0) < 1))
@@ -170,6 +175,7 @@ def test_the_commands_mesh_keeps_the_study_and_its_random_fields(study, command)
     assert "another shape" in moved.err
 
 
+@pytest.mark.slow
 def test_adapted_levels_give_the_mean_on_the_last_mesh():
     field = rtqmc.Lognormal(["0.5 * sin(x)", "0.4 * y"], quantity="conductivity")
     model = rtqmc.discretize(dam(2, field)[0])

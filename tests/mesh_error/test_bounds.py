@@ -25,6 +25,7 @@ def found(problem, outputs, **keys):
     return brackets(model, outputs, Sampling(points=64), Execution(1), with_estimates=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [dam, sheet_pile])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_they_enclose_the_dam_and_the_sheet_pile_and_close_in(case, cell):
@@ -108,6 +109,7 @@ def test_the_cells_parts_of_a_gap_sum_to_the_difference_of_the_two_schemes():
         np.testing.assert_allclose(np.abs(sums[name]), np.abs(np.ravel(mixed - primal)), rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_adjoint_intervals_hold_a_fine_meshs_values():
     mesh = site_problem(divisions=8).mesh
     rivers = {"river": {"conductance": 2, "head": 50.4}, "xmax": {"conductance": 0.7, "head": 49}}
@@ -125,6 +127,7 @@ def test_the_adjoint_intervals_hold_a_fine_meshs_values():
         assert np.all((intervals[name][0] <= output(fine)) & (output(fine) <= intervals[name][1])), name
 
 
+@pytest.mark.slow
 def test_the_command(study, command):
     arguments = (
         "--shifts",

@@ -58,6 +58,7 @@ def fail_after(monkeypatch, owner, name, successes, error):
     monkeypatch.setattr(owner, name, fail)
 
 
+@pytest.mark.slow
 def test_inside_a_multiprocessing_pool(tmp_path):
     (tmp_path / "script.py").write_text(IN_A_POOL)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=180)
@@ -87,6 +88,7 @@ def test_no_process_can_start(owner, name, error, monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_only_some_processes_can_start(monkeypatch, tmp_path):
     fail_after(monkeypatch, loky.backend.process.LokyProcess, "start", 1, BlockingIOError(errno.EAGAIN, "no more"))
     traveller = Traveller(tmp_path)
@@ -94,6 +96,7 @@ def test_only_some_processes_can_start(monkeypatch, tmp_path):
     assert len(traveller.arrivals()) == 1
 
 
+@pytest.mark.slow
 def test_the_last_worker_dies_and_cannot_be_replaced(monkeypatch, tmp_path):
     fail_after(monkeypatch, loky.backend.process.LokyProcess, "start", 1, BlockingIOError(errno.EAGAIN, "no more"))
     assert integrate(None, Traveller(tmp_path, deaths=1)) == integrate(1)

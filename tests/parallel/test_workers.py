@@ -27,6 +27,7 @@ def eager_pool(monkeypatch):
     monkeypatch.setattr("rtqmc.parallel.workers._SECONDS_WORTH_A_POOL", -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"levels": 2}, {"rule": "sparse-grid"}])
 def test_the_bits_do_not_depend_on_the_workers(eager_pool, options):
     model = flow_model("ldg-h:1")
@@ -36,6 +37,7 @@ def test_the_bits_do_not_depend_on_the_workers(eager_pool, options):
             assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=256, workers=workers, **options), serial)
 
 
+@pytest.mark.slow
 def test_any_executor_serves(tmp_path):
     model = flow_model()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
@@ -44,6 +46,7 @@ def test_any_executor_serves(tmp_path):
             assert_same_bits(rtqmc.estimate(model, OUTPUTS, points=256, seed=seed, workers=executor), serial)
 
 
+@pytest.mark.slow
 def test_each_worker_gets_the_job_once_and_uses_one_thread(eager_pool, tmp_path):
     traveller, before = Traveller(tmp_path), set(psutil.Process().children())
 
@@ -76,6 +79,7 @@ def test_a_short_run_starts_no_pool():
     assert rtqmc.integrate(lambda y: y[:, 0] + os.getpid(), 1, workers=2).mean == pytest.approx(os.getpid(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_killed_workers_chunk_is_redone(eager_pool, tmp_path):
     traveller = Traveller(tmp_path, deaths=1)
     result = rtqmc.integrate(traveller, 2, points=2**13, workers=2)
@@ -97,6 +101,7 @@ def test_errors_come_back_from_workers(eager_pool):
         rtqmc.integrate(lambda y: y[:, 0] + lock.locked(), 1, workers=2)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, numpy as np, rtqmc, rtqmc.parallel.workers as workers\n"

@@ -204,6 +204,7 @@ def test_a_kink_or_single_precision_is_no_jump(function):
     assert runs((function, 4, None), 1, points=4)[0].acceleration.rotated
 
 
+@pytest.mark.slow
 def test_a_count_beside_a_smooth_output_leaves_both_intervals_sound():
     truth = np.array([np.exp(1 / 8), ndtr(-0.4)])
     found = runs((lambda y: np.column_stack([np.exp(y[:, 0] / 2), y[:, 0] > 0.4]), 1, truth), 60, points=32)

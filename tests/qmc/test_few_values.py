@@ -31,6 +31,7 @@ def test_the_chance_of_a_high_discharge(level):
     assert_honest([run["risk"] for run in runs], norm.sf(2 * np.log(level)), 2e-3)
 
 
+@pytest.mark.slow
 def test_shifts_that_count_the_same_hits_prove_nothing():
     outputs = {"risk": lambda solutions: DISCHARGE(solutions) > 2.5}
     early = rtqmc.estimate(uniform_column(), outputs, points=32)["risk"]
@@ -39,6 +40,7 @@ def test_shifts_that_count_the_same_hits_prove_nothing():
     assert rtqmc.estimate(uniform_column(), outputs, tolerance=1e-4)["risk"].mean == pytest.approx(0.033432, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "dimension", "truth", "tolerance"),
     [
@@ -55,6 +57,7 @@ def test_other_functions_with_few_values(function, dimension, truth, tolerance):
     assert_honest(runs, truth, tolerance)
 
 
+@pytest.mark.slow
 def test_a_coefficient_with_two_facies_gives_a_discharge_with_two_values():
     def facies(x, y):
         return np.where(y > 0.467, 10.0, 1.0) * np.ones(x.shape[1])

@@ -48,6 +48,7 @@ def test_one_pass_gives_what_each_size_gives_by_the_definition(tent):
     assert_close(result.interval, expected, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopping", [{"points": 64}, {"tolerance": 2e-3}])
 def test_the_interval_holds_the_truth_at_least_88_times_in_100(stopping):
     def function(y):

@@ -45,6 +45,7 @@ def test_a_digest_gives_what_a_sort_does(seed, level, decimals, has_infinities):
     assert np.abs(np.cumsum(found.shares - exact)).max() < 0.003
 
 
+@pytest.mark.slow
 def test_a_digest_stays_small_and_its_interval_holds_even_if_the_samples_come_sorted():
     values = np.random.default_rng(0).standard_normal(2**21)
     assert len(filled(values, Questions(LEVELS), step=2**14).low) < len(values) / 50
@@ -165,6 +166,7 @@ def test_a_users_field_named_above_keeps_its_meaning():
     assert (found.probabilities, output.describe()["above"]) == ((), 0.25)
 
 
+@pytest.mark.slow
 def test_the_command_reports_and_draws_them(study, command):
     text = study.read_text().replace('"outlet" }', '"outlet", quantiles = [0.1], below = [1.2] }')
     study.write_text(text + 'head = { kind = "field", of = "u", above = [0.5] }\n')

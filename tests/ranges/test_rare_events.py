@@ -97,6 +97,7 @@ def test_an_unseen_event_has_an_upper_bound_and_meets_no_tolerance(sampling):
     assert "only an upper bound" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_far_out_keeps_the_plain_estimate():
     def fragile(solutions):
         return np.where(np.abs(solutions.y[:, 1]) < 4.2, solutions.y[:, 1], np.nan)
@@ -116,6 +117,7 @@ def test_a_normal_conductivity_that_turns_negative_far_out_is_no_obstacle():
     assert (found.ways, covers(found, stats.norm.sf(3.5))) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_anywhere_resumes_to_the_same_bits(tmp_path, monkeypatch):
     outputs = {"q": rtqmc.Outflow("outlet", quantiles=0.9, above=[1.2, 3.0], below=[0.3, -1.0])}
     model, keys = flow_model(), {"relative_tolerance": 0.08, "points": 512, "workers": 1}

@@ -71,6 +71,7 @@ def test_the_worst_sample_of_a_saved_result(sampling, tmp_path):
         rtqmc.sample_parameters(result, 256)
 
 
+@pytest.mark.slow
 def test_on_the_command_line(study, command):
     assert "no finished run" in command("solve", study, "--sample", "3").err
     assert (

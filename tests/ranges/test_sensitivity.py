@@ -23,6 +23,7 @@ def product_model():
     return rtqmc.discretize(problem), {name: np.divide(pair, whole) for name, pair in exact.items()}
 
 
+@pytest.mark.slow
 def test_a_product_of_inputs():
     model, exact = product_model()
     shares = rtqmc.sensitivity(model, {"q": rtqmc.Outflow("outlet"), "u": rtqmc.Field("u")}, tolerance=0.01)
@@ -44,6 +45,7 @@ def test_intervals_cover_over_seeds():
     assert np.mean(hits, axis=0).min() >= 0.92
 
 
+@pytest.mark.slow
 def test_fields_by_region_in_series_and_their_map():
     mesh = box_mesh("interval", 6).with_regions({"sand": "x < 0.34", "clay": "x > 0.66"})
     field = rtqmc.Lognormal({"sand": [0.2], "clay": [0.3, 0.4]}, quantity="resistivity")
@@ -59,6 +61,7 @@ def test_fields_by_region_in_series_and_their_map():
     np.testing.assert_allclose(shares.maps["head"], np.repeat([explained[0], 0, explained[1]], 2), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_next_borehole_goes_where_there_is_none_yet(tmp_path):
     (tmp_path / "wells.csv").write_text("x,value\n0.1,1\n0.2,1.4\n0.3,1\n")
     wells = rtqmc.Measurements(tmp_path / "wells.csv")
@@ -90,6 +93,7 @@ def test_it_extends_to_the_same_bits_on_any_workers(tmp_path):
         rtqmc.estimate(model, outputs, checkpoint=tmp_path / "c.npz")
 
 
+@pytest.mark.slow
 def test_the_command(study, command):
     text = study.read_text().replace('source = "x"', 'source = "rain"').replace("points = 16", "tolerance = 1e-12")
     study.write_text(text + '[random]\nrain = { distribution = "uniform", low = 0, high = 1 }\n')

@@ -64,7 +64,7 @@ def test_init_takes_a_name_and_replaces_no_file(command, tmp_path, monkeypatch):
 
 
 def test_the_well_field_in_uniform_ground():
-    study = study_of("well-field", {"coefficient.modes": None, "coefficient.measurements": None})
+    study = study_of("well-field", {"coefficient.modes": None, "coefficient.measurements": None, "mesh.refine": 1})
     solution = study.discretize().solve()
     T, bed, river, length, width, corner = 600.0, 1.5, 1500.0, 4000.0, 2400.0, [512000, 6203000]
     x, y = np.subtract(study.outputs["drawdown"].at, corner)

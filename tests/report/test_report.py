@@ -91,6 +91,7 @@ def test_a_report_is_whole_and_names_stay_text(name, site, command):
     assert max(map(cell_len, done.out.splitlines())) <= 100
 
 
+@pytest.mark.slow
 def test_it_can_be_turned_off_and_never_replaces_a_users_file(study, command):
     flags = "run", study, "--out", "out", "--set", "sampling.mesh_check=false"
     assert "report.html" in command(*flags).err
@@ -136,6 +137,7 @@ def test_a_missed_tolerance_and_an_unknown_mesh_error_are_said():
     assert "from the mesh is not known" in answer.trust
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_pictures_and_a_result_still_pickles(tmp_path):
     model = flow_model(modes=[lambda x: x[0]])
     result = rtqmc.estimate(model, {"<i>": rtqmc.Field("u"), "q": rtqmc.Outflow("outlet")}, points=4)

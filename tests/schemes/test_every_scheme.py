@@ -79,6 +79,7 @@ def renumbered(mesh):
     return with_ends(rtqmc.Mesh.from_arrays(mesh.vertices[:, vertex_order], cells)), cell_order
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
 def test_order_conservation_and_numbering(scheme, cell):
     divisions, is_simplex = {1: 8, 2: 6, 3: 3}[CELLS[cell][1]], cell not in ("quadrilateral", "hexahedron")

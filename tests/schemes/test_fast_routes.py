@@ -26,6 +26,7 @@ def assert_same_solutions(model, y, tolerance):
     return ours
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     holes=st.dictionaries(st.tuples(st.integers(1, 8), st.integers(1, 8)), st.sampled_from("HHNP"), max_size=9),

@@ -48,6 +48,7 @@ def test_crouzeix_raviart_has_the_fluxes_of_rt_h(cell, solver):
     rtqmc.testing.assert_conservative(own)
 
 
+@pytest.mark.slow
 def test_an_own_scheme_works_with_every_estimator():
     model = flow_model(CrouzeixRaviart, source="x")
     rtqmc.testing.assert_conservative(rtqmc.estimate(model, OUTPUTS, points=16, levels=2))

@@ -32,6 +32,7 @@ def test_solves_alone_and_in_a_batch(entry):
         assert_close(study.outputs[name](batch)[1], expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", EXPECTED["expectations"], ids=label)
 def test_expectations(entry):
     grid = study_of(entry, **{"sampling.rule": "sparse-grid", "sampling.points": 64}).run(workers=1)

@@ -37,6 +37,7 @@ def test_thiem(scheme):
         assert (rim.inflow, rim.outflow, well.outflow) == pytest.approx((PUMPING, 0, PUMPING), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["rt", "rt:1", "ldg-h:1", "hho", "edg", "conforming:2"])
 def test_de_glee(scheme):
     length = 250.0
@@ -102,6 +103,7 @@ def test_leakage_alone_anchors_the_head():
     ]
 
 
+@pytest.mark.slow
 def test_a_sheet_pile_to_half_the_depth_passes_half_of_k_h():
     """The singularity at the tip makes the error first order, so two meshes give the limit."""
     flows = {"rt": [], "conforming": []}

@@ -53,6 +53,7 @@ def opm_study(folder, name):
     }
 
 
+@pytest.mark.slow
 def test_opm_isotropic(command, tmp_path):
     found = [permeability(command, tmp_path, axis=axis, **opm_study(tmp_path, "27cellsIso")) for axis in "xyz"]
     assert [float(f"{value:.6g}") for value in found] == [10064.2, 12907.6, 203.673]
@@ -69,6 +70,7 @@ class Mimetic(RaviartThomas):
         return dot(times(w.a, q_mean), r_mean) + dot(q - q_mean, r - r_mean) / (np.trace(np.asarray(w.K)) / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the scheme mimetic replaces")
 @pytest.mark.parametrize(("axis", "published"), [("x", 8831.12), ("y", 10009), ("z", 14.9685)])
 def test_opm_anisotropic(command, tmp_path, axis, published):
@@ -94,6 +96,7 @@ def plain_rt(folder, axis):
     return inflow @ skfem.solve(*skfem.condense(*system, D=walls.all()))[: fluxes.N]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "expected"), [("rt", 102.090), ("rt-h", 102.090), ("conforming", 119.098)])
 def test_spe10(command, tmp_path, scheme, expected):
     (tmp_path / "k.csv").write_bytes(gzip.decompress((PUBLISHED / "spe10" / "model2_layer85.csv.gz").read_bytes()))

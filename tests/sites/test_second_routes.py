@@ -28,6 +28,7 @@ def plain_p2(fem, rates):
     return np.append(basis.probes(WATCHED.T) @ u, gain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "tolerance"), [("conforming:2", 1e-9), ("rt:1", 2e-3), ("rt", 5e-3)])
 def test_a_river_with_wells_matches_plain_scikit_fem(scheme, tolerance):
     fem = skfem.MeshTri.init_tensor(np.linspace(0, 5000, 101), np.linspace(0, 3000, 61))

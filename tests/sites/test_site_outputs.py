@@ -51,6 +51,7 @@ def test_many_points_are_each_as_one(of):
     assert "many" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_recovered_point_is_of_second_order(cell):
     dim = CELLS[cell][1]

@@ -60,6 +60,7 @@ def site(tmp_path, monkeypatch):
     return folder / "site.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["rain * x", "exp(x)"])
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1"])
 def test_multilevel_gives_the_finest_mesh_and_balances(scheme, source):
@@ -108,6 +109,7 @@ def test_workers_change_no_bit(site, monkeypatch, scheme):
     assert_same_bits(study.run(workers=1), study.run(workers=2))
 
 
+@pytest.mark.slow
 def test_truncation_leaves_the_inputs_alone():
     def truncation(**keys):
         field = rtqmc.Lognormal(rtqmc.Sine(4, decay=1.0), quantity="conductivity")
@@ -128,6 +130,7 @@ def test_verify_says_what_is_outside_the_theory():
     assert all(assumption.holds for assumption in verification.assumptions if assumption.name in ("norm", "recursion"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "run"])
 def test_the_commands_print_a_water_balance(site, command, name):
     printed = command(name, site).out
@@ -140,6 +143,7 @@ def test_the_commands_print_a_water_balance(site, command, name):
     assert document["mass_defect"] < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random", [True, False])
 @pytest.mark.parametrize("arguments", [["compare", "--schemes", "rt,conforming"], ["budget"], ["verify"], ["run"]])
 def test_every_command_takes_a_site(site, command, arguments, random):
@@ -174,6 +178,7 @@ def test_with_nothing_random_levels_estimate_the_mesh_error():
     assert result["mean"].mean == pytest.approx(0.0351443, abs=1e-4)  # the torsion constant of a square, over 4
 
 
+@pytest.mark.slow
 def test_a_changed_raster_is_a_changed_study(site, command):
     assert command("run", site, "--out", "out").status == 0
     raster = site.parent / "T.asc"

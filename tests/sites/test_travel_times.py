@@ -131,6 +131,7 @@ def divide():
     return rtqmc.discretize(problem)
 
 
+@pytest.mark.slow
 def test_ends_have_their_probabilities_and_the_mean_is_of_those_that_arrive(divide):
     output = TravelTime([0.7], 0.2, to="xmax", quantiles=[0.375, 0.9], below=[0.2 * np.log(2)], above=[1e9])
     with pytest.warns(rtqmc.RtqmcWarning, match="25% of the particles of 't' stagnate or end elsewhere"):
@@ -223,6 +224,7 @@ def test_times_that_are_tracked_together_are_those_of_each_alone():
         assert sum(end.value for end in result[name].ends) == pytest.approx(1.0)
 
 
+@pytest.mark.slow
 def test_multilevel_gives_the_finest_mesh_and_refuses_infinite_times(divide):
     model, outputs = flow_model(), {"t": TravelTime([0.1, 0.4], 0.3)}
     levels = rtqmc.estimate(model, outputs, levels=2, points=128)["t"]
@@ -264,6 +266,7 @@ def test_a_scheme_that_loses_mass_is_refused_by_name(scheme):
             run()
 
 
+@pytest.mark.slow
 def test_a_run_draws_and_writes_a_fan(study, command):
     pores = '[random]\nn = { distribution = "uniform", low = 0.2, high = 0.3 }\n'
     study.write_text(
@@ -310,6 +313,7 @@ def test_a_start_on_the_divide_stagnates():
     )
 
 
+@pytest.mark.slow
 def test_compare_leaves_out_the_default_schemes_that_lose_mass(study, command):
     done = command(
         "compare", study, "--json", "--set", 'outputs.t={kind="travel-time", start=[0.4, 0.5], porosity=0.3}'

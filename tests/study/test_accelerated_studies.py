@@ -29,6 +29,7 @@ def gains(model, outputs, seeds=3, **sampling):
     return errors(False) / errors(True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "conforming"])
 @pytest.mark.parametrize("outputs", [DISCHARGE, SEVERAL])
 def test_means_and_variances_agree_with_a_sparse_grid(scheme, outputs):
@@ -42,6 +43,7 @@ def test_means_and_variances_agree_with_a_sparse_grid(scheme, outputs):
             assert_close(result[name].variance, exact[name].variance, 5e-3)
 
 
+@pytest.mark.slow
 def test_weighted_means_do_not_depend_on_how_a_batch_is_grouped(monkeypatch):
     whole = rtqmc.estimate(matern(), SEVERAL, points=16)
     monkeypatch.setattr("rtqmc.qmc.run.chunk_size", lambda workload: 4)
@@ -85,6 +87,7 @@ def test_components_that_are_only_rounding_are_not_taken_for_jumps():
     assert result.acceleration.widths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_finite_differences_do_not_magnify_the_solvers_imbalance(solver):
     field = rtqmc.Lognormal(rtqmc.Matern(count=30, length=0.4), quantity="conductivity", base="exp(4 * cos(9 * x))")
@@ -94,6 +97,7 @@ def test_finite_differences_do_not_magnify_the_solvers_imbalance(solver):
     assert result.mass_defect < 1e-12
 
 
+@pytest.mark.slow
 def test_outputs_that_the_polynomial_misses_cost_the_others_nothing():
     model, outlet = flow_model(), rtqmc.Outflow("outlet")
     others = {
@@ -105,6 +109,7 @@ def test_outputs_that_the_polynomial_misses_cost_the_others_nothing():
     assert beside.acceleration.widths == alone.acceleration.widths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -119,6 +124,7 @@ def test_no_output_is_much_worse(model):
     assert gains(model(), SEVERAL, seeds=6, points=64).min() > 1 / 1.2
 
 
+@pytest.mark.slow
 def test_the_pilot_sees_the_leading_modes_of_each_region():
     mesh = box_mesh("triangle", 4).with_regions({"west": "x < 0.5", "east": "x > 0.5"})
     modes = {"west": rtqmc.Matern(variance=1e-4, length=0.5), "east": rtqmc.Matern(variance=2.0, length=2.0)}
@@ -127,6 +133,7 @@ def test_the_pilot_sees_the_leading_modes_of_each_region():
     assert 256 in dict(result.acceleration.widths)
 
 
+@pytest.mark.slow
 def test_levels_are_accelerated_and_agree_with_the_finest_mesh():
     model = matern()
     many = rtqmc.estimate(model, DISCHARGE, levels=2, points=256)
@@ -147,6 +154,7 @@ def test_compared_schemes_share_the_first_ones_transform():
     assert twin.result["discharge"].mean == pytest.approx(first.result["discharge"].mean, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_compare_never_pairs_runs_with_different_samples(tmp_path):
     rtqmc.compare(matern(), DISCHARGE, ["rt"], points=16, checkpoints=tmp_path)
     after, afresh = (
@@ -192,6 +200,7 @@ def test_a_checkpoint_keeps_its_rule(tmp_path, first, then):
         rtqmc.estimate(matern(), DISCHARGE, points=8, checkpoint=tmp_path / "sums.npz", accelerate=then)
 
 
+@pytest.mark.slow
 def test_the_command_reports_the_pilot_and_keeps_plain_runs_apart(study, command):
     plain = command("run", study, "--set", "sampling.accelerate=false", "--json").json
     chosen = command("run", study, "--json").json
@@ -202,6 +211,7 @@ def test_the_command_reports_the_pilot_and_keeps_plain_runs_apart(study, command
     assert str(rtqmc.load_result("kept").acceleration) in " ".join(again.out.split())
 
 
+@pytest.mark.slow
 def test_the_first_releases_default_folder_goes_on_under_its_own_rule(tmp_path, monkeypatch, command):
     kept = DATA / "format-1"
     monkeypatch.chdir(tmp_path)
@@ -214,6 +224,7 @@ def test_the_first_releases_default_folder_goes_on_under_its_own_rule(tmp_path, 
     assert (asked["resumed_solves"], asked["study"]["sampling"]["accelerate"]) == (0, True)
 
 
+@pytest.mark.slow
 def test_the_papers_cases_keep_the_papers_rule():
     for case in PAPER_RATES:
         assert rtqmc.read_study(CASES_FOLDER / f"{case}.toml", {"sampling.points": 1}).run().acceleration is None

@@ -47,6 +47,7 @@ def test_listed_modes_are_not_truncated_and_fields_have_a_budget():
     assert "finer mesh" in str(budget)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "modes",
     [rtqmc.Sine(3), rtqmc.Sine(10, 0.3), rtqmc.Matern(6, 0.3, smoothness=np.inf), rtqmc.Matern(16, 0.05)],
@@ -71,6 +72,7 @@ def test_a_box_that_cuts_cells_adds_no_error_of_its_own():
     assert errors["box"].discretization < errors["all"].discretization
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the 100 modes capture")
 @pytest.mark.parametrize("scheme", ["rt", "p1"])
 def test_mesh_error_is_not_called_truncation(scheme):

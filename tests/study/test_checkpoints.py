@@ -136,6 +136,7 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
             assert_close(estimate.mean, new[output].mean, 1e-9 if old.solves == new.solves else 0.02)
 
 
+@pytest.mark.slow
 def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
     """These files hold all that has joined format 1 since the first release. They must never be made again."""
     kept = DATA / "format-1-site"
@@ -149,6 +150,7 @@ def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
         assert_close(estimate.mean, unbroken[name].mean, 1e-5)  # the FFT is in single precision
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["single", "multilevel"])
 def test_accelerated_files_of_format_2_open_and_extend(name, tmp_path, command):
     """These files must never be made again. Their runs go on under the stored transform, whatever a pilot now says."""
@@ -166,6 +168,7 @@ def test_accelerated_files_of_format_2_open_and_extend(name, tmp_path, command):
     assert extended["discharge"].error < stored["discharge"].error
 
 
+@pytest.mark.slow
 def test_files_of_format_3_open_and_extend(tmp_path, command):
     """These files must never be made again. They hold digests, an aim, maps, ends, and the rows of their samples."""
     kept = DATA / "format-3"

@@ -49,6 +49,7 @@ def test_bad_lists(schemes, cause):
         rtqmc.compare(flow_model(), OUTPUTS, schemes)
 
 
+@pytest.mark.slow
 def test_rounding_is_no_difference_and_has_no_order():
     outputs = {"discharge": rtqmc.Outflow("outlet"), "leak": rtqmc.Outflow("walls"), "flux": rtqmc.Field("flux")}
     comparison = rtqmc.compare(flow_model(modes=[0.5]), outputs, ["rt", "rt-h", "p1"], refinements=2, points=4)

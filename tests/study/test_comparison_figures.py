@@ -41,6 +41,7 @@ def assert_legible(figure):
             assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [1.05, 3, 9, 40, 1000])
 def test_the_figure_of_accuracy_against_time(comparison, drawn, tmp_path, growth):
     def retimed(run):
@@ -55,6 +56,7 @@ def test_the_figure_of_accuracy_against_time(comparison, drawn, tmp_path, growth
     assert len({line.get_markersize() for line in lines}) == len({line.get_marker() for line in lines}) == 3
 
 
+@pytest.mark.slow
 def test_the_main_figure_shows_the_distances(comparison, drawn, tmp_path):
     plot_comparison(tmp_path / "a.png", flow_model().mesh, comparison)
     assert_legible(drawn[0])

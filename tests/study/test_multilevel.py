@@ -35,6 +35,7 @@ def test_without_randomness_the_levels_sum_to_the_finest_solution(scheme, cell):
         assert result.mass_defect > 1e-6
 
 
+@pytest.mark.slow
 def test_agrees_with_one_level_on_the_finest_mesh():
     model, outputs = flow_model(mesh=box_mesh("triangle", 4), source="x"), outputs_for(2)
     many = rtqmc.estimate(model, outputs, levels=3, relative_tolerance=2e-4, workers=1)
@@ -77,6 +78,7 @@ def test_automatic_levels_say_when_they_run_out(monkeypatch):
         assert not rtqmc.estimate(exact_model(2), {"u": rtqmc.Average("u")}, levels="auto", tolerance=1e-4).converged
 
 
+@pytest.mark.slow
 def test_the_interval_holds_the_truth_at_least_88_times_in_100():
     model, truth = exact_model(2), np.exp(1 / 32) / 12 * (1 - 1 / 16)
     runs = (

@@ -55,6 +55,7 @@ def test_a_result_is_immutable(result):
         result["head"].mean[0] = 0
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_terminal_and_a_notebook(result):
     assert "[bold]<b>" in str(result)
     assert "[bold]&lt;b&gt;" in result._repr_html_()
@@ -77,6 +78,7 @@ def test_an_outputs_own_tolerance_replaces_the_runs():
     assert result["rest"].half_width <= 5e-5 < result["loose"].half_width
 
 
+@pytest.mark.slow
 def test_a_mesh_too_coarse_for_the_length_draws_a_warning():
     model = flow_model(mesh=rtqmc.builtin_mesh("interval"), modes=rtqmc.Matern(200, length=0.01))
     with pytest.warns(rtqmc.RtqmcWarning, match="too coarse"):
