@@ -41,7 +41,7 @@ def grow(name, scheme):
     y = np.random.default_rng(0).standard_normal((2, model.dimension))
     defect = np.max(model.solve(y).mass_defect)  # the index maps are made on first use
     set_up = time.perf_counter() - start
-    (seconds,) = best_seconds([(model, outputs)], rounds=1)
+    (seconds,) = best_seconds([(model, outputs)], rounds=3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     figures = f"{set_up:.1f}", f"{float(f'{1e3 * seconds:.3g}'):,g}", f"{peak / 1e9:.2f}", f"{defect:.0e}"
     cells = f"{model.mesh.cell_count:,} {'triangles' if model.mesh.dim == 2 else 'tetrahedra'}"

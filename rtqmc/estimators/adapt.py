@@ -97,8 +97,7 @@ def adapt(
             f"the gap is still {percent(steps[-1].gap)} on {steps[-1].cells:,} cells. Allow more cells, loosen the "
             "tolerance, or leave out an output that has no limit, such as the head at a well."
         )
-    shown = as_outputs(outputs)
-    site, units = site_of(adapted.problem, shown), {name: output.shown_as.unit for name, output in shown.items()}
+    site, units = site_of(adapted.problem, named), {name: output.shown_as.unit for name, output in named.items()}
     return Adaptation(
         Model(adapted), _levels(meshes), tuple(steps), found.bounds, excess <= 1, tuple(notes), site, units
     )

@@ -1,6 +1,6 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,20 +12,19 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
-from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import Batch
 from rtqmc.model.plan import Plan, Planner, table_bytes
+from rtqmc.model.request import Request
 from rtqmc.model.settings import Settings
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice
 from rtqmc.solvers import stream
 from rtqmc.solvers.linear import OneByOne
-from rtqmc.solvers.strategy import Solver, State
-
-Parts = Sequence[tuple[str, ...]]  # sets of wells
+from rtqmc.solvers.strategy import Solver
 
 
 class Factored:
@@ -98,62 +97,20 @@ class SolutionMap:
         coefficients = replace(self.discretization.coefficients_for(y), is_precise=is_precise)
         if is_for_sums:
             coefficients = replace(coefficients, allowed_error=self.plan.allowed_error)
-        solver, parts = self._lone_solver if len(y) == 1 else self.batch_solver, [wells for wells in due_to if wells]
+        request = Request(self.discretization, y, coefficients, [wells for wells in due_to if wells])
+        solver = self._lone_solver if len(y) == 1 else self.batch_solver
         is_stream = isinstance(self.strategy, stream.StreamFunction)
         try:
-            batch = (self._by_stream_function if is_stream else self._by)(solver, y, coefficients, parts)
+            batch = request.by_stream_function(solver, lambda: self.general_solver) if is_stream else request.by(solver)
         except SampleError:
             if not (is_stream or (solver.linear is not None and solver.linear.is_refined)):
                 raise
             batch = None
         if batch is None:
             solver.linear.release()
-            batch = self._by(self.general_solver, y, coefficients, parts)
+            batch = request.by(self.general_solver)
         batch.solve_again = partial(self.solve, y)
         return batch
-
-    def _by(self, solver: Solver, y: Floats, coefficients: Coefficients, parts: Parts) -> Batch:
-        with np.errstate(all="ignore"):
-            solve = partial(solver.strategy.solve, solver.factor(coefficients))
-            return self._batch(solver, y, coefficients, parts, lambda _, loads: solve(loads))
-
-    def _batch(
-        self,
-        solver: Solver,
-        y: Floats,
-        coefficients: Coefficients,
-        parts: Parts,
-        state_for: Callable[[tuple[str, ...], Loads], State],
-    ) -> Batch:
-        def solved(wells: tuple[str, ...], loads: Loads) -> Batch:
-            batch = Batch(self.discretization, solver.strategy, state_for(wells, loads), loads, y, coefficients.weight)
-            batch.wells = wells
-            return batch
-
-        whole = solved((), self.discretization.loads_for(y))
-        whole.parts = {
-            wells: solved(wells, self.discretization.load_table.of_wells(wells, whole.loads)) for wells in parts
-        }
-        return whole
-
-    def _by_stream_function(self, solver: Solver, y: Floats, coefficients: Coefficients, parts: Parts) -> Batch | None:
-        """Samples of too high a contrast take their fluxes from the general solver. None if most of them would."""
-        contrasts = stream.felt_contrasts(self.discretization, coefficients)
-        is_mild = contrasts <= stream.MOST_CONTRAST
-        if 2 * is_mild.sum() <= len(y):
-            return None
-        as_felt = replace(coefficients, contrast=float(contrasts[is_mild].max()))
-        if is_mild.all():
-            return self._by(solver, y, as_felt, parts)
-        mild = self._by(solver, y[is_mild], as_felt.of_samples(is_mild), parts)
-        harsh = self._by(self.general_solver, y[~is_mild], coefficients.of_samples(~is_mild), parts)
-        places = np.argsort(np.argsort(~is_mild, kind="stable"))
-
-        def merged(wells: tuple[str, ...], _: Loads) -> State:
-            fluxes = np.concatenate([mild.due_to(wells).primary, harsh.due_to(wells).primary], axis=2)
-            return fluxes.take(places, axis=2), np.zeros((0, len(y)))
-
-        return self._batch(solver, y, coefficients, parts, merged)
 
     def factored(self, y: Floats) -> Factored:
         """For other loads than the problem's own, such as those of a derivative or an adjoint."""
