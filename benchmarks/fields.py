@@ -2,7 +2,7 @@
 
     pip install gstools && python benchmarks/fields.py
 
-It takes about four minutes, on one thread. The variants run in turn, and each one's fastest round counts.
+It takes about two minutes, on one thread. The variants run in turn, and each one's fastest round counts.
 """
 
 import time
@@ -10,7 +10,7 @@ import tracemalloc
 
 import gstools
 import numpy as np
-from common import MESHES, print_heading, print_row
+from common import MESHES, best_seconds, print_heading, print_row
 from threadpoolctl import threadpool_limits
 
 import rtqmc
@@ -52,15 +52,10 @@ def held_megabytes(variant):
     return model, held / 1e6
 
 
-def seconds_per_sample(model):
-    seconds, result = timed(rtqmc.estimate, model, {"head": rtqmc.Average("u")}, points=32, shifts=4, workers=1)
-    return seconds / result.solves
-
-
 def costs():
     set_ups = [min(timed(set_up, *variant)[0] for _ in range(2)) for variant in VARIANTS.values()]
     models, sizes = zip(*map(held_megabytes, VARIANTS.values()), strict=True)
-    best = np.min([list(map(seconds_per_sample, models)) for _ in range(ROUNDS)], axis=0)
+    best = best_seconds([(model, {"head": rtqmc.Average("u")}) for model in models], ROUNDS)
     print_heading("Field", "Set-up, s", "Held, MB", "ms per sample", "Over the first row")
     for name, setting_up, size, seconds in zip(VARIANTS, set_ups, sizes, best, strict=True):
         print_row(name, f"{setting_up:.1f}", f"{size:.0f}", f"{1e3 * seconds:.1f}", f"{seconds / best[0]:.2f}")
