@@ -19,7 +19,7 @@ import rtqmc
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.model.model import solution_map_of
 from rtqmc.solvers.strategy import Solver
-from rtqmc.solvers.system import Assembly
+from rtqmc.solvers.system import Assembler
 
 SIMPLICIAL, SUPERNODAL = 0, 2
 MOST_FOR_SIMPLICIAL = 30_000
@@ -42,7 +42,7 @@ class Cholmod:
             rows, np.concatenate([edges, edges, edges[inner]]), signs, (len(keys), len(edges))
         )
         self.matrix = spmatrix(1.0, matrix(np.sort(keys) % size), matrix(np.sort(keys) // size))
-        self.assembly, self.size, self.factors, self.choice = Assembly(system), size, [], None
+        self.assembly, self.size, self.factors, self.choice = Assembler(system), size, [], None
         order = np.concatenate([front.pivots for level in system.analysis.levels for front in level])
         self.order = matrix(order[order < size].astype(np.int64))
 
@@ -89,7 +89,7 @@ class Cholmod:
 def with_cholmod(model):
     """The model, changed to solve with CHOLMOD."""
     inner = solution_map_of(model)
-    inner.plan = replace(inner.plan, is_single=False, allowed_error=0.0)
+    inner.plan = replace(inner.plan, is_single_precision=False, allowed_error=0.0)
     inner.batch_solver = Solver(inner.strategy, Cholmod(inner.strategy.system))
     return model
 

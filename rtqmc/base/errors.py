@@ -55,11 +55,14 @@ class SampleError(InputError):
 class RtqmcWarning(UserWarning):
     """The result is what was asked for, but may not be what was meant.
 
-    To make every one an error:
+    Python's filters can make every one an error:
 
-    >>> import warnings
+    >>> import warnings, rtqmc
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", RtqmcWarning)
+    ...     rtqmc.integrate(lambda y: y[:, 0] ** 2, dimension=1, points=16, tolerance=1e-12)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    rtqmc.base.errors.RtqmcWarning: the tolerance was not reached...
     """
 
 

@@ -2,14 +2,18 @@
 
 import shlex
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
 
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import warn
 from rtqmc.base.files import replacing
+from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.folder import Folder
 from rtqmc.report.page import Record, write_page
 from rtqmc.report.pictures import Picture, pictures_of
 from rtqmc.results.result import Result
+from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.tables import Tabulated
 from rtqmc.study.study import Study
 
@@ -20,10 +24,19 @@ def save_pictures(folder: Folder, pictures: Iterable[Picture]) -> list[Picture]:
     """Write each one's file, as soon as it is drawn."""
     saved = []
     for picture in pictures:
-        with replacing(folder.file(picture.file)) as temporary:
-            temporary.write_bytes(picture.png)
+        if path := _unless_taken(folder, picture.file):
+            with replacing(path) as temporary:
+                temporary.write_bytes(picture.png)
         saved.append(picture)
     return saved
+
+
+def _unless_taken(folder: Folder, name: str) -> Path | None:
+    """A user's file of that name is neither replaced, nor a reason to fail after all the sampling."""
+    if folder.is_foreign(name):
+        warn(f"{folder.path / name} is not this study's, so it was left as it is. Move it, and run again.")
+        return None
+    return folder.file(name)
 
 
 def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated, more: Iterable[Picture] = ()) -> None:
@@ -32,12 +45,20 @@ def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated,
     if not options.report:
         folder.discard("report.html")  # an earlier one would now be out of date
         return
-    try:
-        path = folder.file("report.html")
-    except InputError:
-        warn(f"no report was written, since {folder.path / 'report.html'} is not this study's. Move it, and run again.")
-        return
-    described = outcome.study if isinstance(outcome, Result) else study.describe()
-    command = shlex.join(["rtqmc", *options.words])
-    record = Record(described, list(options.warnings), study.problem.mesh.repairs, command, study.text)
-    write_page(path, study.path.stem + _TITLES[options.command], outcome, pictures, record)
+    if path := _unless_taken(folder, "report.html"):
+        command, repairs = shlex.join(["rtqmc", *options.words]), study.problem.mesh.repairs
+        record = Record(_as_run(study, outcome), list(options.warnings), repairs, command, study.text)
+        write_page(path, study.title + _TITLES[options.command], outcome, pictures, record)
+
+
+def _as_run(study: Study, outcome: Tabulated) -> Mapping[str, Any]:
+    """The study's keys, as the command used them."""
+    if isinstance(outcome, Result):
+        return outcome.study
+    if isinstance(outcome, Comparison):
+        schemes = {label: run.result.study["scheme"] for label, run in outcome.schemes.items()}
+        return {**next(iter(outcome.schemes.values())).result.study, "scheme": schemes}
+    described = study.describe()
+    keys = ("points",) if isinstance(outcome, Sensitivity) else ("tolerance", "relative_tolerance")
+    effort = {key: getattr(outcome, key, study.sampling.get(key)) for key in keys}
+    return described | {"sampling": described["sampling"] | effort}

@@ -1,1 +1,1 @@
-"""A problem on a scheme's spaces: its assembled forms, loads and boundary data, none of which depend on y."""
+"""A problem on a scheme's spaces: its assembled forms, loads, links and mass balance."""

@@ -32,7 +32,6 @@ from rtqmc.problem.conditions import Condition
 class _Group:
     """The links of one condition. Each lies in one of `cells`, and on one of `facets` unless that is -1."""
 
-    condition: Condition
     cells: Ints
     facets: Ints
     on_trace: Sparse
@@ -96,7 +95,6 @@ def _on_facets(problem: Problem, condition: Condition, trace: TraceSpace, head: 
     _require_not_negative(condition, conductance(problem.random.medians), points.x)
     on_trace = points.functions - trace.across(points) if condition.kind == "barriers" else points.functions
     return _Group(
-        condition,
         points.cells,
         points.facets,
         on_trace,
@@ -118,7 +116,6 @@ def _in_cells(problem: Problem, condition: Condition, trace: TraceSpace, head: S
         np.arange(weights.size).reshape(*weights.shape, 1), columns, table, (weights.size, _size(head))
     )
     return _Group(
-        condition,
         owners,
         np.full(len(owners), -1),
         _none(len(owners), trace.count),

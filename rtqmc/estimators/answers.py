@@ -10,6 +10,7 @@ import numpy as np
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.estimators.integrand import ARRIVED, ENDS, MAP, MEAN, SHARE, ModelIntegrand
+from rtqmc.outputs.output import Output
 from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.intervals import probability_interval, probability_of, ratio
@@ -177,3 +178,13 @@ def _warn_about(name: str, answers: Answers) -> None:
             f"samples could not be aimed at {name!r} {event.side} {event.threshold:g}, so its small probability "
             "is from the plain ones alone. If it can happen at all, use more points."
         )
+
+
+def warn_about_signs(name: str, output: Output, estimate: Estimate) -> None:
+    """A drawdown is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
+    if output.due_to_wells and estimate.distribution is not None and estimate.distribution.highest.value < 0:
+        for threshold in [value for value in output.questions.above if value > 0][:1]:
+            warn(
+                f"{name!r} is the change due to wells, and was negative in every sample, so it is never above "
+                f"{threshold:g}. For a fall of more than that, write below = [{-threshold:g}]."
+            )

@@ -65,7 +65,7 @@ def _against_energy(output: Output, pair: SchemePair, inputs: InputValues) -> st
 
 def _against_discharge(output: Outflow, pair: SchemePair, inputs: InputValues) -> str | None:
     problem, loads = pair.problem, pair.mixed.load_table.at(inputs)
-    if output.wells or loads.source.any() or loads.pumping.any() or loads.neumann.any() or problem.leaks:
+    if output.due_to_wells or loads.source.any() or loads.pumping.any() or loads.neumann.any() or problem.leaks:
         return "sources, wells, leakage or given fluxes drive the flow too"
     if not all(_is_constant_on_facets(pair, c, c.conductance, inputs) for c in problem.of_kind("robin", "barriers")):
         return "a conductance varies along a facet"

@@ -54,7 +54,7 @@ class _Ends:
         self.pair, self.bounded = pair, bounded
         self.gaps = OutputGaps(pair, {name: o for name, o in others.items() if has_adjoints(o, pair.problem.mesh.dim)})
         self._discharges = {
-            name: [output.recovered().bind(part) for part in (pair.mixed, pair.primal)]
+            name: [output.with_recovery().bind(part) for part in (pair.mixed, pair.primal)]
             for name, output in bounded.items()
             if not isinstance(output, Energy)
         }

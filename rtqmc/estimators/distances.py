@@ -80,4 +80,4 @@ def distances_from_best(
 
 
 def _merit(output: Output, scheme: Scheme) -> tuple[int, bool, int, bool]:
-    return output.order(scheme), scheme.is_conservative, scheme.flux_order, not scheme.is_stabilized
+    return output.convergence_order(scheme), scheme.is_conservative, scheme.flux_order, not scheme.is_stabilized

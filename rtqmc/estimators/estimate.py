@@ -13,7 +13,14 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.water_balance import water_balance
-from rtqmc.estimators.answers import goals_of, on_arrival, sample_table, warn_about_spread_sinks, with_answers
+from rtqmc.estimators.answers import (
+    goals_of,
+    on_arrival,
+    sample_table,
+    warn_about_signs,
+    warn_about_spread_sinks,
+    with_answers,
+)
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_check import with_mesh_errors
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
@@ -160,6 +167,7 @@ def run_estimate(
                 value = to_estimate(outcome.statistics[MEAN + name], outcome, tolerance, may_be_rare)
                 warn_about_values(f"the output {name!r}", outcome, MEAN + name, may_be_rare)
             value = with_answers(value, integrand, name, outcome, tolerance)
+            warn_about_signs(name, output, value)
             additions = hierarchy.verdict(name) if hierarchy else {}
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, unit=output.shown_as.unit, **additions)

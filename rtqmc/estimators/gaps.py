@@ -99,16 +99,16 @@ class OutputGaps:
         self.pair, self.outputs, both = pair, outputs, (pair.mixed, pair.primal)
         self.linear = [name for name, output in outputs.items() if has_adjoints(output, pair.problem.mesh.dim)]
         self._adjoints = {name: [adjoints_of(outputs[name], part) for part in both] for name in self.linear}
-        self._measures = {name: [outputs[name].recovered().bind(part) for part in both] for name in self.linear}
+        self._measures = {name: [outputs[name].with_recovery().bind(part) for part in both] for name in self.linear}
 
     def __call__(self, factored: list[Factored], importances: Floats | float = 1.0) -> Iterator[tuple[str, Gap]]:
         """For a batch. The cells' `importances` (cells, 1) scale their parts of the energy and of its gap."""
         solved: dict[tuple[str, ...], tuple[list[Batch], Residual]] = {}
         for name, output in self.outputs.items():
-            if output.wells not in solved:
-                batches = [part.due_to(output.wells) for part in factored]
-                solved[output.wells] = batches, self.pair.residual(*batches)
-            batches, residual = solved[output.wells]
+            if output.due_to_wells not in solved:
+                batches = [part.due_to(output.due_to_wells) for part in factored]
+                solved[output.due_to_wells] = batches, self.pair.residual(*batches)
+            batches, residual = solved[output.due_to_wells]
             if name not in self.linear:
                 energy = np.sum(importances * cell_energies(batches[0]), axis=0)
                 yield name, Gap(energy, importances * self.pair.products(residual, residual))

@@ -45,7 +45,11 @@ def mean_gaps(first: SolutionMap, problem: Problem, outputs: Mapping[str, Output
         values, parts = values + more_values / len(y), parts + more_parts / len(y)
     means = {}
     for name, output in outputs.items():
-        floor = _NEARLY_ZERO * output.magnitude(factored[0].due_to(output.wells)) if name in gaps_of.linear else 0.0
+        floor = (
+            _NEARLY_ZERO * output.size_of_terms(factored[0].due_to(output.due_to_wells))
+            if name in gaps_of.linear
+            else 0.0
+        )
         scale, sizes = max(float(np.linalg.norm(values[names == name])), floor) or 1.0, np.abs(parts[names == name])
         gap = float(np.linalg.norm(sizes.sum(axis=1)))
         means[name] = MeanGap(gap, scale, sizes.sum(axis=0), has_own_gap(output, problem.mesh.dim))

@@ -60,7 +60,7 @@ class ModelIntegrand:
                 elif cells and name in cells and isinstance(output, Field):
                     self.measures[name] = FieldMeasure(model.discretization, output, cells[name])
                 else:
-                    self.measures[name] = output.measure(model.discretization)
+                    self.measures[name] = output.as_measure(model.discretization)
         self.fields = {name: m for name, m in self.measures.items() if isinstance(m, FieldMeasure)}
         self.journeys = Journeys(model.discretization, routes) if routes else None
         self.places = {} if self.journeys is None else {name: self.journeys.ends[name].places for name in routes}
@@ -76,7 +76,7 @@ class ModelIntegrand:
             is_smooth=_is_smooth(model.problem, outputs),
             leading=_leading_parameters(model.problem),
         )
-        self._due_to = list(dict.fromkeys(output.wells for output in outputs.values()))
+        self._due_to = list(dict.fromkeys(output.due_to_wells for output in outputs.values()))
 
     @property
     def fixed_flows(self) -> Flows:
@@ -137,7 +137,8 @@ class ModelIntegrand:
     def field_means(self, averaged: Means) -> dict[str, Floats]:
         """The fields' coordinates, as means over groups of a batch."""
         return {
-            MEAN + name: f.coordinates(averaged.due_to(self.outputs[name].wells)) for name, f in self.fields.items()
+            MEAN + name: f.coordinates(averaged.due_to(self.outputs[name].due_to_wells))
+            for name, f in self.fields.items()
         }
 
     def _maps(self, batch: Batch) -> dict[str, Floats]:
@@ -151,7 +152,7 @@ class ModelIntegrand:
 
     def _measure(self, name: str, batch: Batch) -> Floats:
         with located(f"outputs.{name}"):
-            values = self.measures[name](batch.due_to(self.outputs[name].wells))
+            values = self.measures[name](batch.due_to(self.outputs[name].due_to_wells))
             if self.outputs[name].questions and name not in self.fields and values.ndim > 1:
                 if values.size > len(batch.y):
                     raise InputError(
@@ -166,7 +167,7 @@ class ModelIntegrand:
     def magnitudes(self) -> dict[str, float]:
         """For each output, the size of the terms that it is summed from, if they may cancel."""
         batch = self.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
-        return {name: output.magnitude(batch.due_to(output.wells)) for name, output in self.outputs.items()}
+        return {name: output.size_of_terms(batch.due_to(output.due_to_wells)) for name, output in self.outputs.items()}
 
     def rounding(self, result: Result) -> dict[str, float]:
         """For each output, the size below which a change in its mean in `result` may be rounding alone."""

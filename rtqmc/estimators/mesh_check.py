@@ -93,7 +93,7 @@ def _affordable(integrand: ModelIntegrand, solves: int) -> tuple[int, int] | Non
 def _obstacle(output: Output, problem: Problem) -> str | None:
     """Near a point well, the flow has no limit that two meshes could show."""
     mesh = problem.mesh
-    wells = [well for name, well in problem.wells.items() if name in output.wells or not output.wells]
+    wells = [well for name, well in problem.wells.items() if name in output.due_to_wells or not output.due_to_wells]
     cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
     if not cells or mesh.dim == 1:
         return None

@@ -97,7 +97,7 @@ class PickFreeze:
         batch = integrand.solve(y)
         numbers = integrand.numbers(batch)
         for name, field in integrand.fields.items():
-            numbers[MEAN + name] = field.coordinates(batch.due_to(integrand.outputs[name].wells))
+            numbers[MEAN + name] = field.coordinates(batch.due_to(integrand.outputs[name].due_to_wells))
         rule = batch.discretization.cells.weights
         logarithms = (
             ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ np.log(batch.weight))[:, 0]

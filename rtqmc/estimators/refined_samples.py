@@ -24,7 +24,7 @@ class RefinedSamples:
     """The changes are those of the `recovered` outputs, which converge more evenly."""
 
     def __init__(self, own: ModelIntegrand, refinements: int) -> None:
-        recovered = {name: output.recovered() for name, output in own.outputs.items()}
+        recovered = {name: output.with_recovery() for name, output in own.outputs.items()}
         is_same = all(recovered[name] is output for name, output in own.outputs.items())
         self.own, self.steps = own, [LevelDifference(own if is_same else ModelIntegrand(own.model, recovered))]
         if refinements > 1:

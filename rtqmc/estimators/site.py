@@ -17,7 +17,8 @@ from rtqmc.results.tables import rounded
 def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
     """The site, on the problem's mesh."""
     windows = {name: output.shown_as.window for name, output in outputs.items() if output.shown_as.window}
-    return Site(problem.mesh, _lines(problem, outputs), tuple(_markers(problem, outputs)), windows)
+    own = tuple(name for name, output in outputs.items() if output.is_users_own)
+    return Site(problem.mesh, _lines(problem, outputs), tuple(_markers(problem, outputs)), windows, own)
 
 
 def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:

@@ -9,6 +9,8 @@ import skfem
 from skfem.element import ElementHdiv
 from skfem.refdom import RefLine
 
+from rtqmc.base.checks import one_of, whole_number
+
 _LAGRANGE = {
     "interval": (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
     "triangle": (skfem.ElementTriP0, skfem.ElementTriP1, skfem.ElementTriP2),
@@ -30,7 +32,7 @@ def lagrange(cell_type: str, degree: int) -> Any:
     >>> type(lagrange("triangle", 2)).__name__
     'ElementTriP2'
     """
-    return _LAGRANGE[cell_type][degree]()
+    return _LAGRANGE[one_of("cell", cell_type, CELLS)][whole_number("degree", degree, 0, 2)]()
 
 
 def broken(cell_type: str, degree: int) -> Any:
@@ -38,7 +40,7 @@ def broken(cell_type: str, degree: int) -> Any:
 
     Args:
         cell_type: A kind of cell, such as "triangle".
-        degree: That of the polynomials.
+        degree: That of the polynomials: 0, 1 or 2.
 
     >>> broken("triangle", 1).interior_dofs
     3
@@ -52,7 +54,7 @@ def broken_vector(cell_type: str, degree: int) -> Any:
 
     Args:
         cell_type: A kind of cell, such as "triangle".
-        degree: That of the polynomials.
+        degree: That of the polynomials: 0, 1 or 2.
 
     >>> broken_vector("triangle", 1).interior_dofs
     6

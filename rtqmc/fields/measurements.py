@@ -151,7 +151,7 @@ class Measurements:
         headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
         blank = self._columns.lines_without(self._value)
         if blank:
-            warn(f"{self._file}: {len(blank)} wells have no value and are left out, the first on line {blank[0]}.")
+            warn(f"{self._file}: wells with no value are left out: {len(blank)}, the first on line {blank[0]}.")
         wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
         lines, table = self._columns.numbers(wanted, leaving_out=blank)
         aside, wells = list(self._columns.set_aside), table[: mesh.dim + 1]

@@ -61,6 +61,8 @@ class Raster(Gridded):
         contents = read_bytes(file, _LARGEST_FILE)
         text = None if contents.startswith(_TIFF_MARKS) else read_text(file, _LARGEST_FILE)
         with located(file):
+            if text is not None and band not in (None, 1):
+                raise InputError(f"band is {band!r}, and an ESRI grid has only one. Leave band out.")
             self.pixels, self.transform = _geotiff(Path(file), band) if text is None else _esri_ascii(text)
         self.pixels[np.abs(self.pixels) > _NO_DATA_BEYOND] = np.nan
 

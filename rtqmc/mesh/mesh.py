@@ -218,7 +218,10 @@ class Mesh:
         """Add or replace interior lines, or in 3D surfaces, by conditions on the midpoints of interior facets."""
         inner, selector = np.flatnonzero(self.fem.f2t[1] >= 0), self._selector()
         corners = self.vertices[:, self.fem.facets[:, inner]]
-        among = "facet inside the mesh, and a line must run along the edges of the cells"
+        among = (
+            "facet inside the mesh, and a line must run along the edges of the cells. Move it or change the cells; "
+            "or give a slanting river as a narrow region with leakage"
+        )
         added = {
             name: inner[members[selector.along(name, predicates[name], corners[:, :, members])]]
             for name, members in selector.select("line", predicates, corners.mean(axis=1), among).items()

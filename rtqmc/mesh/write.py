@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -35,6 +36,8 @@ def write_mesh(path: StrPath, mesh: Mesh) -> None:
     """
     if not isinstance(mesh, Mesh):
         raise InputError(f"the mesh is a {type(mesh).__name__}. Give a Mesh, as read_mesh and as_mesh return.")
+    if (suffix := Path(path).suffix).lower() != ".msh":
+        raise InputError(f"write_mesh writes Gmsh's format, not {suffix!r}. End the name in .msh, or use write_vtu.")
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(f"{line}\n" for line in _lines(mesh))
 

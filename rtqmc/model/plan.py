@@ -52,7 +52,7 @@ _CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are trie
 class Plan:
     """The `solver` ("cholesky", "cg" or "superlu"), samples a batch, and modelled seconds a sample and peak bytes.
 
-    `is_single` says that the factors are in single precision, and the solutions refined. In a run, that stops at the
+    With `is_single_precision` the factors are in that, and the solutions are refined. In a run, that stops at the
     relative `allowed_error`.
     """
 
@@ -60,7 +60,7 @@ class Plan:
     batch: int
     seconds: float
     memory: float
-    is_single: bool = False
+    is_single_precision: bool = False
     allowed_error: float = 0.0
 
 
@@ -156,23 +156,25 @@ class Planner:
         if isinstance(self.strategy, PlainStrategy):
             return Plan("superlu", 4, 4e-6 * self.strategy.unknowns, tables + 4e3 * self.strategy.unknowns)
         is_stream, contrasts = isinstance(self.strategy, stream.StreamFunction), self._contrasts
-        is_single = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
-        is_single &= self.strategy.unknowns >= _FEWEST_FOR_SINGLE
+        is_single_precision = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
+        is_single_precision &= self.strategy.unknowns >= _FEWEST_FOR_SINGLE
         choice, system = "cholesky" if is_stream else self.settings.solver, self.strategy.system
-        solver, nanoseconds, fixed, per_sample = _costs(discretization, system, choice, contrasts.spread, is_single)
+        solver, nanoseconds, fixed, per_sample = _costs(
+            discretization, system, choice, contrasts.spread, is_single_precision
+        )
         fixed += tables
         batch = self._batch_size(fixed, per_sample)
         require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
-        is_single &= solver == "cholesky"
-        allowed_error = _ALLOWED_ERROR if is_single and is_stream and self.settings.solver == "auto" else 0.0
-        return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, allowed_error)
+        is_single_precision &= solver == "cholesky"
+        allowed_error = _ALLOWED_ERROR if is_single_precision and is_stream and self.settings.solver == "auto" else 0.0
+        return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single_precision, allowed_error)
 
     def solver(self, strategy: Any, plan: Plan) -> Solver:
         """A complete solver for batches."""
         if isinstance(strategy, PlainStrategy):
             return Solver(strategy, None)
         if plan.solver != "cg":
-            return Solver(strategy, BatchedCholesky(strategy.system, plan.batch, plan.is_single))
+            return Solver(strategy, BatchedCholesky(strategy.system, plan.batch, plan.is_single_precision))
         at_zero = self.discretization.coefficients_for(np.zeros((1, self.discretization.problem.dimension)))
         return Solver(strategy, ConjugateGradients(strategy.system, at_zero))
 
@@ -215,7 +217,7 @@ def _trial_contrasts(discretization: Discretization) -> Contrasts:
 
 
 def _costs(
-    discretization: Discretization, system: GlobalSystem, choice: str, spread: float, is_single: bool
+    discretization: Discretization, system: GlobalSystem, choice: str, spread: float, is_single_precision: bool
 ) -> tuple[str, float, float, float]:
     """The solver for a `choice` that may be "auto"; its nanoseconds a sample; and its bytes, fixed and a sample."""
     cells, points = discretization.cells.weights.shape
@@ -233,9 +235,9 @@ def _costs(
 
     iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13
     iteration_cost = 0.8 * analysis.entries + 30 * system.unknowns + 3 * system.network.size
-    factor_cost = analysis.cost + 2 * analysis.entries if is_single else 1.8 * analysis.cost
+    factor_cost = analysis.cost + 2 * analysis.entries if is_single_precision else 1.8 * analysis.cost
     if choice == "cg" or (choice == "auto" and iterations * iteration_cost < factor_cost):
         cost = cell_cost + min(iterations, 1e3) * iteration_cost
         return "cg", cost, index_bytes + 20.0 * analysis.entries, cell_bytes + 80.0 * system.unknowns
-    factor_bytes = (4 if is_single else 8) * (1.1 * analysis.entries + 2 * analysis.largest_front**2)
+    factor_bytes = (4 if is_single_precision else 8) * (1.1 * analysis.entries + 2 * analysis.largest_front**2)
     return "cholesky", cell_cost + factor_cost, index_bytes, cell_bytes + factor_bytes

@@ -74,9 +74,9 @@ class SolutionMap:
     def general_solver(self) -> Solver:
         """A solver that takes any loads and any contrast. It is the `batch_solver` if that can."""
         general = self.planner.general_strategy
-        if general is self.strategy and not self.plan.is_single:
+        if general is self.strategy and not self.plan.is_single_precision:
             return self.batch_solver
-        return self.planner.solver(general, replace(self.plan, is_single=False))
+        return self.planner.solver(general, replace(self.plan, is_single_precision=False))
 
     @cached_property
     def _lone_solver(self) -> Solver:

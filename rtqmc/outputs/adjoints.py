@@ -58,6 +58,10 @@ def _same(loads: Loads, _: Floats) -> Loads:
     return loads
 
 
+def _with_link_heads(adjoint: Adjoint, heads: Floats, resistivity: Floats) -> Loads:
+    return replace(adjoint(resistivity), link_heads=heads)
+
+
 def _of_mean(of: str, place: Well, discretization: Discretization) -> list[Adjoint]:
     """For u, a well at that point or in those cells; for a vector, a force there along each axis."""
     mesh, total = discretization.mesh, float(place.pumping)
@@ -78,11 +82,14 @@ def _forced(discretization: Discretization, vectors: Floats, is_resisted: bool, 
 
 
 def _of_outflow(output: Outflow, discretization: Discretization) -> Adjoint:
-    """A head of 1 where the water leaves. Across a line, a force in the cells beside it that makes a jump of 1."""
+    """A head of 1 where the water leaves. Across a line a jump of 1: in a wall itself, or by a force beside it."""
     mesh, links = discretization.mesh, discretization.links
     facets, across, _ = output.weights(mesh)
     if (across[mesh.fem.f2t[1, facets] >= 0] != 0).any():
-        return partial(_forced, discretization, _jump(discretization, facets, across), False)
+        in_wall = np.isin(facets, discretization.problem.facets_of("barriers"))
+        jumps = np.bincount(facets[in_wall], across[in_wall], mesh.fem.nfacets + 1)[links.facets, None]
+        force = _jump(discretization, facets[~in_wall], across[~in_wall])
+        return partial(_with_link_heads, partial(_forced, discretization, force, False), -jumps)
     fixed = np.intersect1d(facets, discretization.problem.facets_of("dirichlet"))
     heads = discretization.loads.zero().dirichlet
     heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0
@@ -91,9 +98,10 @@ def _of_outflow(output: Outflow, discretization: Discretization) -> Adjoint:
 
 def _jump(discretization: Discretization, facets: Ints, signs: Floats) -> Floats:
     mesh = discretization.mesh
-    cells = mesh.fem.f2t[0, facets]
+    cells, vectors = mesh.fem.f2t[0, facets], np.zeros((mesh.cell_count, mesh.dim))
+    if not len(cells):
+        return vectors
     sides = Sides(mesh, 1, cells)
     normals = sides.normals[:, np.arange(len(cells)), np.argmax(sides.facets == facets[:, None], axis=1)].T
-    vectors = np.zeros((mesh.cell_count, mesh.dim))
     np.add.at(vectors, cells, normals * (signs * mesh.facet_measures[facets] / mesh.cell_measures[cells])[:, None])
     return vectors

@@ -69,7 +69,7 @@ class Field(OfFieldInRegion, LinearOutput):
         """Find the region's cells."""
         return FieldMeasure(discretization, self, cells_in(discretization.mesh, self.region))
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """That of the field's values."""
         return pointwise_order(self.of, scheme)
 
@@ -77,7 +77,7 @@ class Field(OfFieldInRegion, LinearOutput):
         """The L² norm over the region of one solution's field, or of each in a batch."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        coordinates = self.bind(batch.discretization).coordinates(batch.due_to(self.wells))
+        coordinates = self.bind(batch.discretization).coordinates(batch.due_to(self.due_to_wells))
         return shaped_like(solution, np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
 
 

@@ -36,7 +36,7 @@ class OfFieldInRegion(Output):
         """Refuse a region that the mesh lacks."""
         require_region(mesh, self.region)
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
         return _integral_order(self.of, scheme)
 
@@ -67,7 +67,7 @@ class Average(OfFieldInRegion, LinearOutput):
         rule = RegionRule(discretization, self.region, [self.of])
         return partial(_integral, rule, rule.measure)
 
-    def magnitude(self, batch: Batch) -> float:
+    def size_of_terms(self, batch: Batch) -> float:
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
 
@@ -131,11 +131,11 @@ class Integral(LinearOutput):
         facets = facets_of(discretization.mesh, self.boundary)
         return partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
         return _integral_order(self.of, scheme)
 
-    def magnitude(self, batch: Batch) -> float:
+    def size_of_terms(self, batch: Batch) -> float:
         """The field's root mean square, times the measure of the facets or of the mesh."""
         mesh = batch.discretization.mesh
         measures = mesh.cell_measures if self.boundary is None else mesh.facet_measures[facets_of(mesh, self.boundary)]
@@ -199,7 +199,7 @@ class Energy(Output):
         """Find the region's quadrature rule."""
         return partial(_product, -1.0, RegionRule(discretization, self.region, ["gradient", "flux"]))
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """The error in the energy is the square of that in the flux."""
         return 2 * scheme.flux_order
 

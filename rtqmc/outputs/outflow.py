@@ -85,15 +85,15 @@ class Outflow(LinearOutput):
             return partial(_plain, terms)
         return partial(_recovered, terms, ResidualFlows(discretization), cell_weights(discretization, facets, across))
 
-    def recovered(self) -> Output:
+    def with_recovery(self) -> Output:
         """With `recover`."""
         return self if self.recover or self.is_users_own else replace(self, recover=True)
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """A flux that balances gives a discharge as accurately as the energy."""
         return scheme.flux_order * (2 if scheme.is_conservative or self.recover else 1)
 
-    def magnitude(self, batch: Batch) -> float:
+    def size_of_terms(self, batch: Batch) -> float:
         """All that crosses the domain's boundary, or leaves it inside."""
         flows, outer = batch.solved_flows, batch.discretization.mesh.fem.boundary_facets()
         leaving = flows | {FACET_FLUX: flows[FACET_FLUX][outer]}

@@ -136,13 +136,13 @@ class Output(metaclass=_TakesSharedKeywords):
         self.check(problem.mesh)
 
     @property
-    def wells(self) -> tuple[str, ...]:
+    def due_to_wells(self) -> tuple[str, ...]:
         """The wells whose effect it measures, or none if it measures the whole solution."""
         return ()
 
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = batch_of(solutions).due_to(self.wells)
+        batch = batch_of(solutions).due_to(self.due_to_wells)
         return np.moveaxis(self.bind(batch.discretization)(batch), -1, 0)
 
     def bind(self, discretization: Discretization) -> Measure:
@@ -152,21 +152,21 @@ class Output(metaclass=_TakesSharedKeywords):
     @property
     def is_users_own(self) -> bool:
         """Whether it runs a user's code, of which nothing is known but the values that it gives."""
-        return type(self).evaluate is not Output.evaluate
+        return type(self).evaluate is not Output.evaluate or not type(self).bind.__module__.startswith("rtqmc.")
 
-    def measure(self, discretization: Discretization) -> Measure:
-        """The output as a function of a batch, or of the part of it that is due to its `wells`."""
-        return partial(_evaluated, self) if self.is_users_own else self.bind(discretization)
+    def as_measure(self, discretization: Discretization) -> Measure:
+        """The output as a function of a batch, or of the part of it that is due to its wells."""
+        return self.bind(discretization) if type(self).evaluate is Output.evaluate else partial(_evaluated, self)
 
-    def recovered(self) -> Output:
+    def with_recovery(self) -> Output:
         """The output with the same limit whose values on a mesh are the most accurate."""
         return self
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """The order in h that the scheme gives it on a smooth problem, to rank schemes by."""
         return min(scheme.head_order, scheme.flux_order)
 
-    def magnitude(self, batch: Batch) -> float:
+    def size_of_terms(self, batch: Batch) -> float:
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
         return 0.0
 
@@ -174,7 +174,7 @@ class Output(metaclass=_TakesSharedKeywords):
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.measure(batch.discretization)(batch.due_to(self.wells)))
+        return shaped_like(solution, self.as_measure(batch.discretization)(batch.due_to(self.due_to_wells)))
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
@@ -201,7 +201,7 @@ class LinearOutput(Output):
             object.__setattr__(self, "due_to", names("due_to", self.due_to, "wells"))
 
     @property
-    def wells(self) -> tuple[str, ...]:
+    def due_to_wells(self) -> tuple[str, ...]:
         """Those of `due_to`."""
         return tuple(sorted(set(self.due_to or ())))
 
@@ -209,7 +209,7 @@ class LinearOutput(Output):
         """Refuse a well that the problem lacks."""
         super().check_problem(problem)
         with located("due_to"):
-            for name in self.wells:
+            for name in self.due_to_wells:
                 one_of("well", name, problem.wells)
 
 

@@ -73,16 +73,16 @@ class Point(LinearOutput):
         """Find the cells that hold the points."""
         return _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
 
-    def recovered(self) -> Output:
+    def with_recovery(self) -> Output:
         """With `recover`, if it is of u."""
         return self if self.recover or self.of != "u" or self.is_users_own else replace(self, recover=True)
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """That of the field's values."""
         order = pointwise_order(self.of, scheme)
         return max(order, 2) if self.recover and not scheme.is_stabilized else order
 
-    def magnitude(self, batch: Batch) -> float:
+    def size_of_terms(self, batch: Batch) -> float:
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
 

@@ -94,7 +94,7 @@ class TravelTime(Output):
         """Prepare the tracking. The time is infinite where no particle arrives."""
         return partial(_times, self._journeys(discretization))
 
-    def order(self, scheme: Scheme) -> int:
+    def convergence_order(self, scheme: Scheme) -> int:
         """Particles see only the facets' fluxes, whatever the scheme's degree."""
         return 1
 
@@ -102,7 +102,7 @@ class TravelTime(Output):
         """The time for one solution, or for each in a batch. It is infinite where no particle arrives."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.measure(batch.discretization)(batch), may_be_infinite=True)
+        return shaped_like(solution, self.as_measure(batch.discretization)(batch), may_be_infinite=True)
 
     def paths(self, solution: Solution) -> list[Pathline]:
         """Each particle's way, sample after sample."""

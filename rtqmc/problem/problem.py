@@ -39,7 +39,7 @@ class Problem:
     """`a q + ∇u = 0` and `∇·q = source`, with the random resistivity a that `coefficient` gives.
 
     *Data* below are numbers, expressions, functions of x with shape (dim, n), a `Raster`, or `CellValues`.
-    Facets that are named nowhere are no-flow.
+    Once `dirichlet` is a table, facets that are named nowhere are no-flow.
 
     Args:
         mesh: A `Mesh`, a scikit-fem mesh or a path.

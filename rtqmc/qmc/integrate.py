@@ -70,13 +70,14 @@ def integrate(
 ) -> Estimate:
     """The mean and variance of `function(y)`, which takes y (n, dimension) to shape (n,) or (n, m).
 
-    The y_j are independent: "uniform" on [−½, ½], or standard "normal". The keywords are those of `estimate`.
+    The y_j are independent: "uniform" on [−½, ½], or standard "normal".
 
     Args:
         function: The integrand.
         dimension: The number of parameters.
         distribution: "uniform" or "normal".
-        workers, checkpoint, progress, sampling: As for `estimate`.
+        workers, checkpoint, progress, sampling: As for `estimate`, but for `mesh_check` and the "cbc" lattices, which
+            need a model.
 
     >>> result = integrate(lambda y: np.exp(y).prod(axis=1), dimension=3)
     >>> round(result.mean, 4), round(float(2 * np.sinh(0.5)) ** 3, 4)
@@ -88,6 +89,8 @@ def integrate(
     distribution = one_of("distribution", distribution, DISTRIBUTIONS)
     integrand = FunctionIntegrand(function, dimension, distribution)
     options = Sampling.from_options(sampling)
+    if options.mesh_check:
+        raise InputError("a function has no mesh to check. Leave mesh_check out.")
     tolerance = options.tolerance_for(None, None, may_be_rare=True)
     source = PointSource(options, dimension, distribution, tolerance is not None, None)
     study = {"dimension": dimension, "distribution": distribution, "sampling": source.describe()}

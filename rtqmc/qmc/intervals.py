@@ -8,16 +8,11 @@ from rtqmc.base.arrays import Floats
 from rtqmc.qmc.digest import Digest
 from rtqmc.qmc.distinct import error_floor
 from rtqmc.qmc.questions import Event
-from rtqmc.qmc.running_sums import Statistics
+from rtqmc.qmc.running_sums import Statistics, scatter
 from rtqmc.qmc.sampling import student_factor
 from rtqmc.results.distribution import Probability, Quantile
 
 _MISSED_ON_ONE_SIDE = 0.025
-
-
-def scatter(replicates: Floats) -> Floats:
-    """The variance of the mean of independent estimates, which lie along the first axis."""
-    return replicates.var(axis=0, ddof=min(1, len(replicates) - 1)) / len(replicates)
 
 
 def probability_interval(replicates: Floats, grain: float) -> tuple[Any, Any, Any]:

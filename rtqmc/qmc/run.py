@@ -40,7 +40,7 @@ Goal = Callable[[RunningSums], bool]
 
 @dataclass(frozen=True)
 class Execution:
-    """Where a run computes, keeps its sums and lists its samples; and its progress bar's label. None changes a bit."""
+    """Where a run computes, keeps its sums and lists its samples, and its bar's label: all that affects no result."""
 
     workers: Any = None
     checkpoint: StrPath | None = None
@@ -73,7 +73,9 @@ class Run:
         self.sums_by_level: list[RunningSums] = [] if checkpoint is None else checkpoint.sums_by_level
         self.transform = checkpoint.transform if checkpoint is not None and self.sums_by_level else source.transform
         self.integrands: list[Integrand] = []
-        self.resumed_solves, self._is_saved, self._is_whole, self._watched = 0, True, True, watched
+        self.resumed_solves = 0
+        self._is_saved = self._is_whole = True
+        self._watched = watched
         self._jobs: dict[int, Job] = {}
         self._controls: dict[int, Controls] = {}  # of the levels that take the transform
         self.aims, self.log = [] if checkpoint is None else checkpoint.aims, log

@@ -170,7 +170,7 @@ class RunningSums:
         """The spread about the estimated mean falls short of the variance by just that mean's own variance."""
         if (squares := self.moments[key].squares) is None:
             return None
-        of_mean = self._scatter(self.shift_means(key))
+        of_mean = scatter(self.shift_means(key))
         if WEIGHT in self.moments:
             variance = np.mean(np.asarray(self.shift_variances(key)), axis=0) + of_mean
         else:
@@ -189,15 +189,17 @@ class RunningSums:
         return np.maximum(error_floor(jump, self.shifts * points), np.sqrt(trend**2 - scatter**2))
 
     def _squared_errors(self, key: str) -> Floats:
-        squared_errors, moments = self._scatter(self.replicates(key)), self.moments[key]
+        squared_errors, moments = scatter(self.replicates(key)), self.moments[key]
         if WEIGHT not in self.moments and key not in self.corrections:
             return squared_errors
         # Weights or a control variate can leave less scatter than the rounding that all shifts share.
         sizes = np.abs(moments.mean) + (0 if moments.squares is None else np.sqrt(moments.squares / self.points))
         squared_errors += (_ROUNDING * sizes.mean(axis=0) * (np.ptp(moments.mean, axis=0) > 0)) ** 2
         if WEIGHT in self.moments and key in self.corrections:  # or than the ratio's term of second order
-            squared_errors += self._scatter(self.shift_means(key)) * self.moments[WEIGHT].mean.var(ddof=1)
+            squared_errors += scatter(self.shift_means(key)) * self.moments[WEIGHT].mean.var(ddof=1)
         return squared_errors
 
-    def _scatter(self, replicates: Floats) -> Floats:
-        return replicates.var(axis=0, ddof=min(1, self.shifts - 1)) / self.shifts
+
+def scatter(replicates: Floats) -> Floats:
+    """The variance of the mean of independent estimates, which lie along the first axis."""
+    return replicates.var(axis=0, ddof=min(1, len(replicates) - 1)) / len(replicates)

@@ -123,5 +123,5 @@ def named_lattice(choice: object) -> str | None:
 
 
 def student_factor(shifts: int) -> float:
-    """The half-width of the 95% interval over the root-mean-square error, which is 0 where one shift is used."""
+    """The half-width of the 95% interval over the root-mean-square error."""
     return float(stdtrit(max(shifts - 1, 1), 0.975))

@@ -1,1 +1,1 @@
-"""Figures, VTU files and output folders."""
+"""The report and its pictures, VTU files, and output folders."""

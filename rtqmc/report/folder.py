@@ -72,13 +72,17 @@ class Folder:
 
     def file(self, name: str) -> Path:
         """The path for one of the run's files."""
+        if self.is_foreign(name):
+            raise self._refusal(f"already has a file {name} that is not this study's")
         if name not in self._files:
-            # A checkpoint says for itself which study it belongs to.
-            if (self.path / name).exists() and not self._overwrite and not name.startswith("checkpoint"):
-                raise self._refusal(f"already has a file {name} that is not this study's")
             self._files.append(name)
             write_json(self.path / MARKER, {"format": 1, "study": self._study, "files": self._files})
         return self.path / name
+
+    def is_foreign(self, name: str) -> bool:
+        """Whether someone else's file stands in the way. A checkpoint says for itself which study it belongs to."""
+        is_free = name in self._files or self._overwrite or name.startswith("checkpoint")
+        return not is_free and (self.path / name).exists()
 
     def holds(self, name: str) -> bool:
         """Whether one of the run's own files is there."""

@@ -12,6 +12,7 @@ from rtqmc.base.files import replacing
 from rtqmc.base.frozen import thawed
 from rtqmc.base.text import StrPath, printable
 from rtqmc.report.sentences import answers_of
+from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.result import Result, versions
 from rtqmc.results.tables import Table, Tabulated, tables_of
 
@@ -51,7 +52,8 @@ def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", wa
     from rtqmc.report.pictures import pictures_of
 
     runs = [run.result for run in getattr(outcome, "schemes", {}).values()] or [outcome]
-    record = Record(getattr(runs[0], "study", {}), [str(w) for w in warnings], getattr(runs[0], "repairs", ()))
+    repairs = outcome.mesh.repairs if isinstance(outcome, Adaptation) else getattr(runs[0], "repairs", ())
+    record = Record(getattr(runs[0], "study", {}), [str(w) for w in warnings], repairs)
     write_page(path, title, outcome, list(pictures_of(outcome)), record)
 
 

@@ -54,8 +54,7 @@ def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
 
 @pictures_of.register
 def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
-    is_random = result.points * result.shifts > 1
-    scalars = {name: value for name, value in result.outputs.items() if value.distribution and is_random}
+    scalars = {name: value for name, value in result.outputs.items() if value.distribution and result.is_random}
     caption = "The bars show how often each value came up. The curve gives the chance of no more than that value."
     for file, panels in pages("distributions", scalars):
         yield Picture.of(file, DISTRIBUTIONS, caption, plot_distributions, panels)
@@ -63,22 +62,22 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
         for name in result.fields:
             yield from _of_field(result, result.site, name, stem_for(name))
     caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
+    caption = caption if result.is_random else "Nothing is random, so there is no sampling error."
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
 
 
 def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
     field, label, window = result.fields[name], literal(name), site.windows.get(name)
     keys, cells = result.study["outputs"], field.cells
-    is_vector, is_flat = field.mean.ndim == 2 and site.mesh.dim > 1, site.mesh.dim == 1
+    is_vector, is_flat = field.is_vector, site.mesh.dim == 1
     source = name if is_vector else _flux_beside(name, result.fields, keys)
     sign = -1 if source is not None and keys[source].get("of") == "gradient" else 1
     flux = None if source is None or is_flat else (result.fields[source].cells, sign * result.fields[source].mean)
-    sizes, scale = (np.linalg.norm(field.mean, axis=1), "auto") if is_vector else (field.mean.ravel(), "linear")
-    layers = [Layer(f"mean of {label}", cells, sizes, "viridis", scale, field.unit, not is_vector, flux)]
+    scale = "auto" if is_vector else "linear"
+    layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
     caption = f"The {'length of the ' * is_vector}mean of {name}"
-    if field.variance is not None and result.points * result.shifts > 1:
-        deviation = np.sqrt(field.variance.reshape(len(cells), -1).sum(axis=1))
-        layers.append(Layer(f"standard deviation of {label}", cells, deviation, "Oranges", scale, field.unit))
+    if field.deviations is not None and result.is_random:
+        layers.append(Layer(f"standard deviation of {label}", cells, field.deviations, "Oranges", scale, field.unit))
         caption += ", and how uncertain it is"
     caption += "." + " Black lines join equal values." * (not is_vector and not is_flat)
     caption += f" White lines follow the mean of {source}, downstream." * (flux is not None)

@@ -9,13 +9,14 @@ import numpy as np
 
 from rtqmc.base.errors import InputError
 from rtqmc.estimators.comparison import Comparison
+from rtqmc.report.meanings import meaning
 from rtqmc.results.adaptation import Adaptation, between
 from rtqmc.results.answer_tables import answer_cells
 from rtqmc.results.distribution import End, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
-from rtqmc.results.summary import BALANCED, field_range, likely_range, mean_text, relative_error
+from rtqmc.results.summary import BALANCED, field_range, likely_range, mean_text, mesh_error_of, relative_error
 from rtqmc.results.tables import percent, rounded, with_error
 
 
@@ -27,6 +28,7 @@ class Answer(NamedTuple):
     findings: list[str]
     trust: str
     doubtful: bool = False
+    meaning: str = ""
 
 
 @singledispatch
@@ -39,16 +41,21 @@ def answers_of(outcome: object) -> Iterator[Answer]:
 
 @answers_of.register
 def _of_result(result: Result) -> Iterator[Answer]:
-    is_random = result.points * result.shifts > 1
+    is_random = result.is_random
     for name, estimate in result.outputs.items():
-        unit = _unit(estimate)
+        unit, measure = _unit(estimate), 0.0
         if isinstance(estimate, FieldEstimate):
+            measure = 0.0 if result.site is None else result.site.mesh.cell_measures[estimate.cells].sum()
             headline, findings = f"{field_range(estimate)}{unit}", list(_field_findings(estimate, is_random))
         else:
             headline = f"{_mean(estimate)}{unit}{' on average' * is_random}"
             headline = "never, in any sample" if np.all(np.isinf(estimate.mean)) else headline
-            findings = list(_findings(estimate, result.solves)) if is_random or estimate.ends else []
-        yield Answer(name, headline, findings, _trust(estimate, is_random), estimate.converged is False)
+            findings = (
+                list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
+            )
+            findings += map(_ending, estimate.ends)
+        what = "" if result.site is None or name in result.site.users_own else meaning(result.study["outputs"][name])
+        yield Answer(name, headline, findings, _trust(estimate, is_random, measure), estimate.converged is False, what)
 
 
 def _unit(estimate: Estimate) -> str:
@@ -56,9 +63,13 @@ def _unit(estimate: Estimate) -> str:
 
 
 def _mean(estimate: Estimate) -> str:
-    """With at most four digits, and none that either error takes away."""
-    error = max(estimate.half_width or estimate.error, estimate.mesh_error or estimate.bias or 0.0)
-    return with_error(estimate.mean, np.maximum(10 * error, 1e-2 * np.abs(estimate.mean)))
+    """With no digit that either error takes away. Four will do, unless it varies only beyond them."""
+    error = max(estimate.half_width or estimate.error, mesh_error_of(estimate) or 0.0)
+    deviation = np.sqrt(0.0 if estimate.variance is None else estimate.variance)
+    enough = np.minimum(
+        1e-2 * np.abs(estimate.mean), np.where(deviation > 1e-9 * np.abs(estimate.mean), deviation, np.inf)
+    )
+    return with_error(estimate.mean, np.maximum(10 * error, enough))
 
 
 def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
@@ -66,11 +77,18 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
     if estimate.distribution is not None and (share := estimate.distribution.levels[-1]) < 1:
         yield f"It is finite in {percent(share)} of the samples, and the average is over those."
     if (ends := likely_range(estimate, samples)) is not None:
-        yield f"In about nine cases out of ten it lies between {ends[0]} and {ends[1]}{unit}."
+        is_open = ends[1] == "inf"
+        span = (
+            f"19 cases out of 20 it is at least {ends[0]}"
+            if is_open
+            else f"nine cases out of ten it lies between {ends[0]} and {ends[1]}"
+        )
+        yield f"In about {span}{unit}."
     elif estimate.variance is not None and samples > 1:
         yield f"Its standard deviation is {rounded(np.sqrt(estimate.variance), 3)}{unit}."
     for quantile in estimate.quantiles:
         value, interval = answer_cells(quantile)
+        interval = interval.replace("-inf", "any less").replace("inf", "any more")
         if math.isinf(quantile.value):
             yield f"The chance that it is finite is less than {100 * quantile.level:.10g}%."
         else:
@@ -78,9 +96,15 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
             yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval}{mesh})."
     for part in estimate.probabilities:
         yield f"The chance that it is {part.label}{unit} is {_chance(part)}."
-    for end in estimate.ends:
-        fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
-        yield f"The chance that a particle {fate} is {_chance(end)}."
+
+
+def _fact(part: Probability) -> str:
+    return f"It is {'' if part.value else 'not '}{part.label}."
+
+
+def _ending(end: End) -> str:
+    fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
+    return f"The chance that a particle {fate} is {_chance(end)}."
 
 
 def _chance(part: Probability | End) -> str:
@@ -93,24 +117,33 @@ def _chance(part: Probability | End) -> str:
     if low == high:
         return text(part.value)
     if part.value in (0, 1):
-        return f"below {percent(high)}" if part.value == 0 else f"above {percent(low)}"
+        return f"at most about {percent(high)}" if part.value == 0 else f"at least about {percent(low)}"
     return f"{text(part.value)} ({text(low)} to {text(high)})"
 
 
 def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
-    subject = f"{'the length of ' * (field.mean.ndim > 1)}{'its mean' if is_random else 'it'}"
-    yield f"That is the range of {subject} from place to place."
-    if field.variance is not None and is_random:
-        deviation = np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1).max())
-        yield f"Where it is least certain, its standard deviation is {rounded(deviation, 3)}{_unit(field)}."
+    subject = (
+        ("the size of its mean" if field.is_vector else "its mean")
+        if is_random
+        else "its size"
+        if field.is_vector
+        else "it"
+    )
+    yield f"That is how {subject} varies from place to place."
+    if field.deviations is not None and is_random:
+        yield f"Where it is least certain, its standard deviation is {rounded(field.deviations.max(), 3)}{_unit(field)}."
     for part in field.probabilities:
         yield f"The share of the region in which it is {part.label}{_unit(field)} is on average {_chance(part)}."
 
 
-def _trust(estimate: Estimate, is_random: bool) -> str:
+def _trust(estimate: Estimate, is_random: bool, measure: float) -> str:
+    """A field's errors are in the L² norm, so they are divided by the root of its `measure`, if known."""
+
     def size(error: float) -> str:
         if isinstance(estimate, FieldEstimate):
-            return f"{relative_error(estimate, error)} of the field's size"
+            if not (estimate.norm and measure):
+                return f"{relative_error(estimate, error)} of the field's size"
+            return f"{rounded(error / np.sqrt(measure), 2)}{_unit(estimate)} at a typical place"
         return f"{rounded(error, 2)}{_unit(estimate)}"
 
     if np.any(np.isinf(estimate.headline)):
@@ -121,10 +154,10 @@ def _trust(estimate: Estimate, is_random: bool) -> str:
         parts = [f"The sparse grid suggests an error of {size(estimate.error)}, which is no confidence interval."]
     else:
         parts = [f"Sampling leaves the average uncertain by ± {size(estimate.half_width)}, at 95% confidence."]
-    if (mesh := estimate.bias if estimate.mesh_error is None else estimate.mesh_error) is None:
-        parts.append("The error from the mesh is not known; rtqmc budget can estimate it.")
+    if (mesh := mesh_error_of(estimate)) is None:
+        parts.append("The error from the mesh is not known; see the checks at the end.")
     else:
-        parts.append(f"The mesh adds an error of about {size(mesh)}." if mesh else "The mesh adds no error.")
+        parts.append(f"The mesh adds an error of about {size(mesh)}." if mesh else "No error from the mesh showed.")
     parts += ["The tolerance that was asked for was not reached."] * (estimate.converged is False)
     return " ".join(parts)
 
@@ -140,7 +173,9 @@ def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
     ]
     trust = "The defect is the worst imbalance of any cell, relative to the flow. The times are this machine's."
     yield Answer("Mass is conserved by", ", ".join(tight) or "none of the schemes", findings, trust)
-    for name, entry in next(iter(runs.values())).distances.items():
+    first = next(iter(runs.values()))
+    cells = first.meshes[0]["cells"]
+    for name, entry in first.distances.items():
         best = runs[entry["reference"]].result[name]
         findings = [_scheme_finding(label, run, name) for label, run in runs.items()]
         trust = (
@@ -149,7 +184,9 @@ def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
         )
         value = field_range(best) if isinstance(best, FieldEstimate) else _mean(best)
         doubtful = any(run.result[name].converged is False for run in runs.values())
-        yield Answer(name, f"{value}{_unit(best)} with {entry['reference']}", findings, trust, doubtful)
+        yield Answer(
+            name, f"{value}{_unit(best)} with {entry['reference']} on {cells:,} cells", findings, trust, doubtful
+        )
 
 
 def _scheme_finding(label: str, run: Any, name: str) -> str:
@@ -173,22 +210,18 @@ def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
         findings = [_share(key, indices) for key, indices in ranked]
         findings += [shares.borehole_note(name)] if name in shares.peaks else []
         is_clear = len(ranked) == 1 or intervals[0][0] > intervals[1][1]
-        trust = "The ranges are 95% intervals." + " They overlap, so the order is not certain." * (not is_clear)
-        yield Answer(name, f"depends most on {_input(ranked[0][0])}", findings, trust, not shares.converged)
-
-
-def _input(key: str) -> str:
-    family, _, region = key.partition(".")
-    return f"the ground's variation{f' in {region}' * bool(region)}" if family == "coefficient" else f"“{key}”"
+        trust = "The ranges are 95% intervals. What inputs cause together counts for each, so the sum can pass 100%."
+        leaders = f"“{ranked[0][0]}”" if is_clear else f"“{ranked[0][0]}” or “{ranked[1][0]}”"
+        yield Answer(name, f"depends most on {leaders}", findings, trust, not shares.converged)
 
 
 def _share(key: str, indices: Any) -> str:
     low, high = indices.total_interval
     if high < 0.005:
-        return f"Next to none of its variance comes from {_input(key)}."
+        return f"Next to none of its variance comes from “{key}”."
     interacts = indices.first_interval[1] < low
     alone = f" Without its interplay with the other inputs, that is {indices.first:.0%}." * interacts
-    return f"About {indices.total:.0%} ({low:.0%} to {high:.0%}) of its variance comes from {_input(key)}.{alone}"
+    return f"About {indices.total:.0%} ({low:.0%} to {high:.0%}) of its variance comes from “{key}”.{alone}"
 
 
 @answers_of.register
@@ -196,8 +229,9 @@ def _of_adaptation(adapted: Adaptation) -> Iterator[Answer]:
     first, last = adapted.steps[0], adapted.steps[-1]
     for name, gap in last.gaps.items():
         findings = [
-            f"The two schemes differed by {percent(first.gaps[name])} on {first.cells:,} cells, "
-            f"and differ by {percent(gap)} on {last.cells:,}."
+            f"The gap, a measure of how much two schemes disagree, was {percent(first.gaps[name])} on "
+            f"{first.cells:,} cells, and is {percent(gap)} on {last.cells:,}.",
+            *(note for note in adapted.notes if note.startswith(f"{name} ")),
         ]
         if name in adapted.bounds:
             unit = adapted.units.get(name, "")

@@ -125,7 +125,7 @@ def set_axes(axes: Any, view: View) -> None:
     """The limits, the scale, and coordinates that are written out in full."""
     names = [axis_names(view.mesh)[axis] for axis in view.axes]
     if view.mesh.dim > 1 and view.aspect != 1:
-        names[view.aspect > 1] += f" (× {max(view.aspect, 1 / view.aspect):,.0f})"
+        names[view.aspect > 1] += f" (stretched {max(view.aspect, 1 / view.aspect):,.0f} times)"
     for axis, name, limits in zip((axes.xaxis, axes.yaxis), names, view.limits.T, strict=False):
         axis.set_label_text(name)
         axis.set_major_formatter(lambda value, _: f"{value + 0.0:,.10g}".replace(",", "\u2009"))

@@ -33,7 +33,7 @@ def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
 def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:
     """Its value and its interval, with the digits that the interval leaves."""
     gaps = [abs(end - answer.value) for end in answer.interval if math.isfinite(end)]
-    error = max(gaps, default=0.0) / 2
+    error = max(gaps, default=0.0) / 2 or 1e-4 * abs(answer.value)
     low, high = (with_error(end, error) for end in answer.interval)
     return with_error(answer.value, error), f"{low} to {high}"
 

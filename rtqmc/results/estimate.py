@@ -143,6 +143,22 @@ class FieldEstimate(Estimate):
         return self.norm
 
     @property
+    def sizes(self) -> Floats:
+        """One number for each cell: the mean, or its length if it has several components."""
+        values = self.mean.reshape(len(self.cells), -1)
+        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it has several components."""
+        return self.mean.size > len(self.cells)
+
+    @property
+    def deviations(self) -> Floats | None:
+        """The standard deviation at each cell, over all components together."""
+        return None if self.variance is None else np.sqrt(self.variance.reshape(len(self.cells), -1).sum(axis=1))
+
+    @property
     def maps(self) -> Floats | None:
         """Each probability's map and its error, shape (probabilities, 2, n)."""
         return np.array([(part.map, part.map_error) for part in self.probabilities]) if self.probabilities else None

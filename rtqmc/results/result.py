@@ -101,6 +101,11 @@ class Result(Tabulated):
         return all(estimate.converged is not False for estimate in self.outputs.values())
 
     @property
+    def is_random(self) -> bool:
+        """Whether it stands on more than one sample."""
+        return self.points * self.shifts > 1
+
+    @property
     def pilot_solves(self) -> int:
         """The solves that `accelerate` took, which `solves` leaves out."""
         return 0 if self.acceleration is None else self.acceleration.pilot_solves
@@ -147,7 +152,7 @@ class Result(Tabulated):
     def _tables(self) -> list[Table]:
         run = self.to_dict()
         tables = result_tables(run, self.outputs, self.levels) + answer_tables(self.outputs)
-        title = "Water balance" + (" of the mean flow" if self.shifts * self.points > 1 else "")
+        title = "Water balance" + (" of the mean flow" if self.is_random else "")
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
         return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)
 

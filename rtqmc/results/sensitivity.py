@@ -99,7 +99,10 @@ class Sensitivity(Tabulated):
     def borehole_note(self, name: str) -> str:
         """A sentence on where a borehole would tell most of an output."""
         at = ", ".join(f"{x:.7g}" for x in self.peaks[name])
-        return f"A borehole at ({at}) would tell most of {name}: about {self.maps[name].max():.0%} of its variance."
+        share = self.maps[name].max()
+        return (
+            f"A borehole at ({at}) would remove about {share:.0%} of the variance of {name}, and none elsewhere more."
+        )
 
     def _tables(self) -> list[Table]:
         rows = [

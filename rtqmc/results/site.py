@@ -25,9 +25,13 @@ class Marker(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A `Mesh` with its lines and markers, and the `windows` that outputs give for their maps."""
+    """A `Mesh` with its lines and markers, and the `windows` that outputs give for their maps.
+
+    `users_own` names the outputs that run a user's code, so that their keys do not say what they are.
+    """
 
     mesh: Any
     lines: tuple[Line, ...] = ()
     markers: tuple[Marker, ...] = ()
     windows: Mapping[str, Any] = field(default_factory=dict)
+    users_own: tuple[str, ...] = ()

@@ -68,26 +68,31 @@ def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
         np.ravel(estimate.interval[1] - estimate.mean) if estimate.interval else np.full(len(means), estimate.error)
     )
     errors = margins * estimate.error / (estimate.half_width or estimate.error or 1.0)
+    if samples == 1 and estimate.mesh_error:
+        errors = np.full(len(means), estimate.mesh_error)
     for index, place in enumerate(itertools.islice(np.ndindex(np.shape(estimate.mean)), _MOST_ROWS)):
         deviation = "-" if estimate.variance is None else rounded(np.ravel(estimate.variance)[index] ** 0.5, 3)
         label = name + (str(list(place)) if place else "")
-        whole = [number(_mesh_error(estimate)), _VERDICTS[estimate.converged]] if not index else ["", ""]
-        numbers = with_error(means[index], errors[index]), number(margins[index]), deviation
+        whole = [number(mesh_error_of(estimate)), _VERDICTS[estimate.converged]] if not index else ["", ""]
+        numbers = (
+            with_error(means[index], errors[index]),
+            number(margins[index] if np.isfinite(means[index]) else None),
+            deviation,
+        )
         yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *whole]
     if len(means) > _MOST_ROWS:
         yield [f"... {len(means):,} in all", *[""] * 7]
 
 
 def _field_row(name: str, field: FieldEstimate) -> list[str]:
-    deviation = "-"
-    if field.variance is not None:
-        deviation = "up to " + rounded(np.sqrt(field.variance.reshape(len(field.cells), -1).sum(axis=1).max()), 3)
-    errors = relative_error(field, field.half_width or field.error), relative_error(field, _mesh_error(field))
-    label = name if field.mean.ndim == 1 else f"|{name}|"
+    deviation = "-" if field.deviations is None else f"up to {rounded(field.deviations.max(), 3)}"
+    errors = relative_error(field, field.half_width or field.error), relative_error(field, mesh_error_of(field))
+    label = f"|{name}|" if field.is_vector else name
     return [label, field.unit, field_range(field), errors[0], deviation, errors[1], _VERDICTS[field.converged]]
 
 
-def _mesh_error(estimate: Estimate) -> float | None:
+def mesh_error_of(estimate: Estimate) -> float | None:
+    """On several levels, that is the bias."""
     return estimate.mesh_error if estimate.bias is None else estimate.bias
 
 
@@ -104,16 +109,15 @@ def likely_range(estimate: Estimate, samples: int) -> tuple[str, str] | None:
 
 def field_range(field: FieldEstimate) -> str:
     """The lowest and highest value of its mean; for a vector, of the length."""
-    sizes = field.mean if field.mean.ndim == 1 else np.linalg.norm(field.mean, axis=1)
-    resolution = max(np.ptp(sizes) / 10, 1e-6 * np.abs(sizes).max())
-    return " to ".join(
-        with_error(end * (abs(end) > 1e-9 * resolution), resolution) for end in (sizes.min(), sizes.max())
-    )
+    sizes = field.sizes
+    resolution = max(np.ptp(sizes) / 10, 1e-4 * np.abs(sizes).max())
+    ends = (with_error(end * (abs(end) > 1e-9 * resolution), resolution) for end in (sizes.min(), sizes.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def relative_error(field: FieldEstimate, error: float | None) -> str:
     """An error of a field in the L² norm, as a percentage of that norm."""
-    return "-" if error is None or not field.norm else percent(error / field.norm) if error else "0%"
+    return "0%" if error == 0 else "-" if error is None or not field.norm else percent(error / field.norm)
 
 
 def mean_text(estimate: Estimate) -> str:

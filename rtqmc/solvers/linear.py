@@ -14,7 +14,7 @@ from rtqmc.linalg.conjugate_gradients import conjugate_gradients
 from rtqmc.linalg.layout import Layout
 from rtqmc.linalg.refinement import RefinedCholesky
 from rtqmc.linalg.single import SingleFactor
-from rtqmc.solvers.system import Assembly, GlobalSystem, Matrices
+from rtqmc.solvers.system import Assembler, GlobalSystem, Matrices
 
 _LARGEST_KEPT_BYTES = 31 * 2**20
 
@@ -41,8 +41,8 @@ class _Lazy:
         """Give back any storage that this thread keeps from batch to batch."""
 
     @cached_property
-    def _assembly(self) -> Assembly:
-        return Assembly(self.system)
+    def _assembly(self) -> Assembler:
+        return Assembler(self.system)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -51,9 +51,9 @@ class _Lazy:
 class BatchedCholesky(_Lazy):
     """Factors all samples at once. The layout is tuned for `batch` of them, and serves any other number too."""
 
-    def __init__(self, system: GlobalSystem, batch: int, is_single: bool = False) -> None:
-        """`is_single` factors in single precision, and refines each solution in double."""
-        self.system, self.batch, self.is_refined = system, batch, is_single
+    def __init__(self, system: GlobalSystem, batch: int, is_single_precision: bool = False) -> None:
+        """`is_single_precision` factors in single precision, and refines each solution in double."""
+        self.system, self.batch, self.is_refined = system, batch, is_single_precision
 
     def factor(self, matrices: Matrices, keep: bool) -> Solve:
         """The numeric work waits for the first solve."""

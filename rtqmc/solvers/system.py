@@ -65,7 +65,7 @@ class GlobalSystem:
         return analyse(self.network, dissection_stages(self.dofs, self.centres) if is_large else None)
 
 
-class Assembly:
+class Assembler:
     """The map from a batch's `Matrices` to the entries (edges, B) on the system's network."""
 
     def __init__(self, system: GlobalSystem) -> None:

@@ -45,7 +45,7 @@ class Study:
     """A checked study file. `sampling` holds the keywords for `estimate`, `compare` and `budget`.
 
     Attributes:
-        path, text: The file, and what it held.
+        path, text, title: The file, what it held, and the heading of its report.
         problem, outputs, scheme, levels: What its sections describe.
 
     >>> import importlib.resources, rtqmc
@@ -63,6 +63,7 @@ class Study:
     scheme: Scheme
     _settings: Settings
     text: str = ""
+    title: str = ""
 
     def __repr__(self) -> str:
         cells = self.problem.mesh.cell_count
@@ -127,7 +128,11 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
                 for other in set().union(*SOURCES.values()) - set(SOURCES[source]):
                     override(document, f"mesh.{other}", None)
             override(document, key, value)
-        sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(document, _SECTIONS, _SECTIONS[:2])
+        sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(
+            document, (*_SECTIONS, "title"), _SECTIONS[:2]
+        )
+        if not isinstance(title := sections.get("title", path.stem), str):
+            raise InputError(f"title is {title!r}. Give the report's heading in quotes.")
         with located("[sampling]"):
             sampling = _sampling(sections["sampling"], path.parent)
             levels = sampling.pop("levels", 1)
@@ -155,7 +160,7 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
             check_answerable(outputs, options, levels, lists_samples=False)
             study = Study(
-                path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text
+                path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text, title
             )
             study.describe()  # refuses a generating vector that is too small
     return study

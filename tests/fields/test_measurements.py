@@ -259,7 +259,7 @@ def test_a_study_with_measurements(study, command):
     for name in ("solve", "run"):
         done = command(name, study, *changes)
         assert "Leave-one-out" in done.out
-        assert "1 wells have no value and are left out, the first on line 4" in done.err
+        assert "wells with no value are left out: 1, the first on line 4" in done.err
     assert rtqmc.load_result("out").cross_validation[0].wells == 2
     (study.parent / "wells.csv").write_text("X;Y;T;sd\n0,2;0,3;2,6;0\n0,7;0,6;0,5;0,1\n")
     assert "measurements.digest changed" in command("run", study, *changes).err

@@ -93,6 +93,7 @@ LINEAR = {
     "flux": rtqmc.Integral("flux", region="west"),
     "gradient": rtqmc.Average("gradient"),
     "depletion": rtqmc.Outflow("xmax", due_to="field"),
+    "through the wall": rtqmc.Outflow("wall", direction=[1, 0]),
 }
 
 
@@ -105,7 +106,7 @@ def test_the_cells_parts_of_a_gap_sum_to_the_difference_of_the_two_schemes():
     for name, gap in OutputGaps(pair, LINEAR)(pair.factored(y)):
         sums[name].append(gap.parts.sum())
     for name, output in LINEAR.items():
-        mixed, primal = (output.recovered()(rtqmc.discretize(problem, s).solve(y[0])) for s in ("rt", "conforming"))
+        mixed, primal = (output.with_recovery()(rtqmc.discretize(problem, s).solve(y[0])) for s in ("rt", "conforming"))
         np.testing.assert_allclose(np.abs(sums[name]), np.abs(np.ravel(mixed - primal)), rtol=1e-6, err_msg=name)
 
 
@@ -117,7 +118,6 @@ def test_the_adjoint_intervals_hold_a_fine_meshs_values():
     problem = rtqmc.Problem(mesh, steady("exp(sin(5 * x) * y)"), source="x", dirichlet={"xmin": 51}, **keys)
     outputs = LINEAR | {
         "points": rtqmc.Point("u", [[0.3, 0.3], [0.7, 0.72]], recover=True),
-        "across": rtqmc.Outflow("wall", direction=[1, 0]),
     }
     intervals, fine = (
         found(problem, outputs).adjoint_intervals,
@@ -147,3 +147,14 @@ def test_the_command(study, command):
         < high
     )
     assert ("bounds" in document["outputs"]["head"], len(document["outputs"]["head"]["adjoint_interval"])) == (False, 2)
+
+
+def test_the_adjoint_of_a_section_that_is_partly_a_wall_gives_its_flow():
+    """By reciprocity, the flow that a head on xmin drives through it equals the adjoint's flow through xmin."""
+    mesh = rtqmc.box_mesh([[0, 0], [1, 1]], 8).with_lines({"wall": "x == 0.5 and y < 0.5", "section": "x == 0.5"})
+    problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet={"xmin": 1, "xmax": 0}, barriers={"wall": 2.0})
+    section, pair = rtqmc.Outflow("section", direction=[1, 0]), SchemePair(problem, Settings(), None)
+    factored = pair.factored(np.zeros((1, problem.dimension)))[0]
+    (adjoint,), forward = adjoints_of(section, pair.mixed), factored.due_to(())
+    through_xmin = rtqmc.Outflow("xmin").bind(pair.mixed)(factored.solve(adjoint(forward.weight)))
+    assert np.abs(through_xmin) == pytest.approx(section.bind(pair.mixed)(forward), rel=0.02)

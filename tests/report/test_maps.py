@@ -57,7 +57,10 @@ def test_a_slice_cuts_a_surface_in_a_line_of_the_right_length(cell):
     assert len(across) == 0
 
 
-@pytest.mark.parametrize(("size", "label"), [((5000, 20), "y (× 50)"), ((20, 5000), "x (× 200)"), ((50, 20), "y")])
+@pytest.mark.parametrize(
+    ("size", "label"),
+    [((5000, 20), "y (stretched 50 times)"), ((20, 5000), "x (stretched 200 times)"), ((50, 20), "y")],
+)
 def test_a_thin_domain_is_stretched_and_map_coordinates_are_written_out(size, label):
     corner, axes = np.array([512000, 6203000]), Figure().add_subplot()
     (view,) = views_of(Site(rtqmc.box_mesh([corner, corner + size], 2)))

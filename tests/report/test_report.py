@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from rich.cells import cell_len
 from scipy import stats
-from support import FLOW, flow_model
+from support import FLOW, flow_model, site_problem
 
 import rtqmc
 from rtqmc.report.sentences import answers_of
@@ -21,6 +21,7 @@ from rtqmc.results.tables import Table
 
 HOSTILE = '<script>alert("{{ 7 * 7 }}")</script>$^$'
 STUDY = f"""
+title = "<script>A site"
 # </pre><img src=x onerror=alert(1)>
 [mesh]
 box = [[0, 0], [4, 2]]
@@ -81,6 +82,7 @@ def test_a_report_is_whole_and_names_stay_text(name, site, command):
     page = Page("out/report.html")
     assert "script" not in page.tags
     assert STUDY in page.text
+    assert page.text.strip().startswith("<script>A site")
     assert HOSTILE in page.text.split("Inputs")[0]
     embedded = {base64.b64decode(address.split(",")[1]) for address in page.addresses if address[0] != "#"}
     assert embedded == {file.read_bytes() for file in Path("out").glob("*.png")} != set()
@@ -103,9 +105,14 @@ def test_it_can_be_turned_off_and_never_replaces_a_users_file(study, command):
 
     Path("other").mkdir()
     Path("other/report.html").write_text("mine")
+    Path("other/site.png").write_text("mine too")
     done = command(*flags, "--out", "other")
-    assert (done.status, Path("other/report.html").read_text()) == (0, "mine")
-    assert "no report was written" in done.err
+    assert (done.status, Path("other/report.html").read_text(), Path("other/site.png").read_text()) == (
+        0,
+        "mine",
+        "mine too",
+    )
+    assert done.err.count("was left as it is") == 2
 
 
 def test_the_sentences_give_a_lognormals_own_figures():
@@ -124,8 +131,8 @@ def test_the_sentences_give_a_lognormals_own_figures():
         [exact.ppf(0.1)], 0.01
     )
     assert numbers(r"above 200 l/s is (\S+)%", answer.findings[2]) == pytest.approx([100 * exact.sf(200)], 0.02)
-    assert "above -1 l/s is above 99.9%" in answer.findings[3]
-    assert "The mesh adds no error" in answer.trust
+    assert "above -1 l/s is at least about 99.9%" in answer.findings[3]
+    assert "No error from the mesh showed" in answer.trust
 
 
 def test_a_missed_tolerance_and_an_unknown_mesh_error_are_said():
@@ -216,3 +223,21 @@ def test_it_fits_a_phone_a_desktop_and_paper_in_chromium(site, command, tmp_path
         assert min(found["images"]) > 300 > found["first"]
     chromium(f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "out" / "report.html").as_uri())
     assert Path("report.pdf").read_bytes().count(b"/Subtype /Image") >= 3
+
+
+def test_a_head_above_a_datum_keeps_the_digits_that_vary_and_a_flux_in_1d_its_sign():
+    field = rtqmc.Lognormal(["0.2 * x"], quantity="conductivity")
+    problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1500, "outlet": 1501})
+    outputs = {"head": rtqmc.Average("u"), "flux": rtqmc.Field("flux")}
+    head, flux = answers_of(rtqmc.estimate(rtqmc.discretize(problem), outputs, points=16))
+    low, high = map(float, re.search(r"between (\S+) and (\S+)\.$", head.findings[0]).groups())
+    assert 1500 < low < float(head.headline.split()[0]) < high
+    assert float(flux.headline) == pytest.approx(-1, abs=0.01)
+
+
+def test_a_drawdown_is_explained_and_a_threshold_of_the_wrong_sign_draws_a_warning():
+    drawdown = rtqmc.Point("u", [0.3, 0.3], due_to="north", above=[0.01])
+    with pytest.warns(rtqmc.RtqmcWarning, match=r"write below = \[-0.01\]"):
+        result = rtqmc.estimate(rtqmc.discretize(site_problem()), {"d": drawdown}, points=4, accelerate=False)
+    (answer,) = answers_of(result)
+    assert "change that “north” causes in the head at (0.3, 0.3). A negative value is a fall" in answer.meaning

@@ -83,7 +83,7 @@ def strong():
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "conforming"])
 def test_a_variance_of_3_is_solved_in_single_precision_to_all_digits(strong, scheme):
     model = rtqmc.discretize(strong, scheme)
-    assert solution_map_of(model).plan.is_single
+    assert solution_map_of(model).plan.is_single_precision
     assert streams(model) == (scheme == "rt")
     assert_same_solutions(model, samples(model, 3), 1e-10)
 
@@ -103,7 +103,7 @@ def test_a_run_is_within_its_allowed_error_and_cholesky_allows_none(strong):
 @pytest.mark.parametrize("scheme", ["rt", "rt-h"])
 def test_a_batch_that_defeats_single_precision_is_solved_in_double(scheme, monkeypatch):
     model = flow_model(scheme, box_mesh("triangle", 32), modes=["sin(9 * x) * sin(7 * y)"])
-    assert solution_map_of(model).plan.is_single
+    assert solution_map_of(model).plan.is_single_precision
     y = [[0.1], [11.0], [-11.0]]
     assert_same_solutions(model, y, 1e-8)
     monkeypatch.setattr(refinement, "_MOST_CORRECTIONS", 1)
@@ -113,5 +113,5 @@ def test_a_batch_that_defeats_single_precision_is_solved_in_double(scheme, monke
 def test_sharp_layers_are_factored_in_double_precision():
     problem = rtqmc.Problem(box_mesh("triangle", 32), fixed(lambda x: np.where(x[0] < 0.5, 1, 1e-6)), dirichlet=FLOW)
     model = rtqmc.discretize(problem)
-    assert not solution_map_of(model).plan.is_single
+    assert not solution_map_of(model).plan.is_single_precision
     assert_close(rtqmc.Outflow("outlet")(model.solve([[0.0]] * 2)), [2 / (1 + 1e6)] * 2, 1e-10)

@@ -147,3 +147,11 @@ def test_hho_of_degree_0_has_the_unknowns_of_rt_h_and_a_head_that_is_exact_for_u
     assert model.unknowns == model.with_scheme("rt-h").unknowns
     assert_close(solution.values("u"), 1 - solution.quadrature_points[0], 1e-12)
     assert_close(solution.flux, np.broadcast_to([np.exp(0.4), 0], solution.flux.shape), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "cause"), [("triangle", -1, "degree"), ("triangle", 3, "degree"), ("tri", 1, "triangle")]
+)
+def test_a_space_that_does_not_exist_is_refused(cell, degree, cause):
+    with pytest.raises(rtqmc.InputError, match=cause):
+        rtqmc.schemes.broken(cell, degree)

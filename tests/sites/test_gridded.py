@@ -124,7 +124,9 @@ def test_cell_values_from_arrays(tmp_path):
     assert_close(conductivities(BY_BOX, grid("triangle")), np.repeat(BY_BOX, 2), 1e-14)
 
 
-@pytest.mark.parametrize(("name", "form"), [("m.vtu", "vtu"), ("m.vtk", "vtk"), ("m.msh", "gmsh22"), ("m.msh", "gmsh")])
+@pytest.mark.parametrize(
+    ("name", "form"), [("m.vtu", "vtu"), ("m.vtk", "vtk"), ("m.msh", "gmsh22"), ("m.msh", "gmsh"), ("m.xdmf", "xdmf")]
+)
 def test_cell_values_from_the_mesh_file(tmp_path, name, form):
     mesh = grid("triangle")
     values = mesh.centres[0] - 499999

@@ -164,3 +164,31 @@ def test_new_keys_are_described_only_when_they_are_used():
         "recover",
         "due_to",
     }
+
+
+def test_a_subclass_with_its_own_bind_gets_no_bounds_of_its_parent():
+    class Scaled(rtqmc.Energy):
+        def bind(self, discretization):
+            energy = super().bind(discretization)
+            return lambda batch: 1000 * energy(batch)
+
+    errors = rtqmc.budget(flow_model(), {"own": Scaled(), "plain": rtqmc.Energy()}, refinements=1, points=4)
+    assert list(errors.bounds) == ["plain"]
+    assert errors.result["own"].mean == pytest.approx(1000 * errors.result["plain"].mean, rel=1e-3)
+
+
+def test_a_subclass_may_have_fields_with_everyday_names():
+    @dataclass(frozen=True)
+    class Own(rtqmc.Output):
+        wells: tuple = ("north",)
+        order: int = 2
+        measure: str = "mean"
+        magnitude: float = 1.0
+        recovered: bool = False
+
+        def evaluate(self, solutions):
+            return rtqmc.Average("u")(solutions)
+
+    outputs = {"own": Own(), "plain": rtqmc.Average("u")}
+    result = rtqmc.compare(rtqmc.discretize(site_problem()), outputs, ["rt"], points=4, accelerate=False)["rt"].result
+    assert result["own"].mean == pytest.approx(result["plain"].mean, rel=1e-12)

@@ -52,4 +52,12 @@ def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
     share = min(float(eigenvalues.sum() / whole), 1.0) if whole > 0 else 1.0
     warn_if_truncated(count, share)
     length = tuple(covariance.length.tolist())
-    return ModeSet(count, modes, None, share, eigenvalues, whole * (1 - share), length, kriging.mean)
+    return ModeSet(
+        count,
+        modes,
+        variance_share=share,
+        eigenvalues=eigenvalues,
+        missed=whole * (1 - share),
+        length=length,
+        mean=kriging.mean,
+    )

@@ -51,9 +51,13 @@ def _iterate(table: Floats, filled: Floats, count: int, leading: int | None) -> 
     if leading is None or filled.size > _MOST_BOXES_A_NODE * nodes or nodes < 4 * leading:
         return None
     found = leading_eigenpairs(table, filled, leading + _SPARE)
-    if found is None or len(found[0]) <= leading or _ties(found[0])[-1][0] < leading:
+    if found is None or len(found[0]) <= leading:
         return None
-    return _in_fixed_basis(*found, filled, count)
+    last_tie = _ties(found[0])[-1]  # it may go on beyond what was found
+    if last_tie[0] < leading:
+        return None
+    pairs = _in_fixed_basis(*found, filled, count)
+    return Eigenpairs(pairs.values[:leading], pairs.sources[:, :leading], pairs.lowest)
 
 
 def _solve(table: Floats, filled: Floats, count: int) -> Eigenpairs:

@@ -139,7 +139,7 @@ class Matern(_Named):
 
     Args:
         count: The number of Karhunen-Loève modes. Without it the whole field is sampled.
-        length: One number, or one for each principal axis.
+        length: The correlation length, which must be given: one number, or one for each principal axis.
         variance: That of the logarithm, for a lognormal coefficient.
         smoothness: ν. 0.5 gives the `Exponential` covariance, and inf the `Gaussian` one.
         angle: Degrees counterclockwise from the x axis to the first principal axis, as for an `Anisotropy`.
@@ -220,7 +220,7 @@ class Spherical(_OfFixedSmoothness):
     """The covariance `variance · (1 − 1.5 r + 0.5 r³)` up to `r = |lag / length| = 1`, and 0 beyond.
 
     Args:
-        length: The correlation length: one number, or one for each principal axis.
+        length: The range: one number, or one for each principal axis.
         variance: That of the logarithm, for a lognormal coefficient.
         angle, count, grid_nodes, nugget: As for `Matern`.
 

@@ -13,7 +13,8 @@ def parse_freefem(contents: bytes) -> RawMesh:
     vertex_count, cell_count, facet_count = cursor.count(), cursor.count(), cursor.count()
     dim = cursor.next_width() - 1
     vertices = cursor.table(vertex_count, dim + 1)
-    if dim not in _SHAPES or cursor.next_width() == 4 < dim + 2:
+    is_surface = dim == 3 and cursor.next_width() == 4  # three corners and a label
+    if dim not in _SHAPES or is_surface:
         raise unreadable(_FORMAT, "it is no mesh of triangles in 2D or tetrahedra in 3D", "Save it as a .mesh file.")
     blocks = []
     for shape, count, width in zip(_SHAPES[dim], (cell_count, facet_count), (dim + 1, dim), strict=True):

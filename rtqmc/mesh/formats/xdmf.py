@@ -57,7 +57,7 @@ def parse_xdmf(path: Path, contents: bytes) -> RawMesh:
         for block, cells in zip(own, np.split(parents, np.cumsum([block.count for block in own])), strict=False):
             sets = {name: np.flatnonzero(np.isin(cells, members)) for name, members in part.sets.items()}
             groups = block.groups | {name: members for name, members in sets.items() if members.size}
-            blocks.append(Block(block.type, block.nodes + part.first_point, groups))
+            blocks.append(Block(block.type, block.nodes + part.first_point, groups, block.arrays))
     return RawMesh(np.vstack(clouds).T, blocks, tuple(dict.fromkeys(notes)))
 
 

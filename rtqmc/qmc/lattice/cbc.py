@@ -79,7 +79,7 @@ def extend_lattice(lattice: Lattice, weights: Weights, points: int, kernel: Kern
 
     Each doubling from n to 2n chooses between z_j and z_j + n, component by component. So all smaller
     rules stay as they are, and the result does not depend on the steps in which it is reached.
-    A lattice that already serves `points` is returned as it is.
+    A lattice that already serves `points` is returned as it is, with all its components.
 
     Args:
         lattice: The vector to lift.
