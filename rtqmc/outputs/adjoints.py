@@ -89,7 +89,7 @@ def _of_outflow(output: Outflow, discretization: Discretization) -> Adjoint:
         in_wall = np.isin(facets, discretization.problem.facets_of("barriers"))
         jumps = np.bincount(facets[in_wall], across[in_wall], mesh.fem.nfacets + 1)[links.facets, None]
         force = _jump(discretization, facets[~in_wall], across[~in_wall])
-        return partial(_with_link_heads, partial(_forced, discretization, force, False), -jumps)
+        return partial(_with_link_heads, partial(_forced, discretization, force, False), jumps.astype(float))
     fixed = np.intersect1d(facets, discretization.problem.facets_of("dirichlet"))
     heads = discretization.loads.zero().dirichlet
     heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0

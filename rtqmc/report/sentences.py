@@ -122,16 +122,12 @@ def _chance(part: Probability | End) -> str:
 
 
 def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
-    subject = (
-        ("the size of its mean" if field.is_vector else "its mean")
-        if is_random
-        else "its size"
-        if field.is_vector
-        else "it"
-    )
+    sizes = ("its size", "the size of its mean") if field.is_vector else ("it", "its mean")
+    subject = sizes[is_random]
     yield f"That is how {subject} varies from place to place."
     if field.deviations is not None and is_random:
-        yield f"Where it is least certain, its standard deviation is {rounded(field.deviations.max(), 3)}{_unit(field)}."
+        deviation = rounded(field.deviations.max(), 3)
+        yield f"Where it is least certain, its standard deviation is {deviation}{_unit(field)}."
     for part in field.probabilities:
         yield f"The share of the region in which it is {part.label}{_unit(field)} is on average {_chance(part)}."
 

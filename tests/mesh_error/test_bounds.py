@@ -4,13 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
-from support import FLOW, box_mesh, dam, sheet_pile, site_problem, steady
+from support import FLOW, box_mesh, dam, sheet_pile, site_problem, steady, with_ends
 
 import rtqmc
 from rtqmc.estimators.bounds import brackets
 from rtqmc.estimators.gaps import OutputGaps, SchemePair
 from rtqmc.model.model import solution_map_of
 from rtqmc.model.settings import Settings
+from rtqmc.outputs.adjoints import adjoints_of
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling
 
@@ -150,11 +151,13 @@ def test_the_command(study, command):
 
 
 def test_the_adjoint_of_a_section_that_is_partly_a_wall_gives_its_flow():
-    """By reciprocity, the flow that a head on xmin drives through it equals the adjoint's flow through xmin."""
-    mesh = rtqmc.box_mesh([[0, 0], [1, 1]], 8).with_lines({"wall": "x == 0.5 and y < 0.5", "section": "x == 0.5"})
-    problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet={"xmin": 1, "xmax": 0}, barriers={"wall": 2.0})
+    """By reciprocity, the flow that a head on the inlet drives through it equals the adjoint's flow at the inlet."""
+    box, order = box_mesh("triangle", 8), np.random.default_rng(0).permutation(128)  # so that facets face both ways
+    mesh = with_ends(rtqmc.Mesh.from_arrays(box.vertices, box.fem.t[:, order]))
+    mesh = mesh.with_lines({"wall": "x == 0.5 and y < 0.5", "section": "x == 0.5"})
+    problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet=FLOW, barriers={"wall": 2.0})
     section, pair = rtqmc.Outflow("section", direction=[1, 0]), SchemePair(problem, Settings(), None)
     factored = pair.factored(np.zeros((1, problem.dimension)))[0]
     (adjoint,), forward = adjoints_of(section, pair.mixed), factored.due_to(())
-    through_xmin = rtqmc.Outflow("xmin").bind(pair.mixed)(factored.solve(adjoint(forward.weight)))
-    assert np.abs(through_xmin) == pytest.approx(section.bind(pair.mixed)(forward), rel=0.02)
+    at_inlet = rtqmc.Outflow("inlet").bind(pair.mixed)(factored.solve(adjoint(forward.weight)))
+    assert np.abs(at_inlet) == pytest.approx(section.bind(pair.mixed)(forward), rel=0.02)
