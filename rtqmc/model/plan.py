@@ -44,6 +44,7 @@ _NANOSECONDS_A_NODE = 14  # of a whole field's grid
 _FEWEST_FOR_SINGLE = 800  # unknowns
 _MOST_BASE_FOR_SINGLE, _MOST_FOR_SINGLE = 1e4, 1e8  # contrasts. The base's may be a jump, which costs more digits
 _ALLOWED_ERROR = 2e-9
+_LEAST_SPREAD = 1.4  # the spread sees neither random conductances nor the farther samples of a run
 _TRIAL_SAMPLES = 4
 _CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
 
@@ -233,7 +234,8 @@ def _costs(
     )
     index_bytes = 9.0 * analysis.update_entries
 
-    iterations = 15 * math.sqrt(spread)  # the classical bound for a reduction by 1e-13
+    # The classical bound for a reduction by 1e-13.
+    iterations = 15 / math.atanh(1 / math.sqrt(min(max(spread, _LEAST_SPREAD), 1e30)))
     iteration_cost = 0.8 * analysis.entries + 30 * system.unknowns + 3 * system.network.size
     factor_cost = analysis.cost + 2 * analysis.entries if is_single_precision else 1.8 * analysis.cost
     if choice == "cg" or (choice == "auto" and iterations * iteration_cost < factor_cost):

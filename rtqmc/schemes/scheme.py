@@ -110,7 +110,7 @@ class Scheme(ABC):
 
     @property
     def label(self) -> str:
-        """The name, with the degree unless it is the default: `rt`, `ldg-h:1`."""
+        """The name, with the degree unless it is the default, as in "rt" or "ldg-h:1"."""
         return self.name if self.degree == self.degrees[self.cell_type][0] else f"{self.name}:{self.degree}"
 
     def describe(self) -> dict[str, Any]:
