@@ -64,6 +64,7 @@ def test_runs_work_without_flock(code, study, command, monkeypatch):
     assert not list((study.parent / "out").glob(".*lock.*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flock", "a lease here", "a lease on another machine"])
 def test_a_living_run_keeps_others_out_and_a_killed_one_does_not(kind, tmp_path, monkeypatch):
     if kind != "flock":

@@ -43,6 +43,7 @@ def with_values(change):
     return text.encode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "typed",
     [

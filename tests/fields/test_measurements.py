@@ -140,6 +140,7 @@ def test_the_leave_one_out_check(recwarn):
     assert not [warning for warning in recwarn if warning.category is rtqmc.RtqmcWarning]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wells", "cause"),
     [

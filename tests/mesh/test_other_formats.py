@@ -166,6 +166,7 @@ def test_names_are_kept_however_the_lines_end(name, spelling, tmp_path):
     assert (regions, boundaries) == names(mesh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(SAMPLES.keys() - {"a.obj"}))  # OBJ has neither counts nor an end mark
 def test_a_cut_file_is_refused_or_keeps_its_cells_and_invents_no_names(name, tmp_path):
     text, regions, boundaries = SAMPLES[name]

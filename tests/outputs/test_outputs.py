@@ -12,6 +12,7 @@ def linear_solution(cell, scheme="ldg-h:1"):
     return rtqmc.discretize(rtqmc.Problem(mesh, fixed(4.0), dirichlet="2 + 3 * x"), scheme).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("scheme", ["ldg-h:1", "conforming"])
 def test_known_integrals_over_a_box_that_cuts_cells(cell, scheme):
@@ -40,6 +41,7 @@ def test_the_gradient_at_a_point_uses_the_coefficient_there():
     assert rtqmc.Point("gradient", [0.1])(rtqmc.discretize(problem).solve()) == pytest.approx([-1.1 / 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS)
 def test_outflow_across_an_interior_line(cell):
     def ring(x):

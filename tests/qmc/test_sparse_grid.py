@@ -34,6 +34,7 @@ def integrate(f, dimension, distribution, budget, exact):
     return abs(result.estimate[0] / exact - 1), result, max(optimism)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "distribution", "bound"),
     [

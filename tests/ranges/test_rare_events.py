@@ -25,6 +25,7 @@ def test_a_mixtures_weights_undo_it():
     np.testing.assert_allclose(terms.T * weights @ terms / len(z), np.eye(5), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("output", "exact", "ways"),
     [

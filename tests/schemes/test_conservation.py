@@ -22,6 +22,7 @@ from rtqmc.testing import assert_conservative
 CONSERVATIVE = [scheme for scheme in ON_TRIANGLES if is_conservative(scheme)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", CONSERVATIVE)
 def test_each_sample_the_mean_and_any_union_of_cells(scheme):
     model = flow_model(scheme, rtqmc.builtin_mesh("flow-cell"), source="x * y")

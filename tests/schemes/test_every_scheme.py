@@ -125,6 +125,7 @@ def warped(cell, divisions):
     return with_ends(type(fem)(points, fem.t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "cell"), [pair for pair in EVERY_SCHEME if pair[1] in ("quadrilateral", "hexahedron")]
 )

@@ -28,6 +28,7 @@ def heads_around_a_well(scheme, **keys):
     return rtqmc.Point("u", RADII[:, None] * [0.6, 0.8], recover=True)(solution), solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "rt:1", "ldg-h:1", "hho", "edg", "conforming:2"])
 def test_thiem(scheme):
     heads, solution = heads_around_a_well(scheme, dirichlet=50.0)

@@ -54,6 +54,7 @@ def test_a_river_with_wells_matches_plain_scikit_fem(scheme, tolerance):
     assert solution.mass_defect < 1e-10 or not is_conservative(scheme)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leaky", [False, True])
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
 def test_the_batched_path_matches_superlu(scheme, cell, leaky):

@@ -17,6 +17,7 @@ def path(tmp_path):
     return tmp_path / "sums.npz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"rule": "sobol"}, {"rule": "monte-carlo"}, {"levels": 3}])
 def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
     model = flow_model()
@@ -26,6 +27,7 @@ def test_more_points_extend_a_run_to_the_bits_of_an_unbroken_one(path, options):
     assert_same_bits(longer, rtqmc.estimate(model, OUTPUTS, points=128, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"tolerance": 1e-4}, {"levels": 2, "tolerance": 1e-3}, {"levels": "auto", "tolerance": 0.03}]
 )

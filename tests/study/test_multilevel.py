@@ -17,6 +17,7 @@ def outputs_for(dim):
     return OUTPUTS | {"head": rtqmc.Field("u", np.array(OUTPUTS["head"].region)[:, :dim], variance=True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
 def test_without_randomness_the_levels_sum_to_the_finest_solution(scheme, cell):
     dim = CELLS[cell][1]

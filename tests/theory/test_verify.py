@@ -37,11 +37,13 @@ def assert_all_hold(model):
     assert verification.predicted_rate == pytest.approx(0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ON_TRIANGLES)
 def test_the_assumptions_hold_for_every_scheme(scheme):
     assert_all_hold(paper_model(scheme))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [rtqmc.Affine, rtqmc.Lognormal])
 @pytest.mark.parametrize("gevrey", [None, 1.25])
 @pytest.mark.parametrize("quantity", ["resistivity", "conductivity"])
