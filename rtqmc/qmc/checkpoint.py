@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.base.archives import write_arrays
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
@@ -99,7 +100,7 @@ class Checkpoint:
                 arrays |= {f"digest_{index}_{name}": getattr(digest, name) for name in ARRAYS}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
-                np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+                write_arrays(file, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays)
         except InputError as error:
             if not self._has_warned:
                 warn(f"{error} The run goes on, and an earlier checkpoint is untouched.")

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.base.archives import write_arrays
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing, write_json
@@ -146,7 +147,7 @@ class Result(Tabulated):
         }
         if arrays:
             with replacing(fields_path(path)) as temporary, temporary.open("wb") as file:
-                np.savez(file, owner=_owner(document), **arrays)
+                write_arrays(file, {"owner": _owner(document)} | arrays)
         write_json(path, document)
 
     def _tables(self) -> list[Table]:
