@@ -9,8 +9,9 @@ from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.fit import common_corrections, separate_corrections
-from rtqmc.qmc.acceleration.probes import ROUNDING, ProbeError, Probes, Spread
+from rtqmc.qmc.acceleration.probes import NOISE_PROBES, ROUNDING, ProbeError, Probes, Spread
 from rtqmc.qmc.acceleration.taylor import Taylor, Terms
+from rtqmc.qmc.acceleration.ties import largest_first
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.acceleration.widening import FULL_VARIANCES
 from rtqmc.qmc.integrand import Workload
@@ -47,9 +48,9 @@ class Controls:
 
     @property
     def solves(self) -> int:
-        """Those behind the polynomial: one at the centre, two for each axis, and one for each pair of axes."""
+        """Those behind the polynomial: a few around the centre, two for each axis, and one for each pair of axes."""
         probes = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
-        return (probes + (probes > 0)) * self._workload.solves
+        return (probes + (1 + NOISE_PROBES) * (probes > 0)) * self._workload.solves
 
     @one_thread()
     @np.errstate(all="ignore")  # the running sums report an overflow
@@ -113,7 +114,7 @@ def _variance_correction(variances: Floats | None, slopes: Floats, products: Flo
     """To leading order a squared deviation is `(slopes · x)²`. No balance ties variances, so each has its own β."""
     if variances is None:
         return None
-    steepest = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")[:_SLOPES_OF_A_VARIANCE]
+    steepest = largest_first(np.sum(slopes**2, axis=1))[:_SLOPES_OF_A_VARIANCE]
     slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
     errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
     correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rtqmc.base.arrays import Floats
 from rtqmc.qmc.acceleration.probes import Probes
+from rtqmc.qmc.acceleration.ties import TIED, largest_first
 
 _REACH, _POINTS, _ORDER = 4.0, 65, 6
 _SMOOTH = 1e-4  # of the values nearby; single precision stays below it
@@ -32,14 +33,14 @@ def jumps_along(probes: Probes, direction: Floats, noise: Floats) -> bool:
     values, differences = scan(steps)
     nearby = sliding_window_view(np.abs(values), _ORDER + 1, axis=0).max(axis=-1)
     roughness = np.nan_to_num(differences / (nearby + np.abs(probes.centre[is_watched]) / 100))
-    worst, is_rough = roughness.argmax(axis=0), roughness.max(axis=0) > _SMOOTH
+    worst, is_rough = (roughness >= (1 - TIED) * roughness.max(axis=0)).argmax(axis=0), roughness.max(axis=0) > _SMOOTH
     # The noise was measured at the centre. It grows with the terms that cancel, as the other outputs show.
     sizes = np.abs(probes.centre[is_watched])
     growth = np.clip(np.abs(values).max() / sizes.max(), 1.0, _MOST_GROWTH) if sizes.any() else 1.0
     is_rough &= differences.max(axis=0) > growth * np.repeat(noise, columns.sizes[columns.is_watched])
     changes = np.abs(np.diff(values, axis=0)) > _SMOOTH * differences.max(axis=0)
     is_rough &= changes.sum(axis=0) > _MOST_STEPS_OF_A_COUNT
-    starts = worst[is_rough][np.argsort(-differences.max(axis=0)[is_rough], kind="stable")]
+    starts = worst[is_rough][largest_first(differences.max(axis=0)[is_rough])]
     for start in list(dict.fromkeys(starts))[:_MOST_ZOOMS]:
         _, finer = scan(np.linspace(steps[start], steps[start + _ORDER], _POINTS))
         stands_out = finer.max(axis=0) > np.maximum(0.4 * differences[start], 100 * np.median(finer, axis=0))

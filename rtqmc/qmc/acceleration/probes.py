@@ -1,7 +1,7 @@
 """The integrand's values at chosen points, as one row of numbers each."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.chunks import Task
 from rtqmc.qmc.integrand import Integrand, Workload
 from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.rules import Rule
+from rtqmc.qmc.rules import Rule, fixed_samples
 
 ROUNDING = 1e-9  # of an output's size: a smaller change may be the solver's noise
+NOISE_PROBES = 10
+_TINY_STEP, _LEAST_NOISE, _NOISE_MARGIN = 1e-5, 1e-13, 100
 
 Spread = Callable[[Sequence[Task], int], Iterator[dict[str, Moments]]]
 """Has the workers do these tasks, which take so many samples in all, and yields what they return, in order."""
@@ -86,6 +88,23 @@ class Probes:
             rows[index * self.workload.batch : (index + 1) * self.workload.batch] = self._rows(moments) - self.centre
         rows *= self.transform.tilt(points)[:, None]
         return rows
+
+    @cached_property
+    def nearby(self) -> Floats:
+        """The departures at even, tiny steps along a line through the centre. They do not add to the `count`."""
+        steps = _TINY_STEP * (np.arange(NOISE_PROBES) - (NOISE_PROBES - 1) / 2)
+        rows = self(self.points(steps[:, None] * fixed_samples(1, len(self.transform.places), "normal")))
+        self.count -= NOISE_PROBES
+        return rows
+
+    @property
+    def noise(self) -> Floats:
+        """For each output, a size that its rounding stays well below, also if it is a sum of cancelling terms.
+
+        Over tiny steps a third difference is all rounding.
+        """
+        jitter = self.columns.norms(np.diff(self.nearby, 3, axis=0)).max(axis=0)
+        return _LEAST_NOISE * self.columns.norms(self.centre) + _NOISE_MARGIN * jitter
 
     def points(self, leading: Floats) -> Floats:
         """Points that have these values (n, m) in the first m of the transform's places, and 0 elsewhere."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.acceleration.probes import Probes
+from rtqmc.qmc.acceleration.ties import largest_first
 
 STEP = 1 / 8  # a longer one lets in the cubic terms, and a shorter one magnifies rounding
 _SHARE_OF_AXES = 0.5  # of the probes, until every axis has its two
@@ -40,7 +41,7 @@ class Taylor:
         for first, second, _ in self._mixed:
             scores[first, second] = 0.0
         count = min(np.count_nonzero(scores), max(0, probes - self.probes.count))
-        best = np.argsort(-scores, axis=None, kind="stable")[:count]
+        best = largest_first(scores.ravel())[:count]
         pairs = np.column_stack(np.divmod(best, max(1, len(scores)))).tolist()
         self.add(pairs)
         return axes + pairs
@@ -65,8 +66,9 @@ class Taylor:
         """The most that each direction has of any quantity's slope, or of the root of its curvature; from 0 to 1."""
         columns = self.probes.columns
         sizes = np.hstack([columns.norms(self.slopes), np.sqrt(columns.norms(self.curvatures))])
-        largest = sizes.max(axis=0, initial=0.0)
-        return (sizes[:, largest > 0] / largest[largest > 0]).max(axis=1, initial=_LEAST_IMPORTANCE * largest.any())
+        largest, noise = sizes.max(axis=0, initial=0.0), self.probes.noise
+        is_real = largest > np.append(noise, np.sqrt(noise)) / STEP
+        return (sizes[:, is_real] / largest[is_real]).max(axis=1, initial=_LEAST_IMPORTANCE * is_real.any())
 
     def hessian(self, column: int) -> Floats:
         """One column's second derivatives, with 0 for those that are missing."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.qmc.acceleration.probes import ROUNDING, ProbeError, Probes
+from rtqmc.qmc.acceleration.ties import TIED, largest_first
 from rtqmc.qmc.rules import fixed_samples
 
 REACH = 1.5  # how far out the tails are probed, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
-_TINY_STEP, _JITTERS = 1e-5, 300
-_TINY_PAIRS = 2, 12  # the second only if rounding has not shown, as it may fail to by chance
+_FLAT = 1e-12  # of an output's size, over the tiny steps that measure its noise
 _FURTHEST_SAMPLE = 5.5  # in standard deviations, of some ten million
 
 FULL_VARIANCES = {1: 4.0, 2: 3.0}  # by the number of directions
@@ -29,9 +29,9 @@ _ADDED_VARIANCE, _SHARE_POWER = 0.45, 0.7
 _VARIANCE_STEP = 0.05  # so that studies that differ little get the same samples
 
 
-def has_tails(near: Any, far: Any) -> Any:
+def has_tails(near: Any, far: Any, noise: Any) -> Any:
     """Whether even parts of these sizes, at `REACH` and at twice that, grow enough for widening to help."""
-    return far > _LEAST_GROWTH * near
+    return far > _LEAST_GROWTH * near + noise
 
 
 @dataclass(frozen=True)
@@ -58,21 +58,16 @@ def find_tails(probes: Probes, axes: int) -> Tails:
         return [columns.norms(part)[:, columns.is_watched] for part in probes.parts(probes.points(leading))]
 
     odd, even = sizes(REACH * np.eye(axes))
-    # Over a tiny step an even part is all rounding, which shows an output that is a sum of cancelling terms.
-    for pairs in _TINY_PAIRS:
-        drift, jitter = (part.max(axis=0) for part in sizes(_TINY_STEP * fixed_samples(pairs, axes, "normal")))
-        if (jitter > 0)[even.any(axis=0)].all():
-            break
-    noise = ROUNDING * (columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0)) + _JITTERS * jitter
+    size = columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0)
+    noise = ROUNDING * size + probes.noise[columns.is_watched]
+    is_flat = columns.norms(probes.nearby).max(axis=0)[columns.is_watched] <= _FLAT * size
     totals = np.linalg.norm(even, axis=0)
     shares = np.where(totals > noise, even / totals, 0.0) ** 2
     largest = shares.max(axis=1, initial=0.0)
-    best = np.argsort(-largest, kind="stable")[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
+    best = largest_first(largest)[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
     _, further = sizes(2 * REACH * np.eye(axes)[best])
     curved = 2**0.5 * totals / REACH**2
-    return Tails(
-        best, shares[best] * has_tails(even[best], further), (odd + even)[best], curved, noise, drift + jitter == 0
-    )
+    return Tails(best, shares[best] * has_tails(even[best], further, noise), (odd + even)[best], curved, noise, is_flat)
 
 
 def _rest(probes: Probes, directions: Ints) -> Floats:
@@ -102,14 +97,14 @@ def _moderate_variances(probes: Probes, tails: Tails) -> Floats:
     rest = _rest(probes, tails.directions[chosen])
     # The plain rule does very well on an output that levels off along a few axes, so that has much to lose.
     levels_off = (
-        (tails.shares.sum(axis=0) < 0.5) & ~tails.is_flat & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
+        (tails.shares.sum(axis=0) < 0.5 - TIED) & ~tails.is_flat & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
     )
     if (levels_off & (tails.responses[chosen].max(axis=0) <= tails.noise)).any():
         return unchanged
     claims = tails.shares[:, tails.leads(chosen) > _LEAST_LEAD * rest].max(axis=1, initial=0.0)
     claims[claims < _LEAST_SHARE] = 0.0
     added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER / (2 if levels_off.any() else 1)
-    return 1 + np.round(added / _VARIANCE_STEP) * _VARIANCE_STEP
+    return 1 + np.round(added / _VARIANCE_STEP - TIED) * _VARIANCE_STEP
 
 
 def widths(probes: Probes, tails: Tails) -> Floats:
