@@ -23,6 +23,7 @@ from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
 from rtqmc.results.result import load_result
+from rtqmc.results.summary import defect_text, pore_notes
 from rtqmc.results.tables import Table, repair_notes, with_error
 from rtqmc.study.study import Study
 
@@ -49,6 +50,7 @@ def run(options: Namespace) -> int:
     finite = {name: None if value == math.inf else value for name, value in values.items()}
     repairs, balance = list(model.mesh.repairs), solution.water_balance
     document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": finite, "repairs": repairs}
+    document["local_mass_defect"] = local_defect = solution.local_mass_defect
     document["water_balance"] = balance.to_list()
     document["cross_validation"] = [asdict(check) for check in model.problem.cross_validation]
     document["y"] = solution.y.tolist()
@@ -61,14 +63,14 @@ def run(options: Namespace) -> int:
         for name, output in study.outputs.items()
     ]
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
-    table = Table(
-        title, ("output", "value"), rows, [f"Mass defect: {solution.mass_defect:.1e}", *repair_notes(repairs)]
-    )
+    notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
+    notes += pore_notes({name: output.describe() for name, output in study.outputs.items()})
+    table = Table(title, ("output", "value"), rows, notes)
     with common.folder_for(options, study) as folder:
         common.show(options, document, "\n\n".join(map(str, [table, balance, *checks])))
         write_json(folder.file("result.json"), document)
         weights = solution.quadrature_weights
-        arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects")}
+        arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
         pictures = list(write_paths(folder, model, study.outputs, solution.y[None]))

@@ -22,6 +22,11 @@ Flows = Mapping[str, Floats]
 """Those of the above that a problem has, each with a last axis of samples."""
 
 
+def spread_sources(flows: Flows) -> Floats:
+    """∫ f over each cell, without the wells."""
+    return flows[SOURCES] + flows.get(WELLS, 0.0)
+
+
 class Balance:
     """The cells' mass balance. `lines` are the interior facets through which water can leave the domain."""
 
@@ -91,9 +96,13 @@ class Balance:
         """Each cell's net outflow − ∫f, shape (cells, B)."""
         return self.divergence @ flows[FACET_FLUX] + sum(self._sinks(flows))
 
+    def gross_flows(self, flows: Flows) -> Floats:
+        """The sum of the sizes of the terms in each cell's balance, shape (cells, B)."""
+        return abs(self.divergence) @ np.abs(flows[FACET_FLUX]) + sum(map(np.abs, self._sinks(flows)))
+
     def cell_defects(self, flows: Flows) -> Floats:
-        """The sizes of the `imbalances`, over the largest sum of the sizes of their terms in any cell."""
-        scale = (abs(self.divergence) @ np.abs(flows[FACET_FLUX]) + sum(map(np.abs, self._sinks(flows)))).max(axis=0)
+        """The sizes of the `imbalances`, over the largest `gross_flows` of any cell."""
+        scale = self.gross_flows(flows).max(axis=0)
         return np.abs(self.imbalances(flows)) / np.where(scale > 0, scale, 1.0)
 
     def _sinks(self, flows: Flows) -> list[Floats]:

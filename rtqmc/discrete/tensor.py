@@ -16,10 +16,11 @@ class Tensor:
     def __init__(self, problem: Problem, cells: Ints, x: Floats, weight_is: str) -> None:
         self.root: Floats | None = None  # (cells, Q or 1, dim, dim), with `rootᵀ root = M`
         self.is_constant_on_cells, self.contrast = True, 1.0
+        self.largest_factors = np.ones(len(cells))  # of the conductivity, in each cell
         if problem.coefficient.anisotropy is None:
             return
         factors, rotation = principal_axes(problem.coefficient.anisotropy, problem.mesh, cells, x)
-        self.contrast = float(factors.max() / factors.min())
+        self.contrast, self.largest_factors = float(factors.max() / factors.min()), factors.max(axis=(1, 2))
         root = (factors ** (0.5 if weight_is == "conductivity" else -0.5))[..., None] * rotation.mT
         self.is_constant_on_cells = bool((root == root[:, :1]).all())
         self.root = root[:, :1] if self.is_constant_on_cells else root

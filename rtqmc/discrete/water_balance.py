@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.balance import LEAKAGE, PUMPING, SOURCES, WELLS, Flows
+from rtqmc.discrete.balance import LEAKAGE, PUMPING, Flows, spread_sources
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.results.water_balance import Entry, WaterBalance
 
@@ -37,4 +37,4 @@ def _outflows(discretization: Discretization, flows: Flows) -> Iterator[tuple[st
         yield condition.name or "leakage", "leakage", flows[LEAKAGE][condition.members]
     for index, name in enumerate(problem.wells):
         yield name, "well", flows[PUMPING][index : index + 1]
-    yield "source", "source", -flows[SOURCES] - flows.get(WELLS, 0.0)
+    yield "source", "source", -spread_sources(flows)

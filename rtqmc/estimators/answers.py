@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.estimators.integrand import ARRIVED, ENDS, MAP, MEAN, SHARE, ModelIntegrand
 from rtqmc.outputs.output import Output
@@ -15,6 +16,7 @@ from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.intervals import probability_interval, probability_of, ratio
 from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import POINTS_TO_TRUST_A_CONSTANT, Goal, Run, goals_for
 from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sample_log import SampleTable
@@ -22,9 +24,7 @@ from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.results.distribution import End, Probability, Quantile
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.tables import percent
-from rtqmc.results.water_balance import WaterBalance
 
-_NOTABLE_SINKS = 0.1  # of all that flows
 _NOTABLE_DOUBT = 0.01  # the share of the water that met a weak sink
 
 
@@ -150,21 +150,12 @@ def _ends(integrand: ModelIntegrand, name: str, outcome: Outcome) -> tuple[End, 
     return tuple(sorted(ends, key=lambda end: -end.value))
 
 
-def warn_about_spread_sinks(integrand: ModelIntegrand, balance: WaterBalance) -> None:
-    """Particles follow only the water that stays in the ground, which matters to a mean over many."""
-    for name, route in ({} if integrand.journeys is None else integrand.journeys.routes).items():
-        flows = [(entry.kind, entry.inflow if route.backward else entry.outflow) for entry in balance.entries]
-        spread, total = (
-            sum(flow for kind, flow in flows if kind in ("source", "leakage")),
-            sum(flow for _, flow in flows),
-        )
-        is_a_mean = isinstance(route.start, str) or route.well_at_start(integrand.model.problem) is not None
-        if is_a_mean and spread > _NOTABLE_SINKS * total:
-            warn(
-                f"{percent(spread / total)} of the water {'enters' if route.backward else 'leaves'} by sources or "
-                f"leakage, which end no particle. So {name!r} and its ends are of the paths that run all the way, not "
-                "of all the water."
-            )
+def warn_about_divides(integrand: ModelIntegrand) -> None:
+    """A divide that stays in place from sample to sample shows in any one of them."""
+    model, journeys = integrand.model, integrand.journeys
+    if journeys is not None and journeys.point_starts:
+        with suppress(SampleError):  # the run itself did not meet that sample
+            journeys.warn_about_divides(model.solve(fixed_samples(1, model.dimension, model.distribution)))
 
 
 def _warn_about(name: str, answers: Answers) -> None:

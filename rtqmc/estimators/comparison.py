@@ -97,6 +97,7 @@ class Comparison(Tabulated):
             ["ms per sample", *(f"{1e3 * run.seconds_per_sample:.3g}" for run in runs.values())],
             ["unknowns", *(f"{run.unknowns:,}" for run in runs.values())],
             ["mass defect", *(number(run.result.mass_defect) for run in runs.values())],
+            ["local mass defect", *(number(run.result.local_mass_defect) for run in runs.values())],
             *([name, *(run.distance_text(label, name) for label, run in runs.items())] for name in first.distances),
         ]
         cells = first.meshes[0]["cells"]

@@ -12,13 +12,14 @@ import numpy as np
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
+from rtqmc.discrete.local_defect import local_defects
 from rtqmc.discrete.water_balance import water_balance
 from rtqmc.estimators.answers import (
     goals_of,
     on_arrival,
     sample_table,
+    warn_about_divides,
     warn_about_signs,
-    warn_about_spread_sinks,
     with_answers,
 )
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
@@ -34,6 +35,7 @@ from rtqmc.outputs.output import Output
 from rtqmc.outputs.travel_time import TravelTime
 from rtqmc.qmc.inquiry import Inquiry
 from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution, Run, open_run
 from rtqmc.qmc.sampler import describe_sampler
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
@@ -172,10 +174,11 @@ def run_estimate(
             rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
             estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, unit=output.shown_as.unit, **additions)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
-    warn_about_spread_sinks(integrand, balance := water_balance(model.discretization, flows))
+    warn_about_divides(integrand)
     goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
     as_run = {"accelerate": outcome.transform is not None} if "accelerate" in study["sampling"] else {}
     shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
+    typical = model.discretization.coefficients_for(fixed_samples(2, model.dimension, model.distribution))
     result = Result(
         estimates,
         outcome.points,
@@ -184,12 +187,13 @@ def run_estimate(
         outcome.resumed_solves,
         seconds=time.perf_counter() - start,
         mass_defect=float(model.discretization.balance.cell_defects(flows).max()),
+        local_mass_defect=float(local_defects(model.discretization, flows, typical).max()),
         variance_share=min(shares, default=None),
         cross_validation=model.problem.cross_validation,
         study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals | as_run},
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
-        water_balance=balance,
+        water_balance=water_balance(model.discretization, flows),
         acceleration=outcome.acceleration,
         sampler=sampler,
         site=site_of(finest.model.problem, integrand.outputs),

@@ -33,6 +33,7 @@ MEAN, CENTRES = "mean:", "centres:"
 ARRIVED, ENDS = "arrived:", "ends:"  # of a travel time: whether it is finite, and the shares of its `Travel`
 MAP, SHARE = "map:", "share:"  # of a field's events: where each holds, and on what share of the region
 _ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
+_CANCELLATION = 1e-13  # what is left of terms that cancel, over their size
 _SPARE_SECONDS, _FEWEST_SPARE_SAMPLES = 0.4, 64  # for a pilot, by the cost model
 
 
@@ -127,7 +128,7 @@ class ModelIntegrand:
 
     def numbers(self, batch: Batch) -> dict[str, Floats]:
         """The outputs that are not fields, for each sample."""
-        samples = {MEAN + name: self._measure(name, batch) for name in self.measures if name not in self.fields}
+        samples = {MEAN + name: self._zeroed(name, batch) for name in self.measures if name not in self.fields}
         for name, (times, shares) in ({} if self.journeys is None else self.journeys(batch)).items():
             arrived = times != np.inf
             samples |= {MEAN + name: np.where(arrived, times, 0.0), ARRIVED + name: 1.0 * arrived, ENDS + name: shares}
@@ -145,7 +146,7 @@ class ModelIntegrand:
         samples = {}
         for name, field in self.fields.items():
             if events := self.outputs[name].questions.events:
-                heads, measures = self._measure(name, batch), self.model.mesh.cell_measures[field.cells]
+                heads, measures = self._zeroed(name, batch), self.model.mesh.cell_measures[field.cells]
                 samples[MAP + name] = holds = np.array([event.holds(heads) for event in events], dtype=float)
                 samples[SHARE + name] = np.where(holds.all(axis=1), 1.0, measures @ holds / measures.sum())
         return samples
@@ -157,11 +158,19 @@ class ModelIntegrand:
                 if values.size > len(batch.y):
                     raise InputError(
                         f"quantiles, above and below need one number, and this has {values.size // len(batch.y)}. "
-                        "Make an output for each, such as one point of u."
+                        "Make an output for each point, and give a vector a direction, such as direction = [0, 1]."
                     )
                 values = values.ravel()
         require_finite(values, f"the output {name!r}")
         return values
+
+    def _zeroed(self, name: str, batch: Batch) -> Floats:
+        """An output's values. For a threshold of 0, which has no size of its own, what is only rounding is 0."""
+        output, values = self.outputs[name], self._measure(name, batch)
+        if not any(event.threshold == 0 for event in output.questions.events):
+            return values
+        noise = _CANCELLATION * output.size_of_terms(batch.due_to(output.due_to_wells))
+        return np.where(np.abs(values) <= noise, 0.0, values)
 
     @one_thread()
     def magnitudes(self) -> dict[str, float]:
@@ -205,6 +214,9 @@ class ModelIntegrand:
             values["the coefficient's function"] = np.concatenate(means)
         for name, pores in ({} if self.journeys is None else self.journeys.pores).items():
             values[f"the pores of outputs.{name}"] = pores(model.problem.random.medians)
+        for name, ends in ({} if self.journeys is None else self.journeys.ends).items():
+            if ends.divides_water:  # sums in which it did not must not be added to
+                values[f"the way that the water of outputs.{name} ends"] = np.ones(1)
         if not is_built_in(model.scheme):
             values["the scheme's forms"] = model.solve(y[:2]).facet_flux
         if functions := [name for name, output in self.outputs.items() if output.is_users_own]:

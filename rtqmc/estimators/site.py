@@ -25,8 +25,8 @@ def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:
     lines = [Line(condition.name or "", condition.kind, condition.facets) for condition in problem.conditions]
     named = [output.boundary or () for output in outputs.values() if isinstance(output, Outflow | Integral)]
     for name in dict.fromkeys(name for names in named for name in ([names] if isinstance(names, str) else names)):
-        facets = problem.mesh.boundary(name)
-        if not any(np.isin(facets, line.facets).all() for line in lines):
+        facets = problem.mesh.boundary(name) if problem.mesh.has_boundary(name) else None
+        if facets is not None and not any(np.isin(facets, line.facets).all() for line in lines):
             lines.append(Line(name, "output", facets))
     return tuple(lines)
 

@@ -14,7 +14,7 @@ import skfem
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import whole_number
+from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.mesh import geometry
 from rtqmc.mesh.boxtree import BoxTree
@@ -22,7 +22,7 @@ from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
-from rtqmc.mesh.names import NamedSets, named_set, read_only, with_aliases
+from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliases
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.selection import Predicate, Selector
 from rtqmc.mesh.subdivide import subdivide
@@ -196,6 +196,10 @@ class Mesh:
     def boundary(self, name: str) -> Ints:
         """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
         return named_set("boundary", name, self.boundaries, "region", self.regions)
+
+    def has_boundary(self, name: str) -> bool:
+        """Whether `boundary` knows the name."""
+        return spelled_as(name, self.boundaries) is not None or alias(name) in with_aliases(self.boundaries)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace regions, each the cells whose centres satisfy a condition.

@@ -11,6 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.balance import SOURCES
+from rtqmc.discrete.local_defect import local_defects
 from rtqmc.discrete.water_balance import water_balance
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
@@ -97,6 +98,16 @@ class Solution:
         return self._public(self._discretization.balance.cell_defects(self._batch.flows).max(axis=0))
 
     @property
+    def local_defects(self) -> Floats:
+        """|net outflow − ∫ f| of each cell, less rounding, over its own Σ|facet flux| + |∫ f|, shape (cells,)."""
+        return self._public(self._local_defects())
+
+    @property
+    def local_mass_defect(self) -> Any:
+        """The largest of the `local_defects`: a number."""
+        return self._public(self._local_defects().max(axis=0))
+
+    @property
     def quadrature_points(self) -> Floats:
         """Shape (dim, cells, Q), for all samples alike."""
         return self._discretization.cells.points()
@@ -130,6 +141,10 @@ class Solution:
     def __repr__(self) -> str:
         samples = "" if self._is_single else f", {len(self._batch.y)} samples"
         return f"<Solution of {self._discretization.scheme.label} on {self.mesh.cell_count:,} cells{samples}>"
+
+    def _local_defects(self) -> Floats:
+        coefficients = self._discretization.coefficients_for(self._batch.y)
+        return local_defects(self._discretization, self._batch.flows, coefficients)
 
     def _cell_means(self, of: str) -> Floats:
         weights = self._discretization.cells.weights

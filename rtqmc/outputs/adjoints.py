@@ -44,10 +44,10 @@ def adjoints_of(output: Output, discretization: Discretization) -> list[Adjoint]
     if isinstance(output, Average | Integral):
         cells = cells_in(mesh, output.region, may_be_small=True)
         total = 1.0 if isinstance(output, Average) else float(mesh.cell_measures[cells].sum())
-        return _of_mean(output.of, Well(total, None, None, cells), discretization)
+        return _of_mean(output, Well(total, None, None, cells), discretization)
     assert isinstance(output, Point)
     wells = [Well(1.0, tuple(at), None, cells_at(mesh, at)) for at in np.atleast_2d(output.at)]
-    return [adjoint for well in wells for adjoint in _of_mean(output.of, well, discretization)]
+    return [adjoint for well in wells for adjoint in _of_mean(output, well, discretization)]
 
 
 def _fixed(discretization: Discretization, **parts: Any) -> Adjoint:
@@ -62,15 +62,16 @@ def _with_link_heads(adjoint: Adjoint, heads: Floats, resistivity: Floats) -> Lo
     return replace(adjoint(resistivity), link_heads=heads)
 
 
-def _of_mean(of: str, place: Well, discretization: Discretization) -> list[Adjoint]:
+def _of_mean(output: Average | Integral | Point, place: Well, discretization: Discretization) -> list[Adjoint]:
     """For u, a well at that point or in those cells; for a vector, a force there along each axis."""
-    mesh, total = discretization.mesh, float(place.pumping)
+    mesh, of, total = discretization.mesh, output.of, float(place.pumping)
     if of == "u":
         source = discretization.loads.zero().source
         source[place.cells, :, 0] = total * unit_well(place, discretization.head)
         return [_fixed(discretization, source=source)]
     density = np.bincount(place.cells, minlength=mesh.cell_count) * total / mesh.cell_measures[place.cells].sum()
-    return [partial(_forced, discretization, np.outer(density, axis), of == "gradient") for axis in np.eye(mesh.dim)]
+    axes = output.component_wanted.axes(mesh.dim)
+    return [partial(_forced, discretization, np.outer(density, axis), of == "gradient") for axis in axes]
 
 
 def _forced(discretization: Discretization, vectors: Floats, is_resisted: bool, resistivity: Floats) -> Loads:
@@ -93,7 +94,8 @@ def _of_outflow(output: Outflow, discretization: Discretization) -> Adjoint:
     fixed = np.intersect1d(facets, discretization.problem.facets_of("dirichlet"))
     heads = discretization.loads.zero().dirichlet
     heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0
-    return _fixed(discretization, dirichlet=heads, link_heads=1.0 * np.isin(links.facets, facets)[:, None])
+    is_named = np.where(links.facets < 0, np.isin(links.cells, output.leaky_cells(mesh)), np.isin(links.facets, facets))
+    return _fixed(discretization, dirichlet=heads, link_heads=1.0 * is_named[:, None])
 
 
 def _jump(discretization: Discretization, facets: Ints, signs: Floats) -> Floats:

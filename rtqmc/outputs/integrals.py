@@ -13,8 +13,9 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.batch import FIELDS, Batch
+from rtqmc.outputs.component import DirectedOutput
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of
-from rtqmc.outputs.output import LinearOutput, Measure, Output, pointwise_order
+from rtqmc.outputs.output import Measure, Output, pointwise_order
 from rtqmc.outputs.region import Region, RegionRule, check_region, require_region
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
@@ -42,12 +43,13 @@ class OfFieldInRegion(Output):
 
 
 @dataclass(frozen=True)
-class Average(OfFieldInRegion, LinearOutput):
+class Average(OfFieldInRegion, DirectedOutput):
     """The mean over the region of "u" (a number), the "gradient" or the "flux" (vectors).
 
     Args:
         of: "u" for the head, its "gradient", or the "flux".
         region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        direction: A vector, for the component of the gradient or the flux along it.
         due_to: The names of wells. The output is then the change that they cause.
 
     It also takes the keywords of every `Output`.
@@ -65,7 +67,7 @@ class Average(OfFieldInRegion, LinearOutput):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
         rule = RegionRule(discretization, self.region, [self.of])
-        return partial(_integral, rule, rule.measure)
+        return self.component_wanted.of(partial(_integral, rule, rule.measure))
 
     def size_of_terms(self, batch: Batch) -> float:
         """The field's root mean square."""
@@ -73,7 +75,7 @@ class Average(OfFieldInRegion, LinearOutput):
 
 
 @dataclass(frozen=True)
-class Integral(LinearOutput):
+class Integral(DirectedOutput):
     """∫ u over a `boundary`, a line or a list of them, as for the uplift on a dam; or ∫ of any field over a `region`.
 
     On facets u is the scheme's trace. With neither given, the integral is over the whole mesh.
@@ -82,6 +84,7 @@ class Integral(LinearOutput):
         of: "u" for the head, its "gradient", or the "flux".
         boundary: The name of a boundary or line, or a list of them.
         region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        direction: A vector, for the component of the gradient or the flux along it.
         due_to: The names of wells. The output is then the change that they cause.
 
     It also takes the keywords of every `Output`.
@@ -127,7 +130,7 @@ class Integral(LinearOutput):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets, or the region's quadrature rule."""
         if self.boundary is None:
-            return partial(_integral, RegionRule(discretization, self.region, [self.of]), 1.0)
+            return self.component_wanted.of(partial(_integral, RegionRule(discretization, self.region, [self.of]), 1.0))
         facets = facets_of(discretization.mesh, self.boundary)
         return partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
 

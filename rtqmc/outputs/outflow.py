@@ -1,4 +1,4 @@
-"""The discharge through a boundary, into a river, or across an interior line."""
+"""The discharge through a boundary, into a river or a leaky region, or across an interior line."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, flag
+from rtqmc.base.checks import coordinates, flag, spelled_as
 from rtqmc.base.errors import InputError
-from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS, Flows
+from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, Flows
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.names import unaliased
 from rtqmc.model.batch import Batch
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_along, signs_leaving
-from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output
+from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output, names
 from rtqmc.outputs.residual import ResidualFlows, cell_weights
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
@@ -26,13 +27,13 @@ from rtqmc.schemes import Scheme
 class Outflow(LinearOutput):
     """∫ q̂·n over a named boundary or a list of them, with n outward.
 
-    On an interior line with a Dirichlet or Robin condition, it is the water that leaves the domain there. The flow
+    On a line with a Dirichlet or Robin condition, or in a region with leakage, it is the water that leaves. The flow
     across a line needs its positive side stated: by a `direction` vector that crosses it, or as the flow `leaving` a
     named region, which also serves for closed curves. `recover` makes the outflows of a scheme that is not
     conservative balance, by taking them from the residual.
 
     Args:
-        boundary: The name of a boundary or line, or a list of them.
+        boundary: The name of a boundary, line or leaky region, or a list of them. "leakage" is all of that.
         direction: A vector that crosses a line, for the flow across it.
         leaving: A region's name, for the flow out of it across a line.
         recover: Whether to take it from the residual.
@@ -69,6 +70,12 @@ class Outflow(LinearOutput):
     def check_problem(self, problem: Problem) -> None:
         """Refuse an interior line through which no water can leave, unless its positive side is stated."""
         super().check_problem(problem)
+        for name, cells in self._regions(problem.mesh).items():
+            if not any(np.isin(leak.members, cells).any() for leak in problem.leaks):
+                raise InputError(
+                    f"{name!r} is a region with no leakage, so it has no outflow. Name a boundary; or for the flow out "
+                    "of a region, a line along its edge and the region under leaving."
+                )
         facets, across, _ = self.weights(problem.mesh)
         if not np.isin(facets[across == 0], problem.facets_of("dirichlet", "robin")).all():
             raise InputError(
@@ -81,6 +88,7 @@ class Outflow(LinearOutput):
         facets, across, into = self.weights(discretization.mesh)
         lines = discretization.balance.place_among_lines(facets)
         terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
+        terms[LEAKAGE] = (cells := self.leaky_cells(discretization.mesh)), np.ones(len(cells))
         if not self.recover or discretization.scheme.is_conservative:
             return partial(_plain, terms)
         return partial(_recovered, terms, ResidualFlows(discretization), cell_weights(discretization, facets, across))
@@ -101,12 +109,28 @@ class Outflow(LinearOutput):
 
     def weights(self, mesh: Mesh) -> tuple[Ints, Floats, Floats]:
         """The facets, and how much each counts the flux across it and the water that leaves the domain in it."""
-        facets = facets_of(mesh, self.boundary)
+        regions = self._regions(mesh)
+        if regions and (self.direction is not None or self.leaving is not None):
+            raise InputError(
+                f"{next(iter(regions))!r} is a region, and direction and leaving are for lines. Drop them."
+            )
+        lines = [name for name in names("boundary", self.boundary, "boundaries") if name not in regions]
+        facets = facets_of(mesh, lines) if lines else np.zeros(0, dtype=int)
         if self.direction is not None:
             return facets, signs_along(mesh, self.boundary, tuple(self.direction)), np.zeros(len(facets))
         if self.leaving is not None:  # the flux across a river is the mean of its two sides'
             return facets, signs_leaving(mesh, self.boundary, self.leaving), np.full(len(facets), 0.5)
         return facets, np.where(mesh.fem.f2t[1, facets] < 0, 1.0, 0.0), np.ones(len(facets))
+
+    def leaky_cells(self, mesh: Mesh) -> Ints:
+        """The cells whose leakage it counts."""
+        return np.unique(np.concatenate([np.zeros(0, dtype=int), *self._regions(mesh).values()]))
+
+    def _regions(self, mesh: Mesh) -> dict[str, Ints]:
+        """The cells of those of its names that are no boundary's."""
+        regions = {"leakage": np.arange(mesh.cell_count), **unaliased(mesh.regions)}
+        listed = (name for name in names("boundary", self.boundary, "boundaries") if not mesh.has_boundary(name))
+        return {name: regions[known] for name in listed if (known := spelled_as(name, regions)) is not None}
 
 
 _Terms = dict[str, tuple[Ints, Floats]]

@@ -33,13 +33,12 @@ Measure = Callable[[Batch], Floats]
 IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
 
-
-_SHARED = {"questions": Questions, "shown_as": Display}
-"""Fields that every output has. Each is filled from keywords that are named as its own fields."""
+KEYWORDS = {"filled": "from keywords"}
+"""Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
 
 
 class _TakesSharedKeywords(ABCMeta):
-    """Lets every output take keywords such as `quantiles` and `unit`, which go into its `_SHARED` fields.
+    """Lets every output take keywords such as `quantiles` and `unit`, which go into its `KEYWORDS` fields.
 
     They are not fields themselves, since a user's subclass may have a field of such a name, which must keep its
     meaning and its place among the arguments.
@@ -48,7 +47,7 @@ class _TakesSharedKeywords(ABCMeta):
     def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
         given = {
             group: {key.name: keywords.pop(key.name) for key in _shared_keywords(cls, group) if key.name in keywords}
-            for group in _SHARED
+            for group in _groups(cls)
         }
         output = super().__call__(*arguments, **keywords)
         for group, values in given.items():
@@ -60,13 +59,17 @@ class _TakesSharedKeywords(ABCMeta):
 
     @property
     def __signature__(cls) -> inspect.Signature:
-        own = [argument for name, argument in _own_arguments(cls).items() if name not in _SHARED]
-        added = [keyword for group in _SHARED for keyword in _shared_keywords(cls, group)]
+        own = [argument for name, argument in _own_arguments(cls).items() if name not in _groups(cls)]
+        added = [keyword for group in _groups(cls) for keyword in _shared_keywords(cls, group)]
         return inspect.Signature(sorted([*own, *added], key=lambda argument: argument.kind))
 
 
+def _groups(cls: Any) -> dict[str, Any]:
+    return {field.name: field.default for field in dataclasses.fields(cls) if field.metadata == KEYWORDS}
+
+
 def _shared_keywords(cls: Any, group: str) -> list[inspect.Parameter]:
-    own, keys = _own_arguments(cls), dataclasses.fields(_SHARED[group])
+    own, keys = _own_arguments(cls), dataclasses.fields(_groups(cls)[group])
     return [
         inspect.Parameter(k.name, inspect.Parameter.KEYWORD_ONLY, default=k.default) for k in keys if k.name not in own
     ]
@@ -106,8 +109,8 @@ class Output(metaclass=_TakesSharedKeywords):
 
     tolerance: float | None = None
     relative_tolerance: float | None = None
-    questions: Questions = dataclasses.field(default=Questions(), repr=False)
-    shown_as: Display = dataclasses.field(default=Display(), repr=False, compare=False)
+    questions: Questions = dataclasses.field(default=Questions(), repr=False, metadata=KEYWORDS)
+    shown_as: Display = dataclasses.field(default=Display(), repr=False, compare=False, metadata=KEYWORDS)
     kind: ClassVar[str] = ""
     if TYPE_CHECKING:
         quantiles: float | Sequence[float] = ()
@@ -178,7 +181,7 @@ class Output(metaclass=_TakesSharedKeywords):
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
-        shared = {field.name for field in dataclasses.fields(Output)}
+        shared = {field.name for field in dataclasses.fields(Output)} | set(_groups(self))
         keys = {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(self)

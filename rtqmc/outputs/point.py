@@ -15,13 +15,14 @@ from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
 from rtqmc.model.batch import FIELDS, Batch
 from rtqmc.model.probe import Probe
-from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output, pointwise_order
+from rtqmc.outputs.component import DirectedOutput
+from rtqmc.outputs.output import IF_GIVEN, Measure, Output, pointwise_order
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 
 
 @dataclass(frozen=True)
-class Point(LinearOutput):
+class Point(DirectedOutput):
     """The value of "u", the "gradient" or the "flux" at a point. Where cells meet, the mean of their values.
 
     With a list of points, the result has one entry for each. Where u is constant on cells, `recover` adds the cell's
@@ -31,6 +32,7 @@ class Point(LinearOutput):
         of: "u" for the head, its "gradient", or the "flux".
         at: The point's coordinates, or a list of points.
         recover: Whether to give u that value of second order.
+        direction: A vector, for the component of the gradient or the flux along it.
         due_to: The names of wells. The output is then the change that they cause.
 
     It also takes the keywords of every `Output`.
@@ -71,7 +73,7 @@ class Point(LinearOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the cells that hold the points."""
-        return _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
+        return self.component_wanted.of(_PointMeasure(discretization, self, self._cells(discretization.mesh, None)))
 
     def with_recovery(self) -> Output:
         """With `recover`, if it is of u."""

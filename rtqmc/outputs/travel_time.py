@@ -9,9 +9,9 @@ from typing import Any
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates, flag, one_of, whole_number
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.fields.data import RegionData, check_data, describe
+from rtqmc.fields.data import RegionData, check_data, describe, entries
 from rtqmc.model.batch import Batch
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names
@@ -22,21 +22,32 @@ from rtqmc.tracking.journeys import Journeys, Pathline
 from rtqmc.tracking.route import Route
 
 _MOST_PARTICLES = 100_000
+_SMALLEST_SITE, _DEEPEST_SECTION = 10.0, 500.0  # in metres or feet
+
+
+class _Unstated(float):
+    """A default that can be told from the same number when it is given."""
+
+
+_NO_THICKNESS = _Unstated(1.0)
 
 
 @dataclass(frozen=True)
 class TravelTime(Output):
     """The time until a particle leaves the domain or reaches a well, at the velocity q / (porosity × thickness).
 
-    It is infinite in a sample in which the particle stagnates, or ends elsewhere than `to`. The result says how often.
+    Evaporation and leakage, or backwards recharge, take their shares of its water on the way, and the time is the
+    mean over all of it. It is infinite in a sample in which all of it stagnates, or ends elsewhere than `to`.
+    The result says how often.
 
     Args:
         start: A point. Or the name of a boundary, line or well, for the mean time of the water that enters there.
         porosity: A fraction: data as for a `Problem`, or a table of them by region.
-        thickness: The same, for the aquifer in a plan view.
+        thickness: The same, for the aquifer in a plan view. It is 1 by default, with a warning where a plan is likely.
         particles: How many start from a name; 100 by default.
         backward: Reverses the flow, to find where the water has come from.
-        to: The wanted end, or a list of them: boundaries, rivers, wells, or any line across the flow.
+        to: The wanted end, or a list of them: boundaries, rivers, wells, regions with leakage, the
+            "source", or any line across the flow.
         weak_sinks: Whether particles "stop" at, or "pass", a river or well that takes only some of the water. By
             default they stop at every pumping well, and at a river that takes most of it or that `to` names.
 
@@ -50,7 +61,7 @@ class TravelTime(Output):
 
     start: str | Sequence[float]
     porosity: RegionData
-    thickness: RegionData = field(default=1.0, kw_only=True)
+    thickness: RegionData = field(default=_NO_THICKNESS, kw_only=True)
     particles: int | None = field(default=None, kw_only=True)
     backward: bool = field(default=False, kw_only=True)
     to: str | Sequence[str] | None = field(default=None, kw_only=True)
@@ -63,9 +74,10 @@ class TravelTime(Output):
             vars(self)["start"] = coordinates("start", self.start, 1, "[3900, 2100], or a boundary's name")
         if self.particles is not None:
             vars(self)["particles"] = whole_number("particles", self.particles, 1, _MOST_PARTICLES)
+        if not isinstance(self.thickness, _Unstated):
+            vars(self)["thickness"] = check_data("thickness", self.thickness, by_name=True)
         vars(self).update(
             porosity=check_data("porosity", self.porosity, by_name=True),
-            thickness=check_data("thickness", self.thickness, by_name=True),
             backward=flag("backward", self.backward),
             to=None if self.to is None else names("to", self.to, "boundaries, lines or wells"),
             weak_sinks=None if self.weak_sinks is None else one_of("weak_sinks", self.weak_sinks, WEAK_SINKS),
@@ -81,6 +93,11 @@ class TravelTime(Output):
         """Refuse a start or an end that no water can have, and pores that cannot be."""
         super().check_problem(problem)
         self.route.check(problem)
+        if isinstance(self.thickness, _Unstated) and _looks_like_a_plan(problem):
+            warn(
+                "a travel time has no thickness, so it takes 1, though this looks like a plan view. The time grows in "
+                "proportion: give the aquifer's thickness, or for a vertical section thickness = 1."
+            )
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuse a flux that does not balance."""
@@ -102,7 +119,11 @@ class TravelTime(Output):
         """The time for one solution, or for each in a batch. It is infinite where no particle arrives."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.as_measure(batch.discretization)(batch), may_be_infinite=True)
+        if self.is_users_own:
+            return shaped_like(solution, self.as_measure(batch.discretization)(batch), may_be_infinite=True)
+        journeys = self._journeys(batch.discretization)
+        journeys.warn_about_divides(batch)
+        return shaped_like(solution, _times(journeys, batch), may_be_infinite=True)
 
     def paths(self, solution: Solution) -> list[Pathline]:
         """Each particle's way, sample after sample."""
@@ -117,6 +138,16 @@ class TravelTime(Output):
     def _journeys(self, discretization: Discretization) -> Journeys:
         self.check_scheme(discretization.scheme)
         return Journeys(discretization, {self.kind: self.route})
+
+
+def _looks_like_a_plan(problem: Problem) -> bool:
+    """A section seldom has wells, recharge or leakage inside it, and is seldom very deep."""
+    mesh = problem.mesh
+    if mesh.dim == 3 or (mesh.dim == 2 and mesh.frame.axes != (0, 1)):
+        return False
+    has_inner_flows = bool(problem.wells or problem.leaks) or any(part != 0 for part in entries(problem.source))
+    width = (mesh.bounds[1] - mesh.bounds[0]).min()
+    return bool(width >= _SMALLEST_SITE if has_inner_flows else mesh.dim == 2 and width >= _DEEPEST_SECTION)
 
 
 def _times(journeys: Journeys, batch: Batch) -> Floats:

@@ -75,7 +75,7 @@ class Digest:
             return
         middles = (before + after) / (2 * total)
         scale = np.floor(_BINS_IN_THE_BULK * middles + _BINS_A_TAIL_FOLD * np.log(middles / (1 - middles)))
-        cuts = np.sort([*self.questions.above, *self.questions.below, np.inf])
+        cuts = np.sort([*(event.edge for event in self.questions.events), np.inf])
         sides = np.searchsorted(cuts, self.low, "left") + np.searchsorted(cuts, self.low, "right")
         is_apart = (np.diff(scale) != 0) | (np.diff(sides) != 0) | is_kept[1:] | is_kept[:-1]
         starts = np.flatnonzero(np.append(True, is_apart))

@@ -10,17 +10,26 @@ from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
 
 KEYS = ("quantiles", "above", "below")
+_ROUNDING = 1e-11  # of a threshold; the solvers give no more digits
 
 
 class Event(NamedTuple):
-    """That a value is strictly on one `side` of a `threshold`: "above" or "below"."""
+    """That a value is strictly on one `side` of a `threshold`: "above" or "below".
+
+    A value within rounding of the threshold is equal to it, and so on neither side.
+    """
 
     side: str
     threshold: float
 
+    @property
+    def edge(self) -> float:
+        """The value beyond which it holds."""
+        return self.threshold + (1 if self.side == "above" else -1) * _ROUNDING * abs(self.threshold)
+
     def margin(self, values: Floats) -> Floats:
         """How far the values are into the event; negative outside it."""
-        return values - self.threshold if self.side == "above" else self.threshold - values
+        return values - self.edge if self.side == "above" else self.edge - values
 
     def holds(self, values: Floats) -> Bools:
         """Where it happens."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from rtqmc.results.summary import pores_text
+
 _SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux"}
 _KINDS = ("average", "integral", "square", "energy", "outflow", "point", "field", "travel-time")
 
@@ -12,6 +14,8 @@ def meaning(keys: Mapping[str, Any]) -> str:
     if keys["kind"] not in _KINDS:
         return ""
     subject, boundary = _SUBJECTS.get(keys.get("of", ""), ""), _listed(keys.get("boundary", ""))
+    if "direction" in keys and subject:
+        subject += f" along {_place(keys['direction'])}"
     region = keys.get("region")
     within = "the domain" if region is None else _listed(region) if isinstance(region, str) else "a box"
     is_across = "direction" in keys or "leaving" in keys
@@ -27,6 +31,8 @@ def meaning(keys: Mapping[str, Any]) -> str:
         + _place(keys.get("start", "")),
     }
     thing = things[keys["kind"]]
+    if keys["kind"] == "travel-time":
+        thing += f", with {pores_text(keys)}"
     if "due_to" in keys:
         return f"This is the change that {_listed(keys['due_to'])} causes in {thing}. A negative value is a fall."
     return f"This is {thing}." + " A negative value is an inflow." * (keys["kind"] == "outflow" and not is_across)

@@ -16,7 +16,15 @@ from rtqmc.results.distribution import End, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
-from rtqmc.results.summary import BALANCED, field_range, likely_range, mean_text, mesh_error_of, relative_error
+from rtqmc.results.summary import (
+    defect_text,
+    field_range,
+    is_balanced,
+    likely_range,
+    mean_text,
+    mesh_error_of,
+    relative_error,
+)
 from rtqmc.results.tables import percent, rounded, with_error
 
 
@@ -104,6 +112,7 @@ def _fact(part: Probability) -> str:
 
 def _ending(end: End) -> str:
     fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
+    fate = "ends in the source" if end.kind == "source" else fate
     return f"The chance that a particle {fate} is {_chance(end)}."
 
 
@@ -161,9 +170,10 @@ def _trust(estimate: Estimate, is_random: bool, measure: float) -> str:
 @answers_of.register
 def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
     runs = comparison.schemes
-    tight = [label for label, run in runs.items() if run.result.mass_defect <= BALANCED]
+    defects = {label: (run.result.mass_defect, run.result.local_mass_defect) for label, run in runs.items()}
+    tight = [label for label in runs if is_balanced(*defects[label])]
     findings = [
-        f"{label} has a mass defect of {run.result.mass_defect:.1e}, and takes "
+        f"{label} has a mass defect of {defect_text(*defects[label])}, and takes "
         f"{rounded(1e3 * run.seconds_per_sample, 2)} ms a sample."
         for label, run in runs.items()
     ]

@@ -57,6 +57,8 @@ class Result(Tabulated):
         seconds: The time that the sampling took.
         versions: Those of the packages that the numbers depend on.
         site: The mesh and what maps show on it. It is not saved, so a loaded result has none.
+        local_mass_defect: The same as `mass_defect`, but with each cell judged against its own flows. A stored result
+            may have none.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -85,6 +87,7 @@ class Result(Tabulated):
     sampler: Mapping[str, Any] | None = None
     mesh_notes: tuple[str, ...] = ()
     site: Site | None = None
+    local_mass_defect: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -121,6 +124,7 @@ class Result(Tabulated):
         return {
             "format": FORMAT,
             **{key: getattr(self, key) for key in _COUNTS},
+            "local_mass_defect": self.local_mass_defect,
             "converged": self.converged,
             "pilot_solves": self.pilot_solves,
             "acceleration": self.acceleration and json.loads(json.dumps(asdict(self.acceleration))),
@@ -200,6 +204,7 @@ def load_result(path: StrPath) -> Result:
                 for name, entry in document["outputs"].items()
             },
             mesh_notes=tuple(document.get("mesh_notes", ())),
+            local_mass_defect=document.get("local_mass_defect"),
             sampler=document.get("sampler"),
             study=document["study"],
             levels=tuple(Level(**level) for level in document["levels"]),

@@ -11,7 +11,7 @@ from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
 
-BALANCED = 1e-8  # a mass defect
+_BALANCED = 1e-8  # a mass defect
 _MOST_ROWS, _FEWEST_FOR_A_RANGE = 24, 100
 _VERDICTS = {True: "met", False: "NOT MET", None: "-"}
 
@@ -29,6 +29,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
         for name, e in outputs.items()
         if e.distribution and e.distribution.levels[-1] < 1
     ]
+    notes += pore_notes(run["study"].get("outputs", {}))
     tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
     if fields:
         headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
@@ -37,6 +38,20 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
             _table("Fields, with errors relative to their size" if numbers else title, headings, rows, hidden)
         )
     return tables
+
+
+def pore_notes(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """What each travel time among these described outputs is proportional to."""
+    return [f"{name} takes {pores_text(keys)}." for name, keys in outputs.items() if keys["kind"] == "travel-time"]
+
+
+def pores_text(keys: Mapping[str, Any]) -> str:
+    """A travel time's porosity and thickness."""
+    porosity, thickness = (
+        f"of {value:g}" if isinstance(value, float) else f"of {value}" if isinstance(value, str) else "that varies"
+        for value in (keys["porosity"], keys["thickness"])
+    )
+    return f"a porosity {porosity} and a thickness {thickness}"
 
 
 def check_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
@@ -125,6 +140,19 @@ def mean_text(estimate: Estimate) -> str:
     return with_error(estimate.mean, estimate.error)
 
 
+def is_balanced(defect: float, local_defect: float | None) -> bool:
+    """Whether a flux with these mass defects counts as conservative."""
+    return max(defect, local_defect or 0.0) <= _BALANCED
+
+
+def defect_text(defect: float, local_defect: float | None) -> str:
+    """The mass defect; and if the flux is not conservative, the local one too."""
+    if is_balanced(defect, local_defect):
+        return f"{defect:.1e}"
+    local = f", and {local_defect:.1e} of a cell's own flows" if local_defect else ""
+    return f"{defect:.1e}{local} (this scheme's outflows do not balance)"
+
+
 def _title(run: Mapping[str, Any], levels: Sequence[Level]) -> str:
     is_sparse = run["study"]["sampling"]["rule"] == "sparse-grid"
     scheme, cells = run["study"]["scheme"], levels[-1].cells if levels else run["study"]["mesh"]["cells"]
@@ -141,8 +169,7 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level]) -> str:
 
 def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate]) -> list[str]:
     fields = [name for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)]
-    caveat = " (this scheme's outflows do not balance)" if run["mass_defect"] > BALANCED else ""
-    notes = [f"Mass defect of the mean flux: {run['mass_defect']:.1e}{caveat}"]
+    notes = [f"Mass defect of the mean flux: {defect_text(run['mass_defect'], run['local_mass_defect'])}"]
     if run["variance_share"] is not None:
         notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
     if run["acceleration"] is not None:

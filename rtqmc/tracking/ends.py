@@ -1,4 +1,4 @@
-"""Where particles end: at a boundary, in a river, in a well, on a line that is asked for, or nowhere."""
+"""Where particles end: at a boundary, in a river, a well or a spread sink, on a line that is asked for, or nowhere."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.base.checks import spelled_as, unknown
-from rtqmc.base.errors import InputError
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.problem import Problem
-from rtqmc.problem.wells import Well
 from rtqmc.tracking.cells import TrackedCells
 from rtqmc.tracking.flow import Flow, rim_of
+from rtqmc.tracking.places import Place, WellGroup, closed_facets, place_named, well_groups
+from rtqmc.tracking.sinks import SpreadSinks
 
 PASSES, STAGNANT = -1, 0  # the fate of a particle that goes on, and the first of the ends
 _ALL, _NONE = 1 - 1e-6, 1e-9  # shares of the water that reaches a sink
@@ -19,37 +19,10 @@ WEAK_SINKS = {"stop": _NONE, "pass": _ALL}  # what a sink must take, to end a pa
 _CLEAR = 0.9  # a sink that takes this share leaves little doubt, and so does one that lets it pass
 
 
-class Place(NamedTuple):
-    """A named boundary, line or well."""
-
-    name: str
-    kind: str
-
-
-def place_named(problem: Problem, name: str) -> Place:
-    """A well, or else a boundary or line of the mesh, whose kind is then "boundary"."""
-    well = spelled_as(name, problem.wells)
-    try:
-        problem.mesh.boundary(name)
-    except InputError:
-        if well is None:
-            raise unknown("boundary, line or well", name, [*problem.mesh.boundaries, *problem.wells]) from None
-        return Place(well, "well")
-    if well is not None:
-        raise InputError(f"{name!r} names both a well and a boundary. Rename the well.")
-    return Place(spelled_as(name, problem.mesh.boundaries) or name, "boundary")
-
-
-def closed_facets(problem: Problem) -> Ints:
-    """The outer facets that no water can cross."""
-    opened = [c.facets for c in problem.of_kind("dirichlet", "robin", "neumann") if c.kind != "neumann" or c.data != 0]
-    return np.setdiff1d(problem.mesh.fem.boundary_facets(), np.concatenate([np.zeros(0, dtype=int), *opened]))
-
-
 class Fates(NamedTuple):
     """For each row of `Ends.rows` and each sample: the end, and whether a weak sink decided it.
 
-    The last rows are for particles that start in no well, and in each well.
+    The last rows are for particles that start in no well, and in each group of wells.
     """
 
     ends: Ints
@@ -60,23 +33,33 @@ class Ends:
     """The `places` at which particles can end, and which of them are wanted.
 
     A particle that crosses a side meets the fate in that side's row of a batch's `Fates`. Row 0 lets it pass.
+    One that ends in a group of wells has the place of the first of them. The spread `sinks` have the last places.
     """
 
-    def __init__(self, problem: Problem, tracked: TrackedCells, to: Sequence[str], weak_sinks: str | None) -> None:
-        self.tracked, self.weak_sinks, self.wells = tracked, weak_sinks, list(problem.wells.values())
+    def __init__(
+        self,
+        discretization: Discretization,
+        tracked: TrackedCells,
+        backward: bool,
+        to: Sequence[str],
+        weak_sinks: str | None,
+    ) -> None:
+        problem = discretization.problem
+        self.tracked, self.weak_sinks, self.groups = tracked, weak_sinks, well_groups(problem)
         wanted = [place_named(problem, name) for name in to]
         self.places = [Place("stagnant", "stagnant"), *(Place(name, "well") for name in problem.wells)]
-        facet_ends, is_river = self._label_facets(problem, [place.name for place in wanted if place.kind != "well"])
-        self.is_wanted = np.array(
-            [Place(name, "well" if kind == "well" else "boundary") in wanted for name, kind in self.places]
-        )
-        self.is_wanted |= not to
+        facet_ends, is_river = self._label_facets(problem, [name for name, kind in wanted if kind == "boundary"])
+        self.sinks, self.first_sink = SpreadSinks(discretization, backward, wanted), len(self.places)
+        self.places += self.sinks.places
+        as_named = [Place(name, "boundary" if kind in ("river", "line") else kind) for name, kind in self.places]
+        self.is_wanted = np.array([place in wanted or not to for place in as_named])
         self.is_wanted[STAGNANT], self._has_to = False, bool(to)
 
-        self._owners = np.zeros(problem.mesh.cell_count, dtype=int)  # the place of a cell's well, or 0
-        for index, well in enumerate(self.wells):
-            self._owners[well.cells] = 1 + index
-        self._rims = [rim_of(tracked, well.cells, np.flatnonzero(is_river)) for well in self.wells]
+        self._owners = np.zeros(problem.mesh.cell_count, dtype=int)  # a cell's group of wells from 1, or else 0
+        for index, group in enumerate(self.groups):
+            self._owners[group.cells] = 1 + index
+        self._group_ends = np.array([STAGNANT, *(1 + group.wells[0] for group in self.groups)])
+        self._rims = [rim_of(tracked, group.cells, np.flatnonzero(is_river)) for group in self.groups]
         self._entries = [tracked.opposite[rim][tracked.opposite[rim] >= 0] for rim in self._rims]
         self._banks = np.flatnonzero(is_river[tracked.facet_of])
         varying = np.unique(np.concatenate([self._banks, *self._entries]))
@@ -86,8 +69,13 @@ class Ends:
             [np.arange(PASSES, len(self.places)), np.where(is_river, PASSES, facet_ends)[tracked.facet_of[varying]]]
         )
         self.rows[varying] = len(self.places) + 1 + np.arange(len(varying))
-        self._start_rows = len(self._fixed) + np.arange(1 + len(self.wells))
+        self._start_rows = len(self._fixed) + np.arange(1 + len(self.groups))
         self._fixed = np.append(self._fixed, np.full(len(self._start_rows), PASSES))
+
+    @property
+    def divides_water(self) -> bool:
+        """Whether one particle's water can end in several places."""
+        return bool(self.sinks.places) or any(len(group.wells) > 1 for group in self.groups)
 
     def _label_facets(self, problem: Problem, wanted: Sequence[str]) -> tuple[Ints, Bools]:
         """Each facet's end, and whether it is in a river. A facet with several names goes by the first of these."""
@@ -127,11 +115,10 @@ class Ends:
         decide(
             self.rows[self._banks], self._bank_ends, 1 + flow.out_of(self.tracked.opposite[self._banks]) / arriving, 0.5
         )
-        for index, (rim, entries) in enumerate(zip(self._rims, self._entries, strict=True)):
-            shares = flow.pumping[index] / np.maximum(-flow.out_of(rim), 0).sum(axis=0)
-            decide(
-                np.append(self.rows[entries], self._start_rows[1 + index]), np.array([1 + index]), shares[None], _NONE
-            )
+        for index, (rim, entries, taken) in enumerate(zip(self._rims, self._entries, self._taken(flow), strict=True)):
+            rows = np.append(self.rows[entries], self._start_rows[1 + index])
+            shares = taken / np.maximum(-flow.out_of(rim), 0).sum(axis=0)
+            decide(rows, self._group_ends[[1 + index]], shares[None], _NONE)
         return Fates(ends, is_doubtful)
 
     def rows_at_start(self, cells: Ints) -> Ints:
@@ -140,13 +127,37 @@ class Ends:
 
     def when_stuck(self, flow: Flow, cells: Ints, samples: Ints) -> Ints:
         """The end of particles that cannot leave these cells: a well that pumps there, if there is one."""
-        is_pumping = np.vstack([np.zeros(flow.samples), flow.pumping]) > 0
-        return np.where(is_pumping[self._owners[cells], samples], self._owners[cells], STAGNANT)
+        is_pumping = np.vstack([np.zeros(flow.samples), *self._taken(flow)]) > 0
+        return np.where(is_pumping[self._owners[cells], samples], self._group_ends[self._owners[cells]], STAGNANT)
 
-    def time_within(self, well: Well, flow: Flow, volumes: Floats) -> Floats:
-        """The mean time (B,) that water spends in the cells of a point well. A screened region is all well."""
-        if well.at is None:
+    def _taken(self, flow: Flow) -> list[Floats]:
+        """What each group of wells takes, whatever others in it give."""
+        return [np.maximum(flow.pumping[group.wells], 0.0).sum(axis=0) for group in self.groups]
+
+    def group_at(self, cell: int) -> WellGroup:
+        """The wells of a cell that has some."""
+        return self.groups[self._owners[cell] - 1]
+
+    def time_within(self, cell: int, flow: Flow, volumes: Floats) -> Floats:
+        """The mean time (B,) that water spends in the cells of the point wells there. A screened region is all well."""
+        if not (group := self.group_at(cell)).are_points:
             return np.zeros(flow.samples)
-        outflows = flow.out_of(self._rims[self.wells.index(well)])
+        outflows = flow.out_of(self._rims[self._owners[cell] - 1])
         passing = (np.abs(outflows).sum(axis=0) + np.abs(outflows.sum(axis=0))) / 2
-        return volumes[well.cells].sum(axis=0) / np.where(passing > 0, passing, np.inf)
+        return volumes[group.cells].sum(axis=0) / np.where(passing > 0, passing, np.inf)
+
+    def name_of(self, end: int, pumping: Floats) -> str:
+        """That of one particle's end. In a group of wells with these rates, it is the one that takes most."""
+        for group in self.groups:
+            if end == 1 + group.wells[0]:
+                return self.places[1 + group.wells[np.argmax(pumping[group.wells])]].name
+        return self.places[end].name
+
+    def share_among_wells(self, shares: Floats, spent: Floats, flow: Flow, volumes: Floats) -> None:
+        """Take the water (places, B) that has reached each group on to its wells, by their rates. It works in place."""
+        for group, end, taken in zip(self.groups, self._group_ends[1:], self._taken(flow), strict=True):
+            parts = np.maximum(flow.pumping[group.wells], 0.0) / np.where(taken > 0, taken, 1.0)
+            spent[1 + group.wells] = parts * (
+                spent[end] + shares[end] * self.time_within(group.cells[0], flow, volumes)
+            )
+            shares[1 + group.wells] = parts * shares[end]

@@ -9,20 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import warn
 from rtqmc.base.memory import require_memory
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.mesh.frame import point_text
 from rtqmc.model.batch import Batch
 from rtqmc.tracking.cells import TrackedCells
-from rtqmc.tracking.ends import STAGNANT, Ends, closed_facets
+from rtqmc.tracking.ends import STAGNANT, Ends
 from rtqmc.tracking.flow import Flow, SideTable
+from rtqmc.tracking.places import closed_facets
+from rtqmc.tracking.release import AtPoints, OnSides
 from rtqmc.tracking.route import Pores, Route
+from rtqmc.tracking.sinks import Losses, Parcels
 from rtqmc.tracking.tracker import Arrivals, Step, Swarm, track
 
 _BYTES_A_PARTICLE, _SECONDS_A_STEP = 500, 1e-7
+_NOTABLE_CHANGE = 0.01  # of a time, when its start moves by next to nothing
 
 
 class Travel(NamedTuple):
-    """The flux-weighted mean `times` (B,) of the particles that reach a wanted end, or ∞ if none does.
+    """The flux-weighted mean `times` (B,) of the water that reaches a wanted end, or ∞ if none does.
 
     `shares` (places + 1, B) is how much of the water ends at each place, and last how much met a weak sink.
     """
@@ -50,6 +56,19 @@ class Pathline:
     end: str
 
 
+class _Tracked(NamedTuple):
+    """One route's particles. `weights`, `kept` and each part of `arrivals` have the shape (particles, B)."""
+
+    weights: Floats
+    arrivals: Arrivals
+    kept: Floats
+    losses: Losses  # (spread sinks, particles, B)
+    steps: Step
+    flow: Flow
+    parcels: Parcels
+    pores: Floats
+
+
 class Journeys:
     """`routes` by name. `ends[name].places` are where that route's particles can end."""
 
@@ -57,12 +76,12 @@ class Journeys:
         self.problem = problem = discretization.problem
         self.routes, tracked = routes, TrackedCells(problem.mesh)
         self._table = SideTable(tracked, discretization.balance.lines, closed_facets(problem))
-        self._groups: dict[object, list[str]] = {}
+        self._groups: dict[tuple[bool, tuple[str, ...], str | None], list[str]] = {}
         for name, route in routes.items():
             self._groups.setdefault((route.backward, route.to, route.weak_sinks), []).append(name)
         self.ends: dict[str, Ends] = {}
-        for group in self._groups.values():
-            self.ends |= dict.fromkeys(group, Ends(problem, tracked, routes[group[0]].to, routes[group[0]].weak_sinks))
+        for keys, group in self._groups.items():
+            self.ends |= dict.fromkeys(group, Ends(discretization, tracked, *keys))
         self.pores = {name: Pores(route, problem, discretization.cells) for name, route in routes.items()}
         self._releases = {name: route.release(problem, tracked) for name, route in routes.items()}
 
@@ -74,23 +93,56 @@ class Journeys:
 
     def __call__(self, batch: Batch) -> dict[str, Travel]:
         """Each route's outcome in these samples."""
-        travels = {}
-        for name, weights, arrivals, _ in self._tracked(batch, keeps_steps=False):
-            ends, totals = self.ends[name], weights.sum(axis=0)
-            arriving = weights * ends.is_wanted[arrivals.ends]
-            spent = np.sum(arriving * np.where(arriving > 0, arrivals.times, 0.0), axis=0)
-            times = np.divide(spent, arriving.sum(axis=0), out=np.full(len(totals), np.inf), where=arriving.any(axis=0))
-            shares = np.zeros((len(ends.places) + 1, len(totals)))
-            np.add.at(shares, (arrivals.ends, np.arange(len(totals))), weights)
-            shares[-1] = np.sum(weights * arrivals.is_doubtful, axis=0)
-            shares[STAGNANT, totals == 0] = 1.0  # no water enters
-            travels[name] = Travel(times, shares / shares[:-1].sum(axis=0))
-        return travels
+        return {name: self._travel(name, own) for name, own in self._tracked(batch, self._releases)}
+
+    def _travel(self, name: str, own: _Tracked) -> Travel:
+        ends, (times, places, doubts), samples = self.ends[name], own.arrivals, own.flow.samples
+        water, (shares, spent) = own.weights * own.kept, np.zeros((2, len(ends.places), samples))
+        np.add.at(shares, (places, np.arange(samples)), water)
+        np.add.at(spent, (places, np.arange(samples)), water * np.where(places == STAGNANT, 0.0, times))
+        for sums, losses in zip((shares, spent), own.losses, strict=True):
+            sums[ends.first_sink :] += np.sum(own.weights * losses, axis=1)
+        ends.share_among_wells(shares, spent, own.flow, own.pores)
+        if (well := self.routes[name].well_at_start(self.problem)) is not None:
+            # Some of a well's water never crosses the rim of its cells, such as the recharge on them.
+            by_rim = shares.sum(axis=0)
+            shares[ends.first_sink :] += own.parcels.taken_in(ends.group_at(well.cells[0]).cells)
+            delay = ends.time_within(well.cells[0], own.flow, own.pores) * by_rim / shares.sum(axis=0).clip(1e-300)
+            spent += shares * delay
+        arrived = shares[ends.is_wanted].sum(axis=0)
+        mean = np.divide(spent[ends.is_wanted].sum(axis=0), arrived, out=np.full(samples, np.inf), where=arrived > 0)
+        shares[STAGNANT, ~shares.any(axis=0)] = 1.0  # no water enters
+        return Travel(mean, np.vstack([shares, np.sum(own.weights * doubts, axis=0)]) / shares.sum(axis=0))
+
+    @property
+    def point_starts(self) -> list[str]:
+        """The routes that follow one particle."""
+        return [name for name, release in self._releases.items() if isinstance(release, AtPoints)]
+
+    def warn_about_divides(self, batch: Batch) -> None:
+        """Say where a start lies on a dividing streamline in every one of these samples."""
+        around = {
+            name: self.routes[name].release_around(self.problem, self.ends[name].tracked) for name in self.point_starts
+        }
+        for name, own in self._tracked(batch, around):
+            times = own.kept * np.where(own.kept > 0, own.arrivals.times, 0.0) + own.losses.spent.sum(axis=0)
+            # A start on the outline has a time of nearly 0, whose changes count against that of an average cell.
+            typical = own.pores.mean(axis=0) * _NOTABLE_CHANGE / np.abs(batch.facet_flux).mean(axis=0).clip(1e-300)
+            with np.errstate(invalid="ignore"):
+                is_changed = np.abs(times - times[0]) > _NOTABLE_CHANGE * (times[0] + typical)
+            is_changed |= (own.arrivals.ends != own.arrivals.ends[0]) & (own.kept[0] > _NOTABLE_CHANGE)
+            if (is_changed.any(axis=0) & np.isfinite(times[0])).all():
+                warn(
+                    f"the start {point_text(np.array(self.routes[name].start))} lies on a divide: moving it by a "
+                    "millionth of a cell changes the travel time or its end, so the answer hangs on rounding. Move it "
+                    "to the side that you mean."
+                )
 
     def paths(self, batch: Batch) -> dict[str, list[Pathline]]:
         """The ways of the particles that carry water."""
         paths = {}
-        for name, weights, arrivals, (particles, points, times) in self._tracked(batch, keeps_steps=True):
+        for name, own in self._tracked(batch, self._releases, keeps_steps=True):
+            weights, (particles, points, times), ends = own.weights, own.steps, self.ends[name]
             order = np.argsort(particles, kind="stable")
             ways = np.split(order, np.searchsorted(particles[order], np.arange(1, weights.size + 1)))
             paths[name] = [
@@ -98,22 +150,27 @@ class Journeys:
                     int(sample),
                     points[:, ways[particle * len(batch.y) + sample]],
                     times[ways[particle * len(batch.y) + sample]],
-                    self.ends[name].places[arrivals.ends[particle, sample]].name,
+                    ends.name_of(own.arrivals.ends[particle, sample], own.flow.pumping[:, sample]),
                 )
                 for sample, particle in np.argwhere(weights.T > 0)
             ]
         return paths
 
-    def _tracked(self, batch: Batch, keeps_steps: bool) -> Iterator[tuple[str, Floats, Arrivals, Step]]:
-        """For each route, its particles' weights and arrivals (particles, B), and all their steps as one."""
+    def _tracked(
+        self, batch: Batch, releases: Mapping[str, AtPoints | OnSides], keeps_steps: bool = False
+    ) -> Iterator[tuple[str, _Tracked]]:
+        """The particles of the routes that have `releases`."""
         inputs, samples = self.problem.random.at(batch.y), np.arange(len(batch.y))
-        for group in self._groups.values():
-            count = len(samples) * sum(self._releases[name].count for name in group)
+        for (backward, *_), names in self._groups.items():
+            if not (group := [name for name in names if name in releases]):
+                continue
+            count, ends = len(samples) * sum(releases[name].count for name in group), self.ends[group[0]]
             if count > 2**20:
-                require_memory("the tracking", _BYTES_A_PARTICLE * count, "Use fewer particles.")
-            flow, ends = Flow(self._table, batch, self.routes[group[0]].backward), self.ends[group[0]]
+                each = _BYTES_A_PARTICLE + 24 * len(ends.sinks.places)
+                require_memory("the tracking", each * count, "Use fewer particles.")
+            flow, parcels = Flow(self._table, batch, backward), Parcels(ends.sinks, batch, count)
             volumes = [self.pores[name](inputs) for name in group]
-            released = [self._releases[name](flow) for name in group]
+            released = [releases[name](flow) for name in group]
             firsts = np.cumsum([0, *(part.shape[1] for part in volumes)])
             columns = [
                 np.resize(first + samples % part.shape[1], own.cells.size)
@@ -126,15 +183,14 @@ class Journeys:
                 np.concatenate(columns),
             )
             steps = [Step(np.zeros(0, dtype=int), np.zeros((self.problem.mesh.dim, 0)), np.zeros(0))]
-            arrivals = track(swarm, np.hstack(volumes), flow, ends, steps if keeps_steps else None)
+            arrivals = track(swarm, np.hstack(volumes), flow, ends, parcels, steps if keeps_steps else None)
             joined, start = Step(*(np.concatenate(parts, axis=-1) for parts in zip(*steps, strict=True))), 0
             for name, own, pores in zip(group, released, volumes, strict=True):
                 rows = slice(start, start := start + own.cells.size)
-                times, places, doubts = Arrivals._make(part[rows].reshape(own.cells.shape) for part in arrivals)
-                if (well := self.routes[name].well_at_start(self.problem)) is not None:
-                    times = times + ends.time_within(well, flow, pores)
-                for index, well in enumerate(ends.wells):
-                    times = times + np.where(places == 1 + index, ends.time_within(well, flow, pores), 0.0)
+                shape = own.cells.shape
+                arrived = Arrivals._make(part[rows].reshape(shape) for part in arrivals)
+                losses = Losses._make(part[:, rows].reshape(len(part), *shape) for part in parcels.losses)
                 is_own = (rows.start <= joined.particles) & (joined.particles < rows.stop)
                 own_steps = Step(joined.particles[is_own] - rows.start, joined.points[:, is_own], joined.times[is_own])
-                yield name, own.weights, Arrivals(times, places, doubts), own_steps
+                kept = parcels.kept[rows].reshape(shape)
+                yield name, _Tracked(own.weights, arrived, kept, losses, own_steps, flow, parcels, pores)

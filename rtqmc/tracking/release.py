@@ -20,21 +20,22 @@ class Particles(NamedTuple):
     weights: Floats
 
 
-class AtPoint:
-    """One particle. If it is on one of the `closed` facets it stays exactly there, as on a divide."""
+class AtPoints:
+    """A particle at each of the `points` (n, dim) of `cells` (n,). One on a `closed` facet stays exactly on it."""
 
-    count = 1
-
-    def __init__(self, tracked: TrackedCells, cell: int, point: Floats, closed: Ints) -> None:
-        self._cell, self._coordinates = (
-            cell,
-            tracked.coordinates_of(cell, point, np.isin(tracked.facets[:, cell], closed)),
+    def __init__(self, tracked: TrackedCells, cells: Ints, points: Floats, closed: Ints) -> None:
+        self.count, self._cells = len(cells), cells
+        self._coordinates = np.column_stack(
+            [
+                tracked.coordinates_of(cell, point, np.isin(tracked.facets[:, cell], closed))
+                for cell, point in zip(cells, points, strict=True)
+            ]
         )
 
     def __call__(self, flow: Flow) -> Particles:
         """The same in every sample."""
-        shape = 1, flow.samples
-        return Particles(np.full(shape, self._cell), np.tile(self._coordinates[:, None, None], shape), np.ones(shape))
+        cells = np.tile(self._cells[:, None], flow.samples)
+        return Particles(cells, np.tile(self._coordinates[:, :, None], flow.samples), np.ones(cells.shape))
 
 
 class OnSides:

@@ -18,11 +18,12 @@ from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.tracking.cells import TrackedCells
-from rtqmc.tracking.ends import closed_facets, place_named
 from rtqmc.tracking.flow import rim_of
-from rtqmc.tracking.release import AtPoint, OnSides
+from rtqmc.tracking.places import closed_facets, place_named, well_groups
+from rtqmc.tracking.release import AtPoints, OnSides
 
 _DEFAULT_PARTICLES, _TRIED_INPUTS = 100, 256
+_NUDGE = 1e-6  # of a cell
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ class Route:
         mesh = problem.mesh
         for key, name in [("start", self.start)] * isinstance(self.start, str) + [("to", name) for name in self.to]:
             with located(key):
-                _require_open(problem, str(name))
+                _require_open(problem, str(name), key)
         if not isinstance(self.start, str) and self.well_at_start(problem) is None:
-            self._first_cell(problem)
+            self._cells_at_start(problem)
             if self.particles not in (None, 1):
                 raise InputError("from one point all particles take one path. Leave particles out, or start at a name.")
         if mesh.dim == 3 and self.thickness != 1:
@@ -64,30 +65,44 @@ class Route:
             return problem.wells[place.name] if place.kind == "well" else None
         return next((well for well in problem.wells.values() if well.at == self.start), None)
 
-    def release(self, problem: Problem, tracked: TrackedCells) -> AtPoint | OnSides:
+    def release(self, problem: Problem, tracked: TrackedCells) -> AtPoints | OnSides:
         """Its particles."""
         count, closed = self.particles or _DEFAULT_PARTICLES, closed_facets(problem)
         if (well := self.well_at_start(problem)) is not None:
-            return OnSides(
-                tracked, rim_of(tracked, well.cells, problem.facets_of("dirichlet", "robin")), count, are_leaving=True
-            )
+            (cells,) = (group.cells for group in well_groups(problem) if well.cells[0] in group.cells)
+            rim = rim_of(tracked, cells, problem.facets_of("dirichlet", "robin"))
+            return OnSides(tracked, rim, count, are_leaving=True)
         if not isinstance(self.start, str):
-            return AtPoint(tracked, self._first_cell(problem), np.array(self.start), closed)
+            return AtPoints(tracked, self._cells_at_start(problem)[:1], np.array([self.start]), closed)
         sides = tracked.sides_of[:, np.setdiff1d(problem.mesh.boundary(self.start), closed)].T
         return OnSides(tracked, sides[sides >= 0], count, are_leaving=False)
 
-    def _first_cell(self, problem: Problem) -> int:
+    def release_around(self, problem: Problem, tracked: TrackedCells) -> AtPoints:
+        """For a start at a point: its own particle, and then others that are moved very slightly in all directions."""
+        mesh, start, cells = problem.mesh, np.array(self.start), self._cells_at_start(problem)
+        corners = mesh.vertices.T[mesh.fem.t[:, cells].T]
+        targets = (corners + mesh.centres.T[cells, None]).reshape(-1, mesh.dim) / 2
+        points = np.vstack([start, start + _NUDGE * (targets - start)])
+        return AtPoints(
+            tracked, np.append(cells[0], np.repeat(cells, corners.shape[1])), points, closed_facets(problem)
+        )
+
+    def _cells_at_start(self, problem: Problem) -> Ints:
         if len(self.start) != problem.mesh.dim:
             dim = problem.mesh.dim
             raise InputError(f"start has {len(self.start)} coordinates, and the mesh is {dim}D. Give {dim}.")
         with located("start"):
-            cells: Ints = cells_at(problem.mesh, np.array(self.start), problem.facets_of("barriers"))
-        return int(cells[0])
+            return cells_at(problem.mesh, np.array(self.start), problem.facets_of("barriers"))
 
 
-def _require_open(problem: Problem, name: str) -> None:
-    is_facets = place_named(problem, name).kind != "well"
-    if is_facets and np.isin(problem.mesh.boundary(name), closed_facets(problem)).all():
+def _require_open(problem: Problem, name: str, key: str) -> None:
+    kind = place_named(problem, name).kind
+    if key == "start" and kind not in ("boundary", "well"):
+        raise InputError(
+            f"{name!r} is spread over cells, where particles can end but not start. Start at a point in it, or go "
+            "backward from where its water ends."
+        )
+    if kind == "boundary" and np.isin(problem.mesh.boundary(name), closed_facets(problem)).all():
         raise InputError(f"no water crosses {name!r}. Name a boundary with a condition, a line or a well.")
 
 

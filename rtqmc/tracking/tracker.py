@@ -8,6 +8,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.tracking.crossing import cross
 from rtqmc.tracking.ends import PASSES, STAGNANT, Ends
 from rtqmc.tracking.flow import Flow
+from rtqmc.tracking.sinks import Parcels
 
 _STEPS_BEFORE_SUSPICION, _MOST_RETURNS = 256, 8
 _MOST_VISITS = 4  # of each cell, on average
@@ -39,10 +40,13 @@ class Step(NamedTuple):
 
 
 @np.errstate(all="ignore")  # a particle that is stuck has no time
-def track(swarm: Swarm, volumes: Floats, flow: Flow, ends: Ends, steps: list[Step] | None = None) -> Arrivals:
+def track(
+    swarm: Swarm, volumes: Floats, flow: Flow, ends: Ends, parcels: Parcels, steps: list[Step] | None = None
+) -> Arrivals:
     """Follow a swarm to its ends, and note each step in `steps` if that is given.
 
     `volumes` (cells, columns) are pore volumes. One that circles in a vortex of the discrete flux counts as stagnant.
+    The `parcels` lose water to the spread sinks on the way, and one that has none left ends where most went.
     """
     tracked, fates, count = ends.tracked, ends.fates(flow), len(swarm.cells)
     at_start = ends.rows_at_start(swarm.cells), swarm.samples
@@ -59,18 +63,22 @@ def track(swarm: Swarm, volumes: Floats, flow: Flow, ends: Ends, steps: list[Ste
         sides, coordinates, durations, is_stuck = cross(tracked, cells, coordinates, flow.around(cells, samples), least)
         if step >= _STEPS_BEFORE_SUSPICION:
             is_stuck |= circuits.are_closed(step, moving, cells)
-        durations[is_stuck] = 0.0
-        times += durations * volumes.take(cells * volumes.shape[1] + columns)
+        pores, halts = volumes.take(cells * volumes.shape[1] + columns), np.full(len(moving), PASSES)
+        if is_stuck.any():
+            durations[is_stuck], halts[is_stuck] = 0.0, ends.when_stuck(flow, cells[is_stuck], samples[is_stuck])
+        if ends.sinks.places:
+            parcels.cross(moving, cells, samples, times, pores, np.where(halts == STAGNANT, np.inf, durations))
+            is_spent = parcels.are_spent(moving)
+            halts[is_spent] = ends.first_sink + parcels.losses.shares[:, moving[is_spent]].argmax(axis=0)
+        times += durations * pores
         if steps is not None:
             steps.append(Step(moving[~is_stuck], tracked.positions(cells, coordinates)[:, ~is_stuck], times[~is_stuck]))
         sides += cells * tracked.count
-        rows = ends.rows.take(sides)
-        if rows.any() or is_stuck.any():
-            rows[is_stuck] = 0
-            fate = fates.ends[rows, samples]
+        rows, is_halted = ends.rows.take(sides), halts != PASSES
+        if rows.any() or is_halted.any():
+            rows[is_halted] = 0
+            fate = np.where(is_halted, halts, fates.ends[rows, samples])
             found.is_doubtful[moving[fates.is_doubtful[rows, samples]]] = True
-            if is_stuck.any():
-                fate[is_stuck] = ends.when_stuck(flow, cells[is_stuck], samples[is_stuck])
             done, rest = np.flatnonzero(fate != PASSES), np.flatnonzero(fate == PASSES)
             found.ends[moving[done]], found.times[moving[done]] = fate[done], times[done]
             moving, samples, columns, sides = moving[rest], samples[rest], columns[rest], sides[rest]
