@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.discrete.stabilization import leakage_lengths, warn_if_unsuited
+from rtqmc.discrete.stabilization import base_conductivity, leakage_lengths, warn_if_unsuited
 from rtqmc.expressions.expression import parse
-from rtqmc.fem.integration import Cells
 from rtqmc.fields.coefficient import Affine
-from rtqmc.fields.data import entries, evaluate_by_region
+from rtqmc.fields.data import RegionData, entries, evaluate_by_region
 from rtqmc.mesh.frame import point_text
+from rtqmc.mesh.resolution import is_resolved, scattered_means
+from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme
 
 _IDLE_SHARE = 0.1  # of a barrier; in 3D the facets in its corners may have no inner node
-_FINER_QUADRATURE, _SOURCE_ACCURACY = 6, 0.02
+_UNIFORM = 2.0  # the most that a screen's mean conductivity may be, over its least
+_RESOLVE = "Refine the mesh, or give a thin layer or a narrow source cells and a region of its own."
 
 
 def check_discretization(discretization: Discretization) -> None:
@@ -26,7 +29,8 @@ def check_discretization(discretization: Discretization) -> None:
 
     _require_nodal_head(discretization)
     _require_shared_unknowns(discretization)
-    _check_source(discretization)
+    _check_data_resolved(discretization)
+    _check_screens(problem)
     _check_leakage(discretization)
     _check_barriers(discretization)
     scheme.check(mesh)
@@ -80,29 +84,68 @@ def _check_barriers(discretization: Discretization) -> None:
             )
 
 
-def _check_source(discretization: Discretization) -> None:
-    """Mass is conserved for the source that the quadrature sees, which may miss a narrow well."""
-    problem, mesh = discretization.problem, discretization.mesh
-    parts = entries(problem.source)
-    varies = any(
-        not isinstance(part, float) and (not isinstance(part, str) or parse(part, True).coordinates) for part in parts
-    )
-    seen = (discretization.cells.weights * discretization.source).sum()
-    mend = "Give a narrow source a region of its own, make it a well, or refine the mesh."
-    if varies and discretization.scheme.quadrature < _FINER_QUADRATURE:
-        finer = Cells(mesh, _FINER_QUADRATURE)
-        every_cell = np.arange(mesh.cell_count)
-        density = evaluate_by_region("source", problem.source, mesh, every_cell, finer.points(), problem.random.medians)
-        parts_of_total = finer.weights * density
-        if abs(parts_of_total.sum() - seen) > _SOURCE_ACCURACY * np.abs(parts_of_total).sum():
-            warn(
-                f"the mesh does not resolve the source: its total is {seen:.4g} as used, and "
-                f"{parts_of_total.sum():.4g} by a finer quadrature. {mend}"
-            )
-            return
+def _check_screens(problem: Problem) -> None:
+    """A real screen has one head, and so draws most where the ground conducts best."""
+    for name, well in problem.wells.items():
+        if well.region is not None:
+            values = base_conductivity(problem)[well.cells]
+            if np.average(values, weights=problem.mesh.cell_measures[well.cells]) > _UNIFORM * values.min():
+                warn(
+                    f"wells.{name} draws evenly from all of {well.region!r}, but the conductivity there varies by a "
+                    f"factor of {values.max() / values.min():.3g}. So the drawdown is too large in the tight ground "
+                    "and too small in the rest. Give each layer a well of its own, with the pumping shared out by "
+                    "conductivity times thickness."
+                )
+
+
+def _check_data_resolved(discretization: Discretization) -> None:
+    """A scheme sees data at its quadrature points alone, which may miss a thin layer or a narrow source."""
+    problem, every_cell = discretization.problem, np.arange(discretization.mesh.cell_count)
+    # Flow along a layer follows the integral of the conductivity, and flow across it that of the reciprocal.
+    _warn_if_unresolved(discretization, "base", getattr(problem.coefficient, "base", 1.0), every_cell, (1, -1))
+    for leak in problem.leaks:
+        _warn_if_unresolved(discretization, leak.key("conductance"), leak.conductance, leak.members)
+    if _warn_if_unresolved(discretization, "the source", problem.source, every_cell):
+        return
     if discretization.source.any() or not discretization.load_table.is_constant:
         return
-    if varies:
-        warn(f"the source is zero at every quadrature point. {mend}")
+    if _varies_in_cells(problem.source):
+        warn(f"the source is zero at every quadrature point. {_RESOLVE}")
     elif not (discretization.loads.has_boundary_data or discretization.loads.pumping.any()):
         warn("nothing drives a flow, so the solution is zero. Give a source, or boundary data.")
+
+
+def _warn_if_unresolved(
+    discretization: Discretization, what: str, data: RegionData, cells: Ints, powers: tuple[int, ...] = (1,)
+) -> bool:
+    """Whether the quadrature misjudges the integral over `cells` of any of these powers of the data."""
+    if not _varies_in_cells(data):
+        return False
+    mesh, medians, quadrature = discretization.mesh, discretization.problem.random.medians, discretization.cells
+
+    def integrands(x: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return evaluate_by_region(what, data, mesh, cells, x, medians) ** np.array(powers)[:, None, None]
+
+    try:
+        means = scattered_means(integrands, mesh.vertices[:, mesh.fem.t[:, cells]], mesh.dim)
+    except InputError:  # data need values at the quadrature points only
+        return False
+    as_used = (integrands(quadrature.points()[:, cells]) * quadrature.weights[cells]).sum(axis=-1)
+    for power, used, true in zip(powers, as_used, means * mesh.cell_measures[cells], strict=True):
+        if not is_resolved(used, true):
+            worst = mesh.centres[:, cells[np.argmax(abs(used - true))]]
+            warn(
+                f"the mesh does not resolve {what}: {'its total' if power == 1 else 'the total of its reciprocal'} is "
+                f"{used.sum():.4g} as used and about {true.sum():.3g} in truth, and the cells' errors add up to "
+                f"{abs(used - true).sum():.2g}. The worst is at {point_text(worst)}. {_RESOLVE}"
+            )
+            return True
+    return False
+
+
+def _varies_in_cells(data: RegionData) -> bool:
+    return any(
+        parse(part, free=True).coordinates if isinstance(part, str) else not isinstance(part, float)
+        for part in entries(data)
+    )

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import spelled_as, whole_number
+from rtqmc.base.errors import warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.mesh import geometry
 from rtqmc.mesh.boxtree import BoxTree
-from rtqmc.mesh.cells import kind_of
+from rtqmc.mesh.cells import MEASURE_WORDS, kind_of
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
@@ -26,7 +27,7 @@ from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliase
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.selection import Predicate, Selector
 from rtqmc.mesh.subdivide import subdivide
-from rtqmc.mesh.topology import cell_parts
+from rtqmc.mesh.topology import cell_parts, junction_count
 
 
 class Numbering(NamedTuple):
@@ -204,9 +205,14 @@ class Mesh:
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace regions, each the cells whose centres satisfy a condition.
 
-        A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools.
+        A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools. One that the
+        cells fit badly draws a warning, as it does for boundaries and lines.
         """
-        added = self._selector().select("region", predicates, self.centres, "cell's centre")
+        selector, corners = self._selector(), self.vertices[:, self.fem.t]
+        added = selector.select("region", predicates, self.centres, "cell's centre")
+        for name, cells in added.items():
+            is_chosen = np.isin(np.arange(self.cell_count), cells)
+            selector.warn_if_cut(f"region {name!r}", predicates[name], corners, self.cell_measures, is_chosen)
         return replace(self, regions={**with_aliases(self.regions), **added})
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> Mesh:
@@ -216,6 +222,8 @@ class Mesh:
         among = "facet's midpoint" if interior else "outer facet's midpoint (a line inside goes under lines)"
         chosen = self._selector().select("boundary", predicates, midpoints, among)
         added = {name: offered[members] for name, members in chosen.items()}
+        for name, facets in added.items():
+            self._warn_if_misshapen(f"boundary {name!r}", predicates[name], facets, offered)
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
     def with_lines(self, predicates: Mapping[str, Predicate]) -> Mesh:
@@ -232,7 +240,25 @@ class Mesh:
         }
         for name, predicate in predicates.items():
             selector.require_between_cells(name, predicate, self.vertices, self.fem.t)
+            self._warn_if_misshapen(f"line {name!r}", predicate, added[name], inner)
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
+
+    def _warn_if_misshapen(self, label: str, predicate: Predicate, facets: Ints, offered: Ints) -> None:
+        """A network of rivers has junctions too, so they count only against a condition that is a band."""
+        selector, inner = self._selector(), facets[self.fem.f2t[1, facets] >= 0]
+        midpoints, centres = (
+            self.vertices[:, self.fem.facets[:, inner]].mean(axis=1),
+            self.centres[:, self.fem.f2t[:, inner]],
+        )
+        if (junctions := junction_count(self.fem, inner)) > 1 and selector.is_band(predicate, midpoints, centres):
+            warn(
+                f"{label} has loops and branches at {junctions:,} places, since its condition takes every facet in a "
+                f"band. So its {MEASURE_WORDS[self.dim - 1]} of {self.facet_measures[facets].sum():,.5g} is too large. "
+                "Use a mesh whose facets follow it, or give a winding river as a narrow region with leakage."
+            )
+        else:
+            corners = self.vertices[:, self.fem.facets[:, offered]]
+            selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], np.isin(offered, facets))
 
     def _selector(self) -> Selector:
         """Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell."""

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.expressions.expression import parse
+from rtqmc.mesh.cells import MEASURE_WORDS
 from rtqmc.mesh.frame import point_text
+from rtqmc.mesh.resolution import is_resolved, scattered_means
 
 Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
 
 _PROBE = 0.05  # of the way from a facet's midpoint to a corner
+_ASIDE = 0.25  # of the way from a facet's midpoint to the centre of a cell
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,34 @@ class Selector:
                     f"line {name!r} matches no facet at {point_text(points[:, np.argmax(holds)])}, where it runs "
                     "through a cell. Move it onto the mesh's lines, or choose cells that fit it."
                 )
+
+    def warn_if_cut(
+        self, label: str, predicate: Predicate, corners: Floats, measures: Floats, is_chosen: Bools
+    ) -> None:
+        """Warn if the chosen ones of some cells or facets (dim, corners, n) are not the shape that was asked for."""
+        are_cells = label.startswith("region")
+        if not (dim := len(corners) - (not are_cells)):
+            return
+        asked = measures * scattered_means(lambda x: self._holds_anywhere(predicate, x), corners, dim)
+        if not are_cells and (callable(predicate) or not parse(predicate).has_equation):
+            asked *= is_chosen  # "x < 1" means the left side, and not the ends of the sides that meet it
+        if asked.any() and not is_resolved(used := measures * is_chosen, asked):
+            parts = "cells" if are_cells else "facets"
+            warn(
+                f"the edge of {label} cuts {parts}, which are taken whole or not at all. Its {MEASURE_WORDS[dim]} is "
+                f"{used.sum():.4g} where the condition asks for about {asked.sum():.3g}, and "
+                f"{abs(used - asked).sum():.2g} is on the wrong side. Choose cells that fit it, or refine the mesh."
+            )
+
+    def is_band(self, predicate: Predicate, midpoints: Floats, centres: Floats) -> bool:
+        """Whether a line's condition also holds well off its facets, towards the `centres` (dim, 2, n) beside them."""
+        return bool(self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).any())
+
+    def _holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:
+        try:
+            return self._holds(predicate, points.reshape(len(points), -1)).reshape(points.shape[1:])
+        except Exception:  # a function may be written for the centres alone, as one that looks up an array is
+            return np.zeros(points.shape[1:], dtype=bool)
 
     def _holds(self, predicate: Predicate, points: Floats) -> Bools:
         if isinstance(predicate, str):

@@ -47,3 +47,12 @@ def cell_parts(fem: skfem.Mesh, walls: Ints | None = None) -> Ints:
     if walls is not None:
         is_open[walls] = False
     return components(fem.nelements, fem.f2t[:, is_open])
+
+
+def junction_count(fem: skfem.Mesh, facets: Ints) -> int:
+    """At how many vertices, or in 3D edges, more than two of these facets meet."""
+    corners = fem.facets[:, facets].astype(np.int64)
+    if len(corners) > 2:
+        following = np.roll(corners, 1, axis=0)
+        corners = np.minimum(corners, following) * fem.nvertices + np.maximum(corners, following)
+    return int((np.unique(corners, return_counts=True)[1] > 2).sum())

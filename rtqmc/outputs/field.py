@@ -13,7 +13,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh
-from rtqmc.model.batch import Recovered
+from rtqmc.model.batch import Batch, Recovered
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.outputs.integrals import OfFieldInRegion
 from rtqmc.outputs.output import LinearOutput, pointwise_order
@@ -72,6 +72,10 @@ class Field(OfFieldInRegion, LinearOutput):
     def convergence_order(self, scheme: Scheme) -> int:
         """That of the field's values."""
         return pointwise_order(self.of, scheme)
+
+    def size_of_terms(self, batch: Batch) -> float:
+        """The field's root mean square."""
+        return batch.root_mean_square(self.of)
 
     def norm(self, solution: Solution) -> Any:
         """The L² norm over the region of one solution's field, or of each in a batch."""

@@ -32,6 +32,10 @@ from rtqmc.results.cross_validation import CrossValidation
 _FIRST_KEYS = ("source", "dirichlet", "neumann")  # described even when they are empty, as checkpoints expect
 _OTHER_KEYS = ("robin", "leakage", "barriers")
 KEYS = (*_FIRST_KEYS, *_OTHER_KEYS, "wells")
+DEFAULT_HEAD = (
+    "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
+    "you mean that. Once dirichlet, robin or leakage names a place, no water crosses the sides that are left out."
+)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -103,6 +107,8 @@ class Problem:
         mesh = as_mesh(mesh)
         if dirichlet is None:
             dirichlet = {} if robin or leakage else 0.0
+            if wells and not (robin or leakage):
+                warn(DEFAULT_HEAD)
         vars(self).update(
             mesh=mesh,
             coefficient=coefficient.on(mesh),

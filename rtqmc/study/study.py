@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rtqmc.base.checks import build, checked_table
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
@@ -25,7 +25,7 @@ from rtqmc.outputs.outflow import Outflow
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
 from rtqmc.outputs.travel_time import TravelTime
-from rtqmc.problem.problem import KEYS, Problem
+from rtqmc.problem.problem import DEFAULT_HEAD, KEYS, Problem
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
@@ -148,6 +148,12 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
         pores = [(o.porosity, o.thickness) for o in outputs.values() if isinstance(o, TravelTime)]
         used = {name for pair in pores for part in pair for name in inputs_of(part)}
         problem = Problem(mesh, coefficient, **data, random=sections["random"], output_inputs=used)
+        if (
+            "box" in sections["mesh"]
+            and "dirichlet" not in data
+            and not (problem.wells or problem.robin or problem.leaks)
+        ):
+            warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
                 output.check_problem(problem)

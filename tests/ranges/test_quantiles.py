@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import FLOW, assert_same_bits, box_mesh, column, covers, flow_model
+from support import FAULTS, FLOW, assert_same_bits, box_mesh, column, covers, flow_model
 
 import rtqmc
 from rtqmc.qmc.digest import Digest
@@ -177,3 +177,39 @@ def test_the_command_reports_and_draws_them(study, command):
     assert (chances.min(), chances.max()) == (0, 1)
     assert {"distributions.png", "head.above-0.5.png"} <= {path.name for path in (study.parent / "out").iterdir()}
     assert "10% quantile" in command("run", study, "--out", "out").out
+
+
+@pytest.mark.parametrize("sill", [50.3, 0.0])
+def test_a_value_within_rounding_of_a_threshold_is_on_neither_side(sill):
+    # The head is `sill` at x = 50 whenever the stage is low, which is half of the time.
+    overrides = {
+        "problem.dirichlet": {"xmin": f"{sill} + 0.7 + max(stage - 50.3, 0)", "xmax": sill - 0.7},
+        "mesh.cells": [9, 5],
+        "mesh.cell": "quadrilateral",
+    }
+    model, sides = rtqmc.read_study(FAULTS / "tie.toml", overrides).discretize(), {"above": sill, "below": sill}
+    outputs = {"mean": rtqmc.Average("u", **sides), "map": rtqmc.Field("u", [[45, 0], [55, 50]], **sides)}
+    result = rtqmc.estimate(model, outputs, points=64)
+    for name in outputs:
+        assert [p.value for p in result[name].probabilities] == pytest.approx([0.5, 0.0], abs=0.01)
+
+
+def test_a_head_that_is_held_at_a_sill():
+    result = rtqmc.read_study(FAULTS / "tie.toml").run()
+    for name in ("head", "mean_head"):
+        assert [p.value for p in result[name].probabilities] == pytest.approx([0.5, 0.0], abs=0.005)
+
+
+def test_a_direction_makes_a_gradient_a_number_with_quantiles():
+    study = rtqmc.read_study(FAULTS / "grad.toml", {"mesh.cells": [20, 10], "coefficient.modes.count": 4})
+    model, box = study.discretize(), [[8, -7], [10, -6]]
+    result = rtqmc.estimate(model, {"up": study.outputs["grad"], "all": rtqmc.Average("gradient", box)}, points=16)
+    assert result["up"].mean == pytest.approx(result["all"].mean[1])
+    assert result["up"].mean < result["up"].quantiles[0].value < 0
+    solution = model.solve()
+    for kind, place in ((rtqmc.Point, {"at": [5, -9]}), (rtqmc.Integral, {"region": box})):
+        along = kind("flux", **place, direction=[3, 4])(solution)
+        assert along == pytest.approx(kind("flux", **place)(solution) @ [0.6, 0.8])
+    for of, direction, cause in (("u", [0, 1], "u is a number"), ("flux", [0, 0, 1], "3 coordinates")):
+        with pytest.raises(rtqmc.InputError, match=cause):
+            rtqmc.Average(of, direction=direction)(solution)

@@ -168,3 +168,33 @@ def test_corrections_that_stall_at_rounding_are_accepted():
     solution = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 20), field, dirichlet=FLOW), "ldg-h:1").solve()
     assert_conservative(solution)
     assert rtqmc.Point("u", [0.5, 0.5])(solution) == pytest.approx(0.5, abs=1e-8)
+
+
+def gravel_over_clay(scheme, clay=1e-12):
+    def conductivity(x, y):
+        return np.where(x[1] > 0.5, 1e-2, clay * np.exp(np.sin(20 * x[0]) * np.sin(20 * x[1]) * (1 + y)))
+
+    field = rtqmc.CustomCoefficient(conductivity, dimension=1, distribution="uniform", quantity="conductivity")
+    return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 16), field, dirichlet=FLOW), scheme)
+
+
+def test_a_defect_in_clay_cannot_hide_beside_gravel(tmp_path):
+    model = gravel_over_clay("conforming")
+    solution, fem = model.solve([0.0]), model.mesh.fem
+    outflows = solution.facet_flux[fem.t2f] * np.where(fem.f2t[0][fem.t2f] == np.arange(fem.nelements), 1, -1)
+    assert solution.mass_defect < 1e-10
+    assert solution.local_mass_defect == pytest.approx((abs(outflows.sum(0)) / abs(outflows).sum(0)).max(), rel=1e-3)
+    rtqmc.estimate(model, {"u": rtqmc.Average("u")}, points=2).save(tmp_path / "result.json")
+    for subject in (model, solution, rtqmc.load_result(tmp_path / "result.json")):
+        with pytest.raises(AssertionError, match="of a cell's own flows"):
+            assert_conservative(subject)
+
+
+@pytest.mark.parametrize("scheme", CONSERVATIVE)
+def test_conservative_schemes_pass_in_clay_and_in_still_water(scheme):
+    assert_conservative(gravel_over_clay(scheme))
+    mesh = box_mesh("triangle", 8).with_lines({"wall": "y == 0.5 and x < 0.875", "river": "x == 0.875"})
+    data = {"dirichlet": {"river": 50.0, "outlet": 51.0}, "barriers": {"wall": 0.0}}
+    model = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), **data), scheme)
+    assert_conservative(model)
+    assert_conservative(rtqmc.estimate(model, {"u": rtqmc.Average("u")}, points=2))
