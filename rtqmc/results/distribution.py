@@ -108,7 +108,7 @@ class Probability:
 class End:
     """The chance that a particle ends at a place, and its 95% `interval`.
 
-    `kind` is "boundary", "river", "well", "line" for a line that `to` names, or "stagnant".
+    `kind` is "boundary", "river", "well", "leakage", "source", "line" for a line that `to` names, or "stagnant".
 
     Attributes:
         name: That of the place.

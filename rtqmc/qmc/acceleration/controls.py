@@ -58,7 +58,7 @@ class Controls:
         """The new terms and the corrections, for the doubling that has just been summed."""
         sums = self._sums
         spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
-        budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent, spare)
+        budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent - NOISE_PROBES, spare)
         can_fit = sums.begun >= _FEWEST_POINTS and sums.shifts >= FEWEST_SHIFTS
         if not (self._has_places and can_fit and budget >= _FEWEST_PROBES):
             return [], {}
