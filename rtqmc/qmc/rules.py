@@ -11,6 +11,8 @@ from rtqmc.base.arrays import Floats, Ints
 
 _EDGE = 2.0**-53
 _BITS = 32
+_SOBOL_DIMENSIONS = 21_201  # SciPy has direction numbers for no more
+_PADDING_STREAMS = 2**31  # beyond any shift, so that the padding is independent of the scrambling
 _sobol_lock = Lock()
 
 
@@ -61,10 +63,14 @@ class MonteCarlo:
 
 
 class Sobol:
-    """SciPy's scrambled Sobol' sequence, scrambled afresh for each shift."""
+    """SciPy's scrambled Sobol' sequence, scrambled afresh for each shift.
+
+    Beyond its last dimension it is padded with independent uniform numbers, which keeps every estimate unbiased.
+    """
 
     def __init__(self, dimension: int, seed: int, level: int) -> None:
-        self.dimension, self.seed, self.level = dimension, seed, level
+        self.dimension, self.seed, self.level = min(dimension, _SOBOL_DIMENSIONS), seed, level
+        self._padding = MonteCarlo(dimension - self.dimension, seed, level)
         self._engines: dict[int, Any] = {}  # skipping ahead costs as much as drawing, so they keep their place
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
@@ -79,7 +85,8 @@ class Sobol:
                 engine.reset()
             if engine.num_generated < start:
                 engine.fast_forward(start - engine.num_generated)
-            return engine.random(stop - start) + 2.0**-31  # the middle of each of SciPy's 2^30 steps
+            points = engine.random(stop - start) + 2.0**-31  # the middle of each of SciPy's 2^30 steps
+        return np.hstack([points, self._padding.points(_PADDING_STREAMS + shift, start, stop)])
 
 
 def fixed_samples(count: int, dimension: int, distribution: str, seed: int = 0) -> Floats:

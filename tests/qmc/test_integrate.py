@@ -151,3 +151,13 @@ def test_memory_does_not_grow_with_the_points():
 def test_bad_options(options, cause):
     with pytest.raises(rtqmc.InputError, match=cause):
         rtqmc.integrate(exponential, 20, **options)
+
+
+@pytest.mark.slow
+def test_sobol_points_go_on_beyond_scipys_dimensions():
+    rule = Sobol(21_203, 0, 0)
+    first, second = (rule.points(shift, 0, 512)[:, -3:] - 0.5 for shift in (0, 1))
+    assert abs(first[:, 0].mean()) < 1e-4  # still Sobol's: Monte Carlo's standard error is 0.013
+    padding = np.hstack([first[:, 1:], second[:, 1:]])
+    np.testing.assert_allclose(12 * padding.T @ padding / 512, np.eye(4), atol=4 / 512**0.5)
+    np.testing.assert_array_equal(rule.points(0, 100, 104)[:, -3:] - 0.5, first[100:104])

@@ -106,3 +106,10 @@ def test_the_command(study, command):
     assert shares.max() == done.json["peaks"]["discharge"]["share"]
     assert (study.parent / "out" / "sensitivity.png").exists()
     assert command("sensitivity", study, "--tolerance", 1e-5, "--points", 16).status == 3
+
+
+@pytest.mark.slow
+def test_pairs_may_have_more_dimensions_than_sobol_points():
+    model = flow_model(mesh=rtqmc.builtin_mesh("interval"), modes=rtqmc.Sine(10_601))
+    shares = rtqmc.sensitivity(model, {"q": rtqmc.Outflow("outlet")}, points=16, shifts=2, rule="sobol", workers=1)
+    assert shares["q"]["coefficient"].total == pytest.approx(1)
