@@ -21,6 +21,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _THREADS_PER_WORKER = 4  # two in the worker, and two here that serve it
+_SECONDS_TO_END = 5  # a child that the user forked may hold the pipe open
 _TRACKERS = 2  # processes that clean up after the workers
 # What the system raises when it has no semaphores, or no more processes, threads or file descriptors.
 _START_FAILURES = (OSError, RuntimeError, ImportError)
@@ -103,12 +104,19 @@ class _Worker:
     def close(self) -> None:
         if self._executor is None:
             return
+        queue = self._executor._call_queue
         try:
             self._executor.shutdown(kill_workers=True)
         except RuntimeError:  # the thread that would end the process never started
             for process in self._executor._processes.values():
                 process.terminate()
                 process.join()
+        # loky leaves running the daemon thread that sends the tasks, which frees the queue's semaphores as it ends. If
+        # Python exits meanwhile, they are reported as leaked.
+        if queue is not None and queue._thread is not None and queue._thread.is_alive():
+            queue.close()
+            queue._reader.close()  # or the thread may wait for ever to send the rest of a large job
+            queue._thread.join(_SECONDS_TO_END)
 
 
 class Pool:

@@ -102,6 +102,17 @@ def test_errors_come_back_from_workers(eager_pool):
 
 
 @pytest.mark.slow
+def test_a_run_leaves_no_thread_that_has_semaphores_to_free(eager_pool, monkeypatch):
+    """If Python exited while one did, they would be reported as leaked. Here it is late, as on a busy machine."""
+    from loky.backend.queues import Queue
+
+    feed, before = Queue._feed, set(threading.enumerate())
+    monkeypatch.setattr(Queue, "_feed", staticmethod(lambda *arguments: (feed(*arguments), time.sleep(1))))
+    rtqmc.integrate(lambda y: y[:, 0], 1, workers=2)
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, numpy as np, rtqmc, rtqmc.parallel.workers as workers\n"
