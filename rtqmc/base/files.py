@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, RtqmcWarning
 from rtqmc.base.text import StrPath
 
 _NOT_PERMITTED = "Check the permissions of the file and its folder, or choose another place."
@@ -32,6 +32,23 @@ _OTHER_MEND = "Check that the folder can be reached and written to, or choose an
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
+class NotWrittenWarning(RtqmcWarning):
+    """The work goes on without a file that was asked for. A command then ends with exit status 2."""
+
+    def __init__(self, path: Path, cause: InputError) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return f"{self.cause} The run goes on without it."
+
+
+def cannot_write(place: object, error: OSError) -> InputError:
+    """The error for a failed write, with its mend."""
+    mend = _MENDS.get(error.errno or 0, _OTHER_MEND)
+    return InputError(f"{place}: cannot be written ({error.strerror or error}). {mend}")
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Make the folder of `path`, and turn a failure to write inside the block into an error with its mend."""
@@ -39,9 +56,15 @@ def writing(path: Path) -> Iterator[None]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
-        cause = error.strerror or error
-        mend = _MENDS.get(error.errno or 0, _OTHER_MEND)
-        raise InputError(f"{path}: cannot be written ({cause}). {mend}") from None
+        raise cannot_write(path, error) from None
+
+
+def require_writable(path: Path, size: int = 1) -> None:
+    """Refuse, before the work that would fill it, a place where a file of `size` bytes cannot be written."""
+    import tempfile
+
+    with writing(path), tempfile.TemporaryFile(dir=path.parent) as file:
+        file.write(bytes(size))
 
 
 def _sync(path: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from rtqmc import lattices
 from rtqmc.base.checks import number_above, whole_number
 from rtqmc.base.errors import InputError
+from rtqmc.base.files import require_writable
 from rtqmc.base.progress import progress_bar
 from rtqmc.cli import common
 from rtqmc.model.model import solution_map_of
@@ -29,6 +30,7 @@ def run(options: Namespace) -> int:
                 f"{out} exists, and is not a generating vector. Choose another --out, or pass --overwrite."
             ) from None
     weights, kernel = _named_weights(options) if options.study is None else _study_weights(options)
+    require_writable(out, len(f"{options.points}\n") * weights.dimension)  # a line for each component
     with progress_bar("search", unit="") as report:
         lattice = lattices.build_lattice(
             weights, options.points, embedded_from=options.embedded_from, kernel=kernel, progress=report

@@ -13,9 +13,9 @@ def run(options: Namespace) -> int:
     study = common.load_study(options, needs_outputs=False)
     common.on_one_level(study, options)
     model, seed = study.discretize(), study.sampling.get("seed", 0)
-    with located(study.path):
-        verification = verify(model, study.outputs, samples=options.samples, order=options.order, seed=seed)
     with common.folder_for(options, study) as folder:
+        with located(study.path):
+            verification = verify(model, study.outputs, samples=options.samples, order=options.order, seed=seed)
         common.publish(options, folder, verification)
         plot_decay(folder.file("derivatives.png"), verification)
     common.announce(folder)

@@ -6,16 +6,18 @@ import io
 import json
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.files import replacing, writing
+from rtqmc.base.errors import InputError
+from rtqmc.base.files import NotWrittenWarning, replacing, require_writable, writing
 from rtqmc.base.text import printable
 from rtqmc.qmc.moments import PARAMETERS, WEIGHT
 
@@ -38,9 +40,12 @@ class SampleTable:
 
 
 class SampleLog:
-    """The rows of a `table` in a binary `file`. A tag at its start ties it to a run, and its headings follow that."""
+    """The rows of a `table` in a binary `file`. A tag at its start ties it to a run, and its headings follow that.
 
-    def __init__(self, table: SampleTable, file: IO[bytes]) -> None:
+    If a write fails, the run goes on with a warning: on a full disk, stopping would lose its sums too.
+    """
+
+    def __init__(self, table: SampleTable, file: io.BufferedRandom) -> None:
         self.table, self._file = table, file
         self._headings: list[str] = []
 
@@ -71,11 +76,20 @@ class SampleLog:
 
     def sync(self) -> None:
         """Force the rows to the disk, before a checkpoint counts on them."""
-        with writing(self.table.path):
-            os.fsync(self._file.fileno())
+        if not self._file.closed:
+            with self._giving_up_on_failure():
+                os.fsync(self._file.fileno())
 
     def write_csv(self) -> None:
         """Write the table, with weights that sum to 1."""
+        if self._file.closed:
+            return
+        try:
+            self._write_csv()
+        except InputError as error:
+            warnings.warn(NotWrittenWarning(self.table.path, error), stacklevel=2)
+
+    def _write_csv(self) -> None:
         total = sum(block[:, 1].sum() for block in self._blocks())
         line = io.StringIO()
         csv.writer(line, lineterminator="\n").writerow(map(_as_text, _distinct(self._headings)))
@@ -95,9 +109,21 @@ class SampleLog:
             yield np.frombuffer(raw, "<f8").reshape(-1, width).copy()
 
     def _write(self, raw: bytes) -> None:
-        with writing(self.table.path):
-            self._file.write(raw)
-            self._file.flush()
+        if not self._file.closed:
+            with self._giving_up_on_failure():
+                self._file.write(raw)
+                self._file.flush()
+
+    @contextmanager
+    def _giving_up_on_failure(self) -> Iterator[None]:
+        """Rows with a gap are of no use, so their room goes to the checkpoint and the result."""
+        try:
+            with writing(self.table.path):
+                yield
+        except InputError as error:
+            with suppress(OSError), self._file.raw as unbuffered:  # closing the buffer would try its write again
+                unbuffered.truncate(0)
+            warnings.warn(NotWrittenWarning(self.table.path, error), stacklevel=2)
 
 
 def log_beside(checkpoint: Path) -> Path:
@@ -107,11 +133,11 @@ def log_beside(checkpoint: Path) -> Path:
 
 @contextmanager
 def open_log(table: SampleTable, checkpoint: Path | None) -> Iterator[SampleLog]:
-    """A log beside the checkpoint, or else a nameless one beside the table. That shows at once if it can be written."""
-    with writing(table.path):
-        file: IO[bytes] = tempfile.TemporaryFile(dir=table.path.parent)  # noqa: SIM115
-    if checkpoint is not None:
-        file.close()
+    """A log beside the checkpoint, or else a nameless one beside the table."""
+    require_writable(table.path)
+    if checkpoint is None:
+        file = tempfile.TemporaryFile(dir=table.path.parent)  # noqa: SIM115
+    else:
         with writing(path := log_beside(checkpoint)):
             path.touch()
             file = path.open("r+b")

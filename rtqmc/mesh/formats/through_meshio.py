@@ -8,6 +8,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from rtqmc.base.errors import InputError
+from rtqmc.base.files import writing
 from rtqmc.mesh.formats.containers import HDF5_MARK, require_whole_hdf5
 from rtqmc.mesh.formats.libraries import missing_library
 from rtqmc.mesh.formats.meshio_gaps import mend, omissions, prepared
@@ -68,6 +70,8 @@ def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_di
                 mesh = _read_copy(path, file_format, ready)
     except ImportError as error:
         raise missing_library(error.name or "a library", f"{title} files") from None
+    except InputError:
+        raise
     except EOFError:
         raise damaged("it ends too early") from None
     except SystemExit:  # meshio prints its reason, and exits
@@ -109,8 +113,8 @@ def _check_ending(file_format: str, contents: bytes) -> list[str]:
 def _read_copy(path: Path, file_format: str, contents: bytes) -> Any:
     """meshio needs a real file, and takes a UGRID file's layout from its name."""
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / path.name
-        copy.write_bytes(contents)
+        with writing(copy := Path(folder) / path.name):
+            copy.write_bytes(contents)
         return _read(copy, file_format)
 
 
