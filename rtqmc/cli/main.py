@@ -13,6 +13,7 @@ from rtqmc.base.errors import InputError, RtqmcError, RtqmcWarning
 from rtqmc.base.files import NotWrittenWarning, cannot_write
 from rtqmc.base.text import printable
 from rtqmc.cli.arguments import build_parser
+from rtqmc.cli.interrupts import reliable_interrupts
 from rtqmc.cli.streams import GuardedStream
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -27,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words, output = list(sys.argv[1:] if arguments is None else arguments), GuardedStream(sys.stdout)
     with redirect_stdout(output), redirect_stderr(GuardedStream(sys.stderr)):
         try:
-            status = _run_command(words)
+            with reliable_interrupts():
+                status = _run_command(words)
             if output.failure is not None:
                 raise cannot_write("the standard output", output.failure)
             return status
