@@ -1,7 +1,6 @@
 """What all figures share. They are drawn without pyplot, so they need no screen and leave no state."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from os import PathLike
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
+from rtqmc.report.fonts import add_fallback_fonts, without_font_notices
 from rtqmc.results.tables import rounded
 
 Target = StrPath | BinaryIO
@@ -28,11 +28,11 @@ _STYLE |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
 @contextmanager
 def figure(target: Target, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """A figure of this size in inches, which is then saved as PNG."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.rc_context(_STYLE), without_font_notices():
         canvas = Figure((width, height), dpi=_DPI, layout=layout)
         FigureCanvasAgg(canvas)
         yield canvas
+        add_fallback_fonts(canvas)
         # Laid out here, since saving would first draw everything a second time for that.
         if (engine := canvas.get_layout_engine()) is not None:
             engine.execute(canvas)

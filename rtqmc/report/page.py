@@ -49,12 +49,10 @@ def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", wa
     ...     "m on average" in path.read_text(encoding="utf-8")
     True
     """
-    from rtqmc.report.pictures import pictures_of
-
     runs = [run.result for run in getattr(outcome, "schemes", {}).values()] or [outcome]
     repairs = outcome.mesh.repairs if isinstance(outcome, Adaptation) else getattr(runs[0], "repairs", ())
     record = Record(getattr(runs[0], "study", {}), [str(w) for w in warnings], repairs)
-    write_page(path, title, outcome, list(pictures_of(outcome)), record)
+    write_page(path, title, outcome, _pictures(outcome), record)
 
 
 def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence[Picture], record: Record) -> None:
@@ -78,9 +76,15 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
 
 def notebook_html(outcome: Tabulated) -> str:
     """Its tables and its pictures."""
+    return _template("notebook.html").render(tables=tables_of(outcome), pictures=_pictures(outcome))
+
+
+def _pictures(outcome: Tabulated) -> list[Picture]:
+    from rtqmc.report.fonts import each_warning_once
     from rtqmc.report.pictures import pictures_of
 
-    return _template("notebook.html").render(tables=tables_of(outcome), pictures=list(pictures_of(outcome)))
+    with each_warning_once():
+        return list(pictures_of(outcome))
 
 
 def _template(name: str) -> Any:
