@@ -26,7 +26,7 @@ class Anisotropy:
         factors: One for each principal axis. Each is data, so it may vary in space or come from a file.
         angle: Degrees counterclockwise from the x axis to the first principal axis, also data. In 3D this is a turn
             about z; a list of three adds turns about the new y and then the new x axis, by the right-hand rule.
-            A NumPy array is one angle for each cell.
+            GSTools turns about the fixed axes instead. A NumPy array is one angle for each cell.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal(quantity="conductivity", anisotropy=Anisotropy([1.0, 0.1], angle=90))
