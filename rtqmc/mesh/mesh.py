@@ -299,11 +299,13 @@ class Mesh:
 
     def to_skfem(self) -> skfem.Mesh:
         """A scikit-fem mesh in the coordinates x, with the regions and boundaries."""
+        from rtqmc.mesh.lookup import with_lookup
+
         regions, boundaries = (
             {name: members.astype(np.int32) for name, members in sets.items()} or None
             for sets in (self.regions, self.boundaries)
         )
-        return type(self.fem)(self.vertices.copy(), self.fem.t.copy(), boundaries, regions)
+        return with_lookup(type(self.fem)(self.vertices.copy(), self.fem.t.copy(), boundaries, regions), self)
 
     def summary(self) -> dict[str, Any]:
         """What the mesh holds, ready for JSON."""
