@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import skfem
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
@@ -14,7 +15,9 @@ from rtqmc.fem.elements import function_count
 from rtqmc.fem.integration import cell_matrices
 from rtqmc.fem.trace import broken_trace
 from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.sparse import sparse_map
 from rtqmc.schemes import hybridized, primal
+from rtqmc.schemes.catalogue import is_built_in
 
 _ROUNDING = 1e-9
 
@@ -41,6 +44,22 @@ def hybridized_blocks(discretization: Discretization) -> Blocks:
     blocks = Blocks(B, C, S, T, G)
     _require_consistent(scheme.name, blocks)
     return blocks
+
+
+def is_flux_conforming(discretization: Discretization) -> bool:
+    """Whether the flux element lies in H(div), as scikit-fem joins it between cells.
+
+    One with several functions on a facet does not where two cells run along that facet in opposite directions.
+    """
+    scheme, flux, trace = discretization.scheme, discretization.flux.element, discretization.trace
+    if is_built_in(scheme):
+        return isinstance(flux, skfem.element.ElementHdiv)
+    sides, dofs = discretization.sides(), skfem.assembly.Dofs(discretization.mesh.fem, flux)
+    C = cell_matrices(hybridized.normal_flux, sides.basis(trace.element), sides.basis(flux))
+    jumps = sparse_map(trace.dofs[:, None], dofs.element_dofs.T[:, :, None], C, (trace.count, dofs.N))
+    jumps.sum_duplicates()  # SciPy 1.13.0 does not
+    inner = np.flatnonzero(np.bincount(trace.dofs.ravel()) > 1)
+    return bool(np.abs(jumps[inner].data).max(initial=0.0) <= _ROUNDING * np.abs(C).max())
 
 
 def side_stabilization(discretization: Discretization) -> list[Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 import skfem
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.discrete.blocks import Blocks, WeightedForm, hybridized_blocks
+from rtqmc.discrete.blocks import Blocks, WeightedForm, hybridized_blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -29,6 +29,7 @@ class WholeSystem:
         # A flux in H(div) cannot jump across a river, nor a stabilized one be continuous.
         scheme, has_lines = discretization.scheme, len(discretization.balance.lines) or discretization.problem.barriers
         self.is_mixed = getattr(scheme, "is_mixed", False) and not scheme.is_stabilized and not has_lines
+        self.is_mixed = self.is_mixed and is_flux_conforming(discretization)
         self.sign = 1.0 if discretization.is_primal else -1.0  # of the source, and of the links' terms
         self.blocks = None if discretization.is_primal else hybridized_blocks(discretization)
         trace, fem = discretization.trace, discretization.mesh.fem

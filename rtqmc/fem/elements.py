@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from skfem.element import ElementHdiv
 from skfem.refdom import RefLine
 
 from rtqmc.base.checks import one_of, whole_number
+from rtqmc.mesh.cells import KINDS
 
 _LAGRANGE = {
     "interval": (skfem.ElementLineP0, skfem.ElementLineP1, skfem.ElementLineP2),
@@ -18,8 +20,10 @@ _LAGRANGE = {
     "tetrahedron": (skfem.ElementTetP0, skfem.ElementTetP1, skfem.ElementTetP2),
     "hexahedron": (skfem.ElementHex0, skfem.ElementHex1, skfem.ElementHex2),
 }
+_MESHES = {kind.name: kind.fem_class for kind in KINDS}
 CELLS = tuple(_LAGRANGE)
 SIMPLICES = ("interval", "triangle", "tetrahedron")
+_MOST_DEGREE = 15
 
 
 def lagrange(cell_type: str, degree: int) -> Any:
@@ -67,6 +71,25 @@ def function_count(element: Any) -> int:
     cell = element.refdom
     on_boundary = cell.nnodes * element.nodal_dofs + cell.nedges * element.edge_dofs + cell.nfacets * element.facet_dofs
     return int(on_boundary + element.interior_dofs)
+
+
+def polynomial_degree(element: Any, cell_type: str) -> int:
+    """The highest degree of an element's functions; on a quadrilateral or hexahedron, in any one variable.
+
+    It is measured along lines in the reference cell, since scikit-fem's `maxdeg` is a total degree, and may be unset.
+    """
+    element = deepcopy(element)  # some keep tables for the first mesh that they see
+    while isinstance(element, skfem.ElementDG | skfem.ElementVector):
+        element = element.elem
+    dim, ticks = element.refdom.dim(), np.polynomial.chebyshev.chebpts1(_MOST_DEGREE + 1)
+    point = np.sqrt([[0.5], [0.1], [0.7]])[:dim]  # on no line of symmetry
+    slanting = point * (ticks + 1) / 2
+    along_axes = [np.where(axis[:, None], (ticks + 1) / 2, point) for axis in np.eye(dim)]
+    lines = np.hstack([slanting] if cell_type in SIMPLICES else along_axes)
+    mapping = _MESHES[cell_type].init_refdom().mapping()
+    values = np.array([element.gbasis(mapping, lines, index)[0] for index in range(function_count(element))])
+    sizes = np.abs(np.polynomial.chebyshev.chebfit(ticks, values.reshape(-1, len(ticks)).T, _MOST_DEGREE)).max(axis=1)
+    return int(np.flatnonzero(sizes > 1e-10 * sizes.max())[-1])
 
 
 class ElementLineRT1(ElementHdiv):

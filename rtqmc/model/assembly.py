@@ -11,7 +11,7 @@ import skfem
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.frozen import FrozenMapping
-from rtqmc.discrete.blocks import Blocks
+from rtqmc.discrete.blocks import Blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -158,6 +158,8 @@ def head_basis(discretization: Discretization) -> Any:
 def public_basis(discretization: Discretization, element: Any, dofs: Any = None) -> Any:
     """An ordinary scikit-fem basis in the mesh's own coordinates, with the model's quadrature."""
     cells = discretization.cells
+    if isinstance(element, skfem.element.ElementHdiv) and not is_flux_conforming(discretization):
+        element = _cut(element)
     return skfem.CellBasis(
         discretization.mesh.to_skfem(), element, quadrature=(cells.X, cells.reference_weights), dofs=dofs
     )

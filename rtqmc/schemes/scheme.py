@@ -10,7 +10,7 @@ import numpy as np
 from skfem import LinearForm
 from skfem.helpers import mul
 
-from rtqmc.fem.elements import SIMPLICES
+from rtqmc.fem.elements import SIMPLICES, polynomial_degree
 from rtqmc.fem.trace import TraceElement
 from rtqmc.mesh import Mesh
 
@@ -101,9 +101,9 @@ class Scheme(ABC):
     @property
     def highest_degree(self) -> int:
         """Of the polynomials in its spaces; for Q_k, in each variable. The least quadrature is twice this."""
-        if self.cell_type not in SIMPLICES:
-            return self.degree
-        return int(max(self.head_element().maxdeg, self.flux_element().maxdeg))
+        elements = self.head_element(), self.flux_element()
+        stated = max(element.maxdeg for element in elements) if self.cell_type in SIMPLICES else self.degree
+        return int(max(stated, *(polynomial_degree(element, self.cell_type) for element in elements)))
 
     def check(self, mesh: Mesh) -> None:  # noqa: B027
         """Warn or refuse, if the scheme is known to fail on this mesh."""
