@@ -70,3 +70,16 @@ def test_an_own_mixed_scheme_has_one_solution_by_every_route():
     assembly = model.assemble(y)
     assert assembly.blocks["A"].shape[0] == 2 * 24 + 4 * 9  # in H(div), since these cells are aligned
     assert_close(assembly.whole.solve()[assembly.slices["flux"]], model.solve(y).to_skfem("flux")[1], 1e-10)
+
+
+@pytest.mark.slow
+def test_the_flux_of_ldg_h_reaches_its_order_late():
+    def error(cells):
+        mesh = rtqmc.box_mesh([[0, 0], [1, 1]], [cells, cells], "quadrilateral")
+        model = rtqmc.discretize(rtqmc.Problem(mesh, steady(), source="2 * (x * (1 - x) + y * (1 - y))"), "ldg-h")
+        basis, flux = model.solve().to_skfem("flux")
+        x = np.asarray(basis.global_coordinates())
+        return np.sqrt(np.sum((basis.interpolate(flux) + (1 - 2 * x) * (x * (1 - x))[::-1]) ** 2 * basis.dx))
+
+    orders = [np.log2(error(cells // 2) / error(cells)) for cells in (16, 64, 256)]
+    assert orders == pytest.approx([0.79, 0.89, 0.97], abs=0.01)  # as the manual says
