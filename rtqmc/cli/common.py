@@ -72,9 +72,10 @@ def named_folder(
     options: Namespace, name: str, study: Study, description: Mapping[str, Any]
 ) -> AbstractContextManager[Folder]:
     """The folder that `--out` names, or else the default one."""
-    insists = bool(study.sampling.get("accelerate"))
-    default = default_folder(name, description, may_be_older=not (insists or options.overwrite))
-    return open_folder(default if options.out is None else Path(options.out), description, options.overwrite, insists)
+    insists, mesh, path = bool(study.sampling.get("accelerate")), study.problem.mesh, options.out
+    if path is None:
+        path = default_folder(name, description, mesh, may_be_older=not (insists or options.overwrite))
+    return open_folder(Path(path), description, mesh, options.overwrite, insists)
 
 
 def open_workers(options: Namespace) -> AbstractContextManager[workers.Workers]:

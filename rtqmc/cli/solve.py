@@ -90,7 +90,7 @@ def run(options: Namespace) -> int:
 def parameters_of_sample(options: Namespace, study: Study) -> list[float]:
     """Those of the sample that `--sample` names, in a run that has finished."""
     description = json.loads(json.dumps(study.describe()))
-    folder = Path(options.run or default_folder(study.path.stem, description, may_be_older=True))
+    folder = Path(options.run or default_folder(study.path.stem, description, study.problem.mesh, may_be_older=True))
     if not (folder / "result.json" if folder.is_dir() else folder).exists():
         raise InputError(f"there is no finished run in {folder}. Run the study first, or give its folder with --run.")
     result, (which, _, name) = load_result(folder), options.sample.partition(":")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -27,6 +28,7 @@ from rtqmc.estimators.mesh_check import with_mesh_errors
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
 from rtqmc.estimators.site import site_of
 from rtqmc.fields.modes import warn_if_unresolved
+from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.field import FieldMeasure
@@ -140,18 +142,18 @@ def run_estimate(
     start, model, options = time.perf_counter(), integrand.model, source.sampling
     study = integrand.describe() | {"sampling": {**source.describe(), "levels": describe_levels(levels)}}
     finest, hierarchy, watched = integrand, None, [MEAN + name for name in integrand.outputs]
-    sampler = None
+    sampler, is_same_mesh = None, partial(is_mesh_of, model.mesh)
 
     if levels == 1:
         warn_about_resolution(model)
     if options.rule == "sparse-grid":
         outcome = sample(integrand, watched, tolerances, source, execution, study, integrand.fingerprints)
     elif levels == 1:
-        with open_run(source, watched, execution, study, integrand.fingerprints) as run:
+        with open_run(source, watched, execution, study, integrand.fingerprints, is_same_mesh) as run:
             outcome = _inquire(run, integrand, tolerances)
         sampler = describe_sampler(source, outcome.points, outcome.transform)
     else:
-        with open_run(source, watched, execution, study, integrand.fingerprints) as run:
+        with open_run(source, watched, execution, study, integrand.fingerprints, is_same_mesh) as run:
             hierarchy = Hierarchy(run, integrand, tolerances)
             hierarchy.sample(levels)
         outcome, finest = hierarchy.outcome(), hierarchy.finest

@@ -17,6 +17,7 @@ from rtqmc.estimators.estimate import label_of, warn_about_resolution
 from rtqmc.estimators.integrand import ARRIVED, ModelIntegrand
 from rtqmc.estimators.pick_freeze import COVARIANCE, FIELD_VARIANCE, FIRST, SQUARE, TOTAL, VARIANCE, PickFreeze
 from rtqmc.estimators.site import site_of
+from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.qmc.integrate import Outcome
@@ -75,7 +76,7 @@ def sensitivity(
     watched = [prefix + name for name in integrand.outputs for prefix in (VARIANCE, FIRST, TOTAL)]
     execution = Execution(workers, checkpoint, label_of(progress, "sensitivity"))
     shares = _Shares(pairs, integrand.magnitudes())
-    with open_run(source, watched, execution, study, integrand.fingerprints) as run:
+    with open_run(source, watched, execution, study, integrand.fingerprints, partial(is_mesh_of, model.mesh)) as run:
         sums = run.single_level(pairs, [partial(shares.are_within, goal)] if goal else [], _FEWEST_POINTS)
 
     with one_thread():

@@ -3,7 +3,7 @@
 import json
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +26,12 @@ PLAIN_FORMAT, ACCELERATED_FORMAT, DIGEST_FORMAT = 1, 2, 3
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
 _SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
+_MOST_KEYS_SHOWN = 6
 _COUNTERS = ("shifts", "chunk_size", "points", "chunks", "samples", "seconds", "errors")
 _TRANSFORM_ARRAYS = ("places", "widths", "rotation")
+
+MeshTest = Callable[[Mapping[str, Any]], bool]
+"""Whether a stored study is on this run's mesh, although its digest differs."""
 
 
 def fingerprint_parameters(dimension: int, distribution: str) -> Floats:
@@ -54,13 +58,19 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: Path, study: Mapping[str, Any], fingerprints: dict[str, list[float]], insists: bool
+        self,
+        path: Path,
+        study: Mapping[str, Any],
+        fingerprints: dict[str, list[float]],
+        insists: bool,
+        is_same_mesh: MeshTest,
     ) -> None:
         self.path, self.study, self.fingerprints = path, json.loads(json.dumps(study)), fingerprints
         self.sums_by_level: list[RunningSums] = []
         self.transform: Transform | None = None
         self.aims: list[dict[str, Any]] = []
         self._saved_at, self._has_warned, self._insists = time.monotonic(), False, insists
+        self._is_same_mesh = is_same_mesh
         if path.exists():
             self._load()
 
@@ -133,7 +143,7 @@ class Checkpoint:
             ) from None
 
     def _require_same_study(self, header: dict[str, Any]) -> None:
-        self.study = as_begun(self.study, header["study"], self._insists)
+        self.study = as_begun(self.study, header["study"], self._insists, self._is_same_mesh)
         changed = list(differences(header["study"], self.study)) or [
             name
             for name, new in self.fingerprints.items()
@@ -141,20 +151,34 @@ class Checkpoint:
         ]
         if changed:
             raise InputError(
-                f"{self.path}: this checkpoint belongs to a different study ({', '.join(changed)} changed). "
+                f"{self.path}: this checkpoint belongs to a different study ({changes(header['study'], changed)}). "
                 "Use another place for this run, or delete the checkpoint to start afresh."
             )
 
 
-def without_accelerate(study: Mapping[str, Any]) -> dict[str, Any]:
+def _without_accelerate(study: Mapping[str, Any]) -> dict[str, Any]:
     """A study's description as it was before `accelerate` existed."""
     return {**study, "sampling": {key: value for key, value in study["sampling"].items() if key != "accelerate"}}
 
 
-def as_begun(study: Mapping[str, Any], stored: Mapping[str, Any], insists: bool) -> dict[str, Any]:
-    """The description to hold against a `stored` one, which says nothing of `accelerate` if it is older than that."""
+def as_begun(
+    study: Mapping[str, Any], stored: Mapping[str, Any], insists: bool, is_same_mesh: MeshTest
+) -> dict[str, Any]:
+    """The description to hold against a `stored` one, which may be from an earlier release.
+
+    That may say nothing of `accelerate`, and have another digest for a mesh in which it found fewer names.
+    """
     is_older = "accelerate" not in stored.get("sampling", {})
-    return without_accelerate(study) if is_older and not insists else dict(study)
+    study = _without_accelerate(study) if is_older and not insists else dict(study)
+    if list(differences(stored, study)) == ["mesh.digest"] and is_same_mesh(stored):
+        study["mesh"] = stored["mesh"]
+    return study
+
+
+def changes(stored: Mapping[str, Any], keys: Sequence[str]) -> str:
+    """The words for the `keys` that differ from a stored study's. The default τ depends on the release."""
+    tau = f"; to go on with it, set tau = {json.dumps(stored['scheme'].get('tau'))}" if keys == ["scheme.tau"] else ""
+    return f"{', '.join(keys[:_MOST_KEYS_SHOWN])} changed{tau}"
 
 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:

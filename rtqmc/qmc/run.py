@@ -19,7 +19,7 @@ from rtqmc.parallel.workers import Workers, open_workers
 from rtqmc.qmc.acceleration.controls import Controls
 from rtqmc.qmc.acceleration.pilot import choose_transform
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.checkpoint import Checkpoint, fingerprint
+from rtqmc.qmc.checkpoint import Checkpoint, MeshTest, fingerprint
 from rtqmc.qmc.chunks import Chunk, Job, Kept, Summed, Task, chunk_size, sum_chunk
 from rtqmc.qmc.digest import Digest
 from rtqmc.qmc.distinct import is_constant, unseen_error
@@ -236,6 +236,7 @@ def open_run(
     execution: Execution,
     study: Mapping[str, Any],
     fingerprints: Callable[[], dict[str, list[float]]],
+    is_same_mesh: MeshTest = lambda stored: False,
 ) -> Iterator[Run]:
     """A run that saves its sums however it ends. `study` and `fingerprints` tie a checkpoint to it."""
     with ExitStack() as stack:
@@ -244,7 +245,9 @@ def open_run(
             path = Path(execution.checkpoint)
             stack.enter_context(locked(path.with_name(f".{path.name}.lock"), path))
             points = {"the rule's points": fingerprint(source.rule(0, 2).points(0, 0, 2))}
-            checkpoint = Checkpoint(path, study, fingerprints() | points, insists=bool(source.sampling.accelerate))
+            checkpoint = Checkpoint(
+                path, study, fingerprints() | points, bool(source.sampling.accelerate), is_same_mesh
+            )
             if any(sums.begun > source.most_points for sums in checkpoint.sums_by_level):
                 checkpoint = None  # sums cannot be taken apart, so a shorter run starts afresh and leaves them
             elif checkpoint.sums_by_level and source.transform and not source.transform.matches(checkpoint.transform):

@@ -4,19 +4,23 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.files import write_json
+from rtqmc.base.files import write_json, writing
 from rtqmc.base.locks import locked
 from rtqmc.base.text import read_text
-from rtqmc.qmc.checkpoint import as_begun, differences, without_accelerate
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.earlier import is_mesh_of
+from rtqmc.qmc.checkpoint import as_begun, changes, differences
 
 MARKER = "rtqmc-study.json"
 _OWN_STEMS = ("convergence", "solution", "distributions")
 _LONGEST_NAME = 60
+_DAMAGED = (ValueError, KeyError, TypeError)  # what reading a marker may raise
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
@@ -26,43 +30,59 @@ def file_stem(name: str) -> str:
     return stem if stem == name and not _WINDOWS_DEVICES.fullmatch(stem) else f"{stem or 'output'}-{_digest(name)}"
 
 
-def default_folder(name: str, study: Mapping[str, Any], may_be_older: bool) -> Path:
-    """A folder under `results/`, named by the study and a short hash; or the one from before `accelerate`."""
+def default_folder(name: str, study: Mapping[str, Any], mesh: Mesh, may_be_older: bool) -> Path:
+    """A folder under `results/`, named by the study and a short hash; or the one that an earlier release named."""
     stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:_LONGEST_NAME]
-    path, older = (Path("results") / f"{stem}-{_digest(form)}" for form in (study, without_accelerate(study)))
-    return older if may_be_older and older.exists() and not path.exists() else path
+    path, study = Path("results") / f"{stem}-{_digest(study)}", json.loads(json.dumps(study))
+    if may_be_older and not path.exists():
+        for older in sorted(path.parent.glob(f"{stem}-{'?' * 8}")):
+            with suppress(*_DAMAGED):
+                held, _ = _read_marker(older)
+                if not any(differences(held, as_begun(study, held, False, partial(is_mesh_of, mesh)))):
+                    return older
+    return path
+
+
+def _read_marker(folder: Path) -> tuple[dict[str, Any], list[str]]:
+    """The study that a folder holds, and its files."""
+    marker = json.loads(read_text(folder / MARKER))
+    return dict(marker["study"]), [str(name) for name in marker["files"]]
 
 
 def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
+def _remove(file: Path) -> None:
+    with writing(file):
+        file.unlink(missing_ok=True)
+
+
 class Folder:
     """Keeps a list of the files that it hands out, and never replaces or removes any other."""
 
-    def __init__(self, path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> None:
+    def __init__(self, path: Path, study: Mapping[str, Any], mesh: Mesh, overwrite: bool, insists: bool) -> None:
         self.path, self._study, self._overwrite = path, json.loads(json.dumps(study)), overwrite
         self._files: list[str] = []
         self._stems: dict[tuple[str, str], str] = {}
-        held, files = self._read_marker()
+        held, files = self._held()
         if held is not None and not overwrite:
-            self._study = as_begun(self._study, held, insists)
+            self._study = as_begun(self._study, held, insists, partial(is_mesh_of, mesh))
         if overwrite:
             for name in (*files, *(file.name for file in path.glob("checkpoint-*.npz") if held is not None)):
-                (path / Path(name).name).unlink(missing_ok=True)
+                _remove(path / Path(name).name)
         elif held is not None and (changed := list(differences(held, self._study))):
-            raise self._refusal(f"holds a different study ({', '.join(changed[:6])} changed)")
+            raise self._refusal(f"holds a different study ({changes(held, changed)})")
         else:
             self._files = files
         self.file("result.json")
 
-    def _read_marker(self) -> tuple[Any, list[str]]:
+    def _held(self) -> tuple[Any, list[str]]:
         if not (self.path / MARKER).exists():
             return None, []
         try:
-            marker = json.loads(read_text(self.path / MARKER))
-            return dict(marker["study"]), [str(name) for name in marker["files"]]
-        except (ValueError, KeyError, TypeError):
+            return _read_marker(self.path)
+        except _DAMAGED:
             if self._overwrite:
                 return {}, ["checkpoint.npz"]
             raise self._refusal(f"has a damaged {MARKER}") from None
@@ -91,7 +111,7 @@ class Folder:
     def discard(self, name: str) -> None:
         """Remove a file, if it is one of the run's own."""
         if self.holds(name):
-            (self.path / name).unlink()
+            _remove(self.path / name)
 
     def stem_for(self, name: str, suffix: str = "") -> str:
         """A file stem for an output that no other file has, even where case is ignored."""
@@ -104,9 +124,9 @@ class Folder:
 
 
 @contextmanager
-def open_folder(path: Path, study: Mapping[str, Any], overwrite: bool, insists: bool) -> Iterator[Folder]:
+def open_folder(path: Path, study: Mapping[str, Any], mesh: Mesh, overwrite: bool, insists: bool) -> Iterator[Folder]:
     """The folder, held against other runs. One from before `accelerate` will do, unless the run `insists` on it."""
     if path.is_file():
         raise InputError(f"{path} is a file, so results cannot be written into it. Give --out a folder.")
     with locked(path / ".lock", path):
-        yield Folder(path, study, overwrite, insists)
+        yield Folder(path, study, mesh, overwrite, insists)

@@ -139,6 +139,43 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["exodus", "med"])
+def test_the_first_releases_run_resumes_where_the_reader_now_finds_more_names(name, tmp_path, monkeypatch, command):
+    """These files were written by the first release. They must never be made again."""
+    pytest.importorskip("netCDF4" if name == "exodus" else "h5py")
+    kept = DATA / "format-1-names"
+    monkeypatch.chdir(tmp_path)
+    (folder,) = shutil.copytree(kept / "results", tmp_path / "results").glob(f"{name}-*")
+    study, stored = kept / f"{name}.toml", rtqmc.load_result(folder)
+    assert stored.study["mesh"]["digest"] != rtqmc.read_study(study).problem.mesh.digest
+    for points in (8, 16):
+        run = command("run", study, "--points", points, "--json", "--no-report").json
+        assert run["resumed_solves"] == run["solves"] // 2
+    unbroken = rtqmc.read_study(study, PLAIN | {"sampling.points": 16}).run()
+    assert_close(rtqmc.load_result(folder)["energy"].mean, unbroken["energy"].mean, 1e-9)
+
+
+@pytest.mark.slow
+def test_more_names_resume_a_run_and_a_moved_name_never_does(path):
+    def run(regions):
+        mesh = box_mesh("triangle", 4).with_regions(regions)
+        model = flow_model(mesh=mesh, modes=["x"])
+        return rtqmc.estimate(model, {"head": rtqmc.Average("u", "a")}, points=4, checkpoint=path)
+
+    first = {"a": "x < 0.5", "unused": "y < 0.5"}
+    solves = run(first).solves
+    assert run({f"more {i}": "x > 0.25" for i in range(30)} | first).resumed_solves == solves
+    with pytest.raises(rtqmc.InputError, match=r"mesh\.digest changed"):
+        run({"a": "x < 0.75", "b": "x < 0.5", "unused": "y < 0.5"})
+
+
+def test_a_run_with_another_tau_says_how_to_go_on(path):
+    rtqmc.estimate(flow_model("ldg-h", tau=1), OUTPUTS, points=2, checkpoint=path)
+    with pytest.raises(rtqmc.InputError, match=r"scheme\.tau changed; to go on with it, set tau = 1"):
+        rtqmc.estimate(flow_model("ldg-h", tau="auto"), OUTPUTS, points=2, checkpoint=path)
+
+
+@pytest.mark.slow
 def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
     """These files hold all that has joined format 1 since the first release. They must never be made again."""
     kept = DATA / "format-1-site"
