@@ -144,10 +144,11 @@ class Checkpoint:
 
     def _require_same_study(self, header: dict[str, Any]) -> None:
         self.study = as_begun(self.study, header["study"], self._insists, self._is_same_mesh)
+        sketches = header["sketches"]
         changed = list(differences(header["study"], self.study)) or [
             name
             for name, new in self.fingerprints.items()
-            if not np.allclose(header["sketches"][name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
+            if name not in sketches or not np.allclose(sketches[name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
         ]
         if changed:
             raise InputError(

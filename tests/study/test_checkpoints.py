@@ -1,3 +1,4 @@
+import json
 import shutil
 from contextlib import nullcontext
 
@@ -91,6 +92,17 @@ def test_a_changed_study_is_never_mixed_in(path, change, named):
     assert run_with(path).solves == run_with(path).resumed_solves
     with pytest.raises(rtqmc.InputError, match=f"different study.*{named}"):
         run_with(path, **change)
+
+
+def test_a_fingerprint_that_the_file_lacks_is_a_changed_study(path):
+    run_with(path)
+    with np.load(path) as file:
+        arrays = dict(file)
+    header = json.loads(arrays["header"].tobytes())
+    del header["sketches"]["the source"]
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(rtqmc.InputError, match=r"different study \(the source changed\)"):
+        run_with(path)
 
 
 def test_a_changed_threshold_is_a_changed_study(path):
