@@ -86,6 +86,8 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
         functions = max(functions, function_count(scheme.head_element()))
     per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
     needed = _INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
+    if measurements := getattr(problem.coefficient, "measurements", None):
+        needed += 4.0 * measurements.describe()["wells"] ** 2  # the factor of the kriging matrix
     what = f"{scheme.label} with {_tabulated(problem):,} modes or wells on {mesh.cell_count:,} cells"
     require_memory(what, needed, "Use fewer cells or modes, or a lower degree or quadrature.")
     return needed

@@ -1,10 +1,13 @@
 """Conditioning on boreholes, against GSTools' kriging; and their files."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from support import ROOT, assert_close, samples
 
 import rtqmc
+from rtqmc.fields.covariances.kriging import Kriging
 
 gstools = pytest.importorskip("gstools")
 DAMMAM = ROOT.parent / "shared" / "published" / "dammam_T.csv"
@@ -187,6 +190,56 @@ INSIDE = np.random.default_rng(0).random((2, 30)) * [[1000], [600]]
 def test_bad_measurements_are_refused(make, cause):
     with pytest.raises(rtqmc.InputError, match=cause):
         rtqmc.discretize(make())
+
+
+def close_wells(distance, modes, error=0.0):
+    x = [[150, 150 + distance, 480, 820, 600], [420, 420, 130, 390, 300]]
+    return problem_of(rtqmc.Measurements.from_arrays(x, [310, 250, 45, 640, 100], error), modes, LOCAL, 100.0)
+
+
+@pytest.mark.parametrize("distance", [2e-6, 0.01, 0.5])
+@pytest.mark.parametrize("modes", [rtqmc.Matern(None, 200), rtqmc.Matern(50, 200), rtqmc.Gaussian(length=200)])
+def test_close_wells_that_would_throw_a_smooth_field_far_off_are_named(modes, distance):
+    with pytest.raises(rtqmc.InputError, match=f"well 0 and well 1 are {distance:g} apart.*error = 0.05"):
+        _ = close_wells(distance, modes).cross_validation
+
+
+@pytest.mark.slow
+def test_close_wells_serve_with_an_error_or_a_rough_covariance(recwarn):
+    assert close_wells(0.01, rtqmc.Matern(None, 200), 0.05).cross_validation[0].wells == 5
+    assert not recwarn
+    with pytest.warns(rtqmc.RtqmcWarning, match="well 0 and well 1 are 0.01 apart, and differ"):
+        assert close_wells(0.01, rtqmc.Exponential(length=200)).cross_validation[0].wells == 5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rtqmc.RtqmcWarning")
+def test_many_wells_against_a_dense_inverse():
+    random = np.random.default_rng(3)
+    x, logs = CORNER + random.random((2, 1100)) * [[1000], [600]], random.standard_normal(1100)
+    problem = problem_of(measured(x, logs, 0.3), exponential(grid_nodes=4096))
+    assert_close(
+        logarithms(problem, MESH.centres, np.zeros(256))[0] - np.log(50),
+        kriged(MESH.centres, 0.3, wells=x, logs=logs)[0],
+        1e-8,
+    )
+    matrix = REFERENCE.cov_spatial((x[:, :, None] - x[:, None]).reshape(2, -1)).reshape(1100, 1100)
+    inverse = np.linalg.inv(matrix + 0.09 * np.eye(1100))
+    misses = inverse @ logs / np.diag(inverse)
+    assert problem.cross_validation[0].rms_miss == pytest.approx(np.sqrt(np.mean(misses**2)), rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rtqmc.RtqmcWarning")
+def test_kriging_takes_less_memory_than_its_matrix():
+    x = CORNER + np.random.default_rng(3).random((2, 5000)) * [[1000], [600]]
+    wells = measured(x, np.zeros(5000), 0.3).boreholes(MESH)
+    tracemalloc.start()
+    try:
+        Kriging(exponential().covariance_on(MESH), wells).precisions()
+        assert tracemalloc.get_traced_memory()[1] < 8 * 5000**2
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.slow

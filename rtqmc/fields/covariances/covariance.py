@@ -50,7 +50,10 @@ class Covariance:
 
     def between(self, first: Floats, second: Floats) -> Floats:
         """The same as one matrix (m, n)."""
-        return np.vstack([np.zeros((0, second.shape[1])), *(block for _, block in self.blocks(first, second))])
+        matrix = np.empty((first.shape[1], second.shape[1]))
+        for rows, block in self.blocks(first, second):
+            matrix[rows] = block
+        return matrix
 
     def reach(self, level: float) -> Floats:
         """Along each scaled axis, the lag beyond which the correlation is below `level`; infinite if there is none."""

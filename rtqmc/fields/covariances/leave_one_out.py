@@ -4,23 +4,24 @@ import numpy as np
 from scipy.special import chdtr, ndtri
 
 from rtqmc.base.errors import warn
-from rtqmc.fields.covariances.kriging import Kriging
+from rtqmc.fields.covariances.kriging import TOO_CLOSE, Kriging
 from rtqmc.results.cross_validation import CrossValidation
 
 _FALSE_ALARMS = 1e-3  # the chance of each warning, if the model is right
+_CLOSE = 0.99  # a correlation
 _HARMLESS_RATIO = 1.5  # of variances; no real covariance is known better than this
 
 
 def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
     """Predict each well from all the others, and warn where that contradicts the model."""
     boreholes, count = kriging.boreholes, len(kriging.weights)
-    precision = kriging.solve(np.eye(count))
-    misses = kriging.weights / np.diag(precision)
-    scores = misses * np.sqrt(np.diag(precision))
+    precisions, total_precision = kriging.precisions(), kriging.solve(np.ones(count)).sum()
+    misses = kriging.weights / precisions
+    scores = misses * np.sqrt(precisions)
     worst, of = int(np.argmax(np.abs(scores))), "" if region is None else f" in {region!r}"
 
     # The generalized least-squares mean, and the scatter about it, have known laws.
-    shift, doubt = kriging.weights.sum() / precision.sum(), precision.sum() ** -0.5
+    shift, doubt = kriging.weights.sum() / total_precision, total_precision**-0.5
     scatter = max(float(boreholes.values @ kriging.weights - (shift / doubt) ** 2), 0.0)
     if abs(shift) > -ndtri(_FALSE_ALARMS / 2) * doubt:
         warn(
@@ -29,10 +30,13 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
         )
     ratio = scatter / (count - 1) if count > 1 else 1.0
     is_improbable = count > 1 and abs(chdtr(count - 1, scatter) - 0.5) > 0.5 - _FALSE_ALARMS / 2
-    if is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
+    outlier, (other, pair) = -ndtri(_FALSE_ALARMS / 2 / count), kriging.neighbour(worst)
+    if count > 1 and _disagree(kriging, [worst, other], outlier):
+        warn(f"{pair}, and differ by more than the covariance allows at that distance. {TOO_CLOSE}")
+    elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
         mend = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
         warn(f"the measurements{of} contradict the covariance: they vary {ratio:.3g} times as much as it says. {mend}.")
-    elif abs(scores[worst]) > -ndtri(_FALSE_ALARMS / 2 / count) and count > 1:
+    elif abs(scores[worst]) > outlier and count > 1:
         warn(
             f"{boreholes.names[worst]}: this measurement is {abs(scores[worst]):.1f} standard deviations from what "
             "the others predict. Check it, or give it an error."
@@ -46,4 +50,13 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
         within_95=float(np.mean(np.abs(scores) <= ndtri(0.975))),
         worst=boreholes.names[worst],
         worst_score=float(scores[worst]),
+    )
+
+
+def _disagree(kriging: Kriging, pair: list[int], deviations: float) -> bool:
+    """Whether two wells are at nearly one place, and yet differ by over so many standard `deviations`."""
+    variance, covariance = kriging.covariance.between(kriging.points[:, pair], kriging.points[:, pair])[0]
+    allowed = 2 * (variance - covariance) + (kriging.boreholes.errors[pair] ** 2).sum()
+    return bool(
+        covariance > _CLOSE * variance and np.ptp(kriging.boreholes.values[pair]) ** 2 > deviations**2 * allowed
     )

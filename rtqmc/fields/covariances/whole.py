@@ -16,10 +16,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.errors import InputError
 from rtqmc.fields.covariances.covariance import Covariance, kronecker_points
 from rtqmc.fields.covariances.embedding import UNCORRELATED, Embedding
-from rtqmc.fields.covariances.kriging import TOO_CLOSE, Kriging
+from rtqmc.fields.covariances.kriging import Kriging
 from rtqmc.fields.covariances.noise import Noise, seeds_of
 from rtqmc.linalg.sparse import Sparse
 from rtqmc.qmc.rules import fixed_samples
@@ -68,7 +67,10 @@ class WholeField:
 
         values = waves(probes)
         if self.near is not None:
-            values -= self.covariance.between(probes, self.wells) @ self.near.solve(waves(self.wells))
+            weights = self.near.solve(waves(self.wells))
+            for start in range(0, _PROBES, _TRIAL_POINTS):
+                block = slice(start, start + _TRIAL_POINTS)
+                values[block] -= self.covariance.between(probes[:, block], self.wells) @ weights
         variances, vectors = linalg.eigh(values.T @ values, driver="evd")
         leading = vectors[:, variances > _NEGLIGIBLE * variances[-1]][:, ::-1][:, : PARAMETERS - 1]
         # Signs follow a rule, not the eigensolver. The first direction raises the field.
@@ -81,7 +83,7 @@ class WholeField:
         samples = sampler(fixed_samples(_TRIAL_SAMPLES, PARAMETERS, "normal")) - sampler(np.zeros((1, PARAMETERS)))
         allowed += self.covariance.variance * (3 * self.grid.step_variogram + 0.003)
         if ((samples**2).mean(axis=1) > 3 * allowed).any():
-            raise InputError(f"some wells are too close together for so smooth a covariance. {TOO_CLOSE}")
+            raise near.too_close(int(np.argmax(near.precisions())))
 
     @cached_property
     def _streams(self) -> tuple[Noise, Noise, Any]:
