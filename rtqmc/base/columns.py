@@ -1,121 +1,185 @@
 """A table whose columns are found by their headings."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from rtqmc.base import sheet
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import spelled_as, unknown
 from rtqmc.base.errors import InputError
+from rtqmc.base.numerals import check_decimal, is_number, numbers
+from rtqmc.base.sheet import Row
 
 _MOST_TITLE_LINES = 50
+_COMMENT = re.compile(r"#(?!\d|N/A$|[A-Z/0]+[!?]$)")  # #3 is a name, and #REF! is a spreadsheet's error
+_FIGURE = re.compile(r"""(?<![^\s,;|"])[-+<>~A-Z]?\d+(?:\.\d+)?(?![\d.:/-])""")  # with a unit or not, but no date
+_ANY_SEPARATOR = re.compile(r"[,;|\t]|(?<=\d) +(?=-?\d)")
 _SUMMARY = re.compile(
-    r"((grand )?totals?|sum(me)?|gesamt|(geo\w* ?)?mean|average|avg|median|mittel(wert)?|moyenne|min|max|count|"
-    r"std?\.? ?dev\w*|std|sd)[.:]?",
+    r"((grand |sub-?)?totals?|sum(me)?|gesamt|(geo\w* ?)?mean|average|avg|median|mittel(wert)?|moyenne|count|"
+    r"(?P<never_a_name>std?\.? ?dev\w*)|(?P<may_be_a_name>min|max|std|sd))( of .*|[.:])?",
     re.IGNORECASE,
 )
-_BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+class Columns(NamedTuple):
+    """The rows of data with their values (columns, rows), and the lines of rows with numbers that were left out."""
+
+    rows: list[Row]
+    values: Floats
+    blank: list[int]
+    comments_and_summaries: list[int]
 
 
 class NamedColumns:
-    """The rows below the first one that has all the `known` headings. Titles and footers are skipped.
+    """The table under the row that has all the `known` headings. `decimal` is its decimal mark, if that is known."""
 
-    So are comments and summaries. `set_aside` has the lines of those that hold numbers.
-    """
-
-    def __init__(self, text: str, known: Sequence[str]) -> None:
-        lines = sheet.records(text)
-        first_lines = list(lines.items())[:_MOST_TITLE_LINES]
+    def __init__(self, text: str, known: Sequence[str], decimal: str | None = None) -> None:
+        check_decimal(decimal)
+        self._text, self._decimal = sheet.plain_text(text), decimal
+        top = "\n".join(re.sub(r"(?m)^#", "", self._text[: 2**18]).split("\n")[: 2 * _MOST_TITLE_LINES])
         candidates = [
-            (number, separator, [_spaced(field) for field in sheet.split(line.lstrip("\ufeff#"), separator)])
-            for number, line in first_lines
-            for separator in sheet.SEPARATORS
+            (row, mark) for mark in sheet.SEPARATORS for row in islice(sheet.rows(top, mark), _MOST_TITLE_LINES)
         ]
-        if not any(fields for _, _, fields in candidates):
-            raise InputError("it is empty. Give a row of headings, and a row for each well.")
+        if not candidates:
+            raise InputError("it is empty. Give a row of headings, and the rows of data under it.")
 
-        def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int, int]:
-            """A title may have those words too, but the headings are followed by numbers, in as many columns."""
-            number, separator, headings = candidate
-            below = [sheet.split(line, separator) for later, line in first_lines if later > number][:3]
-            numbers = [sum(map(sheet.is_number, row)) for row in below if len(row) <= len(headings)]
-            is_heading = max(numbers, default=0) > max(1, 2 * sum(map(sheet.is_number, headings)))
-            is_heading &= not any(_places(name, row) for row in below[:1] for name in known)
-            return sum(bool(_places(name, headings)) for name in known), is_heading, -number
+        def merit(candidate: tuple[Row, str]) -> tuple[int, bool, int]:
+            """A title may have those words too, but the headings have numbers under them, in as many columns."""
+            heading, separator = candidate
+            places = [place for name in known for place in _places(name, heading.fields)[:1]]
+            below = [row.fields for row, mark in candidates if mark == separator and row.line > heading.line][:3]
+            has_numbers = any(1 < sum(map(is_number, row)) <= len(heading.fields) for row in below)
+            is_heading = has_numbers and sum(map(is_number, heading.fields)) * 2 < len(heading.fields)
+            return len(places), is_heading and not any(_places(name, below[0]) for name in known), -heading.line
 
-        start, self._separator, self._headings = max(candidates, key=merit)
+        self._heading, self._separator = max(candidates, key=merit)
         for name in known:
-            self._index(name)
-        rows = {number: sheet.split(line, self._separator) for number, line in lines.items() if number > start}
-        self._widths = {number: len(sheet.split(line, self._separator, True)) for number, line in lines.items()}
-        self._usual_width = max(
-            self._widths[start], Counter(self._widths[n] for n in rows).most_common(1)[0][0] if rows else 0
-        )
-        with_numbers = [number for number, row in rows.items() if any(map(sheet.is_number, row))]
-        # Words alone above the numbers are units, and below them a footer.
-        self._rows = {
-            number: row
-            for number, row in rows.items()
-            if row and with_numbers and with_numbers[0] <= number <= with_numbers[-1]
-            if [_spaced(field) for field in row] != self._headings
-        }
-        self.set_aside = [number for number, row in self._rows.items() if _is_comment(row)]
-        for number in reversed(self._rows):
-            if not any(_SUMMARY.fullmatch(field) for field in self._rows[number]):
-                break
-            self.set_aside.append(number)
-        self._rows = {number: row for number, row in self._rows.items() if number not in self.set_aside}
-        self.set_aside = sorted(set(self.set_aside) & set(with_numbers))
+            index_of(name, self._heading)
 
     def has(self, heading: str) -> bool:
         """Whether there is such a column."""
-        return bool(_places(heading, self._headings))
+        return bool(_places(heading, self._heading.fields))
 
-    def lines_without(self, heading: str) -> list[int]:
-        """The lines on which this column is blank."""
-        index = self._index(heading)
-        return [number for number, row in self._rows.items() if "".join(row[index : index + 1]).lower() in _BLANKS]
-
-    def numbers(self, headings: Sequence[str], leaving_out: Collection[int] = ()) -> tuple[list[int], Floats]:
-        """The lines, and the values (headings, lines) of these columns."""
-        rows = {number: row for number, row in self._rows.items() if number not in leaving_out}
-        for number, row in rows.items():
-            is_short = self._separator == " " and len(row) < len(self._headings)
-            if len(row) > len(self._headings) or self._widths[number] > self._usual_width or is_short:
-                raise InputError(
-                    f"line {number} has {self._widths[number]} fields under {len(self._headings)} headings. Give every "
-                    "column a heading, and put quotes around text or numbers that hold the separator."
-                )
-        indices = [self._index(heading) for heading in headings]
+    def read(self, headings: Sequence[str], may_be_blank: str | None, most: int) -> Columns:
+        """These columns of at most `most` rows. A row is left out if it has nothing under `may_be_blank`."""
+        indices = [index_of(heading, self._heading) for heading in headings]
         if len(set(indices)) < len(indices):
             raise InputError(f"one column is named twice among {list(headings)}. Name another for one of them.")
-        cells = [sheet.Cell(number, "".join(row[i : i + 1])) for i in indices for number, row in rows.items()]
-        return list(rows), np.reshape(sheet.numbers(cells, self._separator), (len(indices), len(rows)))
+        optional = None if may_be_blank is None else index_of(may_be_blank, self._heading)
+        rows, blank, aside = self._rows(indices, optional, most)
+        labelled: list[Row] = []
+        while rows and _SUMMARY.fullmatch(_label(rows[-1])):
+            labelled.insert(0, rows.pop())
+        complete = [row for row in labelled if all(is_number(row.field(index)) for index in indices)]
+        aside += [row.line for row in labelled if row not in complete]
+        for row in rows:
+            if (word := _SUMMARY.fullmatch(row.fields[0])) and not word["may_be_a_name"]:
+                raise _in_doubt(row)
+        count, rows = len(rows), rows + complete
+        sheet.require_headings(rows, self._separator, self._heading)
+        sheet.refuse_split_numbers(rows, self._separator, max(indices) + 1)
+        fields = [[row.field(index) for row in rows] for index in indices]
+        usual = "," if self._separator == ";" else "."
+        values = np.array(numbers(fields, lambda _, row: f"line {rows[row].line}", self._decimal, usual))
+        kept = list(range(min(count, len(rows) - 1)))  # the last row may also be a summary without a label
+        for place in range(len(kept), len(rows)):
+            if _is_summary(rows[place], values[:, place], values[:, kept], rows[:place]):
+                aside.append(rows[place].line)
+            else:
+                kept.append(place)
+        return Columns([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
 
-    def _index(self, heading: str) -> int:
-        places = _places(heading, self._headings)
-        if not places:
-            raise unknown("column", heading, [name for name in self._headings if name])
-        if len(places) > 1:
-            raise InputError(f"{len(places)} columns have the heading {heading!r}. Rename all but one.")
-        return places[0]
+    def _rows(self, indices: list[int], optional: int | None, most: int) -> tuple[list[Row], list[int], list[int]]:
+        """The rows from the first to the last that could be data, and the lines of the blank ones and of comments."""
+        rows: list[Row] = []
+        words: list[Row] = []  # a footer, unless more data follow
+        blank, comments = [], []
+        for row in sheet.rows(self._text, self._separator):
+            has_numbers = [is_number(row.field(index)) for index in indices]
+            is_comment = bool(_COMMENT.match(row.fields[0]))
+            if row.line <= self._heading.line:
+                if all(has_numbers) and not is_comment:
+                    raise InputError(f"line {row.line} is above the headings. Move it below them, or start it with #.")
+            elif is_comment:
+                comments += [row.line] * any(has_numbers)
+            elif not any(has_numbers) and _count_figures(row.text) >= len(indices):
+                raise InputError(
+                    f"line {row.line} has numbers, but not under the headings. Write it as the other rows are, with "
+                    f"{self._separator!r} between plain numbers, or start it with #."
+                )
+            elif optional is not None and row.field(optional).lower() in sheet.BLANKS:
+                blank += [row.line] * any(map(is_number, row.fields))
+            elif any(has_numbers):
+                rows += [*words, row]
+                words = []
+            elif rows and any(row.field(index) != self._heading.field(index) for index in indices):
+                words.append(row)
+            if len(rows) > most + _MOST_TITLE_LINES:  # the last few may be summaries
+                raise InputError(f"it has more than {most:,} rows of data. Give at most that many.")
+        return rows, blank, comments
 
 
-def _spaced(heading: str) -> str:
-    return " ".join(heading.split())
+def index_of(heading: str, headings: Row) -> int:
+    """The one column that has this heading."""
+    places = _places(heading, headings.fields)
+    if not places:
+        raise unknown("column", heading, [name for name in headings.fields if name])
+    if len(places) > 1:
+        raise InputError(f"{len(places)} columns have the heading {heading!r}. Rename all but one.")
+    return places[0]
 
 
 def _places(name: str, headings: Sequence[str]) -> list[int]:
     """Those spelled exactly so, or else apart from letter case and accents."""
-    exact = [index for index, heading in enumerate(headings) if heading == _spaced(name)]
-    return exact or [index for index, heading in enumerate(headings) if spelled_as(heading, [_spaced(name)])]
+    name = " ".join(sheet.plain_text(name).split())
+    exact = [index for index, heading in enumerate(headings) if heading == name]
+    return exact or [index for index, heading in enumerate(headings) if spelled_as(heading, [name])]
 
 
-def _is_comment(row: list[str]) -> bool:
-    """A well may be called #3, and a spreadsheet's errors start with # too."""
-    return row[0].startswith("#") and not (
-        row[0][1:2].isdigit() or row[0].upper() in ("#N/A", "#DIV/0!", "#VALUE!", "#REF!")
+def _count_figures(line: str) -> int:
+    """How many fields would hold a number, with whichever separator. A sentence is one field."""
+    return sum(bool(_FIGURE.search(field)) for field in _ANY_SEPARATOR.split(line))
+
+
+def _label(row: Row) -> str:
+    return next((field for field in row.fields if field and not is_number(field)), "")
+
+
+def _is_summary(row: Row, values: Floats, above: Floats, rows_above: list[Row]) -> bool:
+    """Whether one of the last rows is a summary: it has no name of its own, and holds statistics of those `above`."""
+    word, labels = _SUMMARY.fullmatch(_label(row)), {_label(each) for each in rows_above}
+    is_nameless = not _label(row) and (any(labels) or sum(map(bool, row.fields)) == len(values))
+    if not (above.size and word) and not (above.shape[1] > 2 and is_nameless):
+        return False
+
+    def is_any_of(*statistics: Floats) -> Bools:
+        rounded = np.array([np.round(statistics, digits) for digits in range(16)])
+        return np.asarray(np.isclose(rounded, values, rtol=1e-9, atol=0).any(axis=(0, 1)))
+
+    varies, count = np.ptp(above, axis=1) > 0, np.full(len(values), above.shape[1])
+    with np.errstate(all="ignore"):
+        sums, means, spread = above.sum(axis=1), above.mean(axis=1), above.std(axis=1)
+        if not word:
+            if not is_any_of(sums, means).all():
+                return False
+            if "" not in labels and len(labels) == len(rows_above):  # every other row has a name of its own
+                return True
+        elif word["may_be_a_name"]:
+            agrees = is_any_of(above.min(axis=1), above.max(axis=1), spread, spread / np.sqrt(1 - 1 / count))
+            if agrees.all() or not (agrees & varies).any():
+                return bool(agrees.all())
+        else:
+            agrees = is_any_of(sums, means, np.median(above, axis=1), np.exp(np.log(above).mean(axis=1)), count)
+            if word["never_a_name"] or agrees.all() or (agrees & varies).any():
+                return True
+    raise _in_doubt(row)
+
+
+def _in_doubt(row: Row) -> InputError:
+    return InputError(
+        f"line {row.line} may be data or a summary of other rows. Give it a name of its own, or start it with #."
     )

@@ -1,99 +1,98 @@
-"""Tables of numbers as people and spreadsheets save them: any separator, quotes, and decimal points or commas."""
+"""The rows and fields of a table, as people and spreadsheets save it: with any separator, and with quotes."""
 
-import csv
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from statistics import mode
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
+from rtqmc.base.numerals import is_number
 
 SEPARATORS = (";", "\t", "|", ",", " ")  # a file that has one of the first three may have commas within its numbers
-
-_QUOTED = re.compile(r'"[^"]*"')
-_RECORD = re.compile(r'(?:(?<![^\n,;\t|])"(?:[^"]|""){0,2000}"(?![^\n,;\t|])|[^\n])*+\n?')
-_NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,' ]*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf)")
-_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
-_OTHER_MARK = {".": ",", ",": "."}
+BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+_SPLIT_NUMBER = re.compile(r"[-+]?(?:[1-9]\d{0,2}[ ,]\d{3}(?:\.\d*)?|(?:\d+,\d\d?|0,\d+)(?:[eE][-+]?\d+)?)")
 
 
-class Cell(NamedTuple):
-    """A field of a table, and the number of its line."""
+class Row(NamedTuple):
+    """The number of a row's first line, its text, and its fields without quotes and outer spaces."""
 
     line: int
     text: str
+    fields: list[str]
+
+    def field(self, index: int) -> str:
+        """A field, which is empty if the row ends before it."""
+        return self.fields[index] if index < len(self.fields) else ""
 
 
-def records(text: str) -> dict[int, str]:
-    """The lines that are not blank, by number. A quoted field that runs over several counts to its first."""
-    lines, number = {}, 1
-    for match in _RECORD.finditer(text):
-        if match[0].strip():
-            lines[number] = match[0].replace("\n", " ")
-        number += match[0].count("\n")
-    return lines
+def rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not empty. A quoted field may run over several lines, but never over what could be a row."""
+    ends = re.escape(separator) + (r"\t\n" if separator == " " else r"\n")
+    space = r"[^\S\t\n]*" if separator == "\t" else r"[^\S\n]*"
+    # A quote that is alone in its field is a ditto mark, and two of those enclose nothing.
+    ditto_marks = rf'"{space}[{ends}](?:[^"]*[{ends}])?{space}"(?!")'
+    quoted = re.compile(rf'{space}(?!{ditto_marks})"((?:[^"]|""){{0,2000}})"{space}?(?![^{ends}])')
+    plain, start, line = re.compile(f"{space}[^{ends}]*"), 0, 1
+    while start < len(text):
+        stop, fields = start - 1, list[str]()
+        while not fields or text[stop : stop + 1] not in ("\n", ""):
+            match: Any = quoted.match(text, stop + 1)
+            if match and not _holds_rows(match[1], separator):
+                field = match[1].replace('""', '"')
+            else:
+                match = plain.match(text, stop + 1)
+                field = match[0]
+            fields.append(" ".join(field.split()))
+            stop = match.end()
+        if any(fields):
+            yield Row(line, text[start:stop], fields[:-1] if separator == " " and not fields[-1] else fields)
+        start, line = stop + 1, line + 1 + text.count("\n", start, stop)
 
 
-def separator_of(lines: Sequence[str]) -> str:
-    """The first of `SEPARATORS` that at least half of the lines have outside quotes."""
-    bare = [_QUOTED.sub("", line).strip(" ") for line in lines[:200]]
-    return next(mark for mark in SEPARATORS if mark == " " or 2 * sum(mark in line for line in bare) >= len(bare))
+def _holds_rows(quoted: str, separator: str) -> bool:
+    return "\n" in quoted and sum(is_number(part.strip()) for part in re.split(f"[{separator}\n]", quoted)) > 1
 
 
-def split(line: str, separator: str, keeps_ends: bool = False) -> list[str]:
-    """A line's fields, without quotes and outer spaces. Empty ones keep their places, and at the end are dropped."""
-    line = re.sub(r"[^\S\t]|[\u200b\ufeff]", " ", line).replace("−", "-").replace("’", "'")
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        fields = [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
-    except csv.Error:
-        fields = [line]
-    while fields and not (fields[-1] or keeps_ends):
-        fields.pop()
-    return fields
+def plain_text(text: str) -> str:
+    """`text` without invisible characters, and with the minus signs and apostrophes of a keyboard."""
+    return re.sub("[\u200b\ufeff]", "", text).replace("−", "-").replace("’", "'")
 
 
-def is_number(text: str) -> bool:
-    """Whether a field looks like a number, in any convention."""
-    return bool(_NUMBER.fullmatch(text.lower()))
-
-
-def numbers(cells: Sequence[Cell], separator: str) -> Floats:
-    """The cells' values. Whether 1,234 is above a thousand follows from the other cells, or else it is refused."""
-    texts = [_SPACED_THOUSANDS.sub("", cell.text.lower()).replace("d", "e") for cell in cells]
-    plain = [text for text in texts if not _THOUSANDS.fullmatch(text)]
-    decimal = {max(".,", key=text.rfind) for text in plain if "." in text or "," in text}
-    grouping = {min(".,", key=text.rfind) for text in plain if "." in text and "," in text}
-    grouping |= {match[1] for text in texts if (match := _THOUSANDS.fullmatch(text)) and match[2]}
-    if not decimal:
-        used = {mark for mark in ".," if any(mark in text for text in texts)} - grouping
-        decimal = used if used == {"," if separator == ";" else "."} else set()
-    return np.array([_number(cell, text, decimal, grouping) for cell, text in zip(cells, texts, strict=True)])
-
-
-def _number(cell: Cell, text: str, decimal: set[str], grouping: set[str]) -> float:
-    """`decimal` and `grouping` hold the marks that the file is known to use so."""
-    if match := _THOUSANDS.fullmatch(text):
-        mark = match[1]
-        if match[2] or (mark in grouping and mark not in decimal):
-            return float(text.replace(mark, ""))
-        if mark not in decimal or mark in grouping:
+def require_headings(table: Sequence[Row], separator: str, headings: Row) -> None:
+    """Refuse a row that has more fields than headings, or fewer where only spaces separate them."""
+    count = max(index for index, heading in enumerate(headings.fields) if heading) + 1
+    widest = max(len(headings.fields), mode([len(row.fields) for row in table] or [0]))
+    for row in table:
+        if any(row.fields[count:]) or len(row.fields) > widest or (separator == " " and len(row.fields) < count):
             raise InputError(
-                f"line {cell.line}: the {mark!r} in {cell.text!r} may be a decimal mark or set off thousands. "
-                "Write decimal points, and no marks for thousands."
+                f"line {row.line} has {len(row.fields)} fields under {count} headings. Give every column a heading, "
+                "and put quotes around text or numbers that hold the separator."
             )
-    mark = max(".,", key=text.rfind)
-    whole, _, rest = text.rpartition(mark) if mark in text else (text, "", "")
-    if _THOUSANDS.fullmatch(whole) and mark not in whole:
-        whole = whole.replace(_OTHER_MARK[mark], "")
-    try:
-        if is_number(text):
-            return float(f"{whole}.{rest}" if mark in text else text)
-    except ValueError:
-        pass
-    cause = f"{cell.text[:30]!r} is not a number" if cell.text else "a value is missing"
-    raise InputError(f"line {cell.line}: {cause}. Give a number, and start comments with #.")
+
+
+def refuse_split_numbers(table: Sequence[Row], separator: str, used: int) -> None:
+    """Refuse a row in which the separator may have split a number, as in 1,150, within its first `used` fields.
+
+    That would push a number into a column of words, or into one that other rows lack.
+    """
+    kinds = Counter(
+        (i, is_number(field)) for row in table for i, field in enumerate(row.fields) if field.lower() not in BLANKS
+    )
+    narrowest = min((len(row.fields) for row in table), default=0)
+    strange = {index for index, _ in kinds if index >= narrowest or kinds[index, True] < kinds[index, False]}
+    # Or the part is too short for the last column that is read: by two digits, if the next has other numbers too.
+    whole = [row for row in table if not re.match(r"-?\d{3}", row.field(used))]
+    digits = [len(re.split("[.,]", row.field(used - 1))[0]) for row in whole if 2 * len(whole) >= len(table)]
+    shortest = min(digits, default=0) - any(is_number(row.field(used)) for row in whole)
+    for index in range(used):
+        for row in table:
+            first, second = row.field(index), row.field(index + 1)
+            is_pushed = _SPLIT_NUMBER.fullmatch(pair := first + separator + second) and any(
+                is_number(row.field(later)) for later in strange if later > index
+            )
+            is_cut = index == used - 1 and len(first) < shortest and re.fullmatch(r"-?\d\d? \d{3}", f"{first} {second}")
+            if (is_pushed or is_cut) and pair in row.text:
+                raise InputError(
+                    f"line {row.line}: {pair!r} may be one number or two fields. Put quotes around it, or around each."
+                )

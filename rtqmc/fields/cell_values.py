@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtqmc.base import sheet
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import one_of, whole_number
+from rtqmc.base.checks import one_of, spelled_as, whole_number
+from rtqmc.base.columns import index_of
 from rtqmc.base.errors import InputError, located
-from rtqmc.base.sheet import Cell, is_number, numbers, records, separator_of, split
+from rtqmc.base.numerals import check_decimal, is_number, numbers
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.fields.gridded import Gridded
 from rtqmc.mesh import Mesh, locate
@@ -31,8 +33,9 @@ class CellValues(Gridded):
         values: An array. A bare NumPy array serves as data too.
         file: A `.npy` file, or a text file of numbers in reading order, with `#` comments.
         name: The name of a cell array in the mesh file.
-        column: Which column of the file holds them, from 1, if it is a table.
+        column: Which column of the file holds them, if it is a table: its heading, or its number from 1.
         scale: A number or an expression that the values are multiplied by.
+        decimal: The decimal mark, "." or ",". It is needed only if the file leaves a number such as 1.150 in doubt.
 
     Give one of the first three. There may be one value for each cell of the mesh or of a mesh that it was refined from,
     or for each box of a `box_mesh`. In a study file: `{ kind = "cells", file = "k.txt" }`.
@@ -52,17 +55,19 @@ class CellValues(Gridded):
         *,
         file: StrPath | None = None,
         name: str | None = None,
-        column: int | None = None,
+        column: int | str | None = None,
         scale: float | str = 1.0,
+        decimal: str | None = None,
     ) -> None:
         super().__init__(scale)
+        check_decimal(decimal)
         if sum(source is not None for source in (values, file, name)) != 1:
             raise InputError("give exactly one of values, a file, and the name of an array in the mesh file.")
         self._name, self._mesh = name, None
-        column = None if column is None else whole_number("column", column, 1)
+        column = column if column is None or isinstance(column, str) else whole_number("column", column, 1)
         self._table: Floats = np.zeros(0)
         if file is not None:
-            self._table = _read(Path(file), column)
+            self._table = _read(Path(file), column, decimal)
         elif values is not None:
             self._table = _from_array(values, column)
 
@@ -100,13 +105,13 @@ class CellValues(Gridded):
         return np.where(cells < 0, np.nan, values[cells])
 
 
-def _read(path: Path, column: int | None) -> Floats:
+def _read(path: Path, column: int | str | None, decimal: str | None) -> Floats:
     """One column of a file. Or all its numbers: (rows, columns) if its rows are all as long, and else flat."""
     contents = read_bytes(path, _LARGEST_FILE)
     text = None if contents.startswith(b"\x93NUMPY") else read_text(path, _LARGEST_FILE)
     with located(path):
         if text is not None:
-            return _from_text(text, column)
+            return _from_text(text, column, decimal)
         try:
             return _from_array(np.load(io.BytesIO(contents), allow_pickle=False), column)
         except InputError:
@@ -115,9 +120,11 @@ def _read(path: Path, column: int | None) -> Floats:
             raise InputError("it is not a whole array of numbers. Save it again with numpy.save.") from None
 
 
-def _from_array(values: ArrayLike, column: int | None) -> Floats:
+def _from_array(values: ArrayLike, column: int | str | None) -> Floats:
     table = np.array(real_array("the array", values))
     table[np.ma.getmaskarray(np.ma.asarray(values))] = np.nan
+    if isinstance(column, str):
+        raise InputError(f"column is {column!r}, and an array has no headings. Give the column's number.")
     if column is not None and table.ndim == 2:
         return table[:, whole_number("column", column, 1, table.shape[1]) - 1]
     if table.ndim != 1 or column not in (None, 1):
@@ -128,24 +135,50 @@ def _from_array(values: ArrayLike, column: int | None) -> Floats:
     return table
 
 
-def _from_text(text: str, column: int | None) -> Floats:
-    lines = {number: re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", line) for number, line in records(text).items()}
-    lines = {number: line for number, line in lines.items() if line.strip()}
-    separator = separator_of(list(lines.values()))
-    rows = {number: fields for number, line in lines.items() if (fields := split(line, separator))}
-    headings = list(takewhile(lambda number: _is_heading(rows[number]), rows))
-    has_columns = bool(headings) and len(rows[headings[-1]]) > 1
-    rows = {number: fields for number, fields in rows.items() if number not in headings}
-    if separator == "," and not has_columns and column in (None, 1):
-        _refuse_decimal_commas({number: lines[number] for number in rows})
+def _from_text(text: str, column: int | str | None, decimal: str | None) -> Floats:
+    text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", sheet.plain_text(text))
+    separator = _separator(text, decimal if column in (None, 1) else None)
+    rows = list(sheet.rows(text, separator))
+    headings = list(takewhile(lambda row: _is_heading(_filled(row)), rows))
+    width, rows = len(_filled(headings[-1])) if headings else 0, rows[len(headings) :]
+    if isinstance(column, str):
+        column = _number_of(column, headings, rows, separator)
+    if separator == "," and width < 2 and column in (None, 1) and decimal is None:
+        _refuse_decimal_commas(rows)
+    table = [_filled(row) for row in rows]
     if column is not None:
-        if column > (width := max(map(len, rows.values()), default=0)):
+        if column > (widest := max(map(len, table), default=0)):
             raise InputError(
-                f"column is {column}, and its rows of numbers have {width}. Check the file and the column."
+                f"column is {column}, and its rows of numbers have {widest}. Check the file and the column."
             )
-        return numbers([Cell(number, "".join(row[column - 1 : column])) for number, row in rows.items()], separator)
-    values = numbers([Cell(number, field) for number, row in rows.items() for field in row], separator)
-    return values.reshape(len(rows), -1) if len(set(map(len, rows.values()))) == 1 else values
+        sheet.refuse_split_numbers([row for row in rows if len(row.fields) >= column], separator, column)
+        table = [[row.field(column - 1)] for row in rows]
+    lines = [row.line for row, fields in zip(rows, table, strict=True) for _ in fields]
+    fields, usual = [field for fields in table for field in fields], "," if separator == ";" else "."
+    (values,) = numbers([fields], lambda _, index: f"line {lines[index]}", decimal, usual)
+    return values.reshape(len(rows), -1) if column is None and len(set(map(len, table))) == 1 else values
+
+
+def _number_of(column: str, headings: list[sheet.Row], rows: list[sheet.Row], separator: str) -> int:
+    """The number, from 1, of the column with this heading. Titles may stand above the headings, and units below."""
+    if not headings:
+        raise InputError(f"column is {column!r}, and the file has no headings. Give the column's number.")
+    row = next((row for row in reversed(headings) if spelled_as(column, row.fields)), headings[-1])
+    number = index_of(column, row) + 1
+    sheet.require_headings(rows, separator, row)
+    return number
+
+
+def _separator(text: str, decimal: str | None) -> str:
+    """The first separator, other than the decimal mark, that at least half of the lines have outside quotes."""
+    lines = [line.strip(" ") for line in re.sub(r'"[^"]*"', "_", text[: 2**18]).split("\n") if line.strip()][:200]
+    marks = (mark for mark in sheet.SEPARATORS if mark != decimal)
+    return next(mark for mark in marks if mark == " " or 2 * sum(mark in line for line in lines) >= len(lines))
+
+
+def _filled(row: sheet.Row) -> list[str]:
+    """A row's fields up to the last that is not empty."""
+    return row.fields[: max(index for index, field in enumerate(row.fields) if field) + 1]
 
 
 def _is_heading(fields: list[str]) -> bool:
@@ -154,11 +187,11 @@ def _is_heading(fields: list[str]) -> bool:
     return is_from_pandas or (fields[0][:1] != "#" and not any(map(is_number, fields)))
 
 
-def _refuse_decimal_commas(lines: dict[int, str]) -> None:
-    if all(re.fullmatch(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+|$))+", line) for line in lines.values()):
-        for number, line in lines.items():
-            if "," in line:
+def _refuse_decimal_commas(rows: list[sheet.Row]) -> None:
+    if all(re.fullmatch(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+|$))+", row.text) for row in rows):
+        for row in rows:
+            if "," in row.text:
                 raise InputError(
-                    f"line {number}: the comma in {line[:30]!r} may be a decimal one or a separator. "
-                    "Write decimal points, or give the file a heading."
+                    f"line {row.line}: the comma in {row.text[:30]!r} may be a decimal one or a separator. "
+                    'Say which the decimal mark is, with decimal = "." or decimal = ",".'
                 )

@@ -15,28 +15,34 @@ from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import checked_table, finite_number
 from rtqmc.base.columns import NamedColumns
 from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.sheet import Row
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
 
 MOST_WELLS = 10_000
-_KEYS = ("file", "x", "y", "z", "value", "error")
+_KEYS = ("file", "x", "y", "z", "value", "error", "decimal")
 _SAME_PLACE = 1e-9  # of the mesh's size
 
 
 @dataclass(frozen=True, eq=False)
 class Boreholes:
-    """Wells at x (dim, n), with their values, the standard deviations of their logarithms, and names for messages."""
+    """Wells at x (dim, n), with their values, the standard deviations of their logarithms, and names for messages.
+
+    If they come from a `file`, `rows_read` counts its rows of data.
+    """
 
     x: Floats
     values: Floats
     errors: Floats
     names: tuple[str, ...]
+    file: str | None = None
+    rows_read: int | None = None
 
     def where(self, chosen: Bools) -> Boreholes:
         """Some of the wells."""
         names = tuple(name for name, is_chosen in zip(self.names, chosen, strict=True) if is_chosen)
-        return Boreholes(self.x[:, chosen], self.values[chosen], self.errors[chosen], names)
+        return replace(self, x=self.x[:, chosen], values=self.values[chosen], errors=self.errors[chosen], names=names)
 
     def describe(self) -> dict[str, Any]:
         """Their number, and a digest that stands for them."""
@@ -82,6 +88,7 @@ class Measurements:
         file: A CSV file with a row of headings.
         x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
         error: The standard deviation of a value's natural logarithm: a number, or the heading of a column.
+        decimal: The decimal mark, "." or ",". It is needed only if the file leaves a number such as 1.150 in doubt.
 
     >>> import rtqmc
     >>> wells = Measurements.from_arrays([[0.2, 0.7], [0.5, 0.5]], [3.0, 0.4], error=0.1)
@@ -98,6 +105,7 @@ class Measurements:
         z: str | None = None,
         value: str = "value",
         error: float | str = 0.0,
+        decimal: str | None = None,
     ) -> None:
         self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
         for key, heading in (self._coordinates | {"value": value}).items():
@@ -106,7 +114,7 @@ class Measurements:
         self._file, self._value, text = Path(file), value, read_text(file)
         self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
         with located(file):
-            self._columns = NamedColumns(text, [value, *self._coordinates.values()])
+            self._columns = NamedColumns(text, [value, *self._coordinates.values()], decimal)
         self._boreholes: Boreholes | None = None
 
     @classmethod
@@ -149,28 +157,39 @@ class Measurements:
         if extra := [key for key in self._coordinates if key not in mesh.coordinate_names]:
             raise InputError(f"the mesh has no coordinate {extra[0]}. Leave that key out.")
         headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
-        blank = self._columns.lines_without(self._value)
+        wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
+        rows, table, blank, aside = self._columns.read(wanted, may_be_blank=self._value, most=MOST_WELLS)
         if blank:
             warn(f"{self._file}: wells with no value are left out: {len(blank)}, the first on line {blank[0]}.")
-        wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
-        lines, table = self._columns.numbers(wanted, leaving_out=blank)
-        aside, wells = list(self._columns.set_aside), table[: mesh.dim + 1]
-        if len(lines) > 3 and _is_mean_of(wells[:, -1], wells[:, :-1]):
-            aside, lines, table = [*aside, lines[-1]], lines[:-1], table[:, :-1]  # the means, under any name
         if aside:
-            warn(f"{self._file}: left out as comments or summaries: line {', '.join(map(str, sorted(aside)[:10]))}.")
-        errors = table[-1] if isinstance(self._error, str) else np.full(len(lines), self._error)
-        return Boreholes(table[: mesh.dim], table[mesh.dim], errors, tuple(f"line {line}" for line in lines))
+            warn(f"{self._file}: left out as comments or summaries: line {', '.join(map(str, aside[:10]))}.")
+        errors = table[-1] if isinstance(self._error, str) else np.full(len(rows), self._error)
+        self._check_repeats(rows, table, errors)
+        names = tuple(f"line {row.line}" for row in rows)
+        return Boreholes(table[: mesh.dim], table[mesh.dim], errors, names, self._file.name, len(rows))
+
+    def _check_repeats(self, rows: list[Row], table: Floats, errors: Floats) -> None:
+        """An exact value counts once however often it comes. One with an error gains weight with each copy."""
+        seen: dict[bytes, Row] = {}
+        firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
+        repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
+        if not repeats:
+            return
+        copies = [(row, first, error) for row, first, error in repeats if error and row.fields == first.fields]
+        row, first, error = (copies or repeats)[0]
+        fact = f"rows repeat: {len(repeats):,} in all, and line {row.line} repeats line {first.line}"
+        if copies:
+            raise InputError(
+                f"{fact}. Delete the copies. If they are separate measurements, tell them apart in a column of dates "
+                "or names."
+            )
+        warn(f"{self._file}: {fact}. They count {'as separate measurements' if error else 'once'}.")
 
     def _heading_of(self, axis: int, mesh: Mesh) -> str:
         """A section in the x-z plane calls its second axis z or y."""
         keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
         given = [self._coordinates[key] for key in keys if key in self._coordinates]
         return next(iter([*given, *filter(self._columns.has, keys)]), keys[0])
-
-
-def _is_mean_of(row: Floats, others: Floats) -> bool:
-    return bool((np.abs(row - others.mean(axis=1)) < 2e-3 * np.ptp(others, axis=1)).all())
 
 
 def check_measurements(value: Any) -> Measurements | None:

@@ -20,6 +20,7 @@ class CrossValidation(Tabulated):
         mean_score, rms_score: The mean and the root mean square of the scores.
         within_95: How many of the wells lie within their 95% ranges.
         worst, worst_score: The name and the score of the well that is predicted worst.
+        file, rows_read: The table that the measurements come from, if any, and how many rows of data were read from it.
 
     >>> import rtqmc
     >>> wells = rtqmc.Measurements.from_arrays([[0.2, 0.5, 0.9]], [2.0, 1.0, 0.5])
@@ -37,6 +38,8 @@ class CrossValidation(Tabulated):
     within_95: float
     worst: str
     worst_score: float
+    file: str | None = None
+    rows_read: int | None = None
 
     def _tables(self) -> list[Table]:
         return cross_validation_tables([self])
@@ -56,5 +59,6 @@ def cross_validation_tables(checks: Sequence[CrossValidation]) -> list[Table]:
         )
         for check in checks
     ]
-    notes = [f"The worst score is {check.worst_score:.1f} ({check.worst})." for check in checks]
+    notes = [f"Rows read from {check.file}: {check.rows_read:,}." for check in checks[:1] if check.file]
+    notes += [f"The worst score is {check.worst_score:.1f} ({check.worst})." for check in checks]
     return [Table("Leave-one-out check of the measurements", headings, rows, notes)] if rows else []

@@ -295,7 +295,7 @@ def test_a_faulty_file_is_refused_by_its_line(tmp_path, text, cause):
         problem_of(tmp_path / "wells.csv", mesh=LOCAL)
 
 
-@pytest.mark.parametrize("last", ["40,50,2,", "9,9,9,Std dev", "# 30,30,3,D"])
+@pytest.mark.parametrize("last", ["40,50,2,", "9,9,9,Std dev", "# 30,30,3,D", "40,50,2,Mean", "60,90,3,Max"])
 def test_rows_that_are_no_wells_are_named(tmp_path, last):
     (tmp_path / "wells.csv").write_text(
         f"x,y,value,name\n10,20,1,Max\n50,90,2,B\n60,40,3,C\n{last}\nSource: a survey\n"
@@ -313,6 +313,7 @@ def test_a_study_with_measurements(study, command):
     for name in ("solve", "run"):
         done = command(name, study, *changes)
         assert "Leave-one-out" in done.out
+        assert "Rows read from wells.csv: 2." in done.out
         assert "wells with no value are left out: 1, the first on line 4" in done.err
     assert rtqmc.load_result("out").cross_validation[0].wells == 2
     (study.parent / "wells.csv").write_text("X;Y;T;sd\n0,2;0,3;2,6;0\n0,7;0,6;0,5;0,1\n")

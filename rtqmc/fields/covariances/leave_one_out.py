@@ -50,6 +50,8 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
         within_95=float(np.mean(np.abs(scores) <= ndtri(0.975))),
         worst=boreholes.names[worst],
         worst_score=float(scores[worst]),
+        file=boreholes.file,
+        rows_read=boreholes.rows_read,
     )
 
 
