@@ -19,8 +19,8 @@ _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)\s*$")
 _LARGEST_TEXT_FILE = 64 * 2**20
 
 
-def read_bytes(path: StrPath, most: int | None = None) -> bytes:
-    """The contents of a regular file of at most `most` bytes."""
+def read_bytes(path: StrPath, most: int | None = None, count: int = -1) -> bytes:
+    """The contents of a regular file of at most `most` bytes, or only the first `count` of them."""
     file = Path(path)
     try:
         if not file.is_file():
@@ -28,7 +28,8 @@ def read_bytes(path: StrPath, most: int | None = None) -> bytes:
             raise InputError(f"{file}: {cause}. Check the path.")
         if most is not None and file.stat().st_size > most:
             raise InputError(f"{file}: the file is larger than {most // 2**20} MB. Check the path.")
-        return file.read_bytes()
+        with file.open("rb") as stream:
+            return stream.read(count)
     except OSError as error:
         raise InputError(f"{file}: cannot be read ({error.strerror}). Check the path.") from None
 

@@ -18,7 +18,7 @@ from rtqmc.base.columns import index_of
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.numerals import check_decimal, is_number, numbers
 from rtqmc.base.text import StrPath, read_bytes, read_text
-from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.gridded import Gridded, digest_of
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.convert import real_array
 
@@ -92,8 +92,8 @@ class CellValues(Gridded):
             raise InputError(f"there are {self._table.size:,} values. Give one for each cell: {counts}.")
         return self._table.ravel()[numberings[self._table.size]]
 
-    def _contents(self) -> list[Floats]:
-        return [self._table]
+    def _digest(self) -> str:
+        return digest_of((self._table.shape, [self._table]))
 
     def _lookup(self, mesh: Mesh, x: Floats, cells: Ints | None) -> Floats:
         own, values = (mesh, self._by_cell(mesh)) if self._mesh is None else (self._mesh, self._table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,8 @@ class Gridded(ABC):
         """The values at points (dim, n), which lie in `cells` (n,) if those are given. NaN where there are no data."""
 
     @abstractmethod
-    def _contents(self) -> list[Floats]:
-        """The arrays that determine it."""
+    def _digest(self) -> str:
+        """A digest of all that determines the values. Stored checkpoints hold it, so it must never change."""
 
     def on(self, mesh: Mesh) -> Gridded:
         """The data as they are meant on `mesh`, and from now on on any other mesh of its domain."""
@@ -51,7 +52,14 @@ class Gridded(ABC):
 
     def describe(self) -> dict[str, Any]:
         """The kind, and a digest that stands for the values."""
-        digest = hashlib.sha256()
-        for array in self._contents():
-            digest.update(repr(array.shape).encode() + np.nan_to_num(array + 0.0, nan=-np.pi).astype("<f8").tobytes())
-        return {"kind": self.kind, "digest": digest.hexdigest()} | ({} if self.scale == 1 else {"scale": self.scale})
+        return {"kind": self.kind, "digest": self._digest()} | ({} if self.scale == 1 else {"scale": self.scale})
+
+
+def digest_of(*arrays: tuple[tuple[int, ...], Iterable[Floats]]) -> str:
+    """A digest of arrays, each given as its shape and its consecutive blocks of rows."""
+    digest = hashlib.sha256()
+    for shape, blocks in arrays:
+        digest.update(repr(shape).encode())
+        for block in blocks:
+            digest.update(np.nan_to_num(block + 0.0, copy=False, nan=-np.pi).astype("<f8", copy=False).tobytes())
+    return digest.hexdigest()

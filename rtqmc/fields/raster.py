@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-import re
-import warnings
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, number_above, whole_number
-from rtqmc.base.errors import InputError, located
-from rtqmc.base.memory import require_memory
+from rtqmc.base.checks import coordinates, finite_number, number_above
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.numerals import check_decimal
 from rtqmc.base.text import StrPath, read_bytes, read_text
-from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.gridded import Gridded, digest_of
+from rtqmc.fields.rasters.esri import read_esri
+from rtqmc.fields.rasters.geotiff import TIFF_MARKS, GeoTiff
+from rtqmc.fields.rasters.pixels import Pixels, upright
+from rtqmc.fields.rasters.side_files import stated_system
+from rtqmc.fields.rasters.systems import name_of, shift_between, unit_of
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
 from rtqmc.mesh.frame import point_text
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HEADER_LINE = re.compile(r"\s*([a-z_]{2,})[ \t]+(\S+)[ \t]*\n", re.IGNORECASE)
-_HEADER_KEYS = (
-    "ncols",
-    "nrows",
-    "xllcorner",
-    "yllcorner",
-    "xllcenter",
-    "yllcenter",
-    "cellsize",
-    "dx",
-    "dy",
-    "nodata_value",
-)
-_LARGEST_FILE = 2 * 2**30
-_NO_DATA_BEYOND = 1e37  # the largest float marks no data, however it is rounded, and even if it is not declared
+_LARGEST_TEXT = 2 * 2**30
+_MOST_PIXELS_HELD = 2**22  # of a larger GeoTIFF, only the window under the mesh is held
+_MOST_PIXELS_DIGESTED = 2**30  # beyond this the digest is of the file. Checkpoints depend on the number
+_SAME_SYSTEM = 0.5  # of a pixel: two systems that place a point so nearly alike count as one
 _INWARD = 1e-4  # of the way to its cell's centre: a point on the edge of a pixel takes the one on its cell's side
 _ROUNDING = 1e-6  # of a pixel
 
@@ -46,6 +41,12 @@ class Raster(Gridded):
         file: An ESRI ASCII grid, or with the `rasters` extra a GeoTIFF.
         band: Which of a GeoTIFF's bands, from 1. It must be given if there are several.
         scale: A number or an expression that the values are multiplied by.
+        nodata: A number in the file that marks no data, besides any that the file declares. With it, no other number
+            is suspected of being such a mark.
+        decimal: The decimal mark of an ESRI grid, "." or ",", if it leaves a number such as 1.150 in doubt.
+
+    Attributes:
+        file, system: Its path, and its coordinate system as WKT. They are empty if it has none.
 
     In a study file: `{ kind = "raster", file = "T.asc" }`.
 
@@ -55,105 +56,137 @@ class Raster(Gridded):
     """
 
     kind = "raster"
+    file, system = "", ""
+    _geotiff: GeoTiff | None = None  # if the pixels are not all held
+    _held: Pixels
 
-    def __init__(self, file: StrPath, band: int | None = None, scale: float | str = 1.0) -> None:
+    def __init__(
+        self,
+        file: StrPath,
+        band: int | None = None,
+        scale: float | str = 1.0,
+        *,
+        nodata: float | None = None,
+        decimal: str | None = None,
+    ) -> None:
         super().__init__(scale)
-        contents = read_bytes(file, _LARGEST_FILE)
-        text = None if contents.startswith(_TIFF_MARKS) else read_text(file, _LARGEST_FILE)
+        check_decimal(decimal)
+        self.file, path, nodata = str(file), Path(file), None if nodata is None else finite_number("nodata", nodata)
+        text = None if read_bytes(file, count=4) in TIFF_MARKS else read_text(file, _LARGEST_TEXT)
         with located(file):
-            if text is not None and band not in (None, 1):
+            if text is None:
+                geotiff = GeoTiff(path, band, nodata)
+                self._shape, self.transform, self.system = geotiff.shape, geotiff.transform, geotiff.system
+                if np.prod(self._shape) <= _MOST_PIXELS_HELD:
+                    self._held = geotiff.window(np.zeros(2, dtype=int), np.flip(self._shape))
+                else:
+                    self._geotiff, self._held = geotiff, Pixels(np.zeros((0, 0)))
+            elif band not in (None, 1):
                 raise InputError(f"band is {band!r}, and an ESRI grid has only one. Leave band out.")
-            self.pixels, self.transform = _geotiff(Path(file), band) if text is None else _esri_ascii(text)
-        self.pixels[np.abs(self.pixels) > _NO_DATA_BEYOND] = np.nan
+            else:
+                self._held, self.transform = read_esri(path, text, nodata, decimal)
+                self._shape = self._held.values.shape
+            self.system = self.system or stated_system(path)
+        if (unit := unit_of(self.system)) not in (None, "metres"):
+            warn(
+                f"{file}: its coordinate system is {name_of(self.system)}. Nothing is converted, so the mesh must be "
+                f"in {unit} too. If it is not, reproject the raster."
+            )
 
     @classmethod
     def from_array(cls, values: ArrayLike, corner: ArrayLike, pixel: float, scale: float | str = 1.0) -> Raster:
         """From rows of square pixels, the top row first, with NaN for no data. `corner` is the lower left one."""
         raster = cls.__new__(cls)
         Gridded.__init__(raster, scale)
-        raster.pixels = np.array(
-            real_array("values", np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)), ndmin=2
-        )
-        if raster.pixels.ndim != 2 or len(lower_left := coordinates("corner", corner, 1, "[0, 0]")) != 2:
+        pixels = np.array(real_array("values", np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)), ndmin=2)
+        if pixels.ndim != 2 or len(lower_left := coordinates("corner", corner, 1, "[0, 0]")) != 2:
             raise InputError("give the values as rows of pixels, and the corner as two coordinates.")
-        raster.transform = _upright(lower_left, (number_above("pixel", pixel),) * 2, len(raster.pixels))
+        transform = upright(lower_left, (number_above("pixel", pixel),) * 2, len(pixels))
+        vars(raster).update(_held=Pixels(pixels), _shape=pixels.shape, transform=transform)
         return raster
 
-    def _contents(self) -> list[Floats]:
-        return [self.pixels, self.transform]
+    @property
+    def pixels(self) -> Floats:
+        """All the values (rows, columns), with NaN for no data."""
+        return self._holding(np.zeros(2, dtype=int), np.flip(self._shape)).values
+
+    def _holding(self, start: Ints, stop: Ints) -> Pixels:
+        """Pixels that include those from the column and row `start` up to `stop`."""
+        held = self._held
+        if self._geotiff and ((start < held.start) | (stop - held.start > np.flip(held.values.shape))).any():
+            with located(self.file):
+                held = self._held = self._geotiff.window(start, stop)
+        return held
+
+    def _digest(self) -> str:
+        return self._digest_of_file or digest_of((self._shape, [self.pixels]), ((2, 3), [self.transform]))
+
+    @cached_property
+    def _digest_of_file(self) -> str | None:
+        if self._geotiff is None:
+            return None
+        if np.prod(self._shape) > _MOST_PIXELS_DIGESTED:
+            return self._geotiff.file_digest()
+        with located(self.file):
+            return digest_of((self._shape, self._geotiff.strips()), ((2, 3), [self.transform]))
+
+    def _places(self, x: Floats) -> Floats:
+        """The column and the row (2, n) of points. A 1D mesh runs along the middle of the one row."""
+        origin, steps = self.transform[:, 2:], self.transform[:, :2]
+        if len(x) == 1:
+            if self._shape[0] > 1:
+                raise InputError(f"the raster has {self._shape[0]} rows, and the mesh is 1D. Give a raster of one row.")
+            x = np.vstack([x, np.full(x.shape[1], origin[1, 0] + steps[1, 1] / 2)])
+        return np.linalg.solve(steps, x[:2] - origin)
 
     def _lookup(self, mesh: Mesh, x: Floats, cells: Ints | None) -> Floats:
-        rows, columns = self.pixels.shape
-        origin, steps = self.transform[:, 2:], self.transform[:, :2]
-        inner = x if cells is None else x + _INWARD * (mesh.centres[:, cells] - x)
-        if mesh.dim == 1:
-            if rows > 1:
-                raise InputError(f"the raster has {rows} rows, and the mesh is 1D. Give a raster of one row.")
-            inner = np.vstack([inner, np.full(inner.shape[1], origin[1, 0] + steps[1, 1] / 2)])
-        places, counts = np.linalg.solve(steps, inner[:2] - origin), np.array([[columns], [rows]])
+        counts = np.flip(self._shape)[:, None]
+        places = self._places(x if cells is None else x + _INWARD * (mesh.centres[:, cells] - x))
         if (outside := ((places < -_ROUNDING) | (places > counts + _ROUNDING)).any(axis=0)).any():
-            low, high = np.sort(np.hstack([origin, origin + steps @ counts]), axis=1).T
             raise InputError(
-                f"the point {point_text(x[:, np.argmax(outside)])} is outside the raster, which reaches from "
-                f"{point_text(low)} to {point_text(high)}. Extend it, or check that it has the mesh's coordinates."
+                f"the point {point_text(x[:, np.argmax(outside)])} is outside the raster, which {self._extent()}. "
+                "Extend it, or check that it has the mesh's coordinates."
             )
-        column, row = np.clip(places.astype(int), 0, counts - 1)
-        return self.pixels[row, column]
+        box = self._places(np.transpose(list(itertools.product(*mesh.bounds.T))))
+        indices = np.clip(np.hstack([places, box - 1, box + 1]), 0, counts - 1).astype(int)
+        held = self._holding(indices.min(axis=1), indices.max(axis=1) + 1)
+        column, row = indices[:, : x.shape[1]] - np.array(held.start)[:, None]
+        values = held.values[row, column]
+        for value, mark in held.suspects.items():
+            if (is_marked := values == value).any():
+                raise InputError(
+                    f"there seems to be no data at {point_text(x[:, np.argmax(is_marked)])}: {self.file} has {mark:g} "
+                    "there, which usually marks a gap. Fill the gap, or leave that part out of the mesh. If it is a "
+                    "true value, give another number as nodata."
+                )
+        return values
+
+    def _extent(self) -> str:
+        rows, columns = self._shape
+        corners = self.transform @ [[0, columns, columns, 0], [0, 0, rows, rows], [1, 1, 1, 1]]
+        system = f" in {name_of(self.system)}" if self.system else ""
+        if self.transform[0, 1] or self.transform[1, 0]:
+            return f"is rotated, with its corners at {', '.join(map(point_text, corners.T))}{system}"
+        return f"reaches from {point_text(corners.min(axis=1))} to {point_text(corners.max(axis=1))}{system}"
 
 
-def _upright(lower_left: tuple[float, ...], sizes: tuple[float, ...], rows: int) -> Floats:
-    """The map from (column, row, 1) to (x, y), for rows that run from the top down."""
-    return np.array([[sizes[0], 0.0, lower_left[0]], [0.0, -sizes[1], lower_left[1] + rows * sizes[1]]])
-
-
-def _esri_ascii(text: str) -> tuple[Floats, Floats]:
-    text = text.replace(",", ".").replace("−", "-")  # only spaces separate its numbers, so a comma is a decimal one
-    header, start = {}, 0
-    try:
-        while (line := _HEADER_LINE.match(text, start)) and line[1].lower() in _HEADER_KEYS:
-            header[line[1].lower()], start = float(line[2]), line.end()
-        rows, columns = int(header["nrows"]), int(header["ncols"])
-        sizes = tuple(number_above("the cell size", header.get("cellsize") or header[key]) for key in ("dx", "dy"))
-        lower_left = tuple(
-            header[f"{axis}llcorner"] if f"{axis}llcorner" in header else header[f"{axis}llcenter"] - size / 2
-            for axis, size in zip("xy", sizes, strict=True)
-        )
-    except InputError:
-        raise
-    except (KeyError, ValueError, OverflowError):
-        raise InputError(
-            "this is neither a GeoTIFF nor an ESRI ASCII grid, which starts with ncols, nrows, xllcorner, yllcorner "
-            "and cellsize. Export the raster in one of those formats."
-        ) from None
-    try:
-        values = np.array(text[start:].split(), dtype=float)
-    except ValueError as error:
-        raise InputError(f"a pixel is not a number ({str(error)[-40:].split(': ')[-1]}). Export it again.") from None
-    if min(rows, columns) < 1 or values.size != rows * columns:
-        raise InputError(f"it announces {rows} × {columns} pixels, and has {values.size:,}. Export it again.")
-    # The format's own default is -9999. Programs round the mark differently in the header and in the rows.
-    values[np.isclose(values, header.get("nodata_value", -9999.0), rtol=1e-7, atol=0)] = np.nan
-    return values.reshape(rows, columns), _upright(lower_left, sizes, rows)
-
-
-def _geotiff(path: Path, band: int | None) -> tuple[Floats, Floats]:
-    try:
-        import rasterio
-    except ImportError:
-        raise InputError(
-            'reading GeoTIFF needs rasterio. In a checkout of rtqmc run: pip install ".[rasters]"'
-        ) from None
-    try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(path.absolute(), driver="GTiff") as source:
-            if source.transform.is_identity:
-                raise InputError("this TIFF does not say where it lies. Export it as a GeoTIFF.")
-            if band is None and source.count > 1:
-                raise InputError(f"it has {source.count} bands. Say which to use, as in band = 1.")
-            index = whole_number("band", 1 if band is None else band, 1, source.count)
-            require_memory("reading it", 24.0 * source.width * source.height, "Clip it to the mesh.")
-            pixels = source.read(index, masked=True).astype(float).filled(np.nan)
-            return pixels * source.scales[index - 1] + source.offsets[index - 1], np.reshape(
-                source.transform[:6], (2, 3)
+def require_one_system(mesh: Mesh, *holders: object) -> None:
+    """Refuse rasters in different coordinate systems, wherever they are in these data, tables and dataclasses."""
+    by_system = {raster.system: raster for raster in _rasters_in(holders) if raster.system}
+    for first, second in itertools.combinations(by_system.values(), 2):
+        pixel = min(np.linalg.norm(raster.transform[:, :2], axis=0).min() for raster in (first, second))
+        if shift_between(first.system, second.system, np.resize(mesh.bounds.mean(axis=0), 2)) > _SAME_SYSTEM * pixel:
+            raise InputError(
+                f"{first.file} is in {name_of(first.system)}, and {second.file} is in {name_of(second.system)}. "
+                "Reproject one of them, so that both have the mesh's coordinates."
             )
-    except rasterio.errors.RasterioError as error:
-        raise InputError(f"it cannot be read as a GeoTIFF ({str(error)[:100]}). Export it again.") from None
+
+
+def _rasters_in(holder: object) -> Iterator[Raster]:
+    if isinstance(holder, Raster):
+        yield holder
+    elif dataclasses.is_dataclass(holder):
+        yield from _rasters_in([getattr(holder, field.name, None) for field in dataclasses.fields(holder)])
+    elif isinstance(holder, Mapping | list | tuple):
+        for part in holder.values() if isinstance(holder, Mapping) else holder:
+            yield from _rasters_in(part)

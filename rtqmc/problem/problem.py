@@ -20,6 +20,7 @@ from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe,
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import Piece, pieces_of, require_separate_regions
+from rtqmc.fields.raster import require_one_system
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.fields.varying import varying_on_facets
 from rtqmc.mesh import Mesh, as_mesh
@@ -123,6 +124,7 @@ class Problem:
         on_facets = {kind: getattr(self, kind) for kind in ("dirichlet", "neumann", "robin", "barriers")}
         vars(self).update(conditions=facet_conditions(mesh, on_facets), leaks=leakage_conditions(mesh, self.leakage))
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
+        require_one_system(mesh, self.coefficient, [getattr(self, key) for key in KEYS])
         self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
         self._check_on_cells()

@@ -15,6 +15,7 @@ from rtqmc.base.text import StrPath, read_text
 from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
 from rtqmc.estimators.multilevel import Levels, check_levels, describe_levels
 from rtqmc.fields.data import inputs_of
+from rtqmc.fields.raster import require_one_system
 from rtqmc.mesh import read_mesh
 from rtqmc.model.model import Model
 from rtqmc.model.settings import Settings
@@ -154,6 +155,7 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             and not (problem.wells or problem.robin or problem.leaks)
         ):
             warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
+        require_one_system(mesh, coefficient, [getattr(problem, key) for key in KEYS], outputs)
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
                 output.check_problem(problem)
