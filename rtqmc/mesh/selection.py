@@ -78,7 +78,7 @@ class Selector:
         are_cells = label.startswith("region")
         if not (dim := len(corners) - (not are_cells)):
             return
-        asked = measures * scattered_means(lambda x: self._holds_anywhere(predicate, x), corners, dim)
+        asked = measures * scattered_means(lambda x: 1.0 * self._holds_anywhere(predicate, x), corners, dim)
         if not are_cells and (callable(predicate) or not parse(predicate).has_equation):
             asked *= is_chosen  # "x < 1" means the left side, and not the ends of the sides that meet it
         if asked.any() and not is_resolved(used := measures * is_chosen, asked):

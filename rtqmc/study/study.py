@@ -149,11 +149,8 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
         pores = [(o.porosity, o.thickness) for o in outputs.values() if isinstance(o, TravelTime)]
         used = {name for pair in pores for part in pair for name in inputs_of(part)}
         problem = Problem(mesh, coefficient, **data, random=sections["random"], output_inputs=used)
-        if (
-            "box" in sections["mesh"]
-            and "dirichlet" not in data
-            and not (problem.wells or problem.robin or problem.leaks)
-        ):
+        names_a_head = "dirichlet" in data or problem.robin or problem.leaks
+        if "box" in sections["mesh"] and not (names_a_head or problem.wells):
             warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
         require_one_system(mesh, coefficient, [getattr(problem, key) for key in KEYS], outputs)
         for name, output in outputs.items():
