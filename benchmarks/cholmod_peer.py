@@ -18,7 +18,7 @@ from workloads import study
 import rtqmc
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.model.model import solution_map_of
-from rtqmc.solvers.strategy import Solver
+from rtqmc.solvers.operator import Solver
 from rtqmc.solvers.system import Assembler
 
 SIMPLICIAL, SUPERNODAL = 0, 2
@@ -66,7 +66,7 @@ class Cholmod:
         self.choice = min(itertools.product(methods, (True, False)), key=seconds)
         self.factors = [self.analysed(*self.choice)]
 
-    def factor(self, matrices, keep):
+    def factor(self, matrices):
         """One factor serves all samples in turn, and stays in the cache, unless the study solves twice with each."""
         values, calls = np.ascontiguousarray((self.to_triangle @ self.assembly(matrices)).T), itertools.count()
         if self.choice is None:
@@ -90,7 +90,7 @@ def with_cholmod(model):
     """The model, changed to solve with CHOLMOD."""
     inner = solution_map_of(model)
     inner.plan = replace(inner.plan, is_single_precision=False, allowed_error=0.0)
-    inner.batch_solver = Solver(inner.strategy, Cholmod(inner.strategy.system))
+    inner.operator.planned = Solver(inner.operator.strategy, Cholmod(inner.operator.strategy.system))
     return model
 
 

@@ -1,10 +1,9 @@
 from . import lattices, schemes, testing
 from .base.errors import InputError, RtqmcError, RtqmcWarning, SampleError
-from .estimators.adapt import adapt
-from .estimators.budget import Budget, budget
 from .estimators.compare import compare
-from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
+from .estimators.mesh_error.adapt import adapt
+from .estimators.mesh_error.budget import Budget, budget
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
 from .fields.cell_values import CellValues
@@ -18,12 +17,16 @@ from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
+from .outputs.average import Average
+from .outputs.energy import Energy
 from .outputs.field import Field
 from .outputs.functional import Functional
-from .outputs.integrals import Average, Energy, Integral, Square
+from .outputs.integral import Integral
 from .outputs.outflow import Outflow
 from .outputs.output import Output
 from .outputs.point import Point
+from .outputs.square import Square
+from .outputs.tracking.pathlines import Pathline
 from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
@@ -32,18 +35,18 @@ from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration
 from .results.adaptation import Adaptation
+from .results.comparison import Comparison
 from .results.cross_validation import CrossValidation
 from .results.distribution import Distribution, End, Probability, Quantile
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
 from .results.sensitivity import Sensitivity, SobolIndices
+from .results.verification import Verification
 from .results.water_balance import WaterBalance
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
-from .theory.verification import Verification
 from .theory.verify import verify
-from .tracking.journeys import Pathline
 
 __version__: str
 __all__ = [

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from rtqmc.base.errors import located
 from rtqmc.cli import common
-from rtqmc.estimators.adapt import adapt
+from rtqmc.estimators.mesh_error.adapt import adapt
 from rtqmc.mesh.write import write_mesh
 
 

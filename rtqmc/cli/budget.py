@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from rtqmc.base.errors import located
 from rtqmc.cli import common
-from rtqmc.estimators.budget import budget
+from rtqmc.estimators.mesh_error.budget import budget
 
 
 def run(options: Namespace) -> int:

@@ -11,16 +11,15 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
-from rtqmc.estimators.estimate import estimate
-from rtqmc.estimators.site import site_of
 from rtqmc.model.model import Model
+from rtqmc.outputs.descriptions import site_of
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
 from rtqmc.report.fields import write_fields
 from rtqmc.report.folder import Folder
 from rtqmc.report.paths import write_paths
 from rtqmc.results.result import Result
-from rtqmc.study.study import Study
+from rtqmc.study.study import Study, run_study
 
 if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
@@ -39,15 +38,8 @@ def run(options: Namespace) -> int:
         if options.samples is not None and checkpoint is not None:
             folder.file(log_beside(checkpoint).name)
         with located(study.path):
-            result = estimate(
-                model,
-                study.outputs,
-                levels=study.levels,
-                workers=workers,
-                checkpoint=checkpoint,
-                progress=study.path.stem,
-                samples=options.samples,
-                **{"mesh_check": True, **study.sampling},
+            result = run_study(
+                study, model, workers=workers, checkpoint=checkpoint, progress=study.path.stem, samples=options.samples
             )
         common.show(options, result.to_dict(), result)
         if result.fields:

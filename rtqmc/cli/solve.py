@@ -14,8 +14,7 @@ from rtqmc.base.files import write_json
 from rtqmc.base.frozen import thawed
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
-from rtqmc.estimators.site import site_of
-from rtqmc.outputs.field import Field
+from rtqmc.outputs.descriptions import notes_on, site_of
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sampler import sample_parameters
 from rtqmc.report.folder import default_folder
@@ -23,7 +22,7 @@ from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
 from rtqmc.results.result import load_result
-from rtqmc.results.summary import defect_text, pore_notes
+from rtqmc.results.summary import defect_text
 from rtqmc.results.tables import Table, repair_notes, with_error
 from rtqmc.study.study import Study
 
@@ -42,10 +41,10 @@ def run(options: Namespace) -> int:
         y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0].tolist()
     with located(options.y or study.path):
         solution = model.solve(y)
-    values = {}
+    values, fields = {}, [name for name, output in study.outputs.items() if output.bound_as.is_field]
     for name, output in study.outputs.items():
         with located(f"{study.path}: outputs.{name}"):
-            values[name] = output.norm(solution) if isinstance(output, Field) else np.asarray(output(solution)).tolist()
+            values[name] = np.asarray(output.in_a_table(solution)).tolist()
 
     finite = {name: None if value == math.inf else value for name, value in values.items()}
     repairs, balance = list(model.mesh.repairs), solution.water_balance
@@ -58,13 +57,13 @@ def run(options: Namespace) -> int:
     rows = [
         (
             name,
-            f"{'L² norm ' * isinstance(output, Field)}{with_error(values[name], 0.0)} {output.shown_as.unit}".strip(),
+            f"{'L² norm ' * (name in fields)}{with_error(values[name], 0.0)} {output.shown_as.unit}".strip(),
         )
         for name, output in study.outputs.items()
     ]
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
     notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
-    notes += pore_notes({name: output.describe() for name, output in study.outputs.items()})
+    notes += notes_on(study.outputs)
     table = Table(title, ("output", "value"), rows, notes)
     with common.folder_for(options, study) as folder:
         common.show(options, document, "\n\n".join(map(str, [table, balance, *checks])))

@@ -1,1 +1,1 @@
-"""A problem on a scheme's spaces: its assembled forms, loads, links and mass balance."""
+"""A problem on a scheme's spaces: its assembled forms, loads, exchanges and mass balance."""

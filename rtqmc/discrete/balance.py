@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.discrete.exchange import Links
+from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.problem import Problem
@@ -17,6 +17,7 @@ LEAKAGE = "leakage"  # (cells,): what leaks out
 SOURCES = "sources"  # (cells,): ∫ f, with the wells
 WELLS = "wells"  # (cells,): what is pumped out
 PUMPING = "pumping"  # (wells,)
+FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, PUMPING)
 
 Flows = Mapping[str, Floats]
 """Those of the above that a problem has, each with a last axis of samples."""
@@ -30,10 +31,10 @@ def spread_sources(flows: Flows) -> Floats:
 class Balance:
     """The cells' mass balance. `lines` are the interior facets through which water can leave the domain."""
 
-    def __init__(self, problem: Problem, links: Links, wells: Sparse) -> None:
+    def __init__(self, problem: Problem, exchanges: Exchanges, wells: Sparse) -> None:
         fem, count = problem.mesh.fem, problem.mesh.cell_count
         facets, cells = fem.t2f.T, np.arange(count)[:, None]
-        sides, every_link = np.arange(facets.size).reshape(facets.shape), np.arange(links.count)
+        sides, every_exchange = np.arange(facets.size).reshape(facets.shape), np.arange(exchanges.count)
         signs = np.where(fem.f2t[0, facets] == cells, 1.0, -1.0)
         self.divergence = sparse_map(cells, facets, signs, (count, fem.nfacets))
         shares = 1 / np.bincount(facets.ravel())[facets]
@@ -41,23 +42,25 @@ class Balance:
 
         # Where a conductance sets the flux, that counts, and any disagreement of the cells is part of their defect.
         robin = problem.facets_of("robin")
-        by_links = np.concatenate([problem.facets_of("barriers"), robin[fem.f2t[1, robin] < 0]])
-        from_cells = np.where(np.isin(facets, by_links), -1, facets)
+        by_exchanges = np.concatenate([problem.facets_of("barriers"), robin[fem.f2t[1, robin] < 0]])
+        from_cells = np.where(np.isin(facets, by_exchanges), -1, facets)
         self._flux_from_sides = sparse_map(from_cells, sides, signs * shares, self._means.shape)
-        link_facets = np.where(np.isin(links.facets, by_links), links.facets, -1)
-        self._flux_from_links = sparse_map(link_facets, every_link, 1.0, (fem.nfacets, links.count))
+        exchange_facets = np.where(np.isin(exchanges.facets, by_exchanges), exchanges.facets, -1)
+        self._flux_from_exchanges = sparse_map(exchange_facets, every_exchange, 1.0, (fem.nfacets, exchanges.count))
 
         opened = problem.facets_of("dirichlet", "robin")
         self.lines = np.sort(opened[fem.f2t[1, opened] >= 0])
         fixed_sides = np.where(np.isin(facets, robin), -1, self.place_among_lines(facets))
         self._sinks_from_sides = sparse_map(fixed_sides, sides, 1.0, (len(self.lines), facets.size))
-        self._sinks_from_links = sparse_map(
-            self.place_among_lines(links.facets), every_link, 1.0, (len(self.lines), links.count)
+        self._sinks_from_exchanges = sparse_map(
+            self.place_among_lines(exchanges.facets), every_exchange, 1.0, (len(self.lines), exchanges.count)
         )
         self._halves = sparse_map(fem.f2t[:, self.lines], np.arange(len(self.lines)), 0.5, (count, len(self.lines)))
 
-        leaky_cells = np.where(links.facets < 0, links.cells, -1)
-        self._leakage = sparse_map(leaky_cells, every_link, 1.0, (count, links.count)) if problem.leaks else None
+        leaky_cells = np.where(exchanges.facets < 0, exchanges.cells, -1)
+        self._leakage = (
+            sparse_map(leaky_cells, every_exchange, 1.0, (count, exchanges.count)) if problem.leaks else None
+        )
         rows = np.arange(wells.shape[0])
         self._wells = sparse_map(rows * count // len(rows), rows, 1.0, (count, len(rows))) @ wells
 
@@ -65,16 +68,16 @@ class Balance:
         """Each facet's position in `lines`, or -1."""
         return np.where(np.isin(facets, self.lines), np.searchsorted(self.lines, facets), -1)
 
-    def solved_flows(self, side_flux: Floats, link_flows: Floats) -> dict[str, Floats]:
-        """The flows that follow from the cells' outflows (cells, sides, B) and the links' (links, B)."""
+    def solved_flows(self, side_flux: Floats, exchange_flows: Floats) -> dict[str, Floats]:
+        """The flows that follow from the cells' outflows (cells, sides, B) and the exchanges' (exchanges, B)."""
         sides = side_flux.reshape(-1, side_flux.shape[-1])
         flows = {FACET_FLUX: self._flux_from_sides @ sides}
-        if self._flux_from_links.nnz:
-            flows[FACET_FLUX] += self._flux_from_links @ link_flows
+        if self._flux_from_exchanges.nnz:
+            flows[FACET_FLUX] += self._flux_from_exchanges @ exchange_flows
         if len(self.lines):
-            flows[LINE_SINKS] = self._sinks_from_sides @ sides + self._sinks_from_links @ link_flows
+            flows[LINE_SINKS] = self._sinks_from_sides @ sides + self._sinks_from_exchanges @ exchange_flows
         if self._leakage is not None:
-            flows[LEAKAGE] = self._leakage @ link_flows
+            flows[LEAKAGE] = self._leakage @ exchange_flows
         return flows
 
     def given_flows(self, loads: Loads) -> dict[str, Floats]:

@@ -119,12 +119,12 @@ class WeightedForm:
         """Workers make their own basis, which is large."""
         return vars(self) | {"_basis": None}
 
-    def __call__(self, weight: Floats) -> Floats:
-        """The cells' matrices (cells, n, n) for one sample's weight (cells, Q)."""
+    def __call__(self, coefficient: Floats) -> Floats:
+        """The cells' matrices (cells, n, n) for one sample's coefficient (cells, Q)."""
         discretization = self.discretization
         if self._basis is None:
             self._basis = discretization.cells.basis(discretization.primary_space.element)
-        given, inverse = discretization.tensor.for_forms(weight)
+        given, inverse = discretization.tensor.for_forms(coefficient)
         a, K = (inverse, given) if discretization.is_primal else (given, inverse)
         try:
             return cell_matrices(self.form, self._basis, self._basis, a=a, K=K)

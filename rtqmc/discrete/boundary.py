@@ -26,13 +26,17 @@ def data_at(problem: Problem, conditions: list[Condition], points: FacetPoints, 
 
 
 class NeumannData:
-    """The `moments` ⟨h, μ⟩ for each trace function, and the `totals` ∫ h over each of the `facets`."""
+    """The `moments` ⟨h, μ⟩ for each trace function, and the `totals` ∫ h over each of the `facets`.
+
+    The functions `elsewhere` vanish on those facets.
+    """
 
     def __init__(self, problem: Problem, trace: TraceSpace, quadrature: int) -> None:
         self.facets = np.sort(problem.facets_of("neumann"))
         points = trace.points_on(self.facets, quadrature)
         densities = data_at(problem, problem.of_kind("neumann"), points)
         self.moments = densities.times(points.weights).mapped(points.functions.T.dot)
+        self.elsewhere = np.bincount(points.functions.indices, minlength=trace.count) == 0
         self.totals = densities.mapped(points.integration().dot)
 
 

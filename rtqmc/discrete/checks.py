@@ -23,7 +23,7 @@ def check_discretization(discretization: Discretization) -> None:
     """Refuse a coefficient that can vanish, and warn where the scheme is known to lose accuracy."""
     problem, scheme, mesh = discretization.problem, discretization.scheme, discretization.mesh
     if isinstance(problem.coefficient, Affine):
-        discretization.weight.require_positive()
+        discretization.coefficient.require_positive()
         corners = mesh.vertices[:, mesh.fem.t.T]
         problem.tabulate(np.arange(mesh.cell_count), corners).require_positive()
 

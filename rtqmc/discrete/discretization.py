@@ -8,42 +8,46 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.discrete.balance import Balance
 from rtqmc.discrete.boundary import DirichletData, NeumannData
-from rtqmc.discrete.exchange import Links
+from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads, LoadTable
 from rtqmc.discrete.stabilization import base_conductivity
-from rtqmc.discrete.tensor import Tensor
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.space import Space, orthonormalizing
 from rtqmc.fem.trace import TraceSpace, broken_trace
+from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.hybridized import normal_flux
 
+FULL_ACCURACY = 1e-12
+TO_ROUNDING = 0.0  # for solutions that go into finite differences: even one that balances well is corrected
 _WELL_SHAPED = 5.0  # the aspect ratio up to which a cell counts as round; half a square has 4
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """All that a batch's matrices depend on."""
+    """All that the matrices of the samples y (B, s) depend on, and the relative `accuracy` to solve them to."""
 
-    weight: Floats  # (cells, Q, B)
-    contrast: float  # the weight's, as the linear systems feel it
-    conductances: Floats  # (links, B or 1)
-    is_precise: bool = False  # whether to correct even a solution that balances well enough
-    allowed_error: float = 0.0  # relative, for a strategy that conserves mass whatever its error
+    y: Floats
+    in_cells: Floats  # (cells, Q, B): the scalar coefficient
+    contrast: float  # an estimate of how much the linear systems magnify rounding
+    conductances: Floats  # (exchanges, B or 1)
+    accuracy: float
 
     def of_samples(self, chosen: Bools) -> "Coefficients":
         """Those of some of the samples."""
         conductances = self.conductances if self.conductances.shape[1] == 1 else self.conductances[:, chosen]
-        return replace(self, weight=self.weight.compress(chosen, axis=2), conductances=conductances)
+        return replace(
+            self, y=self.y[chosen], in_cells=self.in_cells.compress(chosen, axis=2), conductances=conductances
+        )
 
 
 class Discretization:
     """The spaces of the `head`, the `flux` and the `trace`, and the problem's data on them.
 
     One vector field, the `primary`, is a polynomial on each cell: q, or for a primal scheme ∇u. The other is
-    `−weight × tensor × primary` point by point, where the *weight* is the scalar a, or for a primal scheme 1/a.
+    `−coefficient × tensor × primary` point by point, where the scalar coefficient is a, or for a primal scheme 1/a.
     `loads` and `conductances` are those with the random inputs at their medians.
     """
 
@@ -56,47 +60,52 @@ class Discretization:
         self.is_primal = isinstance(scheme, PrimalScheme)
         self.primary = "gradient" if self.is_primal else "flux"
         self.primary_space = Space(self.cells, self.head.element, gradients=True) if self.is_primal else self.flux
-        self.weight_is = "conductivity" if self.is_primal else "resistivity"
+        self.quantity = "conductivity" if self.is_primal else "resistivity"
 
         self.facet_quadrature = max(scheme.quadrature, 2 * scheme.degree + 2)
         dirichlet = DirichletData(problem, self.trace, self.facet_quadrature)
         self.neumann = NeumannData(problem, self.trace, self.facet_quadrature)
-        self.links = Links(problem, self.trace, self.head, self.facet_quadrature)
-        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.links)
+        self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature)
+        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges)
         self.fixed, self.loads, self.source = (
             dirichlet.fixed,
             self.load_table.at_medians,
             self.load_table.source_density,
         )
-        self.conductances = self.links.conductance(problem.random.medians)
-        self.balance = Balance(problem, self.links, self.load_table.wells)
+        self.conductances = self.exchanges.conductance(problem.random.medians)
+        self.balance = Balance(problem, self.exchanges, self.load_table.wells)
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
-        self.weight = self.weight_at(every_cell, points)
-        self.tensor = Tensor(problem, every_cell, points, self.weight_is)
+        self.coefficient = self.coefficient_at(every_cell, points)
+        self.tensor = Tensor(problem, every_cell, points, self.quantity)
 
-    def weight_at(self, cells: Ints, x: Floats) -> CoefficientTable:
-        """The weight at the points x (dim, n, Q) of `cells`, as the scheme sees it."""
+    def coefficient_at(self, cells: Ints, x: Floats) -> CoefficientTable:
+        """The coefficient at the points x (dim, n, Q) of `cells`, as the scheme sees it."""
         is_averaged = self.scheme.averaging == "power"
         rule = (self.cells.points()[:, cells], self.cells.weights[cells]) if is_averaged else None
-        return self.problem.tabulate(cells, x, self.weight_is, rule)
+        return self.problem.tabulate(cells, x, self.quantity, rule)
 
-    def coefficients_for(self, y: Floats) -> Coefficients:
+    def coefficients_for(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Coefficients:
         """For parameters y (B, s)."""
-        weight, contrast = self.weight(y)
-        return Coefficients(weight, self.contrast_with(contrast), self.links.conductances(self.problem.random.at(y)))
+        coefficient, contrast = self.coefficient(y)
+        conductances = self.exchanges.conductances(self.problem.random.at(y))
+        return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy)
 
-    def contrast_with(self, of_weight: float) -> float:
-        """The contrast that the linear systems feel, where the weight has this one."""
-        return max(of_weight * self.distortion, self._weakness)
+    def contrast_with(self, of_coefficient: float) -> float:
+        """The coefficient's contrast, raised for stretched cells, anisotropy and weak exchanges."""
+        return max(of_coefficient * self.distortion, self._weakness)
 
     def loads_for(self, y: Floats) -> Loads:
         """For parameters y (B, s)."""
         return self.load_table.at(self.problem.random.at(y))
 
-    def resistivity_of(self, weight: Floats) -> Floats:
-        """The scalar a, from the weight."""
-        return 1 / weight if self.is_primal else weight
+    def could_be_data(self, loads: Loads) -> bool:
+        """Whether the loads have no force, and give a flux only where the problem does."""
+        return loads.force is None and not loads.neumann[self.neumann.elsewhere].any()
+
+    def resistivity_of(self, coefficient: Floats) -> Floats:
+        """The scalar a, from the coefficient."""
+        return 1 / coefficient if self.is_primal else coefficient
 
     def orthonormal_fluxes(self) -> Floats:
         """The coefficients (cells, n, n) of fluxes that are orthonormal in the product that the tensor weights."""
@@ -110,11 +119,11 @@ class Discretization:
 
     @cached_property
     def _weakness(self) -> float:
-        """A part that hangs on a weak link has its head set by very little flow, as a tight cell has."""
-        if not self.links.count:
+        """A part that hangs on a weak exchange has its head set by very little flow, as a tight cell has."""
+        if not self.exchanges.count:
             return 0.0
         cell_conductances = base_conductivity(self.problem) * self.mesh.cell_measures ** (1 - 2 / self.mesh.dim)
-        return float(cell_conductances.max()) / self.links.weakest(self.problem.random.medians)
+        return float(cell_conductances.max()) / self.exchanges.weakest(self.problem.random.medians)
 
     @property
     def aspect_ratios(self) -> Floats:
@@ -151,3 +160,43 @@ class Discretization:
         sides = self.sides()
         weights = sides.weights[:, None] * broken_trace(self.mesh.cell_type, 0).table(sides.X).T
         return weights @ self.trace.element.table(sides.X) / weights.sum(axis=2, keepdims=True)
+
+
+class Tensor:
+    """The fixed tensor M at the points x of `cells`, such that the secondary field is `−coefficient × M × primary`.
+
+    So M is that of the conductivity if the coefficient is one, and else its inverse. Without anisotropy it is 1.
+    """
+
+    def __init__(self, problem: Problem, cells: Ints, x: Floats, quantity: str) -> None:
+        self.root: Floats | None = None  # (cells, Q or 1, dim, dim), with `rootᵀ root = M`
+        self.is_constant_on_cells, self.contrast = True, 1.0
+        self.largest_factors = np.ones(len(cells))  # of the conductivity, in each cell
+        if problem.coefficient.anisotropy is None:
+            return
+        factors, rotation = principal_axes(problem.coefficient.anisotropy, problem.mesh, cells, x)
+        self.contrast, self.largest_factors = float(factors.max() / factors.min()), factors.max(axis=(1, 2))
+        root = (factors ** (0.5 if quantity == "conductivity" else -0.5))[..., None] * rotation.mT
+        self.is_constant_on_cells = bool((root == root[:, :1]).all())
+        self.root = root[:, :1] if self.is_constant_on_cells else root
+        self._matrix, self._inverse = self.root.mT @ self.root, np.linalg.inv(self.root) @ np.linalg.inv(self.root).mT
+
+    def rooted(self, vectors: Floats) -> Floats:
+        """The root of M times vectors (cells, dim, Q, n), whose plain products are then those that M weights."""
+        return vectors if self.root is None else _times(self.root, vectors)
+
+    def applied(self, vectors: Floats, inverse: bool = False) -> Floats:
+        """M, or its inverse, times vectors (cells, dim, Q, n)."""
+        return vectors if self.root is None else _times(self._inverse if inverse else self._matrix, vectors)
+
+    def for_forms(self, coefficient: Floats) -> tuple[Floats, Floats]:
+        """`coefficient × M` and its inverse, for one sample (cells, Q). Tensors have the shape (dim, dim, cells, Q)."""
+        if self.root is None:
+            return coefficient, 1 / coefficient
+        return self._matrix.transpose(2, 3, 0, 1) * coefficient, self._inverse.transpose(2, 3, 0, 1) / coefficient
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    if matrices.shape[1] == 1:
+        return (matrices[:, 0] @ vectors.reshape(*vectors.shape[:2], -1)).reshape(vectors.shape)
+    return (matrices @ vectors.swapaxes(1, 2)).swapaxes(1, 2)

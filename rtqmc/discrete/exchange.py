@@ -1,13 +1,13 @@
-"""Rivers, leaky barriers and leakage, as one kind of thing: links.
+"""Head-dependent boundaries and leaky barriers, as exchange terms.
 
-A link carries `conductance × (ℓ − head)`, where ℓ is a fixed combination of the unknowns. There is one at each
-quadrature point, whose weight is part of its conductance:
+An exchange term carries the flow `conductance × (ℓ − head)`, where ℓ is a fixed combination of the unknowns. There is
+one at each quadrature point, whose weight is part of its conductance:
 
     robin       ℓ is the trace m there, and the water leaves the domain
     barriers    ℓ is the jump of m, the head is zero, and the water crosses from the facet's first cell to its second
     leakage     ℓ is u there, and the water leaves the domain
 
-So they add `Lᵀ diag(conductance) L` to the matrix, where L has each link's ℓ as a row.
+So they add `Lᵀ diag(conductance) L` to the matrix, where L has each exchange's ℓ as a row.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ from rtqmc.problem.conditions import Condition
 
 @dataclass(frozen=True)
 class _Group:
-    """The links of one condition. Each lies in one of `cells`, and on one of `facets` unless that is -1."""
+    """The exchanges of one condition. Each lies in one of `cells`, and on one of `facets` unless that is -1."""
 
     cells: Ints
     facets: Ints
@@ -40,8 +40,8 @@ class _Group:
     head: Varying
 
 
-class Links:
-    """All of a problem's links. L is `on_trace` (links, trace dofs) beside `on_head` (links, cells × n)."""
+class Exchanges:
+    """All of a problem's exchanges. L is `on_trace` (exchanges, trace dofs) beside `on_head` (exchanges, cells × n)."""
 
     def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int) -> None:
         groups = [_on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")]
@@ -64,7 +64,7 @@ class Links:
             self.head += group.head.placed(rows, (self.count,))
 
     def conductances(self, inputs: InputValues) -> Floats:
-        """Shape (links, B), or (links, 1) if they are not random."""
+        """Shape (exchanges, B), or (exchanges, 1) if they are not random."""
         values = self.conductance(inputs)
         if not self.conductance.is_constant and (is_negative := (values < 0).any(axis=0)).any():
             raise SampleError(
@@ -80,7 +80,7 @@ class Links:
         return values
 
     def net_source(self, source: Floats, flows: Floats) -> Floats:
-        """The moments (cells, n, ·) of a source, less those of what the links' `flows` (links, B) leak away."""
+        """The moments (cells, n, ·) of a source, less those of what the exchanges' `flows` (exchanges, B) leak away."""
         return source - (self.on_head.T @ flows).reshape(*source.shape[:2], -1) if self.on_head.nnz else source
 
     def weakest(self, medians: InputValues) -> float:

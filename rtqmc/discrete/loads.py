@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import one_of
 from rtqmc.discrete.boundary import DirichletData, NeumannData
-from rtqmc.discrete.exchange import Links
+from rtqmc.discrete.exchange import Exchanges
 from rtqmc.fem.integration import cell_vectors
 from rtqmc.fem.space import Space
 from rtqmc.fields.inputs import InputValues
@@ -20,6 +20,8 @@ from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import reference_coordinates
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
+
+_MOST_KEPT_PARTS = 8  # a strategy prepares constant loads only once, which costs memory for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Loads:
     dirichlet: Floats  # (trace dofs, ·): the fixed values of the trace less the datum, and 0 elsewhere
     neumann: Floats  # (trace dofs, ·): ⟨h, μ⟩
     neumann_totals: Floats  # (Neumann facets, ·): ∫ h
-    link_heads: Floats  # (links, ·), less the datum
+    exchange_heads: Floats  # (exchanges, ·), less the datum
     datum: Floats  # (cells, 1, ·)
     force: Floats | None = None  # (cells, dim, Q, ·): F in `a q + ∇u = −F`
     _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
@@ -44,6 +46,10 @@ class Loads:
         arrays = {part.name: getattr(self, part.name) for part in fields(self) if part.init}
         changed: dict[str, Any] = {name: change(array) for name, array in arrays.items() if array is not None}
         return replace(self, **changed)
+
+    def of_samples(self, chosen: Bools) -> "Loads":
+        """Those of some of the samples."""
+        return self.each(lambda part: part if part.shape[-1] == 1 else part[..., chosen]) if self.is_random else self
 
     def zero(self) -> "Loads":
         """No loads, on the same spaces."""
@@ -58,20 +64,26 @@ class Loads:
     @property
     def is_random(self) -> bool:
         """Whether they differ from sample to sample."""
-        parts = self.source, self.pumping, self.dirichlet, self.neumann, self.link_heads, self.datum
+        parts = self.source, self.pumping, self.dirichlet, self.neumann, self.exchange_heads, self.datum
         return any(part.shape[-1] > 1 for part in parts)
 
     @property
     def has_boundary_data(self) -> bool:
         """Whether any given head or flux is not zero."""
-        return bool(self.dirichlet.any() or self.datum.any() or self.neumann.any() or self.link_heads.any())
+        return bool(self.dirichlet.any() or self.datum.any() or self.neumann.any() or self.exchange_heads.any())
 
 
 class LoadTable:
     """A problem's `Loads` as a function of its random inputs. `wells` (cells × n, wells) spreads a unit of pumping."""
 
     def __init__(
-        self, problem: Problem, form: Any, head: Space, dirichlet: DirichletData, neumann: NeumannData, links: Links
+        self,
+        problem: Problem,
+        form: Any,
+        head: Space,
+        dirichlet: DirichletData,
+        neumann: NeumannData,
+        exchanges: Exchanges,
     ) -> None:
         mesh, medians = problem.mesh, problem.random.medians
         self.problem, self._shape = problem, (mesh.cell_count, head.table.shape[3])
@@ -85,7 +97,7 @@ class LoadTable:
         if problem.wells:
             source += pumping.mapped(self._pumped)
 
-        datums = _datums(problem, dirichlet, links)
+        datums = _datums(problem, dirichlet, exchanges)
         below = datums.times(np.full(len(datums.columns), -1.0))
         heads = dirichlet.heads + below.mapped(partial(_rows, problem.parts[dirichlet.points.cells]))
         self._parts = {
@@ -94,8 +106,8 @@ class LoadTable:
             "dirichlet": dirichlet.projected(heads),
             "neumann": neumann.moments,
             "neumann_totals": neumann.totals,
-            "link_heads": links.head
-            + below.mapped(partial(_rows, problem.parts[links.cells])).times(~links.is_barrier),
+            "exchange_heads": exchanges.head
+            + below.mapped(partial(_rows, problem.parts[exchanges.cells])).times(~exchanges.is_barrier),
             "datum": datums.mapped(partial(_rows, problem.parts[:, None])),
         }
         self.is_constant = all(part.is_constant for part in self._parts.values())
@@ -119,7 +131,8 @@ class LoadTable:
         chosen = [one_of("well", name, self.problem.wells) for name in names]
         pumping = loads.pumping * np.isin(list(self.problem.wells), chosen)[:, None]
         alone = replace(self._no_loads, source=self._pumped(pumping), pumping=pumping)
-        return self._of_wells.setdefault(names, alone) if self.is_constant else alone
+        is_kept = self.is_constant and len(self._of_wells) < _MOST_KEPT_PARTS
+        return self._of_wells.setdefault(names, alone) if is_kept else alone
 
     def _pumped(self, pumping: Floats) -> Floats:
         return -(self.wells @ pumping).reshape(*self._shape, -1)
@@ -163,16 +176,18 @@ def unit_well(well: Well, head: Space) -> Floats:
     return head.table_at(reference_coordinates(head.cells.mesh, well.cells, x), well.cells)[:, 0, 0] / len(well.cells)
 
 
-def _datums(problem: Problem, dirichlet: DirichletData, links: Links) -> Varying:
+def _datums(problem: Problem, dirichlet: DirichletData, exchanges: Exchanges) -> Varying:
     """For each part of the domain, the given head at the point where it is lowest at the inputs' medians.
 
     A part whose given heads are all one random number then has exactly no flow in every sample.
     """
     count, medians = len(dirichlet.points.cells), problem.random.medians
-    shape = (count + links.count,)
-    heads = dirichlet.heads.placed(slice(count), shape) + links.head.placed(slice(count, None), shape)
-    parts = problem.parts[np.concatenate([dirichlet.points.cells, links.cells])]
-    is_idle = np.concatenate([np.zeros(count, dtype=bool), links.is_barrier | (links.conductance(medians)[:, 0] == 0)])
+    shape = (count + exchanges.count,)
+    heads = dirichlet.heads.placed(slice(count), shape) + exchanges.head.placed(slice(count, None), shape)
+    parts = problem.parts[np.concatenate([dirichlet.points.cells, exchanges.cells])]
+    is_idle = np.concatenate(
+        [np.zeros(count, dtype=bool), exchanges.is_barrier | (exchanges.conductance(medians)[:, 0] == 0)]
+    )
     order = np.lexsort([heads(medians)[:, 0], is_idle, parts])
     return heads.mapped(partial(_rows, order[np.searchsorted(parts[order], np.arange(problem.parts.max() + 1))]))
 

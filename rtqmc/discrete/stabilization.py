@@ -51,14 +51,14 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
     if isinstance(scheme.tau, str):
         return
     ratios, excess = scheme.tau / _automatic_tau(problem, scheme), _false_conductivity(problem, scheme).max()
-    mend = f'tau is a conductivity{" over a length" * scheme.is_tau_per_length}: use tau = "auto".'
+    remedy = f'tau is a conductivity{" over a length" * scheme.is_tau_per_length}: use tau = "auto".'
     if scheme.is_tau_per_length and scheme.degree == 0 and excess > _MOST_FALSE_CONDUCTIVITY:
         warn(
             f"tau times the cell size is up to {excess:.2g} times the conductivity, so {scheme.name} of degree 0 "
-            f"lets far too much flow. {mend}"
+            f"lets far too much flow. {remedy}"
         )
     elif ratios.min() > _FAR or ratios.max() < 1 / _FAR:
-        warn(f"tau is {np.median(ratios):.2g} times what suits this problem, which costs accuracy. {mend}")
+        warn(f"tau is {np.median(ratios):.2g} times what suits this problem, which costs accuracy. {remedy}")
 
 
 def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:

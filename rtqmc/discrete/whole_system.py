@@ -20,17 +20,20 @@ class WholeSystem:
         ⎣  C  −Bᵀ   A  ⎦ ⎣q⎦   ⎣  0 ⎦
 
     In a mixed scheme q lies in H(div), and m is used only on the boundary, where it imposes the data. A primal scheme
-    has just `A u = f − h`, and its `m`, `u` and `q` are all the numbers of u. `links` is the matrix L of `exchange`,
+    has just `A u = f − h`, and its `m`, `u` and `q` are all the numbers of u. `exchanges` is the matrix L,
     whose terms join G and S, or a primal scheme's A.
     """
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization, self.weighted_form = discretization, WeightedForm(discretization)
         # A flux in H(div) cannot jump across a river, nor a stabilized one be continuous.
-        scheme, has_lines = discretization.scheme, len(discretization.balance.lines) or discretization.problem.barriers
+        scheme, has_lines = (
+            discretization.scheme,
+            len(discretization.balance.lines) or discretization.problem.of_kind("barriers"),
+        )
         self.is_mixed = getattr(scheme, "is_mixed", False) and not scheme.is_stabilized and not has_lines
         self.is_mixed = self.is_mixed and is_flux_conforming(discretization)
-        self.sign = 1.0 if discretization.is_primal else -1.0  # of the source, and of the links' terms
+        self.sign = 1.0 if discretization.is_primal else -1.0  # of the source, and of the exchanges' terms
         self.blocks = None if discretization.is_primal else hybridized_blocks(discretization)
         trace, fem = discretization.trace, discretization.mesh.fem
         self.m = self.u = self.q = trace.dofs
@@ -48,8 +51,8 @@ class WholeSystem:
             is_known |= np.bincount(trace.dofs.ravel()) > 1
         self.free = np.setdiff1d(np.arange(self.size), np.flatnonzero(is_known))
         self.constant = self._constant_part(self.blocks)
-        on_trace = discretization.links.on_trace @ self._summation(np.arange(trace.count)).T
-        self.links = (on_trace + discretization.links.on_head @ self._summation(self.u).T).tocsr()
+        on_trace = discretization.exchanges.on_trace @ self._summation(np.arange(trace.count)).T
+        self.exchanges = (on_trace + discretization.exchanges.on_head @ self._summation(self.u).T).tocsr()
 
     def _constant_part(self, blocks: Blocks | None) -> Sparse:
         if blocks is None:
@@ -59,12 +62,12 @@ class WholeSystem:
         return coupling + coupling.T - self._sparse(self.u, self.u, blocks.S) - self._sparse(self.m, self.m, blocks.G)
 
     def matrix(self, weighted: Floats, conductances: Floats) -> Sparse:
-        """The matrix, for the cells' matrices (cells, n, n) of the weighted form and the conductances (links,)."""
-        exchange = self.links.T * (self.sign * conductances) @ self.links
+        """The matrix, for the cells' matrices (cells, n, n) of the weighted form and the conductances (exchanges,)."""
+        exchange = self.exchanges.T * (self.sign * conductances) @ self.exchanges
         return self.constant + self._sparse(self.q, self.q, weighted) + exchange
 
     def vectors(self, loads: Loads) -> tuple[Floats, Floats]:
-        """The right-hand side but for the links' heads, and the values of the unknowns that are not free: (size, ·)."""
+        """The right-hand side but for the exchanges' heads, and the values of the fixed unknowns: (size, ·)."""
         count = self.discretization.trace.count
         neumann, known = (np.pad(part, ((0, self.size - count), (0, 0))) for part in (loads.neumann, loads.dirichlet))
         source = self._summation(self.u) @ loads.source.reshape(self.u.size, -1)

@@ -1,4 +1,4 @@
-"""Several schemes on one mesh and the same points."""
+"""Several schemes on one mesh and the same points, and how far each lies from the best estimate at hand."""
 
 from __future__ import annotations
 
@@ -10,33 +10,35 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.answers import require_arrival
-from rtqmc.estimators.bias import Change, mesh_bias, observed_order
-from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
-from rtqmc.estimators.distances import Candidate, distances_from_best
 from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
-from rtqmc.estimators.integrand import MEAN, ModelIntegrand, mean_flows
+from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
+from rtqmc.estimators.mesh_error.extrapolation import Change, mesh_bias, observed_order
+from rtqmc.fem.integration import Cells
 from rtqmc.mesh.limits import MOST_REFINEMENTS
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.functional import Outputs, as_outputs
-from rtqmc.outputs.travel_time import TravelTime
+from rtqmc.outputs.output import Output
 from rtqmc.parallel.workers import Workers, open_workers
-from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.run import Execution
+from rtqmc.qmc.run import Execution, Outcome
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
 from rtqmc.qmc.source import PointSource
+from rtqmc.results.comparison import Comparison, SchemeRun
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
+from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
 
 DEFAULT_SCHEMES = ("rt", "ldg-h", "ldg-h:1", "edg", "conforming")
+
+_QUADRATURE = 4  # exact for the square of the difference of two quadratics
 
 
 def compare(
@@ -68,14 +70,18 @@ def compare(
     'rt:1'
     """
     solution_map, options, named = solution_map_of(model), Sampling.from_options(sampling), as_outputs(outputs)
-    if schemes is DEFAULT_SCHEMES and any(isinstance(output, TravelTime) for output in named.values()):
-        schemes = [name for name in schemes if choose_scheme(solution_map.mesh.cell_type, name).is_conservative]
-        warn("the schemes that do not conserve mass are left out, since they give no travel times.")
     labels = _labels(solution_map, schemes)
-    for name, output in named.items():
-        with located(f"outputs.{name}"):
-            for scheme in schemes:
-                output.check_scheme(choose_scheme(solution_map.mesh.cell_type, scheme))
+    chosen = dict(zip(labels, schemes, strict=True))
+    for label in labels:
+        try:
+            for name, output in named.items():
+                with located(f"outputs.{name}"):
+                    output.check_scheme(choose_scheme(solution_map.mesh.cell_type, chosen[label]))
+        except InputError as error:
+            if schemes is not DEFAULT_SCHEMES or len(chosen) == 1:
+                raise
+            del chosen[label]
+            warn(f"{label} is left out: {error}")
     if options.rule == "sparse-grid":
         raise InputError("a sparse grid would give each scheme points of its own. Compare with another rule.")
     whole_number("refinements", refinements, 0, MOST_REFINEMENTS)
@@ -85,9 +91,9 @@ def compare(
         runner = _Runner(options, pool, checkpoints, progress)
         trials = {
             label: _try_scheme(runner, ModelIntegrand(solution_map.with_scheme(scheme), named), refinements)
-            for label, scheme in zip(labels, schemes, strict=True)
+            for label, scheme in chosen.items()
         }
-    first = trials[labels[0]].result
+    first = next(iter(trials.values())).result
     distances = distances_from_best({label: trial.candidate for label, trial in trials.items()}, named)
     runs = {
         label: SchemeRun(
@@ -135,7 +141,7 @@ class _Runner:
         source = self.source or points_for(integrand, self.options)
         tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
         result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
-        require_arrival(integrand, outcome.statistics.__getitem__, "a comparison")
+        integrand.require_finite_outputs(outcome.statistics.__getitem__, "a comparison")
         self.source = source.fixed_at(result.points, outcome.transform)
         return result, outcome
 
@@ -172,7 +178,7 @@ def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) ->
 
 
 def _replicates(integrand: ModelIntegrand, outcome: Outcome) -> dict[str, Any]:
-    return {name: outcome.statistics[MEAN + name].replicates for name in integrand.outputs}
+    return {name: outcome.statistics[output.key].replicates for name, output in integrand.bound.items()}
 
 
 def _on_fine_mesh(step: LevelDifference, replicates: Mapping[str, Any]) -> dict[str, Any]:
@@ -181,7 +187,7 @@ def _on_fine_mesh(step: LevelDifference, replicates: Mapping[str, Any]) -> dict[
 
 def _convergence(steps: Sequence[Change], integrand: ModelIntegrand, name: str) -> list[dict[str, Any]]:
     """For each mesh: an output's change from the mesh before, its observed order, and its estimated error."""
-    scheme, is_field, sizes = integrand.model.scheme, name in integrand.fields, [step.size for step in steps]
+    scheme, is_field, sizes = integrand.model.scheme, integrand.bound[name].is_field, [step.size for step in steps]
     tail = mesh_bias(sizes, scheme, is_field) if sizes else None
     return [
         {
@@ -204,7 +210,7 @@ def _cost(integrand: ModelIntegrand) -> dict[str, Any]:
         seconds.append((time.perf_counter() - start) / len(y))
     return {
         "cells": model.mesh.cell_count,
-        "unknowns": model.strategy.unknowns,
+        "unknowns": model.operator.unknowns,
         "seconds_per_sample": min(seconds),
         "outputs": {},
     }
@@ -214,3 +220,64 @@ def _paired_difference(estimate: Estimate, first: Estimate, rounding: float) -> 
     change = Change.above(rounding, np.asarray(estimate.replicates) - np.asarray(first.replicates))
     half_width = student_factor(len(change.gaps)) * change.error
     return {"mean": change.mean.tolist(), "error": change.error, "half_width": half_width}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One scheme's means on the `coarsest` and the `finest` of its meshes, in a form that all schemes share.
+
+    A field is given by its values at quadrature points of the finest mesh, scaled so that their norm is its L² norm.
+    """
+
+    scheme: Scheme
+    cells: int  # of the finest mesh
+    coarsest: Mapping[str, Floats]
+    finest: Mapping[str, Floats]
+    rounding: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        integrand: ModelIntegrand,
+        coarsest: Mapping[str, Floats],
+        finest: Mapping[str, Floats],
+        rounding: Mapping[str, float],
+    ) -> Candidate:
+        """From each shift's means, with fields in the coordinates that they have in `integrand`, the finest."""
+        mesh = integrand.model.mesh
+        rule = Cells(mesh, _QUADRATURE)
+        coarse, fine = (
+            {name: integrand.bound[name].comparable(value.mean(axis=0), rule) for name, value in means.items()}
+            for means in (coarsest, finest)
+        )
+        return cls(integrand.model.scheme, mesh.cell_count, coarse, fine, rounding)
+
+
+def distances_from_best(
+    candidates: Mapping[str, Candidate], outputs: Mapping[str, Output]
+) -> dict[str, dict[str, dict[str, Any]]]:
+    """The `SchemeRun.distances` of each scheme.
+
+    The best estimate of an output is on the finest mesh, from the scheme of the highest order for that output.
+    Among equals a conservative scheme comes first, then the better flux, then one with no τ to choose.
+    """
+    distances: dict[str, dict[str, dict[str, Any]]] = {label: {} for label in candidates}
+    for name, output in outputs.items():
+        reference = max(candidates, key=lambda label: _merit(output, candidates[label].scheme))
+        best = candidates[reference]
+        size = float(np.linalg.norm(best.finest[name]))
+        for label, candidate in candidates.items():
+            rounding = max(candidate.rounding[name], best.rounding[name])
+            distance = float(np.linalg.norm(candidate.coarsest[name] - best.finest[name]))
+            distance = distance if distance > rounding else 0.0
+            distances[label][name] = {
+                "distance": distance,
+                "relative": distance / size if size > rounding else None,
+                "reference": reference,
+                "reference_cells": best.cells,
+            }
+    return distances
+
+
+def _merit(output: Output, scheme: Scheme) -> tuple[int, bool, int, bool]:
+    return output.convergence_order(scheme), scheme.is_conservative, scheme.flux_order, not scheme.is_stabilized

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.transfer import flow_restrictions, prolongation
-from rtqmc.estimators.integrand import CENTRES, MAP, MEAN, SHARE, ModelIntegrand, is_flow, moments_of
-from rtqmc.linalg.dense import cellwise
+from rtqmc.discrete.balance import FLOWS
+from rtqmc.discrete.transfer import flow_restrictions
+from rtqmc.estimators.integrand import ModelIntegrand, moments_of
 from rtqmc.mesh import Mesh, refine
 from rtqmc.mesh.nesting import nested
+from rtqmc.outputs.bound import Quantity
 from rtqmc.qmc.moments import Moments
 
 FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs; part of the checkpoint format
@@ -21,20 +22,11 @@ class LevelDifference:
     def __init__(self, coarse: ModelIntegrand, finer: Mesh | None = None) -> None:
         """The `finer` mesh is by default the uniform refinement."""
         refinement = refine(coarse.model.mesh) if finer is None else nested(coarse.model.mesh, finer)
-        parents = refinement.cell_parents
-        # A box would select a slightly different region on each mesh, so fields keep the coarse one's.
-        cells = {name: np.flatnonzero(np.isin(parents, field.cells)) for name, field in coarse.fields.items()}
-        self.coarse, self.fine = coarse, ModelIntegrand(coarse.model.on(refinement.mesh), coarse.outputs, cells)
-        low, high = coarse.model.discretization, self.fine.model.discretization
-        self.restrictions = flow_restrictions(low, high, refinement)
-        self._transfers = {
-            name: (
-                np.searchsorted(field.cells, parents[cells[name]]),
-                prolongation(low, high, refinement, field.of)[cells[name]],
-            )
-            for name, field in coarse.fields.items()
+        self.coarse, self.fine = coarse, ModelIntegrand(coarse.model.on(refinement.mesh), coarse.outputs)
+        self.fine.bound = {
+            name: each.refining(coarse.bound[name], refinement) for name, each in self.fine.bound.items()
         }
-
+        self.restrictions = flow_restrictions(coarse.model.discretization, self.fine.model.discretization, refinement)
         cheap, dear = coarse.workload, self.fine.workload
         seconds, memory = dear.seconds + cheap.seconds, dear.memory + cheap.memory
         self.workload = replace(dear, seconds=seconds, memory=memory, solves=2, spare_samples=0)
@@ -45,26 +37,21 @@ class LevelDifference:
         """The moments of the differences, and of both sides where a variance is wanted."""
         fine, fine_means = self.fine.evaluate(y, groups, weights, is_probe)
         coarse, coarse_means = self.coarse.evaluate(y, groups, weights, is_probe)
-        keys = [key for key in fine if not key.startswith((MAP, SHARE))]
-        samples: dict[str, Floats] = {key: fine[key] - coarse[key] for key in keys if not key.startswith(CENTRES)}
-        samples |= {FINE + key: fine[key] for key in keys}
-        samples |= {COARSE + key: coarse[key] for key in keys}
-        means = {
-            MEAN + name: fine_means[MEAN + name] - self.prolong(name, coarse_means[MEAN + name])
-            for name in self.fine.fields
+        quantities = {
+            key: Quantity(part.values - coarse[key].values, may_take_few_values=part.may_take_few_values)
+            for key, part in fine.items()
+            if not part.is_by_cell
         }
-        for key in filter(is_flow, fine_means):
-            means[key] = self.restrictions[key] @ fine_means[key] - coarse_means[key]
-        return moments_of(samples, means, groups, weights)
-
-    def inherit(self, name: str, values: Floats) -> Floats:
-        """Each fine cell of a field gets its parent's row of `values`."""
-        return values[self._transfers[name][0]]
+        quantities |= {FINE + key: Quantity(part.values) for key, part in fine.items()}
+        quantities |= {COARSE + key: Quantity(part.values) for key, part in coarse.items()}
+        means = {
+            key: self.restrictions[key] @ values - coarse_means[key]
+            if key in FLOWS
+            else values - self.fine.owner_of(key).from_coarse(coarse_means[key])
+            for key, values in fine_means.items()
+        }
+        return moments_of(quantities, means, groups, weights)
 
     def on_fine_mesh(self, name: str, mean: Floats) -> Floats:
         """An output's mean on the coarse mesh, in the form that it has on the fine one."""
-        return self.prolong(name, mean[:, :, None])[:, :, 0] if name in self.fine.fields else mean
-
-    def prolong(self, name: str, coordinates: Floats) -> Floats:
-        """A field's coordinates (cells, n, B) on the coarse mesh as coordinates on the fine one."""
-        return cellwise(self._transfers[name][1], self.inherit(name, coordinates))
+        return self.fine.bound[name].from_coarse(np.asarray(mean)[..., None])[..., 0]

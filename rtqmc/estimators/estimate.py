@@ -5,44 +5,31 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections.abc import Mapping, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
-from rtqmc.discrete.local_defect import local_defects
-from rtqmc.discrete.water_balance import water_balance
-from rtqmc.estimators.answers import (
-    goals_of,
-    on_arrival,
-    sample_table,
-    warn_about_divides,
-    warn_about_signs,
-    with_answers,
-)
-from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, mean_flows
-from rtqmc.estimators.mesh_check import with_mesh_errors
+from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
+from rtqmc.estimators.mesh_error.check import with_mesh_errors
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
-from rtqmc.estimators.site import site_of
 from rtqmc.fields.modes import warn_if_unresolved
-from rtqmc.mesh.earlier import is_mesh_of
+from rtqmc.model.balance import local_defects, water_balance
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
-from rtqmc.outputs.field import FieldMeasure
+from rtqmc.outputs.bound import MEAN
+from rtqmc.outputs.descriptions import notes_on, site_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.outputs.travel_time import TravelTime
-from rtqmc.qmc.inquiry import Inquiry
-from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
+from rtqmc.qmc.integrate import sample
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.run import Execution, Run, open_run
-from rtqmc.qmc.sampler import describe_sampler
-from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
+from rtqmc.qmc.run import Execution, Outcome, Run, open_run
+from rtqmc.qmc.sample_log import SampleTable
+from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance
 from rtqmc.qmc.source import PointSource
-from rtqmc.results.estimate import Estimate, FieldEstimate, Step
 from rtqmc.results.result import Result
 from rtqmc.theory.scope import guaranteed_rate_for
 from rtqmc.theory.tailoring import tailor_for
@@ -69,7 +56,7 @@ def estimate(
         workers: A number of processes (by default all cores), an `Executor`, a Dask client or a scheduler's address.
         checkpoint: A file that lets the run resume or be extended. Like `workers`, it changes no bit of the result.
         progress: Whether to show a bar, or its label.
-        samples: A CSV file to write, with each sample's number, weight, random inputs and outputs.
+        samples: A CSV file to write, with each sample's number, coefficient, random inputs and outputs.
         sampling: The keywords below.
 
     Keyword Args:
@@ -94,7 +81,7 @@ def estimate(
     """
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
-    table = None if samples is None else sample_table(integrand, samples)
+    table = None if samples is None else _sample_table(integrand, samples)
     execution = Execution(workers, checkpoint, label_of(progress, model.scheme.label), table)
     tolerances = tolerances_of(integrand.outputs, options)
     checked = check_levels(levels, model.mesh, options, bool(tolerances))
@@ -111,7 +98,7 @@ def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: L
         raise InputError(
             f"{needs[0]} need samples on one mesh, which a multilevel run lacks. Use one level, and refine."
         )
-    needs += [f"outputs.{name}: travel times" for name, output in outputs.items() if isinstance(output, TravelTime)]
+    needs += [f"outputs.{name}: values that can jump" for name, output in outputs.items() if output.can_jump_with_y]
     if needs and options.rule == "sparse-grid":
         raise InputError(f"{needs[0]} need random samples, which a sparse grid lacks. Use another rule.")
 
@@ -139,48 +126,33 @@ def run_estimate(
     execution: Execution,
 ) -> tuple[Result, Outcome]:
     """The result, and the statistics behind it."""
-    start, model, options = time.perf_counter(), integrand.model, source.sampling
-    study = integrand.describe() | {"sampling": {**source.describe(), "levels": describe_levels(levels)}}
-    finest, hierarchy, watched = integrand, None, [MEAN + name for name in integrand.outputs]
-    sampler, is_same_mesh = None, partial(is_mesh_of, model.mesh)
-
+    start, model = time.perf_counter(), integrand.model
+    identity = integrand.identity(sampling={**source.describe(), "levels": describe_levels(levels)})
     if levels == 1:
         warn_about_resolution(model)
-    if options.rule == "sparse-grid":
-        outcome = sample(integrand, watched, tolerances, source, execution, study, integrand.fingerprints)
-    elif levels == 1:
-        with open_run(source, watched, execution, study, integrand.fingerprints, is_same_mesh) as run:
-            outcome = _inquire(run, integrand, tolerances)
-        sampler = describe_sampler(source, outcome.points, outcome.transform)
-    else:
-        with open_run(source, watched, execution, study, integrand.fingerprints, is_same_mesh) as run:
+    with open_run(source, integrand.keys, execution, identity) as run:
+        if levels == 1:
+            hierarchy, outcome = None, _sample_one_level(run, integrand, tolerances)
+        else:
             hierarchy = Hierarchy(run, integrand, tolerances)
-            hierarchy.sample(levels)
-        outcome, finest = hierarchy.outcome(), hierarchy.finest
-        warn_about_resolution(finest.model)
+            outcome = hierarchy.sample(levels)
+            warn_about_resolution(hierarchy.finest.model)
 
+    finest, estimates = integrand if hierarchy is None else hierarchy.finest, {}
+    typical = cache(partial(model.solve, fixed_samples(1, model.dimension, model.distribution)))
     with one_thread():
-        estimates = {}
-        for name, output in integrand.outputs.items():
-            tolerance, may_be_rare = tolerances.get(MEAN + name), output.is_users_own and model.dimension > 0
-            if name in finest.fields:
-                value = _field_estimate(name, finest.fields[name], outcome, tolerance)
-            elif name in integrand.places:
-                value = _time_estimate(name, outcome, tolerance)
-            else:
-                value = to_estimate(outcome.statistics[MEAN + name], outcome, tolerance, may_be_rare)
-                warn_about_values(f"the output {name!r}", outcome, MEAN + name, may_be_rare)
-            value = with_answers(value, integrand, name, outcome, tolerance)
-            warn_about_signs(name, output, value)
-            additions = hierarchy.verdict(name) if hierarchy else {}
-            rate = guaranteed_rate_for(model, output) if options.rule == "lattice" and levels == 1 else None
-            estimates[name] = dataclasses.replace(value, guaranteed_rate=rate, unit=output.shown_as.unit, **additions)
+        for name, output in finest.bound.items():
+            has_theory = source.sampling.rule == "lattice" and levels == 1
+            estimates[name] = dataclasses.replace(
+                output.estimate(outcome, tolerances.get(output.key)),
+                guaranteed_rate=guaranteed_rate_for(model, output.output) if has_theory else None,
+                **(hierarchy.verdict(output.key) if hierarchy else {}),
+            )
+            with suppress(SampleError):  # the run itself did not meet that sample
+                integrand.bound[name].warn_about(typical)
     flows = mean_flows(outcome.statistics, (hierarchy or integrand).fixed_flows)
-    warn_about_divides(integrand)
-    goals = {key: getattr(options, key) for key in ("tolerance", "relative_tolerance") if getattr(options, key)}
-    as_run = {"accelerate": outcome.transform is not None} if "accelerate" in study["sampling"] else {}
+    coefficients = model.discretization.coefficients_for(fixed_samples(2, model.dimension, model.distribution))
     shares = [piece.field.variance_share for piece in model.problem.pieces if piece.field.variance_share is not None]
-    typical = model.discretization.coefficients_for(fixed_samples(2, model.dimension, model.distribution))
     result = Result(
         estimates,
         outcome.points,
@@ -189,16 +161,17 @@ def run_estimate(
         outcome.resumed_solves,
         seconds=time.perf_counter() - start,
         mass_defect=float(model.discretization.balance.cell_defects(flows).max()),
-        local_mass_defect=float(local_defects(model.discretization, flows, typical).max()),
+        local_mass_defect=float(local_defects(model.discretization, flows, coefficients).max()),
         variance_share=min(shares, default=None),
         cross_validation=model.problem.cross_validation,
-        study=study | {"sampling": study["sampling"] | {"points": source.most_points} | goals | as_run},
+        study=_as_run(identity.study, source, outcome),
         levels=hierarchy.levels() if hierarchy else (),
         repairs=model.mesh.repairs,
         water_balance=water_balance(model.discretization, flows),
         acceleration=outcome.acceleration,
-        sampler=sampler,
+        sampler=outcome.sampler,
         site=site_of(finest.model.problem, integrand.outputs),
+        output_notes=notes_on(integrand.outputs),
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(
@@ -206,6 +179,32 @@ def run_estimate(
             "Allow more points, or loosen the tolerance."
         )
     return result, outcome
+
+
+def _sample_one_level(run: Run, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Outcome:
+    """Every output that may be a scalar gets a distribution, whether or not it has questions."""
+    outputs = integrand.bound.values()
+    goals = [goal for each in outputs if each.key in tolerances for goal in each.goals(tolerances[each.key], run)]
+    questions = {each.key: each.output.questions for each in outputs if not each.is_field}
+    return sample(run, integrand, tolerances, goals, questions)
+
+
+def _as_run(study: Mapping[str, Any], source: PointSource, outcome: Outcome) -> dict[str, Any]:
+    """A study's description, with the effort that was asked for, and whether it was accelerated."""
+    sampling = study["sampling"] | {"points": source.most_points}
+    sampling |= {key: value for key in ("tolerance", "relative_tolerance") if (value := getattr(source.sampling, key))}
+    if "accelerate" in sampling:
+        sampling["accelerate"] = outcome.transform is not None
+    return {**study, "sampling": sampling}
+
+
+def _sample_table(integrand: ModelIntegrand, path: StrPath) -> SampleTable:
+    """The random inputs, and the columns of every output."""
+    if not isinstance(path, str | Path) or Path(path).is_dir() or not Path(path).name:
+        raise InputError(f'samples is {path!r}. Give the path of a file, such as "samples.csv".')
+    labels = {key: headings for output in integrand.bound.values() for key, headings in output.columns().items()}
+    random = integrand.model.problem.random
+    return SampleTable(Path(path), list(random.by_name), random.at, labels)
 
 
 def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str, Tolerance]:
@@ -217,49 +216,7 @@ def tolerances_of(outputs: Mapping[str, Output], options: Sampling) -> dict[str,
     }
 
 
-def _inquire(run: Run, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Outcome:
-    """Sample on one level, with a digest for every output that may be a scalar."""
-    asked = {
-        MEAN + name: output.questions for name, output in integrand.outputs.items() if name not in integrand.fields
-    }
-    answers = Inquiry(run, asked, tolerances).sample(integrand, goals_of(integrand, tolerances, run))
-    sums = run.sums_by_level[0]
-    return dataclasses.replace(Outcome.of(run, {key: sums.statistics(key) for key in sums.keys}), answers=answers)
-
-
-def _time_estimate(name: str, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
-    if (statistics := on_arrival(outcome.statistics.__getitem__, name)) is None:
-        return Estimate(np.inf, None, 0.0, None, (Step(outcome.points, 0.0),), None if tolerance is None else False)
-    return to_estimate(statistics, outcome, tolerance, may_be_rare=False)
-
-
 def warn_about_resolution(model: SolutionMap) -> None:
     """Say where the mesh is too coarse for a field."""
     for piece in model.problem.pieces:
         warn_if_unresolved(piece.field, model.mesh, piece.region)
-
-
-def _field_estimate(name: str, field: FieldMeasure, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
-    statistics = outcome.statistics[MEAN + name]
-    variance = outcome.statistics[CENTRES + name].variance if field.has_variance else None
-    if field.has_variance and variance is None:
-        warn(f"the sparse grid cannot vouch for the variance of {name!r}, so it is left out. Use a lattice.")
-
-    whole = to_estimate(dataclasses.replace(statistics, replicates=None), outcome, tolerance, may_be_rare=False)
-    norm, interval, replicates = float(np.linalg.norm(whole.mean)), None, None
-    if whole.interval is not None:
-        reach = student_factor(outcome.shifts) * whole.error
-        interval = norm - reach, norm + reach
-    if statistics.replicates is not None:  # each shift's field along the mean field: their mean is the norm
-        replicates = np.einsum("rcn,cn->r", statistics.replicates, whole.mean / (norm or 1.0))
-    return FieldEstimate(
-        field.centre_values(whole.mean),
-        variance,
-        whole.error,
-        interval,
-        whole.history,
-        whole.converged,
-        replicates,
-        norm=norm,
-        cells=field.cells,
-    )

@@ -10,18 +10,16 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.discrete.balance import Flows
-from rtqmc.estimators.answers import require_arrival
-from rtqmc.estimators.bias import mesh_bias
+from rtqmc.discrete.balance import FLOWS, Flows
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
-from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.mesh_error.extrapolation import mesh_bias
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.nesting import nested
-from rtqmc.qmc.integrate import Outcome
-from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
+from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Outcome, Run, is_unexplored
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
-from rtqmc.results.level import Level
+from rtqmc.results.estimate import Level
 
 MOST_LEVELS = 12
 MOST_AUTOMATIC_CELLS = 1_000_000
@@ -80,7 +78,7 @@ class Hierarchy:
         """The outputs on the finest mesh."""
         return self.differences[-1].fine if self.differences else self.coarsest
 
-    def sample(self, levels: Levels) -> None:
+    def sample(self, levels: Levels) -> Outcome:
         """Double the points where that lowers the variance most per cost, until the tolerances or points end it."""
         self._is_automatic = levels == "auto"
         if isinstance(levels, str):
@@ -92,18 +90,18 @@ class Hierarchy:
                 self.run.advance(
                     level, min(_FIRST_POINTS if level else FEWEST_POINTS_TO_STOP, self.run.source.most_points)
                 )
-            self._require_arrival()
+            self._require_finite()
             while (best := self._best_level()) is not None:
                 self.run.advance(best, 2 * self.run.sums_by_level[best].points)
-                self._require_arrival()
+                self._require_finite()
             unmet = [key for key in self.tolerances if self._bias(key) > self._allowed(key)]
             if not (self._is_automatic and unmet and self._try_another_level()):
-                return
+                return self._outcome()
 
-    def _require_arrival(self) -> None:
+    def _require_finite(self) -> None:
         for level, sums in enumerate(self.run.sums_by_level):
             for side in (FINE, COARSE) if level else ("",):
-                require_arrival(self.coarsest, sums.statistics, "multilevel", side)
+                self.coarsest.require_finite_outputs(sums.statistics, "multilevel", side)
 
     def _add_level(self, mesh: Mesh | None = None) -> None:
         self.differences.append(LevelDifference(self.finest, mesh))
@@ -130,7 +128,7 @@ class Hierarchy:
         has_room = sums_by_level[0].points < self.run.source.most_points
         if has_room and any(is_unexplored(sums_by_level[0], *item) for item in self.tolerances.items()):
             return 0
-        keys = list(self.tolerances) or [MEAN + name for name in self.coarsest.outputs]
+        keys = list(self.tolerances) or self.coarsest.keys
         variances = np.array([[history[-1][1] ** 2 for history in self._level_histories(key)] for key in keys])
         costs = [t.points * f.workload.seconds for t, f in zip(sums_by_level, self.run.integrands, strict=True)]
         is_full = np.array([sums.points >= self.run.source.most_points for sums in sums_by_level])
@@ -149,22 +147,21 @@ class Hierarchy:
         return [sums.mean(key) for sums in self.run.sums_by_level]
 
     def _mean(self, key: str) -> Floats:
-        name, (total, *corrections) = key.removeprefix(MEAN), self._corrections(key)
+        name, (total, *corrections) = self.coarsest.owner_of(key).name, self._corrections(key)
         for difference, correction in zip(self.differences, corrections, strict=True):
             total = difference.on_fine_mesh(name, total) + correction
         return total
 
     def _bias(self, key: str) -> float:
         sizes = [float(np.linalg.norm(correction)) for correction in self._corrections(key)[1:]]
-        return mesh_bias(sizes, self.coarsest.model.scheme, key.removeprefix(MEAN) in self.coarsest.fields)
+        return mesh_bias(sizes, self.coarsest.model.scheme, self.coarsest.owner_of(key).is_field)
 
     def _variance(self, key: str) -> Floats:
         """The variance on the finest mesh, as a sum over the levels too. Noise can take that below zero."""
         total: Any = self.run.sums_by_level[0].statistics(key).variance
         for difference, sums in zip(self.differences, self.run.sums_by_level[1:], strict=True):
             total = total - sums.statistics(COARSE + key).variance
-            if key.startswith(CENTRES):
-                total = difference.inherit(key.removeprefix(CENTRES), total)
+            total = difference.fine.owner_of(key).variance_from_coarse(total)
             total = total + sums.statistics(FINE + key).variance
         return np.maximum(total, 0.0)
 
@@ -178,20 +175,19 @@ class Hierarchy:
         jumps = self.run.sums_by_level[0].jumps(key)
         return [sums.history(key, jumps) for sums in self.run.sums_by_level]
 
-    def outcome(self) -> Outcome:
+    def _outcome(self) -> Outcome:
         """The statistics on the finest mesh, with the flows on the coarsest."""
         sums_by_level, statistics = self.run.sums_by_level, {}
         for key in sums_by_level[0].keys:
-            if is_flow(key):
+            if key in FLOWS:
                 base, *corrections = self._corrections(key)
                 total = corrections.pop()
                 for difference in reversed(self.differences[:-1]):
                     total = corrections.pop() + difference.restrictions[key] @ total
                 statistics[key] = Statistics(base + total, None, None, ())
-            elif key.startswith(CENTRES):
-                variance = self._variance(key)
-                statistics[key] = Statistics(np.empty(0), None, variance, ())
-            elif key.removeprefix(MEAN) in self.coarsest.fields:
+            elif (output := self.coarsest.owner_of(key)).is_field and key != output.key:
+                statistics[key] = Statistics(np.empty(0), None, self._variance(key), ())
+            elif output.is_field:
                 history = self._history(key)
                 statistics[key] = Statistics(self._mean(key), np.square(history[-1][1]), None, history)
             else:
@@ -206,9 +202,8 @@ class Hierarchy:
                 )
         return Outcome.of(self.run, statistics)
 
-    def verdict(self, name: str) -> dict[str, Any]:
+    def verdict(self, key: str) -> dict[str, Any]:
         """An output's bias; and with automatic levels, whether bias and interval together fit its tolerance."""
-        key = MEAN + name
         verdict: dict[str, Any] = {"bias": self._bias(key)}
         if self._is_automatic and key in self.tolerances:
             reach = verdict["bias"] + self._factor * self._history(key)[-1][1]
@@ -231,9 +226,9 @@ class Hierarchy:
             [self.coarsest, *(d.fine for d in self.differences)], self.run.sums_by_level, strict=True
         ):
             outputs = {}
-            for name in integrand.outputs:
-                part = sums.statistics(MEAN + name, self.run.sums_by_level[0].jumps(MEAN + name))
-                correction = np.linalg.norm(part.mean) if name in integrand.fields else part.mean
+            for name, output in integrand.bound.items():
+                part = sums.statistics(output.key, self.run.sums_by_level[0].jumps(output.key))
+                correction = np.linalg.norm(part.mean) if output.is_field else part.mean
                 variance = None if part.variance is None else part.variance.tolist()
                 outputs[name] = {"correction": correction.tolist(), "variance": variance, "error": part.error}
             levels.append(Level(integrand.model.mesh.cell_count, sums.points, sums.seconds, outputs))

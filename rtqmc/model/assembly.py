@@ -92,7 +92,7 @@ def assemble(discretization: Discretization, y: Floats) -> Assembly:
     system, loads = WholeSystem(discretization), discretization.loads_for(y[None])
     coefficients, count = discretization.coefficients_for(y[None]), discretization.trace.count
     conductances = coefficients.conductances[:, 0]
-    weighted = system.weighted_form(coefficients.weight[:, :, 0])
+    weighted = system.weighted_form(coefficients.in_cells[:, :, 0])
     matrix = system.matrix(weighted, conductances)
     rhs, known = (vector[:, 0] for vector in system.vectors(loads))
 
@@ -100,7 +100,7 @@ def assemble(discretization: Discretization, y: Floats) -> Assembly:
     datum = np.zeros(system.size)
     datum[system.m] = datum[system.u] = loads.datum[:, :, 0]
     known[:count] += discretization.fixed * datum[:count]
-    rhs += system.sign * (system.links.T @ (conductances * (loads.link_heads[:, 0] + system.links @ datum)))
+    rhs += system.sign * (system.exchanges.T @ (conductances * (loads.exchange_heads[:, 0] + system.exchanges @ datum)))
     whole = LinearSystem(matrix, rhs, system.free, known)
     if system.blocks is None:
         return _primal_assembly(discretization, whole, rhs + loads.neumann[:, 0], loads.neumann[:, 0])

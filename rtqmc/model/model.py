@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from rtqmc.base.errors import InputError
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import Assembly, assemble
-from rtqmc.model.settings import Settings
 from rtqmc.model.solution import Solution
-from rtqmc.model.solution_map import SolutionMap
+from rtqmc.model.solution_map import Settings, SolutionMap
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice
@@ -42,7 +41,7 @@ def discretize(
         solver: "auto", "cholesky", "cg", or the plain "superlu".
         memory_gb: Each worker's memory budget, which caps the batch size.
         averaging: "power" gives each cell the effective mean of the coefficient's random factor, and "none" takes it
-            point by point. The default is "power" for a whole field, and else "none".
+            point by point. The default is "power" for an untruncated field, and else "none".
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal(rtqmc.Sine(count=10), quantity="conductivity")
@@ -101,7 +100,7 @@ class Model:
     @property
     def unknowns(self) -> int:
         """The size of the global system that is solved for each sample."""
-        return int(self._map.strategy.unknowns)
+        return self._map.operator.unknowns
 
     @property
     def batch_size(self) -> int:
@@ -119,7 +118,9 @@ class Model:
         A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
         """
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
-        return Solution(self._map.solve(np.atleast_2d(parameters)), is_single=parameters.ndim == 1)
+        batch = self._map.solve(np.atleast_2d(parameters))
+        batch.factor.release()  # users keep solutions, and seldom need more of them
+        return Solution(batch, is_single=parameters.ndim == 1)
 
     def assemble(self, y: ArrayLike | None = None) -> Assembly:
         """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`."""

@@ -11,12 +11,11 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.balance import SOURCES
-from rtqmc.discrete.local_defect import local_defects
-from rtqmc.discrete.water_balance import water_balance
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
-from rtqmc.model.batch import FIELDS, Batch
+from rtqmc.model.balance import local_defects, water_balance
 from rtqmc.results.water_balance import WaterBalance
+from rtqmc.solvers.batch import FIELDS, Batch
 
 
 class Solution:
@@ -63,7 +62,7 @@ class Solution:
     @property
     def resistivity(self) -> Floats:
         """The scalar coefficient a at the quadrature points, shape (cells, Q)."""
-        return self._public(self._discretization.resistivity_of(self._batch.weight))
+        return self._public(self._discretization.resistivity_of(self._batch.coefficient))
 
     @property
     def facet_flux(self) -> Floats:
@@ -143,8 +142,7 @@ class Solution:
         return f"<Solution of {self._discretization.scheme.label} on {self.mesh.cell_count:,} cells{samples}>"
 
     def _local_defects(self) -> Floats:
-        coefficients = self._discretization.coefficients_for(self._batch.y)
-        return local_defects(self._discretization, self._batch.flows, coefficients)
+        return local_defects(self._discretization, self._batch.flows, self._batch.factor.coefficients)
 
     def _cell_means(self, of: str) -> Floats:
         weights = self._discretization.cells.weights

@@ -1,54 +1,59 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
-from collections.abc import Collection
-from dataclasses import replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.checks import number_above, one_of
+from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
-from rtqmc.discrete.discretization import Discretization
-from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
+from rtqmc.discrete.stabilization import check_tau, default_tau
+from rtqmc.fields.averaging import AVERAGINGS
 from rtqmc.mesh import Mesh
-from rtqmc.model.batch import Batch
-from rtqmc.model.plan import Plan, Planner, table_bytes
-from rtqmc.model.request import Request
-from rtqmc.model.settings import Settings
 from rtqmc.problem import Problem
-from rtqmc.schemes import Scheme
-from rtqmc.schemes.catalogue import SchemeChoice
-from rtqmc.solvers import stream
-from rtqmc.solvers.linear import OneByOne
-from rtqmc.solvers.strategy import Solver
+from rtqmc.schemes import HybridizedScheme, Scheme
+from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
+from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.operator import Operator
+from rtqmc.solvers.plan import Plan, table_bytes
+
+SOLVERS = ("auto", "cholesky", "cg", "superlu")
 
 
-class Factored:
-    """The factorizations for y (B, s), which serve any loads. `loads` are the samples' own."""
+@dataclass(frozen=True)
+class Settings:
+    """See `discretize`."""
 
-    def __init__(self, discretization: Discretization, solver: Solver, y: Floats) -> None:
-        self.discretization, self.y, coefficients = discretization, y, discretization.coefficients_for(y)
-        self.weight, self.loads = coefficients.weight, discretization.loads_for(y)
-        self._strategy, self._factors = solver.strategy, solver.factor(coefficients, keep=True)
+    tau: float | str | None = None
+    quadrature: int | None = None
+    solver: str = "auto"
+    memory_gb: float | None = None
+    averaging: str | None = None
 
-    def solve(self, loads: Loads) -> Batch:
-        """The solutions for these loads."""
-        state = self._strategy.solve(self._factors, loads)
-        return Batch(self.discretization, self._strategy, state, loads, self.y, self.weight)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tau", check_tau(self.tau))
+        object.__setattr__(self, "solver", one_of("solver", self.solver, SOLVERS))
+        if self.averaging is not None:
+            object.__setattr__(self, "averaging", one_of("averaging", self.averaging, AVERAGINGS))
+        if self.memory_gb is not None:
+            number_above("memory_gb", self.memory_gb)
 
-    def due_to(self, wells: tuple[str, ...]) -> Batch:
-        """The samples' own solutions; or, if any are named, the part that these wells cause."""
-        batch = self.solve(self.discretization.load_table.of_wells(wells, self.loads) if wells else self.loads)
-        batch.wells = wells
-        return batch
+    def scheme_for(self, problem: Problem, choice: SchemeChoice, degree: int | None = None) -> Scheme:
+        """The scheme with these settings, and with its τ and its averaging decided."""
+        scheme = choose_scheme(problem.mesh.cell_type, choice, degree, self.quadrature)
+        scheme.averaging = self.averaging or ("power" if problem.has_whole_field else "none")
+        if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
+            scheme.tau = self.tau or default_tau(problem, scheme)
+        return scheme
 
 
 class SolutionMap:
-    """A discretization and its solvers. The `plan` needs a symbolic factorization, so it waits until it is needed."""
+    """A problem on a scheme's spaces, with the `operator` that solves it."""
 
     @one_thread()
     def __init__(self, problem: Problem, scheme: Scheme, settings: Settings) -> None:
@@ -57,64 +62,18 @@ class SolutionMap:
         table_bytes(problem, scheme)  # refuses work that cannot fit
         self.discretization = Discretization(problem, scheme)
         check_discretization(self.discretization)
-        self.planner = Planner(self.discretization, settings)
-        self.strategy = self.planner.strategy
+        self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
 
-    @cached_property
+    @property
     def plan(self) -> Plan:
-        """How batches are solved."""
-        return self.planner.plan()
-
-    @cached_property
-    def batch_solver(self) -> Solver:
-        """The solver that the plan describes."""
-        return self.planner.solver(self.strategy, self.plan)
-
-    @cached_property
-    def general_solver(self) -> Solver:
-        """A solver that takes any loads and any contrast. It is the `batch_solver` if that can."""
-        general = self.planner.general_strategy
-        if general is self.strategy and not self.plan.is_single_precision:
-            return self.batch_solver
-        return self.planner.solver(general, replace(self.plan, is_single_precision=False))
-
-    @cached_property
-    def _lone_solver(self) -> Solver:
-        if not self.planner.prefers_one_by_one:
-            return self.batch_solver
-        return Solver(self.strategy, OneByOne(self.strategy.system))
+        """How batches are solved, and what they cost."""
+        return self.operator.plan
 
     @one_thread()
-    def solve(
-        self, y: Floats, due_to: Collection[tuple[str, ...]] = (), is_precise: bool = False, is_for_sums: bool = False
-    ) -> Batch:
-        """The solutions for y (B, s), which is not checked.
-
-        The parts that are `due_to` each set of wells are solved for at once, with the same factorization.
-        Solutions that are to be differenced need `is_precise`, which balances them to rounding. Those that are
-        only summed may have the plan's `allowed_error`.
-        """
-        coefficients = replace(self.discretization.coefficients_for(y), is_precise=is_precise)
-        if is_for_sums:
-            coefficients = replace(coefficients, allowed_error=self.plan.allowed_error)
-        request = Request(self.discretization, y, coefficients, [wells for wells in due_to if wells])
-        solver = self._lone_solver if len(y) == 1 else self.batch_solver
-        is_stream = isinstance(self.strategy, stream.StreamFunction)
-        try:
-            batch = request.by_stream_function(solver, lambda: self.general_solver) if is_stream else request.by(solver)
-        except SampleError:
-            if not (is_stream or (solver.linear is not None and solver.linear.is_refined)):
-                raise
-            batch = None
-        if batch is None:
-            solver.linear.release()
-            batch = request.by(self.general_solver)
-        batch.solve_again = partial(self.solve, y)
-        return batch
-
-    def factored(self, y: Floats) -> Factored:
-        """For other loads than the problem's own, such as those of a derivative or an adjoint."""
-        return Factored(self.discretization, self.general_solver, y)
+    def solve(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Batch:
+        """Steady flow for y (B, s), which is not checked."""
+        factor = self.operator.factor(self.discretization.coefficients_for(y, accuracy))
+        return factor.solve(self.discretization.loads_for(y))
 
     def checked(self, y: ArrayLike) -> Floats:
         """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""
@@ -146,3 +105,18 @@ class SolutionMap:
     def describe(self) -> dict[str, Any]:
         """The model in the words of a study file."""
         return self.problem.describe() | {"scheme": self.scheme.describe()}
+
+
+@one_thread()
+def due_to(batch: Batch, wells: tuple[str, ...]) -> Batch:
+    """The solutions with these wells, less those without them; or with no wells named, the solutions themselves.
+
+    This is the one place that relies on superposition: the difference is the solution for those wells alone.
+    """
+    if wells in ((), batch.wells):
+        return batch
+    if batch.wells:
+        raise InputError("an output with due_to cannot use another with different wells. Use the same in both.")
+    part = batch.factor.solve(batch.discretization.load_table.of_wells(wells, batch.loads))
+    part.wells = wells
+    return part

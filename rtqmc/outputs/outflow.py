@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -13,14 +13,17 @@ from rtqmc.base.checks import coordinates, flag, spelled_as
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, Flows
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.integration import Sides
+from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.names import unaliased
-from rtqmc.model.batch import Batch
+from rtqmc.outputs.adjoints import fixed_load, force_load
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_along, signs_leaving
-from rtqmc.outputs.output import IF_GIVEN, LinearOutput, Measure, Output, names
+from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, LinearOutput, Measure, Output, names, quoted
 from rtqmc.outputs.residual import ResidualFlows, cell_weights
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Outflow(LinearOutput):
     leaving: str | None = None
     recover: bool = field(default=False, kw_only=True, metadata=IF_GIVEN)
     kind = "outflow"
+    may_have_bounds = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,10 +111,62 @@ class Outflow(LinearOutput):
         leaving = flows | {FACET_FLUX: flows[FACET_FLUX][outer]}
         return sum(float(np.abs(values).sum(axis=0).mean()) for values in leaving.values())
 
+    def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
+        """A head of 1 where the water leaves. Across a line a jump of 1: in a wall itself, or by a force beside it."""
+        problem, mesh, exchanges = discretization.problem, discretization.mesh, discretization.exchanges
+        facets, across, _ = self.weights(mesh)
+        if (across[mesh.fem.f2t[1, facets] >= 0] != 0).any():
+            in_wall = np.isin(facets, problem.facets_of("barriers"))
+            jumps = np.bincount(facets[in_wall], across[in_wall], mesh.fem.nfacets + 1)[exchanges.facets, None]
+            force = _force_of_jump(mesh, facets[~in_wall], across[~in_wall])
+            return [force_load(discretization, force, False, exchange_heads=jumps.astype(float))]
+        fixed, heads = np.intersect1d(facets, problem.facets_of("dirichlet")), discretization.loads.zero().dirichlet
+        heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0
+        is_named = np.where(
+            exchanges.facets < 0, np.isin(exchanges.cells, self.leaky_cells(mesh)), np.isin(exchanges.facets, facets)
+        )
+        return [fixed_load(discretization, dirichlet=heads, exchange_heads=1.0 * is_named[:, None])]
+
+    def why_no_bounds(self, mixed: Discretization, inputs: InputValues) -> str | None:
+        """Between just two fixed heads the discharge is the energy over their difference, and has its bounds."""
+        problem, loads = mixed.problem, mixed.load_table.at(inputs)
+        if self.due_to_wells or loads.source.any() or loads.pumping.any() or loads.neumann.any() or problem.leaks:
+            return "sources, wells, leakage or given fluxes drive the flow too"
+        if not all(
+            problem.is_constant_on_facets(c, c.conductance, inputs) for c in problem.of_kind("robin", "barriers")
+        ):
+            return "a conductance varies along a facet"
+        heads = np.concatenate([problem.on_facets(c, c.data, inputs) for c in problem.of_kind("dirichlet", "robin")])
+        is_named = np.isin(problem.facets_of("dirichlet", "robin"), facets_of(problem.mesh, self.boundary))
+        is_two = all(len(part) and not np.ptp(part, axis=(0, 1)).any() for part in (heads[is_named], heads[~is_named]))
+        if self._is_across or not is_two:
+            return "it is not all that flows to one of just two fixed heads"
+        return None
+
+    def bounds_from(self, mixed: Discretization, primal: Discretization) -> Callable[[Batch, Batch], Floats]:
+        """The two schemes' own values."""
+        return partial(_in_order, self.with_recovery().bind(mixed), self.with_recovery().bind(primal))
+
+    def in_words(self) -> str:
+        """For the report."""
+        return f"the flow {'across' if self._is_across else 'out of the ground through'} {quoted(self.boundary)}"
+
+    def sign_in_words(self) -> str:
+        """For the report."""
+        return "" if self._is_across else "A negative value is an inflow."
+
+    def boundaries_to_draw(self) -> tuple[str, ...]:
+        """Its own."""
+        return names("boundary", self.boundary, "boundaries")
+
+    @property
+    def _is_across(self) -> bool:
+        return self.direction is not None or self.leaving is not None
+
     def weights(self, mesh: Mesh) -> tuple[Ints, Floats, Floats]:
         """The facets, and how much each counts the flux across it and the water that leaves the domain in it."""
         regions = self._regions(mesh)
-        if regions and (self.direction is not None or self.leaving is not None):
+        if regions and self._is_across:
             raise InputError(
                 f"{next(iter(regions))!r} is a region, and direction and leaving are for lines. Drop them."
             )
@@ -148,3 +204,17 @@ def _recovered(terms: _Terms, residual_flows: ResidualFlows, on_cells: Floats | 
     flows = residual_flows(batch)
     total = _sum(terms, flows)
     return total if on_cells is None else total - on_cells @ batch.discretization.balance.imbalances(flows)
+
+
+def _in_order(of_mixed: Measure, of_primal: Measure, mixed: Batch, primal: Batch) -> Floats:
+    return np.sort([of_mixed(mixed), of_primal(primal)], axis=0)
+
+
+def _force_of_jump(mesh: Mesh, facets: Ints, signs: Floats) -> Floats:
+    cells, vectors = mesh.fem.f2t[0, facets], np.zeros((mesh.cell_count, mesh.dim))
+    if not len(cells):
+        return vectors
+    sides = Sides(mesh, 1, cells)
+    normals = sides.normals[:, np.arange(len(cells)), np.argmax(sides.facets == facets[:, None], axis=1)].T
+    np.add.at(vectors, cells, normals * (signs * mesh.facet_measures[facets] / mesh.cell_measures[cells])[:, None])
+    return vectors

@@ -1,4 +1,9 @@
-"""What all outputs share, and what a user's own must give."""
+"""The interface of an output.
+
+A built-in output is a frozen dataclass whose fields are its keys in a study file. It names its `kind`, and defines
+`bind` for its values and `in_words` for the report. The other methods have defaults. An output that is not simply a
+number or a vector also names the subclass of `BoundOutput` that sums it.
+"""
 
 from __future__ import annotations
 
@@ -14,27 +19,65 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above, one_of
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import coordinates, number_above, one_of
 from rtqmc.base.errors import InputError, located
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
-from rtqmc.model.batch import Batch
 from rtqmc.model.solution import Solution, batch_of, shaped_like
-from rtqmc.outputs.display import Display
+from rtqmc.model.solution_map import due_to
+from rtqmc.outputs.bound import BoundOutput
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
 from rtqmc.qmc.questions import Questions
 from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import Batch
 
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
+
+AdjointLoad = Callable[[Floats], Loads]
+"""Takes a batch's scalar resistivity (cells, Q, B)."""
+
+SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux"}
 
 IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
 
 KEYWORDS = {"filled": "from keywords"}
 """Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
+
+
+@dataclass(frozen=True)
+class Display:
+    """The `unit` that labels an output's values, and the two corners of the `window` that its maps show.
+
+    Neither changes a number, so a study can be resumed with others.
+    """
+
+    unit: str = ""
+    window: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.unit, str):
+            raise InputError(f'unit is {self.unit!r}. Give a label in quotes, such as "m³/d". Nothing is converted.')
+        if self.window is not None:
+            corners = coordinates("window", self.window, 2, "[[x0, y0], [x1, y1]]")
+            if len(corners) != 2 or not np.less(*corners).all():
+                raise InputError(f"window is {self.window!r}. Give its lower corner and then its upper one.")
+            object.__setattr__(self, "window", corners)
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a window that shows nothing of the mesh."""
+        if self.window is None:
+            return
+        (low, high), whole = self.window, mesh.bounds.tolist()
+        if len(low) != mesh.dim:
+            raise InputError(f"the window's corners have {len(low)} coordinates, and the mesh is {mesh.dim}D.")
+        if not (np.less(low, whole[1]) & np.greater(high, whole[0])).all():
+            raise InputError(f"the window lies outside the mesh. Give corners within {whole}.")
 
 
 class _TakesSharedKeywords(ABCMeta):
@@ -112,6 +155,11 @@ class Output(metaclass=_TakesSharedKeywords):
     questions: Questions = dataclasses.field(default=Questions(), repr=False, metadata=KEYWORDS)
     shown_as: Display = dataclasses.field(default=Display(), repr=False, compare=False, metadata=KEYWORDS)
     kind: ClassVar[str] = ""
+    bound_as: ClassVar[type[BoundOutput]] = BoundOutput
+    can_jump_with_y: ClassVar[bool] = False
+    converges_evenly: ClassVar[bool] = True  # under refinement; a value at a point does not
+    has_pathlines: ClassVar[bool] = False  # which a method `paths` then gives
+    may_have_bounds: ClassVar[bool] = False  # by `bounds_from`, unless `why_no_bounds`
     if TYPE_CHECKING:
         quantiles: float | Sequence[float] = ()
         above: float | Sequence[float] = ()
@@ -145,7 +193,7 @@ class Output(metaclass=_TakesSharedKeywords):
 
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = batch_of(solutions).due_to(self.due_to_wells)
+        batch = due_to(batch_of(solutions), self.due_to_wells)
         return np.moveaxis(self.bind(batch.discretization)(batch), -1, 0)
 
     def bind(self, discretization: Discretization) -> Measure:
@@ -173,11 +221,59 @@ class Output(metaclass=_TakesSharedKeywords):
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
         return 0.0
 
+    def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
+        """For a linear output, those of each component. Their solutions say how much an error at each place matters."""
+        return []
+
+    def is_the_total_energy(self) -> bool:
+        """Whether the primal-dual gap is its own error, with no need of an adjoint."""
+        return False
+
+    def why_no_bounds(self, mixed: Discretization, inputs: InputValues) -> str | None:
+        """Why `rt` and `conforming` may fail to enclose it, for some of these values of the random inputs."""
+        raise NotImplementedError
+
+    def bounds_from(self, mixed: Discretization, primal: Discretization) -> Callable[[Batch, Batch], Floats]:
+        """The map from those two schemes' solutions to its lower and upper bound, shape (2, B)."""
+        raise NotImplementedError
+
+    def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
+        """Why it would not settle under refinement, if point wells pump in these cells."""
+        return None
+
+    def inputs_used(self) -> set[str]:
+        """The random inputs that its own keys name."""
+        return set()
+
+    def in_words(self) -> str:
+        """What it is, as a noun phrase for a reader who has not seen the study."""
+        return ""
+
+    def sign_in_words(self) -> str:
+        """A sentence on what its sign means, if that is not plain."""
+        return ""
+
+    def assumptions_in_words(self) -> str:
+        """What its value rests on and is easily overlooked, as a noun phrase."""
+        return ""
+
+    def boundaries_to_draw(self) -> tuple[str, ...]:
+        """The names of the boundaries and lines that maps should show for it."""
+        return ()
+
+    def points_to_draw(self) -> list[tuple[str, Floats]]:
+        """The same for points, each with its kind of `Marker`."""
+        return []
+
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.as_measure(batch.discretization)(batch.due_to(self.due_to_wells)))
+        return shaped_like(solution, self.as_measure(batch.discretization)(due_to(batch, self.due_to_wells)))
+
+    def in_a_table(self, solution: Solution) -> Any:
+        """What stands for it in a table of one solution."""
+        return self(solution)
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
@@ -216,6 +312,57 @@ class LinearOutput(Output):
                 one_of("well", name, problem.wells)
 
 
+@dataclass(frozen=True)
+class Component:
+    """That along a `direction`, whose length does not count; or with none, the whole vector."""
+
+    direction: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.direction is not None:
+            vars(self)["direction"] = coordinates("direction", self.direction, 1, "[0, 1]")
+            if not any(self.direction):
+                raise InputError("direction is zero. Give a vector such as [0, 1].")
+
+    def axes(self, dim: int) -> Floats:
+        """The unit vectors (components, dim) along which the output is taken."""
+        return np.eye(dim) if self.direction is None else np.array([self.direction]) / np.linalg.norm(self.direction)
+
+    def of(self, measure: Measure) -> Measure:
+        """The component of a measure whose values have the shape (..., dim, B)."""
+        return measure if self.direction is None else partial(_along, self.axes(len(self.direction))[0], measure)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirectedOutput(LinearOutput):
+    """A linear output `of` a field, which takes the keyword `direction` if that field is a vector."""
+
+    component_wanted: Component = dataclasses.field(default=Component(), repr=False, metadata=KEYWORDS)
+    if TYPE_CHECKING:
+        direction: Sequence[float] | None = None
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a direction that does not fit the field or the mesh."""
+        super().check_problem(problem)
+        if (direction := self.component_wanted.direction) is not None:
+            if vars(self)["of"] == "u":
+                raise InputError('direction is for the "gradient" or the "flux", and u is a number. Leave it out.')
+            require_dimension("direction", direction, problem.mesh)
+
+    def describe(self) -> dict[str, Any]:
+        """The output as a study file gives it."""
+        direction = self.component_wanted.direction
+        return super().describe() | ({} if direction is None else {"direction": direction})
+
+    def _subject(self) -> str:
+        direction = self.component_wanted.direction
+        return SUBJECTS[vars(self)["of"]] + ("" if direction is None else f" along {point_in_words(direction)}")
+
+
+def _along(unit: Floats, measure: Measure, batch: Batch) -> Floats:
+    return unit @ measure(batch)
+
+
 def names(what: str, value: object, of: str) -> tuple[str, ...]:
     """One name, or a list of them, as a tuple."""
     listed = [value] if isinstance(value, str) else value
@@ -247,3 +394,13 @@ def require_dimension(what: str, vector: tuple[float, ...], mesh: Mesh) -> None:
 def pointwise_order(of: str, scheme: Scheme) -> int:
     """The order of the values of "u", the "gradient" or the "flux"."""
     return scheme.head_order if of == "u" else scheme.flux_order
+
+
+def quoted(value: str | Sequence[str]) -> str:
+    """One or more names, for a sentence."""
+    return " with ".join(f"“{name}”" for name in ([value] if isinstance(value, str) else value))
+
+
+def point_in_words(at: Any) -> str:
+    """A point's coordinates, for a sentence."""
+    return f"({', '.join(f'{x:.10g}' for x in at)})"

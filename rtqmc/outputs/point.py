@@ -13,12 +13,15 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
-from rtqmc.model.batch import FIELDS, Batch
-from rtqmc.model.probe import Probe
-from rtqmc.outputs.component import DirectedOutput
-from rtqmc.outputs.output import IF_GIVEN, Measure, Output, pointwise_order
+from rtqmc.outputs.adjoints import loads_of_mean
+from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, DirectedOutput, Measure, Output, point_in_words, pointwise_order
+from rtqmc.outputs.point_values import PointValues
 from rtqmc.problem import Problem
+from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import FIELDS, Batch
+
+_MOST_ADJOINTS = 64
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Point(DirectedOutput):
     at: Sequence[float] | Sequence[Sequence[float]]
     recover: bool = field(default=False, kw_only=True, metadata=IF_GIVEN)
     kind = "point"
+    converges_evenly = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +72,7 @@ class Point(DirectedOutput):
     def check_problem(self, problem: Problem) -> None:
         """Refuse a point on a barrier."""
         super().check_problem(problem)
-        if problem.barriers:
+        if problem.of_kind("barriers"):
             self._cells(problem.mesh, problem.facets_of("barriers"))
 
     def bind(self, discretization: Discretization) -> Measure:
@@ -88,6 +92,35 @@ class Point(DirectedOutput):
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
 
+    def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
+        """A unit source or force at each point, unless they are too many to solve for."""
+        mesh, points = discretization.mesh, np.atleast_2d(self.at)
+        if len(points) * (1 if self.of == "u" else mesh.dim) > _MOST_ADJOINTS:
+            return []
+        axes, places = (
+            self.component_wanted.axes(mesh.dim),
+            [Well(1.0, tuple(at), None, cells_at(mesh, at)) for at in points],
+        )
+        return [load for place in places for load in loads_of_mean(discretization, self.of, axes, place)]
+
+    def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
+        """The head at a point well is infinite."""
+        is_at_well = np.isin(np.concatenate(self._cells(mesh, None)), well_cells).any()
+        return (
+            "it lies in the cell of a well, so the mesh decides its value. Refine the mesh there"
+            if is_at_well
+            else None
+        )
+
+    def in_words(self) -> str:
+        """For the report."""
+        points = np.atleast_2d(self.at)
+        return f"the {self._subject()} at {f'{len(points)} points' if len(points) > 1 else point_in_words(points[0])}"
+
+    def points_to_draw(self) -> list[tuple[str, Floats]]:
+        """Its own."""
+        return [("probe", at) for at in np.atleast_2d(self.at)]
+
     def _cells(self, mesh: Mesh, walls: Ints | None) -> list[Ints]:
         return [cells_at(mesh, point, walls) for point in np.atleast_2d(self.at)]
 
@@ -96,17 +129,17 @@ class _PointMeasure:
     def __init__(self, discretization: Discretization, point: Point, cells_by_point: list[Ints]) -> None:
         self.counts, self.is_list = np.array([len(cells) for cells in cells_by_point]), np.ndim(point.at) == 2
         cells, x = np.concatenate(cells_by_point), np.repeat(np.atleast_2d(point.at), self.counts, axis=0).T[:, :, None]
-        self.values, self.ways = Probe(discretization, point.of, cells, x), None
+        self.values, self.offsets = PointValues(discretization, point.of, cells, x), None
         if point.recover and discretization.head.table.shape[3] == 1:
             rule_points, weights = discretization.cells.points()[:, cells], discretization.cells.weights[cells]
             shares = weights / weights.sum(axis=1, keepdims=True)
-            self.ways = np.einsum("kcp,cp,cq->ckq", x - rule_points, shares, shares)
+            self.offsets = np.einsum("kcp,cp,cq->ckq", x - rule_points, shares, shares)
 
     def __call__(self, batch: Batch) -> Floats:
         values = self.values(batch)[:, :, 0]
-        if self.ways is not None:
+        if self.offsets is not None:
             gradients = batch.values("gradient")[self.values.cells]
-            values = values + np.einsum("ckq,ckqb->cb", self.ways, gradients)[:, None]
+            values = values + np.einsum("ckq,ckqb->cb", self.offsets, gradients)[:, None]
         means = np.add.reduceat(values, np.cumsum(self.counts) - self.counts) / self.counts[:, None, None]
         means = means[:, 0] if self.values.of == "u" else means
         return means if self.is_list else means[0]

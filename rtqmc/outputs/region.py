@@ -1,22 +1,61 @@
 """Integration over the whole mesh, a named region, or a box."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from skfem.refdom import RefLine, RefTet, RefTri
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates
+from rtqmc.base.checks import coordinates, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh, clip_to_box
-from rtqmc.model.batch import Batch
-from rtqmc.model.probe import Probe
-from rtqmc.outputs.output import require_dimension
+from rtqmc.outputs.output import Output, pointwise_order, quoted, require_dimension
+from rtqmc.outputs.point_values import PointValues
+from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import FIELDS, Batch
 
 Region = str | Sequence[Sequence[float]] | None
+
+
+@dataclass(frozen=True)
+class OfFieldInRegion(Output):
+    """An output of one field on one region."""
+
+    of: str
+    region: Region = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "of", one_of("field", self.of, FIELDS))
+        object.__setattr__(self, "region", check_region(self.region))
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a region that the mesh lacks."""
+        require_region(mesh, self.region)
+
+    def convergence_order(self, scheme: Scheme) -> int:
+        """Errors cancel in an integral, which doubles the order."""
+        return integral_order(self.of, scheme)
+
+
+def integral_order(of: str, scheme: Scheme) -> int:
+    """The order in h of the integral of a field."""
+    return 2 * min(scheme.flux_order, pointwise_order(of, scheme))
+
+
+def why_flow_has_no_limit(mesh: Mesh, region: Any, well_cells: Ints) -> str | None:
+    """For an integral of the square of the flux."""
+    has_well = np.isin(cells_in(mesh, region, may_be_small=True), well_cells).any()
+    return "at a well it grows without limit as the mesh is refined" if has_well else None
+
+
+def region_in_words(region: Any) -> str:
+    """For a sentence."""
+    return "the domain" if region is None else quoted(region) if isinstance(region, str) else "a box"
 
 
 def check_region(region: object) -> Any:
@@ -61,7 +100,7 @@ class RegionRule:
 
     def __init__(self, discretization: Discretization, region: Any, fields: Sequence[str]) -> None:
         mesh, self.fields = discretization.mesh, fields
-        self.probes: list[Probe] = []
+        self._in_cut_cells: list[PointValues] = []
         self.cut_weights = np.zeros((0, 1))
         if isinstance(region, tuple):
             whole, cut, simplices = clip_to_box(mesh, np.array(region))
@@ -69,14 +108,34 @@ class RegionRule:
                 X, weights = rule((RefLine, RefTri, RefTet)[mesh.dim - 1], discretization.scheme.quadrature)
                 edges = simplices[:, :, 1:] - simplices[:, :, :1]
                 self.cut_weights = np.abs(np.linalg.det(edges.swapaxes(0, 1)))[:, None] * weights
-                self.probes = [Probe(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields]
+                self._in_cut_cells = [
+                    PointValues(discretization, of, cut, simplices[:, :, :1] + edges @ X) for of in fields
+                ]
         else:
             whole = cells_in(mesh, region)
         self.weights = np.zeros_like(discretization.cells.weights)
         self.weights[whole] = discretization.cells.weights[whole]
         self.measure = self.weights.sum() + self.cut_weights.sum()
 
-    def pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
+    def integral(self, batch: Batch, divisor: float = 1.0) -> Floats:
+        """Of its one field, shape (B,) or (dim, B)."""
+        parts = [np.einsum("cq,ckqb->kb", weights, values) for weights, (values,) in self._pieces(batch)]
+        total = np.sum(parts, axis=0) / divisor
+        return total[0] if self.fields[0] == "u" else total
+
+    def product(self, batch: Batch, sign: float = 1.0) -> Floats:
+        """The integral of the product of its first and last field, shape (B,)."""
+        parts = [
+            weights.ravel() @ np.einsum("ckqb,ckqb->cqb", fields[0], fields[-1]).reshape(weights.size, -1)
+            for weights, fields in self._pieces(batch)
+        ]
+        return sign * np.sum(parts, axis=0)
+
+    def _pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
         """For the whole cells and for the cut ones: weights (n, Q), and each field's values (n, k, Q, B)."""
         whole = self.weights, [batch.values(of) for of in self.fields]
-        return [whole, (self.cut_weights, [probe(batch) for probe in self.probes])] if self.probes else [whole]
+        return (
+            [whole, (self.cut_weights, [values(batch) for values in self._in_cut_cells])]
+            if self._in_cut_cells
+            else [whole]
+        )

@@ -18,7 +18,7 @@ from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
 from rtqmc.mesh.topology import cell_parts
-from rtqmc.model.batch import Batch
+from rtqmc.solvers.batch import Batch
 
 
 class ResidualFlows:
@@ -30,7 +30,7 @@ class ResidualFlows:
         self.cells = np.flatnonzero(discretization.fixed[trace.dofs].any(axis=1))
         dofs = trace.dofs[self.cells].ravel()
         self._summation = sparse_map(dofs, np.arange(dofs.size), 1.0, (trace.count, dofs.size))[self.fixed]
-        self._from_links = discretization.links.on_trace[:, self.fixed].T.tocsr()
+        self._from_exchanges = discretization.exchanges.on_trace[:, self.fixed].T.tocsr()
         self._tables = _moment_tables(discretization, self.cells)
 
         self._no_flow = np.setdiff1d(fem.boundary_facets(), problem.facets_of("dirichlet", "robin", "neumann"))
@@ -53,16 +53,16 @@ class ResidualFlows:
         return flows | {FACET_FLUX: leaving}
 
     def _residuals(self, batch: Batch) -> Floats:
-        cells, link_flows = self.cells, batch.state[-1]
+        cells, exchange_flows = self.cells, batch.exchange_flows
         if batch.discretization.is_primal:
-            sources = batch.discretization.links.net_source(batch.loads.source, link_flows)
+            sources = batch.discretization.exchanges.net_source(batch.loads.source, exchange_flows)
             moments = cellwise(self._tables[0], flat(batch.values("flux")[cells])) + sources[cells]
         else:
             level = batch.trace[cells, :1]  # a constant drives no flow, and would cost digits
             unknowns = batch.primary[cells], batch.head[cells] - level, batch.trace[cells] - level
             moments = np.sum([cellwise(*pair) for pair in zip(self._tables, unknowns, strict=True)], axis=0)
         sums = self._summation @ moments.reshape(-1, len(batch.y))
-        return sums - batch.loads.neumann[self.fixed] - self._from_links @ link_flows
+        return sums - batch.loads.neumann[self.fixed] - self._from_exchanges @ exchange_flows
 
 
 def _moment_tables(discretization: Discretization, cells: Ints) -> list[Floats]:

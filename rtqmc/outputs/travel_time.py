@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates, flag, one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.fields.data import RegionData, check_data, describe, entries
-from rtqmc.model.batch import Batch
-from rtqmc.model.solution import Solution, batch_of, shaped_like
-from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names
+from rtqmc.fields.data import RegionData, check_data, describe, entries, inputs_of
+from rtqmc.model.solution import Solution, batch_of, require_finite, shaped_like
+from rtqmc.outputs.bound import BoundOutput, Quantity
+from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
+from rtqmc.outputs.tracking.ends import WEAK_SINKS
+from rtqmc.outputs.tracking.pathlines import Pathline, Tracker, Travel
+from rtqmc.outputs.tracking.release import TrackingOptions
 from rtqmc.problem import Problem
+from rtqmc.qmc.integrate import to_estimate
+from rtqmc.qmc.intervals import probability_interval, ratio
+from rtqmc.qmc.run import POINTS_TO_TRUST_A_CONSTANT, Goal, Outcome, Run
+from rtqmc.qmc.running_sums import RunningSums, Statistics
+from rtqmc.qmc.sampling import Tolerance, student_factor
+from rtqmc.results.distribution import End
+from rtqmc.results.estimate import Estimate, Step
+from rtqmc.results.tables import percent
 from rtqmc.schemes import Scheme
-from rtqmc.tracking.ends import WEAK_SINKS
-from rtqmc.tracking.journeys import Journeys, Pathline
-from rtqmc.tracking.route import Route
+from rtqmc.solvers.batch import Batch
 
+_ARRIVED, _ENDS = "arrived:", "ends:"  # in front of an output's name, keys of its sums in checkpoints
+_NOTABLE_DOUBT = 0.01  # the share of the water that met a weak sink
 _MOST_PARTICLES = 100_000
 _SMALLEST_SITE, _DEEPEST_SECTION = 10.0, 500.0  # in metres or feet
 
@@ -30,6 +43,117 @@ class _Unstated(float):
 
 
 _NO_THICKNESS = _Unstated(1.0)
+
+
+class BoundTravelTime(BoundOutput):
+    """An infinite time counts as 0 in the sums, and the mean is divided by the share of the samples that are finite."""
+
+    infinite_when, infinite_remedy = "no particle arrives", "Leave out `to`, if it has one."
+    finite_key: str
+
+    def __init__(self, name: str, output: Output, discretization: Discretization, tracker: Tracker) -> None:
+        self._tracker, self.seconds = tracker, tracker.seconds_of(name)
+        super().__init__(name, output, discretization)
+        self.finite_key, self._ends_key, self._ends = _ARRIVED + name, _ENDS + name, tracker.ends[name]
+
+    @classmethod
+    def bind_all(cls, outputs: Mapping[str, Any], discretization: Discretization) -> list[BoundOutput]:
+        """Their particles are tracked together, which takes far fewer steps."""
+        tracker = Tracker(discretization, {name: output.tracking for name, output in outputs.items()})
+        return [cls(name, output, discretization, tracker) for name, output in outputs.items()]
+
+    def values(self, batch: Batch) -> Floats:
+        """Infinite where no particle arrives."""
+        times = self._travel(batch).times
+        require_finite(np.where(times == np.inf, 0.0, times), f"the output {self.name!r}")
+        return times
+
+    def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
+        """The time, whether it is finite, and the shares of the water by its end."""
+        times, shares = self.values(batch), self._travel(batch).shares
+        is_finite = times != np.inf
+        counts = {
+            self.finite_key: Quantity(1.0 * is_finite, may_take_few_values=True),
+            self._ends_key: Quantity(shares, shares),
+        }
+        time = Quantity(np.where(is_finite, times, 0.0), times, may_take_few_values=True)
+        return {self.key: time} | (counts if with_counts else {})
+
+    def columns(self) -> dict[str, str | list[str]]:
+        """The time, and each end's share."""
+        ends = [*(place.name for place in self._ends.places), "weak sink"]
+        return {self.key: self.name, self._ends_key: [f"{self.name}: {end}" for end in ends]}
+
+    def fingerprints(self) -> dict[str, Floats]:
+        """The second keeps out sums in which all of a particle's water had to end in one place."""
+        pores = self._tracker.pores[self.name](self.discretization.problem.random.medians)
+        divided = {f"the way that the water of outputs.{self.name} ends": np.ones(1)}
+        return {f"the pores of outputs.{self.name}": pores} | (divided if self._ends.divides_water else {})
+
+    def goals(self, tolerance: Tolerance, run: Run) -> list[Goal]:
+        """That of the mean of the finite times."""
+        return [partial(self._is_met, tolerance)]
+
+    def estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+        """With the places that were reached or wanted, the likeliest first."""
+        estimate = super().estimate(outcome, tolerance)
+        options, is_wanted = self._tracker.options[self.name], self._ends.is_wanted
+        values, low, high = probability_interval(
+            np.asarray(outcome.statistics[self._ends_key].replicates), outcome.grain
+        )
+        ends = [
+            End(*place, float(values[index]), (float(low[index]), float(high[index])))
+            for index, place in enumerate(self._ends.places)
+            if values[index] > 0 or (options.to and is_wanted[index])
+        ]
+        if (lost := float(values[:-1][~is_wanted].sum() / values[:-1].sum())) > 0:
+            fate = "stagnate or end elsewhere" if options.to else "stagnate"
+            warn(
+                f"{percent(lost)} of the particles of {self.name!r} {fate}. Its mean and variance are of those that "
+                "arrive. Its quantiles and probabilities count a sample in which none arrives as an infinite time."
+            )
+        if values[-1] > _NOTABLE_DOUBT and options.weak_sinks is None:
+            warn(
+                f"{percent(float(values[-1]))} of the particles of {self.name!r} meet a river or well that takes only "
+                "some of the water, so their end is uncertain. Refine the mesh at wells, or try "
+                'weak_sinks = "stop" and "pass".'
+            )
+        return replace(estimate, ends=tuple(sorted(ends, key=lambda end: -end.value)))
+
+    def warn_about(self, typical: Callable[[], Batch]) -> None:
+        """A divide that stays in place from sample to sample shows in any one of them."""
+        self._tracker.warn_about_divide(self.name, typical)
+
+    def _bind(self) -> Measure:
+        return self.values
+
+    def _travel(self, batch: Batch) -> Travel:
+        if self._tracker not in batch.shared:
+            batch.shared[self._tracker] = self._tracker(batch)
+        return batch.shared[self._tracker][self.name]
+
+    def _is_met(self, tolerance: Tolerance, sums: RunningSums) -> bool:
+        if (statistics := self._when_finite(sums.statistics)) is None:
+            return sums.points >= POINTS_TO_TRUST_A_CONSTANT
+        return student_factor(sums.shifts) * statistics.error <= tolerance.allowed(statistics.mean)
+
+    def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+        if (statistics := self._when_finite(outcome.statistics.__getitem__)) is None:
+            return Estimate(np.inf, None, 0.0, None, (Step(outcome.points, 0.0),), None if tolerance is None else False)
+        return to_estimate(statistics, outcome, tolerance, may_be_rare=False)
+
+    def _when_finite(self, statistics_of: Callable[[str], Statistics]) -> Statistics | None:
+        """The statistics over the samples in which it is finite; or None, if there is no such sample."""
+        times, arrived = statistics_of(self.key), statistics_of(self.finite_key)
+        if np.all(np.asarray(arrived.replicates) == 1):
+            return times
+        if arrived.mean <= 0:
+            return None
+        replicates, squared_error = ratio(times, arrived)
+        mean = times.mean / arrived.mean
+        variance = np.maximum((np.asarray(times.variance) + times.mean**2) / arrived.mean - mean**2, 0.0)
+        history = ((times.history[-1][0], float(np.sqrt(squared_error))),)
+        return Statistics(mean, squared_error, variance, history, replicates)
 
 
 @dataclass(frozen=True)
@@ -67,6 +191,8 @@ class TravelTime(Output):
     to: str | Sequence[str] | None = field(default=None, kw_only=True)
     weak_sinks: str | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
     kind = "travel-time"
+    bound_as = BoundTravelTime
+    can_jump_with_y, converges_evenly, has_pathlines = True, False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,15 +210,15 @@ class TravelTime(Output):
         )
 
     @property
-    def route(self) -> Route:
+    def tracking(self) -> TrackingOptions:
         """Its keys, for the tracker."""
         start, to = self.start if isinstance(self.start, str) else tuple(self.start), tuple(self.to or ())
-        return Route(start, self.porosity, self.thickness, self.particles, self.backward, to, self.weak_sinks)
+        return TrackingOptions(start, self.porosity, self.thickness, self.particles, self.backward, to, self.weak_sinks)
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a start or an end that no water can have, and pores that cannot be."""
         super().check_problem(problem)
-        self.route.check(problem)
+        self.tracking.check(problem)
         if isinstance(self.thickness, _Unstated) and _looks_like_a_plan(problem):
             warn(
                 "a travel time has no thickness, so it takes 1, though this looks like a plan view. The time grows in "
@@ -109,7 +235,7 @@ class TravelTime(Output):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Prepare the tracking. The time is infinite where no particle arrives."""
-        return partial(_times, self._journeys(discretization))
+        return partial(_times, self._tracker(discretization))
 
     def convergence_order(self, scheme: Scheme) -> int:
         """Particles see only the facets' fluxes, whatever the scheme's degree."""
@@ -121,23 +247,44 @@ class TravelTime(Output):
         self.check_problem(batch.discretization.problem)
         if self.is_users_own:
             return shaped_like(solution, self.as_measure(batch.discretization)(batch), may_be_infinite=True)
-        journeys = self._journeys(batch.discretization)
-        journeys.warn_about_divides(batch)
-        return shaped_like(solution, _times(journeys, batch), may_be_infinite=True)
+        tracker = self._tracker(batch.discretization)
+        tracker.warn_about_divide(self.kind, lambda: batch)
+        return shaped_like(solution, _times(tracker, batch), may_be_infinite=True)
 
     def paths(self, solution: Solution) -> list[Pathline]:
-        """Each particle's way, sample after sample."""
+        """Each particle's pathline, sample after sample."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return self._journeys(batch.discretization).paths(batch)[self.kind]
+        return self._tracker(batch.discretization).paths(batch)[self.kind]
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, with digests of gridded data."""
         return super().describe() | {"porosity": describe(self.porosity), "thickness": describe(self.thickness)}
 
-    def _journeys(self, discretization: Discretization) -> Journeys:
+    def inputs_used(self) -> set[str]:
+        """Those of the porosity and the thickness."""
+        return inputs_of(self.porosity) | inputs_of(self.thickness)
+
+    def in_words(self) -> str:
+        """For the report."""
+        start = quoted(self.start) if isinstance(self.start, str) else point_in_words(self.start)
+        return f"the time that water takes {'to reach' if self.backward else 'from'} {start}"
+
+    def assumptions_in_words(self) -> str:
+        """The time is in proportion to both."""
+        porosity, thickness = (
+            f"of {value:g}" if isinstance(value, float) else f"of {value}" if isinstance(value, str) else "that varies"
+            for value in (self.porosity, self.thickness)
+        )
+        return f"a porosity {porosity} and a thickness {thickness}"
+
+    def points_to_draw(self) -> list[tuple[str, Floats]]:
+        """Its start, if that is a point."""
+        return [] if isinstance(self.start, str) else [("start", np.array(self.start))]
+
+    def _tracker(self, discretization: Discretization) -> Tracker:
         self.check_scheme(discretization.scheme)
-        return Journeys(discretization, {self.kind: self.route})
+        return Tracker(discretization, {self.kind: self.tracking})
 
 
 def _looks_like_a_plan(problem: Problem) -> bool:
@@ -150,6 +297,6 @@ def _looks_like_a_plan(problem: Problem) -> bool:
     return bool(width >= _SMALLEST_SITE if has_inner_flows else mesh.dim == 2 and width >= _DEEPEST_SECTION)
 
 
-def _times(journeys: Journeys, batch: Batch) -> Floats:
-    (travel,) = journeys(batch).values()
+def _times(tracker: Tracker, batch: Batch) -> Floats:
+    (travel,) = tracker(batch).values()
     return travel.times

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import spelled_as
+from rtqmc.base.checks import checked_table, spelled_as
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.averaging import AveragedTable
 from rtqmc.fields.coefficient import Coefficient, Series
 from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
-from rtqmc.fields.inputs import RandomInputs
+from rtqmc.fields.inputs import InputValues, RandomInputs
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import Piece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
@@ -26,17 +26,22 @@ from rtqmc.fields.varying import varying_on_facets
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
-from rtqmc.problem.conditions import Condition, check_exchanges, check_named, facet_conditions, leakage_conditions
+from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
 
-_FIRST_KEYS = ("source", "dirichlet", "neumann")  # described even when they are empty, as checkpoints expect
-_OTHER_KEYS = ("robin", "leakage", "barriers")
-KEYS = (*_FIRST_KEYS, *_OTHER_KEYS, "wells")
+_ALWAYS_DESCRIBED = ("source", "dirichlet", "neumann")  # even when they are empty, as checkpoints expect
 DEFAULT_HEAD = (
     "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
     "you mean that. Once dirichlet, robin or leakage names a place, no water crosses the sides that are left out."
 )
+
+
+def names_a_head(tables: Mapping[str, Any]) -> bool:
+    """Whether these keys of `[problem]` replace the default head."""
+    return "dirichlet" in tables or any(
+        tables.get(key) for key, each in CONDITION_TYPES.items() if each.is_head_dependent
+    )
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -60,6 +65,7 @@ class Problem:
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
         output_inputs: The random inputs that outputs use, as a porosity may. One that nothing uses draws a warning.
+        others: Any other table of conditions that `[problem]` takes in a study file.
 
     >>> import rtqmc
     >>> mesh = rtqmc.box_mesh([[0, 0], [400, 200]], [20, 10]).with_lines({"river": "x == 200"})
@@ -102,36 +108,40 @@ class Problem:
         wells: Any = None,
         random: Any = None,
         output_inputs: Collection[str] = (),
+        **others: Any,
     ) -> None:
         if not isinstance(coefficient, Coefficient):
             raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
         mesh = as_mesh(mesh)
-        if dirichlet is None:
-            dirichlet = {} if robin or leakage else 0.0
-            if wells and not (robin or leakage):
+        named = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "leakage": leakage, "barriers": barriers}
+        given = {
+            key: value for key, value in checked_table(named | others, CONDITION_TYPES).items() if value is not None
+        }
+        if not names_a_head(given):
+            given["dirichlet"] = 0.0
+            if wells:
                 warn(DEFAULT_HEAD)
-        vars(self).update(
-            mesh=mesh,
-            coefficient=coefficient.on(mesh),
-            source=tied_to(mesh, "source", check_data("source", source, by_name=True)),
-            dirichlet=tied_to(mesh, "dirichlet", check_data("dirichlet", dirichlet, by_name=True)),
-            neumann=check_named("neumann", neumann, "flux densities", mesh),
-            robin=check_exchanges("robin", robin, mesh, may_be_bare=False),
-            leakage=check_exchanges("leakage", leakage, mesh, may_be_bare=True),
-            barriers=check_named("barriers", barriers, "conductances", mesh),
-            random=RandomInputs({} if random is None else random, coefficient.distribution),
-        )
-        on_facets = {kind: getattr(self, kind) for kind in ("dirichlet", "neumann", "robin", "barriers")}
-        vars(self).update(conditions=facet_conditions(mesh, on_facets), leaks=leakage_conditions(mesh, self.leakage))
+        source = tied_to(mesh, "source", check_data("source", source, by_name=True))
+        tables = {key: each.check(key, given.get(key, {}), mesh) for key, each in CONDITION_TYPES.items()}
+        vars(self).update(tables, mesh=mesh, coefficient=coefficient.on(mesh), source=source)
+        vars(self)["random"] = RandomInputs({} if random is None else random, coefficient.distribution)
+        vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
-        require_one_system(mesh, self.coefficient, [getattr(self, key) for key in KEYS])
+        require_one_system(mesh, self.coefficient, self.data)
         self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
         self._check_on_cells()
 
     def __repr__(self) -> str:
-        given = [key for key in KEYS if not isinstance(value := getattr(self, key), Mapping) or value]
+        given = [
+            key for key, value in (self.data | {"wells": self.wells}).items() if not isinstance(value, Mapping) or value
+        ]
         return f"<Problem on {self.mesh.cell_count:,} cells with {self.dimension} parameters: {', '.join(given)}>"
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The source and the tables of conditions, by their keys."""
+        return {key: getattr(self, key) for key in ("source", *CONDITION_TYPES)}
 
     @property
     def dimension(self) -> int:
@@ -156,10 +166,12 @@ class Problem:
         """Whether the coefficient has a covariance with no count."""
         return isinstance(self.coefficient, Series) and self.coefficient.has_whole_field
 
-    def require_finite_series(self, user: str, mend: str = "") -> None:
-        """Refuse a whole field, which that `user` cannot take."""
+    def require_finite_series(self, user: str, remedy: str = "") -> None:
+        """Refuse an untruncated field, which that `user` cannot take."""
         if self.has_whole_field:
-            raise InputError(f"{user} needs a finite series, and this is a whole field. Give the modes a count{mend}.")
+            raise InputError(
+                f"{user} needs a finite series, and this is an untruncated field. Give the modes a count{remedy}."
+            )
 
     @property
     def cross_validation(self) -> tuple[CrossValidation, ...]:
@@ -193,6 +205,22 @@ class Problem:
         midpoints = mesh.vertices[:, mesh.fem.facets[:, members]].mean(axis=1)
         return varying_on_facets(what, data, mesh, midpoints, members, medians)(medians)[:, 0]
 
+    def on_facets(self, condition: Condition, data: Data, inputs: InputValues) -> Floats:
+        """Some of a condition's data at a few points inside each of its facets, shape (facets, points, B)."""
+        corners = self.mesh.vertices[:, self.mesh.fem.facets[:, condition.facets]]
+        midpoints, medians = corners.mean(axis=1), self.random.medians
+        points = [*(0.87 * corners + 0.13 * midpoints[:, None]).swapaxes(0, 1), midpoints]
+        values = [
+            varying_on_facets(condition.label, data, self.mesh, x, condition.facets, medians)(inputs) for x in points
+        ]
+        samples = max(map(len, inputs.values()), default=1)
+        return np.stack([np.broadcast_to(part, (len(part), samples)) for part in values], axis=1)
+
+    def is_constant_on_facets(self, condition: Condition, data: Data, inputs: InputValues) -> bool:
+        """Whether those values are the same along each facet."""
+        values = self.on_facets(condition, data, inputs)
+        return bool(np.ptp(values, axis=1).max() <= 1e-9 * np.abs(values).max())
+
     @cached_property
     def parts(self) -> Ints:
         """A label for each cell, equal for those that water can pass between. Tight barriers separate parts."""
@@ -205,12 +233,11 @@ class Problem:
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem, with the very same modes, on another mesh of the domain."""
-        data = {key: getattr(self, key) for key in (*_FIRST_KEYS, *_OTHER_KEYS)}
         wells = {name: well.describe() for name, well in self.wells.items()}
         problem = Problem(
             mesh,
             self.coefficient,
-            **data,
+            **self.data,
             wells=wells,
             random=self.random.describe(),
             output_inputs=self.random.by_name,
@@ -220,8 +247,7 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """The problem in the words of a study file, with digests of the mesh's contents and of gridded data."""
-        data = {key: describe(getattr(self, key)) for key in _FIRST_KEYS}
-        data |= {key: describe(getattr(self, key)) for key in _OTHER_KEYS if getattr(self, key)}
+        data = {key: describe(value) for key, value in self.data.items() if key in _ALWAYS_DESCRIBED or value}
         if self.wells:
             data["wells"] = {name: well.describe() for name, well in self.wells.items()}
         # The order of the inputs decides which parameter each one takes.

@@ -1,21 +1,19 @@
 """The sparse grid on the driver's integrands and workers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.errors import SampleError
 from rtqmc.base.memory import require_memory
-from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
-from rtqmc.parallel.workers import open_workers
 from rtqmc.qmc.chunks import chunk_size, named_sample
 from rtqmc.qmc.distinct import distinct_values, jumps, union
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.run import Execution
+from rtqmc.qmc.run import Outcome, Run
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
@@ -74,16 +72,9 @@ def _each_sample(integrand: Integrand, y: Floats) -> dict[str, Moments]:
         raise named_sample(error, "a point of the sparse grid", y) from None
 
 
-def run_sparse_grid(
-    integrand: Integrand,
-    watched: Sequence[str],
-    tolerances: Mapping[str, Tolerance],
-    most_evaluations: int,
-    execution: Execution,
-) -> tuple[dict[str, Statistics], int]:
-    """Each quantity's statistics, with the indicators of the `watched` ones as errors; and the points used."""
-    if execution.checkpoint is not None:
-        raise InputError("a sparse grid has no running sums to checkpoint. Leave the checkpoint out.")
+def sparse_grid_outcome(run: Run, integrand: Integrand, tolerances: Mapping[str, Tolerance]) -> Outcome:
+    """Each quantity's statistics. The errors of those that the run watches are the grid's indicators."""
+    watched, most_evaluations = list(run.watched), run.source.most_points * run.source.sampling.shifts
     workload = integrand.workload
     at_zero = _each_sample(integrand, np.zeros((1, workload.dimension)))
     columns = Columns(at_zero, watched)
@@ -98,36 +89,34 @@ def run_sparse_grid(
             for key, goal in tolerances.items()
         )
 
-    with open_workers(execution.workers) as workers, progress_bar(execution.label) as report:
+    def evaluate(y: Floats) -> Floats:
+        nonlocal used
+        held = used + len(y) if tolerances else most_evaluations
+        require_memory("the sparse grid", 12.0 * held * columns.width, "Use fewer points, or a lattice.")
+        pieces, values = [y[start : start + step] for start in range(0, len(y), step)], []
+        for piece in run.workers.map(rows, pieces, len(y) * workload.seconds, workload.memory):
+            values.append(piece)
+            used += len(piece)
+            run.report(used, most_evaluations)
+        table = np.vstack(values)
+        probed.add(y, table)
+        return table
 
-        def evaluate(y: Floats) -> Floats:
-            nonlocal used
-            held = used + len(y) if tolerances else most_evaluations
-            require_memory("the sparse grid", 12.0 * held * columns.width, "Use fewer points, or a lattice.")
-            pieces, values = [y[start : start + step] for start in range(0, len(y), step)], []
-            for piece in workers.map(rows, pieces, len(y) * workload.seconds, workload.memory):
-                values.append(piece)
-                used += len(piece)
-                report(used, most_evaluations)
-            table = np.vstack(values)
-            probed.add(y, table)
-            return table
-
-        grid = adaptive_sparse_grid(
-            evaluate,
-            workload.dimension,
-            workload.distribution,
-            most_evaluations=most_evaluations,
-            sizes=columns.sizes,
-            steering=len(watched),
-            done=is_done if tolerances else None,
-        )
-        report(used, used)
+    grid = adaptive_sparse_grid(
+        evaluate,
+        workload.dimension,
+        workload.distribution,
+        most_evaluations=most_evaluations,
+        sizes=columns.sizes,
+        steering=len(watched),
+        done=is_done if tolerances else None,
+    )
+    run.report(used, used)
 
     statistics, variances = {}, columns.variances(grid)
     for key, shape in columns.shapes.items():
         steps = grid.history if key in watched else ()
-        history = tuple((int(count), float(errors[list(watched).index(key)])) for count, errors in steps)
+        history = tuple((int(count), float(errors[watched.index(key)])) for count, errors in steps)
         is_smooth = not probed.jumps(key)
         statistics[key] = Statistics(
             grid.estimate[columns.means[key]].reshape(shape),
@@ -137,4 +126,4 @@ def run_sparse_grid(
             distinct=probed.distinct.get(key),
             is_error_trusted=is_smooth,
         )
-    return statistics, grid.evaluations
+    return Outcome(statistics, grid.evaluations, 1, grid.evaluations * workload.solves, 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,48 +14,21 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
-from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.distinct import is_constant, unseen_error
-from rtqmc.qmc.grid_run import run_sparse_grid
-from rtqmc.qmc.inquiry import Answers
+from rtqmc.qmc.grid_run import sparse_grid_outcome
+from rtqmc.qmc.inquiry import Inquiry
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
-from rtqmc.qmc.run import Execution, Run, goals_for, open_run
+from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.run import Execution, Goal, Identity, Outcome, Run, goals_for, open_run
 from rtqmc.qmc.running_sums import Statistics
+from rtqmc.qmc.sampler import describe_sampler
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
-from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.estimate import Estimate, Step
 
 _MOST_DIMENSIONS = 21_201  # of SciPy's Sobol' points
 _FIRST_STEP = 4
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The statistics of each quantity, and what they took."""
-
-    statistics: Mapping[str, Statistics]
-    points: int
-    shifts: int
-    solves: int
-    resumed_solves: int
-    transform: Transform | None = None
-    acceleration: Acceleration | None = None
-    answers: Mapping[str, Answers] = field(default_factory=dict)
-
-    @property
-    def grain(self) -> float:
-        """The probability that one of the heavier samples carries."""
-        return (1.0 if self.transform is None else float(self.transform.widths.prod())) / (self.points * self.shifts)
-
-    @classmethod
-    def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> Outcome:
-        """With the counts of a finished run."""
-        first = run.sums_by_level[0]
-        return cls(
-            statistics, first.points, first.shifts, run.solves, run.resumed_solves, run.transform, run.acceleration
-        )
 
 
 def integrate(
@@ -104,7 +77,8 @@ def integrate(
 
     execution = Execution(workers, checkpoint, "integrate" if progress else None)
     tolerances = {"value": tolerance} if tolerance else {}
-    outcome = sample(integrand, ["value"], tolerances, source, execution, study, fingerprints)
+    with open_run(source, ["value"], execution, Identity(study, fingerprints)) as run:
+        outcome = sample(run, integrand, tolerances, goals_for(tolerances), {})
     estimate = to_estimate(outcome.statistics["value"], outcome, tolerance, may_be_rare=True)
     warn_about_values("the function", outcome, "value", may_be_rare=True)
     if estimate.converged is False:
@@ -125,22 +99,21 @@ def warn_about_values(what: str, outcome: Outcome, key: str, may_be_rare: bool) 
 
 
 def sample(
+    run: Run,
     integrand: Integrand,
-    watched: Sequence[str],
     tolerances: Mapping[str, Tolerance],
-    source: PointSource,
-    execution: Execution,
-    study: Mapping[str, Any],
-    fingerprints: Callable[[], dict[str, list[float]]],
+    goals: Sequence[Goal],
+    questions: Mapping[str, Questions],
 ) -> Outcome:
-    """Integrate on one level, by whichever rule the source has."""
-    if source.sampling.rule == "sparse-grid":
-        most = source.most_points * source.sampling.shifts
-        statistics, points = run_sparse_grid(integrand, watched, tolerances, most, execution)
-        return Outcome(statistics, points, 1, points * integrand.workload.solves, 0)
-    with open_run(source, watched, execution, study, fingerprints) as run:
-        sums = run.single_level(integrand, goals_for(tolerances))
-    return Outcome.of(run, {key: sums.statistics(key) for key in sums.keys})
+    """Integrate on one level, by whichever rule the run has, until the `tolerances` are met or the points run out.
+
+    A randomized rule stops by the `goals`, and also answers the `questions`. All three go by the quantities' keys.
+    """
+    if run.source.sampling.rule == "sparse-grid":
+        return sparse_grid_outcome(run, integrand, tolerances)
+    answers, sums = Inquiry(run, questions, tolerances).sample(integrand, goals), run.sums_by_level[0]
+    outcome = Outcome.of(run, {key: sums.statistics(key) for key in sums.keys})
+    return replace(outcome, answers=answers, sampler=describe_sampler(run.source, sums.points, run.transform))
 
 
 def to_estimate(statistics: Statistics, outcome: Outcome, tolerance: Tolerance | None, may_be_rare: bool) -> Estimate:

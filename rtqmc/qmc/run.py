@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -25,7 +25,7 @@ from rtqmc.qmc.digest import Digest
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.questions import Questions
-from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sample_log import SampleLog, SampleTable, open_log
 from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
@@ -53,6 +53,15 @@ class Execution:
             raise InputError(f'checkpoint is {path!r}. Give the path of a file, such as "sums.npz".')
 
 
+@dataclass(frozen=True)
+class Identity:
+    """What ties a checkpoint to a run: the study's description, and a few values of every function in it."""
+
+    study: Mapping[str, Any] = field(default_factory=dict)
+    fingerprints: Callable[[], dict[str, list[float]]] = dict
+    is_same_mesh: MeshTest = lambda stored: False
+
+
 class Run:
     """Running sums for each level's integrand. Levels have independent shifts, and share the first one's transform.
 
@@ -75,7 +84,7 @@ class Run:
         self.integrands: list[Integrand] = []
         self.resumed_solves = 0
         self._is_saved = self._is_whole = True
-        self._watched = watched
+        self.watched = watched
         self._jobs: dict[int, Job] = {}
         self._controls: dict[int, Controls] = {}  # of the levels that take the transform
         self.aims, self.log = [] if checkpoint is None else checkpoint.aims, log
@@ -109,7 +118,7 @@ class Run:
         spread = partial(self.spread, level)
         self.integrands.append(integrand)
         if not self.sums_by_level and self.transform is None and self.source.accelerates:
-            self.transform = choose_transform(spread, workload, self._watched, self.source.shifts)
+            self.transform = choose_transform(spread, workload, self.watched, self.source.shifts)
         if len(self.sums_by_level) == level:
             digests = {key: Digest(asked, self.source.shifts) for key, asked in (digested or {}).items()}
             self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), digests=digests))
@@ -117,7 +126,7 @@ class Run:
         self.resumed_solves += sums.samples * workload.solves
         if self.transform is not None and is_accelerated:
             spent = 0 if level else self.transform.pilot_solves // workload.solves
-            self._controls[level] = Controls(sums, spread, workload, self._watched, self.transform, spent)
+            self._controls[level] = Controls(sums, spread, workload, self.watched, self.transform, spent)
         if self.log is not None and not level:
             self._catch_up(self.log, sums)
         return sums
@@ -209,6 +218,34 @@ class Run:
         return sums
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The statistics of each quantity, and what they took. `sampler` fixes the samples of a run on one level."""
+
+    statistics: Mapping[str, Statistics]
+    points: int
+    shifts: int
+    solves: int
+    resumed_solves: int
+    transform: Transform | None = None
+    acceleration: Acceleration | None = None
+    answers: Mapping[str, Any] = field(default_factory=dict)  # the `Answers` of each scalar
+    sampler: Mapping[str, Any] | None = None
+
+    @property
+    def grain(self) -> float:
+        """The probability that one of the heavier samples carries."""
+        return (1.0 if self.transform is None else float(self.transform.widths.prod())) / (self.points * self.shifts)
+
+    @classmethod
+    def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> "Outcome":
+        """With the counts of a finished run."""
+        first = run.sums_by_level[0]
+        return cls(
+            statistics, first.points, first.shifts, run.solves, run.resumed_solves, run.transform, run.acceleration
+        )
+
+
 def is_unexplored(sums: RunningSums, key: str, tolerance: Tolerance) -> bool:
     """Whether a quantity that may be rare has shown one value only, with too few points to trust that."""
     moments = sums.moments[key]
@@ -234,19 +271,23 @@ def open_run(
     source: PointSource,
     watched: Collection[str],
     execution: Execution,
-    study: Mapping[str, Any],
-    fingerprints: Callable[[], dict[str, list[float]]],
-    is_same_mesh: MeshTest = lambda stored: False,
+    identity: Identity = Identity(),
 ) -> Iterator[Run]:
-    """A run that saves its sums however it ends. `study` and `fingerprints` tie a checkpoint to it."""
+    """A run that saves its sums however it ends."""
     with ExitStack() as stack:
         checkpoint = None
         if execution.checkpoint is not None:
+            if source.sampling.rule == "sparse-grid":
+                raise InputError("a sparse grid has no running sums to checkpoint. Leave the checkpoint out.")
             path = Path(execution.checkpoint)
             stack.enter_context(locked(path.with_name(f".{path.name}.lock"), path))
             points = {"the rule's points": fingerprint(source.rule(0, 2).points(0, 0, 2))}
             checkpoint = Checkpoint(
-                path, study, fingerprints() | points, bool(source.sampling.accelerate), is_same_mesh
+                path,
+                identity.study,
+                identity.fingerprints() | points,
+                bool(source.sampling.accelerate),
+                identity.is_same_mesh,
             )
             if any(sums.begun > source.most_points for sums in checkpoint.sums_by_level):
                 checkpoint = None  # sums cannot be taken apart, so a shorter run starts afresh and leaves them

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from rtqmc.estimators.comparison import Comparison
 from rtqmc.mesh import Mesh
 from rtqmc.report.figure import (
     MOST_PANELS,
@@ -19,6 +18,7 @@ from rtqmc.report.figure import (
 )
 from rtqmc.report.maps import draw_cells
 from rtqmc.report.views import View, views_of
+from rtqmc.results.comparison import Comparison
 from rtqmc.results.site import Site
 
 _LEAST_DEFECT = 1e-17

@@ -19,7 +19,7 @@ from rtqmc.report.figure import (
 )
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
-from rtqmc.theory.verification import Verification
+from rtqmc.results.verification import Verification
 
 
 def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -10,14 +10,13 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath
-from rtqmc.estimators.site import site_of
 from rtqmc.mesh import Mesh
 from rtqmc.model.model import Model
+from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
-from rtqmc.outputs.travel_time import TravelTime
+from rtqmc.outputs.tracking.pathlines import Pathline
 from rtqmc.report.folder import Folder
 from rtqmc.results.site import Site
-from rtqmc.tracking.journeys import Pathline
 
 if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
@@ -30,7 +29,7 @@ def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: 
 
     Each is written for ParaView, and given as a picture.
     """
-    timed = {name: output for name, output in outputs.items() if isinstance(output, TravelTime)}
+    timed: dict[str, Any] = {name: output for name, output in outputs.items() if output.has_pathlines}
     fans: dict[str, list[Pathline]] = {name: [] for name in timed}
     size = min(model.batch_size, 8)
     for start in range(0, len(y), size):

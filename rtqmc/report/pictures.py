@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.adaptation import plot_gaps, plot_mesh
 from rtqmc.report.comparison import plot_accuracy, plot_comparison
 from rtqmc.report.curves import plot_convergence
@@ -17,6 +16,7 @@ from rtqmc.report.distributions import pages, plot_distributions, plot_indices
 from rtqmc.report.figure import literal
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.results.adaptation import Adaptation
+from rtqmc.results.comparison import Comparison
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.site import Site

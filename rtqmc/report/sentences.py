@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.errors import InputError
-from rtqmc.estimators.comparison import Comparison
-from rtqmc.report.meanings import meaning
 from rtqmc.results.adaptation import Adaptation, between
-from rtqmc.results.answer_tables import answer_cells
+from rtqmc.results.comparison import Comparison
 from rtqmc.results.distribution import End, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.summary import (
+    answer_cells,
     defect_text,
     field_range,
     is_balanced,
@@ -62,7 +61,7 @@ def _of_result(result: Result) -> Iterator[Answer]:
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
             )
             findings += map(_ending, estimate.ends)
-        what = "" if result.site is None or name in result.site.users_own else meaning(result.study["outputs"][name])
+        what = "" if result.site is None else result.site.meanings[name]
         yield Answer(name, headline, findings, _trust(estimate, is_random, measure), estimate.converged is False, what)
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+
+from rtqmc.results.storage import Stored
 
 
 @dataclass(frozen=True)
-class Acceleration:
+class Acceleration(Stored):
     """How the sampling of normal parameters was changed, and the `pilot_solves` that it took to decide.
 
     If they were `rotated`, direction 0 is the output's gradient, and the samples' mean along it is `offset`.
@@ -28,11 +29,6 @@ class Acceleration:
     widths: tuple[tuple[int, float], ...]
     control_terms: int
     pilot_solves: int
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> Acceleration:
-        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
-        return replace(cls(**entry), widths=tuple(map(tuple, entry["widths"])))
 
     def __str__(self) -> str:
         count, kind = len(self.widths), "direction" if self.rotated else "parameter"

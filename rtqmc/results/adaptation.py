@@ -10,6 +10,7 @@ import numpy as np
 
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.results.site import Site
+from rtqmc.results.storage import Document
 from rtqmc.results.tables import Table, Tabulated, percent, with_error
 
 
@@ -22,7 +23,7 @@ class AdaptationStep(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Adaptation(Tabulated):
+class Adaptation(Tabulated, Document):
     """The last `mesh` of some `steps`, and the `model` on it. `converged` says whether its gap meets the tolerance.
 
     `levels` are some of the meshes on the way, ending with the last, for `estimate(..., levels=...)` on the model that
@@ -48,6 +49,7 @@ class Adaptation(Tabulated):
     notes: tuple[str, ...]
     site: Site | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    _stored = ("steps", "bounds", "converged", "notes")
 
     def __post_init__(self) -> None:
         vars(self).update(bounds=FrozenMapping(self.bounds), units=FrozenMapping(self.units))
@@ -58,16 +60,8 @@ class Adaptation(Tabulated):
         return self.model.mesh
 
     def to_dict(self) -> dict[str, Any]:
-        """The adaptation as `result.json` holds it."""
-        return {
-            "format": 1,
-            "cells": self.steps[-1].cells,
-            "steps": [step._asdict() | {"gaps": dict(step.gaps)} for step in self.steps],
-            "bounds": {name: list(ends) for name, ends in self.bounds.items()},
-            "levels": [mesh.cell_count for mesh in self.levels],
-            "converged": self.converged,
-            "notes": list(self.notes),
-        }
+        """As `result.json` holds it."""
+        return super().to_dict() | {"cells": self.steps[-1].cells, "levels": [mesh.cell_count for mesh in self.levels]}
 
     def _tables(self) -> list[Table]:
         rows = [(f"{step.cells:,}", *map(percent, step.gaps.values())) for step in self.steps]

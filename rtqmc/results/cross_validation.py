@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rtqmc.results.storage import Stored
 from rtqmc.results.tables import Table, Tabulated
 
 
 @dataclass(frozen=True, repr=False)
-class CrossValidation(Tabulated):
+class CrossValidation(Tabulated, Stored):
     """How well each of a field's `wells` is predicted from the others. `region` is None for the whole mesh.
 
     A *miss* is the logarithm of a measurement less its prediction, and a *score* is a miss over its predicted standard

@@ -5,20 +5,16 @@ A value or an end of an interval may be infinite. JSON has no word for that, so 
 
 from __future__ import annotations
 
-import math
-from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 from rtqmc.base.arrays import Floats
-
-
-def finite_or_none(value: float) -> float | None:
-    """A number as JSON can hold it."""
-    return value if math.isfinite(value) else None
+from rtqmc.results.storage import Stored
 
 
 @dataclass(frozen=True)
-class Quantile:
+class Quantile(Stored):
     """The `value` that the output stays at or below with the probability `level`, and its 95% `interval`.
 
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
@@ -38,30 +34,26 @@ class Quantile:
     value: float
     interval: tuple[float, float]
     mesh_error: float | None = None
+    _stored, _stored_if_set = ("level", "value", "interval"), ("mesh_error",)
+
+    @classmethod
+    def from_dict(cls, entry: Mapping[str, Any], **given: Any) -> Self:
+        """The inverse of `to_dict`. A lower end that is null is −∞, unless the value itself is infinite."""
+        quantile = super().from_dict(entry, **given)
+        low, high = quantile.interval
+        return replace(quantile, interval=(-low if low > quantile.value else low, high))
 
     @property
     def half_width(self) -> float:
         """The distance to the further end of the interval."""
         return max((abs(end - self.value) for end in self.interval if end != self.value), default=0.0)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The quantile as `result.json` holds it."""
-        interval = [finite_or_none(end) for end in self.interval]
-        checked = {} if self.mesh_error is None else {"mesh_error": self.mesh_error}
-        return {"level": self.level, "value": finite_or_none(self.value), "interval": interval} | checked
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> Quantile:
-        """The inverse of `to_dict`."""
-        value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
-        return cls(entry["level"], value, (-low if low > value else low, high), entry.get("mesh_error"))
-
 
 @dataclass(frozen=True)
-class Probability:
+class Probability(Stored):
     """The chance that the output is strictly on one `side` of a `threshold`, "above" or "below", with its `interval`.
 
-    If the sampling was aimed at a rare event, `ways` is the number of distinct ways found for it to happen; else 0.
+    For a rare event that had importance sampling, `ways` is the number of its design points; otherwise it is 0.
     For a field, `map` holds the chance at each of its cells and `map_error` the half-width there, and `value` is the
     mean of the map over the region.
 
@@ -82,6 +74,18 @@ class Probability:
     ways: int = 0
     map: Floats | None = field(default=None, compare=False, repr=False)
     map_error: Floats | None = field(default=None, compare=False, repr=False)
+    _stored = "value", "interval", "ways"
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `result.json` holds it: with the threshold under its side, and without a map."""
+        return {self.side: self.threshold} | super().to_dict()
+
+    @classmethod
+    def from_dict(cls, entry: Mapping[str, Any], *maps: Floats, **given: Any) -> Self:
+        """The inverse of `to_dict`. A field's also has its `map` and its `map_error`."""
+        side = "above" if "above" in entry else "below"
+        given |= zip(("map", "map_error"), maps, strict=False)
+        return super().from_dict(entry, side=side, threshold=entry[side], **given)
 
     @property
     def half_width(self) -> float:
@@ -93,19 +97,9 @@ class Probability:
         """Such as "above 2.5"."""
         return f"{self.side} {self.threshold:.15g}"
 
-    def to_dict(self) -> dict[str, Any]:
-        """The probability as `result.json` holds it, without a map."""
-        return {self.side: self.threshold, "value": self.value, "interval": list(self.interval), "ways": self.ways}
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any], *maps: Floats) -> Probability:
-        """The inverse of `to_dict`."""
-        side = "above" if "above" in entry else "below"
-        return cls(side, entry[side], entry["value"], tuple(entry["interval"]), entry["ways"], *maps)
-
 
 @dataclass(frozen=True)
-class End:
+class End(Stored):
     """The chance that a particle ends at a place, and its 95% `interval`.
 
     `kind` is "boundary", "river", "well", "leakage", "source", "line" for a line that `to` names, or "stagnant".
@@ -129,15 +123,6 @@ class End:
     value: float
     interval: tuple[float, float]
 
-    def to_dict(self) -> dict[str, Any]:
-        """The end as `result.json` holds it."""
-        return asdict(self) | {"interval": list(self.interval)}
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> End:
-        """The inverse of `to_dict`."""
-        return cls(entry["name"], entry["kind"], entry["value"], tuple(entry["interval"]))
-
 
 class Extreme(NamedTuple):
     """A sample's number, for `sample_parameters`, and its value."""
@@ -147,7 +132,7 @@ class Extreme(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Distribution:
+class Distribution(Stored):
     """A scalar output's finite values over all samples.
 
     The histogram has the probability `shares[i]` between `edges[i]` and `edges[i + 1]`, and leaves out the farthest
@@ -172,14 +157,3 @@ class Distribution:
     shares: tuple[float, ...] = field(repr=False)
     values: tuple[float, ...] = field(repr=False)
     levels: tuple[float, ...] = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The distribution as `result.json` holds it."""
-        extremes = {"lowest": self.lowest._asdict(), "highest": self.highest._asdict()}
-        return {key: list(values) for key, values in vars(self).items()} | extremes
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> Distribution:
-        """The inverse of `to_dict`."""
-        curves = (tuple(entry[key]) for key in ("edges", "shares", "values", "levels"))
-        return cls(Extreme(**entry["lowest"]), Extreme(**entry["highest"]), *curves)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.frozen import FrozenMapping
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import Distribution, End, Probability, Quantile
+from rtqmc.results.storage import Stored
 from rtqmc.results.tables import with_interval
 
 _ROUNDING = 1e-15
-_LISTS = ("quantiles", "probabilities", "ends")  # in JSON only where they are not empty
+_ERRORS = ("interval", "error", "rate", "guaranteed_rate", "converged", "bias", "mesh_error", "replicates", "history")
 
 
 class Step(NamedTuple):
@@ -25,7 +28,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Stored):
     """`mean` and `variance` are numbers, or arrays for a vector output. A sparse grid may give no `variance`.
 
     `error` is the estimated root-mean-square error of the mean, one number. `interval` is the 95% confidence
@@ -69,6 +72,8 @@ class Estimate:
     ends: tuple[End, ...] = ()
     mesh_error: float | None = None
     unit: str = ""
+    _stored: ClassVar[tuple[str, ...]] = ("mean", "variance", *_ERRORS)
+    _stored_if_set = ("quantiles", "probabilities", "ends", "unit")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -92,25 +97,6 @@ class Estimate:
     def headline(self) -> Any:
         """The value that stands for the output in a table."""
         return self.mean
-
-    def to_dict(self) -> dict[str, Any]:
-        """The estimate as `result.json` holds it."""
-        keys = (
-            "mean",
-            "variance",
-            "interval",
-            "error",
-            "rate",
-            "guaranteed_rate",
-            "converged",
-            "bias",
-            "mesh_error",
-            "replicates",
-        )
-        lists = {key: [part.to_dict() for part in parts] for key in _LISTS if (parts := getattr(self, key))}
-        unit = {"unit": self.unit} if self.unit else {}
-        history = [step._asdict() for step in self.history]
-        return {key: _plain(getattr(self, key)) for key in keys} | lists | unit | {"history": history}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
@@ -136,6 +122,7 @@ class FieldEstimate(Estimate):
 
     norm: float
     cells: Ints
+    _stored = ("norm", *_ERRORS)  # the values go into a file of their own
 
     @property
     def headline(self) -> float:
@@ -163,36 +150,6 @@ class FieldEstimate(Estimate):
         """Each probability's map and its error, shape (probabilities, 2, n)."""
         return np.array([(part.map, part.map_error) for part in self.probabilities]) if self.probabilities else None
 
-    def to_dict(self) -> dict[str, Any]:
-        """The estimate as `result.json` holds it: the norm, in place of the values."""
-        summary = dataclasses.replace(self, mean=None, variance=None)
-        rest = {key: value for key, value in Estimate.to_dict(summary).items() if key not in ("mean", "variance")}
-        return {"norm": self.norm} | rest
-
-
-def estimate_from_dict(
-    entry: dict[str, Any], field_arrays: dict[str, Any], distribution: dict[str, Any] | None
-) -> Estimate:
-    """The inverse of `to_dict`. A field also needs its `mean`, `variance`, `cells` and any `maps`."""
-    maps = field_arrays.pop("maps", None)
-    shared: dict[str, Any] = {key: entry[key] for key in ("error", "converged", "bias", "guaranteed_rate")} | {
-        "interval": entry["interval"] and tuple(map(np.array, entry["interval"])),
-        "history": tuple(Step(step["points"], step["error"]) for step in entry["history"]),
-        "replicates": entry["replicates"] and np.array(entry["replicates"]),
-        "quantiles": tuple(map(Quantile.from_dict, entry.get("quantiles", ()))),
-        "probabilities": tuple(
-            Probability.from_dict(part, *(() if maps is None else maps[index]))
-            for index, part in enumerate(entry.get("probabilities", ()))
-        ),
-        "mesh_error": entry.get("mesh_error"),
-        "unit": entry.get("unit", ""),
-        "ends": tuple(map(End.from_dict, entry.get("ends", ()))),
-        "distribution": distribution and Distribution.from_dict(distribution),
-    }
-    if "norm" in entry:
-        return FieldEstimate(norm=entry["norm"], **field_arrays, **shared)
-    return Estimate(np.array(np.inf if entry["mean"] is None else entry["mean"]), np.array(entry["variance"]), **shared)
-
 
 def _frozen(value: Any) -> Any:
     if type(value) is tuple:
@@ -206,5 +163,18 @@ def _frozen(value: Any) -> Any:
     return copy
 
 
-def _plain(value: Any) -> Any:
-    return None if value is None or (isinstance(value, float) and np.isinf(value)) else np.asarray(value).tolist()
+@dataclass(frozen=True)
+class Level(Stored):
+    """One level of a multilevel run. `outputs[name]` has the level's "correction", "variance" and "error".
+
+    The correction is the mean difference from the level before, and the variance that of the difference; for a
+    field they are its L² norm and None. `seconds` is the time spent on the level, earlier runs' included.
+    """
+
+    cells: int
+    points: int
+    seconds: float
+    outputs: Mapping[str, Mapping[str, Any]]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "outputs", FrozenMapping(self.outputs))

@@ -7,7 +7,7 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,20 +18,18 @@ from rtqmc.base.archives import write_arrays
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing, write_json
-from rtqmc.base.frozen import FrozenMapping, thawed
+from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.acceleration import Acceleration
-from rtqmc.results.answer_tables import answer_tables
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
-from rtqmc.results.estimate import Estimate, FieldEstimate, estimate_from_dict
-from rtqmc.results.level import Level
+from rtqmc.results.distribution import Probability
+from rtqmc.results.estimate import Estimate, FieldEstimate, Level
 from rtqmc.results.site import Site
-from rtqmc.results.summary import check_tables, result_tables
+from rtqmc.results.storage import FORMAT, Document, to_json
+from rtqmc.results.summary import answer_tables, check_tables, result_tables
 from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
 
-FORMAT = 1
-_COUNTS = ("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share")
 _FIELD_ARRAYS = ("mean", "variance", "cells", "maps")
 
 
@@ -41,7 +39,7 @@ def versions() -> dict[str, str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Tabulated):
+class Result(Tabulated, Document):
     """Each output's `Estimate`, as `result[name]`, and what it took.
 
     `points` is per shift, on the coarsest of any `levels`. `solves` counts every solve behind the result, and
@@ -59,6 +57,7 @@ class Result(Tabulated):
         site: The mesh and what maps show on it. It is not saved, so a loaded result has none.
         local_mass_defect: The same as `mass_defect`, but with each cell judged against its own flows. A stored result
             may have none.
+        output_notes: Sentences on what the outputs rest on, such as the thickness that a travel time takes.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -88,6 +87,12 @@ class Result(Tabulated):
     mesh_notes: tuple[str, ...] = ()
     site: Site | None = None
     local_mass_defect: float | None = None
+    output_notes: tuple[str, ...] = ()
+    _stored = (
+        *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
+        *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes", "output_notes"),
+        *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
+    )
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):
@@ -121,24 +126,8 @@ class Result(Tabulated):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `result.json` holds it, without the fields' values."""
-        return {
-            "format": FORMAT,
-            **{key: getattr(self, key) for key in _COUNTS},
-            "local_mass_defect": self.local_mass_defect,
-            "converged": self.converged,
-            "pilot_solves": self.pilot_solves,
-            "acceleration": self.acceleration and json.loads(json.dumps(asdict(self.acceleration))),
-            "repairs": list(self.repairs),
-            "mesh_notes": list(self.mesh_notes),
-            "water_balance": None if self.water_balance is None else self.water_balance.to_list(),
-            "cross_validation": [asdict(check) for check in self.cross_validation],
-            "study": thawed(self.study),
-            "versions": dict(self.versions),
-            "outputs": {name: estimate.to_dict() for name, estimate in self.outputs.items()},
-            "levels": [level.to_dict() for level in self.levels],
-            "distributions": {name: e.distribution.to_dict() for name, e in self.outputs.items() if e.distribution},
-            "sampler": self.sampler and dict(self.sampler),
-        }
+        distributions = {name: part.distribution for name, part in self.outputs.items() if part.distribution}
+        return super().to_dict() | {"distributions": to_json(distributions)}
 
     def save(self, path: StrPath) -> None:
         """Write JSON to `path`, and any fields' values beside it, with the ending `.fields.npz`."""
@@ -197,30 +186,26 @@ def load_result(path: StrPath) -> Result:
                 f"{path}: this result has format {document['format']!r}, and this version reads format "
                 f"{FORMAT}. Upgrade rtqmc."
             )
-        arrays, balance = _read_fields(path, document), document.get("water_balance")
-        return Result(
-            {
-                name: estimate_from_dict(entry, arrays.get(name, {}), document.get("distributions", {}).get(name))
-                for name, entry in document["outputs"].items()
-            },
-            mesh_notes=tuple(document.get("mesh_notes", ())),
-            local_mass_defect=document.get("local_mass_defect"),
-            sampler=document.get("sampler"),
-            study=document["study"],
-            levels=tuple(Level(**level) for level in document["levels"]),
-            versions=document["versions"],
-            repairs=tuple(document.get("repairs", ())),  # the first release did not record them
-            water_balance=None if balance is None else WaterBalance.from_list(balance),
-            cross_validation=tuple(CrossValidation(**check) for check in document.get("cross_validation", ())),
-            acceleration=Acceleration.from_dict(chosen) if (chosen := document.get("acceleration")) else None,
-            **{key: document[key] for key in _COUNTS},
-        )
+        arrays, distributions = _read_fields(path, document), document.get("distributions", {})
+        outputs = {
+            name: _read_estimate(entry | {"distribution": distributions.get(name)}, arrays.get(name))
+            for name, entry in document["outputs"].items()
+        }
+        return Result.from_dict(document, outputs=outputs)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile):
         raise InputError(
             f"{path}: this is not the whole result of a run. Give a file written by rtqmc run or Result.save."
         ) from None
+
+
+def _read_estimate(entry: dict[str, Any], arrays: dict[str, Any] | None) -> Estimate:
+    if arrays is None:
+        return Estimate.from_dict(entry, mean=np.array(np.inf if entry["mean"] is None else entry["mean"]))
+    maps = arrays.pop("maps")
+    probabilities = (Probability.from_dict(part, *maps[i]) for i, part in enumerate(entry.get("probabilities", ())))
+    return FieldEstimate.from_dict(entry, probabilities=tuple(probabilities), **arrays)
 
 
 def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, Any]]:

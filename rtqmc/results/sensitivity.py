@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.results.site import Site
+from rtqmc.results.storage import Document, Stored
 from rtqmc.results.tables import Table, Tabulated, repair_notes
 
 
 @dataclass(frozen=True)
-class SobolIndices:
+class SobolIndices(Stored):
     """The share of an output's variance that an input causes alone (`first`), and with all interactions (`total`).
 
     Each has a 95% interval. All are None for an output that has no variance to share out.
@@ -38,7 +39,7 @@ class SobolIndices:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Tabulated):
+class Sensitivity(Tabulated, Document):
     """`sensitivity[output][input]` is that pair's `SobolIndices`.
 
     `maps[output]` has for each cell the share of the output's variance that a borehole there would remove, and
@@ -70,6 +71,17 @@ class Sensitivity(Tabulated):
     notes: tuple[str, ...]
     repairs: tuple[str, ...]
     site: Site | None = None
+    _stored = (
+        "outputs",
+        "points",
+        "shifts",
+        "solves",
+        "resumed_solves",
+        "pilot_solves",
+        "converged",
+        "notes",
+        "repairs",
+    )
 
     def __post_init__(self) -> None:
         for name in ("outputs", "maps", "peaks"):
@@ -81,20 +93,9 @@ class Sensitivity(Tabulated):
         return self.outputs[name]
 
     def to_dict(self) -> dict[str, Any]:
-        """The sensitivity as `result.json` holds it, with the maps' peaks in place of their values."""
-        outputs = {
-            name: {
-                key: {
-                    part: list(value) if isinstance(value, tuple) else value for part, value in asdict(indices).items()
-                }
-                for key, indices in inputs.items()
-            }
-            for name, inputs in self.outputs.items()
-        }
+        """As `result.json` holds it."""
         peaks = {name: {"at": list(at), "share": float(self.maps[name].max())} for name, at in self.peaks.items()}
-        counts = {key: getattr(self, key) for key in ("points", "shifts", "solves", "resumed_solves", "pilot_solves")}
-        lists = {"notes": list(self.notes), "repairs": list(self.repairs)}
-        return {"format": 1, "outputs": outputs, "peaks": peaks, **counts, "converged": self.converged, **lists}
+        return super().to_dict() | {"peaks": peaks}
 
     def borehole_note(self, name: str) -> str:
         """A sentence on where a borehole would tell most of an output."""

@@ -27,11 +27,11 @@ class Marker(NamedTuple):
 class Site:
     """A `Mesh` with its lines and markers, and the `windows` that outputs give for their maps.
 
-    `users_own` names the outputs that run a user's code, so that their keys do not say what they are.
+    `meanings` has a sentence on what each output is, for a reader who has not seen the study.
     """
 
     mesh: Any
     lines: tuple[Line, ...] = ()
     markers: tuple[Marker, ...] = ()
     windows: Mapping[str, Any] = field(default_factory=dict)
-    users_own: tuple[str, ...] = ()
+    meanings: Mapping[str, str] = field(default_factory=dict)

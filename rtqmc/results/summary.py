@@ -1,14 +1,15 @@
 """The tables of a run's result."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rtqmc.results.acceleration import Acceleration
-from rtqmc.results.estimate import Estimate, FieldEstimate
-from rtqmc.results.level import Level
+from rtqmc.results.distribution import End, Probability, Quantile
+from rtqmc.results.estimate import Estimate, FieldEstimate, Level
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
 
 _BALANCED = 1e-8  # a mass defect
@@ -29,7 +30,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
         for name, e in outputs.items()
         if e.distribution and e.distribution.levels[-1] < 1
     ]
-    notes += pore_notes(run["study"].get("outputs", {}))
+    notes += run["output_notes"]
     tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
     if fields:
         headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
@@ -38,20 +39,6 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
             _table("Fields, with errors relative to their size" if numbers else title, headings, rows, hidden)
         )
     return tables
-
-
-def pore_notes(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """What each travel time among these described outputs is proportional to."""
-    return [f"{name} takes {pores_text(keys)}." for name, keys in outputs.items() if keys["kind"] == "travel-time"]
-
-
-def pores_text(keys: Mapping[str, Any]) -> str:
-    """A travel time's porosity and thickness."""
-    porosity, thickness = (
-        f"of {value:g}" if isinstance(value, float) else f"of {value}" if isinstance(value, str) else "that varies"
-        for value in (keys["porosity"], keys["thickness"])
-    )
-    return f"a porosity {porosity} and a thickness {thickness}"
 
 
 def check_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
@@ -194,3 +181,44 @@ def _level_table(levels: Sequence[Level]) -> Table:
             effort = [""] * len(effort)
     headings = "level", "cells", "points", "seconds", "output", "correction", "variance", "rms error"
     return Table("Levels", headings, rows)
+
+
+def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
+    """Those that have any rows."""
+    asked, ends, notes = [], [], []
+    for name, estimate in outputs.items():
+        asked += [
+            (name, f"{100 * part.level:.10g}% quantile", *answer_cells(part), number(part.mesh_error))
+            for part in estimate.quantiles
+        ]
+        for part in estimate.probabilities:
+            asked.append(
+                (name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *answer_cells(part), "-")
+            )
+            notes += _notes_on_rare_event(name, part)
+        ends += [(name, end.name, end.kind, *answer_cells(end)) for end in estimate.ends]
+    headings = ["output", "question", "answer", "95% interval"] + ["mesh error"] * any(row[-1] != "-" for row in asked)
+    tables = [
+        Table("Quantiles and probabilities", headings, [row[: len(headings)] for row in asked], notes),
+        Table("Where the particles end", ("output", "end", "kind", "chance", "95% interval"), ends),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:
+    """Its value and its interval, with the digits that the interval leaves."""
+    gaps = [abs(end - answer.value) for end in answer.interval if math.isfinite(end)]
+    error = max(gaps, default=0.0) / 2 or 1e-4 * abs(answer.value)
+    low, high = (with_error(end, error) for end in answer.interval)
+    return with_error(answer.value, error), f"{low} to {high}"
+
+
+def _notes_on_rare_event(name: str, probability: Probability) -> list[str]:
+    event = f"{name} {probability.label}"
+    if probability.map is not None:
+        return [f"The chance of {event} runs from {probability.map.min():.3g} to {probability.map.max():.3g} by cell."]
+    if count := probability.ways:
+        return [f"The chance of {event} is from importance sampling around {count} design point{'s' * (count > 1)}."]
+    if probability.value == 0 < probability.half_width:
+        return [f"No sample had {event}, so only an upper bound is known."]
+    return []

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.base import notebook
 from rtqmc.base.text import printable
 
 _MOST_COMPONENTS_SHOWN = 6
@@ -71,9 +72,7 @@ class Tabulated(ABC):
         return "\n\n".join(map(str, self._tables()))
 
     def _repr_html_(self) -> str:
-        from rtqmc.report.page import notebook_html  # the one import that points upwards: notebooks ask the object
-
-        return notebook_html(self)
+        return notebook.to_html(self)
 
 
 def tables_of(outcome: Tabulated) -> list[Table]:

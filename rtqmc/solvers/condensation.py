@@ -14,21 +14,21 @@ from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import eliminate
 from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.local import WeightedMoments, mass_solver
-from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
 from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
 
 
 @dataclass(frozen=True)
 class _Prepared:
-    """What the strategy makes of the loads before the weight is known. None stands for zero."""
+    """What the strategy makes of the loads before the coefficient is known. None stands for zero."""
 
     trace: TraceLoads
-    load: Floats | None  # the part of r that does not depend on the weight
-    load_from_weight: Callable[[Floats], Floats] | None  # the rest of it: −Zᵀ A P f
+    load: Floats | None  # the part of r that does not depend on the coefficient
+    load_from_coefficient: Callable[[Floats], Floats] | None  # the rest of it: −Zᵀ A P f
 
 
-class Condensation:
-    """The state is the trace m, the cells' unknowns z, and the links' flows. See `elimination` for the matrices."""
+class Condensation(Strategy):
+    """The state is the trace m, the cells' unknowns z, and the exchange flows. See `elimination` for the matrices."""
 
     def __init__(self, discretization: Discretization, blocks: Blocks) -> None:
         self.discretization, roundest = discretization, int(np.argmin(discretization.aspect_ratios))
@@ -36,8 +36,8 @@ class Condensation:
         self.size = maps.Z.shape[2]
         has_load = maps.P is not None and bool(discretization.loads.source.any())
         local = mass_solver(discretization.weighted_fluxes(maps.Z), discretization.cells, maps.fixed, has_load)
-        trace, links = discretization.trace, discretization.links
-        unknowns = Unknowns(trace.dofs, discretization.fixed, links.on_trace, discretization.mesh.centres)
+        trace, exchanges = discretization.trace, discretization.exchanges
+        unknowns = Unknowns(trace.dofs, discretization.fixed, exchanges.on_trace, discretization.mesh.centres)
         self.system = TraceSystem(unknowns, local, maps.coupling)
         self.unknowns = self.system.unknowns
         self._kernel_head_maps = self._maps_to_kernel_head(blocks)
@@ -49,15 +49,15 @@ class Condensation:
         from_moments = self.maps.P.mT.copy()
         return from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
 
-    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
+    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
         """Invert the cells' matrices, and factor the Schur complement."""
-        return self.system.factor(linear, coefficients, keep)
+        return self.system.factor(linear, coefficients)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
         prepared, parts = loads.derived("condensation", self._prepare), []
-        if prepared.load_from_weight is not None:
-            parts.append(prepared.load_from_weight(factors.coefficients.weight))
+        if prepared.load_from_coefficient is not None:
+            parts.append(prepared.load_from_coefficient(factors.coefficients.in_cells))
         if prepared.load is not None:
             parts.append(prepared.load)
         if loads.force is not None:
@@ -68,7 +68,7 @@ class Condensation:
 
     def _prepare(self, loads: Loads) -> _Prepared:
         maps, moments = self.maps, cellwise(self.maps.moments_from_f, loads.source)
-        trace = self.system.loads_for(loads.dirichlet, loads.neumann, loads.link_heads, moments)
+        trace = self.system.loads_for(loads.dirichlet, loads.neumann, loads.exchange_heads, moments)
         if not loads.source.any():
             return _Prepared(trace, None, None)
         load = None if maps.load_from_f is None else cellwise(maps.load_from_f, loads.source)

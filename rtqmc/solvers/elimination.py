@@ -41,7 +41,7 @@ class Elimination:
     head_from_f: Floats | None
     coupling: Floats  # E: its rows for z, and then those of the `penalty`
     fixed: Floats | None  # Zᵀ Bᵀ S⁺ B Z
-    load_from_f: Floats | None  # the part of r that does not depend on the weight
+    load_from_f: Floats | None  # the part of r that does not depend on the coefficient
     moments_from_f: Floats  # g
 
 

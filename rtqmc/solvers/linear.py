@@ -1,8 +1,10 @@
 """Linear solvers for a batch of global systems."""
 
+import weakref
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
-from threading import local
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,8 +29,11 @@ class LinearSolver(Protocol):
 
     is_refined: bool  # whether it corrects its solutions itself, and may fail where double precision would not
 
-    def factor(self, matrices: Matrices, keep: bool) -> Solve:
-        """Ready the matrices of a batch. Unless `keep`, they last only until this thread's next call."""
+    def factor(self, matrices: Matrices) -> Solve:
+        """Ready the matrices of a batch."""
+
+    def release(self) -> None:
+        """Give back any storage that is kept from batch to batch."""
 
 
 class _Lazy:
@@ -38,7 +43,7 @@ class _Lazy:
     is_refined = False
 
     def release(self) -> None:
-        """Give back any storage that this thread keeps from batch to batch."""
+        """Give back any storage that is kept from batch to batch."""
 
     @cached_property
     def _assembly(self) -> Assembler:
@@ -55,29 +60,32 @@ class BatchedCholesky(_Lazy):
         """`is_single_precision` factors in single precision, and refines each solution in double."""
         self.system, self.batch, self.is_refined = system, batch, is_single_precision
 
-    def factor(self, matrices: Matrices, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices) -> Solve:
         """The numeric work waits for the first solve."""
-        entries, storage = self._assembly(matrices), self._storage(matrices.samples, keep)
+        entries, samples, layout = self._assembly(matrices), matrices.samples, self._layout
+        memory = self._memory(layout.size * samples)
+        storage = memory[: layout.size * samples].reshape(layout.size, samples)
         if self.is_refined:
-            return RefinedCholesky(self.system.network, self._layout, entries, storage).solve
-        factors = BatchCholesky(self._layout, entries, storage)
-        return lambda rhs, _: factors.solve(rhs)
+            solve: Solve = partial(RefinedCholesky(self.system.network, layout, entries, storage).solve)
+        else:
+            solve = partial(_directly, BatchCholesky(layout, entries, storage))
+        weakref.finalize(solve, self._spare.append, memory)
+        return solve
 
-    def _storage(self, samples: int, keep: bool) -> Floats:
-        size, spare = self._layout.size, {} if keep else vars(self._spare)
-        if "storage" not in spare or len(spare["storage"]) < size * samples:
-            spare.clear()
-            spare["storage"] = np.empty(size * samples, self._layout.dtype)
-        return spare["storage"][: size * samples].reshape(size, samples)
+    def _memory(self, size: int) -> Floats:
+        with suppress(IndexError):
+            if len(memory := self._spare.pop()) >= size:
+                return memory
+        return np.empty(size, self._layout.dtype)
 
     def release(self) -> None:
-        """Give back this thread's storage."""
-        vars(self._spare).clear()
+        """Give back the spare memory."""
+        self._spare.clear()
 
     @cached_property
-    def _spare(self) -> local:
-        """Each thread's storage from its last batch: fresh memory would have to be mapped in again."""
-        return local()
+    def _spare(self) -> deque[Floats]:
+        """The memory of the last factor that is no longer in use. Fresh memory would have to be mapped in again."""
+        return deque(maxlen=1)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -93,10 +101,9 @@ class OneByOne(_Lazy):
     def __init__(self, system: GlobalSystem) -> None:
         self.system = system
 
-    def factor(self, matrices: Matrices, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices) -> Solve:
         """Factor the one matrix."""
-        factors = SingleFactor(self.system.network.matrix(self._assembly(matrices)[:, 0]))
-        return lambda rhs, _: factors.solve(rhs)
+        return partial(_directly, SingleFactor(self.system.network.matrix(self._assembly(matrices)[:, 0])))
 
 
 class ConjugateGradients(_Lazy):
@@ -105,13 +112,17 @@ class ConjugateGradients(_Lazy):
     def __init__(self, system: GlobalSystem, reference: Coefficients) -> None:
         self.system, self.reference = system, reference
 
-    def factor(self, matrices: Matrices, keep: bool) -> Solve:
+    def factor(self, matrices: Matrices) -> Solve:
         """Nothing is factored for the batch."""
         product = partial(self.system.network.product, self._assembly(matrices))
         return partial(conjugate_gradients, product, self._preconditioner.solve)
 
     @cached_property
     def _preconditioner(self) -> SharedCholesky:
-        matrices = Matrices(self.system.local.at(self.reference.weight), self.reference.conductances, 1)
+        matrices = Matrices(self.system.local.at(self.reference.in_cells), self.reference.conductances, 1)
         layout = self.system.analysis.layout(1)
         return SharedCholesky(BatchCholesky(layout, self._assembly(matrices), np.empty((layout.size, 1))))
+
+
+def _directly(factors: BatchCholesky | SingleFactor, rhs: Floats, accuracy: float) -> Floats:
+    return factors.solve(rhs)

@@ -39,7 +39,7 @@ class LocalSolver(Protocol):
     numbers: int  # that it holds for each cell and sample
     cost: float  # modelled nanoseconds for each cell and sample
 
-    def at(self, weight: Floats) -> LocalInverse:
+    def at(self, coefficient: Floats) -> LocalInverse:
         """W for a batch."""
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
@@ -65,19 +65,19 @@ class Diagonal:
             vectors[:, start : start + points] *= self.factors
 
 
-class MeanWeight:
-    """For unknowns that are constant on the cell: W is the mean of the weight, or if it `inverts`, one over that.
+class CellMeans:
+    """For unknowns that are constant on the cell: W is the mean of the coefficient, or if it `inverts`, one over that.
 
-    `averaging` (cells, 1, Q) takes the mean. `numbers` counts it, and the local load if that comes from the weight.
+    `averaging` (cells, 1, Q) takes the mean. `numbers` counts it, and the local load if that depends on it.
     """
 
     def __init__(self, size: int, averaging: Floats, inverts: bool, numbers: int = 1) -> None:
         self.size, self.averaging, self.inverts = size, averaging, inverts
         self.numbers, self.cost = numbers, 20.0 * size
 
-    def at(self, weight: Floats) -> LocalInverse:
+    def at(self, coefficient: Floats) -> LocalInverse:
         """W for a batch."""
-        mean = cellwise(self.averaging, weight)
+        mean = cellwise(self.averaging, coefficient)
         return Diagonal(np.reciprocal(mean, out=mean) if self.inverts else mean)
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
@@ -87,19 +87,19 @@ class MeanWeight:
         return lambda inverse: assembly @ inverse.factors[:, 0]
 
 
-class PointWeights:
-    """For a vector field given at the quadrature points, component by component: W is the weight there."""
+class PointCoefficients:
+    """For a vector field given at the quadrature points, component by component: W is the coefficient there."""
 
     def __init__(self, dim: int, points: int, functions: int) -> None:
         self.dim, self.size, self.numbers = dim, dim * points, functions**2 // 2
         self.cost = 8.0 * self.size + (3 + 0.1 * points) * self.numbers
 
-    def at(self, weight: Floats) -> LocalInverse:
+    def at(self, coefficient: Floats) -> LocalInverse:
         """W for a batch."""
-        return Diagonal(weight)
+        return Diagonal(coefficient)
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
-        """Cell matrices are linear in the weight, and that map is tabulated."""
+        """Cell matrices are linear in the coefficient, and that map is tabulated."""
         rows, columns = np.triu_indices(coupling.shape[2], 1)
         parts = coupling.reshape(len(coupling), self.dim, -1, coupling.shape[2])
         table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
@@ -133,13 +133,13 @@ class MassInverse:
             self.table += component[:, rows] * component[:, columns] * weights[:, None]
         self.fixed = None if fixed is None else np.ascontiguousarray(fixed[:, rows, columns].T[:, :, None])
 
-    def at(self, weight: Floats) -> LocalInverse:
+    def at(self, coefficient: Floats) -> LocalInverse:
         """W for a batch."""
-        size, samples, blocks = self.size, weight.shape[2], []
+        size, samples, blocks = self.size, coefficient.shape[2], []
         step = max(_BLOCK_NUMBERS // size**2 // samples, 256 // samples, 1)
-        for start in range(0, len(weight), step):
+        for start in range(0, len(coefficient), step):
             cells = slice(start, start + step)
-            packed = cellwise(self.table[cells], weight[cells]).transpose(1, 0, 2)
+            packed = cellwise(self.table[cells], coefficient[cells]).transpose(1, 0, 2)
             upper = np.zeros((size, size, *packed.shape[1:]))
             for row, (first, last) in enumerate(zip(self.row_starts, self.row_starts[1:], strict=False)):
                 if self.fixed is None:
@@ -174,12 +174,12 @@ def mass_solver(functions: Floats, cells: Cells, fixed: Floats | None, has_load:
     size, spread = functions.shape[3], np.abs(functions - functions[:, :, :1]).max(axis=(1, 2))
     if size <= functions.shape[1] and (spread <= _ROUNDING * np.abs(functions[:, :, 0]).max(axis=1)).all():
         # Constant fluxes have no divergence, so nothing is added to their mass matrix.
-        return MeanWeight(size, cells.averaging, inverts=True, numbers=1 + size * has_load)
+        return CellMeans(size, cells.averaging, inverts=True, numbers=1 + size * has_load)
     return MassInverse(functions, cells.weights, fixed)
 
 
 class WeightedMoments:
-    """`(weight × field, test)` on each cell, for a field that is given by its coefficients.
+    """`(coefficient × field, test)` on each cell, for a field that is given by its degrees of freedom.
 
     `tests` and `functions` are tables (cells, dim, Q, ·), and `weights` (cells, Q) those of the quadrature.
     """
@@ -187,15 +187,15 @@ class WeightedMoments:
     def __init__(self, tests: Floats, functions: Floats, weights: Floats) -> None:
         self.table = np.einsum("ckqi,ckqj,cq->cijq", tests, functions, weights, optimize=True).copy()
 
-    def of(self, coefficients: Floats) -> Callable[[Floats], Floats]:
-        """The map from a weight (cells, Q, B) to the moments (cells, tests, B), for coefficients (cells, n, B or 1)."""
-        if coefficients.shape[2] == 1:
-            return partial(cellwise, np.einsum("cijq,cj->ciq", self.table, coefficients[:, :, 0]))
-        return partial(self._sample_by_sample, coefficients)
+    def of(self, dofs: Floats) -> Callable[[Floats], Floats]:
+        """The map from a coefficient (cells, Q, B) to the moments (cells, tests, B), for `dofs` (cells, n, ·)."""
+        if dofs.shape[2] == 1:
+            return partial(cellwise, np.einsum("cijq,cj->ciq", self.table, dofs[:, :, 0]))
+        return partial(self._sample_by_sample, dofs)
 
-    def _sample_by_sample(self, coefficients: Floats, weight: Floats) -> Floats:
+    def _sample_by_sample(self, dofs: Floats, coefficient: Floats) -> Floats:
         cells, tests, functions, points = self.table.shape
-        products = cellwise(self.table.reshape(cells, -1, points), weight).reshape(cells, tests, functions, -1)
+        products = cellwise(self.table.reshape(cells, -1, points), coefficient).reshape(cells, tests, functions, -1)
         if functions == 1:
-            return np.multiply(products[:, :, 0], coefficients, out=products[:, :, 0])
-        return np.einsum("cijb,cjb->cib", products, coefficients)
+            return np.multiply(products[:, :, 0], dofs, out=products[:, :, 0])
+        return np.einsum("cijb,cjb->cib", products, dofs)

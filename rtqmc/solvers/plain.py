@@ -16,51 +16,53 @@ from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.cholesky import NOT_DEFINITE, TOO_STIFF
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.superlu import SparseLU
-from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
 
 _SETTLED, _STALLED = 1e-15, 1e-8  # a step of u, over u: if the steps still shrink, and if they do not
 _MOST_SOLVES = 40
 
 
-class PlainStrategy:
-    """The state is all unknowns, the primary field's coefficients, the weighted form of those, and the links' flows."""
+class PlainStrategy(Strategy):
+    """The state is all unknowns, the primary field, its weighted form, and the exchange flows."""
+
+    system, takes_any_loads = None, False
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization, self.whole = discretization, WholeSystem(discretization)
         self.unknowns = len(self.whole.free)
 
-    def factor(self, linear: None, coefficients: Coefficients, keep: bool) -> Coefficients:
+    def factor(self, linear: None, coefficients: Coefficients) -> Coefficients:
         """Nothing is done in advance, so that only one sample's factors are held at a time."""
         return coefficients
 
     def solve(self, factors: Coefficients, loads: Loads) -> State:
         """One sample after another."""
-        samples = factors.weight.shape[2]
-        parts = factors.weight, factors.conductances, loads.link_heads, *self.whole.vectors(loads)
+        samples = factors.in_cells.shape[2]
+        parts = factors.in_cells, factors.conductances, loads.exchange_heads, *self.whole.vectors(loads)
         columns = [np.broadcast_to(part, (*part.shape[:-1], samples)) for part in parts]
         states = [self._solve_one(sample, *(part[..., sample] for part in columns)) for sample in range(samples)]
         return tuple(np.stack(parts, axis=-1) for parts in zip(*states, strict=True))
 
     def _solve_one(
-        self, sample: int, weight: Floats, conductances: Floats, link_heads: Floats, rhs: Floats, known: Floats
+        self, sample: int, coefficient: Floats, conductances: Floats, exchange_heads: Floats, rhs: Floats, known: Floats
     ) -> State:
         """The blocks may differ by many orders of magnitude, so the solve is refined until it settles."""
         whole = self.whole
-        blocks = whole.weighted_form(weight)
+        blocks = whole.weighted_form(coefficient)
         try:
             factors = SparseLU(whole.matrix(blocks, conductances)[whole.free][:, whole.free])
         except np.linalg.LinAlgError:
             raise SampleError(NOT_DEFINITE, sample) from None
         blocks = blocks[:, :, 1:] if self.discretization.is_primal else blocks
         solution, primary, step = known.copy(), self._primary_of(known), np.zeros(whole.size)
-        size, flows = np.inf, conductances * (whole.links @ known - link_heads)
+        size, flows = np.inf, conductances * (whole.exchanges @ known - exchange_heads)
         for attempt in range(_MOST_SOLVES):
             weighted = np.bincount(whole.q.ravel(), np.einsum("cij,cj->ci", blocks, primary).ravel(), whole.size)
-            residual = rhs - whole.constant @ solution - weighted - whole.sign * (whole.links.T @ flows)
+            residual = rhs - whole.constant @ solution - weighted - whole.sign * (whole.exchanges.T @ flows)
             step[whole.free] = factors.solve(residual[whole.free])
             solution += step
             primary = self._primary_of(solution) if attempt == 0 else primary + self._primary_of(step)
-            flows = flows + conductances * (whole.links @ step)
+            flows = flows + conductances * (whole.exchanges @ step)
             last_size, size = size, np.abs(step[whole.u]).max()
             enough = _STALLED if size > last_size / 2 else _SETTLED
             if attempt > 1 and size <= enough * np.abs(solution[whole.u]).max():
@@ -93,7 +95,7 @@ class PlainStrategy:
             parts = (state[0][dofs] for dofs in (whole.q, whole.u, whole.m))
             return self._side_flux(*parts) if discretization.scheme.is_stabilized else None
         if discretization.scheme.is_conservative:
-            return discretization.links.net_source(loads.source, state[-1]) - state[2]
+            return discretization.exchanges.net_source(loads.source, state[-1]) - state[2]
         return None
 
     @cached_property

@@ -10,16 +10,16 @@ from rtqmc.fem.integration import flat, tabulate
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.solvers.linear import LinearSolver
-from rtqmc.solvers.local import LocalSolver, MeanWeight, PointWeights
-from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.local import CellMeans, LocalSolver, PointCoefficients
+from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
 from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
 
 
-class PrimalStrategy:
+class PrimalStrategy(Strategy):
     """E is the gradient at the quadrature points, scaled by the roots of their weights, and so z is the flux there.
 
     The state is the values of u and their differences on each cell, z if the scheme is conservative, and the
-    links' flows.
+    exchanges' flows.
     """
 
     def __init__(self, discretization: Discretization) -> None:
@@ -29,38 +29,40 @@ class PrimalStrategy:
             discretization.tensor.rooted(tabulate(mesh, element, cells.X, gradients=True)),
             cells.weights,
         )
-        local: LocalSolver = PointWeights(mesh.dim, *gradients.shape[2:])
+        local: LocalSolver = PointCoefficients(mesh.dim, *gradients.shape[2:])
         is_linear = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
         self._has_constant_gradients = is_linear and discretization.tensor.is_constant_on_cells
         if self._has_constant_gradients:  # which see only the mean of 1/a
             gradients, weights = gradients[:, :, :1], weights.sum(axis=1, keepdims=True)
-            local = MeanWeight(mesh.dim, cells.averaging, inverts=False)
-        trace, links = discretization.trace, discretization.links
+            local = CellMeans(mesh.dim, cells.averaging, inverts=False)
+        trace, exchanges = discretization.trace, discretization.exchanges
         to_cells = sparse_map(np.arange(trace.dofs.size), trace.dofs.ravel(), 1.0, (trace.dofs.size, trace.count))
-        unknowns = Unknowns(trace.dofs, discretization.fixed, links.on_trace + links.on_head @ to_cells, mesh.centres)
+        unknowns = Unknowns(
+            trace.dofs, discretization.fixed, exchanges.on_trace + exchanges.on_head @ to_cells, mesh.centres
+        )
         self.system = TraceSystem(unknowns, local, flat(gradients * np.sqrt(weights)[:, None, :, None]))
         self.unknowns, self._is_conservative = self.system.unknowns, discretization.scheme.is_conservative
 
-    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
+    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
         """Assemble and factor the stiffness matrices."""
-        return self.system.factor(linear, coefficients, keep)
+        return self.system.factor(linear, coefficients)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
         r = None
         if loads.force is not None:
-            r = self._force_as_load(factors.coefficients.weight, self.discretization.tensor.rooted(loads.force))
+            r = self._force_as_load(factors.coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
         m, d, z, flows = self.system.solve(factors, loads.derived("primal", self._prepare), r, r is not None)
         return (m, d, z, flows) if self._is_conservative else (m, d, flows)
 
     def _prepare(self, loads: Loads) -> TraceLoads:
-        return self.system.loads_for(loads.dirichlet, loads.neumann, loads.link_heads, loads.source)
+        return self.system.loads_for(loads.dirichlet, loads.neumann, loads.exchange_heads, loads.source)
 
-    def _force_as_load(self, weight: Floats, force: Floats) -> Floats:
+    def _force_as_load(self, coefficient: Floats, force: Floats) -> Floats:
         weights = self.discretization.cells.weights[:, :, None]
         if not self._has_constant_gradients:
             return -flat(force * np.sqrt(weights)[:, None])
-        shares = weight * weights / (weight * weights).sum(axis=1, keepdims=True)
+        shares = coefficient * weights / (coefficient * weights).sum(axis=1, keepdims=True)
         return -np.sqrt(weights.sum(axis=1, keepdims=True)) * np.einsum("ckqb,cqb->ckb", force, shares)
 
     def primary(self, state: State, loads: Loads) -> Floats:
@@ -77,6 +79,6 @@ class PrimalStrategy:
         """With one unknown a side, the cell's share of that unknown's equation is the flux through the side."""
         if not self._is_conservative:
             return None
-        return cellwise(self.system.coupling.mT, state[2]) + self.discretization.links.net_source(
+        return cellwise(self.system.coupling.mT, state[2]) + self.discretization.exchanges.net_source(
             loads.source, state[-1]
         )

@@ -17,7 +17,7 @@ _FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum deg
 
 
 class Matrices(NamedTuple):
-    """What tells the matrices of a batch apart: W, and the conductances (links, B or 1)."""
+    """What tells the matrices of a batch apart: W, and the conductances (exchanges, B or 1)."""
 
     inverse: LocalInverse
     conductances: Floats
@@ -28,13 +28,15 @@ class GlobalSystem:
     """`dofs` (cells, n) numbers the unknowns, with -1 for fixed values, and `coupling` (cells, rows, n) is E.
 
     Each row of E sums to zero, since a constant drives no flow. Rows beyond the local solver's size count with W = 1.
-    `centres` (dim, cells) guide the ordering. `links` (links, unknowns) is L.
+    `centres` (dim, cells) guide the ordering. `exchanges` (exchanges, unknowns) is L.
     """
 
-    def __init__(self, dofs: Ints, coupling: Floats, local: LocalSolver, centres: Floats, links: Sparse = None) -> None:
+    def __init__(
+        self, dofs: Ints, coupling: Floats, local: LocalSolver, centres: Floats, exchanges: Sparse = None
+    ) -> None:
         self.dofs, self.coupling, self.local, self.centres = dofs, coupling, local, centres
         self.unknowns = int(dofs.max()) + 1
-        self.links = sparse.csr_array((0, self.unknowns)) if links is None else links
+        self.exchanges = sparse.csr_array((0, self.unknowns)) if exchanges is None else exchanges
 
     def cell_edges(self) -> tuple[Ints, Ints]:
         """The nodes (cells, pairs) at the two ends of each entry above the diagonal of a cell's matrix."""
@@ -42,11 +44,11 @@ class GlobalSystem:
         rows, columns = np.triu_indices(nodes.shape[1], 1)
         return nodes[:, rows], nodes[:, columns]
 
-    def link_edges(self) -> tuple[Ints, Ints, Ints, Floats]:
-        """`Lᵀ diag(c) L` above its diagonal, term by term: the link, the two nodes, and the factor of its c."""
-        to_ground = sparse.csr_array(-self.links.sum(axis=1)[:, None])
-        links = sparse.hstack([self.links, to_ground], format="csr")
-        starts, nodes, values = links.indptr, links.indices, links.data
+    def exchange_edges(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """`Lᵀ diag(c) L` above its diagonal, term by term: the exchange, the two nodes, and the factor of its c."""
+        to_ground = sparse.csr_array(-self.exchanges.sum(axis=1)[:, None])
+        exchanges = sparse.hstack([self.exchanges, to_ground], format="csr")
+        starts, nodes, values = exchanges.indptr, exchanges.indices, exchanges.data
         owners, places = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.arange(len(nodes))
         later = starts[1:][owners] - places - 1
         first, second = np.repeat(places, later), ranges(places + 1, later)
@@ -55,8 +57,8 @@ class GlobalSystem:
     @cached_property
     def network(self) -> Network:
         """The pattern of the matrix."""
-        (first, second), (_, link_first, link_second, _) = self.cell_edges(), self.link_edges()
-        return Network(self.unknowns, np.append(first, link_first), np.append(second, link_second))
+        (first, second), (_, exchange_first, exchange_second, _) = self.cell_edges(), self.exchange_edges()
+        return Network(self.unknowns, np.append(first, exchange_first), np.append(second, exchange_second))
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -75,16 +77,16 @@ class Assembler:
         unweighted = above_diagonal(system.coupling[:, size:])
         self._constant = np.bincount(edges[edges >= 0], unweighted[edges >= 0], network.size)[:, None]
         self._has_constant = bool(self._constant.any())
-        links, first, second, factors = system.link_edges()
-        shape = network.size, system.links.shape[0]
-        self._links = sparse_map(network.edges(first, second), links, factors, shape).tocsc()
+        exchanges, first, second, factors = system.exchange_edges()
+        shape = network.size, system.exchanges.shape[0]
+        self._exchanges = sparse_map(network.edges(first, second), exchanges, factors, shape).tocsc()
 
     def __call__(self, matrices: Matrices) -> Floats:
         """The entries."""
         entries = self._assemble(matrices.inverse)
         if self._has_constant:
             entries += self._constant
-        if self._links.nnz:
-            conductances = np.broadcast_to(matrices.conductances, (self._links.shape[1], matrices.samples))
-            add_product(self._links, np.ascontiguousarray(conductances), entries)
+        if self._exchanges.nnz:
+            conductances = np.broadcast_to(matrices.conductances, (self._exchanges.shape[1], matrices.samples))
+            add_product(self._exchanges, np.ascontiguousarray(conductances), entries)
         return entries

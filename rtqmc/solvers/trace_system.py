@@ -4,7 +4,7 @@ On a cell, let d be the differences of its trace values from the first of them. 
 
     z = W (r − E d),        and its flux moments are  Eᵀ z + g.
 
-Summed over the cells, these must equal the Neumann data plus what the links carry away (see `discrete/exchange.py`).
+Summed over the cells, these must equal the Neumann data plus the exchange flows (see `discrete/exchange.py`).
 W comes from the local solver, and r and g from the loads.
 A constant head drives no flow, so working with differences loses nothing. They keep their digits where m is nearly
 constant, and make each cell's fluxes balance by construction.
@@ -17,7 +17,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.discrete.discretization import Coefficients
+from rtqmc.discrete.discretization import TO_ROUNDING, Coefficients
 from rtqmc.linalg.cholesky import TOO_STIFF
 from rtqmc.linalg.dense import cellwise, largest
 from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
@@ -36,11 +36,11 @@ _MOST_CORRECTIONS = 25
 
 @dataclass(frozen=True)
 class Unknowns:
-    """`dofs` (cells, n) numbers each cell's functions, some of which are `fixed`. `links` (links, dofs) is L."""
+    """`dofs` (cells, n) numbers each cell's functions, some of which are `fixed`. `exchanges` is the matrix L."""
 
     dofs: Ints
     fixed: Bools
-    links: Sparse
+    exchanges: Sparse
     centres: Floats
 
 
@@ -59,11 +59,11 @@ class Factors:
 
 @dataclass(frozen=True)
 class TraceLoads:
-    """What the loads give before the weight is known. Each array has one column for each sample, or one for all."""
+    """What the loads give before the coefficient is known. Each array has a column for each sample, or one for all."""
 
     dirichlet: Floats  # (dofs, ·)
     coupled_dirichlet: Floats  # (cells, rows, ·): E d, with the free values at zero
-    link_heads: Floats  # (links, ·): their heads, less what the fixed values add to L m
+    exchange_heads: Floats  # (exchanges, ·): their heads, less what the fixed values add to L m
     excess: Floats  # (free dofs, ·): Σ g less the Neumann data
     largest_moment: Floats  # (·,): of g
 
@@ -73,9 +73,9 @@ class TraceSystem(GlobalSystem):
 
     def __init__(self, unknowns: Unknowns, local: LocalSolver, coupling: Floats) -> None:
         dofs, fixed = unknowns.dofs, unknowns.fixed
-        self.free, self.all_links = np.flatnonzero(~fixed), unknowns.links
+        self.free, self.all_exchanges = np.flatnonzero(~fixed), unknowns.exchanges
         numbering = np.where(fixed, -1, np.cumsum(~fixed) - 1)
-        super().__init__(numbering[dofs], coupling, local, unknowns.centres, unknowns.links[:, self.free].tocsr())
+        super().__init__(numbering[dofs], coupling, local, unknowns.centres, unknowns.exchanges[:, self.free].tocsr())
         self.on_differences = np.ascontiguousarray(coupling[:, :, 1:])
         self.transposed = np.ascontiguousarray(self.on_differences.mT)
 
@@ -87,36 +87,36 @@ class TraceSystem(GlobalSystem):
         self.gathering = sparse_map(
             self.dofs, np.arange(dofs.size).reshape(dofs.shape), 1.0, (self.unknowns, dofs.size)
         )
-        self.link_summation = self.links.T.tocsc()
+        self.exchange_summation = self.exchanges.T.tocsc()
 
-    def loads_for(self, dirichlet: Floats, neumann: Floats, link_heads: Floats, moments: Floats) -> TraceLoads:
+    def loads_for(self, dirichlet: Floats, neumann: Floats, exchange_heads: Floats, moments: Floats) -> TraceLoads:
         """From the parts of `Loads` of those names, and the flux `moments` g (cells, n, ·) that the source causes."""
         coupled = cellwise(self.on_differences, self._by_cell(self.differences @ dirichlet))
         excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
-        return TraceLoads(dirichlet, coupled, link_heads - self.all_links @ dirichlet, excess, largest(moments))
+        return TraceLoads(dirichlet, coupled, exchange_heads - self.all_exchanges @ dirichlet, excess, largest(moments))
 
-    def factor(self, linear: LinearSolver, coefficients: Coefficients, keep: bool) -> Factors:
+    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
         """Ready a batch for solves."""
-        weight = coefficients.weight
-        matrices = Matrices(self.local.at(weight), coefficients.conductances, weight.shape[2])
+        coefficient = coefficients.in_cells
+        matrices = Matrices(self.local.at(coefficient), coefficients.conductances, coefficient.shape[2])
         limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
-        has_sure_heads = coefficients.contrast < limit and not coefficients.is_precise
-        return Factors(coefficients, matrices, linear.factor(matrices, keep), has_sure_heads)
+        has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
+        return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads)
 
     def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool) -> tuple[Floats, ...]:
-        """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the links' flows (links, B).
+        """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the exchange flows (exchanges, B).
 
         `is_forced` says that r holds a force.
         """
         inverse, conductances, samples = factors.matrices
         m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
         z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
-        flows = np.broadcast_to(-conductances * loads.link_heads, (len(conductances), samples))
+        flows = np.broadcast_to(-conductances * loads.exchange_heads, (len(conductances), samples))
         first_moments = cellwise(self.transposed, z)
         m[self.free] = free = factors.solve(self._imbalance(first_moments, flows, loads.excess), 1e-13)
         d = self._by_cell(self.differences @ m)
         z = self._unknowns(inverse, cellwise(self.on_differences, d), r)
-        flows = conductances * (self.links @ free - loads.link_heads)
+        flows = conductances * (self.exchanges @ free - loads.exchange_heads)
 
         def least_flux() -> Floats:
             """Where nothing flows, as under a force that is a gradient, imbalances need another measure."""
@@ -146,7 +146,7 @@ class TraceSystem(GlobalSystem):
             m[self.free] += step
             d += step_differences
             z += self._unknowns(inverse, cellwise(self.on_differences, step_differences), None)
-            flows += conductances * (self.links @ step)
+            flows += conductances * (self.exchanges @ step)
             last_size, size, heads = size, largest(step), largest(m)
             settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
         raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
@@ -156,7 +156,7 @@ class TraceSystem(GlobalSystem):
         imbalance = self._sum(moments)
         imbalance += excess
         if len(flows):
-            add_product(self.link_summation, np.negative(flows, order="C"), imbalance)
+            add_product(self.exchange_summation, np.negative(flows, order="C"), imbalance)
         return imbalance
 
     def _unknowns(self, inverse: LocalInverse, coupled: Floats, r: Floats | None, out: Floats | None = None) -> Floats:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from rtqmc.results.result import Result
+from rtqmc.results.storage import Document
 from rtqmc.results.tables import Table, Tabulated, number
 
 CASES_FOLDER = Path(__file__).with_name("cases")
@@ -18,14 +18,10 @@ PAPER_RATES = {
 
 
 @dataclass(frozen=True, repr=False)
-class Reproduction(Tabulated):
+class Reproduction(Tabulated, Document):
     """The result of each case."""
 
     cases: Mapping[str, Result]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The results as `result.json` holds them."""
-        return {"format": 1, "cases": {case: result.to_dict() for case, result in self.cases.items()}}
 
     def _tables(self) -> list[Table]:
         rows = [

@@ -14,31 +14,24 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.estimators.estimate import check_answerable, estimate, tolerances_of
 from rtqmc.estimators.multilevel import Levels, check_levels, describe_levels
-from rtqmc.fields.data import inputs_of
 from rtqmc.fields.raster import require_one_system
 from rtqmc.mesh import read_mesh
 from rtqmc.model.model import Model
-from rtqmc.model.settings import Settings
-from rtqmc.model.solution_map import SolutionMap
-from rtqmc.outputs.field import Field
-from rtqmc.outputs.integrals import Average, Energy, Integral, Square
-from rtqmc.outputs.outflow import Outflow
+from rtqmc.model.solution_map import Settings, SolutionMap
+from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.outputs.point import Point
-from rtqmc.outputs.travel_time import TravelTime
-from rtqmc.problem.problem import DEFAULT_HEAD, KEYS, Problem
+from rtqmc.problem.conditions import CONDITION_TYPES
+from rtqmc.problem.problem import DEFAULT_HEAD, Problem, names_a_head
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
-from rtqmc.study.coefficient_section import coefficient_of
 from rtqmc.study.document import beside, override, parse_document, with_files_beside
-from rtqmc.study.mesh_section import SOURCES, mesh_of
+from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "scheme", "sampling", "outputs")
-_OUTPUTS = {output.kind: output for output in (Average, Integral, Square, Energy, Outflow, Point, Field, TravelTime)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,15 +77,9 @@ class Study:
         samples: StrPath | None = None,
     ) -> Result:
         """Discretize and `estimate`, to the result that `rtqmc run` gives."""
-        keywords = {
-            "workers": workers,
-            "checkpoint": checkpoint,
-            "progress": progress,
-            "samples": samples,
-            "mesh_check": True,
-            **self.sampling,
-        }
-        return estimate(self.discretize(), self.outputs, levels=self.levels, **keywords)
+        return run_study(
+            self, self.discretize(), workers=workers, checkpoint=checkpoint, progress=progress, samples=samples
+        )
 
     def describe(self) -> dict[str, Any]:
         """All that determines the samples, but for their number."""
@@ -107,6 +94,11 @@ class Study:
             "sampling": rule | {"levels": describe_levels(self.levels)},
             "outputs": {name: output.describe() for name, output in self.outputs.items()},
         }
+
+
+def run_study(study: Study, model: Model, **execution: Any) -> Result:
+    """What both `Study.run` and the command do. The command also needs the study's `model` for its pictures."""
+    return estimate(model, study.outputs, levels=study.levels, **execution, **{"mesh_check": True, **study.sampling})
 
 
 def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -144,15 +136,15 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
-            data = with_files_beside(path.parent, checked_table(sections["problem"], KEYS))
+            data = with_files_beside(
+                path.parent, checked_table(sections["problem"], ("source", *CONDITION_TYPES, "wells"))
+            )
         outputs = _outputs(sections["outputs"], path.parent)
-        pores = [(o.porosity, o.thickness) for o in outputs.values() if isinstance(o, TravelTime)]
-        used = {name for pair in pores for part in pair for name in inputs_of(part)}
+        used = {name for output in outputs.values() for name in output.inputs_used()}
         problem = Problem(mesh, coefficient, **data, random=sections["random"], output_inputs=used)
-        names_a_head = "dirichlet" in data or problem.robin or problem.leaks
-        if "box" in sections["mesh"] and not (names_a_head or problem.wells):
+        if "box" in sections["mesh"] and not (names_a_head(data) or problem.wells):
             warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
-        require_one_system(mesh, coefficient, [getattr(problem, key) for key in KEYS], outputs)
+        require_one_system(mesh, coefficient, problem.data, outputs)
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
                 output.check_problem(problem)
@@ -196,5 +188,5 @@ def _outputs(section: object, folder: Path) -> dict[str, Output]:
     outputs = {}
     for name, table in section.items():
         with located(f"outputs.{name}"):
-            outputs[name] = build(_OUTPUTS, with_files_beside(folder, table))
+            outputs[name] = build(built_in_outputs(), with_files_beside(folder, table))
     return outputs

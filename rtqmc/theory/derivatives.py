@@ -19,10 +19,11 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
+from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.fields.coefficient import Affine
-from rtqmc.model.batch import Batch
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
+from rtqmc.solvers.batch import Batch
 from rtqmc.theory.regularity import series_of
 
 MOST_ORDER = 8
@@ -96,9 +97,8 @@ class Derivatives:
     def __init__(self, model: SolutionMap, y: Floats) -> None:
         self.series, self.discretization = series_of(model), model.discretization
         self._slopes, self._first_mode = self.series.slopes(y), model.problem.random.count
-        factored = model.factored(y)
-        self.resistivity, self._solve = self.discretization.resistivity_of(factored.weight), factored.solve
-        solution = factored.due_to(())
+        solution = model.solve(y, TO_ROUNDING)
+        self.resistivity, self._solve = self.discretization.resistivity_of(solution.coefficient), solution.factor.solve
         self._known: dict[Index, Derivative] = {(): Derivative(solution, np.ones(len(y)))}
 
     def __getitem__(self, index: Index) -> Derivative:
@@ -123,7 +123,7 @@ class Derivatives:
 
     def relative(self, index: Index) -> Floats:
         """∂^ν a / a at the quadrature points, shape (cells, Q, B)."""
-        table, a = self.discretization.weight.mode_sum.table, self.resistivity
+        table, a = self.discretization.coefficient.mode_sum.table, self.resistivity
         factors = [table[:, j - self._first_mode].reshape(*a.shape[:2], 1) * self._slopes[:, j] for j in index]
         product: Floats = np.prod(factors, axis=0)
         is_conductivity = self.series.quantity == "conductivity"

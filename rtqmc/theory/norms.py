@@ -53,8 +53,8 @@ def stability_constant(discretization: Discretization, resistivity: float) -> fl
     the constant holds for every coefficient whose maximum is at least `resistivity`.
     """
     whole, head = WholeSystem(discretization), discretization.head
-    weight = discretization.resistivity_of(np.full(discretization.cells.weights.shape, resistivity))
-    matrix = whole.matrix(whole.weighted_form(weight), discretization.conductances[:, 0])
+    coefficient = discretization.resistivity_of(np.full(discretization.cells.weights.shape, resistivity))
+    matrix = whole.matrix(whole.weighted_form(coefficient), discretization.conductances[:, 0])
     factors = SparseLU(matrix[whole.free][:, whole.free])
     no_loads = discretization.loads.zero()
     load_of = np.linalg.inv(head.orthonormal)  # its transpose takes orthonormal coordinates of f to moments

@@ -44,11 +44,11 @@ def regularity(model: SolutionMap) -> Regularity:
     least(x) is its smallest possible value. An affine conductivity K gives ∂^ν a / a = ± |ν|! Π ∂_j K / K, which
     the factorial with σ ≥ 1 covers. So C_G = 1 throughout.
     """
-    series, weight = series_of(model), model.discretization.weight
+    series, coefficient = series_of(model), model.discretization.coefficient
     largest, bounds = np.zeros(series.dimension), []
-    for start in range(0, len(weight.base), _BLOCK_POINTS):
+    for start in range(0, len(coefficient.base), _BLOCK_POINTS):
         rows = slice(start, start + _BLOCK_POINTS)
-        modes, base = weight.mode_sum.table[rows, :-1], weight.base[rows]
+        modes, base = coefficient.mode_sum.table[rows, :-1], coefficient.base[rows]
         if isinstance(series, Affine):
             least = base + series.least_sum(modes)
             bounds += [least.min(), (base - series.least_sum(-modes)).max()]

@@ -4,9 +4,10 @@ import numpy as np
 
 from rtqmc.fields.coefficient import Series
 from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.average import Average
 from rtqmc.outputs.field import Field
-from rtqmc.outputs.integrals import Average, Square
 from rtqmc.outputs.output import Output
+from rtqmc.outputs.square import Square
 from rtqmc.problem import Problem
 from rtqmc.qmc.lattice import guaranteed_rate
 
@@ -33,9 +34,9 @@ def departures(model: SolutionMap) -> list[str]:
 
 def _site_features(problem: Problem) -> list[str]:
     features = {
-        "Robin conditions": problem.robin,
-        "leakage": problem.leakage,
-        "barriers": problem.barriers,
+        "Robin conditions": problem.of_kind("robin"),
+        "leakage": problem.of_kind("leakage"),
+        "barriers": problem.of_kind("barriers"),
         "fixed heads inside the domain": (problem.mesh.fem.f2t[1, problem.facets_of("dirichlet")] >= 0).any(),
         "wells": problem.wells,
         "anisotropy": problem.coefficient.anisotropy is not None,

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 
 from rtqmc.model.solution_map import SolutionMap
-from rtqmc.outputs.integrals import Energy, Square
+from rtqmc.outputs.energy import Energy
 from rtqmc.outputs.output import Output
+from rtqmc.outputs.square import Square
 from rtqmc.qmc.lattice import (
     UNIFORM,
     Kernel,

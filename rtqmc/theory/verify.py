@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +16,17 @@ from rtqmc.base.threads import one_thread
 from rtqmc.fields.coefficient import Affine
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.average import Average
 from rtqmc.outputs.functional import Outputs, as_outputs
-from rtqmc.outputs.integrals import Average
 from rtqmc.outputs.output import Output
+from rtqmc.outputs.region import cells_in
+from rtqmc.outputs.square import Square
 from rtqmc.qmc.rules import fixed_samples
+from rtqmc.results.verification import Assumption, Decay, Verification
 from rtqmc.theory.derivatives import MOST_ORDER, Derivatives, Index, splits
-from rtqmc.theory.functionals import FluxFunctional
 from rtqmc.theory.norms import Norms, stability_constant
 from rtqmc.theory.regularity import Regularity, regularity, series_of
 from rtqmc.theory.scope import departures, power_of, predicted_rate
-from rtqmc.theory.verification import Assumption, Decay, Verification
 
 _ROUNDING = 1e-8  # some assumptions are sharp
 _UNDERFLOW = 1e-120  # a Gevrey coefficient has derivatives whose squares vanish
@@ -176,3 +178,34 @@ class _Survey:
             ),
             checked("ratio", f"C_Q = {self.c_q:.4g}, r = {self.power}" + (", b = 0" if bounded else "")),
         )
+
+
+class FluxFunctional:
+    """The `Average`, `Square` or `Field` of the flux. A box counts by whole cells. C_J is by Cauchy-Schwarz."""
+
+    def __init__(self, model: SolutionMap, output: Any) -> None:
+        output.check(model.mesh)
+        self.output, self.power = output, 2 if isinstance(output, Square) else 1
+        self.cells = cells_in(model.mesh, output.region)
+        self.weights = model.discretization.cells.weights[self.cells]
+        self.constant = self.weights.sum() ** -0.5 if isinstance(output, Average) else 1.0
+
+    def __str__(self) -> str:
+        return f"C_J = {self.constant:.3g}, r = {self.power}"
+
+    def sides(self, derivatives: Derivatives, norms: Norms, index: Index) -> tuple[Floats, Floats]:
+        """The left and the right side, each of shape (B,)."""
+        pairs = [((), index), *splits(index)]
+
+        def product(first: Index, second: Index) -> Floats:
+            fluxes = derivatives[first].flux[self.cells], derivatives[second].flux[self.cells]
+            return np.einsum("cq,ckqb,ckqb->b", self.weights, *fluxes)
+
+        if isinstance(self.output, Square):
+            left = np.abs(np.sum([product(*pair) for pair in pairs], axis=0))
+        elif isinstance(self.output, Average):
+            integral = np.einsum("cq,ckqb->kb", self.weights, derivatives[index].flux[self.cells])
+            left = np.linalg.norm(integral, axis=0) / self.weights.sum()
+        else:
+            left = np.sqrt(product(index, index))
+        return left, np.sum([(self.constant * norms.plain(derivatives[m])) ** self.power for m, _ in pairs], axis=0)

@@ -7,11 +7,10 @@ import pytest
 from support import FLOW, box_mesh, dam, sheet_pile, site_problem, steady, with_ends
 
 import rtqmc
-from rtqmc.estimators.bounds import brackets
-from rtqmc.estimators.gaps import OutputGaps, SchemePair
+from rtqmc.estimators.mesh_error.bounds import brackets
+from rtqmc.estimators.mesh_error.primal_dual import OutputGaps, SchemePair
 from rtqmc.model.model import solution_map_of
-from rtqmc.model.settings import Settings
-from rtqmc.outputs.adjoints import adjoints_of
+from rtqmc.model.solution_map import Settings
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling
 
@@ -104,7 +103,7 @@ def test_the_cells_parts_of_a_gap_sum_to_the_difference_of_the_two_schemes():
     problem = site_problem(leaky=False, source="rain", neumann={"ymax": -0.2}, wells=wells)
     pair, y = SchemePair(problem, Settings(), None), np.array([[0.3, -1.0, 0.5, 1.0, -0.7]])
     sums = {name: [] for name in LINEAR}
-    for name, gap in OutputGaps(pair, LINEAR)(pair.factored(y)):
+    for name, gap in OutputGaps(pair, LINEAR)(pair.solve(y)):
         sums[name].append(gap.parts.sum())
     for name, output in LINEAR.items():
         mixed, primal = (output.with_recovery()(rtqmc.discretize(problem, s).solve(y[0])) for s in ("rt", "conforming"))
@@ -157,7 +156,6 @@ def test_the_adjoint_of_a_section_that_is_partly_a_wall_gives_its_flow():
     mesh = mesh.with_lines({"wall": "x == 0.5 and y < 0.5", "section": "x == 0.5"})
     problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet=FLOW, barriers={"wall": 2.0})
     section, pair = rtqmc.Outflow("section", direction=[1, 0]), SchemePair(problem, Settings(), None)
-    factored = pair.factored(np.zeros((1, problem.dimension)))[0]
-    (adjoint,), forward = adjoints_of(section, pair.mixed), factored.due_to(())
-    at_inlet = rtqmc.Outflow("inlet").bind(pair.mixed)(factored.solve(adjoint(forward.weight)))
+    (adjoint,), (forward, _) = section.adjoint_loads(pair.mixed), pair.solve(np.zeros((1, problem.dimension)))
+    at_inlet = rtqmc.Outflow("inlet").bind(pair.mixed)(forward.factor.solve(adjoint(forward.coefficient)))
     assert np.abs(at_inlet) == pytest.approx(section.bind(pair.mixed)(forward), rel=0.02)

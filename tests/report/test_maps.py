@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from support import FLOW, box_mesh, fixed, site_problem
 
 import rtqmc
-from rtqmc.estimators.site import site_of
+from rtqmc.outputs.descriptions import site_of
 from rtqmc.report.flow_net import at_vertices, draw_contours, draw_streamlines
 from rtqmc.report.landmarks import draw_site, region_edges
 from rtqmc.report.maps import Layer, colour_limits, plot_map

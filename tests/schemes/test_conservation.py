@@ -59,7 +59,7 @@ def test_rt_equals_rt_h_around_holes(dirichlet, neumann):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
     problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
     mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
-    assert isinstance(solution_map_of(mixed).strategy, StreamFunction)
+    assert isinstance(solution_map_of(mixed).operator.strategy, StreamFunction)
     first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
     assert_close(first.u, second.u, 1e-11)
     assert_close(first.facet_flux, second.facet_flux, 1e-11)

@@ -15,7 +15,7 @@ from rtqmc.testing import assert_conservative
 
 
 def streams(model):
-    return isinstance(solution_map_of(model).strategy, StreamFunction)
+    return isinstance(solution_map_of(model).operator.strategy, StreamFunction)
 
 
 def assert_same_solutions(model, y, tolerance):
@@ -68,10 +68,10 @@ def test_a_wells_drawdown_is_right_in_a_batch_that_is_split():
     wells = {"a": {"at": [0.3, 0.4], "pumping": 1.0}, "b": {"at": [0.7, 0.6], "pumping": 2.0}}
     model = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 8), field, dirichlet=FLOW, wells=wells))
     y = np.array([[14.0], [0.1], [-1.0]])
-    ours, hybrid = (solution_map_of(m).solve(y, [("a",)]).due_to(("a",)) for m in (model, model.with_scheme("rt-h")))
+    ours, hybrid = (rtqmc.Field("u", due_to="a")(m.solve(y)) for m in (model, model.with_scheme("rt-h")))
     assert streams(model)
     for sample in range(3):
-        assert_close(ours.head[..., sample], hybrid.head[..., sample], 1e-10)
+        assert_close(ours[sample], hybrid[sample], 1e-10)
 
 
 @pytest.fixture(scope="module")

@@ -135,7 +135,7 @@ def test_due_to_is_with_the_wells_less_without(scheme):
 
 
 def test_due_to_shares_the_factorization(monkeypatch):
-    from rtqmc.solvers.strategy import Solver
+    from rtqmc.solvers.operator import Solver
 
     model, calls, factor = rtqmc.discretize(site_problem()), [], Solver.factor
     monkeypatch.setattr(Solver, "factor", lambda *arguments: calls.append(1) or factor(*arguments))

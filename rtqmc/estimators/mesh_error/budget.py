@@ -1,0 +1,165 @@
+"""The paper's three errors, estimated: truncation in s, discretization in h, and cubature."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+from rtqmc.base.checks import whole_number
+from rtqmc.base.frozen import FrozenMapping
+from rtqmc.estimators.difference import LevelDifference
+from rtqmc.estimators.estimate import check_answerable, label_of, points_for, run_estimate, tolerances_of
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.mesh_error.bounds import brackets
+from rtqmc.estimators.mesh_error.paired_runs import PairedRuns
+from rtqmc.model.model import Model, solution_map_of
+from rtqmc.outputs.functional import Outputs, as_outputs
+from rtqmc.parallel.workers import open_workers
+from rtqmc.qmc.run import Execution
+from rtqmc.qmc.sampling import Sampling, SamplingOptions
+from rtqmc.results.adaptation import between, bound_notes
+from rtqmc.results.result import Result
+from rtqmc.results.storage import Document, Stored
+from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_error
+
+_REMEDIES = {"truncation": "more modes", "discretization": "finer mesh", "cubature": "more points"}
+_NEGLIGIBLE = 0.02  # of the cubature error
+_MOST_CELLS_BY_DEFAULT = 100_000
+
+
+@dataclass(frozen=True)
+class Errors(Stored):
+    """One output's three errors, in its own units; for a field, in the L² norm. Rounding counts as zero."""
+
+    truncation: float
+    discretization: float
+    cubature: float
+    _stored = ("truncation", "discretization", "cubature", "largest")
+
+    @property
+    def largest(self) -> str:
+        """The name of the error to improve first, or "none" if the output is exact."""
+        name = max(_REMEDIES, key=lambda name: getattr(self, name))
+        return name if getattr(self, name) else "none"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(Tabulated, Document):
+    """The plain `result`, and the `Errors` of each output.
+
+    `bounds` holds `(low, high)` for the mean without any mesh error, where the two schemes are known to enclose it.
+    For other linear outputs `adjoint_intervals` holds an estimate of the same.
+
+    Attributes:
+        outputs: For each name, its "truncation", "discretization" and "cubature" errors, and which is the "largest".
+        notes: Sentences on what could not be estimated.
+
+    >>> import numpy as np
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> errors = rtqmc.budget(model, {"discharge": rtqmc.Outflow("outlet")}, points=16)
+    >>> low, high = errors.bounds["discharge"]
+    >>> bool(low < np.exp(1 / 8) < high)
+    True
+    """
+
+    result: Result
+    outputs: Mapping[str, Errors]
+    notes: tuple[str, ...]
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    adjoint_intervals: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    _stored = ("outputs", "notes", "result")
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `result.json` holds it."""
+        document = super().to_dict()
+        for key, ranges in (("bounds", self.bounds), ("adjoint_interval", self.adjoint_intervals)):
+            for name, ends in ranges.items():
+                document["outputs"][name][key] = list(ends)
+        return document
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (
+                name,
+                with_error(self.result[name].headline, max(self.result[name].error, *vars(errors).values())),
+                *(number(size) if size else "0" for size in vars(errors).values()),
+                _REMEDIES.get(errors.largest, "nothing"),
+            )
+            for name, errors in self.outputs.items()
+        ]
+        estimates = [
+            f"By its adjoint, the exact mean of {name} is likely between {between(*ends)}."
+            for name, ends in self.adjoint_intervals.items()
+        ]
+        notes = [*bound_notes(self.bounds), *estimates, *self.notes, *repair_notes(self.result.repairs)]
+        return [Table("Estimated errors", ("output", "mean", *_REMEDIES, "improve with"), rows, notes)]
+
+
+def budget(
+    model: Model,
+    outputs: Outputs,
+    *,
+    refinements: int | None = None,
+    workers: Any = None,
+    progress: bool = False,
+    **sampling: Unpack[SamplingOptions],
+) -> Budget:
+    """Split each output's error into its three parts.
+
+    Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: on
+    `refinements` finer meshes (2, or 1 if that would be very large), and with half of the modes on all of those.
+    It also runs `rt` and `conforming` on the model's mesh, for bounds.
+
+    Args:
+        model, outputs: As for `estimate`.
+        refinements: How many finer meshes to use.
+        workers, progress, sampling: As for `estimate`.
+
+    >>> import rtqmc
+    >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
+    >>> model = rtqmc.discretize(problem)
+    >>> errors = budget(model, {"discharge": rtqmc.Outflow("outlet")}, points=16)
+    >>> errors.to_dict()["outputs"]["discharge"]["largest"]  # this mesh is exact, and no mode is left out
+    'cubature'
+    """
+    options = Sampling.from_options(sampling)
+    integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
+    check_answerable(integrand.outputs, options, 1, lists_samples=False)
+    if refinements is None:
+        refinements = 2 if model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT else 1
+    model.mesh.require_room_to_refine(whole_number("refinements", refinements, 1, 4), "Use fewer refinements.")
+    steps = [LevelDifference(integrand)]
+    for _ in range(refinements - 1):
+        steps.append(LevelDifference(steps[-1].fine))
+
+    with open_workers(workers) as pool:
+        source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
+        execution = Execution(pool, None, label_of(progress, "cubature"))
+        result, outcome = run_estimate(integrand, source, tolerances, 1, execution)
+        integrand.require_finite_outputs(outcome.statistics.__getitem__, "a budget")
+        rounding = integrand.rounding(result)
+        negligible = {name: max(_NEGLIGIBLE * result[name].error, rounding[name]) for name in integrand.outputs}
+        paired = PairedRuns(steps, options, pool, progress)
+        discretization = paired.mesh_errors(negligible)
+        truncation, notes = paired.truncation_errors(negligible)
+        execution = Execution(pool, None, "bounds" if progress else None)
+        found = brackets(integrand.model, integrand.outputs, options, execution, with_estimates=True)
+    if refinements == 1:
+        notes.append("With one refinement, first order in h is assumed, which may overstate that error.")
+
+    errors = {}
+    for name in integrand.outputs:
+        sizes = truncation[name], discretization[name], result[name].error
+        errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
+    return Budget(
+        result,
+        FrozenMapping(errors),
+        (*found.notes, *notes),
+        FrozenMapping(found.bounds),
+        FrozenMapping(found.adjoint_intervals),
+    )

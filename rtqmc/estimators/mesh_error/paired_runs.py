@@ -1,0 +1,185 @@
+"""The errors from the mesh and from truncating the modes, by runs whose two sides share each y."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.estimators.difference import LevelDifference
+from rtqmc.estimators.mesh_error.extrapolation import mesh_bias, remainder
+from rtqmc.fields.modes import ListedModes, ModeSet
+from rtqmc.outputs.bound import MEAN
+from rtqmc.parallel.workers import Workers
+from rtqmc.qmc.integrand import Integrand
+from rtqmc.qmc.lattice import default_lattice
+from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.run import Execution, goals_for, open_run
+from rtqmc.qmc.running_sums import RunningSums, Statistics
+from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
+from rtqmc.qmc.source import PointSource
+
+_FEWEST_POINTS, _MOST_POINTS = 4, 256
+_ACCURACY = 0.3  # a run's half-width over its mean
+_ACCURACY_BEFORE_CANCELLING = 0.15
+_MOST_TRUNCATION_FACTOR = 256.0
+_FACTOR_OF_SECOND_ORDER = 4.0
+
+
+@dataclass(frozen=True)
+class PairedRuns:
+    """`steps` lead from the model's mesh through its refinements. Each method takes a `negligible` size by output."""
+
+    steps: Sequence[LevelDifference]
+    options: Sampling
+    workers: Workers
+    progress: bool
+
+    def mesh_errors(self, negligible: Mapping[str, float]) -> dict[str, float]:
+        """Each output's distance from its limit under refinement."""
+        goals = {MEAN + name: Tolerance(size, _ACCURACY) for name, size in negligible.items()}
+        sums_by_level = [self._run(step, goals, f"refinement {level}") for level, step in enumerate(self.steps, 1)]
+        coarsest, errors = self.steps[0].coarse, {}
+        for name in negligible:
+            corrections = [sums.statistics(MEAN + name).mean for sums in sums_by_level]
+            sizes = [float(np.linalg.norm(correction)) for correction in corrections]
+            total = _telescoped(name, corrections, self.steps[1:])
+            errors[name] = float(np.linalg.norm(total)) + mesh_bias(
+                sizes, coarsest.model.scheme, coarsest.bound[name].is_field
+            )
+        return errors
+
+    def truncation_errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
+        """What the modes that are left out would add to each output, on a mesh that resolves them; and notes."""
+        problem = self.steps[0].coarse.model.problem
+        errors, notes = dict.fromkeys(negligible, 0.0), []
+        if not problem.coefficient.dimension:
+            notes.append("The coefficient has no modes, so nothing is truncated.")
+        elif not problem.pieces:  # a custom coefficient
+            errors, notes = self._truncation_of(problem.random.count, problem.coefficient.dimension, None, negligible)
+        for piece in problem.pieces:
+            where = "" if piece.region is None else f" in {piece.region}"
+            if isinstance(piece.family, ListedModes):
+                notes.append(f"The listed modes are the whole coefficient{where}, so nothing is truncated.")
+            elif isinstance(piece.field, ModeSet):
+                first = problem.random.count + piece.parameters.start
+                more, doubts = self._truncation_of(first, piece.field.count, piece.field, negligible)
+                errors, notes = {name: error + more[name] for name, error in errors.items()}, notes + doubts
+            else:
+                notes.append(
+                    f"The field{where} is whole, so no modes are truncated. What varies between the nodes of its grid "
+                    "is not counted: raise grid_nodes to see that."
+                )
+        return errors, notes
+
+    def _truncation_of(
+        self, first: int, count: int, modes: ModeSet | None, negligible: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        """The same for the one series that has `count` parameters from the `first` on."""
+        counts, scale = [count // 4, count // 2, count] if count >= 4 else [count // 2, count], None
+        if modes is not None and modes.eigenvalues is not None and modes.missed is not None:
+            # Fine modes move a mean in proportion to their variance, so one step is enough to scale from.
+            in_last_half = float(modes.eigenvalues[count // 2 :].sum())
+            counts, scale = counts[-2:], modes.missed / in_last_half if in_last_half else 0.0
+
+        errors, notes = {}, []
+        for name, changes in self._truncation_steps([first + kept for kept in counts], negligible).items():
+            sizes, doubts = zip(*changes, strict=True)
+            errors[name] = remainder(sizes, _MOST_TRUNCATION_FACTOR) if scale is None else scale * sizes[-1]
+            bound = (1.0 if scale is None else scale) * (sizes[-1] + doubts[-1])
+            if sizes[-1] < doubts[-1] and bound > 2 * negligible[name]:
+                notes.append(f"The truncation error of {name} cannot be told from zero; it is below about {bound:.1e}.")
+        return errors, notes
+
+    def _truncation_steps(
+        self, counts: Sequence[int], negligible: Mapping[str, float]
+    ) -> dict[str, list[tuple[float, float]]]:
+        """For each output and step of modes, the size of its effect in the limit of refinement, and the doubt of that.
+
+        A coarse mesh gives fine modes an effect that they do not have, so the step is taken on every level.
+        """
+        coarsest = self.steps[0].coarse
+        problem, keys = coarsest.model.problem, [MEAN + name for name in negligible]
+        neutral = getattr(problem.coefficient, "neutral", 0.0)
+        levels: list[Integrand] = [coarsest, *self.steps]
+        first, *later = (TruncationSteps(level, keys, counts, neutral) for level in levels)
+        floors = {key: size for name, size in negligible.items() for key in first.keys_of(MEAN + name)}
+        goals = {key: Tolerance(size, _ACCURACY_BEFORE_CANCELLING) for key, size in floors.items()}
+        sums_by_level = [self._run(first, goals, "truncation")]
+        goals = {
+            key: Tolerance(goal.allowed(sums_by_level[0].statistics(key).mean), _ACCURACY)
+            for key, goal in goals.items()
+        }
+        sums_by_level += [
+            self._run(cuts, goals, f"truncation, refinement {level}") for level, cuts in enumerate(later, 1)
+        ]
+        return {
+            name: [
+                self._limit(name, [sums.statistics(key) for sums in sums_by_level])
+                for key in first.keys_of(MEAN + name)
+            ]
+            for name in negligible
+        }
+
+    def _limit(self, name: str, levels: Sequence[Statistics]) -> tuple[float, float]:
+        """Richardson's extrapolation. The modes are smooth, so the mesh error in their effect is of second order."""
+        tail = levels[-1].mean / (_FACTOR_OF_SECOND_ORDER - 1)
+        limit = _telescoped(name, [level.mean for level in levels], self.steps) + tail
+        noise = student_factor(Sampling.shifts) * np.linalg.norm([level.error for level in levels])
+        return float(np.linalg.norm(limit)), float(noise + np.linalg.norm(tail))
+
+    def _run(self, integrand: Integrand, goals: Mapping[str, Tolerance], label: str) -> RunningSums:
+        """Only the size of a mean difference is wanted, so the points double just until that is known."""
+        dimension = integrand.workload.dimension
+        rule = "lattice" if dimension <= default_lattice().dimension else "sobol"
+        points = min(max(self.options.points or _MOST_POINTS, 16), _MOST_POINTS)
+        sampling = Sampling(rule, points=points, seed=self.options.seed, accelerate=False)
+        source = PointSource(sampling, dimension, integrand.workload.distribution, True, None)
+        with open_run(source, (), Execution(self.workers, None, label if self.progress else None)) as run:
+            return run.single_level(integrand, goals_for(goals), _FEWEST_POINTS)
+
+
+def _telescoped(name: str, terms: Sequence[Floats], steps: Sequence[LevelDifference]) -> Floats:
+    """The sum of an output's `terms` on the finest mesh. Each of `steps` leads from one term's mesh to the next's."""
+    total = terms[0]
+    for step, term in zip(steps, terms[1:], strict=True):
+        total = step.on_fine_mesh(name, total) + term
+    return total
+
+
+class TruncationSteps:
+    """For each step from one of the `counts` of modes to the next, each of `keys` with the step's modes less without.
+
+    The step's parameters are taken with both signs, which cancels the first-order terms: they have mean zero,
+    and their noise would hide the mean.
+    """
+
+    def __init__(self, integrand: Integrand, keys: Sequence[str], counts: Sequence[int], neutral: float) -> None:
+        """`counts` are places in y, and the parameters beyond the last stay. `neutral` switches a mode off."""
+        self.integrand, self.keys, self.neutral = integrand, keys, neutral
+        self.steps, whole = list(pairwise(counts)), integrand.workload
+        solves = 3 * len(self.steps)
+        self.workload = dataclasses.replace(whole, seconds=solves * whole.seconds, solves=solves * whole.solves)
+
+    def keys_of(self, key: str) -> list[str]:
+        """The keys of an output's steps, in the order of the modes."""
+        return [f"{count} {key}" for _, count in self.steps]
+
+    def __call__(
+        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+    ) -> dict[str, Moments]:
+        """The steps' means."""
+        mode, changes = np.arange(y.shape[1]), {}
+        mode[self.steps[-1][1] :] = -1
+        for fewer, count in self.steps:
+            kept = np.where(mode < count, y, self.neutral)
+            mirrored = np.where((mode >= fewer) & (mode < count), -y, kept)
+            cut = np.where(mode < fewer, y, self.neutral)
+            plus, minus, without = (
+                self.integrand(parameters, groups, weights, is_probe) for parameters in (kept, mirrored, cut)
+            )
+            for key in self.keys:
+                changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)
+        return changes

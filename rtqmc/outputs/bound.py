@@ -1,0 +1,171 @@
+"""An output that is bound to a discretization: what a run sums for it, and how the sums become its estimate."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.integration import Cells
+from rtqmc.mesh import Refinement
+from rtqmc.model.solution import require_finite
+from rtqmc.qmc.inquiry import Answers, is_met
+from rtqmc.qmc.integrate import to_estimate, warn_about_values
+from rtqmc.qmc.run import Goal, Outcome, Run, goals_for
+from rtqmc.qmc.sampling import Tolerance
+from rtqmc.results.distribution import Probability, Quantile
+from rtqmc.results.estimate import Estimate
+from rtqmc.solvers.batch import Batch, Means
+
+if TYPE_CHECKING:
+    from rtqmc.outputs.output import Output
+
+MEAN = "mean:"  # in front of an output's name, it is the key of its sums. Such keys are part of the checkpoint format
+_CANCELLATION = 1e-13  # what is left of terms that cancel, over their size
+
+
+class Quantity(NamedTuple):
+    """Something whose mean and variance a run keeps. Its `values` have a last axis of samples."""
+
+    values: Floats
+    listed: Floats | None = None  # what goes into quantiles and the file of samples, if anything
+    may_take_few_values: bool = False  # which puts a floor under its error
+    is_by_cell: bool = False  # so that it cannot be compared between meshes
+
+
+class BoundOutput:
+    """This class serves an output that is a number or a vector in each sample. Other shapes have subclasses.
+
+    The batches that it is given are already the part that is `due_to` its wells.
+    """
+
+    is_field = False  # whether its values lie on the mesh, and are summed only as `means`
+    seconds = 0.0  # that it adds to a sample, by a model that involves no clock
+    # If it can be infinite: the key of the quantity that is 1 where it is not, when that happens, and what to do.
+    finite_key: str | None = None
+    infinite_when = infinite_remedy = ""
+
+    def __init__(self, name: str, output: Output, discretization: Discretization) -> None:
+        self.name, self.key, self.output, self.discretization = name, MEAN + name, output, discretization
+        with located(f"outputs.{name}"):
+            self._measure = self._bind()
+
+    @classmethod
+    def bind_all(cls, outputs: Mapping[str, Output], discretization: Discretization) -> list[BoundOutput]:
+        """All of a study's outputs that this class serves, so that they can share work."""
+        return [cls(name, output, discretization) for name, output in outputs.items()]
+
+    def values(self, batch: Batch) -> Floats:
+        """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""
+        return self._measured(batch)
+
+    def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
+        """What is summed sample by sample. Finite differences leave out the counts, which have no derivatives."""
+        values = self.values(batch)
+        return {self.key: Quantity(values, values, may_take_few_values=True)}
+
+    def means(self, averaged: Means) -> dict[str, Floats]:
+        """What is summed without a variance, as means over groups of samples."""
+        return {}
+
+    def columns(self) -> dict[str, str | list[str]]:
+        """The headings of its listed quantities in a file of samples."""
+        return {self.key: self.name}
+
+    def fingerprints(self) -> dict[str, Floats]:
+        """Values that a checkpoint must match, besides the output's keys."""
+        return {}
+
+    def goals(self, tolerance: Tolerance, run: Run) -> list[Goal]:
+        """When a run may stop. Quantiles and probabilities of a number add goals of their own."""
+        return goals_for({self.key: tolerance})
+
+    def estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+        """What a finished run says of it. It warns of what could not be found."""
+        estimate, answers = self._mean_estimate(outcome, tolerance), self._answers(outcome)
+        _warn_about_answers(self.name, answers)
+        parts: list[Quantile | Probability] = [*answers.quantiles, *answers.probabilities]
+        estimate = dataclasses.replace(
+            estimate,
+            converged=estimate.converged and all(is_met(part, tolerance) for part in parts),
+            quantiles=answers.quantiles,
+            probabilities=answers.probabilities,
+            distribution=answers.distribution,
+            unit=self.output.shown_as.unit,
+        )
+        self._warn_about_signs(estimate)
+        return estimate
+
+    def warn_about(self, typical: Callable[[], Batch]) -> None:
+        """Any doubts that only a solution can show. The function gives one."""
+
+    def refining(self, coarse: BoundOutput, refinement: Refinement) -> BoundOutput:
+        """This output as the refinement of the same one on a coarser mesh. The next two methods need that."""
+        return self
+
+    def from_coarse(self, values: Floats) -> Floats:
+        """The coarse output's `values` (..., B), in the form that they have on this mesh."""
+        return values
+
+    def variance_from_coarse(self, variance: Floats) -> Floats:
+        """The same for a variance."""
+        return variance
+
+    def comparable(self, mean: Floats, rule: Cells) -> Floats:
+        """A mean in a form that is the same for all schemes on this mesh, and has the same norm."""
+        return mean
+
+    def _bind(self) -> Callable[[Batch], Floats]:
+        return self.output.as_measure(self.discretization)
+
+    def _measured(self, batch: Batch) -> Floats:
+        """The output's own values, checked. For a threshold of 0, which has no size, what is only rounding is 0."""
+        questions = self.output.questions
+        with located(f"outputs.{self.name}"):
+            values = self._measure(batch)
+            if questions and not self.is_field:
+                if values.size > len(batch.y):
+                    raise InputError(
+                        f"quantiles, above and below need one number, and this has {values.size // len(batch.y)}. "
+                        "Make an output for each point, and give a vector a direction, such as direction = [0, 1]."
+                    )
+                values = values.ravel()
+        require_finite(values, f"the output {self.name!r}")
+        if any(event.threshold == 0 for event in questions.events):
+            return np.where(np.abs(values) <= _CANCELLATION * self.output.size_of_terms(batch), 0.0, values)
+        return values
+
+    def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
+        may_be_rare = self.output.is_users_own and self.discretization.problem.dimension > 0
+        warn_about_values(f"the output {self.name!r}", outcome, self.key, may_be_rare)
+        return to_estimate(outcome.statistics[self.key], outcome, tolerance, may_be_rare)
+
+    def _answers(self, outcome: Outcome) -> Answers:
+        return outcome.answers.get(self.key, Answers())
+
+    def _warn_about_signs(self, estimate: Estimate) -> None:
+        """A drawdown is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
+        if self.output.due_to_wells and estimate.distribution is not None and estimate.distribution.highest.value < 0:
+            for threshold in [value for value in self.output.questions.above if value > 0][:1]:
+                warn(
+                    f"{self.name!r} is the change due to wells, and was negative in every sample, so it is never above "
+                    f"{threshold:g}. For a fall of more than that, write below = [{-threshold:g}]."
+                )
+
+
+def _warn_about_answers(name: str, answers: Answers) -> None:
+    for quantile in answers.quantiles:
+        if np.isfinite(quantile.value) and quantile.half_width == np.inf:
+            warn(
+                f"too few samples lie beyond the {quantile.level:g} quantile of {name!r} to bound it. Use more points."
+            )
+    for event in answers.doubts:
+        warn(
+            f"importance sampling found no design point for {name!r} {event.side} {event.threshold:g}, so its small "
+            "probability is from the plain samples alone. If it can happen at all, use more points."
+        )

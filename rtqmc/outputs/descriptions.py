@@ -1,0 +1,56 @@
+"""What tables, maps and the report say of a study's outputs and of its site."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from rtqmc.outputs.output import Output, quoted
+from rtqmc.problem import Problem
+from rtqmc.results.site import Line, Marker, Site
+from rtqmc.results.tables import rounded
+
+
+def notes_on(outputs: Mapping[str, Output]) -> tuple[str, ...]:
+    """What the outputs rest on, as notes below a table."""
+    return tuple(f"{name} takes {text}." for name, output in outputs.items() if (text := output.assumptions_in_words()))
+
+
+def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
+    """The site, on the problem's mesh."""
+    windows = {name: output.shown_as.window for name, output in outputs.items() if output.shown_as.window}
+    meanings = {name: _meaning(output) for name, output in outputs.items()}
+    return Site(problem.mesh, _lines(problem, outputs), tuple(_markers(problem, outputs)), windows, meanings)
+
+
+def _meaning(output: Output) -> str:
+    """A user's code may do anything with the keys of the class that it extends."""
+    if output.is_users_own or not (thing := output.in_words()):
+        return ""
+    if assumptions := output.assumptions_in_words():
+        thing += f", with {assumptions}"
+    if output.due_to_wells:
+        return f"This is the change that {quoted(output.due_to_wells)} causes in {thing}. A negative value is a fall."
+    return f"This is {thing}. {output.sign_in_words()}".strip()
+
+
+def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:
+    lines = [Line(condition.name or "", condition.kind, condition.facets) for condition in problem.conditions]
+    for name in dict.fromkeys(name for output in outputs.values() for name in output.boundaries_to_draw()):
+        facets = problem.mesh.boundary(name) if problem.mesh.has_boundary(name) else None
+        if facets is not None and not any(np.isin(facets, line.facets).all() for line in lines):
+            lines.append(Line(name, "output", facets))
+    return tuple(lines)
+
+
+def _markers(problem: Problem, outputs: Mapping[str, Output]) -> Iterator[Marker]:
+    mesh = problem.mesh
+    for name, well in problem.wells.items():
+        yield Marker(name, "well", mesh.centres[:, well.cells].mean(axis=1) if well.at is None else np.array(well.at))
+    for name, output in outputs.items():
+        points = output.points_to_draw()
+        for number, (kind, at) in enumerate(points, 1):
+            yield Marker(name if len(points) == 1 else f"{name} {number}", kind, at)
+    if (measurements := getattr(problem.coefficient, "measurements", None)) is not None:
+        boreholes = measurements.boreholes(mesh)
+        for value, at in zip(boreholes.values, boreholes.x.T, strict=True):
+            yield Marker(rounded(value, 3), "borehole", at)

@@ -1,0 +1,28 @@
+"""Solutions at points other than the quadrature points."""
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.discretization import Discretization, Tensor
+from rtqmc.fem.integration import flat
+from rtqmc.linalg.dense import cellwise
+from rtqmc.mesh import reference_coordinates
+from rtqmc.solvers.batch import Batch
+
+
+class PointValues:
+    """One field at the points x (dim, n, Q), which lie in `cells` (n,)."""
+
+    def __init__(self, discretization: Discretization, of: str, cells: Ints, x: Floats) -> None:
+        self.of, self.cells = of, cells
+        space = discretization.head if of == "u" else discretization.primary_space
+        self.table = space.table_at(reference_coordinates(discretization.mesh, cells, x), cells)
+        is_secondary = of not in ("u", discretization.primary)
+        self.coefficient = discretization.coefficient_at(cells, x) if is_secondary else None
+        self.tensor = Tensor(discretization.problem, cells, x, discretization.quantity)
+
+    def __call__(self, batch: Batch) -> Floats:
+        """The values, shape (n, components, Q, B)."""
+        coefficients = (batch.head if self.of == "u" else batch.primary)[self.cells]
+        values = cellwise(flat(self.table), coefficients).reshape(*self.table.shape[:3], -1)
+        return (
+            values if self.coefficient is None else -self.tensor.applied(values) * self.coefficient(batch.y)[0][:, None]
+        )

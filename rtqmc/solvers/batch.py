@@ -1,0 +1,162 @@
+"""The solutions of a batch of samples. Each part is computed when it is first asked for."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.discrete.balance import FACET_FLUX, Flows
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.dense import cellwise
+from rtqmc.solvers.strategy import State, Strategy
+
+if TYPE_CHECKING:
+    from rtqmc.solvers.operator import Factor
+
+FIELDS = ("u", "gradient", "flux")
+
+
+class Recovered(ABC):
+    """All that is affine in a strategy's state and the secondary vector field: of samples, or of their means."""
+
+    def __init__(self, discretization: Discretization, strategy: Strategy, state: State, loads: Loads) -> None:
+        self.discretization, self.strategy, self.state, self.loads = discretization, strategy, state, loads
+        self._values: dict[str, Floats] = {}
+
+    @abstractmethod
+    def _secondary(self) -> Floats:
+        """The vector field that is `−coefficient × tensor × primary`, at the quadrature points."""
+
+    @cached_property
+    def primary(self) -> Floats:
+        """The coefficients of the primary vector field."""
+        return self.strategy.primary(self.state, self.loads)
+
+    @cached_property
+    def head(self) -> Floats:
+        """The coefficients of u."""
+        return self._above_datum(self.strategy.head(self.state, self.loads, self._darcy_moments))
+
+    @cached_property
+    def trace(self) -> Floats:
+        """The coefficients (cells, n, B) of the trace on each cell's sides."""
+        return self._above_datum(self.strategy.trace(self.state, self.loads, self._darcy_moments))
+
+    def _above_datum(self, heads: Floats) -> Floats:
+        if self.loads.datum.any():
+            heads += self.loads.datum
+        return heads
+
+    def _darcy_moments(self) -> Floats:
+        return -self.discretization.flux.moments(self.values("gradient"))
+
+    def values(self, of: str) -> Floats:
+        """One of `FIELDS` at the quadrature points, shape (cells, components, Q, B)."""
+        if of not in self._values:
+            if of == "u":
+                self._values[of] = self.discretization.head.values(self.head)
+            elif of == self.discretization.primary:
+                self._values[of] = self.discretization.primary_space.values(self.primary)
+            else:
+                self._values[of] = self._secondary()
+        return self._values[of]
+
+    def coefficients(self, of: str) -> Floats:
+        """The field's coefficients (cells, n, B) in its space, after projection if it does not lie there."""
+        if of == "u":
+            return self.head
+        if of == self.discretization.primary == "flux":
+            return self.primary
+        return self.discretization.flux.project(self.values(of))
+
+    @property
+    def exchange_flows(self) -> Floats:
+        """The flow at each point of the head-dependent boundaries, shape (exchanges, B)."""
+        return self.state[-1]
+
+    @cached_property
+    def solved_flows(self) -> dict[str, Floats]:
+        """Those of the `flows` that the solution decides."""
+        sides = self.strategy.side_flux(self.state, self.loads)
+        if sides is None:
+            sides = cellwise(self.discretization.outflows, self.coefficients("flux"))
+        return self.discretization.balance.solved_flows(sides, self.exchange_flows)
+
+    @property
+    def flows(self) -> Flows:
+        """Where the water goes."""
+        return self.solved_flows | self.discretization.balance.given_flows(self.loads)
+
+    @property
+    def facet_flux(self) -> Floats:
+        """The flux through each facet, out of its first cell, shape (facets, B)."""
+        return self.solved_flows[FACET_FLUX]
+
+    @cached_property
+    def facet_trace(self) -> Floats:
+        """The mean of the trace over each facet, shape (facets, B)."""
+        return self.discretization.balance.facet_means(cellwise(self.discretization.side_means, self.trace))
+
+
+class Batch(Recovered):
+    """The solutions for some `loads`, in the samples y (B, s) of a `factor`."""
+
+    wells: tuple[str, ...] = ()  # those that it is due to, if it is such a part of a solution
+
+    def __init__(self, factor: Factor, loads: Loads, strategy: Strategy, state: State) -> None:
+        super().__init__(factor.discretization, strategy, state, loads)
+        self.factor, self.y, self.coefficient = factor, factor.coefficients.y, factor.coefficients.in_cells
+        self.shared: dict[object, Any] = {}  # work that several outputs need, under keys of their own
+
+    def cell_energies(self) -> Floats:
+        """∫ a q·q over each cell, shape (cells, B)."""
+        weights = self.discretization.cells.weights
+        return -np.einsum("cq,ckqb,ckqb->cb", weights, self.values("gradient"), self.values("flux"))
+
+    def root_mean_square(self, of: str) -> float:
+        """The size of one of `FIELDS`, over the domain and the samples."""
+        weights, values = self.discretization.cells.weights, self.values(of)
+        return float(np.sqrt(np.einsum("cq,ckqb,ckqb->", weights, values, values) / weights.sum() / len(self.y)))
+
+    def _secondary(self) -> Floats:
+        primary, force = self.values(self.discretization.primary), self.loads.force
+        tensor = self.discretization.tensor
+        if force is not None and self.discretization.is_primal:
+            return -tensor.applied(primary + force) * self.coefficient[:, None]
+        values = tensor.applied(primary) * self.coefficient[:, None]
+        np.negative(values, out=values)
+        return values if force is None else values - force
+
+
+class Means(Recovered):
+    """The means over `groups` equal runs of a batch's samples. Averaging first leaves little to recover."""
+
+    def __init__(self, batch: Batch, groups: int, sample_weights: Floats | None = None) -> None:
+        self.batch, self.groups, self._shares = batch, groups, None
+        if sample_weights is not None:
+            by_group = sample_weights.reshape(groups, -1)
+            self._shares = by_group / by_group.sum(axis=1, keepdims=True)
+        state, loads = tuple(map(self._group_means, batch.state)), batch.loads
+        if loads.is_random:
+            loads = loads.each(lambda part: self._group_means(part) if part.shape[-1] > 1 else part)
+        super().__init__(batch.discretization, batch.strategy, state, loads)
+
+    def _group_means(self, values: Floats) -> Floats:
+        size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)
+        if self._shares is None:
+            return (values.reshape(-1, size) @ np.full(size, 1 / size)).reshape(shape)
+        return (values.reshape(-1, self.groups, size).swapaxes(0, 1) @ self._shares[:, :, None]).T.reshape(shape)
+
+    def _secondary(self) -> Floats:
+        batch, space = self.batch, self.discretization.primary_space
+        if self.groups > 1:
+            return self._group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
+        # One product sums over the samples, without forming any sample's values at the points.
+        primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
+        means = np.einsum("ckqn,cqn->ckq", space.table, batch.coefficient @ primary.mT)[..., None] / -len(batch.y)
+        return self.discretization.tensor.applied(means)

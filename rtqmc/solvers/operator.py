@@ -1,0 +1,193 @@
+"""The discrete Darcy operator: factor it for a batch of coefficients, and then solve for any loads.
+
+    batch = operator.factor(coefficients).solve(loads)
+
+This is all that the rest of the package knows of solving. Behind it, a *strategy* reduces the equations to a global
+system, and a *linear solver* solves that. The fastest pair that suits the problem is tried first. Static condensation
+in double precision takes over wherever that pair cannot vouch for its result.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Bools
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
+from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.schemes.catalogue import is_built_in
+from rtqmc.solvers import stream
+from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.condensation import Condensation
+from rtqmc.solvers.elimination import has_one_rank
+from rtqmc.solvers.flux_condensation import FluxCondensation
+from rtqmc.solvers.linear import BatchedCholesky, ConjugateGradients, LinearSolver, OneByOne
+from rtqmc.solvers.plain import PlainStrategy
+from rtqmc.solvers.plan import Plan, plan_for, trial_contrasts
+from rtqmc.solvers.primal import PrimalStrategy
+from rtqmc.solvers.strategy import State, Strategy
+
+_CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
+
+Solve = Callable[[Loads], State]
+
+
+class Operator:
+    """`solver` and `memory_gb` are as for `discretize`. The symbolic factorization waits until a batch needs it."""
+
+    def __init__(self, discretization: Discretization, solver: str, memory_gb: float | None) -> None:
+        self.discretization, self._choice, self._memory_gb = discretization, solver, memory_gb
+        self._contrasts, form = trial_contrasts(discretization), WeightedForm(discretization)
+        self._has_standard_form = form.is_standard
+        if not form.is_standard:
+            form.check_replaced()
+        self.strategy = self._fastest_strategy()
+
+    def factor(self, coefficients: Coefficients) -> "Factor":
+        """The operator for a batch of samples."""
+        return Factor(self, coefficients)
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the global system."""
+        return int(self.strategy.unknowns)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The linear solver, the size of a batch, and what it costs."""
+        return plan_for(self.discretization, self.strategy, self._choice, self._memory_gb, self._contrasts)
+
+    def fast_solver(self, samples: int) -> "Solver":
+        """SuperLU solves a lone sample sooner than the symbolic factorization could be made, except in 3D."""
+        has_choice = self._choice == "auto" and self.strategy.system is not None and self.unknowns > 0
+        return self._lone_solver if samples == 1 and has_choice and self.discretization.mesh.dim < 3 else self.planned
+
+    @cached_property
+    def planned(self) -> "Solver":
+        """The solver that the plan describes."""
+        return self._solver(self.strategy, self.plan.is_single_precision)
+
+    @cached_property
+    def general_solver(self) -> "Solver":
+        """The solver that takes any loads and any contrast."""
+        if self._general_strategy is self.strategy and not self.plan.is_single_precision:
+            return self.planned
+        return self._solver(self._general_strategy, False)
+
+    @cached_property
+    def _lone_solver(self) -> "Solver":
+        return Solver(self.strategy, OneByOne(self.strategy.system))
+
+    def _solver(self, strategy: Strategy, is_single_precision: bool) -> "Solver":
+        if strategy.system is None:
+            return Solver(strategy, None)
+        if self.plan.solver != "cg":
+            return Solver(strategy, BatchedCholesky(strategy.system, self.plan.batch, is_single_precision))
+        at_zero = self.discretization.coefficients_for(np.zeros((1, self.discretization.problem.dimension)))
+        return Solver(strategy, ConjugateGradients(strategy.system, at_zero))
+
+    def _fastest_strategy(self) -> Strategy:
+        discretization = self.discretization
+        if self._choice == "superlu" or not self._has_standard_form:
+            return PlainStrategy(discretization)
+        is_mild = _CONTRAST_MARGIN * self._contrasts.condition < stream.MOST_CONDITION
+        may_stream = is_mild and self._choice != "cg" and is_built_in(discretization.scheme)
+        numbering = stream.stream_numbering(discretization) if may_stream else None
+        return self._general_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
+
+    @cached_property
+    def _general_strategy(self) -> Strategy:
+        discretization, scheme = self.discretization, self.discretization.scheme
+        if not self._has_standard_form:
+            raise InputError(
+                f"this needs the standard weighted form, which the scheme {scheme.name} replaces. "
+                "Use another scheme for it."
+            )
+        if discretization.is_primal:
+            return PrimalStrategy(discretization)
+        blocks = hybridized_blocks(discretization)
+        if discretization.exchanges.on_head.nnz or not (is_built_in(scheme) or has_one_rank(scheme.name, blocks.S)):
+            return FluxCondensation(discretization, blocks)
+        return Condensation(discretization, blocks)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A strategy, with the linear solver for its global system if it has one."""
+
+    strategy: Strategy
+    linear: LinearSolver | None
+
+    def factor(self, coefficients: Coefficients) -> Solve:
+        """The map from loads to the strategy's state."""
+        return partial(self.strategy.solve, self.strategy.factor(self.linear, coefficients))
+
+    @property
+    def may_give_up(self) -> bool:
+        """Whether it can fail on a sample that the general solver would manage."""
+        return self.strategy.has_exact_balance or (self.linear is not None and self.linear.is_refined)
+
+
+class Factor:
+    """The operator for the `coefficients` of a batch. The first solve factors it, and later ones reuse that."""
+
+    def __init__(self, operator: Operator, coefficients: Coefficients) -> None:
+        self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
+        self._has_given_up = False
+
+    @np.errstate(all="ignore")  # what is not finite is reported with its sample's number
+    def solve(self, loads: Loads) -> Batch:
+        """The solutions for these loads."""
+        fast = self.operator.fast_solver(len(self.coefficients.y))
+        if not self._has_given_up and (fast.strategy.takes_any_loads or self.discretization.could_be_data(loads)):
+            try:
+                return Batch(self, loads, fast.strategy, self._fast(loads))
+            except SampleError:
+                if not fast.may_give_up:
+                    raise
+            self._has_given_up = True
+            self.release()
+            if fast.linear is not None:
+                fast.linear.release()
+        return Batch(self, loads, self.operator.general_solver.strategy, self._general(loads))
+
+    def release(self) -> None:
+        """Give back the memory of the factors. Another solve would make them again."""
+        vars(self).pop("_fast", None)
+        vars(self).pop("_general", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_fast", "_general")}
+
+    @cached_property
+    def _general(self) -> Solve:
+        return self.operator.general_solver.factor(self.coefficients)
+
+    @cached_property
+    def _fast(self) -> Solve:
+        """The stream function's rounding grows with the condition, so the worst samples take their fluxes elsewhere."""
+        solver, coefficients = self.operator.fast_solver(len(self.coefficients.y)), self.coefficients
+        if not solver.strategy.has_exact_balance:
+            return solver.factor(coefficients)
+        conditions = stream.condition_estimates(self.discretization, coefficients)
+        is_mild = conditions <= stream.MOST_CONDITION
+        if 2 * is_mild.sum() <= len(is_mild):
+            raise SampleError("the contrast is too high for the stream function.", int(np.argmin(is_mild)))
+        mild = replace(coefficients, contrast=float(conditions[is_mild].max()))
+        if is_mild.all():
+            return solver.factor(mild)
+        general = self.operator.general_solver
+        parts = solver.factor(mild.of_samples(is_mild)), general.factor(coefficients.of_samples(~is_mild))
+        return partial(_merged_fluxes, is_mild, *parts, general.strategy)
+
+
+def _merged_fluxes(is_mild: Bools, by_stream: Solve, by_general: Solve, general: Strategy, loads: Loads) -> State:
+    """The stream function's state is the flux, which the general strategy can give too."""
+    others = loads.of_samples(~is_mild)
+    fluxes = by_stream(loads.of_samples(is_mild))[0], general.primary(by_general(others), others)
+    places = np.argsort(np.argsort(~is_mild, kind="stable"))
+    return np.concatenate(fluxes, axis=2).take(places, axis=2), np.zeros((0, len(is_mild)))

@@ -1,0 +1,190 @@
+"""The choice of a linear solver, its precision and the size of a batch.
+
+All are chosen from a fixed model of memory and time, never by the clock, so that a seed fixes the bits of a result.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
+from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
+from rtqmc.fem.elements import function_count
+from rtqmc.fem.quadrature import rule
+from rtqmc.fields.coefficient import Series
+from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.mesh import Mesh
+from rtqmc.problem import Problem
+from rtqmc.qmc.rules import fixed_samples
+from rtqmc.schemes import PrimalScheme, Scheme
+from rtqmc.solvers import stream
+from rtqmc.solvers.strategy import Strategy
+from rtqmc.solvers.system import GlobalSystem
+
+_DEFAULT_CELLS, _DEFAULT_GB = (20_000, 200_000), (0.95, 3.6)  # in 3D, always the larger
+_SMALLEST_DEFAULT_BATCH = 8
+_INTERPRETER_BYTES = 150e6
+# A larger batch saves NumPy calls and loses cache. The best size is 128 at this many bytes a sample, and falls
+# with their square root.
+_BYTES_FOR_128 = 5e6
+_SMALLEST_USEFUL_BATCH, _LARGEST_BATCH = 32, 256
+_NANOSECONDS_A_NODE = 14  # of an untruncated field's grid
+_FEWEST_FOR_SINGLE = 800  # unknowns
+_MOST_BASE_FOR_SINGLE, _MOST_FOR_SINGLE = 1e4, 1e8  # contrasts. The base's may be a jump, which costs more digits
+_ACCURACY_FOR_SUMS = 2e-9  # far below any sampling error
+_LEAST_SPREAD = 1.4  # the spread sees neither random conductances nor the farther samples of a run
+_TRIAL_SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The `solver` ("cholesky", "cg" or "superlu"), samples a batch, and modelled seconds a sample and peak bytes.
+
+    With `is_single_precision` the factors are in that, and the solutions are refined. For solutions that are
+    only summed, that stops at the relative `accuracy_for_sums`.
+    """
+
+    solver: str
+    batch: int
+    seconds: float
+    memory: float
+    is_single_precision: bool = False
+    accuracy_for_sums: float = FULL_ACCURACY
+
+
+class Contrasts(NamedTuple):
+    """The coefficient's contrast at y = 0 and over a few fixed samples, and the stream function's `condition` there.
+
+    `spread` is the typical contrast of a sample's coefficient over that at y = 0.
+    """
+
+    base: float = math.inf
+    sampled: float = math.inf
+    condition: float = math.inf
+    spread: float = math.inf
+
+
+def table_bytes(problem: Problem, scheme: Scheme) -> float:
+    """The memory of all that is tabulated once; refused at once if this machine lacks it."""
+    mesh = problem.mesh
+    points = len(rule(mesh.fem.refdom, scheme.quadrature)[1])
+    functions = function_count(scheme.flux_element())
+    if isinstance(scheme, PrimalScheme):
+        functions = max(functions, function_count(scheme.head_element()))
+    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
+    needed = _INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
+    if measurements := getattr(problem.coefficient, "measurements", None):
+        needed += 4.0 * measurements.describe()["wells"] ** 2  # the factor of the kriging matrix
+    what = f"{scheme.label} with {_tabulated(problem):,} modes or wells on {mesh.cell_count:,} cells"
+    require_memory(what, needed, "Use fewer cells or modes, or a lower degree or quadrature.")
+    return needed
+
+
+def field_seconds(problem: Problem) -> float:
+    """The part of a sample's time that goes to untruncated fields' grids, and so is the same on any mesh."""
+    return 1e-9 * _NANOSECONDS_A_NODE * _grid_nodes(problem)
+
+
+def _grid_nodes(problem: Problem) -> int:
+    return sum(math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, WholeField))
+
+
+def _tabulated(problem: Problem) -> int:
+    """How many numbers the coefficient keeps for each point: one for each mode or, if untruncated, each borehole."""
+    series = problem.coefficient
+    if not isinstance(series, Series) or not series.has_whole_field:
+        return series.dimension
+    wells = 0 if series.measurements is None else series.measurements.describe()["wells"]
+    return int(wells + sum(family.count or 0 for family in series.families.values()))
+
+
+def plan_for(
+    discretization: Discretization, strategy: Strategy, choice: str, memory_gb: float | None, contrasts: Contrasts
+) -> Plan:
+    """For the user's `choice` of solver, which may be "auto". It makes the symbolic factorization."""
+    tables = table_bytes(discretization.problem, discretization.scheme)
+    if strategy.system is None:
+        return Plan("superlu", 4, 4e-6 * strategy.unknowns, tables + 4e3 * strategy.unknowns)
+    is_single = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
+    is_single &= strategy.unknowns >= _FEWEST_FOR_SINGLE
+    wanted = "cholesky" if strategy.has_exact_balance else choice
+    solver, nanoseconds, fixed, per_sample = _costs(
+        discretization, strategy.system, wanted, contrasts.spread, is_single
+    )
+    fixed += tables
+    batch = _batch_size(discretization.mesh, memory_gb, fixed, per_sample)
+    require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
+    is_single &= solver == "cholesky"
+    accuracy = _ACCURACY_FOR_SUMS if is_single and strategy.has_exact_balance and choice == "auto" else FULL_ACCURACY
+    return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy)
+
+
+def _batch_size(mesh: Mesh, memory_gb: float | None, fixed: float, per_sample: float) -> int:
+    affordable = (1e9 * memory_gb - fixed) / per_sample if memory_gb else _fit_by_default(mesh, fixed, per_sample)
+    if memory_gb and affordable < 1:
+        raise InputError(
+            f"the memory budget is {memory_gb:g} GB, and one sample at a time needs "
+            f"{(fixed + per_sample) / 1e9:.2f} GB. Raise the budget, or use fewer cells or modes."
+        )
+    useful = min(_LARGEST_BATCH, max(_SMALLEST_USEFUL_BATCH, 128 * math.sqrt(_BYTES_FOR_128 / per_sample)))
+    return 2 ** int(math.log2(max(1, min(useful, affordable))))
+
+
+def _fit_by_default(mesh: Mesh, fixed: float, per_sample: float) -> float:
+    """The samples that fit the default budget. Tiny batches are slow, so a costly model may take more."""
+    gigabytes = _DEFAULT_GB[1] if mesh.dim == 3 else float(np.interp(mesh.cell_count, _DEFAULT_CELLS, _DEFAULT_GB))
+    at_most = (affordable_budget(1e9 * _DEFAULT_GB[1]) - fixed) / per_sample
+    if at_most < 1:
+        at_most = (machine_memory() / 2 - fixed) / per_sample
+    return max((affordable_budget(1e9 * gigabytes) - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
+
+
+def trial_contrasts(discretization: Discretization) -> Contrasts:
+    """Those that the choice of a solver rests on."""
+    problem = discretization.problem
+    y = fixed_samples(_TRIAL_SAMPLES + 1, problem.dimension, problem.coefficient.distribution)
+    y[0] = 0.0
+    try:
+        coefficients = discretization.coefficients_for(y)
+    except SampleError:
+        return Contrasts()  # the run will name a sample of its own
+    ratios = coefficients.in_cells[:, :, 1:] / coefficients.in_cells[:, :, :1]
+    return Contrasts(
+        base=discretization.contrast_with(
+            float(coefficients.in_cells[..., 0].max() / coefficients.in_cells[..., 0].min())
+        ),
+        sampled=coefficients.contrast,
+        condition=float(stream.condition_estimates(discretization, coefficients).max()),
+        spread=float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1)))),
+    )
+
+
+def _costs(
+    discretization: Discretization, system: GlobalSystem, choice: str, spread: float, is_single_precision: bool
+) -> tuple[str, float, float, float]:
+    """The solver for a `choice` that may be "auto"; its nanoseconds a sample; and its bytes, fixed and a sample."""
+    cells, points = discretization.cells.weights.shape
+    _, rows, functions = system.coupling.shape
+    analysis, local, dim = system.analysis, system.local, discretization.mesh.dim
+    modes, grid_nodes = _tabulated(discretization.problem), _grid_nodes(discretization.problem)
+    cell_cost = (
+        cells * (points * (0.06 * modes + 4) + local.cost + 6 * rows * functions) + _NANOSECONDS_A_NODE * grid_nodes
+    )
+    cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
+    cell_bytes += 8.0 * (
+        4 * discretization.exchanges.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)
+    )
+    index_bytes = 9.0 * analysis.update_entries
+
+    # The classical bound for a reduction by 1e-13.
+    iterations = 15 / math.atanh(1 / math.sqrt(min(max(spread, _LEAST_SPREAD), 1e30)))
+    iteration_cost = 0.8 * analysis.entries + 30 * system.unknowns + 3 * system.network.size
+    factor_cost = analysis.cost + 2 * analysis.entries if is_single_precision else 1.8 * analysis.cost
+    if choice == "cg" or (choice == "auto" and iterations * iteration_cost < factor_cost):
+        cost = cell_cost + min(iterations, 1e3) * iteration_cost
+        return "cg", cost, index_bytes + 20.0 * analysis.entries, cell_bytes + 80.0 * system.unknowns
+    factor_bytes = (4 if is_single_precision else 8) * (1.1 * analysis.entries + 2 * analysis.largest_front**2)
+    return "cholesky", cell_cost + factor_cost, index_bytes, cell_bytes + factor_bytes

@@ -1,0 +1,91 @@
+"""A study's `[mesh]` and `[coefficient]`, whose keys are more than one function's arguments."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.checks import build, checked_table, spelled_as
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
+from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
+from rtqmc.fields.sine import Sine
+from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
+from rtqmc.mesh.coincident import check_merge
+from rtqmc.study.document import beside, with_files_beside
+
+SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}
+"""The ways to give a mesh, each with the keys that belong to it alone."""
+
+_NAMINGS = {"regions": Mesh.with_regions, "boundaries": Mesh.with_boundaries, "lines": Mesh.with_lines}
+
+_COEFFICIENTS = {"lognormal": Lognormal, "affine": Affine}
+_MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Matern, Exponential, Gaussian, Spherical)}
+
+
+def mesh_of(section: object, folder: Path) -> Mesh:
+    """The mesh of a study in `folder`. Names are put on after refining, so they follow their conditions closely."""
+    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", *_NAMINGS))
+    if sum(source in keys for source in SOURCES) != 1:
+        raise InputError('give exactly one of file = "mesh.msh", builtin = "square" and box = [[0, 0], [500, 300]].')
+    if ("box" in keys) != ("cells" in keys) or ("cell" in keys and "box" not in keys):
+        raise InputError("box, cells and cell go together, as in box = [[0, 0], [500, 300]] and cells = [50, 30].")
+    merge = check_merge(keys.get("merge"))
+    if "file" in keys:
+        mesh = read_mesh(beside(folder, "file", keys["file"]), merge=merge)
+    elif "box" in keys:
+        mesh = box_mesh(keys["box"], keys["cells"], keys.get("cell"))
+    else:
+        mesh = builtin_mesh(keys["builtin"])
+    is_adapted = "file" in keys and bool(mesh.numberings)
+    as_read = mesh = mesh.refined(keys.get("refine", 0))
+    for key, naming in _NAMINGS.items():
+        if key in keys:
+            mesh = naming(mesh, keys[key])
+    if is_adapted:
+        _warn_if_moved(as_read, mesh)
+    return mesh
+
+
+def _warn_if_moved(as_read: Mesh, named: Mesh) -> None:
+    """A condition that cut through the first mesh's cells selects another shape on the finer ones."""
+    for old, new in ((as_read.regions, named.regions), (as_read.boundaries, named.boundaries)):
+        for name in old:
+            if not np.array_equal(old[name], new[name]):
+                warn(
+                    f"the study's condition gives {name!r} another shape than the mesh's file does. To solve the "
+                    "problem that the mesh was adapted for, remove that condition."
+                )
+
+
+def coefficient_of(section: Any, folder: Path) -> Coefficient:
+    """The coefficient of a study in `folder`."""
+    if not isinstance(section, dict):
+        return build(_COEFFICIENTS, section)
+    keys = with_files_beside(folder, section)
+    if "measurements" in section:
+        with located("measurements"):
+            table = given if isinstance(given := section["measurements"], dict) else {"file": given}
+            keys["measurements"] = table | ({"file": beside(folder, "file", table["file"])} if "file" in table else {})
+    if "modes" not in keys:
+        keys.setdefault("kind", "lognormal")  # with no modes the kinds do not differ
+    elif _is_by_region(modes := keys["modes"]):
+        keys["modes"] = {region: _modes(f"modes.{region}", entry) for region, entry in modes.items()}
+    else:
+        keys["modes"] = _modes("modes", modes)
+    return build(_COEFFICIENTS, keys)
+
+
+def _modes(key: str, modes: Any) -> Any:
+    if isinstance(modes, list):
+        return modes
+    if not isinstance(modes, dict):
+        raise InputError('modes must be a table, such as { kind = "sine", count = 10 }, or a list of expressions.')
+    with located(key):
+        if spelled_as(modes.get("smoothness"), ["inf"]):
+            modes = modes | {"smoothness": float("inf")}
+        return build(_MODES, modes)
+
+
+def _is_by_region(modes: Any) -> bool:
+    return isinstance(modes, dict) and bool(modes) and all(isinstance(entry, dict | list) for entry in modes.values())

@@ -1,0 +1,52 @@
+"""One factorization serves any loads, whichever solver is behind it."""
+
+import pickle
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import FLOW, assert_close, box_mesh, flow_model, samples
+
+import rtqmc
+from rtqmc.model.model import solution_map_of
+
+
+@pytest.mark.parametrize("solver", ["auto", "cg", "superlu"])
+def test_every_solver_takes_a_force_and_an_inflow_inside_the_domain(solver):
+    mesh = box_mesh("triangle", 4).with_lines({"middle": "x == 0.5"})
+    model = solution_map_of(flow_model("rt", mesh, solver=solver))
+    batch = model.solve(np.zeros((2, model.dimension)))  # the conductivity is 1
+    outflow = rtqmc.Outflow("outlet").bind(model.discretization)
+    (inflow,) = rtqmc.Integral("u", "middle").adjoint_loads(model.discretization)
+    assert outflow(batch.factor.solve(inflow(batch.coefficient))) == pytest.approx(0.5)
+    force = np.zeros_like(batch.values("flux"))
+    force[:, 0] = -3.0
+    assert outflow(batch.factor.solve(replace(batch.loads.zero(), force=force))) == pytest.approx(3.0)
+    assert outflow(batch.factor.solve(batch.loads)) == pytest.approx(1.0)
+
+
+def with_wells(count, divisions):
+    wells = {f"w{i}": {"at": [0.1 + 0.8 * i / count, 0.3 + 0.01 * i], "pumping": 1.0} for i in range(count)}
+    field = rtqmc.Lognormal(rtqmc.Sine(3), quantity="conductivity")
+    return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", divisions), field, dirichlet=FLOW, wells=wells))
+
+
+def test_solutions_that_are_kept_do_not_share_their_factors():
+    model, change = with_wells(2, 6), rtqmc.Average("u", due_to="w0")
+    first, second = (model.solve(samples(model, 3, seed)) for seed in (0, 1))
+    before = change(first)
+    assert not np.allclose(change(second), before)
+    assert_close(change(first), before, 1e-14)
+    assert_close(change(pickle.loads(pickle.dumps(first))), before, 1e-14)
+
+
+def test_memory_does_not_grow_with_the_outputs_that_are_due_to_wells():
+    model, peaks = with_wells(24, 8), []
+    for count in (2, 2, 24):  # the first run makes the symbolic factorization
+        outputs = {f"w{i}": rtqmc.Point("u", [0.5, 0.9], due_to=f"w{i}") for i in range(count)}
+        tracemalloc.start()
+        rtqmc.estimate(model, outputs, points=16, workers=1, accelerate=False)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.3 * peaks[1]
