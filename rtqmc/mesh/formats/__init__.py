@@ -7,6 +7,7 @@ from pathlib import Path
 from rtqmc.base.errors import InputError
 from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.abaqus import parse_abaqus
+from rtqmc.mesh.formats.detect import container_format, is_binary, plain_format
 from rtqmc.mesh.formats.dolfin import parse_dolfin
 from rtqmc.mesh.formats.exodus import parse_exodus
 from rtqmc.mesh.formats.freefem import parse_freefem
@@ -17,7 +18,6 @@ from rtqmc.mesh.formats.medit import parse_medit
 from rtqmc.mesh.formats.mfem import parse_mfem
 from rtqmc.mesh.formats.nastran import parse_nastran
 from rtqmc.mesh.formats.netgen import parse_netgen
-from rtqmc.mesh.formats.recognise import container_format, is_binary, plain_format
 from rtqmc.mesh.formats.su2 import parse_su2
 from rtqmc.mesh.formats.tetgen import parse_tetgen
 from rtqmc.mesh.formats.text import decoded, narrowed, unzipped

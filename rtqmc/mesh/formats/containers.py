@@ -1,5 +1,10 @@
-"""netCDF and HDF5, the containers of Exodus and MED files. Their headers say how long they must be."""
+"""Open netCDF and HDF5 files, in which Exodus, MED and XDMF store their arrays.
 
+Their libraries are optional, and netCDF reads a truncated file without complaint. So each file's length is first
+checked against its header.
+"""
+
+import importlib
 import io
 import math
 from collections.abc import Iterator
@@ -11,9 +16,7 @@ import numpy as np
 
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.memory import require_memory
-from rtqmc.mesh.formats.cursor import Cursor
-from rtqmc.mesh.formats.libraries import library
-from rtqmc.mesh.formats.text import decoded
+from rtqmc.mesh.formats.text import Cursor, decoded
 from rtqmc.mesh.raw import damaged, unreadable
 
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -154,3 +157,17 @@ class _ClassicHeader(Cursor):
     def _skip_attributes(self) -> None:
         for _ in self._named_items():
             self._skip(self._type_size() * self._number())
+
+
+def library(module: str, what: str) -> Any:
+    """The module that is needed to read `what`."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise missing_library(module, what) from None
+
+
+def missing_library(module: str, what: str) -> InputError:
+    """The error that names the extra to install."""
+    package = module.partition(".")[0]
+    return InputError(f'reading {what} needs {package}. In a checkout of rtqmc run: pip install ".[formats]"')

@@ -1,4 +1,7 @@
-"""DOLFIN's XML meshes, with the markers in them and in the files that dolfin-convert puts beside them."""
+"""Read DOLFIN's XML meshes, and the cell functions that dolfin-convert writes beside them.
+
+meshio drops the markers under <domains>, does not read intervals, and gives a missing vertex arbitrary coordinates.
+"""
 
 import glob
 from pathlib import Path
@@ -9,10 +12,8 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import located
 from rtqmc.base.text import read_bytes
-from rtqmc.mesh.formats.cursor import numbers, whole
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import narrowed
-from rtqmc.mesh.formats.xml_text import count_of, xml_root
+from rtqmc.mesh.formats.text import count_of, narrowed, numbers, whole, xml_root
 from rtqmc.mesh.limits import LARGEST_FILE
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, ignored, unreadable
 

@@ -1,6 +1,9 @@
-"""FreeFem's .msh files: three counts, then vertices, cells and boundary facets, each with a label."""
+"""Read FreeFem's .msh files, for which meshio has no reader.
 
-from rtqmc.mesh.formats.cursor import Cursor, whole
+A file has three counts, and then vertices, cells and boundary facets, each with a label.
+"""
+
+from rtqmc.mesh.formats.text import Cursor, whole
 from rtqmc.mesh.raw import Block, RawMesh, grouped, unreadable
 
 _FORMAT = "FreeFem"

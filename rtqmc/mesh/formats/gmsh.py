@@ -1,16 +1,24 @@
-"""Gmsh formats 2.2 and 4.1. meshio loses groups that overlap or share a name, and fails on SaveAll."""
+"""Read Gmsh's formats 2.2 and 4.1, in text or binary.
+
+meshio fails on files saved with SaveAll or SaveParametric, and loses one of two groups that share a name. It also
+accepts a file that is truncated within its last number.
+"""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.gmsh_data import element_data
-from rtqmc.mesh.formats.gmsh_sections import Numbers, Sections
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
 from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, grouped, unsupported_cells
+
+_OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
+_READ = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
+_RESULTS = {"NodeData", "ElementData", "ElementNodeData"}
 
 _NAME = re.compile(r'\s*(?:(\d)\s+)?-?(\d+)\s+"?(.*?)"?\s*')
 _FIRST_ORDER_NODES = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5, 15: 1}
@@ -19,17 +27,131 @@ _TAGS = "tags"  # each element's own number, by which $ElementData refers to it
 _Key = tuple[int, int]  # a dimension and a tag
 
 
+class _SectionNumbers:
+    """The numbers of one section, read from the front. `layout` is None for text."""
+
+    def __init__(self, section: str, body: bytes, layout: dict[str, np.dtype] | None) -> None:
+        self._section, self._layout, self._at = section, layout, 0
+        if not layout:
+            body = body.replace(b"D+", b"e+").replace(b"D-", b"e-")  # as Fortran programs write exponents
+        try:
+            self._data = np.frombuffer(body, np.uint8) if layout else np.array(body.split(), dtype=float)
+        except ValueError as error:
+            raise self.fault(f"holds a word that is not a number ({str(error)[-40:].split(': ')[-1]})") from None
+
+    def fault(self, detail: str) -> InputError:
+        return damaged(f"the ${self._section} section {detail}")
+
+    def table(self, rows: int, *columns: tuple[str, int]) -> list[np.ndarray]:
+        """`rows` records of (type, width) fields, as one (rows, width) array a field."""
+        units = [width * (self._layout[type].itemsize if self._layout else 1) for type, width in columns]
+        end = self._at + rows * sum(units)
+        if rows < 0 or min(units) < 0 or end > len(self._data):
+            raise self.fault("has fewer entries than it announces")
+        records = self._data[self._at : end].reshape(rows, sum(units))
+        self._at = end
+        fields = []
+        for (type, _), field in zip(columns, np.split(records, np.cumsum(units)[:-1], axis=1), strict=True):
+            if self._layout:
+                field = np.ascontiguousarray(field).view(self._layout[type])
+            elif type != "double" and not ((field == np.rint(field)) & (np.abs(field) <= 2**53)).all():
+                raise self.fault("has a fraction where a whole number belongs")
+            fields.append(field.astype(float if type == "double" else np.int64))
+        return fields
+
+    def ints(self, count: int, type: str = "int") -> list[int]:
+        return self.table(1, (type, count))[0][0].tolist()
+
+    def sizes(self, count: int) -> list[int]:
+        return self.ints(count, "size")
+
+    def floats(self, count: int) -> Floats:
+        return self.table(1, ("double", count))[0][0]
+
+    def counted_ints(self) -> list[int]:
+        return self.ints(self.sizes(1)[0])
+
+    def remaining_ints(self) -> Ints:
+        count = (len(self._data) - self._at) // (4 if self._layout else 1)
+        return self.table(1, ("int", count))[0][0]
+
+    def finish(self) -> None:
+        rest = self._data[self._at :]
+        if rest.tobytes().strip() if self._layout else rest.size:
+            raise self.fault("has more entries than it announces")
+
+
+class _GmshFile:
+    """A Gmsh file, cut into its sections."""
+
+    def __init__(self, contents: bytes) -> None:
+        self.bodies: dict[str, bytes] = {}
+        self.element_data: list[bytes] = []  # a file may have many such sections
+        at = 0
+        if b"\n" not in contents:
+            contents = contents.replace(b"\r", b"\n")
+        while opening := _OPENING.search(contents, at):
+            name = opening[1].decode()
+            at = contents.find(b"$End" + opening[1], opening.end())
+            if at < 0:
+                raise damaged(f"the ${name} section never ends")
+            body = contents[opening.end() : at]
+            if self.bodies.setdefault(name, body) != body and name in _READ:
+                raise InputError(f"there are two ${name} sections. Merge the meshes in Gmsh and save them as one.")
+            if name == "ElementData":
+                self.element_data.append(body)
+            at += len(b"$End")
+        if "MeshFormat" not in self.bodies:
+            if b"$MeshFormat".startswith(contents.strip()):
+                raise damaged("it ends within its first word")
+            raise InputError(
+                "there is no $MeshFormat section, so this is not a Gmsh mesh. "
+                "Save it from Gmsh in format 4.1 or 2.2, or convert it to .vtu."
+            )
+        line, _, probe = self.bodies["MeshFormat"].lstrip().partition(b"\n")
+        header = re.fullmatch(rb"(2(?:\.[012])?|4\.1)\s+([01])\s+([48])\s*", line)
+        if not header:
+            raise InputError(
+                f"the Gmsh format {line[:20].decode('latin-1').strip()!r} is not supported. "
+                "Save the mesh in format 4.1 or 2.2 (Mesh.MshFileVersion)."
+            )
+        self.version = int(header[1][:1])
+        self.layout = None
+        if header[2] == b"1":
+            order = "<" if probe.startswith(b"\x01") else ">"
+            codes = {"int": "i4", "size": f"i{int(header[3])}", "double": "f8"}
+            self.layout = {type: np.dtype(order + code) for type, code in codes.items()}
+
+    def numbers(self, name: str) -> _SectionNumbers:
+        return _SectionNumbers(name, self._body(name), self.layout)
+
+    def counted(self, name: str) -> tuple[int, _SectionNumbers]:
+        """A section of format 2, whose first line is a count in text."""
+        line, _, rest = self._body(name).lstrip().partition(b"\n")
+        return _SectionNumbers(name, line, None).ints(1)[0], _SectionNumbers(name, rest, self.layout)
+
+    def _body(self, name: str) -> bytes:
+        if name in self.bodies:
+            return self.bodies[name]
+        if self.bodies.keys() & _RESULTS:
+            raise InputError(f"this Gmsh file holds results but no ${name} section. Give the file with their mesh.")
+        raise InputError(
+            f"there is no ${name} section: no mesh was generated, or the file is truncated. "
+            "Generate the mesh and save it again."
+        )
+
+
 def parse_gmsh(contents: bytes) -> RawMesh:
     """The nodes, elements and physical groups of a .msh file."""
-    sections = Sections(contents)
+    file = _GmshFile(contents)
     notes: list[str] = []
-    if sections.version == 2:
-        (tags, points), blocks = _nodes_2(sections), _elements_2(sections)
+    if file.version == 2:
+        (tags, points), blocks = _nodes_2(file), _elements_2(file)
     else:
-        (tags, points), blocks = _nodes_4(sections), _elements_4(sections, notes)
+        (tags, points), blocks = _nodes_4(file), _elements_4(file, notes)
 
     filled = {(block.dim, int(tag)) for block in blocks for tag in block.groups}
-    names = _physical_names(sections.bodies.get("PhysicalNames", b""), filled)
+    names = _physical_names(file.bodies.get("PhysicalNames", b""), filled)
     if empty := [name for key, name in names.items() if key not in filled]:
         _require_cells(max(dim for dim, _ in names), blocks)
         hint = "" if filled else " Mesh.SaveAll does this in format 2.2: turn it off, or save in format 4.1."
@@ -44,9 +166,9 @@ def parse_gmsh(contents: bytes) -> RawMesh:
         Block(block.type, positions[start:end].reshape(block.nodes.shape), _named(block, names))
         for block, start, end in zip(blocks, starts, starts[1:], strict=False)
     ]
-    if sections.element_data and blocks:
+    if file.element_data and blocks:
         ends = np.cumsum([block.count for block in blocks])[:-1]
-        for name, values in element_data(sections, np.concatenate([block.arrays[_TAGS] for block in blocks])).items():
+        for name, values in _element_data(file, np.concatenate([block.arrays[_TAGS] for block in blocks])).items():
             for block, part in zip(named, np.split(values, ends), strict=True):
                 block.arrays[name] = part
     return RawMesh(points.T, named, tuple(notes))
@@ -92,13 +214,13 @@ def _element_type(code: int) -> tuple[str, int]:
     return name, _FIRST_ORDER_NODES.get(code) or int(re.sub(r"\D", "", name))
 
 
-def _nodes_2(sections: Sections) -> tuple[Ints, Floats]:
-    if "ParametricNodes" not in sections.bodies:
-        count, numbers = sections.counted("Nodes")
+def _nodes_2(file: _GmshFile) -> tuple[Ints, Floats]:
+    if "ParametricNodes" not in file.bodies:
+        count, numbers = file.counted("Nodes")
         tags, points = numbers.table(count, ("int", 1), ("double", 3))
         numbers.finish()
         return tags[:, 0], points
-    count, numbers = sections.counted("ParametricNodes")
+    count, numbers = file.counted("ParametricNodes")
     rows = []
     for _ in range(count):
         tag, point, entity = numbers.table(1, ("int", 1), ("double", 3), ("int", 2))
@@ -108,21 +230,21 @@ def _nodes_2(sections: Sections) -> tuple[Ints, Floats]:
     return np.array([tag for tag, _ in rows], dtype=int), np.reshape([point for _, point in rows], (-1, 3))
 
 
-def _elements_2(sections: Sections) -> list[Block]:
-    count, numbers = sections.counted("Elements")
+def _elements_2(file: _GmshFile) -> list[Block]:
+    count, numbers = file.counted("Elements")
     values = numbers.remaining_ints()
     blocks = []
-    for (code, tag_count), starts in _record_starts(numbers, values, count, bool(sections.layout)).items():
+    for (code, tag_count), starts in _record_starts(numbers, values, count, bool(file.layout)).items():
         name, width = _element_type(code)
         first = np.array(starts, dtype=int)
         physical = np.abs(values[first]) if tag_count else np.zeros_like(first)
-        tags = values[first - (1 if sections.layout else 3)]  # in text, the type and the count of tags lie between
+        tags = values[first - (1 if file.layout else 3)]  # in text, the type and the count of tags lie between
         groups = grouped(physical, {}, untagged=0)
         blocks.append(Block(name, values[first + tag_count + np.arange(width)[:, None]], groups, {_TAGS: tags}))
     return blocks
 
 
-def _record_starts(numbers: Numbers, values: Ints, count: int, binary: bool) -> dict[_Key, list[int]]:
+def _record_starts(numbers: _SectionNumbers, values: Ints, count: int, binary: bool) -> dict[_Key, list[int]]:
     """Where the tags of each element begin, by type and number of tags. Records differ in length."""
     starts: dict[_Key, list[int]] = {}
     widths: dict[int, int] = {}
@@ -143,8 +265,8 @@ def _record_starts(numbers: Numbers, values: Ints, count: int, binary: bool) -> 
     return starts
 
 
-def _nodes_4(sections: Sections) -> tuple[Ints, Floats]:
-    numbers = sections.numbers("Nodes")
+def _nodes_4(file: _GmshFile) -> tuple[Ints, Floats]:
+    numbers = file.numbers("Nodes")
     tags, points = [np.zeros(0, dtype=int)], [np.zeros((0, 3))]
     for _ in range(numbers.sizes(4)[0]):
         (dim, _, parametric), (count,) = numbers.ints(3), numbers.sizes(1)
@@ -154,12 +276,12 @@ def _nodes_4(sections: Sections) -> tuple[Ints, Floats]:
     return np.concatenate(tags), np.vstack(points)
 
 
-def _entities(sections: Sections) -> dict[_Key, list[int]]:
+def _entities(file: _GmshFile) -> dict[_Key, list[int]]:
     """The physical tags of each entity of the geometry, or of its partition if there is one."""
-    partitioned = "PartitionedEntities" in sections.bodies
-    if not partitioned and "Entities" not in sections.bodies:
+    partitioned = "PartitionedEntities" in file.bodies
+    if not partitioned and "Entities" not in file.bodies:
         return {}
-    numbers = sections.numbers("PartitionedEntities" if partitioned else "Entities")
+    numbers = file.numbers("PartitionedEntities" if partitioned else "Entities")
     if partitioned:
         numbers.ints(2 * numbers.sizes(2)[1])  # ghost entities
     entities = {}
@@ -177,8 +299,8 @@ def _entities(sections: Sections) -> dict[_Key, list[int]]:
     return entities
 
 
-def _elements_4(sections: Sections, notes: list[str]) -> list[Block]:
-    entities, numbers = _entities(sections), sections.numbers("Elements")
+def _elements_4(file: _GmshFile, notes: list[str]) -> list[Block]:
+    entities, numbers = _entities(file), file.numbers("Elements")
     blocks, meshed = [], set()
     for _ in range(numbers.sizes(4)[0]):
         (dim, entity, code), (count,) = numbers.ints(3), numbers.sizes(1)
@@ -197,3 +319,30 @@ def _elements_4(sections: Sections, notes: list[str]) -> list[Block]:
             "for which no cells were saved. If they belong to the domain, put them in a physical group."
         )
     return blocks
+
+
+def _element_data(file: _GmshFile, tags: Ints) -> dict[str, Floats]:
+    """Each scalar view's first time step, for the elements with these `tags`. An element that it leaves out has NaN."""
+    arrays: dict[str, Floats] = {}
+    for name, own_tags, values in _scalar_views(file):
+        order = np.argsort(own_tags)
+        places = order[np.minimum(np.searchsorted(own_tags[order], tags), len(order) - 1)]
+        arrays.setdefault(name, np.where(own_tags[places] == tags, values[places], np.nan))
+    return arrays
+
+
+def _scalar_views(file: _GmshFile) -> Iterator[tuple[str, Ints, Floats]]:
+    for body in file.element_data:
+        # A view that cannot be read is no fault of the mesh. A study that asks for it is told that it is not there.
+        with suppress(InputError, ValueError, IndexError):
+            headers = []
+            for _ in ("strings", "reals", "integers"):
+                count, _, body = body.lstrip().partition(b"\n")
+                *lines, body = body.split(b"\n", int(count))
+                headers.append(lines)
+            components, elements = int(headers[2][1]), int(headers[2][2])
+            if components == 1 and elements:
+                tags, values = _SectionNumbers("ElementData", body, file.layout).table(
+                    elements, ("int", 1), ("double", 1)
+                )
+                yield decoded(headers[0][0]).strip().strip('"'), tags[:, 0], values[:, 0]

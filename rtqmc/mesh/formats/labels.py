@@ -1,4 +1,4 @@
-"""Regions and boundaries from arrays that hold one label an element."""
+"""Make regions and boundaries from arrays that hold one label for each element."""
 
 import re
 from collections.abc import Mapping

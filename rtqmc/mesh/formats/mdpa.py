@@ -1,4 +1,8 @@
-"""Kratos model parts. meshio takes no notice of the ids of nodes, nor of properties and sub-model parts."""
+"""Read Kratos model parts (.mdpa).
+
+meshio takes the ids of nodes for their positions, so it joins the wrong nodes unless they are numbered in order from 1.
+It also drops properties and sub-model parts, and can take triangles for second-order lines.
+"""
 
 import re
 from collections.abc import Iterator
@@ -7,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.mesh.formats.cursor import Cursor, numbers, whole
-from rtqmc.mesh.formats.text import decoded, uncommented
+from rtqmc.mesh.formats.text import Cursor, decoded, numbers, uncommented, whole
 from rtqmc.mesh.raw import (
     NOT_FACETS,
     Block,

@@ -1,4 +1,8 @@
-"""MED files, as Salome and Gmsh write them. An element has one family, and a family lists its groups."""
+"""Read MED files, as Salome and Gmsh write them. An element has one family, and a family lists its groups.
+
+meshio fails on element types such as the 27-node hexahedron, and on the layout of format 2.3, which keeps the families
+inside the mesh.
+"""
 
 from typing import Any
 

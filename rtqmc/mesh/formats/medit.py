@@ -1,13 +1,16 @@
-"""Medit's text format. Each section is a keyword, a count and that many rows, each ending with a reference."""
+"""Read Medit's text format. Each section is a keyword, a count and that many rows, which end with a reference.
+
+meshio fails if a count shares the line of its keyword, on second-order cells, and on sections such as RequiredEdges. It
+does read the binary format, so that is left to it.
+"""
 
 import re
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.mesh.formats.cursor import Cursor, single, whole
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import uncommented
+from rtqmc.mesh.formats.text import Cursor, single, uncommented, whole
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, damaged, ignored, shape_named, unreadable, unsupported_cells
 
 _FORMAT = "Medit"

@@ -1,12 +1,14 @@
-"""MFEM's conforming meshes with straight cells. Attributes, and named sets of them, give the names."""
+"""Read MFEM's conforming meshes with straight cells, for which meshio has no reader.
+
+Attributes, and named sets of attributes, give the names.
+"""
 
 import re
 
 import numpy as np
 
 from rtqmc.base.arrays import Ints
-from rtqmc.mesh.formats.cursor import Cursor, numbers, record_starts, runs, whole
-from rtqmc.mesh.formats.text import decoded, uncommented
+from rtqmc.mesh.formats.text import Cursor, decoded, numbers, record_starts, runs, uncommented, whole
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, unreadable, unsupported_cells
 
 _FORMAT = "an MFEM mesh"

@@ -1,4 +1,8 @@
-"""Nastran bulk data in small, large or free fields. Property ids give the names."""
+"""Read Nastran bulk data in small, large or free fields. Property ids give the names.
+
+meshio ignores a node's coordinate system without an error, and takes the fields after an element's nodes for more
+nodes. It also refuses a file without BEGIN BULK.
+"""
 
 import re
 from collections.abc import Iterator
@@ -8,8 +12,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.cursor import numbers, whole
-from rtqmc.mesh.formats.text import decoded, uncommented
+from rtqmc.mesh.formats.text import decoded, numbers, uncommented, whole
 from rtqmc.mesh.raw import (
     Block,
     Numbering,

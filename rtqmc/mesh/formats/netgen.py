@@ -1,4 +1,7 @@
-"""Netgen's .vol files. meshio does not know the layout of recent versions."""
+"""Read Netgen's .vol files.
+
+meshio fails on the files of recent versions of Netgen, because it does not know their `facedescriptors` section.
+"""
 
 import re
 

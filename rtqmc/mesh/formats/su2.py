@@ -1,11 +1,14 @@
-"""SU2's text meshes. Markers become boundaries, whose names meshio replaces by numbers."""
+"""Read SU2's text meshes. Markers become boundaries.
+
+meshio replaces the names of markers by numbers, which can merge two of them. It also loses a cell, without an error,
+for each blank line among the elements.
+"""
 
 import re
 
 import numpy as np
 
-from rtqmc.mesh.formats.cursor import Cursor, numbers, whole
-from rtqmc.mesh.formats.text import check_last_number, decoded, uncommented
+from rtqmc.mesh.formats.text import Cursor, check_last_number, decoded, numbers, uncommented, whole
 from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
 

@@ -1,13 +1,15 @@
-"""The meshes of Triangle and TetGen: a .node file, an .ele file, and perhaps a file of marked facets."""
+"""Read the meshes of Triangle and TetGen: a .node file, an .ele file, and perhaps a file of marked facets.
+
+meshio reads only first-order tetrahedra, and never opens the .face, .edge or .poly file that names the boundaries.
+"""
 
 from pathlib import Path
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import located
 from rtqmc.base.text import read_bytes
-from rtqmc.mesh.formats.cursor import Cursor, whole
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import narrowed, uncommented
+from rtqmc.mesh.formats.text import Cursor, narrowed, uncommented, whole
 from rtqmc.mesh.limits import LARGEST_FILE
 from rtqmc.mesh.raw import NOT_FACETS, Block, Numbering, RawMesh, grouped, shape_named, unreadable
 

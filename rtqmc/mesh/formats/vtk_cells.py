@@ -1,12 +1,12 @@
-"""From VTK's flat lists of cells to blocks. Shared by its XML and legacy formats, and by XDMF."""
+"""Turn VTK's flat lists of cells into blocks. The readers of .vtu, legacy VTK and XDMF files share this."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.mesh.formats.cursor import runs
 from rtqmc.mesh.formats.labels import add_labels
+from rtqmc.mesh.formats.text import runs
 from rtqmc.mesh.raw import Block, RawMesh, damaged, shape_named, unreadable, unsupported_cells
 
 GHOSTS = "vtkGhostType"
@@ -33,7 +33,7 @@ _CORNER_ORDER = {_PIXEL: [0, 1, 3, 2], _VOXEL: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 @dataclass(frozen=True)
-class Grid:
+class VtkGrid:
     """Cell i has the type `types[i]`, and `sizes[i]` nodes from `connectivity[starts[i]]` on."""
 
     points: Floats  # (n, 3)
@@ -49,7 +49,7 @@ class Grid:
             raise damaged("the offsets of its cells do not fit their nodes")
 
 
-def raw_from_grid(grid: Grid, notes: list[str]) -> RawMesh:
+def raw_from_grid(grid: VtkGrid, notes: list[str]) -> RawMesh:
     """The cells that VTK would show, in the file's order."""
     ghosts = _ghosts(grid)
     if ghosts.any():
@@ -59,7 +59,7 @@ def raw_from_grid(grid: Grid, notes: list[str]) -> RawMesh:
     return RawMesh(grid.points.T.astype(float), blocks, (*notes, *add_labels(blocks, labels)))
 
 
-def blocks_of(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
+def blocks_of(grid: VtkGrid, cells: Ints) -> tuple[list[Block], Ints]:
     """Some cells as blocks, and the cell from which each of their elements comes."""
     parents, starts, sizes, types = _unchained(grid, cells)
     types[(types == POLYGON) & (sizes == 3)] = _TRIANGLE
@@ -71,7 +71,7 @@ def blocks_of(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
     return blocks, parents
 
 
-def _ghosts(grid: Grid) -> Bools:
+def _ghosts(grid: VtkGrid) -> Bools:
     """Which cells belong to another part of a partitioned mesh, or are blanked."""
     ghosts = np.zeros(len(grid.types), dtype=bool)
     if GHOSTS in grid.cell_arrays:
@@ -85,7 +85,7 @@ def _ghosts(grid: Grid) -> Bools:
     return ghosts
 
 
-def _unchained(grid: Grid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+def _unchained(grid: VtkGrid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     """Cut strips and polylines into their links. Gives each element's cell, start, size and type."""
     types, sizes = grid.types[cells], grid.sizes[cells]
     links = np.ones(len(cells), dtype=np.int64)
