@@ -1,7 +1,10 @@
-"""Abaqus .inp files. meshio gives element sets to the wrong cells unless every block names one.
+"""Read Abaqus and CalculiX .inp files.
 
-The text is cut into cards (`cards`, `files`), the cards are sorted into instances (`scopes`), the nodes and elements
-of all instances are numbered together (`assembly`), and then `sets` and `surfaces` give them names.
+meshio keeps one mesh of an assembly and does not place it, drops surfaces, and can give an element set to the wrong
+cells. It also lacks common element types such as CPE4.
+
+`cards` cuts the text into cards, `assembly` numbers the nodes and elements of all instances together, and `sets` gives
+them their names.
 """
 
 from pathlib import Path
@@ -9,13 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.abaqus.assembly import Assembly, assemble
-from rtqmc.mesh.formats.abaqus.cards import Card
-from rtqmc.mesh.formats.abaqus.files import read_cards
-from rtqmc.mesh.formats.abaqus.names import listed
-from rtqmc.mesh.formats.abaqus.scopes import split_scopes
-from rtqmc.mesh.formats.abaqus.sets import ElementSets
-from rtqmc.mesh.formats.abaqus.surfaces import surface_blocks
+from rtqmc.mesh.formats.abaqus.assembly import Assembly, assemble, split_scopes
+from rtqmc.mesh.formats.abaqus.cards import Card, listed, read_cards
+from rtqmc.mesh.formats.abaqus.sets import ElementSets, surface_blocks
 from rtqmc.mesh.raw import RawMesh, damaged
 
 _MOST_STRAY_NODES = 20  # centres of arcs and reference points are nodes of no element

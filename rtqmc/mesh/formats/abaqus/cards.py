@@ -1,12 +1,25 @@
-"""A card is a keyword line with its data lines. This file holds the rules for writing the keyword line."""
+"""The syntax of Abaqus input files: keyword lines, included files, numbers and names.
+
+A card is a keyword line with its data lines.
+"""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
+from typing import TypeVar
 
-from rtqmc.base.errors import InputError
-from rtqmc.base.text import printable
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError, located
+from rtqmc.base.memory import require_memory
+from rtqmc.base.text import printable, read_bytes
+from rtqmc.mesh.formats.text import decoded, narrowed, require_last_line_end
+from rtqmc.mesh.limits import LARGEST_FILE
+from rtqmc.mesh.raw import damaged
 
 # The keywords that define the mesh or its names, each with its parameters.
 PARAMETERS = {
@@ -28,6 +41,17 @@ _KEYWORDS = (*PARAMETERS, *GENERATORS, *_ENDS, *_OTHERS)
 _SHORTEST_WORD = 3  # with fewer letters, an abbreviation fits keywords that are not listed here
 _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
 _NEXT_LINE = re.compile(r"\s*(.*)\n?")
+
+_MOST_INCLUDES = 10_000
+_DEEPEST_INCLUDE = 20
+
+MEMORY_PER_BYTE = 15
+_LARGEST_LABEL = 2**53  # beyond this, floats do not hold every whole number
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d))")  # as in 1.5D-3 and 1.5-3
+_SUBSTITUTION = re.compile(r"<\w{1,40}>")
+
+_Value = TypeVar("_Value")
+_MOST_LISTED = 5
 
 
 @dataclass
@@ -58,7 +82,7 @@ class Card:
         return self.parameters[parameter]
 
 
-def split_cards(text: str) -> Iterator[Card]:
+def _split_cards(text: str) -> Iterator[Card]:
     """The cards of a text with plain line ends. The first has no keyword, and holds any data that comes before one."""
     text = re.sub(r"(?m)^[^\S\n]*\*\*.*\n?", "", text)
     loose, *pieces = re.split(r"(?m)^[^\S\n]*\*", text)
@@ -110,3 +134,163 @@ def _holds_parameters(line: str, known: tuple[str, ...]) -> bool:
 
 def _is_ended(text: str) -> bool:
     return not text.rpartition("\n")[2].strip()
+
+
+def read_cards(text: str, folder: Path, notes: list[str]) -> list[Card]:
+    """Included text stands in place of its *INCLUDE line, so it may carry on the data of the card before."""
+    cards: list[Card] = []
+    pieces: list[list[str]] = []
+    for card in _Includes(folder, notes).expanded(text, ()):
+        if card.keyword:
+            cards.append(card)
+            pieces.append([card.data])
+        elif cards and card.data.strip():
+            pieces[-1].append(card.data)
+    for card, data in zip(cards, pieces, strict=True):
+        card.data = "\n".join(data)
+    return cards
+
+
+class _Includes:
+    """Follows *INCLUDE and INPUT=, and keeps count so that files which include each other come to an end."""
+
+    def __init__(self, folder: Path, notes: list[str]) -> None:
+        self._folder = folder
+        self._notes = notes
+        self._keyword = ""
+        self._in_step = False
+        self._files = 0
+        self._bytes = 0
+
+    def expanded(self, text: str, parents: tuple[Path, ...]) -> Iterator[Card]:
+        """The cards of `text`, which is that of the last of the included files `parents`."""
+        for card in _split_cards(re.sub(r"\r\n?", "\n", text).rstrip("\x1a")):
+            if card.keyword == "INCLUDE":
+                yield from self._included(card, parents)
+                card = Card("", data=card.data, ended=card.ended or not card.data)
+            self._keyword = card.keyword or self._keyword
+            self._in_step = card.keyword == "STEP" or (self._in_step and card.keyword != "END STEP")
+            has_input = card.keyword in PARAMETERS and "INPUT" in card.parameters
+            if self._keyword in PARAMETERS and not card.ended and not has_input:
+                require_last_line_end(card.data)
+            yield card
+            if has_input:
+                card.ended = True
+                yield from self._included(card, parents)
+
+    def _included(self, card: Card, parents: tuple[Path, ...]) -> Iterator[Card]:
+        with located(card):
+            refuse_substitution(Card(card.keyword, card.parameters))
+            card.required("INPUT")
+            if "PASSWORD" in card.parameters:
+                raise InputError("encrypted files are not supported. Include the plain text.")
+            # Abaqus looks in the job's folder. Some writers count from the file that holds the card.
+            path = _found(card.value("INPUT"), [self._folder, *(parent.parent for parent in parents[-1:])])
+            if path is None:
+                self._report_missing(printable(card.value("INPUT")[:200]))
+                return
+            yield from self.expanded(self._text(path, parents), (*parents, path))
+
+    def _report_missing(self, name: str) -> None:
+        if not self._in_step:
+            raise InputError(
+                f"the file {name} is missing, and may hold some of the mesh. "
+                f"Put it in {self._folder.absolute()}, or correct or remove the line."
+            )
+        self._notes.append(f"Skipped the missing file {name}: a step includes it, so it holds no nodes or elements.")
+
+    def _text(self, path: Path, parents: tuple[Path, ...]) -> str:
+        if path in parents:
+            raise InputError(f"{path.name} includes itself. Remove the *INCLUDE that closes the circle.")
+        self._files += 1
+        if self._files > _MOST_INCLUDES or len(parents) >= _DEEPEST_INCLUDE:
+            raise InputError(
+                f"the limit is {_MOST_INCLUDES:,} included files, nested {_DEEPEST_INCLUDE} deep. Join some of them."
+            )
+        self._bytes += path.stat().st_size
+        require_memory("reading the included files", MEMORY_PER_BYTE * self._bytes, "Use a coarser mesh.")
+        contents = narrowed(read_bytes(path, LARGEST_FILE))
+        if b"\0" in contents[:4096]:
+            raise InputError(f"{path.name} is not a text file. Unpack it, or correct the path.")
+        return decoded(contents)
+
+
+def _found(name: str, folders: list[Path]) -> Path | None:
+    """The named file. A model made on Windows may have backslashes, and the wrong case in a file's name."""
+    for folder in folders:
+        path = folder / name.replace("\\", "/")
+        with suppress(OSError, ValueError):
+            if path.is_file():
+                return path.resolve()
+            twins = [other for other in path.parent.iterdir() if other.name.casefold() == path.name.casefold()]
+            if len(twins) == 1 and twins[0].is_file():
+                return twins[0].resolve()
+    return None
+
+
+def _reals(words: list[str]) -> Floats:
+    """The numbers, which may be written as Fortran does."""
+    try:
+        return np.array(words, dtype=float)
+    except ValueError:
+        return np.array([_fortran_real(word) for word in words])
+
+
+def labels(words: list[str]) -> Ints:
+    """The numbers of nodes or elements."""
+    return whole_numbers(_reals(words))
+
+
+def whole_numbers(values: Floats) -> Ints:
+    """The values as integers, which they must be."""
+    wrong = values[~(np.abs(values) < _LARGEST_LABEL) | (values != np.rint(values))]
+    if wrong.size:
+        raise damaged(f"{wrong[0]:g} cannot be the number of a node or an element")
+    return values.astype(int)
+
+
+def data_lines(data: str) -> list[str]:
+    """The lines that hold an entry."""
+    return [line for line in data.split("\n") if line.replace(",", "").strip()]
+
+
+def real_table(lines: list[str], width: int) -> Floats:
+    """The first `width` entries of each line, shape (lines, width). Abaqus reads an omitted entry as zero."""
+    padding = "," * width
+    words = [word.strip() or "0" for line in lines for word in (line + padding).split(",")[:width]]
+    return _reals(words).reshape(-1, width)
+
+
+def refuse_substitution(card: Card) -> None:
+    """*PARAMETER defines its values by Python statements, and an input file must not run code."""
+    unquoted = [value for value in card.parameters.values() if not value.startswith('"')]
+    for text in (*unquoted, card.data):
+        if match := _SUBSTITUTION.search(text):
+            raise InputError(
+                f"{match[0]} stands for a *PARAMETER, which is not supported in the mesh. "
+                "Write its value in its place, or give the .pes file in which Abaqus has done so, renamed to .inp."
+            )
+
+
+def _fortran_real(word: str) -> float:
+    try:
+        return float(_FORTRAN_EXPONENT.sub("e", word))
+    except ValueError:
+        raise damaged(f"{word[:20]!r} is not a number") from None
+
+
+def key_of(name: str) -> str:
+    """What identifies a name as written: case never counts, and blanks count only in quotes."""
+    return (name.replace('"', "") if '"' in name else "".join(name.split())).casefold()
+
+
+def look_up(name: str, table: Mapping[str, _Value]) -> _Value | None:
+    """The entry for a name whose quotes are gone, in a table by `key_of`."""
+    return table.get(name.casefold(), table.get(key_of(name)))
+
+
+def listed(names: Iterable[str]) -> str:
+    """The first few distinct names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    text = ", ".join(repr(name[:80]) for name in distinct[:_MOST_LISTED])
+    return f"{text} and {len(distinct) - _MOST_LISTED:,} more" if len(distinct) > _MOST_LISTED else text

@@ -1,29 +1,67 @@
-"""Element sets, which list elements and other sets, of their own scope or of an instance."""
+"""Element sets and surfaces, which become the regions and boundaries of the mesh.
 
-from collections.abc import Iterable, Iterator
+A set lists elements and other sets, of its own scope or of an instance. A surface lists faces of elements; one that
+cannot be used is left out with a note.
+"""
+
+import re
+import string
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from rtqmc.base.arrays import Ints
+from rtqmc.base.arrays import Bools, Ints
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.memory import require_memory
-from rtqmc.mesh.formats.abaqus.assembly import NOTHING, Assembly
-from rtqmc.mesh.formats.abaqus.cards import Card, fields
-from rtqmc.mesh.formats.abaqus.data import data_lines, labels, real_table, whole
-from rtqmc.mesh.formats.abaqus.names import key_of, listed, look_up, mesh_names
-from rtqmc.mesh.formats.abaqus.scopes import Scope
+from rtqmc.mesh.formats.abaqus.assembly import NOTHING, Assembly, Scope
+from rtqmc.mesh.formats.abaqus.cards import (
+    Card,
+    data_lines,
+    fields,
+    key_of,
+    labels,
+    listed,
+    look_up,
+    real_table,
+    spelled_out,
+    squeezed,
+    whole_numbers,
+)
+from rtqmc.mesh.raw import FACET_SHAPES, Block
+from rtqmc.mesh.topology import distinct_sets
 
 _BYTES_PER_MEMBER = 32  # an integer, and its copies on the way to the mesh
 _UNCHECKED_MEMBERS = 10**6
 
+_MOST_FACES = 6
+# The corners of the faces S1, S2, ..., counted from one as in Abaqus's element library.
+_FACES = {
+    "line": [[1], [2]],
+    "triangle": [[1, 2], [2, 3], [3, 1]],
+    "quad": [[1, 2], [2, 3], [3, 4], [4, 1]],
+    "tetra": [[1, 2, 3], [1, 4, 2], [2, 4, 3], [3, 4, 1]],
+    "hexahedron": [[1, 2, 3, 4], [5, 8, 7, 6], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 8, 4], [4, 8, 5, 1]],
+}
+# A shell's edges are E1, E2, ...: its S1 and S2 are its two sides.
+_PREFIXES = {"solid": ["S"], "plane": ["S", "E"], "shell": ["E"], "truss": ["END"], "beam": ["END"]}
+_LABEL = re.compile(r"(?P<prefix>[A-Z]+)(?P<number>[1-6])")
+
+_COMBINATIONS: dict[str, Callable[[Ints, Ints], Ints]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
+}
+
 
 @dataclass(eq=False)
-class _Set:
+class _ElementSet:
     name: str
     pieces: list[Ints] = field(default_factory=list)
-    awaited: list["_Set"] = field(default_factory=list)  # sets that it names before they are defined
+    awaited: list["_ElementSet"] = field(default_factory=list)  # sets that it names before they are defined
 
     def members(self) -> Ints:
         return np.unique(np.concatenate([NOTHING, *self.pieces]))
@@ -48,7 +86,7 @@ class ElementSets:
     def by_name(self) -> dict[str, Ints]:
         """The sorted members of every set, under its name in the mesh."""
         owned = [(scope, entry) for scope, sets in self._sets.items() for entry in sets.values()]
-        names = mesh_names([(scope.name, entry.name) for scope, entry in owned])
+        names = _mesh_names([(scope.name, entry.name) for scope, entry in owned])
         return {name: entry.members() for name, (_, entry) in zip(names, owned, strict=True)}
 
     def members(self, scope: Scope, entries: list[str]) -> Ints:
@@ -98,7 +136,7 @@ class ElementSets:
         has_instances = sole.opening is not None and sole.opening.keyword == "INSTANCE"
         return None if has_instances or len(self._instances) > 1 else sole
 
-    def _add(self, target: _Set, card: Card, source: Scope) -> None:
+    def _add(self, target: _ElementSet, card: Card, source: Scope) -> None:
         if "GENERATE" in card.parameters:
             self._extend(target, self._ranges(card, source))
             return
@@ -110,7 +148,7 @@ class ElementSets:
             elif other is not target:
                 target.awaited.append(other)
 
-    def _extend(self, target: _Set, pieces: Iterable[Ints]) -> None:
+    def _extend(self, target: _ElementSet, pieces: Iterable[Ints]) -> None:
         """A short line can stand for every element, so a small file can ask for more memory than there is."""
         for piece in pieces:
             target.pieces.append(piece)
@@ -121,7 +159,7 @@ class ElementSets:
     def _ranges(self, card: Card, scope: Scope) -> Iterator[Ints]:
         numbers = self._numbers[self._numbering_scope(scope)]
         lines = [line if "," in line else ",".join(line.split()) for line in data_lines(card.data)]
-        for first, last, step in whole(real_table(lines, 3)).tolist():
+        for first, last, step in whole_numbers(real_table(lines, 3)).tolist():
             step = step or 1
             if last < first or step < 0:
                 raise InputError(f"{first}, {last}, {step} is not a range. Give the first, the last and the step.")
@@ -130,7 +168,7 @@ class ElementSets:
                 self._with_gaps.append(card.value("ELSET"))
             yield positions
 
-    def _resolved(self, scope: Scope, entries: list[str]) -> tuple[Ints, list[_Set]]:
+    def _resolved(self, scope: Scope, entries: list[str]) -> tuple[Ints, list[_ElementSet]]:
         """The positions of the elements among the entries, and the sets among them."""
         numbered = {self._numbering_scope(scope): [entry for entry in entries if entry.isdecimal()]}
         sets = []
@@ -157,10 +195,158 @@ class ElementSets:
             raise InputError(f"the sets {names} are defined by each other. Define one of them first.") from None
 
 
-def _declared(scope: Scope) -> dict[str, _Set]:
+def _declared(scope: Scope) -> dict[str, _ElementSet]:
     """The scope's sets, still empty, each in its first spelling."""
-    sets: dict[str, _Set] = {}
+    sets: dict[str, _ElementSet] = {}
     for card in scope.cards:
         if card.keyword in ("ELEMENT", "ELSET") and card.value("ELSET"):
-            sets.setdefault(key_of(card.parameters["ELSET"]), _Set(card.value("ELSET")))
+            sets.setdefault(key_of(card.parameters["ELSET"]), _ElementSet(card.value("ELSET")))
     return sets
+
+
+def _mesh_names(names: list[tuple[str, str]]) -> list[str]:
+    """For each pair of instance and name, the plain name if it is unambiguous, and else `Instance.Name`."""
+    uses = Counter(name.casefold() for _, name in names)
+    plain = {name for instance, name in names if not instance or uses[name.casefold()] == 1}
+    chosen = []
+    for instance, name in names:
+        if instance and uses[name.casefold()] > 1:
+            name = f"{instance}.{name}"
+            while name in plain:
+                name += "'"
+        chosen.append(name)
+    return chosen
+
+
+class _Faces:
+    """The faces of the elements of the highest dimension."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._counts = np.zeros(assembly.element_count, dtype=int)
+        prefixes = {prefix for family in _PREFIXES.values() for prefix in family}
+        self._accepts = {prefix: np.zeros(assembly.element_count, dtype=bool) for prefix in prefixes}
+        shapes = [(table, table.kind.cell.rstrip(string.digits)) for table in assembly.tables]
+        cells = [(table, np.array(_FACES[shape]) - 1) for table, shape in shapes if shape in _FACES]
+        width = max((faces.shape[1] for table, faces in cells if table.dim == assembly.dim), default=1)
+        self.type = FACET_SHAPES[width]
+        self._corners = np.zeros((width, assembly.element_count, _MOST_FACES), dtype=int)
+        for table, faces in cells:
+            if table.dim == assembly.dim and faces.shape[1] == width:
+                span = slice(table.start, table.start + table.nodes.shape[1])
+                self._counts[span] = len(faces)
+                self._corners[:, span, : len(faces)] = table.nodes[faces].transpose(1, 2, 0)
+                for prefix in _PREFIXES[table.kind.family]:
+                    self._accepts[prefix][span] = True
+
+    def corners(self, codes: Ints) -> Ints:
+        """The positions of the faces' nodes, shape (corners, faces)."""
+        return self._corners[:, codes // _MOST_FACES, codes % _MOST_FACES]
+
+    def labelled(self, cells: Ints, label: str) -> Ints:
+        """The face of each cell that has this label, such as S2. No label means all their free faces."""
+        if not self._counts[cells].all():
+            raise InputError("it is on elements that are not cells of the domain")
+        if not label:
+            codes = self._all_faces(cells)
+            return self._with_extent(codes[self._is_free[codes]])
+        match = _LABEL.fullmatch(label)
+        if match and match["prefix"] in self._accepts:
+            number = int(match["number"])
+            if self._accepts[match["prefix"]][cells].all() and (number <= self._counts[cells]).all():
+                return self._with_extent(_MOST_FACES * cells + number - 1)
+        raise InputError(f"{label[:20]!r} is not a facet of its cells")
+
+    def _all_faces(self, cells: Ints) -> Ints:
+        rows, indices = np.nonzero(np.arange(_MOST_FACES) < self._counts[cells, None])
+        return _MOST_FACES * cells[rows] + indices
+
+    def _with_extent(self, codes: Ints) -> Ints:
+        """A triangle that is stored as a quadrilateral has an edge from a node to itself."""
+        return codes[np.diff(np.sort(self.corners(codes), axis=0), axis=0).all(axis=0)]
+
+    @cached_property
+    def _is_free(self) -> Bools:
+        """For each code, whether no other cell has the same face."""
+        codes = self._all_faces(np.arange(len(self._counts)))
+        places = distinct_sets(self.corners(codes))[1]
+        free = np.zeros(_MOST_FACES * len(self._counts), dtype=bool)
+        free[codes] = np.bincount(places)[places] == 1
+        return free
+
+
+@dataclass
+class _Surface:
+    instance: str
+    name: str
+    faces: Ints = field(default_factory=NOTHING.copy)
+    flaw: str = ""  # why it cannot be used
+
+
+_Surfaces = dict[Scope, dict[str, _Surface]]
+
+
+def surface_blocks(assembly: Assembly, sets: ElementSets, taken: set[str], notes: list[str]) -> list[Block]:
+    """A block of facets for each surface. `taken` holds the names that element sets already give to boundaries."""
+    cards = [(scope, card) for scope in assembly.numbers for card in scope.cards if card.keyword == "SURFACE"]
+    if not cards:
+        return []
+    faces = _Faces(assembly)
+    surfaces: _Surfaces = {scope: {} for scope in assembly.numbers}
+    for scope, card in cards:
+        key = key_of(card.parameters.get("NAME", ""))
+        surface = surfaces[scope].setdefault(key, _Surface(scope.name, card.value("NAME")))
+        try:
+            surface.faces = np.union1d(surface.faces, _faces_of(card, scope, sets, faces, surfaces))
+        except InputError as error:
+            surface.flaw = str(error)
+
+    usable = []
+    unusable: dict[str, list[str]] = {}
+    for surface in (surface for named in surfaces.values() for surface in named.values()):
+        if surface.flaw or not surface.faces.size:
+            unusable.setdefault(surface.flaw or "it has no faces", []).append(surface.name)
+        else:
+            usable.append(surface)
+    notes += [f"Ignored the *SURFACE {listed(names)}: {flaw}." for flaw, names in unusable.items()]
+
+    blocks = []
+    for name, surface in zip(_mesh_names([(s.instance, s.name) for s in usable]), usable, strict=True):
+        if name in taken:
+            notes.append(f"Called the surface {name!r} '{name}.surface', because an element set has its name.")
+            name += ".surface"
+        blocks.append(Block(faces.type, faces.corners(surface.faces), {name: np.arange(len(surface.faces))}))
+    return blocks
+
+
+def _faces_of(card: Card, scope: Scope, sets: ElementSets, faces: _Faces, surfaces: _Surfaces) -> Ints:
+    if not card.value("NAME"):
+        raise InputError("it has no name")
+    if "CROP" in card.parameters:
+        raise InputError("CROP is not supported")
+    if "COMBINE" in card.parameters:
+        return _combined(card, scope, sets, surfaces)
+    if not "ELEMENT".startswith(card.choice("TYPE")):
+        raise InputError(f"it is of type {card.choice('TYPE')[:20]!r}, and a boundary needs element faces")
+    entries: dict[str, list[str]] = {}
+    for line in data_lines(card.data):
+        entry, label, *_ = [*fields(line), ""]
+        entries.setdefault(squeezed(label), []).append(entry)
+    try:
+        cells = {label: sets.members(scope, words) for label, words in entries.items()}
+    except InputError:
+        raise InputError("it lists an element or a set that is not defined") from None
+    return np.concatenate([NOTHING, *(faces.labelled(members, label) for label, members in cells.items())])
+
+
+def _combined(card: Card, scope: Scope, sets: ElementSets, surfaces: _Surfaces) -> Ints:
+    operation = _COMBINATIONS.get(spelled_out(card.choice("COMBINE", "UNION"), _COMBINATIONS))
+    if operation is None:
+        raise InputError("this kind of COMBINE is not supported")
+    operands = []
+    for entry in fields(card.data):
+        found = (look_up(name, surfaces[owner]) for owner, name in sets.readings(scope, entry))
+        operand = next(filter(None, found), None)
+        if operand is None or operand.flaw:
+            raise InputError("it combines a surface that is ignored or not yet defined")
+        operands.append(operand.faces)
+    return reduce(operation, operands) if operands else NOTHING
