@@ -18,9 +18,9 @@ from rtqmc.estimators.estimate import label_of
 from rtqmc.estimators.indicators import DEFAULT_TOLERANCE, has_own_gap, mean_gaps, weighed
 from rtqmc.estimators.site import site_of
 from rtqmc.mesh import Mesh
-from rtqmc.mesh.bisection import bisect
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.mesh import Numbering
+from rtqmc.mesh.refinement import bisect
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.qmc.run import Execution

@@ -9,7 +9,7 @@ from rtqmc.discrete.transfer import flow_restrictions, prolongation
 from rtqmc.estimators.integrand import CENTRES, MAP, MEAN, SHARE, ModelIntegrand, is_flow, moments_of
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh, refine
-from rtqmc.mesh.nesting import nested
+from rtqmc.mesh.refinement import nested
 from rtqmc.qmc.moments import Moments
 
 FINE, COARSE = "fine ", "coarse "  # prefixes of the sums that a variance needs; part of the checkpoint format

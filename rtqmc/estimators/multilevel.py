@@ -16,7 +16,7 @@ from rtqmc.estimators.bias import mesh_bias
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
 from rtqmc.estimators.integrand import CENTRES, MEAN, ModelIntegrand, is_flow
 from rtqmc.mesh import Mesh, as_mesh
-from rtqmc.mesh.nesting import nested
+from rtqmc.mesh.refinement import nested
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run, is_unexplored
 from rtqmc.qmc.running_sums import Statistics

@@ -17,7 +17,7 @@ from rtqmc.fields.measurements import Boreholes
 from rtqmc.fields.modes import ListedModes, Modes, ModeSet
 from rtqmc.fields.placement import check_placement
 from rtqmc.mesh import Mesh, locate
-from rtqmc.mesh.submesh import submesh
+from rtqmc.mesh.mesh import submesh
 from rtqmc.results.cross_validation import CrossValidation
 
 

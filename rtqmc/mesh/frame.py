@@ -6,7 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.geometry import ROUNDING
+from rtqmc.mesh.cells import ROUNDING
 from rtqmc.mesh.limits import LARGEST_COORDINATE, SMALLEST_EXTENT
 
 _FLAT = 1e-6

@@ -13,7 +13,8 @@ from rtqmc.base.text import StrPath, read_bytes
 from rtqmc.mesh.convert import raw_from_skfem
 from rtqmc.mesh.formats import parse, require_room_to_read
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.mesh import Mesh, Numbering
+from rtqmc.mesh.mesh import Mesh
+from rtqmc.mesh.refinement import Numbering
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.write import NUMBERING
 

@@ -1,4 +1,4 @@
-"""The checked, immutable mesh that everything else works on, and its refinement."""
+"""The checked, immutable mesh that everything else works on."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import skfem
@@ -17,24 +17,16 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import warn
 from rtqmc.base.frozen import FrozenMapping
-from rtqmc.mesh import geometry
-from rtqmc.mesh.boxtree import BoxTree
-from rtqmc.mesh.cells import MEASURE_WORDS, kind_of
+from rtqmc.mesh.cells import MEASURE_WORDS, ROUNDING, facet_measures, is_affine, kind_of, signed_measures
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
 from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliases
+from rtqmc.mesh.points import BoxTree, with_lookup
+from rtqmc.mesh.refinement import Numbering, refine
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.selection import Predicate, Selector
-from rtqmc.mesh.subdivide import subdivide
 from rtqmc.mesh.topology import cell_parts, junction_count
-
-
-class Numbering(NamedTuple):
-    """For each cell, the number of the one that holds it among the `count` cells or boxes of a coarser mesh."""
-
-    count: int  # type: ignore[assignment]
-    numbers: Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,17 +133,17 @@ class Mesh:
     @cached_property
     def rounding(self) -> float:
         """The distance within which rounding errors of the coordinates may move a point."""
-        return geometry.ROUNDING * float(np.abs(self.bounds).max())
+        return ROUNDING * float(np.abs(self.bounds).max())
 
     @cached_property
     def cell_measures(self) -> Floats:
         """Shape (cells,)."""
-        return read_only(np.abs(geometry.signed_measures(kind_of(self.fem), self._corners)))
+        return read_only(np.abs(signed_measures(kind_of(self.fem), self._corners)))
 
     @cached_property
     def facet_measures(self) -> Floats:
         """Shape (facets,); ones in 1D."""
-        return read_only(geometry.facet_measures(self.fem))
+        return read_only(facet_measures(self.fem))
 
     @property
     def measure(self) -> float:
@@ -165,7 +157,7 @@ class Mesh:
     @cached_property
     def is_affine(self) -> bool:
         """Whether all cells are simplices, parallelograms or parallelepipeds."""
-        return geometry.is_affine(kind_of(self.fem), self._corners, self.rounding)
+        return is_affine(kind_of(self.fem), self._corners, self.rounding)
 
     @cached_property
     def search_tree(self) -> BoxTree:
@@ -294,13 +286,11 @@ class Mesh:
 
         kind = kind_of(self.fem)
         cells = self.fem.t[list(kind.vtk_order)]
-        cells = np.where(geometry.signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells)
+        cells = np.where(signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells)
         return meshio.Mesh(self.embed(self.vertices), [(kind.meshio_name, np.ascontiguousarray(cells.T))])
 
     def to_skfem(self) -> skfem.Mesh:
         """A scikit-fem mesh in the coordinates x, with the regions and boundaries."""
-        from rtqmc.mesh.lookup import with_lookup
-
         regions, boundaries = (
             {name: members.astype(np.int32) for name, members in sets.items()} or None
             for sets in (self.regions, self.boundaries)
@@ -322,29 +312,11 @@ class Mesh:
         }
 
 
-@dataclass(frozen=True, eq=False)
-class Refinement:
-    """A fine mesh, each fine cell's coarse cell, and each fine facet's coarse facet or -1."""
-
-    mesh: Mesh
-    cell_parents: Ints
-    facet_parents: Ints
-
-
-def refine(mesh: Mesh) -> Refinement:
-    """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
-    mesh.require_room_to_refine(1, "Refine fewer times.")
-    return refinement_of(mesh, *subdivide(mesh.fem))
-
-
-def refinement_of(mesh: Mesh, fem: skfem.Mesh, cell_parents: Ints, facet_parents: Ints) -> Refinement:
-    """The finer cells `fem` with all the names, arrays and numberings that they inherit."""
-    regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in with_aliases(mesh.regions).items()}
-    boundaries = {
-        name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()
-    }
-    arrays = {name: values[cell_parents] for name, values in mesh.cell_arrays.items()}
-    inherited = (Numbering(count, numbers[cell_parents]) for count, numbers in mesh.numberings)
-    numberings = (*inherited, Numbering(mesh.cell_count, cell_parents))
-    fine = Mesh(fem, mesh.frame, regions, boundaries, mesh.repairs, arrays, numberings)
-    return Refinement(fine, read_only(cell_parents), read_only(facet_parents))
+def submesh(mesh: Mesh, cells: Ints) -> Mesh:
+    """These cells in the same coordinates, without any names."""
+    corners = mesh.fem.t[:, cells]
+    used, renumbered = np.unique(corners, return_inverse=True)
+    points = mesh.fem.p[:, used]
+    low = points.min(axis=1, keepdims=True)
+    frame = Frame(mesh.frame.axes, tuple(mesh.frame.embed(low + mesh.origin[:, None])[0].tolist()))
+    return Mesh(kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {})

@@ -1,19 +1,85 @@
-"""Where points lie in a mesh."""
+"""Find the cells that hold points, and the points' coordinates on the reference cell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import skfem
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.cells import kind_of
+from rtqmc.mesh.cells import depths, invert_maps, kind_of
 from rtqmc.mesh.convert import indices, real_array
 from rtqmc.mesh.frame import point_text
-from rtqmc.mesh.geometry import invert_maps
-from rtqmc.mesh.mesh import Mesh
 from rtqmc.mesh.topology import components
+
+if TYPE_CHECKING:  # a Mesh calls this module
+    from rtqmc.mesh.mesh import Mesh
+
+_MOST_PAIRS = 2**15
 
 _TOLERANCE = 1e-10  # as a share of the mesh's size
 _ON_A_FACET = 1e-6  # as a share of the cell's
+
+
+class BoxTree:
+    """A complete binary tree over the cells. It misses no cell, however graded the mesh is."""
+
+    def __init__(self, fem: skfem.Mesh) -> None:
+        self._fem = fem
+        corners = fem.p[:, fem.t]
+        lower, upper = corners.min(axis=1), corners.max(axis=1)
+        self._cells = _leaf_order(lower, upper)
+        # The upper corner is negated so that one minimum merges boxes and one comparison tests them.
+        self._levels = [np.vstack([lower, -upper])[:, self._cells]]
+        while self._levels[0].shape[1] > 1:
+            self._levels.insert(0, np.minimum(self._levels[0][:, ::2], self._levels[0][:, 1::2]))
+        self._levels[-1][:, 1:][:, np.diff(self._cells) == 0] = np.inf
+
+    def hits(self, points: Floats, tolerance: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Chunks of (point, cell, depth) for all cells within `tolerance` (n,) of the points (dim, n)."""
+        kind = kind_of(self._fem)
+        for asked, cells in self._candidates(np.vstack([points, -points]) + tolerance):
+            depth = depths(kind, self._fem.p[:, self._fem.t[:, cells]], points[:, asked])
+            inside = depth >= -tolerance[asked]
+            yield asked[inside], cells[inside], depth[inside]
+
+    def _candidates(self, reach: Floats) -> Iterator[tuple[Ints, Ints]]:
+        count = reach.shape[1]
+        pending: list[tuple[int, Ints, Ints]] = [(0, np.arange(count), np.zeros(count, dtype=np.intp))]
+        while pending:
+            level, asked, nodes = pending.pop()
+            if len(asked) > _MOST_PAIRS:
+                half = len(asked) // 2
+                pending += [(level, asked[:half], nodes[:half]), (level, asked[half:], nodes[half:])]
+                continue
+            boxes = self._levels[level]
+            inside = (boxes.take(nodes, axis=1) <= reach.take(asked, axis=1)).all(axis=0)
+            asked, nodes = asked[inside], nodes[inside]
+            if level + 1 == len(self._levels):
+                yield asked, self._cells[nodes]
+            elif asked.size:
+                pending.append((level + 1, np.tile(asked, 2), np.concatenate([2 * nodes, 2 * nodes + 1])))
+
+
+def _leaf_order(lower: Floats, upper: Floats) -> Ints:
+    """The cells after repeated median splits, with some repeated to fill a power of two."""
+    count = lower.shape[1]
+    depth = (count - 1).bit_length()
+    order: Ints = np.arange(2**depth) * count // 2**depth
+    middles, widths = lower + upper, upper - lower
+    for level in range(depth - 1):
+        groups = order.reshape(2**level, -1)
+        sample = groups[:, :: max(1, groups.shape[1] // 16)].T
+        # Splitting the axis with the most cells across keeps the boxes of thin layers apart.
+        across = np.ptp(middles.take(sample, axis=1), axis=1) / widths.take(sample, axis=1).mean(axis=1)
+        keys = middles.take(across.argmax(axis=0)[:, None] * count + groups)
+        order = np.take_along_axis(groups, np.argpartition(keys, groups.shape[1] // 2), axis=1).ravel()
+    return order
 
 
 def locate(mesh: Mesh, points: ArrayLike) -> Ints:
@@ -28,9 +94,9 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
     tolerance = np.full(local.shape[1], _TOLERANCE * mesh.fem.p.max() + mesh.rounding)
     # A cell that holds the point wins over one that is only near it.
     holding, near = np.full(local.shape[1], mesh.cell_count), np.full(local.shape[1], mesh.cell_count)
-    for asked, cells, depths in mesh.search_tree.hits(local, tolerance):
+    for asked, cells, depth in mesh.search_tree.hits(local, tolerance):
         np.minimum.at(near, asked, cells)
-        inside = depths >= -mesh.rounding
+        inside = depth >= -mesh.rounding
         np.minimum.at(holding, asked[inside], cells[inside])
     found = np.where(holding < mesh.cell_count, holding, near)
     return np.where(found < mesh.cell_count, found, -1)
@@ -81,3 +147,29 @@ def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Fl
     if lost.any():
         raise InputError(f"the point {point_text(places[:, lost][:, 0])} is not in its cell. Use locate first.")
     return reference
+
+
+def with_lookup(fem: skfem.Mesh, mesh: Mesh) -> skfem.Mesh:
+    """`fem`, a copy of `mesh` in the coordinates x. It keeps its class, by which scikit-fem writes files."""
+    if not fem.affine:
+        vars(fem).update(
+            _cached_mapping=_NewtonMapping(fem, fem.elem(), fem.bndelem), element_finder=partial(_element_finder, mesh)
+        )
+    return fem
+
+
+class _NewtonMapping(skfem.MappingIsoparametric):
+    def invF(self, x: Floats, tind: Ints | None = None, **_: Any) -> Floats:
+        """The reference points of x (dim, cells, Q), found from each cell's own corner."""
+        corners = self.mesh.p[:, self.mesh.t if tind is None else self.mesh.t[:, tind]]
+        return invert_maps(kind_of(self.mesh), corners, x)[0]
+
+
+def _element_finder(mesh: Mesh, mapping: Any = None) -> Any:
+    def find(*coordinates: Floats) -> Ints:
+        cells = locate(mesh, points := np.array(coordinates))
+        if (cells < 0).any():
+            raise InputError(f"the point {point_text(points[:, cells.argmin()])} is outside the mesh. Move it inside.")
+        return cells
+
+    return find

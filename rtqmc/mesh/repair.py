@@ -1,24 +1,33 @@
-"""From a raw mesh to a checked one. Each step adds a sentence to `repairs` when it changes something."""
+"""Turn a raw mesh into a checked one. Each step that changes something adds a sentence to `repairs`.
 
+The cells are brought to one first-order kind, coincident nodes are merged, and the named facets are found. Coincident
+nodes are either a seam between pieces that were meshed apart, or a crack that stops the flow.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import skfem
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.cells import CellKind
-from rtqmc.mesh.coincident import Vertices, merge_nodes
+from rtqmc.mesh.cells import KINDS, QUADRILATERAL, ROUNDING, TRIANGLE, CellKind, invert_maps, signed_measures
 from rtqmc.mesh.frame import Frame, point_text
 from rtqmc.mesh.limits import require_room
 from rtqmc.mesh.names import is_alias
-from rtqmc.mesh.raw import Block, RawMesh, joined
-from rtqmc.mesh.topology import distinct_sets, equal_pairs, find_facets
-from rtqmc.mesh.uniform import uniform_cells
+from rtqmc.mesh.raw import Block, RawMesh, joined, unsupported_cells
+from rtqmc.mesh.topology import components, distinct_sets, equal_pairs, find_facets
 from rtqmc.mesh.validate import check_conforming, check_shapes
 
+_KINDS = {kind.meshio_name: kind for kind in KINDS}
+_HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]])  # diagonal, half, corner
+_HIGHEST_ORDER = 10
 
-class Repaired(NamedTuple):
+_TWIN_DISTANCE = 1e-5  # as a share of the distance to the nearest corner of the same cell
+
+
+class _Repaired(NamedTuple):
     """The fields of a `Mesh`."""
 
     fem: skfem.Mesh
@@ -29,7 +38,19 @@ class Repaired(NamedTuple):
     cell_arrays: dict[str, Floats]
 
 
-def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
+@dataclass(frozen=True)
+class _Vertices:
+    """The nodes that are `kept` as vertices, and each node's vertex number and site, or -1 if it has none.
+
+    Nodes at one place share a site. On a crack they have different vertex numbers all the same.
+    """
+
+    kept: Ints
+    numbers: Ints
+    sites: Ints
+
+
+def repaired(raw: RawMesh, merge: bool | None) -> _Repaired:
     """Repair what has a clear meaning, and refuse the rest. `merge` is that of `read_mesh`."""
     repairs = list(raw.notes)
     blocks = [block for block in raw.blocks if block.count]
@@ -49,10 +70,10 @@ def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
         repairs.append(f"Read the mesh in its {names} {'plane' if dim == 2 else 'direction'}.")
     local = points[list(frame.axes)] - frame.origin[:, None]
 
-    kind, cells = uniform_cells(top, local, repairs)
+    kind, cells = _uniform_cells(top, local, repairs)
     corners = cells.nodes[np.argsort(kind.vtk_order)]
     check_shapes(kind, local[:, corners], frame)
-    vertices = merge_nodes(kind, local, corners, frame, merge, repairs)
+    vertices = _merge_nodes(kind, local, corners, frame, merge, repairs)
     firsts, cell_numbers = distinct_sets(vertices.numbers[corners])
     if repeats := cells.count - len(firsts):
         repairs.append(f"Removed {repeats} repeated cell(s), keeping each in all of its groups.")
@@ -65,7 +86,7 @@ def repaired(raw: RawMesh, merge: bool | None) -> Repaired:
     if lower := sorted({n for block in blocks if block.dim < dim - 1 for n in block.groups if not is_alias(n)}):
         repairs.append(f"Ignored the groups that hold neither cells nor facets: {', '.join(map(repr, lower))}.")
     arrays = {name: values[firsts] for name, values in cells.arrays.items()}
-    return Repaired(fem, frame, regions, boundaries, tuple(repairs), arrays)
+    return _Repaired(fem, frame, regions, boundaries, tuple(repairs), arrays)
 
 
 def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
@@ -84,7 +105,7 @@ def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
     return np.vstack([points, np.zeros((3 - len(points), points.shape[1]))])
 
 
-def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: Vertices, repairs: list[str]) -> Ints:
+def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: _Vertices, repairs: list[str]) -> Ints:
     """The pairs (2, n) of boundary facets that lie on each other."""
     outer = fem.boundary_facets()
     cracks = outer[equal_pairs(vertices.sites[vertices.kept][fem.facets[:, outer]])]
@@ -98,7 +119,7 @@ def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: Vertices, repairs: li
 
 
 def _named_facets(
-    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, vertices: Vertices, cracks: Ints
+    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, vertices: _Vertices, cracks: Ints
 ) -> dict[str, Ints]:
     tagged = [block for block in blocks if block.dim == kind.dim - 1 and block.groups]
     boundaries = {}
@@ -125,3 +146,143 @@ def _named_facets(
             if members.size and not astray.size:
                 boundaries[name] = facets[:, members].ravel()
     return boundaries
+
+
+def _uniform_cells(blocks: list[Block], points: Floats, repairs: list[str]) -> tuple[CellKind, Block]:
+    """The kind of the cells, and all of them as one block of corners."""
+    shapes = {block.shape for block in blocks}
+    if not shapes <= set(_KINDS) or shapes == {"tetra", "hexahedron"}:
+        raise unsupported_cells(" mixed with ".join(sorted(shapes)).replace("wedge", "prism (wedge)"))
+    if higher := [block for block in blocks if len(block.nodes) > len(block.corners)]:
+        repairs.append(f"Kept only the corners of {sum(block.count for block in higher)} higher-order cell(s).")
+        if curved := sum(int(_curved(block, points).sum()) for block in higher):
+            repairs.append(f"Straightened {curved} curved cell(s), which changes the shape of the domain.")
+    quads = [block for block in blocks if block.shape == "quad"]
+    if quads and (len(shapes) > 1 or any(_collapsed(block.corners).any() for block in quads)):
+        count = sum(block.count for block in quads)
+        repairs.append(f"Cut {count} quadrilateral(s) into triangles, because the two kinds were mixed.")
+        blocks = [_halved(block, points) if block.shape == "quad" else block for block in blocks]
+    return _KINDS[blocks[0].shape], joined(blocks)
+
+
+def _curved(block: Block, points: Floats) -> Bools:
+    """A straight cell has its extra nodes on a regular grid of the reference cell, in whatever order."""
+    kind = _KINDS[block.shape]
+    corners = points[:, block.corners[np.argsort(kind.vtk_order)]]
+    straight = np.zeros(block.count, dtype=bool)
+    with np.errstate(all="ignore"):
+        reference = invert_maps(kind, corners, points[:, block.nodes[kind.corner_count :].T])[0]
+        for order in range(2, min(_HIGHEST_ORDER, len(block.nodes) - 1) + 1):
+            straight |= (np.abs(reference - np.rint(order * reference) / order) < 1e-5).all(axis=(0, 2))
+    return ~straight
+
+
+def _collapsed(quads: Ints) -> Bools:
+    """Which are triangles, stored with one corner twice."""
+    return (quads == np.roll(quads, 1, axis=0)).sum(axis=0) == 1
+
+
+def _halved(block: Block, points: Floats) -> Block:
+    """Cut along the diagonal whose smaller half is larger, which is the inner one of a dart."""
+    quads = block.corners
+    sign = np.sign(signed_measures(QUADRILATERAL, points[:, quads]))
+    first, second = (
+        np.min([sign * signed_measures(TRIANGLE, points[:, quads[half]]) for half in halves], axis=0)
+        for halves in _HALVES
+    )
+    collapsed = _collapsed(quads)
+    diagonal = ((second > first + 1e-6 * np.abs(first)) & ~collapsed).astype(int)
+    triangles = quads[_HALVES[diagonal], np.arange(block.count)[:, None, None]].reshape(-1, 3).T
+    empty = (triangles == np.roll(triangles, 1, axis=0)).any(axis=0) & np.repeat(collapsed, 2)
+    numbers = np.cumsum(~empty) - 1
+    halves = {name: np.concatenate([2 * old, 2 * old + 1]) for name, old in block.groups.items()}
+    groups = {name: numbers[both[~empty[both]]] for name, both in halves.items()}
+    arrays = {name: np.repeat(values, 2)[~empty] for name, values in block.arrays.items()}
+    return Block("triangle", triangles[:, ~empty], groups, arrays)
+
+
+def check_merge(merge: object) -> bool | None:
+    """`merge`, if it is True, False or None."""
+    if not isinstance(merge, bool | np.bool_ | None):
+        raise InputError(
+            f"merge is {merge!r}. Give true to merge all coincident nodes or false to merge none, "
+            "or leave it out to join separate parts and keep cracks open."
+        )
+    return None if merge is None else bool(merge)
+
+
+def _merge_nodes(
+    kind: CellKind, points: Floats, cells: Ints, frame: Frame, merge: bool | None, repairs: list[str]
+) -> _Vertices:
+    """Number the vertices of `cells` (corners, n), merging all coincident nodes, none, or by default the seams'."""
+    used, sites = np.unique(cells), sites_of(points, cells, frame)
+    if check_merge(merge) or sites.max() + 1 == len(used):
+        labels = sites
+    else:
+        labels = np.arange(len(sites)) if merge is False else _joined_at_seams(kind, cells, sites)
+    firsts, places = distinct_sets(labels[None, used])
+    if merged := len(used) - len(firsts):
+        example = frame.place(points[:, np.delete(used, firsts)[0]])
+        repairs.append(
+            f"Merged {merged} coincident node(s), such as at {example}, so that flow crosses there. "
+            "If that is a wall, set merge = false."
+        )
+
+    # A tagged line may have its own copies of the nodes that it runs through. Where a site has several vertices,
+    # such a copy belongs to none of them.
+    kept = used[firsts]
+    vertex_at_site = np.full(sites.max() + 2, -1)  # the last entry serves the nodes of no site
+    vertex_at_site[sites[kept]] = np.where(np.bincount(sites[kept])[sites[kept]] == 1, np.arange(len(kept)), -1)
+    numbers = vertex_at_site[sites]
+    numbers[used] = places
+    return _Vertices(kept, numbers, sites)
+
+
+def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:
+    """A label for each node, equal for those that coincide, and -1 for a node that is at no cell's corner."""
+    from scipy.spatial import KDTree
+
+    spacing = np.full(points.shape[1], np.inf)
+    for one, other in zip(*np.triu_indices(len(cells), 1), strict=True):
+        lengths = np.linalg.norm(points[:, cells[one]] - points[:, cells[other]], axis=0)
+        np.minimum.at(spacing, cells[one], lengths)
+        np.minimum.at(spacing, cells[other], lengths)
+    used = np.flatnonzero(np.isfinite(spacing))
+    noise = ROUNDING * np.abs(frame.origin).max()
+    reach = np.clip(noise, _TWIN_DISTANCE * spacing, 0.1 * spacing)[used]
+
+    # Exact copies go first, so that the few neighbours asked for below are not all copies of each other.
+    _, distinct, copy_of = np.unique(points[:, used], axis=1, return_index=True, return_inverse=True)
+    tree = KDTree(points[:, used[distinct]].T)
+    reach = reach[distinct]
+    suspects = np.flatnonzero(tree.query(tree.data, k=2)[0][:, 1] <= reach)
+    distances, near = tree.query(tree.data[suspects], k=min(32, tree.n))
+    rows, columns = np.nonzero(distances <= np.minimum(reach[suspects, None], reach[near]))
+    labels = components(tree.n, np.array([suspects[rows], near[rows, columns]]))
+
+    sites = np.full(points.shape[1], -1)
+    sites[used] = labels[copy_of.ravel()]
+    loose = np.flatnonzero((sites < 0) & (np.abs(points) <= 2 * np.abs(tree.data).max()).all(axis=0))
+    distances, near = tree.query(points[:, loose].T)
+    sites[loose] = np.where(distances <= reach[near], labels[near], -1)
+    return sites
+
+
+def _joined_at_seams(kind: CellKind, cells: Ints, sites: Ints) -> Ints:
+    """A label for each node: one for a whole site, except on cracks, which lie between cells of one part."""
+    cells = cells[:, distinct_sets(cells)[0]]
+    facets = np.hstack(list(cells[kind.facets]))
+    owners = np.tile(np.arange(cells.shape[1]), len(kind.facets))
+    shared = equal_pairs(facets)
+    parts = components(cells.shape[1], owners[shared])
+
+    outer = np.delete(np.arange(len(owners)), shared.ravel())
+    facing = outer[equal_pairs(sites[facets[:, outer]])]
+    is_crack = parts[owners[facing[0]]] == parts[owners[facing[1]]]
+    on_crack = np.isin(sites, sites[facets[:, facing[:, is_crack]]])
+
+    # Where a crack crosses a seam, each of its sides is joined to the same side of the other part.
+    seams = facets[:, facing[:, ~is_crack]]
+    matched = np.take_along_axis(seams, np.argsort(sites[seams], axis=0), axis=0)
+    across_seams = components(len(sites), np.hstack(list(matched)))
+    return np.where(on_crack, len(sites) + across_seams, sites)

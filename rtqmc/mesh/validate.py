@@ -5,10 +5,9 @@ import skfem
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.boxtree import BoxTree
-from rtqmc.mesh.cells import MEASURE_WORDS, CellKind
+from rtqmc.mesh.cells import MEASURE_WORDS, ROUNDING, CellKind, adjugate, facet_normals, jacobian, lattice
 from rtqmc.mesh.frame import Frame
-from rtqmc.mesh.geometry import ROUNDING, adjugate, facet_normals, jacobian, lattice
+from rtqmc.mesh.points import BoxTree
 from rtqmc.mesh.topology import cell_parts
 
 _THINNEST = 1e-10  # a cell's height over its width

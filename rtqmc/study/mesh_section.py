@@ -7,7 +7,7 @@ import numpy as np
 from rtqmc.base.checks import checked_table
 from rtqmc.base.errors import InputError, warn
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
-from rtqmc.mesh.coincident import check_merge
+from rtqmc.mesh.repair import check_merge
 from rtqmc.study.document import beside
 
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}

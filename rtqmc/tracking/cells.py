@@ -9,8 +9,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.mesh import Mesh, reference_coordinates
-from rtqmc.mesh.cells import kind_of
-from rtqmc.mesh.geometry import adjugate
+from rtqmc.mesh.cells import adjugate, kind_of
 
 _INSIDE = 1e-12  # a particle starts this far inside, since at a corner it has no one direction
 

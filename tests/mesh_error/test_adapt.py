@@ -11,8 +11,8 @@ from support import CELLS, FLOW, box_mesh, dam, sheet_pile, site_problem, steady
 
 import rtqmc
 from rtqmc.mesh import locate
-from rtqmc.mesh.bisection import bisect
-from rtqmc.mesh.submesh import submesh
+from rtqmc.mesh.mesh import submesh
+from rtqmc.mesh.refinement import bisect
 
 SEEPAGE = {"q": rtqmc.Outflow("tail")}
 
