@@ -9,6 +9,7 @@ MOST_NAMES = 10_000
 LARGEST_FILE = 8 * 2**30
 SMALLEST_EXTENT, LARGEST_COORDINATE = 1e-30, 1e30
 _BYTES_PER_CELL = {1: 400, 2: 700, 3: 1500}  # the measured peak while a mesh is checked
+_MEMORY_PER_FILE_BYTE = 15
 
 
 def require_room(what: str, cell_count: int, dim: int, mend: str) -> None:
@@ -16,3 +17,8 @@ def require_room(what: str, cell_count: int, dim: int, mend: str) -> None:
     if cell_count > MOST_CELLS:
         raise InputError(f"{what} has {cell_count:,} cells, and the limit is {MOST_CELLS:,}. {mend}")
     require_memory(f"{what}, with {cell_count:,} cells,", cell_count * _BYTES_PER_CELL[dim], mend)
+
+
+def require_memory_to_parse(what: str, size: int, remedy: str = "Use a coarser mesh.") -> None:
+    """Refuse `size` bytes of a mesh file if parsing them would not fit in this machine's memory."""
+    require_memory(what, _MEMORY_PER_FILE_BYTE * size, remedy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,8 +12,8 @@ import skfem
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.text import StrPath, read_bytes
 from rtqmc.mesh.convert import raw_from_skfem
-from rtqmc.mesh.formats import parse, require_room_to_read
-from rtqmc.mesh.limits import LARGEST_FILE
+from rtqmc.mesh.formats import parse
+from rtqmc.mesh.limits import LARGEST_FILE, require_memory_to_parse
 from rtqmc.mesh.mesh import Mesh
 from rtqmc.mesh.refinement import Numbering
 from rtqmc.mesh.repair import repaired
@@ -36,7 +37,8 @@ def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
     ['inner', 'rim']
     """
     file = Path(path)
-    require_room_to_read(file)
+    with suppress(OSError):  # reading the file reports these
+        require_memory_to_parse(f"{file}: reading it", file.stat().st_size)
     contents = read_bytes(file, LARGEST_FILE)
     with located(file):
         return _with_numberings(Mesh(*repaired(parse(file, contents), merge)))

@@ -1,7 +1,7 @@
 """A mesh as a file or a caller gives it, before any check."""
 
 import string
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,6 +57,11 @@ class Block:
     def count(self) -> int:
         return self.nodes.shape[1]
 
+    def add_to_group(self, name: str, members: Ints) -> None:
+        """Add elements to a group. A group is made only once it has a member."""
+        if members.size:
+            self.groups[name] = np.union1d(self.groups.get(name, members), members)
+
 
 @dataclass(frozen=True)
 class RawMesh:
@@ -83,6 +88,11 @@ def joined(blocks: list[Block]) -> Block:
     return Block(blocks[0].shape, corners, {name: np.concatenate(parts) for name, parts in groups.items()}, arrays)
 
 
+def split_by_block(values: np.ndarray, blocks: list[Block]) -> Iterator[tuple[Block, np.ndarray]]:
+    """Pair each block with its part of an array that has one value for every element of all the blocks."""
+    return zip(blocks, np.split(values, np.cumsum([block.count for block in blocks], dtype=int))[:-1], strict=True)
+
+
 def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) -> dict[str, Ints]:
     """The positions at which each label occurs, under its name or else its number."""
     order = np.argsort(labels, kind="stable")
@@ -96,22 +106,35 @@ def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) ->
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 
-class Numbering:
-    """Turns a file's own numbers, which may have gaps, into positions."""
+class IdIndex:
+    """Maps a file's ids of nodes or elements, which may have gaps, to positions that count from `start`.
 
-    def __init__(self, what: str, numbers: Ints) -> None:
-        self._what = what
-        self._order = np.argsort(numbers)
-        self._sorted = numbers[self._order]
-        twice = self._sorted[1:][np.diff(self._sorted) == 0]
+    A look-up costs only what it returns, since a file may have thousands of blocks or sets.
+    """
+
+    def __init__(self, what: str, ids: Ints, start: int = 0) -> None:
+        order = np.argsort(ids)
+        self._what, self._ids, self._positions = what, ids[order], start + order
+        twice = self._ids[1:][np.diff(self._ids) == 0]
         if twice.size:
             raise InputError(f"{what} {twice[0]} is defined twice. Renumber the mesh and save it again.")
 
-    def __call__(self, numbers: Ints) -> Ints:
-        missing = numbers[~np.isin(numbers, self._sorted)]
+    @property
+    def count(self) -> int:
+        return len(self._ids)
+
+    def positions(self, ids: Ints) -> Ints:
+        """Return the positions of these ids, all of which must exist."""
+        places = np.searchsorted(self._ids, ids)
+        missing = ids[self._ids.take(places, mode="clip") != ids] if self.count else ids.ravel()
         if missing.size:
             raise damaged(f"{self._what} {missing[0]} is used but never defined")
-        return self._order[np.searchsorted(self._sorted, numbers)]
+        return self._positions[places]
+
+    def in_range(self, first: int, last: int, step: int) -> Ints:
+        """Return the positions of those ids of a range that exist."""
+        span = slice(*np.searchsorted(self._ids, [first, last + 1]))
+        return self._positions[span][(self._ids[span] - first) % step == 0]
 
 
 def damaged(detail: str) -> InputError:
@@ -124,13 +147,17 @@ def unreadable(file_format: str, reason: str, mend: str = CONVERT) -> InputError
     return InputError(f"the file could not be read as {file_format}: {reason}. {mend}")
 
 
+def listed(names: Iterable[str]) -> str:
+    """Quote the first few distinct names for a message."""
+    distinct = list(dict.fromkeys(names))
+    text = ", ".join(repr(name[:80]) for name in distinct[:_MOST_NAMES_SHOWN])
+    return f"{text} and {len(distinct) - _MOST_NAMES_SHOWN:,} more" if len(distinct) > _MOST_NAMES_SHOWN else text
+
+
 def ignored(what: str, names: Iterable[str], reason: str = "") -> list[str]:
-    """The note on parts of a file that were left out, or no note if there are none."""
-    quoted = [repr(name) for name in dict.fromkeys(names)]
-    if not quoted:
-        return []
-    more = f" and {len(quoted) - _MOST_NAMES_SHOWN} more" if len(quoted) > _MOST_NAMES_SHOWN else ""
-    return [f"Ignored {what} {', '.join(quoted[:_MOST_NAMES_SHOWN])}{more}{reason and ': '}{reason}."]
+    """Return the note on parts of a file that were left out, or no note if there are none."""
+    text = listed(names)
+    return [f"Ignored {what} {text}{reason and ': '}{reason}."] if text else []
 
 
 def shape_named(shape: str, node_count: int) -> str:

@@ -14,7 +14,7 @@ from rtqmc.mesh.cells import TETRAHEDRON, TRIANGLE, CellKind, invert_maps, kind_
 from rtqmc.mesh.names import read_only, with_aliases
 from rtqmc.mesh.points import locate
 from rtqmc.mesh.repair import sites_of
-from rtqmc.mesh.topology import distinct_sets
+from rtqmc.mesh.topology import distinct_sets, edge_keys
 
 if TYPE_CHECKING:  # a Mesh calls this module
     from rtqmc.mesh.mesh import Mesh
@@ -129,17 +129,13 @@ class _Midpoints:
 
     def of(self, first: Ints, second: Ints) -> Ints:
         """The numbers of the middles of the edges between these points."""
-        keys = _keys(first, second)
+        keys = edge_keys(first, second)
         new = np.setdiff1d(keys, self.edges)
         places = np.searchsorted(self.edges, new)
         self._numbers = np.insert(self._numbers, places, self.points.shape[1] + np.arange(len(new)))
         self.edges = np.insert(self.edges, places, new)
         self.points = np.hstack([self.points, (self.points[:, new >> 32] + self.points[:, new & (2**32 - 1)]) / 2])
         return self._numbers[np.searchsorted(self.edges, keys)]
-
-
-def _keys(first: Ints, second: Ints) -> Ints:
-    return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
 
 
 def bisect(mesh: Mesh, times: Ints) -> Refinement:
@@ -152,7 +148,7 @@ def bisect(mesh: Mesh, times: Ints) -> Refinement:
     sites = sites_of(fem.p, fem.t, mesh.frame)
     vertices, places = _Midpoints(fem.p), _Midpoints(fem.p[:, np.unique(sites, return_index=True)[1]])
     while True:
-        keys = _keys(sites[cells[ones]], sites[cells[others]])
+        keys = edge_keys(sites[cells[ones]], sites[cells[others]])
         due = np.flatnonzero((times > 0) | np.isin(keys, places.edges).any(axis=0))
         if not len(due):
             break

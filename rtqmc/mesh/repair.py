@@ -39,7 +39,7 @@ class _Repaired(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Vertices:
+class _VertexNumbering:
     """The nodes that are `kept` as vertices, and each node's vertex number and site, or -1 if it has none.
 
     Nodes at one place share a site. On a crack they have different vertex numbers all the same.
@@ -105,7 +105,7 @@ def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
     return np.vstack([points, np.zeros((3 - len(points), points.shape[1]))])
 
 
-def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: _Vertices, repairs: list[str]) -> Ints:
+def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: _VertexNumbering, repairs: list[str]) -> Ints:
     """The pairs (2, n) of boundary facets that lie on each other."""
     outer = fem.boundary_facets()
     cracks = outer[equal_pairs(vertices.sites[vertices.kept][fem.facets[:, outer]])]
@@ -119,7 +119,7 @@ def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: _Vertices, repairs: l
 
 
 def _named_facets(
-    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, vertices: _Vertices, cracks: Ints
+    kind: CellKind, fem: skfem.Mesh, blocks: list[Block], points: Floats, vertices: _VertexNumbering, cracks: Ints
 ) -> dict[str, Ints]:
     tagged = [block for block in blocks if block.dim == kind.dim - 1 and block.groups]
     boundaries = {}
@@ -213,7 +213,7 @@ def check_merge(merge: object) -> bool | None:
 
 def _merge_nodes(
     kind: CellKind, points: Floats, cells: Ints, frame: Frame, merge: bool | None, repairs: list[str]
-) -> _Vertices:
+) -> _VertexNumbering:
     """Number the vertices of `cells` (corners, n), merging all coincident nodes, none, or by default the seams'."""
     used, sites = np.unique(cells), sites_of(points, cells, frame)
     if check_merge(merge) or sites.max() + 1 == len(used):
@@ -235,7 +235,7 @@ def _merge_nodes(
     vertex_at_site[sites[kept]] = np.where(np.bincount(sites[kept])[sites[kept]] == 1, np.arange(len(kept)), -1)
     numbers = vertex_at_site[sites]
     numbers[used] = places
-    return _Vertices(kept, numbers, sites)
+    return _VertexNumbering(kept, numbers, sites)
 
 
 def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:

@@ -49,10 +49,14 @@ def cell_parts(fem: skfem.Mesh, walls: Ints | None = None) -> Ints:
     return components(fem.nelements, fem.f2t[:, is_open])
 
 
+def edge_keys(first: Ints, second: Ints) -> Ints:
+    """Return one integer for each edge, whatever its direction: the lower vertex is in the upper 32 bits."""
+    return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+
+
 def junction_count(fem: skfem.Mesh, facets: Ints) -> int:
     """At how many vertices, or in 3D edges, more than two of these facets meet."""
-    corners = fem.facets[:, facets].astype(np.int64)
+    corners = fem.facets[:, facets]
     if len(corners) > 2:
-        following = np.roll(corners, 1, axis=0)
-        corners = np.minimum(corners, following) * fem.nvertices + np.maximum(corners, following)
+        corners = edge_keys(corners, np.roll(corners, 1, axis=0))
     return int((np.unique(corners, return_counts=True)[1] > 2).sum())

@@ -42,7 +42,7 @@ def write_mesh(path: StrPath, mesh: Mesh) -> None:
         file.writelines(f"{line}\n" for line in _lines(mesh))
 
 
-class _Entities:
+class _GmshEntities:
     """Elements of one dimension. Those that are in the same groups form one entity."""
 
     def __init__(self, dim: int, shape: str, corners: Ints, groups: Mapping[str, Ints], are_all_kept: bool) -> None:
@@ -70,8 +70,8 @@ class _Entities:
 
 def _lines(mesh: Mesh) -> Iterator[str]:
     kind, whole = kind_of(mesh.fem), mesh.to_meshio()
-    facets = _Entities(mesh.dim - 1, kind.facet_meshio_name, mesh.fem.facets.T, unaliased(mesh.boundaries), False)
-    cells = _Entities(mesh.dim, kind.meshio_name, whole.cells[0].data, unaliased(mesh.regions), True)
+    facets = _GmshEntities(mesh.dim - 1, kind.facet_meshio_name, mesh.fem.facets.T, unaliased(mesh.boundaries), False)
+    cells = _GmshEntities(mesh.dim, kind.meshio_name, whole.cells[0].data, unaliased(mesh.regions), True)
     yield "$MeshFormat\n4.1 0 8\n$EndMeshFormat"
     names = [f'{part.dim} {tag} "{name}"' for part in (facets, cells) for tag, name in enumerate(part.names, 1)]
     yield from ("$PhysicalNames", str(len(names)), *names, "$EndPhysicalNames")
@@ -93,9 +93,8 @@ def _lines(mesh: Mesh) -> Iterator[str]:
 
     numberings = {f"{NUMBERING}{numbering.count}": numbering.numbers for numbering in mesh.numberings}
     for name, values in {**mesh.cell_arrays, **numberings}.items():
-        padded = np.pad(
-            values[np.concatenate(cells.members)], (0, count - mesh.cell_count)
-        )  # meshio wants the facets' too
+        # meshio needs a value for each facet too.
+        padded = np.pad(values[np.concatenate(cells.members)], (0, count - mesh.cell_count))
         yield f'$ElementData\n1\n"{name}"\n1\n0\n3\n0\n1\n{count}'
         yield from (*(f"{tag} {value}" for tag, value in enumerate(padded.tolist(), 1)), "$EndElementData")
 

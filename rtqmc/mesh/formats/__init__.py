@@ -25,9 +25,9 @@ from rtqmc.mesh.formats.through_meshio import parse_through_meshio
 from rtqmc.mesh.formats.vtk_legacy import parse_legacy_vtk
 from rtqmc.mesh.formats.vtu import parse_vtu
 from rtqmc.mesh.formats.xdmf import parse_xdmf
+from rtqmc.mesh.limits import require_memory_to_parse
 from rtqmc.mesh.raw import RawMesh, damaged
 
-_MEMORY_PER_BYTE = 15
 # The readers that need nothing but the contents.
 _READERS: dict[str, Callable[[bytes], RawMesh]] = {
     "exodus": parse_exodus,
@@ -38,16 +38,11 @@ _READERS: dict[str, Callable[[bytes], RawMesh]] = {
     "medit-text": parse_medit,
     "mfem": parse_mfem,
     "nastran": parse_nastran,
+    "netgen": parse_netgen,
     "su2": parse_su2,
     "vtk": parse_legacy_vtk,
     "vtu": parse_vtu,
 }
-
-
-def require_room_to_read(path: Path) -> None:
-    """Refuse a file that cannot be parsed in this machine's memory."""
-    with suppress(OSError):  # reading the file reports these
-        require_memory(f"{path}: reading it", _MEMORY_PER_BYTE * path.stat().st_size, "Use a coarser mesh.")
 
 
 def parse(path: Path, contents: bytes) -> RawMesh:
@@ -57,7 +52,7 @@ def parse(path: Path, contents: bytes) -> RawMesh:
     stored = contents
     if path.suffix.lower() == ".gz":
         path = path.with_suffix("")
-        contents = unzipped(contents, _MEMORY_PER_BYTE)
+        contents = unzipped(contents)
     if not contents.strip():
         raise damaged("it is empty")
     suffix = path.suffix.lower()
@@ -71,8 +66,6 @@ def parse(path: Path, contents: bytes) -> RawMesh:
         return _READERS[file_format](contents)
     if file_format == "abaqus":
         return parse_abaqus(decoded(contents), path.parent)
-    if file_format == "netgen":
-        return parse_netgen(decoded(contents))
     if file_format == "tetgen":
         return parse_tetgen(path)
     if file_format == "dolfin":

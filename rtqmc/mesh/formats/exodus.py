@@ -23,6 +23,7 @@ from rtqmc.mesh.raw import (
     unreadable,
     unsupported_cells,
 )
+from rtqmc.mesh.topology import edge_keys
 
 # Programs spell the types freely, so only the start counts. The number of nodes gives the order.
 _SHAPES = {
@@ -171,8 +172,7 @@ def _add_element_sets(file: Any, parts: list[_ElementBlock], notes: list[str]) -
             notes += ignored("the empty element set", [name])
         group = f"element_set={name}" if name in taken else name
         for part in parts:
-            if (members := elements[part.members(elements)] - part.first).size:
-                part.block.groups[group] = np.union1d(part.block.groups.get(group, members), members)
+            part.block.add_to_group(group, elements[part.members(elements)] - part.first)
 
 
 def _side_sets(file: Any, blocks: list[Block], notes: list[str]) -> list[_SideSet]:
@@ -240,8 +240,8 @@ def _numbered_as_shells(
     # The numbers fit both. Prefer the numbering that puts the sides on the outline of the mesh.
     nodes, each = np.hstack(corners), np.arange(len(side))
     outline = _outline([part.block for part in parts if part.block.dim == 2])
-    as_plane = np.isin(_edge_keys(nodes[side, each], nodes[(side + 1) % 3, each]), outline).mean()
-    as_shell = (np.isin(_edge_keys(nodes[0], nodes[1]), outline) & (side == 2)).mean()
+    as_plane = np.isin(edge_keys(nodes[side, each], nodes[(side + 1) % 3, each]), outline).mean()
+    as_shell = (np.isin(edge_keys(nodes[0], nodes[1]), outline) & (side == 2)).mean()
     is_shell = not mixed and (as_shell >= as_plane or as_plane < 0.5)
     notes.append(
         f"Took the edges of the triangles to be sides {'3 to 5' if is_shell else '1 to 3'}, which the file "
@@ -250,12 +250,8 @@ def _numbered_as_shells(
     return bool(is_shell)
 
 
-def _edge_keys(one: Ints, other: Ints) -> Ints:
-    return np.minimum(one, other) * 2**32 + np.maximum(one, other)
-
-
 def _outline(blocks: list[Block]) -> Ints:
     """The keys of the edges that have one cell."""
-    keys = [_edge_keys(block.corners, np.roll(block.corners, 1, axis=0)).ravel() for block in blocks]
+    keys = [edge_keys(block.corners, np.roll(block.corners, 1, axis=0)).ravel() for block in blocks]
     distinct, counts = np.unique(np.concatenate(keys), return_counts=True)
     return distinct[counts == 1]

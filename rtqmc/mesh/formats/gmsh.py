@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
-from rtqmc.mesh.raw import Block, Numbering, RawMesh, damaged, grouped, unsupported_cells
+from rtqmc.mesh.raw import Block, IdIndex, RawMesh, damaged, grouped, split_by_block, unsupported_cells
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
 _READ = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
@@ -160,16 +160,11 @@ def parse_gmsh(contents: bytes) -> RawMesh:
         if any(key[0] == dim and name == str(tag) for key, name in names.items()):
             raise InputError(f"'{tag}' is both the name of one group and the number of another. Name them both.")
 
-    positions = Numbering("node", tags)(np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in blocks)]))
-    starts = np.cumsum([0] + [block.nodes.size for block in blocks])
-    named = [
-        Block(block.type, positions[start:end].reshape(block.nodes.shape), _named(block, names))
-        for block, start, end in zip(blocks, starts, starts[1:], strict=False)
-    ]
+    node_ids = IdIndex("node", tags)
+    named = [Block(block.type, node_ids.positions(block.nodes), _named(block, names)) for block in blocks]
     if file.element_data and blocks:
-        ends = np.cumsum([block.count for block in blocks])[:-1]
         for name, values in _element_data(file, np.concatenate([block.arrays[_TAGS] for block in blocks])).items():
-            for block, part in zip(named, np.split(values, ends), strict=True):
+            for block, part in split_by_block(values, named):
                 block.arrays[name] = part
     return RawMesh(points.T, named, tuple(notes))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtqmc.mesh.limits import MOST_NAMES
 from rtqmc.mesh.names import alias
-from rtqmc.mesh.raw import Block, grouped
+from rtqmc.mesh.raw import Block, grouped, split_by_block
 
 # Arrays that are known to hold materials, the surest first.
 _LABEL_ARRAYS = (
@@ -37,10 +37,9 @@ def add_labels(
     if main is not None and not prefix_all:
         notes.append(f"Named the groups by the values of the cell array {main!r}.")
 
-    ends = np.cumsum([block.count for block in blocks])
     for array, values in arrays.items():
         if values.size and values.dtype.kind in "iuf" and not is_bookkeeping(array):
-            for block, part in zip(blocks, np.split(values, ends[:-1]), strict=True):
+            for block, part in split_by_block(values, blocks):
                 block.arrays[array] = part
     for array, values in usable.items():
         texts: dict[int, str] = {}
@@ -49,7 +48,7 @@ def add_labels(
             distinct, values = np.unique(values, return_inverse=True)
             texts = dict(enumerate(distinct.tolist()))
             untagged = 0 if texts[0] == "" else None
-        for block, labels in zip(blocks, np.split(values.astype(np.int64), ends[:-1]), strict=True):
+        for block, labels in split_by_block(values.astype(np.int64), blocks):
             names = physical_names.get(block.dim, {}) if physical_names and array == "gmsh:physical" else texts
             for name, members in grouped(labels, names, untagged).items():
                 if array == main:

@@ -15,7 +15,7 @@ from rtqmc.mesh.formats.text import Cursor, decoded, numbers, uncommented, whole
 from rtqmc.mesh.raw import (
     NOT_FACETS,
     Block,
-    Numbering,
+    IdIndex,
     RawMesh,
     damaged,
     grouped,
@@ -38,14 +38,14 @@ _SHAPES = {
 _NAMED_DIMS = {r"Line(?!ar)|Truss|Beam": 1, r"Triangle|Quadrilateral|Surface|Shell|Membrane": 2, r"Tetra|Hexa|Prism": 3}
 
 
-class _Section(NamedTuple):
+class _MdpaBlock(NamedTuple):
     kind: str
     name: str
     body: bytes
     part: str  # the sub-model parts around it, joined by dots
 
 
-class _Entities(NamedTuple):
+class _EntityList(NamedTuple):
     kind: str
     ids: Ints
     properties: Ints
@@ -59,9 +59,9 @@ def parse_mdpa(contents: bytes) -> RawMesh:
     if not tables:
         raise unreadable(_FORMAT, "it has no Nodes")
     nodes = np.vstack(tables)
-    positions = Numbering("node", whole(nodes[:, 0], _FORMAT))
+    node_ids = IdIndex("node", whole(nodes[:, 0], _FORMAT))
     space_dim = int((nodes[:, 1:] != nodes[:1, 1:]).any(axis=0).sum())
-    lists = [_entities(each, positions, space_dim) for each in sections if each.kind in _KINDS and each.body.strip()]
+    lists = [_entities(each, node_ids, space_dim) for each in sections if each.kind in _KINDS and each.body.strip()]
 
     for kind in _KINDS:
         same_kind = [entities for entities in lists if entities.kind == kind]
@@ -80,7 +80,7 @@ def parse_mdpa(contents: bytes) -> RawMesh:
     return RawMesh(nodes[:, 1:].T, blocks, tuple(notes))
 
 
-def _sections(contents: bytes) -> Iterator[_Section]:
+def _sections(contents: bytes) -> Iterator[_MdpaBlock]:
     opened: list[re.Match[bytes]] = []
     end = 0
     for mark in _MARK.finditer(contents):
@@ -91,39 +91,38 @@ def _sections(contents: bytes) -> Iterator[_Section]:
             begin = opened.pop()
             part = b".".join(outer[3].strip() for outer in opened if outer[2] == b"SubModelPart")
             body = contents[begin.end() : mark.start()]
-            yield _Section(decoded(begin[2]), decoded(begin[3].strip()), body, decoded(part))
+            yield _MdpaBlock(decoded(begin[2]), decoded(begin[3].strip()), body, decoded(part))
     if opened:
         raise damaged(f"the {decoded(opened[-1][2])} block never ends")
     if end and (rest := contents[end:].strip()) and b"Begin".startswith(rest):
         raise damaged("it ends within a line")
 
 
-def _table(section: _Section, width: int) -> Floats:
+def _table(section: _MdpaBlock, width: int) -> Floats:
     values = numbers(section.body.split(), _FORMAT)
     if len(values) % width:
         raise unreadable(_FORMAT, f"the rows of a {section.kind} block do not all have {width} numbers")
     return values.reshape(-1, width)
 
 
-def _entities(section: _Section, positions: Numbering, space_dim: int) -> _Entities:
+def _entities(section: _MdpaBlock, node_ids: IdIndex, space_dim: int) -> _EntityList:
     table = whole(_table(section, Cursor(section.body, _FORMAT).next_width()), _FORMAT).T
     has_properties = section.kind != "Geometries"
-    nodes = positions(table[1 + has_properties :])
+    nodes = node_ids.positions(table[1 + has_properties :])
     dim = max(space_dim - (section.kind == "Conditions"), 1)
     dim = next((named for pattern, named in _NAMED_DIMS.items() if re.search(pattern, section.name)), dim)
     shape = _SHAPES[dim].get(len(nodes))
     if shape is None:
         raise unsupported_cells(repr(section.name))
     properties = table[1] if has_properties else np.zeros_like(table[0])
-    return _Entities(section.kind, table[0], properties, Block(shape_named(shape, len(nodes)), nodes))
+    return _EntityList(section.kind, table[0], properties, Block(shape_named(shape, len(nodes)), nodes))
 
 
-def _add_part(section: _Section, lists: list[_Entities]) -> None:
+def _add_part(section: _MdpaBlock, lists: list[_EntityList]) -> None:
     """The members of a sub-model part belong to the parts around it too."""
     ids = whole(_table(section, 1)[:, 0], _FORMAT)
     path = section.part.split(".")
     for entities in lists:
         members = np.flatnonzero(np.isin(entities.ids, ids))
-        for depth in range(len(path) if members.size else 0):
-            name = ".".join(path[: depth + 1])
-            entities.block.groups[name] = np.union1d(entities.block.groups.get(name, members), members)
+        for depth in range(len(path)):
+            entities.block.add_to_group(".".join(path[: depth + 1]), members)

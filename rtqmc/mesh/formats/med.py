@@ -1,7 +1,7 @@
 """Read MED files, as Salome and Gmsh write them. An element has one family, and a family lists its groups.
 
-meshio fails on element types such as the 27-node hexahedron, and on the layout of format 2.3, which keeps the families
-inside the mesh.
+meshio fails on a family without groups, on several time steps, and on element types such as the 27-node hexahedron. It
+takes cylindrical coordinates for Cartesian ones without an error.
 """
 
 from typing import Any

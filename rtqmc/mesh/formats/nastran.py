@@ -15,7 +15,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.text import decoded, numbers, uncommented, whole
 from rtqmc.mesh.raw import (
     Block,
-    Numbering,
+    IdIndex,
     RawMesh,
     damaged,
     grouped,
@@ -61,10 +61,10 @@ def parse_nastran(contents: bytes) -> RawMesh:
             raise unsupported_cells(repr(decoded(card[0])))
         else:
             others.append(decoded(card[0]))
-    positions = Numbering("node", _integers([card[1] for card in points]))
+    node_ids = IdIndex("node", _integers([card[1] for card in points]))
     coordinates = _reals([field for card in points for field in card[3:6]]).reshape(-1, 3)
     blocks = [
-        _block(list(cards), positions) for _, cards in groupby(elements, lambda card: (card[0], len(_nodes(card))))
+        _block(list(cards), node_ids) for _, cards in groupby(elements, lambda card: (card[0], len(_nodes(card))))
     ]
 
     notes = ignored("the cards", others) + ignored(
@@ -127,8 +127,8 @@ def _nodes(card: _Card) -> list[bytes]:
     return [field for field in fields if field.strip(b"0")]
 
 
-def _block(cards: list[_Card], positions: Numbering) -> Block:
-    nodes = positions(_integers([field for card in cards for field in _nodes(card)])).reshape(len(cards), -1).T
+def _block(cards: list[_Card], node_ids: IdIndex) -> Block:
+    nodes = node_ids.positions(_integers([field for card in cards for field in _nodes(card)])).reshape(len(cards), -1).T
     properties = _integers([card[2] or b"-1" for card in cards])
     return Block(shape_named(_ELEMENTS[cards[0][0]][0], len(nodes)), nodes, grouped(properties, {}, untagged=-1))
 

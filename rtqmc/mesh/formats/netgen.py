@@ -9,6 +9,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Ints
 from rtqmc.base.errors import InputError
+from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, unsupported_cells
 
 _SURFACE_TYPES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8"}
@@ -17,9 +18,9 @@ _MAYBE_PERIODIC = {"1", "2"}  # the other types of identification only guide the
 _Rows = list[list[str]]
 
 
-def parse_netgen(text: str) -> RawMesh:
+def parse_netgen(contents: bytes) -> RawMesh:
     """The points, elements, materials and boundary names of a .vol file."""
-    sections = _sections(text)
+    sections = _sections(decoded(contents))
     try:
         dim = int(sections.get("dimension", 3))
         names = {dim: _names(sections, "materials"), dim - 1: _names(sections, "bcnames")}

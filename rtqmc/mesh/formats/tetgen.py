@@ -11,7 +11,7 @@ from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.labels import add_labels
 from rtqmc.mesh.formats.text import Cursor, narrowed, uncommented, whole
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.raw import NOT_FACETS, Block, Numbering, RawMesh, grouped, shape_named, unreadable
+from rtqmc.mesh.raw import NOT_FACETS, Block, IdIndex, RawMesh, grouped, shape_named, unreadable
 
 _FORMAT = "a Triangle or TetGen mesh"
 _CELLS = {(2, 3): "triangle", (2, 6): "triangle", (3, 3): "triangle", (3, 4): "tetra", (3, 10): "tetra"}
@@ -26,18 +26,18 @@ def parse_tetgen(path: Path) -> RawMesh:
         if not count or dim not in (2, 3):
             raise unreadable(_FORMAT, "it lists no points in 2D or 3D")
         table = _rows(nodes, count, 1 + dim + attribute_count + has_markers)
-        positions = Numbering("node", whole(table[:, 0], _FORMAT))
+        node_ids = IdIndex("node", whole(table[:, 0], _FORMAT))
     with located(_sibling(path, ".ele").name):
         count, width, attribute_count = _header(elements, 3)
         if (dim, width) not in _CELLS:
             raise unreadable(_FORMAT, f"its cells have {width} nodes in {dim}D")
         rows = _rows(elements, count, 1 + width + attribute_count)
-        corners = positions(whole(rows[:, 1 : 1 + width].T, _FORMAT))
+        corners = node_ids.positions(whole(rows[:, 1 : 1 + width].T, _FORMAT))
     cells = Block(shape_named(_CELLS[dim, width], width), corners)
     attributes = {f"tetgen:ref{k + 1 if k else ''}": rows[:, 1 + width + k] for k in range(attribute_count)}
     notes = nodes.notes + elements.notes + add_labels([cells], attributes)
 
-    facets = _marked_facets(path, cells, positions, notes)
+    facets = _marked_facets(path, cells, node_ids, notes)
     if has_markers and not facets:
         suffix = _FACET_FILES[cells.shape][0]
         notes.append(f"Ignored the markers of the nodes: {NOT_FACETS}. Put a {suffix} file with markers beside them.")
@@ -64,7 +64,7 @@ def _rows(cursor: Cursor, count: int, width: int) -> Floats:
     return cursor.table(count, max(width, cursor.next_width()))
 
 
-def _marked_facets(path: Path, cells: Block, positions: Numbering, notes: list[str]) -> list[Block]:
+def _marked_facets(path: Path, cells: Block, node_ids: IdIndex, notes: list[str]) -> list[Block]:
     for suffix in _FACET_FILES[cells.shape]:
         if not _sibling(path, suffix).is_file():
             continue
@@ -76,7 +76,7 @@ def _marked_facets(path: Path, cells: Block, positions: Numbering, notes: list[s
             if not count or not has_markers:
                 continue
             table = whole(_rows(cursor, count, cells.dim + 2), _FORMAT)
-            corners = positions(table[:, 1 : 1 + cells.dim].T)
+            corners = node_ids.positions(table[:, 1 : 1 + cells.dim].T)
         # Recent versions of TetGen put the midside nodes of a second-order face before its marker.
         marker = 7 if cells.type == "tetra10" and table.shape[1] > 7 else 1 + cells.dim
         if groups := grouped(table[:, marker], {}, untagged=0):

@@ -14,8 +14,8 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.base.memory import require_memory
 from rtqmc.base.text import encoding_of
+from rtqmc.mesh.limits import require_memory_to_parse
 from rtqmc.mesh.raw import damaged, unreadable
 
 _WORD = re.compile(rb"\s*([^\s\x1a]*)")  # DOS programs end a file with \x1a
@@ -46,13 +46,13 @@ def decoded(contents: bytes) -> str:
         return contents.decode("cp1252", errors="replace")
 
 
-def unzipped(contents: bytes, memory_per_byte: int) -> bytes:
+def unzipped(contents: bytes) -> bytes:
     """The contents of a gzip file, refused as soon as they are too large to parse."""
     pieces = io.BytesIO()
     try:
         with gzip.open(io.BytesIO(contents)) as stream:
             while pieces.write(stream.read(2**24)):
-                require_memory("unpacking it", memory_per_byte * pieces.tell(), "Use a coarser mesh.")
+                require_memory_to_parse("unpacking it", pieces.tell())
     except (OSError, EOFError, zlib.error):
         raise damaged("it cannot be unpacked") from None
     return pieces.getvalue()

@@ -1,7 +1,7 @@
 """Read legacy VTK files of every version: unstructured grids, polygonal data and the three structured grids.
 
-meshio does not read polygonal data, and fails on files that VTK itself writes with metadata or strings, and on Gmsh's
-binary files.
+meshio does not read polygonal data. It fails on arrays of strings, on some of the metadata that VTK writes, and on
+Gmsh's binary files.
 """
 
 import math

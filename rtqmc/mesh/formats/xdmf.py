@@ -19,7 +19,7 @@ from rtqmc.mesh.formats.labels import add_labels, is_bookkeeping
 from rtqmc.mesh.formats.text import count_of, numbers, record_starts, single, whole, xml_root
 from rtqmc.mesh.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, VtkGrid, blocks_of
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
+from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, split_by_block, unreadable, unsupported_cells
 
 _FORMAT = "XDMF"
 _THROUGH_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save the result as .vtu."
@@ -111,7 +111,7 @@ class _DataItems:
 
 
 @dataclass
-class _Part:
+class _Submesh:
     """A list of cells, with the arrays and sets of all the grids that repeat it."""
 
     grid: VtkGrid
@@ -128,7 +128,7 @@ def parse_xdmf(path: Path, contents: bytes) -> RawMesh:
     items = _DataItems(root, path.parent)
     notes: list[str] = []
     clouds: list[Floats] = []
-    parts: list[_Part] = []
+    parts: list[_Submesh] = []
     for grid in _grids(root.findall("Domain/Grid"), notes):
         topology = items.referred(_own_or_first(grid, root, "Topology"))
         if "mesh" in _setting(topology, "TopologyType", "Type"):
@@ -147,7 +147,7 @@ def parse_xdmf(path: Path, contents: bytes) -> RawMesh:
         if own and arrays:
             is_other = labelled.setdefault(own[0].dim, set(arrays)) != set(arrays)
             notes += add_labels(own, arrays, _physical_names(root), prefix_all=is_other)
-        for block, cells in zip(own, np.split(parents, np.cumsum([block.count for block in own])), strict=False):
+        for block, cells in split_by_block(parents, own):
             sets = {name: np.flatnonzero(np.isin(cells, members)) for name, members in part.sets.items()}
             groups = block.groups | {name: members for name, members in sets.items() if members.size}
             blocks.append(Block(block.type, block.nodes + part.first_point, groups, block.arrays))
@@ -192,7 +192,7 @@ def _points(geometry: Element, items: _DataItems) -> Floats:
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
 
 
-def _part(grid: VtkGrid, clouds: list[Floats], parts: list[_Part]) -> _Part:
+def _part(grid: VtkGrid, clouds: list[Floats], parts: list[_Submesh]) -> _Submesh:
     """The part with these cells, which is added, as are its points, if it is new."""
     number = next((k for k, cloud in enumerate(clouds) if np.array_equal(cloud, grid.points)), len(clouds))
     if number == len(clouds):
@@ -202,11 +202,11 @@ def _part(grid: VtkGrid, clouds: list[Floats], parts: list[_Part]) -> _Part:
         is_alike = part.first_point == first_point and np.array_equal(part.grid.types, grid.types)
         if is_alike and np.array_equal(part.grid.connectivity, grid.connectivity):
             return part
-    parts.append(_Part(grid, first_point))
+    parts.append(_Submesh(grid, first_point))
     return parts[-1]
 
 
-def _add_names(part: _Part, grid: Element, items: _DataItems, notes: list[str]) -> None:
+def _add_names(part: _Submesh, grid: Element, items: _DataItems, notes: list[str]) -> None:
     count = len(part.grid.types)
     for attribute in grid.findall("Attribute"):
         name, centre = attribute.get("Name", ""), _setting(attribute, "Center")

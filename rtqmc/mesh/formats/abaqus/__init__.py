@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.abaqus.assembly import Assembly, assemble, split_scopes
-from rtqmc.mesh.formats.abaqus.cards import Card, listed, read_cards
+from rtqmc.mesh.formats.abaqus.assembly import AbaqusAssembly, assemble, split_scopes
+from rtqmc.mesh.formats.abaqus.cards import Card, read_cards
 from rtqmc.mesh.formats.abaqus.sets import ElementSets, surface_blocks
-from rtqmc.mesh.raw import RawMesh, damaged
+from rtqmc.mesh.raw import RawMesh, damaged, listed
 
 _MOST_STRAY_NODES = 20  # centres of arcs and reference points are nodes of no element
 _NOT_APPLIED = {
@@ -46,7 +46,7 @@ def _is_from_meshio(cards: list[Card]) -> bool:
     return any(card.keyword == "HEADING" and "written by meshio" in card.data for card in cards)
 
 
-def _require_cells(cards: list[Card], assembly: Assembly) -> None:
+def _require_cells(cards: list[Card], assembly: AbaqusAssembly) -> None:
     if assembly.dim:
         return
     keywords = {card.keyword for card in cards}
@@ -63,7 +63,7 @@ def _require_cells(cards: list[Card], assembly: Assembly) -> None:
     )
 
 
-def _check_ending(last: Card, assembly: Assembly, notes: list[str]) -> None:
+def _check_ending(last: Card, assembly: AbaqusAssembly, notes: list[str]) -> None:
     """The format has no end mark, so unused nodes are the only trace of elements that were cut off."""
     if last.keyword != "ELEMENT" and last.ended:
         return

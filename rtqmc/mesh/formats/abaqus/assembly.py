@@ -13,24 +13,21 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, located
-from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.abaqus.cards import (
     GENERATORS,
-    MEMORY_PER_BYTE,
     PARAMETERS,
     Card,
     data_lines,
     fields,
     key_of,
     labels,
-    listed,
     look_up,
     real_table,
     refuse_substitution,
     whole_numbers,
 )
-from rtqmc.mesh.limits import LARGEST_COORDINATE
-from rtqmc.mesh.raw import Block, Numbering, damaged, unsupported_cells
+from rtqmc.mesh.limits import LARGEST_COORDINATE, require_memory_to_parse
+from rtqmc.mesh.raw import Block, IdIndex, damaged, listed, unsupported_cells
 
 _LINES = {2: "line", 3: "line3"}
 _SURFACES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
@@ -91,7 +88,7 @@ def split_scopes(cards: list[Card], notes: list[str]) -> list[Scope]:
     sources = {instance: _part_of(instance, parts) for instance in instances.values()}
     sizes = {part: sum(len(card.data) + 1 for card in part.cards) for part in parts.values()}
     size = sum(sizes.get(part, 0) for part in sources.values())
-    require_memory("placing the instances", MEMORY_PER_BYTE * size, "Use a coarser mesh or fewer instances.")
+    require_memory_to_parse("placing the instances", size, "Use a coarser mesh or fewer instances.")
     for instance, part in sources.items():
         # A *SYSTEM without data keeps the part's last coordinate system from reaching the instance's own nodes.
         instance.cards = [*part.cards, Card("SYSTEM"), *instance.cards]
@@ -207,39 +204,14 @@ class _ElementTable(NamedTuple):
         return Block(self.kind.cell, self.nodes).dim
 
 
-class _ElementNumbers:
-    """One scope's element numbers. A look-up costs what it returns, since a file may have thousands of sets."""
-
-    def __init__(self, numbers: Ints, start: int) -> None:
-        order = np.argsort(numbers)
-        self.sorted = numbers[order]
-        self._positions = start + order
-        twice = self.sorted[1:][np.diff(self.sorted) == 0]
-        if twice.size:
-            raise InputError(f"element {twice[0]} is defined twice. Renumber the mesh and save it again.")
-
-    def positions(self, numbers: Ints) -> Ints:
-        """The positions of elements that must exist."""
-        places = np.searchsorted(self.sorted, numbers)
-        missing = numbers[places == np.searchsorted(self.sorted, numbers, side="right")]
-        if missing.size:
-            raise damaged(f"element {missing[0]} is used but never defined")
-        return self._positions[places]
-
-    def in_range(self, first: int, last: int, step: int) -> Ints:
-        """The positions of those elements of a range that exist."""
-        span = slice(*np.searchsorted(self.sorted, [first, last + 1]))
-        return self._positions[span][(self.sorted[span] - first) % step == 0]
-
-
 @dataclass
-class Assembly:
+class AbaqusAssembly:
     """Elements that are left out have positions too, so that sets may list them, but they are in no table."""
 
     points: Floats = field(default_factory=lambda: np.zeros((3, 0)))
     tables: list[_ElementTable] = field(default_factory=list)
     element_count: int = 0
-    numbers: dict[Scope, _ElementNumbers] = field(default_factory=dict)
+    numbers: dict[Scope, IdIndex] = field(default_factory=dict)
     card_positions: dict[Scope, list[Ints]] = field(default_factory=dict)  # for each *ELEMENT card in turn
 
     @cached_property
@@ -265,9 +237,9 @@ class Assembly:
         return [Block(table.kind.cell, table.nodes, named) for table, named in zip(self.tables, groups, strict=True)]
 
 
-def assemble(scopes: list[Scope], from_meshio: bool, notes: list[str]) -> Assembly:
+def assemble(scopes: list[Scope], from_meshio: bool, notes: list[str]) -> AbaqusAssembly:
     """Read and place the nodes and elements of each scope."""
-    assembly = Assembly()
+    assembly = AbaqusAssembly()
     points = []
     tables_of: dict[Scope, list[_ElementTable]] = {}
     node_count = 0
@@ -276,7 +248,8 @@ def assemble(scopes: list[Scope], from_meshio: bool, notes: list[str]) -> Assemb
             _check_supported(card, notes)
         node_numbers, scope_points = _nodes(scope, notes)
         tables = _element_tables(scope, assembly, from_meshio, notes)
-        tables_of[scope] = _renumbered(tables, node_numbers, node_count)
+        index = IdIndex("node", node_numbers, node_count)
+        tables_of[scope] = [table._replace(nodes=index.positions(table.nodes)) for table in tables]
         points.append(scope_points)
         node_count += len(node_numbers)
     assembly.points = np.hstack(points)
@@ -331,7 +304,7 @@ def _nodes(scope: Scope, notes: list[str]) -> tuple[Ints, Floats]:
     return numbers[lasts], points[:, lasts]
 
 
-def _element_tables(scope: Scope, assembly: Assembly, from_meshio: bool, notes: list[str]) -> list[_ElementTable]:
+def _element_tables(scope: Scope, assembly: AbaqusAssembly, from_meshio: bool, notes: list[str]) -> list[_ElementTable]:
     """Give the scope's elements their positions in `assembly`. The tables still hold the file's node numbers."""
     first = assembly.element_count
     tables = []
@@ -351,7 +324,7 @@ def _element_tables(scope: Scope, assembly: Assembly, from_meshio: bool, notes: 
         all_numbers.append(numbers)
         assembly.card_positions[scope].append(assembly.element_count + np.arange(len(numbers)))
         assembly.element_count += len(numbers)
-    assembly.numbers[scope] = _ElementNumbers(np.concatenate(all_numbers), first)
+    assembly.numbers[scope] = IdIndex("element", np.concatenate(all_numbers), first)
     return tables
 
 
@@ -365,14 +338,6 @@ def _type_of(card: Card, from_meshio: bool, notes: list[str]) -> _ElementType | 
     if kind is None:
         notes.append(f"Left out the elements of type {name[:20]}, which are not cells of the domain.")
     return kind
-
-
-def _renumbered(tables: list[_ElementTable], node_numbers: Ints, first_node: int) -> list[_ElementTable]:
-    """The tables with positions for node numbers. All are looked up at once, since each look-up reads every node."""
-    flat = np.concatenate([NOTHING, *(table.nodes.ravel() for table in tables)])
-    positions = first_node + Numbering("node", node_numbers)(flat)
-    pieces = np.split(positions, np.cumsum([table.nodes.size for table in tables], dtype=int))[:-1]
-    return [table._replace(nodes=piece.reshape(table.nodes.shape)) for table, piece in zip(tables, pieces, strict=True)]
 
 
 class _Motion(NamedTuple):

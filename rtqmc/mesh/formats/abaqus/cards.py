@@ -15,10 +15,9 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, located
-from rtqmc.base.memory import require_memory
 from rtqmc.base.text import printable, read_bytes
 from rtqmc.mesh.formats.text import decoded, narrowed, require_last_line_end
-from rtqmc.mesh.limits import LARGEST_FILE
+from rtqmc.mesh.limits import LARGEST_FILE, require_memory_to_parse
 from rtqmc.mesh.raw import damaged
 
 # The keywords that define the mesh or its names, each with its parameters.
@@ -45,13 +44,11 @@ _NEXT_LINE = re.compile(r"\s*(.*)\n?")
 _MOST_INCLUDES = 10_000
 _DEEPEST_INCLUDE = 20
 
-MEMORY_PER_BYTE = 15
 _LARGEST_LABEL = 2**53  # beyond this, floats do not hold every whole number
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d))")  # as in 1.5D-3 and 1.5-3
 _SUBSTITUTION = re.compile(r"<\w{1,40}>")
 
 _Value = TypeVar("_Value")
-_MOST_LISTED = 5
 
 
 @dataclass
@@ -208,7 +205,7 @@ class _Includes:
                 f"the limit is {_MOST_INCLUDES:,} included files, nested {_DEEPEST_INCLUDE} deep. Join some of them."
             )
         self._bytes += path.stat().st_size
-        require_memory("reading the included files", MEMORY_PER_BYTE * self._bytes, "Use a coarser mesh.")
+        require_memory_to_parse("reading the included files", self._bytes)
         contents = narrowed(read_bytes(path, LARGEST_FILE))
         if b"\0" in contents[:4096]:
             raise InputError(f"{path.name} is not a text file. Unpack it, or correct the path.")
@@ -287,10 +284,3 @@ def key_of(name: str) -> str:
 def look_up(name: str, table: Mapping[str, _Value]) -> _Value | None:
     """The entry for a name whose quotes are gone, in a table by `key_of`."""
     return table.get(name.casefold(), table.get(key_of(name)))
-
-
-def listed(names: Iterable[str]) -> str:
-    """The first few distinct names, for a message."""
-    distinct = list(dict.fromkeys(names))
-    text = ", ".join(repr(name[:80]) for name in distinct[:_MOST_LISTED])
-    return f"{text} and {len(distinct) - _MOST_LISTED:,} more" if len(distinct) > _MOST_LISTED else text

@@ -17,21 +17,20 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Ints
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.memory import require_memory
-from rtqmc.mesh.formats.abaqus.assembly import NOTHING, Assembly, Scope
+from rtqmc.mesh.formats.abaqus.assembly import NOTHING, AbaqusAssembly, Scope
 from rtqmc.mesh.formats.abaqus.cards import (
     Card,
     data_lines,
     fields,
     key_of,
     labels,
-    listed,
     look_up,
     real_table,
     spelled_out,
     squeezed,
     whole_numbers,
 )
-from rtqmc.mesh.raw import FACET_SHAPES, Block
+from rtqmc.mesh.raw import FACET_SHAPES, Block, listed
 from rtqmc.mesh.topology import distinct_sets
 
 _BYTES_PER_MEMBER = 32  # an integer, and its copies on the way to the mesh
@@ -70,7 +69,7 @@ class _ElementSet:
 class ElementSets:
     """The sets of every scope, as positions in the assembly."""
 
-    def __init__(self, assembly: Assembly, notes: list[str]) -> None:
+    def __init__(self, assembly: AbaqusAssembly, notes: list[str]) -> None:
         self._numbers = assembly.numbers
         *instances, self._top = assembly.numbers
         self._instances = {scope.key: scope for scope in instances}
@@ -110,7 +109,7 @@ class ElementSets:
         return next(iter(self._instances.values())) if scope is self._top and len(self._instances) == 1 else None
 
     def _numbering_scope(self, scope: Scope) -> Scope:
-        return scope if self._numbers[scope].sorted.size else self._sole_instance(scope) or scope
+        return scope if self._numbers[scope].count else self._sole_instance(scope) or scope
 
     def _fill(self, scope: Scope, card_positions: Iterator[Ints]) -> None:
         for card in scope.cards:
@@ -221,7 +220,7 @@ def _mesh_names(names: list[tuple[str, str]]) -> list[str]:
 class _Faces:
     """The faces of the elements of the highest dimension."""
 
-    def __init__(self, assembly: Assembly) -> None:
+    def __init__(self, assembly: AbaqusAssembly) -> None:
         self._counts = np.zeros(assembly.element_count, dtype=int)
         prefixes = {prefix for family in _PREFIXES.values() for prefix in family}
         self._accepts = {prefix: np.zeros(assembly.element_count, dtype=bool) for prefix in prefixes}
@@ -285,7 +284,7 @@ class _Surface:
 _Surfaces = dict[Scope, dict[str, _Surface]]
 
 
-def surface_blocks(assembly: Assembly, sets: ElementSets, taken: set[str], notes: list[str]) -> list[Block]:
+def surface_blocks(assembly: AbaqusAssembly, sets: ElementSets, taken: set[str], notes: list[str]) -> list[Block]:
     """A block of facets for each surface. `taken` holds the names that element sets already give to boundaries."""
     cards = [(scope, card) for scope in assembly.numbers for card in scope.cards if card.keyword == "SURFACE"]
     if not cards:
