@@ -18,7 +18,7 @@ from rtqmc.base.checks import coordinates, one_of, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.cells import KINDS, CellKind
 from rtqmc.mesh.frame import Frame
-from rtqmc.mesh.limits import require_room
+from rtqmc.mesh.limits import require_cell_count
 from rtqmc.mesh.load import as_mesh, read_mesh
 from rtqmc.mesh.mesh import Mesh
 from rtqmc.mesh.refinement import Numbering
@@ -75,7 +75,7 @@ def box_mesh(box: ArrayLike, cells: int | Sequence[int], cell: str | None = None
     kind = next(iter(kinds.values())) if cell is None else kinds[one_of(f"cell in {len(low)}D", cell, kinds)]
     pieces = _pieces(kind)
     boxes = int(np.prod(counts, dtype=object))
-    require_room("the mesh", boxes * pieces.shape[2], kind.dim, "Use fewer cells.")
+    require_cell_count("the mesh", boxes * pieces.shape[2], kind.dim, "Use fewer cells.")
 
     ticks = [np.linspace(0, length, count + 1) for length, count in zip(high - low, counts, strict=True)]
     points = np.array([axis.ravel(order="F") for axis in np.meshgrid(*ticks, indexing="ij")])

@@ -12,11 +12,11 @@ _BYTES_PER_CELL = {1: 400, 2: 700, 3: 1500}  # the measured peak while a mesh is
 _MEMORY_PER_FILE_BYTE = 15
 
 
-def require_room(what: str, cell_count: int, dim: int, mend: str) -> None:
+def require_cell_count(what: str, cell_count: int, dim: int, remedy: str) -> None:
     """Refuse a mesh that has too many cells for the limit or for this machine."""
     if cell_count > MOST_CELLS:
-        raise InputError(f"{what} has {cell_count:,} cells, and the limit is {MOST_CELLS:,}. {mend}")
-    require_memory(f"{what}, with {cell_count:,} cells,", cell_count * _BYTES_PER_CELL[dim], mend)
+        raise InputError(f"{what} has {cell_count:,} cells, and the limit is {MOST_CELLS:,}. {remedy}")
+    require_memory(f"{what}, with {cell_count:,} cells,", cell_count * _BYTES_PER_CELL[dim], remedy)
 
 
 def require_memory_to_parse(what: str, size: int, remedy: str = "Use a coarser mesh.") -> None:

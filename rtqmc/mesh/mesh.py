@@ -20,7 +20,7 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.mesh.cells import MEASURE_WORDS, ROUNDING, facet_measures, is_affine, kind_of, signed_measures
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
-from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
+from rtqmc.mesh.limits import MOST_REFINEMENTS, require_cell_count
 from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliases
 from rtqmc.mesh.points import BoxTree, with_lookup
 from rtqmc.mesh.refinement import Numbering, refine
@@ -267,10 +267,10 @@ class Mesh:
             mesh = refine(mesh).mesh
         return mesh
 
-    def require_room_to_refine(self, times: int, mend: str) -> None:
+    def require_room_to_refine(self, times: int, remedy: str) -> None:
         """Refuse refinements that would give too many cells for the limit or for this machine."""
         cells = self.cell_count * 2 ** (self.dim * times)
-        require_room(f"the mesh after {times} more refinement(s)", cells, self.dim, mend)
+        require_cell_count(f"the mesh after {times} more refinement(s)", cells, self.dim, remedy)
 
     def embed(self, points: Floats) -> Floats:
         """Points (dim, n) in the file's own three coordinates, shape (n, 3)."""

@@ -142,9 +142,9 @@ def damaged(detail: str) -> InputError:
     return InputError(f"the file is truncated, incomplete or damaged: {detail}. Save or copy it again.")
 
 
-def unreadable(file_format: str, reason: str, mend: str = CONVERT) -> InputError:
+def unreadable(file_format: str, reason: str, remedy: str = CONVERT) -> InputError:
     """The error for a file that may be sound, but holds something that its reader does not know."""
-    return InputError(f"the file could not be read as {file_format}: {reason}. {mend}")
+    return InputError(f"the file could not be read as {file_format}: {reason}. {remedy}")
 
 
 def listed(names: Iterable[str]) -> str:

@@ -102,7 +102,7 @@ def _subdivide(fem: skfem.Mesh) -> tuple[skfem.Mesh, Ints, Ints]:
 
 
 def _patterns(kind: CellKind) -> Ints:
-    """The masks of each way to cut a cell, shape (ways, children, corners)."""
+    """The masks of each pattern for cutting a cell, shape (patterns, children, corners)."""
     if kind is TRIANGLE or kind is TETRAHEDRON:
         children = _TRIANGLE_CHILDREN if kind is TRIANGLE else _TETRAHEDRON_CHILDREN
         ends = np.array([[list(map(int, word)) for word in child.split()] for child in children])

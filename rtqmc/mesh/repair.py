@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.cells import KINDS, QUADRILATERAL, ROUNDING, TRIANGLE, CellKind, invert_maps, signed_measures
 from rtqmc.mesh.frame import Frame, point_text
-from rtqmc.mesh.limits import require_room
+from rtqmc.mesh.limits import require_cell_count
 from rtqmc.mesh.names import is_alias
 from rtqmc.mesh.raw import Block, RawMesh, joined, unsupported_cells
 from rtqmc.mesh.topology import components, distinct_sets, equal_pairs, find_facets
@@ -24,7 +24,7 @@ _KINDS = {kind.meshio_name: kind for kind in KINDS}
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]])  # diagonal, half, corner
 _HIGHEST_ORDER = 10
 
-_TWIN_DISTANCE = 1e-5  # as a share of the distance to the nearest corner of the same cell
+_COINCIDENT_DISTANCE = 1e-5  # as a share of the distance to the nearest corner of the same cell
 
 
 class _Repaired(NamedTuple):
@@ -57,7 +57,7 @@ def repaired(raw: RawMesh, merge: bool | None) -> _Repaired:
     points = _checked_points(raw.points, blocks)
     dim = max(block.dim for block in blocks)
     top = [block for block in blocks if block.dim == dim]
-    require_room("the mesh", sum(block.count for block in top), dim, "Use a coarser mesh.")
+    require_cell_count("the mesh", sum(block.count for block in top), dim, "Use a coarser mesh.")
 
     used = np.unique(np.concatenate([block.nodes.ravel() for block in top]))
     if unused := points.shape[1] - len(used):
@@ -134,16 +134,16 @@ def _named_facets(
             by_place = find_facets(vertices.sites[vertices.kept][fem.facets], vertices.sites[block.nodes])
             facets = np.where(by_vertices >= 0, by_vertices, [by_place, other_side[by_place]])
         for name, members in block.groups.items():
-            astray = members[facets[0, members] < 0]
-            if astray.size and not is_alias(name):
-                example = point_text(points[:, block.nodes[:, astray[0]]].mean(axis=1))
+            unmatched = members[facets[0, members] < 0]
+            if unmatched.size and not is_alias(name):
+                example = point_text(points[:, block.nodes[:, unmatched[0]]].mean(axis=1))
                 raise InputError(
-                    f"{astray.size} of the {members.size} elements of the group {name!r} are not facets of "
+                    f"{unmatched.size} of the {members.size} elements of the group {name!r} are not facets of "
                     f"any cell, such as the one at {example}. "
                     "Embed it in the domain (in Gmsh: BooleanFragments, or Curve In Surface), check that "
                     "the cells beside it are in a physical group, or remove the group."
                 )
-            if members.size and not astray.size:
+            if members.size and not unmatched.size:
                 boundaries[name] = facets[:, members].ravel()
     return boundaries
 
@@ -249,7 +249,7 @@ def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:
         np.minimum.at(spacing, cells[other], lengths)
     used = np.flatnonzero(np.isfinite(spacing))
     noise = ROUNDING * np.abs(frame.origin).max()
-    reach = np.clip(noise, _TWIN_DISTANCE * spacing, 0.1 * spacing)[used]
+    reach = np.clip(noise, _COINCIDENT_DISTANCE * spacing, 0.1 * spacing)[used]
 
     # Exact copies go first, so that the few neighbours asked for below are not all copies of each other.
     _, distinct, copy_of = np.unique(points[:, used], axis=1, return_index=True, return_inverse=True)

@@ -15,7 +15,7 @@ from rtqmc.mesh.resolution import is_resolved, scattered_means
 Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
 
-_PROBE = 0.05  # of the way from a facet's midpoint to a corner
+_SAMPLE_OFFSET = 0.05  # of the way from a facet's midpoint to a corner
 _ASIDE = 0.25  # of the way from a facet's midpoint to the centre of a cell
 
 
@@ -37,8 +37,8 @@ class Selector:
                     raise InputError("give a string as the name, and an expression or a function of x as the value.")
                 sets[name] = np.flatnonzero(self._holds(predicate, points))
             if not sets[name].size:
-                mend = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"
-                raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {mend}.")
+                remedy = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"
+                raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {remedy}.")
         return sets
 
     def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
@@ -46,8 +46,8 @@ class Selector:
         if callable(predicate) or corners.shape[1] == 1:
             return np.ones(corners.shape[2], dtype=bool)
         midpoints = corners.mean(axis=1, keepdims=True)
-        probes = (midpoints + _PROBE * (corners - midpoints)).swapaxes(0, 1)
-        is_along = np.sum([self._holds(predicate, points) for points in probes], axis=0) >= corners.shape[1] - 1
+        samples = (midpoints + _SAMPLE_OFFSET * (corners - midpoints)).swapaxes(0, 1)
+        is_along = np.sum([self._holds(predicate, points) for points in samples], axis=0) >= corners.shape[1] - 1
         if not is_along.any():
             raise InputError(
                 f"line {name!r} matches no facet: it runs through the cells, not between them. "

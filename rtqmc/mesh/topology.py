@@ -35,9 +35,9 @@ def find_facets(facets: Ints, corners: Ints) -> Ints:
     return np.append(near, -1)[np.minimum(places, len(near))]
 
 
-def components(count: int, links: Ints) -> Ints:
-    """The label of each of `count` things, equal for those that the pairs `links` (2, n) join."""
-    graph = coo_array((np.ones(links.shape[1], dtype=bool), tuple(links)), shape=(count, count))
+def components(count: int, edges: Ints) -> Ints:
+    """The label of each of `count` things, equal for those that the pairs `edges` (2, n) join."""
+    graph = coo_array((np.ones(edges.shape[1], dtype=bool), tuple(edges)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 

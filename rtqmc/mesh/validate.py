@@ -11,7 +11,7 @@ from rtqmc.mesh.points import BoxTree
 from rtqmc.mesh.topology import cell_parts
 
 _THINNEST = 1e-10  # a cell's height over its width
-_PROBE = 1e-3  # how far from a boundary facet to look for other cells, as a share of the way to the centre
+_SEARCH_OFFSET = 1e-3  # how far from a boundary facet to look for other cells, as a share of the way to the centre
 _GAP = 0.3  # the same between parts that touch, as a share of the facet's width
 _FUSE = "Make the pieces share their interfaces (in Gmsh: BooleanFragments or Coherence), and mesh again."
 
@@ -62,10 +62,10 @@ def check_conforming(fem: skfem.Mesh, frame: Frame, cracks: Ints) -> None:
     owners, middles, corners = fem.f2t[0, outer], middles[:, outer], corners[:, :, outer]
     tree = BoxTree(fem)
     for anchor in (middles, *corners.swapaxes(0, 1)):
-        inside = anchor + _PROBE * (centres[:, owners] - anchor)
+        inside = anchor + _SEARCH_OFFSET * (centres[:, owners] - anchor)
         covered = _in_another(tree, inside, owners, np.arange(fem.nelements))
         _refuse(covered, anchor, frame, "cell(s) overlap others, or meet them with nodes that do not match", _FUSE)
-    outside = middles - _PROBE * (centres[:, owners] - middles)
+    outside = middles - _SEARCH_OFFSET * (centres[:, owners] - middles)
     walled = _in_another(tree, outside, owners, np.arange(fem.nelements))
 
     # Two polygons for one curved interface may share some nodes and leave slivers between them.
@@ -97,6 +97,6 @@ def _on_two_parts(fem: skfem.Mesh, parts: Ints) -> Bools:
     return shared
 
 
-def _refuse(faulty: Bools, places: Floats, frame: Frame, cause: str, mend: str) -> None:
+def _refuse(faulty: Bools, places: Floats, frame: Frame, cause: str, remedy: str) -> None:
     if faulty.any():
-        raise InputError(f"{faulty.sum()} {cause}; the first is at {frame.place(places[:, faulty.argmax()])}. {mend}")
+        raise InputError(f"{faulty.sum()} {cause}; the first is at {frame.place(places[:, faulty.argmax()])}. {remedy}")

@@ -1,11 +1,9 @@
 """Readers of mesh files. Each gives a `RawMesh`, and judges only the file, not the mesh."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 from rtqmc.base.errors import InputError
-from rtqmc.base.memory import require_memory
 from rtqmc.mesh.formats.abaqus import parse_abaqus
 from rtqmc.mesh.formats.detect import container_format, is_binary, plain_format
 from rtqmc.mesh.formats.dolfin import parse_dolfin
@@ -20,12 +18,11 @@ from rtqmc.mesh.formats.nastran import parse_nastran
 from rtqmc.mesh.formats.netgen import parse_netgen
 from rtqmc.mesh.formats.su2 import parse_su2
 from rtqmc.mesh.formats.tetgen import parse_tetgen
-from rtqmc.mesh.formats.text import decoded, narrowed, unzipped
+from rtqmc.mesh.formats.text import as_utf8, decoded, unzipped
 from rtqmc.mesh.formats.through_meshio import parse_through_meshio
 from rtqmc.mesh.formats.vtk_legacy import parse_legacy_vtk
 from rtqmc.mesh.formats.vtu import parse_vtu
 from rtqmc.mesh.formats.xdmf import parse_xdmf
-from rtqmc.mesh.limits import require_memory_to_parse
 from rtqmc.mesh.raw import RawMesh, damaged
 
 # The readers that need nothing but the contents.
@@ -59,7 +56,7 @@ def parse(path: Path, contents: bytes) -> RawMesh:
     file_format = container_format(suffix, contents)
     if file_format is None:
         if not is_binary(suffix, contents):
-            contents = narrowed(contents)
+            contents = as_utf8(contents)
         file_format = plain_format(suffix, contents)
 
     if file_format in _READERS:

@@ -31,7 +31,7 @@ _MEMORY_PER_VALUE = 24
 def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
     """The open dataset, which gives plain arrays."""
     _require_whole(contents, (HDF5_MARK, *NETCDF_MARKS), file_format, "netCDF")
-    netcdf = library("netCDF4", f"{file_format} files")
+    netcdf = import_optional("netCDF4", f"{file_format} files")
     with _explained(file_format), netcdf.Dataset("mesh", memory=contents + bytes(_READ_AHEAD)) as dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)
@@ -42,14 +42,14 @@ def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
 def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
     """The open file."""
     _require_whole(contents, (HDF5_MARK,), file_format, "HDF5")
-    h5py = library("h5py", f"{file_format} files")
+    h5py = import_optional("h5py", f"{file_format} files")
     with _explained(file_format), h5py.File(io.BytesIO(contents), "r") as file:
         yield file
 
 
 def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
     """One array of a file that may hold far more, and so is not read whole."""
-    h5py = library("h5py", f"{file_format} files")
+    h5py = import_optional("h5py", f"{file_format} files")
     if not path.is_file():
         raise InputError(f"its arrays are in {path}, which is missing. Copy that file too.")
     with located(path.name), _explained(file_format), path.open("rb") as stream:
@@ -159,7 +159,7 @@ class _ClassicHeader(Cursor):
             self._skip(self._type_size() * self._number())
 
 
-def library(module: str, what: str) -> Any:
+def import_optional(module: str, what: str) -> Any:
     """The module that is needed to read `what`."""
     try:
         return importlib.import_module(module)

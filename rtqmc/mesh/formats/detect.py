@@ -178,11 +178,11 @@ def _refuse_unsupported_format(suffix: str, start: bytes) -> None:
         raise _unsupported_format(_VTK_TYPES.get(dataset, f"a VTK dataset of type {dataset}"), _USE_PARAVIEW)
     if suffix in _UNSUPPORTED_SUFFIXES:
         raise _unsupported_format(*_UNSUPPORTED_SUFFIXES[suffix])
-    for pattern, name, mend in _UNSUPPORTED_MARKS:
+    for pattern, name, remedy in _UNSUPPORTED_MARKS:
         if re.search(pattern, start):
-            raise _unsupported_format(name, mend)
+            raise _unsupported_format(name, remedy)
 
 
-def _unsupported_format(name: str, mend: str = CONVERT) -> InputError:
+def _unsupported_format(name: str, remedy: str = CONVERT) -> InputError:
     """The error for a file in a format that is not read."""
-    return InputError(f"this is {name}, which is not read. {mend}")
+    return InputError(f"this is {name}, which is not read. {remedy}")

@@ -13,7 +13,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import located
 from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import count_of, narrowed, numbers, whole, xml_root
+from rtqmc.mesh.formats.text import as_integers, as_utf8, count_of, numbers, xml_root
 from rtqmc.mesh.limits import LARGEST_FILE
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, ignored, unreadable
 
@@ -32,7 +32,7 @@ def parse_dolfin(path: Path, contents: bytes) -> RawMesh:
         raise unreadable(_FORMAT, f"only simplices are read, and its cells are of type {cell_type!r}")
     shape, width = _CELLS[cell_type]
     points = _indexed(mesh.find("vertices"), list("xyz"[: count_of(mesh, "dim", _FORMAT)]))
-    cells = Block(shape, whole(_indexed(mesh.find("cells"), [f"v{k}" for k in range(width)]), _FORMAT))
+    cells = Block(shape, as_integers(_indexed(mesh.find("cells"), [f"v{k}" for k in range(width)]), _FORMAT))
     notes = ignored("the mesh data", [entry.get("name", "") for entry in mesh.findall("data/*")])
     functions = _cell_functions(path, cells, notes)
     notes += add_labels([cells], functions)
@@ -40,7 +40,7 @@ def parse_dolfin(path: Path, contents: bytes) -> RawMesh:
     blocks = [cells]
     for markers in mesh.findall("domains/mesh_value_collection[value]"):
         dim = count_of(markers, "dim", _FORMAT)
-        owners, sides, values = whole(_columns(list(markers), ["cell_index", "local_entity", "value"]), _FORMAT)
+        owners, sides, values = as_integers(_columns(list(markers), ["cell_index", "local_entity", "value"]), _FORMAT)
         if ((owners < 0) | (owners >= cells.count) | (sides < 0)).any():
             raise damaged("a marker is on a cell that is not there")
         if dim == cells.dim:
@@ -83,7 +83,7 @@ def _cell_functions(path: Path, cells: Block, notes: list[str]) -> dict[str, np.
     functions, others = {}, []
     for file in sorted(path.parent.glob(f"{glob.escape(path.stem)}_*.xml")):
         name = file.stem[len(path.stem) + 1 :]
-        contents = narrowed(read_bytes(file, LARGEST_FILE))
+        contents = as_utf8(read_bytes(file, LARGEST_FILE))
         if "." in name or b"<mesh_function" not in contents[:4096]:
             continue
         with located(file.name):
@@ -92,6 +92,6 @@ def _cell_functions(path: Path, cells: Block, notes: list[str]) -> dict[str, np.
                 others.append(file.name)
                 continue
             values = _indexed(function, ["value"])[0]
-            functions[name] = whole(values, _FORMAT) if function.get("type") in ("int", "uint") else values
+            functions[name] = as_integers(values, _FORMAT) if function.get("type") in ("int", "uint") else values
     notes += ignored("the files", others, "only lists of one value a cell are read")
     return functions

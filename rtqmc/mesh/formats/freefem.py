@@ -3,7 +3,7 @@
 A file has three counts, and then vertices, cells and boundary facets, each with a label.
 """
 
-from rtqmc.mesh.formats.text import Cursor, whole
+from rtqmc.mesh.formats.text import Cursor, as_integers
 from rtqmc.mesh.raw import Block, RawMesh, grouped, unreadable
 
 _FORMAT = "FreeFem"
@@ -21,7 +21,7 @@ def parse_freefem(contents: bytes) -> RawMesh:
         raise unreadable(_FORMAT, "it is no mesh of triangles in 2D or tetrahedra in 3D", "Save it as a .mesh file.")
     blocks = []
     for shape, count, width in zip(_SHAPES[dim], (cell_count, facet_count), (dim + 1, dim), strict=True):
-        table = whole(cursor.table(count, width + 1), _FORMAT)
+        table = as_integers(cursor.table(count, width + 1), _FORMAT)
         blocks.append(Block(shape, table[:, :-1].T - 1, grouped(table[:, -1], {})))
     if cursor.peek():
         raise unreadable(_FORMAT, "it has more numbers than its first line announces")

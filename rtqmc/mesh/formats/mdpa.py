@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.mesh.formats.text import Cursor, decoded, numbers, uncommented, whole
+from rtqmc.mesh.formats.text import Cursor, as_integers, decoded, numbers, uncommented
 from rtqmc.mesh.raw import (
     NOT_FACETS,
     Block,
@@ -59,7 +59,7 @@ def parse_mdpa(contents: bytes) -> RawMesh:
     if not tables:
         raise unreadable(_FORMAT, "it has no Nodes")
     nodes = np.vstack(tables)
-    node_ids = IdIndex("node", whole(nodes[:, 0], _FORMAT))
+    node_ids = IdIndex("node", as_integers(nodes[:, 0], _FORMAT))
     space_dim = int((nodes[:, 1:] != nodes[:1, 1:]).any(axis=0).sum())
     lists = [_entities(each, node_ids, space_dim) for each in sections if each.kind in _KINDS and each.body.strip()]
 
@@ -106,7 +106,7 @@ def _table(section: _MdpaBlock, width: int) -> Floats:
 
 
 def _entities(section: _MdpaBlock, node_ids: IdIndex, space_dim: int) -> _EntityList:
-    table = whole(_table(section, Cursor(section.body, _FORMAT).next_width()), _FORMAT).T
+    table = as_integers(_table(section, Cursor(section.body, _FORMAT).next_width()), _FORMAT).T
     has_properties = section.kind != "Geometries"
     nodes = node_ids.positions(table[1 + has_properties :])
     dim = max(space_dim - (section.kind == "Conditions"), 1)
@@ -120,7 +120,7 @@ def _entities(section: _MdpaBlock, node_ids: IdIndex, space_dim: int) -> _Entity
 
 def _add_part(section: _MdpaBlock, lists: list[_EntityList]) -> None:
     """The members of a sub-model part belong to the parts around it too."""
-    ids = whole(_table(section, 1)[:, 0], _FORMAT)
+    ids = as_integers(_table(section, 1)[:, 0], _FORMAT)
     path = section.part.split(".")
     for entities in lists:
         members = np.flatnonzero(np.isin(entities.ids, ids))

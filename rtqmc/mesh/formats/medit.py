@@ -10,7 +10,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import Cursor, single, uncommented, whole
+from rtqmc.mesh.formats.text import Cursor, as_float32, as_integers, uncommented
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, damaged, ignored, shape_named, unreadable, unsupported_cells
 
 _FORMAT = "Medit"
@@ -59,7 +59,7 @@ def parse_medit(contents: bytes) -> RawMesh:
             stored = cursor.next_width() - 1  # Gmsh writes second-order quadrilaterals under the plain keyword
             if stored > width and (shape, stored) in _ELEMENTS.values() and section.count(b"\n") > count:
                 width = stored
-            table = whole(_rows(cursor, word, count, width + 1), _FORMAT)
+            table = as_integers(_rows(cursor, word, count, width + 1), _FORMAT)
             blocks.append(Block(shape_named(shape, width), table[:, :-1].T - 1))
             references.append(table[:, -1])
         elif re.fullmatch(OTHER_CELLS, keyword):
@@ -97,7 +97,7 @@ def _points(cursor: Cursor, dim: int, is_single: bool) -> Floats:
     exact = table[:, :dim].T
     if not is_single or not exact.size or not np.isfinite(exact).all():
         return exact
-    points = single(exact).astype(float)
+    points = as_float32(exact).astype(float)
     if (shift := np.abs(points - exact).max()) > _NOTABLE_ROUNDING * np.ptp(exact, axis=1).max():
         cursor.notes.append(
             f"Rounded the coordinates by up to {shift:.2g}, because MeshVersionFormatted 1 means single precision. "

@@ -8,11 +8,11 @@ import re
 import numpy as np
 
 from rtqmc.base.arrays import Ints
-from rtqmc.mesh.formats.text import Cursor, decoded, numbers, record_starts, runs, uncommented, whole
+from rtqmc.mesh.formats.text import Cursor, as_integers, decoded, numbers, record_starts, runs, uncommented
 from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, unreadable, unsupported_cells
 
 _FORMAT = "an MFEM mesh"
-_MEND = "Save it as .vtu with MFEM's Mesh::PrintVTU or its mesh-explorer."
+_REMEDY = "Save it as .vtu with MFEM's Mesh::PrintVTU or its mesh-explorer."
 _GEOMETRIES = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")
 _NODE_COUNTS = np.array([1, 2, 3, 4, 4, 8, 6, 5])
 _KEYWORD = re.compile(rb"(?m)^[ \t]*([a-z_]{4,})\b")
@@ -23,10 +23,10 @@ def parse_mfem(contents: bytes) -> RawMesh:
     header, *parts = _KEYWORD.split(uncommented(contents, b"#"))
     if not re.fullmatch(rb"\s*MFEM mesh v1\.[023]\s*", header):
         title = decoded(header).strip().partition("\n")[0].strip()[:40]
-        raise unreadable(_FORMAT, f"only conforming meshes are read, and this is an {title!r}", _MEND)
+        raise unreadable(_FORMAT, f"only conforming meshes are read, and this is an {title!r}", _REMEDY)
     sections = dict(zip(map(decoded, parts[::2]), parts[1::2], strict=True))
     if "nodes" in sections:
-        raise unreadable(_FORMAT, "it is curved or periodic, with its coordinates in a 'nodes' function", _MEND)
+        raise unreadable(_FORMAT, "it is curved or periodic, with its coordinates in a 'nodes' function", _REMEDY)
     for keyword in ("elements", "boundary", "vertices"):
         if keyword not in sections:
             raise damaged(f"there is no {keyword!r} section")
@@ -42,17 +42,17 @@ def parse_mfem(contents: bytes) -> RawMesh:
 def _attribute_sets(body: bytes) -> dict[str, Ints]:
     """Each set is a name in quotes, a count and its attributes."""
     sets = re.findall(rb'"([^"]*)"\s+\d+([^"]*)', body)
-    return {decoded(name): whole(numbers(attributes.split(), _FORMAT), _FORMAT) for name, attributes in sets}
+    return {decoded(name): as_integers(numbers(attributes.split(), _FORMAT), _FORMAT) for name, attributes in sets}
 
 
 def _blocks(body: bytes, sets: dict[str, Ints]) -> list[Block]:
     """Each element is an attribute, a geometry and its nodes."""
     count = Cursor(body, _FORMAT).count()
-    values = whole(numbers(body.split()[1:], _FORMAT), _FORMAT)
+    values = as_integers(numbers(body.split()[1:], _FORMAT), _FORMAT)
     lengths = 2 + _NODE_COUNTS.take(np.roll(values, -1), mode="clip")
     bounds = record_starts(lengths, count)
     if bounds[-1] != len(values):
-        raise unreadable(_FORMAT, "a section has more numbers than it announces", _MEND)
+        raise unreadable(_FORMAT, "a section has more numbers than it announces", _REMEDY)
     starts = bounds[:-1]
     blocks = []
     for run in runs(values[starts + 1]):

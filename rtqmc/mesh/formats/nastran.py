@@ -12,7 +12,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.text import decoded, numbers, uncommented, whole
+from rtqmc.mesh.formats.text import as_integers, decoded, numbers, uncommented
 from rtqmc.mesh.raw import (
     Block,
     IdIndex,
@@ -134,7 +134,7 @@ def _block(cards: list[_Card], node_ids: IdIndex) -> Block:
 
 
 def _integers(fields: list[bytes]) -> Ints:
-    return whole(numbers(fields, _FORMAT), _FORMAT)
+    return as_integers(numbers(fields, _FORMAT), _FORMAT)
 
 
 def _reals(fields: list[bytes]) -> Floats:

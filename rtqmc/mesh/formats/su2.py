@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from rtqmc.mesh.formats.text import Cursor, check_last_number, decoded, numbers, uncommented, whole
+from rtqmc.mesh.formats.text import Cursor, as_integers, check_last_number, decoded, numbers, uncommented
 from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
 
@@ -70,7 +70,7 @@ def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
     words = [word for row in rows for word in row]
     if words and not body[-1:].isspace():
         notes += check_last_number(words[-1], words[:-1])
-    values = whole(numbers(words, _FORMAT), _FORMAT)
+    values = as_integers(numbers(words, _FORMAT), _FORMAT)
     lengths = np.fromiter(map(len, rows), dtype=np.int64, count=count)
     starts = np.cumsum(lengths) - lengths
     blocks = []

@@ -9,7 +9,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import located
 from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import Cursor, narrowed, uncommented, whole
+from rtqmc.mesh.formats.text import Cursor, as_integers, as_utf8, uncommented
 from rtqmc.mesh.limits import LARGEST_FILE
 from rtqmc.mesh.raw import NOT_FACETS, Block, IdIndex, RawMesh, grouped, shape_named, unreadable
 
@@ -26,13 +26,13 @@ def parse_tetgen(path: Path) -> RawMesh:
         if not count or dim not in (2, 3):
             raise unreadable(_FORMAT, "it lists no points in 2D or 3D")
         table = _rows(nodes, count, 1 + dim + attribute_count + has_markers)
-        node_ids = IdIndex("node", whole(table[:, 0], _FORMAT))
+        node_ids = IdIndex("node", as_integers(table[:, 0], _FORMAT))
     with located(_sibling(path, ".ele").name):
         count, width, attribute_count = _header(elements, 3)
         if (dim, width) not in _CELLS:
             raise unreadable(_FORMAT, f"its cells have {width} nodes in {dim}D")
         rows = _rows(elements, count, 1 + width + attribute_count)
-        corners = node_ids.positions(whole(rows[:, 1 : 1 + width].T, _FORMAT))
+        corners = node_ids.positions(as_integers(rows[:, 1 : 1 + width].T, _FORMAT))
     cells = Block(shape_named(_CELLS[dim, width], width), corners)
     attributes = {f"tetgen:ref{k + 1 if k else ''}": rows[:, 1 + width + k] for k in range(attribute_count)}
     notes = nodes.notes + elements.notes + add_labels([cells], attributes)
@@ -49,7 +49,7 @@ def _sibling(path: Path, suffix: str) -> Path:
 
 
 def _opened(path: Path, suffix: str) -> Cursor:
-    contents = narrowed(read_bytes(_sibling(path, suffix), LARGEST_FILE))
+    contents = as_utf8(read_bytes(_sibling(path, suffix), LARGEST_FILE))
     return Cursor(uncommented(contents, b"#").replace(b",", b" "), _FORMAT)
 
 
@@ -75,7 +75,7 @@ def _marked_facets(path: Path, cells: Block, node_ids: IdIndex, notes: list[str]
             count, has_markers = _header(cursor, 2)
             if not count or not has_markers:
                 continue
-            table = whole(_rows(cursor, count, cells.dim + 2), _FORMAT)
+            table = as_integers(_rows(cursor, count, cells.dim + 2), _FORMAT)
             corners = node_ids.positions(table[:, 1 : 1 + cells.dim].T)
         # Recent versions of TetGen put the midside nodes of a second-order face before its marker.
         marker = 7 if cells.type == "tetra10" and table.shape[1] > 7 else 1 + cells.dim

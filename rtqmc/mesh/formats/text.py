@@ -27,7 +27,7 @@ _ENDS_EARLY = {
 }
 
 
-def narrowed(contents: bytes) -> bytes:
+def as_utf8(contents: bytes) -> bytes:
     """The contents without a byte order mark, and in UTF-8 if they were UTF-16 or UTF-32."""
     encoding = encoding_of(contents)
     if encoding == "utf-8-sig":
@@ -172,14 +172,14 @@ def numbers(words: list[bytes], file_format: str) -> Floats:
         raise unreadable(file_format, f"{decoded(stray)[:40]!r} stands where a number belongs") from None
 
 
-def whole(values: np.ndarray, file_format: str) -> Ints:
+def as_integers(values: np.ndarray, file_format: str) -> Ints:
     """The values as integers, if that is what they are."""
     if values.dtype.kind == "f" and not ((values == np.rint(values)) & (np.abs(values) < 2.0**63)).all():
         raise unreadable(file_format, "a fraction stands where a whole number belongs")
     return values.astype(np.int64)
 
 
-def single(values: Floats) -> np.ndarray:
+def as_float32(values: Floats) -> np.ndarray:
     """The values in single precision, for text that is declared to be so."""
     with np.errstate(over="ignore"):  # an infinite coordinate is refused later
         return values.astype(np.float32)

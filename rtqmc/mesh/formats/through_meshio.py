@@ -60,7 +60,7 @@ _NEVER_READ = {
 _POLYGONS = {3: "triangle", 4: "quad"}
 
 
-class _EndsForGood(io.BufferedReader):
+class _EofGuard(io.BufferedReader):
     """Stops the readers that skip blank lines, and take the end of the file for one more."""
 
     reads_at_the_end = 0
@@ -106,7 +106,7 @@ def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_di
     announced = re.search(rb"(?m)^element face (\d+)", contents) if file_format == "ply" else None
     if announced and found < int(announced[1]):
         raise damaged(f"it announces {int(announced[1])} cells, and holds only {found}")
-    _correct(file_format, mesh, printed.getvalue())
+    _correct_or_refuse(file_format, mesh, printed.getvalue())
     return _raw_from_meshio(mesh, notes + _omissions(file_format, contents))
 
 
@@ -146,7 +146,7 @@ def _read(path: Path, file_format: str) -> Any:
 
     if file_format not in _WAIT_FOR_MORE_LINES:
         return meshio.read(path, file_format)
-    with _EndsForGood(io.FileIO(path)) as stream:
+    with _EofGuard(io.FileIO(path)) as stream:
         if _WAIT_FOR_MORE_LINES[file_format] == "bytes":
             return meshio.read(stream, file_format)
         return meshio.read(io.TextIOWrapper(stream, "utf-8", "replace"), file_format)
@@ -178,7 +178,7 @@ def _omissions(file_format: str, contents: bytes) -> list[str]:
     return notes
 
 
-def _correct(file_format: str, mesh: Any, printed: str) -> None:
+def _correct_or_refuse(file_format: str, mesh: Any, printed: str) -> None:
     """Correct or refuse the mesh that meshio gave. `printed` holds its warnings."""
     if file_format == "flac3d":  # the sets count through all blocks, not within each
         starts = np.cumsum([0] + [len(cells.data) for cells in mesh.cells[:-1]])

@@ -28,7 +28,7 @@ _TYPES: dict[str, dict[int, int | None]] = {
 }
 _SHAPES = {code: shape for shape, codes in _TYPES.items() for code in codes}
 _UNSUPPORTED = {7: "polygon", 15: "pentagonal prism", 16: "hexagonal prism", 36: "polygon", 42: "polyhedron"}
-_CHAINS = {POLY_VERTEX: (_VERTEX, 1), POLY_LINE: (LINE, 2), STRIP: (_TRIANGLE, 3)}  # a link's type and nodes
+_CHAINS = {POLY_VERTEX: (_VERTEX, 1), POLY_LINE: (LINE, 2), STRIP: (_TRIANGLE, 3)}  # a piece's type and nodes
 _CORNER_ORDER = {_PIXEL: [0, 1, 3, 2], _VOXEL: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
@@ -86,23 +86,23 @@ def _ghosts(grid: VtkGrid) -> Bools:
 
 
 def _unchained(grid: VtkGrid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Cut strips and polylines into their links. Gives each element's cell, start, size and type."""
+    """Cut strips and polylines into their pieces. Gives each element's cell, start, size and type."""
     types, sizes = grid.types[cells], grid.sizes[cells]
-    links = np.ones(len(cells), dtype=np.int64)
-    for chain, (link_type, link_size) in _CHAINS.items():
+    pieces = np.ones(len(cells), dtype=np.int64)
+    for chain, (piece_type, piece_size) in _CHAINS.items():
         chosen = types == chain
-        links[chosen] = np.maximum(sizes[chosen] - link_size + 1, 0)
-        types[chosen] = link_type
-        sizes[chosen] = link_size
-    parents = np.repeat(cells, links)
-    places = np.arange(len(parents)) - np.repeat(np.cumsum(links) - links, links)
+        pieces[chosen] = np.maximum(sizes[chosen] - piece_size + 1, 0)
+        types[chosen] = piece_type
+        sizes[chosen] = piece_size
+    parents = np.repeat(cells, pieces)
+    places = np.arange(len(parents)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     starts = grid.starts[parents] + places
 
     # A strip turns a corner by repeating a node, which makes triangles that are not meant.
     in_strip = np.flatnonzero(grid.types[parents] == STRIP)
     corners = grid.connectivity[starts[in_strip] + np.arange(3)[:, None]]
     kept = np.delete(np.arange(len(parents)), in_strip[(corners == np.roll(corners, 1, axis=0)).any(axis=0)])
-    return parents[kept], starts[kept], np.repeat(sizes, links)[kept], np.repeat(types, links)[kept]
+    return parents[kept], starts[kept], np.repeat(sizes, pieces)[kept], np.repeat(types, pieces)[kept]
 
 
 def _block(code: int, nodes: Ints) -> Block:

@@ -14,9 +14,9 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh.formats import vtk_cells
 from rtqmc.mesh.formats.labels import is_bookkeeping, may_hold_labels
-from rtqmc.mesh.formats.text import Cursor, decoded, record_starts, single, whole
+from rtqmc.mesh.formats.text import Cursor, as_float32, as_integers, decoded, record_starts
 from rtqmc.mesh.formats.vtk_cells import GHOST_LEVELS, GHOSTS, VtkGrid, raw_from_grid
-from rtqmc.mesh.limits import require_room
+from rtqmc.mesh.limits import require_cell_count
 from rtqmc.mesh.raw import NOT_FACETS, RawMesh, damaged, ignored, unreadable
 
 _FORMAT = "legacy VTK"
@@ -75,7 +75,7 @@ class _LegacyFile(Cursor):
         else:
             values = self.table(count)[:, 0]
             if type_name != "double":
-                values = single(values) if type_name == "float" else whole(values, _FORMAT)
+                values = as_float32(values) if type_name == "float" else as_integers(values, _FORMAT)
         self._skip_metadata(width)
         return values
 
@@ -112,7 +112,7 @@ class _LegacyFile(Cursor):
         """VTK writes active scalars of one byte as colours, which in text run from 0 to 1."""
         if self._is_binary:
             return self.array(count, "unsigned_char")
-        return whole(np.rint(255 * self.array(count, "double")), _FORMAT)
+        return as_integers(np.rint(255 * self.array(count, "double")), _FORMAT)
 
     def _field(self, count: int) -> _Labels:
         for _ in range(self.count()):
@@ -233,11 +233,11 @@ def _cell_list(file: _LegacyFile) -> _CellList:
     count, length = file.count(), file.count()
     if file.peek().upper() == "OFFSETS":  # since version 5
         file.word()
-        offsets = whole(file.array(count, file.word()), _FORMAT)
+        offsets = as_integers(file.array(count, file.word()), _FORMAT)
         if file.word().upper() != "CONNECTIVITY":
             raise file.unexpected("no CONNECTIVITY follows the OFFSETS")
-        return whole(file.array(length, file.word()), _FORMAT), offsets[:-1], np.diff(offsets)
-    values = whole(file.array(length, "int"), _FORMAT)  # each cell's number of nodes, and then the nodes
+        return as_integers(file.array(length, file.word()), _FORMAT), offsets[:-1], np.diff(offsets)
+    values = as_integers(file.array(length, "int"), _FORMAT)  # each cell's number of nodes, and then the nodes
     starts = record_starts(values + 1, count)[:-1]
     return values, starts + 1, values[starts]
 
@@ -246,7 +246,7 @@ def _unstructured(sections: _GeometrySections) -> VtkGrid:
     if "CELLS" not in sections.cell_lists:
         raise _no_cells()
     connectivity, starts, sizes = sections.cell_lists["CELLS"]
-    types = whole(sections["CELL_TYPES"], _FORMAT)
+    types = as_integers(sections["CELL_TYPES"], _FORMAT)
     if len(types) != len(starts):
         raise damaged(f"it has {len(starts)} CELLS and {len(types)} CELL_TYPES")
     return VtkGrid(sections["POINTS"], connectivity, starts, sizes, types)
@@ -275,7 +275,7 @@ def _structured(dataset: str, sections: _GeometrySections) -> VtkGrid:
     dim = len(lengths)
     if not dim or 0 in shape:
         raise _no_cells()
-    require_room("the grid", math.prod(length - 1 for length in lengths), dim, "Use a coarser mesh.")
+    require_cell_count("the grid", math.prod(length - 1 for length in lengths), dim, "Use a coarser mesh.")
     points = sections["POINTS"] if dataset == "STRUCTURED_GRID" else _lattice(dataset, sections, shape)
     if len(points) != math.prod(shape):
         raise damaged(f"it has {len(points)} points, which do not fit its DIMENSIONS")

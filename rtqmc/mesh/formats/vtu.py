@@ -14,9 +14,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rtqmc.base.memory import require_memory
-from rtqmc.mesh.formats.containers import library
+from rtqmc.mesh.formats.containers import import_optional
 from rtqmc.mesh.formats.labels import is_bookkeeping, may_hold_labels
-from rtqmc.mesh.formats.text import count_of, decoded, numbers, single, whole, xml_root
+from rtqmc.mesh.formats.text import as_float32, as_integers, count_of, decoded, numbers, xml_root
 from rtqmc.mesh.formats.vtk_cells import GHOST_LEVELS, GHOSTS, VtkGrid, raw_from_grid
 from rtqmc.mesh.raw import NOT_FACETS, RawMesh, damaged, ignored, unreadable
 
@@ -68,7 +68,7 @@ class _VtuFile:
         if is_text:
             values: np.ndarray = numbers(_inline(array).split(), _FORMAT)
             if type_name != "Float64":
-                values = single(values) if type_name == "Float32" else whole(values, _FORMAT)
+                values = as_float32(values) if type_name == "Float32" else as_integers(values, _FORMAT)
         else:
             data = self._unpacked(self._stored(array))
             values = np.frombuffer(data, dtype, len(data) // dtype.itemsize)
@@ -131,7 +131,7 @@ def _decompressed(compressor: str, block: memoryview, most: int) -> bytes:
         raise damaged("a compressed array cannot be unpacked") from None
     if compressor != "vtkLZ4DataCompressor":
         raise unreadable(_FORMAT, f"the compressor {compressor!r} is not known", "Save it with zlib compression.")
-    lz4 = library("lz4.block", "a .vtu file with LZ4 compression")
+    lz4 = import_optional("lz4.block", "a .vtu file with LZ4 compression")
     try:
         return lz4.decompress(block, uncompressed_size=most)
     except (lz4.LZ4BlockError, OverflowError):
@@ -150,10 +150,10 @@ def parse_vtu(contents: bytes) -> RawMesh:
     notes = ignored("the point arrays", _point_labels(pieces[0]), NOT_FACETS)
     if file.root.find(".//CellData/*[@TimeStep]") is not None:
         notes.append("Read the first of several time steps.")
-    whole_grid = _joined(grids)
-    partial = [name for grid in grids for name in grid.cell_arrays if name not in whole_grid.cell_arrays]
+    joined = _joined(grids)
+    partial = [name for grid in grids for name in grid.cell_arrays if name not in joined.cell_arrays]
     notes += ignored("the cell arrays", partial, "not every piece has them")
-    return raw_from_grid(whole_grid, notes)
+    return raw_from_grid(joined, notes)
 
 
 def _count(element: Element, attribute: str, default: str = "") -> int:
@@ -189,11 +189,11 @@ def _grid(piece: Element, file: _VtuFile) -> VtkGrid:
         raise unreadable(_FORMAT, "a piece lacks its points, or the connectivity, offsets or types of its cells")
     dim = _count(coordinates, "NumberOfComponents", "3")
     points = file.read(coordinates, point_count * dim).reshape(point_count, dim)
-    ends = whole(file.read(cells["offsets"], cell_count), _FORMAT)
-    connectivity = whole(file.read(cells["connectivity"], max(int(ends[-1]), 0)), _FORMAT)
+    ends = as_integers(file.read(cells["offsets"], cell_count), _FORMAT)
+    connectivity = as_integers(file.read(cells["connectivity"], max(int(ends[-1]), 0)), _FORMAT)
     if ((connectivity < 0) | (connectivity >= point_count)).any():
         raise damaged(f"a cell uses a node outside the {point_count} of its piece")
-    types = whole(file.read(cells["types"], cell_count), _FORMAT)
+    types = as_integers(file.read(cells["types"], cell_count), _FORMAT)
     sizes = np.diff(ends, prepend=0)
 
     ghosts = {name: array for name, array in _named(piece, "CellData").items() if name in (GHOSTS, GHOST_LEVELS)}

@@ -16,7 +16,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.containers import hdf5_array
 from rtqmc.mesh.formats.labels import add_labels, is_bookkeeping
-from rtqmc.mesh.formats.text import count_of, numbers, record_starts, single, whole, xml_root
+from rtqmc.mesh.formats.text import as_float32, as_integers, count_of, numbers, record_starts, xml_root
 from rtqmc.mesh.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, VtkGrid, blocks_of
 from rtqmc.mesh.limits import LARGEST_FILE
 from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, split_by_block, unreadable, unsupported_cells
@@ -100,10 +100,10 @@ class _DataItems:
         else:
             values = numbers(text.encode().split(), _FORMAT)
             if type_name != "float":
-                values = whole(values, _FORMAT)
+                values = as_integers(values, _FORMAT)
             elif size == 4:
-                values = single(values)
-        shape = np.abs(whole(numbers(item.get("Dimensions", "").encode().split(), _FORMAT), _FORMAT)).tolist()
+                values = as_float32(values)
+        shape = np.abs(as_integers(numbers(item.get("Dimensions", "").encode().split(), _FORMAT), _FORMAT)).tolist()
         shape = shape or [len(values)]
         if len(values) < math.prod(shape):
             raise damaged(f"an array has {len(values)} of its {math.prod(shape)} values")
@@ -219,7 +219,7 @@ def _add_names(part: _Submesh, grid: Element, items: _DataItems, notes: list[str
         if _setting(members, "SetType", "Type") != "cell":
             notes += ignored("the set", [name], "only sets of cells are read")
             continue
-        part.sets[name] = whole(items.under(members)[0], _FORMAT).ravel()
+        part.sets[name] = as_integers(items.under(members)[0], _FORMAT).ravel()
         if ((part.sets[name] < 0) | (part.sets[name] >= count)).any():
             raise damaged(f"the set {name!r} uses a cell outside the {count} that there are")
 
@@ -240,7 +240,7 @@ def _grid_of(topology: Element, points: Floats, items: _DataItems) -> VtkGrid:
     name = _setting(topology, "TopologyType", "Type")
     if "Order" in topology.attrib:
         raise unreadable(_FORMAT, "its cells have their own order of nodes", _THROUGH_PARAVIEW)
-    table = whole(items.under(topology)[0], _FORMAT)
+    table = as_integers(items.under(topology)[0], _FORMAT)
     base = count_of(topology, "BaseOffset", _FORMAT, "0")
     if name == "mixed":
         starts, sizes, types = _mixed(table.ravel())

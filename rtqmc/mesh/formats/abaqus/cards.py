@@ -16,7 +16,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.text import printable, read_bytes
-from rtqmc.mesh.formats.text import decoded, narrowed, require_last_line_end
+from rtqmc.mesh.formats.text import as_utf8, decoded, require_last_line_end
 from rtqmc.mesh.limits import LARGEST_FILE, require_memory_to_parse
 from rtqmc.mesh.raw import damaged
 
@@ -206,7 +206,7 @@ class _Includes:
             )
         self._bytes += path.stat().st_size
         require_memory_to_parse("reading the included files", self._bytes)
-        contents = narrowed(read_bytes(path, LARGEST_FILE))
+        contents = as_utf8(read_bytes(path, LARGEST_FILE))
         if b"\0" in contents[:4096]:
             raise InputError(f"{path.name} is not a text file. Unpack it, or correct the path.")
         return decoded(contents)

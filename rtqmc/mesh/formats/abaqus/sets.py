@@ -60,7 +60,7 @@ _COMBINATIONS: dict[str, Callable[[Ints, Ints], Ints]] = {
 class _ElementSet:
     name: str
     pieces: list[Ints] = field(default_factory=list)
-    awaited: list["_ElementSet"] = field(default_factory=list)  # sets that it names before they are defined
+    forward_references: list["_ElementSet"] = field(default_factory=list)  # sets that it names before they are defined
 
     def members(self) -> Ints:
         return np.unique(np.concatenate([NOTHING, *self.pieces]))
@@ -78,7 +78,7 @@ class ElementSets:
         self._member_count = 0
         for scope, card_positions in assembly.card_positions.items():
             self._fill(scope, iter(card_positions))
-        self._add_awaited()
+        self._add_forward_references()
         if self._with_gaps:
             notes.append(f"Skipped the numbers of no element in the ranges of the sets {listed(self._with_gaps)}.")
 
@@ -142,10 +142,10 @@ class ElementSets:
         positions, sets = self._resolved(source, fields(card.data))
         target.pieces.append(positions)
         for other in sets:
-            if other.pieces and not other.awaited:  # Abaqus takes what the other set holds at this point
+            if other.pieces and not other.forward_references:  # Abaqus takes what the other set holds at this point
                 self._extend(target, [other.members()])
             elif other is not target:
-                target.awaited.append(other)
+                target.forward_references.append(other)
 
     def _extend(self, target: _ElementSet, pieces: Iterable[Ints]) -> None:
         """A short line can stand for every element, so a small file can ask for more memory than there is."""
@@ -184,11 +184,16 @@ class ElementSets:
         positions = [self._numbers[owner].positions(labels(words)) for owner, words in numbered.items()]
         return np.concatenate(positions), sets
 
-    def _add_awaited(self) -> None:
-        waiting = {entry: entry.awaited for sets in self._sets.values() for entry in sets.values() if entry.awaited}
+    def _add_forward_references(self) -> None:
+        waiting = {
+            entry: entry.forward_references
+            for sets in self._sets.values()
+            for entry in sets.values()
+            if entry.forward_references
+        }
         try:
             for entry in TopologicalSorter(waiting).static_order():
-                self._extend(entry, (other.members() for other in entry.awaited))
+                self._extend(entry, (other.members() for other in entry.forward_references))
         except CycleError as error:
             names = listed(entry.name for entry in error.args[1])
             raise InputError(f"the sets {names} are defined by each other. Define one of them first.") from None
@@ -278,7 +283,7 @@ class _Surface:
     instance: str
     name: str
     faces: Ints = field(default_factory=NOTHING.copy)
-    flaw: str = ""  # why it cannot be used
+    reason: str = ""  # why it cannot be used
 
 
 _Surfaces = dict[Scope, dict[str, _Surface]]
@@ -297,16 +302,16 @@ def surface_blocks(assembly: AbaqusAssembly, sets: ElementSets, taken: set[str],
         try:
             surface.faces = np.union1d(surface.faces, _faces_of(card, scope, sets, faces, surfaces))
         except InputError as error:
-            surface.flaw = str(error)
+            surface.reason = str(error)
 
     usable = []
     unusable: dict[str, list[str]] = {}
     for surface in (surface for named in surfaces.values() for surface in named.values()):
-        if surface.flaw or not surface.faces.size:
-            unusable.setdefault(surface.flaw or "it has no faces", []).append(surface.name)
+        if surface.reason or not surface.faces.size:
+            unusable.setdefault(surface.reason or "it has no faces", []).append(surface.name)
         else:
             usable.append(surface)
-    notes += [f"Ignored the *SURFACE {listed(names)}: {flaw}." for flaw, names in unusable.items()]
+    notes += [f"Ignored the *SURFACE {listed(names)}: {reason}." for reason, names in unusable.items()]
 
     blocks = []
     for name, surface in zip(_mesh_names([(s.instance, s.name) for s in usable]), usable, strict=True):
@@ -345,7 +350,7 @@ def _combined(card: Card, scope: Scope, sets: ElementSets, surfaces: _Surfaces) 
     for entry in fields(card.data):
         found = (look_up(name, surfaces[owner]) for owner, name in sets.readings(scope, entry))
         operand = next(filter(None, found), None)
-        if operand is None or operand.flaw:
+        if operand is None or operand.reason:
             raise InputError("it combines a surface that is ignored or not yet defined")
         operands.append(operand.faces)
     return reduce(operation, operands) if operands else NOTHING
