@@ -1,4 +1,4 @@
-"""Meshes: reading, repair, names, refinement and search."""
+"""Read, repair, name, refine and search meshes."""
 
 from rtqmc.mesh.builtin import BUILTIN_MESHES, box_mesh, builtin_mesh
 from rtqmc.mesh.clip import clip_to_box

@@ -27,7 +27,7 @@ BUILTIN_MESHES = ("square", "flow-cell", "interval", "cube")
 
 
 def builtin_mesh(name: str) -> Mesh:
-    """A mesh of the unit interval, square or cube, by one of the names in `BUILTIN_MESHES`.
+    """Return a mesh of the unit interval, square or cube, by one of the names in `BUILTIN_MESHES`.
 
     `square` has the regions `inner` = (0.2, 0.8)² and `rim`, and the boundary `outer`. The others
     have `inlet` at x = 0, `outlet` at x = 1 and, beyond 1D, `walls`.
@@ -57,7 +57,7 @@ def _with_ends(fem: skfem.Mesh) -> Mesh:
 
 
 def box_mesh(box: ArrayLike, cells: int | Sequence[int], cell: str | None = None) -> Mesh:
-    """A regular mesh whose sides are named xmin, xmax, ymin, and so on.
+    """Return a regular mesh whose sides are named xmin, xmax, ymin, and so on.
 
     Args:
         box: The lower and the upper corner, with one to three coordinates each.
@@ -113,7 +113,7 @@ def _counts(cells: Any, dim: int) -> list[int]:
 
 
 def _pieces(kind: CellKind) -> Ints:
-    """The corners of the cells that fill the unit box, shape (dim, corners, cells).
+    """Return the corners of the cells that fill the unit box, shape (dim, corners, cells).
 
     Each simplex is a path along the edges from the lowest corner to the highest, so neighbouring boxes match.
     """

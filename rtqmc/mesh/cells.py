@@ -52,13 +52,13 @@ class CellKind:
         return self.corner_count == self.dim + 1
 
     def shape_functions(self, reference: Floats) -> tuple[Floats, Floats]:
-        """Values (corners, ...) and gradients (corners, dim, ...) at reference points (dim, ...)."""
+        """Return values (corners, ...) and gradients (corners, dim, ...) at reference points (dim, ...)."""
         element = self.fem_class.elem()
         values, gradients = zip(*(element.lbasis(reference, i) for i in range(self.corner_count)), strict=True)
         return np.array(values), np.array(gradients)
 
     def make_fem(self, points: Floats, cells: Ints) -> skfem.Mesh:
-        """The scikit-fem mesh with points (dim, n) and cells (corners, m)."""
+        """Return the scikit-fem mesh with points (dim, n) and cells (corners, m)."""
         return self.fem_class(np.ascontiguousarray(points), np.ascontiguousarray(cells))
 
 
@@ -74,23 +74,23 @@ MEASURE_WORDS = {1: "length", 2: "area", 3: "volume"}
 
 
 def kind_of(fem: skfem.Mesh) -> CellKind:
-    """The kind of the cells of a first-order mesh."""
+    """Return the kind of the cells of a first-order mesh."""
     return next(kind for kind in KINDS if type(fem) is kind.fem_class)
 
 
 def lattice(ticks: Floats, dim: int) -> Floats:
-    """The tensor grid on `ticks`, shape (dim, len(ticks)^dim)."""
+    """Return the tensor grid on `ticks`, shape (dim, len(ticks)^dim)."""
     return np.array(list(itertools.product(ticks, repeat=dim))).T
 
 
 def jacobian(kind: CellKind, corners: Floats, reference: Floats) -> Floats:
-    """J[i, j] = dx_i/dX_j at one reference point (dim,), shape (dim, dim, cells)."""
+    """Return J[i, j] = dx_i/dX_j at one reference point (dim,), shape (dim, dim, cells)."""
     gradients = kind.shape_functions(reference[:, None])[1][..., 0]
     return gradients.T @ (corners - corners[:, :1])
 
 
 def adjugate(matrices: Floats) -> tuple[Floats, Floats]:
-    """det(J) J⁻¹ and det(J) for matrices J of shape (dim, dim, ...)."""
+    """Return det(J) J⁻¹ and det(J) for matrices J of shape (dim, dim, ...)."""
     if len(matrices) == 1:
         rows = np.ones_like(matrices)
     elif len(matrices) == 2:
@@ -101,14 +101,14 @@ def adjugate(matrices: Floats) -> tuple[Floats, Floats]:
 
 
 def signed_measures(kind: CellKind, corners: Floats) -> Floats:
-    """The integral of det(J) over the reference cell, which two Gauss points an axis give exactly."""
+    """Return the integral of det(J) over the reference cell, which two Gauss points an axis give exactly."""
     if kind.is_simplex:
         return adjugate(jacobian(kind, corners, np.zeros(kind.dim)))[1] / math.factorial(kind.dim)
     return np.mean([adjugate(jacobian(kind, corners, at))[1] for at in lattice(_GAUSS, kind.dim).T], axis=0)
 
 
 def facet_normals(corners: Floats) -> Floats:
-    """A normal of arbitrary length and sign at the middle of each facet, shape (dim, facets)."""
+    """Return a normal of arbitrary length and sign at the middle of each facet, shape (dim, facets)."""
     if len(corners) == 1:
         return np.ones_like(corners[:, 0])
     if len(corners) == 2:
@@ -118,7 +118,7 @@ def facet_normals(corners: Floats) -> Floats:
 
 
 def facet_measures(fem: skfem.Mesh) -> Floats:
-    """Shape (facets,). A point has measure one, and a warped face is integrated by a Gauss rule."""
+    """Return the measure of each facet. A point has measure one, and a warped face is integrated by a Gauss rule."""
     corners = fem.p[:, fem.facets]
     if len(fem.facets) < 4:
         return np.linalg.norm(facet_normals(corners), axis=0) / math.factorial(len(corners) - 1)
@@ -131,7 +131,7 @@ def facet_measures(fem: skfem.Mesh) -> Floats:
 
 
 def is_affine(kind: CellKind, corners: Floats, rounding: float) -> bool:
-    """Whether every map is affine, up to an error of `rounding` in the coordinates."""
+    """Return whether every map is affine, up to an error of `rounding` in the coordinates."""
     if kind.is_simplex:
         return True
     middle = np.full(kind.dim, 0.5)
@@ -144,7 +144,7 @@ def is_affine(kind: CellKind, corners: Floats, rounding: float) -> bool:
 
 
 def invert_maps(kind: CellKind, corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """The reference points X (dim, n, Q) of points (dim, n, Q), and dX/dx, which broadcasts with them.
+    """Return the reference points X (dim, n, Q) of points (dim, n, Q), and dX/dx, which broadcasts with them.
 
     Newton's method runs in reference coordinates, so units do not matter. Where it finds no
     preimage, which happens only outside the cell, X is NaN.
@@ -179,7 +179,7 @@ def invert_maps(kind: CellKind, corners: Floats, points: Floats) -> tuple[Floats
 
 
 def depths(kind: CellKind, corners: Floats, points: Floats) -> Floats:
-    """How far each of the points (dim, n) lies inside its cell: negative or NaN outside."""
+    """Return how far each of the points (dim, n) lies inside its cell: negative or NaN outside."""
     reference, inverse = (array[..., 0] for array in invert_maps(kind, corners, points[..., None]))
     with np.errstate(all="ignore"):
         if kind.is_simplex:

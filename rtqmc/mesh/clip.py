@@ -1,4 +1,4 @@
-"""The part of a mesh inside a box."""
+"""Find the part of a mesh that is inside a box."""
 
 import itertools
 
@@ -15,7 +15,7 @@ _TOLERANCE = 1e-8  # as a share of a cell's width
 
 
 def clip_to_box(mesh: Mesh, box: ArrayLike) -> tuple[Ints, Ints, Floats]:
-    """The cells wholly inside a box (2, dim), and simplices that tile the inside of those that it cuts.
+    """Return the cells wholly inside a box (2, dim), and simplices that tile the inside of those that it cuts.
 
     Returns the whole cells, the cell of each simplex (k,), and the simplices (dim, k, dim + 1).
     A warped face of a cut hexahedron is replaced by four triangles, which keeps the cell's volume.
@@ -44,7 +44,7 @@ def clip_to_box(mesh: Mesh, box: ArrayLike) -> tuple[Ints, Ints, Floats]:
 
 
 def _simplex_weights(mesh: Mesh) -> Floats:
-    """Simplices that tile a cell, as weights of its corners: shape (corners, simplices, dim + 1)."""
+    """Return simplices that tile a cell, as weights of its corners: shape (corners, simplices, dim + 1)."""
     kind = kind_of(mesh.fem)
     corners = kind.reference_corners
     if kind.is_simplex:

@@ -1,4 +1,4 @@
-"""Raw meshes from arrays and from scikit-fem."""
+"""Make raw meshes from arrays and from scikit-fem meshes."""
 
 from collections.abc import Mapping
 
@@ -14,12 +14,12 @@ from rtqmc.mesh.raw import Block, RawMesh, unsupported_cells
 
 
 def real_array(what: str, value: ArrayLike) -> Floats:
-    """`value` as an array of floats, if it holds real numbers."""
+    """Return `value` as an array of floats, if it holds real numbers."""
     return _array(what, value, "iuf", "real numbers").astype(float, copy=False)
 
 
 def indices(what: str, value: ArrayLike, count: int) -> Ints:
-    """`value` as an array of indices, if it holds whole numbers from 0 to `count` - 1."""
+    """Return `value` as an array of indices, if it holds whole numbers from 0 to `count` - 1."""
     array = _array(what, value, "iu", "whole numbers").astype(np.intp, copy=False)
     stray = array[(array < 0) | (array >= count)]
     if stray.size:
@@ -34,7 +34,7 @@ def raw_from_arrays(
     regions: Mapping[str, ArrayLike],
     boundaries: Mapping[str, ArrayLike],
 ) -> RawMesh:
-    """See `Mesh.from_arrays`."""
+    """Convert the arguments of `Mesh.from_arrays`."""
     points = np.atleast_2d(real_array("vertices", vertices))
     if points.ndim != 2 or len(points) > 3:
         raise InputError(f"vertices has shape {points.shape}. Give shape (dim, vertices); try its transpose.")
@@ -55,7 +55,7 @@ def raw_from_arrays(
 
 
 def raw_from_skfem(fem: skfem.Mesh) -> RawMesh:
-    """The cells, subdomains and boundaries of a scikit-fem mesh of any order."""
+    """Return the cells, subdomains and boundaries of a scikit-fem mesh of any order."""
     kind = next((kind for kind in KINDS if fem.elem.refdom is kind.fem_class.elem.refdom), None)
     if kind is None or not fem.elem.nodal_dofs:  # periodic meshes have no nodal degrees of freedom
         raise unsupported_cells(type(fem).__name__)

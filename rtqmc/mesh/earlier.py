@@ -1,4 +1,4 @@
-"""Recognises a mesh by the digest that it had when it had fewer names, as an earlier release's reader gave it."""
+"""Recognise a mesh by the digest that it had when an earlier release's reader gave it fewer names."""
 
 import json
 import re
@@ -14,7 +14,7 @@ _MOST_GUESSES, _FEWEST_GUESSES, _MOST_CELLS_HASHED = 2048, 32, 2 * 10**7  # a fe
 
 
 def is_mesh_of(mesh: Mesh, study: Mapping[str, Any]) -> bool:
-    """Whether a stored study's digest is that of `mesh` with some of its names and aliases left out.
+    """Return whether a stored study's digest is that of `mesh` with some of its names and aliases left out.
 
     A match proves that the cells are the same, and so is every set that the study could name. The digest does not say
     which names it holds, so they are guessed: a wrong guess can only miss.
@@ -37,12 +37,15 @@ def is_mesh_of(mesh: Mesh, study: Mapping[str, Any]) -> bool:
 
 
 def _family(name: str, is_listed: bool) -> str:
-    """A reader finds these all together or not at all: aliases, numbers, and names like `layer=2` or `Part.Set`."""
+    """Return the family of a name.
+
+    A reader finds these all together or not at all: aliases, numbers, and names like `layer=2` or `Part.Set`.
+    """
     return re.sub(r"^-?\d+$|(?<=[=.]).*", "#", name) if is_listed else ""
 
 
 def _nearest_first(groups: list[Any], mentioned: set[Any]) -> Iterator[set[Any]]:
-    """Subsets of the groups, by how little they differ from the mentioned ones, or from all."""
+    """Yield subsets of the groups, by how little they differ from the mentioned ones, or from all."""
     for count in range(len(groups) + 1):
         for changed in combinations(groups, count):
             yield from (mentioned.symmetric_difference(changed), set(groups).difference(changed))

@@ -26,7 +26,7 @@ class Frame:
 
     @classmethod
     def around(cls, points: Floats, dim: int) -> "Frame":
-        """The frame of points (3, n), which must span `dim` of the axes."""
+        """Return the frame of points (3, n), which must span `dim` of the axes."""
         wild = ~(np.abs(points) <= LARGEST_COORDINATE).all(axis=0)
         if wild.any():
             raise InputError(
@@ -56,25 +56,25 @@ class Frame:
         return names
 
     def embed(self, points: Floats) -> Floats:
-        """Points (dim, n) in the file's coordinates, shape (n, 3)."""
+        """Return points (dim, n) in the file's coordinates, shape (n, 3)."""
         embedded = np.tile(self.corner, (np.shape(points)[1], 1))
         embedded[:, self.axes] = np.transpose(points)
         return embedded
 
     def embed_vectors(self, vectors: Floats) -> Floats:
-        """Vectors (n, dim) along the file's axes, shape (n, 3)."""
+        """Return vectors (n, dim) along the file's axes, shape (n, 3)."""
         embedded = np.zeros((len(vectors), 3))
         embedded[:, self.axes] = vectors
         return embedded
 
     def place(self, local: Floats) -> str:
-        """A point (dim,), given relative to the origin, as a message shows it."""
+        """Return a point (dim,), given relative to the origin, as a message shows it."""
         embedded = self.embed((local + self.origin)[:, None])[0]
         return point_text(embedded[: max(self.axes) + 1])
 
 
 def point_text(point: Floats) -> str:
-    """A point as a message shows it."""
+    """Return a point as a message shows it."""
     return "(" + ", ".join(f"{value:.10g}" for value in point) + ")"
 
 

@@ -1,4 +1,4 @@
-"""Meshes from files and from scikit-fem."""
+"""Load a mesh from a file or from scikit-fem."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
 
 
 def _with_numberings(mesh: Mesh) -> Mesh:
-    """Those that `write_mesh` put among the cell arrays."""
+    """Restore the numberings that `write_mesh` put among the cell arrays."""
     numberings, arrays = [], dict(mesh.cell_arrays)
     for name, numbers in mesh.cell_arrays.items():
         count = name.removeprefix(NUMBERING)
@@ -55,7 +55,7 @@ def _with_numberings(mesh: Mesh) -> Mesh:
 
 
 def as_mesh(source: Mesh | skfem.Mesh | StrPath, *, merge: bool | None = None) -> Mesh:
-    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`.
+    """Return a `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`.
 
     Args:
         source: The mesh, or its file.

@@ -183,15 +183,15 @@ class Mesh:
         return self.fem.p[:, self.fem.t]
 
     def region(self, name: str) -> Ints:
-        """The sorted indices of a region's cells."""
+        """Return the sorted indices of a region's cells."""
         return named_set("region", name, self.regions, "boundary", self.boundaries)
 
     def boundary(self, name: str) -> Ints:
-        """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
+        """Return the sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
         return named_set("boundary", name, self.boundaries, "region", self.regions)
 
     def has_boundary(self, name: str) -> bool:
-        """Whether `boundary` knows the name."""
+        """Return whether `boundary` knows the name."""
         return spelled_as(name, self.boundaries) is not None or alias(name) in with_aliases(self.boundaries)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
@@ -236,7 +236,10 @@ class Mesh:
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
     def _warn_if_misshapen(self, label: str, predicate: Predicate, facets: Ints, offered: Ints) -> None:
-        """A network of rivers has junctions too, so they count only against a condition that is a band."""
+        """Warn if the chosen facets do not have the shape that was asked for.
+
+        A network of rivers has junctions too, so they count only against a condition that is a band.
+        """
         selector, inner = self._selector(), facets[self.fem.f2t[1, facets] >= 0]
         midpoints, centres = (
             self.vertices[:, self.fem.facets[:, inner]].mean(axis=1),
@@ -253,12 +256,15 @@ class Mesh:
             selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], np.isin(offered, facets))
 
     def _selector(self) -> Selector:
-        """Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell."""
+        """Return the selector for this mesh.
+
+        Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell.
+        """
         thinnest = (self.cell_measures / self.facet_measures[self.fem.t2f].max(axis=0)).min()
         return Selector(self.coordinate_names, max(min(1e-6 * self.fem.p.max(), 1e-3 * thinnest), self.rounding))
 
     def refined(self, times: int = 1) -> Mesh:
-        """The mesh after `times` uniform refinements, with all its names."""
+        """Return the mesh after `times` uniform refinements, with all its names."""
         times = whole_number("refine", times, 0, MOST_REFINEMENTS)
         if times:
             self.require_room_to_refine(times, "Refine fewer times.")
@@ -273,15 +279,15 @@ class Mesh:
         require_cell_count(f"the mesh after {times} more refinement(s)", cells, self.dim, remedy)
 
     def embed(self, points: Floats) -> Floats:
-        """Points (dim, n) in the file's own three coordinates, shape (n, 3)."""
+        """Return points (dim, n) in the file's own three coordinates, shape (n, 3)."""
         return self.frame.embed(points)
 
     def embed_vectors(self, vectors: Floats) -> Floats:
-        """Vectors (n, dim) along the file's own three axes, shape (n, 3)."""
+        """Return vectors (n, dim) along the file's own three axes, shape (n, 3)."""
         return self.frame.embed_vectors(vectors)
 
     def to_meshio(self) -> Any:
-        """The cells as a `meshio.Mesh` in the file's coordinates, in VTK's order and positively oriented."""
+        """Return the cells as a `meshio.Mesh` in the file's coordinates, in VTK's order and positively oriented."""
         import meshio
 
         kind = kind_of(self.fem)
@@ -290,7 +296,7 @@ class Mesh:
         return meshio.Mesh(self.embed(self.vertices), [(kind.meshio_name, np.ascontiguousarray(cells.T))])
 
     def to_skfem(self) -> skfem.Mesh:
-        """A scikit-fem mesh in the coordinates x, with the regions and boundaries."""
+        """Return a scikit-fem mesh in the coordinates x, with the regions and boundaries."""
         regions, boundaries = (
             {name: members.astype(np.int32) for name, members in sets.items()} or None
             for sets in (self.regions, self.boundaries)
@@ -298,7 +304,7 @@ class Mesh:
         return with_lookup(type(self.fem)(self.vertices.copy(), self.fem.t.copy(), boundaries, regions), self)
 
     def summary(self) -> dict[str, Any]:
-        """What the mesh holds, ready for JSON."""
+        """Return what the mesh holds, ready for JSON."""
         return {
             "format": 1,
             "dim": self.dim,
@@ -313,7 +319,7 @@ class Mesh:
 
 
 def submesh(mesh: Mesh, cells: Ints) -> Mesh:
-    """These cells in the same coordinates, without any names."""
+    """Return these cells in the same coordinates, without any names."""
     corners = mesh.fem.t[:, cells]
     used, renumbered = np.unique(corners, return_inverse=True)
     points = mesh.fem.p[:, used]

@@ -15,7 +15,7 @@ _Array = TypeVar("_Array", bound=np.ndarray)
 
 
 def read_only(array: _Array) -> _Array:
-    """`array`, closed to writing."""
+    """Return `array`, closed to writing."""
     array.flags.writeable = False
     return array
 
@@ -34,28 +34,28 @@ class NamedSets(FrozenMapping):
 
 
 def alias(name: str) -> str:
-    """The key of a set that answers to `name` but is not listed, such as a number where the file has a name too."""
+    """Return the key of a set that answers to `name` but is not listed, such as the number of a named group."""
     return _ALIAS + name
 
 
 def is_alias(key: str) -> bool:
-    """Whether `alias` made the key."""
+    """Return whether `alias` made the key."""
     return key.startswith(_ALIAS)
 
 
 def with_aliases(sets: Mapping[str, Ints]) -> Mapping[str, Ints]:
-    """All of `sets`, whether listed or not."""
+    """Return all of `sets`, whether listed or not."""
     return sets.with_aliases if isinstance(sets, NamedSets) else sets
 
 
 def unaliased(sets: Mapping[str, Ints]) -> dict[str, Ints]:
-    """All of `sets` under the names that they answer to, for a file that has no aliases."""
+    """Return all of `sets` under the names that they answer to, for a file that has no aliases."""
     aliases = {key.removeprefix(_ALIAS): members for key, members in with_aliases(sets).items() if is_alias(key)}
     return {**sets, **{name: members for name, members in aliases.items() if name not in sets}}
 
 
 def named_set(what: str, name: str, sets: Mapping[str, Ints], other_kind: str, others: Mapping[str, Ints]) -> Ints:
-    """The set of that name. Users mix up regions and boundaries, so a name among the `others` is told so."""
+    """Return the set of that name. Users mix up regions and boundaries, so a name among the `others` is told so."""
     if (known := spelled_as(name, sets)) is not None:
         return sets[known]
     if isinstance(name, str) and alias(name) in with_aliases(sets):

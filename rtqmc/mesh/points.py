@@ -41,7 +41,7 @@ class BoxTree:
         self._levels[-1][:, 1:][:, np.diff(self._cells) == 0] = np.inf
 
     def hits(self, points: Floats, tolerance: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Chunks of (point, cell, depth) for all cells within `tolerance` (n,) of the points (dim, n)."""
+        """Yield chunks of (point, cell, depth) for all cells within `tolerance` (n,) of the points (dim, n)."""
         kind = kind_of(self._fem)
         for asked, cells in self._candidates(np.vstack([points, -points]) + tolerance):
             depth = depths(kind, self._fem.p[:, self._fem.t[:, cells]], points[:, asked])
@@ -67,7 +67,7 @@ class BoxTree:
 
 
 def _leaf_order(lower: Floats, upper: Floats) -> Ints:
-    """The cells after repeated median splits, with some repeated to fill a power of two."""
+    """Return the cells after repeated median splits, with some repeated to fill a power of two."""
     count = lower.shape[1]
     depth = (count - 1).bit_length()
     order: Ints = np.arange(2**depth) * count // 2**depth
@@ -83,7 +83,7 @@ def _leaf_order(lower: Floats, upper: Floats) -> Ints:
 
 
 def locate(mesh: Mesh, points: ArrayLike) -> Ints:
-    """The cell that holds each of the points (dim, n), or -1 for a point outside. Shape (n,).
+    """Return the cell that holds each of the points (dim, n), or -1 for a point outside. Shape (n,).
 
     The boundary counts as inside, up to rounding. Of cells that share a point, the first is taken.
     """
@@ -103,7 +103,7 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
 
 
 def cells_at(mesh: Mesh, point: Floats, walls: Ints | None = None) -> Ints:
-    """The cells that meet at one point (dim,). It must not lie outside, on a crack, or on the facets `walls`."""
+    """Return the cells that meet at one point (dim,). It must not lie outside, on a crack, or on the facets `walls`."""
     if len(point) != mesh.dim:
         raise InputError(f"at has {len(point)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
     (first,) = locate(mesh, point[:, None])
@@ -126,7 +126,7 @@ def cells_at(mesh: Mesh, point: Floats, walls: Ints | None = None) -> Ints:
 
 
 def _are_divided(mesh: Mesh, cells: Ints, walls: Ints | None) -> bool:
-    """Whether `walls` keep some of `cells` from others. At the tip of a wall, water gets round."""
+    """Return whether `walls` keep some of `cells` from others. At the tip of a wall, water gets round."""
     between = np.flatnonzero(np.isin(mesh.fem.f2t, cells).all(axis=0))
     if walls is None or not (is_wall := np.isin(between, walls)).any():
         return False
@@ -134,7 +134,7 @@ def _are_divided(mesh: Mesh, cells: Ints, walls: Ints | None) -> bool:
 
 
 def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Floats:
-    """Points (dim, n, Q) of the cells (n,), on scikit-fem's reference cell. Shape (dim, n, Q)."""
+    """Map points (dim, n, Q) of the cells (n,) to scikit-fem's reference cell. The result has the same shape."""
     chosen, places = indices("cells", cells, mesh.cell_count), real_array("points", points)
     if places.ndim != 3 or places.shape[:2] != (mesh.dim, *chosen.shape):
         raise InputError(
@@ -150,7 +150,11 @@ def reference_coordinates(mesh: Mesh, cells: ArrayLike, points: ArrayLike) -> Fl
 
 
 def with_lookup(fem: skfem.Mesh, mesh: Mesh) -> skfem.Mesh:
-    """`fem`, a copy of `mesh` in the coordinates x. It keeps its class, by which scikit-fem writes files."""
+    """Let scikit-fem find points in `fem`, a copy of `mesh` in the coordinates x.
+
+    On quadrilaterals and hexahedra its own Newton iteration asks for more digits than map coordinates have, and its
+    search takes every face for flat. `fem` keeps its class, by which scikit-fem writes files.
+    """
     if not fem.affine:
         vars(fem).update(
             _cached_mapping=_NewtonMapping(fem, fem.elem(), fem.bndelem), element_finder=partial(_element_finder, mesh)
@@ -160,7 +164,7 @@ def with_lookup(fem: skfem.Mesh, mesh: Mesh) -> skfem.Mesh:
 
 class _NewtonMapping(skfem.MappingIsoparametric):
     def invF(self, x: Floats, tind: Ints | None = None, **_: Any) -> Floats:
-        """The reference points of x (dim, cells, Q), found from each cell's own corner."""
+        """Return the reference points of x (dim, cells, Q), found from each cell's own corner."""
         corners = self.mesh.p[:, self.mesh.t if tind is None else self.mesh.t[:, tind]]
         return invert_maps(kind_of(self.mesh), corners, x)[0]
 

@@ -73,7 +73,7 @@ class RawMesh:
 
 
 def joined(blocks: list[Block]) -> Block:
-    """The corners of blocks of one shape as one block."""
+    """Return the corners of blocks of one shape as one block."""
     groups: dict[str, list[Ints]] = {}
     start = 0
     for block in blocks:
@@ -94,7 +94,7 @@ def split_by_block(values: np.ndarray, blocks: list[Block]) -> Iterator[tuple[Bl
 
 
 def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) -> dict[str, Ints]:
-    """The positions at which each label occurs, under its name or else its number."""
+    """Return the positions at which each label occurs, under its name or else its number."""
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     if len(values) > MOST_NAMES:
@@ -138,12 +138,12 @@ class IdIndex:
 
 
 def damaged(detail: str) -> InputError:
-    """The error for a file that ends early or contradicts itself. Without such evidence, use `unreadable`."""
+    """Return the error for a file that ends early or contradicts itself. Without such evidence, use `unreadable`."""
     return InputError(f"the file is truncated, incomplete or damaged: {detail}. Save or copy it again.")
 
 
 def unreadable(file_format: str, reason: str, remedy: str = CONVERT) -> InputError:
-    """The error for a file that may be sound, but holds something that its reader does not know."""
+    """Return the error for a file that may be sound, but holds something that its reader does not know."""
     return InputError(f"the file could not be read as {file_format}: {reason}. {remedy}")
 
 
@@ -161,12 +161,12 @@ def ignored(what: str, names: Iterable[str], reason: str = "") -> list[str]:
 
 
 def shape_named(shape: str, node_count: int) -> str:
-    """meshio's name for elements of a shape with so many nodes, such as `triangle6`."""
+    """Return meshio's name for elements of a shape with so many nodes, such as `triangle6`."""
     return shape if node_count == _DIM_AND_CORNERS[shape][1] else f"{shape}{node_count}"
 
 
 def unsupported_cells(which: str) -> InputError:
-    """The error for cells that no scheme works on."""
+    """Return the error for cells that no scheme works on."""
     return InputError(
         f"cells of type {which} are not supported. Mesh with intervals, triangles, quadrilaterals, "
         "tetrahedra alone or hexahedra alone (in Gmsh, extrude without Recombine)."

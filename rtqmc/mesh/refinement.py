@@ -54,7 +54,7 @@ def refine(mesh: Mesh) -> Refinement:
 
 
 def _refinement_of(mesh: Mesh, fem: skfem.Mesh, cell_parents: Ints, facet_parents: Ints) -> Refinement:
-    """The finer cells `fem` with all the names, arrays and numberings that they inherit."""
+    """Return the finer cells `fem` with all the names, arrays and numberings that they inherit."""
     regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in with_aliases(mesh.regions).items()}
     boundaries = {
         name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()
@@ -67,7 +67,7 @@ def _refinement_of(mesh: Mesh, fem: skfem.Mesh, cell_parents: Ints, facet_parent
 
 
 def _subdivide(fem: skfem.Mesh) -> tuple[skfem.Mesh, Ints, Ints]:
-    """The fine mesh, each fine cell's coarse cell, and each fine facet's coarse facet or -1."""
+    """Return the fine mesh, each fine cell's coarse cell, and each fine facet's coarse facet or -1."""
     kind = kind_of(fem)
     patterns = _patterns(kind)
     choice = _shortest_diagonals(fem) if kind is TETRAHEDRON else np.zeros(fem.nelements, dtype=int)
@@ -102,7 +102,10 @@ def _subdivide(fem: skfem.Mesh) -> tuple[skfem.Mesh, Ints, Ints]:
 
 
 def _patterns(kind: CellKind) -> Ints:
-    """The masks of each pattern for cutting a cell, shape (patterns, children, corners)."""
+    """Return the patterns for cutting a cell, with shape (patterns, children, corners).
+
+    A fine vertex is the mean of some corners of its coarse cell, which are given as a bit mask.
+    """
     if kind is TRIANGLE or kind is TETRAHEDRON:
         children = _TRIANGLE_CHILDREN if kind is TRIANGLE else _TETRAHEDRON_CHILDREN
         ends = np.array([[list(map(int, word)) for word in child.split()] for child in children])
@@ -114,7 +117,10 @@ def _patterns(kind: CellKind) -> Ints:
 
 
 def _shortest_diagonals(fem: skfem.Mesh) -> Ints:
-    """Cutting along the shortest diagonal keeps tetrahedra from flattening. Rounding breaks no tie."""
+    """Choose the inner diagonal of each tetrahedron.
+
+    Cutting along the shortest diagonal keeps tetrahedra from flattening. Rounding breaks no tie.
+    """
     corners = fem.p[:, fem.t]
     diagonals = [corners[:, a] - corners[:, b] + corners[:, c] - corners[:, d] for a, b, c, d in _TETRAHEDRON_TURNS]
     lengths = np.linalg.norm(diagonals, axis=1)
@@ -128,7 +134,7 @@ class _Midpoints:
         self.points, self.edges, self._numbers = points, np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
 
     def of(self, first: Ints, second: Ints) -> Ints:
-        """The numbers of the middles of the edges between these points."""
+        """Return the numbers of the middles of the edges between these points."""
         keys = edge_keys(first, second)
         new = np.setdiff1d(keys, self.edges)
         places = np.searchsorted(self.edges, new)
@@ -139,9 +145,10 @@ class _Midpoints:
 
 
 def bisect(mesh: Mesh, times: Ints) -> Refinement:
-    """Halve each cell so many `times`, and then any cell that has a new vertex on one of its edges.
+    """Halve each simplex so many `times`, and then any that has a new vertex on one of its edges.
 
-    Edges are told apart by where they lie, so that the two sides of a crack stay alike.
+    This is Rivara's longest-edge bisection, which keeps the mesh conforming and its angles bounded. Edges are told
+    apart by where they lie, so that the two sides of a crack stay alike.
     """
     fem, (ones, others) = mesh.fem, np.triu_indices(mesh.dim + 1, 1)
     cells, parents, times = fem.t.astype(np.int64), np.arange(mesh.cell_count), times.copy()
@@ -174,14 +181,14 @@ def bisect(mesh: Mesh, times: Ints) -> Refinement:
 
 
 def _depths(coarse: Mesh, cells: Ints, points: Floats) -> Floats:
-    """How far points (dim, n, Q) of the local frame are from each side of their cells. Shape (sides, n, Q)."""
+    """Return how far points (dim, n, Q) of the local frame are from each side of their cells. Shape (sides, n, Q)."""
     kind = kind_of(coarse.fem)
     weights = kind.shape_functions(invert_maps(kind, coarse.fem.p[:, coarse.fem.t[:, cells]], points)[0])[0]
     return np.array([np.delete(weights, side, axis=0).sum(axis=0) for side in kind.facets])
 
 
 def _facet_parents(coarse: Mesh, fine: skfem.Mesh, cell_parents: Ints) -> Ints:
-    """For each facet of a refinement, the coarse facet that it lies on, or -1."""
+    """For each facet of a refinement, return the coarse facet that it lies on, or -1."""
     first, second = fine.f2t
     on_facets = np.flatnonzero((second < 0) | (cell_parents[first] != cell_parents[second]))
     cells, middles = cell_parents[first[on_facets]], fine.p[:, fine.facets[:, on_facets]].mean(axis=1)
@@ -191,7 +198,7 @@ def _facet_parents(coarse: Mesh, fine: skfem.Mesh, cell_parents: Ints) -> Ints:
 
 
 def nested(coarse: Mesh, fine: Mesh) -> Refinement:
-    """`fine` as a refinement of `coarse`, whose names and cell arrays it takes."""
+    """Return `fine` as a refinement of `coarse`, whose names and cell arrays it takes."""
     is_alike = fine.cell_type == coarse.cell_type and fine.cell_count > coarse.cell_count
     if is_alike and (parents := locate(coarse, fine.centres)).min() >= 0:
         fem = kind_of(fine.fem).make_fem(fine.fem.p + (fine.origin - coarse.origin)[:, None], fine.fem.t)

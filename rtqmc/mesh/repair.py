@@ -90,7 +90,7 @@ def repaired(raw: RawMesh, merge: bool | None) -> _Repaired:
 
 
 def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
-    """The points with three coordinates each, once the blocks are known to refer to them."""
+    """Return the points with three coordinates each, once the blocks are known to refer to them."""
     if not any(block.dim for block in blocks):
         raise InputError("there are no cells. Generate the mesh before saving it.")
     if points.ndim != 2 or not 1 <= len(points) <= 3:
@@ -106,7 +106,7 @@ def _checked_points(points: Floats, blocks: list[Block]) -> Floats:
 
 
 def _crack_facets(fem: skfem.Mesh, frame: Frame, vertices: _VertexNumbering, repairs: list[str]) -> Ints:
-    """The pairs (2, n) of boundary facets that lie on each other."""
+    """Return the pairs (2, n) of boundary facets that lie on each other."""
     outer = fem.boundary_facets()
     cracks = outer[equal_pairs(vertices.sites[vertices.kept][fem.facets[:, outer]])]
     if cracks.size:
@@ -149,7 +149,7 @@ def _named_facets(
 
 
 def _uniform_cells(blocks: list[Block], points: Floats, repairs: list[str]) -> tuple[CellKind, Block]:
-    """The kind of the cells, and all of them as one block of corners."""
+    """Return the kind of the cells, and all of them as one block of corners."""
     shapes = {block.shape for block in blocks}
     if not shapes <= set(_KINDS) or shapes == {"tetra", "hexahedron"}:
         raise unsupported_cells(" mixed with ".join(sorted(shapes)).replace("wedge", "prism (wedge)"))
@@ -166,7 +166,10 @@ def _uniform_cells(blocks: list[Block], points: Floats, repairs: list[str]) -> t
 
 
 def _curved(block: Block, points: Floats) -> Bools:
-    """A straight cell has its extra nodes on a regular grid of the reference cell, in whatever order."""
+    """Return which cells are curved.
+
+    A straight cell has its extra nodes on a regular grid of the reference cell, in whatever order.
+    """
     kind = _KINDS[block.shape]
     corners = points[:, block.corners[np.argsort(kind.vtk_order)]]
     straight = np.zeros(block.count, dtype=bool)
@@ -178,7 +181,7 @@ def _curved(block: Block, points: Floats) -> Bools:
 
 
 def _collapsed(quads: Ints) -> Bools:
-    """Which are triangles, stored with one corner twice."""
+    """Return which quadrilaterals are triangles that are stored with one corner twice."""
     return (quads == np.roll(quads, 1, axis=0)).sum(axis=0) == 1
 
 
@@ -202,7 +205,7 @@ def _halved(block: Block, points: Floats) -> Block:
 
 
 def check_merge(merge: object) -> bool | None:
-    """`merge`, if it is True, False or None."""
+    """Return `merge`, if it is True, False or None."""
     if not isinstance(merge, bool | np.bool_ | None):
         raise InputError(
             f"merge is {merge!r}. Give true to merge all coincident nodes or false to merge none, "
@@ -239,7 +242,7 @@ def _merge_nodes(
 
 
 def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:
-    """A label for each node, equal for those that coincide, and -1 for a node that is at no cell's corner."""
+    """Return a label for each node, equal for those that coincide, and -1 for a node that is at no cell's corner."""
     from scipy.spatial import KDTree
 
     spacing = np.full(points.shape[1], np.inf)
@@ -269,7 +272,7 @@ def sites_of(points: Floats, cells: Ints, frame: Frame) -> Ints:
 
 
 def _joined_at_seams(kind: CellKind, cells: Ints, sites: Ints) -> Ints:
-    """A label for each node: one for a whole site, except on cracks, which lie between cells of one part."""
+    """Return a label for each node: one for a whole site, except on cracks, which lie between cells of one part."""
     cells = cells[:, distinct_sets(cells)[0]]
     facets = np.hstack(list(cells[kind.facets]))
     owners = np.tile(np.arange(cells.shape[1]), len(kind.facets))

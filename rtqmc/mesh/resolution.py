@@ -1,4 +1,4 @@
-"""Whether a mesh resolves a function of position, judged by its values at points scattered through every cell."""
+"""Judge whether a mesh resolves a function of position, by its values at points scattered through every cell."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ _MOST_NET_ERROR, _MOST_GROSS_ERROR = 0.02, 0.25
 
 
 def scattered_means(function: Callable[[Floats], Floats], corners: Floats, dim: int) -> Floats:
-    """The means (..., n) of a function over cells or facets of dimension `dim`, which have the `corners` (d, k, n).
+    """Return the means (..., n) of a function over cells or facets of dimension `dim` with `corners` (d, k, n).
 
     The function takes points (d, n, Q) to values (..., n, Q). The points are a Kronecker sequence that runs on from
     cell to cell, so a layer too thin for the points of one cell is still met in others.
@@ -30,7 +30,7 @@ def scattered_means(function: Callable[[Floats], Floats], corners: Floats, dim: 
 
 
 def is_resolved(used: Floats, true: Floats) -> bool:
-    """Whether the integrals that are `used` on the cells are near enough to the `true` ones."""
+    """Return whether the integrals that are `used` on the cells are near enough to the `true` ones."""
     size = np.abs(true).sum()
     return bool(
         abs((used - true).sum()) <= _MOST_NET_ERROR * size and abs(used - true).sum() <= _MOST_GROSS_ERROR * size

@@ -1,4 +1,4 @@
-"""Cells and facets chosen by a condition on their coordinates."""
+"""Select cells and facets by a condition on their coordinates."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Selector:
     tolerance: float
 
     def select(self, what: str, predicates: Mapping[str, Predicate], points: Floats, among: str) -> dict[str, Ints]:
-        """For each name, the positions of the points (dim, n) at which its predicate holds."""
+        """For each name, return the positions of the points (dim, n) at which its predicate holds."""
         if not isinstance(predicates, Mapping):
             raise InputError(f"give each {what} as a name with a condition, such as {{'left': 'x < 1'}}.")
         sets: dict[str, Ints] = {}
@@ -42,7 +42,7 @@ class Selector:
         return sets
 
     def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
-        """Which facets (dim, corners, n) lie along a line that is given by an expression, and do not just cross it."""
+        """Return which facets (dim, corners, n) lie along the line of an expression, and do not just cross it."""
         if callable(predicate) or corners.shape[1] == 1:
             return np.ones(corners.shape[2], dtype=bool)
         midpoints = corners.mean(axis=1, keepdims=True)
@@ -90,7 +90,7 @@ class Selector:
             )
 
     def is_band(self, predicate: Predicate, midpoints: Floats, centres: Floats) -> bool:
-        """Whether a line's condition also holds well off its facets, towards the `centres` (dim, 2, n) beside them."""
+        """Return whether a line's condition also holds off its facets, towards the cells' `centres` (dim, 2, n)."""
         return bool(self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).any())
 
     def _holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:

@@ -9,7 +9,7 @@ from rtqmc.base.arrays import Ints
 
 
 def distinct_sets(columns: Ints) -> tuple[Ints, Ints]:
-    """The first column with each distinct set of entries, in order, and each column's place among those."""
+    """Return the first column with each distinct set of entries, in order, and each column's place among those."""
     ordered = np.sort(columns, axis=0)
     order = np.lexsort(ordered)
     starts = np.ones(len(order), dtype=bool)
@@ -21,14 +21,14 @@ def distinct_sets(columns: Ints) -> tuple[Ints, Ints]:
 
 
 def equal_pairs(columns: Ints) -> Ints:
-    """Pairs (2, n) of columns with the same set of entries: each repeat, below the first of its kind."""
+    """Return pairs (2, n) of columns with the same set of entries: each repeat, below the first of its kind."""
     firsts, places = distinct_sets(columns)
     repeats = np.delete(np.arange(len(places)), firsts)
     return np.array([firsts[places[repeats]], repeats])
 
 
 def find_facets(facets: Ints, corners: Ints) -> Ints:
-    """For each column of `corners`, the first column of `facets` with the same vertices, or -1."""
+    """For each column of `corners`, return the first column of `facets` with the same vertices, or -1."""
     near = np.flatnonzero(np.isin(facets, corners).all(axis=0))
     near = near[distinct_sets(facets[:, near])[0]]
     places = distinct_sets(np.hstack([facets[:, near], corners]))[1][len(near) :]
@@ -36,13 +36,13 @@ def find_facets(facets: Ints, corners: Ints) -> Ints:
 
 
 def components(count: int, edges: Ints) -> Ints:
-    """The label of each of `count` things, equal for those that the pairs `edges` (2, n) join."""
+    """Return the label of each of `count` things, equal for those that the pairs `edges` (2, n) join."""
     graph = coo_array((np.ones(edges.shape[1], dtype=bool), tuple(edges)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 
 def cell_parts(fem: skfem.Mesh, walls: Ints | None = None) -> Ints:
-    """The label of each cell's facet-connected component. The facets that are `walls` connect nothing."""
+    """Return the label of each cell's facet-connected component. The facets that are `walls` connect nothing."""
     is_open = fem.f2t[1] >= 0
     if walls is not None:
         is_open[walls] = False
@@ -55,7 +55,7 @@ def edge_keys(first: Ints, second: Ints) -> Ints:
 
 
 def junction_count(fem: skfem.Mesh, facets: Ints) -> int:
-    """At how many vertices, or in 3D edges, more than two of these facets meet."""
+    """Return at how many vertices, or in 3D edges, more than two of these facets meet."""
     corners = fem.facets[:, facets]
     if len(corners) > 2:
         corners = edge_keys(corners, np.roll(corners, 1, axis=0))

@@ -1,4 +1,4 @@
-"""Faults of a mesh that would give a wrong flow without any sign of it."""
+"""Refuse the faults of a mesh that would give a wrong flow without any sign of it."""
 
 import numpy as np
 import skfem
@@ -82,7 +82,7 @@ def check_conforming(fem: skfem.Mesh, frame: Frame, cracks: Ints) -> None:
 
 
 def _in_another(tree: BoxTree, points: Floats, owners: Ints, labels: Ints) -> Bools:
-    """Whether each point lies in a cell whose label is not that of the point's owner."""
+    """Return whether each point lies in a cell whose label is not that of the point's owner."""
     found = np.zeros(len(owners), dtype=bool)
     for asked, cells, _ in tree.hits(points, ROUNDING * np.abs(points).min(axis=0)):
         found[asked[labels[cells] != labels[owners[asked]]]] = True

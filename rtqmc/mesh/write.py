@@ -1,4 +1,4 @@
-"""Writes a mesh in Gmsh's format 4.1. meshio cannot write groups that overlap."""
+"""Write a mesh in Gmsh's format 4.1. meshio cannot write groups that overlap."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Readers of mesh files. Each gives a `RawMesh`, and judges only the file, not the mesh."""
+"""Read mesh files. Each reader gives a `RawMesh`, and judges only the file, not the mesh.
+
+A format has a reader of its own only where meshio has none, or refuses or misreads sound files. Each such module says
+which fault it exists for, as seen in meshio 5.3.5. All other formats go through meshio.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

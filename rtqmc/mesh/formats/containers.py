@@ -29,7 +29,7 @@ _MEMORY_PER_VALUE = 24
 
 @contextmanager
 def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
-    """The open dataset, which gives plain arrays."""
+    """Open a netCDF dataset that gives plain arrays."""
     _require_whole(contents, (HDF5_MARK, *NETCDF_MARKS), file_format, "netCDF")
     netcdf = import_optional("netCDF4", f"{file_format} files")
     with _explained(file_format), netcdf.Dataset("mesh", memory=contents + bytes(_READ_AHEAD)) as dataset:
@@ -40,7 +40,7 @@ def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
 
 @contextmanager
 def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
-    """The open file."""
+    """Open an HDF5 file."""
     _require_whole(contents, (HDF5_MARK,), file_format, "HDF5")
     h5py = import_optional("h5py", f"{file_format} files")
     with _explained(file_format), h5py.File(io.BytesIO(contents), "r") as file:
@@ -48,7 +48,7 @@ def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
 
 
 def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
-    """One array of a file that may hold far more, and so is not read whole."""
+    """Read one array of a file that may hold far more, and so is not read whole."""
     h5py = import_optional("h5py", f"{file_format} files")
     if not path.is_file():
         raise InputError(f"its arrays are in {path}, which is missing. Copy that file too.")
@@ -60,13 +60,13 @@ def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
 
 
 def values_of(variable: Any) -> np.ndarray:
-    """A stored array, which compression may have made far smaller than it is."""
+    """Read a stored array, which compression may have made far smaller than it is."""
     require_memory("unpacking it", _MEMORY_PER_VALUE * math.prod(variable.shape), "Use a coarser mesh.")
     return np.asarray(variable[...])
 
 
 def padded_name(characters: bytes) -> str:
-    """A name in a field of fixed length."""
+    """Return a name in a field of fixed length."""
     return decoded(characters.partition(b"\0")[0]).strip()
 
 
@@ -118,7 +118,7 @@ class _ClassicHeader(Cursor):
         self._offset_size = 4 if version == 1 else 8
 
     def file_length(self) -> int:
-        """Where the last variable ends."""
+        """Return where the last variable ends."""
         records = self._number()  # -1 if it was never written
         dimensions = {number: self._number() for number in self._named_items()}
         self._skip_attributes()
@@ -160,7 +160,7 @@ class _ClassicHeader(Cursor):
 
 
 def import_optional(module: str, what: str) -> Any:
-    """The module that is needed to read `what`."""
+    """Return the module that is needed to read `what`."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -168,6 +168,6 @@ def import_optional(module: str, what: str) -> Any:
 
 
 def missing_library(module: str, what: str) -> InputError:
-    """The error that names the extra to install."""
+    """Return the error that names the extra to install."""
     package = module.partition(".")[0]
     return InputError(f'reading {what} needs {package}. In a checkout of rtqmc run: pip install ".[formats]"')

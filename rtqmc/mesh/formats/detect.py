@@ -126,7 +126,7 @@ _VTK_TYPE = re.compile(rb"""<VTKFile[^>]*?\stype\s*=\s*["'](\w+)["']""")
 
 
 def container_format(suffix: str, contents: bytes) -> str | None:
-    """The format of a netCDF or HDF5 file, or None for a file of another kind."""
+    """Return the format of a netCDF or HDF5 file, or None for a file of another kind."""
     if contents.startswith(NETCDF_MARKS):
         return "exodus"
     if not contents.startswith(HDF5_MARK):
@@ -146,14 +146,14 @@ def container_format(suffix: str, contents: bytes) -> str | None:
 
 
 def is_binary(suffix: str, contents: bytes) -> bool:
-    """Whether a file holds binary numbers from its start, which could be mistaken for UTF-16 text."""
+    """Return whether a file holds binary numbers from its start, which could be mistaken for UTF-16 text."""
     if contents.startswith(_BYTE_ORDER_MARKS):
         return False
     return suffix in (".meshb", ".ugrid", ".stl") or b"\0\0" in contents[:16] or contents.startswith(_OGRE_MARK)
 
 
 def plain_format(suffix: str, contents: bytes) -> str:
-    """The format of any other file, given without a byte order mark."""
+    """Return the format of any other file, given without a byte order mark."""
     start = contents[:_START]
     for name, mark in [*_MARKS.items(), *_MARKS_BY_SUFFIX.get(suffix, {}).items()]:
         if re.search(mark, start):
@@ -184,5 +184,5 @@ def _refuse_unsupported_format(suffix: str, start: bytes) -> None:
 
 
 def _unsupported_format(name: str, remedy: str = CONVERT) -> InputError:
-    """The error for a file in a format that is not read."""
+    """Return the error for a file in a format that is not read."""
     return InputError(f"this is {name}, which is not read. {remedy}")

@@ -23,7 +23,7 @@ _FACET_SHAPES = {2: "line", 3: "triangle"}
 
 
 def parse_dolfin(path: Path, contents: bytes) -> RawMesh:
-    """The mesh, named by its <domains> and by the cell functions in files such as `mesh_physical_region.xml`."""
+    """Read the mesh, named by its <domains> and by the cell functions in files such as `mesh_physical_region.xml`."""
     mesh = xml_root(contents, _FORMAT).find("mesh")
     if mesh is None:
         raise unreadable(_FORMAT, "it holds no <mesh>", "Give the file that holds the mesh.")
@@ -59,7 +59,7 @@ def _columns(entries: list[Element], attributes: list[str]) -> Floats:
 
 
 def _indexed(parent: Element | None, attributes: list[str]) -> Floats:
-    """The attributes of a list's entries, in the order of their indices."""
+    """Return the attributes of a list's entries, in the order of their indices."""
     if parent is None:
         raise unreadable(_FORMAT, "it lacks its vertices or its cells")
     table = _columns(list(parent), ["index", *attributes])
@@ -70,7 +70,7 @@ def _indexed(parent: Element | None, attributes: list[str]) -> Floats:
 
 
 def _facets(cells: Block, owners: Ints, sides: Ints, values: Ints) -> Block:
-    """With a cell's vertices sorted, facet k lies opposite vertex k. In 1D it is vertex k."""
+    """Return the marked facets. With a cell's vertices sorted, facet k lies opposite vertex k. In 1D it is vertex k."""
     corners = np.sort(cells.nodes[:, owners], axis=0)
     if (sides >= len(corners)).any():
         raise damaged("a marker is on a facet that is not there")

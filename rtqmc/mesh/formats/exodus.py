@@ -63,7 +63,7 @@ class _ElementBlock(NamedTuple):
     is_shell: bool
 
     def members(self, elements: Ints) -> Ints:
-        """Which of these elements are in the block."""
+        """Return which of these elements are in the block."""
         return np.flatnonzero((elements >= self.first) & (elements < self.first + self.block.count))
 
 
@@ -76,7 +76,7 @@ class _SideSet(NamedTuple):
 
 
 def parse_exodus(contents: bytes) -> RawMesh:
-    """The mesh of an Exodus file in netCDF-3 or netCDF-4."""
+    """Read the mesh of an Exodus file in netCDF-3 or netCDF-4."""
     with netcdf_file(contents, "Exodus") as file:
         if "num_dim" not in file.dimensions:
             raise unreadable("Exodus", "it is a netCDF or HDF5 file of another kind")
@@ -103,7 +103,7 @@ def _texts(file: Any, variable: str) -> list[str]:
 
 
 def _names(file: Any, prefix: str, dimension: str) -> list[str]:
-    """The name of each block or set of one kind, or else its id."""
+    """Return the name of each block or set of one kind, or else its id."""
     count = _size(file, dimension)
     has_ids = f"{prefix}_prop1" in file.variables
     ids = values_of(file[f"{prefix}_prop1"]).tolist() if has_ids else range(1, count + 1)
@@ -118,7 +118,7 @@ def _points(file: Any) -> Floats:
 
 
 def _element_blocks(file: Any) -> Iterator[tuple[int, _ElementBlock]]:
-    """The blocks that hold elements, with their numbers in the file."""
+    """Yield the blocks that hold elements, with their numbers in the file."""
     first = 0
     for number, name in enumerate(_names(file, "eb", "num_el_blk"), 1):
         if not _size(file, f"num_el_in_blk{number}"):
@@ -144,7 +144,7 @@ def _shape(type_name: str, node_count: int) -> str:
 
 
 def _element_variables(file: Any, block_numbers: list[int]) -> dict[str, np.ndarray]:
-    """The first time step of the results on elements."""
+    """Return the first time step of the results on elements."""
     arrays = {}
     for number, name in enumerate(_texts(file, "name_elem_var"), 1):
         parts = [file.variables.get(f"vals_elem_var{number}eb{block}") for block in block_numbers]
@@ -154,7 +154,10 @@ def _element_variables(file: Any, block_numbers: list[int]) -> dict[str, np.ndar
 
 
 def _elements(file: Any, variable: str, count: int) -> Ints:
-    """Sets count the elements in the file's order, whatever their ids. An empty set has no variable."""
+    """Return the elements of a set.
+
+    Sets count the elements in the file's order, whatever their ids. An empty set has no variable.
+    """
     if variable not in file.variables:
         return np.zeros(0, dtype=np.int64)
     elements = values_of(file[variable]).astype(np.int64) - 1
@@ -191,7 +194,7 @@ def _side_sets(file: Any, blocks: list[Block], notes: list[str]) -> list[_SideSe
 
 
 def _side_blocks(parts: list[_ElementBlock], sets: list[_SideSet], space_dim: int, notes: list[str]) -> list[Block]:
-    """The sides as blocks of facets, each in the group of its set."""
+    """Return the sides as blocks of facets, each in the group of its set."""
     dim = max((part.block.dim for part in parts), default=0)
     triangles = [part for part in parts if part.block.shape == "triangle" and not part.is_shell]
     shell_triangles = space_dim == 3 and (dim == 3 or _numbered_as_shells(triangles, parts, sets, notes))
@@ -225,7 +228,7 @@ def _side_table(block: Block, is_shell: bool, mesh_dim: int) -> list[list[int]]:
 def _numbered_as_shells(
     triangles: list[_ElementBlock], parts: list[_ElementBlock], sets: list[_SideSet], notes: list[str]
 ) -> bool:
-    """Whether the edges of triangles in 3D are sides 3 to 5, as in the standard, or 1 to 3, as in a plane."""
+    """Return whether the edges of triangles in 3D are sides 3 to 5, as in the standard, or 1 to 3, as in a plane."""
     corners, sides, mixed = [], [], False
     for side_set in sets:
         for part in triangles:
@@ -251,7 +254,7 @@ def _numbered_as_shells(
 
 
 def _outline(blocks: list[Block]) -> Ints:
-    """The keys of the edges that have one cell."""
+    """Return the keys of the edges that have one cell."""
     keys = [edge_keys(block.corners, np.roll(block.corners, 1, axis=0)).ravel() for block in blocks]
     distinct, counts = np.unique(np.concatenate(keys), return_counts=True)
     return distinct[counts == 1]

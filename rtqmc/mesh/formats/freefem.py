@@ -11,7 +11,7 @@ _SHAPES = {2: ("triangle", "line"), 3: ("tetra", "triangle")}
 
 
 def parse_freefem(contents: bytes) -> RawMesh:
-    """The mesh that `savemesh` writes, named by its labels."""
+    """Read the mesh that `savemesh` writes, named by its labels."""
     cursor = Cursor(contents, _FORMAT)
     vertex_count, cell_count, facet_count = cursor.count(), cursor.count(), cursor.count()
     dim = cursor.next_width() - 1

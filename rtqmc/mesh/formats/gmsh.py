@@ -43,7 +43,7 @@ class _SectionNumbers:
         return damaged(f"the ${self._section} section {detail}")
 
     def table(self, rows: int, *columns: tuple[str, int]) -> list[np.ndarray]:
-        """`rows` records of (type, width) fields, as one (rows, width) array a field."""
+        """Read `rows` records of (type, width) fields, as one (rows, width) array a field."""
         units = [width * (self._layout[type].itemsize if self._layout else 1) for type, width in columns]
         end = self._at + rows * sum(units)
         if rows < 0 or min(units) < 0 or end > len(self._data):
@@ -126,7 +126,7 @@ class _GmshFile:
         return _SectionNumbers(name, self._body(name), self.layout)
 
     def counted(self, name: str) -> tuple[int, _SectionNumbers]:
-        """A section of format 2, whose first line is a count in text."""
+        """Return a section of format 2, whose first line is a count in text."""
         line, _, rest = self._body(name).lstrip().partition(b"\n")
         return _SectionNumbers(name, line, None).ints(1)[0], _SectionNumbers(name, rest, self.layout)
 
@@ -142,7 +142,7 @@ class _GmshFile:
 
 
 def parse_gmsh(contents: bytes) -> RawMesh:
-    """The nodes, elements and physical groups of a .msh file."""
+    """Read the nodes, elements and physical groups of a .msh file."""
     file = _GmshFile(contents)
     notes: list[str] = []
     if file.version == 2:
@@ -200,7 +200,7 @@ def _require_cells(dim: int, blocks: list[Block]) -> None:
 
 
 def _element_type(code: int) -> tuple[str, int]:
-    """meshio's name for a Gmsh element type, and its number of nodes."""
+    """Return meshio's name for a Gmsh element type, and its number of nodes."""
     from meshio.gmsh import gmsh_to_meshio_type
 
     if code not in gmsh_to_meshio_type:
@@ -240,7 +240,7 @@ def _elements_2(file: _GmshFile) -> list[Block]:
 
 
 def _record_starts(numbers: _SectionNumbers, values: Ints, count: int, binary: bool) -> dict[_Key, list[int]]:
-    """Where the tags of each element begin, by type and number of tags. Records differ in length."""
+    """Return where the tags of each element begin, by type and number of tags. Records differ in length."""
     starts: dict[_Key, list[int]] = {}
     widths: dict[int, int] = {}
     flat, at = values.data, 0
@@ -272,7 +272,7 @@ def _nodes_4(file: _GmshFile) -> tuple[Ints, Floats]:
 
 
 def _entities(file: _GmshFile) -> dict[_Key, list[int]]:
-    """The physical tags of each entity of the geometry, or of its partition if there is one."""
+    """Return the physical tags of each entity of the geometry, or of its partition if there is one."""
     partitioned = "PartitionedEntities" in file.bodies
     if not partitioned and "Entities" not in file.bodies:
         return {}
@@ -317,7 +317,10 @@ def _elements_4(file: _GmshFile, notes: list[str]) -> list[Block]:
 
 
 def _element_data(file: _GmshFile, tags: Ints) -> dict[str, Floats]:
-    """Each scalar view's first time step, for the elements with these `tags`. An element that it leaves out has NaN."""
+    """Return each scalar view's first time step, for the elements with these `tags`.
+
+    An element that it leaves out has NaN.
+    """
     arrays: dict[str, Floats] = {}
     for name, own_tags, values in _scalar_views(file):
         order = np.argsort(own_tags)

@@ -26,7 +26,7 @@ def add_labels(
     physical_names: Mapping[int, dict[int, str]] | None = None,
     prefix_all: bool = False,
 ) -> list[str]:
-    """Give the blocks the arrays that run over all their elements, and the groups that those name. Gives the notes.
+    """Give the blocks the arrays that run over all their elements, and the groups that those name. Return the notes.
 
     The values of the array of materials name groups; other arrays give names like `layer=2`, as all do with
     `prefix_all`, which keeps the bare values as aliases. `physical_names` holds Gmsh's names, by dimension and number.
@@ -59,12 +59,12 @@ def add_labels(
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Whether an array or a set is one that programs keep for themselves."""
+    """Return whether an array or a set is one that programs keep for themselves."""
     return _matches(_BOOKKEEPING, name)
 
 
 def may_hold_labels(name: str, is_real: bool) -> bool:
-    """Whether an array may name groups. Real numbers are labels only under a name that says so."""
+    """Return whether an array may name groups. Real numbers are labels only under a name that says so."""
     return not is_bookkeeping(name) and (not is_real or _is_known(name))
 
 

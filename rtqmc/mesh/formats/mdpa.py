@@ -53,7 +53,7 @@ class _EntityList(NamedTuple):
 
 
 def parse_mdpa(contents: bytes) -> RawMesh:
-    """Elements and conditions, named by their sub-model parts, and by their properties if these differ."""
+    """Read elements and conditions, named by their sub-model parts, and by their properties if these differ."""
     sections = list(_sections(uncommented(contents, b"//")))
     tables = [_table(section, 4) for section in sections if section.kind == "Nodes"]
     if not tables:
@@ -119,7 +119,7 @@ def _entities(section: _MdpaBlock, node_ids: IdIndex, space_dim: int) -> _Entity
 
 
 def _add_part(section: _MdpaBlock, lists: list[_EntityList]) -> None:
-    """The members of a sub-model part belong to the parts around it too."""
+    """Add a sub-model part as a group. The members of a sub-model part belong to the parts around it too."""
     ids = as_integers(_table(section, 1)[:, 0], _FORMAT)
     path = section.part.split(".")
     for entities in lists:

@@ -32,7 +32,7 @@ _EVERY_ELEMENT = "MED_NO_PROFILE_INTERNAL"
 
 
 def parse_med(contents: bytes) -> RawMesh:
-    """The one mesh of a file in MED format 2.3, 3 or 4."""
+    """Read the one mesh of a file in MED format 2.3, 3 or 4."""
     with hdf5_file(contents, "MED") as file:
         name, mesh = _only_mesh(file)
         notes: list[str] = []
@@ -91,7 +91,7 @@ def _block(code: str, group: Any) -> Block:
 
 
 def _families(folder: Any) -> dict[int, list[str]]:
-    """The names of the groups of each family that has some."""
+    """Return the names of the groups of each family that has some."""
     families = {}
     for family in folder.values():
         characters = values_of(family["GRO/NOM"]).tobytes() if "GRO/NOM" in family else b""
@@ -115,7 +115,7 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
 
 
 def _fields(file: Any, codes: list[str], blocks: list[Block]) -> dict[str, np.ndarray]:
-    """The fields with one time step and one value for every element."""
+    """Return the fields with one time step and one value for every element."""
     arrays = {}
     for name, field in file.get("CHA", {}).items():
         if len(field) != 1 or not codes:

@@ -38,7 +38,7 @@ _NOTABLE_ROUNDING = 1e-5  # as a share of the width of the mesh
 
 
 def parse_medit(contents: bytes) -> RawMesh:
-    """The elements of a .mesh file, named by their references."""
+    """Read the elements of a .mesh file, named by their references."""
     notes: list[str] = []
     settings = {"meshversionformatted": 2, "dimension": 0}
     points, blocks, references, skipped = None, [], [], []

@@ -19,7 +19,7 @@ _KEYWORD = re.compile(rb"(?m)^[ \t]*([a-z_]{4,})\b")
 
 
 def parse_mfem(contents: bytes) -> RawMesh:
-    """The mesh of a file in format 1.0, 1.2 or 1.3."""
+    """Read the mesh of a file in format 1.0, 1.2 or 1.3."""
     header, *parts = _KEYWORD.split(uncommented(contents, b"#"))
     if not re.fullmatch(rb"\s*MFEM mesh v1\.[023]\s*", header):
         title = decoded(header).strip().partition("\n")[0].strip()[:40]
@@ -40,13 +40,13 @@ def parse_mfem(contents: bytes) -> RawMesh:
 
 
 def _attribute_sets(body: bytes) -> dict[str, Ints]:
-    """Each set is a name in quotes, a count and its attributes."""
+    """Parse the named sets. Each set is a name in quotes, a count and its attributes."""
     sets = re.findall(rb'"([^"]*)"\s+\d+([^"]*)', body)
     return {decoded(name): as_integers(numbers(attributes.split(), _FORMAT), _FORMAT) for name, attributes in sets}
 
 
 def _blocks(body: bytes, sets: dict[str, Ints]) -> list[Block]:
-    """Each element is an attribute, a geometry and its nodes."""
+    """Parse a list of elements. Each element is an attribute, a geometry and its nodes."""
     count = Cursor(body, _FORMAT).count()
     values = as_integers(numbers(body.split()[1:], _FORMAT), _FORMAT)
     lengths = 2 + _NODE_COUNTS.take(np.roll(values, -1), mode="clip")

@@ -46,7 +46,7 @@ _Card = list[bytes]  # its name, and then its fields
 
 
 def parse_nastran(contents: bytes) -> RawMesh:
-    """The GRID cards and the elements of a file, with or without the sections before its bulk data."""
+    """Read the GRID cards and the elements of a file, with or without the sections before its bulk data."""
     points: list[_Card] = []
     elements: list[_Card] = []
     others = []
@@ -95,7 +95,10 @@ def _bulk_data(contents: bytes) -> bytes:
 
 
 def _cards(bulk: bytes) -> Iterator[_Card]:
-    """A line has a name or a continuation mark, and then eight small fields or, with a star, four large ones."""
+    """Split the bulk data into cards.
+
+    A line has a name or a continuation mark, and then eight small fields or, with a star, four large ones.
+    """
     card: _Card = []
     for line in bulk.expandtabs(8).splitlines():
         if not line.strip() or line.startswith((b"//", b"#")):
@@ -120,7 +123,7 @@ def _cards(bulk: bytes) -> Iterator[_Card]:
 
 
 def _nodes(card: _Card) -> list[bytes]:
-    """Midside nodes may be left out."""
+    """Return an element's nodes, with the corners first. Midside nodes may be left out."""
     fields = card[3 : 3 + _ELEMENTS[card[0]][1]]
     if card[0] in _AXISYMMETRIC:  # corners and midside nodes alternate
         fields = fields[::2] + fields[1::2]
@@ -138,6 +141,6 @@ def _integers(fields: list[bytes]) -> Ints:
 
 
 def _reals(fields: list[bytes]) -> Floats:
-    """A blank field is zero, and an exponent needs no letter, as in 1.5-3."""
+    """Parse real numbers. A blank field is zero, and an exponent needs no letter, as in 1.5-3."""
     text = b",".join(field.replace(b" ", b"") or b"0" for field in fields)
     return numbers(re.sub(rb"(?<=[\d.])(?=[+-])", b"e", text).split(b","), _FORMAT) if fields else np.zeros(0)

@@ -19,7 +19,7 @@ _Rows = list[list[str]]
 
 
 def parse_netgen(contents: bytes) -> RawMesh:
-    """The points, elements, materials and boundary names of a .vol file."""
+    """Read the points, elements, materials and boundary names of a .vol file."""
     sections = _sections(decoded(contents))
     try:
         dim = int(sections.get("dimension", 3))
@@ -50,7 +50,7 @@ def parse_netgen(contents: bytes) -> RawMesh:
 
 
 def _sections(text: str) -> dict[str, str]:
-    """The text under each heading."""
+    """Return the text under each heading."""
     text, *end = re.split(r"(?m)^[ \t]*endmesh", re.sub(r"\r\n?", "\n", text), maxsplit=1)
     if not end:
         raise damaged("the word endmesh is missing")
@@ -65,7 +65,7 @@ def _sections(text: str) -> dict[str, str]:
 
 
 def _rows(sections: dict[str, str], pattern: str) -> _Rows:
-    """The words of each line of the section whose name matches, which starts with its length."""
+    """Return the words of each line of the section whose name matches, which starts with its length."""
     for name, body in sections.items():
         if re.fullmatch(pattern, name):
             (count,), *rows = filter(None, map(str.split, body.split("\n")))
@@ -84,7 +84,10 @@ def _column(rows: _Rows, index: int) -> Ints:
 
 
 def _descriptor_numbers(surfaces: _Rows, descriptors: _Rows) -> Ints:
-    """In 2D, a cell's material is the number of its face descriptor, which its line repeats instead of naming it."""
+    """Return each cell's material.
+
+    In 2D, that is the number of its face descriptor, which its line repeats instead of naming it.
+    """
     numbers = {_descriptor_key(row): number for number, row in enumerate(descriptors, 1)}
     table = np.array([row[:4] for row in surfaces], dtype=int).reshape(-1, 4)
     keys, firsts, key_of_cell = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -95,7 +98,7 @@ def _descriptor_numbers(surfaces: _Rows, descriptors: _Rows) -> Ints:
 
 
 def _descriptor_key(row: list[str]) -> tuple[int, ...]:
-    """A face descriptor as the lines of its elements give it."""
+    """Return a face descriptor as the lines of its elements give it."""
     surface, inside, outside, _, condition = map(int, row[:5])
     return surface + 1, condition, inside, outside
 
@@ -113,7 +116,7 @@ def _elements(rows: _Rows, labels: Ints, count_at: int, types: dict[int, str], n
 
 
 def _notes(sections: dict[str, str], descriptors: _Rows) -> tuple[str, ...]:
-    """What NGSolve would take from the file, and this mesh does not have."""
+    """Return what NGSolve would take from the file, and this mesh does not have."""
     notes = []
     types = sections.get("identificationtypes", "").split()[1:]
     has_pairs = sections.get("identifications", "").split()[1:]

@@ -26,7 +26,7 @@ _TYPES = {
 
 
 def parse_su2(contents: bytes) -> RawMesh:
-    """The one zone of a .su2 file. All its cells are in the region "0"."""
+    """Read the one zone of a .su2 file. All its cells are in the region "0"."""
     _, *parts = _KEYWORD.split(uncommented(contents, b"%"))
     keywords = [decoded(keyword) for keyword in parts[::2]]
     if not keywords:
@@ -62,7 +62,10 @@ def parse_su2(contents: bytes) -> RawMesh:
 
 
 def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
-    """Each row is a type, its nodes and perhaps its number. The elements are sorted by type."""
+    """Parse a list of elements.
+
+    Each row is a type, its nodes and perhaps its number. The elements are sorted by type.
+    """
     count = Cursor(body, _FORMAT).count()
     rows = [row for row in map(bytes.split, body.splitlines()) if row][1 : 1 + count]
     if len(rows) < count:

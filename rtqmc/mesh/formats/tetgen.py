@@ -19,7 +19,7 @@ _FACET_FILES = {"triangle": (".edge", ".poly"), "tetra": (".face",)}
 
 
 def parse_tetgen(path: Path) -> RawMesh:
-    """The mesh that `path` is a part of. Attributes name regions, and markers other than 0 name boundaries."""
+    """Read the mesh that `path` is a part of. Attributes name regions, and markers other than 0 name boundaries."""
     nodes, elements = _opened(path, ".node"), _opened(path, ".ele")
     with located(_sibling(path, ".node").name):
         count, dim, attribute_count, has_markers = _header(nodes, 4)
@@ -54,13 +54,13 @@ def _opened(path: Path, suffix: str) -> Cursor:
 
 
 def _header(cursor: Cursor, length: int) -> list[int]:
-    """The counts on the next line. Those left out are 0."""
+    """Read the counts on the next line. Those left out are 0."""
     counts = [cursor.count() for _ in range(max(cursor.next_width(), 1))]
     return (counts + [0] * length)[:length]
 
 
 def _rows(cursor: Cursor, count: int, width: int) -> Floats:
-    """Rows may have more columns than announced, such as the neighbours of a face."""
+    """Read a table. Rows may have more columns than announced, such as the neighbours of a face."""
     return cursor.table(count, max(width, cursor.next_width()))
 
 

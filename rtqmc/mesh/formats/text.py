@@ -28,7 +28,7 @@ _ENDS_EARLY = {
 
 
 def as_utf8(contents: bytes) -> bytes:
-    """The contents without a byte order mark, and in UTF-8 if they were UTF-16 or UTF-32."""
+    """Return the contents without a byte order mark, and in UTF-8 if they were UTF-16 or UTF-32."""
     encoding = encoding_of(contents)
     if encoding == "utf-8-sig":
         return contents.removeprefix(codecs.BOM_UTF8)
@@ -39,7 +39,7 @@ def as_utf8(contents: bytes) -> bytes:
 
 
 def decoded(contents: bytes) -> str:
-    """UTF-8 text, or else the Western code page in which older Windows programs write names."""
+    """Decode UTF-8, or else the Western code page in which older Windows programs write names."""
     try:
         return contents.decode()
     except UnicodeDecodeError:
@@ -47,7 +47,7 @@ def decoded(contents: bytes) -> str:
 
 
 def unzipped(contents: bytes) -> bytes:
-    """The contents of a gzip file, refused as soon as they are too large to parse."""
+    """Return the contents of a gzip file, refused as soon as they are too large to parse."""
     pieces = io.BytesIO()
     try:
         with gzip.open(io.BytesIO(contents)) as stream:
@@ -59,7 +59,10 @@ def unzipped(contents: bytes) -> bytes:
 
 
 def require_last_line_end(ending: str) -> None:
-    """In a format without an end mark, a missing line end is the only sign of a cut inside a number."""
+    """Refuse text that stops within a line.
+
+    In a format without an end mark, a missing line end is the only sign of a cut inside a number.
+    """
     if not ending.rstrip(" \t\x1a").endswith(("\n", "\r")):
         raise InputError(
             "the file stops within a line, so it may be truncated or incomplete. "
@@ -68,12 +71,12 @@ def require_last_line_end(ending: str) -> None:
 
 
 def uncommented(contents: bytes, mark: bytes) -> bytes:
-    """The contents without the comments, which run from `mark` to the end of a line."""
+    """Return the contents without the comments, which run from `mark` to the end of a line."""
     return re.sub(re.escape(mark) + rb"[^\r\n]*", b"", contents)
 
 
 def check_last_number(last: bytes, others: Sequence[bytes]) -> list[str]:
-    """Judge a number with which a file stops, by the `others` of its kind. Gives a note unless it refuses.
+    """Judge a number with which a file stops, by the `others` of its kind. Return a note unless it refuses.
 
     Many sound files lack the last line end, so that alone is no evidence of a cut. The number is doubted if it is
     the start of a longer one among the others, or a fraction that occurs nowhere else.
@@ -95,13 +98,13 @@ class Cursor:
         self.notes: list[str] = []
 
     def unexpected(self, detail: str) -> InputError:
-        """The error for the word just read. It is evidence of a cut only if the file stops with it."""
+        """Return the error for the word just read. It is evidence of a cut only if the file stops with it."""
         if self._at >= len(self._contents):
             return damaged("it ends within a line")
         return unreadable(self._format, detail)
 
     def peek(self) -> str:
-        """The next word, which stays unread, or "" at the end."""
+        """Return the next word, which stays unread, or "" at the end."""
         return decoded(self._match(_WORD)[1])
 
     def word(self) -> str:
@@ -118,7 +121,7 @@ class Cursor:
         return int(word)
 
     def line(self) -> str:
-        """The rest of this line."""
+        """Read the rest of this line."""
         if self._at >= len(self._contents):
             raise damaged("it ends too early")
         match = self._match(_LINE)
@@ -126,11 +129,11 @@ class Cursor:
         return decoded(match[1])
 
     def next_width(self) -> int:
-        """The number of words from the next one to the end of its line."""
+        """Return the number of words from the next one to the end of its line."""
         return len(self._match(re.compile(rb"\s*([^\r\n]*)"))[1].split())
 
     def take(self, size: int) -> bytes:
-        """The next `size` bytes."""
+        """Read the next `size` bytes."""
         if self._at + size > len(self._contents):
             raise damaged("it has fewer entries than it announces")
         self._at += size
@@ -147,7 +150,7 @@ class Cursor:
         return words
 
     def table(self, rows: int, width: int = 1) -> Floats:
-        """The next numbers, with shape (rows, width)."""
+        """Read the next numbers, with shape (rows, width)."""
         words = self.words(rows * width)
         if words and self._at == len(self._contents):
             self.notes += check_last_number(words[-1], words[width - 1 : -1 : width])
@@ -160,7 +163,7 @@ class Cursor:
 
 
 def numbers(words: list[bytes], file_format: str) -> Floats:
-    """The words as numbers, which may have Fortran's exponent, as in 1.5D+00."""
+    """Return the words as numbers, which may have Fortran's exponent, as in 1.5D+00."""
     try:
         return np.array(words, dtype=float)
     except ValueError:
@@ -173,20 +176,20 @@ def numbers(words: list[bytes], file_format: str) -> Floats:
 
 
 def as_integers(values: np.ndarray, file_format: str) -> Ints:
-    """The values as integers, if that is what they are."""
+    """Return the values as integers, if that is what they are."""
     if values.dtype.kind == "f" and not ((values == np.rint(values)) & (np.abs(values) < 2.0**63)).all():
         raise unreadable(file_format, "a fraction stands where a whole number belongs")
     return values.astype(np.int64)
 
 
 def as_float32(values: Floats) -> np.ndarray:
-    """The values in single precision, for text that is declared to be so."""
+    """Return the values in single precision, for text that is declared to be so."""
     with np.errstate(over="ignore"):  # an infinite coordinate is refused later
         return values.astype(np.float32)
 
 
 def record_starts(lengths: Ints, count: int | None = None) -> Ints:
-    """Where records begin, and the last one ends, if one that begins at i has `lengths[i]` entries.
+    """Return where records begin, and the last one ends, if one that begins at i has `lengths[i]` entries.
 
     There are `count` records, or else as many as fill the list.
     """
@@ -205,7 +208,7 @@ def record_starts(lengths: Ints, count: int | None = None) -> Ints:
 
 
 def runs(*keys: np.ndarray) -> list[slice]:
-    """The stretches in which no key changes."""
+    """Return the stretches in which no key changes."""
     if not len(keys[0]):
         return []
     changes = np.flatnonzero(np.any([key[1:] != key[:-1] for key in keys], axis=0)) + 1
@@ -213,7 +216,7 @@ def runs(*keys: np.ndarray) -> list[slice]:
 
 
 def xml_root(contents: bytes, file_format: str) -> Element:
-    """The outermost element."""
+    """Return the outermost element."""
     try:
         return ElementTree.fromstring(decoded(contents).strip("\0 \t\r\n"))
     except ElementTree.ParseError as error:
@@ -223,7 +226,7 @@ def xml_root(contents: bytes, file_format: str) -> Element:
 
 
 def count_of(element: Element, attribute: str, file_format: str, default: str = "") -> int:
-    """An attribute that is a whole number."""
+    """Return an attribute that is a whole number."""
     text = element.get(attribute, default).strip() or default
     if not re.fullmatch(r"[0-9]{1,18}", text):
         raise unreadable(file_format, f"a <{element.tag}> has no whole number as its {attribute}")

@@ -79,7 +79,7 @@ class _EofGuard(io.BufferedReader):
 
 
 def parse_through_meshio(path: Path, contents: bytes, file_format: str, is_on_disk: bool) -> RawMesh:
-    """The mesh in `contents`, which differ from the file at `path` if they were unpacked or recoded."""
+    """Read the mesh in `contents`, which differ from the file at `path` if they were unpacked or recoded."""
     title = _TITLES.get(file_format, file_format.upper())
     notes = _check_ending(file_format, contents)
     ready = _prepared(file_format, contents)
@@ -134,7 +134,10 @@ def _check_ending(file_format: str, contents: bytes) -> list[str]:
 
 
 def _read_copy(path: Path, file_format: str, contents: bytes) -> Any:
-    """meshio needs a real file, and takes a UGRID file's layout from its name."""
+    """Read the contents from a temporary file.
+
+    meshio needs a real file, and takes a UGRID file's layout from its name.
+    """
     with tempfile.TemporaryDirectory() as folder:
         with writing(copy := Path(folder) / path.name):
             copy.write_bytes(contents)
@@ -153,7 +156,7 @@ def _read(path: Path, file_format: str) -> Any:
 
 
 def _prepared(file_format: str, contents: bytes) -> bytes:
-    """The contents as meshio needs them. Refuses a file of which it would read only a part."""
+    """Return the contents as meshio needs them, or refuse a file of which it would read only a part."""
     if file_format == "flac3d" and b"\0" not in contents[:8]:
         contents = re.sub(rb"(?m)^(?:(G)RIDPOINT|(Z)ONE|(F)ACE)(?=[ \t])", rb"\1\2\3", contents)
         return re.sub(rb"""(?m)^([ZF]GROUP +["'][^"'\n]*["'])[ \t]*\r?$""", rb"\1 SLOT Default", contents)
@@ -167,7 +170,7 @@ def _prepared(file_format: str, contents: bytes) -> bytes:
 
 
 def _omissions(file_format: str, contents: bytes) -> list[str]:
-    """The notes on names that are in the file, but not in meshio's mesh."""
+    """Return the notes on names that are in the file, but not in meshio's mesh."""
     notes = [_NEVER_READ[file_format]] if file_format in _NEVER_READ else []
     for what, pattern in _DROPPED.get(file_format, []):
         names = [decoded(b"".join(match.groups(b""))).strip() for match in re.finditer(pattern, contents)]
@@ -189,7 +192,7 @@ def _correct_or_refuse(file_format: str, mesh: Any, printed: str) -> None:
 
 
 def _raw_from_meshio(mesh: Any, notes: list[str]) -> RawMesh:
-    """Cell sets and cell arrays give the groups. `notes` come before those made here."""
+    """Convert meshio's mesh. Cell sets and cell arrays give the groups. `notes` come before those made here."""
     points = real_array("the points", mesh.points).T
     numbers = [number for number, cells in enumerate(mesh.cells) if len(cells.data)]
     blocks = [_block(mesh.cells[number], points.shape[-1]) for number in numbers]

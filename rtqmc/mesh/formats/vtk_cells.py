@@ -50,7 +50,7 @@ class VtkGrid:
 
 
 def raw_from_grid(grid: VtkGrid, notes: list[str]) -> RawMesh:
-    """The cells that VTK would show, in the file's order."""
+    """Return the cells that VTK would show, in the file's order."""
     ghosts = _ghosts(grid)
     if ghosts.any():
         notes = [*notes, f"Left out {ghosts.sum()} ghost or hidden cell(s)."]
@@ -60,7 +60,7 @@ def raw_from_grid(grid: VtkGrid, notes: list[str]) -> RawMesh:
 
 
 def blocks_of(grid: VtkGrid, cells: Ints) -> tuple[list[Block], Ints]:
-    """Some cells as blocks, and the cell from which each of their elements comes."""
+    """Return some cells as blocks, and the cell from which each of their elements comes."""
     parents, starts, sizes, types = _unchained(grid, cells)
     types[(types == POLYGON) & (sizes == 3)] = _TRIANGLE
     types[(types == POLYGON) & (sizes == 4)] = QUAD
@@ -72,7 +72,7 @@ def blocks_of(grid: VtkGrid, cells: Ints) -> tuple[list[Block], Ints]:
 
 
 def _ghosts(grid: VtkGrid) -> Bools:
-    """Which cells belong to another part of a partitioned mesh, or are blanked."""
+    """Return which cells belong to another part of a partitioned mesh, or are blanked."""
     ghosts = np.zeros(len(grid.types), dtype=bool)
     if GHOSTS in grid.cell_arrays:
         ghosts |= (grid.cell_arrays[GHOSTS].astype(int) & _DUPLICATE_REFINED_OR_HIDDEN_CELL) > 0
@@ -86,7 +86,7 @@ def _ghosts(grid: VtkGrid) -> Bools:
 
 
 def _unchained(grid: VtkGrid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Cut strips and polylines into their pieces. Gives each element's cell, start, size and type."""
+    """Cut strips and polylines into their pieces. Return each element's cell, start, size and type."""
     types, sizes = grid.types[cells], grid.sizes[cells]
     pieces = np.ones(len(cells), dtype=np.int64)
     for chain, (piece_type, piece_size) in _CHAINS.items():

@@ -61,7 +61,7 @@ class _LegacyFile(Cursor):
         self._is_binary = encoding == "BINARY"
 
     def array(self, length: int, type_name: str, width: int = 1) -> np.ndarray:
-        """The values that follow the header line of an array, in one row."""
+        """Read the values that follow the header line of an array, in one row."""
         count = length * width
         type_name = type_name.lower()
         if type_name in _TEXT_TYPES:
@@ -80,7 +80,7 @@ class _LegacyFile(Cursor):
         return values
 
     def attribute(self, keyword: str, count: int) -> _Labels:
-        """Read the data that `keyword` opens, on `count` points or cells. Gives the arrays that may hold labels."""
+        """Read the data that `keyword` opens, on `count` points or cells. Return the arrays that may hold labels."""
         if keyword not in (*_WIDTHS, "FIELD", "SCALARS", "TEXTURE_COORDINATES", "COLOR_SCALARS", "LOOKUP_TABLE"):
             raise self.unexpected(f"the keyword {keyword[:40]!r} is not known")
         name = self.word()
@@ -109,7 +109,10 @@ class _LegacyFile(Cursor):
             self._skip(4, self.count(), "unsigned_char")
 
     def _grey_levels(self, count: int) -> np.ndarray:
-        """VTK writes active scalars of one byte as colours, which in text run from 0 to 1."""
+        """Read labels that are stored as colours.
+
+        VTK writes active scalars of one byte as colours, which in text run from 0 to 1.
+        """
         if self._is_binary:
             return self.array(count, "unsigned_char")
         return as_integers(np.rint(255 * self.array(count, "double")), _FORMAT)
@@ -146,13 +149,13 @@ class _LegacyFile(Cursor):
         return np.frombuffer(self.take(count * dtype.itemsize), dtype)
 
     def _counted_text(self) -> str:
-        """The top two bits say whether the length takes 8, 4, 2 or 1 bytes."""
+        """Read a string that follows its length. The top two bits say whether the length takes 8, 4, 2 or 1 bytes."""
         (first,) = self.take(1)
         length = bytes([first & 0x3F]) + self.take((8 >> (first >> 6)) - 1)
         return decoded(self.take(int.from_bytes(length, "big")))
 
     def _skip_metadata(self, width: int) -> None:
-        """Metadata runs to a blank line. A component without a name has a blank line too."""
+        """Skip an array's metadata. Metadata runs to a blank line. A component without a name has a blank line too."""
         if self.peek().upper() != "METADATA":
             return
         self.word()
@@ -194,7 +197,7 @@ class _GeometrySections:
 
 
 def parse_legacy_vtk(contents: bytes) -> RawMesh:
-    """The cells of a .vtk file, named by their cell arrays."""
+    """Read the cells of a .vtk file, named by their cell arrays."""
     file = _LegacyFile(contents)
     if file.word().upper() != "DATASET":
         raise file.unexpected("it holds no DATASET")
@@ -214,7 +217,7 @@ def parse_legacy_vtk(contents: bytes) -> RawMesh:
 
 
 def _attributes(file: _LegacyFile, grid: VtkGrid) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The arrays on cells, and those on points, that have one component."""
+    """Read the arrays on cells, and those on points, that have one component."""
     counts = {"CELL_DATA": len(grid.types), "POINT_DATA": len(grid.points)}
     arrays: dict[str, dict[str, np.ndarray]] = {section: {} for section in counts}
     section = ""
@@ -269,7 +272,7 @@ def _no_cells() -> Exception:
 
 
 def _structured(dataset: str, sections: _GeometrySections) -> VtkGrid:
-    """Points and cells are numbered with x running fastest."""
+    """Build the cells of a structured grid. Points and cells are numbered with x running fastest."""
     shape = sections["DIMENSIONS"].tolist()
     lengths = [length for length in shape if length > 1]
     dim = len(lengths)

@@ -53,7 +53,7 @@ class _VtuFile:
         self._offsets = np.unique([len(self._appended), *(count_of(each, "offset", _FORMAT) for each in appended)])
 
     def read(self, array: Element, count: int) -> np.ndarray:
-        """The first `count` values of an array."""
+        """Read the first `count` values of an array."""
         values = self._values(array) if count else np.zeros(0, dtype=int)
         if len(values) < count:
             raise damaged(f"the array {array.get('Name', 'Points')!r} has {len(values)} of its {count} values")
@@ -77,7 +77,7 @@ class _VtuFile:
         return np.unpackbits(values) if type_name == "Bit" and not is_text else values
 
     def _stored(self, array: Element) -> memoryview:
-        """An array's header and data, perhaps with later bytes after them."""
+        """Return an array's header and data, perhaps with later bytes after them."""
         if array.get("format") != "appended":
             return _from_base64(_inline(array))
         offset = count_of(array, "offset", _FORMAT)
@@ -114,7 +114,7 @@ def _inline(array: Element) -> bytes:
 
 
 def _from_base64(text: bytes) -> memoryview:
-    """Writers may encode the header and the data apart, which puts padding in the middle."""
+    """Decode base64 text. Writers may encode the header and the data apart, which puts padding in the middle."""
     try:
         return memoryview(b"".join(base64.b64decode(part) for part in re.findall(rb"[^=]+=*", text)))
     except binascii.Error:
@@ -139,7 +139,7 @@ def _decompressed(compressor: str, block: memoryview, most: int) -> bytes:
 
 
 def parse_vtu(contents: bytes) -> RawMesh:
-    """The cells of all pieces, named by their cell arrays."""
+    """Read the cells of all pieces, named by their cell arrays."""
     file = _VtuFile(contents)
     if file.root.find("UnstructuredGrid") is None:
         raise unreadable(_FORMAT, "it holds no <UnstructuredGrid>")
@@ -161,7 +161,7 @@ def _count(element: Element, attribute: str, default: str = "") -> int:
 
 
 def _named(piece: Element, section: str) -> dict[str, Element]:
-    """The arrays of a section. Of several time steps with one name, the first."""
+    """Return the arrays of a section. Of several time steps with one name, the first is taken."""
     found: dict[str, Element] = {}
     for array in piece.findall(f"{section}/*[@type]"):
         found.setdefault(array.get("Name", ""), array)
@@ -206,7 +206,7 @@ def _grid(piece: Element, file: _VtuFile) -> VtkGrid:
 
 
 def _joined(grids: list[VtkGrid]) -> VtkGrid:
-    """The pieces as one grid. The nodes that they share are merged later, with all other coincident nodes."""
+    """Return the pieces as one grid. The nodes that they share are merged later, with all other coincident nodes."""
     if len({grid.points.shape[1] for grid in grids}) > 1:
         raise unreadable(_FORMAT, "the points of its pieces differ in dimension")
     first_points = np.cumsum([0] + [len(grid.points) for grid in grids[:-1]])

@@ -47,7 +47,7 @@ _LAST_COUNTED = 3
 
 
 def _setting(element: Element, *names: str, default: str = "") -> str:
-    """An attribute that goes by several names, in lower case."""
+    """Return an attribute that goes by several names, in lower case."""
     return next((element.attrib[name] for name in names if name in element.attrib), default).strip().lower()
 
 
@@ -59,14 +59,14 @@ class _DataItems:
         self._folder = folder
 
     def under(self, parent: Element) -> list[np.ndarray]:
-        """The arrays of an element, which has at least one."""
+        """Return the arrays of an element, which has at least one."""
         items = self.referred(parent).findall("DataItem")
         if not items:
             raise unreadable(_FORMAT, f"a <{parent.tag}> has no <DataItem>", _THROUGH_PARAVIEW)
         return [self._values(self.referred(item)) for item in items]
 
     def referred(self, element: Element) -> Element:
-        """The element that this one stands for."""
+        """Return the element that this one stands for."""
         reference = element.get("Reference")
         if reference is None:
             return element
@@ -121,7 +121,7 @@ class _Submesh:
 
 
 def parse_xdmf(path: Path, contents: bytes) -> RawMesh:
-    """All grids at the first time step, named by their cell attributes and cell sets."""
+    """Read all grids at the first time step, named by their cell attributes and cell sets."""
     root = xml_root(contents, _FORMAT)
     if root.find(".//*[@href]") is not None:
         raise unreadable(_FORMAT, "it includes other XML files", _THROUGH_PARAVIEW)
@@ -155,7 +155,7 @@ def parse_xdmf(path: Path, contents: bytes) -> RawMesh:
 
 
 def _grids(elements: list[Element], notes: list[str]) -> Iterator[Element]:
-    """The grids that hold no others."""
+    """Yield the grids that hold no others."""
     for grid in elements:
         inner = grid.findall("Grid")
         if _setting(grid, "GridType") == "subset":
@@ -170,7 +170,7 @@ def _grids(elements: list[Element], notes: list[str]) -> Iterator[Element]:
 
 
 def _own_or_first(grid: Element, root: Element, tag: str) -> Element:
-    """A grid without its own geometry or topology includes the file's only one."""
+    """Find a grid's geometry or topology. A grid without its own geometry or topology includes the file's only one."""
     found = grid.findall(tag) or root.findall(f".//{tag}")
     if len({"".join(element.itertext()).strip() for element in found}) != 1 and grid.find(tag) is None:
         found = [] if tag == "Geometry" else found[:1]  # the other topologies are those of tags
@@ -180,7 +180,7 @@ def _own_or_first(grid: Element, root: Element, tag: str) -> Element:
 
 
 def _points(geometry: Element, items: _DataItems) -> Floats:
-    """Shape (n, 3)."""
+    """Return the points of a <Geometry>, with shape (n, 3)."""
     layout = _setting(geometry, "GeometryType", "Type", default="xyz")
     arrays = [array.ravel() for array in items.under(geometry)]
     if layout in ("x", "xy", "xyz") and not arrays[0].size % len(layout):
@@ -193,7 +193,7 @@ def _points(geometry: Element, items: _DataItems) -> Floats:
 
 
 def _part(grid: VtkGrid, clouds: list[Floats], parts: list[_Submesh]) -> _Submesh:
-    """The part with these cells, which is added, as are its points, if it is new."""
+    """Return the part with these cells, which is added, as are its points, if it is new."""
     number = next((k for k, cloud in enumerate(clouds) if np.array_equal(cloud, grid.points)), len(clouds))
     if number == len(clouds):
         clouds.append(grid.points)
@@ -225,7 +225,7 @@ def _add_names(part: _Submesh, grid: Element, items: _DataItems, notes: list[str
 
 
 def _physical_names(root: Element) -> dict[int, dict[int, str]]:
-    """Gmsh's names by dimension and number, which meshio keeps as XML within an <Information>."""
+    """Return Gmsh's names by dimension and number, which meshio keeps as XML within an <Information>."""
     names: dict[int, dict[int, str]] = {}
     for information in root.iter("Information"):
         if (information.text or "").lstrip().startswith("<main"):
@@ -236,7 +236,7 @@ def _physical_names(root: Element) -> dict[int, dict[int, str]]:
 
 
 def _grid_of(topology: Element, points: Floats, items: _DataItems) -> VtkGrid:
-    """The cells of a <Topology>."""
+    """Return the cells of a <Topology>."""
     name = _setting(topology, "TopologyType", "Type")
     if "Order" in topology.attrib:
         raise unreadable(_FORMAT, "its cells have their own order of nodes", _THROUGH_PARAVIEW)
@@ -255,7 +255,7 @@ def _grid_of(topology: Element, points: Floats, items: _DataItems) -> VtkGrid:
 
 
 def _type(name: str) -> tuple[int, int]:
-    """VTK's type and the number of nodes, for a name such as `triangle_6`."""
+    """Return VTK's type and the number of nodes, for a name such as `triangle_6`."""
     for start, (code, corners) in _SHAPES.items():
         if name.startswith(start):
             return code, int(re.sub(r"\D", "", name) or corners)

@@ -26,7 +26,7 @@ _NOT_APPLIED = {
 
 
 def parse_abaqus(text: str, folder: Path) -> RawMesh:
-    """The nodes, elements, element sets and surfaces of an input file. Included files are sought in `folder`."""
+    """Read the nodes, elements, element sets and surfaces of an input file. Included files are sought in `folder`."""
     notes: list[str] = []
     cards = read_cards(text, folder, notes)
     scopes = split_scopes(cards, notes)
@@ -64,7 +64,10 @@ def _require_cells(cards: list[Card], assembly: AbaqusAssembly) -> None:
 
 
 def _check_ending(last: Card, assembly: AbaqusAssembly, notes: list[str]) -> None:
-    """The format has no end mark, so unused nodes are the only trace of elements that were cut off."""
+    """Refuse or note a file that looks truncated.
+
+    The format has no end mark, so unused nodes are the only trace of elements that were cut off.
+    """
     if last.keyword != "ELEMENT" and last.ended:
         return
     used = np.unique(np.concatenate([table.nodes.ravel() for table in assembly.tables]))
@@ -81,7 +84,7 @@ def _check_ending(last: Card, assembly: AbaqusAssembly, notes: list[str]) -> Non
 
 
 def _ignored(cards: list[Card]) -> list[str]:
-    """Notes on the cards that a user might expect to shape or name the mesh."""
+    """Return notes on the cards that a user might expect to shape or name the mesh."""
     keywords = {card.keyword for card in cards}
     notes = [f"Ignored *{keyword}: {effect}." for keyword, effect in _NOT_APPLIED.items() if keyword in keywords]
     if node_sets := [card.value("NSET") for card in cards if card.keyword == "NSET"]:

@@ -76,7 +76,7 @@ class Scope:
 
 
 def split_scopes(cards: list[Card], notes: list[str]) -> list[Scope]:
-    """The instances, each with the cards of its part before its own, and then the assembly."""
+    """Return the instances, each with the cards of its part before its own, and then the assembly."""
     parts, instances, assembly = _nested(cards)
     if not instances:
         if parts:
@@ -148,7 +148,7 @@ class _ElementType(NamedTuple):
 
 
 def _element_type(name: str) -> _ElementType | None:
-    """The type of this name, or None for one that is no part of the domain: a mass, a spring, an infinite element."""
+    """Return the type of this name, or None for a mass, a spring or another element that is no part of the domain."""
     if _NO_CELLS.fullmatch(name):
         return None
     if beam := _BEAM.fullmatch(name):
@@ -167,7 +167,7 @@ def _element_type(name: str) -> _ElementType | None:
 
 
 def _read_elements(kind: _ElementType, data: str) -> tuple[Ints, Ints]:
-    """The elements' numbers, and the numbers of their nodes with the corners first, shape (nodes, elements)."""
+    """Read the elements' numbers, and the numbers of their nodes with the corners first, shape (nodes, elements)."""
     rows = [line.replace(",", " ").split() for line in data_lines(data)]
     width = 1 + kind.node_count
     if kind.family == "beam":  # one more node may give the cross-section's direction
@@ -188,7 +188,7 @@ def _read_elements(kind: _ElementType, data: str) -> tuple[Ints, Ints]:
 
 
 def _read_element_numbers(data: str) -> Ints:
-    """Only the numbers of elements that are left out, whose nodes may be blank or belong to other instances."""
+    """Read only the numbers of elements that are left out, whose nodes may be blank or belong to other instances."""
     return labels([line.partition(",")[0] for line in data_lines(data) if "," in line])
 
 
@@ -227,7 +227,7 @@ class AbaqusAssembly:
         return indices
 
     def blocks(self, sets: dict[str, Ints]) -> list[Block]:
-        """A block for each table, with its share of the sets of sorted positions."""
+        """Return a block for each table, with its share of the sets of sorted positions."""
         groups: list[dict[str, Ints]] = [{} for _ in self.tables]
         for name, positions in sets.items():
             kept = positions[self.table_of[positions] >= 0]
@@ -258,7 +258,10 @@ def assemble(scopes: list[Scope], from_meshio: bool, notes: list[str]) -> Abaqus
 
 
 def _domain_tables(tables_of: dict[Scope, list[_ElementTable]], notes: list[str]) -> list[_ElementTable]:
-    """An instance with only elements of a lower dimension is a body of its own, such as a rigid tool or a pile."""
+    """Keep the instances of the highest dimension.
+
+    An instance with only elements of a lower dimension is a body of its own, such as a rigid tool or a pile.
+    """
     dims = {scope: max(table.dim for table in tables) for scope, tables in tables_of.items() if tables}
     highest = max(dims.values(), default=0)
     if bodies := [scope.name or "the assembly" for scope, dim in dims.items() if dim < highest]:
@@ -355,7 +358,7 @@ _IDENTITY = _Motion(np.eye(3), np.zeros(3))
 
 
 def _read_nodes(card: Card) -> tuple[Ints, Floats]:
-    """The numbers of a *NODE card's nodes, and their rectangular coordinates, shape (3, nodes)."""
+    """Read the numbers of a *NODE card's nodes, and their rectangular coordinates, shape (3, nodes)."""
     table = real_table(data_lines(card.data), 4).T
     points = table[1:]
     system = card.choice("SYSTEM", "R")
@@ -369,7 +372,10 @@ def _read_nodes(card: Card) -> tuple[Ints, Floats]:
 
 
 def _local_system(card: Card) -> _Motion:
-    """A *SYSTEM card gives the origin, then maybe a point on the x axis, then maybe one in the x-y plane."""
+    """Return the motion to a local system.
+
+    A *SYSTEM card gives the origin, then maybe a point on the x axis, then maybe one in the x-y plane.
+    """
     lines = data_lines(card.data)
     if not lines:
         return _IDENTITY
@@ -388,7 +394,10 @@ def _local_system(card: Card) -> _Motion:
 
 
 def _placement(card: Card) -> _Motion:
-    """An *INSTANCE card gives a translation, and then a rotation by two points on its axis and an angle."""
+    """Return the motion that places an instance.
+
+    An *INSTANCE card gives a translation, and then a rotation by two points on its axis and an angle.
+    """
     lines = data_lines(card.data)
     table = _finite_table(lines, 7)
     if len(lines) == 1 and table[0, 3:].any():  # the translation's line was left blank
@@ -406,7 +415,7 @@ def _placement(card: Card) -> _Motion:
 
 
 def _cos_and_sin(degrees: Floats) -> tuple[Floats, Floats]:
-    """Exact at right angles, so that a mesh turned into another coordinate plane lies exactly in it."""
+    """Return values that are exact at right angles, so that a mesh turned into a coordinate plane lies in it."""
     from scipy.special import cosdg, sindg
 
     return cosdg(degrees), sindg(degrees)

@@ -65,22 +65,25 @@ class Card:
         return printable(", ".join([f"*{self.keyword}", *words])[:80])
 
     def value(self, parameter: str) -> str:
-        """The parameter's value without quotes, or nothing."""
+        """Return the parameter's value without quotes, or nothing."""
         return self.parameters.get(parameter, "").replace('"', "")
 
     def choice(self, parameter: str, default: str = "") -> str:
-        """The value of a parameter that selects among fixed words."""
+        """Return the value of a parameter that selects among fixed words."""
         return squeezed(self.value(parameter)) or default
 
     def required(self, parameter: str) -> str:
-        """The value, with any quotes, of a parameter that the card must have."""
+        """Return the value, with any quotes, of a parameter that the card must have."""
         if not self.value(parameter):
             raise InputError(f"the parameter {parameter} is missing. Add {parameter}=... to the keyword line.")
         return self.parameters[parameter]
 
 
 def _split_cards(text: str) -> Iterator[Card]:
-    """The cards of a text with plain line ends. The first has no keyword, and holds any data that comes before one."""
+    """Yield the cards of a text with plain line ends.
+
+    The first has no keyword, and holds any data that comes before one.
+    """
     text = re.sub(r"(?m)^[^\S\n]*\*\*.*\n?", "", text)
     loose, *pieces = re.split(r"(?m)^[^\S\n]*\*", text)
     yield Card("", data=loose, ended=_is_ended(loose))
@@ -100,17 +103,17 @@ def _split_cards(text: str) -> Iterator[Card]:
 
 
 def fields(text: str) -> list[str]:
-    """The entries between commas and line ends, without the empty ones. A comma in quotes does not separate."""
+    """Return the entries between commas and line ends, without the empty ones. A comma in quotes does not separate."""
     return [entry for piece in _FIELD.findall(text) if (entry := piece.strip())]
 
 
 def squeezed(word: str) -> str:
-    """The word in capitals and without blanks, which is how Abaqus compares it."""
+    """Return the word in capitals and without blanks, which is how Abaqus compares it."""
     return "".join(word.split()).upper()
 
 
 def spelled_out(word: str, choices: Iterable[str]) -> str:
-    """The one choice that starts with the squeezed `word`, or else the word itself."""
+    """Return the one choice that starts with the squeezed `word`, or else the word itself."""
     matches = [choice for choice in choices if choice.replace(" ", "").startswith(word)]
     return matches[0] if word and len(matches) == 1 else word
 
@@ -121,7 +124,10 @@ def _keyword(word: str) -> str:
 
 
 def _holds_parameters(line: str, known: tuple[str, ...]) -> bool:
-    """Some writers end a keyword line with a comma although data follows, so the comma alone is no proof."""
+    """Return whether a line continues the keyword line before it.
+
+    Some writers end a keyword line with a comma although data follows, so the comma alone is no proof.
+    """
     if "=" in line:
         return True
     words = [squeezed(word) for word in fields(line)]
@@ -134,7 +140,10 @@ def _is_ended(text: str) -> bool:
 
 
 def read_cards(text: str, folder: Path, notes: list[str]) -> list[Card]:
-    """Included text stands in place of its *INCLUDE line, so it may carry on the data of the card before."""
+    """Return the cards of a file and of those that it includes.
+
+    Included text stands in place of its *INCLUDE line, so it may carry on the data of the card before.
+    """
     cards: list[Card] = []
     pieces: list[list[str]] = []
     for card in _Includes(folder, notes).expanded(text, ()):
@@ -160,7 +169,7 @@ class _Includes:
         self._bytes = 0
 
     def expanded(self, text: str, parents: tuple[Path, ...]) -> Iterator[Card]:
-        """The cards of `text`, which is that of the last of the included files `parents`."""
+        """Yield the cards of `text`, which is that of the last of the included files `parents`."""
         for card in _split_cards(re.sub(r"\r\n?", "\n", text).rstrip("\x1a")):
             if card.keyword == "INCLUDE":
                 yield from self._included(card, parents)
@@ -213,7 +222,7 @@ class _Includes:
 
 
 def _found(name: str, folders: list[Path]) -> Path | None:
-    """The named file. A model made on Windows may have backslashes, and the wrong case in a file's name."""
+    """Return the named file. A model made on Windows may have backslashes, and the wrong case in a file's name."""
     for folder in folders:
         path = folder / name.replace("\\", "/")
         with suppress(OSError, ValueError):
@@ -226,7 +235,7 @@ def _found(name: str, folders: list[Path]) -> Path | None:
 
 
 def _reals(words: list[str]) -> Floats:
-    """The numbers, which may be written as Fortran does."""
+    """Return the numbers, which may be written as Fortran does."""
     try:
         return np.array(words, dtype=float)
     except ValueError:
@@ -234,12 +243,12 @@ def _reals(words: list[str]) -> Floats:
 
 
 def labels(words: list[str]) -> Ints:
-    """The numbers of nodes or elements."""
+    """Return the numbers of nodes or elements."""
     return whole_numbers(_reals(words))
 
 
 def whole_numbers(values: Floats) -> Ints:
-    """The values as integers, which they must be."""
+    """Return the values as integers, which they must be."""
     wrong = values[~(np.abs(values) < _LARGEST_LABEL) | (values != np.rint(values))]
     if wrong.size:
         raise damaged(f"{wrong[0]:g} cannot be the number of a node or an element")
@@ -247,19 +256,22 @@ def whole_numbers(values: Floats) -> Ints:
 
 
 def data_lines(data: str) -> list[str]:
-    """The lines that hold an entry."""
+    """Return the lines that hold an entry."""
     return [line for line in data.split("\n") if line.replace(",", "").strip()]
 
 
 def real_table(lines: list[str], width: int) -> Floats:
-    """The first `width` entries of each line, shape (lines, width). Abaqus reads an omitted entry as zero."""
+    """Return the first `width` entries of each line, shape (lines, width). Abaqus reads an omitted entry as zero."""
     padding = "," * width
     words = [word.strip() or "0" for line in lines for word in (line + padding).split(",")[:width]]
     return _reals(words).reshape(-1, width)
 
 
 def refuse_substitution(card: Card) -> None:
-    """*PARAMETER defines its values by Python statements, and an input file must not run code."""
+    """Refuse a card that uses a <parameter>.
+
+    *PARAMETER defines its values by Python statements, and an input file must not run code.
+    """
     unquoted = [value for value in card.parameters.values() if not value.startswith('"')]
     for text in (*unquoted, card.data):
         if match := _SUBSTITUTION.search(text):
@@ -277,10 +289,10 @@ def _fortran_real(word: str) -> float:
 
 
 def key_of(name: str) -> str:
-    """What identifies a name as written: case never counts, and blanks count only in quotes."""
+    """Return the key by which Abaqus compares a name: case never counts, and blanks count only in quotes."""
     return (name.replace('"', "") if '"' in name else "".join(name.split())).casefold()
 
 
 def look_up(name: str, table: Mapping[str, _Value]) -> _Value | None:
-    """The entry for a name whose quotes are gone, in a table by `key_of`."""
+    """Return the entry for a name whose quotes are gone, in a table by `key_of`."""
     return table.get(name.casefold(), table.get(key_of(name)))

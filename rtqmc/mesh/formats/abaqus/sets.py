@@ -83,18 +83,18 @@ class ElementSets:
             notes.append(f"Skipped the numbers of no element in the ranges of the sets {listed(self._with_gaps)}.")
 
     def by_name(self) -> dict[str, Ints]:
-        """The sorted members of every set, under its name in the mesh."""
+        """Return the sorted members of every set, under its name in the mesh."""
         owned = [(scope, entry) for scope, sets in self._sets.items() for entry in sets.values()]
         names = _mesh_names([(scope.name, entry.name) for scope, entry in owned])
         return {name: entry.members() for name, (_, entry) in zip(names, owned, strict=True)}
 
     def members(self, scope: Scope, entries: list[str]) -> Ints:
-        """The elements that these numbers and names of sets stand for."""
+        """Return the elements that these numbers and names of sets stand for."""
         positions, sets = self._resolved(scope, entries)
         return np.concatenate([positions, *(entry.members() for entry in sets)])
 
     def readings(self, scope: Scope, entry: str) -> Iterator[tuple[Scope, str]]:
-        """Each scope and plain name that `entry` may mean: `Name`, `Instance.Name` or `Assembly.Instance.Name`."""
+        """Yield each scope and name that `entry` may mean: `Name`, `Instance.Name` or `Assembly.Instance.Name`."""
         words = entry.replace('"', "").split(".")
         yield scope, ".".join(words)
         for start in (0, 1):
@@ -105,7 +105,10 @@ class ElementSets:
             yield sole, ".".join(words)
 
     def _sole_instance(self, scope: Scope) -> Scope | None:
-        """Files that are edited by hand often leave out the instance's name where there is only one."""
+        """Return the only instance, if `scope` is the assembly.
+
+        Files that are edited by hand often leave out the instance's name where there is only one.
+        """
         return next(iter(self._instances.values())) if scope is self._top and len(self._instances) == 1 else None
 
     def _numbering_scope(self, scope: Scope) -> Scope:
@@ -122,7 +125,7 @@ class ElementSets:
                     self._add(self._sets[scope][key_of(card.required("ELSET"))], card, self._source(card, scope))
 
     def _source(self, card: Card, scope: Scope) -> Scope:
-        """The scope whose elements and sets the card lists."""
+        """Return the scope whose elements and sets the card lists."""
         if "INSTANCE" not in card.parameters:
             return scope
         if instance := look_up(card.value("INSTANCE"), self._instances) or self._sole_part(scope):
@@ -130,7 +133,7 @@ class ElementSets:
         raise InputError("this instance is not defined. Add its *INSTANCE, or correct the name.")
 
     def _sole_part(self, scope: Scope) -> Scope | None:
-        """The one mesh of a file from which the *INSTANCE card was removed."""
+        """Return the one mesh of a file from which the *INSTANCE card was removed."""
         sole = self._sole_instance(scope) or scope
         has_instances = sole.opening is not None and sole.opening.keyword == "INSTANCE"
         return None if has_instances or len(self._instances) > 1 else sole
@@ -148,7 +151,10 @@ class ElementSets:
                 target.forward_references.append(other)
 
     def _extend(self, target: _ElementSet, pieces: Iterable[Ints]) -> None:
-        """A short line can stand for every element, so a small file can ask for more memory than there is."""
+        """Add members to a set, if they fit in memory.
+
+        A short line can stand for every element, so a small file can ask for more memory than there is.
+        """
         for piece in pieces:
             target.pieces.append(piece)
             self._member_count += len(piece)
@@ -168,7 +174,7 @@ class ElementSets:
             yield positions
 
     def _resolved(self, scope: Scope, entries: list[str]) -> tuple[Ints, list[_ElementSet]]:
-        """The positions of the elements among the entries, and the sets among them."""
+        """Return the positions of the elements among the entries, and the sets among them."""
         numbered = {self._numbering_scope(scope): [entry for entry in entries if entry.isdecimal()]}
         sets = []
         for entry in (entry for entry in entries if not entry.isdecimal()):
@@ -200,7 +206,7 @@ class ElementSets:
 
 
 def _declared(scope: Scope) -> dict[str, _ElementSet]:
-    """The scope's sets, still empty, each in its first spelling."""
+    """Return the scope's sets, still empty, each in its first spelling."""
     sets: dict[str, _ElementSet] = {}
     for card in scope.cards:
         if card.keyword in ("ELEMENT", "ELSET") and card.value("ELSET"):
@@ -209,7 +215,7 @@ def _declared(scope: Scope) -> dict[str, _ElementSet]:
 
 
 def _mesh_names(names: list[tuple[str, str]]) -> list[str]:
-    """For each pair of instance and name, the plain name if it is unambiguous, and else `Instance.Name`."""
+    """For each pair of instance and name, return the plain name if it is unambiguous, and else `Instance.Name`."""
     uses = Counter(name.casefold() for _, name in names)
     plain = {name for instance, name in names if not instance or uses[name.casefold()] == 1}
     chosen = []
@@ -243,11 +249,11 @@ class _Faces:
                     self._accepts[prefix][span] = True
 
     def corners(self, codes: Ints) -> Ints:
-        """The positions of the faces' nodes, shape (corners, faces)."""
+        """Return the positions of the faces' nodes, shape (corners, faces)."""
         return self._corners[:, codes // _MOST_FACES, codes % _MOST_FACES]
 
     def labelled(self, cells: Ints, label: str) -> Ints:
-        """The face of each cell that has this label, such as S2. No label means all their free faces."""
+        """Return the face of each cell that has this label, such as S2. No label means all their free faces."""
         if not self._counts[cells].all():
             raise InputError("it is on elements that are not cells of the domain")
         if not label:
@@ -265,7 +271,7 @@ class _Faces:
         return _MOST_FACES * cells[rows] + indices
 
     def _with_extent(self, codes: Ints) -> Ints:
-        """A triangle that is stored as a quadrilateral has an edge from a node to itself."""
+        """Drop the degenerate faces. A triangle that is stored as a quadrilateral has an edge from a node to itself."""
         return codes[np.diff(np.sort(self.corners(codes), axis=0), axis=0).all(axis=0)]
 
     @cached_property
@@ -290,7 +296,10 @@ _Surfaces = dict[Scope, dict[str, _Surface]]
 
 
 def surface_blocks(assembly: AbaqusAssembly, sets: ElementSets, taken: set[str], notes: list[str]) -> list[Block]:
-    """A block of facets for each surface. `taken` holds the names that element sets already give to boundaries."""
+    """Return a block of facets for each surface.
+
+    `taken` holds the names that element sets already give to boundaries.
+    """
     cards = [(scope, card) for scope in assembly.numbers for card in scope.cards if card.keyword == "SURFACE"]
     if not cards:
         return []
