@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import skfem
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import as_mesh, read_mesh
+from rtqmc import InputError, as_mesh, read_mesh
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 SETS = """*Node
@@ -39,12 +38,12 @@ TETRAHEDRON = [*TRIANGLE, (0, 0, 1)]
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, read_file):
     def read(text, files=None):
-        for name, contents in {"a.inp": text, **(files or {})}.items():
+        for name, contents in (files or {}).items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_text(contents)
-        return read_mesh(tmp_path / "a.inp")
+        return read_file("a.inp", text)
 
     return read
 

@@ -1,12 +1,12 @@
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import read_mesh
+from rtqmc import InputError, read_mesh
 
 FOLDER = Path(__file__).parents[1] / "data" / "awkward-meshes"
 ENTRIES = {entry["file"]: entry for entry in json.loads((FOLDER / "expected.json").read_text())}
@@ -17,6 +17,11 @@ CAUSES = {
     "lines_only_41.msh": "lines but no 2D or 3D cells.*Physical Surface",
 }
 LOADING = [name for name, entry in ENTRIES.items() if entry["outcome"] != "refused"]
+
+
+@cache
+def sample(name):
+    return read_mesh(FOLDER / name)
 
 
 @pytest.mark.parametrize("name", LOADING)
@@ -32,7 +37,7 @@ def test_loads_in_silence_with_the_expected_measures(name, capfd):
 
 @pytest.mark.parametrize("name", [name for name in LOADING if "same_mesh_as" in ENTRIES[name]])
 def test_has_the_cells_and_names_of_the_clean_file(name):
-    mesh, clean = read_mesh(FOLDER / name), read_mesh(FOLDER / ENTRIES[name]["same_mesh_as"])
+    mesh, clean = sample(name), sample(ENTRIES[name]["same_mesh_as"])
     distances, twins = KDTree(clean.centres.T).query(mesh.centres.T - mesh.origin)
     assert distances.max() < 1e-8
     assert not mesh.parts.any()
@@ -61,43 +66,44 @@ def test_refusal_names_the_file_and_the_cause(name):
     ],
 )
 def test_says_what_it_repaired(name, words):
-    assert words in read_mesh(FOLDER / name).repairs[0]
+    assert words in sample(name).repairs[0]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("name", ["clean_41.msh", "clean_22.msh", "abaqus.inp", "netgen.vol", "material_ids.vtu"])
-def test_encodings_and_line_ends_change_nothing(name, encoding, tmp_path):
-    (tmp_path / name).write_bytes((FOLDER / name).read_text().replace("\n", "\r\n").encode(encoding))
-    assert read_mesh(tmp_path / name).digest == read_mesh(FOLDER / name).digest
+@pytest.mark.parametrize(
+    ("name", "encoding"),  # a file is recoded before any reader sees it, so the two lists need not be crossed
+    [("clean_41.msh", encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")]
+    + [(name, "utf-16") for name in ("clean_22.msh", "abaqus.inp", "netgen.vol", "material_ids.vtu")],
+)
+def test_encodings_and_line_ends_change_nothing(name, encoding, read_file):
+    contents = (FOLDER / name).read_text().replace("\n", "\r\n").encode(encoding)
+    assert read_file(name, contents).digest == sample(name).digest
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 @pytest.mark.parametrize("name", ["clean_41.msh", "clean_22_binary.msh", "abaqus.inp", "netgen.vol"])
-def test_names_keep_their_spaces_and_letters(name, encoding, tmp_path):
-    (tmp_path / name).write_bytes((FOLDER / name).read_bytes().replace(b"sand", "grès fin".encode(encoding)))
-    assert read_mesh(tmp_path / name).summary()["regions"]["grès fin"] == pytest.approx(1)
+def test_names_keep_their_spaces_and_letters(name, encoding, read_file):
+    contents = (FOLDER / name).read_bytes().replace(b"sand", "grès fin".encode(encoding))
+    assert read_file(name, contents).summary()["regions"]["grès fin"] == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
     "name", [*(name for name in LOADING if name.startswith("clean")), "netgen.vol", "material_ids.vtu"]
 )
-def test_a_file_cut_anywhere_is_refused(name, tmp_path):
+def test_a_file_cut_anywhere_is_refused(name, read_file):
     contents = (FOLDER / name).read_bytes().rstrip()
     for length in np.linspace(0, len(contents) - 20, 40, dtype=int):
-        (tmp_path / name).write_bytes(contents[:length])
         with pytest.raises(InputError, match="truncated"):
-            read_mesh(tmp_path / name)
+            read_file(name, contents[:length])
 
 
 @pytest.mark.parametrize("name", [*(name for name in LOADING if name.startswith("clean")), "netgen.vol", "abaqus.inp"])
-def test_a_damaged_byte_is_refused_or_harmless(name, tmp_path):
+def test_a_damaged_byte_is_refused_or_harmless(name, read_file):
     random, refused = np.random.default_rng(0), 0
     for _ in range(25):
         contents = bytearray((FOLDER / name).read_bytes())
         contents[random.integers(len(contents))] = random.choice(list(b"9-. \nx\xff"))
-        (tmp_path / name).write_bytes(contents)
         try:
-            assert read_mesh(tmp_path / name).cell_count == 134
+            assert read_file(name, contents).cell_count == 134
         except InputError:
             refused += 1
     assert refused

@@ -44,8 +44,9 @@ def test_the_crack_survives_refinement_and_merge_closes_it():
         study = rtqmc.read_study(PILE, changes)
         return study.outputs["seepage"](study.discretize().solve())
 
-    assert 0.5 - seepage({"mesh.refine": 2}) < (0.5 - seepage({})) / 3
-    assert seepage({"mesh.merge": False}) == seepage({})
+    coarse = seepage({})
+    assert 0.5 - seepage({"mesh.refine": 2}) < (0.5 - coarse) / 3
+    assert seepage({"mesh.merge": False}) == coarse
     assert seepage({"mesh.merge": True}) > 1.5
 
 
@@ -57,12 +58,12 @@ def test_a_crack_stays_open_on_any_cell(cell):
     assert cut(whole, CRACK, merge=True).vertex_count == whole.vertex_count
 
 
-@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
-def test_a_crack_keeps_both_sides_apart_where_it_crosses_a_seam(cell):
-    whole = box_mesh(cell, 8)
+@pytest.mark.parametrize(("cell", "dim"), [("triangle", 2), ("hexahedron", 3)])
+def test_a_crack_keeps_both_sides_apart_where_it_crosses_a_seam(cell, dim):
+    whole = rtqmc.box_mesh([[0] * dim, [1] * dim], [2, 8, 2][:dim], cell)
     slit = (lambda x: x[0] > 0.5, lambda x: (x[0] == 0.5) & (x[1] > 0.25) & (x[1] < 0.875))
     alone, both = cut(whole, slit), cut(whole, SEAM, slit)
-    assert both.vertex_count == alone.vertex_count == whole.vertex_count + 4 * 9 ** (whole.dim - 2)
+    assert both.vertex_count == alone.vertex_count == whole.vertex_count + 4 * 3 ** (dim - 2)
     assert flow_across_the_middle(both, "p1") == pytest.approx(flow_across_the_middle(alone, "p1"))
 
 

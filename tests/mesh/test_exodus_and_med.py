@@ -7,8 +7,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import read_mesh
+from rtqmc import InputError, read_mesh
 
 DATA = Path(__file__).parents[1] / "data"
 RECTANGLE = [[0, 0], [2, 0], [2, 1], [0, 1]]
@@ -94,7 +93,7 @@ def test_each_side_of_each_element_type(kind, points, first_side, centres, tmp_p
 
 
 @pytest.mark.parametrize("layout", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"])
-def test_sets_count_through_the_blocks_and_a_cut_is_refused(layout, tmp_path):
+def test_sets_count_through_the_blocks_and_a_cut_is_refused(layout, tmp_path, read_file):
     blocks = [("sand", "TRI3", [[1, 2, 3]]), ("void", "NULL", []), ("", "TRI3", [[1, 3, 4]])]
     sets = [("lens", [2]), ("sand", [1, 2])]
     path = write_exodus(tmp_path / "a.e-s002", RECTANGLE, blocks, [("", [2], [3])], sets, layout)
@@ -105,9 +104,8 @@ def test_sets_count_through_the_blocks_and_a_cut_is_refused(layout, tmp_path):
 
     contents = path.read_bytes()
     for length in [*range(1, len(contents), len(contents) // 100), len(contents) - 1]:
-        (tmp_path / "cut.exo").write_bytes(contents[:length])
         with pytest.raises(InputError, match="truncated"):
-            read_mesh(tmp_path / "cut.exo")
+            read_file("cut.exo", contents[:length])
 
 
 def test_the_face_of_a_shell_is_no_boundary(tmp_path):

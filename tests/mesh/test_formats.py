@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import skfem
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import as_mesh, read_mesh
+from rtqmc import InputError, as_mesh, read_mesh
 
 SQUARE_22 = """$MeshFormat
 2.2 0 8
@@ -27,19 +26,13 @@ $EndElements
 """
 
 
-def saved(folder, name, text):
-    (folder / name).write_text(text)
-    return folder / name
-
-
-def test_gmsh_node_numbers_may_have_gaps_and_tags_any_length(tmp_path):
-    summary = read_mesh(saved(tmp_path, "a.msh", SQUARE_22)).summary()
+def test_gmsh_node_numbers_may_have_gaps_and_tags_any_length(read_file):
+    summary = read_file("a.msh", SQUARE_22).summary()
     assert (summary["regions"], summary["boundaries"]) == ({"1": 0.5, "2": 0.5}, {"5": 1.0})
 
 
-def test_gzip_and_suffix_do_not_matter_to_a_gmsh_file(tmp_path):
-    (tmp_path / "a.msh.gz").write_bytes(gzip.compress(SQUARE_22.encode()))
-    assert read_mesh(tmp_path / "a.msh.gz").digest == read_mesh(saved(tmp_path, "a.txt", SQUARE_22)).digest
+def test_gzip_and_suffix_do_not_matter_to_a_gmsh_file(read_file):
+    assert read_file("a.msh.gz", gzip.compress(SQUARE_22.encode())).digest == read_file("a.txt", SQUARE_22).digest
 
 
 @pytest.mark.parametrize(
@@ -56,9 +49,9 @@ def test_gzip_and_suffix_do_not_matter_to_a_gmsh_file(tmp_path):
         ("2.2 0 8", "3.0 0 8", "format 4.1 or 2.2"),
     ],
 )
-def test_faults_in_a_gmsh_file(old, new, cause, tmp_path):
+def test_faults_in_a_gmsh_file(old, new, cause, read_file):
     with pytest.raises(InputError, match=cause):
-        read_mesh(saved(tmp_path, "a.msh", SQUARE_22.replace(old, new)))
+        read_file("a.msh", SQUARE_22.replace(old, new))
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.mesh"])
@@ -77,16 +70,15 @@ def test_round_trip_through_meshio(jittered, name, tmp_path):
     + [("a.exo", {}), ("a.med", {}), ("a.xml", {}), ("a.vtu", {}), ("a.xdmf", {"data_format": "XML"})]
     + [("a.vtk", {"file_format": kind, "binary": binary}) for kind in ("vtk", "vtk42") for binary in (True, False)],
 )
-def test_no_cut_file_loses_cells_hangs_or_prints(name, options, tmp_path, capfd):
+def test_no_cut_file_loses_cells_hangs_or_prints(name, options, tmp_path, capfd, read_file):
     path = tmp_path / name
     meshio.write(path, as_mesh(skfem.MeshTri1().refined()).to_meshio(), **options)
     capfd.readouterr()
     whole, contents = read_mesh(path), path.read_bytes()
     assert whole.measure == pytest.approx(1)
     for length in [*range(0, len(contents), len(contents) // 25), *range(len(contents) - 8, len(contents))]:
-        path.write_bytes(contents[:length])
         try:
-            assert np.array_equal(read_mesh(path).centres, whole.centres)
+            assert np.array_equal(read_file(name, contents[:length]).centres, whole.centres)
         except InputError as error:
             assert name in str(error)
     assert capfd.readouterr() == ("", "")
@@ -108,19 +100,19 @@ def test_prisms_and_pyramids_are_refused(shape, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "cause"), [("a.geo", "geometry"), ("a.xyz", "suffix"), ("a.msh", "not a Gmsh")])
-def test_files_that_are_no_meshes(name, cause, tmp_path):
+def test_files_that_are_no_meshes(name, cause, read_file):
     with pytest.raises(InputError, match=cause):
-        read_mesh(saved(tmp_path, name, "Point(1) = {0, 0, 0};\n"))
+        read_file(name, "Point(1) = {0, 0, 0};\n")
 
 
-def test_one_side_of_a_surface_is_no_1d_mesh(tmp_path):
+def test_one_side_of_a_surface_is_no_1d_mesh(read_file):
     side = SQUARE_22[: SQUARE_22.index("2 2 2 1")].replace("$Elements\n3", "$Elements\n1") + "$EndElements\n"
     with pytest.raises(InputError, match="lines but no 2D"):
-        read_mesh(saved(tmp_path, "a.msh", side))
+        read_file("a.msh", side)
 
 
-def test_gmsh_format_2_0_has_names_without_dimensions(tmp_path):
+def test_gmsh_format_2_0_has_names_without_dimensions(read_file):
     names = '$PhysicalNames\n2\n1 "sand"\n5 "inlet"\n$EndPhysicalNames\n$Nodes'
     text = SQUARE_22.replace("2.2 0 8", "2 0 8").replace("$Nodes", names).replace("7 1 1 0", "7 0.1D+01 1 0")
-    summary = read_mesh(saved(tmp_path, "a.msh", text)).summary()
+    summary = read_file("a.msh", text).summary()
     assert (summary["regions"], summary["boundaries"]) == ({"sand": 0.5, "2": 0.5}, {"inlet": 1.0})

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import skfem
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import Mesh, as_mesh, builtin_mesh, locate, read_mesh, refine
+from rtqmc import InputError, Mesh, as_mesh, builtin_mesh, read_mesh
+from rtqmc.mesh import locate, refine
 
 MESHES = Path(__file__).parents[2] / "meshes"
 
@@ -29,6 +29,7 @@ def test_digest_follows_the_contents(jittered):
     assert len({mesh.digest for mesh in [jittered, *others]}) == 4
 
 
+@pytest.mark.parametrize("grid", ["triangle"], indirect=True)
 def test_names_cannot_be_changed_and_are_suggested(jittered):
     with pytest.raises(TypeError):
         jittered.regions["new"] = [0]

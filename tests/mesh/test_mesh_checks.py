@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import skfem
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import Mesh, as_mesh
+from rtqmc import InputError, Mesh, as_mesh
 
 
 def side_by_side(one, other, shift):

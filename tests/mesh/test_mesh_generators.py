@@ -2,8 +2,7 @@
 
 import pytest
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import read_mesh
+from rtqmc import InputError, read_mesh
 
 
 @pytest.fixture

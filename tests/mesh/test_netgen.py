@@ -2,8 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import read_mesh
+from rtqmc import InputError, read_mesh
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 POINTS = ["0 0 0", "1 0 0", "1 2 0", "0 1 0"]  # the triangle 1 2 3 has area 1, and 1 3 4 has area 0.5
@@ -12,12 +11,11 @@ MATERIALS = ["1 sand", "2 clay"]
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(read_file):
     def read(dim=2, **sections):
         sections = {"points": POINTS, "materials": MATERIALS} | sections
         lines = [line for name, rows in sections.items() for line in (name, str(len(rows)), *rows)]
-        (tmp_path / "a.vol").write_text("\n".join(["mesh3d", "dimension", str(dim), *lines, "endmesh"]))
-        return read_mesh(tmp_path / "a.vol")
+        return read_file("a.vol", "\n".join(["mesh3d", "dimension", str(dim), *lines, "endmesh"]))
 
     return read
 
@@ -100,7 +98,7 @@ def test_close_surfaces_are_not_called_periodic(read):
     assert not read(surfaceelements=TRIANGLES, identifications=["1 2 1"], identificationtypes=["3"]).repairs
 
 
-def test_a_planar_shape_meshed_as_3d_is_told_the_mend(read):
+def test_a_planar_shape_meshed_as_3d_is_told_the_remedy(read):
     with pytest.raises(InputError, match="dim=2"):
         read(3, surfaceelements=TRIANGLES)
 

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import as_mesh, builtin_mesh, clip_to_box, locate, reference_coordinates
+from rtqmc import InputError, as_mesh, builtin_mesh
+from rtqmc.mesh import clip_to_box, locate, reference_coordinates
 
 
 def interior_points(mesh, count=3):

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from rtqmc.base.errors import InputError
-from rtqmc.mesh import read_mesh
+from rtqmc import InputError, read_mesh
 
 DATA = Path(__file__).parents[1] / "data"
 SAMPLES = sorted((DATA / "formats").glob("*.vt[uk]"))
@@ -59,31 +58,28 @@ def test_ghost_cells_are_noted():
     assert "Left out 1 ghost or hidden cell(s)." in read_mesh(DATA / "formats" / "ghost.vtu").repairs
 
 
-def test_a_gzipped_rectilinear_grid_with_point_markers(tmp_path):
-    (tmp_path / "a.vtk.gz").write_bytes(gzip.compress(RECTILINEAR.encode()))
-    mesh = read_mesh(tmp_path / "a.vtk.gz")
+def test_a_gzipped_rectilinear_grid_with_point_markers(read_file):
+    mesh = read_file("a.vtk.gz", gzip.compress(RECTILINEAR.encode()))
     assert mesh.summary()["regions"] == pytest.approx({"4": 1, "5": 2})
     assert "point arrays 'marker'" in mesh.repairs[0]
 
 
 @pytest.mark.parametrize("name", ["triangles_raw.vtu", "triangles_base64_lzma.vtu", "triangles_ascii.vtu"])
-def test_a_cut_vtu_file_is_called_truncated(name, tmp_path):
+def test_a_cut_vtu_file_is_called_truncated(name, read_file):
     contents = (DATA / "formats" / name).read_bytes().rstrip()
     for length in range(0, len(contents), 23):
-        (tmp_path / name).write_bytes(contents[:length])
         with pytest.raises(InputError, match="truncated"):
-            read_mesh(tmp_path / name)
+            read_file(name, contents[:length])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["text_42.vtk", "binary_51.vtk"])
-def test_a_cut_legacy_file_never_gives_wrong_cells_or_labels(name, tmp_path):
+def test_a_cut_legacy_file_never_gives_wrong_cells_or_labels(name, read_file):
     contents = (DATA / "formats" / name).read_bytes()
     whole, refused = read_mesh(DATA / "formats" / name), 0
     for length in range(len(contents)):
-        (tmp_path / name).write_bytes(contents[:length])
         try:
-            mesh = read_mesh(tmp_path / name)
+            mesh = read_file(name, contents[:length])
         except InputError:
             refused += 1
         else:
@@ -92,12 +88,11 @@ def test_a_cut_legacy_file_never_gives_wrong_cells_or_labels(name, tmp_path):
     assert refused > 0.95 * len(contents)
 
 
-def test_a_changed_byte_in_a_compressed_array_is_noticed(tmp_path):
+def test_a_changed_byte_in_a_compressed_array_is_noticed(read_file):
     contents = bytearray((DATA / "formats" / "triangles_raw_zlib.vtu").read_bytes())
     contents[contents.rindex(b"</AppendedData>") - 10] ^= 1
-    (tmp_path / "a.vtu").write_bytes(contents)
     with pytest.raises(InputError, match="cannot be unpacked"):
-        read_mesh(tmp_path / "a.vtu")
+        read_file("a.vtu", contents)
 
 
 @pytest.mark.parametrize(
