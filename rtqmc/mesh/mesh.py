@@ -273,10 +273,10 @@ class Mesh:
             mesh = refine(mesh).mesh
         return mesh
 
-    def require_room_to_refine(self, times: int, remedy: str) -> None:
+    def require_room_to_refine(self, times: int, mend: str) -> None:
         """Refuse refinements that would give too many cells for the limit or for this machine."""
         cells = self.cell_count * 2 ** (self.dim * times)
-        require_cell_count(f"the mesh after {times} more refinement(s)", cells, self.dim, remedy)
+        require_cell_count(f"the mesh after {times} more refinement(s)", cells, self.dim, mend)
 
     def embed(self, points: Floats) -> Floats:
         """Return points (dim, n) in the file's own three coordinates, shape (n, 3)."""
