@@ -93,7 +93,7 @@ def split_by_block(values: np.ndarray, blocks: list[Block]) -> Iterator[tuple[Bl
     return zip(blocks, np.split(values, np.cumsum([block.count for block in blocks], dtype=int))[:-1], strict=True)
 
 
-def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) -> dict[str, Ints]:
+def grouped(labels: Ints, names: dict[int, str] | None = None, untagged: int | None = None) -> dict[str, Ints]:
     """Return the positions at which each label occurs, under its name or else its number."""
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
@@ -102,7 +102,7 @@ def grouped(labels: Ints, names: dict[int, str], untagged: int | None = None) ->
     groups: dict[str, list[Ints]] = {}
     for value, members in zip(values.tolist(), np.split(order, starts)[1:], strict=True):
         if value != untagged:
-            groups.setdefault(names.get(value, str(value)), []).append(members)
+            groups.setdefault((names or {}).get(value, str(value)), []).append(members)
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 

@@ -15,11 +15,10 @@ from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.labels import add_labels
 from rtqmc.mesh.formats.text import as_integers, as_utf8, count_of, numbers, xml_root
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, ignored, unreadable
+from rtqmc.mesh.raw import FACET_SHAPES, Block, RawMesh, damaged, grouped, ignored, unreadable
 
 _FORMAT = "DOLFIN XML"
 _CELLS = {"interval": ("line", 2), "triangle": ("triangle", 3), "tetrahedron": ("tetra", 4)}
-_FACET_SHAPES = {2: "line", 3: "triangle"}
 
 
 def parse_dolfin(path: Path, contents: bytes) -> RawMesh:
@@ -45,7 +44,7 @@ def parse_dolfin(path: Path, contents: bytes) -> RawMesh:
             raise damaged("a marker is on a cell that is not there")
         if dim == cells.dim:
             prefix = "domain=" if functions else ""
-            cells.groups.update({prefix + name: owners[at] for name, at in grouped(values, {}).items()})
+            cells.groups.update({prefix + name: owners[at] for name, at in grouped(values).items()})
         elif dim == cells.dim - 1:
             blocks.append(_facets(cells, owners, sides, values))
         else:
@@ -76,7 +75,7 @@ def _facets(cells: Block, owners: Ints, sides: Ints, values: Ints) -> Block:
         raise damaged("a marker is on a facet that is not there")
     places = np.arange(cells.dim)[:, None]
     rows = sides[None] if cells.dim == 1 else places + (places >= sides)
-    return Block(_FACET_SHAPES.get(cells.dim, "vertex"), np.take_along_axis(corners, rows, 0), grouped(values, {}))
+    return Block(FACET_SHAPES[cells.dim], np.take_along_axis(corners, rows, 0), grouped(values))
 
 
 def _cell_functions(path: Path, cells: Block, notes: list[str]) -> dict[str, np.ndarray]:

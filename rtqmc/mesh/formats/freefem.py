@@ -22,7 +22,7 @@ def parse_freefem(contents: bytes) -> RawMesh:
     blocks = []
     for shape, count, width in zip(_SHAPES[dim], (cell_count, facet_count), (dim + 1, dim), strict=True):
         table = as_integers(cursor.table(count, width + 1), _FORMAT)
-        blocks.append(Block(shape, table[:, :-1].T - 1, grouped(table[:, -1], {})))
+        blocks.append(Block(shape, table[:, :-1].T - 1, grouped(table[:, -1])))
     if cursor.peek():
         raise unreadable(_FORMAT, "it has more numbers than its first line announces")
     return RawMesh(vertices[:, :dim].T, blocks, tuple(cursor.notes))

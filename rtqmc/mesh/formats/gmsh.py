@@ -234,7 +234,7 @@ def _elements_2(file: _GmshFile) -> list[Block]:
         first = np.array(starts, dtype=int)
         physical = np.abs(values[first]) if tag_count else np.zeros_like(first)
         tags = values[first - (1 if file.layout else 3)]  # in text, the type and the count of tags lie between
-        groups = grouped(physical, {}, untagged=0)
+        groups = grouped(physical, untagged=0)
         blocks.append(Block(name, values[first + tag_count + np.arange(width)[:, None]], groups, {_TAGS: tags}))
     return blocks
 

@@ -67,7 +67,7 @@ def parse_mdpa(contents: bytes) -> RawMesh:
         same_kind = [entities for entities in lists if entities.kind == kind]
         if same_kind and np.ptp(np.concatenate([entities.properties for entities in same_kind])):
             for entities in same_kind:
-                entities.block.groups.update(grouped(entities.properties, {}))
+                entities.block.groups.update(grouped(entities.properties))
         for section in sections:
             if section.kind == f"SubModelPart{kind}":
                 _add_part(section, same_kind)

@@ -106,7 +106,7 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
         if block_labels.shape != (block.count,):
             raise unreadable("MED", "its elements do not have one family each")
         parts: dict[str, list[np.ndarray]] = {}
-        for family, members in grouped(block_labels, {}).items():
+        for family, members in grouped(block_labels).items():
             for name in (*families.get(int(family), []), alias(family)):
                 parts.setdefault(name, []).append(members)
         block.groups.update({name: np.concatenate(members) for name, members in parts.items()})

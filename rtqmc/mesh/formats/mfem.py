@@ -60,7 +60,7 @@ def _blocks(body: bytes, sets: dict[str, Ints]) -> list[Block]:
         if not 0 <= geometry < len(_GEOMETRIES):
             raise unsupported_cells(f"{geometry} (in MFEM's numbering)")
         attributes = values[starts[run]]
-        groups = grouped(attributes, {})
+        groups = grouped(attributes)
         for name, chosen in sets.items():
             if (members := np.flatnonzero(np.isin(attributes, chosen))).size:
                 groups[name] = members

@@ -133,7 +133,7 @@ def _nodes(card: _Card) -> list[bytes]:
 def _block(cards: list[_Card], node_ids: IdIndex) -> Block:
     nodes = node_ids.positions(_integers([field for card in cards for field in _nodes(card)])).reshape(len(cards), -1).T
     properties = _integers([card[2] or b"-1" for card in cards])
-    return Block(shape_named(_ELEMENTS[cards[0][0]][0], len(nodes)), nodes, grouped(properties, {}, untagged=-1))
+    return Block(shape_named(_ELEMENTS[cards[0][0]][0], len(nodes)), nodes, grouped(properties, untagged=-1))
 
 
 def _integers(fields: list[bytes]) -> Ints:

@@ -11,7 +11,7 @@ from rtqmc.base.text import read_bytes
 from rtqmc.mesh.formats.labels import add_labels
 from rtqmc.mesh.formats.text import Cursor, as_integers, as_utf8, uncommented
 from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.raw import NOT_FACETS, Block, IdIndex, RawMesh, grouped, shape_named, unreadable
+from rtqmc.mesh.raw import FACET_SHAPES, NOT_FACETS, Block, IdIndex, RawMesh, grouped, shape_named, unreadable
 
 _FORMAT = "a Triangle or TetGen mesh"
 _CELLS = {(2, 3): "triangle", (2, 6): "triangle", (3, 3): "triangle", (3, 4): "tetra", (3, 10): "tetra"}
@@ -79,7 +79,7 @@ def _marked_facets(path: Path, cells: Block, node_ids: IdIndex, notes: list[str]
             corners = node_ids.positions(table[:, 1 : 1 + cells.dim].T)
         # Recent versions of TetGen put the midside nodes of a second-order face before its marker.
         marker = 7 if cells.type == "tetra10" and table.shape[1] > 7 else 1 + cells.dim
-        if groups := grouped(table[:, marker], {}, untagged=0):
+        if groups := grouped(table[:, marker], untagged=0):
             notes += [*cursor.notes, f"Named the boundaries by the markers in {_sibling(path, suffix).name}."]
-            return [Block("line" if cells.dim == 2 else "triangle", corners, groups)]
+            return [Block(FACET_SHAPES[cells.dim], corners, groups)]
     return []
