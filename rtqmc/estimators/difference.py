@@ -9,7 +9,7 @@ from rtqmc.discrete.balance import FLOWS
 from rtqmc.discrete.transfer import flow_restrictions
 from rtqmc.estimators.integrand import ModelIntegrand, moments_of
 from rtqmc.mesh import Mesh, refine
-from rtqmc.mesh.nesting import nested
+from rtqmc.mesh.refinement import nested
 from rtqmc.outputs.bound import Quantity
 from rtqmc.qmc.moments import Moments
 

@@ -15,7 +15,7 @@ from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.extrapolation import mesh_bias
 from rtqmc.mesh import Mesh, as_mesh
-from rtqmc.mesh.nesting import nested
+from rtqmc.mesh.refinement import nested
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Outcome, Run, is_unexplored
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor

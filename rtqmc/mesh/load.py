@@ -1,7 +1,8 @@
-"""Meshes from files and from scikit-fem."""
+"""Load a mesh from a file or from scikit-fem."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,9 +12,10 @@ import skfem
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.text import StrPath, read_bytes
 from rtqmc.mesh.convert import raw_from_skfem
-from rtqmc.mesh.formats import parse, require_room_to_read
-from rtqmc.mesh.limits import LARGEST_FILE
-from rtqmc.mesh.mesh import Mesh, Numbering
+from rtqmc.mesh.formats import parse
+from rtqmc.mesh.limits import LARGEST_FILE, require_memory_to_parse
+from rtqmc.mesh.mesh import Mesh
+from rtqmc.mesh.refinement import Numbering
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.write import NUMBERING
 
@@ -35,14 +37,15 @@ def read_mesh(path: StrPath, *, merge: bool | None = None) -> Mesh:
     ['inner', 'rim']
     """
     file = Path(path)
-    require_room_to_read(file)
+    with suppress(OSError):  # reading the file reports these
+        require_memory_to_parse(f"{file}: reading it", file.stat().st_size)
     contents = read_bytes(file, LARGEST_FILE)
     with located(file):
         return _with_numberings(Mesh(*repaired(parse(file, contents), merge)))
 
 
 def _with_numberings(mesh: Mesh) -> Mesh:
-    """Those that `write_mesh` put among the cell arrays."""
+    """Restore the numberings that `write_mesh` put among the cell arrays."""
     numberings, arrays = [], dict(mesh.cell_arrays)
     for name, numbers in mesh.cell_arrays.items():
         count = name.removeprefix(NUMBERING)
@@ -52,7 +55,7 @@ def _with_numberings(mesh: Mesh) -> Mesh:
 
 
 def as_mesh(source: Mesh | skfem.Mesh | StrPath, *, merge: bool | None = None) -> Mesh:
-    """A `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`.
+    """Return a `Mesh` from itself, a path or a scikit-fem mesh, which gets the same checks as a file; see `read_mesh`.
 
     Args:
         source: The mesh, or its file.

@@ -1,4 +1,4 @@
-"""The checked, immutable mesh that everything else works on, and its refinement."""
+"""The checked, immutable mesh that everything else works on."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import skfem
@@ -17,24 +17,16 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import spelled_as, whole_number
 from rtqmc.base.errors import warn
 from rtqmc.base.frozen import FrozenMapping
-from rtqmc.mesh import geometry
-from rtqmc.mesh.boxtree import BoxTree
-from rtqmc.mesh.cells import MEASURE_WORDS, kind_of
+from rtqmc.mesh.cells import MEASURE_WORDS, ROUNDING, facet_measures, is_affine, kind_of, signed_measures
 from rtqmc.mesh.convert import raw_from_arrays
 from rtqmc.mesh.frame import Frame
-from rtqmc.mesh.limits import MOST_REFINEMENTS, require_room
+from rtqmc.mesh.limits import MOST_REFINEMENTS, require_cell_count
 from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliases
+from rtqmc.mesh.points import BoxTree, with_lookup
+from rtqmc.mesh.refinement import Numbering, refine
 from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.selection import Predicate, Selector
-from rtqmc.mesh.subdivide import subdivide
 from rtqmc.mesh.topology import cell_parts, junction_count
-
-
-class Numbering(NamedTuple):
-    """For each cell, the number of the one that holds it among the `count` cells or boxes of a coarser mesh."""
-
-    count: int  # type: ignore[assignment]
-    numbers: Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,17 +133,17 @@ class Mesh:
     @cached_property
     def rounding(self) -> float:
         """The distance within which rounding errors of the coordinates may move a point."""
-        return geometry.ROUNDING * float(np.abs(self.bounds).max())
+        return ROUNDING * float(np.abs(self.bounds).max())
 
     @cached_property
     def cell_measures(self) -> Floats:
         """Shape (cells,)."""
-        return read_only(np.abs(geometry.signed_measures(kind_of(self.fem), self._corners)))
+        return read_only(np.abs(signed_measures(kind_of(self.fem), self._corners)))
 
     @cached_property
     def facet_measures(self) -> Floats:
         """Shape (facets,); ones in 1D."""
-        return read_only(geometry.facet_measures(self.fem))
+        return read_only(facet_measures(self.fem))
 
     @property
     def measure(self) -> float:
@@ -165,7 +157,7 @@ class Mesh:
     @cached_property
     def is_affine(self) -> bool:
         """Whether all cells are simplices, parallelograms or parallelepipeds."""
-        return geometry.is_affine(kind_of(self.fem), self._corners, self.rounding)
+        return is_affine(kind_of(self.fem), self._corners, self.rounding)
 
     @cached_property
     def search_tree(self) -> BoxTree:
@@ -191,15 +183,15 @@ class Mesh:
         return self.fem.p[:, self.fem.t]
 
     def region(self, name: str) -> Ints:
-        """The sorted indices of a region's cells."""
+        """Return the sorted indices of a region's cells."""
         return named_set("region", name, self.regions, "boundary", self.boundaries)
 
     def boundary(self, name: str) -> Ints:
-        """The sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
+        """Return the sorted indices into `fem.facets` of a boundary, or of an interior line or surface."""
         return named_set("boundary", name, self.boundaries, "region", self.regions)
 
     def has_boundary(self, name: str) -> bool:
-        """Whether `boundary` knows the name."""
+        """Return whether `boundary` knows the name."""
         return spelled_as(name, self.boundaries) is not None or alias(name) in with_aliases(self.boundaries)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
@@ -244,7 +236,10 @@ class Mesh:
         return replace(self, boundaries={**with_aliases(self.boundaries), **added})
 
     def _warn_if_misshapen(self, label: str, predicate: Predicate, facets: Ints, offered: Ints) -> None:
-        """A network of rivers has junctions too, so they count only against a condition that is a band."""
+        """Warn if the chosen facets do not have the shape that was asked for.
+
+        A network of rivers has junctions too, so they count only against a condition that is a band.
+        """
         selector, inner = self._selector(), facets[self.fem.f2t[1, facets] >= 0]
         midpoints, centres = (
             self.vertices[:, self.fem.facets[:, inner]].mean(axis=1),
@@ -261,12 +256,15 @@ class Mesh:
             selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], np.isin(offered, facets))
 
     def _selector(self) -> Selector:
-        """Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell."""
+        """Return the selector for this mesh.
+
+        Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell.
+        """
         thinnest = (self.cell_measures / self.facet_measures[self.fem.t2f].max(axis=0)).min()
         return Selector(self.coordinate_names, max(min(1e-6 * self.fem.p.max(), 1e-3 * thinnest), self.rounding))
 
     def refined(self, times: int = 1) -> Mesh:
-        """The mesh after `times` uniform refinements, with all its names."""
+        """Return the mesh after `times` uniform refinements, with all its names."""
         times = whole_number("refine", times, 0, MOST_REFINEMENTS)
         if times:
             self.require_room_to_refine(times, "Refine fewer times.")
@@ -278,29 +276,27 @@ class Mesh:
     def require_room_to_refine(self, times: int, mend: str) -> None:
         """Refuse refinements that would give too many cells for the limit or for this machine."""
         cells = self.cell_count * 2 ** (self.dim * times)
-        require_room(f"the mesh after {times} more refinement(s)", cells, self.dim, mend)
+        require_cell_count(f"the mesh after {times} more refinement(s)", cells, self.dim, mend)
 
     def embed(self, points: Floats) -> Floats:
-        """Points (dim, n) in the file's own three coordinates, shape (n, 3)."""
+        """Return points (dim, n) in the file's own three coordinates, shape (n, 3)."""
         return self.frame.embed(points)
 
     def embed_vectors(self, vectors: Floats) -> Floats:
-        """Vectors (n, dim) along the file's own three axes, shape (n, 3)."""
+        """Return vectors (n, dim) along the file's own three axes, shape (n, 3)."""
         return self.frame.embed_vectors(vectors)
 
     def to_meshio(self) -> Any:
-        """The cells as a `meshio.Mesh` in the file's coordinates, in VTK's order and positively oriented."""
+        """Return the cells as a `meshio.Mesh` in the file's coordinates, in VTK's order and positively oriented."""
         import meshio
 
         kind = kind_of(self.fem)
         cells = self.fem.t[list(kind.vtk_order)]
-        cells = np.where(geometry.signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells)
+        cells = np.where(signed_measures(kind, self._corners) < 0, cells[list(kind.vtk_mirror)], cells)
         return meshio.Mesh(self.embed(self.vertices), [(kind.meshio_name, np.ascontiguousarray(cells.T))])
 
     def to_skfem(self) -> skfem.Mesh:
-        """A scikit-fem mesh in the coordinates x, with the regions and boundaries."""
-        from rtqmc.mesh.lookup import with_lookup
-
+        """Return a scikit-fem mesh in the coordinates x, with the regions and boundaries."""
         regions, boundaries = (
             {name: members.astype(np.int32) for name, members in sets.items()} or None
             for sets in (self.regions, self.boundaries)
@@ -308,7 +304,7 @@ class Mesh:
         return with_lookup(type(self.fem)(self.vertices.copy(), self.fem.t.copy(), boundaries, regions), self)
 
     def summary(self) -> dict[str, Any]:
-        """What the mesh holds, ready for JSON."""
+        """Return what the mesh holds, ready for JSON."""
         return {
             "format": 1,
             "dim": self.dim,
@@ -322,29 +318,11 @@ class Mesh:
         }
 
 
-@dataclass(frozen=True, eq=False)
-class Refinement:
-    """A fine mesh, each fine cell's coarse cell, and each fine facet's coarse facet or -1."""
-
-    mesh: Mesh
-    cell_parents: Ints
-    facet_parents: Ints
-
-
-def refine(mesh: Mesh) -> Refinement:
-    """Cut every cell into 2^dim. Coarse vertices keep their numbers, and siblings are consecutive."""
-    mesh.require_room_to_refine(1, "Refine fewer times.")
-    return refinement_of(mesh, *subdivide(mesh.fem))
-
-
-def refinement_of(mesh: Mesh, fem: skfem.Mesh, cell_parents: Ints, facet_parents: Ints) -> Refinement:
-    """The finer cells `fem` with all the names, arrays and numberings that they inherit."""
-    regions = {name: np.flatnonzero(np.isin(cell_parents, at)) for name, at in with_aliases(mesh.regions).items()}
-    boundaries = {
-        name: np.flatnonzero(np.isin(facet_parents, at)) for name, at in with_aliases(mesh.boundaries).items()
-    }
-    arrays = {name: values[cell_parents] for name, values in mesh.cell_arrays.items()}
-    inherited = (Numbering(count, numbers[cell_parents]) for count, numbers in mesh.numberings)
-    numberings = (*inherited, Numbering(mesh.cell_count, cell_parents))
-    fine = Mesh(fem, mesh.frame, regions, boundaries, mesh.repairs, arrays, numberings)
-    return Refinement(fine, read_only(cell_parents), read_only(facet_parents))
+def submesh(mesh: Mesh, cells: Ints) -> Mesh:
+    """Return these cells in the same coordinates, without any names."""
+    corners = mesh.fem.t[:, cells]
+    used, renumbered = np.unique(corners, return_inverse=True)
+    points = mesh.fem.p[:, used]
+    low = points.min(axis=1, keepdims=True)
+    frame = Frame(mesh.frame.axes, tuple(mesh.frame.embed(low + mesh.origin[:, None])[0].tolist()))
+    return Mesh(kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {})

@@ -1,4 +1,4 @@
-"""Cells and facets chosen by a condition on their coordinates."""
+"""Select cells and facets by a condition on their coordinates."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from rtqmc.mesh.resolution import is_resolved, scattered_means
 Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
 
-_PROBE = 0.05  # of the way from a facet's midpoint to a corner
+_SAMPLE_OFFSET = 0.05  # of the way from a facet's midpoint to a corner
 _ASIDE = 0.25  # of the way from a facet's midpoint to the centre of a cell
 
 
@@ -27,7 +27,7 @@ class Selector:
     tolerance: float
 
     def select(self, what: str, predicates: Mapping[str, Predicate], points: Floats, among: str) -> dict[str, Ints]:
-        """For each name, the positions of the points (dim, n) at which its predicate holds."""
+        """For each name, return the positions of the points (dim, n) at which its predicate holds."""
         if not isinstance(predicates, Mapping):
             raise InputError(f"give each {what} as a name with a condition, such as {{'left': 'x < 1'}}.")
         sets: dict[str, Ints] = {}
@@ -37,17 +37,17 @@ class Selector:
                     raise InputError("give a string as the name, and an expression or a function of x as the value.")
                 sets[name] = np.flatnonzero(self._holds(predicate, points))
             if not sets[name].size:
-                mend = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"
-                raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {mend}.")
+                remedy = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"
+                raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {remedy}.")
         return sets
 
     def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
-        """Which facets (dim, corners, n) lie along a line that is given by an expression, and do not just cross it."""
+        """Return which facets (dim, corners, n) lie along the line of an expression, and do not just cross it."""
         if callable(predicate) or corners.shape[1] == 1:
             return np.ones(corners.shape[2], dtype=bool)
         midpoints = corners.mean(axis=1, keepdims=True)
-        probes = (midpoints + _PROBE * (corners - midpoints)).swapaxes(0, 1)
-        is_along = np.sum([self._holds(predicate, points) for points in probes], axis=0) >= corners.shape[1] - 1
+        samples = (midpoints + _SAMPLE_OFFSET * (corners - midpoints)).swapaxes(0, 1)
+        is_along = np.sum([self._holds(predicate, points) for points in samples], axis=0) >= corners.shape[1] - 1
         if not is_along.any():
             raise InputError(
                 f"line {name!r} matches no facet: it runs through the cells, not between them. "
@@ -90,7 +90,7 @@ class Selector:
             )
 
     def is_band(self, predicate: Predicate, midpoints: Floats, centres: Floats) -> bool:
-        """Whether a line's condition also holds well off its facets, towards the `centres` (dim, 2, n) beside them."""
+        """Return whether a line's condition also holds off its facets, towards the cells' `centres` (dim, 2, n)."""
         return bool(self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).any())
 
     def _holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:

@@ -11,7 +11,7 @@ from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
 from rtqmc.fields.sine import Sine
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
-from rtqmc.mesh.coincident import check_merge
+from rtqmc.mesh.repair import check_merge
 from rtqmc.study.document import beside, with_files_beside
 
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}

@@ -17,9 +17,9 @@ from rtqmc.estimators.estimate import label_of
 from rtqmc.estimators.mesh_error.bounds import brackets
 from rtqmc.estimators.mesh_error.primal_dual import OutputGaps, SchemePair
 from rtqmc.mesh import Mesh
-from rtqmc.mesh.bisection import bisect
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.mesh import Numbering
+from rtqmc.mesh.refinement import bisect
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap, due_to
 from rtqmc.outputs.descriptions import site_of

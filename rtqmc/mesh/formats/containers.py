@@ -1,5 +1,10 @@
-"""netCDF and HDF5, the containers of Exodus and MED files. Their headers say how long they must be."""
+"""Open netCDF and HDF5 files, in which Exodus, MED and XDMF store their arrays.
 
+Their libraries are optional, and netCDF reads a truncated file without complaint. So each file's length is first
+checked against its header.
+"""
+
+import importlib
 import io
 import math
 from collections.abc import Iterator
@@ -11,9 +16,7 @@ import numpy as np
 
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.memory import require_memory
-from rtqmc.mesh.formats.cursor import Cursor
-from rtqmc.mesh.formats.libraries import library
-from rtqmc.mesh.formats.text import decoded
+from rtqmc.mesh.formats.text import Cursor, decoded
 from rtqmc.mesh.raw import damaged, unreadable
 
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -26,9 +29,9 @@ _MEMORY_PER_VALUE = 24
 
 @contextmanager
 def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
-    """The open dataset, which gives plain arrays."""
+    """Open a netCDF dataset that gives plain arrays."""
     _require_whole(contents, (HDF5_MARK, *NETCDF_MARKS), file_format, "netCDF")
-    netcdf = library("netCDF4", f"{file_format} files")
+    netcdf = import_optional("netCDF4", f"{file_format} files")
     with _explained(file_format), netcdf.Dataset("mesh", memory=contents + bytes(_READ_AHEAD)) as dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)
@@ -37,16 +40,16 @@ def netcdf_file(contents: bytes, file_format: str) -> Iterator[Any]:
 
 @contextmanager
 def hdf5_file(contents: bytes, file_format: str) -> Iterator[Any]:
-    """The open file."""
+    """Open an HDF5 file."""
     _require_whole(contents, (HDF5_MARK,), file_format, "HDF5")
-    h5py = library("h5py", f"{file_format} files")
+    h5py = import_optional("h5py", f"{file_format} files")
     with _explained(file_format), h5py.File(io.BytesIO(contents), "r") as file:
         yield file
 
 
 def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
-    """One array of a file that may hold far more, and so is not read whole."""
-    h5py = library("h5py", f"{file_format} files")
+    """Read one array of a file that may hold far more, and so is not read whole."""
+    h5py = import_optional("h5py", f"{file_format} files")
     if not path.is_file():
         raise InputError(f"its arrays are in {path}, which is missing. Copy that file too.")
     with located(path.name), _explained(file_format), path.open("rb") as stream:
@@ -57,13 +60,13 @@ def hdf5_array(path: Path, name: str, file_format: str) -> np.ndarray:
 
 
 def values_of(variable: Any) -> np.ndarray:
-    """A stored array, which compression may have made far smaller than it is."""
+    """Read a stored array, which compression may have made far smaller than it is."""
     require_memory("unpacking it", _MEMORY_PER_VALUE * math.prod(variable.shape), "Use a coarser mesh.")
     return np.asarray(variable[...])
 
 
 def padded_name(characters: bytes) -> str:
-    """A name in a field of fixed length."""
+    """Return a name in a field of fixed length."""
     return decoded(characters.partition(b"\0")[0]).strip()
 
 
@@ -115,7 +118,7 @@ class _ClassicHeader(Cursor):
         self._offset_size = 4 if version == 1 else 8
 
     def file_length(self) -> int:
-        """Where the last variable ends."""
+        """Return where the last variable ends."""
         records = self._number()  # -1 if it was never written
         dimensions = {number: self._number() for number in self._named_items()}
         self._skip_attributes()
@@ -154,3 +157,17 @@ class _ClassicHeader(Cursor):
     def _skip_attributes(self) -> None:
         for _ in self._named_items():
             self._skip(self._type_size() * self._number())
+
+
+def import_optional(module: str, what: str) -> Any:
+    """Return the module that is needed to read `what`."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise missing_library(module, what) from None
+
+
+def missing_library(module: str, what: str) -> InputError:
+    """Return the error that names the extra to install."""
+    package = module.partition(".")[0]
+    return InputError(f'reading {what} needs {package}. In a checkout of rtqmc run: pip install ".[formats]"')

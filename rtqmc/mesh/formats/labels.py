@@ -1,4 +1,4 @@
-"""Regions and boundaries from arrays that hold one label an element."""
+"""Make regions and boundaries from arrays that hold one label for each element."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ import numpy as np
 
 from rtqmc.mesh.limits import MOST_NAMES
 from rtqmc.mesh.names import alias
-from rtqmc.mesh.raw import Block, grouped
+from rtqmc.mesh.raw import Block, grouped, split_by_block
 
 # Arrays that are known to hold materials, the surest first.
 _LABEL_ARRAYS = (
@@ -26,7 +26,7 @@ def add_labels(
     physical_names: Mapping[int, dict[int, str]] | None = None,
     prefix_all: bool = False,
 ) -> list[str]:
-    """Give the blocks the arrays that run over all their elements, and the groups that those name. Gives the notes.
+    """Give the blocks the arrays that run over all their elements, and the groups that those name. Return the notes.
 
     The values of the array of materials name groups; other arrays give names like `layer=2`, as all do with
     `prefix_all`, which keeps the bare values as aliases. `physical_names` holds Gmsh's names, by dimension and number.
@@ -37,10 +37,9 @@ def add_labels(
     if main is not None and not prefix_all:
         notes.append(f"Named the groups by the values of the cell array {main!r}.")
 
-    ends = np.cumsum([block.count for block in blocks])
     for array, values in arrays.items():
         if values.size and values.dtype.kind in "iuf" and not is_bookkeeping(array):
-            for block, part in zip(blocks, np.split(values, ends[:-1]), strict=True):
+            for block, part in split_by_block(values, blocks):
                 block.arrays[array] = part
     for array, values in usable.items():
         texts: dict[int, str] = {}
@@ -49,7 +48,7 @@ def add_labels(
             distinct, values = np.unique(values, return_inverse=True)
             texts = dict(enumerate(distinct.tolist()))
             untagged = 0 if texts[0] == "" else None
-        for block, labels in zip(blocks, np.split(values.astype(np.int64), ends[:-1]), strict=True):
+        for block, labels in split_by_block(values.astype(np.int64), blocks):
             names = physical_names.get(block.dim, {}) if physical_names and array == "gmsh:physical" else texts
             for name, members in grouped(labels, names, untagged).items():
                 if array == main:
@@ -60,12 +59,12 @@ def add_labels(
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Whether an array or a set is one that programs keep for themselves."""
+    """Return whether an array or a set is one that programs keep for themselves."""
     return _matches(_BOOKKEEPING, name)
 
 
 def may_hold_labels(name: str, is_real: bool) -> bool:
-    """Whether an array may name groups. Real numbers are labels only under a name that says so."""
+    """Return whether an array may name groups. Real numbers are labels only under a name that says so."""
     return not is_bookkeeping(name) and (not is_real or _is_known(name))
 
 

@@ -1,4 +1,8 @@
-"""MED files, as Salome and Gmsh write them. An element has one family, and a family lists its groups."""
+"""Read MED files, as Salome and Gmsh write them. An element has one family, and a family lists its groups.
+
+meshio fails on a family without groups, on several time steps, and on element types such as the 27-node hexahedron. It
+takes cylindrical coordinates for Cartesian ones without an error.
+"""
 
 from typing import Any
 
@@ -28,7 +32,7 @@ _EVERY_ELEMENT = "MED_NO_PROFILE_INTERNAL"
 
 
 def parse_med(contents: bytes) -> RawMesh:
-    """The one mesh of a file in MED format 2.3, 3 or 4."""
+    """Read the one mesh of a file in MED format 2.3, 3 or 4."""
     with hdf5_file(contents, "MED") as file:
         name, mesh = _only_mesh(file)
         notes: list[str] = []
@@ -87,7 +91,7 @@ def _block(code: str, group: Any) -> Block:
 
 
 def _families(folder: Any) -> dict[int, list[str]]:
-    """The names of the groups of each family that has some."""
+    """Return the names of the groups of each family that has some."""
     families = {}
     for family in folder.values():
         characters = values_of(family["GRO/NOM"]).tobytes() if "GRO/NOM" in family else b""
@@ -102,7 +106,7 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
         if block_labels.shape != (block.count,):
             raise unreadable("MED", "its elements do not have one family each")
         parts: dict[str, list[np.ndarray]] = {}
-        for family, members in grouped(block_labels, {}).items():
+        for family, members in grouped(block_labels).items():
             for name in (*families.get(int(family), []), alias(family)):
                 parts.setdefault(name, []).append(members)
         block.groups.update({name: np.concatenate(members) for name, members in parts.items()})
@@ -111,7 +115,7 @@ def _add_groups(blocks: list[Block], labels: list[np.ndarray], families: dict[in
 
 
 def _fields(file: Any, codes: list[str], blocks: list[Block]) -> dict[str, np.ndarray]:
-    """The fields with one time step and one value for every element."""
+    """Return the fields with one time step and one value for every element."""
     arrays = {}
     for name, field in file.get("CHA", {}).items():
         if len(field) != 1 or not codes:

@@ -1,13 +1,16 @@
-"""Medit's text format. Each section is a keyword, a count and that many rows, each ending with a reference."""
+"""Read Medit's text format. Each section is a keyword, a count and that many rows, which end with a reference.
+
+meshio fails if a count shares the line of its keyword, on second-order cells, and on sections such as RequiredEdges. It
+does read the binary format, so that is left to it.
+"""
 
 import re
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.mesh.formats.cursor import Cursor, single, whole
 from rtqmc.mesh.formats.labels import add_labels
-from rtqmc.mesh.formats.text import uncommented
+from rtqmc.mesh.formats.text import Cursor, as_float32, as_integers, uncommented
 from rtqmc.mesh.raw import NOT_FACETS, Block, RawMesh, damaged, ignored, shape_named, unreadable, unsupported_cells
 
 _FORMAT = "Medit"
@@ -35,7 +38,7 @@ _NOTABLE_ROUNDING = 1e-5  # as a share of the width of the mesh
 
 
 def parse_medit(contents: bytes) -> RawMesh:
-    """The elements of a .mesh file, named by their references."""
+    """Read the elements of a .mesh file, named by their references."""
     notes: list[str] = []
     settings = {"meshversionformatted": 2, "dimension": 0}
     points, blocks, references, skipped = None, [], [], []
@@ -56,7 +59,7 @@ def parse_medit(contents: bytes) -> RawMesh:
             stored = cursor.next_width() - 1  # Gmsh writes second-order quadrilaterals under the plain keyword
             if stored > width and (shape, stored) in _ELEMENTS.values() and section.count(b"\n") > count:
                 width = stored
-            table = whole(_rows(cursor, word, count, width + 1), _FORMAT)
+            table = as_integers(_rows(cursor, word, count, width + 1), _FORMAT)
             blocks.append(Block(shape_named(shape, width), table[:, :-1].T - 1))
             references.append(table[:, -1])
         elif re.fullmatch(OTHER_CELLS, keyword):
@@ -94,7 +97,7 @@ def _points(cursor: Cursor, dim: int, is_single: bool) -> Floats:
     exact = table[:, :dim].T
     if not is_single or not exact.size or not np.isfinite(exact).all():
         return exact
-    points = single(exact).astype(float)
+    points = as_float32(exact).astype(float)
     if (shift := np.abs(points - exact).max()) > _NOTABLE_ROUNDING * np.ptp(exact, axis=1).max():
         cursor.notes.append(
             f"Rounded the coordinates by up to {shift:.2g}, because MeshVersionFormatted 1 means single precision. "

@@ -1,4 +1,8 @@
-"""Nastran bulk data in small, large or free fields. Property ids give the names."""
+"""Read Nastran bulk data in small, large or free fields. Property ids give the names.
+
+meshio ignores a node's coordinate system without an error, and takes the fields after an element's nodes for more
+nodes. It also refuses a file without BEGIN BULK.
+"""
 
 import re
 from collections.abc import Iterator
@@ -8,11 +12,10 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.cursor import numbers, whole
-from rtqmc.mesh.formats.text import decoded, uncommented
+from rtqmc.mesh.formats.text import as_integers, decoded, numbers, uncommented
 from rtqmc.mesh.raw import (
     Block,
-    Numbering,
+    IdIndex,
     RawMesh,
     damaged,
     grouped,
@@ -43,7 +46,7 @@ _Card = list[bytes]  # its name, and then its fields
 
 
 def parse_nastran(contents: bytes) -> RawMesh:
-    """The GRID cards and the elements of a file, with or without the sections before its bulk data."""
+    """Read the GRID cards and the elements of a file, with or without the sections before its bulk data."""
     points: list[_Card] = []
     elements: list[_Card] = []
     others = []
@@ -58,10 +61,10 @@ def parse_nastran(contents: bytes) -> RawMesh:
             raise unsupported_cells(repr(decoded(card[0])))
         else:
             others.append(decoded(card[0]))
-    positions = Numbering("node", _integers([card[1] for card in points]))
+    node_ids = IdIndex("node", _integers([card[1] for card in points]))
     coordinates = _reals([field for card in points for field in card[3:6]]).reshape(-1, 3)
     blocks = [
-        _block(list(cards), positions) for _, cards in groupby(elements, lambda card: (card[0], len(_nodes(card))))
+        _block(list(cards), node_ids) for _, cards in groupby(elements, lambda card: (card[0], len(_nodes(card))))
     ]
 
     notes = ignored("the cards", others) + ignored(
@@ -92,7 +95,10 @@ def _bulk_data(contents: bytes) -> bytes:
 
 
 def _cards(bulk: bytes) -> Iterator[_Card]:
-    """A line has a name or a continuation mark, and then eight small fields or, with a star, four large ones."""
+    """Split the bulk data into cards.
+
+    A line has a name or a continuation mark, and then eight small fields or, with a star, four large ones.
+    """
     card: _Card = []
     for line in bulk.expandtabs(8).splitlines():
         if not line.strip() or line.startswith((b"//", b"#")):
@@ -117,24 +123,24 @@ def _cards(bulk: bytes) -> Iterator[_Card]:
 
 
 def _nodes(card: _Card) -> list[bytes]:
-    """Midside nodes may be left out."""
+    """Return an element's nodes, with the corners first. Midside nodes may be left out."""
     fields = card[3 : 3 + _ELEMENTS[card[0]][1]]
     if card[0] in _AXISYMMETRIC:  # corners and midside nodes alternate
         fields = fields[::2] + fields[1::2]
     return [field for field in fields if field.strip(b"0")]
 
 
-def _block(cards: list[_Card], positions: Numbering) -> Block:
-    nodes = positions(_integers([field for card in cards for field in _nodes(card)])).reshape(len(cards), -1).T
+def _block(cards: list[_Card], node_ids: IdIndex) -> Block:
+    nodes = node_ids.positions(_integers([field for card in cards for field in _nodes(card)])).reshape(len(cards), -1).T
     properties = _integers([card[2] or b"-1" for card in cards])
-    return Block(shape_named(_ELEMENTS[cards[0][0]][0], len(nodes)), nodes, grouped(properties, {}, untagged=-1))
+    return Block(shape_named(_ELEMENTS[cards[0][0]][0], len(nodes)), nodes, grouped(properties, untagged=-1))
 
 
 def _integers(fields: list[bytes]) -> Ints:
-    return whole(numbers(fields, _FORMAT), _FORMAT)
+    return as_integers(numbers(fields, _FORMAT), _FORMAT)
 
 
 def _reals(fields: list[bytes]) -> Floats:
-    """A blank field is zero, and an exponent needs no letter, as in 1.5-3."""
+    """Parse real numbers. A blank field is zero, and an exponent needs no letter, as in 1.5-3."""
     text = b",".join(field.replace(b" ", b"") or b"0" for field in fields)
     return numbers(re.sub(rb"(?<=[\d.])(?=[+-])", b"e", text).split(b","), _FORMAT) if fields else np.zeros(0)

@@ -1,11 +1,14 @@
-"""SU2's text meshes. Markers become boundaries, whose names meshio replaces by numbers."""
+"""Read SU2's text meshes. Markers become boundaries.
+
+meshio replaces the names of markers by numbers, which can merge two of them. It also loses a cell, without an error,
+for each blank line among the elements.
+"""
 
 import re
 
 import numpy as np
 
-from rtqmc.mesh.formats.cursor import Cursor, numbers, whole
-from rtqmc.mesh.formats.text import check_last_number, decoded, uncommented
+from rtqmc.mesh.formats.text import Cursor, as_integers, check_last_number, decoded, numbers, uncommented
 from rtqmc.mesh.names import alias
 from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
 
@@ -23,7 +26,7 @@ _TYPES = {
 
 
 def parse_su2(contents: bytes) -> RawMesh:
-    """The one zone of a .su2 file. All its cells are in the region "0"."""
+    """Read the one zone of a .su2 file. All its cells are in the region "0"."""
     _, *parts = _KEYWORD.split(uncommented(contents, b"%"))
     keywords = [decoded(keyword) for keyword in parts[::2]]
     if not keywords:
@@ -59,7 +62,10 @@ def parse_su2(contents: bytes) -> RawMesh:
 
 
 def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
-    """Each row is a type, its nodes and perhaps its number. The elements are sorted by type."""
+    """Parse a list of elements.
+
+    Each row is a type, its nodes and perhaps its number. The elements are sorted by type.
+    """
     count = Cursor(body, _FORMAT).count()
     rows = [row for row in map(bytes.split, body.splitlines()) if row][1 : 1 + count]
     if len(rows) < count:
@@ -67,7 +73,7 @@ def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
     words = [word for row in rows for word in row]
     if words and not body[-1:].isspace():
         notes += check_last_number(words[-1], words[:-1])
-    values = whole(numbers(words, _FORMAT), _FORMAT)
+    values = as_integers(numbers(words, _FORMAT), _FORMAT)
     lengths = np.fromiter(map(len, rows), dtype=np.int64, count=count)
     starts = np.cumsum(lengths) - lengths
     blocks = []

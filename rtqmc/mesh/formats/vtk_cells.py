@@ -1,12 +1,12 @@
-"""From VTK's flat lists of cells to blocks. Shared by its XML and legacy formats, and by XDMF."""
+"""Turn VTK's flat lists of cells into blocks. The readers of .vtu, legacy VTK and XDMF files share this."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.mesh.formats.cursor import runs
 from rtqmc.mesh.formats.labels import add_labels
+from rtqmc.mesh.formats.text import runs
 from rtqmc.mesh.raw import Block, RawMesh, damaged, shape_named, unreadable, unsupported_cells
 
 GHOSTS = "vtkGhostType"
@@ -28,12 +28,12 @@ _TYPES: dict[str, dict[int, int | None]] = {
 }
 _SHAPES = {code: shape for shape, codes in _TYPES.items() for code in codes}
 _UNSUPPORTED = {7: "polygon", 15: "pentagonal prism", 16: "hexagonal prism", 36: "polygon", 42: "polyhedron"}
-_CHAINS = {POLY_VERTEX: (_VERTEX, 1), POLY_LINE: (LINE, 2), STRIP: (_TRIANGLE, 3)}  # a link's type and nodes
+_CHAINS = {POLY_VERTEX: (_VERTEX, 1), POLY_LINE: (LINE, 2), STRIP: (_TRIANGLE, 3)}  # a piece's type and nodes
 _CORNER_ORDER = {_PIXEL: [0, 1, 3, 2], _VOXEL: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 @dataclass(frozen=True)
-class Grid:
+class VtkGrid:
     """Cell i has the type `types[i]`, and `sizes[i]` nodes from `connectivity[starts[i]]` on."""
 
     points: Floats  # (n, 3)
@@ -49,8 +49,8 @@ class Grid:
             raise damaged("the offsets of its cells do not fit their nodes")
 
 
-def raw_from_grid(grid: Grid, notes: list[str]) -> RawMesh:
-    """The cells that VTK would show, in the file's order."""
+def raw_from_grid(grid: VtkGrid, notes: list[str]) -> RawMesh:
+    """Return the cells that VTK would show, in the file's order."""
     ghosts = _ghosts(grid)
     if ghosts.any():
         notes = [*notes, f"Left out {ghosts.sum()} ghost or hidden cell(s)."]
@@ -59,8 +59,8 @@ def raw_from_grid(grid: Grid, notes: list[str]) -> RawMesh:
     return RawMesh(grid.points.T.astype(float), blocks, (*notes, *add_labels(blocks, labels)))
 
 
-def blocks_of(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
-    """Some cells as blocks, and the cell from which each of their elements comes."""
+def blocks_of(grid: VtkGrid, cells: Ints) -> tuple[list[Block], Ints]:
+    """Return some cells as blocks, and the cell from which each of their elements comes."""
     parents, starts, sizes, types = _unchained(grid, cells)
     types[(types == POLYGON) & (sizes == 3)] = _TRIANGLE
     types[(types == POLYGON) & (sizes == 4)] = QUAD
@@ -71,8 +71,8 @@ def blocks_of(grid: Grid, cells: Ints) -> tuple[list[Block], Ints]:
     return blocks, parents
 
 
-def _ghosts(grid: Grid) -> Bools:
-    """Which cells belong to another part of a partitioned mesh, or are blanked."""
+def _ghosts(grid: VtkGrid) -> Bools:
+    """Return which cells belong to another part of a partitioned mesh, or are blanked."""
     ghosts = np.zeros(len(grid.types), dtype=bool)
     if GHOSTS in grid.cell_arrays:
         ghosts |= (grid.cell_arrays[GHOSTS].astype(int) & _DUPLICATE_REFINED_OR_HIDDEN_CELL) > 0
@@ -85,24 +85,24 @@ def _ghosts(grid: Grid) -> Bools:
     return ghosts
 
 
-def _unchained(grid: Grid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Cut strips and polylines into their links. Gives each element's cell, start, size and type."""
+def _unchained(grid: VtkGrid, cells: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """Cut strips and polylines into their pieces. Return each element's cell, start, size and type."""
     types, sizes = grid.types[cells], grid.sizes[cells]
-    links = np.ones(len(cells), dtype=np.int64)
-    for chain, (link_type, link_size) in _CHAINS.items():
+    pieces = np.ones(len(cells), dtype=np.int64)
+    for chain, (piece_type, piece_size) in _CHAINS.items():
         chosen = types == chain
-        links[chosen] = np.maximum(sizes[chosen] - link_size + 1, 0)
-        types[chosen] = link_type
-        sizes[chosen] = link_size
-    parents = np.repeat(cells, links)
-    places = np.arange(len(parents)) - np.repeat(np.cumsum(links) - links, links)
+        pieces[chosen] = np.maximum(sizes[chosen] - piece_size + 1, 0)
+        types[chosen] = piece_type
+        sizes[chosen] = piece_size
+    parents = np.repeat(cells, pieces)
+    places = np.arange(len(parents)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     starts = grid.starts[parents] + places
 
     # A strip turns a corner by repeating a node, which makes triangles that are not meant.
     in_strip = np.flatnonzero(grid.types[parents] == STRIP)
     corners = grid.connectivity[starts[in_strip] + np.arange(3)[:, None]]
     kept = np.delete(np.arange(len(parents)), in_strip[(corners == np.roll(corners, 1, axis=0)).any(axis=0)])
-    return parents[kept], starts[kept], np.repeat(sizes, links)[kept], np.repeat(types, links)[kept]
+    return parents[kept], starts[kept], np.repeat(sizes, pieces)[kept], np.repeat(types, pieces)[kept]
 
 
 def _block(code: int, nodes: Ints) -> Block:

@@ -1,7 +1,10 @@
-"""Abaqus .inp files. meshio gives element sets to the wrong cells unless every block names one.
+"""Read Abaqus and CalculiX .inp files.
 
-The text is cut into cards (`cards`, `files`), the cards are sorted into instances (`scopes`), the nodes and elements
-of all instances are numbered together (`assembly`), and then `sets` and `surfaces` give them names.
+meshio keeps one mesh of an assembly and does not place it, drops surfaces, and can give an element set to the wrong
+cells. It also lacks common element types such as CPE4.
+
+`cards` cuts the text into cards, `assembly` numbers the nodes and elements of all instances together, and `sets` gives
+them their names.
 """
 
 from pathlib import Path
@@ -9,14 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from rtqmc.base.errors import InputError
-from rtqmc.mesh.formats.abaqus.assembly import Assembly, assemble
-from rtqmc.mesh.formats.abaqus.cards import Card
-from rtqmc.mesh.formats.abaqus.files import read_cards
-from rtqmc.mesh.formats.abaqus.names import listed
-from rtqmc.mesh.formats.abaqus.scopes import split_scopes
-from rtqmc.mesh.formats.abaqus.sets import ElementSets
-from rtqmc.mesh.formats.abaqus.surfaces import surface_blocks
-from rtqmc.mesh.raw import RawMesh, damaged
+from rtqmc.mesh.formats.abaqus.assembly import AbaqusAssembly, assemble, split_scopes
+from rtqmc.mesh.formats.abaqus.cards import Card, read_cards
+from rtqmc.mesh.formats.abaqus.sets import ElementSets, surface_blocks
+from rtqmc.mesh.raw import RawMesh, damaged, listed
 
 _MOST_STRAY_NODES = 20  # centres of arcs and reference points are nodes of no element
 _NOT_APPLIED = {
@@ -27,7 +26,7 @@ _NOT_APPLIED = {
 
 
 def parse_abaqus(text: str, folder: Path) -> RawMesh:
-    """The nodes, elements, element sets and surfaces of an input file. Included files are sought in `folder`."""
+    """Read the nodes, elements, element sets and surfaces of an input file. Included files are sought in `folder`."""
     notes: list[str] = []
     cards = read_cards(text, folder, notes)
     scopes = split_scopes(cards, notes)
@@ -47,7 +46,7 @@ def _is_from_meshio(cards: list[Card]) -> bool:
     return any(card.keyword == "HEADING" and "written by meshio" in card.data for card in cards)
 
 
-def _require_cells(cards: list[Card], assembly: Assembly) -> None:
+def _require_cells(cards: list[Card], assembly: AbaqusAssembly) -> None:
     if assembly.dim:
         return
     keywords = {card.keyword for card in cards}
@@ -64,8 +63,11 @@ def _require_cells(cards: list[Card], assembly: Assembly) -> None:
     )
 
 
-def _check_ending(last: Card, assembly: Assembly, notes: list[str]) -> None:
-    """The format has no end mark, so unused nodes are the only trace of elements that were cut off."""
+def _check_ending(last: Card, assembly: AbaqusAssembly, notes: list[str]) -> None:
+    """Refuse or note a file that looks truncated.
+
+    The format has no end mark, so unused nodes are the only trace of elements that were cut off.
+    """
     if last.keyword != "ELEMENT" and last.ended:
         return
     used = np.unique(np.concatenate([table.nodes.ravel() for table in assembly.tables]))
@@ -82,7 +84,7 @@ def _check_ending(last: Card, assembly: Assembly, notes: list[str]) -> None:
 
 
 def _ignored(cards: list[Card]) -> list[str]:
-    """Notes on the cards that a user might expect to shape or name the mesh."""
+    """Return notes on the cards that a user might expect to shape or name the mesh."""
     keywords = {card.keyword for card in cards}
     notes = [f"Ignored *{keyword}: {effect}." for keyword, effect in _NOT_APPLIED.items() if keyword in keywords]
     if node_sets := [card.value("NSET") for card in cards if card.keyword == "NSET"]:
