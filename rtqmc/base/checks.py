@@ -1,4 +1,4 @@
-"""Checks on users' arguments, each with a message that gives the mend."""
+"""Checks on users' arguments, each with a message that gives the remedy."""
 
 import contextlib
 import difflib

@@ -25,7 +25,7 @@ _SUMMARY = re.compile(
 )
 
 
-class Columns(NamedTuple):
+class TableData(NamedTuple):
     """The rows of data with their values (columns, rows), and the lines of rows with numbers that were left out."""
 
     rows: list[Row]
@@ -64,7 +64,7 @@ class NamedColumns:
         """Whether there is such a column."""
         return bool(_places(heading, self._heading.fields))
 
-    def read(self, headings: Sequence[str], may_be_blank: str | None, most: int) -> Columns:
+    def read(self, headings: Sequence[str], may_be_blank: str | None, most: int) -> TableData:
         """These columns of at most `most` rows. A row is left out if it has nothing under `may_be_blank`."""
         indices = [index_of(heading, self._heading) for heading in headings]
         if len(set(indices)) < len(indices):
@@ -78,7 +78,7 @@ class NamedColumns:
         aside += [row.line for row in labelled if row not in complete]
         for row in rows:
             if (word := _SUMMARY.fullmatch(row.fields[0])) and not word["may_be_a_name"]:
-                raise _in_doubt(row)
+                raise _may_be_summary(row)
         count, rows = len(rows), rows + complete
         sheet.require_headings(rows, self._separator, self._heading)
         sheet.refuse_split_numbers(rows, self._separator, max(indices) + 1)
@@ -91,7 +91,7 @@ class NamedColumns:
                 aside.append(rows[place].line)
             else:
                 kept.append(place)
-        return Columns([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
+        return TableData([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
 
     def _rows(self, indices: list[int], optional: int | None, most: int) -> tuple[list[Row], list[int], list[int]]:
         """The rows from the first to the last that could be data, and the lines of the blank ones and of comments."""
@@ -176,10 +176,10 @@ def _is_summary(row: Row, values: Floats, above: Floats, rows_above: list[Row]) 
             agrees = is_any_of(sums, means, np.median(above, axis=1), np.exp(np.log(above).mean(axis=1)), count)
             if word["never_a_name"] or agrees.all() or (agrees & varies).any():
                 return True
-    raise _in_doubt(row)
+    raise _may_be_summary(row)
 
 
-def _in_doubt(row: Row) -> InputError:
+def _may_be_summary(row: Row) -> InputError:
     return InputError(
         f"line {row.line} may be data or a summary of other rows. Give it a name of its own, or start it with #."
     )

@@ -14,7 +14,7 @@ class RtqmcError(Exception):
 
 
 class InputError(RtqmcError, ValueError):
-    """Input that cannot be used. The message names the place, the cause and the mend.
+    """Input that cannot be used. The message names the place, the cause and the remedy.
 
     >>> import rtqmc
     >>> try:
@@ -29,7 +29,7 @@ class SampleError(InputError):
     """One sample could not be computed. `index` is its position among the samples passed.
 
     Args:
-        cause: What went wrong, and the mend.
+        cause: What went wrong, and the remedy.
         index: The sample's position.
         sample: Words that name it, if there are better ones than its position.
 

@@ -14,7 +14,7 @@ from rtqmc.base.text import StrPath
 _NOT_PERMITTED = "Check the permissions of the file and its folder, or choose another place."
 _FILE_IN_THE_WAY = "A part of the path is a file, not a folder. Choose another place."
 _TOO_MANY_FILES = "Close some files, or raise the limit (ulimit -n)."
-_MENDS = {
+_REMEDIES = {
     errno.EACCES: _NOT_PERMITTED,
     errno.EPERM: _NOT_PERMITTED,
     errno.EROFS: "Choose a place on a file system that can be written to.",
@@ -28,7 +28,7 @@ _MENDS = {
     errno.EMFILE: _TOO_MANY_FILES,
     errno.ENFILE: _TOO_MANY_FILES,
 }
-_OTHER_MEND = "Check that the folder can be reached and written to, or choose another place."
+_OTHER_REMEDY = "Check that the folder can be reached and written to, or choose another place."
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
@@ -44,14 +44,14 @@ class NotWrittenWarning(RtqmcWarning):
 
 
 def cannot_write(place: object, error: OSError) -> InputError:
-    """The error for a failed write, with its mend."""
-    mend = _MENDS.get(error.errno or 0, _OTHER_MEND)
-    return InputError(f"{place}: cannot be written ({error.strerror or error}). {mend}")
+    """The error for a failed write, with its remedy."""
+    remedy = _REMEDIES.get(error.errno or 0, _OTHER_REMEDY)
+    return InputError(f"{place}: cannot be written ({error.strerror or error}). {remedy}")
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Make the folder of `path`, and turn a failure to write inside the block into an error with its mend."""
+    """Make the folder of `path`, and turn a failure to write inside the block into an error with its remedy."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield

@@ -49,13 +49,13 @@ def _first_room(limit: int) -> float:
     return room()
 
 
-def require_memory(what: str, needed_bytes: float, mend: str) -> None:
+def require_memory(what: str, needed_bytes: float, remedy: str) -> None:
     """Refuse work that cannot fit in the memory that this process may use, before it starts."""
     prepare_for_ulimit()
     total = machine_memory()
     if needed_bytes > total:
         raise InputError(
-            f"{what} needs about {_gigabytes(needed_bytes)} of memory, and {_limiter()} {_gigabytes(total)}. {mend}"
+            f"{what} needs about {_gigabytes(needed_bytes)} of memory, and {_limiter()} {_gigabytes(total)}. {remedy}"
         )
 
 

@@ -71,7 +71,7 @@ def _run_command(words: list[str]) -> int:
         warnings.showwarning = show_warning
         status = int(import_module(f"rtqmc.cli.{options.command}").run(options))
     if unwritten:
-        raise InputError(f"{unwritten[0]} was not written. Mend the cause above, and run the same command again.")
+        raise InputError(f"{unwritten[0]} was not written. Fix the cause above, and run the same command again.")
     return status
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.operations import COMPARISONS, CONNECTIVES, FUNCTIONS, MENDS, OPERATORS, both
+from rtqmc.expressions.operations import COMPARISONS, CONNECTIVES, FUNCTIONS, OPERATORS, both
 
 MOST_CHARACTERS = 10_000
 MOST_STEPS = 4_000
@@ -26,7 +26,7 @@ RESERVED = (*_COORDINATES, *_CONSTANTS, *FUNCTIONS)
 _TYPOGRAPHY = str.maketrans({"−": "-", "π": "pi"})
 
 # In postfix order: a number, the name of a coordinate or an input, or an operation and how many values it takes.
-Step = float | str | tuple[Callable[..., Any], int]
+Instruction = float | str | tuple[Callable[..., Any], int]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Expression:
     """A parsed expression. Two are equal if they differ only in spacing or idle brackets."""
 
     text: str = field(compare=False)
-    steps: tuple[Step, ...] = field(repr=False)
+    steps: tuple[Instruction, ...] = field(repr=False)
 
     @property
     def coordinates(self) -> frozenset[str]:
@@ -103,7 +103,7 @@ def parse(text: str, free: bool = False) -> Expression:
     0.5
     """
     with located(f"expression {_quoted(text)}"):
-        steps: list[Step] = []
+        steps: list[Instruction] = []
         for step in _steps(_tree(text), depth=0):
             steps.append(step)
             if len(steps) > MOST_STEPS:
@@ -143,7 +143,7 @@ def _tree(text: str) -> ast.expr:
         ) from None
 
 
-def _steps(node: ast.expr, depth: int) -> Iterator[Step]:
+def _steps(node: ast.expr, depth: int) -> Iterator[Instruction]:
     if depth > MOST_DEPTH:
         raise _too_large(f"is more than {MOST_DEPTH} operations deep")
     match node:

@@ -88,7 +88,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
 }
 
 # Habits from other languages, and what to write for them.
-MENDS: dict[type[ast.AST], str] = {
+REMEDIES: dict[type[ast.AST], str] = {
     ast.BitXor: "Write a power with **, as in x**2, not with ^.",
     ast.BitAnd: "Join conditions with 'and', not with &.",
     ast.BitOr: "Join conditions with 'or', not with |.",

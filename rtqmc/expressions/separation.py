@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.expressions.expression import Expression, Step
+from rtqmc.expressions.expression import Expression, Instruction
 from rtqmc.expressions.operations import FUNCTIONS
 
 _MOST_TERMS = 32
 
-Amplitude = tuple[Step, ...]
+Amplitude = tuple[Instruction, ...]
 """The steps of a g_k. The empty one stands for 1."""
 Terms = dict[Amplitude, Any]
 

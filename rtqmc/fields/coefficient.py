@@ -70,8 +70,8 @@ class Series:
         """Whole fields and kriging need the sum to be a Gaussian field."""
         if (self.has_whole_field or self.measurements) and (self.kind != "lognormal" or self.gevrey):
             needs = "measurements need" if self.measurements else "a whole field, which has no count, needs"
-            mend = "" if self.measurements else ", or give a count"
-            raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{mend}.")
+            remedy = "" if self.measurements else ", or give a count"
+            raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{remedy}.")
         if self.measurements is None:
             return
         if not any(isinstance(family, CovarianceModes) for family in self.families.values()):

@@ -152,17 +152,17 @@ def by_region(
 
 def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) -> Floats:
     dim, count = points.shape
-    mend = f"It gets one array of shape {points.shape}, and must return a real number or {count} of them."
+    remedy = f"It gets one array of shape {points.shape}, and must return a real number or {count} of them."
     try:
         with np.errstate(all="ignore"):
             values = np.asanyarray(function(points.copy()))
     except MemoryError:
         raise
     except Exception as error:
-        raise InputError(f"{what}: the function raised {error!r}. {mend}") from error
+        raise InputError(f"{what}: the function raised {error!r}. {remedy}") from error
     fits = values.shape in ((), (count,)) or (dim == 1 and values.shape == points.shape)
     if values.dtype.kind not in "biuf" or not fits:
-        raise InputError(f"{what}: the function returned {values.dtype} of shape {values.shape}. {mend}")
+        raise InputError(f"{what}: the function returned {values.dtype} of shape {values.shape}. {remedy}")
     return np.ma.filled(values.astype(float), np.nan).reshape(-1)
 
 

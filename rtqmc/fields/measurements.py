@@ -56,8 +56,8 @@ class Boreholes:
         if not 1 <= len(self.values) <= MOST_WELLS:
             raise InputError(f"there are {len(self.values):,} measurements. Give from 1 to {MOST_WELLS:,}.")
         self._require(np.isfinite(self.x).all(axis=0), "a coordinate is not finite. Give the well's position.")
-        mend = "Give the quantity itself, not its logarithm, and leave out wells that have none."
-        self._require((self.values > 0) & (self.values < np.inf), f"the value is not a positive number. {mend}")
+        remedy = "Give the quantity itself, not its logarithm, and leave out wells that have none."
+        self._require((self.values > 0) & (self.values < np.inf), f"the value is not a positive number. {remedy}")
         self._require(
             (self.errors >= 0) & (self.errors < np.inf), "the error is negative or not finite. Give 0 or more."
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.fields.covariances.whole import FieldAtPoints, WholeField
+from rtqmc.fields.covariances.untruncated import FieldAtPoints, WholeField
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import Piece
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -35,7 +35,7 @@ class ModeSum:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers fill their own tables: receiving them would need twice their memory."""
-        return {name: value for name, value in vars(self).items() if name not in ("table", "_whole_fields")}
+        return {name: value for name, value in vars(self).items() if name not in ("table", "_untruncated_fields")}
 
     @cached_property
     def table(self) -> Floats:
@@ -63,7 +63,7 @@ class ModeSum:
                 yield self._rows_of(block), piece.parameters, values, mean
 
     @cached_property
-    def _whole_fields(self) -> list[tuple[Ints, slice, FieldAtPoints]]:
+    def _untruncated_fields(self) -> list[tuple[Ints, slice, FieldAtPoints]]:
         return [
             (self._rows_of(members), piece.parameters, FieldAtPoints(field, self._x[:, members], self._means(members)))
             for piece, members in self._pieces
@@ -82,19 +82,19 @@ class ModeSum:
     def blocks(self, amplitudes: Floats, sign: float, out: Floats) -> Iterator[tuple[slice, Floats]]:
         """Fill `out` (rows, B) with `sign` times the sum for ξ(y) (B, s). Give each block while it is cached."""
         factors = sign * np.vstack([amplitudes[:, self.columns].T, np.ones(len(amplitudes))])
-        whole = self._whole_values(amplitudes)
+        untruncated = self._untruncated_values(amplitudes)
         step = max(1, _CACHE_NUMBERS // len(amplitudes))
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
             block = np.matmul(self.table[rows], factors, out=out[rows])
-            if whole is not None:
-                (np.add if sign > 0 else np.subtract)(block, whole[rows], out=block)
+            if untruncated is not None:
+                (np.add if sign > 0 else np.subtract)(block, untruncated[rows], out=block)
             yield rows, block
 
-    def _whole_values(self, y: Floats) -> Floats | None:
-        if not self._whole_fields:
+    def _untruncated_values(self, y: Floats) -> Floats | None:
+        if not self._untruncated_fields:
             return None
-        parts = [(rows, field(y[:, parameters])) for rows, parameters, field in self._whole_fields]
+        parts = [(rows, field(y[:, parameters])) for rows, parameters, field in self._untruncated_fields]
         if len(parts[0][0]) == self.rows:
             return parts[0][1]
         values = np.zeros((self.rows, len(y)))

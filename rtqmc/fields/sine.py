@@ -42,12 +42,12 @@ class Sine:
         """The modes on the bounding box of `mesh`."""
         waves = _wave_numbers(self.count, mesh.dim)
         amplitudes = (waves**2).sum(axis=0) ** -self.decay
-        tabulate = partial(_tabulate, mesh.bounds, waves, amplitudes)
-        # Mean squares over the bounding box. Past those summed here, they fall as j^−fall.
+        tabulate = partial(_tabulate_sines, mesh.bounds, waves, amplitudes)
+        # Mean squares over the bounding box. Past those summed here, they fall as j^−power.
         many = (_wave_numbers(max(1000, 2 * self.count), mesh.dim) ** 2.0).sum(axis=0)
-        squares, fall = many ** (-2 * self.decay) * mesh.measure / 2**mesh.dim, 4 * self.decay / mesh.dim
-        missed = float(squares[self.count :].sum() + squares[-1] * len(many) / (fall - 1)) if fall > 1 else None
-        return ModeSet(self.count, tabulate, 2 / fall, eigenvalues=squares[: self.count], missed=missed)
+        squares, power = many ** (-2 * self.decay) * mesh.measure / 2**mesh.dim, 4 * self.decay / mesh.dim
+        missed = float(squares[self.count :].sum() + squares[-1] * len(many) / (power - 1)) if power > 1 else None
+        return ModeSet(self.count, tabulate, 2 / power, eigenvalues=squares[: self.count], missed=missed)
 
     def describe(self) -> dict[str, Any]:
         """The keys of a study file."""
@@ -61,7 +61,7 @@ def _wave_numbers(count: int, dim: int) -> Ints:
     return waves[:, np.argsort((waves**2).sum(axis=0), kind="stable")[:count]]
 
 
-def _tabulate(bounds: Floats, waves: Ints, amplitudes: Floats, x: Floats) -> Floats:
+def _tabulate_sines(bounds: Floats, waves: Ints, amplitudes: Floats, x: Floats) -> Floats:
     table = np.tile(amplitudes, (x.shape[1], 1))
     for coordinate, low, high, k in zip(x, *bounds, waves, strict=True):
         sines = np.sin(np.outer((coordinate - low) / (high - low), np.pi * np.arange(1, k.max() + 1)))

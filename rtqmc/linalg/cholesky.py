@@ -16,8 +16,8 @@ from numpy.typing import DTypeLike
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
 from rtqmc.linalg.costs import step_overhead
-from rtqmc.linalg.fronts import LanesLast, inverted, reduced
-from rtqmc.linalg.layout import Layout, Piece, Step
+from rtqmc.linalg.fronts import BatchLast, inverted, reduced
+from rtqmc.linalg.layout import BorderPiece, EliminationStep, Layout
 from rtqmc.linalg.network import Network
 from rtqmc.linalg.ordering import minimum_degree_order
 from rtqmc.linalg.sparse import Sparse, add_product
@@ -80,8 +80,8 @@ class BatchCholesky:
 
     def __init__(self, layout: Layout, entries: Floats, storage: Floats) -> None:
         self.layout, self.storage, self.samples = layout, storage, storage.shape[1]
-        self.inverses: list[LanesLast] = []
-        self.couplings: list[list[LanesLast]] = []
+        self.inverses: list[BatchLast] = []
+        self.couplings: list[list[BatchLast]] = []
         storage.fill(0.0)
         storage[layout.positions] = entries
 
@@ -100,7 +100,7 @@ class BatchCholesky:
             for place, piece in enumerate(step.pieces):
                 if is_first:
                     self.couplings[index].append(self._eliminate(step, piece))
-                passed_on = self.couplings[index][place].transposed_times(own[:, self._lanes(piece)])
+                passed_on = self.couplings[index][place].transposed_times(own[:, self._batch_slice(piece)])
                 add_product(piece.subtract_border, passed_on.reshape(-1, samples), x)
         if is_first:
             self._require_definite()
@@ -108,37 +108,37 @@ class BatchCholesky:
             list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
         ):
             for piece, coupling in zip(step.pieces, couplings, strict=True):
-                part = own[:, self._lanes(piece)]
+                part = own[:, self._batch_slice(piece)]
                 part -= coupling.times(x.take(piece.border, axis=0).reshape(-1, part.shape[1]))
             own[...] = inverse.transposed_times(own)
         return x.take(layout.slots[:-1], axis=0)
 
-    def _lanes(self, piece: Piece) -> slice:
+    def _batch_slice(self, piece: BorderPiece) -> slice:
         return slice(piece.fronts.start * self.samples, piece.fronts.stop * self.samples)
 
-    def _coupling(self, step: Step, piece: Piece) -> Floats:
+    def _coupling(self, step: EliminationStep, piece: BorderPiece) -> Floats:
         size, fronts = piece.border.shape
         return self.storage[piece.entries].reshape(step.pivots, size, fronts * self.samples)
 
-    def _invert(self, step: Step) -> LanesLast:
+    def _invert(self, step: EliminationStep) -> BatchLast:
         """Eliminating keeps the rows' sums at zero, so the diagonal is found from them and is never updated."""
         block = self.storage[step.entries].reshape(step.pivots, step.pivots, -1)
         sums = block.sum(axis=0) + block.sum(axis=1)
         for piece in step.pieces:
-            sums[:, self._lanes(piece)] += self._coupling(step, piece).sum(axis=1)
+            sums[:, self._batch_slice(piece)] += self._coupling(step, piece).sum(axis=1)
         sums.reshape(*step.is_padding.shape, -1)[step.is_padding] = -1.0
         np.negative(sums, out=block.reshape(step.pivots**2, -1)[:: step.pivots + 1])
         return inverted(block)
 
-    def _eliminate(self, step: Step, piece: Piece) -> LanesLast:
-        coupling = reduced(self.inverses[-1], self._lanes(piece), self._coupling(step, piece), piece.uses_blas)
+    def _eliminate(self, step: EliminationStep, piece: BorderPiece) -> BatchLast:
+        coupling = reduced(self.inverses[-1], self._batch_slice(piece), self._coupling(step, piece), piece.uses_blas)
         for first, last, subtract in piece.subtract_update:
             add_product(subtract, coupling.gram(first, last).reshape(-1, self.samples), self.storage)
         return coupling
 
     def _require_definite(self) -> None:
         # A pivot that fails spoils all that follow it in its front, so the last one tells.
-        last = [inverse.by_entry(slice(None))[-1, -1].reshape(-1, self.samples) for inverse in self.inverses]
+        last = [inverse.as_batch_last(slice(None))[-1, -1].reshape(-1, self.samples) for inverse in self.inverses]
         inverse_pivots = np.concatenate([np.ones((1, self.samples), self.layout.dtype), *last])
         sound = ((inverse_pivots > 0) & (inverse_pivots < np.inf)).all(axis=0)
         if not sound.all():
@@ -152,7 +152,7 @@ class SharedCholesky:
         self.layout = factor.layout
         factor.solve(np.zeros((len(self.layout.slots) - 1, 1)))
         self._pieces = [
-            (step, piece, inverse.by_lane(piece.fronts), coupling.by_lane())
+            (step, piece, inverse.as_batch_first(piece.fronts), coupling.as_batch_first())
             for step, inverse, couplings in zip(self.layout.steps, factor.inverses, factor.couplings, strict=True)
             for piece, coupling in zip(step.pieces, couplings, strict=True)
         ]

@@ -10,18 +10,18 @@ CALL = 2500.0  # one NumPy call
 STORED = 1.6  # one number of the factor, through all its passes over memory
 SCATTERED = 0.3  # one number of a Schur update
 TRANSPOSED = 0.7  # one number on its way to BLAS or back, in either precision
-LANE_PRODUCT = 0.18  # one multiply-add by einsum across samples
+EINSUM_PRODUCT = 0.18  # one multiply-add by einsum across samples
 BLAS_PRODUCT = 0.03  # one multiply-add by BLAS
 BLAS_FRONT = 350.0  # starting BLAS for all the work on one front
 
-LANE_PIVOTS = 24  # with more, they are eliminated in blocks
-TYPICAL_LANES = 1000
+EINSUM_PIVOTS = 24  # with more, they are eliminated in blocks
+TYPICAL_MATRICES = 1000
 
 
-def lane_cost(pivots: int, border: int, lanes: int, width: int = 1) -> float:
+def einsum_cost(pivots: int, border: int, batch: int, width: int = 1) -> float:
     """One sample's cost of a front's coupling and update, by einsum across so many lanes."""
     products = pivots * border * (pivots + border) / 2
-    return width * LANE_PRODUCT * products + CALL * (2 * pivots + border) / lanes
+    return width * EINSUM_PRODUCT * products + CALL * (2 * pivots + border) / batch
 
 
 def blas_cost(pivots: int, border: int, width: int = 1) -> float:
@@ -34,8 +34,8 @@ def blas_cost(pivots: int, border: int, width: int = 1) -> float:
 def front_cost(pivots: int, border: int) -> float:
     """One sample's cost of a front: eliminating it, its Schur update and its part in a solve."""
     moves = STORED * pivots * (pivots + border) + SCATTERED * border * (border + 11) / 2
-    block = pivots**2 * (LANE_PRODUCT * min(pivots, LANE_PIVOTS) / 2 + 1 + BLAS_PRODUCT * pivots)
-    return moves + block + min(lane_cost(pivots, border, TYPICAL_LANES), blas_cost(pivots, border))
+    block = pivots**2 * (EINSUM_PRODUCT * min(pivots, EINSUM_PIVOTS) / 2 + 1 + BLAS_PRODUCT * pivots)
+    return moves + block + min(einsum_cost(pivots, border, TYPICAL_MATRICES), blas_cost(pivots, border))
 
 
 def step_overhead(pivots: int) -> float:

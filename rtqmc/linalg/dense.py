@@ -7,8 +7,8 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 
-_FEWEST_LANES = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each lane
-_LANE_BLOCK, _LAPACK_BLOCK = 12, 32
+FEWEST_FOR_EINSUM = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each lane
+_EINSUM_BLOCK, _LAPACK_BLOCK = 12, 32
 _TILE_NUMBERS = 2**14
 
 
@@ -30,8 +30,8 @@ def invert_factor(upper: Floats) -> None:
 
 def invert_large_factor(stack: Floats) -> Floats:
     """As `invert_factor` for a stack with the lanes first, a block of rows at a time so that BLAS does most."""
-    lanes, size, _ = stack.shape
-    count = -(-size // (_LANE_BLOCK if lanes >= _FEWEST_LANES else _LAPACK_BLOCK))
+    batch, size, _ = stack.shape
+    count = -(-size // (_EINSUM_BLOCK if batch >= FEWEST_FOR_EINSUM else _LAPACK_BLOCK))
     for first, last in pairwise(size * index // count for index in range(count + 1)):
         rows, multipliers = stack[:, first:last], stack[:, :first, first:last]
         remainder = rows - multipliers.mT @ stack[:, :first] if first else rows.copy()
@@ -44,14 +44,14 @@ def invert_large_factor(stack: Floats) -> Floats:
 
 def _inverse_of_block(upper: Floats) -> Floats:
     """`L⁻¹` for a stack (lanes, n, n) of small matrices, of which the upper triangles count."""
-    if len(upper) < _FEWEST_LANES:
+    if len(upper) < FEWEST_FOR_EINSUM:
         with suppress(np.linalg.LinAlgError):  # then the loop below shows which lane is at fault
             return np.linalg.inv(np.linalg.cholesky(upper.mT).mT).mT
     block = upper.transpose(1, 2, 0).copy()
     for k in range(1, len(block)):
         block[k, :k] = 0.0
     invert_factor(block)
-    return lanes_first(block)
+    return batch_first(block)
 
 
 def invert(upper: Floats) -> Floats:
@@ -64,7 +64,7 @@ def invert(upper: Floats) -> Floats:
     return inverse
 
 
-def lanes_first(matrices: Floats) -> Floats:
+def batch_first(matrices: Floats) -> Floats:
     """A copy with the last axis first, made in tiles that fit the cache."""
     rows = matrices.reshape(-1, matrices.shape[2])
     stack, tile = np.empty(rows.shape[::-1], rows.dtype), max(64, _TILE_NUMBERS // rows.shape[1])

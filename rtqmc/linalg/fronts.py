@@ -11,12 +11,10 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg import costs
-from rtqmc.linalg.dense import invert_factor, invert_large_factor, lanes_first
-
-_FEWEST_LANES = 16
+from rtqmc.linalg.dense import FEWEST_FOR_EINSUM, batch_first, invert_factor, invert_large_factor
 
 
-class LanesLast:
+class BatchLast:
     """Matrices (m, n, lanes)."""
 
     def __init__(self, matrices: Floats) -> None:
@@ -32,24 +30,24 @@ class LanesLast:
 
     def gram(self, first: int, last: int) -> Floats:
         """The entries (entries, lanes) of `Mᵀ M` above the diagonal, in the rows from `first` to `last`."""
-        matrices, (_, size, lanes) = self.matrices, self.matrices.shape
-        gram, start = np.empty(((last - first) * (2 * size - first - last - 1) // 2, lanes), matrices.dtype), 0
+        matrices, (_, size, batch) = self.matrices, self.matrices.shape
+        gram, start = np.empty(((last - first) * (2 * size - first - last - 1) // 2, batch), matrices.dtype), 0
         for row in range(first, last):
             end = start + size - row - 1
             np.einsum("kl,kjl->jl", matrices[:, row], matrices[:, row + 1 :], out=gram[start:end])
             start = end
         return gram
 
-    def by_lane(self, lanes: slice = slice(None)) -> Floats:
+    def as_batch_first(self, part: slice = slice(None)) -> Floats:
         """Some of the matrices, with the lanes first."""
-        return lanes_first(self.matrices[:, :, lanes])
+        return batch_first(self.matrices[:, :, part])
 
-    def by_entry(self, lanes: slice) -> Floats:
+    def as_batch_last(self, part: slice) -> Floats:
         """The same with the lanes last."""
-        return self.matrices[:, :, lanes]
+        return self.matrices[:, :, part]
 
 
-class LanesFirst(LanesLast):
+class BatchFirst(BatchLast):
     """Matrices (lanes, m, n), with the same methods."""
 
     def times(self, x: Floats) -> Floats:
@@ -62,34 +60,34 @@ class LanesFirst(LanesLast):
         strip = self.matrices[:, :, first:last].mT @ self.matrices[:, :, first + 1 :]
         return strip.reshape(len(strip), -1).T[_upper_triangle(*strip.shape[1:])]
 
-    def by_lane(self, lanes: slice = slice(None)) -> Floats:
-        return self.matrices[lanes]
+    def as_batch_first(self, part: slice = slice(None)) -> Floats:
+        return self.matrices[part]
 
-    def by_entry(self, lanes: slice) -> Floats:
-        return self.matrices[lanes].transpose(1, 2, 0)
+    def as_batch_last(self, part: slice) -> Floats:
+        return self.matrices[part].transpose(1, 2, 0)
 
 
-def inverted(block: Floats) -> LanesLast:
+def inverted(block: Floats) -> BatchLast:
     """`L⁻¹`, in the memory of A. A has zeros below its diagonal."""
-    size, _, lanes = block.shape
-    if size <= costs.LANE_PIVOTS and (lanes >= _FEWEST_LANES or size < 3):
+    size, _, batch = block.shape
+    if size <= costs.EINSUM_PIVOTS and (batch >= FEWEST_FOR_EINSUM or size < 3):
         invert_factor(block)
-        return LanesLast(block)
-    inverse = block.reshape(lanes, size, size)
-    inverse[...] = invert_large_factor(lanes_first(block))
-    return LanesFirst(inverse)
+        return BatchLast(block)
+    inverse = block.reshape(batch, size, size)
+    inverse[...] = invert_large_factor(batch_first(block))
+    return BatchFirst(inverse)
 
 
-def reduced(inverse: LanesLast, lanes: slice, coupling: Floats, uses_blas: bool) -> LanesLast:
-    """`L⁻¹ B` for these `lanes` of the `inverse`, in the memory of B."""
+def reduced(inverse: BatchLast, part: slice, coupling: Floats, uses_blas: bool) -> BatchLast:
+    """`L⁻¹ B` for this `part` of the batch of the `inverse`, in the memory of B."""
     if uses_blas:
         turned = coupling.reshape(coupling.shape[2], *coupling.shape[:2])
-        return LanesFirst(np.matmul(inverse.by_lane(lanes), lanes_first(coupling), out=turned))
-    lower = inverse.by_entry(lanes)
+        return BatchFirst(np.matmul(inverse.as_batch_first(part), batch_first(coupling), out=turned))
+    lower = inverse.as_batch_last(part)
     for k in range(len(coupling) - 1, 0, -1):
         coupling[k] = np.einsum("kl,kjl->jl", lower[k, : k + 1], coupling[: k + 1])
     coupling[0] *= lower[0, 0]
-    return LanesLast(coupling)
+    return BatchLast(coupling)
 
 
 @lru_cache(maxsize=1024)

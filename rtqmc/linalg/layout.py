@@ -17,7 +17,7 @@ _STRIP_ROWS = 48
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
+class BorderPiece:
     """Some of a step's `fronts`, with borders of one size: their part of the storage, and where their updates go."""
 
     fronts: slice
@@ -29,14 +29,14 @@ class Piece:
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
+class EliminationStep:
     """Independent fronts with one number of `pivots`."""
 
     pivots: int
     entries: slice  # of the storage, as (pivots, pivots, fronts)
     slots: slice  # of a vector, as (pivots, fronts)
     is_padding: Bools  # (pivots, fronts)
-    pieces: list[Piece]
+    pieces: list[BorderPiece]
 
 
 class Layout:
@@ -65,7 +65,9 @@ class Layout:
                 made.append(self._piece(group.pivots, slot, slice(front, front + len(fronts)), next(remaining), batch))
                 front += len(fronts)
             entries, is_padding = slice(start, start + group.pivots**2 * front), self._is_padding[slot:last_slot]
-            self.steps.append(Step(group.pivots, entries, slice(slot, last_slot), is_padding.reshape(-1, front), made))
+            self.steps.append(
+                EliminationStep(group.pivots, entries, slice(slot, last_slot), is_padding.reshape(-1, front), made)
+            )
         for scaffold in [name for name in vars(self) if name.startswith("_")]:
             delattr(self, scaffold)
 
@@ -126,10 +128,10 @@ class Layout:
         offsets, is_border = self._offsets(owners, np.maximum(first, second))
         return offsets + np.where(is_border, self._border_start[owners], self._block_start[owners])
 
-    def _piece(self, pivots: int, first_slot: int, fronts: slice, border: Ints, batch: int) -> Piece:
+    def _piece(self, pivots: int, first_slot: int, fronts: slice, border: Ints, batch: int) -> BorderPiece:
         (size, count), width = border.shape, self.dtype.itemsize // 4
         start = int(self._border_start[first_slot + fronts.start])
-        uses_blas = costs.blas_cost(pivots, size, width) < costs.lane_cost(pivots, size, count * batch, width)
+        uses_blas = costs.blas_cost(pivots, size, width) < costs.einsum_cost(pivots, size, count * batch, width)
         # Strips of rows spare BLAS most of the lower triangle.
         strips = max(1, size // _STRIP_ROWS)
         ends = [(size - 1) * index // strips for index in range(strips + 1)] if size > 1 else []
@@ -138,7 +140,7 @@ class Layout:
             for first, last in pairwise(ends)
         ]
         on_border = scatter(np.where(border < self.ground, border, -1), self.slot_count, self._minus_ones)
-        return Piece(fronts, slice(start, start + pivots * border.size), border, uses_blas, updates, on_border)
+        return BorderPiece(fronts, slice(start, start + pivots * border.size), border, uses_blas, updates, on_border)
 
     def _update_targets(self, border: Ints, rows: int) -> Ints:
         """The storage row, or -1, of each entry (entries, fronts) above the diagonal in an update's first `rows`."""

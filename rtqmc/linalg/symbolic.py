@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rtqmc.base.arrays import Ints
-from rtqmc.linalg.costs import LANE_PIVOTS, front_cost
+from rtqmc.linalg.costs import EINSUM_PIVOTS, front_cost
 from rtqmc.linalg.sparse import Sparse
 
 
@@ -71,7 +71,7 @@ def _place_root(front: Front, levels: dict[int, list[Front]]) -> None:
 def _place(front: Front, levels: dict[int, list[Front]]) -> int:
     """Add a finished front to `levels`, as a chain of narrower ones if that is cheaper. Gives its top's height."""
     chain, pivots = [front], front.pivots
-    if (count := -(-len(pivots) // LANE_PIVOTS)) > 1:
+    if (count := -(-len(pivots) // EINSUM_PIVOTS)) > 1:
         ends = pairwise(len(pivots) * index // count for index in range(count + 1))
         costs = {(a, b): front_cost(b - a, len(pivots) - b + len(front.border)) for a, b in ends}
         if sum(costs.values()) < front.cost:

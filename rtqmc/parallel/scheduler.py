@@ -66,15 +66,15 @@ class Scheduler:
         if seconds < _PATIENCE_SECONDS:
             return
         if self._paused_since:
-            cause, mend = "every Dask worker is paused for lack of memory", _MORE_MEMORY
+            cause, remedy = "every Dask worker is paused for lack of memory", _MORE_MEMORY
         elif self._has_had_workers and not self._has_workers_on_order():
-            cause, mend = "the Dask scheduler has lost all its workers", "Start new ones"
+            cause, remedy = "the Dask scheduler has lost all its workers", "Start new ones"
         else:  # a batch queue may take hours
             self._warn_once("the Dask scheduler has no workers yet. The run waits for one.")
             return
         if seconds > _GIVE_UP_SECONDS:
-            raise RtqmcError(f"{cause}. {mend}; {RESUME}")
-        self._warn_once(f"{cause}. The run waits for up to {_GIVE_UP_SECONDS / 60:.0f} minutes. {mend}.")
+            raise RtqmcError(f"{cause}. {remedy}; {RESUME}")
+        self._warn_once(f"{cause}. The run waits for up to {_GIVE_UP_SECONDS / 60:.0f} minutes. {remedy}.")
 
     def download(self, task: Any) -> Future[Any]:
         """Fetch a task's result in the background. Even a finished task may have to wait, if its worker dies."""

@@ -48,8 +48,8 @@ class Questions:
         vars(self).update({key: _numbers(key, getattr(self, key)) for key in KEYS})
         for level in self.quantiles:
             if not 0 < level < 1:
-                mend = f"{level / 100:g} for {level:g}%" if 1 < level < 100 else "[0.05, 0.95]"
-                raise InputError(f"quantiles holds {level:g}. Give levels strictly between 0 and 1, such as {mend}.")
+                remedy = f"{level / 100:g} for {level:g}%" if 1 < level < 100 else "[0.05, 0.95]"
+                raise InputError(f"quantiles holds {level:g}. Give levels strictly between 0 and 1, such as {remedy}.")
 
     def __bool__(self) -> bool:
         return bool(self.quantiles or self.events)

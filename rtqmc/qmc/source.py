@@ -41,21 +41,21 @@ class PointSource:
                 "Build a vector with build_lattice, and pass that."
             )
         self._lattice = lattice = _stored_lattice(sampling.lattice)
-        mend = (
+        remedy = (
             'Use rule = "sobol", or build a larger vector with rtqmc lattice or build_lattice and give that as the '
             "lattice."
         )
         if dimension > lattice.dimension:
             raise InputError(
                 f"there are {dimension:,} parameters, and the generating vector has only "
-                f"{lattice.dimension:,} dimensions. {mend}"
+                f"{lattice.dimension:,} dimensions. {remedy}"
             )
         if sampling.points is None and has_tolerance:
             self.most_points = min(self.most_points, lattice.usable_points)
         if self.most_points > lattice.usable_points:
             raise InputError(
                 f"points is {self.most_points:,}, and the generating vector is built for at most "
-                f"{lattice.usable_points:,}. {mend}"
+                f"{lattice.usable_points:,}. {remedy}"
             )
 
     def rule(self, level: int, points: int) -> Rule:

@@ -9,10 +9,10 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.mesh import Mesh, locate
 
 _MOST_BOXES = 2**19
-_PROBES = 32
+_TEST_POINTS = 32
 # Probes sit at irrational places in their box, so that no boundary passes through one.
-_PROBE_STRIDES = np.array([1, 7, 19])
-_PROBE_SHIFTS = np.sqrt([2.0, 6.0, 21.0]) % 1
+_TEST_STRIDES = np.array([1, 7, 19])
+_TEST_SHIFTS = np.sqrt([2.0, 6.0, 21.0]) % 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +80,12 @@ def _covered(first: Ints, beyond: Ints, shape: tuple[int, ...]) -> Bools:
 def _filled(mesh: Mesh, near: Bools) -> Floats:
     """The share of a small lattice of probes in each box that falls in the domain."""
     dim = mesh.dim
-    probes = (np.outer(_PROBE_STRIDES[:dim], np.arange(_PROBES)) % _PROBES + _PROBE_SHIFTS[:dim, None]) / _PROBES
-    places = (np.array(np.nonzero(near))[:, :, None] + probes[:, None]).reshape(dim, -1)
+    offsets = (
+        np.outer(_TEST_STRIDES[:dim], np.arange(_TEST_POINTS)) % _TEST_POINTS + _TEST_SHIFTS[:dim, None]
+    ) / _TEST_POINTS
+    places = (np.array(np.nonzero(near))[:, :, None] + offsets[:, None]).reshape(dim, -1)
     low, high = mesh.bounds
     inside = locate(mesh, low[:, None] + places * ((high - low) / near.shape)[:, None]) >= 0
     filled = np.zeros(near.shape)
-    filled[near] = inside.reshape(-1, _PROBES).mean(axis=1)
+    filled[near] = inside.reshape(-1, _TEST_POINTS).mean(axis=1)
     return filled

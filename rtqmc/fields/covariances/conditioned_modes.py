@@ -46,10 +46,10 @@ def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
     modes = _KernelSums(covariance, np.hstack([nodes, kriging.points]), np.vstack([sources, at_wells]))
 
     # The modes fit the nodes best, so what they capture is measured between those.
-    probes = in_boxes(kronecker_points(*boxes.shape))
-    eigenvalues = mesh.measure * weights @ modes(probes) ** 2
-    whole = mesh.measure * weights @ kriging.variance(covariance.scaled(probes))
-    share = min(float(eigenvalues.sum() / whole), 1.0) if whole > 0 else 1.0
+    between_nodes = in_boxes(kronecker_points(*boxes.shape))
+    eigenvalues = mesh.measure * weights @ modes(between_nodes) ** 2
+    total = mesh.measure * weights @ kriging.variance(covariance.scaled(between_nodes))
+    share = min(float(eigenvalues.sum() / total), 1.0) if total > 0 else 1.0
     warn_if_truncated(count, share)
     length = tuple(covariance.length.tolist())
     return ModeSet(
@@ -57,7 +57,7 @@ def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
         modes,
         variance_share=share,
         eigenvalues=eigenvalues,
-        missed=whole * (1 - share),
+        missed=total * (1 - share),
         length=length,
         mean=kriging.mean,
     )

@@ -60,10 +60,10 @@ class Covariance:
         dim = len(self.origin)
         directions = np.hstack([np.eye(dim), 2 * kronecker_points(dim, _DIRECTIONS[dim]) - 1])
         lags = (directions / np.linalg.norm(directions, axis=0))[:, :, None] * _RADII
-        is_felt = np.abs(self.correlation(lags.reshape(dim, -1)).reshape(lags.shape[1:])) > level
-        if is_felt[:, -1].any():
+        is_correlated = np.abs(self.correlation(lags.reshape(dim, -1)).reshape(lags.shape[1:])) > level
+        if is_correlated[:, -1].any():
             return np.full(dim, np.inf)
-        return np.abs(lags[:, is_felt]).max(axis=1, initial=_RADII[0]) * _RADII[1] / _RADII[0]
+        return np.abs(lags[:, is_correlated]).max(axis=1, initial=_RADII[0]) * _RADII[1] / _RADII[0]
 
 
 def kronecker_points(dim: int, count: int) -> Floats:

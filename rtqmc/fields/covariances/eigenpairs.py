@@ -86,19 +86,19 @@ def _ties(spectrum: Floats) -> list[Ints]:
 
 def _in_fixed_basis(spectrum: Floats, vectors: Floats, filled: Floats, count: int) -> Eigenpairs:
     roots = _roots(filled)
-    probes = roots * _probes((np.argwhere(filled) + 0.5) / filled.shape, count)
+    references = roots * _reference_functions((np.argwhere(filled) + 0.5) / filled.shape, count)
     values, sources = np.zeros(count), np.zeros((len(roots), count))
     for tie in _ties(spectrum):
         if (wanted := tie[tie < count]).size:
             # Gram-Schmidt on the probes' projections fixes signs, and the basis of a repeated eigenvalue.
-            turn, triangle = np.linalg.qr(vectors[:, tie].T @ probes[:, : wanted.size])
+            turn, triangle = np.linalg.qr(vectors[:, tie].T @ references[:, : wanted.size])
             turn *= np.copysign(1, np.diag(triangle))
             sources[:, wanted] = (roots * vectors[:, tie] / np.sqrt(spectrum[tie])) @ turn
             values[wanted] = spectrum[wanted]
     return Eigenpairs(values, sources, float(spectrum[-1]))
 
 
-def _probes(places: Floats, count: int) -> Floats:
+def _reference_functions(places: Floats, count: int) -> Floats:
     """Fixed positive functions without symmetry, at places (nodes, dim) in the unit box: (nodes, count).
 
     Their smooth part makes different grids agree; their rough part reaches every eigenvector.

@@ -56,16 +56,16 @@ class Embedding:
         self.amplitudes = np.sqrt(covariance.variance * self._spectrum() / self.weights)
 
     def _warn_if_coarse(self, extents: Floats) -> None:
-        mend = f"Check that the length is in the mesh's units, or raise grid_nodes above {np.prod(self.shape):,}"
+        remedy = f"Check that the length is in the mesh's units, or raise grid_nodes above {np.prod(self.shape):,}"
         if self.step_variogram > _MOST_STEP_VARIOGRAM:
             warn(
                 f"the field's grid is too coarse for its covariance: neighbouring nodes have a correlation of only "
-                f"{1 - self.step_variogram:.2f}, and nothing finer is sampled. {mend}."
+                f"{1 - self.step_variogram:.2f}, and nothing finer is sampled. {remedy}."
             )
         elif not self.is_smooth and (across := np.linalg.norm(extents) / self.spacing) < _NODES_ACROSS / 3:
             warn(
                 f"the field's grid is too coarse for the domain, which is only {across:.2g} nodes across, since the "
-                f"correlation reaches far beyond it. {mend}, or give a count."
+                f"correlation reaches far beyond it. {remedy}, or give a count."
             )
 
     def _spectrum(self) -> Floats:

@@ -11,7 +11,7 @@ from rtqmc.fields.measurements import Boreholes
 
 _LEAST_PIVOT = 1e-12  # of the variance
 _MOST_OVERSHOOT = 4.0  # standard deviations of the field or of the measurements, beyond the largest of them
-_PROBED_WELLS, _PROBE_RADII = 8, 2.0 ** np.arange(-4, 2)
+_CHECKED_WELLS, _CHECKED_RADII = 8, 2.0 ** np.arange(-4, 2)
 _BLOCK = 512
 TOO_CLOSE = "Keep one of them, give the measurements an error such as error = 0.05, or use a rougher covariance."
 
@@ -43,8 +43,8 @@ class Kriging:
         values = self.boreholes.values
         bound = np.abs(values).max() + _MOST_OVERSHOOT * np.sqrt(max(self.covariance.variance, values.var()))
         axes = np.eye(len(self.points))
-        steps = np.kron(np.hstack([axes, -axes]), _PROBE_RADII)
-        for well in np.argsort(-np.abs(self.weights))[:_PROBED_WELLS]:
+        steps = np.kron(np.hstack([axes, -axes]), _CHECKED_RADII)
+        for well in np.argsort(-np.abs(self.weights))[:_CHECKED_WELLS]:
             means = self.covariance.between(self.points[:, [well]] + steps, self.points) @ self.weights
             if np.abs(means).max() > bound:
                 raise self.too_close(int(well))

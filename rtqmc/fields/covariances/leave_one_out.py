@@ -34,8 +34,10 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
     if count > 1 and _disagree(kriging, [worst, other], outlier):
         warn(f"{pair}, and differ by more than the covariance allows at that distance. {TOO_CLOSE}")
     elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
-        mend = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
-        warn(f"the measurements{of} contradict the covariance: they vary {ratio:.3g} times as much as it says. {mend}.")
+        remedy = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
+        warn(
+            f"the measurements{of} contradict the covariance: they vary {ratio:.3g} times as much as it says. {remedy}."
+        )
     elif abs(scores[worst]) > outlier and count > 1:
         warn(
             f"{boreholes.names[worst]}: this measurement is {abs(scores[worst]):.1f} standard deviations from what "

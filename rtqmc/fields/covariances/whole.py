@@ -24,7 +24,7 @@ from rtqmc.linalg.sparse import Sparse
 from rtqmc.qmc.rules import fixed_samples
 
 PARAMETERS = 256  # the leading directions, and last the seed
-_STRONG_FREQUENCIES, _PROBES = 512, 4096
+_STRONG_FREQUENCIES, _TEST_POINTS = 512, 4096
 _NEGLIGIBLE = 1e-9  # of the first direction's variance; rounding would decide weaker directions
 _BLOCK_NODES = 2**17
 _TRIAL_SAMPLES, _TRIAL_POINTS = 32, 512
@@ -48,15 +48,15 @@ class WholeField:
         # Symmetric frequencies tie, and rounding must not choose among them.
         order = np.argsort(-strengths * (1 + 1e-4 * kronecker_points(1, len(strengths))[0]), kind="stable")
         self._strong: Ints = order[:_STRONG_FREQUENCIES]
-        probes = bounds[0][:, None] + np.diff(bounds, axis=0).T * kronecker_points(len(bounds.T), _PROBES)
-        self._directions = self._leading_directions(covariance.scaled(probes), strengths[self._strong])
+        test_points = bounds[0][:, None] + np.diff(bounds, axis=0).T * kronecker_points(len(bounds.T), _TEST_POINTS)
+        self._directions = self._leading_directions(covariance.scaled(test_points), strengths[self._strong])
         if self.near is not None:
-            self._require_stable(self.near, probes[:, :_TRIAL_POINTS])
+            self._require_stable(self.near, test_points[:, :_TRIAL_POINTS])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_streams"}
 
-    def _leading_directions(self, probes: Floats, strengths: Floats) -> Floats:
+    def _leading_directions(self, test_points: Floats, strengths: Floats) -> Floats:
         """V, whose rows are the real and imaginary parts of the strong frequencies' η, in turn."""
         shape = np.array(self.grid.shape)[:, None]
         indices = np.array(np.unravel_index(self._strong, self.grid.amplitudes.shape))
@@ -65,12 +65,12 @@ class WholeField:
         def waves(points: Floats) -> Floats:
             return (strengths * np.exp(-1j * (self.grid.places(points).T @ frequencies))).view(float)
 
-        values = waves(probes)
+        values = waves(test_points)
         if self.near is not None:
             weights = self.near.solve(waves(self.wells))
-            for start in range(0, _PROBES, _TRIAL_POINTS):
+            for start in range(0, _TEST_POINTS, _TRIAL_POINTS):
                 block = slice(start, start + _TRIAL_POINTS)
-                values[block] -= self.covariance.between(probes[:, block], self.wells) @ weights
+                values[block] -= self.covariance.between(test_points[:, block], self.wells) @ weights
         variances, vectors = linalg.eigh(values.T @ values, driver="evd")
         leading = vectors[:, variances > _NEGLIGIBLE * variances[-1]][:, ::-1][:, : PARAMETERS - 1]
         # Signs follow a rule, not the eigensolver. The first direction raises the field.

@@ -9,7 +9,7 @@ from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.fit import common_corrections, separate_corrections
-from rtqmc.qmc.acceleration.probes import NOISE_PROBES, ROUNDING, ProbeError, Probes, Spread
+from rtqmc.qmc.acceleration.probes import NOISE_EVALUATIONS, ROUNDING, Pilot, PilotError, Spread
 from rtqmc.qmc.acceleration.taylor import Taylor, Terms
 from rtqmc.qmc.acceleration.ties import largest_first
 from rtqmc.qmc.acceleration.transform import Transform
@@ -19,8 +19,8 @@ from rtqmc.qmc.moments import PRODUCTS
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
 _FEWEST_POINTS, FEWEST_SHIFTS = 16, 8  # to fit on
-_FEWEST_PROBES, _MOST_PROBES = 8, 2400
-_SAMPLES_A_PROBE = 8
+_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 8, 2400
+_SAMPLES_PER_EVALUATION = 8
 _LEAST_TABLE_BYTES = 2**26
 _EXACT = 1e-13  # of an output's size
 _SLOPES_OF_A_VARIANCE = 32
@@ -42,15 +42,15 @@ class Controls:
         spent: int,
     ) -> None:
         self._sums, self._workload, self._spent = sums, workload, spent
-        self._new_probes = partial(Probes, spread, workload, watched, transform, SampleError)
+        self._new_pilot = partial(Pilot, spread, workload, watched, transform, SampleError)
         self._has_places = len(transform.places) > 0
         self._taylor: Taylor | None = None
 
     @property
     def solves(self) -> int:
         """Those behind the polynomial: a few around the centre, two for each axis, and one for each pair of axes."""
-        probes = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
-        return (probes + (1 + NOISE_PROBES) * (probes > 0)) * self._workload.solves
+        count = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
+        return (count + (1 + NOISE_EVALUATIONS) * (count > 0)) * self._workload.solves
 
     @one_thread()
     @np.errstate(all="ignore")  # the running sums report an overflow
@@ -58,19 +58,19 @@ class Controls:
         """The new terms and the corrections, for the doubling that has just been summed."""
         sums = self._sums
         spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
-        budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent - NOISE_PROBES, spare)
+        budget = max(sums.samples // _SAMPLES_PER_EVALUATION - self._spent - NOISE_EVALUATIONS, spare)
         can_fit = sums.begun >= _FEWEST_POINTS and sums.shifts >= FEWEST_SHIFTS
-        if not (self._has_places and can_fit and budget >= _FEWEST_PROBES):
+        if not (self._has_places and can_fit and budget >= _FEWEST_EVALUATIONS):
             return [], {}
         try:
             taylor, terms = self._grown(budget)
-        except ProbeError:
+        except PilotError:
             self._taylor = None
             return [], {}
-        columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
+        columns, products = taylor.pilot.columns, sums.moments[PRODUCTS].mean
         means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
         variances = {key: sums.shift_variances(key) for key in columns.shapes}
-        errors = taylor.errors(products * _controlled(taylor.probes.transform))
+        errors = taylor.errors(products * _controlled(taylor.pilot.transform))
         errors *= self._is_served(taylor, means, variances)
         fitted = columns.split(common_corrections(means, errors, columns))
         return terms, {
@@ -81,14 +81,14 @@ class Controls:
     def _grown(self, budget: int) -> tuple[Taylor, Terms]:
         sums = self._sums
         if self._taylor is None:
-            self._taylor = Taylor(self._new_probes())
+            self._taylor = Taylor(self._new_pilot())
             for terms in sums.terms:  # of the run that this one resumes
                 self._taylor.add(terms)
         taylor = self._taylor
-        rows = max(_LEAST_TABLE_BYTES, self._workload.memory / 2) / (8 * max(1, taylor.probes.columns.count))
+        rows = max(_LEAST_TABLE_BYTES, self._workload.memory / 2) / (8 * max(1, taylor.pilot.columns.count))
         # Flipping a coordinate's sign in a shift leaves these as they are, so choosing by them adds no bias.
         moment_errors = np.linalg.norm(sums.moments[PRODUCTS].mean[:, 1:, 1:], axis=0)
-        return taylor, taylor.grow(min(budget, int(rows), _MOST_PROBES), moment_errors)
+        return taylor, taylor.grow(min(budget, int(rows), _MOST_EVALUATIONS), moment_errors)
 
     def _is_served(self, taylor: Taylor, means: Floats, variances: Mapping[str, Floats | None]) -> Bools:
         """For each column, whether to correct it. An output that the polynomial misses would force β to 0 for all.
@@ -96,7 +96,7 @@ class Controls:
         That is a count, a function with a kink at the centre, or one whose error is rounding. A smooth output is
         never left out alone, since it may be part of a balance. If the solution itself has a kink, all are.
         """
-        columns, predicted = taylor.probes.columns, taylor.deviations()
+        columns, predicted = taylor.pilot.columns, taylor.deviations()
         is_missed, deviations = np.zeros(columns.count, dtype=bool), np.zeros(columns.count)
         for key, span in columns.spans.items():
             if (by_shift := variances[key]) is not None:
@@ -127,5 +127,5 @@ def _controlled(transform: Transform) -> Bools:
     Fitting a direction's square leaves a remainder that is smaller, but far more skewed. That is safe only among
     the symmetric errors that moderate widening brings.
     """
-    is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_widened else transform.widths == 1
+    is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_scaled else transform.widths == 1
     return ~np.diag(np.append(False, is_skewed))

@@ -6,7 +6,7 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.acceleration.probes import Columns
+from rtqmc.qmc.acceleration.probes import OutputColumns
 
 _MOST_FACTOR = 2.0
 _MOST_HARM = 0.1  # the share by which the common β may raise an output's squared error
@@ -15,7 +15,7 @@ _REWEIGHTINGS = 4
 _TINY = np.finfo(float).tiny
 
 
-def common_corrections(estimates: Floats, errors: Floats, columns: Columns) -> Floats:
+def common_corrections(estimates: Floats, errors: Floats, columns: OutputColumns) -> Floats:
     """What to subtract from each estimate, with one β for all columns. Whatever balances in them then still does.
 
     What is left is correlated through β, and more skewed than before. Each makes its scatter fall short by a share

@@ -13,18 +13,18 @@ from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import Rule, fixed_samples
 
 ROUNDING = 1e-9  # of an output's size: a smaller change may be the solver's noise
-NOISE_PROBES = 10
+NOISE_EVALUATIONS = 10
 _TINY_STEP, _LEAST_NOISE, _NOISE_MARGIN = 1e-5, 1e-13, 100
 
 Spread = Callable[[Sequence[Task], int], Iterator[dict[str, Moments]]]
 """Has the workers do these tasks, which take so many samples in all, and yields what they return, in order."""
 
 
-class ProbeError(Exception):
+class PilotError(Exception):
     """The integrand has no value at a probe. It may still have one at every sample, as 1 / y does."""
 
 
-class Columns:
+class OutputColumns:
     """Lays the quantities side by side, and knows which columns are one output: a whole field, or else one number."""
 
     def __init__(self, moments: Mapping[str, Moments], watched: Collection[str]) -> None:
@@ -61,10 +61,10 @@ class Columns:
         return np.sqrt(self.products(rows, rows))
 
 
-class Probes:
+class Pilot:
     """The integrand as a `transform` sees it, less its value at the `centre`. The transform's widths are left aside.
 
-    If the integrand raises a `refusal`, they raise `ProbeError`.
+    If the integrand raises a `refusal`, they raise `PilotError`.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Probes:
         self.workload, self.transform, self.count = workload, transform, 0
         self._spread, self._refusal = spread, refusal
         (moments,) = self._evaluated(np.zeros((1, workload.dimension)))
-        self.columns = Columns(moments, watched)
+        self.columns = OutputColumns(moments, watched)
         self.centre = self._rows(moments)[0]
 
     def __call__(self, points: Floats) -> Floats:
@@ -92,9 +92,9 @@ class Probes:
     @cached_property
     def nearby(self) -> Floats:
         """The departures at even, tiny steps along a line through the centre. They do not add to the `count`."""
-        steps = _TINY_STEP * (np.arange(NOISE_PROBES) - (NOISE_PROBES - 1) / 2)
+        steps = _TINY_STEP * (np.arange(NOISE_EVALUATIONS) - (NOISE_EVALUATIONS - 1) / 2)
         rows = self(self.points(steps[:, None] * fixed_samples(1, len(self.transform.places), "normal")))
-        self.count -= NOISE_PROBES
+        self.count -= NOISE_EVALUATIONS
         return rows
 
     @property
@@ -126,7 +126,7 @@ class Probes:
         tasks = [partial(_each_sample, y[start : start + size], self._refusal) for start in range(0, len(y), size)]
         for moments in self._spread(tasks, len(y)):
             if not moments:
-                raise ProbeError
+                raise PilotError
             yield moments
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.acceleration.probes import ROUNDING, Probes
+from rtqmc.qmc.acceleration.probes import ROUNDING, Pilot
 from rtqmc.qmc.acceleration.taylor import STEP, Taylor
 from rtqmc.qmc.acceleration.ties import largest_first, ranks
 from rtqmc.qmc.acceleration.transform import Transform
@@ -18,26 +18,26 @@ _LEAST_OFFSET, _MOST_OFFSET = 1e-4, 1.0
 _SLANT = 1e-3
 
 
-def rotated(probes: Probes, budget: int) -> Transform | None:
+def rotated(pilot: Pilot, budget: int) -> Transform | None:
     """The gradient comes first, and then the Hessian's eigenvectors. None, if that is unlikely to help.
 
     Unlike outputs cannot share a rotation, so there must be just one number to aim at.
     """
-    columns, places = probes.columns, probes.transform.places
+    columns, places = pilot.columns, pilot.transform.places
     if not columns.is_one_number or len(places) < 2:
         return None
-    column, taylor = int(columns.starts[columns.is_watched][0]), Taylor(probes)
+    column, taylor = int(columns.starts[columns.is_watched][0]), Taylor(pilot)
     taylor.add([[j, j] for j in range(min(len(places), budget // 4))])
-    slope, noise = float(np.linalg.norm(taylor.slopes[:, column])), float(probes.noise[columns.is_watched][0])
-    if slope <= ROUNDING * abs(probes.centre[column]) + noise / STEP:
+    slope, noise = float(np.linalg.norm(taylor.slopes[:, column])), float(pilot.noise[columns.is_watched][0])
+    if slope <= ROUNDING * abs(pilot.centre[column]) + noise / STEP:
         return None
     gradient = taylor.slopes[:, column] / slope
-    if not _is_smooth(probes, column, gradient, slope):
+    if not _is_smooth(pilot, column, gradient, slope):
         return None
     noise += ROUNDING * slope  # further out, the output and its rounding are larger
-    if _levels_off(probes, column, gradient, taylor.curvatures[:, column], noise):
+    if _levels_off(pilot, column, gradient, taylor.curvatures[:, column], noise):
         return None
-    offset = _growth_rate(probes, column, gradient, noise)
+    offset = _growth_rate(pilot, column, gradient, noise)
     taylor.grow(budget)
     hessian, noise = taylor.hessian(column) / slope, noise / STEP**2 / slope
     if np.sum(np.diag(hessian) ** 2) + noise**2 >= (1 - _LEAST_MIXED) * np.sum(hessian**2):
@@ -46,33 +46,31 @@ def rotated(probes: Probes, budget: int) -> Transform | None:
     return Transform(places[order], np.ones(len(places)), _frame(gradient, hessian, noise, len(places))[order], offset)
 
 
-def _is_smooth(probes: Probes, column: int, gradient: Floats, slope: float) -> bool:
+def _is_smooth(pilot: Pilot, column: int, gradient: Floats, slope: float) -> bool:
     """Whether the slope holds over a shorter step. Across a jump or a kink at the centre it does not."""
-    odd, _ = probes.parts(probes.points(STEP / 4 * gradient[None]))
+    odd, _ = pilot.parts(pilot.points(STEP / 4 * gradient[None]))
     return bool(abs(odd[0, column] / (STEP / 4 * slope) - 1) < 0.1)
 
 
-def _levels_off(probes: Probes, column: int, gradient: Floats, curvatures: Floats, noise: float) -> bool:
+def _levels_off(pilot: Pilot, column: int, gradient: Floats, curvatures: Floats, noise: float) -> bool:
     """Whether the gradient and the most curved axes have no tails. The plain rule then beats a rotated one.
 
     The axes alone would miss tails that come from mixed terms, as those of layers in series do.
     """
     axes = np.eye(len(curvatures))[largest_first(np.abs(curvatures), noise / STEP**2)[:_AXES_TO_CHECK]]
     lines = np.vstack([axes, gradient])
-    near, far = (
-        np.linalg.norm(probes.parts(probes.points(reach * lines))[1][:, column]) for reach in (REACH, 2 * REACH)
-    )
+    near, far = (np.linalg.norm(pilot.parts(pilot.points(reach * lines))[1][:, column]) for reach in (REACH, 2 * REACH))
     return not has_tails(near, far, noise)
 
 
-def _growth_rate(probes: Probes, column: int, gradient: Floats, noise: float) -> float:
+def _growth_rate(pilot: Pilot, column: int, gradient: Floats, noise: float) -> float:
     """c, if the output goes like `a + b exp(c t)` along the gradient, and else 0.
 
     The weights of an offset of c cancel that factor. So does a constant factor in the conductivity, which scales a
     discharge, drop out of the error.
     """
     reaches = np.array([REACH, 2 * REACH])
-    odd, even = (part[:, column] for part in probes.parts(probes.points(reaches[:, None] * gradient)))
+    odd, even = (part[:, column] for part in pilot.parts(pilot.points(reaches[:, None] * gradient)))
     if not (odd > np.abs(even) + noise).all():
         return 0.0
     near, far = np.log((odd + even) / (odd - even)) / reaches

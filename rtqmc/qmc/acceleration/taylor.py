@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.qmc.acceleration.probes import Probes
+from rtqmc.qmc.acceleration.probes import Pilot
 from rtqmc.qmc.acceleration.ties import largest_first
 
 STEP = 1 / 8  # a longer one lets in the cubic terms, and a shorter one magnifies rounding
@@ -19,19 +19,19 @@ Terms = Sequence[Sequence[int]]
 class Taylor:
     """`slopes` and `curvatures` have a row for each of the leading directions, and a column for each of the probes'."""
 
-    def __init__(self, probes: Probes) -> None:
-        self.probes = probes
-        self.slopes = self.curvatures = np.zeros((0, probes.columns.count))
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot = pilot
+        self.slopes = self.curvatures = np.zeros((0, pilot.columns.count))
         self._mixed: list[tuple[Ints, Ints, Floats]] = []
 
-    def grow(self, probes: int, moment_errors: Floats | None = None) -> Terms:
+    def grow(self, budget: int, moment_errors: Floats | None = None) -> Terms:
         """Add the best terms that are missing, until this many probes have been made in all. Returns those terms.
 
         A mixed derivative is taken to be the product of its directions' importances. If the rule's `moment_errors`
         are given, it counts in proportion to its own.
         """
-        known, directions = len(self.slopes), len(self.probes.transform.places)
-        wanted = min(directions, int(_SHARE_OF_AXES * probes / 2), known + (probes - self.probes.count) // 2)
+        known, directions = len(self.slopes), len(self.pilot.transform.places)
+        wanted = min(directions, int(_SHARE_OF_AXES * budget / 2), known + (budget - self.pilot.count) // 2)
         axes = [[j, j] for j in range(known, wanted)]
         self.add(axes)
         importances = self.importances()
@@ -40,7 +40,7 @@ class Taylor:
             scores *= moment_errors[: len(scores), : len(scores)]
         for first, second, _ in self._mixed:
             scores[first, second] = 0.0
-        count = min(np.count_nonzero(scores), max(0, probes - self.probes.count))
+        count = min(np.count_nonzero(scores), max(0, budget - self.pilot.count))
         best = largest_first(scores.ravel())[:count]
         pairs = np.column_stack(np.divmod(best, max(1, len(scores)))).tolist()
         self.add(pairs)
@@ -48,14 +48,14 @@ class Taylor:
 
     def add(self, terms: Terms) -> None:
         """Probe for these terms."""
-        steps = STEP * np.eye(len(self.probes.transform.places))
+        steps = STEP * np.eye(len(self.pilot.transform.places))
         if axes := [i for i, j in terms if i == j]:
-            odd, even = self.probes.parts(self.probes.points(steps[axes]))
+            odd, even = self.pilot.parts(self.pilot.points(steps[axes]))
             self.slopes = np.vstack([self.slopes, odd / STEP])
             self.curvatures = np.vstack([self.curvatures, 2 * even / STEP**2])
         if pairs := [(i, j) for i, j in terms if i != j]:
             first, second = np.transpose(pairs)
-            mixed = self.probes(self.probes.points(steps[first] + steps[second]))
+            mixed = self.pilot(self.pilot.points(steps[first] + steps[second]))
             ahead = STEP * self.slopes + STEP**2 / 2 * self.curvatures
             mixed -= ahead[first]
             mixed -= ahead[second]
@@ -64,9 +64,9 @@ class Taylor:
 
     def importances(self) -> Floats:
         """The most that each direction has of any quantity's slope, or of the root of its curvature; from 0 to 1."""
-        columns = self.probes.columns
+        columns = self.pilot.columns
         sizes = np.hstack([columns.norms(self.slopes), np.sqrt(columns.norms(self.curvatures))])
-        largest, noise = sizes.max(axis=0, initial=0.0), self.probes.noise
+        largest, noise = sizes.max(axis=0, initial=0.0), self.pilot.noise
         is_real = largest > np.append(noise, np.sqrt(noise)) / STEP
         return (sizes[:, is_real] / largest[is_real]).max(axis=1, initial=_LEAST_IMPORTANCE * is_real.any())
 

@@ -35,7 +35,7 @@ class Transform:
         return other is not None and all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     @property
-    def is_widened(self) -> bool:
+    def is_scaled(self) -> bool:
         """Whether any width is not 1."""
         return bool((self.widths != 1).any())
 
@@ -45,8 +45,8 @@ class Transform:
         `products` (groups, 1 + places, 1 + places) are each run's errors in the first and second moments of the
         widened variables x: the weighted means of `(1, x)(1, x)ᵀ − I`. Their expectation is zero.
         """
-        widened = z.copy()
-        widened[:, self.places] = x = z[:, self.places] * self.widths
+        scaled = z.copy()
+        scaled[:, self.places] = x = z[:, self.places] * self.widths
         wide = self.widths != 1
         weights = self.widths.prod() * np.exp(x[:, wide] ** 2 @ (self.widths[wide] ** -2 - 1) / 2)
         terms = (np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]).reshape(
@@ -54,17 +54,17 @@ class Transform:
         )
         products = terms.mT @ terms / terms.shape[1]
         products -= products[:, :1, :1] * np.eye(products.shape[1])
-        is_weighted = self.is_widened or self.offset
-        return Transformed(self.moved(widened), weights * self.tilt(widened) if is_weighted else None, products)
+        is_weighted = self.is_scaled or self.offset
+        return Transformed(self.moved(scaled), weights * self.tilt(scaled) if is_weighted else None, products)
 
-    def moved(self, widened: Floats) -> Floats:
+    def moved(self, scaled: Floats) -> Floats:
         """The y of points that have been widened already."""
         if self.rotation is None:
-            return widened
-        y = widened.copy()
-        y[:, self.places] = widened[:, self.places] @ self.rotation.T + self.offset * self.rotation[:, 0]
+            return scaled
+        y = scaled.copy()
+        y[:, self.places] = scaled[:, self.places] @ self.rotation.T + self.offset * self.rotation[:, 0]
         return y
 
-    def tilt(self, widened: Floats) -> Floats:
+    def tilt(self, scaled: Floats) -> Floats:
         """The weights that undo the `offset`."""
-        return np.exp(-self.offset * (widened[:, self.places[:1]].sum(axis=1) + self.offset / 2))
+        return np.exp(-self.offset * (scaled[:, self.places[:1]].sum(axis=1) + self.offset / 2))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.qmc.acceleration.probes import ROUNDING, ProbeError, Probes
+from rtqmc.qmc.acceleration.probes import ROUNDING, Pilot, PilotError
 from rtqmc.qmc.acceleration.ties import TIED, largest_first
 from rtqmc.qmc.rules import fixed_samples
 
@@ -50,17 +50,17 @@ class Tails:
         return self.curved * np.sqrt(self.shares[chosen].sum(axis=0))
 
 
-def find_tails(probes: Probes, axes: int) -> Tails:
+def find_tails(pilot: Pilot, axes: int) -> Tails:
     """Those of the first `axes` directions."""
-    columns = probes.columns
+    columns = pilot.columns
 
     def sizes(leading: Floats) -> list[Floats]:
-        return [columns.norms(part)[:, columns.is_watched] for part in probes.parts(probes.points(leading))]
+        return [columns.norms(part)[:, columns.is_watched] for part in pilot.parts(pilot.points(leading))]
 
     odd, even = sizes(REACH * np.eye(axes))
-    size = columns.norms(probes.centre)[columns.is_watched] + odd.max(axis=0)
-    noise = ROUNDING * size + probes.noise[columns.is_watched]
-    is_flat = columns.norms(probes.nearby).max(axis=0)[columns.is_watched] <= _FLAT * size
+    size = columns.norms(pilot.centre)[columns.is_watched] + odd.max(axis=0)
+    noise = ROUNDING * size + pilot.noise[columns.is_watched]
+    is_flat = columns.norms(pilot.nearby).max(axis=0)[columns.is_watched] <= _FLAT * size
     totals = np.linalg.norm(even, axis=0)
     shares = np.where(totals > noise, even / totals, 0.0) ** 2
     largest = shares.max(axis=1, initial=0.0)
@@ -70,31 +70,31 @@ def find_tails(probes: Probes, axes: int) -> Tails:
     return Tails(best, shares[best] * has_tails(even[best], further, noise), (odd + even)[best], curved, noise, is_flat)
 
 
-def _rest(probes: Probes, directions: Ints) -> Floats:
+def _rest(pilot: Pilot, directions: Ints) -> Floats:
     """The standard deviation of each output's even part, with these directions held still."""
-    columns, points = probes.columns, fixed_samples(_RANDOM_PAIRS, probes.workload.dimension, "normal")
-    points[:, probes.transform.places[directions]] = 1.0  # not 0, so that their products with the others show
-    _, even = probes.parts(points)
+    columns, points = pilot.columns, fixed_samples(_RANDOM_PAIRS, pilot.workload.dimension, "normal")
+    points[:, pilot.transform.places[directions]] = 1.0  # not 0, so that their products with the others show
+    _, even = pilot.parts(points)
     return columns.norms(even.std(axis=0))[columns.is_watched]
 
 
-def _full_variances(probes: Probes, tails: Tails) -> Floats | None:
+def _full_variances(pilot: Pilot, tails: Tails) -> Floats | None:
     """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
     chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
     if (count := int(chosen.sum())) not in FULL_VARIANCES:
         return None
-    rest = _rest(probes, tails.directions[chosen])
+    rest = _rest(pilot, tails.directions[chosen])
     if (_LEAD_FOR_FULL * rest > np.maximum(tails.leads(chosen), _LEAD_FOR_FULL * tails.noise)).any():
         return None
     return np.where(chosen, FULL_VARIANCES[count], 1.0)
 
 
-def _moderate_variances(probes: Probes, tails: Tails) -> Floats:
+def _moderate_variances(pilot: Pilot, tails: Tails) -> Floats:
     """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
     unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
     if not chosen.any():
         return unchanged
-    rest = _rest(probes, tails.directions[chosen])
+    rest = _rest(pilot, tails.directions[chosen])
     # The plain rule does very well on an output that levels off along a few axes, so that has much to lose.
     levels_off = (
         (tails.shares.sum(axis=0) < 0.5 - TIED) & ~tails.is_flat & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
@@ -107,12 +107,12 @@ def _moderate_variances(probes: Probes, tails: Tails) -> Floats:
     return 1 + np.round(added / _VARIANCE_STEP - TIED) * _VARIANCE_STEP
 
 
-def widths(probes: Probes, tails: Tails) -> Floats:
+def widths(pilot: Pilot, tails: Tails) -> Floats:
     """The standard deviation of each of the transform's directions. All are 1 if the integrand fails that far out."""
-    full, found = _full_variances(probes, tails), np.ones(len(probes.transform.places))
-    found[tails.directions] = np.sqrt(_moderate_variances(probes, tails) if full is None else full)
+    full, found = _full_variances(pilot, tails), np.ones(len(pilot.transform.places))
+    found[tails.directions] = np.sqrt(_moderate_variances(pilot, tails) if full is None else full)
     try:
-        probes.parts(probes.points(_FURTHEST_SAMPLE * np.diag(found)[found != 1]))
-    except ProbeError:
+        pilot.parts(pilot.points(_FURTHEST_SAMPLE * np.diag(found)[found != 1]))
+    except PilotError:
         return np.ones_like(found)
     return found

@@ -61,8 +61,8 @@ class OrderSums:
         # An order's size at the origin bounds it at every point, and no order feeds a lower one.
         for j, log_peaks in enumerate(order_totals(log_factors[:-1], len(log_orders))):
             sizes = self._log_sizes(j, log_peaks)[1:]
-            felt = np.flatnonzero(sizes > sizes.max(initial=-np.inf) + _LOG_NEGLIGIBLE)
-            self.orders = max(self.orders, int(felt.max(initial=-1)) + 2)
+            significant = np.flatnonzero(sizes > sizes.max(initial=-np.inf) + _LOG_NEGLIGIBLE)
+            self.orders = max(self.orders, int(significant.max(initial=-1)) + 2)
 
     def start(self, size: int) -> None:
         """Begin with no coordinates, on `size` points."""

@@ -15,7 +15,7 @@ from rtqmc.qmc.intervals import probability_of
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.questions import Event
 from rtqmc.qmc.rare.mixture import Mixture
-from rtqmc.qmc.rare.search import aim, search_solves
+from rtqmc.qmc.rare.search import find_mixture, search_solves
 from rtqmc.qmc.rules import Rule
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
 from rtqmc.qmc.running_sums import RunningSums
@@ -78,7 +78,7 @@ class Aim:
         return cls(target, entry["mixture"] and Mixture.from_dict(entry["mixture"]), entry["solves"])
 
 
-class AimedIntegrand:
+class ImportanceIntegrand:
     """A sample's weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
 
     def __init__(self, integrand: Integrand, target: Target, mixture: Mixture) -> None:
@@ -117,14 +117,14 @@ def search(run: Run, target: Target) -> Aim:
         batches = (z[start : start + workload.batch] for start in range(0, len(z), workload.batch))
         return np.concatenate(list(run.spread(0, [partial(target.margins, batch) for batch in batches], len(z))))
 
-    mixture = aim(margins, workload.dimension, _places(workload))
+    mixture = find_mixture(margins, workload.dimension, _places(workload))
     return Aim(target, mixture, sum(counts) * workload.solves)
 
 
 def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: float | None) -> Probability | None:
     """Sample a new level of the run, to a relative `tolerance` if there is one. None, if it cannot be trusted."""
     level, most = len(run.integrands), run.source.most_points
-    sums = run.add_level(AimedIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
+    sums = run.add_level(ImportanceIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
     fewest = (
         FEWEST_POINTS_TO_STOP if tolerance else max(_FEWEST_POINTS, run.sums_by_level[0].points // _POINTS_OF_THE_RUN)
     )
@@ -136,8 +136,8 @@ def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: flo
         if sums.mean(FAILED) > _MOST_FAILED * sums.mean(HIT):
             return None
         is_met = hits >= _HITS_TO_STOP and (not tolerance or found.half_width <= tolerance * found.value)
-        is_in_vain = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
-        if is_met or is_in_vain or sums.points >= most:
+        is_hopeless = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
+        if is_met or is_hopeless or sums.points >= most:
             return replace(found, ways=len(mixture.centres)) if hits >= _HITS_TO_TRUST else None
         run.advance(level, 2 * sums.points)
 

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, softmax
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.rare.mixture import Mixture
-from rtqmc.qmc.rare.ways import Margins, find_ways, ridges, unit
+from rtqmc.qmc.rare.ways import Margins, find_design_points, ridges, unit
 from rtqmc.qmc.rules import fixed_samples
 
 _NEGLIGIBLE = np.log(1e-4)  # of the likeliest way's probability
@@ -19,11 +19,11 @@ _WIDE_SHARE, _EVEN_SHARE, _SHORTEST = 0.1, 0.3, 0.5
 
 
 def search_solves(places: int) -> int:
-    """About how many samples `aim` takes."""
+    """About how many samples `find_mixture` takes."""
     return (10 + _LANCZOS_STEPS) * places + 1000 + _TRIALS * _TRIAL_SAMPLES
 
 
-def aim(margins: Margins, dimension: int, places: Ints) -> Mixture | None:
+def find_mixture(margins: Margins, dimension: int, places: Ints) -> Mixture | None:
     """A mixture that moves the parameters at `places` to the event, if one is found. A margin may be NaN."""
 
     def at_places(x: Floats) -> Floats:
@@ -31,7 +31,7 @@ def aim(margins: Margins, dimension: int, places: Ints) -> Mixture | None:
         z[:, places] = x
         return np.nan_to_num(margins(z), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
-    if not len(centres := find_ways(at_places, len(places))):
+    if not len(centres := find_design_points(at_places, len(places))):
         return None
     chances = log_ndtr(-np.linalg.norm(centres, axis=1))
     centres, chances = (part[chances > chances.max() + _NEGLIGIBLE] for part in (centres, chances))

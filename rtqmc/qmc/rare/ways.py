@@ -17,34 +17,34 @@ Margins = Callable[[Floats], Floats]
 
 _RADII = np.arange(0.5, 9.1, 0.5)  # beyond them, a probability is below 1e-19
 _STEP, _TURNS, _MOST_ITERATIONS, _LEAST_GAIN = 0.05, np.array([1.0, 0.5, 0.2]), 8, 0.01
-_SCOUT_WIDTHS, _SCOUT_PAIRS, _SCOUT_AXES, _AXIS_REACH = (2.0, 3.5), 96, 16, 6.5
-_MOST_SEARCHES, _MOST_IN_VAIN = 24, 4
-_SAME_WAY, _EXPLAINED = 0.9, 0.6  # the cosine between two ways; how far along a way a point must be
+_START_WIDTHS, _START_PAIRS, _START_AXES, _AXIS_REACH = (2.0, 3.5), 96, 16, 6.5
+_MOST_SEARCHES, _MOST_FAILED_SEARCHES = 24, 4
+_SAME_POINT, _EXPLAINED = 0.9, 0.6  # the cosine between two ways; how far along a way a point must be
 _SIDESTEP = 0.4
 
 
-def find_ways(margins: Margins, count: int) -> Floats:
+def find_design_points(margins: Margins, count: int) -> Floats:
     """The design points (ways, count), the likeliest first."""
-    scouts = np.vstack([width * fixed_samples(_SCOUT_PAIRS, count, "normal") for width in _SCOUT_WIDTHS])
-    scouts = np.vstack([_AXIS_REACH * np.eye(count)[:_SCOUT_AXES], scouts])
-    scouts = np.vstack([scouts, -scouts])
-    depths = margins(scouts)
-    ways, start, in_vain = np.zeros((0, count)), np.zeros(count), 0
+    starts = np.vstack([width * fixed_samples(_START_PAIRS, count, "normal") for width in _START_WIDTHS])
+    starts = np.vstack([_AXIS_REACH * np.eye(count)[:_START_AXES], starts])
+    starts = np.vstack([starts, -starts])
+    depths = margins(starts)
+    found, start, failures = np.zeros((0, count)), np.zeros(count), 0
     for _ in range(_MOST_SEARCHES):
-        if (way := _descend(margins, start, ways)) is None:
-            in_vain += 1
+        if (design_point := _descend(margins, start, found)) is None:
+            failures += 1
         else:
-            ways = np.vstack([ways, way])
-        if len(ways):
-            along = (scouts @ ways.T / np.sum(ways**2, axis=1)).max(axis=1)
+            found = np.vstack([found, design_point])
+        if len(found):
+            along = (starts @ found.T / np.sum(found**2, axis=1)).max(axis=1)
             merits = np.where((depths > 0) & (along < _EXPLAINED), -along, -np.inf)
         else:
             merits = depths
-        if in_vain >= _MOST_IN_VAIN or merits.max() == -np.inf:
+        if failures >= _MOST_FAILED_SEARCHES or merits.max() == -np.inf:
             break
         best = np.argmax(merits)
-        start, depths[best] = scouts[best], -np.inf
-    return ways[np.argsort(np.linalg.norm(ways, axis=1), kind="stable")]
+        start, depths[best] = starts[best], -np.inf
+    return found[np.argsort(np.linalg.norm(found, axis=1), kind="stable")]
 
 
 def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
@@ -65,7 +65,7 @@ def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
         is_settled = score[0] > (1 - _LEAST_GAIN) * best[0]
         best, ray = score, rays[scores.index(score)]
         point = ray * min(score[0], _RADII[-1] / 2 if score[0] == np.inf else np.inf)
-        if (unit(known) @ ray > _SAME_WAY).any():
+        if (unit(known) @ ray > _SAME_POINT).any():
             return None
         if is_settled:
             break
@@ -82,21 +82,21 @@ def _entry(margins: Floats) -> tuple[float, float]:
     return float(_RADII[inside] - overshoot * _RADII[0]), 0.0
 
 
-def ridges(margins: Margins, way: Floats, steps: int) -> tuple[Floats, Floats]:
+def ridges(margins: Margins, design_point: Floats, steps: int) -> tuple[Floats, Floats]:
     """Directions across a way (k, count), and how the event's edge bends in each: 0 if flat, and 1 if as a sphere does.
 
     Along a ridge, where it bends most, the event is nearly as likely as at the way itself. A channel of high
     conductivity that could as well lie a little to one side is such a case. They come from `steps` of Lanczos' method.
     """
-    radius, normal = np.linalg.norm(way), _steepest(margins, way)
-    basis, images = [unit(way)], [np.zeros(len(way))]
-    starts = fixed_samples(steps, len(way), "normal") / np.arange(1, len(way) + 1) ** 0.5
-    for start in starts[: len(way) - 1]:
+    radius, normal = np.linalg.norm(design_point), _steepest(margins, design_point)
+    basis, images = [unit(design_point)], [np.zeros(len(design_point))]
+    starts = fixed_samples(steps, len(design_point), "normal") / np.arange(1, len(design_point) + 1) ** 0.5
+    for start in starts[: len(design_point) - 1]:
         fresh = images[-1] + 1e-3 * start  # so that it goes on where the edge is flat
         for _ in range(2):
             fresh = unit(fresh - np.array(basis).T @ (np.array(basis) @ fresh))
         basis.append(fresh)
-        images.append(radius * (_steepest(margins, way + _SIDESTEP * fresh) - normal) / _SIDESTEP)
+        images.append(radius * (_steepest(margins, design_point + _SIDESTEP * fresh) - normal) / _SIDESTEP)
     across = np.array(basis)[1:]
     bends = across @ np.array(images)[1:].T
     values, vectors = np.linalg.eigh((bends + bends.T) / 2)

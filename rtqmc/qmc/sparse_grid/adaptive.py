@@ -10,9 +10,9 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.sparse_grid.gauss import TOP_LEVEL, block_size
-from rtqmc.qmc.sparse_grid.grid import Grid
+from rtqmc.qmc.sparse_grid.grid import SparseGrid
 from rtqmc.qmc.sparse_grid.indices import Index, RefinedSet
-from rtqmc.qmc.sparse_grid.integrand import Integrand
+from rtqmc.qmc.sparse_grid.integrand import CentredFunction
 
 Stop = Literal["tolerance", "budget", "exhausted"]
 
@@ -20,8 +20,8 @@ _GROWTH = 1 / 4  # of the evaluations so far, in one round
 _SMALLEST_ROUND = 64
 _PRIORITY_RANGE = 1e-3  # indices this much less promising than the best only fill up a small round
 _EXPLORING_SHARE = 1 / 8
-_PROBING_SHARE = 1 / 16
-_FIRST_PROBES = 256
+_RANDOM_SHARE = 1 / 16
+_FIRST_RANDOM_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +67,11 @@ def adaptive_sparse_grid(
             f"a sparse grid in {dimension} dimensions needs {first_level} evaluations for its first level, "
             f"and only {most_evaluations} are allowed. Allow at least {first_level}."
         )
-    integrand = Integrand(f, dimension, sizes)
-    grid = Grid(integrand, distribution, steering)
+    integrand = CentredFunction(f, dimension, sizes)
+    grid = SparseGrid(integrand, distribution, steering)
     planner = _Planner(grid, distribution)
-    first_probes = min(_FIRST_PROBES, (most_evaluations - first_level) // 8)
-    grid.evaluate([(j,) for j in range(dimension)], first_probes // 2)
+    first_random_points = min(_FIRST_RANDOM_POINTS, (most_evaluations - first_level) // 8)
+    grid.evaluate([(j,) for j in range(dimension)], first_random_points // 2)
     history: list[tuple[int, Floats]] = []
     while True:
         count, remainder, missed = integrand.evaluations, grid.remainder(), grid.missed()
@@ -82,7 +82,7 @@ def adaptive_sparse_grid(
             stopped: Stop = "tolerance"
             break
         room = most_evaluations - count
-        pairs = min(max(int(_PROBING_SHARE * count / 2) - grid.probes.pairs, 0), room // 32)
+        pairs = min(max(int(_RANDOM_SHARE * count / 2) - grid.check.pairs, 0), room // 32)
         indices = planner.next_round(count, room - 2 * pairs, is_lost=bool((missed > remainder)[:steering].any()))
         if not indices:
             stopped = "budget" if grid.active else "exhausted"
@@ -98,7 +98,7 @@ def adaptive_sparse_grid(
 class _Planner:
     """Chooses the active indices to refine."""
 
-    def __init__(self, grid: Grid, distribution: str) -> None:
+    def __init__(self, grid: SparseGrid, distribution: str) -> None:
         self._grid, self._distribution = grid, distribution
         self._refined = RefinedSet(TOP_LEVEL)
         self._explored = 0

@@ -8,23 +8,23 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.memory import require_memory
 from rtqmc.qmc.sparse_grid.gauss import block, block_size, difference_terms
 from rtqmc.qmc.sparse_grid.indices import Index, lowered, parents
-from rtqmc.qmc.sparse_grid.integrand import Integrand
-from rtqmc.qmc.sparse_grid.probes import Probes
+from rtqmc.qmc.sparse_grid.integrand import CentredFunction
+from rtqmc.qmc.sparse_grid.probes import MonteCarloCheck
 
 _LEAST_SCALE = 1e-3  # of the integrand's values, so that a mean of zero does not make round-off matter
 _FIRST_TREND = 0.25  # assumed on an axis until two levels show one
 _BYTES_PER_INDEX = 1000
 
 
-class Grid:
+class SparseGrid:
     """`active` maps each index that is evaluated but not refined to its number of points.
 
     One weighted sum is kept for each index, and no value of a single point.
     """
 
-    def __init__(self, integrand: Integrand, distribution: str, steering: int | None) -> None:
+    def __init__(self, integrand: CentredFunction, distribution: str, steering: int | None) -> None:
         self._integrand, self._distribution, self._steering = integrand, distribution, steering
-        self.probes = Probes(integrand, distribution)
+        self.check = MonteCarloCheck(integrand, distribution)
         self.active: dict[Index, int] = {}
         self._childless: dict[Index, int] = {}
         self._block_sums: dict[Index, Floats] = {}
@@ -39,7 +39,7 @@ class Grid:
         """The sum of all contributions, of shape (m,)."""
         return self._integrand.centre + self._change
 
-    def evaluate(self, indices: list[Index], probe_pairs: int) -> None:
+    def evaluate(self, indices: list[Index], random_pairs: int) -> None:
         """Add indices whose parents are all evaluated, and more probes, in as few calls as fit."""
         require_memory(
             f"a sparse grid of {len(self._sizes) + len(indices):,} indices",
@@ -48,7 +48,7 @@ class Grid:
         )
         blocks = [block(self._distribution, index) for index in indices]
         everywhere = list(range(self._integrand.dimension))
-        pairs = ((everywhere, self.probes.draw()) for _ in range(probe_pairs))
+        pairs = ((everywhere, self.check.draw()) for _ in range(random_pairs))
         changes = self._integrand.changes(itertools.chain((group[:2] for group in blocks), pairs))
         for index, (_, _, weights), values in zip(indices, blocks, changes, strict=False):
             self._block_sums[index] = weights @ values
@@ -56,7 +56,7 @@ class Grid:
                 self._largest = np.maximum(self._largest, self._integrand.sizes(values[0]))
             self._record(index)
         for values in changes:
-            self.probes.add(values)
+            self.check.add(values)
 
     @property
     def frontier(self) -> dict[Index, int]:
@@ -77,11 +77,11 @@ class Grid:
 
     def missed(self) -> Floats:
         """The error (k,) that the probes show."""
-        return self.probes.missed(self._change, self._seen)
+        return self.check.missed(self._change, self._seen)
 
     def shortfalls(self) -> Floats:
         """How much larger (k,) the probes make the change from the centre, where that is suspicious."""
-        return self.probes.shortfalls(self._change)
+        return self.check.shortfalls(self._change)
 
     def _record(self, index: Index) -> None:
         terms = difference_terms(self._distribution, index)

@@ -11,7 +11,7 @@ _VALUES_PER_CALL = 2**24
 _FEWEST_PER_CALL = 256
 
 
-class Integrand:
+class CentredFunction:
     """Gives f(y) − f(0), so that differences of rules do not cancel a large constant.
 
     The first call also evaluates `centre` = f(0).

@@ -7,7 +7,7 @@ have no zero coordinate. They come in pairs ±y, which removes the odd part and 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.sparse_grid.integrand import Integrand
+from rtqmc.qmc.sparse_grid.integrand import CentredFunction
 
 _SEED = 0  # fixed, so that a run can be repeated
 _FEWEST_PAIRS = 16
@@ -16,10 +16,10 @@ _SUSPICIOUS, _SUSPICIOUS_RATIO = 2.5, 3.0  # standard errors; the probes' mean o
 _ONE_SIDED = 0.7  # the size of the probes' mean over their mean size
 
 
-class Probes:
+class MonteCarloCheck:
     """Running sums of (f(y) + f(−y)) / 2 − f(0) over random y."""
 
-    def __init__(self, integrand: Integrand, distribution: str) -> None:
+    def __init__(self, integrand: CentredFunction, distribution: str) -> None:
         self._integrand, self._distribution = integrand, distribution
         self._random = np.random.default_rng(_SEED)
         self._sum: Floats = np.zeros(1)
