@@ -11,7 +11,7 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import Flows
 from rtqmc.fields.coefficient import CustomCoefficient
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.whole import UntruncatedField
 from rtqmc.model.batch import Batch, Means
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap
@@ -236,7 +236,7 @@ def _leading_parameters(problem: Problem) -> tuple[int, ...] | None:
     """The random inputs, and then the fields' modes in turns. A whole field's last parameter is only a seed."""
     first = problem.random.count
     by_piece = [
-        range(first + piece.parameters.start, first + piece.parameters.stop - isinstance(piece.field, WholeField))
+        range(first + piece.parameters.start, first + piece.parameters.stop - isinstance(piece.field, UntruncatedField))
         for piece in problem.pieces
     ]
     in_turns = (j for turn in zip_longest(*by_piece) for j in turn if j is not None)

@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fields.coefficient import Coefficient, Lognormal
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.mode_sum import ModeSum
-from rtqmc.fields.pieces import Piece
+from rtqmc.fields.pieces import FieldPiece
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.mesh import Mesh
 
@@ -27,7 +27,7 @@ class AveragedTable(CoefficientTable):
     def __init__(
         self,
         coefficient: Coefficient,
-        pieces: Sequence[Piece],
+        pieces: Sequence[FieldPiece],
         inputs: RandomInputs,
         mesh: Mesh,
         cells: Ints,

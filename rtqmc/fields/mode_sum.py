@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.fields.covariances.untruncated import FieldAtPoints, WholeField
+from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
 from rtqmc.fields.modes import ModeSet
-from rtqmc.fields.pieces import Piece
+from rtqmc.fields.pieces import FieldPiece
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Mesh
 
@@ -24,7 +24,13 @@ class ModeSum:
     """
 
     def __init__(
-        self, pieces: Sequence[Piece], mesh: Mesh, cells: Ints, x: Floats, offset: Any, shares: Floats | None = None
+        self,
+        pieces: Sequence[FieldPiece],
+        mesh: Mesh,
+        cells: Ints,
+        x: Floats,
+        offset: Any,
+        shares: Floats | None = None,
     ) -> None:
         self._x, self._shares, self._offset = x, shares, offset
         self._per_cell = x.shape[2] if shares is None else 1
@@ -67,7 +73,7 @@ class ModeSum:
         return [
             (self._rows_of(members), piece.parameters, FieldAtPoints(field, self._x[:, members], self._means(members)))
             for piece, members in self._pieces
-            if isinstance(field := piece.field, WholeField) and len(members)
+            if isinstance(field := piece.field, UntruncatedField) and len(members)
         ]
 
     def _rows_of(self, members: Ints) -> Ints:

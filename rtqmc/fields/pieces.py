@@ -10,7 +10,7 @@ from rtqmc.fields.coefficient import Series
 from rtqmc.fields.covariances.families import CovarianceModes
 from rtqmc.fields.covariances.kriging import Kriging
 from rtqmc.fields.covariances.leave_one_out import cross_validate
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.whole import UntruncatedField
 from rtqmc.fields.data import entries, evaluate_by_region
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.measurements import Boreholes
@@ -22,12 +22,12 @@ from rtqmc.results.cross_validation import CrossValidation
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class FieldPiece:
     """The `field` that a `family` gives on a `region`, or on all the mesh. It takes the `parameters` of the modes."""
 
     region: str | None
     family: Modes
-    field: ModeSet | WholeField
+    field: ModeSet | UntruncatedField
     parameters: slice
     cross_validation: CrossValidation | None = None
 
@@ -36,7 +36,7 @@ class Piece:
         return _holds(self.region, mesh, cells)
 
 
-def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
+def pieces_of(series: Series, mesh: Mesh) -> tuple[FieldPiece, ...]:
     """The fields of a coefficient on the domain of `mesh`, each conditioned on the wells in its region."""
     pieces, start, wells, cells = [], 0, None, np.zeros(0, dtype=int)
     if series.measurements is not None:
@@ -60,7 +60,7 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
         else:
             with located(f"modes.{region}"):
                 field = family.on(domain)
-        pieces.append(Piece(region, family, field, slice(start, start := start + field.count), check))
+        pieces.append(FieldPiece(region, family, field, slice(start, start := start + field.count), check))
     if wells is not None and not is_used.all():
         warn(
             f"{(~is_used).sum()} measurements are not used, since their regions have no covariance. The first is "

@@ -10,7 +10,7 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Series
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.mode_sum import ModeSum
-from rtqmc.fields.pieces import Piece
+from rtqmc.fields.pieces import FieldPiece
 from rtqmc.fields.varying import varying_by_region
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
@@ -25,7 +25,7 @@ class CoefficientTable:
     def __init__(
         self,
         coefficient: Coefficient,
-        pieces: Sequence[Piece],
+        pieces: Sequence[FieldPiece],
         inputs: RandomInputs,
         mesh: Mesh,
         cells: Ints,

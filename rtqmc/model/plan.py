@@ -17,7 +17,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.quadrature import rule
 from rtqmc.fields.coefficient import Series
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.whole import UntruncatedField
 from rtqmc.model.settings import Settings
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
@@ -99,7 +99,9 @@ def field_seconds(problem: Problem) -> float:
 
 
 def _grid_nodes(problem: Problem) -> int:
-    return sum(math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, WholeField))
+    return sum(
+        math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, UntruncatedField)
+    )
 
 
 def _tabulated(problem: Problem) -> int:

@@ -19,7 +19,7 @@ from rtqmc.fields.coefficient import Coefficient, Series
 from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
 from rtqmc.fields.inputs import RandomInputs
 from rtqmc.fields.modes import ModeSet
-from rtqmc.fields.pieces import Piece, pieces_of, require_separate_regions
+from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.fields.varying import varying_on_facets
@@ -139,7 +139,7 @@ class Problem:
         return self.random.count + self.coefficient.dimension
 
     @cached_property
-    def pieces(self) -> tuple[Piece, ...]:
+    def pieces(self) -> tuple[FieldPiece, ...]:
         """The coefficient's independent fields on this domain."""
         with one_thread():
             return pieces_of(self.coefficient, self.mesh) if isinstance(self.coefficient, Series) else ()

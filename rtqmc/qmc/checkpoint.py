@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.digest import ARRAYS, Digest
+from rtqmc.qmc.digest import ARRAYS, QuantileSketch
 from rtqmc.qmc.distinct import distinct_values
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.questions import Questions
@@ -22,7 +22,7 @@ from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
 # A file has the lowest format that holds what is in it. The third adds digests and aims to either of the others.
-PLAIN_FORMAT, ACCELERATED_FORMAT, DIGEST_FORMAT = 1, 2, 3
+PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT = 1, 2, 3
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
 _SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
@@ -50,7 +50,7 @@ def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float
 
 
 class Checkpoint:
-    """The file at `path`. `sums_by_level`, `transform` and `aims` start as what it holds, and `save` writes them.
+    """The file at `path`. `sums_by_level`, `transform` and `proposals` start as what it holds, and `save` writes them.
 
     It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
     so `fingerprints` holds a few numbers made from their values, which must match to rounding. A file from
@@ -68,7 +68,7 @@ class Checkpoint:
         self.path, self.study, self.fingerprints = path, json.loads(json.dumps(study)), fingerprints
         self.sums_by_level: list[RunningSums] = []
         self.transform: Transform | None = None
-        self.aims: list[dict[str, Any]] = []
+        self.proposals: list[dict[str, Any]] = []
         self._saved_at, self._has_warned, self._insists = time.monotonic(), False, insists
         self._is_same_mesh = is_same_mesh
         if path.exists():
@@ -103,11 +103,11 @@ class Checkpoint:
             header |= {"format": ACCELERATED_FORMAT, "offset": transform.offset, "pilot_solves": transform.pilot_solves}
             header["terms"] = [sums.terms for sums in self.sums_by_level]
             arrays |= {name: array for name in _TRANSFORM_ARRAYS if (array := getattr(transform, name)) is not None}
-        if digests := self.sums_by_level[0].digests:
-            header |= {"format": DIGEST_FORMAT, "aims": self.aims}
-            header["digests"] = {key: digest.questions.describe() for key, digest in digests.items()}
-            for index, digest in enumerate(digests.values()):
-                arrays |= {f"digest_{index}_{name}": getattr(digest, name) for name in ARRAYS}
+        if sketches := self.sums_by_level[0].sketches:
+            header |= {"format": SKETCH_FORMAT, "aims": self.proposals}
+            header["digests"] = {key: sketch.questions.describe() for key, sketch in sketches.items()}
+            for index, sketch in enumerate(sketches.values()):
+                arrays |= {f"digest_{index}_{name}": getattr(sketch, name) for name in ARRAYS}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 write_arrays(file, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays)
@@ -120,15 +120,18 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
-                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT, DIGEST_FORMAT):
+                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT):
                     raise InputError(
                         f"{self.path}: this checkpoint has format {header['format']!r}, and this version reads "
-                        f"formats up to {DIGEST_FORMAT}. Upgrade rtqmc, or use another place for this run."
+                        f"formats up to {SKETCH_FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
-                if header["format"] == DIGEST_FORMAT:
-                    self.sums_by_level[0].digests, self.aims = _read_digests(header["digests"], arrays), header["aims"]
+                if header["format"] == SKETCH_FORMAT:
+                    self.sums_by_level[0].sketches, self.proposals = (
+                        _read_sketches(header["digests"], arrays),
+                        header["aims"],
+                    )
                 if "offset" in header:
                     parts = arrays["places"], arrays["widths"], arrays.get("rotation")
                     self.transform = Transform(*parts, header["offset"], header["pilot_solves"])
@@ -144,11 +147,11 @@ class Checkpoint:
 
     def _require_same_study(self, header: dict[str, Any]) -> None:
         self.study = as_begun(self.study, header["study"], self._insists, self._is_same_mesh)
-        sketches = header["sketches"]
+        stored = header["sketches"]
         changed = list(differences(header["study"], self.study)) or [
             name
             for name, new in self.fingerprints.items()
-            if name not in sketches or not np.allclose(sketches[name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
+            if name not in stored or not np.allclose(stored[name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
         ]
         if changed:
             raise InputError(
@@ -204,9 +207,9 @@ def _read_sums(level: int, entry: dict[str, Any], arrays: Any) -> RunningSums:
     return sums
 
 
-def _read_digests(questions: dict[str, Any], arrays: Any) -> dict[str, Digest]:
+def _read_sketches(questions: dict[str, Any], arrays: Any) -> dict[str, QuantileSketch]:
     return {
-        key: Digest.of(Questions(**asked), {name: arrays[f"digest_{index}_{name}"] for name in ARRAYS})
+        key: QuantileSketch.of(Questions(**asked), {name: arrays[f"digest_{index}_{name}"] for name in ARRAYS})
         for index, (key, asked) in enumerate(questions.items())
     }
 

@@ -25,7 +25,7 @@ _CURVE_LEVELS = np.concatenate([[0.001, 0.002, 0.005], np.arange(1, 100) / 100, 
 ARRAYS = ("low", "high", "counts", "weights", "extremes")
 
 
-class Digest:
+class QuantileSketch:
     """`low`, `high` and `counts` have a row for each bin, and `weights` also a column for each group of shifts."""
 
     def __init__(self, questions: Questions, shifts: int) -> None:
@@ -35,11 +35,11 @@ class Digest:
         self.extremes = np.array([[0, np.inf], [0, -np.inf]])  # the number and value of two finite samples
 
     @classmethod
-    def of(cls, questions: Questions, arrays: Mapping[str, Any]) -> "Digest":
+    def of(cls, questions: Questions, arrays: Mapping[str, Any]) -> "QuantileSketch":
         """From its `ARRAYS`."""
-        digest = cls(questions, 1)
-        vars(digest).update({name: arrays[name] for name in ARRAYS})
-        return digest
+        sketch = cls(questions, 1)
+        vars(sketch).update({name: arrays[name] for name in ARRAYS})
+        return sketch
 
     def add(self, values: Floats, weights: Floats, shifts: Ints, numbers: Ints) -> None:
         """Take in samples, which have these shifts and numbers. A value may be +∞."""

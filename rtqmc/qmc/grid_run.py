@@ -19,7 +19,7 @@ from rtqmc.qmc.run import Execution
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
-from rtqmc.qmc.sparse_grid.columns import Columns
+from rtqmc.qmc.sparse_grid.columns import RowLayout
 
 _FEWEST_PROBES = 32
 _SMALLEST_JUMP = 1e-9  # of a value; the grid has long converged on anything less
@@ -86,7 +86,7 @@ def run_sparse_grid(
         raise InputError("a sparse grid has no running sums to checkpoint. Leave the checkpoint out.")
     workload = integrand.workload
     at_zero = _each_sample(integrand, np.zeros((1, workload.dimension)))
-    columns = Columns(at_zero, watched)
+    columns = RowLayout(at_zero, watched)
     rows = _Rows(integrand, columns.centres)
     probed = _ProbedValues({key: columns.means[key] for key in watched if key in columns.centres})
     used, step = 0, chunk_size(workload)

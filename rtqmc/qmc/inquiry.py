@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.intervals import probability_in, quantile_in
 from rtqmc.qmc.questions import Event, Questions
-from rtqmc.qmc.rare.aimed import Aim, Target, aimed_probability, can_afford_search, search
+from rtqmc.qmc.rare.aimed import Proposal, RareEvent, can_afford_search, find_proposal, rare_probability
 from rtqmc.qmc.run import Goal, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Tolerance
@@ -66,43 +66,47 @@ class Inquiry:
             ]
             if not targets:
                 break
-            run.add_aims([search(run, target).to_dict() for target in targets])
+            run.add_aims([find_proposal(run, target).to_dict() for target in targets])
         aimed = {
             (aim.target.key, aim.target.event): None
             if aim.mixture is None
-            else aimed_probability(run, aim.target, aim.mixture, self._goal(aim.target))
+            else rare_probability(run, aim.target, aim.mixture, self._goal(aim.target))
             for aim in self._aims
         }
-        return {key: self._answers(key, aimed) for key in self.questions if key in sums.digests}
+        return {key: self._answers(key, aimed) for key in self.questions if key in sums.sketches}
 
     @property
-    def _aims(self) -> list[Aim]:
-        return [Aim.from_dict(entry) for entry in self.run.aims] if self.run.source.sampling.aims else []
+    def _aims(self) -> list[Proposal]:
+        return (
+            [Proposal.from_dict(entry) for entry in self.run.aims]
+            if self.run.source.sampling.samples_rare_events
+            else []
+        )
 
     def _events(self) -> list[tuple[str, Event]]:
         return list(dict.fromkeys((key, event) for key, asked in self.questions.items() for event in asked.events))
 
     def _plain(self, key: str, event: Event) -> Probability:
-        return probability_in(self.run.sums_by_level[0].digests[key], event)
+        return probability_in(self.run.sums_by_level[0].sketches[key], event)
 
-    def _goal(self, target: Target) -> float | None:
+    def _goal(self, target: RareEvent) -> float | None:
         """The relative tolerance of the target's own probability."""
         tolerance = self.tolerances.get(target.key)
         return None if tolerance is None else tolerance.relative
 
-    def _target(self, key: str, event: Event) -> Target | None:
+    def _target(self, key: str, event: Event) -> RareEvent | None:
         """What to aim at, if the event or its complement is rare and not yet known well enough."""
         plain = self._plain(key, event)
-        target, chance = Target(key, event, plain.value > 0.5), min(plain.value, 1 - plain.value)
+        target, chance = RareEvent(key, event, plain.value > 0.5), min(plain.value, 1 - plain.value)
         goal = self._goal(target)
         is_known = plain.half_width <= (goal * plain.value if goal else _GOOD_ENOUGH * chance)
-        is_wanted = chance < _RARE and not is_known and self.run.source.sampling.aims
+        is_wanted = chance < _RARE and not is_known and self.run.source.sampling.samples_rare_events
         return target if is_wanted and can_afford_search(self.run) else None
 
     def _is_done(self, sums: RunningSums) -> bool:
         for key, asked in self.questions.items():
             if not all(
-                is_met(quantile_in(sums.digests[key], level), self.tolerances.get(key)) for level in asked.quantiles
+                is_met(quantile_in(sums.sketches[key], level), self.tolerances.get(key)) for level in asked.quantiles
             ):
                 return False
         is_found = {(aim.target.key, aim.target.event): aim.mixture is not None for aim in self._aims}
@@ -113,7 +117,7 @@ class Inquiry:
         )
 
     def _answers(self, key: str, aimed: Mapping[tuple[str, Event], Probability | None]) -> Answers:
-        digest, asked = self.run.sums_by_level[0].digests[key], self.questions[key]
+        digest, asked = self.run.sums_by_level[0].sketches[key], self.questions[key]
         probabilities, doubts = [], []
         for event in asked.events:
             plain, found = self._plain(key, event), aimed.get((key, event))

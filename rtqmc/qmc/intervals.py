@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.digest import Digest
+from rtqmc.qmc.digest import QuantileSketch
 from rtqmc.qmc.distinct import error_floor
 from rtqmc.qmc.questions import Event
 from rtqmc.qmc.running_sums import Statistics, scatter
@@ -39,22 +39,22 @@ def probability_of(event: Event, replicates: Floats, grain: float) -> Probabilit
     return Probability(*event, value, (low, high))
 
 
-def probability_in(digest: Digest, event: Event) -> Probability:
+def probability_in(sketch: QuantileSketch, event: Event) -> Probability:
     """Of an event whose threshold the digest was told of."""
-    place = int(np.searchsorted(digest.low, event.threshold))
-    return probability_of(event, digest.replicates(event.holds(digest.low)), digest.grain(place))
+    place = int(np.searchsorted(sketch.low, event.threshold))
+    return probability_of(event, sketch.replicates(event.holds(sketch.low)), sketch.grain(place))
 
 
-def quantile_in(digest: Digest, level: float) -> Quantile:
+def quantile_in(sketch: QuantileSketch, level: float) -> Quantile:
     """The interval holds the values at which the distribution function cannot be told from `level` (Woodruff)."""
-    place, groups = int(digest.bin_at(level)), digest.weights.shape[1]
-    value = float(digest.values_at(np.array([level]))[0])
+    place, groups = int(sketch.bin_at(level)), sketch.weights.shape[1]
+    value = float(sketch.values_at(np.array([level]))[0])
     if groups == 1:  # nothing is random
         return Quantile(level, value, (value, value))
-    variance = max(scatter(digest.replicates(slice(stop))) for stop in (place, place + 1))
-    reach = student_factor(groups) * float(np.hypot(np.sqrt(variance), error_floor(digest.grain(place), 1)))
-    low = float(digest.low[digest.bin_at(level - reach)]) if level > reach else -np.inf
-    high = float(digest.high[digest.bin_at(level + reach)]) if level + reach < 1 else np.inf
+    variance = max(scatter(sketch.replicates(slice(stop))) for stop in (place, place + 1))
+    reach = student_factor(groups) * float(np.hypot(np.sqrt(variance), error_floor(sketch.grain(place), 1)))
+    low = float(sketch.low[sketch.bin_at(level - reach)]) if level > reach else -np.inf
+    high = float(sketch.high[sketch.bin_at(level + reach)]) if level + reach < 1 else np.inf
     return Quantile(level, value, (low, high))
 
 

@@ -21,7 +21,7 @@ from rtqmc.qmc.acceleration.pilot import choose_transform
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import Checkpoint, MeshTest, fingerprint
 from rtqmc.qmc.chunks import Chunk, Job, Kept, Summed, Task, chunk_size, sum_chunk
-from rtqmc.qmc.digest import Digest
+from rtqmc.qmc.digest import QuantileSketch
 from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.questions import Questions
@@ -78,7 +78,7 @@ class Run:
         self._watched = watched
         self._jobs: dict[int, Job] = {}
         self._controls: dict[int, Controls] = {}  # of the levels that take the transform
-        self.aims, self.log = [] if checkpoint is None else checkpoint.aims, log
+        self.aims, self.log = [] if checkpoint is None else checkpoint.proposals, log
 
     @property
     def solves(self) -> int:
@@ -111,8 +111,8 @@ class Run:
         if not self.sums_by_level and self.transform is None and self.source.accelerates:
             self.transform = choose_transform(spread, workload, self._watched, self.source.shifts)
         if len(self.sums_by_level) == level:
-            digests = {key: Digest(asked, self.source.shifts) for key, asked in (digested or {}).items()}
-            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), digests=digests))
+            sketches = {key: QuantileSketch(asked, self.source.shifts) for key, asked in (digested or {}).items()}
+            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), sketches=sketches))
         sums = self.sums_by_level[level]
         self.resumed_solves += sums.samples * workload.solves
         if self.transform is not None and is_accelerated:
@@ -160,7 +160,7 @@ class Run:
                 self.save()
 
     def _summed(self, level: int, chunks: Sequence[Chunk], points: int) -> Iterator[Summed]:
-        kept = Kept(tuple(self.sums_by_level[level].digests))
+        kept = Kept(tuple(self.sums_by_level[level].sketches))
         if self.log is not None and not level:
             kept = Kept(tuple(self.log.table.labels), len(self.log.table.input_names))
         transform = self.transform if level in self._controls else None

@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, Summed, absorb
-from rtqmc.qmc.digest import Digest
+from rtqmc.qmc.digest import QuantileSketch
 from rtqmc.qmc.distinct import error_floor, jumps
 from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group
 
@@ -54,7 +54,7 @@ class RunningSums:
     errors: dict[str, list[float]] = field(default_factory=dict)  # from the shifts' scatter, at 1, 2, 4, ... points
     terms: list[Any] = field(default_factory=list)  # of the control variate, in the groups in which they were added
     corrections: dict[str, Correction] = field(default_factory=dict)  # at `points`
-    digests: dict[str, Digest] = field(default_factory=dict)  # of the scalars
+    sketches: dict[str, QuantileSketch] = field(default_factory=dict)  # of the scalars
 
     @property
     def keys(self) -> list[str]:
@@ -91,12 +91,12 @@ class RunningSums:
         """Merge the next chunk."""
         with np.errstate(over="ignore", invalid="ignore"):
             absorb(self.moments, self.shifts, 0, chunk.points.start, chunk, summed.moments)
-        for key, digest in list(self.digests.items()):
+        for key, sketch in list(self.sketches.items()):
             if (values := summed.samples[key]).ndim == 1:
                 numbers = chunk.numbers(self.shifts)
-                digest.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
+                sketch.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
             else:  # only now is a user's function known to give a vector
-                del self.digests[key]
+                del self.sketches[key]
         self.samples += chunk.samples
         self.chunks += 1
 

@@ -99,7 +99,7 @@ class Sampling:
         return self.rule == "lattice" and self.tent
 
     @property
-    def aims(self) -> bool:
+    def samples_rare_events(self) -> bool:
         """Whether rare events get samples of their own. That is a part of `accelerate`."""
         return self._accelerates_by_default if self.accelerate is None else self.accelerate
 

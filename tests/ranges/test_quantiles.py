@@ -12,7 +12,7 @@ from scipy import stats
 from support import FAULTS, FLOW, assert_same_bits, box_mesh, column, covers, flow_model
 
 import rtqmc
-from rtqmc.qmc.digest import Digest
+from rtqmc.qmc.digest import QuantileSketch
 from rtqmc.qmc.intervals import probability_in, quantile_in
 from rtqmc.qmc.questions import Questions
 
@@ -20,7 +20,7 @@ LEVELS, LOGNORMAL = [0.05, 0.5, 0.95], stats.lognorm(1)
 
 
 def filled(values, questions, weights=None, step=1000):
-    digest, weights = Digest(questions, 16), np.ones(len(values)) if weights is None else weights
+    digest, weights = QuantileSketch(questions, 16), np.ones(len(values)) if weights is None else weights
     for start in range(0, len(values), step):
         numbers = np.arange(start, min(start + step, len(values)))
         digest.add(values[numbers], weights[numbers], numbers % 16, numbers)

@@ -25,7 +25,7 @@ from rtqmc.fields.covariances.covariance import Covariance, kronecker_points
 from rtqmc.fields.covariances.kriging import Kriging
 from rtqmc.fields.covariances.lags import Kernel
 from rtqmc.fields.covariances.nystrom import MOST_EIGENMODES, NOT_A_COVARIANCE, expand
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.whole import UntruncatedField
 from rtqmc.fields.data import describe, evaluate
 from rtqmc.fields.modes import ModeSet
 from rtqmc.mesh import Mesh
@@ -55,10 +55,10 @@ class CovarianceModes(ABC):
         """The keys of a study file."""
 
     def on(self, mesh: Mesh, kriging: Kriging | None = None) -> Any:
-        """The `ModeSet` or the `WholeField` on the domain that `mesh` covers."""
+        """The `ModeSet` or the `UntruncatedField` on the domain that `mesh` covers."""
         if self.count is None:
             covariance = self.covariance_on(mesh) if kriging is None else kriging.covariance
-            return WholeField(covariance, mesh.bounds, kriging, self.grid_nodes)
+            return UntruncatedField(covariance, mesh.bounds, kriging, self.grid_nodes)
         return self._expanded(self.count, mesh) if kriging is None else conditioned_modes(kriging, self.count, mesh)
 
     def _check_sizes(self) -> None:

@@ -30,7 +30,7 @@ _BLOCK_NODES = 2**17
 _TRIAL_SAMPLES, _TRIAL_POINTS = 32, 512
 
 
-class WholeField:
+class UntruncatedField:
     """The field on the box with these `bounds` (2, dim). It depends on nothing else of a mesh."""
 
     count, variance_share = PARAMETERS, 1.0
@@ -119,7 +119,7 @@ def _within(kriging: Kriging, box: Floats, reach: Floats) -> Kriging | None:
 class FieldAtPoints:
     """A whole field at the points x (dim, n, Q); or, with `means` (n, n × Q), its mean over each group of Q."""
 
-    def __init__(self, field: WholeField, x: Floats, means: Sparse | None) -> None:
+    def __init__(self, field: UntruncatedField, x: Floats, means: Sparse | None) -> None:
         self.field, points = field, field.covariance.scaled(x.reshape(len(x), -1))
         at_points = field.grid.interpolation(points)
         at_rows = at_points if means is None else means @ at_points

@@ -31,7 +31,7 @@ _FEWEST_POINTS, _POINTS_OF_THE_RUN = 64, 4  # without a tolerance, an event gets
 
 
 @dataclass(frozen=True)
-class Target:
+class RareEvent:
     """An `event` of the quantity with this `key`; or, if it is nearly sure, its `complement`."""
 
     key: str
@@ -60,10 +60,10 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Aim:
+class Proposal:
     """The `mixture` that a search of so many `solves` found for a `target`, if any."""
 
-    target: Target
+    target: RareEvent
     mixture: Mixture | None
     solves: int
 
@@ -72,16 +72,16 @@ class Aim:
         return vars(self.target) | {"mixture": self.mixture and self.mixture.to_dict(), "solves": self.solves}
 
     @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "Aim":
+    def from_dict(cls, entry: dict[str, Any]) -> "Proposal":
         """The inverse of `to_dict`."""
-        target = Target(entry["key"], Event(*entry["event"]), entry["complement"])
+        target = RareEvent(entry["key"], Event(*entry["event"]), entry["complement"])
         return cls(target, entry["mixture"] and Mixture.from_dict(entry["mixture"]), entry["solves"])
 
 
 class ImportanceIntegrand:
     """A sample's weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
 
-    def __init__(self, integrand: Integrand, target: Target, mixture: Mixture) -> None:
+    def __init__(self, integrand: Integrand, target: RareEvent, mixture: Mixture) -> None:
         self.integrand, self.target, self.mixture = integrand, target, mixture
         self.workload = replace(integrand.workload, distribution="normal")
 
@@ -108,7 +108,7 @@ def can_afford_search(run: Run) -> bool:
 
 @one_thread()
 @np.errstate(all="ignore")
-def search(run: Run, target: Target) -> Aim:
+def find_proposal(run: Run, target: RareEvent) -> Proposal:
     """Look for the ways in which a target of the run's first integrand can happen."""
     workload, counts = run.integrands[0].workload, []
 
@@ -118,10 +118,10 @@ def search(run: Run, target: Target) -> Aim:
         return np.concatenate(list(run.spread(0, [partial(target.margins, batch) for batch in batches], len(z))))
 
     mixture = find_mixture(margins, workload.dimension, _places(workload))
-    return Aim(target, mixture, sum(counts) * workload.solves)
+    return Proposal(target, mixture, sum(counts) * workload.solves)
 
 
-def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: float | None) -> Probability | None:
+def rare_probability(run: Run, target: RareEvent, mixture: Mixture, tolerance: float | None) -> Probability | None:
     """Sample a new level of the run, to a relative `tolerance` if there is one. None, if it cannot be trusted."""
     level, most = len(run.integrands), run.source.most_points
     sums = run.add_level(ImportanceIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
@@ -142,7 +142,7 @@ def aimed_probability(run: Run, target: Target, mixture: Mixture, tolerance: flo
         run.advance(level, 2 * sums.points)
 
 
-def _estimate(sums: RunningSums, target: Target) -> tuple[Probability, float]:
+def _estimate(sums: RunningSums, target: RareEvent) -> tuple[Probability, float]:
     """The probability, and the number of hits of equal weight that would give as good an estimate."""
     statistics = sums.statistics(HIT)
     mean = float(statistics.mean)

@@ -14,7 +14,7 @@ _ROUNDING = 1e-12  # of a mean: a smaller standard deviation is as good as none
 _MOST_COMPONENTS_JUDGED_SINGLY = 64
 
 
-class Columns:
+class RowLayout:
     """Where the quantities and their squares lie in a row, and which norms of it the grid keeps indicators for."""
 
     def __init__(self, at_zero: Mapping[str, Moments], watched: Sequence[str]) -> None:
