@@ -1,12 +1,13 @@
-"""Writing files so that nothing is lost."""
+"""Writes files atomically, and explains a failed write."""
 
 import errno
 import json
 import os
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from rtqmc.base.errors import InputError, RtqmcWarning
 from rtqmc.base.text import StrPath
@@ -101,3 +102,13 @@ def write_json(path: StrPath, document: Any) -> None:
     """Write strict JSON, atomically."""
     with replacing(path) as temporary:
         temporary.write_text(to_json(document), encoding="utf-8")
+
+
+def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+    """Write an `.npz` file. NumPy 2.0's own writer leaves it open if a write fails, and later prints a traceback."""
+    import numpy as np  # not at the top, since the command line loads this module before it needs NumPy
+
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(values), allow_pickle=False)

@@ -11,12 +11,21 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base import sheet
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of, spelled_as, whole_number
-from rtqmc.base.columns import index_of
 from rtqmc.base.errors import InputError, located
-from rtqmc.base.numerals import check_decimal, is_number, numbers
+from rtqmc.base.spreadsheets import (
+    SEPARATORS,
+    Row,
+    check_decimal,
+    index_of,
+    is_number,
+    parse_numbers,
+    plain_text,
+    refuse_split_numbers,
+    require_headings,
+    split_rows,
+)
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.fields.gridded import Gridded, digest_of
 from rtqmc.mesh import Mesh, locate
@@ -136,9 +145,9 @@ def _from_array(values: ArrayLike, column: int | str | None) -> Floats:
 
 
 def _from_text(text: str, column: int | str | None, decimal: str | None) -> Floats:
-    text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", sheet.plain_text(text))
+    text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", plain_text(text))
     separator = _separator(text, decimal if column in (None, 1) else None)
-    rows = list(sheet.rows(text, separator))
+    rows = list(split_rows(text, separator))
     headings = list(takewhile(lambda row: _is_heading(_filled(row)), rows))
     width, rows = len(_filled(headings[-1])) if headings else 0, rows[len(headings) :]
     if isinstance(column, str):
@@ -151,32 +160,32 @@ def _from_text(text: str, column: int | str | None, decimal: str | None) -> Floa
             raise InputError(
                 f"column is {column}, and its rows of numbers have {widest}. Check the file and the column."
             )
-        sheet.refuse_split_numbers([row for row in rows if len(row.fields) >= column], separator, column)
+        refuse_split_numbers([row for row in rows if len(row.fields) >= column], separator, column)
         table = [[row.field(column - 1)] for row in rows]
     lines = [row.line for row, fields in zip(rows, table, strict=True) for _ in fields]
     fields, usual = [field for fields in table for field in fields], "," if separator == ";" else "."
-    (values,) = numbers([fields], lambda _, index: f"line {lines[index]}", decimal, usual)
+    (values,) = parse_numbers([fields], lambda _, index: f"line {lines[index]}", decimal, usual)
     return values.reshape(len(rows), -1) if column is None and len(set(map(len, table))) == 1 else values
 
 
-def _number_of(column: str, headings: list[sheet.Row], rows: list[sheet.Row], separator: str) -> int:
+def _number_of(column: str, headings: list[Row], rows: list[Row], separator: str) -> int:
     """The number, from 1, of the column with this heading. Titles may stand above the headings, and units below."""
     if not headings:
         raise InputError(f"column is {column!r}, and the file has no headings. Give the column's number.")
     row = next((row for row in reversed(headings) if spelled_as(column, row.fields)), headings[-1])
     number = index_of(column, row) + 1
-    sheet.require_headings(rows, separator, row)
+    require_headings(rows, separator, row)
     return number
 
 
 def _separator(text: str, decimal: str | None) -> str:
     """The first separator, other than the decimal mark, that at least half of the lines have outside quotes."""
     lines = [line.strip(" ") for line in re.sub(r'"[^"]*"', "_", text[: 2**18]).split("\n") if line.strip()][:200]
-    marks = (mark for mark in sheet.SEPARATORS if mark != decimal)
+    marks = (mark for mark in SEPARATORS if mark != decimal)
     return next(mark for mark in marks if mark == " " or 2 * sum(mark in line for line in lines) >= len(lines))
 
 
-def _filled(row: sheet.Row) -> list[str]:
+def _filled(row: Row) -> list[str]:
     """A row's fields up to the last that is not empty."""
     return row.fields[: max(index for index, field in enumerate(row.fields) if field) + 1]
 
@@ -187,7 +196,7 @@ def _is_heading(fields: list[str]) -> bool:
     return is_from_pandas or (fields[0][:1] != "#" and not any(map(is_number, fields)))
 
 
-def _refuse_decimal_commas(rows: list[sheet.Row]) -> None:
+def _refuse_decimal_commas(rows: list[Row]) -> None:
     if all(re.fullmatch(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(\s+|$))+", row.text) for row in rows):
         for row in rows:
             if "," in row.text:

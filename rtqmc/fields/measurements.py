@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import checked_table, finite_number
-from rtqmc.base.columns import NamedColumns
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.base.sheet import Row
+from rtqmc.base.spreadsheets import NamedColumns, Row
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, finite_number, number_above
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.base.numerals import check_decimal
+from rtqmc.base.spreadsheets import check_decimal
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.fields.gridded import Gridded, digest_of
 from rtqmc.fields.rasters.esri import read_esri

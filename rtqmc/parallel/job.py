@@ -8,7 +8,7 @@ from uuid import uuid4
 import cloudpickle
 
 from rtqmc.base.errors import InputError, RtqmcError
-from rtqmc.base.ulimit import prepare_for_ulimit
+from rtqmc.base.memory import prepare_for_ulimit
 
 Job = Callable[[Any], Any]
 

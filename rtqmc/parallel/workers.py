@@ -10,8 +10,7 @@ from typing import Any
 
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import RtqmcError, warn
-from rtqmc.base.memory import shared_memory
-from rtqmc.base.ulimit import prepare_for_ulimit
+from rtqmc.base.memory import prepare_for_ulimit, shared_memory
 from rtqmc.parallel.backend import Backend, CannotStartError
 from rtqmc.parallel.job import Job, PickledJob
 

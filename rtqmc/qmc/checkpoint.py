@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.archives import write_arrays
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
-from rtqmc.base.files import replacing
+from rtqmc.base.files import replacing, write_arrays
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.digest import ARRAYS, QuantileSketch
 from rtqmc.qmc.distinct import distinct_values

@@ -14,10 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.archives import write_arrays
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError
-from rtqmc.base.files import replacing, write_json
+from rtqmc.base.files import replacing, write_arrays, write_json
 from rtqmc.base.frozen import FrozenMapping, thawed
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.acceleration import Acceleration

@@ -74,7 +74,7 @@ def test_a_living_run_keeps_others_out_and_a_killed_one_does_not(kind, tmp_path,
         assert not is_free(tmp_path), "a refused run must leave the holder's lock alone"
         process.kill()
         process.wait()
-    monkeypatch.setattr("rtqmc.base.leases._EXPIRY_SECONDS", 0.5)
+    monkeypatch.setattr("rtqmc.base.locks._EXPIRY_SECONDS", 0.5)
     assert is_free(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == [".lock"]
 
@@ -90,7 +90,7 @@ def test_two_runs_in_one_process(has_flock, tmp_path, monkeypatch):
 
 def test_a_reused_process_id_holds_no_lease(tmp_path, monkeypatch):
     remove_flock(monkeypatch)
-    monkeypatch.setattr("rtqmc.base.leases._EXPIRY_SECONDS", 0.5)
+    monkeypatch.setattr("rtqmc.base.locks._EXPIRY_SECONDS", 0.5)
     with locked(tmp_path / ".lock", tmp_path):
         (lease,) = tmp_path.glob(".lock.*")
     machine, pid, started, token = lease.name.split("-")

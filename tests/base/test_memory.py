@@ -5,7 +5,7 @@ import pytest
 
 from rtqmc import InputError
 from rtqmc.base import memory
-from rtqmc.base.cgroups import cgroup_limit
+from rtqmc.base.memory import cgroup_limit
 
 GB = 10**9
 UNLIMITED_V1 = 9223372036854771712

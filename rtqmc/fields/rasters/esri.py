@@ -8,8 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import finite_number, number_above
 from rtqmc.base.errors import InputError
-from rtqmc.base.numerals import is_number, numbers
-from rtqmc.base.sheet import plain_text
+from rtqmc.base.spreadsheets import is_number, parse_numbers, plain_text
 from rtqmc.fields.rasters.geotiff import opened
 from rtqmc.fields.rasters.pixels import Pixels, blank_out, scaled, suspects_in, upright
 from rtqmc.fields.rasters.side_files import auxiliary_numbers, side_file
@@ -44,7 +43,7 @@ def read_esri(path: Path, text: str, nodata: float | None, decimal: str | None) 
         counts = np.cumsum([len(line.split()) for line in lines[start:]])
         return f"line {start + 1 + np.searchsorted(counts, index, side='right')}"
 
-    *values, raw = numbers([*([word] for word in words.values()), fields], place, decimal)
+    *values, raw = parse_numbers([*([word] for word in words.values()), fields], place, decimal)
     header = {key: float(value) for key, (value,) in zip(words, values, strict=True)}
     rows, columns = (int(finite_number(key, header[key])) for key in ("nrows", "ncols"))
     if min(rows, columns) < 1 or raw.size != rows * columns:
