@@ -13,7 +13,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.integration import cell_matrices
-from rtqmc.fem.trace import broken_trace
+from rtqmc.fem.spaces import broken_trace
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.schemes import hybridized, primal

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.fem.trace import FacetPoints, TraceSpace
+from rtqmc.fem.spaces import FacetPoints, TraceSpace
 from rtqmc.fields.varying import Varying, varying_on_facets, zeros
 from rtqmc.linalg.sparse import Sparse
 from rtqmc.linalg.superlu import SparseLU

@@ -6,7 +6,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import base_conductivity, leakage_lengths, warn_if_unsuited
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 from rtqmc.fields.coefficient import Affine
 from rtqmc.fields.data import RegionData, entries, evaluate_by_region
 from rtqmc.mesh.frame import point_text

@@ -13,8 +13,7 @@ from rtqmc.discrete.loads import Loads, LoadTable
 from rtqmc.discrete.stabilization import base_conductivity
 from rtqmc.discrete.tensor import Tensor
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
-from rtqmc.fem.space import Space, orthonormalizing
-from rtqmc.fem.trace import TraceSpace, broken_trace
+from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme

@@ -18,8 +18,7 @@ from scipy import sparse
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.boundary import data_at
-from rtqmc.fem.space import Space
-from rtqmc.fem.trace import TraceSpace
+from rtqmc.fem.spaces import Space, TraceSpace
 from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.varying import Varying, varying, zeros
 from rtqmc.linalg.sparse import Sparse, sparse_map

@@ -12,7 +12,7 @@ from rtqmc.base.checks import one_of
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Links
 from rtqmc.fem.integration import cell_vectors
-from rtqmc.fem.space import Space
+from rtqmc.fem.spaces import Space
 from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.varying import Varying, varying, varying_by_region, zeros
 from rtqmc.linalg.dense import cellwise

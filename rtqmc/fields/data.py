@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 from rtqmc.fields.cell_values import CellValues
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.raster import Raster

@@ -12,7 +12,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
 

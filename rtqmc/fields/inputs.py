@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import checked_table, finite_number, number_above, one_of
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.expression import RESERVED
+from rtqmc.expressions import RESERVED
 from rtqmc.qmc.rules import parameters
 
 _KEYS = {"normal": ("mean", "std"), "lognormal": ("median", "sigma"), "uniform": ("low", "high")}

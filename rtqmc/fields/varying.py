@@ -9,8 +9,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.expressions.expression import Expression, parse
-from rtqmc.expressions.separation import Amplitude, separated
+from rtqmc.expressions import Amplitude, Expression, parse, separated
 from rtqmc.fields.data import Data, RegionData, by_region, evaluate
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.inputs import InputValues

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 from rtqmc.mesh.cells import MEASURE_WORDS
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.resolution import is_resolved, scattered_means

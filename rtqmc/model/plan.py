@@ -15,7 +15,7 @@ from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
 from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.elements import function_count
-from rtqmc.fem.quadrature import rule
+from rtqmc.fem.integration import rule
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.covariances.whole import UntruncatedField
 from rtqmc.model.settings import Settings

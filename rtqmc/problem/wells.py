@@ -9,7 +9,7 @@ import numpy as np
 from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import checked_table, coordinates
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 from rtqmc.fields.data import check_data
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at

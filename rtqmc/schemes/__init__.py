@@ -5,7 +5,7 @@ The functions here make the usual spaces; any scikit-fem element will do as well
 """
 
 from rtqmc.fem.elements import CELLS, SIMPLICES, broken, broken_vector, lagrange
-from rtqmc.fem.trace import broken_trace, continuous_trace
+from rtqmc.fem.spaces import broken_trace, continuous_trace
 from rtqmc.schemes.hybridized import HybridizedScheme
 from rtqmc.schemes.primal import PrimalScheme
 from rtqmc.schemes.scheme import Scheme, times

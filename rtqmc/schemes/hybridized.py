@@ -20,7 +20,7 @@ from typing import Any, ClassVar
 from skfem import BilinearForm
 from skfem.helpers import div, dot
 
-from rtqmc.fem.trace import TraceElement, broken_trace
+from rtqmc.fem.spaces import TraceElement, broken_trace
 from rtqmc.schemes.scheme import Scheme, times
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from skfem import BilinearForm
 
 from rtqmc.fem.elements import CELLS, broken, broken_vector
-from rtqmc.fem.trace import TraceElement, broken_trace, continuous_trace
+from rtqmc.fem.spaces import TraceElement, broken_trace, continuous_trace
 from rtqmc.schemes.hybridized import HybridizedScheme
 
 

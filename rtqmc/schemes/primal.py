@@ -15,7 +15,7 @@ from skfem import BilinearForm
 from skfem.helpers import dot, grad
 
 from rtqmc.fem.elements import SIMPLICES, broken_vector, function_count
-from rtqmc.fem.trace import TraceElement
+from rtqmc.fem.spaces import TraceElement
 from rtqmc.schemes.scheme import Scheme, times
 
 

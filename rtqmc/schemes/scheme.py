@@ -11,7 +11,7 @@ from skfem import LinearForm
 from skfem.helpers import mul
 
 from rtqmc.fem.elements import SIMPLICES, polynomial_degree
-from rtqmc.fem.trace import TraceElement
+from rtqmc.fem.spaces import TraceElement
 from rtqmc.mesh import Mesh
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtqmc.base.errors import InputError
-from rtqmc.expressions.expression import parse
+from rtqmc.expressions import parse
 
 X, Y, Z = 0.3, 0.7, -2.0
 

@@ -1,4 +1,7 @@
-"""Arithmetic in x, y, z and named inputs, read as data: a whitelisted syntax tree becomes a list of NumPy steps."""
+"""Arithmetic that users type, in x, y, z and named inputs.
+
+It is read as data and never run as code: a syntax tree of allowed nodes becomes a list of NumPy operations.
+"""
 
 import ast
 import functools
@@ -10,11 +13,105 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.operations import COMPARISONS, CONNECTIVES, FUNCTIONS, OPERATORS, both
+
+# --- Everything that an expression may do. Truth is 1 or 0, and NaN where an operand is undefined.
+
+
+def _compare(test: np.ufunc, left: Floats, right: Floats, tolerance: float = 0.0) -> Floats:
+    if tolerance:
+        right = np.where(np.isclose(left, right, rtol=1e-13, atol=tolerance), left, right)
+    return np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
+
+
+def _where(condition: Floats, then: Floats, otherwise: Floats) -> Floats:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
+
+
+def _least(*values: Floats) -> Floats:
+    return functools.reduce(np.minimum, values)
+
+
+def _greatest(*values: Floats) -> Floats:
+    return functools.reduce(np.maximum, values)
+
+
+def _negation(condition: Floats) -> Floats:
+    return 1 - np.abs(np.sign(condition))
+
+
+def both(*conditions: Floats) -> Floats:
+    """`and`, in which a false condition guards those after it."""
+    held: Floats = np.ones(())
+    for condition in conditions:
+        held = _where(held, np.abs(np.sign(condition)), held)
+    return held
+
+
+def _either(*conditions: Floats) -> Floats:
+    return _negation(both(*map(_negation, conditions)))
+
+
+OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.And: both,
+    ast.Or: _either,
+    ast.Not: _negation,
+    ast.Lt: functools.partial(_compare, np.less),
+    ast.LtE: functools.partial(_compare, np.less_equal),
+    ast.Gt: functools.partial(_compare, np.greater),
+    ast.GtE: functools.partial(_compare, np.greater_equal),
+    ast.Eq: functools.partial(_compare, np.equal),
+    ast.NotEq: functools.partial(_compare, np.not_equal),
+}
+
+COMPARISONS = frozenset(OPERATORS[test] for test in (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq))
+CONNECTIVES = frozenset((both, _either, _negation))  # a comparison, even a single one, ends in `both`
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_OTHERS = ("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil", "expm1", "log1p", "cbrt")
+
+# name -> (function, number of arguments); None stands for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    "min": (_least, None),
+    "max": (_greatest, None),
+    "where": (_where, 3),
+    **{name: (getattr(np, name), 1) for name in _TRIGONOMETRIC + _OTHERS},
+    **{arc + name: (getattr(np, "arc" + name), 1) for arc in ("a", "arc") for name in _TRIGONOMETRIC},
+    "atan2": (np.arctan2, 2),
+    "arctan2": (np.arctan2, 2),
+    "hypot": (np.hypot, 2),
+    "pow": (np.power, 2),
+    "ln": (np.log, 1),
+    "erf": (special.erf, 1),
+    "erfc": (special.erfc, 1),
+}
+
+# Habits from other languages, and what to write for them.
+REMEDIES: dict[type[ast.AST], str] = {
+    ast.BitXor: "Write a power with **, as in x**2, not with ^.",
+    ast.BitAnd: "Join conditions with 'and', not with &.",
+    ast.BitOr: "Join conditions with 'or', not with |.",
+    ast.FloorDiv: "Write floor(a / b) for a // b.",
+    ast.IfExp: "Write where(condition, a, b) for 'a if condition else b'.",
+    ast.Tuple: "Give one value, and write decimals with a point, as in 0.5.",
+    ast.Subscript: "Write the coordinates as x, y and z, without an index.",
+    ast.Attribute: "Write names without a prefix, as in sin(pi * x).",
+}
+
+
+# --- Arithmetic in x, y, z and named inputs, read as data: a whitelisted syntax tree becomes a list of NumPy steps.
 
 MOST_CHARACTERS = 10_000
 MOST_STEPS = 4_000
@@ -207,3 +304,67 @@ def _operator(node: ast.AST) -> Callable[..., Any]:
 def _not_arithmetic(node: ast.AST) -> InputError:
     general = "Use numbers, x, y, z, pi, e, + - * / **, and functions such as sin(x)."
     return InputError(f"it is not arithmetic. {MENDS.get(type(node), general)}")
+
+
+# --- An expression in x and in random inputs, as a short sum of products: Σ_k f_k(x) g_k(inputs).
+#
+# All that is linear in the data can then be done once for each f_k, and a sample costs one small matrix product.
+
+_MOST_TERMS = 32
+
+Amplitude = tuple[Instruction, ...]
+"""The steps of a g_k. The empty one stands for 1."""
+Terms = dict[Amplitude, Any]
+
+
+@np.errstate(all="ignore")
+def separated(expression: Expression, coordinates: Mapping[str, Floats]) -> Terms | None:
+    """Each g_k with the values of its f_k at the `coordinates`, or None if the expression is no such sum."""
+    stack: list[tuple[int, Terms | None]] = []  # the first step of each operand, and its terms
+    for index, step in enumerate(expression.steps):
+        if not isinstance(step, tuple):
+            is_input = step in expression.inputs
+            value = 1.0 if is_input else coordinates[step] if isinstance(step, str) else np.float64(step)
+            stack.append((index, {(step,) if is_input else (): value}))
+            continue
+        operation, count = step
+        start, operands = stack[-count][0], [terms for _, terms in stack[-count:]]
+        stack[-count:] = [(start, _applied(operation, operands, Expression("", expression.steps[start : index + 1])))]
+    return stack.pop()[1]
+
+
+def _applied(operation: Callable[..., Any], operands: list[Any], whole: Expression) -> Terms | None:
+    if any(terms is None for terms in operands):
+        return None
+    if not whole.inputs:
+        return {(): operation(*(terms[()] for terms in operands))}
+    if not whole.coordinates:
+        return {whole.steps: 1.0}
+    first, last = operands[0], operands[-1]
+    if operation is np.add or operation is np.subtract:
+        return _paired(operation, first, last)
+    if operation is np.negative or operation is np.positive:
+        return {amplitude: operation(values) for amplitude, values in first.items()}
+    if operation is np.multiply:
+        return _product(first, last)
+    if operation is np.divide and len(last) == 1:
+        ((amplitude, values),) = last.items()
+        return _product(first, {amplitude and (1.0, *amplitude, (np.divide, 2)): np.divide(1.0, values)})
+    if operation is FUNCTIONS["where"][0] and set(first) == {()}:
+        return _paired(lambda then, otherwise: operation(first[()], then, otherwise), operands[1], last)
+    return None
+
+
+def _paired(combine: Callable[[Any, Any], Any], first: Terms, second: Terms) -> Terms:
+    return {amplitude: combine(first.get(amplitude, 0.0), second.get(amplitude, 0.0)) for amplitude in first | second}
+
+
+def _product(first: Terms, second: Terms) -> Terms | None:
+    if len(first) * len(second) > _MOST_TERMS:
+        return None
+    terms: Terms = {}
+    for left, left_values in first.items():
+        for right, right_values in second.items():
+            amplitude = (*left, *right, (np.multiply, 2)) if left and right else left or right
+            terms[amplitude] = terms.get(amplitude, 0.0) + left_values * right_values
+    return terms

@@ -1,1 +1,0 @@
-"""Arithmetic that users type, read as data and never run as code."""
