@@ -7,12 +7,12 @@ from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
-from .fields.cell_values import CellValues
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
+from .fields.gridded import CellValues
 from .fields.measurements import Measurements
+from .fields.modes import Sine
 from .fields.raster import Raster
-from .fields.sine import Sine
 from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
 from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.spaces import FacetPoints, TraceSpace
-from rtqmc.fields.varying import Varying, varying_on_facets, zeros
+from rtqmc.fields.inputs import Varying, varying_on_facets, zeros
 from rtqmc.linalg.sparse import Sparse
 from rtqmc.linalg.superlu import SparseLU
 from rtqmc.problem import Problem

@@ -19,8 +19,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.boundary import data_at
 from rtqmc.fem.spaces import Space, TraceSpace
-from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.varying import Varying, varying, zeros
+from rtqmc.fields.inputs import InputValues, Varying, varying, zeros
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh.frame import point_text
 from rtqmc.problem import Problem

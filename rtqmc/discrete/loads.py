@@ -13,8 +13,7 @@ from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Links
 from rtqmc.fem.integration import cell_vectors
 from rtqmc.fem.spaces import Space
-from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.varying import Varying, varying, varying_by_region, zeros
+from rtqmc.fields.inputs import InputValues, Varying, varying, varying_by_region, zeros
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import reference_coordinates

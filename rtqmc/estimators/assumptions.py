@@ -6,8 +6,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.boundary import DirichletData
 from rtqmc.estimators.gaps import SchemePair
 from rtqmc.fields.data import Data, inputs_of
-from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.varying import varying_on_facets
+from rtqmc.fields.inputs import InputValues, varying_on_facets
 from rtqmc.outputs.facets import facets_of
 from rtqmc.outputs.integrals import Energy
 from rtqmc.outputs.outflow import Outflow

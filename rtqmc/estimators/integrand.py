@@ -11,7 +11,7 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import Flows
 from rtqmc.fields.coefficient import CustomCoefficient
-from rtqmc.fields.covariances.whole import UntruncatedField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.model.batch import Batch, Means
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap

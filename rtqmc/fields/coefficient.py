@@ -15,7 +15,7 @@ from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError, located
 from rtqmc.fields.anisotropy import RegionAnisotropy, check_anisotropy, each_of
 from rtqmc.fields.covariances.families import CovarianceModes
-from rtqmc.fields.covariances.whole import PARAMETERS
+from rtqmc.fields.covariances.untruncated import PARAMETERS
 from rtqmc.fields.data import Data, RegionData, check_data, describe, inputs_of, tied_to
 from rtqmc.fields.measurements import Measurements, check_measurements
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes

@@ -14,8 +14,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
-from rtqmc.fields.cell_values import CellValues
-from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.gridded import CellValues, Gridded
 from rtqmc.fields.raster import Raster
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text

@@ -1,20 +1,26 @@
-"""Uncertain inputs: independent random numbers that expressions use by name."""
+"""Uncertain inputs, and the data that depend on them."""
 
 import keyword
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import checked_table, finite_number, number_above, one_of
-from rtqmc.base.errors import InputError, located
-from rtqmc.expressions import RESERVED
+from rtqmc.base.errors import InputError, SampleError, located
+from rtqmc.expressions import RESERVED, Amplitude, Expression, parse, separated
+from rtqmc.fields.data import Data, RegionData, by_region, evaluate
+from rtqmc.fields.gridded import Gridded
+from rtqmc.mesh import Mesh
 from rtqmc.qmc.rules import parameters
+
+# --- Uncertain inputs: independent random numbers that expressions use by name.
 
 _KEYS = {"normal": ("mean", "std"), "lognormal": ("median", "sigma"), "uniform": ("low", "high")}
 
@@ -91,3 +97,124 @@ class RandomInputs:
 
 def _spelled(name: str) -> str:
     return unicodedata.normalize("NFKC", name.lower())
+
+
+# --- Data at fixed points that depend on the random inputs, ready for batches of samples.
+
+Linear = Callable[[Floats], Floats]
+"""A linear map that treats each index of the last axis alike."""
+
+
+@dataclass(frozen=True)
+class Varying:
+    """`Σ_k columns[..., k] × amplitudes[k](inputs)`, plus any `others` that are no such sum.
+
+    Calling it gives shape (..., B), or (..., 1) if it is constant. `label` names it in messages.
+    """
+
+    label: str
+    columns: Floats
+    amplitudes: tuple[Amplitude, ...] = ((),)
+    others: tuple[Callable[[InputValues], Floats], ...] = ()
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the same in every sample."""
+        return self.amplitudes == ((),) and not self.others
+
+    def __call__(self, inputs: InputValues) -> Floats:
+        """The values for a batch."""
+        if self.is_constant:
+            return self.columns
+        samples = len(next(iter(inputs.values())))
+        factors = np.array([np.broadcast_to(Expression("", g)(inputs) if g else 1.0, samples) for g in self.amplitudes])
+        _require_finite(self.label, factors)
+        values = (self.columns.reshape(-1, len(factors)) @ factors).reshape(*self.columns.shape[:-1], samples)
+        for other in self.others:
+            values += other(inputs)
+        return values
+
+    def mapped(self, linear: Linear) -> "Varying":
+        """A linear map of the values. It is applied now to the columns, and so not to every sample."""
+        others = tuple(partial(_composed, linear, other) for other in self.others)
+        return Varying(self.label, linear(self.columns), self.amplitudes, others)
+
+    def placed(self, where: Any, shape: tuple[int, ...]) -> "Varying":
+        """The values at the index `where` of an array of zeros of this shape."""
+        return self.mapped(partial(_placed, where, shape))
+
+    def times(self, factors: Any) -> "Varying":
+        """The values times fixed numbers of the same shape."""
+        return self.mapped(partial(np.multiply, np.asarray(factors)[..., None]))
+
+    def __add__(self, other: "Varying") -> "Varying":
+        terms: dict[Amplitude, Floats] = {}
+        for part in (self, other):
+            for amplitude, column in zip(part.amplitudes, np.moveaxis(part.columns, -1, 0), strict=True):
+                terms[amplitude] = terms.get(amplitude, 0.0) + column
+        label = " or ".join(dict.fromkeys(part.label for part in (self, other) if not part.is_constant)) or self.label
+        return Varying(label, np.stack(list(terms.values()), axis=-1), tuple(terms), self.others + other.others)
+
+
+def zeros(shape: tuple[int, ...]) -> Varying:
+    """Zero in every sample."""
+    return Varying("", np.zeros((*shape, 1)))
+
+
+def varying(what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints, medians: InputValues) -> Varying:
+    """`data` at the points x (dim, n, ...) of `cells` (n,). It is checked there with the inputs at their `medians`."""
+    if isinstance(data, Gridded):
+        return varying(f"{what}.scale", data.scale, mesh, x, cells, medians).times(data.values(what, mesh, x, cells))
+    at_medians = evaluate(what, data, mesh, x, cells, medians)
+    if not isinstance(data, str) or not (expression := parse(data, free=True)).inputs:
+        return Varying(what, at_medians[..., None])
+    coordinates = {name: x[axis] for name, axis in mesh.coordinate_names.items()}
+    terms = separated(expression, coordinates)
+    if terms is not None and all(np.isfinite(values).all() for values in terms.values()):
+        columns = [np.broadcast_to(values, at_medians.shape) for values in terms.values()]
+        return Varying(what, np.stack(columns, axis=-1, dtype=float), tuple(terms))
+    return Varying(what, np.zeros((*at_medians.shape, 1)), others=(partial(_evaluated, what, expression, coordinates),))
+
+
+def varying_on_facets(what: str, data: Data, mesh: Mesh, x: Floats, facets: Ints, medians: InputValues) -> Varying:
+    """The same at points (dim, n) of `facets` (n,). Where gridded data jump across one, its two sides count alike."""
+    first, second = mesh.fem.f2t[:, facets]
+    values = varying(what, data, mesh, x, first, medians)
+    if not isinstance(data, Gridded):
+        return values
+    return (values + varying(what, data, mesh, x, np.where(second < 0, first, second), medians)).times(0.5)
+
+
+def varying_by_region(what: str, data: RegionData, mesh: Mesh, x: Floats, cells: Ints, medians: InputValues) -> Varying:
+    """The same for data that may be a table by region."""
+    if not isinstance(data, Mapping):
+        return varying(what, data, mesh, x, cells, medians)
+    total = zeros(x.shape[1:])
+    for name, inside in by_region(what, data, mesh, cells):
+        part = varying(f"{what}.{name}", data[name], mesh, x[:, inside], cells[inside], medians)
+        total += part.placed(inside, x.shape[1:])
+    return total
+
+
+def _evaluated(what: str, expression: Expression, coordinates: Mapping[str, Floats], inputs: InputValues) -> Floats:
+    values = expression({name: points[..., None] for name, points in coordinates.items()} | dict(inputs))
+    _require_finite(what, values)
+    return values
+
+
+def _composed(linear: Linear, function: Callable[[InputValues], Floats], inputs: InputValues) -> Floats:
+    return linear(function(inputs))
+
+
+def _placed(where: Any, shape: tuple[int, ...], values: Floats) -> Floats:
+    placed = np.zeros((*shape, values.shape[-1]))
+    placed[where] = values
+    return placed
+
+
+def _require_finite(what: str, values: Floats) -> None:
+    if not (finite := np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)).all():
+        raise SampleError(
+            f"{what} is not finite for these random inputs. Check its expression over their whole range.",
+            int(np.argmin(finite)),
+        )

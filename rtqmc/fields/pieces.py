@@ -8,14 +8,12 @@ from rtqmc.base.arrays import Bools, Ints
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.covariances.families import CovarianceModes
-from rtqmc.fields.covariances.kriging import Kriging
-from rtqmc.fields.covariances.leave_one_out import cross_validate
-from rtqmc.fields.covariances.whole import UntruncatedField
+from rtqmc.fields.covariances.kriging import Kriging, check_placement, cross_validate
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.fields.data import entries, evaluate_by_region
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.measurements import Boreholes
 from rtqmc.fields.modes import ListedModes, Modes, ModeSet
-from rtqmc.fields.placement import check_placement
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.submesh import submesh
 from rtqmc.results.cross_validation import CrossValidation

@@ -17,11 +17,17 @@ from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.spreadsheets import check_decimal
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.fields.gridded import Gridded, digest_of
-from rtqmc.fields.rasters.esri import read_esri
-from rtqmc.fields.rasters.geotiff import TIFF_MARKS, GeoTiff
-from rtqmc.fields.rasters.pixels import Pixels, upright
-from rtqmc.fields.rasters.side_files import stated_system
-from rtqmc.fields.rasters.systems import name_of, shift_between, unit_of
+from rtqmc.fields.raster_files import (
+    TIFF_MARKS,
+    GeoTiff,
+    Pixels,
+    name_of,
+    read_esri,
+    shift_between,
+    stated_system,
+    unit_of,
+    upright,
+)
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
 from rtqmc.mesh.frame import point_text

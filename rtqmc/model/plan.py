@@ -17,7 +17,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.elements import function_count
 from rtqmc.fem.integration import rule
 from rtqmc.fields.coefficient import Series
-from rtqmc.fields.covariances.whole import UntruncatedField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.model.settings import Settings
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rtqmc.base.checks import number_above, one_of
 from rtqmc.discrete.stabilization import check_tau, default_tau
-from rtqmc.fields.averaging import AVERAGINGS
+from rtqmc.fields.table import AVERAGINGS
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme
 from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme

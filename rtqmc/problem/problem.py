@@ -14,15 +14,13 @@ from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
-from rtqmc.fields.averaging import AveragedTable
 from rtqmc.fields.coefficient import Coefficient, Series
 from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
-from rtqmc.fields.inputs import RandomInputs
+from rtqmc.fields.inputs import RandomInputs, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
-from rtqmc.fields.table import CoefficientTable
-from rtqmc.fields.varying import varying_on_facets
+from rtqmc.fields.table import AveragedTable, CoefficientTable
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts

@@ -7,7 +7,7 @@ from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
-from rtqmc.fields.sine import Sine
+from rtqmc.fields.modes import Sine
 from rtqmc.study.document import beside, with_files_beside
 
 _COEFFICIENTS = {"lognormal": Lognormal, "affine": Affine}

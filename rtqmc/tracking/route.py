@@ -9,8 +9,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError, located, warn
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.data import RegionData, evaluate_by_region, inputs_of
-from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.varying import varying_by_region
+from rtqmc.fields.inputs import InputValues, varying_by_region
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.points import cells_at

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from rtqmc import Matern
 from rtqmc.base.errors import InputError
-from rtqmc.fields.covariances.correlations import matern_correlation
+from rtqmc.fields.covariances.covariance import matern_correlation
 from rtqmc.mesh import as_mesh
 
 R = np.array([0, 1e-200, 1e-9, 0.01, 0.3, 1, 2.5, 8, 1e30])

@@ -7,8 +7,7 @@ import pytest
 import skfem
 
 from rtqmc.base.errors import InputError, RtqmcWarning
-from rtqmc.fields.modes import ModeSet, as_modes, warn_if_unresolved
-from rtqmc.fields.sine import Sine
+from rtqmc.fields.modes import ModeSet, Sine, as_modes, warn_if_unresolved
 from rtqmc.mesh import as_mesh
 
 SQUARE = as_mesh(skfem.MeshTri().refined(2))

@@ -7,8 +7,8 @@ from scipy import stats
 from support import FLOW, assert_close, assert_same_bits, samples
 
 import rtqmc
-from rtqmc.fields.covariances.correlations import matern_correlation, quick_matern_correlation
-from rtqmc.fields.covariances.noise import Noise, seeds_of
+from rtqmc.fields.covariances.covariance import matern_correlation, quick_matern_correlation
+from rtqmc.fields.covariances.untruncated import Noise, seeds_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u", variance=True)}

@@ -19,13 +19,19 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import finite_number, number_above, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.fields.anisotropy import rotation_of
-from rtqmc.fields.covariances import correlations
-from rtqmc.fields.covariances.conditioned_modes import conditioned_modes
-from rtqmc.fields.covariances.covariance import Covariance, kronecker_points
+from rtqmc.fields.covariances.covariance import (
+    NOT_A_COVARIANCE,
+    Covariance,
+    Kernel,
+    kronecker_points,
+    matern_correlation,
+    of_lags,
+    quick_matern_correlation,
+    spherical_correlation,
+)
+from rtqmc.fields.covariances.karhunen_loeve import MOST_EIGENMODES, conditioned_modes, expand
 from rtqmc.fields.covariances.kriging import Kriging
-from rtqmc.fields.covariances.lags import Kernel
-from rtqmc.fields.covariances.nystrom import MOST_EIGENMODES, NOT_A_COVARIANCE, expand
-from rtqmc.fields.covariances.whole import UntruncatedField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.fields.data import describe, evaluate
 from rtqmc.fields.modes import ModeSet
 from rtqmc.mesh import Mesh
@@ -96,7 +102,7 @@ class _Named(CovarianceModes):
         )
 
     def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
-        formula = correlations.matern_correlation if is_exact else correlations.quick_matern_correlation
+        formula = matern_correlation if is_exact else quick_matern_correlation
         return partial(formula, smoothness=self.smoothness)
 
     def covariance_on(self, mesh: Mesh) -> Covariance:
@@ -112,11 +118,11 @@ class _Named(CovarianceModes):
                 f"angle is {self.angle}, and the mesh is {mesh.dim}D. Give one in 2D, and one or three in 3D."
             )
         to_lengths = rotation_of(angles if np.ptp(self.length) else [], mesh.dim).T / np.reshape(self.length, (-1, 1))
-        return Covariance(self.variance, partial(correlations.of_lags, self._radial(False)), to_lengths, mesh.origin)
+        return Covariance(self.variance, partial(of_lags, self._radial(False)), to_lengths, mesh.origin)
 
     def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
         covariance, length = self.covariance_on(mesh), np.full(mesh.dim, self.length)
-        correlation: Kernel = partial(correlations.of_lags, self._radial(True))
+        correlation: Kernel = partial(of_lags, self._radial(True))
         if np.any(self.angle):
             length = covariance.length
             correlation = partial(_transformed, correlation, covariance.to_lengths * length)
@@ -233,7 +239,7 @@ class Spherical(_OfFixedSmoothness):
     kind, smoothness = "spherical", 0.5
 
     def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
-        return correlations.spherical_correlation
+        return spherical_correlation
 
 
 @dataclass(frozen=True)

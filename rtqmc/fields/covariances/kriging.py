@@ -1,13 +1,19 @@
-"""Simple kriging of the random part of ln K, whose mean is zero before the measurements."""
+"""Conditions a field on measurements by simple kriging, and checks that they agree with the model and the mesh."""
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtr, ndtri
 
-from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError
+from rtqmc.base.arrays import Bools, Floats
+from rtqmc.base.errors import InputError, warn
 from rtqmc.base.memory import require_memory
 from rtqmc.fields.covariances.covariance import Covariance
 from rtqmc.fields.measurements import Boreholes
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.frame import point_text
+from rtqmc.results.cross_validation import CrossValidation
+
+# --- Simple kriging of the random part of ln K, whose mean is zero before the measurements.
 
 _LEAST_PIVOT = 1e-12  # of the variance
 _MOST_OVERSHOOT = 4.0  # standard deviations of the field or of the measurements, beyond the largest of them
@@ -93,3 +99,112 @@ class Kriging:
         """At points (dim, n) in the mesh's coordinates."""
         blocks = self.covariance.blocks(self.covariance.scaled(x), self.points)
         return np.concatenate([np.zeros(0), *(block @ self.weights for _, block in blocks)])
+
+
+# --- Whether the measurements bear out the covariance and the median.
+
+_FALSE_ALARMS = 1e-3  # the chance of each warning, if the model is right
+_CLOSE = 0.99  # a correlation
+_HARMLESS_RATIO = 1.5  # of variances; no real covariance is known better than this
+
+
+def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
+    """Predict each well from all the others, and warn where that contradicts the model."""
+    boreholes, count = kriging.boreholes, len(kriging.weights)
+    precisions, total_precision = kriging.precisions(), kriging.solve(np.ones(count)).sum()
+    misses = kriging.weights / precisions
+    scores = misses * np.sqrt(precisions)
+    worst, of = int(np.argmax(np.abs(scores))), "" if region is None else f" in {region!r}"
+
+    # The generalized least-squares mean, and the scatter about it, have known laws.
+    shift, doubt = kriging.weights.sum() / total_precision, total_precision**-0.5
+    scatter = max(float(boreholes.values @ kriging.weights - (shift / doubt) ** 2), 0.0)
+    if abs(shift) > -ndtri(_FALSE_ALARMS / 2) * doubt:
+        warn(
+            f"the measurements{of} contradict the median: they suggest {np.exp(shift):.3g} times base, which is "
+            f"{abs(shift) / doubt:.1f} standard errors away. Check base, the quantity, and the units."
+        )
+    ratio = scatter / (count - 1) if count > 1 else 1.0
+    is_improbable = count > 1 and abs(chdtr(count - 1, scatter) - 0.5) > 0.5 - _FALSE_ALARMS / 2
+    outlier, (other, pair) = -ndtri(_FALSE_ALARMS / 2 / count), kriging.neighbour(worst)
+    if count > 1 and _disagree(kriging, [worst, other], outlier):
+        warn(f"{pair}, and differ by more than the covariance allows at that distance. {TOO_CLOSE}")
+    elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
+        remedy = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
+        warn(
+            f"the measurements{of} contradict the covariance: they vary {ratio:.3g} times as much as it says. {remedy}."
+        )
+    elif abs(scores[worst]) > outlier and count > 1:
+        warn(
+            f"{boreholes.names[worst]}: this measurement is {abs(scores[worst]):.1f} standard deviations from what "
+            "the others predict. Check it, or give it an error."
+        )
+    return CrossValidation(
+        region,
+        count,
+        rms_miss=float(np.sqrt(np.mean(misses**2))),
+        mean_score=float(scores.mean()),
+        rms_score=float(np.sqrt(np.mean(scores**2))),
+        within_95=float(np.mean(np.abs(scores) <= ndtri(0.975))),
+        worst=boreholes.names[worst],
+        worst_score=float(scores[worst]),
+        file=boreholes.file,
+        rows_read=boreholes.rows_read,
+    )
+
+
+def _disagree(kriging: Kriging, pair: list[int], deviations: float) -> bool:
+    """Whether two wells are at nearly one place, and yet differ by over so many standard `deviations`."""
+    variance, covariance = kriging.covariance.between(kriging.points[:, pair], kriging.points[:, pair])[0]
+    allowed = 2 * (variance - covariance) + (kriging.boreholes.errors[pair] ** 2).sum()
+    return bool(
+        covariance > _CLOSE * variance and np.ptp(kriging.boreholes.values[pair]) ** 2 > deviations**2 * allowed
+    )
+
+
+# --- Whether the wells' coordinates are plainly not the mesh's.
+
+_UNITS = {"kilometres, and the mesh in metres": 1000.0, "metres, and the mesh in kilometres": 0.001}
+_FEET = {"feet, and the mesh in metres": 0.3048, "metres, and the mesh in feet": 1 / 0.3048}
+_LEAST_CORRELATION = 0.01  # a correlation
+_MOST, _FEWEST_FOR_A_PATTERN = 0.9, 3
+_SPREAD, _HUDDLED = 0.1, 0.003  # of the mesh's size
+
+
+def check_placement(x: Floats, mesh: Mesh, covariance: Covariance) -> None:
+    """Wells may lie outside. But refuse them if they would fit the mesh when swapped or scaled, and do not now."""
+    box, reach, size = (
+        covariance.box_around(mesh.bounds),
+        covariance.reach(_LEAST_CORRELATION),
+        np.ptp(mesh.bounds, axis=0).max(),
+    )
+    is_correlated = _inside(covariance.scaled(x), np.array([box[0] - reach, box[1] + reach]))
+    spread, share_inside = np.ptp(x, axis=1).max() / size, _inside(x, mesh.bounds).mean()
+    has_pattern = x.shape[1] >= _FEWEST_FOR_A_PATTERN
+    is_huddled = has_pattern and spread < _HUDDLED
+    where = f"the wells lie from {point_text(x.min(axis=1))} to {point_text(x.max(axis=1))}, and the mesh from "
+    where += f"{point_text(mesh.bounds[0])} to {point_text(mesh.bounds[1])}"
+
+    def fit(points: Floats) -> bool:
+        return bool(_inside(points, mesh.bounds).mean() >= _MOST)
+
+    swapped = x[[1, 0, *range(2, len(x))]] if len(x) > 1 else x
+    if fit(swapped) and (is_correlated.mean() < 0.5 or (has_pattern and share_inside == 0)):
+        raise InputError(f"{where}, so x and y seem to be swapped. Swap the keys x and y.")
+    for units, factor in (_UNITS | ({} if is_correlated.any() else _FEET)).items():
+        is_misplaced = is_correlated.mean() < 0.5 or is_huddled
+        if is_misplaced and fit(factor * x) and (factor * spread > _SPREAD or not is_correlated.any()):
+            raise InputError(f"{where}, so they seem to be in other units: {units}. Convert them.")
+    if not is_correlated.any() and len(x) > 1 and np.abs(x[:2]).max() <= 180 and np.abs(mesh.bounds).max() > 1000:
+        raise InputError(f"{where}, so they seem to be in other units, such as degrees. Project them as the mesh is.")
+
+    if not is_correlated.any():
+        warn(f"no measurement is near enough to inform the field: {where}. Check their coordinates and units.")
+    elif is_huddled:
+        warn(f"the measurements are all at nearly one place: {where}. Check their units.")
+    elif has_pattern and share_inside < 0.8 and _inside(swapped, mesh.bounds).all():
+        warn(f"{where}. All would lie inside with x and y swapped. Check those columns.")
+
+
+def _inside(x: Floats, box: Floats) -> Bools:
+    return ((box[0] <= x.T) & (box[1] >= x.T)).all(axis=1)
