@@ -9,11 +9,9 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.discretization import Coefficients
-from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky
-from rtqmc.linalg.conjugate_gradients import conjugate_gradients
+from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky, SingleFactor
+from rtqmc.linalg.iterative import RefinedCholesky, conjugate_gradients
 from rtqmc.linalg.layout import Layout
-from rtqmc.linalg.refinement import RefinedCholesky
-from rtqmc.linalg.single import SingleFactor
 from rtqmc.solvers.system import Assembler, GlobalSystem, Matrices
 
 _LARGEST_KEPT_BYTES = 31 * 2**20

@@ -9,8 +9,8 @@ from scipy import sparse
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.linalg.cholesky import Analysis, analyse
 from rtqmc.linalg.network import Network
-from rtqmc.linalg.ordering import dissection_stages
 from rtqmc.linalg.sparse import Sparse, add_product, ranges, sparse_map
+from rtqmc.linalg.symbolic import dissection_stages
 from rtqmc.solvers.local import LocalInverse, LocalSolver, above_diagonal
 
 _FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum degree is as good

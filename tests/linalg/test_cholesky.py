@@ -8,13 +8,11 @@ from support import assert_close, box_mesh
 
 from rtqmc import SampleError
 from rtqmc.linalg import sparse as index_maps
-from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky, analyse
-from rtqmc.linalg.conjugate_gradients import conjugate_gradients
+from rtqmc.linalg.cholesky import BatchCholesky, SharedCholesky, SingleFactor, analyse
 from rtqmc.linalg.dense import invert
+from rtqmc.linalg.iterative import RefinedCholesky, conjugate_gradients
 from rtqmc.linalg.network import Network
-from rtqmc.linalg.ordering import dissection_stages
-from rtqmc.linalg.refinement import RefinedCholesky
-from rtqmc.linalg.single import SingleFactor
+from rtqmc.linalg.symbolic import dissection_stages
 
 
 def random_batch(size, density, samples, seed):

@@ -6,9 +6,9 @@ import pytest
 from scipy import sparse
 
 from rtqmc import InputError
-from rtqmc.linalg.ordering import minimum_degree_order
-from rtqmc.linalg.single import SingleFactor
+from rtqmc.linalg.cholesky import SingleFactor
 from rtqmc.linalg.superlu import SparseLU
+from rtqmc.linalg.symbolic import minimum_degree_order
 
 IDENTITY = sparse.csr_array(np.eye(3))
 

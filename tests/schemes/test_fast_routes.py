@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import FLOW, assert_close, box_mesh, fixed, flow_model, samples, with_ends
 
 import rtqmc
-from rtqmc.linalg import refinement
+from rtqmc.linalg import iterative
 from rtqmc.model.model import solution_map_of
 from rtqmc.solvers.stream import StreamFunction
 from rtqmc.testing import assert_conservative
@@ -106,7 +106,7 @@ def test_a_batch_that_defeats_single_precision_is_solved_in_double(scheme, monke
     assert solution_map_of(model).plan.is_single_precision
     y = [[0.1], [11.0], [-11.0]]
     assert_same_solutions(model, y, 1e-8)
-    monkeypatch.setattr(refinement, "_MOST_CORRECTIONS", 1)
+    monkeypatch.setattr(iterative, "_MOST_CORRECTIONS", 1)
     assert_same_solutions(model, [[0.1], [2.0]], 1e-11)
 
 

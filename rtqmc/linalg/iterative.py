@@ -1,4 +1,6 @@
-"""Solutions in double precision from factors in single precision, which take about half the time and memory."""
+"""Iterations on a batch of systems: iterative refinement, and conjugate gradients."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from rtqmc.linalg.cholesky import NOT_DEFINITE, BatchCholesky
 from rtqmc.linalg.dense import dots, largest
 from rtqmc.linalg.layout import Layout
 from rtqmc.linalg.network import Network
+
+# --- Solutions in double precision from factors in single precision, which take about half the time and memory.
 
 _MOST_CORRECTIONS = 8
 _UNCHECKED = 1e-5  # whoever asks for no more than this is correcting a solution, and checks it
@@ -53,3 +57,37 @@ class RefinedCholesky:
 def _scale_of(values: Floats) -> Floats:
     """For each sample a power of two that brings its values near 1, since the user's units may be any."""
     return np.ldexp(1.0, -np.frexp(largest(values))[1])
+
+
+# --- Preconditioned conjugate gradients on a batch of systems.
+
+_MOST_ITERATIONS = 2000
+
+
+def conjugate_gradients(
+    product: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], rhs: Floats, reduction: float
+) -> Floats:
+    """Solve for each column of `rhs` until its preconditioned residual has shrunk by `reduction`."""
+    x, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual)
+    size = dots(residual, direction)
+    goal = reduction**2 * size
+    for _ in range(_MOST_ITERATIONS):
+        active = ~(size <= goal)
+        if not active.any():
+            return x
+        image = product(direction)
+        curvature = np.where(active, dots(direction, image), 1.0)
+        if not (curvature > 0).all():
+            raise SampleError(NOT_DEFINITE, int(np.argmin(curvature > 0)))
+        step = np.where(active, size / curvature, 0.0)
+        x += step * direction
+        residual -= step * image
+        smoothed, last_size = precondition(residual), size
+        size = dots(residual, smoothed)
+        direction *= np.divide(size, last_size, out=np.zeros_like(size), where=active)
+        direction += smoothed
+    raise SampleError(
+        f'conjugate gradients did not converge in {_MOST_ITERATIONS} steps. Use solver = "cholesky".',
+        int(np.argmin(size <= goal)),
+    )
