@@ -14,8 +14,7 @@ from typing import Any
 import loky
 import psutil
 
-from rtqmc.parallel.backend import TASKS_PER_WORKER, CannotStartError
-from rtqmc.parallel.job import JobMissingError, PickledJob, run_job
+from rtqmc.parallel.backend import TASKS_PER_WORKER, CannotStartError, JobMissingError, PickledJob, run_job
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

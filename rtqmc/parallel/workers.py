@@ -11,8 +11,7 @@ from typing import Any
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import RtqmcError, warn
 from rtqmc.base.memory import prepare_for_ulimit, shared_memory
-from rtqmc.parallel.backend import Backend, CannotStartError
-from rtqmc.parallel.job import Job, PickledJob
+from rtqmc.parallel.backend import Backend, CannotStartError, ExecutorBackend, Job, PickledJob
 
 _MOST_WORKERS = 1024
 _SECONDS_WORTH_A_POOL = 3.0
@@ -40,8 +39,6 @@ class Workers:
 
             self._backend = Cluster(choice)
         elif isinstance(choice, Executor):
-            from rtqmc.parallel.executor import ExecutorBackend
-
             self._backend = ExecutorBackend(choice, usable_cores())
         elif choice is not None:
             self._count = whole_number("workers", choice, 1, _MOST_WORKERS)

@@ -61,7 +61,7 @@ def pause(client, workers):
 @pytest.fixture
 def warned(monkeypatch):
     """Gives the text of the warnings so far, which come sooner than they otherwise would."""
-    monkeypatch.setattr("rtqmc.parallel.scheduler._PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr("rtqmc.parallel.cluster._PATIENCE_SECONDS", 0.5)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rtqmc.RtqmcWarning)
         yield lambda: " ".join(str(warning.message) for warning in caught)
@@ -69,7 +69,7 @@ def warned(monkeypatch):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr("rtqmc.parallel.scheduler._GIVE_UP_SECONDS", 3)
+    monkeypatch.setattr("rtqmc.parallel.cluster._GIVE_UP_SECONDS", 3)
 
 
 @pytest.mark.parametrize("by_address", [False, True])
