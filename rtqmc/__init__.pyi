@@ -27,7 +27,7 @@ from .outputs.point import Point
 from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
-from .qmc.sampler import sample_parameters
+from .qmc.source import sample_parameters
 from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration

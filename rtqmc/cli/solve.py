@@ -17,7 +17,7 @@ from rtqmc.cli import common
 from rtqmc.estimators.site import site_of
 from rtqmc.outputs.field import Field
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.sampler import sample_parameters
+from rtqmc.qmc.source import sample_parameters
 from rtqmc.report.folder import default_folder
 from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu

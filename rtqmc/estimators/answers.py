@@ -15,7 +15,7 @@ from rtqmc.outputs.output import Output
 from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.integrate import Outcome
 from rtqmc.qmc.intervals import probability_interval, probability_of, ratio
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import POINTS_TO_TRUST_A_CONSTANT, Goal, Run, goals_for
 from rtqmc.qmc.running_sums import RunningSums, Statistics

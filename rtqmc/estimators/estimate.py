@@ -39,9 +39,8 @@ from rtqmc.qmc.inquiry import Inquiry
 from rtqmc.qmc.integrate import Outcome, sample, to_estimate, warn_about_values
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution, Run, open_run
-from rtqmc.qmc.sampler import describe_sampler
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
-from rtqmc.qmc.source import PointSource
+from rtqmc.qmc.source import PointSource, describe_sampler
 from rtqmc.results.estimate import Estimate, FieldEstimate, Step
 from rtqmc.results.result import Result
 from rtqmc.theory.scope import guaranteed_rate_for

@@ -24,7 +24,7 @@ from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.outputs.display import Display
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.schemes import Scheme
 
 Measure = Callable[[Batch], Floats]

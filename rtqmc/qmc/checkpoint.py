@@ -13,10 +13,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import replacing, write_arrays
 from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.digest import ARRAYS, QuantileSketch
-from rtqmc.qmc.distinct import distinct_values
-from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.moments import Moments, distinct_values
+from rtqmc.qmc.quantiles import ARRAYS, QuantileSketch, Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.running_sums import Correction, RunningSums
 

@@ -12,14 +12,13 @@ from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
 from rtqmc.parallel.workers import open_workers
 from rtqmc.qmc.chunks import chunk_size, named_sample
-from rtqmc.qmc.distinct import distinct_values, jumps, union
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.moments import Moments, distinct_values, jumps, union
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
-from rtqmc.qmc.sparse_grid.columns import RowLayout
+from rtqmc.qmc.sparse_grid.adaptive import RowLayout
 
 _FEWEST_PROBES = 32
 _SMALLEST_JUMP = 1e-9  # of a value; the grid has long converged on anything less

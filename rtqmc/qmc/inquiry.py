@@ -7,8 +7,8 @@ import numpy as np
 
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.intervals import probability_in, quantile_in
-from rtqmc.qmc.questions import Event, Questions
-from rtqmc.qmc.rare.aimed import Proposal, RareEvent, can_afford_search, find_proposal, rare_probability
+from rtqmc.qmc.quantiles import Event, Questions
+from rtqmc.qmc.rare_events import Proposal, RareEvent, can_afford_search, find_proposal, rare_probability
 from rtqmc.qmc.run import Goal, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Tolerance

@@ -16,10 +16,10 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
-from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import run_sparse_grid
 from rtqmc.qmc.inquiry import Answers
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
+from rtqmc.qmc.moments import is_constant, unseen_error
 from rtqmc.qmc.run import Execution, Run, goals_for, open_run
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor

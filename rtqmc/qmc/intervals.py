@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.digest import QuantileSketch
-from rtqmc.qmc.distinct import error_floor
-from rtqmc.qmc.questions import Event
+from rtqmc.qmc.moments import error_floor
+from rtqmc.qmc.quantiles import Event, QuantileSketch
 from rtqmc.qmc.running_sums import Statistics, scatter
 from rtqmc.qmc.sampling import student_factor
 from rtqmc.results.distribution import Probability, Quantile

@@ -21,10 +21,9 @@ from rtqmc.qmc.acceleration.pilot import choose_transform
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import Checkpoint, MeshTest, fingerprint
 from rtqmc.qmc.chunks import Chunk, Job, Kept, Summed, Task, chunk_size, sum_chunk
-from rtqmc.qmc.digest import QuantileSketch
-from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.moments import is_constant, unseen_error
+from rtqmc.qmc.quantiles import QuantileSketch, Questions
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sample_log import SampleLog, SampleTable, open_log
 from rtqmc.qmc.sampling import Tolerance, student_factor

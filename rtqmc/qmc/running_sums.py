@@ -8,9 +8,8 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, Summed, absorb
-from rtqmc.qmc.digest import QuantileSketch
-from rtqmc.qmc.distinct import error_floor, jumps
-from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group
+from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group, error_floor, jumps
+from rtqmc.qmc.quantiles import QuantileSketch
 
 _ROUNDING = 8 * np.finfo(float).eps
 

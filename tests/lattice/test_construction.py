@@ -26,7 +26,7 @@ from rtqmc.qmc.lattice import (
     read_lattice,
     worst_case_error,
 )
-from rtqmc.qmc.lattice.search import Search
+from rtqmc.qmc.lattice.cbc import Search
 
 KUO = Path(__file__).parents[3] / "shared" / "lattices" / "lattice-32001-1024-1048576.3600"
 GAMMA = np.array([0.9, 0.5, 0.6, 0.1, 0.05])

@@ -12,9 +12,8 @@ from scipy import stats
 from support import FAULTS, FLOW, assert_same_bits, box_mesh, column, covers, flow_model
 
 import rtqmc
-from rtqmc.qmc.digest import QuantileSketch
 from rtqmc.qmc.intervals import probability_in, quantile_in
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.quantiles import QuantileSketch, Questions
 
 LEVELS, LOGNORMAL = [0.05, 0.5, 0.95], stats.lognorm(1)
 

@@ -6,7 +6,7 @@ from scipy import stats
 from support import FLOW, column, covers, flow_model
 
 import rtqmc
-from rtqmc.qmc.rare.mixture import Mixture
+from rtqmc.qmc.design_points import Mixture
 from rtqmc.qmc.rules import fixed_samples
 
 FAR = stats.norm.isf(1e-6)

@@ -1,21 +1,285 @@
-"""Chooses a transform by fixed rules, from probes that depend on neither the seed nor the number of points."""
+"""The pilot run, which chooses the change of variables for importance sampling.
+
+It may rotate the parameters, and sample some directions with a larger variance. It does neither if an output jumps.
+`choose_transform`, at the end, puts these steps together.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import null_space
 
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.controls import FEWEST_SHIFTS
-from rtqmc.qmc.acceleration.jumps import jumps_along
-from rtqmc.qmc.acceleration.probes import Pilot, PilotError, Spread
-from rtqmc.qmc.acceleration.rotation import rotated
-from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.acceleration.widening import find_tails, widths
+from rtqmc.qmc.acceleration.differences import (
+    ROUNDING,
+    STEP,
+    TIED,
+    Pilot,
+    PilotError,
+    Spread,
+    Taylor,
+    largest_first,
+    ranks,
+)
+from rtqmc.qmc.acceleration.transform import FULL_VARIANCES, Transform
 from rtqmc.qmc.chunks import Task
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.rules import fixed_samples
+
+# --- Which directions to sample with a larger variance, and by how much.
+#
+# Antithetic points leave only a function's even part. Where that grows like a parabola along one direction, the few
+# outermost points decide a shift's error, and skew it. Widening cures both, but its weights add to all other errors.
+
+REACH = 1.5  # how far out the tails are probed, and then twice as far
+_LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
+_MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
+_RANDOM_PAIRS = 8
+_FLAT = 1e-12  # of an output's size, over the tiny steps that measure its noise
+_FURTHEST_SAMPLE = 5.5  # in standard deviations, of some ten million
+
+_LEAD_FOR_FULL = 25.0
+
+_LEAST_SHARE, _LEAST_LEAD = 0.12, 1 / 3
+_ADDED_VARIANCE, _SHARE_POWER = 0.45, 0.7
+_VARIANCE_STEP = 0.05  # so that studies that differ little get the same samples
+
+
+def has_tails(near: Any, far: Any, noise: Any) -> Any:
+    """Whether even parts of these sizes, at `REACH` and at twice that, grow enough for widening to help."""
+    return far > _LEAST_GROWTH * near + noise
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The most curved `directions`. Tables have a row for each of them, and a column for each watched output."""
+
+    directions: Ints
+    shares: Floats  # of the output's squared curvature on all axes, or 0 where it has no tails
+    responses: Floats  # how much the output changes along it
+    curved: Floats  # the standard deviation that the curvatures on all axes give the output
+    noise: Floats  # the size below which a change in the output may be rounding
+    is_flat: Bools  # around the centre, as a count is
+
+    def leads(self, chosen: Bools) -> Floats:
+        """The standard deviation that the tails of the chosen directions give each output."""
+        return self.curved * np.sqrt(self.shares[chosen].sum(axis=0))
+
+
+def find_tails(pilot: Pilot, axes: int) -> Tails:
+    """Those of the first `axes` directions."""
+    columns = pilot.columns
+
+    def sizes(leading: Floats) -> list[Floats]:
+        return [columns.norms(part)[:, columns.is_watched] for part in pilot.parts(pilot.points(leading))]
+
+    odd, even = sizes(REACH * np.eye(axes))
+    size = columns.norms(pilot.centre)[columns.is_watched] + odd.max(axis=0)
+    noise = ROUNDING * size + pilot.noise[columns.is_watched]
+    is_flat = columns.norms(pilot.nearby).max(axis=0)[columns.is_watched] <= _FLAT * size
+    totals = np.linalg.norm(even, axis=0)
+    shares = np.where(totals > noise, even / totals, 0.0) ** 2
+    largest = shares.max(axis=1, initial=0.0)
+    best = largest_first(largest)[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
+    _, further = sizes(2 * REACH * np.eye(axes)[best])
+    curved = 2**0.5 * totals / REACH**2
+    return Tails(best, shares[best] * has_tails(even[best], further, noise), (odd + even)[best], curved, noise, is_flat)
+
+
+def _rest(pilot: Pilot, directions: Ints) -> Floats:
+    """The standard deviation of each output's even part, with these directions held still."""
+    columns, points = pilot.columns, fixed_samples(_RANDOM_PAIRS, pilot.workload.dimension, "normal")
+    points[:, pilot.transform.places[directions]] = 1.0  # not 0, so that their products with the others show
+    _, even = pilot.parts(points)
+    return columns.norms(even.std(axis=0))[columns.is_watched]
+
+
+def _full_variances(pilot: Pilot, tails: Tails) -> Floats | None:
+    """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
+    chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
+    if (count := int(chosen.sum())) not in FULL_VARIANCES:
+        return None
+    rest = _rest(pilot, tails.directions[chosen])
+    if (_LEAD_FOR_FULL * rest > np.maximum(tails.leads(chosen), _LEAD_FOR_FULL * tails.noise)).any():
+        return None
+    return np.where(chosen, FULL_VARIANCES[count], 1.0)
+
+
+def _moderate_variances(pilot: Pilot, tails: Tails) -> Floats:
+    """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
+    unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
+    if not chosen.any():
+        return unchanged
+    rest = _rest(pilot, tails.directions[chosen])
+    # The plain rule does very well on an output that levels off along a few axes, so that has much to lose.
+    levels_off = (
+        (tails.shares.sum(axis=0) < 0.5 - TIED) & ~tails.is_flat & (tails.curved > np.maximum(tails.noise, 0.7 * rest))
+    )
+    if (levels_off & (tails.responses[chosen].max(axis=0) <= tails.noise)).any():
+        return unchanged
+    claims = tails.shares[:, tails.leads(chosen) > _LEAST_LEAD * rest].max(axis=1, initial=0.0)
+    claims[claims < _LEAST_SHARE] = 0.0
+    added = _ADDED_VARIANCE * (claims / max(1.0, claims.sum())) ** _SHARE_POWER / (2 if levels_off.any() else 1)
+    return 1 + np.round(added / _VARIANCE_STEP - TIED) * _VARIANCE_STEP
+
+
+def widths(pilot: Pilot, tails: Tails) -> Floats:
+    """The standard deviation of each of the transform's directions. All are 1 if the integrand fails that far out."""
+    full, found = _full_variances(pilot, tails), np.ones(len(pilot.transform.places))
+    found[tails.directions] = np.sqrt(_moderate_variances(pilot, tails) if full is None else full)
+    try:
+        pilot.parts(pilot.points(_FURTHEST_SAMPLE * np.diag(found)[found != 1]))
+    except PilotError:
+        return np.ones_like(found)
+    return found
+
+
+# --- Turns the parameters so that one output depends mostly on the first few.
+
+_LEAST_MIXED = 0.002  # of the squared Hessian off its diagonal: a lattice integrates a plain sum best as it stands
+_AXES_TO_CHECK = 3
+_MOST_EIGENVECTORS = 24
+_LEAST_OFFSET, _MOST_OFFSET = 1e-4, 1.0
+_SLANT = 1e-3
+
+
+def rotated(pilot: Pilot, budget: int) -> Transform | None:
+    """The gradient comes first, and then the Hessian's eigenvectors. None, if that is unlikely to help.
+
+    Unlike outputs cannot share a rotation, so there must be just one number to aim at.
+    """
+    columns, places = pilot.columns, pilot.transform.places
+    if not columns.is_one_number or len(places) < 2:
+        return None
+    column, taylor = int(columns.starts[columns.is_watched][0]), Taylor(pilot)
+    taylor.add([[j, j] for j in range(min(len(places), budget // 4))])
+    slope, noise = float(np.linalg.norm(taylor.slopes[:, column])), float(pilot.noise[columns.is_watched][0])
+    if slope <= ROUNDING * abs(pilot.centre[column]) + noise / STEP:
+        return None
+    gradient = taylor.slopes[:, column] / slope
+    if not _is_smooth(pilot, column, gradient, slope):
+        return None
+    noise += ROUNDING * slope  # further out, the output and its rounding are larger
+    if _levels_off(pilot, column, gradient, taylor.curvatures[:, column], noise):
+        return None
+    offset = _growth_rate(pilot, column, gradient, noise)
+    taylor.grow(budget)
+    hessian, noise = taylor.hessian(column) / slope, noise / STEP**2 / slope
+    if np.sum(np.diag(hessian) ** 2) + noise**2 >= (1 - _LEAST_MIXED) * np.sum(hessian**2):
+        return None
+    order = np.argsort(places)  # the leading directions get the rule's first coordinates, which are its best
+    return Transform(places[order], np.ones(len(places)), _frame(gradient, hessian, noise, len(places))[order], offset)
+
+
+def _is_smooth(pilot: Pilot, column: int, gradient: Floats, slope: float) -> bool:
+    """Whether the slope holds over a shorter step. Across a jump or a kink at the centre it does not."""
+    odd, _ = pilot.parts(pilot.points(STEP / 4 * gradient[None]))
+    return bool(abs(odd[0, column] / (STEP / 4 * slope) - 1) < 0.1)
+
+
+def _levels_off(pilot: Pilot, column: int, gradient: Floats, curvatures: Floats, noise: float) -> bool:
+    """Whether the gradient and the most curved axes have no tails. The plain rule then beats a rotated one.
+
+    The axes alone would miss tails that come from mixed terms, as those of layers in series do.
+    """
+    axes = np.eye(len(curvatures))[largest_first(np.abs(curvatures), noise / STEP**2)[:_AXES_TO_CHECK]]
+    lines = np.vstack([axes, gradient])
+    near, far = (np.linalg.norm(pilot.parts(pilot.points(reach * lines))[1][:, column]) for reach in (REACH, 2 * REACH))
+    return not has_tails(near, far, noise)
+
+
+def _growth_rate(pilot: Pilot, column: int, gradient: Floats, noise: float) -> float:
+    """c, if the output goes like `a + b exp(c t)` along the gradient, and else 0.
+
+    The weights of an offset of c cancel that factor. So does a constant factor in the conductivity, which scales a
+    discharge, drop out of the error.
+    """
+    reaches = np.array([REACH, 2 * REACH])
+    odd, even = (part[:, column] for part in pilot.parts(pilot.points(reaches[:, None] * gradient)))
+    if not (odd > np.abs(even) + noise).all():
+        return 0.0
+    near, far = np.log((odd + even) / (odd - even)) / reaches
+    is_exponential = abs(far - near) < abs(near) / 3 and abs(near) > _LEAST_OFFSET
+    return float(np.clip(near, -_MOST_OFFSET, _MOST_OFFSET)) if is_exponential else 0.0
+
+
+def _frame(gradient: Floats, hessian: Floats, noise: float, size: int) -> Floats:
+    """An orthogonal matrix: the gradient, the Hessian's leading eigenspaces across it, and then all the rest.
+
+    An eigensolver leaves signs, and the basis of a repeated eigenvalue, to rounding. So each space gets the basis that
+    follows the axes. These are slanted a little, so that no symmetry can make one of them orthogonal to its space.
+    """
+    across = null_space(gradient[None])
+    curvatures, vectors = np.linalg.eigh(across.T @ hessian @ across)
+    vectors, noise = np.pad(across @ vectors, ((0, size - len(gradient)), (0, 0))), noise * len(gradient)
+    labels = np.where(np.abs(curvatures) > noise, 2 * ranks(np.abs(curvatures), noise) + (curvatures < 0), -1)
+    axes = np.eye(size) + _SLANT * fixed_samples(size, size, "normal")
+    columns = np.pad(gradient, (0, size - len(gradient)))[:, None]
+    for label in np.unique(labels[labels >= 0]):
+        if (count := columns.shape[1]) <= _MOST_EIGENVECTORS:
+            space = vectors[:, labels == label]
+            columns = np.hstack([columns, space @ _orthonormal(space.T @ axes[:, count : count + space.shape[1]])])
+    return _orthonormal(np.hstack([columns, axes[:, columns.shape[1] :]]))
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    """What Gram-Schmidt makes of them."""
+    frame, triangle = np.linalg.qr(columns)
+    return frame * np.copysign(1.0, np.diag(triangle))
+
+
+# --- Looks for jumps along a line, by differences of a high order at two scales.
+
+_SCAN_REACH, _SCAN_POINTS, _SCAN_ORDER = 4.0, 65, 6
+_SMOOTH = 1e-4  # of the values nearby; single precision stays below it
+_MOST_ZOOMS, _MOST_GROWTH = 4, 1e3
+_MOST_STEPS_OF_A_COUNT = 4
+
+
+def jumps_along(pilot: Pilot, direction: Floats, noise: Floats) -> bool:
+    """Whether a watched output that is not a count jumps by more than its `noise`.
+
+    Where its differences are largest, they are taken again at a finer step. A jump's stay as large, unlike a kink's,
+    and stand alone, unlike those of rounding.
+    """
+    if pilot.workload.is_smooth or not direction.any():
+        return False
+    columns = pilot.columns
+    is_watched = np.repeat(columns.is_watched, columns.sizes)
+
+    def scan(steps: Floats) -> tuple[Floats, Floats]:
+        points = pilot.points(steps[:, None] * direction)
+        values = (pilot(points) / pilot.transform.tilt(points)[:, None])[:, is_watched]
+        return values, np.abs(np.diff(values, _SCAN_ORDER, axis=0))
+
+    steps = np.linspace(-_SCAN_REACH, _SCAN_REACH, _SCAN_POINTS)
+    values, differences = scan(steps)
+    nearby = sliding_window_view(np.abs(values), _SCAN_ORDER + 1, axis=0).max(axis=-1)
+    roughness = np.nan_to_num(differences / (nearby + np.abs(pilot.centre[is_watched]) / 100))
+    worst, is_rough = (roughness >= (1 - TIED) * roughness.max(axis=0)).argmax(axis=0), roughness.max(axis=0) > _SMOOTH
+    # The noise was measured at the centre. It grows with the terms that cancel, as the other outputs show.
+    sizes = np.abs(pilot.centre[is_watched])
+    growth = np.clip(np.abs(values).max() / sizes.max(), 1.0, _MOST_GROWTH) if sizes.any() else 1.0
+    is_rough &= differences.max(axis=0) > growth * np.repeat(noise, columns.sizes[columns.is_watched])
+    changes = np.abs(np.diff(values, axis=0)) > _SMOOTH * differences.max(axis=0)
+    is_rough &= changes.sum(axis=0) > _MOST_STEPS_OF_A_COUNT
+    starts = worst[is_rough][largest_first(differences.max(axis=0)[is_rough])]
+    for start in list(dict.fromkeys(starts))[:_MOST_ZOOMS]:
+        _, finer = scan(np.linspace(steps[start], steps[start + _SCAN_ORDER], _SCAN_POINTS))
+        stands_out = finer.max(axis=0) > np.maximum(0.4 * differences[start], 100 * np.median(finer, axis=0))
+        if (is_rough & (worst == start) & stands_out).any():
+            return True
+    return False
+
+
+# --- Chooses a transform by fixed rules, from probes that depend on neither the seed nor the number of points.
 
 _MOST_PLACES, _MOST_PRODUCTS = 128, 2**19  # each shift keeps the square of the first number
 _MOST_EVALUATIONS = 1200

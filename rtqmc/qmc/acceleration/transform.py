@@ -7,6 +7,8 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 
+FULL_VARIANCES = {1: 4.0, 2: 3.0}  # to sample with, if only one or two directions matter
+
 
 class Transformed(NamedTuple):
     """Parameters y, their weights unless all are 1, and what the control variate needs of them."""

@@ -1,11 +1,20 @@
 """Generating vectors of rank-1 lattice rules: files, construction and error bounds."""
 
 from rtqmc.qmc.lattice.cbc import build_lattice, extend_lattice, worst_case_error
-from rtqmc.qmc.lattice.files import default_lattice, read_lattice
-from rtqmc.qmc.lattice.kernels import UNIFORM, Kernel, NormalKernel, UniformKernel
 from rtqmc.qmc.lattice.theory import TailoredSpace, error_bound, guaranteed_rate, tailored_space
-from rtqmc.qmc.lattice.vector import Lattice
-from rtqmc.qmc.lattice.weights import OrderWeights, PODWeights, ProductWeights, SPODWeights, Weights, log_factorials
+from rtqmc.qmc.lattice.vector import Lattice, default_lattice, read_lattice
+from rtqmc.qmc.lattice.weights import (
+    UNIFORM,
+    Kernel,
+    NormalKernel,
+    OrderWeights,
+    PODWeights,
+    ProductWeights,
+    SPODWeights,
+    UniformKernel,
+    Weights,
+    log_factorials,
+)
 
 __all__ = [
     "UNIFORM",

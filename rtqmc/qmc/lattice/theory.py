@@ -12,9 +12,18 @@ from scipy.special import log_ndtr
 
 from rtqmc.base.checks import number_above, one_of, power_of_two, whole_number
 from rtqmc.base.errors import InputError
-from rtqmc.qmc.lattice.kernels import UNIFORM, Kernel, NormalKernel, check_kernel
 from rtqmc.qmc.lattice.sums import check_weights, log_gamma, order_totals
-from rtqmc.qmc.lattice.weights import PODWeights, ProductWeights, Weights, frozen_numbers, log_factorials
+from rtqmc.qmc.lattice.weights import (
+    UNIFORM,
+    Kernel,
+    NormalKernel,
+    PODWeights,
+    ProductWeights,
+    Weights,
+    check_kernel,
+    frozen_numbers,
+    log_factorials,
+)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A rare event's probability as an integrand of its own, and the run that estimates it."""
+"""Estimates a rare event's probability by importance sampling, as a further level of a run."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,12 +10,11 @@ from scipy.special import ndtr
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
+from rtqmc.qmc.design_points import Mixture, find_mixture, search_solves
 from rtqmc.qmc.integrand import Integrand, Workload
 from rtqmc.qmc.intervals import probability_of
 from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.questions import Event
-from rtqmc.qmc.rare.mixture import Mixture
-from rtqmc.qmc.rare.search import find_mixture, search_solves
+from rtqmc.qmc.quantiles import Event
 from rtqmc.qmc.rules import Rule
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
 from rtqmc.qmc.running_sums import RunningSums

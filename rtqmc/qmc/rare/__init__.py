@@ -1,1 +1,0 @@
-"""Rare events: find the likeliest ways for one to happen, and aim the samples at them."""
