@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rtqmc.base.checks import one_of
 from rtqmc.cli import common
-from rtqmc.report.fields import write_fields
+from rtqmc.report.vtu import write_fields
 from rtqmc.study.paper import CASES_FOLDER, PAPER_RATES, Reproduction
 
 
@@ -29,7 +29,7 @@ def run(options: Namespace) -> int:
         for case, result in results.items():
             write_fields(folder, result, f"{case}-")
 
-        from rtqmc.report.curves import plot_cases
+        from rtqmc.report.charts import plot_cases
 
         plot_cases(folder.file("convergence.png"), results)
     common.announce(folder)

@@ -16,9 +16,9 @@ from rtqmc.estimators.site import site_of
 from rtqmc.model.model import Model
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
-from rtqmc.report.fields import write_fields
 from rtqmc.report.folder import Folder
 from rtqmc.report.paths import write_paths
+from rtqmc.report.vtu import write_fields
 from rtqmc.results.result import Result
 from rtqmc.study.study import Study
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from rtqmc.base.errors import located
 from rtqmc.cli import common
-from rtqmc.report.curves import plot_decay
+from rtqmc.report.charts import plot_decay
 from rtqmc.theory.verify import verify
 
 

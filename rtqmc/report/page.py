@@ -80,7 +80,7 @@ def notebook_html(outcome: Tabulated) -> str:
 
 
 def _pictures(outcome: Tabulated) -> list[Picture]:
-    from rtqmc.report.fonts import each_warning_once
+    from rtqmc.report.figure import each_warning_once
     from rtqmc.report.pictures import pictures_of
 
     with each_warning_once():

@@ -83,9 +83,8 @@ def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]
     from matplotlib.collections import LineCollection
 
     from rtqmc.report.figure import figure, literal
-    from rtqmc.report.landmarks import draw_site
     from rtqmc.report.maps import add_legend, panel_width
-    from rtqmc.report.views import set_axes, views_of
+    from rtqmc.report.views import draw_site, set_axes, views_of
 
     view = views_of(site, site.windows.get(name))[0]
     width = panel_width(view)

@@ -10,10 +10,16 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.estimators.comparison import Comparison
-from rtqmc.report.adaptation import plot_gaps, plot_mesh
-from rtqmc.report.comparison import plot_accuracy, plot_comparison
-from rtqmc.report.curves import plot_convergence
-from rtqmc.report.distributions import pages, plot_distributions, plot_indices
+from rtqmc.report.charts import (
+    pages,
+    plot_accuracy,
+    plot_comparison,
+    plot_convergence,
+    plot_distributions,
+    plot_gaps,
+    plot_indices,
+    plot_mesh,
+)
 from rtqmc.report.figure import literal
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.results.adaptation import Adaptation

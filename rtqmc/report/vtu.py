@@ -1,4 +1,4 @@
-"""Files for ParaView."""
+"""Writes values on the cells as VTU files, for ParaView."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
 from rtqmc.mesh import Mesh
+from rtqmc.report.folder import Folder
+from rtqmc.results.result import Result
 
 
 def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells: ArrayLike | None = None) -> None:
@@ -54,3 +56,16 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
     )
     with replacing(path) as temporary:
         meshio.vtu.write(temporary, part)
+
+
+def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
+    """A `.vtu` file for each field of a result that still has its site."""
+    for name, field in result.fields.items():
+        arrays = {name: field.mean}
+        if field.variance is not None:
+            arrays |= {f"{name}_variance": field.variance, f"{name}_std": np.sqrt(field.variance)}
+        for part in field.probabilities:
+            label = f"{name}_probability_{part.label.replace(' ', '_')}"
+            arrays |= {label: part.map, f"{label}_error": part.map_error}
+        if result.site is not None:
+            write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays, field.cells)

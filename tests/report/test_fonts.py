@@ -21,7 +21,7 @@ def installed(monkeypatch):
     files, manager = set(), font_manager.fontManager
     own = [entry for entry in manager.ttflist if Path(entry.fname).is_relative_to(mpl.get_data_path())]
     monkeypatch.setattr(manager, "ttflist", own)
-    monkeypatch.setattr("rtqmc.report.fonts._system_files", lambda: files)
+    monkeypatch.setattr("rtqmc.report.figure._system_files", lambda: files)
     return files
 
 

@@ -8,10 +8,8 @@ from support import FLOW, box_mesh, fixed, site_problem
 
 import rtqmc
 from rtqmc.estimators.site import site_of
-from rtqmc.report.flow_net import at_vertices, draw_contours, draw_streamlines
-from rtqmc.report.landmarks import draw_site, region_edges
-from rtqmc.report.maps import Layer, colour_limits, plot_map
-from rtqmc.report.views import set_axes, views_of
+from rtqmc.report.maps import Layer, at_vertices, colour_limits, draw_contours, draw_streamlines, plot_map
+from rtqmc.report.views import draw_site, region_edges, set_axes, views_of
 from rtqmc.results.site import Site
 
 NO_WALLS = np.zeros(0, dtype=int)

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from support import flow_model
 
 import rtqmc
-from rtqmc.report.comparison import plot_accuracy, plot_comparison
-from rtqmc.report.curves import plot_convergence
+from rtqmc.report.charts import plot_accuracy, plot_comparison, plot_convergence
 
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u")}
 
