@@ -1,1 +1,1 @@
-"""The command line: arguments in, exit status out, one module for each command."""
+"""The command line. `main` parses the arguments, runs one command and returns its exit status."""
