@@ -303,7 +303,7 @@ def _operator(node: ast.AST) -> Callable[..., Any]:
 
 def _not_arithmetic(node: ast.AST) -> InputError:
     general = "Use numbers, x, y, z, pi, e, + - * / **, and functions such as sin(x)."
-    return InputError(f"it is not arithmetic. {MENDS.get(type(node), general)}")
+    return InputError(f"it is not arithmetic. {REMEDIES.get(type(node), general)}")
 
 
 # --- An expression in x and in random inputs, as a short sum of products: Σ_k f_k(x) g_k(inputs).

@@ -242,8 +242,8 @@ def _header(lines: list[str]) -> tuple[dict[str, str], int]:
         first = fields[0] if fields else "blank"
         if not first[0].isalpha() or first == words.get("nodata_value") or re.fullmatch(_NOT_A_NUMBER, first):
             return words, number
-        for index, field in enumerate(fields):
-            if (key := _SYNONYMS.get(field, field)) not in _KEYS:
+        for index, word in enumerate(fields):
+            if (key := _SYNONYMS.get(word, word)) not in _KEYS:
                 continue
             value, following = "".join(fields[index + 1 : index + 2]), "".join(fields[index + 2 : index + 3])
             if not value or is_number(following) or words.setdefault(key, value) != value:
