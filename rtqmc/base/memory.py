@@ -96,7 +96,7 @@ class Ulimit(NamedTuple):
     mapped: int
 
     @property
-    def room(self) -> int:
+    def free(self) -> int:
         """The bytes that can still be mapped."""
         return max(0, self.limit - self.mapped)
 
@@ -113,27 +113,27 @@ def tightest_ulimit() -> Ulimit | None:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             limits.append(Ulimit(name, limit, getattr(psutil.Process().memory_info(), counted)))
-    return min(limits, key=lambda limit: limit.room, default=None)
+    return min(limits, key=lambda limit: limit.free, default=None)
 
 
-def room() -> float:
+def free_address_space() -> float:
     """The bytes that this process can still map: infinite without a limit."""
     tightest = tightest_ulimit()
-    return math.inf if tightest is None else tightest.room
+    return math.inf if tightest is None else tightest.free
 
 
-def is_nearly_reached() -> bool:
+def is_near_ulimit() -> bool:
     """Whether there is so little room that a library may fail to load."""
-    return room() < _LARGEST_LIBRARY_BYTES
+    return free_address_space() < _LARGEST_LIBRARY_BYTES
 
 
-def require_room(what: str, needed_bytes: float) -> None:
+def require_address_space(what: str, needed_bytes: float) -> None:
     """Refuse a step that maps more than the limit leaves."""
     tightest = tightest_ulimit()
-    if tightest is not None and tightest.room < needed_bytes:
+    if tightest is not None and tightest.free < needed_bytes:
         raise InputError(
             f"{what} needs about {needed_bytes / 1e9:.2f} GB of memory, and {tightest.name} leaves "
-            f"{tightest.room / 1e9:.2f} GB of its {tightest.limit / 1e9:.2f} GB. Raise that limit."
+            f"{tightest.free / 1e9:.2f} GB of its {tightest.limit / 1e9:.2f} GB. Raise that limit."
         )
 
 
@@ -157,7 +157,7 @@ def _map_blas_buffers() -> None:
     import numpy as np
     import scipy.linalg
 
-    require_room("starting BLAS", _BLAS_BUFFER_BYTES)
+    require_address_space("starting BLAS", _BLAS_BUFFER_BYTES)
     np.linalg.cholesky(np.eye(2))
     scipy.linalg.cholesky(np.eye(2))
 
@@ -181,7 +181,7 @@ def _memory_under_ulimit() -> float:
     tightest = tightest_ulimit()
     if tightest is None:
         return math.inf
-    return min(tightest.limit, tightest.room + psutil.Process().memory_info().rss)
+    return min(tightest.limit, tightest.free + psutil.Process().memory_info().rss)
 
 
 def affordable_budget(wanted_bytes: float) -> float:
@@ -191,7 +191,7 @@ def affordable_budget(wanted_bytes: float) -> float:
     """
     prepare_for_ulimit()
     tightest = tightest_ulimit()
-    usable = shared_memory() if tightest is None else min(shared_memory(), _first_room(tightest.limit))
+    usable = shared_memory() if tightest is None else min(shared_memory(), _first_free_space(tightest.limit))
     budget = wanted_bytes
     while budget > usable / 2:
         budget /= 2
@@ -199,9 +199,9 @@ def affordable_budget(wanted_bytes: float) -> float:
 
 
 @cache
-def _first_room(limit: int) -> float:
+def _first_free_space(limit: int) -> float:
     """Measured once for a limit, so that a budget does not depend on the workers that have started since."""
-    return room()
+    return free_address_space()
 
 
 def require_memory(what: str, needed_bytes: float, remedy: str) -> None:

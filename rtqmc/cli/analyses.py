@@ -6,6 +6,8 @@ Each prints its result before it imports Matplotlib, which is slow to load.
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from rtqmc.base.checks import one_of
@@ -17,13 +19,31 @@ from rtqmc.estimators.compare import DEFAULT_SCHEMES, compare
 from rtqmc.estimators.estimate import tolerances_of
 from rtqmc.estimators.sensitivity import sensitivity
 from rtqmc.mesh.write import write_mesh
+from rtqmc.parallel.workers import Workers
 from rtqmc.qmc.sampling import Sampling
+from rtqmc.report.folder import Folder
 from rtqmc.report.vtu import write_fields, write_vtu
+from rtqmc.results.tables import Tabulated
 from rtqmc.schemes.catalogue import choose_scheme
 from rtqmc.study.paper import CASES_FOLDER, PAPER_RATES, Reproduction
+from rtqmc.study.study import Study
 from rtqmc.theory.verify import verify
 
 _INDEX_TOLERANCE = 0.02  # for Sobol' indices, if the study has tolerances for its means only
+
+
+@contextmanager
+def _workers_and_folder(options: Namespace, study: Study, **keys: str) -> Iterator[tuple[Workers, Folder]]:
+    """Open both for the block, and afterwards say where the files are."""
+    with common.open_workers(options) as workers, common.folder_for(options, study, **keys) as folder:
+        yield workers, folder
+    common.announce(folder)
+
+
+def _report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated) -> None:
+    from rtqmc.cli.reporting import report
+
+    report(options, folder, study, outcome)
 
 
 def run_compare(options: Namespace) -> int:
@@ -35,7 +55,7 @@ def run_compare(options: Namespace) -> int:
         for scheme in schemes:
             choose_scheme(study.problem.mesh.cell_type, scheme)
     model = study.discretize()
-    with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
+    with _workers_and_folder(options, study) as (workers, folder):
         with located(study.path):
             comparison = compare(
                 model,
@@ -49,10 +69,7 @@ def run_compare(options: Namespace) -> int:
             )
         common.publish(options, folder, comparison)
 
-        from rtqmc.cli.reporting import report
-
-        report(options, folder, study, comparison)
-    common.announce(folder)
+        _report(options, folder, study, comparison)
     return common.exit_status(run.result for run in comparison.schemes.values())
 
 
@@ -61,25 +78,21 @@ def run_budget(options: Namespace) -> int:
     study = common.load_study(options)
     common.on_one_level(study, options)
     model = study.discretize()
-    with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
+    with _workers_and_folder(options, study) as (workers, folder):
         with located(study.path):
             errors = budget(
                 model, study.outputs, refinements=options.refinements, workers=workers, progress=True, **study.sampling
             )
         common.publish(options, folder, errors)
-    common.announce(folder)
     return common.exit_status([errors.result])
 
 
 def run_adapt(options: Namespace) -> int:
     """Refine a study's mesh where its outputs need it."""
     study = common.load_study(options)
-    model, limit = study.discretize(), {} if options.most_cells is None else {"most_cells": options.most_cells}
-    description = study.describe() | {"estimator": "adapt"}
-    with (
-        common.open_workers(options) as workers,
-        common.named_folder(options, f"{study.path.stem}-adapt", study, description) as folder,
-    ):
+    model = study.discretize()
+    limit = {} if options.most_cells is None else {"most_cells": options.most_cells}
+    with _workers_and_folder(options, study, estimator="adapt") as (workers, folder):
         with located(study.path):
             adapted = adapt(model, study.outputs, workers=workers, progress=True, **limit, **study.sampling)
         common.publish(options, folder, adapted)
@@ -87,14 +100,9 @@ def run_adapt(options: Namespace) -> int:
         for mesh in adapted.levels[:-1]:
             write_mesh(folder.file(f"level-{mesh.cell_count}.msh"), mesh)
 
-        from rtqmc.cli.reporting import report
-
-        report(options, folder, study, adapted)
-    common.announce(folder)
-    print(
-        f"To use it: {shlex.join(['rtqmc', 'run', str(study.path), '--mesh', str(file), '--refine', '0'])}",
-        file=sys.stderr,
-    )
+        _report(options, folder, study, adapted)
+    command = shlex.join(["rtqmc", "run", str(study.path), "--mesh", str(file), "--refine", "0"])
+    print(f"To use it: {command}", file=sys.stderr)
     return common.DONE if adapted.converged else common.TOLERANCE_NOT_REACHED
 
 
@@ -104,13 +112,10 @@ def run_sensitivity(options: Namespace) -> int:
     common.on_one_level(study, options)
     model, sampling = study.discretize(), dict(study.sampling)
     # A study's own tolerances are for its means. But with them its `points` are only a limit, so some goal is needed.
-    if options.tolerance is options.relative_tolerance is None and tolerances_of(study.outputs, Sampling(**sampling)):
+    has_flag = options.tolerance is not None or options.relative_tolerance is not None
+    if not has_flag and tolerances_of(study.outputs, Sampling(**sampling)):
         sampling |= {"tolerance": _INDEX_TOLERANCE, "relative_tolerance": None}
-    description = study.describe() | {"estimator": "sensitivity"}
-    with (
-        common.open_workers(options) as workers,
-        common.named_folder(options, f"{study.path.stem}-sensitivity", study, description) as folder,
-    ):
+    with _workers_and_folder(options, study, estimator="sensitivity") as (workers, folder):
         checkpoint = folder.file("checkpoint.npz")
         with located(study.path):
             shares = sensitivity(
@@ -120,10 +125,7 @@ def run_sensitivity(options: Namespace) -> int:
         for name, values in shares.maps.items():
             write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
 
-        from rtqmc.cli.reporting import report
-
-        report(options, folder, study, shares)
-    common.announce(folder)
+        _report(options, folder, study, shares)
     return common.DONE if shares.converged else common.TOLERANCE_NOT_REACHED
 
 

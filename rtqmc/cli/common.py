@@ -62,10 +62,10 @@ def on_one_level(study: Study, options: Namespace) -> None:
         warn(f"{options.command} works on the study's own mesh, and leaves its levels aside. Use --refine.")
 
 
-def folder_for(options: Namespace, study: Study) -> AbstractContextManager[Folder]:
-    """The folder for a command on one study."""
+def folder_for(options: Namespace, study: Study, **keys: str) -> AbstractContextManager[Folder]:
+    """Open the folder for a command on one study. Any `keys` are added to the description that the folder keeps."""
     suffix = "" if options.command == "run" else f"-{options.command}"
-    return named_folder(options, study.path.stem + suffix, study, study.describe())
+    return named_folder(options, study.path.stem + suffix, study, study.describe() | keys)
 
 
 def named_folder(

@@ -88,10 +88,10 @@ def _prepare_for_numpy() -> None:
     """OpenBLAS hangs or aborts as it loads, if a limit denies it a buffer or a thread for each core."""
     if "numpy" in sys.modules:
         return
-    from rtqmc.base.memory import require_room
+    from rtqmc.base.memory import require_address_space
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # rtqmc computes on one thread a process anyway
-    require_room("loading NumPy and SciPy", _LIBRARY_BYTES)
+    require_address_space("loading NumPy and SciPy", _LIBRARY_BYTES)
 
 
 @contextmanager
@@ -107,9 +107,9 @@ def _without_logs() -> Iterator[None]:
 
 def _is_out_of_memory(error: Exception) -> bool:
     """Under a `ulimit`, a lack of memory also shows as a library that cannot load or a thread that cannot start."""
-    from rtqmc.base.memory import is_nearly_reached
+    from rtqmc.base.memory import is_near_ulimit
 
-    return isinstance(error, MemoryError) or is_nearly_reached()
+    return isinstance(error, MemoryError) or is_near_ulimit()
 
 
 def _say(message: str) -> None:

@@ -105,11 +105,9 @@ def check_anisotropy(value: Any) -> RegionAnisotropy | None:
 
 
 def _one(value: Any) -> Anisotropy:
-    return (
-        value
-        if isinstance(value, Anisotropy)
-        else Anisotropy(**checked_table(value, ("factors", "angle"), ["factors"]))
-    )
+    if isinstance(value, Anisotropy):
+        return value
+    return Anisotropy(**checked_table(value, ("factors", "angle"), ["factors"]))
 
 
 def each_of(anisotropy: RegionAnisotropy, method: str, *arguments: Any) -> Any:

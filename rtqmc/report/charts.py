@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,6 +31,15 @@ from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import SobolIndices
 from rtqmc.results.site import Site
 from rtqmc.theory.verification import Verification
+
+
+@contextmanager
+def _panels(target: Target, count: int, width: float, height: float, widest: int = 3) -> Iterator[list[Any]]:
+    """Make a figure with `count` panels, each of this size in inches."""
+    rows, columns = grid_shape(count, widest)
+    with figure(target, width * columns, height * rows) as canvas:
+        yield add_panels(canvas, count, widest)
+
 
 # --- Log-log figures of errors.
 
@@ -67,17 +77,15 @@ def _unit(result: Result) -> str:
 def plot_convergence(target: Target, result: Result) -> None:
     """One panel for each output, since their units differ."""
     names = list(result.outputs)[:MOST_PANELS]
-    rows, columns = grid_shape(len(names))
-    with figure(target, 4.0 * columns, 3.6 * rows) as canvas:
-        for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
+    with _panels(target, len(names), 4.0, 3.6) as panels:
+        for axes, name in zip(panels, names, strict=True):
             draw_errors(axes, name, {"": result[name]}, _unit(result))
 
 
 def plot_cases(target: Target, cases: Mapping[str, Result]) -> None:
     """The paper's figure: one panel for each case."""
-    rows, columns = grid_shape(len(cases), 2)
-    with figure(target, 4.4 * columns, 4.0 * rows) as canvas:
-        for axes, (case, result) in zip(add_panels(canvas, len(cases), 2), cases.items(), strict=True):
+    with _panels(target, len(cases), 4.4, 4.0, widest=2) as panels:
+        for axes, (case, result) in zip(panels, cases.items(), strict=True):
             draw_errors(axes, case, result.outputs, _unit(result))
 
 
@@ -88,9 +96,8 @@ def plot_decay(target: Target, verification: Verification) -> None:
         left, right = add_panels(canvas, 2)
         left.set(title="First derivatives", xlabel="parameter $j$", ylabel=r"$\|\partial_j q_h\| \, / \, \|q_h\|$")
         right.set(title="All derivatives", xlabel=r"bound $(|\nu|!)^\sigma \beta^\nu$", ylabel="measured")
-        if first := [
-            (entry.parameters[0] + 1, entry.size, entry.bound) for entry in entries if len(entry.parameters) == 1
-        ]:
+        first = [(entry.parameters[0] + 1, entry.size, entry.bound) for entry in entries if len(entry.parameters) == 1]
+        if first:
             j, sizes, bounds = np.transpose(first)
             left.loglog(j, sizes, "o", ms=3, label="largest over the samples")
             left.loglog(j, bounds, "k-", lw=1, label=r"bound $\beta_j$")
@@ -112,17 +119,14 @@ def pages(stem: str, panels: Mapping[str, Panel]) -> Iterator[tuple[str, dict[st
     """The file names and panels of as many figures as are needed."""
     names = list(panels)
     for page, start in enumerate(range(0, len(names), MOST_PANELS), 1):
-        yield (
-            f"{stem}.png" if page == 1 else f"{stem}.{page}.png",
-            {n: panels[n] for n in names[start : start + MOST_PANELS]},
-        )
+        file = f"{stem}.png" if page == 1 else f"{stem}.{page}.png"
+        yield file, {name: panels[name] for name in names[start : start + MOST_PANELS]}
 
 
 def plot_distributions(target: Target, estimates: Mapping[str, Estimate]) -> None:
     """For each scalar its histogram and its distribution curve, with what was asked of it marked on the curve."""
-    rows, columns = grid_shape(len(estimates))
-    with figure(target, 4.2 * columns, 3.0 * rows) as canvas:
-        for axes, (name, estimate) in zip(add_panels(canvas, len(estimates)), estimates.items(), strict=True):
+    with _panels(target, len(estimates), 4.2, 3.0) as panels:
+        for axes, (name, estimate) in zip(panels, estimates.items(), strict=True):
             _draw_distribution(axes, name, estimate)
 
 
@@ -142,13 +146,8 @@ def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     for quantile in estimate.quantiles:
         if math.isfinite(quantile.value):
             axes.plot(quantile.value, quantile.level, "o", ms=4, color="#1f4e79")
-            place = quantile.value, quantile.level
-            axes.annotate(
-                f"{100 * quantile.level:g}%",
-                place,
-                xytext=(5, -9 if quantile.level > 0.5 else 2),
-                textcoords="offset points",
-            )
+            place, offset = (quantile.value, quantile.level), (5, -9 if quantile.level > 0.5 else 2)
+            axes.annotate(f"{100 * quantile.level:g}%", place, xytext=offset, textcoords="offset points")
     for probability in estimate.probabilities:
         axes.axvline(probability.threshold, color="#b22222", ls="--", lw=1)
     axes.set_xlim(low - (high - low) / 30, high + (high - low) / 30)
@@ -262,9 +261,8 @@ def plot_mesh(target: Target, site: Site) -> None:
         all_axes = canvas.subplots(len(views), squeeze=False, height_ratios=heights).ravel()
         for axes, view, height in zip(all_axes, views, heights, strict=True):
             set_axes(axes, view)
-            axes.add_collection(
-                LineCollection(view.segments(np.arange(mesh.fem.nfacets)), colors="0.3", lw=0.25), False
-            )
+            edges = view.segments(np.arange(mesh.fem.nfacets))
+            axes.add_collection(LineCollection(edges, colors="0.3", lw=0.25), autolim=False)
             draw_site(axes, view, site, height / view.shape)
         all_axes[0].set_title(f"{mesh.cell_count:,} cells")
         add_legend(canvas, all_axes)

@@ -272,12 +272,7 @@ def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
     share = min(float(eigenvalues.sum() / total), 1.0) if total > 0 else 1.0
     warn_if_truncated(count, share)
     length = tuple(covariance.length.tolist())
+    missed = total * (1 - share)
     return ModeSet(
-        count,
-        modes,
-        variance_share=share,
-        eigenvalues=eigenvalues,
-        missed=total * (1 - share),
-        length=length,
-        mean=kriging.mean,
+        count, modes, variance_share=share, eigenvalues=eigenvalues, missed=missed, length=length, mean=kriging.mean
     )

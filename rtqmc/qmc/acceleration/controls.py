@@ -14,7 +14,7 @@ from rtqmc.qmc.acceleration.differences import (
     OutputColumns,
     Pilot,
     PilotError,
-    Spread,
+    RunTasks,
     Taylor,
     Terms,
     largest_first,
@@ -43,14 +43,14 @@ class Controls:
     def __init__(
         self,
         sums: RunningSums,
-        spread: Spread,
+        run_tasks: RunTasks,
         workload: Workload,
         watched: Collection[str],
         transform: Transform,
         spent: int,
     ) -> None:
         self._sums, self._workload, self._spent = sums, workload, spent
-        self._new_pilot = partial(Pilot, spread, workload, watched, transform, SampleError)
+        self._new_pilot = partial(Pilot, run_tasks, workload, watched, transform, SampleError)
         self._has_places = len(transform.places) > 0
         self._taylor: Taylor | None = None
 

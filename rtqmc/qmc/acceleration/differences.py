@@ -18,7 +18,7 @@ ROUNDING = 1e-9  # of an output's size: a smaller change may be the solver's noi
 NOISE_EVALUATIONS = 10
 _TINY_STEP, _LEAST_NOISE, _NOISE_MARGIN = 1e-5, 1e-13, 100
 
-Spread = Callable[[Sequence[Task], int], Iterator[dict[str, Moments]]]
+RunTasks = Callable[[Sequence[Task], int], Iterator[dict[str, Moments]]]
 """Has the workers do these tasks, which take so many samples in all, and yields what they return, in order."""
 
 
@@ -71,14 +71,14 @@ class Pilot:
 
     def __init__(
         self,
-        spread: Spread,
+        run_tasks: RunTasks,
         workload: Workload,
         watched: Collection[str],
         transform: Transform,
         refusal: type[Exception],
     ) -> None:
         self.workload, self.transform, self.count = workload, transform, 0
-        self._spread, self._refusal = spread, refusal
+        self._run_tasks, self._refusal = run_tasks, refusal
         (moments,) = self._evaluated(np.zeros((1, workload.dimension)))
         self.columns = OutputColumns(moments, watched)
         self.centre = self._rows(moments)[0]
@@ -126,7 +126,7 @@ class Pilot:
         y, size = self.transform.moved(points), self.workload.batch
         self.count += len(y)
         tasks = [partial(_each_sample, y[start : start + size], self._refusal) for start in range(0, len(y), size)]
-        for moments in self._spread(tasks, len(y)):
+        for moments in self._run_tasks(tasks, len(y)):
             if not moments:
                 raise PilotError
             yield moments

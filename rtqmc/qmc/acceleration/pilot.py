@@ -22,7 +22,7 @@ from rtqmc.qmc.acceleration.differences import (
     TIED,
     Pilot,
     PilotError,
-    Spread,
+    RunTasks,
     Taylor,
     largest_first,
     ranks,
@@ -290,7 +290,7 @@ _NO_TRANSFORM = Transform(np.zeros(0, dtype=int), np.zeros(0))
 
 @one_thread()
 @np.errstate(all="ignore")  # the running sums report an overflow
-def choose_transform(spread: Spread, workload: Workload, watched: Collection[str], shifts: int) -> Transform:
+def choose_transform(run_tasks: RunTasks, workload: Workload, watched: Collection[str], shifts: int) -> Transform:
     """The transform for a run. One with no places leaves the sampling plain, and has no control variate either."""
     parameters = range(workload.dimension) if workload.leading is None else workload.leading
     places = np.array(parameters[: min(_MOST_PLACES, math.isqrt(_MOST_PRODUCTS // shifts))], dtype=int)
@@ -298,7 +298,7 @@ def choose_transform(spread: Spread, workload: Workload, watched: Collection[str
 
     def counted(tasks: Sequence[Task], count: int) -> Iterator[dict[str, Moments]]:
         samples.append(count)
-        return spread(tasks, count)
+        return run_tasks(tasks, count)
 
     def pilot_for(transform: Transform) -> Pilot:
         # Whatever a function raises at a probe, it may do well at every sample. If not, it raises that again there.

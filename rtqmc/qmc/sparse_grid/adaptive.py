@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.sparse_grid.grid import TOP_LEVEL, CentredFunction, Index, RefinedSet, SparseGrid, block_size
+from rtqmc.qmc.sparse_grid.grid import CentredFunction, Index, RefinedSet, SparseGrid, block_size
 
 # --- The refinement loop.
 
@@ -101,7 +101,7 @@ class _Planner:
 
     def __init__(self, grid: SparseGrid, distribution: str) -> None:
         self._grid, self._distribution = grid, distribution
-        self._refined = RefinedSet(TOP_LEVEL)
+        self._refined = RefinedSet()
         self._explored = 0
 
     def next_round(self, count: int, room: int, is_lost: bool) -> list[Index]:

@@ -34,8 +34,7 @@ def lowered(index: Index, coordinate: int) -> Index:
 class RefinedSet:
     """Starts with the centre alone. An index may be evaluated once all its parents are in the set."""
 
-    def __init__(self, top_level: int) -> None:
-        self._top_level = top_level
+    def __init__(self) -> None:
         self._members: set[Index] = {()}
         self._raised_in: dict[Index, list[int]] = defaultdict(list)
 
@@ -43,7 +42,7 @@ class RefinedSet:
         """The indices whose last missing parent is `index`."""
         # Only directions in which a parent was refined can qualify, so the dimension does not enter.
         directions = dict.fromkeys([index[-1], *self._raised_in[index[:-1]]])
-        children = (tuple(sorted((*index, j))) for j in directions if index.count(j) < self._top_level)
+        children = (tuple(sorted((*index, j))) for j in directions if index.count(j) < TOP_LEVEL)
         return [
             child for child in children if all(parent == index or parent in self._members for parent in parents(child))
         ]
@@ -51,7 +50,7 @@ class RefinedSet:
     def blocking(self, index: Index) -> list[Index]:
         """The indices that must be refined before `index` can rise in the coordinates it has."""
         missing: dict[Index, None] = {}
-        layer = [tuple(sorted((*index, j))) for j in set(index) if index.count(j) < self._top_level]
+        layer = [tuple(sorted((*index, j))) for j in set(index) if index.count(j) < TOP_LEVEL]
         while layer:
             layer = sorted({parent for child in layer for parent in parents(child)} - self._members)
             missing.update(dict.fromkeys(layer))
