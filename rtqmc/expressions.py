@@ -290,7 +290,8 @@ def _function(name: str, given: int) -> Callable[..., Any]:
     if name not in FUNCTIONS:
         raise unknown("function", name, FUNCTIONS)
     function, wanted = FUNCTIONS[name]
-    if given < 2 if wanted is None else given != wanted:
+    fits = given >= 2 if wanted is None else given == wanted
+    if not fits:
         raise InputError(f"{name} is given {given} argument(s). Give it {wanted or '2 or more'}.")
     return function
 
@@ -323,9 +324,10 @@ def separated(expression: Expression, coordinates: Mapping[str, Floats]) -> Term
     stack: list[tuple[int, Terms | None]] = []  # the first step of each operand, and its terms
     for index, step in enumerate(expression.steps):
         if not isinstance(step, tuple):
-            is_input = step in expression.inputs
-            value = 1.0 if is_input else coordinates[step] if isinstance(step, str) else np.float64(step)
-            stack.append((index, {(step,) if is_input else (): value}))
+            if step in expression.inputs:
+                stack.append((index, {(step,): 1.0}))
+            else:
+                stack.append((index, {(): coordinates[step] if isinstance(step, str) else np.float64(step)}))
             continue
         operation, count = step
         start, operands = stack[-count][0], [terms for _, terms in stack[-count:]]
@@ -349,7 +351,8 @@ def _applied(operation: Callable[..., Any], operands: list[Any], whole: Expressi
         return _product(first, last)
     if operation is np.divide and len(last) == 1:
         ((amplitude, values),) = last.items()
-        return _product(first, {amplitude and (1.0, *amplitude, (np.divide, 2)): np.divide(1.0, values)})
+        reciprocal: Amplitude = (1.0, *amplitude, (np.divide, 2)) if amplitude else ()
+        return _product(first, {reciprocal: np.divide(1.0, values)})
     if operation is FUNCTIONS["where"][0] and set(first) == {()}:
         return _paired(lambda then, otherwise: operation(first[()], then, otherwise), operands[1], last)
     return None

@@ -74,16 +74,14 @@ def parse_numbers(
 
 def _uses(text: str) -> set[tuple[str, str]]:
     """The marks of a column with their uses, as its numbers that have only one reading show them."""
-    return {
-        (mark, use)
-        for use, patterns in (("decimal", _DECIMAL), ("thousands", _GROUPED))
-        for mark in ".,"
-        if mark in text and re.search(f"(?m)^(?!{_AMBIGUOUS}){patterns[mark]}", text)
-    } | {
-        (mark, "decimal")
-        for mark, other in (".,", ",.")
-        if other in text and re.search(rf"[{other}]\d{{3}}[{mark}]", text)
-    }
+    uses = set()
+    for mark, other in (".,", ",."):
+        for use, pattern in (("decimal", _DECIMAL[mark]), ("thousands", _GROUPED[mark])):
+            if mark in text and re.search(f"(?m)^(?!{_AMBIGUOUS}){pattern}", text):
+                uses.add((mark, use))
+        if other in text and re.search(rf"[{other}]\d{{3}}[{mark}]", text):  # as the point in 1,234.5
+            uses.add((mark, "decimal"))
+    return uses
 
 
 def _in_doubt(text: str, mark: str, uses: set[str], shows_its_own: bool) -> re.Match[str] | None:
@@ -289,14 +287,16 @@ class NamedColumns:
                 if all(has_numbers) and not is_comment:
                     raise InputError(f"line {row.line} is above the headings. Move it below them, or start it with #.")
             elif is_comment:
-                comments += [row.line] * any(has_numbers)
+                if any(has_numbers):
+                    comments.append(row.line)
             elif not any(has_numbers) and _count_figures(row.text) >= len(indices):
                 raise InputError(
                     f"line {row.line} has numbers, but not under the headings. Write it as the other rows are, with "
                     f"{self._separator!r} between plain numbers, or start it with #."
                 )
             elif optional is not None and row.field(optional).lower() in BLANKS:
-                blank += [row.line] * any(map(is_number, row.fields))
+                if any(map(is_number, row.fields)):
+                    blank.append(row.line)
             elif any(has_numbers):
                 rows += [*words, row]
                 words = []

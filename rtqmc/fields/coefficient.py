@@ -139,8 +139,11 @@ class Series:
         # The order of the regions decides which parameters each one takes.
         by_region = [{"region": name, "modes": family.describe()} for name, family in self.families.items()]
         keys["modes"] = by_region if isinstance(self.modes, Mapping) else self.modes and self.modes.describe()
-        keys |= {"measurements": self.measurements.describe()} if self.measurements else {}
-        return keys | ({"gevrey": self.gevrey} if self.gevrey else {}) | _described_anisotropy(self)
+        if self.measurements:
+            keys["measurements"] = self.measurements.describe()
+        if self.gevrey:
+            keys["gevrey"] = self.gevrey
+        return keys | _described_anisotropy(self)
 
 
 def _checked_modes(modes: Any) -> Modes | dict[str, Modes] | None:

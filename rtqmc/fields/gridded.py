@@ -207,7 +207,8 @@ def _from_text(text: str, column: int | str | None, decimal: str | None) -> Floa
     separator = _separator(text, decimal if column in (None, 1) else None)
     rows = list(split_rows(text, separator))
     headings = list(takewhile(lambda row: _is_heading(_filled(row)), rows))
-    width, rows = len(_filled(headings[-1])) if headings else 0, rows[len(headings) :]
+    width = len(_filled(headings[-1])) if headings else 0
+    rows = rows[len(headings) :]
     if isinstance(column, str):
         column = _number_of(column, headings, rows, separator)
     if separator == "," and width < 2 and column in (None, 1) and decimal is None:
@@ -221,7 +222,8 @@ def _from_text(text: str, column: int | str | None, decimal: str | None) -> Floa
         refuse_split_numbers([row for row in rows if len(row.fields) >= column], separator, column)
         table = [[row.field(column - 1)] for row in rows]
     lines = [row.line for row, fields in zip(rows, table, strict=True) for _ in fields]
-    fields, usual = [field for fields in table for field in fields], "," if separator == ";" else "."
+    fields = [field for fields in table for field in fields]
+    usual = "," if separator == ";" else "."
     (values,) = parse_numbers([fields], lambda _, index: f"line {lines[index]}", decimal, usual)
     return values.reshape(len(rows), -1) if column is None and len(set(map(len, table))) == 1 else values
 

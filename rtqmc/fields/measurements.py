@@ -188,7 +188,8 @@ class Measurements:
         """A section in the x-z plane calls its second axis z or y."""
         keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
         given = [self._coordinates[key] for key in keys if key in self._coordinates]
-        return next(iter([*given, *filter(self._columns.has, keys)]), keys[0])
+        present = [key for key in keys if self._columns.has(key)]
+        return (given or present or keys)[0]
 
 
 def check_measurements(value: Any) -> Measurements | None:

@@ -58,7 +58,8 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[FieldPiece, ...]:
         else:
             with located(f"modes.{region}"):
                 field = family.on(domain)
-        pieces.append(FieldPiece(region, family, field, slice(start, start := start + field.count), check))
+        pieces.append(FieldPiece(region, family, field, slice(start, start + field.count), check))
+        start += field.count
     if wells is not None and not is_used.all():
         warn(
             f"{(~is_used).sum()} measurements are not used, since their regions have no covariance. The first is "

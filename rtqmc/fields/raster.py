@@ -77,7 +77,8 @@ class Raster(Gridded):
     ) -> None:
         super().__init__(scale)
         check_decimal(decimal)
-        self.file, path, nodata = str(file), Path(file), None if nodata is None else finite_number("nodata", nodata)
+        self.file, path = str(file), Path(file)
+        nodata = None if nodata is None else finite_number("nodata", nodata)
         text = None if read_bytes(file, count=4) in TIFF_MARKS else read_text(file, _LARGEST_TEXT)
         with located(file):
             if text is None:

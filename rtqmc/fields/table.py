@@ -187,8 +187,14 @@ class CoefficientTable:
         amplitudes, is_affine = series.amplitudes(y[:, self.inputs.count :]), isinstance(series, Affine)
         values, extremes = np.empty((len(self.base), len(y))), []
         base = None if self.random_base is None else self.base_for(y)
-        with_base = np.add if is_affine else np.divide if self.inverts else np.multiply
-        for rows, block in self.mode_sum.blocks(amplitudes, -1.0 if self.inverts and not is_affine else 1.0, values):
+        with_base: np.ufunc
+        if is_affine:
+            sign, with_base = 1.0, np.add
+        elif self.inverts:
+            sign, with_base = -1.0, np.divide
+        else:
+            sign, with_base = 1.0, np.multiply
+        for rows, block in self.mode_sum.blocks(amplitudes, sign, values):
             if not is_affine:
                 np.exp(block, out=block)
             if base is not None:
@@ -266,5 +272,7 @@ class AveragedTable(CoefficientTable):
         if not isinstance(self.coefficient, Lognormal):
             return np.log(self._pointwise(y)[0].reshape(-1, len(y)) / self._pointwise.base_for(y))
         logarithms = np.empty((self.mode_sum.rows, len(y)))
-        list(self.mode_sum.blocks(self.coefficient.amplitudes(y[:, self.inputs.count :]), 1.0, logarithms))
+        amplitudes = self.coefficient.amplitudes(y[:, self.inputs.count :])
+        for _ in self.mode_sum.blocks(amplitudes, 1.0, logarithms):
+            pass  # each block is written into `logarithms`
         return logarithms

@@ -200,9 +200,8 @@ class BatchCholesky:
                 add_product(piece.subtract_border, passed_on.reshape(-1, samples), x)
         if is_first:
             self._require_definite()
-        for step, own, inverse, couplings in reversed(
-            list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
-        ):
+        eliminated = list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
+        for step, own, inverse, couplings in reversed(eliminated):
             for piece, coupling in zip(step.pieces, couplings, strict=True):
                 part = own[:, self._batch_slice(piece)]
                 part -= coupling.times(x.take(piece.border, axis=0).reshape(-1, part.shape[1]))

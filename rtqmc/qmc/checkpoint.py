@@ -125,10 +125,8 @@ class Checkpoint:
                 self._require_same_study(header)
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
                 if header["format"] == SKETCH_FORMAT:
-                    self.sums_by_level[0].sketches, self.proposals = (
-                        _read_sketches(header["digests"], arrays),
-                        header["aims"],
-                    )
+                    self.sums_by_level[0].sketches = _read_sketches(header["digests"], arrays)
+                    self.proposals = header["aims"]
                 if "offset" in header:
                     parts = arrays["places"], arrays["widths"], arrays.get("rotation")
                     self.transform = Transform(*parts, header["offset"], header["pilot_solves"])

@@ -71,7 +71,8 @@ def absorb(
     """Merge the moments of `piece` into `sums`, whose `groups` rows start at the shift `first`."""
     rows = slice(piece.shifts.start - first, piece.shifts.stop - first)
     sums |= {key: part.zeros(groups) for key, part in moments.items() if key not in sums}
-    counts = weights = np.array(held), np.array(len(piece.points))
+    counts = np.array(held), np.array(len(piece.points))
+    weights = counts
     if WEIGHT in moments:
         weights = held * sums[WEIGHT].mean[rows], len(piece.points) * moments[WEIGHT].mean
     for key, part in moments.items():

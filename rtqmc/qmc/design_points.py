@@ -142,7 +142,7 @@ def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
             break
         is_settled = score[0] > (1 - _LEAST_GAIN) * best[0]
         best, ray = score, rays[scores.index(score)]
-        point = ray * min(score[0], _RADII[-1] / 2 if score[0] == np.inf else np.inf)
+        point = ray * (_RADII[-1] / 2 if score[0] == np.inf else score[0])  # halfway out, if the ray misses the event
         if (unit(known) @ ray > _SAME_POINT).any():
             return None
         if is_settled:

@@ -60,7 +60,8 @@ class FunctionIntegrand:
     """A vectorised function of y (samples, s), as the one quantity "value"."""
 
     def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
-        self.function, self.workload = (function, Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)))
+        self.function = function
+        self.workload = Workload(dimension, distribution, batch=1024, seconds=2e-8 * (dimension + 500))
 
     def __call__(
         self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False

@@ -70,7 +70,10 @@ class Questions:
 
 def _numbers(key: str, given: Any) -> tuple[float, ...]:
     """One number, or a list of them."""
-    given = given.tolist() if isinstance(given, np.ndarray) else () if given is None else given
+    if given is None:
+        return ()
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
     if isinstance(given, list | tuple | range):
         return tuple(finite_number(f"an entry of {key}", entry) for entry in given)
     return (finite_number(key, given),)

@@ -124,11 +124,12 @@ def rare_probability(run: Run, target: RareEvent, mixture: Mixture, tolerance: f
     """Sample a new level of the run, to a relative `tolerance` if there is one. None, if it cannot be trusted."""
     level, most = len(run.integrands), run.source.most_points
     sums = run.add_level(ImportanceIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
-    fewest = (
-        FEWEST_POINTS_TO_STOP if tolerance else max(_FEWEST_POINTS, run.sums_by_level[0].points // _POINTS_OF_THE_RUN)
-    )
-    # Without a tolerance, a poor aim must not outlast the run itself.
-    most = most if tolerance else min(most, max(fewest, run.sums_by_level[0].points))
+    if tolerance:
+        fewest = FEWEST_POINTS_TO_STOP
+    else:  # a poor proposal must not take longer than the run itself
+        points = run.sums_by_level[0].points
+        fewest = max(_FEWEST_POINTS, points // _POINTS_OF_THE_RUN)
+        most = min(most, max(fewest, points))
     run.advance(level, min(most, fewest))
     while True:
         found, hits = _estimate(sums, target)

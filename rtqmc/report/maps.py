@@ -98,7 +98,8 @@ def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = 
     is_stacked = len(views) == 1 and views[0].shape < _WIDE
     rows = [[(layer, view) for layer in layers] for view in views]
     rows = [[panel] for panel in rows[0]] if is_stacked else rows
-    width = panel_width(views[0], len(layers)) if len(views) == 1 else 4.0 if len(layers) > 1 else 5.4
+    slice_width = 4.0 if len(layers) > 1 else 5.4
+    width = panel_width(views[0], len(layers)) if len(views) == 1 else slice_width
     heights = [min(width * row[0][1].shape, 5.0 if len(views) == 1 else 2.6) for row in rows]
     size = max(len(rows[0]) * (width + _MARGINS[0]), 5.0), sum(heights) + len(rows) * _MARGINS[1] + 0.35
     with figure(target, *size, "compressed" if len(views) == 1 else "constrained") as canvas:
@@ -120,8 +121,10 @@ def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
         axes.set_ylabel(literal(layer.unit))
         return
     low, high = float(norm.vmin or 0.0), float(norm.vmax or 0.0)
-    beyond = int(layer.values.min() < low - 1e-9 * abs(low)) + 2 * int(layer.values.max() > high + 1e-9 * abs(high))
-    extend, slimness = ("neither", "min", "max", "both")[beyond], min(22, 50 * view.shape)
+    has_lower = layer.values.min() < low - 1e-9 * abs(low)
+    has_higher = layer.values.max() > high + 1e-9 * abs(high)
+    extend = ("both" if has_higher else "min") if has_lower else ("max" if has_higher else "neither")
+    slimness = min(22, 50 * view.shape)
     bar = axes.figure.colorbar(picture, ax=axes, extend=extend, label=literal(layer.unit), pad=0.02, aspect=slimness)
     if isinstance(norm, LogNorm):
         label_log_axis(bar.ax.yaxis)
@@ -151,11 +154,8 @@ _CONTOURS = 14
 
 def draw_contours(axes: Any, view: View, walls: Ints, cells: Ints, heads: Floats, limits: tuple[float, float]) -> None:
     """Labelled lines of equal head, at round values within the `limits`."""
-    levels = [
-        level
-        for level in MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(*limits)
-        if limits[0] < level < limits[1]
-    ]
+    ticks = MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(*limits)
+    levels = [level for level in ticks if limits[0] < level < limits[1]]
     if not levels or not view.holds(view.mesh.centres[:, cells]).any() or np.ptp(heads) <= 1e-9 * np.abs(heads).max():
         return
     style = {"levels": levels, "colors": "black", "linewidths": 0.5, "linestyles": "solid"}
@@ -163,9 +163,8 @@ def draw_contours(axes: Any, view: View, walls: Ints, cells: Ints, heads: Floats
         triangles, values = at_vertices(view.mesh, walls, cells, heads)
         corners = np.array([triangles.x, triangles.y]).T[triangles.triangles]
         # Otherwise labels would land outside a window.
-        triangles.set_mask(
-            ((corners < view.limits[0]).all(axis=1) | (corners > view.limits[1]).all(axis=1)).any(axis=1)
-        )
+        is_beyond = (corners < view.limits[0]).all(axis=1) | (corners > view.limits[1]).all(axis=1)
+        triangles.set_mask(is_beyond.any(axis=1))
         contours = axes.tricontour(triangles, values, **style)
     else:
         contours = axes.contour(*view.grid, _smoothed(view, view.sampled(cells, heads)), **style)
@@ -180,9 +179,8 @@ def at_vertices(mesh: Mesh, walls: Ints, cells: Ints, values: Floats) -> tuple[T
     # A corner is one cell's use of a vertex. Those that meet across an open facet are one node.
     vertices, sides = fem.facets[:, is_open], fem.f2t[:, is_open]
     corners = [np.argmax(fem.t[:, None, side] == vertices, axis=0) * mesh.cell_count + side for side in sides]
-    nodes = connected_components(sparse_map(corners[0], corners[1], 1.0, (fem.t.size,) * 2), False)[1].reshape(
-        fem.t.shape
-    )
+    graph = sparse_map(corners[0], corners[1], 1.0, (fem.t.size,) * 2)
+    nodes = connected_components(graph, directed=False)[1].reshape(fem.t.shape)
     used, nodes = np.unique(nodes[:, cells], return_inverse=True)
     nodes, points = nodes.reshape(len(fem.t), -1), np.empty((2, len(used)))
     points[:, nodes] = mesh.vertices[:, fem.t[:, cells]]

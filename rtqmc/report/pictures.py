@@ -81,13 +81,17 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     flux = None if source is None or is_flat else (result.fields[source].cells, sign * result.fields[source].mean)
     scale = "auto" if is_vector else "linear"
     layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
-    caption = f"The {'length of the ' * is_vector}mean of {name}"
+    caption = f"The length of the mean of {name}" if is_vector else f"The mean of {name}"
     if field.deviations is not None and result.is_random:
         layers.append(Layer(f"standard deviation of {label}", cells, field.deviations, "Oranges", scale, field.unit))
         caption += ", and how uncertain it is"
-    caption += "." + " Black lines join equal values." * (not is_vector and not is_flat)
-    caption += f" White lines follow the mean of {source}, downstream." * (flux is not None)
-    caption += " A pointed end of a colour bar means that a small area lies beyond it." * (not is_flat)
+    caption += "."
+    if not is_vector and not is_flat:
+        caption += " Black lines join equal values."
+    if flux is not None:
+        caption += f" White lines follow the mean of {source}, downstream."
+    if not is_flat:
+        caption += " A pointed end of a colour bar means that a small area lies beyond it."
     yield Picture.of(f"{stem}.png", MAPS, caption, plot_map, site, layers, window)
     for part in field.probabilities:
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")

@@ -129,7 +129,7 @@ def set_axes(axes: Any, view: View) -> None:
     """The limits, the scale, and coordinates that are written out in full."""
     names = [axis_names(view.mesh)[axis] for axis in view.axes]
     if view.mesh.dim > 1 and view.aspect != 1:
-        names[view.aspect > 1] += f" (stretched {max(view.aspect, 1 / view.aspect):,.0f} times)"
+        names[1 if view.aspect > 1 else 0] += f" (stretched {max(view.aspect, 1 / view.aspect):,.0f} times)"
     for axis, name, limits in zip((axes.xaxis, axes.yaxis), names, view.limits.T, strict=False):
         axis.set_label_text(name)
         axis.set_major_formatter(lambda value, _: f"{value + 0.0:,.10g}".replace(",", "\u2009"))
@@ -195,11 +195,11 @@ def _draw_lines(axes: Any, view: View, site: Site) -> list[Label]:
     labels = []
     for line in site.lines:
         segments = view.segments(line.facets)
-        if (
-            middle := _middle(view, segments.mean(axis=1), np.linalg.norm(np.ptp(segments, axis=1), axis=1))
-        ) is not None:
+        middle = _middle(view, segments.mean(axis=1), np.linalg.norm(np.ptp(segments, axis=1), axis=1))
+        if middle is not None:
             axes.add_collection(LineCollection(segments, zorder=4, **_LINES[line.kind]), autolim=False)
-            labels += [(line.name, middle)] * bool(line.name)
+            if line.name:
+                labels.append((line.name, middle))
     return labels
 
 

@@ -18,9 +18,8 @@ BUILT_IN: dict[str, type[Scheme]] = {
     scheme.name: scheme for file in _FILES for scheme in import_module(f"rtqmc.schemes.{file}").SCHEMES
 }
 _ALIASES = {alias: (scheme, degree) for scheme in BUILT_IN.values() for alias, degree in scheme.aliases.items()}
-_SYNONYMS = {
-    synonym: name for name, scheme in reversed(BUILT_IN.items()) for synonym in scheme.suggested_for
-}  # the first wins
+# Reversed, so that the first scheme with a synonym keeps it.
+_SYNONYMS = {synonym: name for name, scheme in reversed(BUILT_IN.items()) for synonym in scheme.suggested_for}
 
 SchemeChoice = str | Scheme | type[Scheme]
 """A name, perhaps with its degree as in "ldg-h:1"; or a user's own class, or an instance of it."""

@@ -116,8 +116,11 @@ class Scheme(ABC):
     def describe(self) -> dict[str, Any]:
         """The scheme as a study file gives it."""
         keys = {"name": self.name, "degree": self.degree, "quadrature": self.quadrature}
-        keys |= {"tau": self.tau} if self.tau else {}
-        return keys | ({} if self.averaging == "none" else {"averaging": self.averaging})
+        if self.tau:
+            keys["tau"] = self.tau
+        if self.averaging != "none":
+            keys["averaging"] = self.averaging
+        return keys
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)

@@ -84,8 +84,11 @@ class Kriging:
 
     def precisions(self) -> Floats:
         """The diagonal of K⁻¹."""
-        units = ((np.eye(len(self.weights), len(part), -rows.start), rows.start) for rows, _, part in self._blocks)
-        return np.concatenate([(self._forward(unit, first) ** 2).sum(axis=0) for unit, first in units])
+        parts = []
+        for rows, _, diagonal in self._blocks:
+            unit_vectors = np.eye(len(self.weights), len(diagonal), -rows.start)
+            parts.append((self._forward(unit_vectors, rows.start) ** 2).sum(axis=0))
+        return np.concatenate(parts)
 
     def whitened(self, points: Floats) -> Floats:
         """A (wells, n) for scaled points (dim, n), such that kriging takes AᵀA off their covariance."""
@@ -114,7 +117,8 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
     precisions, total_precision = kriging.precisions(), kriging.solve(np.ones(count)).sum()
     misses = kriging.weights / precisions
     scores = misses * np.sqrt(precisions)
-    worst, of = int(np.argmax(np.abs(scores))), "" if region is None else f" in {region!r}"
+    worst = int(np.argmax(np.abs(scores)))
+    of = "" if region is None else f" in {region!r}"
 
     # The generalized least-squares mean, and the scatter about it, have known laws.
     shift, doubt = kriging.weights.sum() / total_precision, total_precision**-0.5
@@ -126,7 +130,8 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
         )
     ratio = scatter / (count - 1) if count > 1 else 1.0
     is_improbable = count > 1 and abs(chdtr(count - 1, scatter) - 0.5) > 0.5 - _FALSE_ALARMS / 2
-    outlier, (other, pair) = -ndtri(_FALSE_ALARMS / 2 / count), kriging.neighbour(worst)
+    outlier = -ndtri(_FALSE_ALARMS / 2 / count)
+    other, pair = kriging.neighbour(worst)
     if count > 1 and _disagree(kriging, [worst, other], outlier):
         warn(f"{pair}, and differ by more than the covariance allows at that distance. {TOO_CLOSE}")
     elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:

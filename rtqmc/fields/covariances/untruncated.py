@@ -133,9 +133,8 @@ class Embedding:
         """The fields (samples, kept nodes) with the `coefficients` amplitude × η, of shape (samples, frequencies)."""
         values = coefficients.reshape(-1, *self.amplitudes.shape)
         for axis, kept in enumerate(self.kept[:-1], 1):
-            values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)[
-                (slice(None),) * axis + (slice(kept),)
-            ]
+            kept_part = (slice(None),) * axis + (slice(kept),)
+            values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)[kept_part]
         fields = fft.irfft(values, self.shape[-1], norm="forward")[..., : self.kept[-1]]
         return fields.astype(float).reshape(len(fields), -1)
 
@@ -261,7 +260,8 @@ class UntruncatedField:
 
     def sample(self, y: Floats, interpolation: Sparse) -> tuple[Floats, Floats]:
         """For y (B, parameters): the unconditioned field at some points (B, n), and standard errors (B, wells)."""
-        (all_frequencies, others, amplitudes), seeds, strong = self._streams, seeds_of(y[:, -1]), self._strong
+        all_frequencies, others, amplitudes = self._streams
+        seeds, strong = seeds_of(y[:, -1]), self._strong
         pairs = others(seeds).astype(complex)
         noise = pairs[:, : len(strong)].view(float)
         steered = (noise + (y[:, :-1] - noise @ self._directions) @ self._directions.T).view(complex)
@@ -306,7 +306,8 @@ class FieldAtPoints:
 
     def __call__(self, y: Floats) -> Floats:
         """The values (rows, B) for the field's own parameters (B, parameters)."""
-        (values, errors), near = self.field.sample(y, self._interpolation), self.field.near
+        values, errors = self.field.sample(y, self._interpolation)
+        near = self.field.near
         fields = np.add(values[:, : self.rows].T, self._mean, order="C")
         if near is not None:
             fields -= self._to_wells @ near.solve((values[:, self.rows :] + near.boreholes.errors * errors).T)

@@ -31,10 +31,14 @@ class OutputColumns:
 
     def __init__(self, moments: Mapping[str, Moments], watched: Collection[str]) -> None:
         self.shapes = {key: part.mean.shape[1:] for key, part in moments.items()}
-        self.spans, self.count, starts, is_watched = dict[str, slice](), 0, list[int](), list[bool]()
+        self.spans: dict[str, slice] = {}
+        self.count = 0
+        starts: list[int] = []
+        is_watched: list[bool] = []
         for key, part in moments.items():
             self.spans[key] = span = slice(self.count, self.count + part.mean[0].size)
-            firsts = range(span.start, span.stop)[: 1 if part.squares is None else None]
+            columns = range(span.start, span.stop)
+            firsts = columns[:1] if part.squares is None else columns  # a quantity with no variance is one output
             starts += firsts
             is_watched += [key in watched] * len(firsts)
             self.count = span.stop

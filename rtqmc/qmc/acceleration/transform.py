@@ -51,9 +51,8 @@ class Transform:
         scaled[:, self.places] = x = z[:, self.places] * self.widths
         wide = self.widths != 1
         weights = self.widths.prod() * np.exp(x[:, wide] ** 2 @ (self.widths[wide] ** -2 - 1) / 2)
-        terms = (np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]).reshape(
-            groups, len(x) // groups, -1
-        )
+        terms = np.column_stack([np.ones(len(x)), x]) * np.sqrt(weights)[:, None]
+        terms = terms.reshape(groups, len(x) // groups, -1)
         products = terms.mT @ terms / terms.shape[1]
         products -= products[:, :1, :1] * np.eye(products.shape[1])
         is_weighted = self.is_scaled or self.offset

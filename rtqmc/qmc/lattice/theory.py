@@ -127,7 +127,7 @@ def error_bound(weights: Weights, points: int, lam: float, kernel: Kernel = UNIF
         log_products = np.cumsum(np.logaddexp(0, log_factors[:-1, 0]))
         log_terms = log_factors[:, 0] + np.concatenate([[0.0], log_products])
     else:
-        (totals,) = deque(order_totals(log_factors, len(weights.log_orders) + 1), maxlen=1)
+        (totals,) = deque(order_totals(log_factors, len(weights.log_orders) + 1), maxlen=1)  # keeps only the last
         log_terms = lam * weights.log_orders + totals[1:]
     log_base = math.log(2 / power_of_two("the number of points", points)) + np.logaddexp.reduce(log_terms)
     with np.errstate(over="ignore"):
