@@ -67,9 +67,9 @@ class Series:
         self._check_gaussian()
 
     def _check_gaussian(self) -> None:
-        """Whole fields and kriging need the sum to be a Gaussian field."""
+        """Untruncated fields and kriging need the sum to be a Gaussian field."""
         if (self.has_whole_field or self.measurements) and (self.kind != "lognormal" or self.gevrey):
-            needs = "measurements need" if self.measurements else "a whole field, which has no count, needs"
+            needs = "measurements need" if self.measurements else "an untruncated field, which has no count, needs"
             remedy = "" if self.measurements else ", or give a count"
             raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{remedy}.")
         if self.measurements is None:

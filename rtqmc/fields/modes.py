@@ -52,10 +52,10 @@ class Modes(Protocol):
 
     @property
     def count(self) -> int | None:
-        """The number of modes, or None for a whole field."""
+        """The number of modes, or None for an untruncated field."""
 
     def on(self, mesh: Mesh) -> Any:
-        """The `ModeSet`, or the whole field, on the domain that `mesh` covers."""
+        """The `ModeSet`, or the untruncated field, on the domain that `mesh` covers."""
 
     def describe(self) -> Any:
         """The family as a study file gives it."""

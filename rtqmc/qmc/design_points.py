@@ -234,7 +234,7 @@ def find_mixture(margins: Margins, dimension: int, places: Ints) -> Mixture | No
 def _tuned(mixture: Mixture, margins: Margins, z: Floats) -> Mixture:
     """One step of the cross-entropy method, on the centres' lengths, the widths and the shares.
 
-    A way knows only its own surroundings, and nothing of the noise of a whole field.
+    A way knows only its own surroundings, and nothing of the noise of an untruncated field.
     """
     z = mixture.draw(z)
     hits = z[margins(z) > 0]

@@ -43,7 +43,7 @@ _NO_NUGGET = (
 
 
 class CovarianceModes(ABC):
-    """The first `count` Karhunen-Loève modes of a covariance, or with no count the whole field."""
+    """The first `count` Karhunen-Loève modes of a covariance, or with no count the untruncated field."""
 
     count: int | None
     grid_nodes: int | None
@@ -73,7 +73,7 @@ class CovarianceModes(ABC):
         if self.grid_nodes is not None:
             vars(self)["grid_nodes"] = whole_number("grid_nodes", self.grid_nodes, 256, 2**32)
             if self.count is not None:
-                raise InputError("grid_nodes is for a whole field, which has no count. Keep one of them.")
+                raise InputError("grid_nodes is for an untruncated field, which has no count. Keep one of them.")
 
     def _described_sizes(self) -> dict[str, Any]:
         return {"count": self.count} | ({"grid_nodes": self.grid_nodes} if self.grid_nodes else {})
@@ -144,12 +144,12 @@ class Matern(_Named):
     """The covariance variance · 2^(1−ν)/Γ(ν) · t^ν K_ν(t), with t = √(2ν) |lag / length|.
 
     Args:
-        count: The number of Karhunen-Loève modes. Without it the whole field is sampled.
+        count: The number of Karhunen-Loève modes. Without it the untruncated field is sampled.
         length: The correlation length, which must be given: one number, or one for each principal axis.
         variance: That of the logarithm, for a lognormal coefficient.
         smoothness: ν. 0.5 gives the `Exponential` covariance, and inf the `Gaussian` one.
         angle: Degrees counterclockwise from the x axis to the first principal axis, as for an `Anisotropy`.
-        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+        grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
         nugget: Refused unless it is 0.
 
     >>> import rtqmc
@@ -244,7 +244,7 @@ class Spherical(_OfFixedSmoothness):
 
 @dataclass(frozen=True)
 class KarhunenLoeve(CovarianceModes):
-    """ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1; or with no count the whole field.
+    """ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1; or with no count the untruncated field.
 
     `covariance` is C. It takes lags (dim, n) to values (n,), as `cov_spatial` of a GSTools model does. Its length is
     taken to be the lag at which it is halved.
@@ -252,7 +252,7 @@ class KarhunenLoeve(CovarianceModes):
     Args:
         covariance: The function C.
         count: The number of modes.
-        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+        grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
 
     >>> import rtqmc
     >>> modes = KarhunenLoeve(lambda lag: np.exp(-(lag**2).sum(axis=0) / 0.01))

@@ -227,7 +227,7 @@ def warn_if_truncated(count: int, share: float) -> None:
         warn(
             f"the {count} modes capture only {100 * share:.3g}% of the variance, so the field is smoother "
             "and varies less than its covariance says. Check the length. Raise count, or for a lognormal "
-            "field leave it out to get the whole field."
+            "field leave it out to get the untruncated field."
         )
 
 

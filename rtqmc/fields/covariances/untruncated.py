@@ -87,7 +87,7 @@ class Embedding:
         periods = extents + covariance.reach(UNCORRELATED)
         if not np.isfinite(periods).all():
             raise InputError(
-                "the covariance does not fall to zero, so the whole field cannot be sampled. Give a count."
+                "the covariance does not fall to zero, so the untruncated field cannot be sampled. Give a count."
             )
         self.spacing = float(periods.prod() / (nodes or _default_nodes(covariance, extents, periods))) ** (1 / dim)
         self.kept = tuple(int(extent / self.spacing) + _SPARE_NODES for extent in extents)
@@ -180,7 +180,7 @@ def _fast_size(least: int) -> int:
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)
 
 
-# --- A whole field: nothing is truncated, and yet the lattice steers the directions that matter.
+# --- An untruncated field: nothing is truncated, and yet the lattice steers the directions that matter.
 #
 # The field is a Fourier series with independent normal coefficients η (see `embedding`). For any orthonormal columns V,
 #
@@ -285,7 +285,7 @@ def _within(kriging: Kriging, box: Floats, reach: Floats) -> Kriging | None:
 
 
 class FieldAtPoints:
-    """A whole field at the points x (dim, n, Q); or, with `means` (n, n × Q), its mean over each group of Q."""
+    """An untruncated field at the points x (dim, n, Q); or, with `means` (n, n × Q), its mean over each group of Q."""
 
     def __init__(self, field: UntruncatedField, x: Floats, means: Sparse | None) -> None:
         self.field, points = field, field.covariance.scaled(x.reshape(len(x), -1))

@@ -84,11 +84,11 @@ def tailored_space(
     kernel: Kernel = UNIFORM
     log_moments = np.zeros(len(b))
     if one_of("distribution", distribution, ("uniform", "normal")) == "normal":
-        room = 1 - 1 / (2 * lam)
-        alpha = (b + np.hypot(b, math.sqrt(room))) / 2
+        margin = 1 - 1 / (2 * lam)
+        alpha = (b + np.hypot(b, math.sqrt(margin))) / 2
         kernel = NormalKernel(alpha)
-        # α − b = room / (4α), which does not cancel for large b
-        log_moments = math.log(2) + 2 * b**2 + log_ndtr(2 * b) + np.log(room / (4 * alpha))
+        # α − b = margin / (4α), which does not cancel for large b
+        log_moments = math.log(2) + 2 * b**2 + log_ndtr(2 * b) + np.log(margin / (4 * alpha))
     power = 2 / (1 + lam)
     factors = np.exp(-power / 2 * (kernel.log_rho(lam, len(b)) + log_moments))
     if factors.min() < np.finfo(float).tiny:
