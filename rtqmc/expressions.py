@@ -45,7 +45,7 @@ def _negation(condition: Floats) -> Floats:
 
 
 def both(*conditions: Floats) -> Floats:
-    """`and`, in which a false condition guards those after it."""
+    """Evaluate `and`. After a false condition, a later one may be undefined without making the result so."""
     held: Floats = np.ones(())
     for condition in conditions:
         held = _where(held, np.abs(np.sign(condition)), held)
@@ -111,7 +111,7 @@ REMEDIES: dict[type[ast.AST], str] = {
 }
 
 
-# --- Arithmetic in x, y, z and named inputs, read as data: a whitelisted syntax tree becomes a list of NumPy steps.
+# --- Parsing and evaluation.
 
 MOST_CHARACTERS = 10_000
 MOST_STEPS = 4_000
@@ -167,7 +167,7 @@ class Expression:
         return self._run(variables, tolerance)[0]
 
     def gaps(self, variables: Mapping[str, Floats]) -> list[Floats]:
-        """For each of its equations, the left side less the right."""
+        """Return the left side minus the right side of each comparison with ==."""
         return self._run(variables, 0.0)[1]
 
     def _run(self, variables: Mapping[str, Floats], tolerance: float) -> tuple[Floats, list[Floats]]:
@@ -336,6 +336,7 @@ def separated(expression: Expression, coordinates: Mapping[str, Floats]) -> Term
 
 
 def _applied(operation: Callable[..., Any], operands: list[Any], whole: Expression) -> Terms | None:
+    """Apply an operation to operands that are sums of products. Return None if the result is no such sum."""
     if any(terms is None for terms in operands):
         return None
     if not whole.inputs:

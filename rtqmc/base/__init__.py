@@ -1,1 +1,1 @@
-"""What every room shares: errors, input checks, text files and array types."""
+"""What every subpackage shares: errors, checks on input, files, memory limits and array types."""

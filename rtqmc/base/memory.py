@@ -89,7 +89,7 @@ _M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 class Ulimit(NamedTuple):
-    """A limit by its name in the shell, and the bytes that already count against it."""
+    """One limit: its name in the shell, its size in bytes, and the bytes that are already mapped."""
 
     name: str
     limit: int
@@ -102,7 +102,7 @@ class Ulimit(NamedTuple):
 
 
 def tightest_ulimit() -> Ulimit | None:
-    """The limit that leaves the least room, if any is set."""
+    """Return the limit that leaves the fewest bytes free, or None if no limit is set."""
     if sys.platform != "linux":  # macOS does not enforce them, and Windows has none
         return None
     import resource
@@ -117,13 +117,13 @@ def tightest_ulimit() -> Ulimit | None:
 
 
 def free_address_space() -> float:
-    """The bytes that this process can still map: infinite without a limit."""
+    """Return the bytes that this process can still map, which is infinite if there is no `ulimit`."""
     tightest = tightest_ulimit()
     return math.inf if tightest is None else tightest.free
 
 
 def is_near_ulimit() -> bool:
-    """Whether there is so little room that a library may fail to load."""
+    """Whether so little address space is left that a library may fail to load."""
     return free_address_space() < _LARGEST_LIBRARY_BYTES
 
 
@@ -166,13 +166,13 @@ def _map_blas_buffers() -> None:
 
 
 def shared_memory() -> int:
-    """Bytes for this process and its workers together: the machine's, or its container's or batch job's."""
+    """Return the bytes that this process and its workers share: the machine's, or a container's or batch job's."""
     total = int(psutil.virtual_memory().total)
     return min(total, cgroup_limit() or total)
 
 
 def machine_memory() -> int:
-    """Bytes that this process may fill, including those that it already has."""
+    """Return the bytes that this process may fill, including those that it already has."""
     return int(min(shared_memory(), _memory_under_ulimit()))
 
 

@@ -73,7 +73,7 @@ def parse_numbers(
 
 
 def _uses(text: str) -> set[tuple[str, str]]:
-    """The marks of a column with their uses, as its numbers that have only one reading show them."""
+    """Find how a column uses points and commas, as pairs (mark, use), from the numbers that have only one reading."""
     uses = set()
     for mark, other in (".,", ",."):
         for use, pattern in (("decimal", _DECIMAL[mark]), ("thousands", _GROUPED[mark])):
@@ -149,6 +149,7 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
 
 
 def _holds_rows(quoted: str, separator: str) -> bool:
+    """Whether a quoted text that runs over several lines looks like rows of data."""
     return "\n" in quoted and sum(is_number(part.strip()) for part in re.split(f"[{separator}\n]", quoted)) > 1
 
 
@@ -210,7 +211,10 @@ _SUMMARY = re.compile(
 
 
 class TableData(NamedTuple):
-    """The rows of data with their values (columns, rows), and the lines of rows with numbers that were left out."""
+    """The rows of data, and their `values` (columns, rows).
+
+    `blank` and `comments_and_summaries` hold the line numbers of the rows that had numbers and were left out.
+    """
 
     rows: list[Row]
     values: Floats
@@ -318,7 +322,7 @@ def index_of(heading: str, headings: Row) -> int:
 
 
 def _places(name: str, headings: Sequence[str]) -> list[int]:
-    """Those spelled exactly so, or else apart from letter case and accents."""
+    """Find the columns with this heading. Letter case and accents are ignored only if no heading matches exactly."""
     name = " ".join(plain_text(name).split())
     exact = [index for index, heading in enumerate(headings) if heading == name]
     return exact or [index for index, heading in enumerate(headings) if spelled_as(heading, [name])]

@@ -145,15 +145,18 @@ class GuardedStream:
 
 # --- Makes sure that Ctrl-C ends a command.
 #
-# Python raises `KeyboardInterrupt` in whatever code is running. A compiled module that is loading may swallow it, or turn
-# it into an `ImportError`, and a finalizer can only print it. So it is held back while such a module loads, and raised
-# again and again until it takes effect.
+# Python raises `KeyboardInterrupt` in whatever code is running. A compiled module that is loading may swallow it, or
+# turn it into an `ImportError`, and a finalizer can only print it. So it is held back while such a module loads, and
+# raised again and again until it takes effect.
 
 _SECONDS_BETWEEN_TRIES = 0.05
 
 
 class _Interrupt(KeyboardInterrupt):
-    """If its base class passes through `exec`, as in making a dataclass, Python ignores the command's exit status."""
+    """A subclass, since Python ignores the exit status once a plain `KeyboardInterrupt` has passed through `exec`.
+
+    That happens if Ctrl-C is pressed while a dataclass is being made.
+    """
 
 
 @contextmanager

@@ -164,7 +164,7 @@ class Sides(Integration):
 
 
 class Basis(skfem.CellBasis):
-    """A scikit-fem basis whose points, weights and `w` are those of an `Integration`."""
+    """A scikit-fem basis that takes its points, its weights and the `w` of its forms from an `Integration`."""
 
     def __init__(self, integration: Integration, element: Any, extras: dict[str, Any]) -> None:
         super().__init__(

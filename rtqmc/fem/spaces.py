@@ -151,7 +151,10 @@ def continuous_trace(cell_type: str, degree: int) -> TraceElement:
 
 @dataclass(frozen=True)
 class FacetPoints:
-    """Quadrature points on some facets, as their first `cells` see them. `functions` (points, dofs) has the trace's."""
+    """Quadrature points on some facets, each seen from the first cell of its facet.
+
+    `functions` (points, dofs) holds the values of the trace's basis functions at them.
+    """
 
     facets: Ints
     cells: Ints

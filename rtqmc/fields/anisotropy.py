@@ -52,7 +52,7 @@ class Anisotropy:
         return {key: [describe(data) for data in parts] for key, parts in vars(self).items()}
 
     def on(self, mesh: Mesh) -> Anisotropy:
-        """The same with its cell values tied to `mesh`."""
+        """Return a copy whose cell values are tied to `mesh`."""
         factors, angles = ([tied_to(mesh, key, data) for data in parts] for key, parts in vars(self).items())
         return Anisotropy(factors, angles)
 
@@ -111,7 +111,7 @@ def _one(value: Any) -> Anisotropy:
 
 
 def each_of(anisotropy: RegionAnisotropy, method: str, *arguments: Any) -> Any:
-    """A method's result for an anisotropy, or the table of its results by region."""
+    """Call a method on an anisotropy, or on each entry of a table of them by region."""
     with located("anisotropy"):
         if isinstance(anisotropy, Mapping):
             return {name: getattr(part, method)(*arguments) for name, part in anisotropy.items()}
@@ -119,7 +119,10 @@ def each_of(anisotropy: RegionAnisotropy, method: str, *arguments: Any) -> Any:
 
 
 def principal_axes(anisotropy: RegionAnisotropy, mesh: Mesh, cells: Ints, x: Floats) -> tuple[Floats, Floats]:
-    """As `Anisotropy.principal`. Cells in none of a table's regions are isotropic."""
+    """Return the factors and the rotations, as `Anisotropy.principal` does, also for a table by region.
+
+    Cells that lie in none of the table's regions are isotropic.
+    """
     if not isinstance(anisotropy, Mapping):
         with located("anisotropy"):
             return anisotropy.principal(mesh, cells, x)

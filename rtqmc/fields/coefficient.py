@@ -93,7 +93,7 @@ class Series:
 
     @property
     def has_whole_field(self) -> bool:
-        """Whether any of its fields is not a finite series."""
+        """Whether any of its fields is untruncated, and so has no finite series."""
         return any(family.count is None for family in self.families.values())
 
     @property

@@ -34,7 +34,10 @@ def is_gridded_table(data: object) -> bool:
 
 
 def check_data(what: str, data: object, by_name: bool = False) -> Any:
-    """`data`, with numbers as floats, if it is `Data` or (`by_name`) a table of it, which is copied."""
+    """Check that `data` is `Data`, and return it with numbers as floats.
+
+    With `by_name`, a table of data by name is accepted too, and is copied.
+    """
     if is_gridded_table(data) or (isinstance(data, np.ndarray) and data.ndim):
         with located(what):
             return CellValues(data) if isinstance(data, np.ndarray) else build(GRIDDED, data)
@@ -166,7 +169,7 @@ def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) ->
 
 
 def _owners(table: Mapping[str, Any], mesh: Mesh, must_cover: bool) -> Ints:
-    """For each cell of the mesh, the position in `table` of the region that gives its value, or -1."""
+    """For each cell, find the position in `table` of the region that gives its value, or -1 if there is none."""
     names = list(table)
     owners = np.full(mesh.cell_count, -1)
     for index, name in enumerate(names):
@@ -189,6 +192,7 @@ def _owners(table: Mapping[str, Any], mesh: Mesh, must_cover: bool) -> Ints:
 
 
 def _meaning(data: Data) -> object:
+    """Return something that is equal for two spellings of the same data."""
     if not isinstance(data, str):
         return data
     expression = parse(data, free=True)

@@ -36,8 +36,6 @@ from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.convert import real_array
 from rtqmc.mesh.frame import point_text
 
-# --- Data that come as an array: the pixels of a raster, or one value for each cell.
-
 
 class Gridded(ABC):
     """An array's values times `scale`, which is a number or an expression and so may be random."""

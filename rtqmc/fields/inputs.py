@@ -107,9 +107,10 @@ Linear = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class Varying:
-    """`Σ_k columns[..., k] × amplitudes[k](inputs)`, plus any `others` that are no such sum.
+    """Values at fixed points that may depend on the random inputs.
 
-    Calling it gives shape (..., B), or (..., 1) if it is constant. `label` names it in messages.
+    They are kept as `Σ_k columns[..., k] × amplitudes[k](inputs)`, plus any `others` that cannot be written as such a
+    sum. A call gives the shape (..., B), or (..., 1) if they are constant. `label` names them in messages.
     """
 
     label: str
@@ -177,7 +178,7 @@ def varying(what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints, medians: 
 
 
 def varying_on_facets(what: str, data: Data, mesh: Mesh, x: Floats, facets: Ints, medians: InputValues) -> Varying:
-    """The same at points (dim, n) of `facets` (n,). Where gridded data jump across one, its two sides count alike."""
+    """Evaluate data at points (dim, n) of `facets` (n,). Where gridded data jump, take the mean of both sides."""
     first, second = mesh.fem.f2t[:, facets]
     values = varying(what, data, mesh, x, first, medians)
     if not isinstance(data, Gridded):
@@ -186,7 +187,7 @@ def varying_on_facets(what: str, data: Data, mesh: Mesh, x: Floats, facets: Ints
 
 
 def varying_by_region(what: str, data: RegionData, mesh: Mesh, x: Floats, cells: Ints, medians: InputValues) -> Varying:
-    """The same for data that may be a table by region."""
+    """Evaluate data as `varying` does, but accept a table by region too."""
     if not isinstance(data, Mapping):
         return varying(what, data, mesh, x, cells, medians)
     total = zeros(x.shape[1:])

@@ -144,7 +144,7 @@ class Measurements:
         return replace(boreholes, names=tuple(f"{self._file.name}, {name}" for name in boreholes.names))
 
     def on(self, mesh: Mesh) -> Measurements:
-        """The same, checked, and with their columns tied to the axes of `mesh`."""
+        """Return a checked copy, whose columns are tied to the axes of `mesh`."""
         with located("measurements"):
             return self._holding(self.boreholes(mesh))
 
@@ -168,7 +168,9 @@ class Measurements:
         return Boreholes(table[: mesh.dim], table[mesh.dim], errors, names, self._file.name, len(rows))
 
     def _check_repeats(self, rows: list[Row], table: Floats, errors: Floats) -> None:
-        """An exact value counts once however often it comes. One with an error gains weight with each copy."""
+        """Refuse or warn of repeated rows. An exact value counts once, but one with an error gains weight with each
+        copy.
+        """
         seen: dict[bytes, Row] = {}
         firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
         repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
@@ -185,7 +187,7 @@ class Measurements:
         warn(f"{self._file}: {fact}. They count {'as separate measurements' if error else 'once'}.")
 
     def _heading_of(self, axis: int, mesh: Mesh) -> str:
-        """A section in the x-z plane calls its second axis z or y."""
+        """Find the heading of an axis's column. A section in the x-z plane may call its second axis z or y."""
         keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
         given = [self._coordinates[key] for key in keys if key in self._coordinates]
         present = [key for key in keys if self._columns.has(key)]

@@ -17,14 +17,12 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.fields.data import Data, check_data, describe, evaluate, tied_to
 from rtqmc.mesh import Mesh
 
-# --- Families of modes ψ_j(x), and what they become on a domain.
-
 MOST_MODES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class ModeSet:
-    """Modes on one domain, as functions of x. They serve every mesh of that domain."""
+    """The modes of a family on one domain, as functions of x. They serve every mesh of that domain."""
 
     count: int
     tabulate: Callable[[Floats], Floats] = field(repr=False)

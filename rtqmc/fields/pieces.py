@@ -1,4 +1,4 @@
-"""A coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
+"""Builds a coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,11 @@ from rtqmc.results.cross_validation import CrossValidation
 
 @dataclass(frozen=True, eq=False)
 class FieldPiece:
-    """The `field` that a `family` gives on a `region`, or on all the mesh. It takes the `parameters` of the modes."""
+    """One of a coefficient's independent fields.
+
+    It is the `field` that a `family` of modes gives on a `region`, or on the whole mesh if that is None. `parameters`
+    says which of the coefficient's parameters it takes.
+    """
 
     region: str | None
     family: Modes
@@ -84,7 +88,10 @@ def _holds(region: str | None, mesh: Mesh, cells: Ints) -> Bools:
 
 
 def _departures(series: Series, wells: Boreholes, mesh: Mesh) -> tuple[Boreholes, Ints]:
-    """The wells with ln(value / base) as their values, and their cells. One outside counts to the nearest cell."""
+    """Return the wells with ln(value / base) as their values, and the cell of each.
+
+    A well outside the mesh is given the nearest cell.
+    """
     from scipy.spatial import KDTree
 
     cells, x = locate(mesh, wells.x), wells.x.copy()

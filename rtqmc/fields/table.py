@@ -24,9 +24,10 @@ _CACHE_NUMBERS = 2**16  # of a batch of values, between the product and what is 
 
 
 class ModeSum:
-    """One row for each of the points x (dim, n, Q) of `cells`; or with `shares` (n, Q), for each cell's mean.
+    """Evaluates the sum of the modes at the points x (dim, n, Q) of `cells`, with one row for each point.
 
-    `offset` is added to every sample. `columns` holds the parameters of the modes that are tabulated.
+    If quadrature weights are given as `shares` (n, Q), each row is the mean over one cell. `offset` is added to every
+    sample. `columns` lists the parameters of the modes that are held in `table`.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class ModeSum:
         return table
 
     def mode_blocks(self) -> Iterator[tuple[Ints, slice, Floats, Any]]:
-        """For some rows of one field at a time: those rows, its parameters, its modes there, and its mean."""
+        """Evaluate the modes block by block. Yield the rows, their field's parameters, its modes and its mean."""
         for piece, members in self._pieces:
             if not isinstance(field := piece.field, ModeSet):
                 continue
@@ -92,7 +93,10 @@ class ModeSum:
         return sparse_map(np.arange(len(members))[:, None], points, self._shares[members], (len(members), points.size))
 
     def blocks(self, amplitudes: Floats, sign: float, out: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Fill `out` (rows, B) with `sign` times the sum for ξ(y) (B, s). Give each block while it is cached."""
+        """Fill `out` (rows, B) with `sign` times the sum, for the amplitudes ξ(y) (B, s).
+
+        Each block of rows is yielded as soon as it is filled, so that the caller finds it in the processor's cache.
+        """
         factors = sign * np.vstack([amplitudes[:, self.columns].T, np.ones(len(amplitudes))])
         untruncated = self._untruncated_values(amplitudes)
         step = max(1, _CACHE_NUMBERS // len(amplitudes))
@@ -227,15 +231,19 @@ class CoefficientTable:
 
 # --- The power mean of the random factor on each cell.
 #
-# A mixed scheme sees a cell's mean resistivity and a primal one its mean conductivity, so roughness below the mesh biases
-# them in opposite directions. The power mean of the conductivity with the exponent 1 − 2/dim is the effective value of an
-# isotropic lognormal field: exactly in 1D and 2D, and to second order in 3D. `base` stays as it is, point by point.
+# A mixed scheme sees a cell's mean resistivity and a primal one its mean conductivity, so roughness below the mesh
+# biases them in opposite directions. The power mean of the conductivity with the exponent 1 − 2/dim is the effective
+# value of an isotropic lognormal field: exactly in 1D and 2D, and to second order in 3D. `base` stays as it is, point
+# by point.
 
 AVERAGINGS = ("power", "none")
 
 
 class AveragedTable(CoefficientTable):
-    """`rule` holds the cells' quadrature points (dim, n, R) and weights (n, R), over which the factor is averaged."""
+    """A table in which the random factor is replaced by its power mean over each cell.
+
+    `rule` holds the quadrature points (dim, n, R) and weights (n, R) with which the mean is taken.
+    """
 
     def __init__(
         self,
@@ -268,7 +276,7 @@ class AveragedTable(CoefficientTable):
         return values, values.min(), values.max()
 
     def _logarithms(self, y: Floats) -> Floats:
-        """Of the coefficient over its base, at the rule's points or already as the cells' means."""
+        """Return the logarithm of the coefficient over its base, at the rule's points or as means over the cells."""
         if not isinstance(self.coefficient, Lognormal):
             return np.log(self._pointwise(y)[0].reshape(-1, len(y)) / self._pointwise.base_for(y))
         logarithms = np.empty((self.mode_sum.rows, len(y)))

@@ -31,27 +31,27 @@ from rtqmc.linalg.symbolic import (
 
 # --- The numeric work on fronts `[A | B]`, which become `[L⁻¹ | L⁻¹ B]` with `A = L Lᵀ`.
 #
-# The lanes run over fronts and samples. A and B come with the lanes last, as (p, p, lanes) and (p, b, lanes). Vectors
-# are (p, lanes) or (b, lanes). Small matrices stay so, and each product is an einsum across the lanes. Large ones are
-# turned, within their own memory, so that BLAS can take each lane's products.
+# The batch axis runs over fronts and samples. A and B come with that axis last, as (p, p, batch) and (p, b, batch), and
+# vectors are (p, batch) or (b, batch). Small matrices stay so, and each product is one einsum over the batch. Large
+# ones are transposed within their own memory to have the batch axis first, so that BLAS can multiply them.
 
 
 class BatchLast:
-    """Matrices (m, n, lanes)."""
+    """A batch of matrices of shape (m, n, batch), whose products are taken by einsum."""
 
     def __init__(self, matrices: Floats) -> None:
         self.matrices = matrices
 
     def times(self, x: Floats) -> Floats:
-        """Each matrix times its lane of x."""
+        """Multiply each matrix by its own column of x."""
         return np.einsum("ijl,jl->il", self.matrices, x)
 
     def transposed_times(self, x: Floats) -> Floats:
-        """The same with their transposes."""
+        """Multiply the transpose of each matrix by its own column of x."""
         return np.einsum("ijl,il->jl", self.matrices, x)
 
     def gram(self, first: int, last: int) -> Floats:
-        """The entries (entries, lanes) of `Mᵀ M` above the diagonal, in the rows from `first` to `last`."""
+        """The entries (entries, batch) of `Mᵀ M` above the diagonal, in the rows from `first` to `last`."""
         matrices, (_, size, batch) = self.matrices, self.matrices.shape
         gram, start = np.empty(((last - first) * (2 * size - first - last - 1) // 2, batch), matrices.dtype), 0
         for row in range(first, last):
@@ -61,16 +61,16 @@ class BatchLast:
         return gram
 
     def as_batch_first(self, part: slice = slice(None)) -> Floats:
-        """Some of the matrices, with the lanes first."""
+        """Return a part of the batch, with the batch axis first."""
         return batch_first(self.matrices[:, :, part])
 
     def as_batch_last(self, part: slice) -> Floats:
-        """The same with the lanes last."""
+        """Return a part of the batch, with the batch axis last."""
         return self.matrices[:, :, part]
 
 
 class BatchFirst(BatchLast):
-    """Matrices (lanes, m, n), with the same methods."""
+    """A batch of matrices of shape (batch, m, n), whose products are taken by BLAS."""
 
     def times(self, x: Floats) -> Floats:
         return (self.matrices @ x.T[:, :, None])[:, :, 0].T
@@ -144,7 +144,7 @@ class Analysis:
 
 
 def analyse(network: Network, stages: Ints | None = None) -> Analysis:
-    """The order is minimum degree, or that within the given `stages` if the cost model prefers it."""
+    """Factor symbolically. Unknowns are taken by minimum degree, within the `stages` if that is modelled to be faster."""
     pattern = network.pattern()
     orders = [minimum_degree_order(pattern[:-1, :-1]) if network.unknowns else np.arange(0)]
     if stages is not None:
@@ -216,7 +216,7 @@ class BatchCholesky:
         return self.storage[piece.entries].reshape(step.pivots, size, fronts * self.samples)
 
     def _invert(self, step: EliminationStep) -> BatchLast:
-        """Eliminating keeps the rows' sums at zero, so the diagonal is found from them and is never updated."""
+        """Factor and invert a step's pivot blocks. Rows always sum to zero, so the diagonal is found from the rest."""
         block = self.storage[step.entries].reshape(step.pivots, step.pivots, -1)
         sums = block.sum(axis=0) + block.sum(axis=1)
         for piece in step.pieces:
@@ -275,7 +275,7 @@ class SharedCholesky:
 
 
 class SingleFactor:
-    """The factors of one symmetric matrix."""
+    """The factors of one symmetric positive definite matrix, by SuperLU."""
 
     def __init__(self, matrix: Sparse) -> None:
         try:

@@ -1,4 +1,4 @@
-"""Dense kernels on stacks of small matrices. The last axis, the lanes, runs over the stack."""
+"""Dense kernels on batches of small matrices. The batch axis is last, unless a function says otherwise."""
 
 from contextlib import suppress
 from itertools import pairwise
@@ -7,16 +7,16 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 
-FEWEST_FOR_EINSUM = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each lane
+FEWEST_FOR_EINSUM = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each matrix
 _EINSUM_BLOCK, _LAPACK_BLOCK = 12, 32
 _TILE_NUMBERS = 2**14
 
 
 def invert_factor(upper: Floats) -> None:
-    """Turn upper triangles (n, n, lanes), with zeros below, into `L⁻¹` in place, where the matrix is `L Lᵀ`.
+    """Turn upper triangles (n, n, batch), with zeros below, into `L⁻¹` in place, where the matrix is `L Lᵀ`.
 
     Keeping the inverse makes a solve two products and no loop. The row operations that give Lᵀ turn the identity
-    into L⁻¹, and both fit in one square. A lane that is not positive definite gets entries that are not finite.
+    into L⁻¹, and both fit in one square. A matrix that is not positive definite gets entries that are not finite.
     """
     for k, row in enumerate(upper):
         if k:
@@ -29,7 +29,7 @@ def invert_factor(upper: Floats) -> None:
 
 
 def invert_large_factor(stack: Floats) -> Floats:
-    """As `invert_factor` for a stack with the lanes first, a block of rows at a time so that BLAS does most."""
+    """Do what `invert_factor` does, with the batch axis first. It works on blocks of rows, so that BLAS does most."""
     batch, size, _ = stack.shape
     count = -(-size // (_EINSUM_BLOCK if batch >= FEWEST_FOR_EINSUM else _LAPACK_BLOCK))
     for first, last in pairwise(size * index // count for index in range(count + 1)):
@@ -43,9 +43,9 @@ def invert_large_factor(stack: Floats) -> Floats:
 
 
 def _inverse_of_block(upper: Floats) -> Floats:
-    """`L⁻¹` for a stack (lanes, n, n) of small matrices, of which the upper triangles count."""
+    """`L⁻¹` for a stack (batch, n, n) of small matrices, of which the upper triangles count."""
     if len(upper) < FEWEST_FOR_EINSUM:
-        with suppress(np.linalg.LinAlgError):  # then the loop below shows which lane is at fault
+        with suppress(np.linalg.LinAlgError):  # then the loop below shows which matrix is at fault
             return np.linalg.inv(np.linalg.cholesky(upper.mT).mT).mT
     block = upper.transpose(1, 2, 0).copy()
     for k in range(1, len(block)):
@@ -55,7 +55,7 @@ def _inverse_of_block(upper: Floats) -> Floats:
 
 
 def invert(upper: Floats) -> Floats:
-    """The inverses of positive definite matrices (n, n, lanes), from upper triangles that are overwritten."""
+    """The inverses of positive definite matrices (n, n, batch), from upper triangles that are overwritten."""
     invert_factor(upper)
     inverse = np.empty_like(upper)
     for k in range(len(upper)):
@@ -65,7 +65,7 @@ def invert(upper: Floats) -> Floats:
 
 
 def batch_first(matrices: Floats) -> Floats:
-    """A copy with the last axis first, made in tiles that fit the cache."""
+    """Return a copy with the batch axis moved from last to first. It is made in tiles that fit the cache."""
     rows = matrices.reshape(-1, matrices.shape[2])
     stack, tile = np.empty(rows.shape[::-1], rows.dtype), max(64, _TILE_NUMBERS // rows.shape[1])
     for start in range(0, len(rows), tile):

@@ -19,7 +19,10 @@ _MARGIN = 4
 
 
 class RefinedCholesky:
-    """As `BatchCholesky`, with iterative refinement. A `SampleError` asks for double precision throughout."""
+    """Factors a batch in single precision, and refines its solutions iteratively in double precision.
+
+    A `SampleError` means that this failed, so the caller should factor in double precision.
+    """
 
     def __init__(self, network: Network, layout: Layout, entries: Floats, storage: Floats) -> None:
         self.network, self.entries = network, entries

@@ -68,7 +68,11 @@ def _padded(
     cost: Callable[[Front, int], float],
     overhead: Callable[[int], float],
 ) -> list[list[Front]]:
-    """Largest first, the fronts of each size join those before them, until the padding outweighs the calls saved."""
+    """Divide the fronts into classes that are each padded to one size.
+
+    From the largest size down, fronts join the class before them until the padding costs more than the calls that it
+    saves.
+    """
     by_size: dict[int, list[Front]] = {}
     for front in fronts:
         by_size.setdefault(size_of(front), []).append(front)
@@ -87,7 +91,7 @@ def _padded(
 
 
 def _cache_sized(classes: list[list[Front]], capacity: float) -> list[Group]:
-    """Pieces whose updates stay in the cache while they are worked on, in groups whose pivots' blocks do."""
+    """Split the classes into pieces whose updates fit the cache, and gather those in groups whose pivot blocks fit it."""
     pivots = max(len(front.pivots) for fronts in classes for front in fronts)
     groups: list[list[list[Front]]] = []
     held = 0
@@ -104,14 +108,14 @@ def _cache_sized(classes: list[list[Front]], capacity: float) -> list[Group]:
     return [Group(max(len(front.pivots) for piece in pieces for front in piece), pieces) for pieces in groups]
 
 
-# --- Where every number of a batched Cholesky factor lives. Computed once for a sparsity pattern.
+# --- The index maps from the entries of the fronts to the rows of the storage.
 
 _STRIP_ROWS = 48
 
 
 @dataclass(frozen=True, slots=True)
 class BorderPiece:
-    """Some of a step's `fronts`, with borders of one size: their part of the storage, and where their updates go."""
+    """Those `fronts` of a step whose borders are padded to one size: where they are stored, and where they update."""
 
     fronts: slice
     entries: slice  # of the storage, as (pivots, border, fronts)
@@ -123,7 +127,7 @@ class BorderPiece:
 
 @dataclass(frozen=True, slots=True)
 class EliminationStep:
-    """Independent fronts with one number of `pivots`."""
+    """Independent fronts that are padded to one number of `pivots`, and are eliminated together."""
 
     pivots: int
     entries: slice  # of the storage, as (pivots, pivots, fronts)

@@ -1,4 +1,4 @@
-"""The one way into SuperLU, which tells a singular matrix from a lack of memory."""
+"""Wraps SuperLU, so that a singular matrix can be told from a lack of memory. All calls to it go through here."""
 
 import re
 from collections.abc import Iterator

@@ -94,13 +94,13 @@ TYPICAL_MATRICES = 1000
 
 
 def einsum_cost(pivots: int, border: int, batch: int, width: int = 1) -> float:
-    """One sample's cost of a front's coupling and update, by einsum across so many lanes."""
+    """Return one sample's cost of a front's coupling and update, if einsum works on a `batch` of so many matrices."""
     products = pivots * border * (pivots + border) / 2
     return width * EINSUM_PRODUCT * products + CALL * (2 * pivots + border) / batch
 
 
 def blas_cost(pivots: int, border: int, width: int = 1) -> float:
-    """The same by BLAS."""
+    """Return one sample's cost of a front's coupling and update, if BLAS does the work."""
     moved = pivots * (pivots + border) + border**2 / 2
     return BLAS_FRONT + TRANSPOSED * moved + width * BLAS_PRODUCT * pivots * border * (pivots + border)
 
@@ -119,7 +119,7 @@ def step_overhead(pivots: int) -> float:
 
 
 def piece_overhead(border: int) -> float:
-    """The same for their borders."""
+    """Return a batch's cost of the NumPy calls for the borders of a group of fronts."""
     return CALL * (20 + min(border, 20))
 
 

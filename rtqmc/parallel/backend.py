@@ -97,7 +97,11 @@ class Backend(Protocol):
 
 
 class ExecutorBackend:
-    """An executor does not say where a task runs. So the first tasks carry the job, and any that missed it."""
+    """Runs jobs on a user's executor.
+
+    An executor does not say where a task runs. So the job is sent with the first tasks, and again with any task whose
+    worker lacked it.
+    """
 
     lost: tuple[type[BaseException], ...] = (JobMissingError, CancelledError)
 

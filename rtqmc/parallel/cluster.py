@@ -31,7 +31,7 @@ _MORE_MEMORY = "Raise the workers' memory limit, or lower the memory budget"
 
 
 class Scheduler:
-    """`choice` is a `distributed.Client`, or an address to connect to."""
+    """The connection to a Dask scheduler. `choice` is a `distributed.Client`, or an address to connect to."""
 
     def __init__(self, choice: Any) -> None:
         self._is_own = isinstance(choice, str)

@@ -26,7 +26,10 @@ def usable_cores() -> int:
 
 
 class Workers:
-    """`choice` is a number of processes, None for all cores, an executor, a Dask client or a scheduler's address."""
+    """Runs jobs in this process, or wherever `choice` says.
+
+    That is a number of processes, None for all cores, an executor, a Dask client, or the address of a Dask scheduler.
+    """
 
     def __init__(self, choice: Any) -> None:
         self._backend: Backend | None = None
@@ -44,7 +47,8 @@ class Workers:
             self._count = whole_number("workers", choice, 1, _MOST_WORKERS)
 
     def map(self, job: Job, arguments: Sequence[Any], seconds: float, memory: float) -> Iterator[Any]:
-        """`job` on each argument, in order. It should take `seconds` in all, and `memory` bytes a worker.
+        """Yield the result of `job` for each argument, in order. `seconds` estimates the total time, and `memory` the
+        bytes that each worker needs.
 
         A pool starts only once the work is known to be worth it. That cannot change a result.
         """

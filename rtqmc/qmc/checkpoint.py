@@ -18,7 +18,8 @@ from rtqmc.qmc.quantiles import ARRAYS, QuantileSketch, Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
-# A file has the lowest format that holds what is in it. The third adds digests and aims to either of the others.
+# A file has the lowest format that holds what is in it. The third adds quantile sketches and the proposals for rare
+# events to either of the others. In the file they are called "digests" and "aims", and the fingerprints "sketches".
 PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT = 1, 2, 3
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
@@ -47,7 +48,7 @@ def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float
 
 
 class Checkpoint:
-    """The file at `path`. `sums_by_level`, `transform` and `proposals` start as what it holds, and `save` writes them.
+    """The checkpoint file at `path`. It loads `sums_by_level`, `transform` and `proposals`, and `save` writes them.
 
     It is tied to all that determines the samples. `study` must match exactly. Functions cannot be compared,
     so `fingerprints` holds a few numbers made from their values, which must match to rounding. A file from
@@ -163,9 +164,10 @@ def _without_accelerate(study: Mapping[str, Any]) -> dict[str, Any]:
 def as_begun(
     study: Mapping[str, Any], stored: Mapping[str, Any], insists: bool, is_same_mesh: MeshTest
 ) -> dict[str, Any]:
-    """The description to hold against a `stored` one, which may be from an earlier release.
+    """Return this run's description in the form in which it can be compared with a `stored` one from an earlier
+    release.
 
-    That may say nothing of `accelerate`, and have another digest for a mesh in which it found fewer names.
+    The stored one may lack `accelerate`, and have another digest for a mesh in which that release found fewer names.
     """
     is_older = "accelerate" not in stored.get("sampling", {})
     study = _without_accelerate(study) if is_older and not insists else dict(study)
@@ -175,7 +177,7 @@ def as_begun(
 
 
 def changes(stored: Mapping[str, Any], keys: Sequence[str]) -> str:
-    """The words for the `keys` that differ from a stored study's. The default τ depends on the release."""
+    """Say which `keys` differ from a stored study's. The default τ depends on the release, so that gets a remedy."""
     tau = f"; to go on with it, set tau = {json.dumps(stored['scheme'].get('tau'))}" if keys == ["scheme.tau"] else ""
     return f"{', '.join(keys[:_MOST_KEYS_SHOWN])} changed{tau}"
 

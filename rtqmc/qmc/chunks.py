@@ -1,4 +1,4 @@
-"""The fixed pieces of a run. They do not depend on the workers, so neither do the bits of the sums."""
+"""Divides a run into chunks of samples. They do not depend on the workers, so neither do the bits of the sums."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Task = Callable[[Integrand, Rule], Any]
 
 
 class Chunk(NamedTuple):
-    """The same range of points under a range of shifts."""
+    """One range of points, taken under each of a range of shifts."""
 
     shifts: range
     points: range
@@ -61,7 +61,7 @@ class Summed(NamedTuple):
 
 
 def chunk_size(workload: Workload) -> int:
-    """Samples a chunk: whole batches, enough to outweigh sending the sums."""
+    """Return the number of samples in a chunk: whole batches, and enough to be worth sending their sums."""
     return max(workload.batch, 2 ** int(math.log2(max(1.0, _CHUNK_SECONDS / workload.seconds))))
 
 
@@ -82,7 +82,7 @@ def absorb(
 
 @dataclass(frozen=True)
 class Job:
-    """What travels to each worker once, and what its tasks are then done on."""
+    """The integrand and its rule. They are sent to each worker once, and every task is then called with them."""
 
     integrand: Integrand
     rule: Rule

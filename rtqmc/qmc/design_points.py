@@ -15,18 +15,19 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.rules import fixed_samples, parameters
 
-# --- The distribution that aimed samples are drawn from, and the weights that undo it (importance sampling).
+# --- The proposal distribution, and its importance weights.
 
 _SAME_DIRECTION = 0.05  # a singular value of the centres, over the largest
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Normal distributions for the parameters at `places`, taken in these `shares`.
+    """A mixture of normal distributions for the parameters at `places`, whose components have these `shares`.
 
-    There is one around each of the `centres` (ways, places). It has unit variance, but for its `widths` (ways, k) along
-    its orthonormal `axes` (ways, k, places). The last is centred, but so wide in the span of the centres that it
-    reaches as far. It covers what lies between the ways and opposite them.
+    There is a component around each of the `centres` (design points, places). Its standard deviation is 1, except along
+    its orthonormal `axes` (design points, k, places), where it is `widths` (design points, k). One last component is
+    centred at the origin, but is so wide in the span of the centres that it reaches as far. It covers what lies between
+    the design points and opposite them.
     """
 
     places: Ints
@@ -71,7 +72,7 @@ class Mixture:
         return np.column_stack(logarithms) + np.log(self.shares)
 
     def weights(self, z: Floats) -> Floats:
-        """Of samples that were drawn from it."""
+        """Return the importance weights of samples that were drawn from the mixture."""
         return np.exp(-logsumexp(self.log_densities(z), axis=1))
 
     def to_dict(self) -> dict[str, Any]:
@@ -84,10 +85,10 @@ class Mixture:
         return cls(**{name: np.array(values) for name, values in entry.items()})
 
 
-# --- Finds the ways in which a rare event can happen.
+# --- The search for design points.
 #
-# A way is a design point: a point of the event that is nearer to the origin, and so likelier, than those around it.
-# Searches start from the origin, and then from widely spread points of the event that no known way explains. Nothing
+# A design point is a point of the event that is nearer to the origin, and so likelier, than those around it.
+# Searches start from the origin, and then from widely spread points of the event that no known one explains. Nothing
 # here depends on the seed.
 
 Margins = Callable[[Floats], Floats]
@@ -97,12 +98,12 @@ _RADII = np.arange(0.5, 9.1, 0.5)  # beyond them, a probability is below 1e-19
 _STEP, _TURNS, _MOST_ITERATIONS, _LEAST_GAIN = 0.05, np.array([1.0, 0.5, 0.2]), 8, 0.01
 _START_WIDTHS, _START_PAIRS, _START_AXES, _AXIS_REACH = (2.0, 3.5), 96, 16, 6.5
 _MOST_SEARCHES, _MOST_FAILED_SEARCHES = 24, 4
-_SAME_POINT, _EXPLAINED = 0.9, 0.6  # the cosine between two ways; how far along a way a point must be
+_SAME_POINT, _EXPLAINED = 0.9, 0.6  # the cosine between two design points; how far towards one a point must be
 _SIDESTEP = 0.4
 
 
 def find_design_points(margins: Margins, count: int) -> Floats:
-    """The design points (ways, count), the likeliest first."""
+    """Return the design points in `count` dimensions, one a row, with the likeliest first."""
     starts = np.vstack([width * fixed_samples(_START_PAIRS, count, "normal") for width in _START_WIDTHS])
     starts = np.vstack([_AXIS_REACH * np.eye(count)[:_START_AXES], starts])
     starts = np.vstack([starts, -starts])
@@ -129,7 +130,7 @@ def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
     """Turn the ray from the origin towards the gradient, for as long as it then enters the event sooner.
 
     This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with the step found along the ray. So it does as well
-    on any increasing function of the output. It gives None if it finds nothing, or a way that is `known`.
+    on any increasing function of the output. It gives None if it finds nothing, or a point that is `known`.
     """
     best = np.inf, np.inf
     for iteration in range(_MOST_ITERATIONS):
@@ -161,10 +162,11 @@ def _entry(margins: Floats) -> tuple[float, float]:
 
 
 def ridges(margins: Margins, design_point: Floats, steps: int) -> tuple[Floats, Floats]:
-    """Directions across a way (k, count), and how the event's edge bends in each: 0 if flat, and 1 if as a sphere does.
+    """Return directions (k, count) across a design point, and the curvature of the event's boundary in each.
 
-    Along a ridge, where it bends most, the event is nearly as likely as at the way itself. A channel of high
-    conductivity that could as well lie a little to one side is such a case. They come from `steps` of Lanczos' method.
+    A curvature is 0 if the boundary is flat, and 1 if it bends as the sphere around the origin does. Along a ridge,
+    where it bends most, the event is nearly as likely as at the design point itself. A channel of high conductivity
+    that could as well lie a little to one side is such a case. They come from `steps` of Lanczos' method.
     """
     radius, normal = np.linalg.norm(design_point), _steepest(margins, design_point)
     basis, images = [unit(design_point)], [np.zeros(len(design_point))]
@@ -188,14 +190,14 @@ def _steepest(margins: Margins, point: Floats) -> Floats:
 
 
 def unit(vectors: Floats) -> Floats:
-    """Along the last axis. Zero stays zero."""
+    """Scale vectors along the last axis to length 1. Zero stays zero."""
     vectors = vectors / np.maximum(np.abs(vectors).max(axis=-1, keepdims=True), 1e-300)
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1.0)
 
 
-# --- From the ways in which a rare event can happen, to a mixture that samples them.
+# --- From the design points to a mixture that samples around them.
 
-_NEGLIGIBLE = np.log(1e-4)  # of the likeliest way's probability
+_NEGLIGIBLE = np.log(1e-4)  # of the likeliest design point's probability
 _LANCZOS_STEPS, _MOST_RIDGE_SOLVES = 14, 16_000
 _MOST_RIDGES, _MOST_BEND, _WIDEST = 6, 0.8, 3.0
 _TRIALS, _TRIAL_SAMPLES, _FEWEST_HITS = 3, 768, 8
@@ -204,7 +206,7 @@ _WIDE_SHARE, _EVEN_SHARE, _SHORTEST = 0.1, 0.3, 0.5
 
 
 def search_solves(places: int) -> int:
-    """About how many samples `find_mixture` takes."""
+    """Return about how many samples `find_mixture` takes."""
     return (10 + _LANCZOS_STEPS) * places + 1000 + _TRIALS * _TRIAL_SAMPLES
 
 
@@ -234,7 +236,7 @@ def find_mixture(margins: Margins, dimension: int, places: Ints) -> Mixture | No
 def _tuned(mixture: Mixture, margins: Margins, z: Floats) -> Mixture:
     """One step of the cross-entropy method, on the centres' lengths, the widths and the shares.
 
-    A way knows only its own surroundings, and nothing of the noise of an untruncated field.
+    A design point describes only its own surroundings, and says nothing of the noise of an untruncated field.
     """
     z = mixture.draw(z)
     hits = z[margins(z) > 0]

@@ -1,4 +1,4 @@
-"""What the driver integrates."""
+"""The interface between the integration and what it integrates, which is all that it knows of a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Integrand(Protocol):
     ) -> dict[str, Moments]:
         """Each quantity's moments over `groups` equal runs of the rows of y (samples, s), which may have weights.
 
-        A probe's values go into finite differences, which magnify their errors about a hundred times.
+        With `is_probe`, the values go into finite differences, which magnify their errors about a hundred times.
         """
 
 

@@ -33,19 +33,22 @@ def probability_interval(replicates: Floats, grain: float) -> tuple[Any, Any, An
 
 
 def probability_of(event: Event, replicates: Floats, grain: float) -> Probability:
-    """The same, for one event."""
+    """Return the probability of one event with its interval, as `probability_interval` finds it."""
     value, low, high = map(float, probability_interval(replicates, grain))
     return Probability(*event, value, (low, high))
 
 
 def probability_in(sketch: QuantileSketch, event: Event) -> Probability:
-    """Of an event whose threshold the digest was told of."""
+    """Read the probability of an event from a sketch, whose questions must include that threshold."""
     place = int(np.searchsorted(sketch.low, event.threshold))
     return probability_of(event, sketch.replicates(event.holds(sketch.low)), sketch.grain(place))
 
 
 def quantile_in(sketch: QuantileSketch, level: float) -> Quantile:
-    """The interval holds the values at which the distribution function cannot be told from `level` (Woodruff)."""
+    """Read a quantile from a sketch.
+
+    Its interval is Woodruff's: it holds the values at which the distribution function cannot be told from `level`.
+    """
     place, groups = int(sketch.bin_at(level)), sketch.weights.shape[1]
     value = float(sketch.values_at(np.array([level]))[0])
     if groups == 1:  # nothing is random

@@ -69,7 +69,7 @@ class Questions:
 
 
 def _numbers(key: str, given: Any) -> tuple[float, ...]:
-    """One number, or a list of them."""
+    """Check one number or a list of them, and return a tuple."""
     if given is None:
         return ()
     if isinstance(given, np.ndarray):
@@ -79,7 +79,7 @@ def _numbers(key: str, given: Any) -> tuple[float, ...]:
     return (finite_number(key, given),)
 
 
-# --- A scalar's samples in bounded memory.
+# --- The quantile sketch.
 #
 # The samples lie in disjoint bins, each with its least and greatest value and each shift's weight in it. A new value
 # joins the bin that spans it, or starts one of its own. So the distribution function is exact at the ends of every bin.
@@ -97,7 +97,10 @@ ARRAYS = ("low", "high", "counts", "weights", "extremes")
 
 
 class QuantileSketch:
-    """`low`, `high` and `counts` have a row for each bin, and `weights` also a column for each group of shifts."""
+    """The distribution of one scalar output, in bounded memory.
+
+    `low`, `high` and `counts` have a row for each bin. `weights` also has a column for each group of shifts.
+    """
 
     def __init__(self, questions: Questions, shifts: int) -> None:
         self.questions = questions
@@ -107,7 +110,7 @@ class QuantileSketch:
 
     @classmethod
     def of(cls, questions: Questions, arrays: Mapping[str, Any]) -> "QuantileSketch":
-        """From its `ARRAYS`."""
+        """Restore a sketch from its `ARRAYS`."""
         sketch = cls(questions, 1)
         vars(sketch).update({name: arrays[name] for name in ARRAYS})
         return sketch

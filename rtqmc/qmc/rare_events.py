@@ -20,7 +20,7 @@ from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.results.distribution import Probability
 
-HIT, FAILED = "hit", "failed"  # the keys of an aimed run's sums; part of the checkpoint format
+HIT, FAILED = "hit", "failed"  # the keys of its sums; part of the checkpoint format
 _MOST_PLACES = 256
 _MOST_FAILED = 1e-3  # the probability of the samples that have no value, over the event's
 _FREE_SECONDS = 10.0  # that a search may take by the cost model, however short the run
@@ -31,16 +31,18 @@ _FEWEST_POINTS, _POINTS_OF_THE_RUN = 64, 4  # without a tolerance, an event gets
 
 @dataclass(frozen=True)
 class RareEvent:
-    """An `event` of the quantity with this `key`; or, if it is nearly sure, its `complement`."""
+    """An `event` of the quantity with this `key`. If the event is nearly sure, the rare one is its `complement`."""
 
     key: str
     event: Event
     complement: bool
 
     def margins(self, z: Floats, integrand: Integrand, _: Rule | None = None) -> Floats:
-        """At standard normal points. They are above 0 just where the target happens, and NaN where the integrand fails.
+        """Return how far standard normal points lie inside the rare event: above 0 in it, and NaN if the integrand
+        fails.
 
-        Aiming goes further out than any plain sample, where a normal input may turn a conductivity negative.
+        Importance sampling goes further out than any plain sample, and there a normal input may turn a conductivity
+        negative.
         """
         y = z if integrand.workload.distribution == "normal" else ndtr(z) - 0.5
         margins, rows = np.full(len(z), np.nan), np.arange(len(z))
@@ -60,14 +62,14 @@ class RareEvent:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The `mixture` that a search of so many `solves` found for a `target`, if any."""
+    """The `mixture` from which to sample the `target`, or None if none was found. The search took so many `solves`."""
 
     target: RareEvent
     mixture: Mixture | None
     solves: int
 
     def to_dict(self) -> dict[str, Any]:
-        """The aim as a checkpoint holds it."""
+        """Return the proposal as a checkpoint holds it."""
         return vars(self.target) | {"mixture": self.mixture and self.mixture.to_dict(), "solves": self.solves}
 
     @classmethod
@@ -78,7 +80,7 @@ class Proposal:
 
 
 class ImportanceIntegrand:
-    """A sample's weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
+    """The importance weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
 
     def __init__(self, integrand: Integrand, target: RareEvent, mixture: Mixture) -> None:
         self.integrand, self.target, self.mixture = integrand, target, mixture
@@ -108,7 +110,7 @@ def can_afford_search(run: Run) -> bool:
 @one_thread()
 @np.errstate(all="ignore")
 def find_proposal(run: Run, target: RareEvent) -> Proposal:
-    """Look for the ways in which a target of the run's first integrand can happen."""
+    """Search for the design points of a rare event of the run's first integrand, and build a mixture around them."""
     workload, counts = run.integrands[0].workload, []
 
     def margins(z: Floats) -> Floats:
@@ -121,7 +123,10 @@ def find_proposal(run: Run, target: RareEvent) -> Proposal:
 
 
 def rare_probability(run: Run, target: RareEvent, mixture: Mixture, tolerance: float | None) -> Probability | None:
-    """Sample a new level of the run, to a relative `tolerance` if there is one. None, if it cannot be trusted."""
+    """Estimate the probability on a new level of the run, to a relative `tolerance` if there is one.
+
+    Return None if the estimate cannot be trusted.
+    """
     level, most = len(run.integrands), run.source.most_points
     sums = run.add_level(ImportanceIntegrand(run.integrands[0], target, mixture), is_accelerated=False)
     if tolerance:

@@ -41,7 +41,11 @@ class Correction(NamedTuple):
 
 @dataclass
 class RunningSums:
-    """Sums by shift. `points` a shift are complete, and so are `chunks` chunks of the doubling after that."""
+    """The sums of one integrand, kept apart for each shift.
+
+    The number of points doubles from round to round. Each shift has completed `points` of them, and `chunks` chunks of
+    the next doubling have been added as well.
+    """
 
     shifts: int
     chunk_size: int
@@ -57,7 +61,7 @@ class RunningSums:
 
     @property
     def keys(self) -> list[str]:
-        """Of the integrand's quantities."""
+        """The keys of the integrand's own quantities."""
         return [key for key in self.moments if key not in (WEIGHT, PRODUCTS)]
 
     @property
@@ -123,7 +127,7 @@ class RunningSums:
         return pooled + shares * (means - pooled)
 
     def shift_variances(self, key: str) -> Floats | None:
-        """The same for the mean squared deviation, if the quantity has one."""
+        """Return each shift's estimate of the mean squared deviation, or None if the quantity has no variance."""
         moments = self.moments[key]
         if moments.squares is None:
             return None
@@ -166,7 +170,7 @@ class RunningSums:
         return means[0] + (shares * (means - means[0])).mean(axis=0), shares
 
     def _variance(self, key: str) -> Floats | None:
-        """The spread about the estimated mean falls short of the variance by just that mean's own variance."""
+        """Estimate the variance: the spread about the estimated mean, plus the variance of that mean."""
         if (squares := self.moments[key].squares) is None:
             return None
         of_mean = scatter(self.shift_means(key))
@@ -177,7 +181,7 @@ class RunningSums:
         return variance - np.asarray(self.corrections[key].variance) if key in self.corrections else variance
 
     def _floors(self, key: str, least_jumps: Floats | float) -> Floats:
-        """What the scatter may hide, after each doubling."""
+        """Return, after each doubling, the error that the shifts' scatter may hide if the quantity takes few values."""
         jump = np.linalg.norm(np.maximum(self.jumps(key), least_jumps))
         scatter = np.array(self.errors[key])
         if not jump:

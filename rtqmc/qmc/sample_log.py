@@ -116,7 +116,7 @@ class SampleLog:
 
     @contextmanager
     def _giving_up_on_failure(self) -> Iterator[None]:
-        """Rows with a gap are of no use, so their room goes to the checkpoint and the result."""
+        """Rows with a gap are of no use, so their disk space goes to the checkpoint and the result."""
         try:
             with writing(self.table.path):
                 yield

@@ -53,7 +53,10 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Sampling:
-    """`points` is per shift; with a tolerance it is the most to use. A sparse grid may use points × shifts."""
+    """The checked sampling options of a run.
+
+    `points` is for each shift, and with a tolerance it is the most to use. A sparse grid may use points × shifts.
+    """
 
     rule: str = "lattice"
     lattice: str | PathLike[str] | Lattice = "default"
@@ -100,7 +103,7 @@ class Sampling:
 
     @property
     def samples_rare_events(self) -> bool:
-        """Whether rare events get samples of their own. That is a part of `accelerate`."""
+        """Whether rare events get importance sampling of their own. That is a part of `accelerate`."""
         return self._accelerates_by_default if self.accelerate is None else self.accelerate
 
     def acceleration(self, distribution: str) -> dict[str, bool]:
@@ -118,7 +121,7 @@ class Sampling:
 
 
 def named_lattice(choice: object) -> str | None:
-    """ "default" or one of `TAILORED`, if `choice` spells that; None for a file or a vector."""
+    """Return "default" or one of `TAILORED` if `choice` spells that, and None for a file or a vector."""
     return spelled_as(choice, ("default", *TAILORED))
 
 

@@ -19,14 +19,12 @@ from rtqmc.qmc.rules import MonteCarlo, Rule, ShiftedLattice, Sobol, parameters
 from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, TAILORED, Sampling
 from rtqmc.results.result import Result
 
-# --- From a choice of rule to its points.
-
 Tailor = Callable[[int], Lattice]
 """Gives a vector for at least this many points. Its smaller rules are the same whatever is asked for."""
 
 
 class PointSource:
-    """The rules of one run. `most_points` is the number a shift to use, or with a tolerance not to pass.
+    """Makes the rules of one run. Each shift takes `most_points` points, or with a tolerance at most that many.
 
     With no parameters, one sample says all: there is one shift of one point, whatever the rule.
     """

@@ -1,1 +1,1 @@
-"""The report and its pictures, VTU files, and output folders."""
+"""The HTML report and its pictures, VTU files, and output folders."""

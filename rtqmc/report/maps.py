@@ -71,7 +71,7 @@ def _norm(layer: Layer, view: View) -> Normalize:
 
 
 def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normalize, colours: Any) -> Any:
-    """Draw one number for each of `cells`. Gives what a colour bar needs, or None in 1D."""
+    """Draw one number for each of `cells`. Return what a colour bar needs, or None in 1D."""
     mesh, style = view.mesh, {"norm": norm, "cmap": colours}
     set_axes(axes, view)
     if mesh.dim == 1:

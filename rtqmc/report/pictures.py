@@ -54,7 +54,7 @@ class Picture(NamedTuple):
 
 @singledispatch
 def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
-    """Those of a `Result`, `Comparison`, `Sensitivity` or `Adaptation`. Anything else has none."""
+    """Draw the pictures of a `Result`, `Comparison`, `Sensitivity` or `Adaptation`. Anything else has none."""
     return iter(())
 
 

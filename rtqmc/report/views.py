@@ -103,7 +103,10 @@ class View:
 
 
 def views_of(site: Site, window: Any = None, cells: Ints | None = None) -> list[View]:
-    """Those that show the `window`, or else the `cells`. Slices meet at the first well or probe, or in the middle."""
+    """Return the views that show the `window`, or else the `cells`.
+
+    In 3D the slices meet at the first well or point output, or else in the middle.
+    """
     mesh = site.mesh
     corners = mesh.vertices if cells is None else mesh.vertices[:, mesh.fem.t[:, cells].ravel()]
     bounds = np.array([corners.min(axis=1), corners.max(axis=1)])

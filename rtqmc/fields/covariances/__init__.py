@@ -1,1 +1,1 @@
-"""Gaussian fields from a covariance: as a finite series or whole, and conditioned on measurements."""
+"""Gaussian fields from a covariance, as a Karhunen-Loève series or untruncated, and conditioned on measurements."""

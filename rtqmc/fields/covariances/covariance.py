@@ -49,7 +49,7 @@ class Covariance:
         return np.array([corners.min(axis=1), corners.max(axis=1)])
 
     def blocks(self, first: Floats, second: Floats, group: int = 1) -> Iterator[tuple[slice, Floats]]:
-        """The covariance between scaled points (dim, m) and (dim, n), some whole `group`s of rows at a time."""
+        """Yield the covariance between scaled points (dim, m) and (dim, n) in blocks of rows, in multiples of `group`."""
         step = group * max(1, _BLOCK_ENTRIES // (group * max(1, second.shape[1])))
         for start in range(0, first.shape[1], step):
             lags = first[:, start : start + step, None] - second[:, None]
@@ -57,7 +57,7 @@ class Covariance:
             yield slice(start, start + len(values)), self.variance * values
 
     def between(self, first: Floats, second: Floats) -> Floats:
-        """The same as one matrix (m, n)."""
+        """Return the covariance matrix (m, n) between scaled points (dim, m) and (dim, n)."""
         matrix = np.empty((first.shape[1], second.shape[1]))
         for rows, block in self.blocks(first, second):
             matrix[rows] = block
@@ -86,7 +86,7 @@ _TABLE_LOGS, _TABLE_STEPS = (-28.0, 8.0), 2**17
 
 
 def of_lags(radial: Callable[[Floats], Floats], lags: Floats) -> Floats:
-    """A function of the distance at lags (dim, n)."""
+    """Evaluate a function of the distance at the lags (dim, n)."""
     return radial(np.sqrt(np.einsum("in,in->n", lags, lags)))
 
 

@@ -79,7 +79,7 @@ def _cardinal(points: Floats) -> Floats:
 _NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are rounding
 _TIED = 3e-8  # a gap below this times √(λ_1 λ_j) is too small to fix ψ_j to eight digits
 _REMEMBERED = 4
-_SPARE = 12  # eigenpairs beyond those wanted, so that the last one's tie is whole
+_SPARE = 12  # eigenpairs beyond those wanted, so that all copies of the last eigenvalue are found
 _MOST_BOXES_A_NODE = 8  # an FFT runs over the empty boxes too
 
 
@@ -113,6 +113,7 @@ def eigenpairs(table: Floats, filled: Floats, count: int, leading: int | None = 
 
 
 def _iterate(table: Floats, filled: Floats, count: int, leading: int | None) -> Eigenpairs | None:
+    """Find the leading eigenpairs by Lanczos' method. Return None where the dense solver should be used."""
     nodes = np.count_nonzero(filled)
     if leading is None or filled.size > _MOST_BOXES_A_NODE * nodes or nodes < 4 * leading:
         return None
@@ -127,12 +128,13 @@ def _iterate(table: Floats, filled: Floats, count: int, leading: int | None) -> 
 
 
 def _solve(table: Floats, filled: Floats, count: int) -> Eigenpairs:
+    """Find the eigenpairs with a dense solver."""
     nodes = np.array(np.nonzero(filled))
     return weighted_eigenpairs(np.concatenate(list(lag_blocks(table, nodes, nodes))), filled, count)
 
 
 def weighted_eigenpairs(matrix: Floats, filled: Floats, count: int) -> Eigenpairs:
-    """The same for any kernel, given as its matrix on those nodes, which is overwritten."""
+    """Find the eigenpairs of any kernel, given as its matrix on the nodes. The matrix is overwritten."""
     roots = _roots(filled)
     matrix *= roots
     matrix *= roots.T
@@ -151,12 +153,13 @@ def _ties(spectrum: Floats) -> list[Ints]:
 
 
 def _in_fixed_basis(spectrum: Floats, vectors: Floats, filled: Floats, count: int) -> Eigenpairs:
+    """Choose the signs of the eigenvectors, and the basis for a repeated eigenvalue, by a fixed rule."""
     roots = _roots(filled)
     references = roots * _reference_functions((np.argwhere(filled) + 0.5) / filled.shape, count)
     values, sources = np.zeros(count), np.zeros((len(roots), count))
     for tie in _ties(spectrum):
         if (wanted := tie[tie < count]).size:
-            # Gram-Schmidt on the probes' projections fixes signs, and the basis of a repeated eigenvalue.
+            # Gram-Schmidt on the projected references fixes signs, and the basis of a repeated eigenvalue.
             turn, triangle = np.linalg.qr(vectors[:, tie].T @ references[:, : wanted.size])
             turn *= np.copysign(1, np.diag(triangle))
             sources[:, wanted] = (roots * vectors[:, tie] / np.sqrt(spectrum[tie])) @ turn

@@ -80,7 +80,7 @@ class CovarianceModes(ABC):
 
 
 class _Named(CovarianceModes):
-    """A function of the distance, in lengths that may differ from axis to axis."""
+    """A covariance that has a name in study files. It depends on the distance, in lengths that may differ by axis."""
 
     kind: ClassVar[str]
     length: Any
@@ -244,7 +244,9 @@ class Spherical(_OfFixedSmoothness):
 
 @dataclass(frozen=True)
 class KarhunenLoeve(CovarianceModes):
-    """ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1; or with no count the untruncated field.
+    """The Karhunen-Loève modes of any stationary covariance, or with no count the untruncated field.
+
+    The modes are ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1.
 
     `covariance` is C. It takes lags (dim, n) to values (n,), as `cov_spatial` of a GSTools model does. Its length is
     taken to be the lag at which it is halved.
@@ -287,7 +289,7 @@ class KarhunenLoeve(CovarianceModes):
         return Covariance(variance, correlation, shear / length, mesh.origin)
 
     def _has_nugget(self, correlation: Kernel, sides: Floats) -> bool:
-        """It shows as one step near lag 0 that is far larger than the next, unless GSTools keeps it apart."""
+        """A nugget shows as one drop near lag 0 that is far larger than the next. GSTools keeps it as an attribute."""
         drops = -np.diff(correlation(np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])))
         model = getattr(self.covariance, "__self__", None)
         return bool(getattr(model, "nugget", 0.0) or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any())

@@ -22,7 +22,7 @@ from rtqmc.mesh import Mesh, locate
 
 _MOST_BOXES = 2**19
 _TEST_POINTS = 32
-# Probes sit at irrational places in their box, so that no boundary passes through one.
+# Test points sit at irrational places in their box, so that no boundary passes through one.
 _TEST_STRIDES = np.array([1, 7, 19])
 _TEST_SHIFTS = np.sqrt([2.0, 6.0, 21.0]) % 1
 
@@ -90,7 +90,7 @@ def _covered(first: Ints, beyond: Ints, shape: tuple[int, ...]) -> Bools:
 
 
 def _filled(mesh: Mesh, near: Bools) -> Floats:
-    """The share of a small lattice of probes in each box that falls in the domain."""
+    """The share of a small lattice of test points in each box that falls in the domain."""
     dim = mesh.dim
     offsets = (
         np.outer(_TEST_STRIDES[:dim], np.arange(_TEST_POINTS)) % _TEST_POINTS + _TEST_SHIFTS[:dim, None]

@@ -23,7 +23,11 @@ TOO_CLOSE = "Keep one of them, give the measurements an error such as error = 0.
 
 
 class Kriging:
-    """The `boreholes` hold values of that part, at the scaled `points`. K is their covariance, with their errors."""
+    """The kriging system for `boreholes`, whose values are those of the random part of the logarithm.
+
+    `points` are the wells in scaled coordinates. K is the covariance matrix of their values, including their errors,
+    and `weights` is K⁻¹ times the values.
+    """
 
     def __init__(self, covariance: Covariance, boreholes: Boreholes) -> None:
         self.covariance, self.boreholes, self.points = covariance, boreholes, covariance.scaled(boreholes.x)
@@ -45,7 +49,10 @@ class Kriging:
         self._refuse_overshoot()
 
     def _refuse_overshoot(self) -> None:
-        """A smooth field carries the slope between two close wells far beyond them. Their weights are the largest."""
+        """Refuse a kriged mean that goes far beyond the data, as a smooth field does around two close wells.
+
+        Such wells have the largest weights, so the mean is checked around those.
+        """
         values = self.boreholes.values
         bound = np.abs(values).max() + _MOST_OVERSHOOT * np.sqrt(max(self.covariance.variance, values.var()))
         axes = np.eye(len(self.points))
@@ -91,15 +98,15 @@ class Kriging:
         return np.concatenate(parts)
 
     def whitened(self, points: Floats) -> Floats:
-        """A (wells, n) for scaled points (dim, n), such that kriging takes AᵀA off their covariance."""
+        """Return the matrix A (wells, n) for scaled points (dim, n), such that kriging lowers their covariance by AᵀA."""
         return self._forward(self.covariance.between(self.points, points))
 
     def variance(self, points: Floats) -> Floats:
-        """What is left at scaled points (dim, n)."""
+        """Return the kriging variance at scaled points (dim, n)."""
         return np.maximum(self.covariance.variance - (self.whitened(points) ** 2).sum(axis=0), 0.0)
 
     def mean(self, x: Floats) -> Floats:
-        """At points (dim, n) in the mesh's coordinates."""
+        """Return the kriged mean at points (dim, n) in the mesh's coordinates."""
         blocks = self.covariance.blocks(self.covariance.scaled(x), self.points)
         return np.concatenate([np.zeros(0), *(block @ self.weights for _, block in blocks)])
 
@@ -177,7 +184,10 @@ _SPREAD, _HUDDLED = 0.1, 0.003  # of the mesh's size
 
 
 def check_placement(x: Floats, mesh: Mesh, covariance: Covariance) -> None:
-    """Wells may lie outside. But refuse them if they would fit the mesh when swapped or scaled, and do not now."""
+    """Refuse or warn of wells whose coordinates seem to be swapped, or in other units than the mesh's.
+
+    Wells outside the mesh are otherwise allowed.
+    """
     box, reach, size = (
         covariance.box_around(mesh.bounds),
         covariance.reach(_LEAST_CORRELATION),

@@ -17,8 +17,8 @@ from rtqmc.qmc.rules import fixed_samples
 
 # --- Normal numbers that are a pure function of one parameter, for a whole batch at once.
 #
-# NumPy's generators take one seed at a time. SplitMix64 (Steele, Lea and Flood) is a hash of a counter, so it vectorises
-# over seeds, and its stream can never change.
+# NumPy's generators take one seed at a time. SplitMix64 (Steele, Lea and Flood) is a hash of a counter, so it
+# vectorises over seeds, and its stream can never change.
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
@@ -114,7 +114,7 @@ class Embedding:
             )
 
     def _spectrum(self) -> Floats:
-        """That of the correlation plus its nearest periodic images, which is not negative, scaled to a sum of 1."""
+        """Return the spectrum of the correlation plus its nearest periodic images, not negative and scaled to sum to 1."""
         table = np.zeros(self.shape)
         for turns in itertools.product((0, 1), repeat=len(self.shape) - 1):
             axes = [self.spacing * (np.arange(n) - turn * n) for n, turn in zip(self.shape, (*turns, 0), strict=True)]
@@ -180,9 +180,9 @@ def _fast_size(least: int) -> int:
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)
 
 
-# --- An untruncated field: nothing is truncated, and yet the lattice steers the directions that matter.
+# --- An untruncated field: the lattice gives its leading directions, and noise gives all the others.
 #
-# The field is a Fourier series with independent normal coefficients η (see `embedding`). For any orthonormal columns V,
+# The field is a Fourier series with independent normal coefficients η, as above. For any orthonormal columns V,
 #
 #     η + V (ξ − Vᵀ η)
 #
@@ -198,7 +198,7 @@ _TRIAL_SAMPLES, _TRIAL_POINTS = 32, 512
 
 
 class UntruncatedField:
-    """The field on the box with these `bounds` (2, dim). It depends on nothing else of a mesh."""
+    """A field on the box with these `bounds` (2, dim). It does not depend on the cells of a mesh."""
 
     count, variance_share = PARAMETERS, 1.0
 
@@ -254,12 +254,16 @@ class UntruncatedField:
 
     @cached_property
     def _streams(self) -> tuple[Noise, Noise, Any]:
-        """For the frequencies; for the strong ones and the measurements' errors; and the frequencies' amplitudes."""
+        """The noise for all frequencies, the noise for the strong ones and the wells' errors, and the amplitudes."""
         count, pairs = self.grid.amplitudes.size, len(self._strong) + self.wells.shape[1]
         return Noise(0, count), Noise(count, count + pairs), self.grid.amplitudes.ravel().astype(np.float32)
 
     def sample(self, y: Floats, interpolation: Sparse) -> tuple[Floats, Floats]:
-        """For y (B, parameters): the unconditioned field at some points (B, n), and standard errors (B, wells)."""
+        """Sample the unconditioned field for y (B, parameters).
+
+        Return its values (B, n) at the points of the `interpolation`, and standard normal errors (B, wells) for the
+        wells.
+        """
         all_frequencies, others, amplitudes = self._streams
         seeds, strong = seeds_of(y[:, -1]), self._strong
         pairs = others(seeds).astype(complex)
@@ -278,6 +282,7 @@ class UntruncatedField:
 
 
 def _within(kriging: Kriging, box: Floats, reach: Floats) -> Kriging | None:
+    """Return the kriging of only those wells that lie within `reach` of the box, or None if there are none."""
     is_near = ((box[0] - reach <= kriging.points.T) & (box[1] + reach >= kriging.points.T)).all(axis=1)
     if is_near.all():
         return kriging

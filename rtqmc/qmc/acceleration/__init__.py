@@ -1,1 +1,1 @@
-"""Smaller errors and sounder intervals for normal parameters: a change of variables, and a control variate."""
+"""Variance reduction for normal parameters: importance sampling, a rotation, and a control variate."""

@@ -24,8 +24,6 @@ from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import PRODUCTS
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
-# --- The Taylor polynomial as a control variate for every quantity at once.
-
 _FEWEST_POINTS, FEWEST_SHIFTS = 16, 8  # to fit on
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 8, 2400
 _SAMPLES_PER_EVALUATION = 8
@@ -35,7 +33,7 @@ _SLOPES_OF_A_VARIANCE = 32
 
 
 class Controls:
-    """Corrects the `sums` of one integrand, on which the pilot has `spent` some probes already.
+    """Corrects the `sums` of one integrand, on which the pilot has already `spent` some evaluations.
 
     The polynomial gains terms as the points double. The sums record which, so that a resumed run finds the same.
     """
@@ -56,7 +54,7 @@ class Controls:
 
     @property
     def solves(self) -> int:
-        """Those behind the polynomial: a few around the centre, two for each axis, and one for each pair of axes."""
+        """The solves that the polynomial took: a few around the centre, two for each axis, and one for each pair."""
         count = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
         return (count + (1 + NOISE_EVALUATIONS) * (count > 0)) * self._workload.solves
 
@@ -130,10 +128,10 @@ def _variance_correction(variances: Floats | None, slopes: Floats, products: Flo
 
 
 def _controlled(transform: Transform) -> Bools:
-    """Which of the products to correct for.
+    """Choose which of the first and second moments to correct for.
 
     Fitting a direction's square leaves a remainder that is smaller, but far more skewed. That is safe only among
-    the symmetric errors that moderate widening brings.
+    the symmetric errors that a moderately larger sampling variance brings.
     """
     is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_scaled else transform.widths == 1
     return ~np.diag(np.append(False, is_skewed))

@@ -23,11 +23,14 @@ RunTasks = Callable[[Sequence[Task], int], Iterator[dict[str, Moments]]]
 
 
 class PilotError(Exception):
-    """The integrand has no value at a probe. It may still have one at every sample, as 1 / y does."""
+    """The integrand has no value at a point of the pilot. It may still have one at every sample, as 1 / y does."""
 
 
 class OutputColumns:
-    """Lays the quantities side by side, and knows which columns are one output: a whole field, or else one number."""
+    """Lays all quantities side by side in one row, and knows which columns make up each output.
+
+    An output is one number, or all the cells of a field.
+    """
 
     def __init__(self, moments: Mapping[str, Moments], watched: Collection[str]) -> None:
         self.shapes = {key: part.mean.shape[1:] for key, part in moments.items()}
@@ -68,9 +71,10 @@ class OutputColumns:
 
 
 class Pilot:
-    """The integrand as a `transform` sees it, less its value at the `centre`. The transform's widths are left aside.
+    """Evaluates the integrand at chosen points, and gives its departures from its value at the `centre`.
 
-    If the integrand raises a `refusal`, they raise `PilotError`.
+    The points are rotated and shifted by the `transform`, but not scaled by its widths. `count` is the number of
+    evaluations so far. If the integrand raises a `refusal`, that becomes a `PilotError`.
     """
 
     def __init__(
@@ -170,7 +174,7 @@ def largest_first(sizes: Floats, noise: float = 0.0) -> Ints:
 # --- The terms of the integrand's second-order Taylor polynomial that matter most, by finite differences.
 
 STEP = 1 / 8  # a longer one lets in the cubic terms, and a shorter one magnifies rounding
-_SHARE_OF_AXES = 0.5  # of the probes, until every axis has its two
+_SHARE_OF_AXES = 0.5  # of the evaluations, until every axis has its two
 _LEAST_IMPORTANCE = 1e-3
 
 Terms = Sequence[Sequence[int]]
@@ -178,7 +182,10 @@ Terms = Sequence[Sequence[int]]
 
 
 class Taylor:
-    """`slopes` and `curvatures` have a row for each of the leading directions, and a column for each of the probes'."""
+    """The second-order Taylor polynomial, to which terms are added as the budget allows.
+
+    `slopes` and `curvatures` have a row for each of the leading directions, and the pilot's columns.
+    """
 
     def __init__(self, pilot: Pilot) -> None:
         self.pilot = pilot
@@ -186,7 +193,7 @@ class Taylor:
         self._mixed: list[tuple[Ints, Ints, Floats]] = []
 
     def grow(self, budget: int, moment_errors: Floats | None = None) -> Terms:
-        """Add the best terms that are missing, until this many probes have been made in all. Returns those terms.
+        """Add the best missing terms until the pilot has made `budget` evaluations in all, and return those terms.
 
         A mixed derivative is taken to be the product of its directions' importances. If the rule's `moment_errors`
         are given, it counts in proportion to its own.
@@ -208,7 +215,7 @@ class Taylor:
         return axes + pairs
 
     def add(self, terms: Terms) -> None:
-        """Probe for these terms."""
+        """Find these terms by finite differences."""
         steps = STEP * np.eye(len(self.pilot.transform.places))
         if axes := [i for i, j in terms if i == j]:
             odd, even = self.pilot.parts(self.pilot.points(steps[axes]))
@@ -224,7 +231,7 @@ class Taylor:
             self._mixed.append((first, second, mixed))
 
     def importances(self) -> Floats:
-        """The most that each direction has of any quantity's slope, or of the root of its curvature; from 0 to 1."""
+        """Rate each direction from 0 to 1, by its largest part in any quantity's slope or root of the curvature."""
         columns = self.pilot.columns
         sizes = np.hstack([columns.norms(self.slopes), np.sqrt(columns.norms(self.curvatures))])
         largest, noise = sizes.max(axis=0, initial=0.0), self.pilot.noise

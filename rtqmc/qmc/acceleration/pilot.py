@@ -36,9 +36,10 @@ from rtqmc.qmc.rules import fixed_samples
 # --- Which directions to sample with a larger variance, and by how much.
 #
 # Antithetic points leave only a function's even part. Where that grows like a parabola along one direction, the few
-# outermost points decide a shift's error, and skew it. Widening cures both, but its weights add to all other errors.
+# outermost points decide a shift's error, and skew it. A larger variance cures both, but its importance weights add
+# to all other errors.
 
-REACH = 1.5  # how far out the tails are probed, and then twice as far
+REACH = 1.5  # how far out the tails are evaluated, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
@@ -53,7 +54,7 @@ _VARIANCE_STEP = 0.05  # so that studies that differ little get the same samples
 
 
 def has_tails(near: Any, far: Any, noise: Any) -> Any:
-    """Whether even parts of these sizes, at `REACH` and at twice that, grow enough for widening to help."""
+    """Whether an even part grows enough from `REACH` to twice that for importance sampling to help."""
     return far > _LEAST_GROWTH * near + noise
 
 
@@ -74,7 +75,7 @@ class Tails:
 
 
 def find_tails(pilot: Pilot, axes: int) -> Tails:
-    """Those of the first `axes` directions."""
+    """Measure the tails along the first `axes` directions."""
     columns = pilot.columns
 
     def sizes(leading: Floats) -> list[Floats]:
@@ -102,7 +103,7 @@ def _rest(pilot: Pilot, directions: Ints) -> Floats:
 
 
 def _full_variances(pilot: Pilot, tails: Tails) -> Floats | None:
-    """If one or two directions are all that matters, enough to make the weighted integrand smooth and periodic."""
+    """Return variances that make the weighted integrand smooth and periodic, if only one or two directions matter."""
     chosen = tails.shares.max(axis=1, initial=0.0) >= _NEGLIGIBLE_SHARE
     if (count := int(chosen.sum())) not in FULL_VARIANCES:
         return None
@@ -113,7 +114,7 @@ def _full_variances(pilot: Pilot, tails: Tails) -> Floats | None:
 
 
 def _moderate_variances(pilot: Pilot, tails: Tails) -> Floats:
-    """Just enough for the other errors, which are symmetric, to outweigh those of the tails."""
+    """Return variances just large enough that the other errors, which are symmetric, outweigh those of the tails."""
     unchanged, chosen = np.ones(len(tails.directions)), tails.shares.max(axis=1, initial=0.0) >= _LEAST_SHARE
     if not chosen.any():
         return unchanged
@@ -151,9 +152,9 @@ _SLANT = 1e-3
 
 
 def rotated(pilot: Pilot, budget: int) -> Transform | None:
-    """The gradient comes first, and then the Hessian's eigenvectors. None, if that is unlikely to help.
+    """Find a rotation to the gradient and then the Hessian's eigenvectors. Return None if it is unlikely to help.
 
-    Unlike outputs cannot share a rotation, so there must be just one number to aim at.
+    Unlike outputs cannot share a rotation, so there must be just one watched number.
     """
     columns, places = pilot.columns, pilot.transform.places
     if not columns.is_one_number or len(places) < 2:
@@ -279,7 +280,7 @@ def jumps_along(pilot: Pilot, direction: Floats, noise: Floats) -> bool:
     return False
 
 
-# --- Chooses a transform by fixed rules, from probes that depend on neither the seed nor the number of points.
+# --- Chooses a transform by fixed rules, from points that depend on neither the seed nor the number of points.
 
 _MOST_PLACES, _MOST_PRODUCTS = 128, 2**19  # each shift keeps the square of the first number
 _MOST_EVALUATIONS = 1200
@@ -301,7 +302,7 @@ def choose_transform(run_tasks: RunTasks, workload: Workload, watched: Collectio
         return run_tasks(tasks, count)
 
     def pilot_for(transform: Transform) -> Pilot:
-        # Whatever a function raises at a probe, it may do well at every sample. If not, it raises that again there.
+        # Whatever a function raises in the pilot, it may do well at every sample. If not, it raises that again there.
         return Pilot(counted, workload, watched, transform, Exception)
 
     try:
@@ -312,21 +313,22 @@ def choose_transform(run_tasks: RunTasks, workload: Workload, watched: Collectio
 
 
 def _chosen(pilot_for: Callable[[Transform], Pilot], identity: Transform, shifts: int) -> Transform:
-    """Rotate if there is just one number to aim at, and widen the directions whose tails lead the error."""
+    """Rotate if only one number is watched, and raise the variance of the directions whose tails lead the error."""
     plain = pilot_for(identity)
     budget = min(plain.workload.spare_samples, _MOST_EVALUATIONS)
     if (turned := rotated(plain, max(_EVALUATIONS_FOR_WIDTHS, budget - _EVALUATIONS_FOR_WIDTHS))) is not None:
         turned = _with_widths(pilot_for(turned), _LEADING_AXES)
         if turned.is_scaled or turned is _NO_TRANSFORM:  # else it has not gathered the tails, and is of no use
             return turned
-    # Widening for one output harms the others, unless the control variate makes that good.
+    # A larger variance for one output harms the others, unless the control variate makes that good.
     if shifts < FEWEST_SHIFTS and not plain.columns.is_one_number:
         return _NO_TRANSFORM
     return _with_widths(plain, max(_LEADING_AXES, budget // 8))
 
 
 def _with_widths(pilot: Pilot, axes: int) -> Transform:
-    """The probes' transform with its widths; or none at all, if an output jumps along the most curved directions.
+    """Return the pilot's transform with its widths, or no transform if an output jumps along the most curved
+    directions.
 
     All shifts can count a jump alike, so that it shows in no scatter. A count has a floor under its error for that.
     Any other output is covered only by the scatter of its smooth part, which must then not be taken away.

@@ -11,7 +11,7 @@ FULL_VARIANCES = {1: 4.0, 2: 3.0}  # to sample with, if only one or two directio
 
 
 class Transformed(NamedTuple):
-    """Parameters y, their weights unless all are 1, and what the control variate needs of them."""
+    """The parameters y, their importance weights (None if all are 1), and the `products` for the control variate."""
 
     y: Floats
     weights: Floats | None
@@ -20,9 +20,10 @@ class Transformed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Takes standard normal z to y. At the `places`, `y = rotation (widths z + offset e₀)`, and elsewhere y = z.
+    """The change of variables from standard normal z to y, as the pilot chose it.
 
-    `pilot_solves` were spent on choosing it.
+    For the parameters at `places`, `y = rotation (widths z + offset e₀)`, and for the others y = z. `widths` are the
+    standard deviations with which the directions are sampled. Choosing it took `pilot_solves` solves.
     """
 
     places: Ints
@@ -45,7 +46,7 @@ class Transform:
         """Transform `groups` equal runs of the rows of z.
 
         `products` (groups, 1 + places, 1 + places) are each run's errors in the first and second moments of the
-        widened variables x: the weighted means of `(1, x)(1, x)ᵀ − I`. Their expectation is zero.
+        scaled variables x: the weighted means of `(1, x)(1, x)ᵀ − I`. Their expectation is zero.
         """
         scaled = z.copy()
         scaled[:, self.places] = x = z[:, self.places] * self.widths
@@ -59,7 +60,7 @@ class Transform:
         return Transformed(self.moved(scaled), weights * self.tilt(scaled) if is_weighted else None, products)
 
     def moved(self, scaled: Floats) -> Floats:
-        """The y of points that have been widened already."""
+        """Rotate and shift points that have been scaled by the widths already, which gives their y."""
         if self.rotation is None:
             return scaled
         y = scaled.copy()
@@ -67,5 +68,5 @@ class Transform:
         return y
 
     def tilt(self, scaled: Floats) -> Floats:
-        """The weights that undo the `offset`."""
+        """Return the importance weights that make up for the `offset`."""
         return np.exp(-self.offset * (scaled[:, self.places[:1]].sum(axis=1) + self.offset / 2))

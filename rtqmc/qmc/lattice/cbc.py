@@ -16,8 +16,6 @@ from rtqmc.qmc.lattice.sums import check_weights, subset_sums
 from rtqmc.qmc.lattice.vector import MOST_POINTS, Lattice
 from rtqmc.qmc.lattice.weights import UNIFORM, Kernel, UniformKernel, Weights, check_kernel
 
-# --- Fast component-by-component construction of base-2 lattice rules, and their worst-case error.
-
 
 def build_lattice(
     weights: Weights,

@@ -31,7 +31,7 @@ class SparseGridResult:
 
     `history` holds (evaluations, indicators) at about doubling counts, and at the end. `stopped` is
     "tolerance", "budget" (the next refinement does not fit) or "exhausted" (no finer Gauss rule is left).
-    `shortfalls` (k,) says by how much the probes suggest that an output is too low, on weaker evidence.
+    `shortfalls` (k,) says by how much the random points suggest that an output is too low, on weaker evidence.
     """
 
     estimate: Floats
@@ -59,7 +59,7 @@ def adaptive_sparse_grid(
     If only the first few norms are `steering`, the others get indicators but do not change the grid.
     Refinement follows the largest contribution per point, each output relative to its own size.
     An eighth of the points go to the cheapest indices whatever they promise, and a sixteenth to
-    Monte Carlo probes. While the probes contradict the grid, the gap is the indicator.
+    a Monte Carlo check. While the check contradicts the grid, their difference is the indicator.
     """
     distribution = one_of("distribution", distribution, ("uniform", "normal"))
     first_level = 2 * whole_number("the dimension", dimension, 1) + 1
@@ -156,7 +156,7 @@ _MOST_COMPONENTS_JUDGED_SINGLY = 64
 
 
 class RowLayout:
-    """Where the quantities and their squares lie in a row, and which norms of it the grid keeps indicators for."""
+    """Lays the quantities and their squares out in one row, and says which of its norms get error indicators."""
 
     def __init__(self, at_zero: Mapping[str, Moments], watched: Sequence[str]) -> None:
         self.shapes = {key: part.mean.shape[1:] for key, part in at_zero.items()}

@@ -32,7 +32,7 @@ def lowered(index: Index, coordinate: int) -> Index:
 
 
 class RefinedSet:
-    """Starts with the centre alone. An index may be evaluated once all its parents are in the set."""
+    """The refined indices, starting with the centre. An index may be evaluated once all its parents are in the set."""
 
     def __init__(self) -> None:
         self._members: set[Index] = {()}
@@ -188,14 +188,14 @@ class CentredFunction:
 
 # --- A Monte Carlo cross-check for what a sparse grid has not seen.
 #
-# The grid's points lie on a few axes and planes, where an integrand such as y₁² y₂² may vanish. Probes
-# have no zero coordinate. They come in pairs ±y, which removes the odd part and most of the variance.
+# The grid's points lie on a few axes and planes, where an integrand such as y₁² y₂² may vanish. Random
+# points have no zero coordinate. They come in pairs ±y, which removes the odd part and most of the variance.
 
 _SEED = 0  # fixed, so that a run can be repeated
 _FEWEST_PAIRS = 16
 _CERTAIN = 5.0  # standard errors
-_SUSPICIOUS, _SUSPICIOUS_RATIO = 2.5, 3.0  # standard errors; the probes' mean over the grid's
-_ONE_SIDED = 0.7  # the size of the probes' mean over their mean size
+_SUSPICIOUS, _SUSPICIOUS_RATIO = 2.5, 3.0  # standard errors; the check's mean over the grid's
+_ONE_SIDED = 0.7  # the size of the check's mean over their mean size
 
 
 class MonteCarloCheck:
@@ -226,9 +226,9 @@ class MonteCarloCheck:
         self.pairs += 1
 
     def missed(self, change: Floats, seen: Floats) -> Floats:
-        """For each output, how far the grid's mean `change` is from the probes', or 0 if chance explains it.
+        """For each output, how far the grid's mean `change` is from the check's, or 0 if chance explains it.
 
-        Heavy tails inflate the standard error. So a gap also counts if the probes lie to one side and
+        Heavy tails inflate the standard error. So a gap also counts if the pairs lie to one side and
         it dwarfs `seen`, the sum of all the grid's contributions.
         """
         if self.pairs < _FEWEST_PAIRS:
@@ -262,7 +262,7 @@ _BYTES_PER_INDEX = 1000
 
 
 class SparseGrid:
-    """`active` maps each index that is evaluated but not refined to its number of points.
+    """The evaluated part of the grid. `active` maps each index that is not yet refined to its number of points.
 
     One weighted sum is kept for each index, and no value of a single point.
     """
@@ -285,7 +285,7 @@ class SparseGrid:
         return self._integrand.centre + self._change
 
     def evaluate(self, indices: list[Index], random_pairs: int) -> None:
-        """Add indices whose parents are all evaluated, and more probes, in as few calls as fit."""
+        """Add indices whose parents are all evaluated, and more random pairs, in as few calls as fit."""
         require_memory(
             f"a sparse grid of {len(self._sizes) + len(indices):,} indices",
             (len(self._sizes) + len(indices)) * (self._integrand.centre.nbytes + _BYTES_PER_INDEX),
@@ -321,11 +321,11 @@ class SparseGrid:
         return np.sum([rounding, *(self._expected[index] for index in self.frontier)], axis=0)
 
     def missed(self) -> Floats:
-        """The error (k,) that the probes show."""
+        """The error (k,) that the Monte Carlo check shows."""
         return self.check.missed(self._change, self._seen)
 
     def shortfalls(self) -> Floats:
-        """How much larger (k,) the probes make the change from the centre, where that is suspicious."""
+        """How much larger (k,) the Monte Carlo check finds the change from the centre, where that is suspicious."""
         return self.check.shortfalls(self._change)
 
     def _record(self, index: Index) -> None:
