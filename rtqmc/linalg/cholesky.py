@@ -144,7 +144,7 @@ class Analysis:
 
 
 def analyse(network: Network, stages: Ints | None = None) -> Analysis:
-    """Factor symbolically. Unknowns are taken by minimum degree, within the `stages` if that is modelled to be faster."""
+    """Factor symbolically, in minimum degree order. That is taken within the `stages` if it is modelled as faster."""
     pattern = network.pattern()
     orders = [minimum_degree_order(pattern[:-1, :-1]) if network.unknowns else np.arange(0)]
     if stages is not None:

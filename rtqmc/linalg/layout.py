@@ -91,7 +91,7 @@ def _padded(
 
 
 def _cache_sized(classes: list[list[Front]], capacity: float) -> list[Group]:
-    """Split the classes into pieces whose updates fit the cache, and gather those in groups whose pivot blocks fit it."""
+    """Split the classes into pieces whose updates fit the cache, and those into groups whose pivot blocks fit it."""
     pivots = max(len(front.pivots) for fronts in classes for front in fronts)
     groups: list[list[list[Front]]] = []
     held = 0
@@ -115,7 +115,7 @@ _STRIP_ROWS = 48
 
 @dataclass(frozen=True, slots=True)
 class BorderPiece:
-    """Those `fronts` of a step whose borders are padded to one size: where they are stored, and where they update."""
+    """Some of a step's `fronts`, with borders padded to one size. It says where they and their updates are stored."""
 
     fronts: slice
     entries: slice  # of the storage, as (pivots, border, fronts)

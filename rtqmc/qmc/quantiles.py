@@ -60,7 +60,7 @@ class Questions:
 
     @property
     def events(self) -> list[Event]:
-        """Those `above`, and then those `below`."""
+        """The events of being `above` each threshold, and then those of being `below`."""
         return [Event(side, threshold) for side in ("above", "below") for threshold in getattr(self, side)]
 
     def describe(self) -> dict[str, Any]:

@@ -80,7 +80,7 @@ class Proposal:
 
 
 class ImportanceIntegrand:
-    """The importance weight where the target happens, and else 0. Its mean over standard normal z is the probability."""
+    """The importance weight where the target happens, and else 0. Its mean over normal z is the probability."""
 
     def __init__(self, integrand: Integrand, target: RareEvent, mixture: Mixture) -> None:
         self.integrand, self.target, self.mixture = integrand, target, mixture

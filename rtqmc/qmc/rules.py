@@ -95,6 +95,6 @@ def fixed_samples(count: int, dimension: int, distribution: str, seed: int = 0) 
 
 
 def antithetic_samples(count: int, dimension: int, distribution: str) -> Floats:
-    """The same in pairs, each y followed by −y."""
+    """Return fixed parameters as `fixed_samples` does, but in pairs: each y is followed by −y."""
     half = fixed_samples(-(-count // 2), dimension, distribution)
     return np.stack([half, -half], axis=1).reshape(2 * len(half), dimension)[:count]

@@ -85,7 +85,10 @@ class PointSource:
         return any(self.sampling.acceleration(self.distribution).values())
 
     def fixed_at(self, points: int, transform: Transform | None) -> PointSource:
-        """The same samples as a run's: this many a shift, under its transform. A tailored vector is not built again."""
+        """Return a source that repeats a run's samples: so many `points` for each shift, under its `transform`.
+
+        A tailored vector is not built again.
+        """
         lattice = self._lattice_for(points) or self.sampling.lattice
         fixed = replace(self.sampling, lattice=lattice, points=points, tolerance=None, relative_tolerance=None)
         if transform is None:

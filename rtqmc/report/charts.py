@@ -249,7 +249,7 @@ def plot_accuracy(target: Target, comparison: Comparison) -> None:
 
 
 def plot_mesh(target: Target, site: Site) -> None:
-    """Draw the edges of a 2D mesh, with the first of any windows below it. In 1D and 3D, draw the sizes of the cells."""
+    """Draw the edges of a 2D mesh, with the first of any windows below it. In 1D and 3D, draw the cells' sizes."""
     mesh = site.mesh
     if mesh.dim != 2:
         sizes, title = mesh.cell_measures ** (1 / mesh.dim), f"sizes of the {mesh.cell_count:,} cells"

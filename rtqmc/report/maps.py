@@ -87,7 +87,7 @@ def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normali
 
 
 def panel_width(view: View, panels: int = 1) -> float:
-    """Of each map's axes, in inches."""
+    """Return the width of each map's axes, in inches."""
     widest = 7.2 if view.shape < _WIDE else 5.4 if panels == 1 else 4.6
     return min(widest, 5.0 / view.shape)
 

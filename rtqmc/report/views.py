@@ -233,7 +233,7 @@ def region_edges(mesh: Mesh) -> Ints:
 
 
 def _middle(view: View, points: Floats, weights: Floats | None = None) -> Floats | None:
-    """Of the points (n, 2) that are in view, the one nearest to their mean."""
+    """Among the points (n, 2) that are in view, find the one nearest to their mean."""
     is_seen = ((points >= view.limits[0]) & (points <= view.limits[1])).all(axis=1)
     if not is_seen.any():
         return None

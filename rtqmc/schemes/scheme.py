@@ -90,7 +90,7 @@ class Scheme(ABC):
 
     @property
     def head_order(self) -> int:
-        """The same for the head."""
+        """The order in h of the head, at best."""
         return self.degree + 1
 
     @property
@@ -100,7 +100,7 @@ class Scheme(ABC):
 
     @property
     def highest_degree(self) -> int:
-        """Of the polynomials in its spaces; for Q_k, in each variable. The least quadrature is twice this."""
+        """The highest polynomial degree in its spaces; for Q_k, in each variable. Quadrature is at least twice this."""
         elements = self.head_element(), self.flux_element()
         stated = max(element.maxdeg for element in elements) if self.cell_type in SIMPLICES else self.degree
         return int(max(stated, *(polynomial_degree(element, self.cell_type) for element in elements)))

@@ -49,7 +49,7 @@ class Covariance:
         return np.array([corners.min(axis=1), corners.max(axis=1)])
 
     def blocks(self, first: Floats, second: Floats, group: int = 1) -> Iterator[tuple[slice, Floats]]:
-        """Yield the covariance between scaled points (dim, m) and (dim, n) in blocks of rows, in multiples of `group`."""
+        """Yield the covariance between scaled points (dim, m) and (dim, n), some whole `group`s of rows at a time."""
         step = group * max(1, _BLOCK_ENTRIES // (group * max(1, second.shape[1])))
         for start in range(0, first.shape[1], step):
             lags = first[:, start : start + step, None] - second[:, None]

@@ -98,7 +98,7 @@ class Kriging:
         return np.concatenate(parts)
 
     def whitened(self, points: Floats) -> Floats:
-        """Return the matrix A (wells, n) for scaled points (dim, n), such that kriging lowers their covariance by AᵀA."""
+        """Return A (wells, n) for scaled points (dim, n), such that kriging lowers their covariance by AᵀA."""
         return self._forward(self.covariance.between(self.points, points))
 
     def variance(self, points: Floats) -> Floats:

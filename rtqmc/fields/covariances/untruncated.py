@@ -114,7 +114,7 @@ class Embedding:
             )
 
     def _spectrum(self) -> Floats:
-        """Return the spectrum of the correlation plus its nearest periodic images, not negative and scaled to sum to 1."""
+        """Return the spectrum of the correlation plus its nearest periodic images, scaled to sum to 1."""
         table = np.zeros(self.shape)
         for turns in itertools.product((0, 1), repeat=len(self.shape) - 1):
             axes = [self.spacing * (np.arange(n) - turn * n) for n, turn in zip(self.shape, (*turns, 0), strict=True)]

@@ -240,7 +240,7 @@ class MonteCarloCheck:
         return np.where(is_significant | is_unseen, gap, 0.0)
 
     def shortfalls(self, change: Floats) -> Floats:
-        """As `missed`, for sums of squares, which a grid can only miss a part of. Here suspicion is enough."""
+        """Return by how much the grid may be too low on sums of squares. It needs less evidence than `missed`."""
         found = self._integrand.sizes(change)
         if self.pairs < _FEWEST_PAIRS // 2:
             return np.full_like(found, np.inf)
