@@ -76,8 +76,8 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.NotEq: functools.partial(_compare, np.not_equal),
 }
 
-COMPARISONS = frozenset(OPERATORS[test] for test in (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq))
-CONNECTIVES = frozenset((both, _either, _negation))  # a comparison, even a single one, ends in `both`
+_COMPARISONS = frozenset(OPERATORS[test] for test in (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq))
+_CONNECTIVES = frozenset((both, _either, _negation))  # a comparison, even a single one, ends in `both`
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OTHERS = ("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil", "expm1", "log1p", "cbrt")
@@ -113,9 +113,9 @@ REMEDIES: dict[type[ast.AST], str] = {
 
 # --- Parsing and evaluation.
 
-MOST_CHARACTERS = 10_000
-MOST_STEPS = 4_000
-MOST_DEPTH = 250
+_MOST_CHARACTERS = 10_000
+_MOST_STEPS = 4_000
+_MOST_DEPTH = 250
 
 _COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -146,7 +146,7 @@ class Expression:
     @property
     def is_condition(self) -> bool:
         """Whether its value is true or false."""
-        return isinstance(last := self.steps[-1], tuple) and last[0] in CONNECTIVES
+        return isinstance(last := self.steps[-1], tuple) and last[0] in _CONNECTIVES
 
     @property
     def has_equation(self) -> bool:
@@ -185,7 +185,7 @@ class Expression:
                     operation, count = step
                     if operation is OPERATORS[ast.Eq]:
                         gaps.append(stack[-2] - stack[-1])
-                    extra = (tolerance,) if operation in COMPARISONS else ()
+                    extra = (tolerance,) if operation in _COMPARISONS else ()
                     stack[-count:] = [operation(*stack[-count:], *extra)]
                 else:
                     stack.append(variables[step] if isinstance(step, str) else np.float64(step))
@@ -203,8 +203,8 @@ def parse(text: str, free: bool = False) -> Expression:
         steps: list[Instruction] = []
         for step in _steps(_tree(text), depth=0):
             steps.append(step)
-            if len(steps) > MOST_STEPS:
-                raise _too_large(f"has more than {MOST_STEPS:,} numbers, names and operations")
+            if len(steps) > _MOST_STEPS:
+                raise _too_large(f"has more than {_MOST_STEPS:,} numbers, names and operations")
     expression = Expression(text, tuple(steps))
     expression.require_inputs(expression.inputs if free else ())
     return expression
@@ -219,8 +219,8 @@ def _too_large(cause: str) -> InputError:
 
 
 def _tree(text: str) -> ast.expr:
-    if len(text) > MOST_CHARACTERS:
-        raise _too_large(f"is longer than {MOST_CHARACTERS:,} characters")
+    if len(text) > _MOST_CHARACTERS:
+        raise _too_large(f"is longer than {_MOST_CHARACTERS:,} characters")
     line = " ".join(text.lower().translate(_TYPOGRAPHY).split())
     if not line:
         raise InputError("it is empty. Give a number, or arithmetic in x, y and z.")
@@ -241,8 +241,8 @@ def _tree(text: str) -> ast.expr:
 
 
 def _steps(node: ast.expr, depth: int) -> Iterator[Instruction]:
-    if depth > MOST_DEPTH:
-        raise _too_large(f"is more than {MOST_DEPTH} operations deep")
+    if depth > _MOST_DEPTH:
+        raise _too_large(f"is more than {_MOST_DEPTH} operations deep")
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             if number > sys.float_info.max:

@@ -101,7 +101,7 @@ class Ulimit(NamedTuple):
         return max(0, self.limit - self.mapped)
 
 
-def tightest_ulimit() -> Ulimit | None:
+def _tightest_ulimit() -> Ulimit | None:
     """Return the limit that leaves the fewest bytes free, or None if no limit is set."""
     if sys.platform != "linux":  # macOS does not enforce them, and Windows has none
         return None
@@ -116,20 +116,20 @@ def tightest_ulimit() -> Ulimit | None:
     return min(limits, key=lambda limit: limit.free, default=None)
 
 
-def free_address_space() -> float:
+def _free_address_space() -> float:
     """Return the bytes that this process can still map, which is infinite if there is no `ulimit`."""
-    tightest = tightest_ulimit()
+    tightest = _tightest_ulimit()
     return math.inf if tightest is None else tightest.free
 
 
 def is_near_ulimit() -> bool:
     """Whether so little address space is left that a library may fail to load."""
-    return free_address_space() < _LARGEST_LIBRARY_BYTES
+    return _free_address_space() < _LARGEST_LIBRARY_BYTES
 
 
 def require_address_space(what: str, needed_bytes: float) -> None:
     """Refuse a step that maps more than the limit leaves."""
-    tightest = tightest_ulimit()
+    tightest = _tightest_ulimit()
     if tightest is not None and tightest.free < needed_bytes:
         raise InputError(
             f"{what} needs about {needed_bytes / 1e9:.2f} GB of memory, and {tightest.name} leaves "
@@ -139,7 +139,7 @@ def require_address_space(what: str, needed_bytes: float) -> None:
 
 def prepare_for_ulimit() -> None:
     """Under a limit, see to it that running out of memory raises `MemoryError` and does not hang."""
-    if tightest_ulimit() is not None:
+    if _tightest_ulimit() is not None:
         _share_one_heap()
         _map_blas_buffers()
 
@@ -178,7 +178,7 @@ def machine_memory() -> int:
 
 def _memory_under_ulimit() -> float:
     """Less than the limit itself, since libraries and threads map much that they never fill."""
-    tightest = tightest_ulimit()
+    tightest = _tightest_ulimit()
     if tightest is None:
         return math.inf
     return min(tightest.limit, tightest.free + psutil.Process().memory_info().rss)
@@ -190,7 +190,7 @@ def affordable_budget(wanted_bytes: float) -> float:
     A budget sets the batch size, and so the rounding. Coarse steps keep it the same from run to run.
     """
     prepare_for_ulimit()
-    tightest = tightest_ulimit()
+    tightest = _tightest_ulimit()
     usable = shared_memory() if tightest is None else min(shared_memory(), _first_free_space(tightest.limit))
     budget = wanted_bytes
     while budget > usable / 2:
@@ -201,7 +201,7 @@ def affordable_budget(wanted_bytes: float) -> float:
 @cache
 def _first_free_space(limit: int) -> float:
     """Measured once for a limit, so that a budget does not depend on the workers that have started since."""
-    return free_address_space()
+    return _free_address_space()
 
 
 def require_memory(what: str, needed_bytes: float, remedy: str) -> None:
@@ -215,7 +215,7 @@ def require_memory(what: str, needed_bytes: float, remedy: str) -> None:
 
 
 def _limiter() -> str:
-    tightest = tightest_ulimit()
+    tightest = _tightest_ulimit()
     if tightest is not None and _memory_under_ulimit() < shared_memory():
         return f"{tightest.name} leaves"
     if shared_memory() < psutil.virtual_memory().total:

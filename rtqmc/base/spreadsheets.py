@@ -108,7 +108,7 @@ def _is_float(text: str) -> bool:
 # --- The rows and fields of a table, as people and spreadsheets save it: with any separator, and with quotes.
 
 SEPARATORS = (";", "\t", "|", ",", " ")  # a file that has one of the first three may have commas within its numbers
-BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+_BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 _SPLIT_NUMBER = re.compile(r"[-+]?(?:[1-9]\d{0,2}[ ,]\d{3}(?:\.\d*)?|(?:\d+,\d\d?|0,\d+)(?:[eE][-+]?\d+)?)")
 
 
@@ -176,7 +176,7 @@ def refuse_split_numbers(table: Sequence[Row], separator: str, used: int) -> Non
     That would push a number into a column of words, or into one that other rows lack.
     """
     kinds = Counter(
-        (i, is_number(field)) for row in table for i, field in enumerate(row.fields) if field.lower() not in BLANKS
+        (i, is_number(field)) for row in table for i, field in enumerate(row.fields) if field.lower() not in _BLANKS
     )
     narrowest = min((len(row.fields) for row in table), default=0)
     strange = {index for index, _ in kinds if index >= narrowest or kinds[index, True] < kinds[index, False]}
@@ -298,7 +298,7 @@ class NamedColumns:
                     f"line {row.line} has numbers, but not under the headings. Write it as the other rows are, with "
                     f"{self._separator!r} between plain numbers, or start it with #."
                 )
-            elif optional is not None and row.field(optional).lower() in BLANKS:
+            elif optional is not None and row.field(optional).lower() in _BLANKS:
                 if any(map(is_number, row.fields)):
                     blank.append(row.line)
             elif any(has_numbers):

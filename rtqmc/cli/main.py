@@ -18,7 +18,7 @@ from rtqmc.base.files import NotWrittenWarning, cannot_write
 from rtqmc.base.text import printable
 from rtqmc.cli.arguments import build_parser
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _LIBRARY_BYTES = 300e6  # of address space, with the BLAS buffers
 
 
@@ -30,18 +30,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words, output = list(sys.argv[1:] if arguments is None else arguments), GuardedStream(sys.stdout)
     with redirect_stdout(output), redirect_stderr(GuardedStream(sys.stderr)):
         try:
-            with reliable_interrupts():
+            with _reliable_interrupts():
                 status = _run_command(words)
             if output.failure is not None:
                 raise cannot_write("the standard output", output.failure)
             return status
         except RtqmcError as error:
             _say(f"error: {error}")
-            return BAD_INPUT if isinstance(error, InputError) else FAILED
+            return _BAD_INPUT if isinstance(error, InputError) else FAILED
         except KeyboardInterrupt:
             resumes = words and words[0] in ("run", "paper", "compare", "sensitivity")
             _say("interrupted." + (" Run the same command, without --overwrite, to resume." if resumes else ""))
-            return INTERRUPTED
+            return _INTERRUPTED
         except BrokenPipeError:  # the reader has all it wants
             return FAILED
         except Exception as error:
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "error: out of memory. Lower --memory or --workers, use fewer cells or modes, or give the run more "
                 "memory."
             )
-            return BAD_INPUT
+            return _BAD_INPUT
 
 
 def _run_command(words: list[str]) -> int:
@@ -160,7 +160,7 @@ class _Interrupt(KeyboardInterrupt):
 
 
 @contextmanager
-def reliable_interrupts() -> Iterator[None]:
+def _reliable_interrupts() -> Iterator[None]:
     """After Ctrl-C, the block ends with a `KeyboardInterrupt`. A second Ctrl-C also cuts its clean-up short."""
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not (is_ours and hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()):

@@ -65,7 +65,7 @@ def _collapsed_gauss(dim: int, degree: int) -> tuple[Floats, Floats]:
 # once, whereas the hybridized schemes integrate over ∂K for every cell K.
 
 
-def mapping_of(mesh: Mesh) -> Any:
+def _mapping_of(mesh: Mesh) -> Any:
     """The map from the reference cell to every cell."""
     # scikit-fem's isoparametric map keeps every Jacobian it computes, so it is made afresh.
     return mesh.fem.mapping() if mesh.fem.affine else skfem.MappingIsoparametric(mesh.fem, mesh.fem.elem())
@@ -76,7 +76,7 @@ def tabulate(mesh: Mesh, element: Any, X: Floats, cells: Ints | None = None, gra
 
     X holds reference points: (dim, Q) for all cells alike, or (dim, cells, Q).
     """
-    mapping, columns = mapping_of(mesh), []
+    mapping, columns = _mapping_of(mesh), []
     for index in range(function_count(element)):
         field = element.gbasis(mapping, X, index, cells)[0]
         values = field.grad if gradients else np.asarray(field)
@@ -99,7 +99,7 @@ class Integration:
 
     def points(self) -> Floats:
         """The points in the mesh's own coordinates, shape (dim, cells, Q)."""
-        return mapping_of(self.mesh).F(self.X, self.cells) + self.mesh.origin[:, None, None]
+        return _mapping_of(self.mesh).F(self.X, self.cells) + self.mesh.origin[:, None, None]
 
     def geometry(self) -> dict[str, Any]:
         """What a form finds in its `w`: the points `x` and the cell's size `h`."""
@@ -118,7 +118,7 @@ class Cells(Integration):
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.cells = mesh, None
         self.X, self.reference_weights = rule(mesh.fem.refdom, degree)
-        self.weights = np.abs(mapping_of(mesh).detDF(self.X)) * self.reference_weights
+        self.weights = np.abs(_mapping_of(mesh).detDF(self.X)) * self.reference_weights
 
     @property
     def averaging(self) -> Floats:
@@ -131,7 +131,7 @@ class Sides(Integration):
 
     def __init__(self, mesh: Mesh, degree: int, cells: Ints | None = None) -> None:
         self.mesh, self.cells = mesh, cells
-        reference, mapping = mesh.fem.refdom, mapping_of(mesh)
+        reference, mapping = mesh.fem.refdom, _mapping_of(mesh)
         points, weights = rule(reference.brefdom, degree)
         corners = reference.p[:, reference.facets].transpose(1, 0, 2)  # (side, dim, corner)
         edges = corners[:, :, [1, -1][: mesh.dim - 1]] - corners[:, :, :1]
@@ -170,7 +170,7 @@ class Basis(skfem.CellBasis):
         super().__init__(
             integration.mesh.fem,
             element,
-            mapping_of(integration.mesh),
+            _mapping_of(integration.mesh),
             elements=integration.cells,
             quadrature=(integration.X, np.ones(integration.X.shape[1])),
             disable_doflocs=True,

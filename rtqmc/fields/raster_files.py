@@ -46,13 +46,13 @@ def scaled(raw: Floats, scale: float, offset: float) -> Floats:
     return values
 
 
-def blank_out(raw: Floats, mark: float | None) -> None:
+def _blank_out(raw: Floats, mark: float | None) -> None:
     """Put NaN for the `mark`, which programs round differently in the header and in the rows."""
     if mark is not None:
         raw[np.isclose(raw, mark, rtol=1e-7, atol=0)] = np.nan
 
 
-def suspects_in(raw: Floats, scale: float, offset: float, others: tuple[float, ...] = ()) -> dict[float, float]:
+def _suspects_in(raw: Floats, scale: float, offset: float, others: tuple[float, ...] = ()) -> dict[float, float]:
     """The `Pixels.suspects` among a file's numbers: the usual marks, or these `others`, where they stand alone."""
     found, least, most = {}, np.fmin.reduce(raw, axis=None), np.fmax.reduce(raw, axis=None)
     for mark in (*_USUAL_MARKS, *others):
@@ -71,13 +71,13 @@ def upright(lower_left: tuple[float, ...], sizes: tuple[float, ...], rows: int) 
 # --- The files in which GDAL keeps what a raster's own file does not hold.
 
 
-def side_file(path: Path, suffix: str) -> Path | None:
+def _side_file(path: Path, suffix: str) -> Path | None:
     """The file that is named as `path` with `suffix` added, in small letters or in capitals."""
     files = (path.with_name(path.name + spelling) for spelling in (suffix, suffix.upper()))
     return next((file for file in files if file.is_file()), None)
 
 
-def auxiliary_numbers(path: Path) -> dict[str, float]:
+def _auxiliary_numbers(path: Path) -> dict[str, float]:
     """The Scale, Offset and NoDataValue of the first band, as far as the raster's .aux.xml gives them."""
     texts = {
         tag: _auxiliary_text(path, f"PAMRasterBand[@band='1']/{tag}") for tag in ("Scale", "Offset", "NoDataValue")
@@ -90,12 +90,12 @@ def auxiliary_numbers(path: Path) -> dict[str, float]:
 
 def stated_system(path: Path) -> str:
     """The coordinate system in the raster's .prj, or else in its .aux.xml. It is empty if neither has one."""
-    file = side_file(path.with_suffix(""), ".prj")
+    file = _side_file(path.with_suffix(""), ".prj")
     return (read_text(file) if file else _auxiliary_text(path, "SRS")).strip()
 
 
 def _auxiliary_text(path: Path, element: str) -> str:
-    if (file := side_file(path, ".aux.xml")) is None:
+    if (file := _side_file(path, ".aux.xml")) is None:
         return ""
     try:
         return ElementTree.fromstring(read_text(file).strip() or "<PAMDataset/>").findtext(element, "")
@@ -137,7 +137,7 @@ class GeoTiff:
     """One `band` of a file, whose `shape` is (rows, columns). `nodata` is a further mark for no data."""
 
     def __init__(self, path: Path, band: int | None, nodata: float | None) -> None:
-        auxiliary_numbers(path)  # GDAL would pass over a damaged one
+        _auxiliary_numbers(path)  # GDAL would pass over a damaged one
         with opened(path) as source:
             if source.transform.is_identity or source.transform.is_degenerate:
                 raise InputError("this TIFF does not say where it lies. Export it as a GeoTIFF.")
@@ -160,7 +160,7 @@ class GeoTiff:
         require_memory(what, 24.0 * (bottom - top) * (right - left), "Resample it to larger pixels.")
         with opened(self._path) as source:
             raw = self._raw(source, (top, bottom), (left, right))
-        suspects = suspects_in(raw, *self._scaling, self._largest) if self._nodata is None else {}
+        suspects = _suspects_in(raw, *self._scaling, self._largest) if self._nodata is None else {}
         return Pixels(scaled(raw, *self._scaling), (left, top), suspects)
 
     def strips(self) -> Iterator[Floats]:
@@ -180,7 +180,7 @@ class GeoTiff:
 
     def _raw(self, source: Any, rows: tuple[int, int], columns: tuple[int, int]) -> Floats:
         raw = source.read(self._band, window=(rows, columns), masked=True).astype(float).filled(np.nan)
-        blank_out(raw, self._nodata)
+        _blank_out(raw, self._nodata)
         return raw
 
 
@@ -221,16 +221,16 @@ def read_esri(path: Path, text: str, nodata: float | None, decimal: str | None) 
     rows, columns = (int(finite_number(key, header[key])) for key in ("nrows", "ncols"))
     if min(rows, columns) < 1 or raw.size != rows * columns:
         raise InputError(f"it announces {rows} × {columns} pixels, and has {raw.size:,}. Export it again.")
-    raw, auxiliary = raw.reshape(rows, columns), auxiliary_numbers(path)
+    raw, auxiliary = raw.reshape(rows, columns), _auxiliary_numbers(path)
     for each in (header["nodata_value"], auxiliary.get("NoDataValue"), nodata):
-        blank_out(raw, each)
-    if mask := side_file(path, ".msk"):
+        _blank_out(raw, each)
+    if mask := _side_file(path, ".msk"):
         with opened(mask) as source:
             if source.shape != raw.shape:
                 raise InputError(f"its mask {mask.name} has another size. Export it again.")
             raw[source.read(1) == 0] = np.nan
     scaling = auxiliary.get("Scale", 1.0), auxiliary.get("Offset", 0.0)
-    suspects = suspects_in(raw, *scaling) if nodata is None else {}
+    suspects = _suspects_in(raw, *scaling) if nodata is None else {}
     return Pixels(scaled(raw, *scaling), suspects=suspects), _transform(header, rows)
 
 

@@ -89,7 +89,7 @@ class BatchFirst(BatchLast):
         return self.matrices[part].transpose(1, 2, 0)
 
 
-def inverted(block: Floats) -> BatchLast:
+def _inverted(block: Floats) -> BatchLast:
     """`L⁻¹`, in the memory of A. A has zeros below its diagonal."""
     size, _, batch = block.shape
     if size <= EINSUM_PIVOTS and (batch >= FEWEST_FOR_EINSUM or size < 3):
@@ -223,7 +223,7 @@ class BatchCholesky:
             sums[:, self._batch_slice(piece)] += self._coupling(step, piece).sum(axis=1)
         sums.reshape(*step.is_padding.shape, -1)[step.is_padding] = -1.0
         np.negative(sums, out=block.reshape(step.pivots**2, -1)[:: step.pivots + 1])
-        return inverted(block)
+        return _inverted(block)
 
     def _eliminate(self, step: EliminationStep, piece: BorderPiece) -> BatchLast:
         coupling = reduced(self.inverses[-1], self._batch_slice(piece), self._coupling(step, piece), piece.uses_blas)

@@ -32,7 +32,7 @@ class Group:
     pieces: list[list[Front]]
 
 
-def schedule(levels: list[list[Front]], batch: int, itemsize: int) -> list[Group]:
+def _schedule(levels: list[list[Front]], batch: int, itemsize: int) -> list[Group]:
     """Groups in an order of elimination: every front comes after its children."""
     capacity = _CACHE_BYTES / itemsize / batch
     return [
@@ -146,7 +146,7 @@ class Layout:
 
     def __init__(self, network: Network, levels: list[list[Front]], batch: int, dtype: DTypeLike) -> None:
         self.dtype = np.dtype(dtype)
-        groups = schedule(levels, batch, self.dtype.itemsize)
+        groups = _schedule(levels, batch, self.dtype.itemsize)
         pieces = [piece for group in groups for piece in group.pieces]
         self._place(groups, network.unknowns)
         borders = [self._sorted_border(piece) for piece in pieces]

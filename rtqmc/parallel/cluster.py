@@ -20,7 +20,7 @@ from rtqmc.parallel.backend import TASKS_PER_WORKER, JobMissingError, PickledJob
 
 # --- The connection to a Dask scheduler, and what it says of its workers. No question to it waits for ever.
 
-RESUME = "a run with a checkpoint then resumes."
+_RESUME = "a run with a checkpoint then resumes."
 
 _CONNECT_SECONDS = 4
 _ANSWER_SECONDS = 120
@@ -85,7 +85,7 @@ class Scheduler:
             self._warn_once("the Dask scheduler has no workers yet. The run waits for one.")
             return
         if seconds > _GIVE_UP_SECONDS:
-            raise RtqmcError(f"{cause}. {remedy}; {RESUME}")
+            raise RtqmcError(f"{cause}. {remedy}; {_RESUME}")
         self._warn_once(f"{cause}. The run waits for up to {_GIVE_UP_SECONDS / 60:.0f} minutes. {remedy}.")
 
     def download(self, task: Any) -> Future[Any]:
@@ -131,7 +131,7 @@ class Scheduler:
 def _connection_lost() -> RtqmcError:
     return RtqmcError(
         "the connection to the Dask scheduler was lost: it has closed or stopped answering, or its client was closed. "
-        f"Connect to a running one; {RESUME}"
+        f"Connect to a running one; {_RESUME}"
     )
 
 
@@ -211,7 +211,7 @@ class Cluster:
             del self._placed[future]
             future.release()
         if mismatch:
-            raise RtqmcError(f"{mismatch}. Install the same rtqmc on every worker; {RESUME}")
+            raise RtqmcError(f"{mismatch}. Install the same rtqmc on every worker; {_RESUME}")
         if isinstance(result, JobMissingError):  # Dask moved the task to another worker
             self._loaded.discard(place)
             raise result
@@ -258,7 +258,9 @@ class Cluster:
             if future.status == "error":
                 # A scheduler with a `no-workers-timeout` fails the tasks that it cannot place.
                 if type(error).__name__ in ("NoWorkerError", "NoValidWorkerError"):
-                    raise RtqmcError(f"the Dask scheduler gave up waiting for a worker. Start some; {RESUME}") from None
+                    raise RtqmcError(
+                        f"the Dask scheduler gave up waiting for a worker. Start some; {_RESUME}"
+                    ) from None
                 raise
             self._scheduler.require_connection()
             if isinstance(error, OSError | asyncio.CancelledError):  # the result was lost on its way here

@@ -102,7 +102,7 @@ _SAME_POINT, _EXPLAINED = 0.9, 0.6  # the cosine between two design points; how 
 _SIDESTEP = 0.4
 
 
-def find_design_points(margins: Margins, count: int) -> Floats:
+def _find_design_points(margins: Margins, count: int) -> Floats:
     """Return the design points in `count` dimensions, one a row, with the likeliest first."""
     starts = np.vstack([width * fixed_samples(_START_PAIRS, count, "normal") for width in _START_WIDTHS])
     starts = np.vstack([_AXIS_REACH * np.eye(count)[:_START_AXES], starts])
@@ -218,7 +218,7 @@ def find_mixture(margins: Margins, dimension: int, places: Ints) -> Mixture | No
         z[:, places] = x
         return np.nan_to_num(margins(z), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
-    if not len(centres := find_design_points(at_places, len(places))):
+    if not len(centres := _find_design_points(at_places, len(places))):
         return None
     chances = log_ndtr(-np.linalg.norm(centres, axis=1))
     centres, chances = (part[chances > chances.max() + _NEGLIGIBLE] for part in (centres, chances))

@@ -20,7 +20,7 @@ from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.results.distribution import Probability
 
-HIT, FAILED = "hit", "failed"  # the keys of its sums; part of the checkpoint format
+_HIT, FAILED = "hit", "failed"  # the keys of its sums; part of the checkpoint format
 _MOST_PLACES = 256
 _MOST_FAILED = 1e-3  # the probability of the samples that have no value, over the event's
 _FREE_SECONDS = 10.0  # that a search may take by the cost model, however short the run
@@ -92,7 +92,7 @@ class ImportanceIntegrand:
         """The moments of the weighted hits, and of the samples that have no value."""
         z = self.mixture.draw(y)
         own, margins = self.mixture.weights(z), self.target.margins(z, self.integrand)
-        cases = {HIT: margins > 0, FAILED: np.isnan(margins)}
+        cases = {_HIT: margins > 0, FAILED: np.isnan(margins)}
         return {key: Moments.of(own * holds, groups, weights, watches_values=False) for key, holds in cases.items()}
 
 
@@ -138,7 +138,7 @@ def rare_probability(run: Run, target: RareEvent, mixture: Mixture, tolerance: f
     run.advance(level, min(most, fewest))
     while True:
         found, hits = _estimate(sums, target)
-        if sums.mean(FAILED) > _MOST_FAILED * sums.mean(HIT):
+        if sums.mean(FAILED) > _MOST_FAILED * sums.mean(_HIT):
             return None
         is_met = hits >= _HITS_TO_STOP and (not tolerance or found.half_width <= tolerance * found.value)
         is_hopeless = hits < _HITS_TO_TRUST and sums.points >= _POINTS_TO_GIVE_UP
@@ -149,11 +149,11 @@ def rare_probability(run: Run, target: RareEvent, mixture: Mixture, tolerance: f
 
 def _estimate(sums: RunningSums, target: RareEvent) -> tuple[Probability, float]:
     """The probability, and the number of hits of equal weight that would give as good an estimate."""
-    statistics = sums.statistics(HIT)
+    statistics = sums.statistics(_HIT)
     mean = float(statistics.mean)
     hits = sums.samples / (1 + float(np.asarray(statistics.variance)) / mean**2) if mean**2 else 0.0
     # The heaviest hits lie at the event's edge, and weigh about twice as much as a typical one.
-    found = probability_of(target.event, sums.replicates(HIT), 2 * mean / max(hits, 1.0))
+    found = probability_of(target.event, sums.replicates(_HIT), 2 * mean / max(hits, 1.0))
     if target.complement:
         found = replace(found, value=1 - found.value, interval=(1 - found.interval[1], 1 - found.interval[0]))
     return found, hits

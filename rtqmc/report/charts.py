@@ -44,7 +44,7 @@ def _panels(target: Target, count: int, width: float, height: float, widest: int
 # --- Log-log figures of errors.
 
 
-def draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:
+def _draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:
     """Each estimate's error history, with the slopes of Monte Carlo and of first order for scale."""
     axes.set(title=literal(title), xlabel=unit, ylabel="sampling error")
     drawn = []
@@ -79,14 +79,14 @@ def plot_convergence(target: Target, result: Result) -> None:
     names = list(result.outputs)[:MOST_PANELS]
     with _panels(target, len(names), 4.0, 3.6) as panels:
         for axes, name in zip(panels, names, strict=True):
-            draw_errors(axes, name, {"": result[name]}, _unit(result))
+            _draw_errors(axes, name, {"": result[name]}, _unit(result))
 
 
 def plot_cases(target: Target, cases: Mapping[str, Result]) -> None:
     """The paper's figure: one panel for each case."""
     with _panels(target, len(cases), 4.4, 4.0, widest=2) as panels:
         for axes, (case, result) in zip(panels, cases.items(), strict=True):
-            draw_errors(axes, case, result.outputs, _unit(result))
+            _draw_errors(axes, case, result.outputs, _unit(result))
 
 
 def plot_decay(target: Target, verification: Verification) -> None:

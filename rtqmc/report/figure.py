@@ -35,11 +35,11 @@ _STYLE |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
 @contextmanager
 def figure(target: Target, width: float, height: float, layout: Any = "constrained") -> Iterator[Any]:
     """A figure of this size in inches, which is then saved as PNG."""
-    with mpl.rc_context(_STYLE), without_font_notices():
+    with mpl.rc_context(_STYLE), _without_font_notices():
         canvas = Figure((width, height), dpi=_DPI, layout=layout)
         FigureCanvasAgg(canvas)
         yield canvas
-        add_fallback_fonts(canvas)
+        _add_fallback_fonts(canvas)
         # Laid out here, since saving would first draw everything a second time for that.
         if (engine := canvas.get_layout_engine()) is not None:
             engine.execute(canvas)
@@ -104,7 +104,7 @@ _MISSING = (
 
 
 @contextmanager
-def without_font_notices() -> Iterator[None]:
+def _without_font_notices() -> Iterator[None]:
     """Matplotlib warns of every missing character, and logs every font whose weight is not quite the one asked for."""
     logger = logging.getLogger(font_manager.__name__)
     level = logger.level
@@ -117,7 +117,7 @@ def without_font_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def add_fallback_fonts(canvas: Any) -> None:
+def _add_fallback_fonts(canvas: Any) -> None:
     """Give a figure's texts installed fonts for the characters that their own lacks, or warn that there are none."""
     texts = canvas.findobj(Text)
     characters = {character for text in texts for character in text.get_text() if character.isprintable()}

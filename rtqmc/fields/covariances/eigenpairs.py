@@ -117,7 +117,7 @@ def _iterate(table: Floats, filled: Floats, count: int, leading: int | None) -> 
     nodes = np.count_nonzero(filled)
     if leading is None or filled.size > _MOST_BOXES_A_NODE * nodes or nodes < 4 * leading:
         return None
-    found = leading_eigenpairs(table, filled, leading + _SPARE)
+    found = _leading_eigenpairs(table, filled, leading + _SPARE)
     if found is None or len(found[0]) <= leading:
         return None
     last_tie = _ties(found[0])[-1]  # it may go on beyond what was found
@@ -184,7 +184,7 @@ _MOST_RESTARTS = 30
 _CHECK_TOLERANCE = 1e-3
 
 
-def leading_eigenpairs(table: Floats, filled: Floats, count: int) -> tuple[Floats, Floats] | None:
+def _leading_eigenpairs(table: Floats, filled: Floats, count: int) -> tuple[Floats, Floats] | None:
     """At most `count` falling eigenvalues, none missed, and their vectors; None if the iteration is slow to converge.
 
     The matrix is √w_i table[i − j] √w_j on the nodes where `filled`, which is w up to a factor, is not 0.

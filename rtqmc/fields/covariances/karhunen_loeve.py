@@ -106,7 +106,7 @@ def _filled(mesh: Mesh, near: Bools) -> Floats:
 # --- Many cubic splines on one regular grid, of which only a part need be stored.
 
 _GHOSTS = 2
-MARGIN = _GHOSTS + 22
+_MARGIN = _GHOSTS + 22
 """How far a lag table must reach beyond the grid: the spline filter forgets its edge as 0.27^distance."""
 
 # Row k holds the coefficients of t^k in the four cubic B-splines that are not 0 on [0, 1].
@@ -149,7 +149,7 @@ class Splines:
         return matrix @ self.coefficients
 
 
-def convolution_splines(table: Floats, nodes: Ints, sources: Floats, near: Bools, bounds: Floats) -> Splines:
+def _convolution_splines(table: Floats, nodes: Ints, sources: Floats, near: Bools, bounds: Floats) -> Splines:
     """The splines through Σ_i table[· − nodes[:, i]] sources[i], valid in the boxes marked `near`."""
     stored = ndimage.maximum_filter(np.pad(near, _GHOSTS), size=2 * _GHOSTS + 1)
     rows = np.full(stored.shape, -1, dtype=np.int32)
@@ -176,9 +176,9 @@ def expand(
 
     Unless it is known that it `is_definite`, that is checked on its whole spectrum.
     """
-    grid, spacing, computed = nystrom_grid(length, count, mesh)
+    grid, spacing, computed = _nystrom_grid(length, count, mesh)
     nodes = np.array(np.nonzero(grid.filled))
-    table = lag_table(correlation, spacing, [side + MARGIN for side in grid.filled.shape])
+    table = lag_table(correlation, spacing, [side + _MARGIN for side in grid.filled.shape])
     if np.abs(table).max() > 1 + 1e-9 or np.abs(table - np.flip(table)).max() > 1e-9:
         raise InputError(f"the covariance is not even, or not largest at lag 0. {NOT_A_COVARIANCE}")
     correction = peak_correction(correlation, spacing)
@@ -189,18 +189,18 @@ def expand(
         raise InputError(f"the covariance has negative eigenvalues on this domain. {NOT_A_COVARIANCE}")
 
     share = min(float(pairs.values[:count].sum()), 1.0)
-    warn_if_truncated(count, share)
+    _warn_if_truncated(count, share)
     sources = np.sqrt(variance) * pairs.sources[:, :count]
     eigenvalues = variance * mesh.measure * pairs.values[:count]
     eigenvalues.flags.writeable = False
-    splines = convolution_splines(table, nodes, sources, grid.near, mesh.bounds)
+    splines = _convolution_splines(table, nodes, sources, grid.near, mesh.bounds)
     missed = variance * mesh.measure * max(1 - share, 0.0)
     return ModeSet(
         count, splines, variance_share=share, eigenvalues=eigenvalues, missed=missed, length=tuple(length.tolist())
     )
 
 
-def nystrom_grid(length: Floats, count: int, mesh: Mesh) -> tuple[Background, Floats, int]:
+def _nystrom_grid(length: Floats, count: int, mesh: Mesh) -> tuple[Background, Floats, int]:
     """The grid for `count` modes, its spacing in correlation lengths, and how many modes it serves."""
     computed = min(most for most in _NODES if most >= count)
     require_memory(f"finding {count} modes", 32 * _NODES[computed] ** 2, "Ask for fewer modes.")
@@ -221,7 +221,7 @@ def nystrom_grid(length: Floats, count: int, mesh: Mesh) -> tuple[Background, Fl
     return grid, spacing, computed
 
 
-def warn_if_truncated(count: int, share: float) -> None:
+def _warn_if_truncated(count: int, share: float) -> None:
     """Warn if the modes capture too small a `share` of the variance."""
     if share < _LOW_SHARE:
         warn(
@@ -252,7 +252,7 @@ class _KernelSums:
 
 def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
     """The first `count` modes on the domain of `mesh`, with the kriged mean."""
-    covariance, filled = kriging.covariance, nystrom_grid(kriging.covariance.length, count, mesh)[0].filled
+    covariance, filled = kriging.covariance, _nystrom_grid(kriging.covariance.length, count, mesh)[0].filled
     boxes, weights = np.array(np.nonzero(filled)), filled[filled > 0] / filled.sum()
 
     def in_boxes(places: Floats | float) -> Floats:
@@ -270,7 +270,7 @@ def conditioned_modes(kriging: Kriging, count: int, mesh: Mesh) -> ModeSet:
     eigenvalues = mesh.measure * weights @ modes(between_nodes) ** 2
     total = mesh.measure * weights @ kriging.variance(covariance.scaled(between_nodes))
     share = min(float(eigenvalues.sum() / total), 1.0) if total > 0 else 1.0
-    warn_if_truncated(count, share)
+    _warn_if_truncated(count, share)
     length = tuple(covariance.length.tolist())
     missed = total * (1 - share)
     return ModeSet(

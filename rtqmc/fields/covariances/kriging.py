@@ -19,7 +19,7 @@ _LEAST_PIVOT = 1e-12  # of the variance
 _MOST_OVERSHOOT = 4.0  # standard deviations of the field or of the measurements, beyond the largest of them
 _CHECKED_WELLS, _CHECKED_RADII = 8, 2.0 ** np.arange(-4, 2)
 _BLOCK = 512
-TOO_CLOSE = "Keep one of them, give the measurements an error such as error = 0.05, or use a rougher covariance."
+_TOO_CLOSE = "Keep one of them, give the measurements an error such as error = 0.05, or use a rougher covariance."
 
 
 class Kriging:
@@ -72,7 +72,7 @@ class Kriging:
 
     def too_close(self, well: int) -> InputError:
         """The error for a well at which kriging is unstable."""
-        return InputError(f"{self.neighbour(well)[1]}, which is too close for so smooth a covariance. {TOO_CLOSE}")
+        return InputError(f"{self.neighbour(well)[1]}, which is too close for so smooth a covariance. {_TOO_CLOSE}")
 
     def _forward(self, values: Floats, first: int = 0) -> Floats:
         """L⁻¹ times values (wells, ...), in place. They must be 0 before the row `first`, at which a block starts."""
@@ -140,7 +140,7 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
     outlier = -ndtri(_FALSE_ALARMS / 2 / count)
     other, pair = kriging.neighbour(worst)
     if count > 1 and _disagree(kriging, [worst, other], outlier):
-        warn(f"{pair}, and differ by more than the covariance allows at that distance. {TOO_CLOSE}")
+        warn(f"{pair}, and differ by more than the covariance allows at that distance. {_TOO_CLOSE}")
     elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
         remedy = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
         warn(

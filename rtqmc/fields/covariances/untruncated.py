@@ -65,7 +65,7 @@ class Noise:
 # The sum is over the half of the frequencies that a real FFT keeps, and the parts of each η_k are standard normal.
 # Everything here is in the scaled coordinates of a `Covariance`.
 
-UNCORRELATED = 1e-3  # the period exceeds the box by the lag at which the correlation has fallen to this
+_UNCORRELATED = 1e-3  # the period exceeds the box by the lag at which the correlation has fallen to this
 _USUAL_NODES = {1: 2**13, 2: 2**17, 3: 2**19}
 _MOST_NODES = 2**21
 _NODES_TO_FADE = 7  # at least, out to the lag at which the correlation is 0.2
@@ -84,7 +84,7 @@ class Embedding:
         self.correlation, self.low, dim = covariance.correlation, box[0], box.shape[1]
         # Rounded, so that neither units nor map coordinates change the grid.
         extents = np.array([float(f"{extent:.7g}") for extent in box[1] - box[0]])
-        periods = extents + covariance.reach(UNCORRELATED)
+        periods = extents + covariance.reach(_UNCORRELATED)
         if not np.isfinite(periods).all():
             raise InputError(
                 "the covariance does not fall to zero, so the untruncated field cannot be sampled. Give a count."
@@ -206,7 +206,7 @@ class UntruncatedField:
         self.covariance, self.kriging, self.length = covariance, kriging, tuple(covariance.length.tolist())
         box = covariance.box_around(bounds)
         # Wells further off are independent of the sample, and so count only in the mean.
-        self.near = None if kriging is None else _within(kriging, box, covariance.reach(UNCORRELATED))
+        self.near = None if kriging is None else _within(kriging, box, covariance.reach(_UNCORRELATED))
         self.wells = np.zeros((len(bounds.T), 0)) if self.near is None else self.near.points
         corners = np.hstack([box.T, self.wells])
         self.grid = Embedding(covariance, np.array([corners.min(axis=1), corners.max(axis=1)]), nodes)

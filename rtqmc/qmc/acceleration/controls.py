@@ -78,7 +78,7 @@ class Controls:
         variances = {key: sums.shift_variances(key) for key in columns.shapes}
         errors = taylor.errors(products * _controlled(taylor.pilot.transform))
         errors *= self._is_served(taylor, means, variances)
-        fitted = columns.split(common_corrections(means, errors, columns))
+        fitted = columns.split(_common_corrections(means, errors, columns))
         return terms, {
             key: Correction(fitted[key], _variance_correction(variances[key], taylor.slopes[:, span], products))
             for key, span in columns.spans.items()
@@ -123,7 +123,7 @@ def _variance_correction(variances: Floats | None, slopes: Floats, products: Flo
     steepest = largest_first(np.sum(slopes**2, axis=1))[:_SLOPES_OF_A_VARIANCE]
     slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
     errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
-    correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
+    correction = _separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
     return np.minimum(correction, variances.mean(axis=0) / 2)
 
 
@@ -148,7 +148,7 @@ _REWEIGHTINGS = 4
 _TINY = np.finfo(float).tiny
 
 
-def common_corrections(estimates: Floats, errors: Floats, columns: OutputColumns) -> Floats:
+def _common_corrections(estimates: Floats, errors: Floats, columns: OutputColumns) -> Floats:
     """What to subtract from each estimate, with one β for all columns. Whatever balances in them then still does.
 
     What is left is correlated through β, and more skewed than before. Each makes its scatter fall short by a share
@@ -164,7 +164,7 @@ def common_corrections(estimates: Floats, errors: Floats, columns: OutputColumns
     return corrections - left * np.repeat(np.sqrt(1 + _MARGIN * removed / len(estimates)) - 1, columns.sizes)
 
 
-def separate_corrections(estimates: Floats, errors: Floats) -> Floats:
+def _separate_corrections(estimates: Floats, errors: Floats) -> Floats:
     """What to subtract from each column's mean, with a β of its own."""
     scale = np.abs(estimates).mean(axis=0)  # variances would overflow when squared
     seen, expected = _centred(estimates / scale), _centred(errors / scale)

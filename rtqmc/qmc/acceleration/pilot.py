@@ -39,7 +39,7 @@ from rtqmc.qmc.rules import fixed_samples
 # outermost points decide a shift's error, and skew it. A larger variance cures both, but its importance weights add
 # to all other errors.
 
-REACH = 1.5  # how far out the tails are evaluated, and then twice as far
+_REACH = 1.5  # how far out the tails are evaluated, and then twice as far
 _LEAST_GROWTH = 2.3  # of the even part between those two: a parabola has 4, |y| has 2, and a bounded function about 1
 _MOST_CANDIDATES, _NEGLIGIBLE_SHARE = 12, 3e-4
 _RANDOM_PAIRS = 8
@@ -53,8 +53,8 @@ _ADDED_VARIANCE, _SHARE_POWER = 0.45, 0.7
 _VARIANCE_STEP = 0.05  # so that studies that differ little get the same samples
 
 
-def has_tails(near: Any, far: Any, noise: Any) -> Any:
-    """Whether an even part grows enough from `REACH` to twice that for importance sampling to help."""
+def _has_tails(near: Any, far: Any, noise: Any) -> Any:
+    """Whether an even part grows enough from `_REACH` to twice that for importance sampling to help."""
     return far > _LEAST_GROWTH * near + noise
 
 
@@ -74,14 +74,14 @@ class Tails:
         return self.curved * np.sqrt(self.shares[chosen].sum(axis=0))
 
 
-def find_tails(pilot: Pilot, axes: int) -> Tails:
+def _find_tails(pilot: Pilot, axes: int) -> Tails:
     """Measure the tails along the first `axes` directions."""
     columns = pilot.columns
 
     def sizes(leading: Floats) -> list[Floats]:
         return [columns.norms(part)[:, columns.is_watched] for part in pilot.parts(pilot.points(leading))]
 
-    odd, even = sizes(REACH * np.eye(axes))
+    odd, even = sizes(_REACH * np.eye(axes))
     size = columns.norms(pilot.centre)[columns.is_watched] + odd.max(axis=0)
     noise = ROUNDING * size + pilot.noise[columns.is_watched]
     is_flat = columns.norms(pilot.nearby).max(axis=0)[columns.is_watched] <= _FLAT * size
@@ -89,9 +89,11 @@ def find_tails(pilot: Pilot, axes: int) -> Tails:
     shares = np.where(totals > noise, even / totals, 0.0) ** 2
     largest = shares.max(axis=1, initial=0.0)
     best = largest_first(largest)[: min(_MOST_CANDIDATES, np.sum(largest >= _NEGLIGIBLE_SHARE))]
-    _, further = sizes(2 * REACH * np.eye(axes)[best])
-    curved = 2**0.5 * totals / REACH**2
-    return Tails(best, shares[best] * has_tails(even[best], further, noise), (odd + even)[best], curved, noise, is_flat)
+    _, further = sizes(2 * _REACH * np.eye(axes)[best])
+    curved = 2**0.5 * totals / _REACH**2
+    return Tails(
+        best, shares[best] * _has_tails(even[best], further, noise), (odd + even)[best], curved, noise, is_flat
+    )
 
 
 def _rest(pilot: Pilot, directions: Ints) -> Floats:
@@ -192,8 +194,10 @@ def _levels_off(pilot: Pilot, column: int, gradient: Floats, curvatures: Floats,
     """
     axes = np.eye(len(curvatures))[largest_first(np.abs(curvatures), noise / STEP**2)[:_AXES_TO_CHECK]]
     lines = np.vstack([axes, gradient])
-    near, far = (np.linalg.norm(pilot.parts(pilot.points(reach * lines))[1][:, column]) for reach in (REACH, 2 * REACH))
-    return not has_tails(near, far, noise)
+    near, far = (
+        np.linalg.norm(pilot.parts(pilot.points(reach * lines))[1][:, column]) for reach in (_REACH, 2 * _REACH)
+    )
+    return not _has_tails(near, far, noise)
 
 
 def _growth_rate(pilot: Pilot, column: int, gradient: Floats, noise: float) -> float:
@@ -202,7 +206,7 @@ def _growth_rate(pilot: Pilot, column: int, gradient: Floats, noise: float) -> f
     The weights of an offset of c cancel that factor. So does a constant factor in the conductivity, which scales a
     discharge, drop out of the error.
     """
-    reaches = np.array([REACH, 2 * REACH])
+    reaches = np.array([_REACH, 2 * _REACH])
     odd, even = (part[:, column] for part in pilot.parts(pilot.points(reaches[:, None] * gradient)))
     if not (odd > np.abs(even) + noise).all():
         return 0.0
@@ -244,7 +248,7 @@ _MOST_ZOOMS, _MOST_GROWTH = 4, 1e3
 _MOST_STEPS_OF_A_COUNT = 4
 
 
-def jumps_along(pilot: Pilot, direction: Floats, noise: Floats) -> bool:
+def _jumps_along(pilot: Pilot, direction: Floats, noise: Floats) -> bool:
     """Whether a watched output that is not a count jumps by more than its `noise`.
 
     Where its differences are largest, they are taken again at a finer step. A jump's stay as large, unlike a kink's,
@@ -333,8 +337,8 @@ def _with_widths(pilot: Pilot, axes: int) -> Transform:
     All shifts can count a jump alike, so that it shows in no scatter. A count has a floor under its error for that.
     Any other output is covered only by the scatter of its smooth part, which must then not be taken away.
     """
-    tails = find_tails(pilot, min(axes, len(pilot.transform.places)))
+    tails = _find_tails(pilot, min(axes, len(pilot.transform.places)))
     diagonal = np.eye(len(pilot.transform.places))[tails.directions[:_SCANNED_DIRECTIONS]].sum(axis=0)
-    if jumps_along(pilot, diagonal, tails.noise):
+    if _jumps_along(pilot, diagonal, tails.noise):
         return _NO_TRANSFORM
     return replace(pilot.transform, widths=widths(pilot, tails))

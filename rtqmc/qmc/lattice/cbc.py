@@ -56,7 +56,7 @@ def build_lattice(
         search = Search(weights, kernel, level)
         vector, log_squares = np.empty(weights.dimension, dtype=np.int64), np.empty(weights.dimension)
         for j in range(weights.dimension):
-            coarsest_with_room = next((m for m in levels if class_count(m) > j), level)
+            coarsest_with_room = next((m for m in levels if _class_count(m) > j), level)
             references = None if log_references is None else log_references[j]
             turn = search.best(search.least_used(coarsest_with_room), levels, references)
             search.append(turn)
@@ -202,7 +202,7 @@ class Search:
 
     def least_used(self, level: int, candidates: Ints | None = None) -> Ints:
         """The turns, of all or of `candidates`, that repeat the fewest components modulo ±2^level."""
-        count = class_count(level)
+        count = _class_count(level)
         uses = np.bincount(np.array(self._turns, dtype=int) % count, minlength=count)
         if candidates is None:
             return np.flatnonzero(self._spread(uses == uses.min()))
@@ -263,7 +263,7 @@ class Search:
         return np.logaddexp(self.log_squares, self._terms.log_alone + self._log_theta_means)
 
     def _spread(self, flags: Bools) -> Bools:
-        return np.tile(flags, class_count(self.rings.level) // len(flags))
+        return np.tile(flags, _class_count(self.rings.level) // len(flags))
 
 
 def _log(values: Floats) -> Floats:
@@ -278,7 +278,7 @@ def _log(values: Floats) -> Floats:
 # a places. The rule of 2^m points is the first 2^(m−1) + 1 entries. `a` is called a component's turn.
 
 
-def class_count(level: int) -> int:
+def _class_count(level: int) -> int:
     """The number of odd components modulo 2^level, with z and −z counted once."""
     return 1 << max(level - 2, 0)
 
@@ -290,11 +290,11 @@ class Rings:
         self.level = level
         points = 1 << max(level, 2)
         powers = np.ones(1, dtype=np.int64)
-        while len(powers) < class_count(level):
+        while len(powers) < _class_count(level):
             powers = np.concatenate([powers, powers * pow(5, len(powers), points) % points])
         self.components: Ints = np.minimum(powers, points - powers)
-        self._rings = [slice(class_count(m) + 1, 2 * class_count(m) + 1) for m in range(2, level + 1)]
-        rings = [powers[: class_count(m)] % 2**m / 2**m for m in range(2, level + 1)]
+        self._rings = [slice(_class_count(m) + 1, 2 * _class_count(m) + 1) for m in range(2, level + 1)]
+        rings = [powers[: _class_count(m)] % 2**m / 2**m for m in range(2, level + 1)]
         self.x: Floats = np.concatenate([[0.0, 0.5][: level + 1], *rings])
         self._spectra_of: Floats | None = None
 
@@ -319,7 +319,7 @@ class Rings:
             self._spectra_of, self._spectra = theta, [fft.rfft(theta[ring]) for ring in self._rings]
         means: list[Floats] = [np.zeros(1), np.zeros(1)]
         for level, (ring, spectrum) in enumerate(zip(self._rings, self._spectra, strict=True), 2):
-            mean = fft.irfft(spectrum * fft.rfft(other[ring]).conj(), class_count(level))
+            mean = fft.irfft(spectrum * fft.rfft(other[ring]).conj(), _class_count(level))
             mean *= 2.0 ** (1 - level)
             mean.reshape(-1, len(means[-1]))[:] += means[-1] / 2
             means.append(mean)

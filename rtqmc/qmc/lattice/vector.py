@@ -45,7 +45,7 @@ class Lattice:
         if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "iu":
             raise InputError("a generating vector is a flat list of whole numbers. Give at least one.")
         for position, component in enumerate(given.tolist(), 1):
-            check_component(position, component, self.points)
+            _check_component(position, component, self.points)
         vector = given.astype(np.int64)
         vector.setflags(write=False)
         object.__setattr__(self, "vector", vector)
@@ -89,7 +89,7 @@ class Lattice:
             temporary.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
 
 
-def check_component(position: int, component: int, points: int | None) -> None:
+def _check_component(position: int, component: int, points: int | None) -> None:
     """Refuse a component that cannot belong to a base-2 rule of that many points."""
     limit = max(points or MOST_POINTS, 2)
     if not 0 < component < limit:
@@ -154,7 +154,7 @@ def read_lattice(path: StrPath) -> Lattice:
             )
     for position, (line, component) in enumerate(zip(lines, numbers, strict=True), 1):
         with located(f"{path}, line {line}"):
-            check_component(position, component, points)
+            _check_component(position, component, points)
     _check_last_number(path, text, numbers)
     with located(path):
         return Lattice(np.array(numbers), points, origin)

@@ -22,10 +22,10 @@ Index = tuple[int, ...]
 
 def parents(index: Index) -> list[Index]:
     """The indices one level lower in one coordinate."""
-    return [lowered(index, coordinate) for coordinate in dict.fromkeys(index)]
+    return [_lowered(index, coordinate) for coordinate in dict.fromkeys(index)]
 
 
-def lowered(index: Index, coordinate: int) -> Index:
+def _lowered(index: Index, coordinate: int) -> Index:
     """The index one level lower in that coordinate."""
     place = index.index(coordinate)
     return index[:place] + index[place + 1 :]
@@ -42,7 +42,7 @@ class RefinedSet:
         """The indices whose last missing parent is `index`."""
         # Only directions in which a parent was refined can qualify, so the dimension does not enter.
         directions = dict.fromkeys([index[-1], *self._raised_in[index[:-1]]])
-        children = (tuple(sorted((*index, j))) for j in directions if index.count(j) < TOP_LEVEL)
+        children = (tuple(sorted((*index, j))) for j in directions if index.count(j) < _TOP_LEVEL)
         return [
             child for child in children if all(parent == index or parent in self._members for parent in parents(child))
         ]
@@ -50,7 +50,7 @@ class RefinedSet:
     def blocking(self, index: Index) -> list[Index]:
         """The indices that must be refined before `index` can rise in the coordinates it has."""
         missing: dict[Index, None] = {}
-        layer = [tuple(sorted((*index, j))) for j in set(index) if index.count(j) < TOP_LEVEL]
+        layer = [tuple(sorted((*index, j))) for j in set(index) if index.count(j) < _TOP_LEVEL]
         while layer:
             layer = sorted({parent for child in layer for parent in parents(child)} - self._members)
             missing.update(dict.fromkeys(layer))
@@ -60,14 +60,14 @@ class RefinedSet:
         """Mark `index` as refined."""
         self._members.add(index)
         for coordinate in dict.fromkeys(index):
-            self._raised_in[lowered(index, coordinate)].append(coordinate)
+            self._raised_in[_lowered(index, coordinate)].append(coordinate)
 
 
 # --- Gauss rules of odd size, which share their centre and no other node, and their tensor products.
 
 # Growth by half keeps a level's change comparable to its error where convergence is slow.
 _NODES = (1, 3, 5, 7, 11, 17, 25, 37, 55, 83, 125, 187, 281, 421)
-TOP_LEVEL = len(_NODES) - 1
+_TOP_LEVEL = len(_NODES) - 1
 _LEAST_WEIGHT = 1e-40  # Hermite nodes beyond |y| ≈ 13 add nothing, and may overflow the integrand
 
 
@@ -106,7 +106,7 @@ def _tensor_rule(distribution: str, levels: tuple[int, ...]) -> tuple[Floats, Fl
     return nodes, np.prod(list(itertools.product(*(rule.weights for rule in rules))), axis=1)
 
 
-def difference_terms(distribution: str, index: Index) -> Iterator[tuple[Index, float]]:
+def _difference_terms(distribution: str, index: Index) -> Iterator[tuple[Index, float]]:
     """⊗_j (Q_{k_j} − Q_{k_j − 1}) as a combination of the weighted sums over blocks."""
     choices = []
     for j, level in Counter(index).items():
@@ -329,7 +329,7 @@ class SparseGrid:
         return self.check.shortfalls(self._change)
 
     def _record(self, index: Index) -> None:
-        terms = difference_terms(self._distribution, index)
+        terms = _difference_terms(self._distribution, index)
         difference = np.sum([factor * self._block_sums[part] for part, factor in terms if part], axis=0)
         self._change = self._change + difference
         expected = self._sizes[index] = self._integrand.sizes(difference)
@@ -339,8 +339,8 @@ class SparseGrid:
             expected = np.maximum(expected, _FIRST_TREND * self._sizes[index[:1]])
         for j in set(index):
             if index.count(j) > 2:
-                parent = lowered(index, j)
-                last, before = self._sizes[parent], self._sizes[lowered(parent, j)]
+                parent = _lowered(index, j)
+                last, before = self._sizes[parent], self._sizes[_lowered(parent, j)]
                 trend = np.divide(last, before, out=np.ones_like(last), where=before > last)
                 expected = np.maximum(expected, last * trend)
         self._expected[index] = expected
