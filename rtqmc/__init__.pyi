@@ -6,12 +6,12 @@ from .estimators.mesh_error.adapt import adapt
 from .estimators.mesh_error.budget import Budget, budget
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
-from .fields.cell_values import CellValues
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
+from .fields.gridded import CellValues
 from .fields.measurements import Measurements
+from .fields.modes import Sine
 from .fields.raster import Raster
-from .fields.sine import Sine
 from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
 from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
@@ -30,7 +30,7 @@ from .outputs.tracking.pathlines import Pathline
 from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
-from .qmc.sampler import sample_parameters
+from .qmc.source import sample_parameters
 from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration

@@ -1,12 +1,13 @@
-"""Writing files so that nothing is lost."""
+"""Writes files atomically, and explains a failed write."""
 
 import errno
 import json
 import os
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from rtqmc.base.errors import InputError, RtqmcWarning
 from rtqmc.base.text import StrPath
@@ -14,7 +15,7 @@ from rtqmc.base.text import StrPath
 _NOT_PERMITTED = "Check the permissions of the file and its folder, or choose another place."
 _FILE_IN_THE_WAY = "A part of the path is a file, not a folder. Choose another place."
 _TOO_MANY_FILES = "Close some files, or raise the limit (ulimit -n)."
-_MENDS = {
+_REMEDIES = {
     errno.EACCES: _NOT_PERMITTED,
     errno.EPERM: _NOT_PERMITTED,
     errno.EROFS: "Choose a place on a file system that can be written to.",
@@ -28,7 +29,7 @@ _MENDS = {
     errno.EMFILE: _TOO_MANY_FILES,
     errno.ENFILE: _TOO_MANY_FILES,
 }
-_OTHER_MEND = "Check that the folder can be reached and written to, or choose another place."
+_OTHER_REMEDY = "Check that the folder can be reached and written to, or choose another place."
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
@@ -44,14 +45,14 @@ class NotWrittenWarning(RtqmcWarning):
 
 
 def cannot_write(place: object, error: OSError) -> InputError:
-    """The error for a failed write, with its mend."""
-    mend = _MENDS.get(error.errno or 0, _OTHER_MEND)
-    return InputError(f"{place}: cannot be written ({error.strerror or error}). {mend}")
+    """The error for a failed write, with its remedy."""
+    remedy = _REMEDIES.get(error.errno or 0, _OTHER_REMEDY)
+    return InputError(f"{place}: cannot be written ({error.strerror or error}). {remedy}")
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Make the folder of `path`, and turn a failure to write inside the block into an error with its mend."""
+    """Make the folder of `path`, and turn a failure to write inside the block into an error with its remedy."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
@@ -101,3 +102,13 @@ def write_json(path: StrPath, document: Any) -> None:
     """Write strict JSON, atomically."""
     with replacing(path) as temporary:
         temporary.write_text(to_json(document), encoding="utf-8")
+
+
+def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
+    """Write an `.npz` file. NumPy 2.0's own writer leaves it open if a write fails, and later prints a traceback."""
+    import numpy as np  # not at the top, since the command line loads this module before it needs NumPy
+
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(values), allow_pickle=False)

@@ -16,7 +16,7 @@ from rtqmc.base.text import read_rows
 from rtqmc.cli import common
 from rtqmc.outputs.descriptions import notes_on, site_of
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.sampler import sample_parameters
+from rtqmc.qmc.source import sample_parameters
 from rtqmc.report.folder import default_folder
 from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu

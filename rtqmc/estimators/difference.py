@@ -32,11 +32,11 @@ class LevelDifference:
         self.workload = replace(dear, seconds=seconds, memory=memory, solves=2, spare_samples=0)
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of the differences, and of both sides where a variance is wanted."""
-        fine, fine_means = self.fine.evaluate(y, groups, weights, is_probe)
-        coarse, coarse_means = self.coarse.evaluate(y, groups, weights, is_probe)
+        fine, fine_means = self.fine.evaluate(y, groups, weights, for_differences)
+        coarse, coarse_means = self.coarse.evaluate(y, groups, weights, for_differences)
         quantities = {
             key: Quantity(part.values - coarse[key].values, may_take_few_values=part.may_take_few_values)
             for key, part in fine.items()

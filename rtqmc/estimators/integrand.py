@@ -13,7 +13,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import FLOWS, Flows
 from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.fields.coefficient import CustomCoefficient
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap, due_to
@@ -56,22 +56,22 @@ class ModelIntegrand:
         )
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of every quantity."""
-        return moments_of(*self.evaluate(y, groups, weights, is_probe), groups, weights)
+        return moments_of(*self.evaluate(y, groups, weights, for_differences), groups, weights)
 
     def evaluate(
-        self, y: Floats, groups: int, weights: Floats | None, is_probe: bool
+        self, y: Floats, groups: int, weights: Floats | None, for_differences: bool
     ) -> tuple[dict[str, Quantity], dict[str, Floats]]:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
-        batch = self.model.solve(y, TO_ROUNDING if is_probe else self.model.plan.accuracy_for_sums)
+        batch = self.model.solve(y, TO_ROUNDING if for_differences else self.model.plan.accuracy_for_sums)
         with np.errstate(over="ignore", invalid="ignore"):
             quantities, means, whole = dict[str, Quantity](), dict[str, Floats](), Means(batch, groups, weights)
             for part, outputs in self.by_wells(batch):
                 averaged = whole if part is batch else Means(part, groups, weights)
                 for output in outputs:
-                    quantities |= output.quantities(part, with_counts=not is_probe)
+                    quantities |= output.quantities(part, with_counts=not for_differences)
                     means |= output.means(averaged)
             flows = whole.solved_flows if self.model.discretization.load_table.is_constant else whole.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
@@ -199,7 +199,7 @@ def _leading_parameters(problem: Problem) -> tuple[int, ...] | None:
     """The random inputs, and then the fields' modes in turns. An untruncated field's last parameter is only a seed."""
     first = problem.random.count
     by_piece = [
-        range(first + piece.parameters.start, first + piece.parameters.stop - isinstance(piece.field, WholeField))
+        range(first + piece.parameters.start, first + piece.parameters.stop - isinstance(piece.field, UntruncatedField))
         for piece in problem.pieces
     ]
     in_turns = (j for turn in zip_longest(*by_piece) for j in turn if j is not None)

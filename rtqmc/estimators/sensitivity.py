@@ -83,11 +83,11 @@ class PickFreeze:
         )
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of the terms above, each with a first axis of inputs, and of those behind the maps."""
         a, b = y[:, self._places], y[:, self._places + 1]
-        has_maps = not is_probe and self.integrand.model.problem.coefficient.dimension > 0
+        has_maps = not for_differences and self.integrand.model.problem.coefficient.dimension > 0
         at_a, field_a, finite = self._solved(a, has_maps)
         solved_b = self._solved(b, has_maps and len(self.inputs) == 1)
         at_b, _, finite_b = solved_b
@@ -106,11 +106,11 @@ class PickFreeze:
                 for key, part in self._map_terms(changes, field - field_a, groups, weights).items():
                     sums[key] = sums.get(key, 0.0) + part
 
-        samples = {} if is_probe else finite
+        samples = {} if for_differences else finite
         for name in at_a:
             samples[VARIANCE + name] = np.sum((at_b[name] - at_a[name]) ** 2, axis=0) / 2
             samples |= {FIRST + name: np.array(firsts[name]), TOTAL + name: np.array(totals[name])}
-            samples |= {} if is_probe else {SQUARE + name: np.sum(at_a[name] ** 2, axis=0)}
+            samples |= {} if for_differences else {SQUARE + name: np.sum(at_a[name] ** 2, axis=0)}
         with np.errstate(over="ignore", invalid="ignore"):  # the running sums report an overflow
             moments = {key: Moments.of(values, groups, weights) for key, values in samples.items()}
         return moments | {key: Moments(means) for key, means in sums.items()}

@@ -1,22 +1,71 @@
-"""Integration over cells and over their boundaries, as scikit-fem bases that any form can be assembled on.
+"""Integration over cells and over their boundaries, as scikit-fem bases that any form can be assembled on."""
 
-A *side* is a facet as one cell sees it, with that cell's outward normal. scikit-fem's own facet bases take each facet
-once, whereas the hybridized schemes integrate over ∂K for every cell K.
-"""
-
-from functools import cached_property
+import itertools
+import math
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import skfem
+from scipy.special import roots_jacobi
+from skfem.quadrature import get_quadrature
+from skfem.refdom import RefTet, RefTri
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.elements import SIMPLICES, function_count
-from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh
 
+# --- Quadrature rules with positive weights on scikit-fem's reference cells.
 
-def mapping_of(mesh: Mesh) -> Any:
+
+@cache
+def rule(reference: Any, degree: int) -> tuple[Floats, Floats]:
+    """Points (dim, Q) and weights (Q,) that integrate polynomials of this degree exactly.
+
+    Negative weights could make a cell matrix indefinite, and not all of scikit-fem's tables on simplices
+    reach their stated degree, so each is checked.
+    """
+    if reference not in (RefTri, RefTet):
+        return get_quadrature(reference, degree)
+    for order in (degree, degree + 1, degree + 2):
+        try:
+            points, weights = get_quadrature(reference, order)
+        except NotImplementedError:
+            break
+        if (weights > 0).all() and _lies_inside(points) and _is_exact(points, weights, degree):
+            return points, weights
+    return _collapsed_gauss(reference.dim(), degree)
+
+
+def _lies_inside(points: Floats) -> bool:
+    return bool(points.min() > -1e-14 and points.sum(axis=0).max() < 1 + 1e-14)
+
+
+def _is_exact(points: Floats, weights: Floats, degree: int) -> bool:
+    dim = len(points)
+    powers = [p for p in itertools.product(range(degree + 1), repeat=dim) if sum(p) <= degree]
+    exact = [math.prod(map(math.factorial, p)) / math.factorial(sum(p) + dim) for p in powers]
+    return np.allclose((points ** np.array(powers)[:, :, None]).prod(axis=1) @ weights, exact, 1e-12, 0)
+
+
+def _collapsed_gauss(dim: int, degree: int) -> tuple[Floats, Floats]:
+    """A Gauss-Jacobi product rule on the cube, collapsed onto the simplex."""
+    points, weights = np.zeros((0, 1)), np.ones(1)
+    for axis in range(dim):
+        nodes, node_weights = roots_jacobi(degree // 2 + 1, axis, 0)
+        height = (nodes + 1) / 2
+        points = np.vstack([np.kron(points, 1 - height), np.tile(height, len(weights))])
+        weights = np.kron(weights, node_weights / 2 ** (axis + 1))
+    return points, weights
+
+
+# --- Bases on cells and on their sides.
+#
+# A *side* is a facet as one cell sees it, with that cell's outward normal. scikit-fem's own facet bases take each facet
+# once, whereas the hybridized schemes integrate over ∂K for every cell K.
+
+
+def _mapping_of(mesh: Mesh) -> Any:
     """The map from the reference cell to every cell."""
     # scikit-fem's isoparametric map keeps every Jacobian it computes, so it is made afresh.
     return mesh.fem.mapping() if mesh.fem.affine else skfem.MappingIsoparametric(mesh.fem, mesh.fem.elem())
@@ -27,7 +76,7 @@ def tabulate(mesh: Mesh, element: Any, X: Floats, cells: Ints | None = None, gra
 
     X holds reference points: (dim, Q) for all cells alike, or (dim, cells, Q).
     """
-    mapping, columns = mapping_of(mesh), []
+    mapping, columns = _mapping_of(mesh), []
     for index in range(function_count(element)):
         field = element.gbasis(mapping, X, index, cells)[0]
         values = field.grad if gradients else np.asarray(field)
@@ -50,7 +99,7 @@ class Integration:
 
     def points(self) -> Floats:
         """The points in the mesh's own coordinates, shape (dim, cells, Q)."""
-        return mapping_of(self.mesh).F(self.X, self.cells) + self.mesh.origin[:, None, None]
+        return _mapping_of(self.mesh).F(self.X, self.cells) + self.mesh.origin[:, None, None]
 
     def geometry(self) -> dict[str, Any]:
         """What a form finds in its `w`: the points `x` and the cell's size `h`."""
@@ -69,7 +118,7 @@ class Cells(Integration):
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.cells = mesh, None
         self.X, self.reference_weights = rule(mesh.fem.refdom, degree)
-        self.weights = np.abs(mapping_of(mesh).detDF(self.X)) * self.reference_weights
+        self.weights = np.abs(_mapping_of(mesh).detDF(self.X)) * self.reference_weights
 
     @property
     def averaging(self) -> Floats:
@@ -82,7 +131,7 @@ class Sides(Integration):
 
     def __init__(self, mesh: Mesh, degree: int, cells: Ints | None = None) -> None:
         self.mesh, self.cells = mesh, cells
-        reference, mapping = mesh.fem.refdom, mapping_of(mesh)
+        reference, mapping = mesh.fem.refdom, _mapping_of(mesh)
         points, weights = rule(reference.brefdom, degree)
         corners = reference.p[:, reference.facets].transpose(1, 0, 2)  # (side, dim, corner)
         edges = corners[:, :, [1, -1][: mesh.dim - 1]] - corners[:, :, :1]
@@ -115,13 +164,13 @@ class Sides(Integration):
 
 
 class Basis(skfem.CellBasis):
-    """A scikit-fem basis whose points, weights and `w` are those of an `Integration`."""
+    """A scikit-fem basis that takes its points, its weights and the `w` of its forms from an `Integration`."""
 
     def __init__(self, integration: Integration, element: Any, extras: dict[str, Any]) -> None:
         super().__init__(
             integration.mesh.fem,
             element,
-            mapping_of(integration.mesh),
+            _mapping_of(integration.mesh),
             elements=integration.cells,
             quadrature=(integration.X, np.ones(integration.X.shape[1])),
             disable_doflocs=True,

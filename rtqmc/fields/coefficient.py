@@ -15,7 +15,7 @@ from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError, located
 from rtqmc.fields.anisotropy import RegionAnisotropy, check_anisotropy, each_of
 from rtqmc.fields.covariances.families import CovarianceModes
-from rtqmc.fields.covariances.whole import PARAMETERS
+from rtqmc.fields.covariances.untruncated import PARAMETERS
 from rtqmc.fields.data import Data, RegionData, check_data, describe, inputs_of, tied_to
 from rtqmc.fields.measurements import Measurements, check_measurements
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
@@ -67,11 +67,11 @@ class Series:
         self._check_gaussian()
 
     def _check_gaussian(self) -> None:
-        """Whole fields and kriging need the sum to be a Gaussian field."""
+        """Untruncated fields and kriging need the sum to be a Gaussian field."""
         if (self.has_whole_field or self.measurements) and (self.kind != "lognormal" or self.gevrey):
-            needs = "measurements need" if self.measurements else "a whole field, which has no count, needs"
-            mend = "" if self.measurements else ", or give a count"
-            raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{mend}.")
+            needs = "measurements need" if self.measurements else "an untruncated field, which has no count, needs"
+            remedy = "" if self.measurements else ", or give a count"
+            raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{remedy}.")
         if self.measurements is None:
             return
         if not any(isinstance(family, CovarianceModes) for family in self.families.values()):
@@ -93,7 +93,7 @@ class Series:
 
     @property
     def has_whole_field(self) -> bool:
-        """Whether any of its fields is not a finite series."""
+        """Whether any of its fields is untruncated, and so has no finite series."""
         return any(family.count is None for family in self.families.values())
 
     @property
@@ -139,8 +139,11 @@ class Series:
         # The order of the regions decides which parameters each one takes.
         by_region = [{"region": name, "modes": family.describe()} for name, family in self.families.items()]
         keys["modes"] = by_region if isinstance(self.modes, Mapping) else self.modes and self.modes.describe()
-        keys |= {"measurements": self.measurements.describe()} if self.measurements else {}
-        return keys | ({"gevrey": self.gevrey} if self.gevrey else {}) | _described_anisotropy(self)
+        if self.measurements:
+            keys["measurements"] = self.measurements.describe()
+        if self.gevrey:
+            keys["gevrey"] = self.gevrey
+        return keys | _described_anisotropy(self)
 
 
 def _checked_modes(modes: Any) -> Modes | dict[str, Modes] | None:

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
-from rtqmc.expressions.expression import parse
-from rtqmc.fields.cell_values import CellValues
-from rtqmc.fields.gridded import Gridded
+from rtqmc.expressions import parse
+from rtqmc.fields.gridded import CellValues, Gridded
 from rtqmc.fields.raster import Raster
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
@@ -35,7 +34,10 @@ def is_gridded_table(data: object) -> bool:
 
 
 def check_data(what: str, data: object, by_name: bool = False) -> Any:
-    """`data`, with numbers as floats, if it is `Data` or (`by_name`) a table of it, which is copied."""
+    """Check that `data` is `Data`, and return it with numbers as floats.
+
+    With `by_name`, a table of data by name is accepted too, and is copied.
+    """
     if is_gridded_table(data) or (isinstance(data, np.ndarray) and data.ndim):
         with located(what):
             return CellValues(data) if isinstance(data, np.ndarray) else build(GRIDDED, data)
@@ -152,22 +154,22 @@ def by_region(
 
 def _call(what: str, function: Callable[[Floats], ArrayLike], points: Floats) -> Floats:
     dim, count = points.shape
-    mend = f"It gets one array of shape {points.shape}, and must return a real number or {count} of them."
+    remedy = f"It gets one array of shape {points.shape}, and must return a real number or {count} of them."
     try:
         with np.errstate(all="ignore"):
             values = np.asanyarray(function(points.copy()))
     except MemoryError:
         raise
     except Exception as error:
-        raise InputError(f"{what}: the function raised {error!r}. {mend}") from error
+        raise InputError(f"{what}: the function raised {error!r}. {remedy}") from error
     fits = values.shape in ((), (count,)) or (dim == 1 and values.shape == points.shape)
     if values.dtype.kind not in "biuf" or not fits:
-        raise InputError(f"{what}: the function returned {values.dtype} of shape {values.shape}. {mend}")
+        raise InputError(f"{what}: the function returned {values.dtype} of shape {values.shape}. {remedy}")
     return np.ma.filled(values.astype(float), np.nan).reshape(-1)
 
 
 def _owners(table: Mapping[str, Any], mesh: Mesh, must_cover: bool) -> Ints:
-    """For each cell of the mesh, the position in `table` of the region that gives its value, or -1."""
+    """For each cell, find the position in `table` of the region that gives its value, or -1 if there is none."""
     names = list(table)
     owners = np.full(mesh.cell_count, -1)
     for index, name in enumerate(names):
@@ -190,6 +192,7 @@ def _owners(table: Mapping[str, Any], mesh: Mesh, must_cover: bool) -> Ints:
 
 
 def _meaning(data: Data) -> object:
+    """Return something that is equal for two spellings of the same data."""
     if not isinstance(data, str):
         return data
     expression = parse(data, free=True)

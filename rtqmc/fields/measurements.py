@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import checked_table, finite_number
-from rtqmc.base.columns import NamedColumns
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.base.sheet import Row
+from rtqmc.base.spreadsheets import NamedColumns, Row
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
@@ -56,8 +55,8 @@ class Boreholes:
         if not 1 <= len(self.values) <= MOST_WELLS:
             raise InputError(f"there are {len(self.values):,} measurements. Give from 1 to {MOST_WELLS:,}.")
         self._require(np.isfinite(self.x).all(axis=0), "a coordinate is not finite. Give the well's position.")
-        mend = "Give the quantity itself, not its logarithm, and leave out wells that have none."
-        self._require((self.values > 0) & (self.values < np.inf), f"the value is not a positive number. {mend}")
+        remedy = "Give the quantity itself, not its logarithm, and leave out wells that have none."
+        self._require((self.values > 0) & (self.values < np.inf), f"the value is not a positive number. {remedy}")
         self._require(
             (self.errors >= 0) & (self.errors < np.inf), "the error is negative or not finite. Give 0 or more."
         )
@@ -145,7 +144,7 @@ class Measurements:
         return replace(boreholes, names=tuple(f"{self._file.name}, {name}" for name in boreholes.names))
 
     def on(self, mesh: Mesh) -> Measurements:
-        """The same, checked, and with their columns tied to the axes of `mesh`."""
+        """Return a checked copy, whose columns are tied to the axes of `mesh`."""
         with located("measurements"):
             return self._holding(self.boreholes(mesh))
 
@@ -169,7 +168,9 @@ class Measurements:
         return Boreholes(table[: mesh.dim], table[mesh.dim], errors, names, self._file.name, len(rows))
 
     def _check_repeats(self, rows: list[Row], table: Floats, errors: Floats) -> None:
-        """An exact value counts once however often it comes. One with an error gains weight with each copy."""
+        """Refuse or warn of repeated rows. An exact value counts once, but one with an error gains weight with each
+        copy.
+        """
         seen: dict[bytes, Row] = {}
         firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
         repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
@@ -186,10 +187,11 @@ class Measurements:
         warn(f"{self._file}: {fact}. They count {'as separate measurements' if error else 'once'}.")
 
     def _heading_of(self, axis: int, mesh: Mesh) -> str:
-        """A section in the x-z plane calls its second axis z or y."""
+        """Find the heading of an axis's column. A section in the x-z plane may call its second axis z or y."""
         keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
         given = [self._coordinates[key] for key in keys if key in self._coordinates]
-        return next(iter([*given, *filter(self._columns.has, keys)]), keys[0])
+        present = [key for key in keys if self._columns.has(key)]
+        return (given or present or keys)[0]
 
 
 def check_measurements(value: Any) -> Measurements | None:

@@ -1,4 +1,4 @@
-"""A coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
+"""Builds a coefficient's independent random fields on a domain: one for the whole mesh, or one for each region."""
 
 from dataclasses import dataclass, replace
 
@@ -8,26 +8,28 @@ from rtqmc.base.arrays import Bools, Ints
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.covariances.families import CovarianceModes
-from rtqmc.fields.covariances.kriging import Kriging
-from rtqmc.fields.covariances.leave_one_out import cross_validate
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.kriging import Kriging, check_placement, cross_validate
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.fields.data import entries, evaluate_by_region
 from rtqmc.fields.gridded import Gridded
 from rtqmc.fields.measurements import Boreholes
 from rtqmc.fields.modes import ListedModes, Modes, ModeSet
-from rtqmc.fields.placement import check_placement
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.mesh import submesh
 from rtqmc.results.cross_validation import CrossValidation
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """The `field` that a `family` gives on a `region`, or on all the mesh. It takes the `parameters` of the modes."""
+class FieldPiece:
+    """One of a coefficient's independent fields.
+
+    It is the `field` that a `family` of modes gives on a `region`, or on the whole mesh if that is None. `parameters`
+    says which of the coefficient's parameters it takes.
+    """
 
     region: str | None
     family: Modes
-    field: ModeSet | WholeField
+    field: ModeSet | UntruncatedField
     parameters: slice
     cross_validation: CrossValidation | None = None
 
@@ -36,7 +38,7 @@ class Piece:
         return _holds(self.region, mesh, cells)
 
 
-def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
+def pieces_of(series: Series, mesh: Mesh) -> tuple[FieldPiece, ...]:
     """The fields of a coefficient on the domain of `mesh`, each conditioned on the wells in its region."""
     pieces, start, wells, cells = [], 0, None, np.zeros(0, dtype=int)
     if series.measurements is not None:
@@ -60,7 +62,8 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[Piece, ...]:
         else:
             with located(f"modes.{region}"):
                 field = family.on(domain)
-        pieces.append(Piece(region, family, field, slice(start, start := start + field.count), check))
+        pieces.append(FieldPiece(region, family, field, slice(start, start + field.count), check))
+        start += field.count
     if wells is not None and not is_used.all():
         warn(
             f"{(~is_used).sum()} measurements are not used, since their regions have no covariance. The first is "
@@ -85,7 +88,10 @@ def _holds(region: str | None, mesh: Mesh, cells: Ints) -> Bools:
 
 
 def _departures(series: Series, wells: Boreholes, mesh: Mesh) -> tuple[Boreholes, Ints]:
-    """The wells with ln(value / base) as their values, and their cells. One outside counts to the nearest cell."""
+    """Return the wells with ln(value / base) as their values, and the cell of each.
+
+    A well outside the mesh is given the nearest cell.
+    """
     from scipy.spatial import KDTree
 
     cells, x = locate(mesh, wells.x), wells.x.copy()

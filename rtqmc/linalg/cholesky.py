@@ -8,6 +8,7 @@
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,108 @@ from numpy.typing import DTypeLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.linalg.costs import step_overhead
-from rtqmc.linalg.fronts import LanesLast, inverted, reduced
-from rtqmc.linalg.layout import Layout, Piece, Step
+from rtqmc.linalg.dense import FEWEST_FOR_EINSUM, batch_first, invert_factor, invert_large_factor
+from rtqmc.linalg.layout import BorderPiece, EliminationStep, Layout
 from rtqmc.linalg.network import Network
-from rtqmc.linalg.ordering import minimum_degree_order
 from rtqmc.linalg.sparse import Sparse, add_product
-from rtqmc.linalg.symbolic import Front, elimination_levels
+from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
+from rtqmc.linalg.symbolic import (
+    EINSUM_PIVOTS,
+    Front,
+    elimination_levels,
+    minimum_degree_order,
+    step_overhead,
+)
+
+# --- The numeric work on fronts `[A | B]`, which become `[L⁻¹ | L⁻¹ B]` with `A = L Lᵀ`.
+#
+# The batch axis runs over fronts and samples. A and B come with that axis last, as (p, p, batch) and (p, b, batch), and
+# vectors are (p, batch) or (b, batch). Small matrices stay so, and each product is one einsum over the batch. Large
+# ones are transposed within their own memory to have the batch axis first, so that BLAS can multiply them.
+
+
+class BatchLast:
+    """A batch of matrices of shape (m, n, batch), whose products are taken by einsum."""
+
+    def __init__(self, matrices: Floats) -> None:
+        self.matrices = matrices
+
+    def times(self, x: Floats) -> Floats:
+        """Multiply each matrix by its own column of x."""
+        return np.einsum("ijl,jl->il", self.matrices, x)
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Multiply the transpose of each matrix by its own column of x."""
+        return np.einsum("ijl,il->jl", self.matrices, x)
+
+    def gram(self, first: int, last: int) -> Floats:
+        """The entries (entries, batch) of `Mᵀ M` above the diagonal, in the rows from `first` to `last`."""
+        matrices, (_, size, batch) = self.matrices, self.matrices.shape
+        gram, start = np.empty(((last - first) * (2 * size - first - last - 1) // 2, batch), matrices.dtype), 0
+        for row in range(first, last):
+            end = start + size - row - 1
+            np.einsum("kl,kjl->jl", matrices[:, row], matrices[:, row + 1 :], out=gram[start:end])
+            start = end
+        return gram
+
+    def as_batch_first(self, part: slice = slice(None)) -> Floats:
+        """Return a part of the batch, with the batch axis first."""
+        return batch_first(self.matrices[:, :, part])
+
+    def as_batch_last(self, part: slice) -> Floats:
+        """Return a part of the batch, with the batch axis last."""
+        return self.matrices[:, :, part]
+
+
+class BatchFirst(BatchLast):
+    """A batch of matrices of shape (batch, m, n), whose products are taken by BLAS."""
+
+    def times(self, x: Floats) -> Floats:
+        return (self.matrices @ x.T[:, :, None])[:, :, 0].T
+
+    def transposed_times(self, x: Floats) -> Floats:
+        return (x.T[:, None] @ self.matrices)[:, 0].T
+
+    def gram(self, first: int, last: int) -> Floats:
+        strip = self.matrices[:, :, first:last].mT @ self.matrices[:, :, first + 1 :]
+        return strip.reshape(len(strip), -1).T[_upper_triangle(*strip.shape[1:])]
+
+    def as_batch_first(self, part: slice = slice(None)) -> Floats:
+        return self.matrices[part]
+
+    def as_batch_last(self, part: slice) -> Floats:
+        return self.matrices[part].transpose(1, 2, 0)
+
+
+def _inverted(block: Floats) -> BatchLast:
+    """`L⁻¹`, in the memory of A. A has zeros below its diagonal."""
+    size, _, batch = block.shape
+    if size <= EINSUM_PIVOTS and (batch >= FEWEST_FOR_EINSUM or size < 3):
+        invert_factor(block)
+        return BatchLast(block)
+    inverse = block.reshape(batch, size, size)
+    inverse[...] = invert_large_factor(batch_first(block))
+    return BatchFirst(inverse)
+
+
+def reduced(inverse: BatchLast, part: slice, coupling: Floats, uses_blas: bool) -> BatchLast:
+    """`L⁻¹ B` for this `part` of the batch of the `inverse`, in the memory of B."""
+    if uses_blas:
+        turned = coupling.reshape(coupling.shape[2], *coupling.shape[:2])
+        return BatchFirst(np.matmul(inverse.as_batch_first(part), batch_first(coupling), out=turned))
+    lower = inverse.as_batch_last(part)
+    for k in range(len(coupling) - 1, 0, -1):
+        coupling[k] = np.einsum("kl,kjl->jl", lower[k, : k + 1], coupling[: k + 1])
+    coupling[0] *= lower[0, 0]
+    return BatchLast(coupling)
+
+
+@lru_cache(maxsize=1024)
+def _upper_triangle(rows: int, columns: int) -> Ints:
+    return np.flatnonzero(~np.tri(rows, columns, k=-1, dtype=bool))
+
+
+# --- The factorization and its solves.
 
 _TYPICAL_BATCH = 64
 TOO_STIFF = (
@@ -48,7 +144,7 @@ class Analysis:
 
 
 def analyse(network: Network, stages: Ints | None = None) -> Analysis:
-    """The order is minimum degree, or that within the given `stages` if the cost model prefers it."""
+    """Factor symbolically, in minimum degree order. That is taken within the `stages` if it is modelled as faster."""
     pattern = network.pattern()
     orders = [minimum_degree_order(pattern[:-1, :-1]) if network.unknowns else np.arange(0)]
     if stages is not None:
@@ -80,8 +176,8 @@ class BatchCholesky:
 
     def __init__(self, layout: Layout, entries: Floats, storage: Floats) -> None:
         self.layout, self.storage, self.samples = layout, storage, storage.shape[1]
-        self.inverses: list[LanesLast] = []
-        self.couplings: list[list[LanesLast]] = []
+        self.inverses: list[BatchLast] = []
+        self.couplings: list[list[BatchLast]] = []
         storage.fill(0.0)
         storage[layout.positions] = entries
 
@@ -100,45 +196,44 @@ class BatchCholesky:
             for place, piece in enumerate(step.pieces):
                 if is_first:
                     self.couplings[index].append(self._eliminate(step, piece))
-                passed_on = self.couplings[index][place].transposed_times(own[:, self._lanes(piece)])
+                passed_on = self.couplings[index][place].transposed_times(own[:, self._batch_slice(piece)])
                 add_product(piece.subtract_border, passed_on.reshape(-1, samples), x)
         if is_first:
             self._require_definite()
-        for step, own, inverse, couplings in reversed(
-            list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
-        ):
+        eliminated = list(zip(layout.steps, owns, self.inverses, self.couplings, strict=True))
+        for step, own, inverse, couplings in reversed(eliminated):
             for piece, coupling in zip(step.pieces, couplings, strict=True):
-                part = own[:, self._lanes(piece)]
+                part = own[:, self._batch_slice(piece)]
                 part -= coupling.times(x.take(piece.border, axis=0).reshape(-1, part.shape[1]))
             own[...] = inverse.transposed_times(own)
         return x.take(layout.slots[:-1], axis=0)
 
-    def _lanes(self, piece: Piece) -> slice:
+    def _batch_slice(self, piece: BorderPiece) -> slice:
         return slice(piece.fronts.start * self.samples, piece.fronts.stop * self.samples)
 
-    def _coupling(self, step: Step, piece: Piece) -> Floats:
+    def _coupling(self, step: EliminationStep, piece: BorderPiece) -> Floats:
         size, fronts = piece.border.shape
         return self.storage[piece.entries].reshape(step.pivots, size, fronts * self.samples)
 
-    def _invert(self, step: Step) -> LanesLast:
-        """Eliminating keeps the rows' sums at zero, so the diagonal is found from them and is never updated."""
+    def _invert(self, step: EliminationStep) -> BatchLast:
+        """Factor and invert a step's pivot blocks. Rows always sum to zero, so the diagonal is found from the rest."""
         block = self.storage[step.entries].reshape(step.pivots, step.pivots, -1)
         sums = block.sum(axis=0) + block.sum(axis=1)
         for piece in step.pieces:
-            sums[:, self._lanes(piece)] += self._coupling(step, piece).sum(axis=1)
+            sums[:, self._batch_slice(piece)] += self._coupling(step, piece).sum(axis=1)
         sums.reshape(*step.is_padding.shape, -1)[step.is_padding] = -1.0
         np.negative(sums, out=block.reshape(step.pivots**2, -1)[:: step.pivots + 1])
-        return inverted(block)
+        return _inverted(block)
 
-    def _eliminate(self, step: Step, piece: Piece) -> LanesLast:
-        coupling = reduced(self.inverses[-1], self._lanes(piece), self._coupling(step, piece), piece.uses_blas)
+    def _eliminate(self, step: EliminationStep, piece: BorderPiece) -> BatchLast:
+        coupling = reduced(self.inverses[-1], self._batch_slice(piece), self._coupling(step, piece), piece.uses_blas)
         for first, last, subtract in piece.subtract_update:
             add_product(subtract, coupling.gram(first, last).reshape(-1, self.samples), self.storage)
         return coupling
 
     def _require_definite(self) -> None:
         # A pivot that fails spoils all that follow it in its front, so the last one tells.
-        last = [inverse.by_entry(slice(None))[-1, -1].reshape(-1, self.samples) for inverse in self.inverses]
+        last = [inverse.as_batch_last(slice(None))[-1, -1].reshape(-1, self.samples) for inverse in self.inverses]
         inverse_pivots = np.concatenate([np.ones((1, self.samples), self.layout.dtype), *last])
         sound = ((inverse_pivots > 0) & (inverse_pivots < np.inf)).all(axis=0)
         if not sound.all():
@@ -152,7 +247,7 @@ class SharedCholesky:
         self.layout = factor.layout
         factor.solve(np.zeros((len(self.layout.slots) - 1, 1)))
         self._pieces = [
-            (step, piece, inverse.by_lane(piece.fronts), coupling.by_lane())
+            (step, piece, inverse.as_batch_first(piece.fronts), coupling.as_batch_first())
             for step, inverse, couplings in zip(self.layout.steps, factor.inverses, factor.couplings, strict=True)
             for piece, coupling in zip(step.pieces, couplings, strict=True)
         ]
@@ -174,3 +269,22 @@ class SharedCholesky:
         for piece, inverse, coupling, own in reversed(parts):
             np.matmul(inverse.mT, own - coupling @ x.take(piece.border.T, axis=0), out=own)
         return x.take(slots, axis=0)
+
+
+# --- One matrix on its own. SuperLU solves it sooner than the batched factorization could be prepared.
+
+
+class SingleFactor:
+    """The factors of one symmetric positive definite matrix, by SuperLU."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        try:
+            self._factor = SparseLU(matrix, relax=1, **SYMMETRIC)
+        except np.linalg.LinAlgError:
+            raise SampleError(NOT_DEFINITE, 0) from None
+        if not self._factor.has_positive_diagonal_pivots():
+            raise SampleError(NOT_DEFINITE, 0)
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Solve for `rhs`, shape (unknowns, 1)."""
+        return self._factor.solve(rhs)

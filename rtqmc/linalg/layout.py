@@ -1,5 +1,6 @@
-"""Where every number of a batched Cholesky factor lives. Computed once for a sparsity pattern."""
+"""Decides where every number of a batched Cholesky factor is stored. This is done once for a sparsity pattern."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain, pairwise
 
@@ -7,18 +8,114 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rtqmc.base.arrays import Bools, Ints
-from rtqmc.linalg import costs
 from rtqmc.linalg.network import Network
-from rtqmc.linalg.schedule import Group, schedule
 from rtqmc.linalg.sparse import Sparse, ranges, scatter
-from rtqmc.linalg.symbolic import Front
+from rtqmc.linalg.symbolic import (
+    Front,
+    blas_cost,
+    einsum_cost,
+    front_cost,
+    piece_overhead,
+    step_overhead,
+)
+
+# --- Independent fronts of nearly one shape, padded so that they are factored by the same NumPy calls.
+
+_CACHE_BYTES = 2**21
+
+
+@dataclass(slots=True)
+class Group:
+    """Fronts padded to one number of `pivots`. Those in one of its `pieces` are padded to one border as well."""
+
+    pivots: int
+    pieces: list[list[Front]]
+
+
+def _schedule(levels: list[list[Front]], batch: int, itemsize: int) -> list[Group]:
+    """Groups in an order of elimination: every front comes after its children."""
+    capacity = _CACHE_BYTES / itemsize / batch
+    return [
+        group
+        for level in levels
+        for fronts in _by_pivots(level, batch)
+        for group in _cache_sized(_by_border(fronts, batch), capacity)
+    ]
+
+
+def _by_pivots(fronts: list[Front], batch: int) -> list[list[Front]]:
+    return _padded(
+        fronts,
+        lambda front: len(front.pivots),
+        lambda front, pivots: front_cost(pivots, len(front.border)),
+        lambda pivots: step_overhead(pivots) / batch,
+    )
+
+
+def _by_border(fronts: list[Front], batch: int) -> list[list[Front]]:
+    pivots = max(len(front.pivots) for front in fronts)
+    return _padded(
+        fronts,
+        lambda front: len(front.border),
+        lambda _, border: front_cost(pivots, border),
+        lambda border: piece_overhead(border) / batch,
+    )
+
+
+def _padded(
+    fronts: list[Front],
+    size_of: Callable[[Front], int],
+    cost: Callable[[Front, int], float],
+    overhead: Callable[[int], float],
+) -> list[list[Front]]:
+    """Divide the fronts into classes that are each padded to one size.
+
+    From the largest size down, fronts join the class before them until the padding costs more than the calls that it
+    saves.
+    """
+    by_size: dict[int, list[Front]] = {}
+    for front in fronts:
+        by_size.setdefault(size_of(front), []).append(front)
+    classes: list[list[Front]] = []
+    waste = 0.0
+    for size, members in sorted(by_size.items(), reverse=True):
+        if classes:
+            padded = size_of(classes[-1][0])
+            waste += sum(cost(front, padded) - cost(front, size) for front in members)
+        if classes and waste < overhead(size):
+            classes[-1] += members
+        else:
+            classes.append(members)
+            waste = 0.0
+    return classes
+
+
+def _cache_sized(classes: list[list[Front]], capacity: float) -> list[Group]:
+    """Split the classes into pieces whose updates fit the cache, and those into groups whose pivot blocks fit it."""
+    pivots = max(len(front.pivots) for fronts in classes for front in fronts)
+    groups: list[list[list[Front]]] = []
+    held = 0
+    for fronts in classes:
+        border = len(fronts[0].border)
+        count = min(len(fronts), 1 + int(len(fronts) * (pivots * (pivots + border) + border**2 / 2) / capacity))
+        for index in range(count):
+            piece = fronts[len(fronts) * index // count : len(fronts) * (index + 1) // count]
+            if not groups or held * pivots * (pivots + border) > capacity:
+                groups.append([])
+                held = 0
+            groups[-1].append(piece)
+            held += len(piece)
+    return [Group(max(len(front.pivots) for piece in pieces for front in piece), pieces) for pieces in groups]
+
+
+# --- The index maps from the entries of the fronts to the rows of the storage.
 
 _STRIP_ROWS = 48
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
-    """Some of a step's `fronts`, with borders of one size: their part of the storage, and where their updates go."""
+class BorderPiece:
+    """Some of a step's `fronts`, with borders padded to one size. It says where they and their updates are stored."""
 
     fronts: slice
     entries: slice  # of the storage, as (pivots, border, fronts)
@@ -29,14 +126,14 @@ class Piece:
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
-    """Independent fronts with one number of `pivots`."""
+class EliminationStep:
+    """Independent fronts that are padded to one number of `pivots`, and are eliminated together."""
 
     pivots: int
     entries: slice  # of the storage, as (pivots, pivots, fronts)
     slots: slice  # of a vector, as (pivots, fronts)
     is_padding: Bools  # (pivots, fronts)
-    pieces: list[Piece]
+    pieces: list[BorderPiece]
 
 
 class Layout:
@@ -49,7 +146,7 @@ class Layout:
 
     def __init__(self, network: Network, levels: list[list[Front]], batch: int, dtype: DTypeLike) -> None:
         self.dtype = np.dtype(dtype)
-        groups = schedule(levels, batch, self.dtype.itemsize)
+        groups = _schedule(levels, batch, self.dtype.itemsize)
         pieces = [piece for group in groups for piece in group.pieces]
         self._place(groups, network.unknowns)
         borders = [self._sorted_border(piece) for piece in pieces]
@@ -65,7 +162,9 @@ class Layout:
                 made.append(self._piece(group.pivots, slot, slice(front, front + len(fronts)), next(remaining), batch))
                 front += len(fronts)
             entries, is_padding = slice(start, start + group.pivots**2 * front), self._is_padding[slot:last_slot]
-            self.steps.append(Step(group.pivots, entries, slice(slot, last_slot), is_padding.reshape(-1, front), made))
+            self.steps.append(
+                EliminationStep(group.pivots, entries, slice(slot, last_slot), is_padding.reshape(-1, front), made)
+            )
         for scaffold in [name for name in vars(self) if name.startswith("_")]:
             delattr(self, scaffold)
 
@@ -126,10 +225,10 @@ class Layout:
         offsets, is_border = self._offsets(owners, np.maximum(first, second))
         return offsets + np.where(is_border, self._border_start[owners], self._block_start[owners])
 
-    def _piece(self, pivots: int, first_slot: int, fronts: slice, border: Ints, batch: int) -> Piece:
+    def _piece(self, pivots: int, first_slot: int, fronts: slice, border: Ints, batch: int) -> BorderPiece:
         (size, count), width = border.shape, self.dtype.itemsize // 4
         start = int(self._border_start[first_slot + fronts.start])
-        uses_blas = costs.blas_cost(pivots, size, width) < costs.lane_cost(pivots, size, count * batch, width)
+        uses_blas = blas_cost(pivots, size, width) < einsum_cost(pivots, size, count * batch, width)
         # Strips of rows spare BLAS most of the lower triangle.
         strips = max(1, size // _STRIP_ROWS)
         ends = [(size - 1) * index // strips for index in range(strips + 1)] if size > 1 else []
@@ -138,7 +237,7 @@ class Layout:
             for first, last in pairwise(ends)
         ]
         on_border = scatter(np.where(border < self.ground, border, -1), self.slot_count, self._minus_ones)
-        return Piece(fronts, slice(start, start + pivots * border.size), border, uses_blas, updates, on_border)
+        return BorderPiece(fronts, slice(start, start + pivots * border.size), border, uses_blas, updates, on_border)
 
     def _update_targets(self, border: Ints, rows: int) -> Ints:
         """The storage row, or -1, of each entry (entries, fronts) above the diagonal in an update's first `rows`."""

@@ -13,7 +13,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
 from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
 from rtqmc.discrete.stabilization import check_tau, default_tau
-from rtqmc.fields.averaging import AVERAGINGS
+from rtqmc.fields.table import AVERAGINGS
 from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme

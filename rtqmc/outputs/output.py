@@ -31,7 +31,7 @@ from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
 

@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.fem.quadrature import rule
+from rtqmc.fem.integration import rule
 from rtqmc.mesh import Mesh, clip_to_box
 from rtqmc.outputs.output import Output, pointwise_order, quoted, require_dimension
 from rtqmc.outputs.point_values import PointValues

@@ -10,10 +10,8 @@ from typing import Any
 
 from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import RtqmcError, warn
-from rtqmc.base.memory import shared_memory
-from rtqmc.base.ulimit import prepare_for_ulimit
-from rtqmc.parallel.backend import Backend, CannotStartError
-from rtqmc.parallel.job import Job, PickledJob
+from rtqmc.base.memory import prepare_for_ulimit, shared_memory
+from rtqmc.parallel.backend import Backend, CannotStartError, ExecutorBackend, Job, PickledJob
 
 _MOST_WORKERS = 1024
 _SECONDS_WORTH_A_POOL = 3.0
@@ -28,7 +26,10 @@ def usable_cores() -> int:
 
 
 class Workers:
-    """`choice` is a number of processes, None for all cores, an executor, a Dask client or a scheduler's address."""
+    """Runs jobs in this process, or wherever `choice` says.
+
+    That is a number of processes, None for all cores, an executor, a Dask client, or the address of a Dask scheduler.
+    """
 
     def __init__(self, choice: Any) -> None:
         self._backend: Backend | None = None
@@ -41,14 +42,13 @@ class Workers:
 
             self._backend = Cluster(choice)
         elif isinstance(choice, Executor):
-            from rtqmc.parallel.executor import ExecutorBackend
-
             self._backend = ExecutorBackend(choice, usable_cores())
         elif choice is not None:
             self._count = whole_number("workers", choice, 1, _MOST_WORKERS)
 
     def map(self, job: Job, arguments: Sequence[Any], seconds: float, memory: float) -> Iterator[Any]:
-        """`job` on each argument, in order. It should take `seconds` in all, and `memory` bytes a worker.
+        """Yield the result of `job` for each argument, in order. `seconds` estimates the total time, and `memory` the
+        bytes that each worker needs.
 
         A pool starts only once the work is known to be worth it. That cannot change a result.
         """

@@ -10,16 +10,15 @@ from rtqmc.base.errors import SampleError
 from rtqmc.base.memory import require_memory
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.chunks import chunk_size, named_sample
-from rtqmc.qmc.distinct import distinct_values, jumps, union
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.moments import Moments, distinct_values, jumps, union
 from rtqmc.qmc.run import Outcome, Run
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
-from rtqmc.qmc.sparse_grid.columns import Columns
+from rtqmc.qmc.sparse_grid.adaptive import RowLayout
 
-_FEWEST_PROBES = 32
+_FEWEST_OFF_AXIS = 32
 _SMALLEST_JUMP = 1e-9  # of a value; the grid has long converged on anything less
 
 
@@ -41,7 +40,7 @@ class _Rows:
         return np.hstack([part.reshape(len(y), -1) for part in (*values.values(), *squares)])
 
 
-class _ProbedValues:
+class _OffAxisValues:
     """The distinct values at the points with no zero coordinate. On the grid's axes, symmetry alone repeats them."""
 
     def __init__(self, places: Mapping[str, slice]) -> None:
@@ -49,17 +48,17 @@ class _ProbedValues:
         self.distinct: dict[str, Floats | None] = {}
 
     def add(self, y: Floats, rows: Floats) -> None:
-        probes = rows[y.all(axis=1)]
-        if len(probes):
-            self.count += len(probes)
+        off_axis = rows[y.all(axis=1)]
+        if len(off_axis):
+            self.count += len(off_axis)
             for key, place in self.places.items():
-                values = distinct_values(probes[:, place].T)
+                values = distinct_values(off_axis[:, place].T)
                 self.distinct[key] = union(self.distinct.get(key, values), values)
 
     def jumps(self, key: str) -> bool:
         """Whether a quantity takes few values, which differ by more than rounding."""
         distinct = self.distinct.get(key)
-        if distinct is None or self.count < _FEWEST_PROBES:
+        if distinct is None or self.count < _FEWEST_OFF_AXIS:
             return False
         return bool((jumps(distinct, self.count) > _SMALLEST_JUMP * np.abs(distinct[:, 0])).any())
 
@@ -77,15 +76,15 @@ def sparse_grid_outcome(run: Run, integrand: Integrand, tolerances: Mapping[str,
     watched, most_evaluations = list(run.watched), run.source.most_points * run.source.sampling.shifts
     workload = integrand.workload
     at_zero = _each_sample(integrand, np.zeros((1, workload.dimension)))
-    columns = Columns(at_zero, watched)
+    columns = RowLayout(at_zero, watched)
     rows = _Rows(integrand, columns.centres)
-    probed = _ProbedValues({key: columns.means[key] for key in watched if key in columns.centres})
+    seen = _OffAxisValues({key: columns.means[key] for key in watched if key in columns.centres})
     used, step = 0, chunk_size(workload)
 
     def is_done(estimate: Floats, indicators: Floats) -> bool:
         errors = dict(zip(watched, indicators, strict=False))
         return all(
-            probed.jumps(key) or errors[key] <= goal.allowed(estimate[columns.means[key]])
+            seen.jumps(key) or errors[key] <= goal.allowed(estimate[columns.means[key]])
             for key, goal in tolerances.items()
         )
 
@@ -99,7 +98,7 @@ def sparse_grid_outcome(run: Run, integrand: Integrand, tolerances: Mapping[str,
             used += len(piece)
             run.report(used, most_evaluations)
         table = np.vstack(values)
-        probed.add(y, table)
+        seen.add(y, table)
         return table
 
     grid = adaptive_sparse_grid(
@@ -117,13 +116,13 @@ def sparse_grid_outcome(run: Run, integrand: Integrand, tolerances: Mapping[str,
     for key, shape in columns.shapes.items():
         steps = grid.history if key in watched else ()
         history = tuple((int(count), float(errors[watched.index(key)])) for count, errors in steps)
-        is_smooth = not probed.jumps(key)
+        is_smooth = not seen.jumps(key)
         statistics[key] = Statistics(
             grid.estimate[columns.means[key]].reshape(shape),
             None,
             variances.get(key) if is_smooth else None,
             history,
-            distinct=probed.distinct.get(key),
+            distinct=seen.distinct.get(key),
             is_error_trusted=is_smooth,
         )
     return Outcome(statistics, grid.evaluations, 1, grid.evaluations * workload.solves, 0)

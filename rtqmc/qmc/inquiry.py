@@ -7,8 +7,8 @@ import numpy as np
 
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.intervals import probability_in, quantile_in
-from rtqmc.qmc.questions import Event, Questions
-from rtqmc.qmc.rare.aimed import Aim, Target, aimed_probability, can_afford_search, search
+from rtqmc.qmc.quantiles import Event, Questions
+from rtqmc.qmc.rare_events import Proposal, RareEvent, can_afford_search, find_proposal, rare_probability
 from rtqmc.qmc.run import Goal, Run
 from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Tolerance
@@ -19,7 +19,7 @@ _GOOD_ENOUGH = 0.05  # a rare event's half-width over its probability, if no tol
 
 
 class Answers(NamedTuple):
-    """What is known of one scalar. `doubts` are the rare events at which samples could not be aimed."""
+    """What is known of one scalar. `doubts` are the rare events for which no design point was found."""
 
     quantiles: tuple[Quantile, ...] = ()
     probabilities: tuple[Probability, ...] = ()
@@ -52,13 +52,13 @@ class Inquiry:
     def sample(self, integrand: Integrand, goals: Sequence[Goal]) -> dict[str, Answers]:
         """Use all the points; or with `goals`, double them until those and the answers' tolerances are met.
 
-        A rare event does not hold the run up. It gets samples of its own afterwards, unless no aim is found for it.
+        A rare event does not hold the run up. It gets samples of its own afterwards, if it has a design point.
         """
         run = self.run
         sums = run.add_level(integrand, self.questions)
         while True:
             run.reach([*goals, self._is_done] if goals else [])
-            tried = [(aim.target.key, aim.target.event) for aim in self._aims]
+            tried = [(proposal.target.key, proposal.target.event) for proposal in self._proposals]
             targets = [
                 target
                 for key, event in self._events()
@@ -66,68 +66,74 @@ class Inquiry:
             ]
             if not targets:
                 break
-            run.add_aims([search(run, target).to_dict() for target in targets])
-        aimed = {
-            (aim.target.key, aim.target.event): None
-            if aim.mixture is None
-            else aimed_probability(run, aim.target, aim.mixture, self._goal(aim.target))
-            for aim in self._aims
+            run.add_proposals([find_proposal(run, target).to_dict() for target in targets])
+        weighted = {
+            (proposal.target.key, proposal.target.event): None
+            if proposal.mixture is None
+            else rare_probability(run, proposal.target, proposal.mixture, self._goal(proposal.target))
+            for proposal in self._proposals
         }
-        return {key: self._answers(key, aimed) for key in self.questions if key in sums.digests}
+        return {key: self._answers(key, weighted) for key in self.questions if key in sums.sketches}
 
     @property
-    def _aims(self) -> list[Aim]:
-        return [Aim.from_dict(entry) for entry in self.run.aims] if self.run.source.sampling.aims else []
+    def _proposals(self) -> list[Proposal]:
+        return (
+            [Proposal.from_dict(entry) for entry in self.run.proposals]
+            if self.run.source.sampling.samples_rare_events
+            else []
+        )
 
     def _events(self) -> list[tuple[str, Event]]:
         return list(dict.fromkeys((key, event) for key, asked in self.questions.items() for event in asked.events))
 
     def _plain(self, key: str, event: Event) -> Probability:
-        return probability_in(self.run.sums_by_level[0].digests[key], event)
+        return probability_in(self.run.sums_by_level[0].sketches[key], event)
 
-    def _goal(self, target: Target) -> float | None:
+    def _goal(self, target: RareEvent) -> float | None:
         """The relative tolerance of the target's own probability."""
         tolerance = self.tolerances.get(target.key)
         return None if tolerance is None else tolerance.relative
 
-    def _target(self, key: str, event: Event) -> Target | None:
-        """What to aim at, if the event or its complement is rare and not yet known well enough."""
+    def _target(self, key: str, event: Event) -> RareEvent | None:
+        """What to sample by importance, if the event or its complement is rare and not yet known well enough."""
         plain = self._plain(key, event)
-        target, chance = Target(key, event, plain.value > 0.5), min(plain.value, 1 - plain.value)
+        target, chance = RareEvent(key, event, plain.value > 0.5), min(plain.value, 1 - plain.value)
         goal = self._goal(target)
         is_known = plain.half_width <= (goal * plain.value if goal else _GOOD_ENOUGH * chance)
-        is_wanted = chance < _RARE and not is_known and self.run.source.sampling.aims
+        is_wanted = chance < _RARE and not is_known and self.run.source.sampling.samples_rare_events
         return target if is_wanted and can_afford_search(self.run) else None
 
     def _is_done(self, sums: RunningSums) -> bool:
         for key, asked in self.questions.items():
             if not all(
-                is_met(quantile_in(sums.digests[key], level), self.tolerances.get(key)) for level in asked.quantiles
+                is_met(quantile_in(sums.sketches[key], level), self.tolerances.get(key)) for level in asked.quantiles
             ):
                 return False
-        is_found = {(aim.target.key, aim.target.event): aim.mixture is not None for aim in self._aims}
+        is_found = {
+            (proposal.target.key, proposal.target.event): proposal.mixture is not None for proposal in self._proposals
+        }
         return all(
             is_found.get((key, event), self._target(key, event) is not None)
             or is_settled(self._plain(key, event), self.tolerances.get(key), sums.points / self.run.source.most_points)
             for key, event in self._events()
         )
 
-    def _answers(self, key: str, aimed: Mapping[tuple[str, Event], Probability | None]) -> Answers:
-        digest, asked = self.run.sums_by_level[0].digests[key], self.questions[key]
+    def _answers(self, key: str, weighted: Mapping[tuple[str, Event], Probability | None]) -> Answers:
+        sketch, asked = self.run.sums_by_level[0].sketches[key], self.questions[key]
         probabilities, doubts = [], []
         for event in asked.events:
-            plain, found = self._plain(key, event), aimed.get((key, event))
+            plain, found = self._plain(key, event), weighted.get((key, event))
             if found is not None and _agree(found, plain):
                 probabilities.append(min(found, plain, key=lambda probability: probability.half_width))
             else:
                 probabilities.append(plain)
-                doubts += [event] if (key, event) in aimed and self._target(key, event) else []
-        quantiles = tuple(quantile_in(digest, level) for level in asked.quantiles)
-        return Answers(quantiles, tuple(probabilities), digest.distribution(), tuple(doubts))
+                doubts += [event] if (key, event) in weighted and self._target(key, event) else []
+        quantiles = tuple(quantile_in(sketch, level) for level in asked.quantiles)
+        return Answers(quantiles, tuple(probabilities), sketch.distribution(), tuple(doubts))
 
 
-def _agree(aimed: Probability, plain: Probability) -> bool:
-    """Plain samples that meet an event far more often than the aimed ones say show a way that the search missed."""
-    if aimed.value > 0.5:
-        return 1 - plain.interval[1] <= 1.5 * (1 - aimed.interval[0])
-    return plain.interval[0] <= 1.5 * aimed.interval[1]
+def _agree(weighted: Probability, plain: Probability) -> bool:
+    """Plain samples that meet an event far more often than importance sampling says show a missed design point."""
+    if weighted.value > 0.5:
+        return 1 - plain.interval[1] <= 1.5 * (1 - weighted.interval[0])
+    return plain.interval[0] <= 1.5 * weighted.interval[1]

@@ -1,4 +1,4 @@
-"""What the driver integrates."""
+"""The interface between the integration and what it integrates, which is all that it knows of a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,11 +35,11 @@ class Integrand(Protocol):
     workload: Workload
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """Each quantity's moments over `groups` equal runs of the rows of y (samples, s), which may have weights.
 
-        A probe's values go into finite differences, which magnify their errors about a hundred times.
+        With `for_differences`, the values go into finite differences, which magnify their errors about a hundred times.
         """
 
 
@@ -60,10 +60,11 @@ class FunctionIntegrand:
     """A vectorised function of y (samples, s), as the one quantity "value"."""
 
     def __init__(self, function: Callable[[Floats], ArrayLike], dimension: int, distribution: str) -> None:
-        self.function, self.workload = (function, Workload(dimension, distribution, 1024, 2e-8 * (dimension + 500)))
+        self.function = function
+        self.workload = Workload(dimension, distribution, batch=1024, seconds=2e-8 * (dimension + 500))
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of the function's values."""
         return {"value": Moments.of(sample_values(self.function(y.copy()), len(y)), groups, weights)}

@@ -15,16 +15,15 @@ from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
-from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.grid_run import sparse_grid_outcome
 from rtqmc.qmc.inquiry import Inquiry
 from rtqmc.qmc.integrand import DISTRIBUTIONS, FunctionIntegrand, Integrand
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.moments import is_constant, unseen_error
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.run import Execution, Goal, Identity, Outcome, Run, goals_for, open_run
 from rtqmc.qmc.running_sums import Statistics
-from rtqmc.qmc.sampler import describe_sampler
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance, student_factor
-from rtqmc.qmc.source import PointSource
+from rtqmc.qmc.source import PointSource, describe_sampler
 from rtqmc.results.estimate import Estimate, Step
 
 _MOST_DIMENSIONS = 21_201  # of SciPy's Sobol' points

@@ -21,10 +21,9 @@ from rtqmc.qmc.acceleration.pilot import choose_transform
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.checkpoint import Checkpoint, MeshTest, fingerprint
 from rtqmc.qmc.chunks import Chunk, Job, Kept, Summed, Task, chunk_size, sum_chunk
-from rtqmc.qmc.digest import Digest
-from rtqmc.qmc.distinct import is_constant, unseen_error
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.questions import Questions
+from rtqmc.qmc.moments import is_constant, unseen_error
+from rtqmc.qmc.quantiles import QuantileSketch, Questions
 from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sample_log import SampleLog, SampleTable, open_log
 from rtqmc.qmc.sampling import Tolerance, student_factor
@@ -65,8 +64,8 @@ class Identity:
 class Run:
     """Running sums for each level's integrand. Levels have independent shifts, and share the first one's transform.
 
-    Acceleration serves the quantities that are `watched`. The `log` gets the first level's samples. `aims` are those
-    of rare events, as the checkpoint holds them.
+    Acceleration serves the quantities that are `watched`. The `log` gets the first level's samples. `proposals` are
+    the importance sampling densities of rare events, as the checkpoint holds them.
     """
 
     def __init__(
@@ -87,7 +86,7 @@ class Run:
         self.watched = watched
         self._jobs: dict[int, Job] = {}
         self._controls: dict[int, Controls] = {}  # of the levels that take the transform
-        self.aims, self.log = [] if checkpoint is None else checkpoint.aims, log
+        self.proposals, self.log = [] if checkpoint is None else checkpoint.proposals, log
 
     @property
     def solves(self) -> int:
@@ -97,7 +96,7 @@ class Run:
     @property
     def acceleration(self) -> Acceleration | None:
         """What the pilot chose, if there was one or a search for a rare event."""
-        if self.transform is None and not self.aims:
+        if self.transform is None and not self.proposals:
             return None
         transform = self.transform or Transform(np.zeros(0, dtype=int), np.zeros(0))
         is_rotated = transform.rotation is not None
@@ -107,21 +106,21 @@ class Run:
         )
         terms = sum(len(group) for sums in self.sums_by_level for group in sums.terms)
         solves = transform.pilot_solves + sum(controls.solves for controls in self._controls.values())
-        solves += sum(aim["solves"] for aim in self.aims)
+        solves += sum(proposal["solves"] for proposal in self.proposals)
         return Acceleration(is_rotated, transform.offset, tuple(widths), terms, solves)
 
     def add_level(
-        self, integrand: Integrand, digested: Mapping[str, Questions] | None = None, is_accelerated: bool = True
+        self, integrand: Integrand, sketched: Mapping[str, Questions] | None = None, is_accelerated: bool = True
     ) -> RunningSums:
-        """The sums of the next level: from the checkpoint, or empty, with a digest for each key that is `digested`."""
+        """The sums of the next level: from the checkpoint, or empty. Each key that is `sketched` gets a sketch."""
         level, workload = len(self.integrands), integrand.workload
         spread = partial(self.spread, level)
         self.integrands.append(integrand)
         if not self.sums_by_level and self.transform is None and self.source.accelerates:
             self.transform = choose_transform(spread, workload, self.watched, self.source.shifts)
         if len(self.sums_by_level) == level:
-            digests = {key: Digest(asked, self.source.shifts) for key, asked in (digested or {}).items()}
-            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), digests=digests))
+            sketches = {key: QuantileSketch(asked, self.source.shifts) for key, asked in (sketched or {}).items()}
+            self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), sketches=sketches))
         sums = self.sums_by_level[level]
         self.resumed_solves += sums.samples * workload.solves
         if self.transform is not None and is_accelerated:
@@ -141,9 +140,9 @@ class Run:
             log.append(chunk.numbers(sums.shifts), summed.samples)
             self.report(done := done + chunk.samples, sums.samples)
 
-    def add_aims(self, aims: Sequence[dict[str, Any]]) -> None:
+    def add_proposals(self, proposals: Sequence[dict[str, Any]]) -> None:
         """Keep what a search found, so that a resumed run need not search again."""
-        self.aims.extend(aims)
+        self.proposals.extend(proposals)
         self._is_saved = False
         self.save()
 
@@ -169,7 +168,7 @@ class Run:
                 self.save()
 
     def _summed(self, level: int, chunks: Sequence[Chunk], points: int) -> Iterator[Summed]:
-        kept = Kept(tuple(self.sums_by_level[level].digests))
+        kept = Kept(tuple(self.sums_by_level[level].sketches))
         if self.log is not None and not level:
             kept = Kept(tuple(self.log.table.labels), len(self.log.table.input_names))
         transform = self.transform if level in self._controls else None

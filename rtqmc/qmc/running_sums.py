@@ -8,9 +8,8 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, Summed, absorb
-from rtqmc.qmc.digest import Digest
-from rtqmc.qmc.distinct import error_floor, jumps
-from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group
+from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group, error_floor, jumps
+from rtqmc.qmc.quantiles import QuantileSketch
 
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -42,7 +41,11 @@ class Correction(NamedTuple):
 
 @dataclass
 class RunningSums:
-    """Sums by shift. `points` a shift are complete, and so are `chunks` chunks of the doubling after that."""
+    """The sums of one integrand, kept apart for each shift.
+
+    The number of points doubles from round to round. Each shift has completed `points` of them, and `chunks` chunks of
+    the next doubling have been added as well.
+    """
 
     shifts: int
     chunk_size: int
@@ -54,11 +57,11 @@ class RunningSums:
     errors: dict[str, list[float]] = field(default_factory=dict)  # from the shifts' scatter, at 1, 2, 4, ... points
     terms: list[Any] = field(default_factory=list)  # of the control variate, in the groups in which they were added
     corrections: dict[str, Correction] = field(default_factory=dict)  # at `points`
-    digests: dict[str, Digest] = field(default_factory=dict)  # of the scalars
+    sketches: dict[str, QuantileSketch] = field(default_factory=dict)  # of the scalars
 
     @property
     def keys(self) -> list[str]:
-        """Of the integrand's quantities."""
+        """The keys of the integrand's own quantities."""
         return [key for key in self.moments if key not in (WEIGHT, PRODUCTS)]
 
     @property
@@ -91,12 +94,12 @@ class RunningSums:
         """Merge the next chunk."""
         with np.errstate(over="ignore", invalid="ignore"):
             absorb(self.moments, self.shifts, 0, chunk.points.start, chunk, summed.moments)
-        for key, digest in list(self.digests.items()):
+        for key, sketch in list(self.sketches.items()):
             if (values := summed.samples[key]).ndim == 1:
                 numbers = chunk.numbers(self.shifts)
-                digest.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
+                sketch.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
             else:  # only now is a user's function known to give a vector
-                del self.digests[key]
+                del self.sketches[key]
         self.samples += chunk.samples
         self.chunks += 1
 
@@ -124,7 +127,7 @@ class RunningSums:
         return pooled + shares * (means - pooled)
 
     def shift_variances(self, key: str) -> Floats | None:
-        """The same for the mean squared deviation, if the quantity has one."""
+        """Return each shift's estimate of the mean squared deviation, or None if the quantity has no variance."""
         moments = self.moments[key]
         if moments.squares is None:
             return None
@@ -167,7 +170,7 @@ class RunningSums:
         return means[0] + (shares * (means - means[0])).mean(axis=0), shares
 
     def _variance(self, key: str) -> Floats | None:
-        """The spread about the estimated mean falls short of the variance by just that mean's own variance."""
+        """Estimate the variance: the spread about the estimated mean, plus the variance of that mean."""
         if (squares := self.moments[key].squares) is None:
             return None
         of_mean = scatter(self.shift_means(key))
@@ -178,7 +181,7 @@ class RunningSums:
         return variance - np.asarray(self.corrections[key].variance) if key in self.corrections else variance
 
     def _floors(self, key: str, least_jumps: Floats | float) -> Floats:
-        """What the scatter may hide, after each doubling."""
+        """Return, after each doubling, the error that the shifts' scatter may hide if the quantity takes few values."""
         jump = np.linalg.norm(np.maximum(self.jumps(key), least_jumps))
         scatter = np.array(self.errors[key])
         if not jump:

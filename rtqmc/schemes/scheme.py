@@ -11,7 +11,7 @@ from skfem import LinearForm
 from skfem.helpers import mul
 
 from rtqmc.fem.elements import SIMPLICES, polynomial_degree
-from rtqmc.fem.trace import TraceElement
+from rtqmc.fem.spaces import TraceElement
 from rtqmc.mesh import Mesh
 
 
@@ -90,7 +90,7 @@ class Scheme(ABC):
 
     @property
     def head_order(self) -> int:
-        """The same for the head."""
+        """The order in h of the head, at best."""
         return self.degree + 1
 
     @property
@@ -100,7 +100,7 @@ class Scheme(ABC):
 
     @property
     def highest_degree(self) -> int:
-        """Of the polynomials in its spaces; for Q_k, in each variable. The least quadrature is twice this."""
+        """The highest polynomial degree in its spaces; for Q_k, in each variable. Quadrature is at least twice this."""
         elements = self.head_element(), self.flux_element()
         stated = max(element.maxdeg for element in elements) if self.cell_type in SIMPLICES else self.degree
         return int(max(stated, *(polynomial_degree(element, self.cell_type) for element in elements)))
@@ -116,8 +116,11 @@ class Scheme(ABC):
     def describe(self) -> dict[str, Any]:
         """The scheme as a study file gives it."""
         keys = {"name": self.name, "degree": self.degree, "quadrature": self.quadrature}
-        keys |= {"tau": self.tau} if self.tau else {}
-        return keys | ({} if self.averaging == "none" else {"averaging": self.averaging})
+        if self.tau:
+            keys["tau"] = self.tau
+        if self.averaging != "none":
+            keys["averaging"] = self.averaging
+        return keys
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)

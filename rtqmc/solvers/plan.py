@@ -13,9 +13,9 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
 from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
 from rtqmc.fem.elements import function_count
-from rtqmc.fem.quadrature import rule
+from rtqmc.fem.integration import rule
 from rtqmc.fields.coefficient import Series
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
@@ -89,7 +89,9 @@ def field_seconds(problem: Problem) -> float:
 
 
 def _grid_nodes(problem: Problem) -> int:
-    return sum(math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, WholeField))
+    return sum(
+        math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, UntruncatedField)
+    )
 
 
 def _tabulated(problem: Problem) -> int:

@@ -9,7 +9,7 @@ from rtqmc.base.checks import build, checked_table, spelled_as
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
-from rtqmc.fields.sine import Sine
+from rtqmc.fields.modes import Sine
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.repair import check_merge
 from rtqmc.study.document import beside, with_files_beside

@@ -54,7 +54,7 @@ class _Ends:
         )
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of the ends."""
         return {

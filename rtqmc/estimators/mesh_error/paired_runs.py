@@ -168,7 +168,7 @@ class TruncationSteps:
         return [f"{count} {key}" for _, count in self.steps]
 
     def __call__(
-        self, y: Floats, groups: int, weights: Floats | None = None, is_probe: bool = False
+        self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The steps' means."""
         mode, changes = np.arange(y.shape[1]), {}
@@ -178,7 +178,7 @@ class TruncationSteps:
             mirrored = np.where((mode >= fewer) & (mode < count), -y, kept)
             cut = np.where(mode < fewer, y, self.neutral)
             plus, minus, without = (
-                self.integrand(parameters, groups, weights, is_probe) for parameters in (kept, mirrored, cut)
+                self.integrand(parameters, groups, weights, for_differences) for parameters in (kept, mirrored, cut)
             )
             for key in self.keys:
                 changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)

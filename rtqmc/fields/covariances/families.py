@@ -19,13 +19,19 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import finite_number, number_above, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.fields.anisotropy import rotation_of
-from rtqmc.fields.covariances import correlations
-from rtqmc.fields.covariances.conditioned_modes import conditioned_modes
-from rtqmc.fields.covariances.covariance import Covariance, kronecker_points
+from rtqmc.fields.covariances.covariance import (
+    NOT_A_COVARIANCE,
+    Covariance,
+    Kernel,
+    kronecker_points,
+    matern_correlation,
+    of_lags,
+    quick_matern_correlation,
+    spherical_correlation,
+)
+from rtqmc.fields.covariances.karhunen_loeve import MOST_EIGENMODES, conditioned_modes, expand
 from rtqmc.fields.covariances.kriging import Kriging
-from rtqmc.fields.covariances.lags import Kernel
-from rtqmc.fields.covariances.nystrom import MOST_EIGENMODES, NOT_A_COVARIANCE, expand
-from rtqmc.fields.covariances.whole import WholeField
+from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.fields.data import describe, evaluate
 from rtqmc.fields.modes import ModeSet
 from rtqmc.mesh import Mesh
@@ -37,7 +43,7 @@ _NO_NUGGET = (
 
 
 class CovarianceModes(ABC):
-    """The first `count` Karhunen-Loève modes of a covariance, or with no count the whole field."""
+    """The first `count` Karhunen-Loève modes of a covariance, or with no count the untruncated field."""
 
     count: int | None
     grid_nodes: int | None
@@ -55,10 +61,10 @@ class CovarianceModes(ABC):
         """The keys of a study file."""
 
     def on(self, mesh: Mesh, kriging: Kriging | None = None) -> Any:
-        """The `ModeSet` or the `WholeField` on the domain that `mesh` covers."""
+        """The `ModeSet` or the `UntruncatedField` on the domain that `mesh` covers."""
         if self.count is None:
             covariance = self.covariance_on(mesh) if kriging is None else kriging.covariance
-            return WholeField(covariance, mesh.bounds, kriging, self.grid_nodes)
+            return UntruncatedField(covariance, mesh.bounds, kriging, self.grid_nodes)
         return self._expanded(self.count, mesh) if kriging is None else conditioned_modes(kriging, self.count, mesh)
 
     def _check_sizes(self) -> None:
@@ -67,14 +73,14 @@ class CovarianceModes(ABC):
         if self.grid_nodes is not None:
             vars(self)["grid_nodes"] = whole_number("grid_nodes", self.grid_nodes, 256, 2**32)
             if self.count is not None:
-                raise InputError("grid_nodes is for a whole field, which has no count. Keep one of them.")
+                raise InputError("grid_nodes is for an untruncated field, which has no count. Keep one of them.")
 
     def _described_sizes(self) -> dict[str, Any]:
         return {"count": self.count} | ({"grid_nodes": self.grid_nodes} if self.grid_nodes else {})
 
 
 class _Named(CovarianceModes):
-    """A function of the distance, in lengths that may differ from axis to axis."""
+    """A covariance that has a name in study files. It depends on the distance, in lengths that may differ by axis."""
 
     kind: ClassVar[str]
     length: Any
@@ -96,7 +102,7 @@ class _Named(CovarianceModes):
         )
 
     def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
-        formula = correlations.matern_correlation if is_exact else correlations.quick_matern_correlation
+        formula = matern_correlation if is_exact else quick_matern_correlation
         return partial(formula, smoothness=self.smoothness)
 
     def covariance_on(self, mesh: Mesh) -> Covariance:
@@ -112,11 +118,11 @@ class _Named(CovarianceModes):
                 f"angle is {self.angle}, and the mesh is {mesh.dim}D. Give one in 2D, and one or three in 3D."
             )
         to_lengths = rotation_of(angles if np.ptp(self.length) else [], mesh.dim).T / np.reshape(self.length, (-1, 1))
-        return Covariance(self.variance, partial(correlations.of_lags, self._radial(False)), to_lengths, mesh.origin)
+        return Covariance(self.variance, partial(of_lags, self._radial(False)), to_lengths, mesh.origin)
 
     def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
         covariance, length = self.covariance_on(mesh), np.full(mesh.dim, self.length)
-        correlation: Kernel = partial(correlations.of_lags, self._radial(True))
+        correlation: Kernel = partial(of_lags, self._radial(True))
         if np.any(self.angle):
             length = covariance.length
             correlation = partial(_transformed, correlation, covariance.to_lengths * length)
@@ -138,12 +144,12 @@ class Matern(_Named):
     """The covariance variance · 2^(1−ν)/Γ(ν) · t^ν K_ν(t), with t = √(2ν) |lag / length|.
 
     Args:
-        count: The number of Karhunen-Loève modes. Without it the whole field is sampled.
+        count: The number of Karhunen-Loève modes. Without it the untruncated field is sampled.
         length: The correlation length, which must be given: one number, or one for each principal axis.
         variance: That of the logarithm, for a lognormal coefficient.
         smoothness: ν. 0.5 gives the `Exponential` covariance, and inf the `Gaussian` one.
         angle: Degrees counterclockwise from the x axis to the first principal axis, as for an `Anisotropy`.
-        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+        grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
         nugget: Refused unless it is 0.
 
     >>> import rtqmc
@@ -233,12 +239,14 @@ class Spherical(_OfFixedSmoothness):
     kind, smoothness = "spherical", 0.5
 
     def _radial(self, is_exact: bool) -> Callable[[Floats], Floats]:
-        return correlations.spherical_correlation
+        return spherical_correlation
 
 
 @dataclass(frozen=True)
 class KarhunenLoeve(CovarianceModes):
-    """ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1; or with no count the whole field.
+    """The Karhunen-Loève modes of any stationary covariance, or with no count the untruncated field.
+
+    The modes are ψ_j = √λ_j φ_j, where ∫_D C(x − x′) φ_j(x′) dx′ = λ_j φ_j(x) and ∫_D φ_j² = 1.
 
     `covariance` is C. It takes lags (dim, n) to values (n,), as `cov_spatial` of a GSTools model does. Its length is
     taken to be the lag at which it is halved.
@@ -246,7 +254,7 @@ class KarhunenLoeve(CovarianceModes):
     Args:
         covariance: The function C.
         count: The number of modes.
-        grid_nodes: About how many nodes a whole field's FFT has, if the default will not do.
+        grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
 
     >>> import rtqmc
     >>> modes = KarhunenLoeve(lambda lag: np.exp(-(lag**2).sum(axis=0) / 0.01))
@@ -281,7 +289,7 @@ class KarhunenLoeve(CovarianceModes):
         return Covariance(variance, correlation, shear / length, mesh.origin)
 
     def _has_nugget(self, correlation: Kernel, sides: Floats) -> bool:
-        """It shows as one step near lag 0 that is far larger than the next, unless GSTools keeps it apart."""
+        """A nugget shows as one drop near lag 0 that is far larger than the next. GSTools keeps it as an attribute."""
         drops = -np.diff(correlation(np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])))
         model = getattr(self.covariance, "__self__", None)
         return bool(getattr(model, "nugget", 0.0) or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any())

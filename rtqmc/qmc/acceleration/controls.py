@@ -1,4 +1,4 @@
-"""The Taylor polynomial as a control variate for every quantity at once."""
+"""Uses the integrand's second-order Taylor polynomial as a control variate, for every quantity at once."""
 
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -8,26 +8,32 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
-from rtqmc.qmc.acceleration.fit import common_corrections, separate_corrections
-from rtqmc.qmc.acceleration.probes import NOISE_PROBES, ROUNDING, ProbeError, Probes, Spread
-from rtqmc.qmc.acceleration.taylor import Taylor, Terms
-from rtqmc.qmc.acceleration.ties import largest_first
-from rtqmc.qmc.acceleration.transform import Transform
-from rtqmc.qmc.acceleration.widening import FULL_VARIANCES
+from rtqmc.qmc.acceleration.differences import (
+    NOISE_EVALUATIONS,
+    ROUNDING,
+    OutputColumns,
+    Pilot,
+    PilotError,
+    RunTasks,
+    Taylor,
+    Terms,
+    largest_first,
+)
+from rtqmc.qmc.acceleration.transform import FULL_VARIANCES, Transform
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import PRODUCTS
 from rtqmc.qmc.running_sums import Correction, RunningSums
 
 _FEWEST_POINTS, FEWEST_SHIFTS = 16, 8  # to fit on
-_FEWEST_PROBES, _MOST_PROBES = 8, 2400
-_SAMPLES_A_PROBE = 8
+_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 8, 2400
+_SAMPLES_PER_EVALUATION = 8
 _LEAST_TABLE_BYTES = 2**26
 _EXACT = 1e-13  # of an output's size
 _SLOPES_OF_A_VARIANCE = 32
 
 
 class Controls:
-    """Corrects the `sums` of one integrand, on which the pilot has `spent` some probes already.
+    """Corrects the `sums` of one integrand, on which the pilot has already `spent` some evaluations.
 
     The polynomial gains terms as the points double. The sums record which, so that a resumed run finds the same.
     """
@@ -35,22 +41,22 @@ class Controls:
     def __init__(
         self,
         sums: RunningSums,
-        spread: Spread,
+        run_tasks: RunTasks,
         workload: Workload,
         watched: Collection[str],
         transform: Transform,
         spent: int,
     ) -> None:
         self._sums, self._workload, self._spent = sums, workload, spent
-        self._new_probes = partial(Probes, spread, workload, watched, transform, SampleError)
+        self._new_pilot = partial(Pilot, run_tasks, workload, watched, transform, SampleError)
         self._has_places = len(transform.places) > 0
         self._taylor: Taylor | None = None
 
     @property
     def solves(self) -> int:
-        """Those behind the polynomial: a few around the centre, two for each axis, and one for each pair of axes."""
-        probes = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
-        return (probes + (1 + NOISE_PROBES) * (probes > 0)) * self._workload.solves
+        """The solves that the polynomial took: a few around the centre, two for each axis, and one for each pair."""
+        count = sum(1 + (i == j) for terms in self._sums.terms for i, j in terms)
+        return (count + (1 + NOISE_EVALUATIONS) * (count > 0)) * self._workload.solves
 
     @one_thread()
     @np.errstate(all="ignore")  # the running sums report an overflow
@@ -58,21 +64,21 @@ class Controls:
         """The new terms and the corrections, for the doubling that has just been summed."""
         sums = self._sums
         spare = min(sums.samples // 2, self._workload.spare_samples - self._spent)
-        budget = max(sums.samples // _SAMPLES_A_PROBE - self._spent - NOISE_PROBES, spare)
+        budget = max(sums.samples // _SAMPLES_PER_EVALUATION - self._spent - NOISE_EVALUATIONS, spare)
         can_fit = sums.begun >= _FEWEST_POINTS and sums.shifts >= FEWEST_SHIFTS
-        if not (self._has_places and can_fit and budget >= _FEWEST_PROBES):
+        if not (self._has_places and can_fit and budget >= _FEWEST_EVALUATIONS):
             return [], {}
         try:
             taylor, terms = self._grown(budget)
-        except ProbeError:
+        except PilotError:
             self._taylor = None
             return [], {}
-        columns, products = taylor.probes.columns, sums.moments[PRODUCTS].mean
+        columns, products = taylor.pilot.columns, sums.moments[PRODUCTS].mean
         means = columns.joined({key: sums.shift_means(key) for key in columns.shapes})
         variances = {key: sums.shift_variances(key) for key in columns.shapes}
-        errors = taylor.errors(products * _controlled(taylor.probes.transform))
+        errors = taylor.errors(products * _controlled(taylor.pilot.transform))
         errors *= self._is_served(taylor, means, variances)
-        fitted = columns.split(common_corrections(means, errors, columns))
+        fitted = columns.split(_common_corrections(means, errors, columns))
         return terms, {
             key: Correction(fitted[key], _variance_correction(variances[key], taylor.slopes[:, span], products))
             for key, span in columns.spans.items()
@@ -81,14 +87,14 @@ class Controls:
     def _grown(self, budget: int) -> tuple[Taylor, Terms]:
         sums = self._sums
         if self._taylor is None:
-            self._taylor = Taylor(self._new_probes())
+            self._taylor = Taylor(self._new_pilot())
             for terms in sums.terms:  # of the run that this one resumes
                 self._taylor.add(terms)
         taylor = self._taylor
-        rows = max(_LEAST_TABLE_BYTES, self._workload.memory / 2) / (8 * max(1, taylor.probes.columns.count))
+        rows = max(_LEAST_TABLE_BYTES, self._workload.memory / 2) / (8 * max(1, taylor.pilot.columns.count))
         # Flipping a coordinate's sign in a shift leaves these as they are, so choosing by them adds no bias.
         moment_errors = np.linalg.norm(sums.moments[PRODUCTS].mean[:, 1:, 1:], axis=0)
-        return taylor, taylor.grow(min(budget, int(rows), _MOST_PROBES), moment_errors)
+        return taylor, taylor.grow(min(budget, int(rows), _MOST_EVALUATIONS), moment_errors)
 
     def _is_served(self, taylor: Taylor, means: Floats, variances: Mapping[str, Floats | None]) -> Bools:
         """For each column, whether to correct it. An output that the polynomial misses would force β to 0 for all.
@@ -96,7 +102,7 @@ class Controls:
         That is a count, a function with a kink at the centre, or one whose error is rounding. A smooth output is
         never left out alone, since it may be part of a balance. If the solution itself has a kink, all are.
         """
-        columns, predicted = taylor.probes.columns, taylor.deviations()
+        columns, predicted = taylor.pilot.columns, taylor.deviations()
         is_missed, deviations = np.zeros(columns.count, dtype=bool), np.zeros(columns.count)
         for key, span in columns.spans.items():
             if (by_shift := variances[key]) is not None:
@@ -117,15 +123,71 @@ def _variance_correction(variances: Floats | None, slopes: Floats, products: Flo
     steepest = largest_first(np.sum(slopes**2, axis=1))[:_SLOPES_OF_A_VARIANCE]
     slopes, products = slopes[steepest], products[:, 1 + steepest[:, None], 1 + steepest]
     errors = np.array([np.sum(slopes * (of_shift @ slopes), axis=0) for of_shift in products])
-    correction = separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
+    correction = _separate_corrections(variances.reshape(errors.shape), errors).reshape(variances.shape[1:])
     return np.minimum(correction, variances.mean(axis=0) / 2)
 
 
 def _controlled(transform: Transform) -> Bools:
-    """Which of the products to correct for.
+    """Choose which of the first and second moments to correct for.
 
     Fitting a direction's square leaves a remainder that is smaller, but far more skewed. That is safe only among
-    the symmetric errors that moderate widening brings.
+    the symmetric errors that a moderately larger sampling variance brings.
     """
-    is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_widened else transform.widths == 1
+    is_skewed = transform.widths**2 >= FULL_VARIANCES[1] if transform.is_scaled else transform.widths == 1
     return ~np.diag(np.append(False, is_skewed))
+
+
+# --- The factor β of a control variate. Each shift's is fitted on the other shifts, which leaves no bias.
+#
+# `estimates` have a row for each shift, and `errors` hold the control's own errors in the same places.
+
+_MOST_FACTOR = 2.0
+_MOST_HARM = 0.1  # the share by which the common β may raise an output's squared error
+_MARGIN = 4.0
+_REWEIGHTINGS = 4
+_TINY = np.finfo(float).tiny
+
+
+def _common_corrections(estimates: Floats, errors: Floats, columns: OutputColumns) -> Floats:
+    """What to subtract from each estimate, with one β for all columns. Whatever balances in them then still does.
+
+    What is left is correlated through β, and more skewed than before. Each makes its scatter fall short by a share
+    of the order of 1 / shifts. So it is spread a little wider about its mean, the more the more was removed.
+    """
+    seen, expected = _centred(estimates), _centred(errors)
+    own, cross, control = (columns.products(*pair) for pair in ((seen, seen), (seen, expected), (expected, expected)))
+    votes = columns.is_watched & (control.sum(axis=0) > 0)
+    factors = _common_factors(*(_without_each(sums[:, votes]) for sums in (own, cross, control)))
+    corrections = factors[:, None] * errors
+    left = seen - _centred(corrections)
+    removed = np.nan_to_num(1 - columns.products(left, left).sum(axis=0) / own.sum(axis=0)).clip(0.0, 1.0)
+    return corrections - left * np.repeat(np.sqrt(1 + _MARGIN * removed / len(estimates)) - 1, columns.sizes)
+
+
+def _separate_corrections(estimates: Floats, errors: Floats) -> Floats:
+    """What to subtract from each column's mean, with a β of its own."""
+    scale = np.abs(estimates).mean(axis=0)  # variances would overflow when squared
+    seen, expected = _centred(estimates / scale), _centred(errors / scale)
+    factors = np.nan_to_num(_without_each(seen * expected) / _without_each(expected**2))
+    return (factors.clip(0.0, _MOST_FACTOR) * errors).mean(axis=0)
+
+
+def _centred(rows: Floats) -> Floats:
+    return rows - rows.mean(axis=0)
+
+
+def _without_each(products: Floats) -> Floats:
+    """Sums of products of deviations over the shifts, as they would be with each shift left out in turn."""
+    return products.sum(axis=0) - len(products) / (len(products) - 1) * products
+
+
+def _common_factors(own: Floats, cross: Floats, control: Floats) -> Floats:
+    """For each row, the β that makes the product of the outputs' `own − 2 β cross + β² control` least."""
+    cross, control = cross / np.maximum(own, _TINY), np.maximum(control / np.maximum(own, _TINY), 1e-30)
+    factors = np.zeros((len(own), 1))
+    for _ in range(_REWEIGHTINGS):
+        weights = 1 / np.maximum(1 - 2 * factors * cross + factors**2 * control, 1e-12)
+        gain, cost = ((weights * sums).sum(axis=1, keepdims=True) for sums in (cross, control))
+        factors = gain / np.maximum(cost, _TINY)
+    harmless = (cross + np.sqrt(cross**2 + _MOST_HARM * control)) / control
+    return np.clip(factors[:, 0], 0.0, harmless.min(axis=1, initial=_MOST_FACTOR))

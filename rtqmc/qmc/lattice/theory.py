@@ -12,9 +12,18 @@ from scipy.special import log_ndtr
 
 from rtqmc.base.checks import number_above, one_of, power_of_two, whole_number
 from rtqmc.base.errors import InputError
-from rtqmc.qmc.lattice.kernels import UNIFORM, Kernel, NormalKernel, check_kernel
 from rtqmc.qmc.lattice.sums import check_weights, log_gamma, order_totals
-from rtqmc.qmc.lattice.weights import PODWeights, ProductWeights, Weights, frozen_numbers, log_factorials
+from rtqmc.qmc.lattice.weights import (
+    UNIFORM,
+    Kernel,
+    NormalKernel,
+    PODWeights,
+    ProductWeights,
+    Weights,
+    check_kernel,
+    frozen_numbers,
+    log_factorials,
+)
 
 
 @dataclass(frozen=True)
@@ -75,11 +84,11 @@ def tailored_space(
     kernel: Kernel = UNIFORM
     log_moments = np.zeros(len(b))
     if one_of("distribution", distribution, ("uniform", "normal")) == "normal":
-        room = 1 - 1 / (2 * lam)
-        alpha = (b + np.hypot(b, math.sqrt(room))) / 2
+        margin = 1 - 1 / (2 * lam)
+        alpha = (b + np.hypot(b, math.sqrt(margin))) / 2
         kernel = NormalKernel(alpha)
-        # α − b = room / (4α), which does not cancel for large b
-        log_moments = math.log(2) + 2 * b**2 + log_ndtr(2 * b) + np.log(room / (4 * alpha))
+        # α − b = margin / (4α), which does not cancel for large b
+        log_moments = math.log(2) + 2 * b**2 + log_ndtr(2 * b) + np.log(margin / (4 * alpha))
     power = 2 / (1 + lam)
     factors = np.exp(-power / 2 * (kernel.log_rho(lam, len(b)) + log_moments))
     if factors.min() < np.finfo(float).tiny:
@@ -118,7 +127,7 @@ def error_bound(weights: Weights, points: int, lam: float, kernel: Kernel = UNIF
         log_products = np.cumsum(np.logaddexp(0, log_factors[:-1, 0]))
         log_terms = log_factors[:, 0] + np.concatenate([[0.0], log_products])
     else:
-        (totals,) = deque(order_totals(log_factors, len(weights.log_orders) + 1), maxlen=1)
+        (totals,) = deque(order_totals(log_factors, len(weights.log_orders) + 1), maxlen=1)  # keeps only the last
         log_terms = lam * weights.log_orders + totals[1:]
     log_base = math.log(2 / power_of_two("the number of points", points)) + np.logaddexp.reduce(log_terms)
     with np.errstate(over="ignore"):

@@ -1,7 +1,8 @@
-"""The refinement loop."""
+"""Refines a sparse grid where that gains most, and says which of its variances can be trusted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError
-from rtqmc.qmc.sparse_grid.gauss import TOP_LEVEL, block_size
-from rtqmc.qmc.sparse_grid.grid import Grid
-from rtqmc.qmc.sparse_grid.indices import Index, RefinedSet
-from rtqmc.qmc.sparse_grid.integrand import Integrand
+from rtqmc.qmc.moments import Moments
+from rtqmc.qmc.sparse_grid.grid import CentredFunction, Index, RefinedSet, SparseGrid, block_size
+
+# --- The refinement loop.
 
 Stop = Literal["tolerance", "budget", "exhausted"]
 
@@ -20,8 +21,8 @@ _GROWTH = 1 / 4  # of the evaluations so far, in one round
 _SMALLEST_ROUND = 64
 _PRIORITY_RANGE = 1e-3  # indices this much less promising than the best only fill up a small round
 _EXPLORING_SHARE = 1 / 8
-_PROBING_SHARE = 1 / 16
-_FIRST_PROBES = 256
+_RANDOM_SHARE = 1 / 16
+_FIRST_RANDOM_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class SparseGridResult:
 
     `history` holds (evaluations, indicators) at about doubling counts, and at the end. `stopped` is
     "tolerance", "budget" (the next refinement does not fit) or "exhausted" (no finer Gauss rule is left).
-    `shortfalls` (k,) says by how much the probes suggest that an output is too low, on weaker evidence.
+    `shortfalls` (k,) says by how much the random points suggest that an output is too low, on weaker evidence.
     """
 
     estimate: Floats
@@ -58,7 +59,7 @@ def adaptive_sparse_grid(
     If only the first few norms are `steering`, the others get indicators but do not change the grid.
     Refinement follows the largest contribution per point, each output relative to its own size.
     An eighth of the points go to the cheapest indices whatever they promise, and a sixteenth to
-    Monte Carlo probes. While the probes contradict the grid, the gap is the indicator.
+    a Monte Carlo check. While the check contradicts the grid, their difference is the indicator.
     """
     distribution = one_of("distribution", distribution, ("uniform", "normal"))
     first_level = 2 * whole_number("the dimension", dimension, 1) + 1
@@ -67,11 +68,11 @@ def adaptive_sparse_grid(
             f"a sparse grid in {dimension} dimensions needs {first_level} evaluations for its first level, "
             f"and only {most_evaluations} are allowed. Allow at least {first_level}."
         )
-    integrand = Integrand(f, dimension, sizes)
-    grid = Grid(integrand, distribution, steering)
+    integrand = CentredFunction(f, dimension, sizes)
+    grid = SparseGrid(integrand, distribution, steering)
     planner = _Planner(grid, distribution)
-    first_probes = min(_FIRST_PROBES, (most_evaluations - first_level) // 8)
-    grid.evaluate([(j,) for j in range(dimension)], first_probes // 2)
+    first_random_points = min(_FIRST_RANDOM_POINTS, (most_evaluations - first_level) // 8)
+    grid.evaluate([(j,) for j in range(dimension)], first_random_points // 2)
     history: list[tuple[int, Floats]] = []
     while True:
         count, remainder, missed = integrand.evaluations, grid.remainder(), grid.missed()
@@ -82,7 +83,7 @@ def adaptive_sparse_grid(
             stopped: Stop = "tolerance"
             break
         room = most_evaluations - count
-        pairs = min(max(int(_PROBING_SHARE * count / 2) - grid.probes.pairs, 0), room // 32)
+        pairs = min(max(int(_RANDOM_SHARE * count / 2) - grid.check.pairs, 0), room // 32)
         indices = planner.next_round(count, room - 2 * pairs, is_lost=bool((missed > remainder)[:steering].any()))
         if not indices:
             stopped = "budget" if grid.active else "exhausted"
@@ -98,9 +99,9 @@ def adaptive_sparse_grid(
 class _Planner:
     """Chooses the active indices to refine."""
 
-    def __init__(self, grid: Grid, distribution: str) -> None:
+    def __init__(self, grid: SparseGrid, distribution: str) -> None:
         self._grid, self._distribution = grid, distribution
-        self._refined = RefinedSet(TOP_LEVEL)
+        self._refined = RefinedSet()
         self._explored = 0
 
     def next_round(self, count: int, room: int, is_lost: bool) -> list[Index]:
@@ -145,3 +146,53 @@ class _Planner:
 def _read_only(values: Floats) -> Floats:
     values.setflags(write=False)
     return values
+
+
+# --- Means and variances as one row of numbers for a sparse grid, and the variances that the grid can vouch for.
+
+_VARIANCE_ACCURACY = 0.1  # the most that its indicator may be of a variance that is reported
+_ROUNDING = 1e-12  # of a mean: a smaller standard deviation is as good as none
+_MOST_COMPONENTS_JUDGED_SINGLY = 64
+
+
+class RowLayout:
+    """Lays the quantities and their squares out in one row, and says which of its norms get error indicators."""
+
+    def __init__(self, at_zero: Mapping[str, Moments], watched: Sequence[str]) -> None:
+        self.shapes = {key: part.mean.shape[1:] for key, part in at_zero.items()}
+        self.centres = {key: part.mean[0] for key, part in at_zero.items() if part.squares is not None}
+        widths = [part.mean.size for part in at_zero.values()] + [centre.size for centre in self.centres.values()]
+        slices = [slice(*ends) for ends in pairwise(np.cumsum([0, *widths]).tolist())]
+        self.width, self.watched = sum(widths), watched
+        self.means = dict(zip(at_zero, slices, strict=False))
+        self.squares = dict(zip(self.centres, slices[len(at_zero) :], strict=True))
+
+    def sizes(self, row: Floats) -> Floats:
+        """The norm of each watched quantity; then for each variance, the sizes of its mean and of its squares."""
+        norms = [np.linalg.norm(row[self.means[key]]) for key in self.watched]
+        parts = [_parts(row[places[key]]) for key in self.centres for places in (self.means, self.squares)]
+        return np.concatenate([norms, *parts])
+
+    def variances(self, grid: SparseGridResult) -> dict[str, Floats]:
+        """The variances whose indicators are small enough to vouch for them."""
+        variances, start = {}, len(self.watched)
+        for key, centre in self.centres.items():
+            mean = grid.estimate[self.means[key]]
+            shift = mean - centre.ravel()
+            variance = grid.estimate[self.squares[key]] - shift**2
+            count = len(_parts(mean))
+            of_mean = grid.indicators[start : start + count]
+            of_squares = np.maximum(grid.indicators, grid.shortfalls)[start + count : start + 2 * count]
+            start += 2 * count
+            largest_shift = np.abs(shift) if count == len(mean) else np.abs(shift).max()
+            # Some weights are negative, so a variance can come out below zero, which is an error too.
+            doubt = of_squares + (2 * largest_shift + of_mean) * of_mean + _parts(np.minimum(variance, 0.0))
+            variance = np.maximum(variance, 0.0)
+            if (doubt <= _VARIANCE_ACCURACY * _parts(variance) + (_ROUNDING * np.linalg.norm(mean)) ** 2).all():
+                variances[key] = variance.reshape(centre.shape)
+        return variances
+
+
+def _parts(values: Floats) -> Floats:
+    """The size of each component of a short vector, or the norm of a long one, such as a field."""
+    return np.abs(values) if len(values) <= _MOST_COMPONENTS_JUDGED_SINGLY else np.array([np.linalg.norm(values)])
