@@ -89,9 +89,17 @@ class Result(Tabulated, Document):
     output_notes: tuple[str, ...] = ()
     _stored = (
         *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
-        *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes", "output_notes"),
+        *(
+            "local_mass_defect",
+            "converged",
+            "pilot_solves",
+            "acceleration",
+            "repairs",
+            "mesh_notes",
+        ),
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
+    _stored_if_set = ("output_notes",)
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):

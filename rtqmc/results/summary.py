@@ -30,7 +30,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
         for name, e in outputs.items()
         if e.distribution and e.distribution.levels[-1] < 1
     ]
-    notes += run["output_notes"]
+    notes += run.get("output_notes", [])
     tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
     if fields:
         headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
