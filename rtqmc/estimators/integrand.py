@@ -69,10 +69,11 @@ class ModelIntegrand:
         with np.errstate(over="ignore", invalid="ignore"):
             quantities, means, whole = dict[str, Quantity](), dict[str, Floats](), Means(batch, groups, weights)
             for part, outputs in self.by_wells(batch):
-                averaged = whole if part is batch else Means(part, groups, weights)
                 for output in outputs:
                     quantities |= output.quantities(part, with_counts=not for_differences)
-                    means |= output.means(averaged)
+                if fields := [output for output in outputs if output.is_field]:
+                    averaged = whole if part is batch else Means(part, groups, weights)
+                    means |= {output.key: output.values(averaged) for output in fields}
             flows = whole.solved_flows if self.model.discretization.load_table.is_constant else whole.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):

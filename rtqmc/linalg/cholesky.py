@@ -21,13 +21,7 @@ from rtqmc.linalg.layout import BorderPiece, EliminationStep, Layout
 from rtqmc.linalg.network import Network
 from rtqmc.linalg.sparse import Sparse, add_product
 from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
-from rtqmc.linalg.symbolic import (
-    EINSUM_PIVOTS,
-    Front,
-    elimination_levels,
-    minimum_degree_order,
-    step_overhead,
-)
+from rtqmc.linalg.symbolic import EINSUM_PIVOTS, Front, elimination_levels, minimum_degree_order, step_overhead
 
 # --- The numeric work on fronts `[A | B]`, which become `[L⁻¹ | L⁻¹ B]` with `A = L Lᵀ`.
 #

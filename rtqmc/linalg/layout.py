@@ -10,14 +10,7 @@ from numpy.typing import DTypeLike
 from rtqmc.base.arrays import Bools, Ints
 from rtqmc.linalg.network import Network
 from rtqmc.linalg.sparse import Sparse, ranges, scatter
-from rtqmc.linalg.symbolic import (
-    Front,
-    blas_cost,
-    einsum_cost,
-    front_cost,
-    piece_overhead,
-    step_overhead,
-)
+from rtqmc.linalg.symbolic import Front, blas_cost, einsum_cost, front_cost, piece_overhead, step_overhead
 
 # --- Independent fronts of nearly one shape, padded so that they are factored by the same NumPy calls.
 

@@ -8,12 +8,7 @@ from functools import partial
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure
-from rtqmc.outputs.region import (
-    OfFieldInRegion,
-    RegionRule,
-    cells_in,
-    region_in_words,
-)
+from rtqmc.outputs.region import OfFieldInRegion, RegionRule, cells_in, region_in_words
 from rtqmc.problem.wells import Well
 from rtqmc.solvers.batch import Batch
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from rtqmc.qmc.run import Goal, Outcome, Run, goals_for
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import Estimate
-from rtqmc.solvers.batch import Batch, Means
+from rtqmc.solvers.batch import Batch
 
 if TYPE_CHECKING:
     from rtqmc.outputs.output import Output
@@ -44,7 +44,7 @@ class BoundOutput:
     The batches that it is given are already the part that is `due_to` its wells.
     """
 
-    is_field = False  # whether its values lie on the mesh, and are summed only as `means`
+    is_field = False  # if so its values lie on the mesh, and a run takes them of a batch's `Means` alone
     seconds = 0.0  # that it adds to a sample, by a model that involves no clock
     # If it can be infinite: the key of the quantity that is 1 where it is not, when that happens, and what to do.
     finite_key: str | None = None
@@ -60,7 +60,7 @@ class BoundOutput:
         """All of a study's outputs that this class serves, so that they can share work."""
         return [cls(name, output, discretization) for name, output in outputs.items()]
 
-    def values(self, batch: Batch) -> Floats:
+    def values(self, batch: Any) -> Floats:
         """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""
         return self._measured(batch)
 
@@ -68,10 +68,6 @@ class BoundOutput:
         """What is summed sample by sample. Finite differences leave out the counts, which have no derivatives."""
         values = self.values(batch)
         return {self.key: Quantity(values, values, may_take_few_values=True)}
-
-    def means(self, averaged: Means) -> dict[str, Floats]:
-        """What is summed without a variance, as means over groups of samples."""
-        return {}
 
     def columns(self) -> dict[str, str | list[str]]:
         """The headings of its listed quantities in a file of samples."""

@@ -29,7 +29,7 @@ from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Tolerance, student_factor
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.schemes import Scheme
-from rtqmc.solvers.batch import Batch, Means, Recovered
+from rtqmc.solvers.batch import Batch, Recovered
 
 # In front of an output's name, these are keys of its sums, and so part of the checkpoint format.
 _CENTRES = "centres:"  # the values at the cells' centres, for their variance
@@ -67,10 +67,6 @@ class BoundField(BoundOutput):
             shares = np.where(holds.all(axis=1), 1.0, measures @ holds / measures.sum())
             quantities = {_MAP + self.name: Quantity(holds, is_by_cell=True), _SHARE + self.name: Quantity(shares)}
         return quantities | ({_CENTRES + self.name: Quantity(values, is_by_cell=True)} if self.output.variance else {})
-
-    def means(self, averaged: Means) -> dict[str, Floats]:
-        """The coordinates."""
-        return {self.key: self.values(averaged)}
 
     def columns(self) -> dict[str, str | list[str]]:
         """A field is not listed."""

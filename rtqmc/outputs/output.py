@@ -8,9 +8,7 @@ number or a vector also names the subclass of `BoundOutput` that sums it.
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import json
-from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, number_above, one_of
+from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import InputError, located
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
@@ -29,6 +27,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput
+from rtqmc.outputs.keywords import KEYWORDS, Component, Display, TakesSharedKeywords, keyword_groups
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
 from rtqmc.qmc.quantiles import Questions
@@ -46,84 +45,9 @@ SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux"}
 IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
 
-KEYWORDS = {"filled": "from keywords"}
-"""Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
-
-
-@dataclass(frozen=True)
-class Display:
-    """The `unit` that labels an output's values, and the two corners of the `window` that its maps show.
-
-    Neither changes a number, so a study can be resumed with others.
-    """
-
-    unit: str = ""
-    window: Sequence[Sequence[float]] | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.unit, str):
-            raise InputError(f'unit is {self.unit!r}. Give a label in quotes, such as "m³/d". Nothing is converted.')
-        if self.window is not None:
-            corners = coordinates("window", self.window, 2, "[[x0, y0], [x1, y1]]")
-            if len(corners) != 2 or not np.less(*corners).all():
-                raise InputError(f"window is {self.window!r}. Give its lower corner and then its upper one.")
-            object.__setattr__(self, "window", corners)
-
-    def check(self, mesh: Mesh) -> None:
-        """Refuse a window that shows nothing of the mesh."""
-        if self.window is None:
-            return
-        (low, high), whole = self.window, mesh.bounds.tolist()
-        if len(low) != mesh.dim:
-            raise InputError(f"the window's corners have {len(low)} coordinates, and the mesh is {mesh.dim}D.")
-        if not (np.less(low, whole[1]) & np.greater(high, whole[0])).all():
-            raise InputError(f"the window lies outside the mesh. Give corners within {whole}.")
-
-
-class _TakesSharedKeywords(ABCMeta):
-    """Lets every output take keywords such as `quantiles` and `unit`, which go into its `KEYWORDS` fields.
-
-    They are not fields themselves, since a user's subclass may have a field of such a name, which must keep its
-    meaning and its place among the arguments.
-    """
-
-    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
-        given = {
-            group: {key.name: keywords.pop(key.name) for key in _shared_keywords(cls, group) if key.name in keywords}
-            for group in _groups(cls)
-        }
-        output = super().__call__(*arguments, **keywords)
-        for group, values in given.items():
-            if values:
-                vars(output)[group] = dataclasses.replace(getattr(output, group), **values)
-        if given["questions"]:
-            output.check_questions()
-        return output
-
-    @property
-    def __signature__(cls) -> inspect.Signature:
-        own = [argument for name, argument in _own_arguments(cls).items() if name not in _groups(cls)]
-        added = [keyword for group in _groups(cls) for keyword in _shared_keywords(cls, group)]
-        return inspect.Signature(sorted([*own, *added], key=lambda argument: argument.kind))
-
-
-def _groups(cls: Any) -> dict[str, Any]:
-    return {field.name: field.default for field in dataclasses.fields(cls) if field.metadata == KEYWORDS}
-
-
-def _shared_keywords(cls: Any, group: str) -> list[inspect.Parameter]:
-    own, keys = _own_arguments(cls), dataclasses.fields(_groups(cls)[group])
-    return [
-        inspect.Parameter(k.name, inspect.Parameter.KEYWORD_ONLY, default=k.default) for k in keys if k.name not in own
-    ]
-
-
-def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
-    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
-
 
 @dataclass(frozen=True, kw_only=True)
-class Output(metaclass=_TakesSharedKeywords):
+class Output(metaclass=TakesSharedKeywords):
     """A quantity of interest. All outputs take the keywords below, and can be called on a `Solution`.
 
     To make your own, subclass this or a built-in output and define `evaluate`. Define `check` too if it can tell from
@@ -277,7 +201,7 @@ class Output(metaclass=_TakesSharedKeywords):
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, without its tolerances."""
-        shared = {field.name for field in dataclasses.fields(Output)} | set(_groups(self))
+        shared = {field.name for field in dataclasses.fields(Output)} | set(keyword_groups(self))
         keys = {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(self)
@@ -312,27 +236,6 @@ class LinearOutput(Output):
                 one_of("well", name, problem.wells)
 
 
-@dataclass(frozen=True)
-class Component:
-    """That along a `direction`, whose length does not count; or with none, the whole vector."""
-
-    direction: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        if self.direction is not None:
-            vars(self)["direction"] = coordinates("direction", self.direction, 1, "[0, 1]")
-            if not any(self.direction):
-                raise InputError("direction is zero. Give a vector such as [0, 1].")
-
-    def axes(self, dim: int) -> Floats:
-        """The unit vectors (components, dim) along which the output is taken."""
-        return np.eye(dim) if self.direction is None else np.array([self.direction]) / np.linalg.norm(self.direction)
-
-    def of(self, measure: Measure) -> Measure:
-        """The component of a measure whose values have the shape (..., dim, B)."""
-        return measure if self.direction is None else partial(_along, self.axes(len(self.direction))[0], measure)
-
-
 @dataclass(frozen=True, kw_only=True)
 class DirectedOutput(LinearOutput):
     """A linear output `of` a field, which takes the keyword `direction` if that field is a vector."""
@@ -357,10 +260,6 @@ class DirectedOutput(LinearOutput):
     def _subject(self) -> str:
         direction = self.component_wanted.direction
         return SUBJECTS[vars(self)["of"]] + ("" if direction is None else f" along {point_in_words(direction)}")
-
-
-def _along(unit: Floats, measure: Measure, batch: Batch) -> Floats:
-    return unit @ measure(batch)
 
 
 def names(what: str, value: object, of: str) -> tuple[str, ...]:

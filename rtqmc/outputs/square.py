@@ -8,12 +8,7 @@ from rtqmc.base.arrays import Ints
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.outputs.output import SUBJECTS, Measure
-from rtqmc.outputs.region import (
-    OfFieldInRegion,
-    RegionRule,
-    region_in_words,
-    why_flow_has_no_limit,
-)
+from rtqmc.outputs.region import OfFieldInRegion, RegionRule, region_in_words, why_flow_has_no_limit
 
 
 @dataclass(frozen=True)

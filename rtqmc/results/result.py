@@ -89,14 +89,7 @@ class Result(Tabulated, Document):
     output_notes: tuple[str, ...] = ()
     _stored = (
         *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
-        *(
-            "local_mass_defect",
-            "converged",
-            "pilot_solves",
-            "acceleration",
-            "repairs",
-            "mesh_notes",
-        ),
+        *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes"),
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
     _stored_if_set = ("output_notes",)

@@ -202,5 +202,5 @@ def _recovered(integrand: ModelIntegrand, batch: Batch, pairs: int) -> tuple[dic
     for part, outputs in integrand.by_wells(batch):
         averaged = Means(part, pairs)
         numbers |= {each.name: each.values(part) for each in outputs if not each.is_field}
-        fields |= {each.name: each.means(averaged)[each.key] for each in outputs if each.is_field}
+        fields |= {each.name: each.values(averaged) for each in outputs if each.is_field}
     return numbers, fields

@@ -1,0 +1,120 @@
+"""Keywords that several kinds of output share, such as `unit` and `direction`, and how an output takes them."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from abc import ABCMeta
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import coordinates
+from rtqmc.base.errors import InputError
+from rtqmc.mesh import Mesh
+from rtqmc.solvers.batch import Batch
+
+KEYWORDS = {"filled": "from keywords"}
+"""Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
+
+
+@dataclass(frozen=True)
+class Display:
+    """The `unit` that labels an output's values, and the two corners of the `window` that its maps show.
+
+    Neither changes a number, so a study can be resumed with others.
+    """
+
+    unit: str = ""
+    window: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.unit, str):
+            raise InputError(f'unit is {self.unit!r}. Give a label in quotes, such as "m³/d". Nothing is converted.')
+        if self.window is not None:
+            corners = coordinates("window", self.window, 2, "[[x0, y0], [x1, y1]]")
+            if len(corners) != 2 or not np.less(*corners).all():
+                raise InputError(f"window is {self.window!r}. Give its lower corner and then its upper one.")
+            object.__setattr__(self, "window", corners)
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse a window that shows nothing of the mesh."""
+        if self.window is None:
+            return
+        (low, high), whole = self.window, mesh.bounds.tolist()
+        if len(low) != mesh.dim:
+            raise InputError(f"the window's corners have {len(low)} coordinates, and the mesh is {mesh.dim}D.")
+        if not (np.less(low, whole[1]) & np.greater(high, whole[0])).all():
+            raise InputError(f"the window lies outside the mesh. Give corners within {whole}.")
+
+
+@dataclass(frozen=True)
+class Component:
+    """That along a `direction`, whose length does not count; or with none, the whole vector."""
+
+    direction: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.direction is not None:
+            vars(self)["direction"] = coordinates("direction", self.direction, 1, "[0, 1]")
+            if not any(self.direction):
+                raise InputError("direction is zero. Give a vector such as [0, 1].")
+
+    def axes(self, dim: int) -> Floats:
+        """The unit vectors (components, dim) along which the output is taken."""
+        return np.eye(dim) if self.direction is None else np.array([self.direction]) / np.linalg.norm(self.direction)
+
+    def of(self, measure: Callable[[Batch], Floats]) -> Callable[[Batch], Floats]:
+        """The component of a measure whose values have the shape (..., dim, B)."""
+        return measure if self.direction is None else partial(_along, self.axes(len(self.direction))[0], measure)
+
+
+def _along(unit: Floats, measure: Callable[[Batch], Floats], batch: Batch) -> Floats:
+    return unit @ measure(batch)
+
+
+class TakesSharedKeywords(ABCMeta):
+    """Lets every output take keywords such as `quantiles` and `unit`, which go into its `KEYWORDS` fields.
+
+    They are not fields themselves, since a user's subclass may have a field of such a name, which must keep its
+    meaning and its place among the arguments.
+    """
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        given = {
+            group: {key.name: keywords.pop(key.name) for key in _shared_keywords(cls, group) if key.name in keywords}
+            for group in keyword_groups(cls)
+        }
+        output = super().__call__(*arguments, **keywords)
+        for group, values in given.items():
+            if values:
+                vars(output)[group] = dataclasses.replace(getattr(output, group), **values)
+        if given["questions"]:
+            output.check_questions()
+        return output
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        own = [argument for name, argument in _own_arguments(cls).items() if name not in keyword_groups(cls)]
+        added = [keyword for group in keyword_groups(cls) for keyword in _shared_keywords(cls, group)]
+        return inspect.Signature(sorted([*own, *added], key=lambda argument: argument.kind))
+
+
+def keyword_groups(cls: Any) -> dict[str, Any]:
+    """An output's `KEYWORDS` fields, with their defaults."""
+    return {field.name: field.default for field in dataclasses.fields(cls) if field.metadata == KEYWORDS}
+
+
+def _shared_keywords(cls: Any, group: str) -> list[inspect.Parameter]:
+    own, keys = _own_arguments(cls), dataclasses.fields(keyword_groups(cls)[group])
+    return [
+        inspect.Parameter(k.name, inspect.Parameter.KEYWORD_ONLY, default=k.default) for k in keys if k.name not in own
+    ]
+
+
+def _own_arguments(cls: Any) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
