@@ -16,6 +16,7 @@ from cvxopt import cholmod, matrix, spmatrix
 from workloads import study
 
 import rtqmc
+from rtqmc.discrete.discretization import FULL_ACCURACY
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.model.model import solution_map_of
 from rtqmc.solvers.operator import Solver
@@ -88,9 +89,9 @@ class Cholmod:
 
 def with_cholmod(model):
     """The model, changed to solve with CHOLMOD."""
-    inner = solution_map_of(model)
-    inner.plan = replace(inner.plan, is_single_precision=False, allowed_error=0.0)
-    inner.operator.planned = Solver(inner.operator.strategy, Cholmod(inner.operator.strategy.system))
+    operator = solution_map_of(model).operator
+    operator.plan = replace(operator.plan, is_single_precision=False, accuracy_for_sums=FULL_ACCURACY)
+    operator.planned = Solver(operator.strategy, Cholmod(operator.strategy.system))
     return model
 
 

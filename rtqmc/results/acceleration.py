@@ -12,7 +12,7 @@ class Acceleration(Stored):
     """How the sampling of normal parameters was changed, and the `pilot_solves` that it took to decide.
 
     If they were `rotated`, direction 0 is the output's gradient, and the samples' mean along it is `offset`.
-    Otherwise the directions are the parameters. `widths` pairs each widened direction, counted from 0, with the
+    Otherwise the directions are the parameters. `widths` pairs each scaled direction, counted from 0, with the
     standard deviation that it was sampled with. The control variate has `control_terms` second derivatives.
 
     >>> import rtqmc
@@ -34,7 +34,7 @@ class Acceleration(Stored):
         count, kind = len(self.widths), "direction" if self.rotated else "parameter"
         remedies = {
             "a rotation": self.rotated,
-            f"widening {count} {kind}{'s' * (count > 1)}": count,
+            f"importance sampling in {count} {kind}{'s' * (count > 1)}": count,
             f"a control variate of {self.control_terms:,} term{'s' * (self.control_terms > 1)}": self.control_terms,
         }
         chosen = ", ".join(remedy for remedy, is_used in remedies.items() if is_used)
