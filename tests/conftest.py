@@ -1,3 +1,4 @@
+import gc
 import json
 from types import SimpleNamespace
 
@@ -33,6 +34,17 @@ discharge = { kind = "outflow", boundary = "outlet" }
 """
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported lives to the end, so the garbage collector need not walk through it again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     """A small study file in an empty working folder."""
@@ -40,6 +52,17 @@ def study(tmp_path, monkeypatch):
     path = tmp_path / "small.toml"
     path.write_text(SMALL_STUDY)
     return path
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Figures are put together and get their files, but are not laid out or rendered, which is slow."""
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    save = Figure.savefig
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
+    monkeypatch.setattr(Figure, "savefig", lambda _, *arguments, **keys: save(Figure((1, 1)), *arguments, **keys))
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
-"""Meshes, models and closed forms that many tests share."""
+"""Meshes, models and closed forms that many tests share. Meshes and models are immutable, so some are cached."""
 
 import json
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,18 @@ CELLS = {
 }
 EVERY_SCHEME = [(f"{name}:{k}", cell) for cell in CELLS for name in BUILT_IN for k in degrees(name, cell)]
 ON_TRIANGLES = [scheme for scheme, cell in EVERY_SCHEME if cell == "triangle"]
+# Each scheme on one kind of cell, and a mixed and a primal one on every kind. That serves for code which takes a
+# scheme's matrices as they come. What depends on a scheme's spaces needs EVERY_SCHEME.
+_OTHER_CELLS = {
+    "rt:0": CELLS,
+    "conforming:1": CELLS,
+    "rt-h:0": ["quadrilateral"],
+    "ldg-h:0": ["interval", "hexahedron"],
+    "ldg-h:1": ["quadrilateral"],
+    "edg:1": ["tetrahedron"],
+    "hho:0": ["tetrahedron"],
+}
+COVERING_SCHEMES = [(scheme, cell) for scheme, cell in EVERY_SCHEME if cell in _OTHER_CELLS.get(scheme, ["triangle"])]
 FLOW = {"inlet": 1.0, "outlet": 0.0}
 
 
@@ -41,6 +54,7 @@ def with_ends(mesh):
     return mesh.with_boundaries(ends | walls)
 
 
+@lru_cache(32)
 def box_mesh(cell, divisions, jitter=0.0):
     """The unit box, with its inner vertices moved by up to `jitter` of a cell."""
     kind, dim = CELLS[cell]
@@ -58,9 +72,20 @@ def fixed(base=1.0, quantity="conductivity"):
 
 def flow_model(scheme="rt", mesh=None, modes=None, source=0.0, **settings):
     """Flow from the inlet to the outlet through a lognormal conductivity."""
+    if (scheme, mesh, modes, source, settings) == ("rt", None, None, 0.0, {}):
+        return _usual_flow_model()
     field = rtqmc.Lognormal(modes or rtqmc.Sine(6, decay=0.8), quantity="conductivity")
     problem = rtqmc.Problem(mesh or box_mesh("triangle", 4, 0.2), field, source=source, dirichlet=FLOW)
     return rtqmc.discretize(problem, scheme, **settings)
+
+
+@cache
+def _usual_flow_model():
+    return flow_model(mesh=box_mesh("triangle", 4, 0.2))
+
+
+def scheme_class(name):
+    return type(rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 1), fixed(), source=1), name).scheme)
 
 
 def samples(model, count, seed=0):
@@ -89,11 +114,17 @@ RANDOM_INPUTS = {
 }
 
 
-def site_problem(cell="triangle", divisions=4, leaky=True, factor="0.3 + 0.2 * x", angle="20 + 30 * x", **changes):
-    """The unit box with a river at x = ½, a wall at x = ¾, two wells, a rotating tensor and random inputs."""
+@cache
+def _site_mesh(cell, divisions):
     dim = CELLS[cell][1]
     mesh = rtqmc.box_mesh([[0] * dim, [1] * dim], divisions, cell).with_regions({"west": "x < 0.25", "east": "x > 0.5"})
-    mesh = mesh.with_lines({"river": "x == 0.5", "wall": "x == 0.75" + " and y < 0.5" * (dim > 1)})
+    return mesh.with_lines({"river": "x == 0.5", "wall": "x == 0.75" + " and y < 0.5" * (dim > 1)})
+
+
+def site_problem(cell="triangle", divisions=4, leaky=True, factor="0.3 + 0.2 * x", angle="20 + 30 * x", **changes):
+    """The unit box with a river at x = ½, a wall at x = ¾, two wells, a rotating tensor and random inputs."""
+    mesh = _site_mesh(cell, divisions if np.isscalar(divisions) else tuple(divisions))
+    dim = mesh.dim
     anisotropy = rtqmc.Anisotropy([1.0, factor, 0.5][:dim], angle)
     field = rtqmc.Lognormal(["0.5 * x", "0.3 * cos(4 * x)"], quantity="conductivity", base="bed", anisotropy=anisotropy)
     keys = {
@@ -110,6 +141,11 @@ def site_problem(cell="triangle", divisions=4, leaky=True, factor="0.3 + 0.2 * x
         "random": RANDOM_INPUTS,
     }
     return rtqmc.Problem(mesh, field, **keys | changes)
+
+
+@cache
+def site_model(scheme="rt"):
+    return rtqmc.discretize(site_problem(), scheme)
 
 
 def column(count, kind=rtqmc.Lognormal, **data):
