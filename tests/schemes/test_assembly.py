@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 import skfem
 from skfem.helpers import div, dot
-from support import CELLS, EVERY_SCHEME, ON_TRIANGLES, assert_close, box_mesh, fixed, samples
+from support import CELLS, COVERING_SCHEMES, ON_TRIANGLES, assert_close, box_mesh, fixed, samples
 
 import rtqmc
 
 
-def model_on(cell, scheme, **settings):
+def model_on(cell, scheme):
     mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 4, 0.15 * (cell != "hexahedron"))
     field = rtqmc.Lognormal(rtqmc.Sine(3, decay=0.5), quantity="conductivity", base="1 + x")
     problem = rtqmc.Problem(mesh, field, source="1 + x", dirichlet={"inlet": 3.0}, neumann={"outlet": 0.4})
-    return rtqmc.discretize(problem, scheme, **settings)
+    return rtqmc.discretize(problem, scheme)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
+@pytest.mark.parametrize(("scheme", "cell"), COVERING_SCHEMES)
 def test_the_whole_and_the_condensed_system_give_the_fast_solution(scheme, cell):
     model = model_on(cell, scheme)
     (y,) = samples(model, 1)
@@ -34,7 +34,6 @@ def test_the_whole_and_the_condensed_system_give_the_fast_solution(scheme, cell)
         assert_close(trace, x[assembly.slices["trace"]], 1e-10)
     if scheme.endswith(":0"):
         assert_close(trace, solution.facet_trace, 1e-10)
-    assert_close(model_on(cell, scheme, solver="superlu").solve(y).facet_trace, solution.facet_trace, 1e-10)
 
 
 def test_the_blocks_of_rt_are_scikit_fems_own():

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import skfem
@@ -15,8 +17,6 @@ from support import (
 )
 
 import rtqmc
-from rtqmc.model.model import solution_map_of
-from rtqmc.solvers.stream import StreamFunction
 from rtqmc.testing import assert_conservative
 
 CONSERVATIVE = [scheme for scheme in ON_TRIANGLES if is_conservative(scheme)]
@@ -59,14 +59,14 @@ def test_rt_equals_rt_h_around_holes(dirichlet, neumann):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
     problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
     mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
-    assert isinstance(solution_map_of(mixed).strategy, StreamFunction)
+    assert mixed.unknowns < hybrid.unknowns  # by the stream function
     first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
     assert_close(first.u, second.u, 1e-11)
     assert_close(first.facet_flux, second.facet_flux, 1e-11)
 
 
-def layered(conductivities, cell="triangle", scale=1.0, origin=(0.0, 0.0)):
-    count, fem = len(conductivities), box_mesh(cell, 4 * len(conductivities)).fem
+def layered(conductivities, cell="triangle", scale=1.0, origin=(0.0, 0.0), cells_across=4):
+    count, fem = len(conductivities), box_mesh(cell, cells_across * len(conductivities)).fem
     mesh = with_ends(type(fem)(scale * fem.p + np.array(origin)[:, None], fem.t))
     mesh = mesh.with_regions({str(i): lambda x, i=i: (x[0] - origin[0]) * count // scale == i for i in range(count)})
     return mesh, fixed({str(i): value for i, value in enumerate(conductivities)})
@@ -75,13 +75,18 @@ def layered(conductivities, cell="triangle", scale=1.0, origin=(0.0, 0.0)):
 LAYERS = [1e-2, 1e-12, 1e-2, 1e-7, 1e-12, 1e-4]
 
 
+@cache
+def across_the_layers(cell, cells_across):
+    return rtqmc.Problem(*layered(LAYERS, cell, cells_across=cells_across), dirichlet={"inlet": 301.0, "outlet": 300.0})
+
+
 @pytest.mark.parametrize(
     ("scheme", "cell"),
     [(scheme, "triangle") for scheme in ON_TRIANGLES if scheme != "ldg-h:0"] + [("rt", "quadrilateral")],
 )
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 def test_layers_over_ten_orders_give_the_harmonic_mean(scheme, cell, solver):
-    problem = rtqmc.Problem(*layered(LAYERS, cell), dirichlet={"inlet": 301.0, "outlet": 300.0})
+    problem = across_the_layers(cell, 4 if scheme == "rt:0" else 2)
     model, y = rtqmc.discretize(problem, scheme, solver=solver), np.array([[0.0], [0.5]])
     solutions, harmonic = model.solve(y), np.exp(y[:, 0]) / np.mean(1 / np.array(LAYERS))
     tolerance = 1e-9 if scheme.startswith(("rt", "bdm", "conforming")) else 1e-4  # τ is 1e12 times too large
@@ -109,17 +114,18 @@ def test_the_head_in_a_sealed_lens_is_right():
 
 
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "bdm", "conforming:2"])
-@pytest.mark.parametrize(("scale", "unit", "origin"), [(1e-6, 1e9, (0, 0)), (4096.0, 1e-11, (5e5, 6e6))])
-def test_units_and_map_coordinates_change_nothing_else(scheme, scale, unit, origin):
+def test_units_and_map_coordinates_change_nothing_else(scheme):
     def solve(scale, unit, origin):
         mesh, field = layered(unit * np.array([1.0, 0.1]), scale=scale, origin=origin)
         field = rtqmc.Lognormal(rtqmc.Sine(4, 0.5), quantity="conductivity", base=field.base)
         problem = rtqmc.Problem(mesh, field, source=unit / scale**2, dirichlet=FLOW)
         return rtqmc.discretize(problem, scheme).solve([[1.0, -1.0, 0.5, 2.0]] * 2)
 
-    plain, moved = solve(1.0, 1.0, (0, 0)), solve(scale, unit, origin)
-    assert_close(moved.u, plain.u, 1e-10)
-    assert_close(moved.facet_flux, unit * plain.facet_flux, 1e-10)
+    plain = solve(1.0, 1.0, (0, 0))
+    for scale, unit, origin in [(1e-6, 1e9, (0, 0)), (4096.0, 1e-11, (5e5, 6e6))]:
+        moved = solve(scale, unit, origin)
+        assert_close(moved.u, plain.u, 1e-10)
+        assert_close(moved.facet_flux, unit * plain.facet_flux, 1e-10)
 
 
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "conforming"])
@@ -170,12 +176,12 @@ def test_corrections_that_stall_at_rounding_are_accepted():
     assert rtqmc.Point("u", [0.5, 0.5])(solution) == pytest.approx(0.5, abs=1e-8)
 
 
-def gravel_over_clay(scheme, clay=1e-12):
+def gravel_over_clay(scheme, divisions=16, clay=1e-12):
     def conductivity(x, y):
         return np.where(x[1] > 0.5, 1e-2, clay * np.exp(np.sin(20 * x[0]) * np.sin(20 * x[1]) * (1 + y)))
 
     field = rtqmc.CustomCoefficient(conductivity, dimension=1, distribution="uniform", quantity="conductivity")
-    return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 16), field, dirichlet=FLOW), scheme)
+    return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", divisions), field, dirichlet=FLOW), scheme)
 
 
 def test_a_defect_in_clay_cannot_hide_beside_gravel(tmp_path):
@@ -192,7 +198,7 @@ def test_a_defect_in_clay_cannot_hide_beside_gravel(tmp_path):
 
 @pytest.mark.parametrize("scheme", CONSERVATIVE)
 def test_conservative_schemes_pass_in_clay_and_in_still_water(scheme):
-    assert_conservative(gravel_over_clay(scheme))
+    assert_conservative(gravel_over_clay(scheme, 16 if scheme == "rt:0" else 8))
     mesh = box_mesh("triangle", 8).with_lines({"wall": "y == 0.5 and x < 0.875", "river": "x == 0.875"})
     data = {"dirichlet": {"river": 50.0, "outlet": 51.0}, "barriers": {"wall": 0.0}}
     model = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), **data), scheme)

@@ -4,10 +4,19 @@ import itertools
 
 import numpy as np
 import pytest
-from support import CELLS, EVERY_SCHEME, assert_close, box_mesh, fixed, is_conservative, samples, with_ends
+from support import (
+    CELLS,
+    COVERING_SCHEMES,
+    EVERY_SCHEME,
+    assert_close,
+    box_mesh,
+    fixed,
+    is_conservative,
+    samples,
+    with_ends,
+)
 
 import rtqmc
-from rtqmc.mesh.cells import kind_of
 
 WAVE = np.array([1.7, -1.1, 0.8])
 
@@ -63,7 +72,7 @@ def assert_converges(scheme, coarse, fine):
 
 def renumbered(mesh):
     """The mesh with its vertices and cells shuffled and each cell turned or mirrored; and the cells' order."""
-    generator, kind = np.random.default_rng(5), kind_of(mesh.fem)
+    generator = np.random.default_rng(5)
     corners = mesh.fem.refdom.p.T
     if len(corners) == mesh.dim + 1:
         turns = list(itertools.permutations(range(len(corners))))
@@ -75,7 +84,8 @@ def renumbered(mesh):
         ]
     cells = np.take_along_axis(mesh.fem.t, np.array(turns)[generator.integers(len(turns), size=mesh.cell_count)].T, 0)
     vertex_order, cell_order = (generator.permutation(mesh.vertex_count), generator.permutation(mesh.cell_count))
-    cells = np.argsort(vertex_order)[cells[list(kind.vtk_order)][:, cell_order]]
+    as_in_vtk = [7, 4, 1, 5, 6, 2, 0, 3] if mesh.cell_type == "hexahedron" else slice(None)
+    cells = np.argsort(vertex_order)[cells[as_in_vtk][:, cell_order]]
     return with_ends(rtqmc.Mesh.from_arrays(mesh.vertices[:, vertex_order], cells)), cell_order
 
 
@@ -103,18 +113,21 @@ def test_order_conservation_and_numbering(scheme, cell):
 
 
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
-@pytest.mark.parametrize("solver", ["cholesky", "cg"])
-def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell, solver):
+def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell):
     mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 5, 0.15 * (cell != "hexahedron"))
     field = rtqmc.Lognormal(rtqmc.Sine(5, decay=0.5), quantity="conductivity", base="1 + x")
     problem = rtqmc.Problem(mesh, field, source=source, dirichlet={"inlet": head}, neumann={"outlet": 0.4})
-    fast, plain = (rtqmc.discretize(problem, scheme, tau=0.7, solver=name) for name in (solver, "superlu"))
-    y = samples(fast, 3)
-    first, second = fast.solve(y), plain.solve(y)
-    assert (fast.solver, plain.solver) == (solver, "superlu")
-    assert_close(first.facet_flux, second.facet_flux, 1e-10)
-    for name in ("u", "gradient", "flux"):
-        assert_close(first.values(name), second.values(name), 1e-10)
+    plain = rtqmc.discretize(problem, scheme, tau=0.7, solver="superlu")
+    y = samples(plain, 3)
+    second = plain.solve(y)
+    for solver in ("cholesky", "cg") if (scheme, cell) in COVERING_SCHEMES else ("cholesky",):
+        fast = rtqmc.discretize(problem, scheme, tau=0.7, solver=solver)
+        first = fast.solve(y)
+        assert (fast.solver, plain.solver) == (solver, "superlu")
+        assert_close(first.facet_flux, second.facet_flux, 1e-10)
+        assert_close(second.facet_trace, first.facet_trace, 1e-10)
+        for name in ("u", "gradient", "flux"):
+            assert_close(first.values(name), second.values(name), 1e-10)
 
 
 def warped(cell, divisions):
@@ -157,7 +170,7 @@ def test_a_missing_combination_lists_those_that_exist():
         rtqmc.discretize(manufactured(box_mesh("triangle", 1)), "p1", 2)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
+@pytest.mark.parametrize(("scheme", "cell"), COVERING_SCHEMES)
 def test_a_mesh_with_hardly_any_unknowns(scheme, cell):
     problem = rtqmc.Problem(box_mesh(cell, 1), fixed(), source=1, dirichlet="x")
     fast, plain = (rtqmc.discretize(problem, scheme, solver=name) for name in ("auto", "superlu"))

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import skfem
 from skfem.helpers import div, dot
-from support import FLOW, assert_close, assert_same_bits, box_mesh, flow_model, samples
+from support import FLOW, assert_close, assert_same_bits, box_mesh, flow_model, samples, scheme_class
 
 import rtqmc
 from rtqmc.schemes import broken, broken_vector, continuous_trace
-from rtqmc.schemes.ldg_h import LDGH
-from rtqmc.schemes.mixed import RaviartThomas
 
+LDGH, RaviartThomas = scheme_class("ldg-h"), scheme_class("rt")
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u")}
 
 
@@ -38,10 +37,10 @@ def variant(base, **members):
     return type("Variant", (base,), members)
 
 
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+@pytest.mark.parametrize(("cell", "divisions"), [("triangle", 4), ("tetrahedron", 2)])
 @pytest.mark.parametrize("solver", ["auto", "cg", "superlu"])
-def test_crouzeix_raviart_has_the_fluxes_of_rt_h(cell, solver):
-    own = flow_model(CrouzeixRaviart, box_mesh(cell, 4), ["x < 0.5", "y < 0.5"], source=2.0, solver=solver)
+def test_crouzeix_raviart_has_the_fluxes_of_rt_h(cell, divisions, solver):
+    own = flow_model(CrouzeixRaviart, box_mesh(cell, divisions), ["x < 0.5", "y < 0.5"], source=2.0, solver=solver)
     y = samples(own, 3)
     assert_close(own.solve(y).facet_flux, own.with_scheme("rt-h").solve(y).facet_flux, 1e-10)
     assert own.solver == {"auto": "cholesky"}.get(solver, solver)

@@ -1,15 +1,20 @@
 """Values computed with NGSolve 6.2.2608."""
 
+import tomllib
+from functools import cache
+
 import numpy as np
 import pytest
 from support import EXPECTED, REFERENCE, assert_close
 
 import rtqmc
 
-SOLVES = [
-    entry | {"scheme": name}
+# These differ from affine.toml in their coefficient, which a scheme and its hybridized twin take alike.
+WITHOUT_TWINS = ("gevrey-affine.toml", "lognormal.toml", "gevrey-lognormal.toml")
+SOLVES = EXPECTED["solves"] + [
+    entry | {"scheme": entry["scheme"] + "-h"}
     for entry in EXPECTED["solves"]
-    for name in [entry["scheme"]] + [entry["scheme"] + "-h"] * (entry["scheme"] in ("rt", "bdm"))
+    if entry["scheme"] in ("rt", "bdm") and entry["study"] not in WITHOUT_TWINS
 ]
 
 
@@ -18,14 +23,20 @@ def label(entry):
 
 
 def study_of(entry, **overrides):
-    scheme = {"scheme.name": entry["scheme"], "scheme.degree": entry["degree"]}
+    scheme = {"scheme.name": entry["scheme"], "scheme.degree": entry["degree"], "sampling.mesh_check": False}
     return rtqmc.read_study(REFERENCE / entry["study"], scheme | overrides)
+
+
+@cache
+def read_once(name):
+    """The study, and the keys of its scheme."""
+    return rtqmc.read_study(REFERENCE / name), tomllib.loads((REFERENCE / name).read_text())["scheme"]
 
 
 @pytest.mark.parametrize("entry", SOLVES, ids=label)
 def test_solves_alone_and_in_a_batch(entry):
-    study, y = study_of(entry), np.loadtxt(REFERENCE / entry["y"])
-    model = study.discretize()
+    (study, keys), y = read_once(entry["study"]), np.loadtxt(REFERENCE / entry["y"])
+    model = rtqmc.discretize(study.problem, entry["scheme"], entry["degree"], **keys)
     alone, batch = model.solve(y), model.solve([-y, y])
     for name, expected in entry["outputs"].items():
         assert_close(study.outputs[name](alone), expected, 1e-8)

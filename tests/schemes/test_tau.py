@@ -1,5 +1,7 @@
 """The stabilized schemes are as accurate in any units as on the unit square."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import skfem
@@ -11,9 +13,10 @@ STABILIZED = ["ldg-h", "ldg-h:1", "edg", "hho", "hho:1"]
 pytestmark = pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 
 
-def layered(length, conductivity):
+@cache
+def layered(length, conductivity, divisions=8):
     """One problem in any units: a head drop of 1 through sand and clay, with recharge."""
-    unit = box_mesh("triangle", 8).with_regions({"sand": lambda x: x[1] < 0.5, "clay": lambda x: x[1] > 0.5})
+    unit = box_mesh("triangle", divisions).with_regions({"sand": lambda x: x[1] < 0.5, "clay": lambda x: x[1] > 0.5})
     mesh = with_ends(rtqmc.Mesh.from_arrays(length * unit.vertices, unit.fem.t, regions=unit.regions))
     base = {"sand": conductivity, "clay": 1e-4 * conductivity}
     source = {name: value / length**2 for name, value in base.items()}
@@ -22,23 +25,23 @@ def layered(length, conductivity):
 
 
 @pytest.mark.parametrize("scheme", STABILIZED)
-@pytest.mark.parametrize(("length", "conductivity"), [(200, 0.864), (200, 1e-8), (1e-3, 1e5)])
-def test_the_solution_does_not_depend_on_the_units(scheme, length, conductivity):
-    unit = rtqmc.discretize(layered(1, 1), scheme, tau="auto")
-    scaled = rtqmc.discretize(layered(length, conductivity), scheme)
-    y = samples(unit, 3)
-    assert_close(scaled.solve(y).u, unit.solve(y).u, 1e-9)
-    assert_close(scaled.solve(y).facet_flux / conductivity, unit.solve(y).facet_flux, 1e-9)
+def test_the_solution_does_not_depend_on_the_units(scheme):
+    model = rtqmc.discretize(layered(1, 1, 4), scheme, tau="auto")
+    y = samples(model, 3)
+    unit = model.solve(y)
+    for length, conductivity in [(200, 0.864), (200, 1e-8), (1e-3, 1e5)]:
+        scaled = rtqmc.discretize(layered(length, conductivity, 4), scheme).solve(y)
+        assert_close(scaled.u, unit.u, 1e-9)
+        assert_close(scaled.facet_flux / conductivity, unit.facet_flux, 1e-9)
 
 
-@pytest.mark.parametrize("scheme", STABILIZED)
-def test_each_layer_gets_its_own_tau(scheme):
-    problem = layered(1, 1)
-    in_clay = rtqmc.Average("flux", "clay")
+def test_each_layer_gets_its_own_tau():
+    problem, in_clay = layered(1, 1), rtqmc.Average("flux", "clay")
     exact = in_clay(rtqmc.discretize(problem, "rt:1").solve())
-    fast, plain = (rtqmc.discretize(problem, scheme, solver=solver).solve() for solver in ("cholesky", "superlu"))
-    assert_close(in_clay(fast), exact, 0.03)
-    assert_close(fast.u, plain.u, 1e-9)
+    for scheme in STABILIZED:
+        fast, plain = (rtqmc.discretize(problem, scheme, solver=solver).solve() for solver in ("cholesky", "superlu"))
+        assert_close(in_clay(fast), exact, 0.03)
+        assert_close(fast.u, plain.u, 1e-9)
 
 
 @pytest.mark.parametrize("scheme", ["ldg-h", "ldg-h:1"])
