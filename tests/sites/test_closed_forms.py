@@ -1,5 +1,7 @@
 """Wells, rivers, walls, leakage and tensors against closed forms."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import skfem
@@ -47,6 +49,7 @@ def test_de_glee(scheme):
     np.testing.assert_allclose(50 - heads, PUMPING / (2 * np.pi * T) * (k0(RADII / length) - rim), rtol=1e-2)
 
 
+@cache
 def strip(cell):
     dim = CELLS[cell][1]
     return rtqmc.box_mesh([[0] * dim, [4, 1, 1][:dim]], [4, 2, 2][:dim], cell).with_lines({"line": "x == 1"})
@@ -60,7 +63,38 @@ def along_the_strip(solution):
 EXACT_FOR_LINEAR_HEADS = [(scheme, cell) for scheme, cell in EVERY_SCHEME if scheme != "ldg-h:0"]
 
 
+@cache
+def three_lines(cell):
+    return strip(cell).with_lines({"wall": "x == 2", "canal": "x == 3"}).with_regions({"west": "x < 3"})
+
+
 @pytest.mark.parametrize(("scheme", "cell"), EXACT_FOR_LINEAR_HEADS)
+def test_a_leaky_river_a_leaky_wall_and_a_canal_in_a_row(scheme, cell):
+    keys = {"robin": {"line": {"conductance": 5.0, "head": 7.0}}, "barriers": {"wall": 0.25}}
+    solution = solved(
+        three_lines(cell), steady(2.0), scheme, dirichlet={"xmin": 10.0, "canal": 3.0, "xmax": 6.0}, **keys
+    )
+    onwards = 1 / (2 / 2 + 1 / 0.25)  # the conductance from the river to the canal
+    under = (2 * 10 + onwards * 3 + 5 * 7) / (2 + onwards + 5)
+    flux, x = onwards * (under - 3), along_the_strip(solution)
+    west, east = np.interp(x, [0, 1, 2], [10, under, under - flux / 2]), np.interp(x, [2, 3, 4], [3 + flux / 2, 3, 6])
+    assert_close(solution.u, np.where(x < 2, west, east), 1e-12)
+    assert rtqmc.Integral("u", "line")(solution) == pytest.approx(under, rel=1e-12)
+    for outflow, exact in [
+        (rtqmc.Outflow("line"), 5 * (under - 7)),
+        (rtqmc.Outflow("wall", direction=[1, 0, 0][: solution.mesh.dim]), flux),
+        (rtqmc.Outflow("canal"), flux + 6),
+        (rtqmc.Outflow("canal", leaving="west"), flux),
+        (rtqmc.Outflow("xmax"), -6),
+    ]:
+        assert outflow(solution) == pytest.approx(exact, rel=1e-11), outflow
+
+
+# With only one of the three, a model may be solved in another way.
+ALONE = [("rt", "triangle"), ("ldg-h:1", "triangle"), ("conforming", "triangle")]
+
+
+@pytest.mark.parametrize(("scheme", "cell"), ALONE)
 def test_a_leaky_river(scheme, cell):
     keys = {"dirichlet": {"xmin": 10.0, "xmax": 4.0}, "robin": {"line": {"conductance": 5.0, "head": 7.0}}}
     solution = solved(strip(cell), steady(2.0), scheme, **keys)
@@ -70,7 +104,7 @@ def test_a_leaky_river(scheme, cell):
     assert rtqmc.Integral("u", "line")(solution) == pytest.approx(under, rel=1e-12)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), EXACT_FOR_LINEAR_HEADS)
+@pytest.mark.parametrize(("scheme", "cell"), ALONE)
 def test_a_river_of_fixed_head(scheme, cell):
     mesh = strip(cell).with_regions({"west": "x < 1"})
     solution = solved(mesh, steady(2.0), scheme, dirichlet={"xmin": 10.0, "line": 3.0, "xmax": 6.0})
@@ -78,7 +112,7 @@ def test_a_river_of_fixed_head(scheme, cell):
     assert rtqmc.Outflow("line", leaving="west")(solution) == pytest.approx(14, rel=1e-11)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), EXACT_FOR_LINEAR_HEADS)
+@pytest.mark.parametrize(("scheme", "cell"), ALONE)
 def test_a_leaky_wall(scheme, cell):
     solution = solved(strip(cell), steady(2.0), scheme, dirichlet={"xmin": 10.0, "xmax": 4.0}, barriers={"line": 0.25})
     flux, x = 6 / (4 / 2 + 1 / 0.25), along_the_strip(solution)
@@ -159,7 +193,7 @@ def tensor_errors(scheme, mesh):
     return np.sqrt([((solution.values(of) - f(x)) ** 2 * weights).sum() for of, f in (("u", head), ("flux", flux))])
 
 
-ORDERS = {"rt:1": (2, 2), "rt-h:1": (2, 2), "bdm:1": (1, 2), "bdm-h:1": (1, 2), "ldg-h:1": (2, 2), "edg:1": (2, 1)}
+ORDERS = {"rt:1": (2, 2), "bdm:1": (1, 2), "ldg-h:1": (2, 2), "edg:1": (2, 1)}
 ORDERS |= {"hho:0": (2, 1), "hho:1": (3, 2), "conforming:1": (2, 1), "conforming:2": (3, 2)}
 
 
@@ -168,7 +202,7 @@ ORDERS |= {"hho:0": (2, 1), "hho:1": (3, 2), "conforming:1": (2, 1), "conforming
     [
         pytest.param(scheme, cell, marks=[pytest.mark.slow] * (CELLS[cell][1] == 3))
         for scheme, cell in EVERY_SCHEME
-        if cell != "interval"
+        if cell != "interval" and not scheme.startswith(("rt-h", "bdm-h"))  # rt and bdm are hybridized here too
     ],
 )
 @pytest.mark.filterwarnings("ignore:ldg-h of degree 0 adds a false conductivity")

@@ -36,6 +36,7 @@ def test_evaporation_takes_its_share_of_the_water_that_enters():
     assert mean == pytest.approx(0.2 / 1.25)  # the pore volume over all that flows
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_plan_view_without_a_thickness_says_so(study, command):
     done = command("solve", FAULTS / "back.toml", "--set", "mesh.cells=[20, 16]")
     assert done.err.count("has no thickness") == 1

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import skfem
 from skfem.helpers import dot
-from support import ROOT
+from support import ROOT, scheme_class
 
 import rtqmc
 from rtqmc.schemes import times
-from rtqmc.schemes.mixed import RaviartThomas
 
 PUBLISHED = ROOT.parent / "shared" / "published"
 pytestmark = pytest.mark.skipif(not PUBLISHED.exists(), reason="the published data are not part of the project")
@@ -59,7 +58,7 @@ def test_opm_isotropic(command, tmp_path):
     assert [float(f"{value:.6g}") for value in found] == [10064.2, 12907.6, 203.673]
 
 
-class Mimetic(RaviartThomas):
+class Mimetic(scheme_class("rt")):
     """OPM's inner product on a cube. What departs from a flux's mean is weighted by the trace of K, not by K."""
 
     name = "mimetic"

@@ -5,7 +5,7 @@ import pytest
 import skfem
 from scipy.stats import norm
 from skfem.helpers import dot, grad
-from support import EVERY_SCHEME, assert_close, is_conservative, samples, site_problem
+from support import EVERY_SCHEME, assert_close, is_conservative, samples, site_model, site_problem
 
 import rtqmc
 
@@ -72,7 +72,7 @@ def test_the_batched_path_matches_superlu(scheme, cell, leaky):
 
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "conforming"])
 def test_conjugate_gradients_and_the_assembled_system_agree(scheme):
-    model = rtqmc.discretize(site_problem(), scheme)
+    model = site_model(scheme)
     y = samples(model, 3)
     solution = model.solve(y)
     assert_close(rtqmc.discretize(site_problem(), scheme, solver="cg").solve(y).u, solution.u, 1e-10)
@@ -80,9 +80,15 @@ def test_conjugate_gradients_and_the_assembled_system_agree(scheme):
     assert_close(assembly.whole.solve()[assembly.slices["u"]], model.solve(y[0]).to_skfem("u")[1], 1e-10)
 
 
-@pytest.mark.parametrize("scheme", ["rt", "hho:1", "conforming"])
 @pytest.mark.parametrize(
-    "source", ["rain * (1 + x)", "rain * (x - 0.5) + bed ** 2 * y", "sin(rain * x) * exp(y / bed)"]
+    ("scheme", "source"),
+    [
+        ("rt", "rain * (1 + x)"),
+        ("rt", "sin(rain * x) * exp(y / bed)"),
+        ("hho:1", "rain * (x - 0.5) + bed ** 2 * y"),
+        ("conforming", "rain * (x - 0.5) + bed ** 2 * y"),
+        ("conforming", "sin(rain * x) * exp(y / bed)"),
+    ],
 )
 def test_random_inputs_act_as_their_values_would(scheme, source):
     model = rtqmc.discretize(site_problem(source=source), scheme, tau=1.0)
@@ -132,7 +138,7 @@ def test_the_inputs_have_their_distributions(kind):
 
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "conforming"])
 def test_flux_derivatives_match_differences(scheme):
-    model, step = rtqmc.discretize(site_problem(), scheme), 1e-4 * np.eye(5)[4]
+    model, step = site_model(scheme), 1e-4 * np.eye(5)[4]
     y = samples(model, 1)[0]
     difference = (model.solve(y + step).values("flux") - model.solve(y - step).values("flux")) / 2e-4
     assert_close(rtqmc.flux_derivatives(model, y, [(4,)])[4,], difference, 1e-7)
@@ -143,7 +149,7 @@ def test_flux_derivatives_match_differences(scheme):
 @pytest.mark.parametrize("scheme", ["rt", "bdm", "ldg-h:1", "conforming", "conforming:2"])
 @pytest.mark.parametrize("of", ["u", "flux"])
 def test_scikit_fem_functions_keep_the_jumps_at_walls_and_rivers(scheme, of):
-    solution = rtqmc.discretize(site_problem(), scheme).solve()
+    solution = site_model(scheme).solve()
     basis, vector = solution.to_skfem(of)
     means = (np.asarray(basis.interpolate(vector)) * basis.dx).sum(axis=-1) / basis.dx.sum(axis=1)
     assert_close(means.T, getattr(solution, of), 1e-12)

@@ -12,6 +12,7 @@ from support import (
     flow_model,
     is_conservative,
     samples,
+    site_model,
     site_problem,
 )
 
@@ -35,14 +36,14 @@ def test_integrals_of_a_linear_head(scheme):
 
 
 def test_an_outflow_through_several_boundaries_is_their_sum():
-    model = rtqmc.discretize(site_problem())
+    model = site_model()
     solution, names = model.solve(samples(model, 3)), ["xmin", "river", "xmax"]
     assert_close(rtqmc.Outflow([*names, "xmin"])(solution), sum(rtqmc.Outflow(n)(solution) for n in names), 1e-13)
 
 
 @pytest.mark.parametrize("of", ["u", "gradient", "flux"])
 def test_many_points_are_each_as_one(of):
-    model, points = rtqmc.discretize(site_problem()), [[0.25, 0.25], [0.3, 0.9], [0.75, 0.75]]
+    model, points = site_model(), [[0.25, 0.25], [0.3, 0.9], [0.75, 0.75]]
     solution = model.solve(samples(model, 2))
     assert_close(rtqmc.Point(of, points)(solution), np.stack([rtqmc.Point(of, p)(solution) for p in points], 1), 1e-14)
     assert np.shape(rtqmc.Point("u", points[:1])(model.solve())) == (1,)
@@ -80,7 +81,7 @@ def test_recovered_outflows_balance(scheme, cell):
 
 @pytest.mark.parametrize("scheme", ["conforming", "conforming:2", "edg"])
 def test_recovered_outflows_balance_with_leakage(scheme):
-    solution = rtqmc.discretize(site_problem(), scheme).solve()
+    solution = site_model(scheme).solve()
     total = rtqmc.Outflow(["xmin", "xmax", "ymin", "ymax", "river"], recover=True)(solution)
     (leakage,) = (entry for entry in solution.water_balance if entry.kind == "leakage")
     assert total + leakage.outflow - leakage.inflow == pytest.approx(solution.cell_sources.sum(), rel=1e-10)
@@ -121,15 +122,15 @@ LINEAR = {
 
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "edg", "conforming"])
 def test_due_to_is_with_the_wells_less_without(scheme):
-    problem = site_problem()
-    others = site_problem(wells={"field": problem.wells["field"].describe()})
-    with_it, without = (rtqmc.discretize(each, scheme) for each in (problem, others))
+    with_it = site_model(scheme)
+    without = rtqmc.discretize(site_problem(wells={"field": with_it.problem.wells["field"].describe()}), scheme)
     y, plain = samples(with_it, 3), {name: output() for name, output in LINEAR.items()}
     parts = {name: output(due_to=["north"]) for name, output in LINEAR.items()}
     runs = (with_it, parts), (with_it, plain), (without, plain)
     means = [rtqmc.estimate(*run, points=4, accelerate=False) for run in runs]
+    pumped, idle = with_it.solve(y), without.solve(y)
     for name, output in plain.items():
-        assert_close(parts[name](with_it.solve(y)), output(with_it.solve(y)) - output(without.solve(y)), 1e-9)
+        assert_close(parts[name](pumped), output(pumped) - output(idle), 1e-9)
         assert_close(means[0][name].mean, means[1][name].mean - means[2][name].mean, 1e-9)
     assert (means[0]["point"].mean < 0).all()
 
@@ -152,7 +153,7 @@ def test_a_subclass_keeps_due_to():
         def evaluate(self, solutions):
             return -super().evaluate(solutions)
 
-    solution, keys = rtqmc.discretize(site_problem()).solve(), {"of": "u", "at": [0.1, 0.2], "due_to": "North"}
+    solution, keys = site_model().solve(), {"of": "u", "at": [0.1, 0.2], "due_to": "North"}
     assert Drawdown(**keys)(solution) == -rtqmc.Point(**keys)(solution) > 0
 
 
@@ -190,5 +191,5 @@ def test_a_subclass_may_have_fields_with_everyday_names():
             return rtqmc.Average("u")(solutions)
 
     outputs = {"own": Own(), "plain": rtqmc.Average("u")}
-    result = rtqmc.compare(rtqmc.discretize(site_problem()), outputs, ["rt"], points=4, accelerate=False)["rt"].result
+    result = rtqmc.compare(site_model(), outputs, ["rt"], points=4, accelerate=False)["rt"].result
     assert result["own"].mean == pytest.approx(result["plain"].mean, rel=1e-12)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_same_bits, site_problem
+from support import assert_same_bits, site_model, site_problem
 
 import rtqmc
 
@@ -77,14 +77,13 @@ def test_multilevel_gives_the_finest_mesh_and_balances(scheme, source):
         assert result.water_balance.inflow == pytest.approx(result.water_balance.outflow, rel=1e-10)
 
 
-@pytest.mark.parametrize("sampling", [{"rule": "sobol"}, {"rule": "sparse-grid"}, {"lattice": "cbc"}])
-def test_every_rule_takes_a_site(sampling):
-    model, outputs = rtqmc.discretize(site_problem()), {"gain": OUTPUTS["gain"]}
-    result, lattice = (rtqmc.estimate(model, outputs, points=128, **keys) for keys in (sampling, {}))
-    assert result["gain"].mean == pytest.approx(
-        lattice["gain"].mean, abs=4 * (lattice["gain"].error + result["gain"].error)
-    )
-    assert result.mass_defect < 1e-10
+def test_every_rule_takes_a_site():
+    model, outputs = site_model(), {"gain": OUTPUTS["gain"]}
+    lattice = rtqmc.estimate(model, outputs, points=128)["gain"]
+    for sampling in ({"rule": "sobol"}, {"rule": "sparse-grid"}, {"lattice": "cbc"}):
+        result = rtqmc.estimate(model, outputs, points=128, **sampling)
+        assert abs(result["gain"].mean - lattice.mean) <= 4 * (lattice.error + result["gain"].error), sampling
+        assert result.mass_defect < 1e-10, sampling
 
 
 def test_a_checkpoint_resumes_a_site_and_knows_its_functions(tmp_path):
@@ -123,7 +122,7 @@ def test_truncation_leaves_the_inputs_alone():
 
 
 def test_verify_says_what_is_outside_the_theory():
-    verification = rtqmc.verify(rtqmc.discretize(site_problem()), samples=2)
+    verification = rtqmc.verify(site_model(), samples=2)
     assert verification.predicted_rate is None
     for feature in ("Robin conditions", "leakage", "barriers", "wells", "anisotropy", "random inputs"):
         assert f"has {feature}" in str(verification)
@@ -132,6 +131,7 @@ def test_verify_says_what_is_outside_the_theory():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "run"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_commands_print_a_water_balance(site, command, name):
     printed = command(name, site).out
     assert all(word in printed for word in ("Water balance", "xmin", "river", "clay", "north", "source", "total"))
@@ -179,6 +179,7 @@ def test_with_nothing_random_levels_estimate_the_mesh_error():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_changed_raster_is_a_changed_study(site, command):
     assert command("run", site, "--out", "out").status == 0
     raster = site.parent / "T.asc"

@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import CELLS, ON_TRIANGLES, box_mesh, fixed, flow_model, is_conservative, samples, site_problem
+from support import CELLS, ON_TRIANGLES, box_mesh, fixed, flow_model, is_conservative, samples, site_model
 
 import rtqmc
 from rtqmc import TravelTime
@@ -27,14 +27,13 @@ def ends_of(model, output, **sampling):
 
 
 @pytest.mark.parametrize("cell", CELLS)
-@pytest.mark.parametrize(
-    "start", [[0.3, 0.37, 0.81], [0.25, 0.5, 0.5], [0.0, 0.0, 0.0]], ids=["inside", "vertex", "corner"]
-)
-def test_uniform_flow_forwards_and_backwards(cell, start):
+def test_uniform_flow_forwards_and_backwards(cell):
     mesh = box_mesh(cell, 4, 0.0 if cell == "hexahedron" else 0.2)
-    solution, start = solved(mesh, fixed(2.0), dirichlet={"inlet": 1, "outlet": 0}), start[: mesh.dim]
-    assert TravelTime(start, 0.3)(solution) == pytest.approx(0.3 * (1 - start[0]) / 2, rel=1e-8)
-    assert TravelTime(start, 0.3, backward=True)(solution) == pytest.approx(0.3 * start[0] / 2, abs=1e-9)
+    solution = solved(mesh, fixed(2.0), dirichlet={"inlet": 1, "outlet": 0})
+    inside, vertex, corner = [0.3, 0.37, 0.81], [0.25, 0.5, 0.5], [0.0, 0.0, 0.0]
+    for start in np.array([inside, vertex, corner])[:, : mesh.dim].tolist():
+        assert TravelTime(start, 0.3)(solution) == pytest.approx(0.3 * (1 - start[0]) / 2, rel=1e-8), start
+        assert TravelTime(start, 0.3, backward=True)(solution) == pytest.approx(0.3 * start[0] / 2, abs=1e-9), start
 
 
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
@@ -209,7 +208,7 @@ def test_a_well_catches_its_share_of_the_inflow_and_a_weak_one_draws_a_warning()
 
 
 def test_times_that_are_tracked_together_are_those_of_each_alone():
-    model = rtqmc.discretize(site_problem())
+    model = site_model()
     outputs = {
         "a": TravelTime([0.1, 0.3], "bed / 10"),
         "b": TravelTime("xmin", 0.2, thickness="1 + x", particles=7),

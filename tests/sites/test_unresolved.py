@@ -9,6 +9,11 @@ import rtqmc
 pytestmark = pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 COLUMN = [[0, -40], [1, 0]]
 ENDS = {"ymin": 0, "ymax": 1}
+# A part of each site, with cells of the same size.
+SMALLER = {
+    "band": ["mesh.box=[[0, 500], [2000, 1500]]", "mesh.cells=[40, 20]"],
+    "screen": ["mesh.box=[[-25, -25, -20], [25, 25, 0]]", "mesh.cells=[5, 5, 4]"],
+}
 
 
 def warns(text):
@@ -29,7 +34,7 @@ def warns(text):
 )
 @pytest.mark.filterwarnings("always::rtqmc.RtqmcWarning")
 def test_the_command_warns(name, warning, study, command):
-    done = command("solve", FAULTS / f"{name}.toml", "--json")
+    done = command("solve", FAULTS / f"{name}.toml", "--json", *(f"--set={change}" for change in SMALLER.get(name, ())))
     assert (done.status, done.err.count(warning)) == (0, 1)
 
 
