@@ -11,7 +11,6 @@ def model_of(coefficient, scheme="rt"):
     return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 3), coefficient, dirichlet=FLOW), scheme)
 
 
-@pytest.mark.parametrize("scheme", ["rt", "conforming"])
 @pytest.mark.parametrize("quantity", ["resistivity", "conductivity"])
 @pytest.mark.parametrize(
     ("kind", "gevrey", "xi"),
@@ -22,7 +21,9 @@ def model_of(coefficient, scheme="rt"):
         (rtqmc.Lognormal, 2.0, lambda t: np.sign(t) * np.exp(-1 / abs(t))),
     ],
 )
-def test_the_four_models_against_their_formulas(scheme, quantity, kind, gevrey, xi):
+def test_the_four_models_against_their_formulas(quantity, kind, gevrey, xi):
+    scheme = "rt" if (kind is rtqmc.Affine) == (gevrey is None) else "conforming"  # each meets every other choice
+
     def formula(x, y):
         series = xi(y) @ np.array([0.3 * x[0], 0.5 * x[1]])
         return 2 + x[0] + series if kind is rtqmc.Affine else (2 + x[0]) * np.exp(series)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtqmc.base.errors import InputError
+from rtqmc import InputError
 from rtqmc.expressions.expression import parse
 
 X, Y, Z = 0.3, 0.7, -2.0

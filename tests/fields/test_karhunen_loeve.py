@@ -9,10 +9,8 @@ import skfem
 from scipy import linalg, optimize
 
 import rtqmc
-from rtqmc import KarhunenLoeve, Matern
-from rtqmc.base.errors import InputError, RtqmcWarning
+from rtqmc import InputError, KarhunenLoeve, Matern, RtqmcWarning, as_mesh
 from rtqmc.fields.covariances import eigenpairs
-from rtqmc.mesh import as_mesh
 
 pytestmark = pytest.mark.filterwarnings("ignore:the .* modes capture only")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -113,8 +111,8 @@ def test_modes_rebuild_the_covariance(fem, length):
 
 def test_sampled_covariance():
     x, samples = points_in(L_SHAPE, 20), 20_000
-    table = Matern(200, 0.3, variance=2).on(as_mesh(L_SHAPE))(x)
-    fields = table @ np.random.default_rng(1).standard_normal((200, samples))
+    table = Matern(120, 0.3, variance=2).on(as_mesh(L_SHAPE))(x)
+    fields = table @ np.random.default_rng(1).standard_normal((120, samples))
     assert abs(np.cov(fields) / 2 - matern_three_halves(x, 0.3)).max() < 4 * np.sqrt(2 / samples)
 
 

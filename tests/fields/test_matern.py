@@ -3,12 +3,10 @@ import json
 import numpy as np
 import pytest
 import skfem
-from scipy import integrate, stats
+from scipy import stats
 
-from rtqmc import Matern
-from rtqmc.base.errors import InputError
+from rtqmc import InputError, Matern, as_mesh
 from rtqmc.fields.covariances.correlations import matern_correlation
-from rtqmc.mesh import as_mesh
 
 R = np.array([0, 1e-200, 1e-9, 0.01, 0.3, 1, 2.5, 8, 1e30])
 
@@ -21,10 +19,9 @@ def test_half_integers_have_closed_forms(nu, polynomial):
 
 @pytest.mark.parametrize("nu", [4.2, 19.99, 20, 300, 1e5])
 def test_correlation_is_the_fourier_transform_of_students_t(nu):
-    def integrand(w):
-        return 2 * stats.t.pdf(w, 2 * nu) * np.cos(w * R[:-1])
-
-    assert matern_correlation(R[:-1], nu) == pytest.approx(integrate.quad_vec(integrand, 0, 60)[0], abs=1e-9)
+    w = np.linspace(0, 60, 2001)  # the integrand is even and analytic, so the trapezoidal rule is exact to rounding
+    transform = np.trapezoid(2 * stats.t.pdf(w, 2 * nu) * np.cos(np.outer(R[:-1], w)), w)
+    assert matern_correlation(R[:-1], nu) == pytest.approx(transform, abs=1e-9)
 
 
 @pytest.mark.parametrize("nu", [1e14, 1e300, np.inf])

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import skfem
 
-from rtqmc.base.errors import InputError, RtqmcWarning
-from rtqmc.fields.modes import ModeSet, as_modes, warn_if_unresolved
-from rtqmc.fields.sine import Sine
-from rtqmc.mesh import as_mesh
+from rtqmc import Energy, Gaussian, InputError, Lognormal, Problem, RtqmcWarning, Sine, as_mesh, discretize, estimate
 
 SQUARE = as_mesh(skfem.MeshTri().refined(2))
+
+
+def as_modes(modes):
+    return Lognormal(modes, quantity="conductivity").modes
 
 
 @pytest.mark.parametrize("count", [1, 2, 100])
@@ -57,8 +58,13 @@ def test_bad_modes_are_refused(make, cause):
 
 def test_cells_are_compared_with_the_length_along_each_axis():
     layers = as_mesh(skfem.MeshTri.init_tensor(np.linspace(0, 100, 11), np.linspace(0, 1, 11)))
+
+    def run(modes):
+        model = discretize(Problem(layers, Lognormal(modes, quantity="conductivity"), source=1))
+        estimate(model, {"energy": Energy()}, points=1, shifts=2, accelerate=False)
+
     with warnings.catch_warnings(action="error"):
-        warn_if_unresolved(ModeSet(1, np.transpose, length=(20.0, 0.2)), layers)
-        warn_if_unresolved(Sine(3).on(layers), layers)
+        run(Gaussian(length=[20.0, 0.2], grid_nodes=2**13))
+        run(Sine(3))
     with pytest.warns(RtqmcWarning, match="too coarse.*up to 2"):
-        warn_if_unresolved(ModeSet(1, np.transpose, length=(20.0, 0.05)), layers)
+        run(Gaussian(length=[20.0, 0.05], grid_nodes=2**13))

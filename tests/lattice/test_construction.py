@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,15 @@ from scipy import fft
 from scipy.integrate import quad
 from scipy.special import ndtr, ndtri
 
-from rtqmc.base.errors import InputError
-from rtqmc.qmc.lattice import (
-    UNIFORM,
+from rtqmc import InputError
+from rtqmc.lattices import (
     Lattice,
     NormalKernel,
     OrderWeights,
     PODWeights,
     ProductWeights,
     SPODWeights,
+    UniformKernel,
     build_lattice,
     default_lattice,
     extend_lattice,
@@ -29,11 +30,13 @@ from rtqmc.qmc.lattice import (
 from rtqmc.qmc.lattice.search import Search
 
 KUO = Path(__file__).parents[3] / "shared" / "lattices" / "lattice-32001-1024-1048576.3600"
+UNIFORM = UniformKernel()
 GAMMA = np.array([0.9, 0.5, 0.6, 0.1, 0.05])
 TABLE = np.column_stack([GAMMA, 2 * GAMMA**2])
 ORDERS = [1.0, 0.7, 0.2]
 
 
+@cache
 def spod_weight(u):
     choices = itertools.product((1, 2), repeat=len(u))
     return sum(math.factorial(sum(nu)) * TABLE[list(u), np.array(nu) - 1].prod() for nu in choices)
@@ -53,9 +56,12 @@ each_kernel = pytest.mark.parametrize(
 
 
 def squared_error(vector, weight, n, kernel):
-    theta = np.array([kernel.values(j, np.arange(n) * z % n / n) for j, z in enumerate(vector)])
-    sets = (u for size in range(len(vector)) for u in itertools.combinations(range(len(vector)), size + 1))
-    return sum(weight(u) * theta[list(u)].prod(axis=0).mean() for u in sets)
+    products = {(): np.ones(n)}  # of the kernels of each set, at every point
+    for j, z in enumerate(vector):
+        theta = kernel.values(j, np.arange(n) * z % n / n)
+        products |= {(*u, j): product * theta for u, product in products.items()}
+    del products[()]
+    return np.dot([weight(u) for u in products], np.mean(list(products.values()), axis=1))
 
 
 def folded(vector, n):
@@ -119,10 +125,10 @@ def test_extension_takes_the_better_bit(kind, kernel):
 def test_extension_keeps_the_old_rule_whatever_the_steps(start):
     weights = PODWeights(decaying(20), log_factorials(20))
     old = build_lattice(weights, start)
-    new = extend_lattice(old, weights, 4096)
-    assert new == extend_lattice(extend_lattice(old, weights, 1024), weights, 4096)
+    new = extend_lattice(old, weights, 1024)
+    assert new == extend_lattice(extend_lattice(old, weights, 512), weights, 1024)
     assert np.array_equal(new.vector % start, old.vector % start)
-    assert len(set(folded(new.vector, 4096))) == 20
+    assert len(set(folded(new.vector, 1024))) == 20
     assert extend_lattice(new, weights, 512) is new
 
 

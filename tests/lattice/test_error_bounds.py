@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, zeta
 
-from rtqmc.base.errors import InputError
-from rtqmc.qmc.lattice import (
-    UNIFORM,
+from rtqmc import InputError
+from rtqmc.lattices import (
     NormalKernel,
     OrderWeights,
     PODWeights,
     ProductWeights,
     SPODWeights,
+    UniformKernel,
     build_lattice,
     error_bound,
     guaranteed_rate,
@@ -21,6 +21,7 @@ from rtqmc.qmc.lattice import (
     worst_case_error,
 )
 
+UNIFORM = UniformKernel()
 B = 0.4 * np.arange(1, 21) ** -2.0
 
 

@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from rtqmc.base.errors import InputError, RtqmcWarning
-from rtqmc.qmc.lattice import Lattice, read_lattice
+from rtqmc import InputError, RtqmcWarning
+from rtqmc.lattices import Lattice, read_lattice
 
 VECTOR = [1, 433, 229, 317, 179]
 PLAIN = "".join(f"{z}\n" for z in VECTOR)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from rtqmc.base.errors import InputError
+from rtqmc import InputError
 from rtqmc.qmc.sparse_grid import adaptive_sparse_grid
 
 VARIANCE = {"uniform": 1 / 12, "normal": 1.0}
