@@ -10,8 +10,13 @@ import pytest
 from support import DATA, EXPECTED, KUO, REFERENCE, assert_close
 
 import rtqmc
-from rtqmc.study.paper import PAPER_RATES
 
+PAPER_RATES = {
+    "affine": {"u": 1.01, "gradient": 1.01, "flux": 1.02},
+    "gevrey-affine": {"u": 1.00, "gradient": 1.00, "flux": 0.99},
+    "lognormal": {"u": 0.90, "gradient": 0.90, "flux": 0.91},
+    "gevrey-lognormal": {"u": 0.98, "gradient": 0.98, "flux": 0.96},
+}
 FIELD = 'outputs.head={kind="field",of="u",variance=true}'
 
 
@@ -30,6 +35,7 @@ def test_init_writes_a_study_that_runs(study, command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_run_prints_the_result_that_it_writes_and_python_gives(study, command):
     done = command("run", study, "--json", "--out", "out", "--seed", 3)
     assert done.json == json.loads(Path("out/result.json").read_text())
@@ -45,6 +51,7 @@ def test_a_missed_tolerance_gives_status_3_and_still_the_result(study, command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_tolerance_flag_replaces_a_looser_one_in_the_file(study, command):
     study.write_text(study.read_text().replace("shifts = 4", "shifts = 4\nrelative_tolerance = 0.5"))
     assert command("run", study).status == 0
@@ -74,6 +81,7 @@ def test_a_source_that_the_mesh_misses_draws_a_warning(study, command, problem, 
     assert warning in err if warning else "warning" not in err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_folder_belongs_to_one_study(study, command):
     command("run", study, "--out", "out", "--set", FIELD)
     Path("out/notes.txt").write_text("mine")

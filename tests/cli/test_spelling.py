@@ -32,7 +32,14 @@ head = { kind = "average", of = "u", region = "domain" }
 
 
 def means(path):
-    return [estimate.mean for estimate in rtqmc.read_study(path).run().outputs.values()]
+    result = rtqmc.read_study(path, {"sampling.mesh_check": False}).run()
+    return [estimate.mean for estimate in result.outputs.values()]
+
+
+@pytest.fixture(scope="module")
+def plain_means(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("plain") / "plain.toml").write_text(PLAIN)
+    return means(path)
 
 
 def with_values(change):
@@ -57,10 +64,9 @@ def with_values(change):
     ],
     ids=["upper", "title", "accent", "accent in a code page", "no-break spaces", "padded", "comment in a code page"],
 )
-def test_spelling_does_not_change_the_result(typed, tmp_path):
-    (tmp_path / "plain.toml").write_text(PLAIN)
+def test_spelling_does_not_change_the_result(typed, plain_means, tmp_path):
     (tmp_path / "typed.toml").write_bytes(typed)
-    assert means(tmp_path / "typed.toml") == means(tmp_path / "plain.toml")
+    assert means(tmp_path / "typed.toml") == plain_means
 
 
 def test_names_and_text_in_quotes_are_left_as_typed(tmp_path):
@@ -69,6 +75,7 @@ def test_names_and_text_in_quotes_are_left_as_typed(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_flags_work_in_any_case(study, command):
     arguments = "--mesh", "Flow-Cell", "--lattice", "CBC", "--set", "sampling.levels=AUTO", "--tolerance", 1, "--json"
     assert command("run", study, "--scheme", "RT-H", *arguments).json["study"]["scheme"]["name"] == "rt-h"

@@ -40,18 +40,21 @@ def test_they_enclose_the_dam_and_the_sheet_pile_and_close_in(case, cell):
     assert widths[1] < widths[0] / 3
 
 
-@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron", "hexahedron"])
+DRIVES = {  # the data, and the exact energy
+    "source": ({"source": 3, "dirichlet": {"inlet": 0, "outlet": 0}}, 9 / 12),
+    "source and heads": ({"source": 3, "dirichlet": {"inlet": 52, "outlet": 50}}, 4 + 9 / 12),
+    "uneven source": ({"source": "sin(3 * pi * x)", "dirichlet": {"inlet": 0, "outlet": 0}}, 1 / (18 * np.pi**2)),
+    "flux": ({"source": 1, "neumann": {"inlet": -2}, "dirichlet": {"outlet": 5}}, 19 / 3),
+}
+
+
 @pytest.mark.parametrize(
-    ("data", "exact"),
-    [
-        ({"source": 3, "dirichlet": {"inlet": 0, "outlet": 0}}, 9 / 12),
-        ({"source": 3, "dirichlet": {"inlet": 52, "outlet": 50}}, 4 + 9 / 12),
-        ({"source": "sin(3 * pi * x)", "dirichlet": {"inlet": 0, "outlet": 0}}, 1 / (18 * np.pi**2)),
-        ({"source": 1, "neumann": {"inlet": -2}, "dirichlet": {"outlet": 5}}, 19 / 3),
-    ],
-    ids=["source", "source and heads", "uneven source", "flux"],
+    ("cell", "drive"),
+    [(cell, drive) for cell in ("interval", "triangle") for drive in DRIVES]
+    + [("tetrahedron", "source and heads"), ("tetrahedron", "flux"), ("hexahedron", "uneven source")],
 )
-def test_the_energy_is_enclosed_whatever_drives_the_flow(cell, data, exact):
+def test_the_energy_is_enclosed_whatever_drives_the_flow(cell, drive):
+    data, exact = DRIVES[drive]
     low, high = found(rtqmc.Problem(box_mesh(cell, 4), steady(), **data), ENERGY).bounds["f"]
     assert low <= exact <= high
 

@@ -171,6 +171,7 @@ def test_where_it_cannot_be_told_it_says_why(make, output, reason):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_command_checks_by_default_and_no_other_bit_changes(study, command):
     on = command("run", study, "--out", "out", "--json").json["outputs"]["discharge"]
     assert rtqmc.load_result("out")["discharge"].mesh_error == on["mesh_error"] > 0

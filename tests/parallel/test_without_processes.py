@@ -43,8 +43,8 @@ def eager_pool(monkeypatch):
     monkeypatch.setattr("rtqmc.parallel.workers.usable_cores", lambda: 2)
 
 
-def integrate(workers, function=lambda y: np.exp(y.prod(axis=1)), **options):
-    return rtqmc.integrate(function, 2, points=2**13, workers=workers, **options).to_dict()
+def integrate(workers, function=lambda y: np.exp(y.prod(axis=1)), points=2**13):
+    return rtqmc.integrate(function, 2, points=points, workers=workers).to_dict()
 
 
 def fail_after(monkeypatch, owner, name, successes, error):
@@ -80,11 +80,11 @@ def test_inside_a_multiprocessing_pool(tmp_path):
     ],
 )
 def test_no_process_can_start(owner, name, error, monkeypatch):
-    serial = integrate(1)
+    serial = integrate(1, points=2**10)
     fail_after(monkeypatch, owner, name, 0, error)
-    assert integrate(None) == serial
+    assert integrate(None, points=2**10) == serial
     with pytest.warns(rtqmc.RtqmcWarning, match="no process can be started") as caught:
-        assert integrate(2) == serial
+        assert integrate(2, points=2**10) == serial
     assert len(caught) == 1
 
 

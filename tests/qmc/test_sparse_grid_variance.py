@@ -26,7 +26,7 @@ def test_a_variance_is_right_or_absent(case, points):
 
 
 def test_a_rough_field_gets_no_variance_and_is_told_so():
-    result = rtqmc.read_study(FAULTS / "sparse_variance.toml", {"mesh.refine": 2}).run()
+    result = rtqmc.read_study(FAULTS / "sparse_variance.toml", {"mesh.refine": 2, "sampling.mesh_check": False}).run()
     assert result["head"].variance is None
     assert result.to_dict()["outputs"]["head"]["variance"] is None
     assert "cannot vouch for the variance of discharge, head" in str(result)

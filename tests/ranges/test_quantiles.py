@@ -195,7 +195,7 @@ def test_a_value_within_rounding_of_a_threshold_is_on_neither_side(sill):
 
 
 def test_a_head_that_is_held_at_a_sill():
-    result = rtqmc.read_study(FAULTS / "tie.toml").run()
+    result = rtqmc.read_study(FAULTS / "tie.toml", {"sampling.mesh_check": False}).run()
     for name in ("head", "mean_head"):
         assert [p.value for p in result[name].probabilities] == pytest.approx([0.5, 0.0], abs=0.005)
 

@@ -72,6 +72,7 @@ def test_the_worst_sample_of_a_saved_result(sampling, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_on_the_command_line(study, command):
     assert "no finished run" in command("solve", study, "--sample", "3").err
     assert (

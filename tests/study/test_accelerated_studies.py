@@ -2,6 +2,7 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ DISCHARGE = {"discharge": rtqmc.Outflow("outlet")}
 SEVERAL = DISCHARGE | {"head": rtqmc.Field("u", variance=True), "flux": rtqmc.Field("flux")}
 
 
+@cache
 def matern(variance=1.0, length=0.5, count=12, scheme="rt"):
     return flow_model(scheme, modes=rtqmc.Matern(count=count, variance=variance, length=length))
 
@@ -201,6 +203,7 @@ def test_a_checkpoint_keeps_its_rule(tmp_path, first, then):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_command_reports_the_pilot_and_keeps_plain_runs_apart(study, command):
     plain = command("run", study, "--set", "sampling.accelerate=false", "--json").json
     chosen = command("run", study, "--json").json
@@ -212,6 +215,7 @@ def test_the_command_reports_the_pilot_and_keeps_plain_runs_apart(study, command
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_first_releases_default_folder_goes_on_under_its_own_rule(tmp_path, monkeypatch, command):
     kept = DATA / "format-1"
     monkeypatch.chdir(tmp_path)

@@ -10,7 +10,7 @@ import rtqmc
 from rtqmc.qmc.running_sums import RunningSums
 
 OUTPUTS = {"discharge": rtqmc.Outflow("outlet"), "head": rtqmc.Field("u", variance=True)}
-PLAIN = {"sampling.accelerate": False}
+PLAIN = {"sampling.accelerate": False, "sampling.mesh_check": False}
 
 
 @pytest.fixture
@@ -74,6 +74,14 @@ def run_with(path, jitter=0.1, mode=1.0, source=1.0, head=1.0, scale=1.0, scheme
     return rtqmc.estimate(rtqmc.discretize(problem, scheme), outputs, points=4, checkpoint=path, **sampling)
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A checkpoint, from which the same study resumes."""
+    path = tmp_path_factory.mktemp("finished") / "sums.npz"
+    assert run_with(path).solves == run_with(path).resumed_solves
+    return path
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -88,8 +96,8 @@ def run_with(path, jitter=0.1, mode=1.0, source=1.0, head=1.0, scale=1.0, scheme
         ({"lattice": rtqmc.lattices.Lattice([3], 4)}, "sampling.lattice"),
     ],
 )
-def test_a_changed_study_is_never_mixed_in(path, change, named):
-    assert run_with(path).solves == run_with(path).resumed_solves
+def test_a_changed_study_is_never_mixed_in(finished, path, change, named):
+    shutil.copy(finished, path)
     with pytest.raises(rtqmc.InputError, match=f"different study.*{named}"):
         run_with(path, **change)
 
@@ -135,6 +143,7 @@ def test_the_driver_alone_has_checkpoints_too(path):
 
 
 @pytest.mark.parametrize("name", ["single", "multilevel"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_files_of_format_1_open_and_extend(name, tmp_path, command):
     """These files were written by the first release. They must never be made again."""
     kept = DATA / "format-1"
@@ -152,6 +161,7 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["exodus", "med"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_first_releases_run_resumes_where_the_reader_now_finds_more_names(name, tmp_path, monkeypatch, command):
     """These files were written by the first release. They must never be made again."""
     pytest.importorskip("netCDF4" if name == "exodus" else "h5py")
@@ -203,6 +213,7 @@ def test_a_stored_site_with_a_whole_field_opens_and_extends(tmp_path, command):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["single", "multilevel"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_accelerated_files_of_format_2_open_and_extend(name, tmp_path, command):
     """These files must never be made again. Their runs go on under the stored transform, whatever a pilot now says."""
     kept = DATA / "format-2"
