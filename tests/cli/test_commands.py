@@ -24,6 +24,7 @@ def files_in(folder):
     return sorted(path.name for path in Path(folder).iterdir() if not path.name.startswith("."))
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_init_writes_a_study_that_runs(study, command):
     assert command("init", "mine").status == 0
     assert command("init", "mine").status == 2
