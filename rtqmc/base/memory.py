@@ -27,6 +27,7 @@ _LIMIT_FILES = {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", 
 _USUAL_MOUNTS = (("cgroup", "/", "/sys/fs/cgroup/memory"), ("cgroup2", "/", "/sys/fs/cgroup"))
 
 
+@cache
 def cgroup_limit(root: Path = Path("/")) -> int | None:
     """The lowest limit in bytes on this process's group or any above it. `root` holds `proc` and `sys`."""
     groups = _own_groups(root)

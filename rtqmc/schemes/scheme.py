@@ -103,6 +103,8 @@ class Scheme(ABC):
         """The highest polynomial degree in its spaces; for Q_k, in each variable. Quadrature is at least twice this."""
         elements = self.head_element(), self.flux_element()
         stated = max(element.maxdeg for element in elements) if self.cell_type in SIMPLICES else self.degree
+        if type(self).__module__.startswith("rtqmc."):  # only a user's elements need measuring
+            return int(stated)
         return int(max(stated, *(polynomial_degree(element, self.cell_type) for element in elements)))
 
     def check(self, mesh: Mesh) -> None:  # noqa: B027

@@ -122,7 +122,7 @@ def test_the_result_says_what_was_chosen():
     ridge = runs(KNOWN["a ridge"], 1, points=64)[0].acceleration
     assert (ridge.rotated, ridge.widths) == (True, ((0, 2.0),))
     assert ridge.offset == pytest.approx(np.linalg.norm(0.3 / J**0.5), rel=1e-3)
-    assert "a rotation, widening 1 direction and a control variate of" in str(ridge)
+    assert "a rotation, importance sampling in 1 direction and a control variate of" in str(ridge)
 
     third = rtqmc.integrate(lambda y: np.exp(y[:, 2]), 5, "normal", points=4).acceleration
     assert (third.rotated, third.widths, third.control_terms) == (False, ((2, 2.0),), 0)
