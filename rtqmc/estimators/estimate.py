@@ -71,12 +71,12 @@ def estimate(
         accelerate: Lets a small pilot adapt the sampling of normal parameters. It is on for a lattice with `tent`.
         mesh_check: Adds each output's `mesh_error`, from a few solves on finer meshes: False.
 
-    >>> import rtqmc
+    >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
     >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
     >>> model = rtqmc.discretize(problem)
     >>> result = estimate(model, {"discharge": rtqmc.Outflow("outlet")}, tolerance=1e-3)
-    >>> round(result["discharge"].mean, 2), round(float(np.exp(1 / 8)), 2)
+    >>> round(result["discharge"].mean, 2), round(math.exp(1 / 8), 2)
     (1.13, 1.13)
     """
     options = Sampling.from_options(sampling)

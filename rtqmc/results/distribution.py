@@ -20,7 +20,7 @@ class Quantile(Stored):
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
     `mesh_error` is the size of its error from the mesh, if that was checked.
 
-    >>> import rtqmc
+    >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
     >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
     >>> model = rtqmc.discretize(problem)
