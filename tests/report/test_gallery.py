@@ -18,7 +18,7 @@ EXAMPLES = sorted(entry.name for entry in GALLERY.iterdir())
 
 
 def page_of(name):
-    return (ROOT / "docs" / "gallery" / f"{name}.md").read_text(encoding="utf-8")
+    return (ROOT / "docs" / "guides" / f"{name}.md").read_text(encoding="utf-8")
 
 
 def study_of(name, overrides=None):
