@@ -23,11 +23,5 @@ def as_restructured_text(app, what, name, subject, options, lines):
             lines[index] = "".join(pieces)
 
 
-def link_to_contributing(app, path, parent, content):
-    """In the repository that page lies beside the README."""
-    content[0] = content[0].replace("(CONTRIBUTING.md)", "(contributing.md)")
-
-
 def setup(app):
     app.connect("autodoc-process-docstring", as_restructured_text)
-    app.connect("include-read", link_to_contributing)

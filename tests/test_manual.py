@@ -13,20 +13,27 @@ from support import ROOT
 
 import rtqmc
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LINKED = [*PAGES, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs" / "gallery").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def blocks_of(page):
-    found = BLOCK.findall(page.read_text(encoding="utf-8"))
+    text = page.read_text(encoding="utf-8")
+    if f"rtqmc init --example {page.stem}\n" in text:  # the gallery's own tests follow these pages
+        return []
+    found = BLOCK.findall(text)
     return [(language, code) for skipped, language, code in found if not skipped and language != "text"]
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=() if page == PAGES[0] else pytest.mark.slow)
+        pytest.param(page, id=name_of(page), marks=() if page == PAGES[0] else pytest.mark.slow)
         for page in PAGES
         if blocks_of(page)
     ],
@@ -39,8 +46,9 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, command):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif language == "toml":
-            Path("page.toml").write_text(code, encoding="utf-8")
-            assert command("solve", "page.toml").status == 0
+            file = named[1] if (named := re.match(r"# (\S+\.toml)\n", code)) else "page.toml"
+            Path(file).write_text(code, encoding="utf-8")
+            assert command("solve", file).status == 0
         else:
             for program, *arguments in map(shlex.split, code.splitlines()):
                 done = command(*arguments)
@@ -54,20 +62,31 @@ def test_an_example_runs(example, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", LINKED, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
-        assert path.exists() or (Path(rtqmc.__file__).parent.parent / target.removeprefix("../")).exists()
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+def test_the_index_leads_to_every_page():
+    index = (DOCS / "index.md").read_text(encoding="utf-8")
+    assert [page.name for page in DOCS.glob("*/*.md") if f"({page.relative_to(DOCS).as_posix()})" not in index] == []
+
+
+def test_every_guide_has_a_small_picture():
+    for page in (DOCS / "guides").glob("*.md"):
+        assert f"](../figures/{page.stem}.png)" in page.read_text(encoding="utf-8")
+        assert (DOCS / "figures" / f"{page.stem}.png").stat().st_size < 100_000
+
+
 @pytest.mark.parametrize("name", rtqmc.__all__)
 def test_every_public_name_is_documented(name):
     assert getattr(rtqmc, name).__doc__
-    assert re.search(rf"`(rtqmc\.)?{name}`", (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8"))
+    assert re.search(rf"`(rtqmc\.)?{name}`", (DOCS / "reference" / "python-api.md").read_text(encoding="utf-8"))
 
 
 PUBLIC = {
