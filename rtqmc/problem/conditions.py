@@ -57,7 +57,7 @@ class Condition:
 
     def key(self, part: str) -> str:
         """The key of its "head" or its "conductance"."""
-        return f"{self.label}.{part}" if self.kind in ("robin", "leakage") else self.label
+        return f"{self.label}.{part}" if self.table in ("robin", "leakage") else self.label
 
 
 class ConditionType(NamedTuple):
