@@ -1,9 +1,10 @@
 from . import lattices, schemes, testing
 from .base.errors import InputError, RtqmcError, RtqmcWarning, SampleError
+from .estimators.budget import Budget, budget
 from .estimators.compare import compare
+from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
 from .estimators.mesh_error.adapt import adapt
-from .estimators.mesh_error.budget import Budget, budget
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
@@ -35,17 +36,16 @@ from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration
 from .results.adaptation import Adaptation
-from .results.comparison import Comparison
 from .results.cross_validation import CrossValidation
 from .results.distribution import Distribution, End, Probability, Quantile
 from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
 from .results.sensitivity import Sensitivity, SobolIndices
-from .results.verification import Verification
 from .results.water_balance import WaterBalance
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
+from .theory.verification import Verification
 from .theory.verify import verify
 
 __version__: str

@@ -148,11 +148,6 @@ class Expression:
         """Whether its value is true or false."""
         return isinstance(last := self.steps[-1], tuple) and last[0] in _CONNECTIVES
 
-    @property
-    def has_equation(self) -> bool:
-        """Whether it compares anything with ==."""
-        return (OPERATORS[ast.Eq], 2) in self.steps
-
     def require_inputs(self, known: Collection[str]) -> None:
         """Refuse a name that is neither a coordinate nor one of the `known` inputs."""
         if missing := sorted(self.inputs - set(known)):

@@ -13,10 +13,10 @@ from dataclasses import replace
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import located
 from rtqmc.cli import common
+from rtqmc.estimators.budget import budget
 from rtqmc.estimators.compare import DEFAULT_SCHEMES, compare
 from rtqmc.estimators.estimate import tolerances_of
 from rtqmc.estimators.mesh_error.adapt import adapt
-from rtqmc.estimators.mesh_error.budget import budget
 from rtqmc.estimators.sensitivity import sensitivity
 from rtqmc.mesh.write import write_mesh
 from rtqmc.parallel.workers import Workers

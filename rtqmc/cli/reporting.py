@@ -8,10 +8,10 @@ from typing import Any
 
 from rtqmc.base.errors import warn
 from rtqmc.base.files import replacing
+from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.folder import Folder
 from rtqmc.report.page import Record, write_page
 from rtqmc.report.pictures import Picture, pictures_of
-from rtqmc.results.comparison import Comparison
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.tables import Tabulated

@@ -87,7 +87,7 @@ def _check_barriers(discretization: Discretization) -> None:
 def _check_screens(problem: Problem) -> None:
     """A real screen has one head, and so draws most where the ground conducts best."""
     for name, well in problem.wells.items():
-        if well.region is not None:
+        if well.region is not None and well.pumping != 0:
             values = base_conductivity(problem)[well.cells]
             if np.average(values, weights=problem.mesh.cell_measures[well.cells]) > _UNIFORM * values.min():
                 warn(

@@ -15,6 +15,7 @@ from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
@@ -30,7 +31,6 @@ from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution, Outcome
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
 from rtqmc.qmc.source import PointSource
-from rtqmc.results.comparison import Comparison, SchemeRun
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme

@@ -19,7 +19,7 @@ from rtqmc.mesh.refinement import nested
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Outcome, Run, is_unexplored
 from rtqmc.qmc.running_sums import Statistics
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
-from rtqmc.results.estimate import Level
+from rtqmc.results.level import Level
 
 MOST_LEVELS = 12
 MOST_AUTOMATIC_CELLS = 1_000_000

@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.expressions import parse
-from rtqmc.mesh.cells import MEASURE_WORDS
+from rtqmc.mesh.cells import MEASURE_WORDS, facet_normals
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.resolution import is_resolved, scattered_means
 
@@ -16,7 +16,8 @@ Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
 
 _SAMPLE_OFFSET = 0.05  # of the way from a facet's midpoint to a corner
-_ASIDE = 0.25  # of the way from a facet's midpoint to the centre of a cell
+_BAND = 0.25  # the share of a line that must be wide; near a junction even a narrow one is
+_ASIDE = 0.5  # of the way from a facet's midpoint to the centre of a cell
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,11 @@ class Selector:
         are_cells = label.startswith("region")
         if not (dim := len(corners) - (not are_cells)):
             return
+        if callable(predicate) and self._holds_anywhere(predicate, corners.mean(axis=1)[:, ~is_chosen]).any():
+            return  # it is no function of position alone, as one that picks the nearest cell is not
         asked = measures * scattered_means(lambda x: 1.0 * self._holds_anywhere(predicate, x), corners, dim)
-        if not are_cells and (callable(predicate) or not parse(predicate).has_equation):
-            asked *= is_chosen  # "x < 1" means the left side, and not the ends of the sides that meet it
+        if not are_cells:  # "x < 1" means the left side, and not the ends of the sides that meet it
+            asked *= _in_a_plane_of(is_chosen, corners)
         if asked.any() and not is_resolved(used := measures * is_chosen, asked):
             parts = "cells" if are_cells else "facets"
             warn(
@@ -91,7 +94,9 @@ class Selector:
 
     def is_band(self, predicate: Predicate, midpoints: Floats, centres: Floats) -> bool:
         """Return whether a line's condition also holds off its facets, towards the cells' `centres` (dim, 2, n)."""
-        return bool(self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).any())
+        return bool(
+            self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).mean() > _BAND
+        )
 
     def _holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:
         try:
@@ -113,3 +118,12 @@ class Selector:
                 f"Return one bool for each column of x, whose shape is {points.shape}."
             )
         return chosen
+
+
+def _in_a_plane_of(is_chosen: Bools, corners: Floats) -> Bools:
+    """Return which of the facets (dim, corners, n) lie in one line or plane with a chosen one."""
+    normals, midpoints = facet_normals(corners), corners.mean(axis=1)
+    normals *= np.sign(np.sqrt([2.0, 3.0, 7.0])[: len(corners)] @ normals) / np.linalg.norm(normals, axis=0)
+    offsets = np.sum(normals * (midpoints - midpoints[:, :1]), axis=0) / np.ptp(corners, axis=(1, 2)).max()
+    planes = np.unique(np.vstack([normals, offsets]).round(6) + 0.0, axis=1, return_inverse=True)[1].ravel()
+    return np.isin(planes, planes[is_chosen])

@@ -59,7 +59,7 @@ class BoundTravelTime(BoundOutput):
     @classmethod
     def bind_all(cls, outputs: Mapping[str, Any], discretization: Discretization) -> list[BoundOutput]:
         """Their particles are tracked together, which takes far fewer steps."""
-        tracker = Tracker(discretization, {name: output.tracking for name, output in outputs.items()})
+        tracker = Tracker(discretization, {name: output.route for name, output in outputs.items()})
         return [cls(name, output, discretization, tracker) for name, output in outputs.items()]
 
     def values(self, batch: Batch) -> Floats:
@@ -210,7 +210,7 @@ class TravelTime(Output):
         )
 
     @property
-    def tracking(self) -> TrackingOptions:
+    def route(self) -> TrackingOptions:
         """Its keys, for the tracker."""
         start, to = self.start if isinstance(self.start, str) else tuple(self.start), tuple(self.to or ())
         return TrackingOptions(start, self.porosity, self.thickness, self.particles, self.backward, to, self.weak_sinks)
@@ -218,7 +218,7 @@ class TravelTime(Output):
     def check_problem(self, problem: Problem) -> None:
         """Refuse a start or an end that no water can have, and pores that cannot be."""
         super().check_problem(problem)
-        self.tracking.check(problem)
+        self.route.check(problem)
         if isinstance(self.thickness, _Unstated) and _looks_like_a_plan(problem):
             warn(
                 "a travel time has no thickness, so it takes 1, though this looks like a plan view. The time grows in "
@@ -284,7 +284,7 @@ class TravelTime(Output):
 
     def _tracker(self, discretization: Discretization) -> Tracker:
         self.check_scheme(discretization.scheme)
-        return Tracker(discretization, {self.kind: self.tracking})
+        return Tracker(discretization, {self.kind: self.route})
 
 
 def _looks_like_a_plan(problem: Problem) -> bool:

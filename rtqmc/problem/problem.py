@@ -164,11 +164,11 @@ class Problem:
         """Whether the coefficient has a covariance with no count."""
         return isinstance(self.coefficient, Series) and self.coefficient.has_whole_field
 
-    def require_finite_series(self, user: str, remedy: str = "") -> None:
+    def require_finite_series(self, user: str, mend: str = "") -> None:
         """Refuse an untruncated field, which that `user` cannot take."""
         if self.has_whole_field:
             raise InputError(
-                f"{user} needs a finite series, and this is an untruncated field. Give the modes a count{remedy}."
+                f"{user} needs a finite series, and this is an untruncated field. Give the modes a count{mend}."
             )
 
     @property

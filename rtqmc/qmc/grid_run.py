@@ -1,4 +1,4 @@
-"""The sparse grid on the driver's integrands and workers."""
+"""The sparse grid on a run's integrand and workers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The driver alone: the mean of any vectorised function, with an error bar."""
+"""The mean of any vectorised function, with an error bar."""
 
 from __future__ import annotations
 

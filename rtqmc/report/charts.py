@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullLocator
 
+from rtqmc.estimators.comparison import Comparison
 from rtqmc.mesh import Mesh
 from rtqmc.report.figure import (
     MOST_PANELS,
@@ -25,12 +26,11 @@ from rtqmc.report.figure import (
 from rtqmc.report.maps import Layer, add_legend, draw_cells, plot_map
 from rtqmc.report.views import View, draw_site, set_axes, views_of
 from rtqmc.results.adaptation import Adaptation
-from rtqmc.results.comparison import Comparison
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import SobolIndices
 from rtqmc.results.site import Site
-from rtqmc.results.verification import Verification
+from rtqmc.theory.verification import Verification
 
 
 @contextmanager

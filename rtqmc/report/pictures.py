@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.charts import (
     pages,
     plot_accuracy,
@@ -22,7 +23,6 @@ from rtqmc.report.charts import (
 from rtqmc.report.figure import literal
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.results.adaptation import Adaptation
-from rtqmc.results.comparison import Comparison
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.site import Site

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.errors import InputError
+from rtqmc.estimators.comparison import Comparison
 from rtqmc.results.adaptation import Adaptation, between
-from rtqmc.results.comparison import Comparison
 from rtqmc.results.distribution import End, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result

@@ -41,6 +41,7 @@ class CrossValidation(Tabulated, Stored):
     worst_score: float
     file: str | None = None
     rows_read: int | None = None
+    _added_later = ("file", "rows_read")
 
     def _tables(self) -> list[Table]:
         return cross_validation_tables([self])

@@ -5,8 +5,9 @@ A value or an end of an interval may be infinite. JSON has no word for that, so 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from rtqmc.base.arrays import Floats
@@ -38,10 +39,9 @@ class Quantile(Stored):
 
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any], **given: Any) -> Self:
-        """The inverse of `to_dict`. A lower end that is null is −∞, unless the value itself is infinite."""
-        quantile = super().from_dict(entry, **given)
-        low, high = quantile.interval
-        return replace(quantile, interval=(-low if low > quantile.value else low, high))
+        """The inverse of `to_dict`. Null is ∞, or for the lower end of a finite value −∞."""
+        value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
+        return super().from_dict(entry, value=value, interval=(-low if low > value else low, high), **given)
 
     @property
     def half_width(self) -> float:

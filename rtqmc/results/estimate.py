@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.frozen import FrozenMapping
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import Distribution, End, Probability, Quantile
 from rtqmc.results.storage import Stored
@@ -74,6 +72,7 @@ class Estimate(Stored):
     unit: str = ""
     _stored: ClassVar[tuple[str, ...]] = ("mean", "variance", *_ERRORS)
     _stored_if_set = ("quantiles", "probabilities", "ends", "unit")
+    _added_later = ("mesh_error",)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -161,20 +160,3 @@ def _frozen(value: Any) -> Any:
     copy = np.array(value)
     copy.flags.writeable = False
     return copy
-
-
-@dataclass(frozen=True)
-class Level(Stored):
-    """One level of a multilevel run. `outputs[name]` has the level's "correction", "variance" and "error".
-
-    The correction is the mean difference from the level before, and the variance that of the difference; for a
-    field they are its L² norm and None. `seconds` is the time spent on the level, earlier runs' included.
-    """
-
-    cells: int
-    points: int
-    seconds: float
-    outputs: Mapping[str, Mapping[str, Any]]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "outputs", FrozenMapping(self.outputs))

@@ -22,7 +22,8 @@ from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.distribution import Probability
-from rtqmc.results.estimate import Estimate, FieldEstimate, Level
+from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.level import Level
 from rtqmc.results.site import Site
 from rtqmc.results.storage import FORMAT, Document, to_json
 from rtqmc.results.summary import answer_tables, check_tables, result_tables
@@ -93,6 +94,15 @@ class Result(Tabulated, Document):
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
     _stored_if_set = ("output_notes",)
+    _added_later = (
+        "local_mass_defect",
+        "acceleration",
+        "repairs",
+        "mesh_notes",
+        "water_balance",
+        "cross_validation",
+        "sampler",
+    )
 
     def __post_init__(self) -> None:
         for name in ("outputs", "study", "versions"):

@@ -15,11 +15,13 @@ class Stored:
     """A dataclass that JSON holds as a table of its attributes.
 
     By default those are all its fields. `_stored` lists them otherwise, and may name properties, which are not read
-    back. Those in `_stored_if_set` are left out when empty. A key that an older file lacks takes the field's default.
+    back. Those in `_stored_if_set` are left out when empty. Only those, and the ones in `_added_later`, may be
+    missing from a file.
     """
 
     _stored: ClassVar[tuple[str, ...]] = ()
     _stored_if_set: ClassVar[tuple[str, ...]] = ()
+    _added_later: ClassVar[tuple[str, ...]] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """As `result.json` holds it."""
@@ -32,7 +34,9 @@ class Stored:
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any], **given: Any) -> Self:
         """The inverse of `to_dict`. Fields that are kept elsewhere are `given`."""
-        hints, names = get_type_hints(cls), [name for name in _field_names(cls) if name in entry and name not in given]
+        hints, optional = get_type_hints(cls), (*cls._stored_if_set, *cls._added_later)
+        required = [key for key in cls._stored or _field_names(cls) if key not in optional]
+        names = [name for name in _field_names(cls) if (name in required or name in entry) and name not in given]
         return cls(**{name: from_json(hints[name], entry[name]) for name in names}, **given)
 
 
@@ -66,14 +70,12 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(hint: Any, value: Any) -> Any:
-    """The value of a field with this type hint. Null is infinity for a number that cannot be None."""
+    """The value of a field with this type hint."""
     origin, arguments = get_origin(hint), get_args(hint)
     if isinstance(hint, types.UnionType) or type(None) in arguments:
         return None if value is None else from_json(arguments[0], value)
     if origin is tuple:
         return tuple(from_json(arguments[0 if ... in arguments else place], item) for place, item in enumerate(value))
-    if hint is float:
-        return math.inf if value is None else value
     if hasattr(hint, "from_list"):
         return hint.from_list(value)
     if hasattr(hint, "from_dict"):

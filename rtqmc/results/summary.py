@@ -9,7 +9,8 @@ import numpy as np
 
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Probability, Quantile
-from rtqmc.results.estimate import Estimate, FieldEstimate, Level
+from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.level import Level
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
 
 _BALANCED = 1e-8  # a mass defect

@@ -10,6 +10,7 @@ in double precision takes over wherever that pair cannot vouch for its result.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -137,11 +138,19 @@ class Factor:
 
     def __init__(self, operator: Operator, coefficients: Coefficients) -> None:
         self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
-        self._has_given_up = False
+        self._has_given_up, self._lock = False, Lock()
 
-    @np.errstate(all="ignore")  # what is not finite is reported with its sample's number
     def solve(self, loads: Loads) -> Batch:
         """The solutions for these loads."""
+        # The first solve factors in place. So it must run alone, and what is left if it stops halfway must go.
+        with self._lock, np.errstate(all="ignore"):  # what is not finite is reported later, with its sample's number
+            try:
+                return self._solve(loads)
+            except BaseException:
+                self.release()
+                raise
+
+    def _solve(self, loads: Loads) -> Batch:
         fast = self.operator.fast_solver(len(self.coefficients.y))
         if not self._has_given_up and (fast.strategy.takes_any_loads or self.discretization.could_be_data(loads)):
             try:
@@ -160,8 +169,8 @@ class Factor:
         vars(self).pop("_fast", None)
         vars(self).pop("_general", None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_fast", "_general")}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factor, (self.operator, self.coefficients)
 
     @cached_property
     def _general(self) -> Solve:

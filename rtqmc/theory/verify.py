@@ -22,11 +22,11 @@ from rtqmc.outputs.output import Output
 from rtqmc.outputs.region import cells_in
 from rtqmc.outputs.square import Square
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.results.verification import Assumption, Decay, Verification
 from rtqmc.theory.derivatives import MOST_ORDER, Derivatives, Index, splits
 from rtqmc.theory.norms import Norms, stability_constant
 from rtqmc.theory.regularity import Regularity, regularity, series_of
 from rtqmc.theory.scope import departures, power_of, predicted_rate
+from rtqmc.theory.verification import Assumption, Decay, Verification
 
 _ROUNDING = 1e-8  # some assumptions are sharp
 _UNDERFLOW = 1e-120  # a Gevrey coefficient has derivatives whose squares vanish

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -50,3 +51,23 @@ def test_memory_does_not_grow_with_the_outputs_that_are_due_to_wells():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+def test_threads_can_share_a_solution():
+    model, outputs = with_wells(4, 12), [rtqmc.Average("u", due_to=f"w{i}") for i in range(4)]
+    y = samples(model, 32)
+    shared, expected = model.solve(y), [output(model.solve(y)) for output in outputs]
+    with ThreadPoolExecutor(4) as threads:
+        assert_close(list(threads.map(lambda output: output(shared), outputs)), expected, 1e-13)
+
+
+def test_a_solution_outlives_an_interrupted_factorization(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model, change = with_wells(1, 6), rtqmc.Average("u", due_to="w0")
+    solution = model.solve(samples(model, 3))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("rtqmc.linalg.cholesky.BatchCholesky._eliminate", interrupt)
+        change(solution)
+    assert_close(change(solution), change(model.solve(solution.y)), 1e-14)

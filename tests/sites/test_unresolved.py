@@ -63,6 +63,8 @@ def test_a_round_lens_passes_and_a_slanting_layer_with_holes_does_not():
 def test_a_function_that_knows_only_the_centres_still_names_a_region():
     mesh = rtqmc.box_mesh([[0], [1]], 4)
     assert list(mesh.with_regions({"some": lambda x: (x[0] > 0.3) & (np.arange(4) < 3)}).region("some")) == [1, 2]
+    mesh.with_regions({"nearest": lambda x: abs(x[0] - 0.3) == abs(x[0] - 0.3).min()})
+    mesh.with_regions({"first": lambda x: np.arange(x.shape[1]) < 2})
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
@@ -73,6 +75,8 @@ def test_boundaries_and_walls_that_end_within_a_facet(cell):
     mesh.with_lines({"pile": "x == 0.5 and y > 0.5", "near": "abs(x - 0.5) < 0.01"})
     with warns(r"boundary 'lake' cuts facets.* about 0\.4(5|49|51),"):
         mesh.with_boundaries({"lake": "y == 1 and x < 0.45"})
+    with warns(r"boundary 'gap' cuts facets.* about 0\.70?1?,"):
+        mesh.with_boundaries({"gap": "x < 0.01 and abs(y - 0.5) < 0.35"})
     with warns(r"line 'pile' cuts facets.* about 0\.4(5|49|51),"):
         mesh.with_lines({"pile": "x == 0.5 and y > 0.55"})
 
@@ -82,6 +86,7 @@ def test_a_network_of_lines_is_no_band(cell):
     dim = CELLS[cell][1]
     mesh = rtqmc.box_mesh([[0] * dim, [8] * dim], 8, cell)
     mesh.with_lines({"drains": "x == 2 or x == 4 or y == 2 or y == 4"})
+    mesh.with_lines({"drains": "abs(x - 4) < 0.1 or abs(y - 2) < 0.1 or abs(y - 4) < 0.1"})
     with warns("loops and branches"):
         mesh.with_lines({"river": "abs(x - 4.5) < 0.8"})
 
@@ -117,6 +122,7 @@ def test_a_narrow_strip_of_source_or_leakage():
 
 def test_a_screen_in_one_soil_and_a_stated_head_of_zero_draw_no_warning():
     rtqmc.read_study(FAULTS / "screen.toml", {"coefficient.base.silt": 20}).discretize()
+    rtqmc.read_study(FAULTS / "screen.toml", {"problem.wells.W.pumping": 0, "problem.source": 1}).discretize()
     rtqmc.read_study(FAULTS / "closed.toml", {"problem.dirichlet": 0})
 
 

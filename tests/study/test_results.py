@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import assert_same_bits, flow_model
+from support import assert_same_bits, column, flow_model
 
 import rtqmc
 
@@ -83,3 +83,12 @@ def test_a_mesh_too_coarse_for_the_length_draws_a_warning():
     model = flow_model(mesh=rtqmc.builtin_mesh("interval"), modes=rtqmc.Matern(200, length=0.01))
     with pytest.warns(rtqmc.RtqmcWarning, match="too coarse"):
         assert 0.8 < rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=4).variance_share < 1
+
+
+@pytest.mark.parametrize("key", ["versions", "levels", "converged", "replicates"])
+def test_a_result_that_lacks_a_key_is_refused(key, tmp_path):
+    document = rtqmc.estimate(column(1), {"q": rtqmc.Outflow("outlet")}, points=2).to_dict()
+    del (document["outputs"]["q"] if key in document["outputs"]["q"] else document)[key]
+    (tmp_path / "result.json").write_text(json.dumps(document))
+    with pytest.raises(rtqmc.InputError, match="not the whole result"):
+        rtqmc.load_result(tmp_path)

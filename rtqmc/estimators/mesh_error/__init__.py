@@ -1,1 +1,1 @@
-"""The error that comes from the mesh: its estimate in a run, its bounds, the error budget, and adaptation."""
+"""The error from the mesh: its estimate in a run, its bounds, the paired runs of a budget, and adaptation."""
