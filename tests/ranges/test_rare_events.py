@@ -103,7 +103,7 @@ def test_a_model_that_fails_far_out_keeps_the_plain_estimate():
     def fragile(solutions):
         return np.where(np.abs(solutions.y[:, 1]) < 4.2, solutions.y[:, 1], np.nan)
 
-    with pytest.warns(rtqmc.RtqmcWarning, match="could not be aimed"):
+    with pytest.warns(rtqmc.RtqmcWarning, match="found no design point"):
         found, _ = chance(column(2), rtqmc.Functional(fragile, above=3.9), points=16)
     assert (found.ways, covers(found, stats.norm.sf(3.9))) == (0, True)
 
