@@ -41,7 +41,7 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
         subject = subject.solve(fixed_samples(_SAMPLES, subject.dimension, subject.distribution))
     if not isinstance(subject, Result | Solution):
         raise InputError(f"cannot check a {type(subject).__name__}. Give a Model, a Solution or a Result.")
-    if subject.local_mass_defect is None:
+    if isinstance(subject, Result) and subject.local_mass_defect is None:
         warn("this stored result has no local mass defect, so only its mass defect is checked. Run the study again.")
     for defect, place, measure in _worst_defects(subject):
         if not defect <= tolerance:

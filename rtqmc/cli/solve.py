@@ -3,7 +3,6 @@
 import json
 import math
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,7 @@ from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
 from rtqmc.results.result import load_result
+from rtqmc.results.storage import FORMAT, to_json
 from rtqmc.results.summary import defect_text
 from rtqmc.results.tables import Table, repair_notes, with_error
 from rtqmc.study.study import Study
@@ -46,12 +46,11 @@ def run(options: Namespace) -> int:
         with located(f"{study.path}: outputs.{name}"):
             values[name] = np.asarray(output.in_a_table(solution)).tolist()
 
-    finite = {name: None if value == math.inf else value for name, value in values.items()}
     repairs, balance = list(model.mesh.repairs), solution.water_balance
-    document = {"format": 1, "mass_defect": solution.mass_defect, "outputs": finite, "repairs": repairs}
+    document = {"format": FORMAT, "mass_defect": solution.mass_defect, "outputs": to_json(values), "repairs": repairs}
     document["local_mass_defect"] = local_defect = solution.local_mass_defect
     document["water_balance"] = balance.to_list()
-    document["cross_validation"] = [asdict(check) for check in model.problem.cross_validation]
+    document["cross_validation"] = to_json(model.problem.cross_validation)
     document["y"] = solution.y.tolist()
     checks = cross_validation_tables(model.problem.cross_validation)
     rows = [

@@ -66,11 +66,8 @@ class Discretization:
         self.neumann = NeumannData(problem, self.trace, self.facet_quadrature)
         self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature)
         self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges)
-        self.fixed, self.loads, self.source = (
-            dirichlet.fixed,
-            self.load_table.at_medians,
-            self.load_table.source_density,
-        )
+        self.fixed = dirichlet.fixed
+        self.loads, self.source = self.load_table.at_medians, self.load_table.source_density
         self.conductances = self.exchanges.conductance(problem.random.medians)
         self.balance = Balance(problem, self.exchanges, self.load_table.wells)
 

@@ -56,7 +56,7 @@ def estimate(
         workers: A number of processes (by default all cores), an `Executor`, a Dask client or a scheduler's address.
         checkpoint: A file that lets the run resume or be extended. Like `workers`, it changes no bit of the result.
         progress: Whether to show a bar, or its label.
-        samples: A CSV file to write, with each sample's number, coefficient, random inputs and outputs.
+        samples: A CSV file to write, with each sample's number, weight, random inputs and outputs.
         sampling: The keywords below.
 
     Keyword Args:

@@ -204,7 +204,8 @@ class Mesh:
         added = selector.select("region", predicates, self.centres, "cell's centre")
         for name, cells in added.items():
             is_chosen = np.isin(np.arange(self.cell_count), cells)
-            selector.warn_if_cut(f"region {name!r}", predicates[name], corners, self.cell_measures, is_chosen)
+            label = f"region {name!r}"
+            selector.warn_if_cut(label, predicates[name], corners, self.cell_measures, is_chosen, are_cells=True)
         return replace(self, regions={**with_aliases(self.regions), **added})
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> Mesh:
@@ -241,10 +242,8 @@ class Mesh:
         A network of rivers has junctions too, so they count only against a condition that is a band.
         """
         selector, inner = self._selector(), facets[self.fem.f2t[1, facets] >= 0]
-        midpoints, centres = (
-            self.vertices[:, self.fem.facets[:, inner]].mean(axis=1),
-            self.centres[:, self.fem.f2t[:, inner]],
-        )
+        midpoints = self.vertices[:, self.fem.facets[:, inner]].mean(axis=1)
+        centres = self.centres[:, self.fem.f2t[:, inner]]
         if (junctions := junction_count(self.fem, inner)) > 1 and selector.is_band(predicate, midpoints, centres):
             warn(
                 f"{label} has loops and branches at {junctions:,} places, since its condition takes every facet in a "
@@ -253,7 +252,8 @@ class Mesh:
             )
         else:
             corners = self.vertices[:, self.fem.facets[:, offered]]
-            selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], np.isin(offered, facets))
+            is_chosen = np.isin(offered, facets)
+            selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], is_chosen, are_cells=False)
 
     def _selector(self) -> Selector:
         """Return the selector for this mesh.

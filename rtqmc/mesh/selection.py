@@ -73,10 +73,9 @@ class Selector:
                 )
 
     def warn_if_cut(
-        self, label: str, predicate: Predicate, corners: Floats, measures: Floats, is_chosen: Bools
+        self, label: str, predicate: Predicate, corners: Floats, measures: Floats, is_chosen: Bools, *, are_cells: bool
     ) -> None:
         """Warn if the chosen ones of some cells or facets (dim, corners, n) are not the shape that was asked for."""
-        are_cells = label.startswith("region")
         if not (dim := len(corners) - (not are_cells)):
             return
         if callable(predicate) and self._holds_anywhere(predicate, corners.mean(axis=1)[:, ~is_chosen]).any():

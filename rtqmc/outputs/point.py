@@ -97,10 +97,8 @@ class Point(DirectedOutput):
         mesh, points = discretization.mesh, np.atleast_2d(self.at)
         if len(points) * (1 if self.of == "u" else mesh.dim) > _MOST_ADJOINTS:
             return []
-        axes, places = (
-            self.component_wanted.axes(mesh.dim),
-            [Well(1.0, tuple(at), None, cells_at(mesh, at)) for at in points],
-        )
+        axes = self.component_wanted.axes(mesh.dim)
+        places = [Well(1.0, tuple(at), None, cells_at(mesh, at)) for at in points]
         return [load for place in places for load in loads_of_mean(discretization, self.of, axes, place)]
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:

@@ -125,7 +125,7 @@ class BoundTravelTime(BoundOutput):
         self._tracker.warn_about_divide(self.name, typical)
 
     def _bind(self) -> Measure:
-        return self.values
+        return self.values  # the output's own measure would build a second tracker
 
     def _travel(self, batch: Batch) -> Travel:
         if self._tracker not in batch.shared:

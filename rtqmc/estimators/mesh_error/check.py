@@ -200,7 +200,8 @@ def _recovered(integrand: ModelIntegrand, batch: Batch, pairs: int) -> tuple[dic
     """The numbers of each sample, and the fields' means over each antithetic pair."""
     numbers, fields = dict[str, Floats](), dict[str, Floats]()
     for part, outputs in integrand.by_wells(batch):
-        averaged = Means(part, pairs)
         numbers |= {each.name: each.values(part) for each in outputs if not each.is_field}
-        fields |= {each.name: each.values(averaged) for each in outputs if each.is_field}
+        if wanted := [each for each in outputs if each.is_field]:
+            averaged = Means(part, pairs)
+            fields |= {each.name: each.values(averaged) for each in wanted}
     return numbers, fields
