@@ -23,7 +23,7 @@ MORE_SEEDS = {CELL: 10}  # it is cheap, and its gain is small beside the noise o
 
 
 def from_study(path, names):
-    study = rtqmc.read_study(path)
+    study = rtqmc.read_study(path, {"mesh.refine": 0})
     outputs = {"average": rtqmc.Average("u", "inner"), **study.outputs}
     return study.discretize(), {name: outputs[name] for name in names}
 
@@ -40,7 +40,7 @@ CASES = {
     "The same, the fields of u, gradient and flux together": partial(
         from_study, CASES_FOLDER / "lognormal.toml", ["u", "gradient", "flux"]
     ),
-    "`examples/aquifer`, the pumped discharge": partial(
+    "`examples/aquifer` unrefined, the pumped discharge": partial(
         from_study, HERE.parent / "examples" / "aquifer" / "aquifer.toml", ["pumping"]
     ),
     CELL: partial(flow_cell, rtqmc.Matern(count=100, length=0.3, smoothness=1.5), ["discharge"]),

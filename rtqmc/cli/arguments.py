@@ -70,7 +70,7 @@ def build_parser() -> ArgumentParser:
     compare.add_argument("--refinements", type=int, default=0, metavar="N", help="add orders in h from N refinements")
 
     budget = study_command("budget", "split the error into truncation, discretization and cubature", samples=True)
-    budget.add_argument("--refinements", type=int, metavar="N", help="finer meshes to use (default: 2, or 1 if large)")
+    budget.add_argument("--refinements", type=int, metavar="N", help="uniform refinements to use (default: by cost)")
 
     adapt = study_command(
         "adapt", "refine the mesh where the outputs' errors arise, until the tolerance is met", samples=True

@@ -6,9 +6,8 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import base_conductivity, leakage_lengths, warn_if_unsuited
-from rtqmc.expressions import parse
 from rtqmc.fields.coefficient import Affine
-from rtqmc.fields.data import RegionData, entries, evaluate_by_region
+from rtqmc.fields.data import RegionData, evaluate_by_region, varies_in_cells
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.resolution import is_resolved, scattered_means
 from rtqmc.problem import Problem
@@ -109,7 +108,7 @@ def _check_data_resolved(discretization: Discretization) -> None:
         return
     if discretization.source.any() or not discretization.load_table.is_constant:
         return
-    if _varies_in_cells(problem.source):
+    if varies_in_cells(problem.source):
         warn(f"the source is zero at every quadrature point. {_RESOLVE}")
     elif not (discretization.loads.has_boundary_data or discretization.loads.pumping.any()):
         warn("nothing drives a flow, so the solution is zero. Give a source, or boundary data.")
@@ -119,7 +118,7 @@ def _warn_if_unresolved(
     discretization: Discretization, what: str, data: RegionData, cells: Ints, powers: tuple[int, ...] = (1,)
 ) -> bool:
     """Whether the quadrature misjudges the integral over `cells` of any of these powers of the data."""
-    if not _varies_in_cells(data):
+    if not varies_in_cells(data):
         return False
     mesh, medians, quadrature = discretization.mesh, discretization.problem.random.medians, discretization.cells
 
@@ -142,10 +141,3 @@ def _warn_if_unresolved(
             )
             return True
     return False
-
-
-def _varies_in_cells(data: RegionData) -> bool:
-    return any(
-        parse(part, free=True).coordinates if isinstance(part, str) else not isinstance(part, float)
-        for part in entries(data)
-    )

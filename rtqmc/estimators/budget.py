@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Unpack
@@ -11,11 +12,12 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import check_answerable, label_of, points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand
-from rtqmc.estimators.mesh_error.bounds import brackets
-from rtqmc.estimators.mesh_error.paired_runs import PairedRuns
+from rtqmc.estimators.mesh_error.check import MeshCheck
+from rtqmc.estimators.truncation import Truncation, is_truncated
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.parallel.workers import open_workers
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions
 from rtqmc.results.adaptation import between, bound_notes
@@ -26,11 +28,15 @@ from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_er
 _REMEDIES = {"truncation": "more modes", "discretization": "finer mesh", "cubature": "more points"}
 _NEGLIGIBLE = 0.02  # of the cubature error
 _MOST_CELLS_BY_DEFAULT = 100_000
+_SECONDS_FOR_THE_MESH = 20.0  # by the cost model
 
 
 @dataclass(frozen=True)
 class Errors(Stored):
-    """One output's three errors, in its own units; for a field, in the L² norm. Rounding counts as zero."""
+    """One output's three errors, in its own units; for a field, in the L² norm.
+
+    Rounding counts as zero, and an error that could not be told as infinite.
+    """
 
     truncation: float
     discretization: float
@@ -46,7 +52,7 @@ class Errors(Stored):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget(Tabulated, Document):
-    """The plain `result`, and the `Errors` of each output.
+    """The `result` of a run with `mesh_check`, and the `Errors` of each output.
 
     `bounds` holds `(low, high)` for the mean without any mesh error, where the two schemes are known to enclose it.
     For other linear outputs `adjoint_intervals` holds an estimate of the same.
@@ -85,7 +91,7 @@ class Budget(Tabulated, Document):
         rows = [
             (
                 name,
-                with_error(self.result[name].headline, max(self.result[name].error, *vars(errors).values())),
+                with_error(self.result[name].headline, max(filter(math.isfinite, vars(errors).values()))),
                 *(number(size) if size else "0" for size in vars(errors).values()),
                 _REMEDIES.get(errors.largest, "nothing"),
             )
@@ -110,13 +116,12 @@ def budget(
 ) -> Budget:
     """Split each output's error into its three parts.
 
-    Cubature is the error of `estimate` with these keywords. The other two are extrapolated from paired runs: on
-    `refinements` finer meshes (2, or 1 if that would be very large), and with half of the modes on all of those.
-    It also runs `rt` and `conforming` on the model's mesh, for bounds.
+    Cubature is the error of `estimate` with these keywords, and discretization its `mesh_error`, for which more time
+    is taken than a run would. Truncation is extrapolated from paired runs with half of the modes, on finer meshes too.
 
     Args:
         model, outputs: As for `estimate`.
-        refinements: How many finer meshes to use.
+        refinements: How many uniform refinements to use. By default they are chosen by their cost.
         workers, progress, sampling: As for `estimate`.
 
     >>> import rtqmc
@@ -130,36 +135,34 @@ def budget(
     options = Sampling.from_options(sampling)
     integrand = ModelIntegrand(solution_map_of(model), as_outputs(outputs))
     check_answerable(integrand.outputs, options, 1, lists_samples=False)
-    if refinements is None:
-        refinements = 2 if model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT else 1
-    model.mesh.require_room_to_refine(whole_number("refinements", refinements, 1, 4), "Use fewer refinements.")
-    steps = [LevelDifference(integrand)]
-    for _ in range(refinements - 1):
-        steps.append(LevelDifference(steps[-1].fine))
+    if refinements is not None:
+        model.mesh.require_room_to_refine(whole_number("refinements", refinements, 1, 4), "Use fewer refinements.")
+    steps = _steps_for_truncation(integrand, refinements)
 
     with open_workers(workers) as pool:
         source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
-        execution = Execution(pool, None, label_of(progress, "cubature"))
-        result, outcome = run_estimate(integrand, source, tolerances, 1, execution)
-        integrand.require_finite_outputs(outcome.statistics.__getitem__, "a budget")
-        rounding = integrand.rounding(result)
+        result, _ = run_estimate(
+            integrand, source, tolerances, 1, Execution(pool, None, label_of(progress, "cubature"))
+        )
+        rounding = integrand.rounding(result.outputs)
         negligible = {name: max(_NEGLIGIBLE * result[name].error, rounding[name]) for name in integrand.outputs}
-        paired = PairedRuns(steps, options, pool, progress)
-        discretization = paired.mesh_errors(negligible)
-        truncation, notes = paired.truncation_errors(negligible)
-        execution = Execution(pool, None, "bounds" if progress else None)
-        found = brackets(integrand.model, integrand.outputs, options, execution, with_estimates=True)
-    if refinements == 1:
-        notes.append("With one refinement, first order in h is assumed, which may overstate that error.")
-
-    errors = {}
-    for name in integrand.outputs:
-        sizes = truncation[name], discretization[name], result[name].error
+        truncation, notes = Truncation(integrand, steps, result.outputs, options, pool, progress).errors(negligible)
+    del steps
+    check = MeshCheck(result, integrand, seconds=_SECONDS_FOR_THE_MESH, refinements=refinements)
+    result, errors = check.result, {}
+    for name, estimate in result.outputs.items():
+        sizes = truncation[name], math.inf if estimate.mesh_error is None else estimate.mesh_error, estimate.error
         errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
-    return Budget(
-        result,
-        FrozenMapping(errors),
-        (*found.notes, *notes),
-        FrozenMapping(found.bounds),
-        FrozenMapping(found.adjoint_intervals),
-    )
+    intervals = (FrozenMapping(check.intervals_of_gaps(are_bounds)) for are_bounds in (True, False))
+    return Budget(result, FrozenMapping(errors), (*result.mesh_notes, *check.notes_on_bounds, *notes), *intervals)
+
+
+def _steps_for_truncation(integrand: ModelIntegrand, refinements: int | None) -> list[LevelDifference]:
+    """The uniform refinements on which modes are left out. Each is tried, so that any refusal precedes the run."""
+    model, steps = integrand.model, list[LevelDifference]()
+    if is_truncated(model.problem):
+        is_small = model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT
+        for _ in range(refinements or 1 + is_small):
+            steps.append(LevelDifference(steps[-1].fine if steps else integrand))
+            steps[-1](fixed_samples(2, model.dimension, model.distribution), 1)
+    return steps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
-from rtqmc.estimators.mesh_error.extrapolation import Change, mesh_bias, observed_order
+from rtqmc.estimators.mesh_error.extrapolation import highest_order, mesh_bias
 from rtqmc.fem.integration import Cells
 from rtqmc.mesh.limits import MOST_REFINEMENTS
 from rtqmc.model.model import Model, solution_map_of
@@ -39,6 +40,7 @@ from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
 DEFAULT_SCHEMES = ("rt", "ldg-h", "ldg-h:1", "edg", "conforming")
 
 _QUADRATURE = 4  # exact for the square of the difference of two quadratics
+_ORDER_ACCURACY = 0.25  # the largest standard error of an order that is shown
 
 
 def compare(
@@ -159,7 +161,7 @@ class _Trial:
 def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) -> _Trial:
     """Run a scheme on the mesh and on its refinements."""
     result, outcome = runner.run(integrand)
-    rounding, meshes = integrand.rounding(result), [_cost(integrand)]
+    rounding, meshes = integrand.rounding(result.outputs), [_cost(integrand)]
     flows = mean_flows(outcome.statistics, integrand.fixed_flows)
     defects = integrand.model.discretization.balance.cell_defects(flows)[:, 0]
     coarsest = finest = _replicates(integrand, outcome)
@@ -175,6 +177,38 @@ def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) ->
         for mesh, entry in zip(meshes, _convergence(steps, integrand, name), strict=True):
             mesh["outputs"][name] = entry
     return _Trial(result, defects, meshes, Candidate.of(integrand, coarsest, finest, rounding))
+
+
+@dataclass(frozen=True)
+class Change:
+    """The difference between two runs on the same points: `gaps` has each shift's, along a first axis."""
+
+    gaps: Floats
+
+    @classmethod
+    def above(cls, rounding: float, gaps: Floats) -> Change:
+        """The change, or none at all if every shift's is within `rounding`."""
+        is_rounding = np.linalg.norm(gaps.reshape(len(gaps), -1), axis=1).max() <= rounding
+        return cls(np.zeros_like(gaps) if is_rounding else gaps)
+
+    @property
+    def mean(self) -> Floats:
+        """Over the shifts."""
+        return self.gaps.mean(axis=0)
+
+    @property
+    def size(self) -> float:
+        """The norm of the mean."""
+        return float(np.linalg.norm(self.mean))
+
+    @property
+    def error(self) -> float:
+        """The root-mean-square error of the mean."""
+        return math.sqrt(self.gaps.var(axis=0, ddof=min(1, len(self.gaps) - 1)).sum() / len(self.gaps))
+
+    def relative_sizes(self) -> Floats:
+        """Each shift's gap along the mean, over the mean's size."""
+        return self.gaps.reshape(len(self.gaps), -1) @ np.ravel(self.mean) / self.size**2
 
 
 def _replicates(integrand: ModelIntegrand, outcome: Outcome) -> dict[str, Any]:
@@ -197,6 +231,16 @@ def _convergence(steps: Sequence[Change], integrand: ModelIntegrand, name: str) 
         }
         for level in range(len(steps) + 1)
     ]
+
+
+def observed_order(before: Change, after: Change, scheme: Scheme, is_field: bool) -> float | None:
+    """The order in h that two successive changes show. None if they are noise, or do not fall as errors do."""
+    if not (before.size and after.size) or (not is_field and np.vdot(before.mean, after.mean) <= 0):
+        return None
+    if Change(before.relative_sizes() - after.relative_sizes()).error / math.log(2) > _ORDER_ACCURACY:
+        return None
+    order = math.log2(before.size / after.size)
+    return order if 0 < order <= highest_order(scheme, False) + 1 else None
 
 
 @one_thread()

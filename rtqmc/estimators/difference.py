@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError
 from rtqmc.discrete.balance import FLOWS
 from rtqmc.discrete.transfer import flow_restrictions
 from rtqmc.estimators.integrand import ModelIntegrand, moments_of
@@ -37,6 +38,12 @@ class LevelDifference:
         """The moments of the differences, and of both sides where a variance is wanted."""
         fine, fine_means = self.fine.evaluate(y, groups, weights, for_differences)
         coarse, coarse_means = self.coarse.evaluate(y, groups, weights, for_differences)
+        for key, part in fine.items():
+            if not part.is_by_cell and part.values.shape != coarse[key].values.shape:
+                name = self.fine.owner_of(key).name
+                raise InputError(
+                    f"outputs.{name}: its shape depends on the mesh, so two cannot be compared. Use a Field."
+                )
         quantities = {
             key: Quantity(part.values - coarse[key].values, may_take_few_values=part.may_take_few_values)
             for key, part in fine.items()

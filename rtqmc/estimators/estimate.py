@@ -14,7 +14,7 @@ from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
-from rtqmc.estimators.mesh_error.check import with_mesh_errors
+from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.balance import local_defects, water_balance
@@ -69,7 +69,7 @@ def estimate(
         lattice: "default", "cbc", "cbc-theory", a file or a `Lattice`.
         tent: Whether to fold the points by the tent map: True.
         accelerate: Lets a small pilot adapt the sampling of normal parameters. It is on for a lattice with `tent`.
-        mesh_check: Adds each output's `mesh_error`, from a few solves on finer meshes: False.
+        mesh_check: Adds each answer's `mesh_error` and `overall_interval`, from a few solves on finer meshes: False.
 
     >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -86,8 +86,8 @@ def estimate(
     tolerances = tolerances_of(integrand.outputs, options)
     checked = check_levels(levels, model.mesh, options, bool(tolerances))
     check_answerable(integrand.outputs, options, checked, table is not None)
-    result, _ = run_estimate(integrand, points_for(integrand, options), tolerances, checked, execution)
-    return with_mesh_errors(result, integrand, tolerances) if options.mesh_check else result
+    source = points_for(integrand, options)
+    return run_estimate(integrand, source, tolerances, checked, execution, options.mesh_check)[0]
 
 
 def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: Levels, lists_samples: bool) -> None:
@@ -124,6 +124,7 @@ def run_estimate(
     tolerances: Mapping[str, Tolerance],
     levels: Levels,
     execution: Execution,
+    checks_mesh: bool = False,
 ) -> tuple[Result, Outcome]:
     """The result, and the statistics behind it."""
     start, model = time.perf_counter(), integrand.model
@@ -178,6 +179,10 @@ def run_estimate(
             f"the tolerance was not reached for {', '.join(missed)} with {result.solves:,} solves. "
             "Allow more points, or loosen the tolerance."
         )
+    if checks_mesh:
+        check = MeshCheck(result, finest, hierarchy.differences[-1].coarse.model if hierarchy else None)
+        check.warn_if_large(tolerances)
+        result = check.result
     return result, outcome
 
 

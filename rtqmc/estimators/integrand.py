@@ -1,7 +1,7 @@
 """A model's outputs as an integrand: the step from a batch of parameters y to the moments that a run sums."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -26,7 +26,7 @@ from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Identity
 from rtqmc.qmc.running_sums import Statistics
-from rtqmc.results.result import Result
+from rtqmc.results.estimate import Estimate
 from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers.batch import Batch, Means
 
@@ -39,19 +39,24 @@ class ModelIntegrand:
 
     @one_thread()
     def __init__(self, model: SolutionMap, outputs: Mapping[str, Output]) -> None:
-        self.model, self.outputs, plan = model, outputs, model.plan
-        self.bound = _bind(model, outputs)
+        self.model, self.outputs, self.bound = model, outputs, _bind(model, outputs)
         self.has_fields = any(output.is_field for output in self.bound.values())
+
+    @cached_property
+    @one_thread()
+    def workload(self) -> Workload:
+        """What a run must know of it. This takes the symbolic factorization, which a few lone samples do without."""
+        model, plan = self.model, self.model.plan
         seconds = plan.seconds + sum(output.seconds for output in self.bound.values())
         pilot_seconds = seconds * (2 if self.has_fields else 1)  # a run recovers its fields only in the mean
-        self.workload = Workload(
+        return Workload(
             model.dimension,
             model.distribution,
             plan.batch,
             seconds,
             plan.memory,
             spare_samples=max(_FEWEST_SPARE_SAMPLES, int(_SPARE_SECONDS / pilot_seconds)),
-            is_smooth=_is_smooth(model.problem, outputs),
+            is_smooth=_is_smooth(model.problem, self.outputs),
             leading=_leading_parameters(model.problem),
         )
 
@@ -86,13 +91,13 @@ class ModelIntegrand:
         for wells in dict.fromkeys(output.due_to_wells for output in self.outputs.values()):
             yield due_to(batch, wells), [each for each in self.bound.values() if each.output.due_to_wells == wells]
 
-    def values(self, batch: Batch, with_fields: bool = True) -> dict[str, Floats]:
+    def values(self, batch: Batch, only_fields: bool = False) -> dict[str, Floats]:
         """Each output's values in each sample, by its name."""
         return {
             output.name: output.values(part)
             for part, outputs in self.by_wells(batch)
             for output in outputs
-            if with_fields or not output.is_field
+            if output.is_field or not only_fields
         }
 
     @property
@@ -125,13 +130,14 @@ class ModelIntegrand:
         batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
         return {each.name: each.output.size_of_terms(part) for part, group in self.by_wells(batch) for each in group}
 
-    def rounding(self, result: Result) -> dict[str, float]:
-        """For each output, the size below which a change in its mean in `result` may be rounding alone."""
+    def rounding(self, estimates: Mapping[str, Estimate]) -> dict[str, float]:
+        """For each output, the size below which a change in its estimated mean may be rounding alone."""
         sizes, rounding = {}, max(_ROUNDING, self.model.plan.accuracy_for_sums)
         for name, magnitude in self.magnitudes().items():
-            variance = None if self.bound[name].is_field else result[name].variance
+            variance = None if self.bound[name].is_field else estimates[name].variance
             deviation = 0.0 if variance is None else np.sum(variance) ** 0.5
-            sizes[name] = rounding * float(max(magnitude, np.linalg.norm(result[name].headline), deviation))
+            size = np.linalg.norm(np.nan_to_num(estimates[name].headline, posinf=0.0))
+            sizes[name] = rounding * float(max(magnitude, size, deviation))
         return sizes
 
     def identity(self, **sections: Any) -> Identity:

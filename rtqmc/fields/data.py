@@ -82,6 +82,14 @@ def entries(data: RegionData) -> list[Data]:
     return list(data.values()) if isinstance(data, Mapping) else [data]
 
 
+def varies_in_cells(data: RegionData) -> bool:
+    """Whether `data` may take more than one value in a cell."""
+    return any(
+        parse(part, free=True).coordinates if isinstance(part, str) else not isinstance(part, float)
+        for part in entries(data)
+    )
+
+
 def tied_to(mesh: Mesh, what: str, data: Any) -> Any:
     """Checked `data`, with any cell values tied to `mesh`, so that they keep their places on its refinements."""
     if isinstance(data, Mapping):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import spelled_as, whole_number
-from rtqmc.base.errors import warn
+from rtqmc.base.errors import InputError, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.mesh.cells import MEASURE_WORDS, ROUNDING, facet_measures, is_affine, kind_of, signed_measures
 from rtqmc.mesh.convert import raw_from_arrays
@@ -25,7 +25,7 @@ from rtqmc.mesh.names import NamedSets, alias, named_set, read_only, with_aliase
 from rtqmc.mesh.points import BoxTree, with_lookup
 from rtqmc.mesh.refinement import Numbering, refine
 from rtqmc.mesh.repair import repaired
-from rtqmc.mesh.selection import Predicate, Selector
+from rtqmc.mesh.selection import Predicate, Selection, Selector
 from rtqmc.mesh.topology import cell_parts, junction_count
 
 
@@ -38,7 +38,8 @@ class Mesh:
     indices of cells, `boundaries` indices into `fem.facets`, and `repairs` says what was changed.
     `cell_arrays` holds the file's arrays with one number a cell, and `numberings` the meshes that it was refined from.
 
-    `frame` says how its coordinates lie in those of its file.
+    `frame` says how its coordinates lie in those of its file. `selections` holds the conditions behind any names, by
+    "regions" or "boundaries" and the name, so that a finer mesh can follow them more closely.
 
     >>> import rtqmc
     >>> mesh = rtqmc.box_mesh([[0, 0], [4, 2]], [4, 2]).with_regions({"clay": "y < 1"})
@@ -53,6 +54,7 @@ class Mesh:
     repairs: tuple[str, ...] = ()
     cell_arrays: Mapping[str, Floats] = field(default_factory=dict)
     numberings: tuple[Numbering, ...] = ()
+    selections: Mapping[tuple[str, str], Selection] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "regions", NamedSets(self.regions))
@@ -62,7 +64,10 @@ class Mesh:
 
     def __reduce__(self) -> tuple[Any, ...]:
         bare = kind_of(self.fem).make_fem(self.fem.p, self.fem.t)  # without scikit-fem's caches
-        return Mesh, (bare, self.frame, self.regions, self.boundaries, self.repairs, self.cell_arrays, self.numberings)
+        # A function may not pickle, so its name then keeps the cells that it has.
+        selections = {key: each for key, each in self.selections.items() if isinstance(each.predicate, str)}
+        sets = self.regions, self.boundaries
+        return Mesh, (bare, self.frame, *sets, self.repairs, self.cell_arrays, self.numberings, selections)
 
     def __repr__(self) -> str:
         names = f"regions={list(self.regions)}, boundaries={list(self.boundaries)}"
@@ -200,48 +205,62 @@ class Mesh:
         A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools. One that the
         cells fit badly draws a warning, as it does for boundaries and lines.
         """
-        selector, corners = self._selector(), self.vertices[:, self.fem.t]
+        selector, corners = selector_of(self), self.vertices[:, self.fem.t]
         added = selector.select("region", predicates, self.centres, "cell's centre")
         for name, cells in added.items():
             is_chosen = np.isin(np.arange(self.cell_count), cells)
             label = f"region {name!r}"
             selector.warn_if_cut(label, predicates[name], corners, self.cell_measures, is_chosen, are_cells=True)
-        return replace(self, regions={**with_aliases(self.regions), **added})
+        return self._with_selected("cells", added, predicates)
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> Mesh:
         """Add or replace boundaries by conditions on the midpoints of outer facets; `interior` offers every facet."""
-        offered = np.arange(self.fem.nfacets) if interior else self.fem.boundary_facets()
-        midpoints = self.fem.p[:, self.fem.facets[:, offered]].mean(axis=1) + self.origin[:, None]
+        offered, midpoints = _offered(self, "all" if interior else "outer")
         among = "facet's midpoint" if interior else "outer facet's midpoint (a line inside goes under lines)"
-        chosen = self._selector().select("boundary", predicates, midpoints, among)
+        chosen = selector_of(self).select("boundary", predicates, midpoints, among)
         added = {name: offered[members] for name, members in chosen.items()}
         for name, facets in added.items():
             self._warn_if_misshapen(f"boundary {name!r}", predicates[name], facets, offered)
-        return replace(self, boundaries={**with_aliases(self.boundaries), **added})
+        return self._with_selected("all" if interior else "outer", added, predicates)
 
     def with_lines(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace interior lines, or in 3D surfaces, by conditions on the midpoints of interior facets."""
-        inner, selector = np.flatnonzero(self.fem.f2t[1] >= 0), self._selector()
+        (inner, midpoints), selector = _offered(self, "inner"), selector_of(self)
         corners = self.vertices[:, self.fem.facets[:, inner]]
         among = (
             "facet inside the mesh, and a line must run along the edges of the cells. Move it or change the cells; "
             "or give a slanting river as a narrow region with leakage"
         )
         added = {
-            name: inner[members[selector.along(name, predicates[name], corners[:, :, members])]]
-            for name, members in selector.select("line", predicates, corners.mean(axis=1), among).items()
+            name: inner[members[selector.along(predicates[name], corners[:, :, members])]]
+            for name, members in selector.select("line", predicates, midpoints, among).items()
         }
         for name, predicate in predicates.items():
+            if not added[name].size:
+                raise InputError(
+                    f"line {name!r} matches no facet: it runs through the cells, not between them. "
+                    "Move it onto the mesh's lines, or choose cells that fit it."
+                )
             selector.require_between_cells(name, predicate, self.vertices, self.fem.t)
             self._warn_if_misshapen(f"line {name!r}", predicate, added[name], inner)
-        return replace(self, boundaries={**with_aliases(self.boundaries), **added})
+        return self._with_selected("inner", added, predicates)
+
+    def _with_selected(self, among: str, added: Mapping[str, Ints], predicates: Mapping[str, Predicate]) -> Mesh:
+        key, selections = "regions" if among == "cells" else "boundaries", dict(self.selections)
+        offered, points = _offered(self, among)
+        for name, members in added.items():
+            selections.pop((key, name), None)
+            if selector_of(self).is_of_position(predicates[name], points, np.isin(offered, members)):
+                selections[key, name] = Selection(predicates[name], among)
+        sets: dict[str, Any] = {key: {**with_aliases(getattr(self, key)), **added}}
+        return replace(self, selections=selections, **sets)
 
     def _warn_if_misshapen(self, label: str, predicate: Predicate, facets: Ints, offered: Ints) -> None:
         """Warn if the chosen facets do not have the shape that was asked for.
 
         A network of rivers has junctions too, so they count only against a condition that is a band.
         """
-        selector, inner = self._selector(), facets[self.fem.f2t[1, facets] >= 0]
+        selector, inner = selector_of(self), facets[self.fem.f2t[1, facets] >= 0]
         midpoints = self.vertices[:, self.fem.facets[:, inner]].mean(axis=1)
         centres = self.centres[:, self.fem.f2t[:, inner]]
         if (junctions := junction_count(self.fem, inner)) > 1 and selector.is_band(predicate, midpoints, centres):
@@ -254,14 +273,6 @@ class Mesh:
             corners = self.vertices[:, self.fem.facets[:, offered]]
             is_chosen = np.isin(offered, facets)
             selector.warn_if_cut(label, predicate, corners, self.facet_measures[offered], is_chosen, are_cells=False)
-
-    def _selector(self) -> Selector:
-        """Return the selector for this mesh.
-
-        Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell.
-        """
-        thinnest = (self.cell_measures / self.facet_measures[self.fem.t2f].max(axis=0)).min()
-        return Selector(self.coordinate_names, max(min(1e-6 * self.fem.p.max(), 1e-3 * thinnest), self.rounding))
 
     def refined(self, times: int = 1) -> Mesh:
         """Return the mesh after `times` uniform refinements, with all its names."""
@@ -316,6 +327,39 @@ class Mesh:
             "boundaries": {name: float(self.facet_measures[at].sum()) for name, at in self.boundaries.items()},
             "repairs": list(self.repairs),
         }
+
+
+def selector_of(mesh: Mesh) -> Selector:
+    """Return the selector for a mesh.
+
+    Files often hold only six or seven digits, but the tolerance must stay far below the thinnest cell.
+    """
+    thinnest = (mesh.cell_measures / mesh.facet_measures[mesh.fem.t2f].max(axis=0)).min()
+    return Selector(mesh.coordinate_names, max(min(1e-6 * mesh.fem.p.max(), 1e-3 * thinnest), mesh.rounding))
+
+
+def _offered(mesh: Mesh, among: str) -> tuple[Ints, Floats]:
+    """Return the cells or facets that a `Selection` chooses among, and their centres."""
+    if among == "cells":
+        return np.arange(mesh.cell_count), mesh.centres
+    facets = np.flatnonzero(((mesh.fem.f2t[1] >= 0) == (among == "inner")) | (among == "all"))
+    return facets, mesh.fem.p[:, mesh.fem.facets[:, facets]].mean(axis=1) + mesh.origin[:, None]
+
+
+def selected_anew(mesh: Mesh) -> Mesh:
+    """Return a refined mesh with the conditions behind its names evaluated on its own cells and facets.
+
+    That is the mesh itself if nothing changes. A name whose condition now matches nothing keeps what it inherited.
+    """
+    changed: dict[str, Any] = {}
+    for (key, name), (predicate, among) in mesh.selections.items():
+        (offered, points), selector = _offered(mesh, among), selector_of(mesh)
+        members = offered[selector.holds_anywhere(predicate, points)]
+        if among == "inner":
+            members = members[selector.along(predicate, mesh.vertices[:, mesh.fem.facets[:, members]])]
+        if members.size and not np.array_equal(members, getattr(mesh, key).get(name, members)):
+            changed.setdefault(key, dict(with_aliases(getattr(mesh, key))))[name] = members
+    return replace(mesh, **changed) if changed else mesh
 
 
 def submesh(mesh: Mesh, cells: Ints) -> Mesh:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ Predicate = str | Callable[[Floats], Bools]
 _SAMPLE_OFFSET = 0.05  # of the way from a facet's midpoint to a corner
 _BAND = 0.25  # the share of a line that must be wide; near a junction even a narrow one is
 _ASIDE = 0.5  # of the way from a facet's midpoint to the centre of a cell
+
+
+class Selection(NamedTuple):
+    """The condition behind a name, and what it chose `among`: "cells", or the "outer", "inner" or "all" facets."""
+
+    predicate: Predicate
+    among: str
 
 
 @dataclass(frozen=True)
@@ -42,19 +50,19 @@ class Selector:
                 raise InputError(f"{what} {name!r} would be empty: it matches no {among}. {remedy}.")
         return sets
 
-    def along(self, name: str, predicate: Predicate, corners: Floats) -> Bools:
+    def is_of_position(self, predicate: Predicate, points: Floats, is_chosen: Bools) -> bool:
+        """Return whether a condition goes by position alone. One that picks the nearest cell does not."""
+        return isinstance(predicate, str) or all(
+            (self.holds_anywhere(predicate, points[:, is_chosen == side]) == side).all() for side in (True, False)
+        )
+
+    def along(self, predicate: Predicate, corners: Floats) -> Bools:
         """Return which facets (dim, corners, n) lie along the line of an expression, and do not just cross it."""
         if callable(predicate) or corners.shape[1] == 1:
             return np.ones(corners.shape[2], dtype=bool)
         midpoints = corners.mean(axis=1, keepdims=True)
         samples = (midpoints + _SAMPLE_OFFSET * (corners - midpoints)).swapaxes(0, 1)
-        is_along = np.sum([self._holds(predicate, points) for points in samples], axis=0) >= corners.shape[1] - 1
-        if not is_along.any():
-            raise InputError(
-                f"line {name!r} matches no facet: it runs through the cells, not between them. "
-                "Move it onto the mesh's lines, or choose cells that fit it."
-            )
-        return is_along
+        return np.sum([self._holds(predicate, points) for points in samples], axis=0) >= corners.shape[1] - 1
 
     def require_between_cells(self, name: str, predicate: Predicate, vertices: Floats, cells: Ints) -> None:
         """Refuse a line whose equation holds between two corners of a cell, since that part of it has no facet."""
@@ -76,11 +84,10 @@ class Selector:
         self, label: str, predicate: Predicate, corners: Floats, measures: Floats, is_chosen: Bools, *, are_cells: bool
     ) -> None:
         """Warn if the chosen ones of some cells or facets (dim, corners, n) are not the shape that was asked for."""
-        if not (dim := len(corners) - (not are_cells)):
+        dim = len(corners) - (not are_cells)
+        if not (dim and self.is_of_position(predicate, corners.mean(axis=1), is_chosen)):
             return
-        if callable(predicate) and self._holds_anywhere(predicate, corners.mean(axis=1)[:, ~is_chosen]).any():
-            return  # it is no function of position alone, as one that picks the nearest cell is not
-        asked = measures * scattered_means(lambda x: 1.0 * self._holds_anywhere(predicate, x), corners, dim)
+        asked = measures * scattered_means(lambda x: 1.0 * self.holds_anywhere(predicate, x), corners, dim)
         if not are_cells:  # "x < 1" means the left side, and not the ends of the sides that meet it
             asked *= _in_a_plane_of(is_chosen, corners)
         if asked.any() and not is_resolved(used := measures * is_chosen, asked):
@@ -93,11 +100,10 @@ class Selector:
 
     def is_band(self, predicate: Predicate, midpoints: Floats, centres: Floats) -> bool:
         """Return whether a line's condition also holds off its facets, towards the cells' `centres` (dim, 2, n)."""
-        return bool(
-            self._holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).mean() > _BAND
-        )
+        return bool(self.holds_anywhere(predicate, (1 - _ASIDE) * midpoints[:, None] + _ASIDE * centres).mean() > _BAND)
 
-    def _holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:
+    def holds_anywhere(self, predicate: Predicate, points: Floats) -> Bools:
+        """Return where a condition holds among any points (dim, ...)."""
         try:
             return self._holds(predicate, points.reshape(len(points), -1)).reshape(points.shape[1:])
         except Exception:  # a function may be written for the centres alone, as one that looks up an array is

@@ -7,7 +7,7 @@ drive it, they change places. The two flows are orthogonal, so with both the ene
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,6 +23,7 @@ from rtqmc.outputs.output import Measure, Output
 from rtqmc.outputs.region import (
     Region,
     RegionRule,
+    cells_in,
     check_region,
     region_in_words,
     require_region,
@@ -91,9 +92,19 @@ class Energy(Output):
             return "the source varies within cells, and is random or meets anisotropy"
         return None
 
-    def bounds_from(self, mixed: Discretization, primal: Discretization) -> Callable[[Batch, Batch], Floats]:
-        """Each takes two more solves of either scheme."""
-        return _bounds
+    def bounds_from(self, mixed: Batch, primal: Batch) -> Floats:
+        """They take two more solves of either scheme."""
+        by_heads, by_sources = [], []
+        for batch in (mixed, primal):
+            heads = replace(batch.loads.zero(), dirichlet=batch.loads.dirichlet)
+            by_heads.append(_energy_for(batch, heads))
+            by_sources.append(_energy_for(batch, replace(batch.loads, dirichlet=np.zeros_like(heads.dirichlet))))
+        most = (np.sqrt(by_sources[0]) + _oscillation(mixed)) ** 2
+        return np.array([by_heads[0] + by_sources[1], by_heads[1] + most])
+
+    def cells_read(self, mesh: Mesh, batches: Iterable[Batch]) -> Ints:
+        """Those of its region."""
+        return cells_in(mesh, self.region, may_be_small=True)
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
         """The energy of a point well is infinite."""
@@ -102,16 +113,6 @@ class Energy(Output):
     def in_words(self) -> str:
         """For the report."""
         return f"the energy that the flow dissipates in {region_in_words(self.region)}"
-
-
-def _bounds(mixed: Batch, primal: Batch) -> Floats:
-    by_heads, by_sources = [], []
-    for batch in (mixed, primal):
-        heads = replace(batch.loads.zero(), dirichlet=batch.loads.dirichlet)
-        by_heads.append(_energy_for(batch, heads))
-        by_sources.append(_energy_for(batch, replace(batch.loads, dirichlet=np.zeros_like(heads.dirichlet))))
-    most = (np.sqrt(by_sources[0]) + _oscillation(mixed)) ** 2
-    return np.array([by_heads[0] + by_sources[1], by_heads[1] + most])
 
 
 def _energy_for(batch: Batch, loads: Loads) -> Floats:

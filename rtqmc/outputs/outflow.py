@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -143,10 +143,6 @@ class Outflow(LinearOutput):
             return "it is not all that flows to one of just two fixed heads"
         return None
 
-    def bounds_from(self, mixed: Discretization, primal: Discretization) -> Callable[[Batch, Batch], Floats]:
-        """The two schemes' own values."""
-        return partial(_in_order, self.with_recovery().bind(mixed), self.with_recovery().bind(primal))
-
     def in_words(self) -> str:
         """For the report."""
         return f"the flow {'across' if self._is_across else 'out of the ground through'} {quoted(self.boundary)}"
@@ -204,10 +200,6 @@ def _recovered(terms: _Terms, residual_flows: ResidualFlows, on_cells: Floats | 
     flows = residual_flows(batch)
     total = _sum(terms, flows)
     return total if on_cells is None else total - on_cells @ batch.discretization.balance.imbalances(flows)
-
-
-def _in_order(of_mixed: Measure, of_primal: Measure, mixed: Batch, primal: Batch) -> Floats:
-    return np.sort([of_mixed(mixed), of_primal(primal)], axis=0)
 
 
 def _force_of_jump(mesh: Mesh, facets: Ints, signs: Floats) -> Floats:

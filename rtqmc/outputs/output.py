@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -83,7 +83,7 @@ class Output(metaclass=TakesSharedKeywords):
     can_jump_with_y: ClassVar[bool] = False
     converges_evenly: ClassVar[bool] = True  # under refinement; a value at a point does not
     has_pathlines: ClassVar[bool] = False  # which a method `paths` then gives
-    may_have_bounds: ClassVar[bool] = False  # by `bounds_from`, unless `why_no_bounds`
+    may_have_bounds: ClassVar[bool] = False  # unless `why_no_bounds`
     if TYPE_CHECKING:
         quantiles: float | Sequence[float] = ()
         above: float | Sequence[float] = ()
@@ -157,9 +157,13 @@ class Output(metaclass=TakesSharedKeywords):
         """Why `rt` and `conforming` may fail to enclose it, for some of these values of the random inputs."""
         raise NotImplementedError
 
-    def bounds_from(self, mixed: Discretization, primal: Discretization) -> Callable[[Batch, Batch], Floats]:
-        """The map from those two schemes' solutions to its lower and upper bound, shape (2, B)."""
-        raise NotImplementedError
+    def bounds_from(self, mixed: Batch, primal: Batch) -> Floats | None:
+        """Its lower and upper bound (2, B) by those two schemes' solutions, unless its primal-dual gap gives them."""
+        return None
+
+    def cells_read(self, mesh: Mesh, batches: Iterable[Batch]) -> Ints:
+        """If it has no adjoint: the cells that it reads in these solutions, which a finer mesh should divide."""
+        return np.arange(mesh.cell_count)
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
         """Why it would not settle under refinement, if point wells pump in these cells."""

@@ -1,6 +1,6 @@
 """Integration over the whole mesh, a named region, or a box."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +40,10 @@ class OfFieldInRegion(Output):
     def convergence_order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
         return integral_order(self.of, scheme)
+
+    def cells_read(self, mesh: Mesh, batches: Iterable[Batch]) -> Ints:
+        """Those of its region."""
+        return cells_in(mesh, self.region, may_be_small=True)
 
 
 def integral_order(of: str, scheme: Scheme) -> int:

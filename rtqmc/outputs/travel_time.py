@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, flag, one_of, whole_number
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData, check_data, describe, entries, inputs_of
+from rtqmc.mesh import Mesh, locate
 from rtqmc.model.solution import Solution, batch_of, require_finite, shaped_like
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
@@ -240,6 +241,14 @@ class TravelTime(Output):
     def convergence_order(self, scheme: Scheme) -> int:
         """Particles see only the facets' fluxes, whatever the scheme's degree."""
         return 1
+
+    def cells_read(self, mesh: Mesh, batches: Iterable[Batch]) -> Ints:
+        """Those that its particles cross, once for each crossing."""
+        tracker_on = cache(self._tracker)
+        paths = [path for batch in batches for path in tracker_on(batch.discretization).paths(batch)[self.kind]]
+        middles = [(path.points[:, 1:] + path.points[:, :-1]) / 2 for path in paths]
+        cells = locate(mesh, np.hstack([mesh.centres[:, :1], *middles]))[1:]
+        return cells[cells >= 0]
 
     def __call__(self, solution: Solution) -> Any:
         """The time for one solution, or for each in a batch. It is infinite where no particle arrives."""

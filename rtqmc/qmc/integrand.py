@@ -32,7 +32,9 @@ class Workload:
 class Integrand(Protocol):
     """Several named quantities that depend on y."""
 
-    workload: Workload
+    @property
+    def workload(self) -> Workload:
+        """What a run must know of it."""
 
     def __call__(
         self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False

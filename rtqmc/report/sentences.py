@@ -19,10 +19,12 @@ from rtqmc.results.summary import (
     defect_text,
     field_range,
     is_balanced,
+    is_lower_limit,
     likely_range,
     mean_text,
     mesh_error_of,
     relative_error,
+    span,
 )
 from rtqmc.results.tables import percent, rounded, with_error
 
@@ -55,7 +57,7 @@ def _of_result(result: Result) -> Iterator[Answer]:
             measure = 0.0 if result.site is None else result.site.mesh.cell_measures[estimate.cells].sum()
             headline, findings = f"{field_range(estimate)}{unit}", list(_field_findings(estimate, is_random))
         else:
-            headline = f"{_mean(estimate)}{unit}{' on average' * is_random}"
+            headline = f"{_mean(estimate)}{unit}{' on average' * is_random}{_overall(estimate)}"
             headline = "never, in any sample" if np.all(np.isinf(estimate.mean)) else headline
             findings = (
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
@@ -67,6 +69,12 @@ def _of_result(result: Result) -> Iterator[Answer]:
 
 def _unit(estimate: Estimate) -> str:
     return f" {estimate.unit}" if estimate.unit else ""
+
+
+def _overall(estimate: Estimate) -> str:
+    """A number's overall interval in brackets, unless that says no more than the number does."""
+    text = "-" if np.ndim(estimate.mean) else span(estimate.overall_interval)
+    return f" ({text})" if " " in text else ""
 
 
 def _mean(estimate: Estimate) -> str:
@@ -85,28 +93,30 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
         yield f"It is finite in {percent(share)} of the samples, and the average is over those."
     if (ends := likely_range(estimate, samples)) is not None:
         is_open = ends[1] == "inf"
-        span = (
+        words = (
             f"19 cases out of 20 it is at least {ends[0]}"
             if is_open
             else f"nine cases out of ten it lies between {ends[0]} and {ends[1]}"
         )
-        yield f"In about {span}{unit}."
+        yield f"In about {words}{unit}."
     elif estimate.variance is not None and samples > 1:
         yield f"Its standard deviation is {rounded(np.sqrt(estimate.variance), 3)}{unit}."
     for quantile in estimate.quantiles:
         value, interval = answer_cells(quantile)
+        if (overall := span(quantile.overall_interval)) != "-":
+            interval = overall
         interval = interval.replace("-inf", "any less").replace("inf", "any more")
         if math.isinf(quantile.value):
             yield f"The chance that it is finite is less than {100 * quantile.level:.10g}%."
         else:
-            mesh = "" if quantile.mesh_error is None else f"; the mesh adds about {rounded(quantile.mesh_error, 2)}"
-            yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval}{mesh})."
+            yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval})."
     for part in estimate.probabilities:
         yield f"The chance that it is {part.label}{unit} is {_chance(part)}."
 
 
 def _fact(part: Probability) -> str:
-    return f"It is {'' if part.value else 'not '}{part.label}."
+    doubt = ", but the mesh's error could change that" if part.overall_interval == (0, 1) else ""
+    return f"It is {'' if part.value else 'not '}{part.label}{doubt}."
 
 
 def _ending(end: End) -> str:
@@ -121,7 +131,7 @@ def _chance(part: Probability | End) -> str:
             return f"1 in {float(f'{1 / share:.2g}'):,.0f}"
         return "nearly 100%" if 0.9995 < share < 1 else percent(share) if share else "0%"
 
-    low, high = part.interval
+    low, high = (isinstance(part, Probability) and part.overall_interval) or part.interval
     if low == high:
         return text(part.value)
     if part.value in (0, 1):
@@ -161,7 +171,10 @@ def _trust(estimate: Estimate, is_random: bool, measure: float) -> str:
     if (mesh := mesh_error_of(estimate)) is None:
         parts.append("The error from the mesh is not known; see the checks at the end.")
     else:
-        parts.append(f"The mesh adds an error of about {size(mesh)}." if mesh else "No error from the mesh showed.")
+        about = "at least" if is_lower_limit(estimate) else "about"
+        parts.append(f"The mesh adds an error of {about} {size(mesh)}." if mesh else "No error from the mesh showed.")
+        if not isinstance(estimate, FieldEstimate) and _overall(estimate):
+            parts.insert(0, "The ranges in brackets allow for sampling and the mesh together.")
     parts += ["The tolerance that was asked for was not reached."] * (estimate.converged is False)
     return " ".join(parts)
 

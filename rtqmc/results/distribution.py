@@ -10,8 +10,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from rtqmc.base.arrays import Floats
-from rtqmc.results.storage import Stored
+from rtqmc.results.storage import Stored, to_json
+
+
+class Interval(NamedTuple):
+    """Two numbers, or two arrays of one shape. An end that is not known is infinite."""
+
+    low: Any = -math.inf
+    high: Any = math.inf
+
+    def to_list(self) -> list[Any]:
+        """As `result.json` holds it."""
+        return to_json(list(self))
+
+    @classmethod
+    def from_list(cls, ends: list[Any]) -> Interval:
+        """The inverse of `to_list`."""
+        low, high = (np.array(end, dtype=float) for end in ends)
+        return cls.of(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high))
+
+    @classmethod
+    def of(cls, low: Any, high: Any) -> Interval:
+        """With plain numbers for a scalar."""
+        return cls(low, high) if np.ndim(low) else cls(float(low), float(high))
 
 
 @dataclass(frozen=True)
@@ -19,7 +43,7 @@ class Quantile(Stored):
     """The `value` that the output stays at or below with the probability `level`, and its 95% `interval`.
 
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
-    `mesh_error` is the size of its error from the mesh, if that was checked.
+    If the mesh was checked, `mesh_error` is the size of its error from that, and `overall_interval` allows for both.
 
     >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -35,7 +59,8 @@ class Quantile(Stored):
     value: float
     interval: tuple[float, float]
     mesh_error: float | None = None
-    _stored, _stored_if_set = ("level", "value", "interval"), ("mesh_error",)
+    overall_interval: Interval | None = None
+    _stored, _stored_if_set = ("level", "value", "interval"), ("mesh_error", "overall_interval")
 
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any], **given: Any) -> Self:
@@ -55,7 +80,7 @@ class Probability(Stored):
 
     For a rare event that had importance sampling, `ways` is the number of its design points; otherwise it is 0.
     For a field, `map` holds the chance at each of its cells and `map_error` the half-width there, and `value` is the
-    mean of the map over the region.
+    mean of the map over the region. For a scalar, `mesh_error` and `overall_interval` are as for a `Quantile`.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -74,7 +99,9 @@ class Probability(Stored):
     ways: int = 0
     map: Floats | None = field(default=None, compare=False, repr=False)
     map_error: Floats | None = field(default=None, compare=False, repr=False)
-    _stored = "value", "interval", "ways"
+    mesh_error: float | None = None
+    overall_interval: Interval | None = None
+    _stored, _stored_if_set = ("value", "interval", "ways"), ("mesh_error", "overall_interval")
 
     def to_dict(self) -> dict[str, Any]:
         """As `result.json` holds it: with the threshold under its side, and without a map."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.results.acceleration import Acceleration
-from rtqmc.results.distribution import Distribution, End, Probability, Quantile
+from rtqmc.results.distribution import Distribution, End, Interval, Probability, Quantile
 from rtqmc.results.storage import Stored
 from rtqmc.results.tables import with_interval
 
@@ -37,7 +37,8 @@ class Estimate(Stored):
 
     `quantiles` and `probabilities` are those that the output asked for. A scalar on one level has a `distribution`.
     A travel time has `ends`; its mean is that of the samples in which it is finite, or else infinite itself.
-    `mesh_error` is the size of the mean's error from the mesh, if that was checked and could be told.
+    If the mesh was checked, `mesh_error` is the size of the mean's error from it, or None if that could not be told.
+    `overall_interval` is then `(low, high)` for sampling and mesh together, with infinity for an end that is not known.
 
     Attributes:
         history: The `error` at each number of `points` on the way.
@@ -70,8 +71,9 @@ class Estimate(Stored):
     ends: tuple[End, ...] = ()
     mesh_error: float | None = None
     unit: str = ""
+    overall_interval: Interval | None = None
     _stored: ClassVar[tuple[str, ...]] = ("mean", "variance", *_ERRORS)
-    _stored_if_set = ("quantiles", "probabilities", "ends", "unit")
+    _stored_if_set = ("quantiles", "probabilities", "ends", "unit", "overall_interval")
     _added_later = ("mesh_error",)
 
     def __post_init__(self) -> None:

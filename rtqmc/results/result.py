@@ -47,7 +47,7 @@ class Result(Tabulated, Document):
     the part of a covariance that its modes capture, the least of any region's. `study` says what was run, and
     `repairs` what was done to its mesh. `water_balance` is that of the mean flow; results of the first release have
     none. `cross_validation` checks any measurements. `acceleration` is what the pilot chose, if there was one.
-    `sampler` is what `sample_parameters` needs. `mesh_notes` say why a `mesh_error` is missing.
+    `sampler` is what `sample_parameters` needs. `mesh_notes` say where a `mesh_error` is missing or in doubt.
 
     Attributes:
         outputs: The estimates by name.

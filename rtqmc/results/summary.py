@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.results.acceleration import Acceleration
-from rtqmc.results.distribution import End, Probability, Quantile
+from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
@@ -25,6 +25,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
     numbers = [row for name, e in outputs.items() if name not in fields for row in _rows(name, e, run["solves"])]
     margin, mesh = "indicator" if rule == "sparse-grid" else "± (95%)", "mesh bias" if levels else "mesh error"
     headings = ["unit", "value" if rule == "none" else "mean", margin, "std dev", "5% to 95%", mesh, "tolerance"]
+    headings.append("overall interval")
     hidden = {margin, "std dev", "tolerance"} if rule == "none" else set()
     notes = [
         f"The mean of {name} is over the {percent(e.distribution.levels[-1])} of the samples in which it is finite."
@@ -76,20 +77,22 @@ def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
     for index, place in enumerate(itertools.islice(np.ndindex(np.shape(estimate.mean)), _MOST_ROWS)):
         deviation = "-" if estimate.variance is None else rounded(np.ravel(estimate.variance)[index] ** 0.5, 3)
         label = name + (str(list(place)) if place else "")
-        whole = [number(mesh_error_of(estimate)), _VERDICTS[estimate.converged]] if not index else ["", ""]
+        whole = [_mesh_cell(estimate), _VERDICTS[estimate.converged]] if not index else ["", ""]
+        overall = estimate.overall_interval and Interval(*(np.ravel(end)[index] for end in estimate.overall_interval))
         numbers = (
             with_error(means[index], errors[index]),
             number(margins[index] if np.isfinite(means[index]) else None),
             deviation,
         )
-        yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *whole]
+        yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *whole, span(overall)]
     if len(means) > _MOST_ROWS:
-        yield [f"... {len(means):,} in all", *[""] * 7]
+        yield [f"... {len(means):,} in all", *[""] * 8]
 
 
 def _field_row(name: str, field: FieldEstimate) -> list[str]:
     deviation = "-" if field.deviations is None else f"up to {rounded(field.deviations.max(), 3)}"
     errors = relative_error(field, field.half_width or field.error), relative_error(field, mesh_error_of(field))
+    errors = errors[0], ">" * is_lower_limit(field) + errors[1]
     label = f"|{name}|" if field.is_vector else name
     return [label, field.unit, field_range(field), errors[0], deviation, errors[1], _VERDICTS[field.converged]]
 
@@ -97,6 +100,27 @@ def _field_row(name: str, field: FieldEstimate) -> list[str]:
 def mesh_error_of(estimate: Estimate) -> float | None:
     """On several levels, that is the bias."""
     return estimate.mesh_error if estimate.bias is None else estimate.bias
+
+
+def is_lower_limit(answer: Estimate | Quantile | Probability) -> bool:
+    """Whether its error from the mesh is known only to be at least its `mesh_error`."""
+    return answer.mesh_error is not None and not np.isfinite(answer.overall_interval or 0.0).all()
+
+
+def _mesh_cell(answer: Estimate | Quantile | Probability) -> str:
+    return ">" * is_lower_limit(answer) + number(
+        mesh_error_of(answer) if isinstance(answer, Estimate) else answer.mesh_error
+    )
+
+
+def span(interval: Interval | None) -> str:
+    """An interval of numbers, with the digits that tell its ends apart."""
+    if interval is None or np.isinf(interval).all():
+        return "-"
+    low, high = interval
+    if np.isinf(interval).any():
+        return f"at least {rounded(low, 4)}" if high == np.inf else f"at most {rounded(high, 4)}"
+    return " to ".join(dict.fromkeys(with_error(end, (high - low) or 1e-4 * abs(end)) for end in interval))
 
 
 def likely_range(estimate: Estimate, samples: int) -> tuple[str, str] | None:
@@ -188,22 +212,22 @@ def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
     """Those that have any rows."""
     asked, ends, notes = [], [], []
     for name, estimate in outputs.items():
-        asked += [
-            (name, f"{100 * part.level:.10g}% quantile", *answer_cells(part), number(part.mesh_error))
-            for part in estimate.quantiles
-        ]
-        for part in estimate.probabilities:
-            asked.append(
-                (name, f"{'chance' if part.map is None else 'mean share'} {part.label}", *answer_cells(part), "-")
-            )
-            notes += _notes_on_rare_event(name, part)
+        parts: list[Quantile | Probability] = [*estimate.quantiles, *estimate.probabilities]
+        asked += [(name, _question(p), *answer_cells(p), _mesh_cell(p), span(p.overall_interval)) for p in parts]
+        notes += [note for part in estimate.probabilities for note in _notes_on_rare_event(name, part)]
         ends += [(name, end.name, end.kind, *answer_cells(end)) for end in estimate.ends]
-    headings = ["output", "question", "answer", "95% interval"] + ["mesh error"] * any(row[-1] != "-" for row in asked)
+    headings = ["output", "question", "answer", "95% interval", "mesh error", "overall interval"]
     tables = [
-        Table("Quantiles and probabilities", headings, [row[: len(headings)] for row in asked], notes),
+        _table("Quantiles and probabilities", headings, asked, set(), notes),
         Table("Where the particles end", ("output", "end", "kind", "chance", "95% interval"), ends),
     ]
     return [table for table in tables if table.rows]
+
+
+def _question(part: Quantile | Probability) -> str:
+    if isinstance(part, Quantile):
+        return f"{100 * part.level:.10g}% quantile"
+    return f"{'chance' if part.map is None else 'mean share'} {part.label}"
 
 
 def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:

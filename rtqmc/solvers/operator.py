@@ -62,6 +62,12 @@ class Operator:
         """The linear solver, the size of a batch, and what it costs."""
         return plan_for(self.discretization, self.strategy, self._choice, self._memory_gb, self._contrasts)
 
+    def release(self) -> None:
+        """Give back the memory that is kept from batch to batch."""
+        for solver in filter(None, map(vars(self).get, ("planned", "general_solver"))):
+            if solver.linear is not None:
+                solver.linear.release()
+
     def fast_solver(self, samples: int) -> "Solver":
         """SuperLU solves a lone sample sooner than the symbolic factorization could be made, except in 3D."""
         has_choice = self._choice == "auto" and self.strategy.system is not None and self.unknowns > 0

@@ -26,7 +26,7 @@ from rtqmc.solvers.system import GlobalSystem
 
 _DEFAULT_CELLS, _DEFAULT_GB = (20_000, 200_000), (0.95, 3.6)  # in 3D, always the larger
 _SMALLEST_DEFAULT_BATCH = 8
-_INTERPRETER_BYTES = 150e6
+INTERPRETER_BYTES = 150e6
 # A larger batch saves NumPy calls and loses cache. The best size is 128 at this many bytes a sample, and falls
 # with their square root.
 _BYTES_FOR_128 = 5e6
@@ -53,6 +53,7 @@ class Plan:
     memory: float
     is_single_precision: bool = False
     accuracy_for_sums: float = FULL_ACCURACY
+    sample_bytes: float = 0.0  # of the peak, for each sample in a batch
 
 
 class Contrasts(NamedTuple):
@@ -75,7 +76,7 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
     if isinstance(scheme, PrimalScheme):
         functions = max(functions, function_count(scheme.head_element()))
     per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
-    needed = _INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
+    needed = INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
     if measurements := getattr(problem.coefficient, "measurements", None):
         needed += 4.0 * measurements.describe()["wells"] ** 2  # the factor of the kriging matrix
     what = f"{scheme.label} with {_tabulated(problem):,} modes or wells on {mesh.cell_count:,} cells"
@@ -121,7 +122,13 @@ def plan_for(
     require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
     is_single &= solver == "cholesky"
     accuracy = _ACCURACY_FOR_SUMS if is_single and strategy.has_exact_balance and choice == "auto" else FULL_ACCURACY
-    return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy)
+    return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy, per_sample)
+
+
+def budget_bytes(mesh: Mesh, memory_gb: float | None) -> float:
+    """The memory budget that was given, or else the default."""
+    gigabytes = _DEFAULT_GB[1] if mesh.dim == 3 else float(np.interp(mesh.cell_count, _DEFAULT_CELLS, _DEFAULT_GB))
+    return 1e9 * memory_gb if memory_gb else affordable_budget(1e9 * gigabytes)
 
 
 def _batch_size(mesh: Mesh, memory_gb: float | None, fixed: float, per_sample: float) -> int:
@@ -137,11 +144,10 @@ def _batch_size(mesh: Mesh, memory_gb: float | None, fixed: float, per_sample: f
 
 def _fit_by_default(mesh: Mesh, fixed: float, per_sample: float) -> float:
     """The samples that fit the default budget. Tiny batches are slow, so a costly model may take more."""
-    gigabytes = _DEFAULT_GB[1] if mesh.dim == 3 else float(np.interp(mesh.cell_count, _DEFAULT_CELLS, _DEFAULT_GB))
     at_most = (affordable_budget(1e9 * _DEFAULT_GB[1]) - fixed) / per_sample
     if at_most < 1:
         at_most = (machine_memory() / 2 - fixed) / per_sample
-    return max((affordable_budget(1e9 * gigabytes) - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
+    return max((budget_bytes(mesh, None) - fixed) / per_sample, min(_SMALLEST_DEFAULT_BATCH, at_most))
 
 
 def trial_contrasts(discretization: Discretization) -> Contrasts:

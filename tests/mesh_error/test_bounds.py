@@ -7,12 +7,8 @@ import pytest
 from support import FLOW, box_mesh, dam, sheet_pile, site_problem, steady, with_ends
 
 import rtqmc
-from rtqmc.estimators.mesh_error.bounds import brackets
-from rtqmc.estimators.mesh_error.primal_dual import OutputGaps, SchemePair
+from rtqmc.estimators.mesh_error.primal_dual import SchemePair
 from rtqmc.model.model import solution_map_of
-from rtqmc.model.solution_map import Settings
-from rtqmc.qmc.run import Execution
-from rtqmc.qmc.sampling import Sampling
 
 SCALE = rtqmc.Lognormal([0.8], quantity="conductivity")
 ENERGY, DISCHARGE = {"f": rtqmc.Energy()}, {"f": rtqmc.Outflow("outlet")}
@@ -21,8 +17,7 @@ ENERGY, DISCHARGE = {"f": rtqmc.Energy()}, {"f": rtqmc.Outflow("outlet")}
 def found(problem, outputs, **keys):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
-        model = solution_map_of(rtqmc.discretize(problem, **keys))
-    return brackets(model, outputs, Sampling(points=64), Execution(1), with_estimates=True)
+        return rtqmc.budget(rtqmc.discretize(problem, **keys), outputs, refinements=1, points=64, workers=1)
 
 
 @pytest.mark.slow
@@ -85,7 +80,7 @@ def test_a_discharge_through_a_river_bed_a_wall_and_heads_that_change_places():
 def test_there_are_none_where_an_assumption_fails(base, data, outputs, reason):
     brackets = found(rtqmc.Problem(box_mesh("triangle", 4), steady(base), **data), outputs)
     assert not brackets.bounds
-    assert reason in brackets.notes[0]
+    assert any(note.startswith("There are no bounds") and reason in note for note in brackets.notes)
 
 
 LINEAR = {
@@ -104,10 +99,9 @@ def test_the_cells_parts_of_a_gap_sum_to_the_difference_of_the_two_schemes():
     """With data that the mesh resolves, that is an identity. It fails unless the adjoint is right."""
     wells = {"field": {"region": "west", "pumping": 0.3}}
     problem = site_problem(leaky=False, source="rain", neumann={"ymax": -0.2}, wells=wells)
-    pair, y = SchemePair(problem, Settings(), None), np.array([[0.3, -1.0, 0.5, 1.0, -0.7]])
-    sums = {name: [] for name in LINEAR}
-    for name, gap in OutputGaps(pair, LINEAR)(pair.solve(y)):
-        sums[name].append(gap.parts.sum())
+    y = np.array([[0.3, -1.0, 0.5, 1.0, -0.7]])
+    gaps = SchemePair(problem, solution_map_of(rtqmc.discretize(problem))).gaps(LINEAR, y, problem)
+    sums = {name: gap.parts.sum(axis=1) for name, gap in gaps.items()}
     for name, output in LINEAR.items():
         mixed, primal = (output.with_recovery()(rtqmc.discretize(problem, s).solve(y[0])) for s in ("rt", "conforming"))
         np.testing.assert_allclose(np.abs(sums[name]), np.abs(np.ravel(mixed - primal)), rtol=1e-6, err_msg=name)
@@ -158,7 +152,7 @@ def test_the_adjoint_of_a_section_that_is_partly_a_wall_gives_its_flow():
     mesh = with_ends(rtqmc.Mesh.from_arrays(box.vertices, box.fem.t[:, order]))
     mesh = mesh.with_lines({"wall": "x == 0.5 and y < 0.5", "section": "x == 0.5"})
     problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet=FLOW, barriers={"wall": 2.0})
-    section, pair = rtqmc.Outflow("section", direction=[1, 0]), SchemePair(problem, Settings(), None)
-    (adjoint,), (forward, _) = section.adjoint_loads(pair.mixed), pair.solve(np.zeros((1, problem.dimension)))
-    at_inlet = rtqmc.Outflow("inlet").bind(pair.mixed)(forward.factor.solve(adjoint(forward.coefficient)))
-    assert np.abs(at_inlet) == pytest.approx(section.bind(pair.mixed)(forward), rel=0.02)
+    section, model = rtqmc.Outflow("section", direction=[1, 0]), solution_map_of(rtqmc.discretize(problem))
+    (adjoint,), forward = section.adjoint_loads(model.discretization), model.solve(np.zeros((1, problem.dimension)))
+    at_inlet = rtqmc.Outflow("inlet").bind(model.discretization)(forward.factor.solve(adjoint(forward.coefficient)))
+    assert np.abs(at_inlet) == pytest.approx(section.bind(model.discretization)(forward), rel=0.02)

@@ -239,7 +239,7 @@ def test_the_gains_on_the_papers_case_the_aquifer_and_the_flow_cell():
     paper = rtqmc.read_study(CASES_FOLDER / "lognormal.toml")
     assert gains(paper.discretize(), {"u": rtqmc.Average("u", "inner")}, points=256) > 50
     assert gains(paper.discretize(), paper.outputs, points=256).min() > 7
-    aquifer = rtqmc.read_study(ROOT / "examples" / "aquifer" / "aquifer.toml")
+    aquifer = rtqmc.read_study(ROOT / "examples" / "aquifer" / "aquifer.toml", {"mesh.refine": 0})
     assert gains(aquifer.discretize(), {"pumping": aquifer.outputs["pumping"]}, points=256) > 4
     cell = flow_model(mesh=rtqmc.builtin_mesh("flow-cell"), modes=rtqmc.Matern(count=100, length=0.3, smoothness=1.5))
     assert gains(cell, DISCHARGE, seeds=8, points=256) > 2.5

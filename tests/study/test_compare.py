@@ -3,7 +3,7 @@ import pytest
 from support import assert_same_bits, box_mesh, flow_model
 
 import rtqmc
-from rtqmc.estimators.mesh_error.extrapolation import Change, observed_order
+from rtqmc.estimators.compare import Change, observed_order
 
 OUTPUTS = {"energy": rtqmc.Energy(), "head": rtqmc.Field("u")}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,22 +13,26 @@ from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError, located, quietly, warn
 from rtqmc.base.progress import progress_bar
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.estimate import label_of
-from rtqmc.estimators.mesh_error.bounds import brackets
-from rtqmc.estimators.mesh_error.primal_dual import OutputGaps, SchemePair
+from rtqmc.estimators.estimate import label_of, points_for, run_estimate
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.mesh_error.check import MeshCheck
+from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.cells import kind_of
-from rtqmc.mesh.mesh import Numbering
+from rtqmc.mesh.mesh import Numbering, selected_anew
 from rtqmc.mesh.refinement import bisect
 from rtqmc.model.model import Model, solution_map_of
-from rtqmc.model.solution_map import SolutionMap, due_to
+from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.bound import MEAN
 from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
+from rtqmc.qmc.lattice import default_lattice
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.qmc.run import Execution
-from rtqmc.qmc.sampling import Sampling, SamplingOptions
+from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance
 from rtqmc.results.adaptation import Adaptation, AdaptationStep
 from rtqmc.results.tables import percent
 
@@ -40,6 +44,7 @@ _SMALLEST_CELL = 1e4  # in roundings of the coordinates
 DEFAULT_TOLERANCE = 0.01
 _SAMPLES = 16
 _NEARLY_ZERO = 1e-3  # of the terms that cancel in an output
+_MOST_POINTS, _SECONDS, _SHARP = 1024, 15.0, 0.02  # for bounds; the last is a half-width over the gap
 
 
 def adapt(
@@ -81,8 +86,8 @@ def adapt(
     problem, meshes, steps = first.problem, [first.mesh], []
     with one_thread(), progress_bar(label_of(progress, "adapt"), "cells") as report:
         while True:
-            means = mean_gaps(first, problem, named)
-            gaps, excess, shares = weighed(means, options)
+            found = _gaps(first, problem, named)
+            gaps, excess, shares = _weighed(found, options)
             steps.append(AdaptationStep(problem.mesh.cell_count, max(gaps.values()), gaps))
             report(problem.mesh.cell_count, most_cells)
             is_met = excess <= (1 if len(steps) == 1 else (1 + _AIM) / 2)
@@ -90,26 +95,21 @@ def adapt(
                 break
             if (finer := _refined(problem.mesh, shares, excess, most_cells)) is None:
                 break
-            meshes.append(_numbered_from(first.mesh, finer))
+            meshes.append(_numbered_from(first.mesh, selected_anew(finer)))
             with quietly():
                 problem = problem.on(meshes[-1])
     adapted = first.on(meshes[-1]) if len(meshes) > 1 else first
-    execution = Execution(workers, None, label_of(progress, "bounds"))
-    found = brackets(adapted, named, options, execution, with_estimates=False)
-    notes = [
-        f"{name} has no adjoint, so its gap is that of the energy."
-        for name, mean in means.items()
-        if not mean.is_its_own
-    ] + found.notes
+    bounds, notes = _bounds(adapted, named, found, options, Execution(workers, None, label_of(progress, "bounds")))
+    notes[:0] = [
+        f"{name} has no adjoint, so its gap is that of the energy." for name in named if not found[name].is_its_own
+    ]
     if excess > 1:
         warn(
             f"the gap is still {percent(steps[-1].gap)} on {steps[-1].cells:,} cells. Allow more cells, loosen the "
             "tolerance, or leave out an output that has no limit, such as the head at a well."
         )
     site, units = site_of(adapted.problem, named), {name: output.shown_as.unit for name, output in named.items()}
-    return Adaptation(
-        Model(adapted), _levels(meshes), tuple(steps), found.bounds, excess <= 1, tuple(notes), site, units
-    )
+    return Adaptation(Model(adapted), _levels(meshes), tuple(steps), bounds, excess <= 1, tuple(notes), site, units)
 
 
 def _refined(mesh: Mesh, shares: Floats, excess: float, most_cells: int) -> Mesh | None:
@@ -150,57 +150,40 @@ def _levels(meshes: Sequence[Mesh]) -> tuple[Mesh, ...]:
     return tuple(levels)
 
 
-class MeanGap(NamedTuple):
-    """An output's `gap`, the `scale` that it is relative to, the cells' `parts`, and whether it is in its own units."""
-
-    gap: float
-    scale: float
-    parts: Floats
-    is_its_own: bool
-
-
-def mean_gaps(first: SolutionMap, problem: Problem, outputs: Mapping[str, Output]) -> dict[str, MeanGap]:
-    """Over a few fixed samples. What cancels between them is no error of the mean."""
-    pair = SchemePair(problem, first.settings, first.settings.quadrature)
-    gaps_of, importances = OutputGaps(pair, outputs), _importances(first.problem, problem.mesh)
+def _gaps(first: SolutionMap, problem: Problem, outputs: Mapping[str, Output]) -> dict[str, Gap]:
     y = antithetic_samples(_SAMPLES if problem.dimension else 1, problem.dimension, problem.coefficient.distribution)
-    size = min(part.plan.batch for part in pair.maps)
-    values: Any = 0.0  # these two have a row for each component of each output
-    parts: Any = 0.0
-    for start in range(0, len(y), size):
-        batches = pair.solve(y[start : start + size])
-        rows = [(name, np.abs(gap.values).sum(), gap.parts.sum(axis=1)) for name, gap in gaps_of(batches, importances)]
-        names, more_values, more_parts = map(np.array, zip(*rows, strict=True))
-        values, parts = values + more_values / len(y), parts + more_parts / len(y)
-    means = {}
-    for name, output in outputs.items():
-        floor = (
-            _NEARLY_ZERO * output.size_of_terms(due_to(batches[0], output.due_to_wells))
-            if name in gaps_of.linear
-            else 0.0
-        )
-        scale, sizes = max(float(np.linalg.norm(values[names == name])), floor) or 1.0, np.abs(parts[names == name])
-        gap = float(np.linalg.norm(sizes.sum(axis=1)))
-        is_its_own = name in gaps_of.linear or (not output.is_users_own and output.is_the_total_energy())
-        means[name] = MeanGap(gap, scale, sizes.sum(axis=0), is_its_own)
-    return means
+    with quietly():
+        return SchemePair(problem, first).gaps(outputs, y, first.problem)
 
 
-def weighed(means: Mapping[str, MeanGap], options: Sampling) -> tuple[dict[str, float], float, Floats]:
+def _weighed(gaps: Mapping[str, Gap], options: Sampling) -> tuple[dict[str, float], float, Floats]:
     """The relative gaps; the largest gap over its tolerance; and how much each cell counts for all outputs."""
-    excesses, shares = [], []
-    for gap, scale, parts, is_its_own in means.values():
-        relative = options.relative_tolerance or (0.0 if is_its_own else DEFAULT_TOLERANCE)
-        excesses.append(gap / max(relative * scale, (options.tolerance or 0.0) * is_its_own))
-        shares.append(parts / (parts.sum() or 1.0) * excesses[-1] ** 2)  # an output that is nearly done asks for little
-    return {name: mean.gap / mean.scale for name, mean in means.items()}, max(excesses), np.sum(shares, axis=0)
+    relative_gaps, excesses, shares = {}, [], []
+    for name, gap in gaps.items():
+        scale = max(float(np.linalg.norm(np.abs(gap.ends.mean(axis=0)).mean(axis=1))), _NEARLY_ZERO * gap.terms) or 1.0
+        relative = options.relative_tolerance or (0.0 if gap.is_its_own else DEFAULT_TOLERANCE)
+        relative_gaps[name] = gap.size / scale
+        excesses.append(gap.size / max(relative * scale, (options.tolerance or 0.0) * gap.is_its_own))
+        # An output that is nearly done asks for little.
+        shares.append(gap.shares * excesses[-1] ** 2)
+    return relative_gaps, max(excesses), np.sum(shares, axis=0)
 
 
-def _importances(first: Problem, mesh: Mesh) -> Floats:
-    """A point well's infinite energy would draw all cells. So it fades out within the well's first cell."""
-    importances = np.ones(mesh.cell_count)
-    for well in first.wells.values():
-        if well.at is not None and mesh.dim > 1:
-            reach = first.mesh.cell_measures[well.cells].sum() ** (1 / mesh.dim)
-            importances *= np.minimum(np.linalg.norm(mesh.centres.T - well.at, axis=1) / reach, 1.0) ** mesh.dim
-    return importances[:, None]
+def _bounds(
+    model: SolutionMap, outputs: Mapping[str, Output], gaps: Mapping[str, Gap], options: Sampling, execution: Execution
+) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """Those of the outputs that have any, and notes on the others. They are sampled until that adds little."""
+    notes = [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps.items() if gap.why_no_bounds]
+    plain = {name: replace(outputs[name], questions=Questions()) for name, gap in gaps.items() if gap.are_bounds}
+    if not plain:
+        return {}, notes
+    with quietly():
+        integrand = ModelIntegrand(model.with_scheme("rt"), plain)
+    affordable = 2 ** int(np.log2(1 + _SECONDS / (options.shifts * integrand.workload.seconds)))
+    points = max(min(options.points or _MOST_POINTS, affordable, _MOST_POINTS), 16)
+    rule = "lattice" if model.dimension <= default_lattice().dimension else "sobol"
+    tolerances = {MEAN + name: Tolerance(_SHARP * gaps[name].size, _SHARP * 1e-9) for name in plain}
+    with quietly():
+        source = points_for(integrand, Sampling(rule, points=points, seed=options.seed))
+        result, _ = run_estimate(integrand, source, tolerances, 1, execution)
+    return dict(MeshCheck(result, integrand, seconds=_SECONDS, refinements=0).intervals_of_gaps(are_bounds=True)), notes

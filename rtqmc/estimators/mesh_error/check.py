@@ -1,207 +1,216 @@
-"""The mesh's error in a run's means and quantiles, from a few samples on the mesh and on its refinements."""
+"""Gives each answer of a run its `mesh_error` and its `overall_interval`, with notes and a warning."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import quietly, warn
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.integrand import ModelIntegrand
-from rtqmc.estimators.mesh_error.extrapolation import Size, field_error, mean_error, quantile_error, sample_errors
+from rtqmc.estimators.mesh_error.extrapolation import answer_count
+from rtqmc.estimators.mesh_error.refinements import Refinements
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.bound import MEAN
-from rtqmc.outputs.output import Output
-from rtqmc.problem import Problem
-from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.qmc.sampling import Tolerance
+from rtqmc.results.distribution import Distribution, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
-from rtqmc.results.summary import relative_error
+from rtqmc.results.summary import is_lower_limit
 from rtqmc.results.tables import rounded
-from rtqmc.solvers.batch import Batch, Means
-from rtqmc.solvers.plan import field_seconds
 
-# Costs come from the model of `Plan`, never from a clock. The check takes one core, while a run is taken to have two.
-_FREE_SECONDS, _SHARE_OF_A_RUN = 0.8, 0.07
-_SETUP_IN_SAMPLES = 70
-_SETUP_SLOWDOWN, _SLOWDOWN = 1.4, {1: 1.0, 2: 1.3, 3: 2.5}  # for a cell of a refined mesh; of a sample by dimension
-_WITH_FIELDS = 1.5  # times the cost of a sample
-_FEWEST_FOR_TWO, _MOST_SAMPLES = 48, 512
-_TRUSTED = 0.3  # a standard error, over the size
-_DWARFS = 3.0  # half-widths
-_NOT_ESTIMATED = "The mesh's error was not estimated, since"
+# An error draws a warning if it is over so many half-widths, and also over this share of the value or of its spread.
+_HALF_WIDTHS, _OF_THE_VALUE, _OF_THE_SPREAD = 3.0, 0.02, 0.2
+_BOUND_MARGINS = 2.0  # half-widths of the 95% interval, for sampling
+_TAIL = 7  # the points of a distribution's curve that give the slope of each tail: its last 5%
 _REMEDY = "Refine the mesh, or let rtqmc adapt do so where it matters."
 
-FEWEST_SAMPLES = 8
-_SHARP = 0.08  # a standard error, over the size
-_ERRATIC = 0.25  # of the last change
 
+class MeshCheck:
+    """The mesh's error in a `result`, whose samples are those of `own`. A multilevel run names its `coarser` level.
 
-def with_mesh_errors(result: Result, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Result:
-    """A result with each output's `mesh_error`, or a note on why it has none. It warns where one is large."""
-    if result.levels:
-        outputs = {name: dataclasses.replace(part, mesh_error=part.bias) for name, part in result.outputs.items()}
-        notes: list[str] = []
-    else:
-        outputs, notes = _checked(result, integrand)
-    if sentence := _verdict(outputs, tolerances):
-        warn(sentence)
-    return dataclasses.replace(result, outputs=outputs, mesh_notes=tuple(notes))
+    `seconds` may be spent beyond a share of the run's time. `refinements` asks for just so many uniform ones.
+    """
 
-
-def _checked(result: Result, integrand: ModelIntegrand) -> tuple[dict[str, Estimate], list[str]]:
-    outputs, model = dict(result.outputs), integrand.model
-    if not (plan := _affordable(integrand, result.solves)):
-        return outputs, [f"{_NOT_ESTIMATED} that would slow this run down. rtqmc budget does it."]
-    refinements, samples = plan
-    reasons = {name: why for name, output in integrand.outputs.items() if (why := _obstacle(output, model.problem))}
-    try:
+    def __init__(
+        self,
+        result: Result,
+        own: ModelIntegrand,
+        coarser: SolutionMap | None = None,
+        seconds: float = 0.0,
+        refinements: int | None = None,
+    ) -> None:
+        self._run, self._failure = result, ""
+        solves = result.solves if coarser is None else result.shifts * result.levels[-1].points
         with one_thread(), quietly(), np.errstate(all="ignore"):
-            wanted = [name for name in outputs if name not in reasons]
-            sizes = RefinedSamples(integrand, refinements).sample(result, samples, wanted)
-    except Exception as error:  # of a user's function too. It must not cost them the run
-        return outputs, [f"{_NOT_ESTIMATED} a finer mesh failed: {error}"]
-    for name, found in sizes.items():
-        if isinstance(found, str):
-            reasons[name] = found
-            continue
-        trusted = [part.value if part.noise <= _TRUSTED * part.value else None for part in found]
-        pairs = zip(outputs[name].quantiles, trusted[1:], strict=True)
-        quantiles = tuple(dataclasses.replace(quantile, mesh_error=size) for quantile, size in pairs)
-        outputs[name] = dataclasses.replace(outputs[name], mesh_error=trusted[0], quantiles=quantiles)
-        labels = [name, *(f"the {quantile.level:g} quantile of {name}" for quantile in quantiles)]
-        for label, part, size in zip(labels, found, trusted, strict=True):
-            if size is None and np.isfinite(most := part.value + 2 * part.noise):
-                reasons[label] = f"a few solves cannot tell its size, though it seems to be below {most:.1e}"
-    return outputs, [f"The mesh's error in {name} is not given: {reason}." for name, reason in reasons.items()]
+            self._found = found = Refinements(own, result.outputs, solves, seconds)
+            try:
+                found.start()
+                if coarser is not None:
+                    found.follow(coarser)
+                elif refinements != 0:
+                    found.refine(refinements)
+            except Exception as error:  # of a user's function too. It must not cost them the run
+                self._failure = f"A finer mesh failed: {error}"
+            self.errors = {name: None if name in found.reasons else c.error() for name, c in found.convergence.items()}
 
+    @property
+    def result(self) -> Result:
+        """The result with the errors, and the notes on them."""
+        outputs = {name: self._estimate(name) for name in self.errors}
+        return replace(self._run, outputs=outputs, mesh_notes=tuple(self._notes()))
 
-def _affordable(integrand: ModelIntegrand, solves: int) -> tuple[int, int] | None:
-    """How many refinements and samples."""
-    dim, seconds, is_random = integrand.model.mesh.dim, integrand.workload.seconds, integrand.model.dimension > 0
-    allowed = max(_FREE_SECONDS, _SHARE_OF_A_RUN * solves * seconds)
-    on_any_mesh = field_seconds(integrand.model.problem)
-    for refinements, fewest in ((2, _FEWEST_FOR_TWO), (1, FEWEST_SAMPLES)):
-        levels = np.arange(1, refinements + 1)
-        setup = _SETUP_IN_SAMPLES * (seconds - on_any_mesh) * np.sum((2**dim * _SETUP_SLOWDOWN) ** levels)
-        finer = (seconds - on_any_mesh) * np.sum((2**dim * _SLOWDOWN[dim]) ** levels)
-        a_sample = (finer + seconds) * (_WITH_FIELDS if integrand.has_fields else 1) + refinements * on_any_mesh
-        samples = (allowed - setup) / a_sample
-        if samples >= (fewest if is_random else 1):
-            return refinements, min(2 * int(samples / 2), _MOST_SAMPLES) if is_random else 1
-    return None
+    def intervals_of_gaps(self, are_bounds: bool) -> dict[str, Interval]:
+        """Where the exact means lie by the gaps on the run's own mesh: those that are bounds, or else the others."""
+        found, margins = {}, _BOUND_MARGINS if are_bounds else 1.0
+        for name, gap in self._found.first_gaps.items():
+            if gap.are_bounds == are_bounds and self._found.convergence[name].ends:
+                estimate, ends = self._run[name], self._found.convergence[name].interval_of_gap(0, margins)
+                low, high = _overall(estimate, *ends, margins)
+                found[name] = Interval(np.array(low).tolist(), np.array(high).tolist())
+        return found
 
+    @property
+    def notes_on_bounds(self) -> list[str]:
+        """Why an output that might have had bounds has none."""
+        gaps = self._found.first_gaps.items()
+        return [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps if gap.why_no_bounds]
 
-def _obstacle(output: Output, problem: Problem) -> str | None:
-    """Near a point well, the flow has no limit that two meshes could show."""
-    mesh = problem.mesh
-    wells = [well for name, well in problem.wells.items() if name in output.due_to_wells or not output.due_to_wells]
-    cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
-    return output.why_no_limit(mesh, np.array(cells)) if cells and mesh.dim > 1 else None
-
-
-def _verdict(outputs: Mapping[str, Estimate], tolerances: Mapping[str, Tolerance]) -> str | None:
-    """One sentence on the outputs whose mesh error is over their tolerance, or else dwarfs their interval."""
-    over, dwarfing = dict[str, str](), dict[str, str]()
-    for name, estimate in outputs.items():
-        parts = [(estimate.mesh_error, estimate.headline, estimate.half_width or estimate.error)]
-        parts += [(quantile.mesh_error, quantile.value, quantile.half_width) for quantile in estimate.quantiles]
-        for size, value, half_width in parts:
-            about = (
-                f"{relative_error(estimate, size)} of its size"
-                if isinstance(estimate, FieldEstimate)
-                else rounded(size or 0, 2)
+    def warn_if_large(self, tolerances: Mapping[str, Tolerance]) -> None:
+        """One sentence on the outputs whose error is over their tolerance, or matters beside their interval."""
+        findings: dict[str, list[str]] = {}
+        for name, estimate in self.result.outputs.items():
+            found = (
+                _findings(estimate, error.certainty, tolerances.get(MEAN + name))
+                if (error := self.errors[name])
+                else ()
             )
-            if size and MEAN + name in tolerances and size > tolerances[MEAN + name].allowed(np.asarray(value)):
-                over.setdefault(name, f"{name!r} (about {about})")
-            elif size and half_width and size > _DWARFS * half_width:
-                times = f"{size / half_width:,.0f}" if size < 1e6 * half_width else "over a million"
-                dwarfing.setdefault(name, f"{name!r} (about {about}, or {times} half-widths)")
-    findings = {
-        "exceeds the tolerance for": over,
-        "dwarfs the interval of": {n: t for n, t in dwarfing.items() if n not in over},
-    }
-    clauses = [f"{finding} {', '.join(texts.values())}" for finding, texts in findings.items() if texts]
-    return f"the mesh's error {', and '.join(clauses)}. {_REMEDY}" if clauses else None
+            for finding, part in islice(found, 1):
+                about = "at least" if is_lower_limit(part) else "about"
+                doubt = "" if self._found.convergence[name].has_set_in else ", and convergence has not set in"
+                findings.setdefault(finding, []).append(f"{name!r} ({about} {rounded(part.mesh_error, 2)}{doubt})")
+        if clauses := [f"{finding} {', '.join(findings[finding])}" for finding in sorted(findings, reverse=True)]:
+            warn(f"the mesh's error {', and '.join(clauses)}. {_REMEDY}")
+
+    def _estimate(self, name: str) -> Estimate:
+        estimate, flips = self._run[name], self._found.flips[name]
+        unknown = np.outer([np.nan, -np.inf, np.inf], np.ones(answer_count(estimate)))
+        rows = unknown if (error := self.errors[name]) is None else np.array([error.size, error.low, error.high])
+        if isinstance(estimate, FieldEstimate):  # its rows are squares, and its norm may move either way
+            rows = np.sqrt(rows[[0, 2, 2]].clip(0)) * [[1], [-1], [1]]
+        elif flips:  # a mean over the finite samples gains and loses those that flip
+            rows[:, 0] += flips * np.sqrt(estimate.variance or 0.0) * np.array([1, -2, 2])
+        rows[1:] = np.minimum(rows[1], 0.0), np.maximum(rows[2], 0.0)  # so that the plain interval lies within
+        count, curve = np.size(estimate.headline), estimate.distribution
+        size = _known(np.linalg.norm(rows[0, :count]))
+        bias = estimate.bias if estimate.bias is None or size is None else size
+        estimate = replace(estimate, mesh_error=size, bias=bias, overall_interval=_overall(estimate, *rows[1:]))
+        if isinstance(estimate, FieldEstimate):
+            return estimate
+        answers = iter(rows.T[count:])
+        quantiles = tuple(_quantile(part, curve, next(answers), flips) for part in estimate.quantiles)
+        probabilities = tuple(_probability(part, curve, next(answers), flips) for part in estimate.probabilities)
+        return replace(estimate, quantiles=quantiles, probabilities=probabilities)
+
+    def _notes(self) -> Iterator[str]:
+        found, lacking = self._found, []
+        for name, error in self.errors.items():
+            each, about = found.convergence[name], f"The mesh's error in {name} is"
+            if name in found.reasons:
+                yield f"{about} not given: {found.reasons[name]}."
+            elif error is None or not (each.steps or each.bias is not None):
+                lacking.append(name)
+            elif why := found.why_no_limit(name):
+                yield f"{about} at least the figure given: {why}."
+            elif error.is_from_gap:
+                cause = "convergence has not set in" if each.is_tested else "convergence could not be confirmed"
+                yield f"{about} taken from {'its bounds' if each.are_bounds else 'the primal-dual gap'}, since {cause}."
+            elif not each.has_set_in:
+                yield f"{about} at least the figure given: it does not settle, since convergence has not set in."
+        if from_gap := [name for name in lacking if self.errors[name] is not None]:
+            yield f"The mesh's error in {', '.join(from_gap)} is from the primal-dual gap alone, which is generous."
+        if self._failure:
+            yield self._failure
+        elif lacking:
+            yield f"A finer mesh, for the error in {', '.join(lacking)}, {found.costs.why_not()}"
 
 
-class RefinedSamples:
-    """The changes are those of the `recovered` outputs, which converge more evenly."""
-
-    def __init__(self, own: ModelIntegrand, refinements: int) -> None:
-        recovered = {name: output.with_recovery() for name, output in own.outputs.items()}
-        is_same = all(recovered[name] is output for name, output in own.outputs.items())
-        self.own, self.steps = own, [LevelDifference(own if is_same else ModelIntegrand(own.model, recovered))]
-        if refinements > 1:
-            numbers = {name: output for name, output in recovered.items() if not own.bound[name].is_field}
-            self.steps += [LevelDifference(ModelIntegrand(self.steps[0].fine.model, numbers))] if numbers else []
-        self._numbers: list[list[dict[str, Floats]]] = []  # by batch and mesh
-        self._fields: dict[str, list[Any]] = {name: [0.0, 0.0, 0] for name, each in own.bound.items() if each.is_field}
-
-    def sample(self, result: Result, most: int, names: list[str]) -> dict[str, list[Size] | str]:
-        """For each output, the sizes for its mean and its quantiles, or why it has none."""
-        model, done, rounding = self.own.model, 0, self.own.rounding(result)
-        y = antithetic_samples(most, model.dimension, model.distribution)
-        batch = max(2, min(step.fine.workload.batch for step in self.steps))
-        while True:
-            stop = min(most, max(4 * FEWEST_SAMPLES, 2 * done))
-            for start in range(done, stop, batch):
-                self._add(y[start : min(stop, start + batch)])
-            done, sizes = stop, {name: self._sizes(name, result[name], rounding[name]) for name in names}
-            parts = [part for found in sizes.values() if not isinstance(found, str) for part in found]
-            if done == most or all(part.noise <= _SHARP * part.value for part in parts):
-                return sizes
-
-    def _add(self, y: Floats) -> None:
-        pairs, first = max(1, len(y) // 2), self.steps[0]
-        batch = self.own.model.solve(y)
-        on_coarse, coarse_fields = _recovered(first.coarse, batch, pairs)
-        numbers = [on_coarse if first.coarse is self.own else self.own.values(batch, with_fields=False), on_coarse]
-        del batch  # and with it the factor, before the finer ones are made
-        for step in self.steps:
-            on_fine, fields = _recovered(step.fine, step.fine.model.solve(y), pairs)
-            numbers.append(on_fine)
-            for name, fine in fields.items():
-                changes = fine - step.fine.bound[name].from_coarse(coarse_fields[name])
-                total, squares, count = self._fields[name]
-                self._fields[name] = [total + changes.sum(axis=-1), squares + np.sum(changes**2), count + pairs]
-        self._numbers.append(numbers)
-
-    def _sizes(self, name: str, estimate: Estimate, rounding: float) -> list[Size] | str:
-        if name in self._fields:
-            return [field_error(*self._fields[name]).above(rounding)]
-        output = self.own.outputs[name]
-        values = [np.concatenate([part[name] for part in parts], axis=-1) for parts in zip(*self._numbers, strict=True)]
-        if self.own.bound[name].finite_key:
-            is_finite = estimate.distribution is not None and estimate.distribution.levels[-1] == 1
-            if not (is_finite and np.isfinite(values).all()):
-                return "it is infinite in some samples"
-        if len({part.shape for part in values}) > 1:
-            return "its shape depends on the mesh"
-        has_few_values = np.unique(values[0], axis=-1).shape[-1] < values[0].shape[-1] / 2
-        if output.is_users_own and has_few_values and all(np.array_equal(values[0], part) for part in values):
-            return "it takes few values, and none of the few samples changed"
-        values = [part.reshape(-1, part.shape[-1]) for part in values]
-        is_erratic = not output.converges_evenly
-        if (errors := sample_errors(values, is_erratic, rounding)) is None:
-            return "it does not settle as the mesh is refined, so it may be large. Refine the mesh"
-        sizes = [mean_error(values[0], errors, np.ravel(estimate.mean))]
-        if is_erratic:  # what is left on the finest mesh may have either sign
-            left = _ERRATIC * float(np.linalg.norm(np.mean(values[-1] - values[-2], axis=1)))
-            sizes = [Size(sizes[0].value, float(np.hypot(sizes[0].noise, left)))]
-        sizes += [quantile_error(values[0][0], errors[0], quantile.value) for quantile in estimate.quantiles]
-        return [size.above(rounding) for size in sizes]
+def _findings(
+    estimate: Estimate, certainty: Floats, tolerance: Tolerance | None
+) -> Iterator[tuple[str, Estimate | Quantile]]:
+    """A field is only a picture, unless it has a tolerance."""
+    deviation = float(np.sqrt(0.0 if estimate.variance is None else np.sum(estimate.variance))) or np.inf
+    parts: list[tuple[Any, Any]] = [(estimate, estimate.headline), *((each, each.value) for each in estimate.quantiles)]
+    count = np.size(estimate.headline)
+    for (part, value), share in zip(parts, [certainty[:count].max(), *certainty[count:]], strict=False):
+        size, half_width = part.mesh_error or 0.0, part.half_width or estimate.error
+        matters = max(_HALF_WIDTHS * half_width, min(_OF_THE_VALUE * np.linalg.norm(value), _OF_THE_SPREAD * deviation))
+        if tolerance is not None and size > tolerance.allowed(np.asarray(value)):
+            yield "exceeds the tolerance for", part
+        elif share * size > matters and not isinstance(part, FieldEstimate):
+            yield "dwarfs the interval of", part
 
 
-def _recovered(integrand: ModelIntegrand, batch: Batch, pairs: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """The numbers of each sample, and the fields' means over each antithetic pair."""
-    numbers, fields = dict[str, Floats](), dict[str, Floats]()
-    for part, outputs in integrand.by_wells(batch):
-        numbers |= {each.name: each.values(part) for each in outputs if not each.is_field}
-        if wanted := [each for each in outputs if each.is_field]:
-            averaged = Means(part, pairs)
-            fields |= {each.name: each.values(averaged) for each in wanted}
-    return numbers, fields
+def _known(size: Any) -> float | None:
+    return float(size) if np.isfinite(size) else None
+
+
+def _overall(estimate: Estimate, low: Floats, high: Floats, margins: float = 1.0) -> Interval:
+    """A mean's interval, made wider by so many `margins`, with its ends moved by the first rows of these."""
+    centre = np.asarray(estimate.headline)
+    if np.isinf(centre).any():
+        return Interval()
+    reach = margins * (estimate.error if estimate.interval is None else estimate.interval[1] - centre)
+    ends = (centre + sign * reach + end[: centre.size].reshape(centre.shape) for sign, end in ((-1, low), (1, high)))
+    least, most = ends
+    return Interval.of(np.maximum(least, 0.0) if isinstance(estimate, FieldEstimate) else least, most)
+
+
+def _quantile(part: Quantile, curve: Distribution | None, error: Floats, flips: float) -> Quantile:
+    """The samples that are finite on just one of two meshes, whose share is `flips`, may move its level too."""
+    if curve is None or np.isinf(part.value):
+        return replace(part, overall_interval=Interval())
+    size, low, high = error
+    below, at, above = np.interp(part.level + flips * np.array([-1, 0, 1]), curve.levels, curve.values, right=np.inf)
+    down, up = (at - below, above - at) if flips and at < np.inf else (0.0, 0.0)
+    overall = Interval.of(part.interval[0] + low - down, part.interval[1] + high + up)
+    return replace(part, mesh_error=_known(size + (max(down, up) if up < np.inf else down)), overall_interval=overall)
+
+
+def _probability(part: Probability, curve: Distribution | None, error: Floats, flips: float) -> Probability:
+    """Its `error` is that of the values near its threshold."""
+    size, low, high = error
+    if curve is None or np.isnan(size):
+        return replace(part, overall_interval=Interval(0.0, 1.0))
+    low, high = (low, high) if part.side == "above" else (-high, -low)
+    least, most = (_chance_after(part, curve, *pair) for pair in zip(part.interval, (low, high), strict=True))
+    moved = (_chance_after(part, curve, part.value, move) for move in np.clip([-size, size], low, high))
+    size = min(max(abs(chance - part.value) for chance in moved) + flips, 1.0)
+    return replace(part, mesh_error=size, overall_interval=Interval(max(least - flips, 0.0), min(most + flips, 1.0)))
+
+
+def _chance_after(part: Probability, curve: Distribution, chance: float, move: float) -> float:
+    """What becomes of a `chance` of an event if all values `move` so far into it, or its threshold so far back.
+
+    The curve is taken on normal probability paper, where it can be continued in a straight line to rare events.
+    """
+    sign, values, scores = 1 if part.side == "above" else -1, np.array(curve.values[1:-1]), ndtri(curve.levels[1:-1])
+    place = part.threshold - sign * move
+    if not move or np.isinf(move):
+        return chance if not move else float(move > 0)
+    if len(values) <= _TAIL or values[0] == values[-1]:  # nothing is random, or nearly nothing is finite
+        holds = float(sign * (curve.values[0] - place) > 0)
+        return max(holds, chance) if move > 0 else min(holds, chance)
+    runs = np.maximum(values[[_TAIL, -1]] - values[[0, -1 - _TAIL]], 1e-9 * np.ptp(values))
+    slopes = (scores[[_TAIL, -1]] - scores[[0, -1 - _TAIL]]) / runs * [1, curve.levels[-1] == 1]
+
+    def score(at: float) -> float:
+        return float(np.interp(at, values, scores) + slopes @ [min(at - values[0], 0.0), max(at - values[-1], 0.0)])
+
+    start = ndtri(chance) if 0 < chance < 1 else -sign * score(part.threshold)
+    moved = float(ndtr(start - sign * (score(place) - score(part.threshold))))
+    return max(moved, chance) if move > 0 else min(moved, chance)

@@ -1,169 +1,200 @@
-"""From the changes that refinement makes to the error that is left, for means, fields and quantiles."""
+"""From the changes that refinement makes in an output, and its primal-dual gap, to the error of the mesh."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.qmc.sampling import student_factor
+from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.schemes import Scheme
 
-_LEAST_FACTOR = 2**0.5  # as at the tip of a slit, or where boundary conditions meet
-_ORDER_ACCURACY = 0.25  # the largest standard error of an order that is shown
-
-# An error is 1.33 times the change under one refinement at second order, 2 times at first, and about 3 times on a
-# rough field. This is within a factor of 2 of all. For a field, the changes to come are nearly orthogonal.
-_UNKNOWN_ORDER, _OF_A_FIELD = 1.75, 1.35
-_STALLED_FACTOR = 1.2
-_FACTORS = 1.45, 16.0  # of the changes to come. A slower one is mostly that of a mesh that has yet to resolve a field
-
-
-@dataclass(frozen=True)
-class Change:
-    """The difference between two runs on the same points: `gaps` has each shift's, along a first axis."""
-
-    gaps: Floats
-
-    @classmethod
-    def above(cls, rounding: float, gaps: Floats) -> "Change":
-        """The change, or none at all if every shift's is within `rounding`."""
-        is_rounding = np.linalg.norm(gaps.reshape(len(gaps), -1), axis=1).max() <= rounding
-        return cls(np.zeros_like(gaps) if is_rounding else gaps)
-
-    @property
-    def mean(self) -> Floats:
-        """Over the shifts."""
-        return self.gaps.mean(axis=0)
-
-    @property
-    def size(self) -> float:
-        """The norm of the mean."""
-        return float(np.linalg.norm(self.mean))
-
-    @property
-    def error(self) -> float:
-        """The root-mean-square error of the mean."""
-        return math.sqrt(self.gaps.var(axis=0, ddof=min(1, len(self.gaps) - 1)).sum() / len(self.gaps))
-
-    def relative_sizes(self) -> Floats:
-        """Each shift's gap along the mean, over the mean's size."""
-        return self.gaps.reshape(len(self.gaps), -1) @ np.ravel(self.mean) / self.size**2
+# Convergence has set in once a refinement removes this share of the error that it would on a smooth problem. That is
+# a factor of √2 for a step of second order, as in the gradient at the tip of a slit.
+LEAST_GAIN = 0.4
+_STALLED = 0.85  # an error over the one before
+_REACH = 3.0  # times the remainder, which holds an error of first order that was taken to be of second
+_OF_THE_GAP = 0.1  # the error of a head is usually a tenth to a quarter of its gap
+_SHARP = 0.25  # a remainder over the changes that were seen, or over the half-width of the sampling
+_FEWEST_PAIRS = 4  # fewer would make Student's factor useless
 
 
-def remainder(changes: Sequence[float], fastest: float) -> float:
-    """The sum of all changes to come, if they go on falling as the last two did, by `fastest` at most.
+def remainder(changes: Sequence[Floats | float], ratios: Sequence[Floats | float]) -> Floats:
+    """The error that is left after some `changes`, if each step multiplies the error by its one of the `ratios`.
 
-    With one change there is nothing to observe, and halving is assumed.
+    The last change may be small by chance, as when it changes sign, so the one before has its say too.
     """
-    if len(changes) < 2:
-        return changes[-1]
-    if changes[-1] * fastest <= changes[-2]:  # the last change may be small by chance, as when it changes sign
-        return changes[-2] / fastest / (fastest - 1)
-    return changes[-1] / (max(changes[-2] / changes[-1], _LEAST_FACTOR) - 1)
+    left = [change * ratio / (1 - ratio) for change, ratio in zip(changes, ratios, strict=True)]
+    return np.maximum(left[-1], left[-2] * ratios[-1] if len(left) > 1 else 0.0)
 
 
-def mesh_bias(changes: Sequence[float], scheme: Scheme, is_field: bool) -> float:
-    """The error on the finest mesh."""
-    return remainder(changes, 2.0 ** _highest_order(scheme, is_field))
+def observed_remainder(changes: Sequence[float], fastest: float) -> float:
+    """The same, if the changes go on falling as the last two did, by `fastest` at most. A lone one halves."""
+    ratio = 0.5 if len(changes) < 2 else np.clip(changes[-1] / (changes[-2] or np.inf), 1 / fastest, 2**-0.5)
+    return float(remainder(changes, [float(ratio)] * len(changes)))
 
 
-def observed_order(before: Change, after: Change, scheme: Scheme, is_field: bool) -> float | None:
-    """The order in h that two successive changes show. None if they are noise, or do not fall as errors do."""
-    if not (before.size and after.size) or (not is_field and np.vdot(before.mean, after.mean) <= 0):
-        return None
-    if Change(before.relative_sizes() - after.relative_sizes()).error / math.log(2) > _ORDER_ACCURACY:
-        return None
-    order = math.log2(before.size / after.size)
-    return order if 0 < order <= _highest_order(scheme, False) + 1 else None
-
-
-def _highest_order(scheme: Scheme, is_field: bool) -> int:
+def highest_order(scheme: Scheme, is_field: bool) -> int:
     """No output converges faster than twice the order of the flux."""
     return max(scheme.head_order, scheme.flux_order) if is_field else 2 * scheme.flux_order
 
 
-class Size(NamedTuple):
-    """An error's `value`, and the standard error of that."""
-
-    value: float
-    noise: float
-
-    def above(self, rounding: float) -> "Size":
-        """The same, or 0 if it is only rounding."""
-        return Size(0.0, 0.0) if self.value + self.noise <= rounding else self
+def mesh_bias(changes: Sequence[float], scheme: Scheme, is_field: bool) -> float:
+    """The error on the finest of some uniformly refined meshes."""
+    return observed_remainder(changes, 2.0 ** highest_order(scheme, is_field))
 
 
-def sample_errors(values: Sequence[Floats], is_erratic: bool, rounding: float) -> Floats | None:
-    """Each sample's error (components, n); or None, if the changes do not fall.
+class Measured(NamedTuple):
+    """Values from a few samples, with their standard errors and the half-widths of their 95% intervals."""
 
-    `values` are the output's own, and then its recovered ones on the mesh and on one or two refinements. An output
-    `is_erratic` if its error depends on where a point happens to lie in its cell, so that it shows no order.
+    value: Floats
+    noise: Floats
+    margin: Floats
+
+    @classmethod
+    def of(cls, moves: Floats) -> Measured:
+        """By the jackknife, from what `moves` gives."""
+        pairs = moves.shape[1] - 1
+        noise = np.sqrt((pairs - 1) * moves[:, 1:].var(axis=1)) if pairs > 1 else np.zeros(len(moves))
+        return cls(moves[:, 0], noise, student_factor(max(pairs, _FEWEST_PAIRS)) * noise)
+
+    @classmethod
+    def total(cls, parts: Sequence[Measured]) -> Measured:
+        """The sum of independent ones."""
+        values, noises, margins = map(np.array, zip(*parts, strict=True))
+        return cls(values.sum(axis=0), np.linalg.norm(noises, axis=0), np.linalg.norm(margins, axis=0))
+
+    @property
+    def size(self) -> Floats:
+        """What the noise may hide is not taken for nothing."""
+        return np.hypot(self.value, self.noise)
+
+
+def answer_count(estimate: Estimate) -> int:
+    """How many rows `moves` gives for an output. A field has one, for its norm."""
+    is_field = isinstance(estimate, FieldEstimate)
+    return 1 if is_field else np.size(estimate.mean) + len(estimate.quantiles) + len(estimate.probabilities)
+
+
+def moves(own: Floats, other: Floats, means: Floats, quantiles: Floats, thresholds: Floats) -> Floats:
+    """How far a run's answers move if its samples (components, n) change from `own` to `other`.
+
+    The change is taken to shift and stretch the whole distribution as it does these few samples. The rows are for
+    each component's mean, each quantile, and the value that moves onto each threshold. The first column is from all
+    samples, and each of the others leaves out one antithetic pair.
     """
-    own, *recovered = values
-    changes = -np.diff(recovered, axis=0)
-    factor = _UNKNOWN_ORDER
-    if len(changes) > 1 and not is_erratic:
-        first, second = (_pair_means(change) for change in changes)
-        size, noise = np.linalg.norm(second.mean(axis=1)), np.sqrt(second.var(axis=1).sum() / second.shape[1])
-        if size > max(3 * noise, rounding):
-            convergence = first.mean(axis=1) @ second.mean(axis=1) / size**2
-            if 0 <= convergence < _STALLED_FACTOR:
-                return None
-            factor = 1 / (1 - 1 / np.clip(convergence, *_FACTORS)) if convergence > 0 else _UNKNOWN_ORDER
-    return own - recovered[-1] + (factor - 1) * changes[-1]
+    pairs = max(1, own.shape[1] // 2)
+    kept = np.repeat(np.hstack([np.ones((pairs, 1)), 1 - np.eye(pairs)])[:, : 1 + pairs * (pairs > 1)], 2, axis=0)
+    shares = kept[: own.shape[1]] / kept[: own.shape[1]].sum(axis=0)
+    first = own[:, :1]  # the datum of a head would cost digits
+    both = np.array([own - first, other - first])[:, :, : len(shares)]
+    centres = both @ shares
+    spreads = np.sqrt(np.maximum(both**2 @ shares - centres**2, 0.0))
+    # If the samples hardly vary, a stretch would only magnify their rounding.
+    is_usable = spreads[0] > np.maximum(1e-7 * np.abs(both[0]).max(axis=1, keepdims=True), 1e-9 * np.abs(first))
+    stretch = np.divide(spreads[1], spreads[0], out=np.ones_like(spreads[0]), where=is_usable)
+
+    def at(places: Floats) -> Floats:
+        return centres[1] - centres[0] + (stretch - 1) * (places[:, None] - first - centres[0])
+
+    answers = [at(quantiles), at(thresholds) / np.maximum(stretch, 1e-3)] if len(own) == 1 else []
+    return np.vstack([at(means), *answers])
 
 
-def mean_error(values: Floats, errors: Floats, known_mean: Floats) -> Size:
-    """The errors' mean. It is corrected by how far the few `values` miss the run's own mean (regression)."""
-    x, e = _pair_means(values) - known_mean[:, None], _pair_means(errors)
+class Step(NamedTuple):
+    """What one refinement did: its `change`, and the `ratio` of the error after it to that before."""
 
-    def estimate(is_kept: Floats) -> Floats:
-        shares = is_kept / is_kept.sum(axis=1, keepdims=True)
-        mean_x, mean_e, squares, products = (part @ shares.T for part in (x, e, x * x, x * e))
-        spread = squares - mean_x**2
-        # Pairs may cancel all of the spread, and then the miss says nothing.
-        is_usable = spread > np.maximum(mean_x**2 / 4, 1e-20 * known_mean[:, None] ** 2)
-        return mean_e - (products - mean_x * mean_e) / np.where(is_usable, spread, np.inf) * mean_x
-
-    return _jackknifed(estimate, x.shape[1])
+    change: Measured
+    ratio: float
+    slowest: float  # the largest ratio that counts as convergence
 
 
-def quantile_error(values: Floats, errors: Floats, quantile: float) -> Size:
-    """How far a quantile moves, if the errors shift and stretch the distribution: of the logarithm, if it has one."""
-    both = np.array([values, values - errors])
-    sign = np.sign(quantile)
-    has_logarithm = bool((sign * both > 0).all())
-    both, place = (np.log(sign * both), np.log(sign * quantile)) if has_logarithm else (both, quantile)
-    both, place = both - both[0].mean(), place - both[0].mean()
+class MeshError(NamedTuple):
+    """For each answer, the `size` of its error. The exact value less the run's lies between `low` and `high`."""
 
-    def estimate(is_kept: Floats) -> Floats:
-        shares = is_kept / is_kept.sum(axis=1, keepdims=True)
-        means, squares = (_pair_means(part) @ shares.T for part in (both, both**2))
-        spreads = np.sqrt(np.maximum(squares - means**2, 0.0))
-        stretch = np.divide(spreads[1], spreads[0], out=np.ones(len(shares)), where=spreads[0] > 0)
-        move = means[1] - means[0] + (stretch - 1) * (place - means[0])
-        return (quantile * np.expm1(move) if has_logarithm else move)[None]
-
-    return _jackknifed(estimate, max(1, len(values) // 2))
+    size: Floats
+    low: Floats
+    high: Floats
+    certainty: Floats  # the share of the size that is not the noise of a few samples
+    is_from_gap: bool
+    is_final: bool  # so that a finer mesh would add little
 
 
-def field_error(total: Floats, squares: float, count: int) -> Size:
-    """From the sum of `count` changes of a field, and of their squared norms. Their noise is taken out of the norm."""
-    square = float(np.sum(total**2)) / count**2
-    noise = max(squares / count - square, 0.0) / max(count - 1, 1)
-    # Noise that is spread over many cells moves a norm far less than its own size.
-    return Size(_OF_A_FIELD * max(square - noise, 0.0) ** 0.5, _OF_A_FIELD * noise**0.5 / 2)
+@dataclass
+class Convergence:
+    """All that is known of one output's answers under refinement."""
 
+    rounding: float
+    half_width: float
+    is_even: bool  # so that successive changes show its order
+    is_like_its_gap: bool  # as for a scheme that is no better than the two behind the gap
+    known: Measured  # a change on the same mesh, which says nothing of those to come
+    steps: list[Step] = field(default_factory=list)
+    bias: float | None = None  # the remainder of a multilevel run, which has steps of its own
+    ends: list[tuple[Measured, Measured]] = field(default_factory=list)  # of its own gap, mesh by mesh
+    are_bounds: bool = False
+    has_stalled: bool = False  # as its gap shows
+    is_tested: bool = False  # whether a gap could have shown that
 
-def _pair_means(values: Floats) -> Floats:
-    return values.reshape(len(values), -1, min(2, values.shape[1])).mean(axis=2)
+    @property
+    def has_set_in(self) -> bool:
+        """False if the gap or the changes themselves have stopped falling."""
+        if len(self.steps) < 2 or not self.is_even:
+            return not self.has_stalled
+        return not (self.has_stalled or (self._observed_ratio() > max(_STALLED, self.steps[-1].slowest)).any())
 
+    def _observed_ratio(self) -> Floats:
+        """That of the errors before the last two steps, or 0 where their changes do not show it."""
+        (before, first, _), (last, second, _) = self.steps[-2:]
+        is_clear = (before.value * last.value > 0) & (np.abs(last.value) > np.maximum(last.margin, self.rounding))
+        least, most = np.abs(last.value) - last.noise, np.abs(before.value) + before.noise
+        return np.where(is_clear, least / np.where(is_clear, most, 1.0) * (1 - first) / (1 - second), 0.0)
 
-def _jackknifed(estimate: Callable[[Floats], Floats], count: int) -> Size:
-    """`estimate` takes rows that say which pairs to use, and gives a column for each."""
-    value = float(np.linalg.norm(estimate(np.ones((1, count)))))
-    if count == 1:
-        return Size(value, 0.0)
-    return Size(value, float(np.sqrt((count - 1) * estimate(1 - np.eye(count)).var(axis=1).sum())))
+    def interval_of_gap(self, mesh: int, margins: float = 1.0) -> tuple[Floats, Floats]:
+        """Its ends on one of the meshes. They close in under refinement, unless the quadrature errs: by the drift."""
+        (low, high), drift = self.ends[mesh], np.zeros(1)
+        for (outer_low, outer_high), (inner_low, inner_high) in zip(self.ends[:-1], self.ends[1:], strict=True):
+            outside = Measured.total([outer_low, inner_low]), Measured.total([outer_high, inner_high])
+            drift = np.maximum(drift, outer_low.value - inner_low.value - outside[0].margin)
+            drift = np.maximum(drift, inner_high.value - outer_high.value - outside[1].margin)
+        slack = 2 * drift * self.are_bounds + self.rounding
+        return low.value - margins * low.margin - slack, high.value + margins * high.margin + slack
+
+    def error(self) -> MeshError | None:
+        """None if there is neither a finer mesh nor a gap to tell it by."""
+        if not (self.steps or self.ends) and self.bias is None:
+            return None
+        total = Measured.total([self.known, *(step.change for step in self.steps)])
+        left: Floats = np.array(self.bias or 0.0)
+        if self.steps:
+            ratios: list[Floats | float] = [step.ratio for step in self.steps]
+            if len(self.steps) > 1 and self.is_even:
+                ratios[-1] = np.clip(self._observed_ratio(), ratios[-1], self.steps[-1].slowest)
+            left = remainder([step.change.size for step in self.steps], ratios)
+        if len(self.steps) == 1 and self.ends and self.is_like_its_gap:  # a lone change may be small by chance
+            floor = _OF_THE_GAP * self.steps[0].ratio * (self.ends[0][1].value - self.ends[0][0].value)
+            left = np.maximum(left, floor * (left > self.rounding))
+        size, reach = total.size + left, _REACH * left + total.margin
+        low, high = total.value - reach, total.value + reach
+        enough = np.maximum(_SHARP * np.maximum(np.abs(total.value), self.half_width), self.rounding)
+        is_final, is_from_gap = len(self.steps) > 1 and self.has_set_in and bool((left <= enough).all()), False
+        if self.ends:
+            least, most = self.interval_of_gap(-1)
+            furthest = np.maximum(*(end.size for end in self.ends[-1]))
+            is_from_gap = not (self.is_tested and self.has_set_in) or bool(((high < least) | (low > most)).any())
+            if is_from_gap:
+                size, low, high = np.maximum(size, furthest), np.minimum(low, least), np.maximum(high, most)
+            if self.are_bounds:
+                size = np.minimum(size, np.maximum(-least, most))
+                low, high = np.clip(low, least, most), np.clip(high, least, most)
+        elif not self.has_set_in:
+            low = np.where(total.value > total.margin, low, -np.inf)
+            high = np.where(total.value < -total.margin, high, np.inf)
+        is_rounding = (size <= 2 * self.rounding) & (self.has_set_in or bool(self.ends))
+        size, low, high = (np.where(is_rounding, 0.0, part) for part in (size, low, high))
+        certainty = np.where(is_from_gap | (total.noise == 0), 1.0, (total.value / total.size) ** 2)
+        return MeshError(size, low, high, certainty, is_from_gap and bool(size.any()), is_final and not is_from_gap)

@@ -1,4 +1,4 @@
-"""The primal-dual gap between `rt` and `conforming` on one mesh, and where it arises.
+"""The primal-dual gap between `rt` and `conforming` on one mesh: where it arises, and when it bounds an output.
 
 If q_h is conservative and u_h is continuous, then (Prager and Synge), in the energy norm,
 
@@ -6,45 +6,86 @@ If q_h is conservative and u_h is continuous, then (Prager and Synge), in the en
 
 The two schemes' values of a linear output differ by the product of that residual with its adjoint problem's. The
 *gap* is the sum of the sizes of the cells' parts of that product. The exact value is taken to be within half of it
-from the middle of the two.
+from the middle of the two. For the energy, and for a discharge between two heads, that is a theorem.
 """
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import quietly
+from rtqmc.base.errors import InputError
+from rtqmc.discrete.boundary import DirichletData
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.fem.integration import Cells
+from rtqmc.fields.data import evaluate, evaluate_by_region, varies_in_cells
 from rtqmc.linalg.sparse import sparse_map
-from rtqmc.model.solution_map import Settings, SolutionMap, due_to
-from rtqmc.outputs.output import AdjointLoad, Output
+from rtqmc.mesh.mesh import selector_of
+from rtqmc.model.solution_map import SolutionMap, due_to
+from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.solvers.batch import Batch
 
+_FINE_POINTS, _FINE_POINTS_AN_AXIS = 2**17, (4, 128)  # of the rule that integrates the base
+_RESOLVED = 0.01  # how far a scheme's own rule may be from that one, in any cell
+_TRIED_INPUTS = 64
 
-class Residual(NamedTuple):
-    """`q_h + K ∇u_h` (cells, dim, Q, B) and the same in the exchange terms. Its square sums to η²."""
 
-    in_cells: Floats
-    in_exchanges: Floats
+class Gap(NamedTuple):
+    """What the two schemes say of an output. Unless the gap `is_its_own`, the energy stands in for it."""
+
+    ends: Floats  # (2, components, samples): the exact value lies between these
+    parts: Floats  # (components, cells): the signed parts of the mean's gap, in which samples may cancel
+    terms: float  # the output's `size_of_terms`
+    is_its_own: bool
+    are_bounds: bool  # whether the ends are proved to hold
+    why_no_bounds: str | None  # if they could have been
+
+    @property
+    def size(self) -> float:
+        """The gap of the mean."""
+        return float(np.linalg.norm(np.abs(self.parts).sum(axis=1)))
+
+    @property
+    def shares(self) -> Floats:
+        """Each cell's share in that."""
+        return np.abs(self.parts).sum(axis=0) / (np.abs(self.parts).sum() or 1.0)
+
+
+def batches_of(model: SolutionMap, y: Floats, is_lone: bool) -> list[Floats]:
+    """The samples y one by one, or else in batches. Those are small, since other models are held too."""
+    size = 1 if is_lone else max(1, model.plan.batch // 4)
+    return [y[start : start + size] for start in range(0, len(y), size)]
+
+
+def are_lone(count: int, dim: int) -> bool:
+    """Whether SuperLU solves so many samples sooner than a new model's symbolic factorization could be made."""
+    return count == 1 or (count <= 12 and dim < 3)
 
 
 class SchemePair:
-    """A problem under `rt` and `conforming`, with the same quadrature and no averaging."""
+    """A problem under `rt` and `conforming`, with the same quadrature and no averaging.
 
-    def __init__(self, problem: Problem, settings: Settings, quadrature: int | None) -> None:
-        settings = replace(settings, tau=None, quadrature=quadrature, averaging="none")
-        settings = replace(settings, solver="auto") if settings.solver == "superlu" else settings
+    Where a region's edge or a jump of the base cuts a cell, each scheme gets that cell's true mean of its own
+    coefficient. So the pair encloses the geometry that was asked for, and not the one that the cells can hold.
+    """
+
+    def __init__(self, problem: Problem, model: SolutionMap, quadrature: int | None = None) -> None:
+        """The user's `model` gives the settings. It is itself one of the two, if it can be."""
+        quadrature = max(quadrature or 0, model.settings.quadrature or 0)
+        settings = replace(model.settings, tau=None, quadrature=quadrature, averaging="none", solver="auto")
         self.problem = problem
-        with quietly():
-            self.maps = [
-                SolutionMap(problem, settings.scheme_for(problem, name), settings) for name in ("rt", "conforming")
-            ]
+        self.maps = [
+            model if problem is model.problem and scheme == model.scheme else SolutionMap(problem, scheme, settings)
+            for scheme in (settings.scheme_for(problem, name) for name in ("rt", "conforming"))
+        ]
         self.mixed, self.primal = (part.discretization for part in self.maps)
+        self._scales = _true_over_used(self.mixed)
+        self.is_cut = bool(np.abs(self._scales - 1).max() > _RESOLVED)
         # The exchanges of one facet or cell, in either scheme, share a row.
         mesh = problem.mesh
         owners = [
@@ -58,69 +99,131 @@ class SchemePair:
         exchanges = self.primal.exchanges
         self._by_cell = sparse_map(exchanges.cells, np.arange(exchanges.count), 1.0, (mesh.cell_count, exchanges.count))
 
-    def solve(self, y: Floats) -> list[Batch]:
-        """Both schemes' solutions."""
-        return [part.solve(y) for part in self.maps]
+    def gaps(self, outputs: Mapping[str, Output], y: Floats, first: Problem) -> dict[str, Gap]:
+        """Each output's gap in the samples y. Point wells fade out within their cells in the `first` problem."""
+        reasons = {
+            name: self._why_no_bounds(output)
+            for name, output in outputs.items()
+            if output.may_have_bounds and not output.is_users_own
+        }
+        bounded, both = [name for name, reason in reasons.items() if reason is None], (self.mixed, self.primal)
+        adjoints = {
+            name: [] if output.is_users_own else list(zip(*map(output.adjoint_loads, both), strict=True))
+            for name, output in outputs.items()
+        }
+        measures = {name: [outputs[name].with_recovery().bind(d) for d in both] for name in outputs if adjoints[name]}
+        importances = _importances(first, self.mixed)
 
-    def residual(self, mixed: Batch, primal: Batch) -> Residual:
-        """Of the two schemes' solutions for the same loads."""
-        in_cells = self.mixed.tensor.rooted(mixed.values("flux") - primal.values("flux"))
-        in_cells *= np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient)[:, None]
-        if not self.primal.exchanges.count:
-            return Residual(in_cells, np.zeros((0, len(mixed.y))))
+        def of_output(name: str, batches: list[Batch], residual: list[Floats]) -> Iterator[tuple[Floats, Floats]]:
+            """Each component's value midway between the schemes, and its signed parts (cells, B)."""
+            if not adjoints[name]:
+                energies = [importances[:, 0] @ batch.cell_energies() for batch in batches]
+                yield np.mean(energies, axis=0), importances * self._products(residual, residual)
+                return
+            middles = sum(measure(batch) for measure, batch in zip(measures[name], batches, strict=True)) / 2
+            for values, loads in zip(np.reshape(middles, (-1, len(batches[0].y))), adjoints[name], strict=True):
+                duals = [b.factor.solve(load(batches[0].coefficient)) for b, load in zip(batches, loads, strict=True)]
+                yield values, self._products(residual, self._residual(*duals))
+
+        ends: dict[str, list[Floats]] = {name: [] for name in outputs}
+        sums, terms = dict[str, Floats](), dict[str, float]()
+        for whole in map(self._solve, batches_of(self.maps[0], y, are_lone(len(y), self.problem.mesh.dim))):
+            for wells, group in groupby(outputs, lambda name: outputs[name].due_to_wells):
+                batches = [due_to(batch, wells) for batch in whole]
+                residual = self._residual(*batches)
+                for name in group:
+                    each = [(v, np.abs(p).sum(axis=0), p.sum(axis=1)) for v, p in of_output(name, batches, residual)]
+                    middles, widths, parts = map(np.array, zip(*each, strict=True))
+                    own = outputs[name].bounds_from(*batches) if name in bounded else None
+                    ends[name].append(middles + np.multiply.outer([-0.5, 0.5], widths) if own is None else own[:, None])
+                    sums[name] = sums.get(name, 0.0) + parts / len(y)
+                    if name not in terms:
+                        terms[name] = outputs[name].size_of_terms(batches[0]) if adjoints[name] else 0.0
+        return {
+            name: Gap(
+                np.concatenate(ends[name], axis=-1),
+                sums[name],
+                terms[name],
+                bool(adjoints[name]) or (not output.is_users_own and output.is_the_total_energy()),
+                name in bounded,
+                reasons.get(name),
+            )
+            for name, output in outputs.items()
+        }
+
+    def _solve(self, y: Floats) -> list[Batch]:
+        batches = []
+        for part, scale in zip(self.maps, self._scales, strict=True):
+            found = part.discretization.coefficients_for(y)
+            found = replace(
+                found, in_cells=found.in_cells * scale[:, None, None], contrast=found.contrast * scale.max()
+            )
+            batches.append(part.operator.factor(found).solve(part.discretization.loads_for(y)))
+        return batches
+
+    def _residual(self, mixed: Batch, primal: Batch) -> list[Floats]:
+        """The terms q_h and −K ∇u_h (cells, dim, Q, B), and their difference in the exchanges, scaled for the norm."""
+        of_a, of_k = self._scales[:, :, None, None]
+        roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a)[:, None]
+        terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
+        terms[1] /= of_k[:, None]
         conductances = primal.factor.coefficients.conductances
         of_mixed, of_primal = self._by_owner
         totals = of_primal.T @ (of_primal @ conductances)
         drops = of_primal.T @ (of_mixed @ mixed.exchange_flows) / np.where(totals > 0, totals, np.inf)
         gaps = primal.exchange_flows - conductances * drops
-        return Residual(in_cells, gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf)))
+        return [terms[0] - terms[1], *terms, gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf))]
 
-    def products(self, first: Residual, second: Residual) -> Floats:
-        """Each cell's part of the product in the energy, shape (cells, B)."""
-        return np.einsum("ckqb,ckqb->cb", first.in_cells, second.in_cells) + self._by_cell @ (
-            first.in_exchanges * second.in_exchanges
-        )
+    def _products(self, first: list[Floats], second: list[Floats]) -> Floats:
+        """Each cell's part of the product of two residuals in the energy, shape (cells, B)."""
+        total = self._by_cell @ (first[-1] * second[-1])
+        for weights, one, other in zip((np.ones(1), *(self._scales - 1)), first, second, strict=False):
+            if weights.any():
+                total = total + weights[:, None] * np.einsum("ckqb,ckqb->cb", one, other)
+        return total
 
-
-class Gap(NamedTuple):
-    """A component's `values` (B,) midway between the schemes, and the cells' signed `parts` (cells, B).
-
-    For an output with no adjoint, the energy stands in.
-    """
-
-    values: Floats
-    parts: Floats
-
-
-class OutputGaps:
-    """The `Gap` of each component of each output. Those that are `linear` have adjoints."""
-
-    def __init__(self, pair: SchemePair, outputs: Mapping[str, Output]) -> None:
-        self.pair, self.outputs, both = pair, outputs, (pair.mixed, pair.primal)
-        self._adjoints = {name: [adjoint_loads(output, part) for part in both] for name, output in outputs.items()}
-        self.linear = [name for name, (loads, _) in self._adjoints.items() if loads]
-        self._measures = {name: [outputs[name].with_recovery().bind(part) for part in both] for name in self.linear}
-
-    def __call__(self, solutions: list[Batch], importances: Floats | float = 1.0) -> Iterator[tuple[str, Gap]]:
-        """For a batch of each. The cells' `importances` (cells, 1) scale their parts of the energy and its gap."""
-        for wells, group in groupby(self.outputs, lambda name: self.outputs[name].due_to_wells):
-            batches = [due_to(batch, wells) for batch in solutions]
-            residual = self.pair.residual(*batches)
-            for name in group:
-                if name not in self.linear:
-                    energy = np.sum(importances * batches[0].cell_energies(), axis=0)
-                    yield name, Gap(energy, importances * self.pair.products(residual, residual))
-                    continue
-                both = [measure(batch) for measure, batch in zip(self._measures[name], batches, strict=True)]
-                middles = np.mean(both, axis=0).reshape(-1, len(batches[0].y))
-                for values, *loads in zip(middles, *self._adjoints[name], strict=True):
-                    duals = [
-                        part.factor.solve(load(batches[0].coefficient))
-                        for part, load in zip(batches, loads, strict=True)
-                    ]
-                    yield name, Gap(values, self.pair.products(residual, self.pair.residual(*duals)))
+    def _why_no_bounds(self, output: Output) -> str | None:
+        """Besides the output's own assumptions, `conforming` must take the given heads exactly."""
+        problem = self.problem
+        inputs = problem.random.at(fixed_samples(_TRIED_INPUTS, problem.dimension, problem.coefficient.distribution))
+        if reason := output.why_no_bounds(self.mixed, inputs):
+            return reason
+        data = DirichletData(problem, self.primal.trace, self.primal.facet_quadrature)
+        heads = data.heads(inputs)
+        missed = data.points.functions @ data.projected(data.heads)(inputs) - heads
+        if heads.size and np.abs(missed).max() > 1e-9 * np.ptp(heads, axis=0).max() + 1e-14 * np.abs(heads).max():
+            return "the given heads jump, or are not linear on each facet, so conforming cannot take them exactly"
+        return "the cells and their quadrature do not resolve the base, or its regions" if self.is_cut else None
 
 
-def adjoint_loads(output: Output, discretization: Discretization) -> list[AdjointLoad]:
-    """A user's own code has none, whichever class it extends."""
-    return [] if output.is_users_own else output.adjoint_loads(discretization)
+def _true_over_used(used: Discretization) -> Floats:
+    """Each cell's true integrals of the base's resistivity and conductivity, over those of a scheme: (2, cells)."""
+    problem, mesh, cells = used.problem, used.mesh, np.arange(used.mesh.cell_count)
+    base: Any = getattr(problem.coefficient, "base", 1.0)
+    medians = problem.random.medians
+    regions = [name for name in base if ("regions", name) in mesh.selections] if isinstance(base, Mapping) else []
+    if not (regions or varies_in_cells(base)):
+        return np.ones((2, len(cells)))
+    fine = Cells(mesh, 2 * int(np.clip((_FINE_POINTS / len(cells)) ** (1 / mesh.dim), *_FINE_POINTS_AN_AXIS)) - 1)
+    try:
+        true = evaluate_by_region("base", base, mesh, cells, x := fine.points(), medians)
+        for name in regions:
+            inside = selector_of(mesh).holds_anywhere(mesh.selections["regions", name].predicate, x)
+            true[inside] = evaluate("base", base[name], mesh, x[:, inside], np.nonzero(inside)[0], medians)
+    except InputError:  # data need values at the scheme's own points only
+        return np.ones((2, len(cells)))
+    as_used = evaluate_by_region("base", base, mesh, cells, used.cells.points(), medians)
+    powers = (-1, 1) if problem.coefficient.quantity == "conductivity" else (1, -1)
+    scales = np.array([np.vecdot(fine.weights, true**p) / np.vecdot(used.cells.weights, as_used**p) for p in powers])
+    return np.where((true.min(axis=1) > 0) & (np.abs(scales - 1) > 1e-12), scales, 1.0)
+
+
+def _importances(first: Problem, discretization: Discretization) -> Floats:
+    """A point well's infinite energy would draw all cells. So it fades out within the well's first cell."""
+    mesh = discretization.mesh
+    importances = np.ones(mesh.cell_count)
+    for well in first.wells.values():
+        if well.at is not None and mesh.dim > 1:
+            reach = first.mesh.cell_measures[well.cells].sum() ** (1 / mesh.dim)
+            importances *= np.minimum(np.linalg.norm(mesh.centres.T - well.at, axis=1) / reach, 1.0) ** mesh.dim
+    return importances[:, None]

@@ -1,4 +1,4 @@
-"""The errors from the mesh and from truncating the modes, by runs whose two sides share each y."""
+"""The error from truncating the modes, by runs whose two sides share each y."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,12 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.estimators.difference import LevelDifference
-from rtqmc.estimators.mesh_error.extrapolation import mesh_bias, remainder
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.mesh_error.extrapolation import observed_remainder
 from rtqmc.fields.modes import ListedModes, ModeSet
 from rtqmc.outputs.bound import MEAN
 from rtqmc.parallel.workers import Workers
+from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.lattice import default_lattice
 from rtqmc.qmc.moments import Moments
@@ -20,6 +22,7 @@ from rtqmc.qmc.run import Execution, goals_for, open_run
 from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
+from rtqmc.results.estimate import Estimate
 
 _FEWEST_POINTS, _MOST_POINTS = 4, 256
 _ACCURACY = 0.3  # a run's half-width over its mean
@@ -29,31 +32,19 @@ _FACTOR_OF_SECOND_ORDER = 4.0
 
 
 @dataclass(frozen=True)
-class PairedRuns:
+class Truncation:
     """`steps` lead from the model's mesh through its refinements. Each method takes a `negligible` size by output."""
 
+    coarsest: ModelIntegrand
     steps: Sequence[LevelDifference]
+    estimates: Mapping[str, Estimate]
     options: Sampling
     workers: Workers
     progress: bool
 
-    def mesh_errors(self, negligible: Mapping[str, float]) -> dict[str, float]:
-        """Each output's distance from its limit under refinement."""
-        goals = {MEAN + name: Tolerance(size, _ACCURACY) for name, size in negligible.items()}
-        sums_by_level = [self._run(step, goals, f"refinement {level}") for level, step in enumerate(self.steps, 1)]
-        coarsest, errors = self.steps[0].coarse, {}
-        for name in negligible:
-            corrections = [sums.statistics(MEAN + name).mean for sums in sums_by_level]
-            sizes = [float(np.linalg.norm(correction)) for correction in corrections]
-            total = _telescoped(name, corrections, self.steps[1:])
-            errors[name] = float(np.linalg.norm(total)) + mesh_bias(
-                sizes, coarsest.model.scheme, coarsest.bound[name].is_field
-            )
-        return errors
-
-    def truncation_errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
+    def errors(self, negligible: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
         """What the modes that are left out would add to each output, on a mesh that resolves them; and notes."""
-        problem = self.steps[0].coarse.model.problem
+        problem = self.coarsest.model.problem
         errors, notes = dict.fromkeys(negligible, 0.0), []
         if not problem.coefficient.dimension:
             notes.append("The coefficient has no modes, so nothing is truncated.")
@@ -69,8 +60,8 @@ class PairedRuns:
                 errors, notes = {name: error + more[name] for name, error in errors.items()}, notes + doubts
             else:
                 notes.append(
-                    f"The field{where} is whole, so no modes are truncated. What varies between the nodes of its grid "
-                    "is not counted: raise grid_nodes to see that."
+                    f"The field{where} is untruncated, so no modes are left out. What varies between the nodes of its "
+                    "grid is not counted: raise grid_nodes to see that."
                 )
         return errors, notes
 
@@ -87,7 +78,7 @@ class PairedRuns:
         errors, notes = {}, []
         for name, changes in self._truncation_steps([first + kept for kept in counts], negligible).items():
             sizes, doubts = zip(*changes, strict=True)
-            errors[name] = remainder(sizes, _MOST_TRUNCATION_FACTOR) if scale is None else scale * sizes[-1]
+            errors[name] = observed_remainder(sizes, _MOST_TRUNCATION_FACTOR) if scale is None else scale * sizes[-1]
             bound = (1.0 if scale is None else scale) * (sizes[-1] + doubts[-1])
             if sizes[-1] < doubts[-1] and bound > 2 * negligible[name]:
                 notes.append(f"The truncation error of {name} cannot be told from zero; it is below about {bound:.1e}.")
@@ -100,11 +91,10 @@ class PairedRuns:
 
         A coarse mesh gives fine modes an effect that they do not have, so the step is taken on every level.
         """
-        coarsest = self.steps[0].coarse
-        problem, keys = coarsest.model.problem, [MEAN + name for name in negligible]
-        neutral = getattr(problem.coefficient, "neutral", 0.0)
-        levels: list[Integrand] = [coarsest, *self.steps]
-        first, *later = (TruncationSteps(level, keys, counts, neutral) for level in levels)
+        neutral = getattr(self.coarsest.model.problem.coefficient, "neutral", 0.0)
+        terms = {MEAN + name: self._terms(name) for name in negligible}
+        levels: list[Integrand] = [self.coarsest, *self.steps]
+        first, *later = (TruncationSteps(level, terms, counts, neutral) for level in levels)
         floors = {key: size for name, size in negligible.items() for key in first.keys_of(MEAN + name)}
         goals = {key: Tolerance(size, _ACCURACY_BEFORE_CANCELLING) for key, size in floors.items()}
         sums_by_level = [self._run(first, goals, "truncation")]
@@ -123,12 +113,25 @@ class PairedRuns:
             for name in negligible
         }
 
+    def _terms(self, name: str) -> dict[str, float]:
+        """The change in an output's mean, as a sum of those in the means of its quantities, with these factors.
+
+        If it can be infinite, its mean is that of the finite values over their share, and both of those change.
+        """
+        output, estimate = self.coarsest.bound[name], self.estimates[name]
+        if output.finite_key is None or estimate.distribution is None:
+            return {output.key: 1.0}
+        share = estimate.distribution.levels[-1]
+        return {output.key: 1 / share, output.finite_key: -estimate.mean / share}
+
     def _limit(self, name: str, levels: Sequence[Statistics]) -> tuple[float, float]:
         """Richardson's extrapolation. The modes are smooth, so the mesh error in their effect is of second order."""
         tail = levels[-1].mean / (_FACTOR_OF_SECOND_ORDER - 1)
-        limit = _telescoped(name, [level.mean for level in levels], self.steps) + tail
+        limit = levels[0].mean
+        for step, level in zip(self.steps, levels[1:], strict=True):
+            limit = step.on_fine_mesh(name, limit) + level.mean
         noise = student_factor(Sampling.shifts) * np.linalg.norm([level.error for level in levels])
-        return float(np.linalg.norm(limit)), float(noise + np.linalg.norm(tail))
+        return float(np.linalg.norm(limit + tail)), float(noise + np.linalg.norm(tail))
 
     def _run(self, integrand: Integrand, goals: Mapping[str, Tolerance], label: str) -> RunningSums:
         """Only the size of a mean difference is wanted, so the points double just until that is known."""
@@ -141,24 +144,24 @@ class PairedRuns:
             return run.single_level(integrand, goals_for(goals), _FEWEST_POINTS)
 
 
-def _telescoped(name: str, terms: Sequence[Floats], steps: Sequence[LevelDifference]) -> Floats:
-    """The sum of an output's `terms` on the finest mesh. Each of `steps` leads from one term's mesh to the next's."""
-    total = terms[0]
-    for step, term in zip(steps, terms[1:], strict=True):
-        total = step.on_fine_mesh(name, total) + term
-    return total
+def is_truncated(problem: Problem) -> bool:
+    """Whether the coefficient may leave out any modes."""
+    series = (isinstance(each.field, ModeSet) and not isinstance(each.family, ListedModes) for each in problem.pieces)
+    return any(series) or bool(problem.coefficient.dimension and not problem.pieces)
 
 
 class TruncationSteps:
-    """For each step from one of the `counts` of modes to the next, each of `keys` with the step's modes less without.
+    """For each step from one of the `counts` of modes to the next, each output with the step's modes less without.
 
     The step's parameters are taken with both signs, which cancels the first-order terms: they have mean zero,
     and their noise would hide the mean.
     """
 
-    def __init__(self, integrand: Integrand, keys: Sequence[str], counts: Sequence[int], neutral: float) -> None:
+    def __init__(
+        self, integrand: Integrand, terms: Mapping[str, Mapping[str, float]], counts: Sequence[int], neutral: float
+    ) -> None:
         """`counts` are places in y, and the parameters beyond the last stay. `neutral` switches a mode off."""
-        self.integrand, self.keys, self.neutral = integrand, keys, neutral
+        self.integrand, self.terms, self.neutral = integrand, terms, neutral
         self.steps, whole = list(pairwise(counts)), integrand.workload
         solves = 3 * len(self.steps)
         self.workload = dataclasses.replace(whole, seconds=solves * whole.seconds, solves=solves * whole.solves)
@@ -180,6 +183,7 @@ class TruncationSteps:
             plus, minus, without = (
                 self.integrand(parameters, groups, weights, for_differences) for parameters in (kept, mirrored, cut)
             )
-            for key in self.keys:
-                changes[f"{count} {key}"] = Moments((plus[key].mean + minus[key].mean) / 2 - without[key].mean)
+            for key, terms in self.terms.items():
+                parts = [c * ((plus[k].mean + minus[k].mean) / 2 - without[k].mean) for k, c in terms.items()]
+                changes[f"{count} {key}"] = Moments(np.sum(parts, axis=0))
         return changes
