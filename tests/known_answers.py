@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
-from scipy import stats
+from scipy import special, stats
 from support import FLOW, box_mesh, dam, sheet_pile, steady
 
 import rtqmc
@@ -159,3 +159,100 @@ def tuning():
     for scheme, averaging in (("rt", "none"), ("conforming", "none"), ("rt", "power")):
         keys = {"scheme": scheme, "averaging": averaging}
         yield Case(f"rough, {scheme}, {averaging}", *matheron(12, 3.0, 0.1), ln_discharge, keys)
+
+
+def ell(refinements, coefficient=None):
+    """The head r^⅔ sin(⅔ θ) at a re-entrant corner, which is the origin, and its energy."""
+
+    def head(x):
+        angle = (np.arctan2(x[1], x[0]) - np.pi / 2) % (2 * np.pi)
+        return np.hypot(*x) ** (2 / 3) * np.sin(2 / 3 * angle)
+
+    angles = (np.arange(20_000) + 0.5) / 20_000 * np.pi / 4
+    energy = np.pi / 2 * np.mean(np.cos(angles) ** (-4 / 3))
+    mesh = skfem.MeshTri.init_lshaped().refined(refinements)
+    return rtqmc.Problem(mesh, coefficient or steady(), dirichlet=head), energy, head
+
+
+def strip(cells, cell="triangle", modes=None):
+    """A well off the axis of a long strip between two heads of 0, and the head by images."""
+    a, b = 0.137, 0.41
+    mesh = rtqmc.box_mesh([[-4, 0], [4, 1]], [8 * cells, cells], cell)
+    field = rtqmc.Lognormal(modes, quantity="conductivity")
+    problem = rtqmc.Problem(mesh, field, dirichlet={"ymin": 0, "ymax": 0}, wells={"w": {"at": [a, b], "pumping": 1}})
+
+    def head(x, y):
+        near, far = (np.cosh(np.pi * (x - a)) - np.cos(np.pi * (y - sign * b)) for sign in (1, -1))
+        return np.log(near / far) / (4 * np.pi)
+
+    return problem, head, -(1 - b)  # the last is the outflow through the lower side
+
+
+def separable(cell, divisions, waves):
+    """A conductivity exp(y₁ f(x) + y₂ g(y)) keeps the paths straight. The mean discharge, and time from (0, 0.37)."""
+    field = rtqmc.Lognormal(
+        [f"0.8 * sin({2 * waves} * pi * x)", f"0.7 * cos({waves} * pi * y)"], quantity="conductivity"
+    )
+    y, weights = np.polynomial.hermite_e.hermegauss(60)
+    discharge = np.average(special.i0(0.7 * y), weights=weights) * np.average(1 / special.i0(0.8 * y), weights=weights)
+    time = (
+        0.25 * np.average(special.i0(0.8 * y), weights=weights) * np.exp((0.7 * np.cos(waves * np.pi * 0.37)) ** 2 / 2)
+    )
+    return rtqmc.Problem(box_mesh(cell, divisions, 0.2 * (cell == "triangle")), field, dirichlet=FLOW), discharge, time
+
+
+def trial():
+    lognormal, wide = stats.lognorm(0.5), np.exp(0.125)
+    yield Case("checkerboard, 10, four tiles", *checkerboard(10, 16, 4), DISCHARGE)
+    yield Case("checkerboard, 1000", *checkerboard(1000, 24), DISCHARGE)
+    yield Case("checkerboard, 50, quadrilaterals", *checkerboard(50, 12, 2, "quadrilateral"), DISCHARGE)
+    yield Case("checkerboard, 20, conforming", *checkerboard(20, 18, 6), ENERGY, {"scheme": "conforming"})
+    yield Case("checkerboard, 60, degree 1", *checkerboard(60, 10), DISCHARGE, {"scheme": "rt:1"})
+    problem, exact = checkerboard(15, 70, modes=[0.5])
+    yield Case("checkerboard, 9,800 cells", problem, exact * wide, DISCHARGE)
+    problem, exact = checkerboard(200, 12, modes=[0.5])
+    yield Case("checkerboard, quantile", problem, exact * lognormal.ppf(0.1), rtqmc.Outflow("outlet", quantiles=[0.1]))
+    yield Case("checkerboard, chance", problem, lognormal.cdf(9 / exact), rtqmc.Outflow("outlet", below=[9]))
+    yield Case("Kellogg, 0.5", *kellogg(0.5, 12)[:2], ENERGY)
+    yield Case("Kellogg, 0.25, conforming", *kellogg(0.25, 20)[:2], ENERGY, {"scheme": "conforming"})
+    yield Case("Kellogg, 0.4, hho", *kellogg(0.4, 8)[:2], ENERGY, {"scheme": "hho"})
+    problem, _, head = kellogg(0.3, 14)
+    yield Case("Kellogg, a head", problem, head(np.array([0.23, 0.11])), rtqmc.Point("u", [0.23, 0.11], recover=True))
+    for scheme in ("rt", "bdm", "edg", "conforming:2"):
+        yield Case(f"corner, {scheme}", *ell(3)[:2], ENERGY, {"scheme": scheme})
+    problem, exact, head = ell(5, SCALE)
+    yield Case("corner, 6,144 cells", *scaled((problem, exact)), ENERGY)
+    problem, _, head = ell(2)
+    yield Case(
+        "corner, a head", problem, head(np.array([-0.13, -0.29])), rtqmc.Point("u", [-0.13, -0.29], recover=True)
+    )
+    yield Case("pile, degree 1", *sheet_pile(2), SEEPAGE, {"scheme": "ldg-h:1"})
+    problem, exact = dam(20, rtqmc.Lognormal([0.5], quantity="conductivity"))
+    yield Case("dam, a rare flood", problem, lognormal.sf(2.2 / exact), rtqmc.Outflow("tail", above=[2.2]))
+    problem, head, outflow = strip(6)
+    yield Case("well, its river", problem, outflow, rtqmc.Outflow("ymin"))
+    yield Case("well, a head", problem, head(0.6, 0.7), rtqmc.Point("u", [0.6, 0.7]))
+    problem, head, _ = strip(10, "quadrilateral")
+    yield Case("well, conforming", problem, head(0.31, 0.33), rtqmc.Point("u", [0.31, 0.33]), {"scheme": "p1"})
+    problem, head, _ = strip(24, modes=[0.5])
+    drawdown = rtqmc.Point("u", [0.22, 0.47], recover=True, due_to="w")
+    yield Case("well, 9,216 cells", problem, head(0.22, 0.47) * wide, drawdown)
+    yield Case("well, time", well(4), np.pi * 0.2 * (0.33**2 + 0.61**2), rtqmc.TravelTime([-0.33, 0.61], 0.2))
+    yield Case("layer, tetrahedra", *layer(0.3, 0.46, "tetrahedron", 4), DISCHARGE)
+    yield Case("layer, an interval", *layer(0.413, 0.428, "interval", 10, "expression", clay=1e-2), DISCHARGE)
+    yield Case("layer, conforming", *layer(0.2, 0.33, "triangle", 10, "expression"), ENERGY, {"scheme": "p1"})
+    problem, exact = layer(0.507, 0.519, "triangle", 50, clay=1e-4, modes=[0.5])
+    yield Case("layer, 5,000 cells", problem, exact * wide, DISCHARGE)
+    problem, exact = layer(0.24, 0.43, "triangle", 6, clay=0.02)
+    yield Case("layer, time", problem, 0.3 * 0.9 / exact, rtqmc.TravelTime([0.1, 0.52], 0.3))
+    for cell, divisions, waves in (("triangle", 10, 3), ("triangle", 48, 9), ("tetrahedron", 5, 1)):
+        problem, discharge, time = separable(cell, divisions, waves)
+        start = [1e-9, 0.37, 0.43][: problem.mesh.dim]
+        yield Case(f"waves, {cell}, {divisions}", problem, discharge, DISCHARGE)
+        yield Case(f"waves, {cell}, {divisions}, time", problem, time, rtqmc.TravelTime(start, 0.25))
+    for scheme, divisions, variance, length in (("rt", 20, 2.0, 0.05), ("p1", 8, 1.0, 0.2), ("ldg-h:1", 8, 4.0, 0.08)):
+        keys = {"scheme": scheme, "averaging": "none"}
+        yield Case(f"rough, {scheme}, {divisions}", *matheron(divisions, variance, length), ln_discharge, keys)
+    problem, _ = matheron(16, 2.0, 0.12, rtqmc.Spherical)
+    yield Case("rough, the median", problem, 1.0, rtqmc.Outflow("outlet", quantiles=[0.5]), {"averaging": "none"})
+    yield Case("rough, a chance", problem, 0.5, rtqmc.Outflow("outlet", above=[1.0]))
