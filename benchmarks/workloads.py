@@ -11,6 +11,11 @@ from rtqmc.mesh import as_mesh
 
 EXAMPLES = {entry.name: entry / f"{entry.name}.toml" for entry in sorted(GALLERY.iterdir())}
 EXAMPLES["aquifer"] = HERE.parent / "examples" / "aquifer" / "aquifer.toml"
+SMALLER = {
+    "dam": {"mesh.cells": [60, 9]},
+    "block": {"mesh.cells": [15, 12, 8], "mesh.cell": None},
+    "aquifer": {"mesh.refine": 0},
+}
 
 
 def triangles(count):
@@ -41,7 +46,7 @@ def flow(mesh, variance=2.0, count=100, **keys):
 def study(kind, size):
     """For "paper", "triangles" or "tetrahedra" and a number of cells; or "example" and its name."""
     if kind == "example":
-        example = rtqmc.read_study(EXAMPLES[size])
+        example = rtqmc.read_study(EXAMPLES[size], SMALLER.get(size))
         return example.problem, example.outputs
     if kind == "paper":
         return lognormal_case(triangles(int(size)))

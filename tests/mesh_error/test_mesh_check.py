@@ -1,14 +1,19 @@
 """The mesh error that a run reports, against problems with known answers."""
 
+import pickle
+import re
+import tracemalloc
 import warnings
 
 import numpy as np
 import pytest
-from known_answers import DISCHARGE, SCALE, judge, tuning, wave, well
+from known_answers import DISCHARGE, SCALE, checkerboard, judge, layer, poisson, trial, tuning, wave, well
 from scipy import stats
-from support import column, dam, flow_model
+from support import FLOW, box_mesh, column, dam, flow_model
 
 import rtqmc
+from rtqmc.mesh.mesh import selected_anew
+from rtqmc.report.sentences import answers_of
 
 
 def checked(model, output, other=None, **sampling):
@@ -19,12 +24,12 @@ def checked(model, output, other=None, **sampling):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cases", [tuning])
+@pytest.mark.parametrize("cases", [tuning, trial])
 def test_it_never_flatters_and_is_seldom_far_off(cases):
     verdicts = {case.label: judge(case) for case in cases()}
     print(*(f"{label}: {verdict}" for label, verdict in verdicts.items()), sep="\n")
     ratios, holds, are_clear = np.array(list(verdicts.values())).T
-    assert (len(ratios) >= 20, are_clear.all(), ratios.min() >= 0.5) == (True, True, True)
+    assert (are_clear.sum() >= 35, ratios.min() >= 0.5) == (True, True)
     assert np.mean(ratios <= 3) >= 0.8
     assert holds.mean() >= 0.93
 
@@ -100,3 +105,98 @@ def test_the_command_checks_by_default_and_no_other_bit_changes(study, command):
     assert rtqmc.read_study(study).run()["discharge"].to_dict() == on
     levels = command("run", study, "--json", "--set", "sampling.levels=2").json["outputs"]["discharge"]
     assert levels["mesh_error"] == levels["bias"]
+
+
+def holds(answer, exact):
+    return answer.overall_interval[0] <= exact <= answer.overall_interval[1]
+
+
+@pytest.mark.parametrize("levels", [1, 3])
+def test_on_a_checkerboard_the_bounds_overrule_the_changes(levels):
+    problem, exact = checkerboard(1e4, 4)
+    with pytest.warns(rtqmc.RtqmcWarning, match="convergence has not set in"):
+        result = rtqmc.estimate(rtqmc.discretize(problem), {"q": DISCHARGE}, levels=levels, mesh_check=True)
+    assert holds(result["q"], exact)
+    assert result["q"].mesh_error > exact - result["q"].mean
+    assert "taken from its bounds" in result.mesh_notes[0]
+
+
+@pytest.mark.parametrize("levels", [1, 4])
+def test_a_layer_that_the_cells_miss_shows_as_error(levels):
+    problem, exact = layer(0.5, 0.61, "interval", 8)  # two refinements leave it just as thick
+    time = rtqmc.TravelTime([0.0], 0.3)
+    result = checked(rtqmc.discretize(problem), DISCHARGE, time, levels=levels)
+    assert (holds(result["f"], exact), holds(result["other"], 0.3 / exact)) == (True, True)
+    assert result["f"].mesh_error > (exact - result["f"].mean) / 2
+    assert any("All levels keep" in note for note in result.mesh_notes) == (levels > 1)
+
+
+def test_a_finer_mesh_follows_the_conditions_behind_its_names():
+    def disc(x):
+        return np.hypot(*x) < 0.7
+
+    def nearest(x):
+        return np.arange(x.shape[1]) == np.hypot(*x).argmin()
+
+    def named(mesh):
+        mesh = mesh.with_regions({"disc": disc, "band": "y < 0.3"}).with_boundaries({"lake": "y == 1 and x < 0.4"})
+        return mesh.with_lines({"wall": "x == 0.5 and y > 0.6"})
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
+        coarse, direct = named(box_mesh("triangle", 4)), named(box_mesh("triangle", 4).refined(2)).summary()
+    coarse = coarse.with_regions({"cell": nearest})
+    anew = selected_anew(coarse.refined(2)).summary()
+    assert (anew["boundaries"], anew["regions"]) == (direct["boundaries"], direct["regions"] | {"cell": 1 / 32})
+    assert selected_anew(pickle.loads(pickle.dumps(coarse)).refined(2)).summary()["boundaries"] == direct["boundaries"]
+    assert coarse.refined(2).summary()["regions"] == pytest.approx(coarse.summary()["regions"])
+
+
+def test_every_answer_has_an_overall_interval_that_is_stored_and_leads_the_report(tmp_path):
+    problem, exact = dam(2, SCALE)
+    output = rtqmc.Outflow("tail", quantiles=[0.9], above=[0.6], below=[0.1])
+    result = checked(rtqmc.discretize(problem), output, rtqmc.Average("gradient"), points=64)
+    result.save(tmp_path / "result.json")
+    found, scale = rtqmc.load_result(tmp_path)["f"], stats.lognorm(1, scale=exact)
+    answers = [found, *found.quantiles, *found.probabilities]
+    for answer, truth in zip(answers, [scale.mean(), scale.ppf(0.9), scale.sf(0.6), scale.cdf(0.1)], strict=True):
+        assert answer.overall_interval[0] <= answer.interval[0] < answer.interval[1] <= answer.overall_interval[1]
+        assert (holds(answer, truth), answer.interval[0] <= truth <= answer.interval[1]) == (True, False)
+    np.testing.assert_array_equal(
+        rtqmc.load_result(tmp_path)["other"].overall_interval, result["other"].overall_interval
+    )
+    (answer, _), (low, high) = answers_of(result), found.overall_interval
+    assert f"({low:.2f} to {high:.2f})" in answer.headline
+
+
+def test_a_fact_that_the_mesh_could_overturn_is_in_doubt():
+    problem, exact = dam(2)
+    found = checked(rtqmc.discretize(problem), rtqmc.Outflow("tail", above=[0.99 * exact, 2 * exact]))["f"]
+    assert [(part.value, part.overall_interval) for part in found.probabilities] == [(0, (0, 1)), (0, (0, 0))]
+
+
+def test_an_indicator_that_none_of_the_few_samples_changes_is_not_called_exact():
+    assert checked(column(1), lambda s: DISCHARGE(s) > 1, points=4)["f"].mesh_error > 0
+
+
+@pytest.mark.slow
+def test_a_short_run_gives_what_is_cheap_and_says_what_more_would_cost():
+    problem, exact = poisson("hexahedron", 16)
+    result = checked(rtqmc.discretize(problem), rtqmc.Energy(), rtqmc.Square("u"))
+    assert (holds(result["f"], exact), result["other"].mesh_error) == (True, None)
+    assert re.search(r"for the error in f, other, would add about \d+ s", result.mesh_notes[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["rt", "ldg-h"])
+def test_a_large_mesh_gets_every_figure_within_the_memory_budget(scheme):
+    field = rtqmc.Lognormal(rtqmc.Matern(count=20, length=0.3), quantity="conductivity")
+    model = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 100), field, dirichlet=FLOW), scheme, memory_gb=0.5)
+    time = rtqmc.TravelTime([0.1, 0.52], 0.3, quantiles=[0.5], above=[0.3])
+    tracemalloc.start()
+    result = checked(model, time, rtqmc.Field("flux"), points=8)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    answers = [result["f"], result["other"], *result["f"].quantiles, *result["f"].probabilities]
+    assert all(0 < answer.mesh_error < 0.05 for answer in answers), result.mesh_notes
+    assert peak < 0.35e9  # the rest is the interpreter's

@@ -35,6 +35,7 @@ def follow(command, tmp_path, monkeypatch):
         assert " && ".join(lines) in command(*shlex.split(first)[1:]).out
         done = [command(*shlex.split(line)[1:], "--json") for line in lines]
         assert [each.status for each in done] == [0] * len(lines), done[-1].err
+        assert [each.err for each in done if "warning" in each.err] == []
         assert len(list(tmp_path.rglob("report.html"))) == len(lines)
         return [each.json for each in done]
 
@@ -108,7 +109,9 @@ def test_the_well_field(follow):
 
 @pytest.mark.slow
 def test_the_dam_without_its_pile_in_uniform_soil():
-    study = study_of("dam", {"coefficient.modes": None, "coefficient.base": 5.0, "problem.barriers": None})
+    study = study_of(
+        "dam", {"coefficient.modes": None, "coefficient.base": 5.0, "problem.barriers": None, "scheme": None}
+    )
     # Thirty depths long, so that its ends do not count.
     mesh = rtqmc.box_mesh([[-270, -18], [270, 0]], [108, 3]).with_boundaries(
         {"reservoir": "y == 0 and x < -10", "dam": "y == 0 and abs(x) < 10", "tailwater": "y == 0 and x > 10"}
@@ -123,16 +126,16 @@ def test_the_dam_without_its_pile_in_uniform_soil():
 
 @pytest.mark.slow
 def test_the_dam(follow):
-    adapted, result = follow("dam")
+    result, adapted = follow("dam")
     ours, (low, high) = result["outputs"], adapted["bounds"]["seepage"]
-    study = study_of("dam", {"mesh.file": str(Path("adapted/mesh.msh").absolute()), "scheme.name": "rt:1"})
+    study = study_of("dam", {"mesh.file": str(Path("adapted/mesh.msh").absolute()), "scheme.degree": 0})
     outputs = {name: study.outputs[name] for name in ("seepage", "uplift", "exit_gradient")}
     plain = rtqmc.estimate(study.discretize(), outputs, rule="monte-carlo", points=64, shifts=16)
     for name in outputs:
         assert abs(ours[name]["mean"] - plain[name].mean) < 4 * plain[name].error
     chance, other = ours["exit_gradient"]["probabilities"][0]["value"], plain["exit_gradient"].probabilities[0]
     assert abs(chance - other.value) < 2 * other.half_width
-    assert low < ours["seepage"]["mean"] < high
+    assert low < np.mean(ours["seepage"]["overall_interval"]) < high
     assert_on_page("dam", f"{ours['seepage']['mean']:.0f} m³", f"{ours['uplift']['mean']:.0f} m²")
 
 

@@ -104,3 +104,21 @@ def test_modes_of_known_variance_take_one_step_of_truncation():
 
     rtqmc.budget(flow_model(modes=rtqmc.Sine(8)), {"spy": spy}, refinements=1, points=4, workers=1, accelerate=False)
     assert set(seen) == {4, 8}
+
+
+@pytest.mark.filterwarnings("ignore:.*stagnate or end elsewhere", "ignore:.*takes only some of the water")
+def test_a_time_that_is_sometimes_infinite_has_a_budget():
+    field = rtqmc.Lognormal(rtqmc.Sine(4, decay=0.5), quantity="conductivity")
+    wells = {"w": {"at": [0.7, 0.5], "pumping": 0.3}}
+    problem = rtqmc.Problem(box_mesh("triangle", 6), field, dirichlet={"inlet": 1, "outlet": 0}, wells=wells)
+    outputs = {"t": rtqmc.TravelTime([0.1, 0.64], 0.2, to="w")}
+    budget = rtqmc.budget(rtqmc.discretize(problem), outputs, refinements=1, points=4, workers=1)
+    assert 0.1 < budget.result["t"].distribution.levels[-1] < 0.9
+    assert all(0 < size < budget.result["t"].mean for size in vars(budget.outputs["t"]).values())
+
+
+def test_what_cannot_be_compared_between_meshes_is_refused_before_the_run():
+    seen = []
+    with pytest.raises(rtqmc.InputError, match="its shape depends on the mesh"):
+        rtqmc.budget(flow_model(), {"u": lambda s: (seen.append(len(s.y)), s.u)[1]}, workers=1)
+    assert sum(seen) <= 4

@@ -51,12 +51,12 @@ class MeshCheck:
             try:
                 found.start()
                 if coarser is not None:
-                    found.follow(coarser)
+                    found.follow(coarser, result.levels)
                 elif refinements != 0:
                     found.refine(refinements)
             except Exception as error:  # of a user's function too. It must not cost them the run
                 self._failure = f"A finer mesh failed: {error}"
-            self.errors = {name: None if name in found.reasons else c.error() for name, c in found.convergence.items()}
+            self.errors = found.finish()
 
     @property
     def result(self) -> Result:
@@ -84,12 +84,9 @@ class MeshCheck:
         """One sentence on the outputs whose error is over their tolerance, or matters beside their interval."""
         findings: dict[str, list[str]] = {}
         for name, estimate in self.result.outputs.items():
-            found = (
-                _findings(estimate, error.certainty, tolerances.get(MEAN + name))
-                if (error := self.errors[name])
-                else ()
-            )
-            for finding, part in islice(found, 1):
+            if (error := self.errors[name]) is None:
+                continue
+            for finding, part in islice(_findings(estimate, error.certainty, tolerances.get(MEAN + name)), 1):
                 about = "at least" if is_lower_limit(part) else "about"
                 doubt = "" if self._found.convergence[name].has_set_in else ", and convergence has not set in"
                 findings.setdefault(finding, []).append(f"{name!r} ({about} {rounded(part.mesh_error, 2)}{doubt})")
@@ -133,6 +130,8 @@ class MeshCheck:
                 yield f"{about} at least the figure given: it does not settle, since convergence has not set in."
         if from_gap := [name for name in lacking if self.errors[name] is not None]:
             yield f"The mesh's error in {', '.join(from_gap)} is from the primal-dual gap alone, which is generous."
+        if found.is_misshapen:
+            yield "All levels keep the shapes that the first mesh gave its names. Choose cells that fit, or use refine."
         if self._failure:
             yield self._failure
         elif lacking:

@@ -16,7 +16,7 @@ from rtqmc.schemes import Scheme
 # Convergence has set in once a refinement removes this share of the error that it would on a smooth problem. That is
 # a factor of √2 for a step of second order, as in the gradient at the tip of a slit.
 LEAST_GAIN = 0.4
-_STALLED = 0.85  # an error over the one before
+STALLED = 0.85  # an error over the one before, from which on the changes themselves show a stall
 _REACH = 3.0  # times the remainder, which holds an error of first order that was taken to be of second
 _OF_THE_GAP = 0.1  # the error of a head is usually a tenth to a quarter of its gap
 _SHARP = 0.25  # a remainder over the changes that were seen, or over the half-width of the sampling
@@ -128,11 +128,11 @@ class MeshError(NamedTuple):
 class Convergence:
     """All that is known of one output's answers under refinement."""
 
-    rounding: float
     half_width: float
     is_even: bool  # so that successive changes show its order
     is_like_its_gap: bool  # as for a scheme that is no better than the two behind the gap
     known: Measured  # a change on the same mesh, which says nothing of those to come
+    rounding: float = 0.0
     steps: list[Step] = field(default_factory=list)
     bias: float | None = None  # the remainder of a multilevel run, which has steps of its own
     ends: list[tuple[Measured, Measured]] = field(default_factory=list)  # of its own gap, mesh by mesh
@@ -145,7 +145,7 @@ class Convergence:
         """False if the gap or the changes themselves have stopped falling."""
         if len(self.steps) < 2 or not self.is_even:
             return not self.has_stalled
-        return not (self.has_stalled or (self._observed_ratio() > max(_STALLED, self.steps[-1].slowest)).any())
+        return not (self.has_stalled or (self._observed_ratio() > max(STALLED, self.steps[-1].slowest)).any())
 
     def _observed_ratio(self) -> Floats:
         """That of the errors before the last two steps, or 0 where their changes do not show it."""

@@ -57,8 +57,8 @@ class Gap(NamedTuple):
 
 
 def batches_of(model: SolutionMap, y: Floats, is_lone: bool) -> list[Floats]:
-    """The samples y one by one, or else in batches. Those are small, since other models are held too."""
-    size = 1 if is_lone else max(1, model.plan.batch // 4)
+    """The samples y one by one, or else in batches. Those hold whole pairs, and leave memory for other models."""
+    size = 1 if is_lone else max(2, model.plan.batch // 4)
     return [y[start : start + size] for start in range(0, len(y), size)]
 
 

@@ -1,6 +1,7 @@
 """A few samples on the run's mesh and on finer ones, and what they show of each output's convergence."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,16 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.costs import FEWEST_FOR_ENDS, Costs, Effort
-from rtqmc.estimators.mesh_error.extrapolation import LEAST_GAIN, Convergence, Measured, Step, answer_count, moves
+from rtqmc.estimators.mesh_error.extrapolation import (
+    LEAST_GAIN,
+    STALLED,
+    Convergence,
+    Measured,
+    MeshError,
+    Step,
+    answer_count,
+    moves,
+)
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, are_lone, batches_of
 from rtqmc.mesh import Mesh, Refinement, refine
 from rtqmc.mesh.mesh import selected_anew
@@ -17,10 +27,12 @@ from rtqmc.model.solution_map import SolutionMap
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.results.estimate import Estimate
+from rtqmc.results.level import Level
 
-_MOST_ADJOINTS, _MOST_STEPS = 64, 12
+_MOST_ADJOINTS, _MOST_STEPS, _MOST_SAMPLES = 64, 12, 128
 _PATHS = 8  # the samples whose particles show where to refine
 _QUADRATURE_OF_BOUNDS = 4
+_LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
 _NO_GAP = 1e-9  # of its ends
 _CLOSURE = {1: 1.0, 2: 1.2, 3: 3.0}  # the cells that bisection adds to stay conforming, over those that were asked for
 
@@ -33,67 +45,80 @@ class Refinements:
     """
 
     def __init__(self, own: ModelIntegrand, estimates: Mapping[str, Estimate], solves: float, seconds: float) -> None:
-        model, self.estimates = own.model, estimates
-        self.own, self.reasons, self.is_cut = own, dict[str, str](), False
-        recovered = {name: output.with_recovery() for name, output in own.outputs.items()}
-        self.recovered = own if recovered == dict(own.outputs) else ModelIntegrand(model, recovered)
+        model, self.own, self.estimates = own.model, own, estimates
         sizes = [np.size(estimates[name].mean) for name, each in own.bound.items() if not each.is_field]
-        most = (512 if seconds else 128) if model.dimension else 1
+        most = _MOST_SAMPLES * (4 if seconds else 1) if model.dimension else 1
         self.costs = Costs(own, solves, sum(size for size in sizes if size <= _MOST_ADJOINTS), most, seconds)
         self._y = antithetic_samples(most, model.dimension, model.distribution)
         self._quadrature = _QUADRATURE_OF_BOUNDS if seconds else None
         self.convergence = {
             name: Convergence(
-                size**2 if own.bound[name].is_field else size,
-                0.0 if own.bound[name].is_field else estimates[name].half_width or 0.0,
-                own.outputs[name].converges_evenly and not own.bound[name].is_field,
-                model.scheme.flux_order == 1 and model.scheme.averaging == "none",
-                Measured(*np.zeros((3, answer_count(estimates[name])))),
+                half_width=0.0 if each.is_field else estimates[name].half_width or 0.0,
+                is_even=each.output.converges_evenly and not each.is_field,
+                is_like_its_gap=model.scheme.flux_order == 1 and model.scheme.averaging == "none",
+                known=Measured(*np.zeros((3, answer_count(estimates[name])))),
             )
-            for name, size in own.rounding(estimates).items()
+            for name, each in own.bound.items()
         }
+        self.reasons: dict[str, str] = {}
+        self.is_misshapen = False  # whether the levels of a run keep a shape that their cells could fit better
         self.flips = dict.fromkeys(own.outputs, 0.0)  # the share of the samples that are infinite on just one mesh
-        self.finest, self.effort, self.gaps = self.recovered, Effort(1.0, 0, 0), dict[str, Gap]()
-        self.first_gaps, self._count = self.gaps, 0
-        self._own_values = self._last_values = dict[str, Floats]()
+        self.first_gaps: dict[str, Gap] = {}
+        self._own_values: dict[str, Floats] = {}
+        # These belong to the finest mesh so far.
+        self._effort, self._gaps, self._last_values, self._is_cut = (
+            Effort(1.0, 0, 0),
+            self.first_gaps,
+            self._own_values,
+            False,
+        )
+        self._finest = self._recovered = own
 
     def start(self) -> None:
         """Find the gaps on the run's own mesh, if that can be afforded."""
+        own = self.own
+        own.model.operator.release()
+        for name, size in own.rounding(self.estimates).items():
+            self.convergence[name].rounding = size**2 if own.bound[name].is_field else size
         if effort := self.costs.first():
-            self.effort = effort
-            self.own.model.operator.release()
-            self._solve_own(effort.gap_samples)
-            self._add_gaps(self.own.model.problem, effort.gap_samples)
-            self.first_gaps = self.gaps
+            self._effort, self._own_values = effort, self._values(own, effort.gap_samples)
+            self._add_gaps(own.model.problem, effort.gap_samples)
+            self.first_gaps = self._gaps
 
     def refine(self, times: int | None = None) -> None:
         """Refine so many `times` uniformly; or else until the errors are known well enough, or time or memory ends."""
         for _ in range(times or _MOST_STEPS):
             errors = (each.error() for name, each in self.convergence.items() if self._can_improve(name))
-            if times is None and not self.is_cut and all(error is not None and error.is_final for error in errors):
+            if times is None and not self._is_cut and all(error is not None and error.is_final for error in errors):
                 break
-            if not (self.gaps or times) or not (effort := self.costs.next(self.effort, is_uniform=bool(times))):
+            if not (self._gaps or times) or not (effort := self.costs.next(self._effort, is_uniform=bool(times))):
                 break
             self._step(effort)
-        for name in filter(self.why_no_limit, self.convergence):
-            self.convergence[name].ends, self.convergence[name].has_stalled = [], True
 
-    def follow(self, coarser: SolutionMap) -> None:
-        """For a multilevel run, whose own changes give its bias: see whether the gaps fell in its last step."""
-        fine, pair = self.own.model.mesh, SchemePair(coarser.problem, coarser, self._quadrature)
-        gaps = pair.gaps(self.own.outputs, self._y[: self.effort.gap_samples], coarser.problem) if self.gaps else {}
-        is_misshapen = selected_anew(fine) is not fine  # all levels keep the shapes that the first mesh gave its names
+    def follow(self, coarser: SolutionMap, levels: Sequence[Level]) -> None:
+        """A multilevel run has its bias from its own changes. See whether those and the gaps fell in its last step."""
+        fine, y = self.own.model.mesh, self._y[: self._effort.gap_samples]
+        gaps = self._gaps and SchemePair(coarser.problem, coarser).gaps(self.own.outputs, y, coarser.problem)
+        self.is_misshapen = selected_anew(fine) is not fine
         for name, each in self.convergence.items():
             each.bias = (self.estimates[name].bias or 0.0) ** (1 + self.own.bound[name].is_field)
             if gaps:
-                self._ratio_of_gaps(name, gaps[name], self.gaps[name], coarser.mesh, fine)
-            each.has_stalled |= is_misshapen
-            if self.why_no_limit(name):
-                each.ends, each.has_stalled = [], True
+                self._ratio_of_gaps(name, gaps[name], self._gaps[name], coarser.mesh, fine)
+            *_, before, last = (np.linalg.norm(level.outputs[name]["correction"]) for level in levels)
+            is_clear = (
+                len(levels) > 2 and each.is_even and last > max(3 * levels[-1].outputs[name]["error"], each.rounding)
+            )
+            each.has_stalled |= self.is_misshapen or bool(is_clear and last > STALLED * before)
+
+    def finish(self) -> dict[str, MeshError | None]:
+        """Each output's error, if it can be told."""
+        for name in filter(self.why_no_limit, self.convergence):
+            self.convergence[name].ends, self.convergence[name].has_stalled = [], True
+        return {name: None if name in self.reasons else each.error() for name, each in self.convergence.items()}
 
     def why_no_limit(self, name: str) -> str | None:
         """Near a point well, the flow has no limit that the meshes could show."""
-        output, problem = self.own.outputs[name], self.finest.model.problem
+        output, problem = self.own.outputs[name], self._finest.model.problem
         wells = [well for key, well in problem.wells.items() if key in output.due_to_wells or not output.due_to_wells]
         cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
         return output.why_no_limit(problem.mesh, np.array(cells)) if cells and problem.mesh.dim > 1 else None
@@ -103,10 +128,11 @@ class Refinements:
         return name not in self.reasons and not is_endless
 
     def _step(self, effort: Effort) -> None:
-        self._solve_own(max(effort.samples, self.effort.gap_samples))
-        coarse, first, before = self.finest.model.mesh, self.own.model.mesh, self.gaps
+        if not self._effort.samples:
+            self._recover(effort.samples)
+        coarse, first, before = self._finest.model.mesh, self.own.model.mesh, self._gaps
         read = {name: coarse.cell_measures for name in self.convergence if not self._has_own_gap(name)}
-        if effort.growth >= 0.99 * self.effort.growth * 2**coarse.dim:
+        if effort.growth >= 0.99 * self._effort.growth * 2**coarse.dim:
             mesh = refine(coarse).mesh
         else:
             read = {name: self._parts_read(name) for name in read}
@@ -115,12 +141,12 @@ class Refinements:
             shares = np.sum([part / (part.sum() or 1.0) for part in parts], axis=0)
             mesh = bisect(coarse, _halvings(shares, added, coarse.dim)).mesh
         self.own.model.operator.release()
-        self.finest = self.recovered  # so that the last model is freed before the next is made
-        named, self.effort, self.gaps = selected_anew(mesh), effort, {}
+        self._finest = self._recovered  # so that the last model is freed before the next is made
+        named, self._effort, self._gaps = selected_anew(mesh), effort, {}
         model = self._add_gaps(self.own.model.problem.on(named), effort.gap_samples) if effort.gap_samples else None
-        self.finest = fine = ModelIntegrand(model or self.own.model.on(named), self.recovered.outputs)
+        self._finest = fine = ModelIntegrand(model or self.own.model.on(named), self._recovered.outputs)
         whole = Refinement(mesh, mesh.numberings[len(first.numberings)].numbers, np.zeros(0, dtype=int))
-        fine.bound = {name: each.refining(self.recovered.bound[name], whole) for name, each in fine.bound.items()}
+        fine.bound = {name: each.refining(self._recovered.bound[name], whole) for name, each in fine.bound.items()}
         values = self._values(fine, effort.samples)
         for name, each in self.convergence.items():
             if (change := self._change(name, self._last_values.get(name), values.get(name))) is None:
@@ -129,9 +155,9 @@ class Refinements:
             is_field, order = self.own.bound[name].is_field, self._order(name, fine.model)
             ratios = [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
             if before:
-                ratio = self._ratio_of_gaps(name, before[name], self.gaps.get(name), coarse, mesh)
+                ratio = self._ratio_of_gaps(name, before[name], self._gaps.get(name), coarse, mesh)
                 ratios.append(ratio ** min(1, order * (1 + is_field) / self._order_of_gap(name)))
-            ratio = min(float(np.mean(ratios or [2.0**-order])), 0.95)
+            ratio = min(float(np.mean(ratios or [2.0**-order])), _LARGEST_RATIO)
             each.steps.append(Step(change, ratio, max(ratio, 1 - LEAST_GAIN * (1 - ratio))))
         self._last_values = values
 
@@ -141,17 +167,17 @@ class Refinements:
     def _order(self, name: str, model: SolutionMap) -> int:
         """Corners and rough fields seldom allow more than 2. Stabilizing a constant head spoils even that."""
         most = min(2, model.scheme.head_order) if model.scheme.is_stabilized else 2
-        return min(most, self.recovered.outputs[name].convergence_order(model.scheme))
+        return min(most, self._recovered.outputs[name].convergence_order(model.scheme))
 
     def _order_of_gap(self, name: str) -> int:
-        output, model = self.recovered.outputs[name], self.own.model
+        output, model = self._recovered.outputs[name], self.own.model
         is_pointwise = self._has_own_gap(name) and not output.converges_evenly
         return min(2, output.convergence_order(model.settings.scheme_for(model.problem, "rt"))) if is_pointwise else 2
 
     def _parts_read(self, name: str) -> Floats:
         """Each cell's share in the error of interpolation, among those that an output reads."""
-        output, model = self.own.outputs[name], self.finest.model
-        mesh, is_lone = model.mesh, model is not self.own.model and are_lone(self.effort.samples, model.mesh.dim)
+        output, model = self.own.outputs[name], self._finest.model
+        mesh, is_lone = model.mesh, model is not self.own.model and are_lone(self._effort.samples, model.mesh.dim)
         batches = map(model.solve, batches_of(model, self._y[:_PATHS], is_lone))
         cells = np.arange(mesh.cell_count) if output.is_users_own else output.cells_read(mesh, batches)
         return np.bincount(cells, minlength=mesh.cell_count) * mesh.cell_measures ** (1 + 2 / mesh.dim)
@@ -170,21 +196,22 @@ class Refinements:
         each.has_stalled = bool(second > slowest * first)
         return slowest if each.has_stalled else max(smooth, second / first)
 
-    def _solve_own(self, count: int) -> None:
-        """The first samples on the run's own mesh, as they are and as recovered."""
-        if count <= self._count:
-            return
-        self._count, self._own_values = count, self._values(self.own, count)
-        self._last_values = self._own_values if self.recovered is self.own else self._values(self.recovered, count)
-        for name, each in self.convergence.items():
-            if self.recovered.outputs[name] is not self.own.outputs[name]:
-                each.known = self._change(name, self._own_values[name], self._last_values[name]) or each.known
+    def _recover(self, count: int) -> None:
+        """Solve the samples of the first step on the run's own mesh, for its outputs as they are and as recovered."""
+        recovered = {name: output.with_recovery() for name, output in self.own.outputs.items()}
+        self._last_values = self._own_values = self._values(self.own, max(count, self._effort.gap_samples))
+        if changed := [name for name, output in recovered.items() if output is not self.own.outputs[name]]:
+            self._recovered = ModelIntegrand(self.own.model, recovered)
+            self._last_values = self._values(self._recovered, count)
+        for name in changed:
+            each = self.convergence[name]
+            each.known = self._change(name, self._own_values[name], self._last_values[name]) or each.known
 
     def _add_gaps(self, problem: Problem, count: int) -> SolutionMap | None:
         """Find the gaps on one more mesh. If one of their two schemes is the run's, its model comes back."""
         pair = SchemePair(problem, self.own.model, self._quadrature)
-        self.gaps, self.is_cut = pair.gaps(self.own.outputs, self._y[:count], self.own.model.problem), pair.is_cut
-        for name, gap in self.gaps.items():
+        self._gaps, self._is_cut = pair.gaps(self.own.outputs, self._y[:count], self.own.model.problem), pair.is_cut
+        for name, gap in self._gaps.items():
             if gap.is_its_own and name not in self.reasons and count >= min(FEWEST_FOR_ENDS, len(self._y)):
                 low, high = (Measured.of(self._moves(name, end, np.arange(count))) for end in gap.ends)
                 self.convergence[name].ends.append((low, high))
@@ -192,34 +219,35 @@ class Refinements:
         return next((model for model in pair.maps if model.scheme == self.own.model.scheme), None)
 
     def _values(self, integrand: ModelIntegrand, count: int) -> dict[str, Any]:
-        """The first samples' numbers (components, n). For a field, its squared distance from the run's, with noise."""
+        """The first samples' numbers (components, n). For a field, the squared distance of its mean from the run's."""
         model, first = integrand.model, self.own.model
-        numbers: dict[str, list[Floats]] = {name: [] for name, each in integrand.bound.items() if not each.is_field}
-        fields = {name: _MeanField() for name in integrand.bound if name not in numbers}
+        numbers, fields = defaultdict[str, list[Floats]](list), dict[str, Any]()
         for together in batches_of(first, self._y[:count], is_lone=False):
-            changes: dict[str, list[Floats]] = {name: [] for name in fields}
+            found = defaultdict[str, list[Floats]](list)
             for y in batches_of(model, together, model is not first and are_lone(count, model.mesh.dim)):
                 for part, outputs in integrand.by_wells(model.solve(y)):
-                    for each in outputs:
+                    for each in (each for each in outputs if model is not first or not each.is_field):
                         try:
-                            if not each.is_field:
-                                numbers[each.name].append(each.values(part).reshape(-1, len(y)))
-                            elif model is not first:
-                                changes[each.name].append(each.values(part))
+                            (found if each.is_field else numbers)[each.name].append(each.values(part))
                         except Exception as error:  # a user's function may suit one mesh only
                             self.reasons.setdefault(each.name, f"a finer mesh failed: {error}")
-            if fields and model is not first:
-                for name, own in self.recovered.values(first.solve(together), only_fields=True).items():
-                    fields[name].add(np.concatenate(changes[name], axis=-1) - integrand.bound[name].from_coarse(own))
-        found = {name: np.hstack(parts) for name, parts in numbers.items() if name not in self.reasons}
-        return found | {name: field.square() for name, field in fields.items()}
+            for name, own in self._recovered.values(first.solve(together), only_fields=True).items() if found else ():
+                changes = np.concatenate(found[name], axis=-1) - integrand.bound[name].from_coarse(own)
+                pairs = changes.reshape(-1, max(1, len(together) // 2), min(2, len(together))).mean(axis=2)
+                total, squares, done = fields.get(name, (0.0, 0.0, 0))
+                fields[name] = total + pairs.sum(axis=1), squares + np.sum(pairs**2), done + pairs.shape[1]
+        return {name: _squared_mean(*sums) for name, sums in fields.items()} | {
+            name: np.concatenate(parts, axis=-1).reshape(-1, count)
+            for name, parts in numbers.items()
+            if name not in self.reasons
+        }
 
     def _change(self, name: str, before: Any, after: Any) -> Measured | None:
         """How far an output's answers move from one mesh to the next; or None, with a reason."""
         if name in self.reasons:
             return None
         if self.own.bound[name].is_field:
-            return after._replace(value=after.value - before.value)
+            return after._replace(value=after.value - (before.value if before else 0.0))
         own, estimate = self._own_values[name][:, : after.shape[1]], self.estimates[name]
         if len(after) != len(own):
             self.reasons[name] = "its shape depends on the mesh"
@@ -233,7 +261,9 @@ class Refinements:
         change = Measured.of(self._moves(name, after, kept) - self._moves(name, before, kept))
         if self.own.outputs[name].is_users_own and np.unique(own, axis=1).shape[1] < own.shape[1] / 2:
             # An indicator changes in few samples, and perhaps in none of these.
-            unseen = max(np.ptp(own), np.sqrt(np.max(estimate.variance or 0.0))) / own.shape[1]
+            unseen = (
+                max(np.ptp(own), 0.0 if estimate.variance is None else np.max(estimate.variance) ** 0.5) / own.shape[1]
+            )
             change = Measured(change.value, np.hypot(change.noise, unseen), np.hypot(change.margin, 3 * unseen))
         return change
 
@@ -244,30 +274,12 @@ class Refinements:
         return moves(own, other[:, kept], np.ravel(estimate.mean), quantiles, thresholds)
 
 
-class _MeanField:
-    """Sums the changes of a field."""
-
-    def __init__(self) -> None:
-        self._total: Any = 0.0
-        self._waiting: Any = None
-        self._squares, self._pairs = 0.0, 0
-
-    def add(self, changes: Floats) -> None:
-        """Take in more samples (..., B). A batch may end within an antithetic pair."""
-        changes = changes if self._waiting is None else np.concatenate([self._waiting, changes], axis=-1)
-        whole = changes.shape[-1] // 2 * 2
-        means, self._waiting = (changes[..., :whole:2] + changes[..., 1:whole:2]) / 2, changes[..., whole:]
-        self._total, self._squares = self._total + means.sum(axis=-1), self._squares + float(np.sum(means**2))
-        self._pairs += whole // 2
-
-    def square(self) -> Measured:
-        """The squared norm of their mean, less what their noise adds to it."""
-        if not self._pairs:
-            return Measured(np.array([0.0 if self._waiting is None else np.sum(self._waiting**2)]), *np.zeros((2, 1)))
-        square = float(np.sum(self._total**2)) / self._pairs**2
-        noise = max(self._squares / self._pairs - square, 0.0) / max(self._pairs - 1, 1)
-        # Noise that is spread over many cells moves a norm far less than its own size.
-        return Measured(np.array([max(square - noise, 0.0)]), np.array([noise / 4]), np.array([noise / 2]))
+def _squared_mean(total: Floats, squares: float, count: int) -> Measured:
+    """From the sum of `count` changes of a field, and of their squared norms. What their noise adds is taken out."""
+    square = float(np.sum(total**2)) / count**2
+    noise = max(squares / count - square, 0.0) / max(count - 1, 1)
+    # Noise that is spread over many cells moves a norm far less than its own size.
+    return Measured(*np.array([[max(square - noise, 0.0)], [noise / 4], [noise / 2]]))
 
 
 def _smooth_ratio(parts: Floats, coarse: Mesh, fine: Mesh, order: float) -> float:
