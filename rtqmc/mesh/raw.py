@@ -14,16 +14,8 @@ CONVERT = "Save it as Gmsh .msh or as .vtu, from the program that made it or fro
 FACET_SHAPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # by the number of corners
 NOT_FACETS = "only cells and facets can be named"
 _MOST_NAMES_SHOWN = 10
-_DIM_AND_CORNERS = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "pyramid": (3, 5),
-    "wedge": (3, 6),
-    "hexahedron": (3, 8),
-}
+DIMS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "pyramid": 3, "wedge": 3, "hexahedron": 3}
+CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 
 
 @dataclass(frozen=True)
@@ -36,9 +28,9 @@ class Block:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # each with one number an element
 
     def __post_init__(self) -> None:
-        if self.shape not in _DIM_AND_CORNERS:
+        if self.shape not in DIMS:
             raise unsupported_cells(repr(self.type))
-        if self.nodes.ndim != 2 or len(self.nodes) < _DIM_AND_CORNERS[self.shape][1]:
+        if self.nodes.ndim != 2 or len(self.nodes) < CORNERS[self.shape]:
             raise damaged(f"elements of type {self.type} have too few nodes")
 
     @property
@@ -47,11 +39,11 @@ class Block:
 
     @property
     def dim(self) -> int:
-        return _DIM_AND_CORNERS[self.shape][0]
+        return DIMS[self.shape]
 
     @property
     def corners(self) -> Ints:
-        return self.nodes[: _DIM_AND_CORNERS[self.shape][1]]
+        return self.nodes[: CORNERS[self.shape]]
 
     @property
     def count(self) -> int:
@@ -162,7 +154,7 @@ def ignored(what: str, names: Iterable[str], reason: str = "") -> list[str]:
 
 def shape_named(shape: str, node_count: int) -> str:
     """Return meshio's name for elements of a shape with so many nodes, such as `triangle6`."""
-    return shape if node_count == _DIM_AND_CORNERS[shape][1] else f"{shape}{node_count}"
+    return shape if node_count == CORNERS[shape] else f"{shape}{node_count}"
 
 
 def unsupported_cells(which: str) -> InputError:

@@ -14,14 +14,13 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.formats.text import decoded
 from rtqmc.mesh.frame import NO_SURFACE, NO_VOLUME
-from rtqmc.mesh.raw import Block, IdIndex, RawMesh, damaged, grouped, split_by_block, unsupported_cells
+from rtqmc.mesh.raw import CORNERS, Block, IdIndex, RawMesh, damaged, grouped, split_by_block, unsupported_cells
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*(?:\r*\n|\Z)", re.MULTILINE)
 _READ = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
 _RESULTS = {"NodeData", "ElementData", "ElementNodeData"}
 
 _NAME = re.compile(r'\s*(?:(\d)\s+)?-?(\d+)\s+"?(.*?)"?\s*')
-_FIRST_ORDER_NODES = {1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5, 15: 1}
 _ENTITY_WORDS = ("point", "curve", "surface", "volume")
 _TAGS = "tags"  # each element's own number, by which $ElementData refers to it
 _Key = tuple[int, int]  # a dimension and a tag
@@ -206,7 +205,7 @@ def _element_type(code: int) -> tuple[str, int]:
     if code not in gmsh_to_meshio_type:
         raise unsupported_cells(f"{code} (in Gmsh's numbering)")
     name = gmsh_to_meshio_type[code]
-    return name, _FIRST_ORDER_NODES.get(code) or int(re.sub(r"\D", "", name))
+    return name, CORNERS.get(name) or int(re.sub(r"\D", "", name))
 
 
 def _nodes_2(file: _GmshFile) -> tuple[Ints, Floats]:

@@ -9,12 +9,12 @@ import numpy as np
 
 from rtqmc.base.arrays import Ints
 from rtqmc.mesh.formats.text import Cursor, as_integers, decoded, numbers, record_starts, runs, uncommented
-from rtqmc.mesh.raw import Block, RawMesh, damaged, grouped, unreadable, unsupported_cells
+from rtqmc.mesh.raw import CORNERS, Block, RawMesh, damaged, grouped, unreadable, unsupported_cells
 
 _FORMAT = "an MFEM mesh"
 _REMEDY = "Save it as .vtu with MFEM's Mesh::PrintVTU or its mesh-explorer."
 _GEOMETRIES = ("vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")
-_NODE_COUNTS = np.array([1, 2, 3, 4, 4, 8, 6, 5])
+_NODE_COUNTS = np.array([CORNERS[shape] for shape in _GEOMETRIES])
 _KEYWORD = re.compile(rb"(?m)^[ \t]*([a-z_]{4,})\b")
 
 

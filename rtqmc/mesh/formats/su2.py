@@ -10,19 +10,11 @@ import numpy as np
 
 from rtqmc.mesh.formats.text import Cursor, as_integers, check_last_number, decoded, numbers, uncommented
 from rtqmc.mesh.names import alias
-from rtqmc.mesh.raw import Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
+from rtqmc.mesh.raw import CORNERS, Block, RawMesh, damaged, ignored, unreadable, unsupported_cells
 
 _FORMAT = "SU2"
 _KEYWORD = re.compile(rb"(?m)^[ \t]*([A-Z_]+)[ \t]*=")
-_TYPES = {
-    3: ("line", 2),
-    5: ("triangle", 3),
-    9: ("quad", 4),
-    10: ("tetra", 4),
-    12: ("hexahedron", 8),
-    13: ("wedge", 6),
-    14: ("pyramid", 5),
-}
+_SHAPES = {3: "line", 5: "triangle", 9: "quad", 10: "tetra", 12: "hexahedron", 13: "wedge", 14: "pyramid"}
 
 
 def parse_su2(contents: bytes) -> RawMesh:
@@ -78,9 +70,9 @@ def _blocks(body: bytes, groups: list[str], notes: list[str]) -> list[Block]:
     starts = np.cumsum(lengths) - lengths
     blocks = []
     for code in np.unique(values[starts]).tolist():
-        if code not in _TYPES:
+        if code not in _SHAPES:
             raise unsupported_cells(f"{code} (in SU2's numbering)")
-        shape, width = _TYPES[code]
+        shape, width = _SHAPES[code], CORNERS[_SHAPES[code]]
         chosen = values[starts] == code
         if (lengths[chosen] <= width).any():
             raise damaged(f"an element of type {code} has fewer than {width} nodes")

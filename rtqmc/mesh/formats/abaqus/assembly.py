@@ -27,20 +27,12 @@ from rtqmc.mesh.formats.abaqus.cards import (
     whole_numbers,
 )
 from rtqmc.mesh.limits import LARGEST_COORDINATE, require_memory_to_parse
-from rtqmc.mesh.raw import Block, IdIndex, damaged, listed, unsupported_cells
+from rtqmc.mesh.raw import DIMS, Block, IdIndex, damaged, listed, shape_named, unsupported_cells
 
-_LINES = {2: "line", 3: "line3"}
-_SURFACES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
-_SOLIDS = {
-    4: "tetra",
-    5: "pyramid",
-    6: "wedge",
-    8: "hexahedron",
-    10: "tetra10",
-    15: "wedge15",
-    20: "hexahedron20",
-    27: "hexahedron27",
-}
+# The shapes, by the number of nodes.
+_LINES = {2: "line", 3: "line"}
+_SURFACES = {3: "triangle", 4: "quad", 6: "triangle", 8: "quad", 9: "quad"}
+_SOLIDS = {4: "tetra", 5: "pyramid", 6: "wedge", 10: "tetra", 15: "wedge"} | dict.fromkeys((8, 20, 27), "hexahedron")
 # A name is a family, a count of nodes, and letters that change only the physics or the integration, as in CPE8RP.
 _FAMILIES = {
     "truss": (r"T[23]D|R2D|RB[23]D|(?:DCC?|AC)1D", _LINES),
@@ -139,11 +131,9 @@ def _part_of(instance: Scope, parts: dict[str, Scope]) -> Scope:
 
 
 class _ElementType(NamedTuple):
-    """`cell` is meshio's name for the shape."""
-
     name: str
     family: str
-    cell: str
+    shape: str
     node_count: int
 
 
@@ -152,14 +142,13 @@ def _element_type(name: str) -> _ElementType | None:
     if _NO_CELLS.fullmatch(name):
         return None
     if beam := _BEAM.fullmatch(name):
-        count = 3 if beam["order"] == "2" else 2
-        return _ElementType(name, "beam", _LINES[count], count)
+        return _ElementType(name, "beam", "line", 3 if beam["order"] == "2" else 2)
     if name == "STRI65":  # six nodes, with five unknowns each
-        return _ElementType(name, "shell", "triangle6", 6)
-    for family, (pattern, cells) in _FAMILIES.items():
+        return _ElementType(name, "shell", "triangle", 6)
+    for family, (pattern, shapes) in _FAMILIES.items():
         match = re.fullmatch(rf"(?:{pattern})(\d\d?)(?:[A-Z]+\d?)?", name)
-        if match and (count := int(match[1])) in cells:
-            return _ElementType(name, family, cells[count], count)
+        if match and (count := int(match[1])) in shapes:
+            return _ElementType(name, family, shapes[count], count)
     for pattern, reason in _REFUSED.items():
         if re.fullmatch(pattern, name):
             raise InputError(f"{name[:20]} {reason}")
@@ -184,7 +173,7 @@ def _read_elements(kind: _ElementType, data: str) -> tuple[Ints, Ints]:
             raise InputError(f"{cause}: every line gives {len(rows[0]) - 1}. Correct the TYPE.")
         raise damaged(cause)
     table = values.reshape(-1, width).T
-    return table[0], table[[1, 3, 2]] if kind.cell == "line3" else table[1:]
+    return table[0], table[[1, 3, 2]] if kind.shape == "line" and kind.node_count == 3 else table[1:]
 
 
 def _read_element_numbers(data: str) -> Ints:
@@ -201,7 +190,7 @@ class _ElementTable(NamedTuple):
 
     @property
     def dim(self) -> int:
-        return Block(self.kind.cell, self.nodes).dim
+        return DIMS[self.kind.shape]
 
 
 @dataclass
@@ -234,7 +223,8 @@ class AbaqusAssembly:
             indices, starts = np.unique(self.table_of[kept], return_index=True)
             for index, members in zip(indices, np.split(kept, starts)[1:], strict=True):
                 groups[index][name] = members - self.tables[index].start
-        return [Block(table.kind.cell, table.nodes, named) for table, named in zip(self.tables, groups, strict=True)]
+        types = [shape_named(table.kind.shape, table.kind.node_count) for table in self.tables]
+        return [Block(type, table.nodes, named) for type, table, named in zip(types, self.tables, groups, strict=True)]
 
 
 def assemble(scopes: list[Scope], from_meshio: bool, notes: list[str]) -> AbaqusAssembly:

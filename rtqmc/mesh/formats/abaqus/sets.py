@@ -5,7 +5,6 @@ cannot be used is left out with a note.
 """
 
 import re
-import string
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -235,7 +234,7 @@ class _Faces:
         self._counts = np.zeros(assembly.element_count, dtype=int)
         prefixes = {prefix for family in _PREFIXES.values() for prefix in family}
         self._accepts = {prefix: np.zeros(assembly.element_count, dtype=bool) for prefix in prefixes}
-        shapes = [(table, table.kind.cell.rstrip(string.digits)) for table in assembly.tables]
+        shapes = [(table, table.kind.shape) for table in assembly.tables]
         cells = [(table, np.array(_FACES[shape]) - 1) for table, shape in shapes if shape in _FACES]
         width = max((faces.shape[1] for table, faces in cells if table.dim == assembly.dim), default=1)
         self.type = FACET_SHAPES[width]
