@@ -8,14 +8,13 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import Blocks, side_stabilization
-from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import eliminate
-from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.local import WeightedMoments, mass_solver
-from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
+from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
 
 
 @dataclass(frozen=True)
@@ -27,19 +26,18 @@ class _Prepared:
     load_from_coefficient: Callable[[Floats], Floats] | None  # the rest of it: −Zᵀ A P f
 
 
-class Condensation(Strategy):
+class Condensation(TraceStrategy):
     """The state is the trace m, the cells' unknowns z, and the exchange flows. See `elimination` for the matrices."""
 
     def __init__(self, discretization: Discretization, blocks: Blocks) -> None:
-        self.discretization, roundest = discretization, int(np.argmin(discretization.aspect_ratios))
+        roundest = int(np.argmin(discretization.aspect_ratios))
         self.maps = maps = eliminate(discretization.scheme.name, blocks, discretization.orthonormal_fluxes(), roundest)
         self.size = maps.Z.shape[2]
         has_load = maps.P is not None and bool(discretization.loads.source.any())
         local = mass_solver(discretization.weighted_fluxes(maps.Z), discretization.cells, maps.fixed, has_load)
-        trace, exchanges = discretization.trace, discretization.exchanges
-        unknowns = Unknowns(trace.dofs, discretization.fixed, exchanges.on_trace, discretization.mesh.centres)
-        self.system = TraceSystem(unknowns, local, maps.coupling)
-        self.unknowns = self.system.unknowns
+        dofs, centres, exchanges = discretization.trace.dofs, discretization.mesh.centres, discretization.exchanges
+        system = TraceSystem(dofs, discretization.fixed, maps.coupling, local, centres, exchanges.on_trace)
+        super().__init__(discretization, system)
         self._kernel_head_maps = self._maps_to_kernel_head(blocks)
 
     def _maps_to_kernel_head(self, blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
@@ -48,10 +46,6 @@ class Condensation(Strategy):
             return None
         from_moments = self.maps.P.mT.copy()
         return from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
-
-    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
-        """Invert the cells' matrices, and factor the Schur complement."""
-        return self.system.factor(linear, coefficients)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
@@ -108,10 +102,6 @@ class Condensation(Strategy):
         u = cellwise(maps.head_from_m, m)
         u += cellwise(maps.head_from_z, z[:, : self.size]) + cellwise(maps.head_from_f, loads.source)
         return u
-
-    def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
-        """The coefficients of m."""
-        return state[0].take(self.discretization.trace.dofs, axis=0)
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """The numerical flux, integrated over each side."""

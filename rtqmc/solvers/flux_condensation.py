@@ -17,38 +17,32 @@ from scipy import sparse
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import Blocks, SideFlux
-from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import penalty_root
-from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.local import mass_solver
-from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
+from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
 
 
-class FluxCondensation(Strategy):
+class FluxCondensation(TraceStrategy):
     """The state is the global unknowns x, the cells' unknowns z, and the exchange flows."""
 
     def __init__(self, discretization: Discretization, blocks: Blocks) -> None:
-        self.discretization, trace = discretization, discretization.trace
+        trace = discretization.trace
         self.Z = discretization.orthonormal_fluxes()
         self.size, (cells, heads) = self.Z.shape[2], blocks.S.shape[:2]
         self._head_dofs = trace.count + np.arange(cells * heads).reshape(cells, heads)
         exchanges = sparse.hstack([discretization.exchanges.on_trace, discretization.exchanges.on_head], format="csr")
-        fixed = np.pad(discretization.fixed, (0, cells * heads))
-        unknowns = Unknowns(np.hstack([trace.dofs, self._head_dofs]), fixed, exchanges, discretization.mesh.centres)
+        dofs, fixed = np.hstack([trace.dofs, self._head_dofs]), np.pad(discretization.fixed, (0, cells * heads))
 
         penalty = np.block([[blocks.G, -blocks.T.mT], [-blocks.T, blocks.S]])
         coupling = self.Z.mT @ np.concatenate([blocks.C, -blocks.B.mT], axis=2)
         coupling = np.concatenate([coupling, penalty_root(discretization.scheme.name, penalty, penalty)], axis=1)
         local = mass_solver(discretization.weighted_fluxes(self.Z), discretization.cells, None)
-        self.system = TraceSystem(unknowns, local, coupling)
-        self.unknowns = self.system.unknowns
-
-    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
-        """Invert the cells' mass matrices, and factor the global system."""
-        return self.system.factor(linear, coefficients)
+        system = TraceSystem(dofs, fixed, coupling, local, discretization.mesh.centres, exchanges)
+        super().__init__(discretization, system)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
@@ -70,10 +64,6 @@ class FluxCondensation(Strategy):
     def head(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
         """The coefficients of u."""
         return state[0].take(self._head_dofs, axis=0)
-
-    def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
-        """The coefficients of m."""
-        return state[0].take(self.discretization.trace.dofs, axis=0)
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """The numerical flux, integrated over each side."""

@@ -117,8 +117,7 @@ class ConjugateGradients(_Lazy):
 
     @cached_property
     def _preconditioner(self) -> SharedCholesky:
-        matrices = Matrices(self.system.local.at(self.reference.in_cells), self.reference.conductances, 1)
-        layout = self.system.analysis.layout(1)
+        matrices, layout = self.system.matrices(self.reference), self.system.analysis.layout(1)
         return SharedCholesky(BatchCholesky(layout, self._assembly(matrices), np.empty((layout.size, 1))))
 
 

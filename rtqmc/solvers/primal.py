@@ -3,19 +3,18 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.integration import flat, tabulate
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
-from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.local import CellMeans, LocalSolver, PointCoefficients
-from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceSystem, Unknowns
+from rtqmc.solvers.strategy import DarcyMoments, State
+from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
 
 
-class PrimalStrategy(Strategy):
+class PrimalStrategy(TraceStrategy):
     """E is the gradient at the quadrature points, scaled by the roots of their weights, and so z is the flux there.
 
     The state is the values of u and their differences on each cell, z if the scheme is conservative, and the
@@ -23,12 +22,9 @@ class PrimalStrategy(Strategy):
     """
 
     def __init__(self, discretization: Discretization) -> None:
-        self.discretization = discretization
         mesh, cells, element = discretization.mesh, discretization.cells, discretization.head.element
-        gradients, weights = (
-            discretization.tensor.rooted(tabulate(mesh, element, cells.X, gradients=True)),
-            cells.weights,
-        )
+        gradients = discretization.tensor.rooted(tabulate(mesh, element, cells.X, gradients=True))
+        weights = cells.weights
         local: LocalSolver = PointCoefficients(mesh.dim, *gradients.shape[2:])
         is_linear = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
         self._has_constant_gradients = is_linear and discretization.tensor.is_constant_on_cells
@@ -37,15 +33,11 @@ class PrimalStrategy(Strategy):
             local = CellMeans(mesh.dim, cells.averaging, inverts=False)
         trace, exchanges = discretization.trace, discretization.exchanges
         to_cells = sparse_map(np.arange(trace.dofs.size), trace.dofs.ravel(), 1.0, (trace.dofs.size, trace.count))
-        unknowns = Unknowns(
-            trace.dofs, discretization.fixed, exchanges.on_trace + exchanges.on_head @ to_cells, mesh.centres
-        )
-        self.system = TraceSystem(unknowns, local, flat(gradients * np.sqrt(weights)[:, None, :, None]))
-        self.unknowns, self._is_conservative = self.system.unknowns, discretization.scheme.is_conservative
-
-    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
-        """Assemble and factor the stiffness matrices."""
-        return self.system.factor(linear, coefficients)
+        exchange_matrix = exchanges.on_trace + exchanges.on_head @ to_cells
+        coupling = flat(gradients * np.sqrt(weights)[:, None, :, None])
+        system = TraceSystem(trace.dofs, discretization.fixed, coupling, local, mesh.centres, exchange_matrix)
+        super().__init__(discretization, system)
+        self._is_conservative = discretization.scheme.is_conservative
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""
@@ -71,14 +63,11 @@ class PrimalStrategy(Strategy):
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
         """The coefficients of u."""
-        return state[0].take(self.discretization.trace.dofs, axis=0)
-
-    trace = head
+        return self.trace(state, loads)
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """With one unknown a side, the cell's share of that unknown's equation is the flux through the side."""
         if not self._is_conservative:
             return None
-        return cellwise(self.system.coupling.mT, state[2]) + self.discretization.exchanges.net_source(
-            loads.source, state[-1]
-        )
+        source = self.discretization.exchanges.net_source(loads.source, state[-1])
+        return cellwise(self.system.coupling.mT, state[2]) + source

@@ -20,7 +20,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import CellMeans, WeightedMoments
 from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
-from rtqmc.solvers.system import GlobalSystem, Matrices
+from rtqmc.solvers.system import GlobalSystem
 from rtqmc.solvers.tree import CellTree
 
 MOST_CONDITION = 1e5  # of `condition_estimates`, whose digits the heads lose
@@ -97,9 +97,7 @@ class StreamFunction(Strategy):
 
     def factor(self, linear: LinearSolver, coefficients: Coefficients) -> tuple[Coefficients, Solve]:
         """The coefficients, and the factors."""
-        coefficient = coefficients.in_cells
-        matrices = Matrices(self.system.local.at(coefficient), coefficients.conductances, coefficient.shape[2])
-        return coefficients, linear.factor(matrices)
+        return coefficients, linear.factor(self.system.matrices(coefficients))
 
     def solve(self, factors: tuple[Coefficients, Solve], loads: Loads) -> State:
         """The coefficients of q."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.discretization import Coefficients
 from rtqmc.linalg.cholesky import Analysis, analyse
 from rtqmc.linalg.network import Network
 from rtqmc.linalg.sparse import Sparse, add_product, ranges, sparse_map
@@ -37,6 +38,10 @@ class GlobalSystem:
         self.dofs, self.coupling, self.local, self.centres = dofs, coupling, local, centres
         self.unknowns = int(dofs.max()) + 1
         self.exchanges = sparse.csr_array((0, self.unknowns)) if exchanges is None else exchanges
+
+    def matrices(self, coefficients: Coefficients) -> Matrices:
+        """Those of a batch."""
+        return Matrices(self.local.at(coefficients.in_cells), coefficients.conductances, coefficients.in_cells.shape[2])
 
     def cell_edges(self) -> tuple[Ints, Ints]:
         """The nodes (cells, pairs) at the two ends of each entry above the diagonal of a cell's matrix."""

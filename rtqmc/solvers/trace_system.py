@@ -17,13 +17,14 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.discrete.discretization import TO_ROUNDING, Coefficients
+from rtqmc.discrete.discretization import TO_ROUNDING, Coefficients, Discretization
+from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.cholesky import TOO_STIFF
 from rtqmc.linalg.dense import cellwise, largest
 from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import LocalInverse, LocalSolver
-from rtqmc.solvers.strategy import State
+from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
 from rtqmc.solvers.system import GlobalSystem, Matrices
 
 _IMBALANCE = 1e-11  # of a facet, over the largest flux moment
@@ -32,16 +33,6 @@ _HIGH_CONTRAST_IF_REFINED = 1e9
 _ROUNDING = 1e-16
 _STALLED = 1e-8  # corrections of the heads that have stopped shrinking are rounding, and may be this large
 _MOST_CORRECTIONS = 25
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """`dofs` (cells, n) numbers each cell's functions, some of which are `fixed`. `exchanges` is the matrix L."""
-
-    dofs: Ints
-    fixed: Bools
-    exchanges: Sparse
-    centres: Floats
 
 
 @dataclass(frozen=True)
@@ -69,13 +60,17 @@ class TraceLoads:
 
 
 class TraceSystem(GlobalSystem):
-    """`coupling` (cells, rows, n) is E on all of a cell's functions. Its rows beyond W's size have r = 0."""
+    """`dofs` (cells, n) numbers each cell's functions, some of which are `fixed`. `exchanges` is the matrix L.
 
-    def __init__(self, unknowns: Unknowns, local: LocalSolver, coupling: Floats) -> None:
-        dofs, fixed = unknowns.dofs, unknowns.fixed
-        self.free, self.all_exchanges = np.flatnonzero(~fixed), unknowns.exchanges
+    `coupling` (cells, rows, n) is E on all of a cell's functions. Its rows beyond W's size have r = 0.
+    """
+
+    def __init__(
+        self, dofs: Ints, fixed: Bools, coupling: Floats, local: LocalSolver, centres: Floats, exchanges: Sparse
+    ) -> None:
+        self.free, self.all_exchanges = np.flatnonzero(~fixed), exchanges
         numbering = np.where(fixed, -1, np.cumsum(~fixed) - 1)
-        super().__init__(numbering[dofs], coupling, local, unknowns.centres, unknowns.exchanges[:, self.free].tocsr())
+        super().__init__(numbering[dofs], coupling, local, centres, exchanges[:, self.free].tocsr())
         self.on_differences = np.ascontiguousarray(coupling[:, :, 1:])
         self.transposed = np.ascontiguousarray(self.on_differences.mT)
 
@@ -94,14 +89,6 @@ class TraceSystem(GlobalSystem):
         coupled = cellwise(self.on_differences, self._by_cell(self.differences @ dirichlet))
         excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
         return TraceLoads(dirichlet, coupled, exchange_heads - self.all_exchanges @ dirichlet, excess, largest(moments))
-
-    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
-        """Ready a batch for solves."""
-        coefficient = coefficients.in_cells
-        matrices = Matrices(self.local.at(coefficient), coefficients.conductances, coefficient.shape[2])
-        limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
-        has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
-        return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads)
 
     def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool) -> tuple[Floats, ...]:
         """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the exchange flows (exchanges, B).
@@ -153,7 +140,7 @@ class TraceSystem(GlobalSystem):
 
     def _imbalance(self, moments: Floats, flows: Floats, excess: Floats) -> Floats:
         """What is left over in the equation of each free unknown."""
-        imbalance = self._sum(moments)
+        imbalance = self.summation @ moments.reshape(-1, moments.shape[2])
         imbalance += excess
         if len(flows):
             add_product(self.exchange_summation, np.negative(flows, order="C"), imbalance)
@@ -167,8 +154,22 @@ class TraceSystem(GlobalSystem):
         inverse.apply(z[:, :size])
         return z
 
-    def _sum(self, moments: Floats) -> Floats:
-        return self.summation @ moments.reshape(-1, moments.shape[2])
-
     def _by_cell(self, values: Floats) -> Floats:
         return values.reshape(len(self.coupling), -1, values.shape[1])
+
+
+class TraceStrategy(Strategy):
+    """A strategy that solves a `TraceSystem`, whose first unknowns are the trace's. Its state starts with those."""
+
+    def __init__(self, discretization: Discretization, system: TraceSystem) -> None:
+        self.discretization, self.system, self.unknowns = discretization, system, system.unknowns
+
+    def factor(self, linear: LinearSolver, coefficients: Coefficients) -> Factors:
+        """Invert the cells' matrices, and factor the global system."""
+        matrices = self.system.matrices(coefficients)
+        limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
+        has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
+        return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads)
+
+    def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
+        return state[0].take(self.discretization.trace.dofs, axis=0)
