@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -22,23 +22,17 @@ Solve = Callable[[Floats, float], Floats]
 """Takes right-hand sides (unknowns, B) and the relative accuracy that is wanted, if the solver iterates."""
 
 
-class LinearSolver(Protocol):
+class LinearSolver:
     """A way to solve one `GlobalSystem`."""
 
-    is_refined: bool  # whether it corrects its solutions itself, and may fail where double precision would not
+    is_refined = False  # whether it corrects its solutions itself, and may fail where double precision would not
+
+    def __init__(self, system: GlobalSystem) -> None:
+        self.system = system
 
     def factor(self, matrices: Matrices) -> Solve:
         """Ready the matrices of a batch."""
-
-    def release(self) -> None:
-        """Give back any storage that is kept from batch to batch."""
-
-
-class _Lazy:
-    """Workers make their own index maps, which are many times the size of what they are made from."""
-
-    system: GlobalSystem
-    is_refined = False
+        raise NotImplementedError
 
     def release(self) -> None:
         """Give back any storage that is kept from batch to batch."""
@@ -48,10 +42,11 @@ class _Lazy:
         return Assembler(self.system)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Workers make their own index maps, which are many times the size of what they are made from."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
 
-class BatchedCholesky(_Lazy):
+class BatchedCholesky(LinearSolver):
     """Factors all samples at once. The layout is tuned for `batch` of them, and serves any other number too."""
 
     def __init__(self, system: GlobalSystem, batch: int, is_single_precision: bool = False) -> None:
@@ -93,18 +88,15 @@ class BatchedCholesky(_Lazy):
         return self.system.analysis.layout(self.batch, np.float32 if self.is_refined else np.float64)
 
 
-class OneByOne(_Lazy):
+class OneByOne(LinearSolver):
     """SuperLU for a lone sample, which then need not wait for the symbolic factorization."""
-
-    def __init__(self, system: GlobalSystem) -> None:
-        self.system = system
 
     def factor(self, matrices: Matrices) -> Solve:
         """Factor the one matrix."""
         return partial(_directly, SingleFactor(self.system.network.matrix(self._assembly(matrices)[:, 0])))
 
 
-class ConjugateGradients(_Lazy):
+class ConjugateGradients(LinearSolver):
     """Iterates on all samples at once, preconditioned with the one factor for the `reference` coefficients."""
 
     def __init__(self, system: GlobalSystem, reference: Coefficients) -> None:
