@@ -7,7 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.problem import Problem
 
 # These name the sums in checkpoints, so they are part of that format.
@@ -34,35 +34,29 @@ class Balance:
     def __init__(self, problem: Problem, exchanges: Exchanges, wells: Sparse) -> None:
         fem, count = problem.mesh.fem, problem.mesh.cell_count
         facets, cells = fem.t2f.T, np.arange(count)[:, None]
-        sides, every_exchange = np.arange(facets.size).reshape(facets.shape), np.arange(exchanges.count)
         signs = np.where(fem.f2t[0, facets] == cells, 1.0, -1.0)
         self.divergence = sparse_map(cells, facets, signs, (count, fem.nfacets))
         shares = 1 / np.bincount(facets.ravel())[facets]
-        self._means = sparse_map(facets, sides, shares, (fem.nfacets, facets.size))
+        self._means = summation(facets, fem.nfacets, shares)
 
         # Where a conductance sets the flux, that counts, and any disagreement of the cells is part of their defect.
         robin = problem.facets_of("robin")
         by_exchanges = np.concatenate([problem.facets_of("barriers"), robin[fem.f2t[1, robin] < 0]])
         from_cells = np.where(np.isin(facets, by_exchanges), -1, facets)
-        self._flux_from_sides = sparse_map(from_cells, sides, signs * shares, self._means.shape)
+        self._flux_from_sides = summation(from_cells, fem.nfacets, signs * shares)
         exchange_facets = np.where(np.isin(exchanges.facets, by_exchanges), exchanges.facets, -1)
-        self._flux_from_exchanges = sparse_map(exchange_facets, every_exchange, 1.0, (fem.nfacets, exchanges.count))
+        self._flux_from_exchanges = summation(exchange_facets, fem.nfacets)
 
         opened = problem.facets_of("dirichlet", "robin")
         self.lines = np.sort(opened[fem.f2t[1, opened] >= 0])
         fixed_sides = np.where(np.isin(facets, robin), -1, self.place_among_lines(facets))
-        self._sinks_from_sides = sparse_map(fixed_sides, sides, 1.0, (len(self.lines), facets.size))
-        self._sinks_from_exchanges = sparse_map(
-            self.place_among_lines(exchanges.facets), every_exchange, 1.0, (len(self.lines), exchanges.count)
-        )
+        self._sinks_from_sides = summation(fixed_sides, len(self.lines))
+        self._sinks_from_exchanges = summation(self.place_among_lines(exchanges.facets), len(self.lines))
         self._halves = sparse_map(fem.f2t[:, self.lines], np.arange(len(self.lines)), 0.5, (count, len(self.lines)))
 
         leaky_cells = np.where(exchanges.facets < 0, exchanges.cells, -1)
-        self._leakage = (
-            sparse_map(leaky_cells, every_exchange, 1.0, (count, exchanges.count)) if problem.leaks else None
-        )
-        rows = np.arange(wells.shape[0])
-        self._wells = sparse_map(rows * count // len(rows), rows, 1.0, (count, len(rows))) @ wells
+        self._leakage = summation(leaky_cells, count) if problem.leaks else None
+        self._wells = summation(np.repeat(cells, wells.shape[0] // count), count) @ wells
 
     def place_among_lines(self, facets: Ints) -> Ints:
         """Each facet's position in `lines`, or -1."""

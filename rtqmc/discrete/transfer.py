@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Floats
 from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, PUMPING, SOURCES, WELLS
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, summation
 from rtqmc.mesh import Refinement, reference_coordinates
 
 
@@ -20,14 +20,10 @@ def flow_restrictions(coarse: Discretization, fine: Discretization, refinement: 
     """For each of the `Flows`, the matrix that sums it over the fine facets or cells that tile each coarse one."""
     parents, cells = refinement.facet_parents, refinement.cell_parents
     same_way = cells[fine.mesh.fem.f2t[0]] == coarse.mesh.fem.f2t[0, parents]
-    by_cell, wells = _summation(cells, coarse.mesh.cell_count), len(coarse.problem.wells)
+    by_cell, wells = summation(cells, coarse.mesh.cell_count), len(coarse.problem.wells)
     lines = coarse.balance.place_among_lines(parents[fine.balance.lines])
     return {
-        FACET_FLUX: _summation(parents, coarse.mesh.fem.nfacets, np.where(same_way, 1.0, -1.0)),
-        LINE_SINKS: _summation(lines, len(coarse.balance.lines)),
-        PUMPING: _summation(np.arange(wells), wells),
+        FACET_FLUX: summation(parents, coarse.mesh.fem.nfacets, np.where(same_way, 1.0, -1.0)),
+        LINE_SINKS: summation(lines, len(coarse.balance.lines)),
+        PUMPING: summation(np.arange(wells), wells),
     } | dict.fromkeys((LEAKAGE, SOURCES, WELLS), by_cell)
-
-
-def _summation(parents: Ints, count: int, signs: Floats | float = 1.0) -> Sparse:
-    return sparse_map(parents, np.arange(len(parents)), signs, (count, len(parents)))

@@ -7,7 +7,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.blocks import Blocks, WeightedForm, hybridized_blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 
 
 class WholeSystem:
@@ -49,8 +49,8 @@ class WholeSystem:
             is_known |= np.bincount(trace.dofs.ravel()) > 1
         self.free = np.setdiff1d(np.arange(self.size), np.flatnonzero(is_known))
         self.constant = self._constant_part(self.blocks)
-        on_trace = discretization.exchanges.on_trace @ self._summation(np.arange(trace.count)).T
-        self.exchanges = (on_trace + discretization.exchanges.on_head @ self._summation(self.u).T).tocsr()
+        on_trace = discretization.exchanges.on_trace @ summation(np.arange(trace.count), self.size).T
+        self.exchanges = (on_trace + discretization.exchanges.on_head @ summation(self.u, self.size).T).tocsr()
 
     def _constant_part(self, blocks: Blocks | None) -> Sparse:
         if blocks is None:
@@ -68,12 +68,8 @@ class WholeSystem:
         """The right-hand side but for the exchanges' heads, and the values of the fixed unknowns: (size, ·)."""
         count = self.discretization.trace.count
         neumann, known = (np.pad(part, ((0, self.size - count), (0, 0))) for part in (loads.neumann, loads.dirichlet))
-        source = self._summation(self.u) @ loads.source.reshape(self.u.size, -1)
+        source = summation(self.u, self.size) @ loads.source.reshape(self.u.size, -1)
         return self.sign * (source - neumann), known
-
-    def _summation(self, dofs: Ints) -> Sparse:
-        """The matrix that adds one number for each of `dofs` into a vector of all unknowns."""
-        return sparse_map(dofs.ravel(), np.arange(dofs.size), 1.0, (self.size, dofs.size))
 
     def _sparse(self, rows: Ints, columns: Ints, blocks: Floats) -> Sparse:
         return sparse_map(rows[:, :, None], columns[:, None], blocks, (self.size, self.size))

@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.fem.elements import function_count, lagrange
 from rtqmc.fem.integration import Cells, Sides, flat, tabulate
 from rtqmc.linalg.dense import cellwise
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.topology import components
 
@@ -166,7 +166,7 @@ class FacetPoints:
     def integration(self) -> Sparse:
         """The matrix from values at the points to their integral over each facet, in ascending order of the facets."""
         facets, places = np.unique(self.facets, return_inverse=True)
-        return sparse_map(places, np.arange(len(places)), self.weights, (len(facets), len(places)))
+        return summation(places, len(facets), self.weights)
 
 
 class TraceSpace:

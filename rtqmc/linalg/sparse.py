@@ -23,6 +23,11 @@ def sparse_map(rows: Ints, columns: Ints, values: Floats | float, shape: tuple[i
     return sparse.csr_array((entries[kept], (rows[kept].astype(index), columns[kept].astype(index))), shape)
 
 
+def summation(targets: Ints, size: int, factors: Floats | float = 1.0) -> Sparse:
+    """The CSR array that adds entry i, times its factor, into row `targets.flat[i]`, or nowhere if that is -1."""
+    return sparse_map(targets, np.arange(targets.size).reshape(targets.shape), factors, (size, targets.size))
+
+
 def scatter(targets: Ints, size: int, values: Floats | None = None) -> Sparse:
     """The CSC array that sends entry i to row `targets[i]`, or nowhere if that is -1.
 

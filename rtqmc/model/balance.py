@@ -8,7 +8,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.balance import LEAKAGE, PUMPING, Flows, spread_sources
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
-from rtqmc.linalg.sparse import sparse_map
+from rtqmc.linalg.sparse import summation
 from rtqmc.results.water_balance import Entry, WaterBalance
 from rtqmc.schemes import HybridizedScheme
 
@@ -73,9 +73,6 @@ def _conductances(discretization: Discretization, coefficients: Coefficients) ->
     if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
         per_tau = sides.sum(axis=0) if scheme.is_tau_per_length else per_conductivity
         own += (tau_by_cell(problem, scheme) * per_tau)[:, None]
-    own += (
-        sparse_map(exchanges.cells, np.arange(exchanges.count), 1.0, (len(own), exchanges.count))
-        @ coefficients.conductances
-    )
+    own += summation(exchanges.cells, len(own)) @ coefficients.conductances
     incidence = abs(discretization.balance.divergence)
     return incidence @ (incidence.T @ own)

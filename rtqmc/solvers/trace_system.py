@@ -21,7 +21,7 @@ from rtqmc.discrete.discretization import TO_ROUNDING, Coefficients, Discretizat
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.cholesky import TOO_STIFF
 from rtqmc.linalg.dense import cellwise, largest
-from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
+from rtqmc.linalg.sparse import Sparse, add_product, sparse_map, summation
 from rtqmc.solvers.linear import LinearSolver, Solve
 from rtqmc.solvers.local import LocalInverse, LocalSolver
 from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
@@ -79,9 +79,7 @@ class TraceSystem(GlobalSystem):
         self.differences = sparse_map(rows, dofs[:, 1:], 1.0, shape) - sparse_map(rows, dofs[:, :1], 1.0, shape)
         self.free_differences = self.differences[:, self.free].tocsr()
         self.summation = self.free_differences.T.tocsr()
-        self.gathering = sparse_map(
-            self.dofs, np.arange(dofs.size).reshape(dofs.shape), 1.0, (self.unknowns, dofs.size)
-        )
+        self.gathering = summation(self.dofs, self.unknowns)
         self.exchange_summation = self.exchanges.T.tocsc()
 
     def loads_for(self, dirichlet: Floats, neumann: Floats, exchange_heads: Floats, moments: Floats) -> TraceLoads:

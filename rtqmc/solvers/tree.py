@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.mesh import Mesh
 
 
@@ -40,8 +40,8 @@ class CellTree:
     def carry(self, sources: Floats, outflows: Floats) -> Floats:
         """`outflows` (cells, sides, ·), with what is left of each cell's source (cells, ·) sent out along the tree."""
         carried = (sources - outflows.sum(axis=1))[self.order]
-        for generation, parents, summation in self._steps_outwards:
-            carried[parents] += summation @ carried[generation]
+        for generation, parents, to_parents in self._steps_outwards:
+            carried[parents] += to_parents @ carried[generation]
         carried, inner = carried[self.rank], self.parents >= 0
         outflows = np.array(np.broadcast_to(outflows, (*outflows.shape[:2], carried.shape[1])), order="C")
         outflows[np.arange(len(outflows)), self.own_side] += carried
@@ -54,8 +54,7 @@ class CellTree:
         steps = []
         for parents, children in pairwise(self.generations):
             rows = self._parent_rank[children] - parents.start
-            shape = parents.stop - parents.start, len(rows)
-            steps.append((children, parents, sparse_map(rows, np.arange(len(rows)), 1.0, shape)))
+            steps.append((children, parents, summation(rows, parents.stop - parents.start)))
         return steps[::-1]
 
     def drains(self, cells: Ints) -> Sparse:
