@@ -18,8 +18,6 @@ import psutil
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import writing
 
-# --- Keeping two runs from writing to one place.
-
 
 @contextmanager
 def locked(lock_file: Path, what: Path) -> Iterator[None]:

@@ -66,9 +66,9 @@ def _decoded_line(line: bytes) -> str:
         return line.decode("cp1252", errors="replace")
 
 
-def read_rows(path: StrPath, most: int = _LARGEST_TEXT_FILE) -> list[tuple[int, list[str]]]:
+def read_rows(path: StrPath) -> list[tuple[int, list[str]]]:
     """The line number and the words of each line, without blank lines and `#` comments."""
-    lines = read_text(path, most).replace("−", "-").split("\n")
+    lines = read_text(path).replace("−", "-").split("\n")
     for number, line in enumerate(lines, 1):
         if _SPREADSHEET_ERROR.match(line):
             raise InputError(f"{path}, line {number}: {line.strip()[:20]} is a spreadsheet's error. Give a number.")

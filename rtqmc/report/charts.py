@@ -44,7 +44,7 @@ def _panels(target: Target, count: int, width: float, height: float, widest: int
 # --- Log-log figures of errors.
 
 
-def _draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str = "points per shift") -> None:
+def _draw_errors(axes: Any, title: str, curves: Mapping[str, Estimate], unit: str) -> None:
     """Each estimate's error history, with the slopes of Monte Carlo and of first order for scale."""
     axes.set(title=literal(title), xlabel=unit, ylabel="sampling error")
     drawn = []

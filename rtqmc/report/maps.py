@@ -11,11 +11,10 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from scipy import ndimage
-from scipy.sparse.csgraph import connected_components
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.linalg.sparse import sparse_map
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.topology import components
 from rtqmc.report.figure import Target, figure, label_log_axis, literal
 from rtqmc.report.views import View, axis_names, draw_site, set_axes, views_of
 from rtqmc.results.site import Site
@@ -179,8 +178,7 @@ def at_vertices(mesh: Mesh, walls: Ints, cells: Ints, values: Floats) -> tuple[T
     # A corner is one cell's use of a vertex. Those that meet across an open facet are one node.
     vertices, sides = fem.facets[:, is_open], fem.f2t[:, is_open]
     corners = [np.argmax(fem.t[:, None, side] == vertices, axis=0) * mesh.cell_count + side for side in sides]
-    graph = sparse_map(corners[0], corners[1], 1.0, (fem.t.size,) * 2)
-    nodes = connected_components(graph, directed=False)[1].reshape(fem.t.shape)
+    nodes = components(fem.t.size, np.reshape(corners, (2, -1))).reshape(fem.t.shape)
     used, nodes = np.unique(nodes[:, cells], return_inverse=True)
     nodes, points = nodes.reshape(len(fem.t), -1), np.empty((2, len(used)))
     points[:, nodes] = mesh.vertices[:, fem.t[:, cells]]

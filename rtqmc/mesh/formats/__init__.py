@@ -243,7 +243,7 @@ def _plain_format(suffix: str, contents: bytes) -> str:
 
 def _refuse_unsupported_format(suffix: str, start: bytes) -> None:
     """Refuse a file by name, if its suffix or its first bytes show a format that is not read."""
-    if (vtk := _VTK_TYPE.search(start)) and vtk[1] != b"UnstructuredGrid":
+    if vtk := _VTK_TYPE.search(start):  # an unstructured grid has been recognised by now
         dataset = vtk[1].decode()
         raise _unsupported_format(_VTK_TYPES.get(dataset, f"a VTK dataset of type {dataset}"), _USE_PARAVIEW)
     if suffix in _UNSUPPORTED_SUFFIXES:
@@ -253,6 +253,6 @@ def _refuse_unsupported_format(suffix: str, start: bytes) -> None:
             raise _unsupported_format(name, remedy)
 
 
-def _unsupported_format(name: str, remedy: str = CONVERT) -> InputError:
+def _unsupported_format(name: str, remedy: str) -> InputError:
     """Return the error for a file in a format that is not read."""
     return InputError(f"this is {name}, which is not read. {remedy}")

@@ -30,7 +30,8 @@ def parse_abaqus(text: str, folder: Path) -> RawMesh:
     notes: list[str] = []
     cards = read_cards(text, folder, notes)
     scopes = split_scopes(cards, notes)
-    assembly = assemble(scopes, _is_from_meshio(cards), notes)
+    from_meshio = any(card.keyword == "HEADING" and "written by meshio" in card.data for card in cards)
+    assembly = assemble(scopes, from_meshio, notes)
     _require_cells(cards, assembly)
     _check_ending(cards[-1], assembly, notes)
 
@@ -40,10 +41,6 @@ def parse_abaqus(text: str, folder: Path) -> RawMesh:
     blocks += surface_blocks(assembly, sets, facet_groups, notes)
     notes += _ignored([card for scope in scopes for card in scope.cards])
     return RawMesh(assembly.points, blocks, tuple(dict.fromkeys(notes)))
-
-
-def _is_from_meshio(cards: list[Card]) -> bool:
-    return any(card.keyword == "HEADING" and "written by meshio" in card.data for card in cards)
 
 
 def _require_cells(cards: list[Card], assembly: AbaqusAssembly) -> None:
