@@ -6,8 +6,6 @@ Each prints its result before it imports Matplotlib, which is slow to load.
 import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 from rtqmc.base.checks import one_of
@@ -19,7 +17,6 @@ from rtqmc.estimators.estimate import tolerances_of
 from rtqmc.estimators.mesh_error.adapt import adapt
 from rtqmc.estimators.sensitivity import sensitivity
 from rtqmc.mesh.write import write_mesh
-from rtqmc.parallel.workers import Workers
 from rtqmc.qmc.sampling import Sampling
 from rtqmc.report.folder import Folder
 from rtqmc.report.vtu import write_fields, write_vtu
@@ -32,14 +29,6 @@ from rtqmc.theory.verify import verify
 _INDEX_TOLERANCE = 0.02  # for Sobol' indices, if the study has tolerances for its means only
 
 
-@contextmanager
-def _workers_and_folder(options: Namespace, study: Study, **keys: str) -> Iterator[tuple[Workers, Folder]]:
-    """Open both for the block, and afterwards say where the files are."""
-    with common.open_workers(options) as workers, common.folder_for(options, study, **keys) as folder:
-        yield workers, folder
-    common.announce(folder)
-
-
 def _report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated) -> None:
     from rtqmc.cli.reporting import report
 
@@ -48,14 +37,13 @@ def _report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated
 
 def run_compare(options: Namespace) -> int:
     """Compare schemes on a study's problem."""
-    study = common.load_study(options)
-    common.on_one_level(study, options)
+    study = common.load_on_one_level(options)
     schemes = DEFAULT_SCHEMES if options.schemes is None else options.schemes.replace(",", " ").split()
     with located("--schemes"):
         for scheme in schemes:
             choose_scheme(study.problem.mesh.cell_type, scheme)
     model = study.discretize()
-    with _workers_and_folder(options, study) as (workers, folder):
+    with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
         with located(study.path):
             comparison = compare(
                 model,
@@ -68,17 +56,15 @@ def run_compare(options: Namespace) -> int:
                 **study.sampling,
             )
         common.publish(options, folder, comparison)
-
         _report(options, folder, study, comparison)
     return common.exit_status(run.result for run in comparison.schemes.values())
 
 
 def run_budget(options: Namespace) -> int:
     """Estimate the three errors of a study's outputs."""
-    study = common.load_study(options)
-    common.on_one_level(study, options)
+    study = common.load_on_one_level(options)
     model = study.discretize()
-    with _workers_and_folder(options, study) as (workers, folder):
+    with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
         with located(study.path):
             errors = budget(
                 model, study.outputs, refinements=options.refinements, workers=workers, progress=True, **study.sampling
@@ -92,14 +78,13 @@ def run_adapt(options: Namespace) -> int:
     study = common.load_study(options)
     model = study.discretize()
     limit = {} if options.most_cells is None else {"most_cells": options.most_cells}
-    with _workers_and_folder(options, study, estimator="adapt") as (workers, folder):
+    with common.open_workers(options) as workers, common.folder_for(options, study, estimator="adapt") as folder:
         with located(study.path):
             adapted = adapt(model, study.outputs, workers=workers, progress=True, **limit, **study.sampling)
         common.publish(options, folder, adapted)
         write_mesh(file := folder.file("mesh.msh"), adapted.mesh)
         for mesh in adapted.levels[:-1]:
             write_mesh(folder.file(f"level-{mesh.cell_count}.msh"), mesh)
-
         _report(options, folder, study, adapted)
     command = shlex.join(["rtqmc", "run", str(study.path), "--mesh", str(file), "--refine", "0"])
     print(f"To use it: {command}", file=sys.stderr)
@@ -108,14 +93,13 @@ def run_adapt(options: Namespace) -> int:
 
 def run_sensitivity(options: Namespace) -> int:
     """Share out the variance of a study's outputs."""
-    study = common.load_study(options)
-    common.on_one_level(study, options)
+    study = common.load_on_one_level(options)
     model, sampling = study.discretize(), dict(study.sampling)
     # A study's own tolerances are for its means. But with them its `points` are only a limit, so some goal is needed.
     has_flag = options.tolerance is not None or options.relative_tolerance is not None
     if not has_flag and tolerances_of(study.outputs, Sampling(**sampling)):
         sampling |= {"tolerance": _INDEX_TOLERANCE, "relative_tolerance": None}
-    with _workers_and_folder(options, study, estimator="sensitivity") as (workers, folder):
+    with common.open_workers(options) as workers, common.folder_for(options, study, estimator="sensitivity") as folder:
         checkpoint = folder.file("checkpoint.npz")
         with located(study.path):
             shares = sensitivity(
@@ -124,15 +108,13 @@ def run_sensitivity(options: Namespace) -> int:
         common.publish(options, folder, shares)
         for name, values in shares.maps.items():
             write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
-
         _report(options, folder, study, shares)
     return common.DONE if shares.converged else common.TOLERANCE_NOT_REACHED
 
 
 def run_verify(options: Namespace) -> int:
     """Check the paper's assumptions. A failed assumption is a finding, so the exit status is still 0."""
-    study = common.load_study(options, needs_outputs=False)
-    common.on_one_level(study, options)
+    study = common.load_on_one_level(options, needs_outputs=False)
     model, seed = study.discretize(), study.sampling.get("seed", 0)
     with common.folder_for(options, study) as folder:
         with located(study.path):
@@ -141,7 +123,6 @@ def run_verify(options: Namespace) -> int:
         from rtqmc.report.charts import plot_decay
 
         plot_decay(folder.file("derivatives.png"), verification)
-    common.announce(folder)
     return common.DONE
 
 
@@ -168,5 +149,4 @@ def run_paper(options: Namespace) -> int:
         from rtqmc.report.charts import plot_cases
 
         plot_cases(folder.file("convergence.png"), results)
-    common.announce(folder)
     return common.exit_status(results.values())

@@ -2,8 +2,8 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +56,12 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
     return study
 
 
-def on_one_level(study: Study, options: Namespace) -> None:
-    """Say so where a command has no use for a study's levels."""
+def load_on_one_level(options: Namespace, needs_outputs: bool = True) -> Study:
+    """The study, for a command that has no use for its levels. A warning says so, if it has several."""
+    study = load_study(options, needs_outputs=needs_outputs)
     if study.levels != 1:
         warn(f"{options.command} works on the study's own mesh, and leaves its levels aside. Use --refine.")
+    return study
 
 
 def folder_for(options: Namespace, study: Study, **keys: str) -> AbstractContextManager[Folder]:
@@ -68,14 +70,16 @@ def folder_for(options: Namespace, study: Study, **keys: str) -> AbstractContext
     return named_folder(options, study.path.stem + suffix, study, study.describe() | keys)
 
 
-def named_folder(
-    options: Namespace, name: str, study: Study, description: Mapping[str, Any]
-) -> AbstractContextManager[Folder]:
-    """The folder that `--out` names, or else the default one."""
+@contextmanager
+def named_folder(options: Namespace, name: str, study: Study, description: Mapping[str, Any]) -> Iterator[Folder]:
+    """Open the folder that `--out` names, or else the default one. Afterwards, say where the files are."""
     insists, mesh, path = bool(study.sampling.get("accelerate")), study.problem.mesh, options.out
     if path is None:
         path = default_folder(name, description, mesh, may_be_older=not (insists or options.overwrite))
-    return open_folder(Path(path), description, mesh, options.overwrite, insists)
+    with open_folder(Path(path), description, mesh, options.overwrite, insists) as folder:
+        yield folder
+    start = f"\nOpen the report: {folder.path / 'report.html'}" if folder.holds("report.html") else ""
+    print(f"Files are in {folder.path}{start}", file=sys.stderr)
 
 
 def open_workers(options: Namespace) -> AbstractContextManager[workers.Workers]:
@@ -102,9 +106,3 @@ def publish(options: Namespace, folder: Folder, report: Any) -> None:
     """Print a report that has `to_dict`, and write it as `result.json`."""
     show(options, report.to_dict(), report)
     write_json(folder.file("result.json"), report.to_dict())
-
-
-def announce(folder: Folder) -> None:
-    """Say where the files are."""
-    start = f"\nOpen the report: {folder.path / 'report.html'}" if folder.holds("report.html") else ""
-    print(f"Files are in {folder.path}{start}", file=sys.stderr)

@@ -50,7 +50,6 @@ def run(options: Namespace) -> int:
         from rtqmc.cli.reporting import report
 
         report(options, folder, study, result, _pictures_of_samples(folder, model, study, result))
-    common.announce(folder)
     return common.exit_status([result])
 
 

@@ -29,8 +29,7 @@ from rtqmc.study.study import Study
 
 def run(options: Namespace) -> int:
     """Solve one sample, and evaluate the outputs. A field counts by its L² norm."""
-    study = common.load_study(options, needs_outputs=False)
-    common.on_one_level(study, options)
+    study = common.load_on_one_level(options, needs_outputs=False)
     y = None if options.y is None else read_parameters(options.y, study.problem.dimension)
     if options.sample is not None:
         y = parameters_of_sample(options, study)
@@ -81,7 +80,6 @@ def run(options: Namespace) -> int:
             from rtqmc.cli.reporting import save_pictures
 
             save_pictures(folder, pictures)
-    common.announce(folder)
     return common.DONE
 
 
