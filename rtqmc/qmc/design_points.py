@@ -4,9 +4,8 @@ It is a mixture of normal distributions around the design points of the event, t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +13,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.rules import fixed_samples, parameters
+from rtqmc.results.storage import Stored
 
 # --- The proposal distribution, and its importance weights.
 
@@ -21,7 +21,7 @@ _SAME_DIRECTION = 0.05  # a singular value of the centres, over the largest
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class Mixture(Stored):
     """A mixture of normal distributions for the parameters at `places`, whose components have these `shares`.
 
     There is a component around each of the `centres` (design points, places). Its standard deviation is 1, except along
@@ -74,15 +74,6 @@ class Mixture:
     def weights(self, z: Floats) -> Floats:
         """Return the importance weights of samples that were drawn from the mixture."""
         return np.exp(-logsumexp(self.log_densities(z), axis=1))
-
-    def to_dict(self) -> dict[str, Any]:
-        """The mixture as a checkpoint holds it."""
-        return {part.name: getattr(self, part.name).tolist() for part in fields(self)}
-
-    @classmethod
-    def from_dict(cls, entry: dict[str, Any]) -> "Mixture":
-        """The inverse of `to_dict`."""
-        return cls(**{name: np.array(values) for name, values in entry.items()})
 
 
 # --- The search for design points.

@@ -58,30 +58,22 @@ class Inquiry:
         sums = run.add_level(integrand, self.questions)
         while True:
             run.reach([*goals, self._is_done] if goals else [])
-            tried = [(proposal.target.key, proposal.target.event) for proposal in self._proposals]
-            targets = [
-                target
-                for key, event in self._events()
-                if (key, event) not in tried and (target := self._target(key, event))
-            ]
+            untried = [(key, event) for key, event in self._events() if (key, event) not in self._proposals]
+            targets = [target for key, event in untried if (target := self._target(key, event))]
             if not targets:
                 break
             run.add_proposals([find_proposal(run, target).to_dict() for target in targets])
-        weighted = {
-            (proposal.target.key, proposal.target.event): None
-            if proposal.mixture is None
-            else rare_probability(run, proposal.target, proposal.mixture, self._goal(proposal.target))
-            for proposal in self._proposals
-        }
+        weighted: dict[tuple[str, Event], Probability | None] = dict.fromkeys(self._proposals)
+        for question, found in self._proposals.items():
+            if found.mixture is not None:
+                weighted[question] = rare_probability(run, found.target, found.mixture, self._goal(found.target))
         return {key: self._answers(key, weighted) for key in self.questions if key in sums.sketches}
 
     @property
-    def _proposals(self) -> list[Proposal]:
-        return (
-            [Proposal.from_dict(entry) for entry in self.run.proposals]
-            if self.run.source.sampling.samples_rare_events
-            else []
-        )
+    def _proposals(self) -> dict[tuple[str, Event], Proposal]:
+        """By the key and the event that each was searched for."""
+        entries = self.run.proposals if self.run.source.sampling.samples_rare_events else []
+        return {(found.target.key, found.target.event): found for found in map(Proposal.from_dict, entries)}
 
     def _events(self) -> list[tuple[str, Event]]:
         return list(dict.fromkeys((key, event) for key, asked in self.questions.items() for event in asked.events))
@@ -109,9 +101,7 @@ class Inquiry:
                 is_met(quantile_in(sums.sketches[key], level), self.tolerances.get(key)) for level in asked.quantiles
             ):
                 return False
-        is_found = {
-            (proposal.target.key, proposal.target.event): proposal.mixture is not None for proposal in self._proposals
-        }
+        is_found = {question: proposal.mixture is not None for question, proposal in self._proposals.items()}
         return all(
             is_found.get((key, event), self._target(key, event) is not None)
             or is_settled(self._plain(key, event), self.tolerances.get(key), sums.points / self.run.source.most_points)
