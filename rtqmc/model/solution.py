@@ -145,8 +145,7 @@ class Solution:
         return local_defects(self._discretization, self._batch.flows, self._batch.factor.coefficients)
 
     def _cell_means(self, of: str) -> Floats:
-        weights = self._discretization.cells.weights
-        means = np.einsum("ckqb,cq->ckb", self._batch.values(of), weights / weights.sum(axis=1, keepdims=True))
+        means = np.einsum("ckqb,cq->ckb", self._batch.values(of), self._discretization.cells.averaging[:, 0])
         return self._public(means[:, 0] if of == "u" else means)
 
     def _public(self, values: Floats, may_be_infinite: bool = False) -> Any:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.qmc.moments import Moments
 
@@ -27,6 +27,10 @@ class Workload:
     spare_samples: int = 512  # that a pilot may take, however short the run
     is_smooth: bool = False  # known to have no jump in the leading parameters
     leading: tuple[int, ...] | None = None  # the parameters that it is smooth in, likely leaders first; by default all
+
+    def places(self, most: int) -> Ints:
+        """At most so many of the `leading` parameters."""
+        return np.array((range(self.dimension) if self.leading is None else self.leading)[:most], dtype=int)
 
 
 class Integrand(Protocol):

@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.design_points import Mixture, find_mixture, search_solves
-from rtqmc.qmc.integrand import Integrand, Workload
+from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.intervals import probability_of
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.quantiles import Event
@@ -96,14 +96,10 @@ class ImportanceIntegrand:
         return {key: Moments.of(own * holds, groups, weights, watches_values=False) for key, holds in cases.items()}
 
 
-def _places(workload: Workload) -> Any:
-    return np.array((range(workload.dimension) if workload.leading is None else workload.leading)[:_MOST_PLACES])
-
-
 def can_afford_search(run: Run) -> bool:
     """Whether a search would be short, or at most twice as long as the run may be."""
     workload = run.integrands[0].workload
-    solves = search_solves(len(_places(workload)))
+    solves = search_solves(len(workload.places(_MOST_PLACES)))
     return solves * workload.seconds < _FREE_SECONDS or solves < 2 * run.source.most_points * run.source.shifts
 
 
@@ -118,7 +114,7 @@ def find_proposal(run: Run, target: RareEvent) -> Proposal:
         batches = (z[start : start + workload.batch] for start in range(0, len(z), workload.batch))
         return np.concatenate(list(run.spread(0, [partial(target.margins, batch) for batch in batches], len(z))))
 
-    mixture = find_mixture(margins, workload.dimension, _places(workload))
+    mixture = find_mixture(margins, workload.dimension, workload.places(_MOST_PLACES))
     return Proposal(target, mixture, sum(counts) * workload.solves)
 
 

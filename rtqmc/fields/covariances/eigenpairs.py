@@ -106,7 +106,7 @@ def eigenpairs(table: Floats, filled: Floats, count: int, leading: int | None = 
     # Keyed by content, since a user's covariance may be changed in place between calls.
     key = hashlib.sha256(repr((filled.shape, count, leading)).encode() + table.tobytes() + filled.tobytes()).digest()
     known = _recent.pop(key, None)
-    pairs = _recent[key] = known or _iterate(table, filled, count, leading) or _solve(table, filled, count)
+    pairs = _recent[key] = known or _iterate(table, filled, count, leading) or _solve_densely(table, filled, count)
     for stale in list(_recent)[:-_REMEMBERED]:
         _recent.pop(stale, None)
     return pairs
@@ -127,8 +127,7 @@ def _iterate(table: Floats, filled: Floats, count: int, leading: int | None) -> 
     return Eigenpairs(pairs.values[:leading], pairs.sources[:, :leading], pairs.lowest)
 
 
-def _solve(table: Floats, filled: Floats, count: int) -> Eigenpairs:
-    """Find the eigenpairs with a dense solver."""
+def _solve_densely(table: Floats, filled: Floats, count: int) -> Eigenpairs:
     nodes = np.array(np.nonzero(filled))
     return weighted_eigenpairs(np.concatenate(list(lag_blocks(table, nodes, nodes))), filled, count)
 

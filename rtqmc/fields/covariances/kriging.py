@@ -188,11 +188,8 @@ def check_placement(x: Floats, mesh: Mesh, covariance: Covariance) -> None:
 
     Wells outside the mesh are otherwise allowed.
     """
-    box, reach, size = (
-        covariance.box_around(mesh.bounds),
-        covariance.reach(_LEAST_CORRELATION),
-        np.ptp(mesh.bounds, axis=0).max(),
-    )
+    box, reach = covariance.box_around(mesh.bounds), covariance.reach(_LEAST_CORRELATION)
+    size = np.ptp(mesh.bounds, axis=0).max()
     is_correlated = _inside(covariance.scaled(x), np.array([box[0] - reach, box[1] + reach]))
     spread, share_inside = np.ptp(x, axis=1).max() / size, _inside(x, mesh.bounds).mean()
     has_pattern = x.shape[1] >= _FEWEST_FOR_A_PATTERN

@@ -78,10 +78,8 @@ class OnSides:
         else:
             starts = np.arange(count + 1) * len(sides) // count
             members = starts[:-1, None] + np.arange(np.diff(starts).max())
-            self._stretches, self._shares = (
-                sides[np.minimum(members, len(sides) - 1)],
-                1.0 * (members < starts[1:, None]),
-            )
+            self._stretches = sides[np.minimum(members, len(sides) - 1)]
+            self._shares = 1.0 * (members < starts[1:, None])
             places = np.full((2, count), 0.5)
         self._coordinates = np.stack([tracked.coordinates_on(side, places) for side in range(tracked.count)], axis=2)
 
@@ -99,10 +97,8 @@ def _neighbours_together(points: Floats) -> Ints:
     offsets = points - points.min(axis=1, keepdims=True)
     digits = np.rint(offsets / (offsets.max() or 1.0) * (2**_BITS - 1)).astype(int)
     bits = np.arange(_BITS)[:, None, None]
-    return np.argsort(
-        (((digits >> bits) & 1) << (bits * len(points) + np.arange(len(points))[:, None])).sum(axis=(0, 1)),
-        kind="stable",
-    )
+    codes = ((digits >> bits) & 1) << (bits * len(points) + np.arange(len(points))[:, None])
+    return np.argsort(codes.sum(axis=(0, 1)), kind="stable")
 
 
 @dataclass(frozen=True)
@@ -192,12 +188,11 @@ class Pores:
     """The cells' pore volumes: their measures, times their mean porosity and their mean thickness."""
 
     def __init__(self, options: TrackingOptions, problem: Problem, rule: Cells) -> None:
-        mesh, shares = problem.mesh, (rule.weights / rule.weights.sum(axis=1, keepdims=True))[:, None]
+        mesh, means = problem.mesh, partial(cellwise, rule.averaging)
         cells, self._measures = np.arange(mesh.cell_count), mesh.cell_measures[:, None]
+        x, medians = rule.points(), problem.random.medians
         self._factors = [
-            varying_by_region(key, getattr(options, key), mesh, rule.points(), cells, problem.random.medians).mapped(
-                partial(cellwise, shares)
-            )
+            varying_by_region(key, getattr(options, key), mesh, x, cells, medians).mapped(means)
             for key in ("porosity", "thickness")
         ]
         if not (porosity := self._factors[0]).is_constant:

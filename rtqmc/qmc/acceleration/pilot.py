@@ -297,8 +297,7 @@ _NO_TRANSFORM = Transform(np.zeros(0, dtype=int), np.zeros(0))
 @np.errstate(all="ignore")  # the running sums report an overflow
 def choose_transform(run_tasks: RunTasks, workload: Workload, watched: Collection[str], shifts: int) -> Transform:
     """The transform for a run. One with no places leaves the sampling plain, and has no control variate either."""
-    parameters = range(workload.dimension) if workload.leading is None else workload.leading
-    places = np.array(parameters[: min(_MOST_PLACES, math.isqrt(_MOST_PRODUCTS // shifts))], dtype=int)
+    places = workload.places(min(_MOST_PLACES, math.isqrt(_MOST_PRODUCTS // shifts)))
     samples: list[int] = []
 
     def counted(tasks: Sequence[Task], count: int) -> Iterator[dict[str, Moments]]:
