@@ -44,14 +44,14 @@ class Exchanges:
     def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int) -> None:
         groups = [_on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")]
         groups += [_in_cells(problem, condition, trace, head) for condition in problem.leaks]
-        self._groups = groups = [group for group in groups if _may_conduct(group.conductance)]
+        self._groups = groups = [g for g in groups if not g.conductance.is_constant or g.conductance.columns.any()]
         self.cells, self.facets = (
             np.concatenate([np.zeros(0, dtype=int), *(getattr(group, name) for group in groups)])
             for name in ("cells", "facets")
         )
         self.count = len(self.cells)
-        self.on_trace = sparse.vstack([_none(0, trace.count), *(g.on_trace for g in groups)], format="csr")
-        self.on_head = sparse.vstack([_none(0, _size(head)), *(g.on_head for g in groups)], format="csr")
+        self.on_trace = sparse.vstack([sparse.csr_array((0, trace.count)), *(g.on_trace for g in groups)], format="csr")
+        self.on_head = sparse.vstack([sparse.csr_array((0, _size(head))), *(g.on_head for g in groups)], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
         self._anchors_alone = not problem.of_kind("dirichlet")
         self.conductance = self.head = zeros((self.count,))
@@ -96,7 +96,7 @@ def _on_facets(problem: Problem, condition: Condition, trace: TraceSpace, head: 
         points.cells,
         points.facets,
         on_trace,
-        _none(len(points.cells), _size(head)),
+        sparse.csr_array((len(points.cells), _size(head))),
         conductance.times(points.weights),
         data_at(problem, [condition], points),
     )
@@ -116,15 +116,11 @@ def _in_cells(problem: Problem, condition: Condition, trace: TraceSpace, head: S
     return _Group(
         owners,
         np.full(len(owners), -1),
-        _none(len(owners), trace.count),
+        sparse.csr_array((len(owners), trace.count)),
         on_head,
         conductance.times(weights.ravel()),
         varying(condition.key("head"), condition.data, problem.mesh, x, owners, medians),
     )
-
-
-def _may_conduct(conductance: Varying) -> bool:
-    return not conductance.is_constant or bool(conductance.columns.any())
 
 
 def _require_not_negative(condition: Condition, conductance: Floats, x: Floats) -> None:
@@ -138,7 +134,3 @@ def _require_not_negative(condition: Condition, conductance: Floats, x: Floats) 
 
 def _size(head: Space) -> int:
     return len(head.table) * head.table.shape[3]
-
-
-def _none(rows: int, columns: int) -> Sparse:
-    return sparse.csr_array((rows, columns))

@@ -32,13 +32,10 @@ def rule(reference: Any, degree: int) -> tuple[Floats, Floats]:
             points, weights = get_quadrature(reference, order)
         except NotImplementedError:
             break
-        if (weights > 0).all() and _lies_inside(points) and _is_exact(points, weights, degree):
+        lies_inside = points.min() > -1e-14 and points.sum(axis=0).max() < 1 + 1e-14
+        if (weights > 0).all() and lies_inside and _is_exact(points, weights, degree):
             return points, weights
     return _collapsed_gauss(reference.dim(), degree)
-
-
-def _lies_inside(points: Floats) -> bool:
-    return bool(points.min() > -1e-14 and points.sum(axis=0).max() < 1 + 1e-14)
 
 
 def _is_exact(points: Floats, weights: Floats, degree: int) -> bool:

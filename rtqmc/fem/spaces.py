@@ -82,6 +82,7 @@ class TraceElement(skfem.Element):
     """The traces of a nodal element on a cell's sides, as a scikit-fem element that lives on the sides alone.
 
     If `is_continuous`, each node has one function. Otherwise it has one for each side that it lies on.
+    `lives_on` (functions, sides) says whether each function is other than zero on each side.
     """
 
     def __init__(self, nodal: Any, is_continuous: bool) -> None:
@@ -91,26 +92,21 @@ class TraceElement(skfem.Element):
         holds = self._sides_holding(nodal.doflocs.T) if count > 1 else np.ones((self.refdom.nfacets, 1), dtype=bool)
         self.side_nodes = np.nonzero(holds)[1].reshape(len(holds), -1)
         if is_continuous:
-            self._nodes, self._supports = np.arange(count), holds.T
+            self._nodes, self.lives_on = np.arange(count), holds.T
         else:
             self._nodes = self.side_nodes.ravel()
-            self._supports = np.repeat(np.eye(len(holds), dtype=bool), self.side_nodes.shape[1], axis=0)
+            self.lives_on = np.repeat(np.eye(len(holds), dtype=bool), self.side_nodes.shape[1], axis=0)
         self.interior_dofs = len(self._nodes)
 
     def table(self, X: Floats) -> Floats:
         """The functions at reference points (dim, Q) within the sides, shape (Q, functions)."""
         values = np.transpose([self.nodal.lbasis(X, node)[0] for node in self._nodes])
-        return values * (self._supports @ self._sides_holding(X)).T
+        return values * (self.lives_on @ self._sides_holding(X)).T
 
     def side_sums(self) -> Floats:
         """For a broken trace, the matrix (sides, functions) that adds up each side's functions, which gives 1 there."""
         sides, functions = self.side_nodes.shape
         return np.kron(np.eye(sides), np.ones(functions))
-
-    @property
-    def lives_on(self) -> Bools:
-        """Whether each function is other than zero on each side, shape (functions, sides)."""
-        return self._supports
 
     def gbasis(self, mapping: Any, X: Floats, i: int, tind: Ints | None = None) -> tuple[Any]:
         """Function i on every cell, as scikit-fem asks for it."""

@@ -110,8 +110,10 @@ def _one(value: Any) -> Anisotropy:
     return Anisotropy(**checked_table(value, ("factors", "angle"), ["factors"]))
 
 
-def each_of(anisotropy: RegionAnisotropy, method: str, *arguments: Any) -> Any:
-    """Call a method on an anisotropy, or on each entry of a table of them by region."""
+def each_of(anisotropy: RegionAnisotropy | None, method: str, *arguments: Any) -> Any:
+    """Call a method on an anisotropy, or on each entry of a table of them by region. None stays None."""
+    if anisotropy is None:
+        return None
     with located("anisotropy"):
         if isinstance(anisotropy, Mapping):
             return {name: getattr(part, method)(*arguments) for name, part in anisotropy.items()}

@@ -104,7 +104,7 @@ class Series:
     def on(self, mesh: Mesh) -> Series:
         """The coefficient with its cell values and measurements tied to `mesh`."""
         base, measurements = tied_to(mesh, "base", self.base), self.measurements and self.measurements.on(mesh)
-        return _with(self, base=base, anisotropy=_tied_anisotropy(self, mesh), measurements=measurements)
+        return _with(self, base=base, anisotropy=each_of(self.anisotropy, "on", mesh), measurements=measurements)
 
     def amplitudes(self, y: Floats) -> Floats:
         """ξ(y), entry by entry."""
@@ -162,10 +162,6 @@ def _with(coefficient: Any, **changes: Any) -> Any:
     changed = copy(coefficient)
     vars(changed).update(changes)
     return changed
-
-
-def _tied_anisotropy(coefficient: Any, mesh: Mesh) -> RegionAnisotropy | None:
-    return None if coefficient.anisotropy is None else each_of(coefficient.anisotropy, "on", mesh)
 
 
 def _described_anisotropy(coefficient: Any) -> dict[str, Any]:
@@ -268,7 +264,7 @@ class CustomCoefficient:
 
     def on(self, mesh: Mesh) -> CustomCoefficient:
         """The coefficient with its cell values tied to `mesh`."""
-        return _with(self, anisotropy=_tied_anisotropy(self, mesh))
+        return _with(self, anisotropy=each_of(self.anisotropy, "on", mesh))
 
     def describe(self) -> dict[str, Any]:
         """What can be said of the coefficient in JSON."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Lognormal, Series
+from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Lognormal
 from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
 from rtqmc.fields.inputs import RandomInputs, varying_by_region
 from rtqmc.fields.modes import ModeSet
@@ -185,9 +185,7 @@ class CoefficientTable:
         if isinstance(self.coefficient, CustomCoefficient):
             values = self._custom_values(self.coefficient, y[:, self.inputs.count :])
             return values, values.min(), values.max()
-        return self._series_values(self.coefficient, y)
-
-    def _series_values(self, series: Series, y: Floats) -> tuple[Floats, Any, Any]:
+        series = self.coefficient
         amplitudes, is_affine = series.amplitudes(y[:, self.inputs.count :]), isinstance(series, Affine)
         values, extremes = np.empty((len(self.base), len(y))), []
         base = None if self.random_base is None else self.base_for(y)

@@ -103,29 +103,19 @@ def assemble(discretization: Discretization, y: Floats) -> Assembly:
     rhs += system.sign * (system.exchanges.T @ (conductances * (loads.exchange_heads[:, 0] + system.exchanges @ datum)))
     whole = LinearSystem(matrix, rhs, system.free, known)
     if system.blocks is None:
-        return _primal_assembly(discretization, whole, rhs + loads.neumann[:, 0], loads.neumann[:, 0])
-
-    m, u, q = (slice(int(dofs.min()), int(dofs.max()) + 1) for dofs in (system.m, system.u, system.q))
-    blocks = {"A": matrix[q, q], "B": -matrix[u, q], "C": matrix[q, m], "S": -matrix[u, u], "T": matrix[u, m]}
-    blocks |= {"G": -matrix[m, m], "f": -rhs[u], "h": rhs[m]}
-    flux = discretization.flux.element if system.is_mixed else _cut(discretization.flux.element)
-    bases = {"u": head_basis(discretization), "flux": public_basis(discretization, flux)}
-    condensed = _schur_complement(system, system.blocks, weighted, whole)
-    slices = {"trace": m, "u": u, "flux": q}
+        neumann, everything = loads.neumann[:, 0], slice(0, system.size)
+        blocks = {"A": matrix, "f": rhs + neumann, "h": neumann}
+        slices, bases, condensed = {"trace": everything, "u": everything}, {"u": head_basis(discretization)}, whole
+    else:
+        m, u, q = (slice(int(dofs.min()), int(dofs.max()) + 1) for dofs in (system.m, system.u, system.q))
+        blocks = {"A": matrix[q, q], "B": -matrix[u, q], "C": matrix[q, m], "S": -matrix[u, u], "T": matrix[u, m]}
+        blocks |= {"G": -matrix[m, m], "f": -rhs[u], "h": rhs[m]}
+        flux = discretization.flux.element if system.is_mixed else _cut(discretization.flux.element)
+        bases = {"u": head_basis(discretization), "flux": public_basis(discretization, flux)}
+        condensed = _schur_complement(system, system.blocks, weighted, whole)
+        slices = {"trace": m, "u": u, "flux": q}
     return Assembly(
         FrozenMapping(blocks), whole, FrozenMapping(slices), condensed, FrozenMapping(bases), system.m.copy()
-    )
-
-
-def _primal_assembly(discretization: Discretization, whole: LinearSystem, source: Floats, neumann: Floats) -> Assembly:
-    dofs, everything = discretization.trace.dofs, slice(0, len(source))
-    return Assembly(
-        FrozenMapping({"A": whole.matrix, "f": source, "h": neumann}),
-        whole,
-        FrozenMapping({"trace": everything, "u": everything}),
-        whole,
-        FrozenMapping({"u": head_basis(discretization)}),
-        dofs.copy(),
     )
 
 

@@ -156,11 +156,6 @@ class Checkpoint:
             )
 
 
-def _without_accelerate(study: Mapping[str, Any]) -> dict[str, Any]:
-    """A study's description as it was before `accelerate` existed."""
-    return {**study, "sampling": {key: value for key, value in study["sampling"].items() if key != "accelerate"}}
-
-
 def as_begun(
     study: Mapping[str, Any], stored: Mapping[str, Any], insists: bool, is_same_mesh: MeshTest
 ) -> dict[str, Any]:
@@ -169,8 +164,9 @@ def as_begun(
 
     The stored one may lack `accelerate`, and have another digest for a mesh in which that release found fewer names.
     """
-    is_older = "accelerate" not in stored.get("sampling", {})
-    study = _without_accelerate(study) if is_older and not insists else dict(study)
+    study = dict(study)
+    if "accelerate" not in stored.get("sampling", {}) and not insists:
+        study["sampling"] = {key: value for key, value in study["sampling"].items() if key != "accelerate"}
     if list(differences(stored, study)) == ["mesh.digest"] and is_same_mesh(stored):
         study["mesh"] = stored["mesh"]
     return study

@@ -105,11 +105,6 @@ def is_constant(distinct: Floats | None) -> bool:
     return distinct is not None and bool(np.isinf(distinct[..., 1]).all())
 
 
-def _is_unseen_event(distinct: Floats | None) -> bool:
-    """Whether the quantity looks like the indicator of events that have never happened, or never failed to."""
-    return distinct is not None and is_constant(distinct) and bool(np.isin(distinct[..., 0], (0, 1)).all())
-
-
 def jumps(distinct: Floats | None, samples: int) -> Floats:
     """The range of each component that has few values, and 0 for the others."""
     if distinct is None:
@@ -129,4 +124,6 @@ def error_floor(jump: Any, samples: Any) -> Any:
 
 def unseen_error(distinct: Floats | None, samples: int) -> float:
     """The floor for each component of a user's function that may be the indicator of an unseen event; else 0."""
-    return error_floor(float(_is_unseen_event(distinct)), samples)
+    # It looks like the indicator of events that have never happened, or never failed to.
+    is_unseen = distinct is not None and is_constant(distinct) and np.isin(distinct[..., 0], (0, 1)).all()
+    return error_floor(float(is_unseen), samples)

@@ -38,14 +38,11 @@ class Condensation(TraceStrategy):
         dofs, centres, exchanges = discretization.trace.dofs, discretization.mesh.centres, discretization.exchanges
         system = TraceSystem(dofs, discretization.fixed, maps.coupling, local, centres, exchanges.on_trace)
         super().__init__(discretization, system)
-        self._kernel_head_maps = self._maps_to_kernel_head(blocks)
-
-    def _maps_to_kernel_head(self, blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
-        """The part of u in the kernel of S, from the Darcy moments, from m, and from the other part of u."""
-        if self.maps.P is None:
-            return None
-        from_moments = self.maps.P.mT.copy()
-        return from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
+        # The part of u in the kernel of S, from the Darcy moments, from m, and from the other part of u.
+        self._kernel_head_maps = None
+        if maps.P is not None:
+            from_moments = maps.P.mT.copy()
+            self._kernel_head_maps = from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
 
     def solve(self, factors: Factors, loads: Loads) -> State:
         """The state for these loads."""

@@ -75,9 +75,8 @@ class TrackedCells:
 
     def _inside(self, coordinates: Floats, is_moved: Bools | bool = True) -> Floats:
         # Unequal shares keep a particle off the cell's diagonals too.
-        groups = np.maximum(coordinates, _INSIDE * np.linspace(1, 1.7, self.count)[:, None]) * np.reshape(
-            is_moved, (-1, 1)
-        )
+        least = _INSIDE * np.linspace(1, 1.7, self.count)[:, None]
+        groups = np.maximum(coordinates, least) * np.reshape(is_moved, (-1, 1))
         groups = groups.reshape(-1, self.count if self.kind.is_simplex else 2, coordinates.shape[1])
         return (groups / groups.sum(axis=1, keepdims=True)).reshape(coordinates.shape)
 

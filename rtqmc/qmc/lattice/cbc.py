@@ -205,7 +205,7 @@ class Search:
         count = _class_count(level)
         uses = np.bincount(np.array(self._turns, dtype=int) % count, minlength=count)
         if candidates is None:
-            return np.flatnonzero(self._spread(uses == uses.min()))
+            return np.flatnonzero(np.tile(uses == uses.min(), _class_count(self.rings.level) // count))
         uses = uses[candidates % count]
         return candidates[uses == uses.min()]
 
@@ -261,9 +261,6 @@ class Search:
 
     def _log_squares_alone(self) -> Floats:
         return np.logaddexp(self.log_squares, self._terms.log_alone + self._log_theta_means)
-
-    def _spread(self, flags: Bools) -> Bools:
-        return np.tile(flags, _class_count(self.rings.level) // len(flags))
 
 
 def _log(values: Floats) -> Floats:
