@@ -1,5 +1,7 @@
 """Generating vectors of rank-1 lattice rules: files, construction and error bounds."""
 
+# ruff: noqa: F401 - these are imported for the rest of the package. `rtqmc.lattices` lists the public ones.
+
 from rtqmc.qmc.lattice.cbc import build_lattice, extend_lattice, worst_case_error
 from rtqmc.qmc.lattice.theory import TailoredSpace, error_bound, guaranteed_rate, tailored_space
 from rtqmc.qmc.lattice.vector import Lattice, default_lattice, read_lattice
@@ -15,26 +17,3 @@ from rtqmc.qmc.lattice.weights import (
     Weights,
     log_factorials,
 )
-
-__all__ = [
-    "UNIFORM",
-    "Kernel",
-    "Lattice",
-    "NormalKernel",
-    "OrderWeights",
-    "PODWeights",
-    "ProductWeights",
-    "SPODWeights",
-    "TailoredSpace",
-    "UniformKernel",
-    "Weights",
-    "build_lattice",
-    "default_lattice",
-    "error_bound",
-    "extend_lattice",
-    "guaranteed_rate",
-    "log_factorials",
-    "read_lattice",
-    "tailored_space",
-    "worst_case_error",
-]
