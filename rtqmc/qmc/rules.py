@@ -40,7 +40,6 @@ class ShiftedLattice:
         self.shifts = np.array([_generator(seed, level, shift).random(len(vector)) for shift in range(shifts)])
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
-        """A range of points."""
         bits = np.arange(max(stop - 1, 1).bit_length(), dtype=np.uint64)
         digits = (np.arange(start, stop, dtype=np.uint64)[:, None] >> bits) & np.uint64(1)
         mirrored = (digits << (np.uint64(_BITS - 1) - bits)).sum(axis=1, keepdims=True)
@@ -56,7 +55,6 @@ class MonteCarlo:
         self.dimension, self.seed, self.level = dimension, seed, level
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
-        """A range of points."""
         generator = _generator(self.seed, self.level, shift)
         generator.bit_generator.advance(start * self.dimension)  # type: ignore[attr-defined]
         return generator.random((stop - start, self.dimension))
@@ -74,7 +72,6 @@ class Sobol:
         self._engines: dict[int, Any] = {}  # skipping ahead costs as much as drawing, so they keep their place
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
-        """A range of points."""
         from scipy.stats import qmc
 
         with _sobol_lock:

@@ -45,7 +45,6 @@ class Condensation(TraceStrategy):
             self._kernel_head_maps = from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
 
     def solve(self, factors: Factors, loads: Loads) -> State:
-        """The state for these loads."""
         prepared, parts = loads.derived("condensation", self._prepare), []
         if prepared.load_from_coefficient is not None:
             parts.append(prepared.load_from_coefficient(factors.coefficients.in_cells))
@@ -80,7 +79,6 @@ class Condensation(TraceStrategy):
         return q
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
-        """The coefficients of u."""
         m = self.trace(state, loads, moments)
         stabilized = self._stabilized_head(m, state[1], loads)
         if self._kernel_head_maps is None:
@@ -101,7 +99,6 @@ class Condensation(TraceStrategy):
         return u
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
-        """The numerical flux, integrated over each side."""
         if not self.discretization.scheme.is_stabilized:
             return None
         from_z, from_f, from_m = self._side_maps

@@ -45,7 +45,6 @@ class FluxCondensation(TraceStrategy):
         super().__init__(discretization, system)
 
     def solve(self, factors: Factors, loads: Loads) -> State:
-        """The state for these loads."""
         r = None if loads.force is None else -cellwise(self.Z.mT, self.discretization.flux.moments(loads.force))
         x, _, z, flows = self.system.solve(factors, loads.derived("flux condensation", self._prepare), r, r is not None)
         return x, z, flows
@@ -62,11 +61,9 @@ class FluxCondensation(TraceStrategy):
         return cellwise(self.Z, state[1][:, : self.size])
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
-        """The coefficients of u."""
         return state[0].take(self._head_dofs, axis=0)
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
-        """The numerical flux, integrated over each side."""
         if not self.discretization.scheme.is_stabilized:
             return None
         if self.discretization.scheme.is_conservative:

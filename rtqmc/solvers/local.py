@@ -59,7 +59,6 @@ class Diagonal:
     factors: Floats
 
     def apply(self, vectors: Floats) -> None:
-        """Multiply in place."""
         points = self.factors.shape[1]
         for start in range(0, vectors.shape[1], points):
             vectors[:, start : start + points] *= self.factors
@@ -76,7 +75,6 @@ class CellMeans:
         self.numbers, self.cost = numbers, 20.0 * size
 
     def at(self, coefficient: Floats) -> LocalInverse:
-        """W for a batch."""
         mean = cellwise(self.averaging, coefficient)
         return Diagonal(np.reciprocal(mean, out=mean) if self.inverts else mean)
 
@@ -95,7 +93,6 @@ class PointCoefficients:
         self.cost = 8.0 * self.size + (3 + 0.1 * points) * self.numbers
 
     def at(self, coefficient: Floats) -> LocalInverse:
-        """W for a batch."""
         return Diagonal(coefficient)
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
@@ -114,7 +111,6 @@ class Dense:
     blocks: list[tuple[slice, Floats]]
 
     def apply(self, vectors: Floats) -> None:
-        """Multiply in place."""
         for cells, inverse in self.blocks:
             part = vectors[cells].transpose(1, 0, 2)
             part[...] = np.einsum("ijcb,jcb->icb", inverse, np.ascontiguousarray(part))
@@ -134,7 +130,6 @@ class MassInverse:
         self.fixed = None if fixed is None else np.ascontiguousarray(fixed[:, rows, columns].T[:, :, None])
 
     def at(self, coefficient: Floats) -> LocalInverse:
-        """W for a batch."""
         size, samples, blocks = self.size, coefficient.shape[2], []
         step = max(_BLOCK_NUMBERS // size**2 // samples, 256 // samples, 1)
         for start in range(0, len(coefficient), step):

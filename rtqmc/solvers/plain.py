@@ -78,7 +78,6 @@ class PlainStrategy(Strategy):
         return state[1]
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
-        """The coefficients of u."""
         return state[0][self.whole.u]
 
     def trace(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
@@ -89,7 +88,6 @@ class PlainStrategy(Strategy):
         return cellwise(np.linalg.pinv(whole.blocks.C), cellwise(whole.blocks.B.mT, state[0][whole.u]) - state[2])
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
-        """The numerical flux, integrated over each side."""
         discretization, whole = self.discretization, self.whole
         if not discretization.is_primal:
             parts = (state[0][dofs] for dofs in (whole.q, whole.u, whole.m))

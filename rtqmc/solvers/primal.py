@@ -40,7 +40,6 @@ class PrimalStrategy(TraceStrategy):
         self._is_conservative = discretization.scheme.is_conservative
 
     def solve(self, factors: Factors, loads: Loads) -> State:
-        """The state for these loads."""
         r = None
         if loads.force is not None:
             r = self._force_as_load(factors.coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
@@ -62,7 +61,6 @@ class PrimalStrategy(TraceStrategy):
         return state[1]
 
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
-        """The coefficients of u."""
         return self.trace(state, loads)
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
