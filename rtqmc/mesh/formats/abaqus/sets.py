@@ -234,8 +234,8 @@ class _Faces:
         self._counts = np.zeros(assembly.element_count, dtype=int)
         prefixes = {prefix for family in _PREFIXES.values() for prefix in family}
         self._accepts = {prefix: np.zeros(assembly.element_count, dtype=bool) for prefix in prefixes}
-        shapes = [(table, table.kind.shape) for table in assembly.tables]
-        cells = [(table, np.array(_FACES[shape]) - 1) for table, shape in shapes if shape in _FACES]
+        tables = [table for table in assembly.tables if table.kind.shape in _FACES]
+        cells = [(table, np.array(_FACES[table.kind.shape]) - 1) for table in tables]
         width = max((faces.shape[1] for table, faces in cells if table.dim == assembly.dim), default=1)
         self.type = FACET_SHAPES[width]
         self._corners = np.zeros((width, assembly.element_count, _MOST_FACES), dtype=int)
