@@ -1,11 +1,15 @@
 import gc
 import json
+import os
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 from rtqmc.cli.main import main
+
+# OpenBLAS's idle threads spin for a tenth of a second after each call, unless it finds this when it is loaded.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 pytest.register_assert_rewrite("support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
