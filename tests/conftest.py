@@ -70,6 +70,12 @@ def blank_pictures(monkeypatch):
 
 
 @pytest.fixture
+def trusted_data(monkeypatch):
+    """Leaves out the warning that the mesh misses data, which takes 2¹⁵ values of each for every new model."""
+    monkeypatch.setattr("rtqmc.discrete.checks._warn_if_unresolved", lambda *_: False)
+
+
+@pytest.fixture
 def command(capsys):
     """Runs `rtqmc` in this process."""
 

@@ -21,6 +21,7 @@ def model_of(coefficient, scheme="rt"):
         (rtqmc.Lognormal, 2.0, lambda t: np.sign(t) * np.exp(-1 / abs(t))),
     ],
 )
+@pytest.mark.usefixtures("trusted_data")
 def test_the_four_models_against_their_formulas(quantity, kind, gevrey, xi):
     scheme = "rt" if (kind is rtqmc.Affine) == (gevrey is None) else "conforming"  # each meets every other choice
 

@@ -69,6 +69,7 @@ def test_outflow_across_an_interior_line(cell):
 
 
 @pytest.mark.parametrize("scheme", ON_TRIANGLES)
+@pytest.mark.usefixtures("trusted_data")
 def test_a_mean_field_is_the_mean_of_the_samples_fields(scheme):
     model, box = flow_model(scheme, source="x"), [[0.0, 0.0], [0.6, 1.0]]
     fields = {name: rtqmc.Field(name, box, variance=True) for name in ("u", "gradient", "flux")}

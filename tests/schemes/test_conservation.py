@@ -55,6 +55,7 @@ def test_the_assertion_fails_for_schemes_that_lose_mass(scheme):
         ({"inlet": 1, "outlet": 0, "well": 0.2}, {}),
     ],
 )
+@pytest.mark.usefixtures("trusted_data")
 def test_rt_equals_rt_h_around_holes(dirichlet, neumann):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
     problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
@@ -148,6 +149,7 @@ def strips(width, low, across):
 
 @pytest.mark.parametrize("width", [1, 10, 1e3, 1e4])
 @pytest.mark.parametrize("low", [1, 1 / 9000])
+@pytest.mark.usefixtures("trusted_data")
 def test_stretched_cells_cost_no_accuracy(width, low):
     problem, discharge = strips(width, low, across=False)
     assert_close(rtqmc.Outflow("top")(rtqmc.discretize(problem).solve([[0.0]] * 2)), [discharge] * 2, 1e-9)
@@ -155,6 +157,7 @@ def test_stretched_cells_cost_no_accuracy(width, low):
 
 @pytest.mark.parametrize("scheme", ["rt", "conforming"])
 @pytest.mark.parametrize("solver", ["auto", "superlu"])
+@pytest.mark.usefixtures("trusted_data")
 def test_layers_of_stretched_cells_are_right_or_refused(scheme, solver):
     problem, discharge = strips(30, 1e-10, across=True)
     assert rtqmc.Outflow("top")(rtqmc.discretize(problem, scheme, solver=solver).solve()) == pytest.approx(

@@ -113,6 +113,7 @@ def test_order_conservation_and_numbering(scheme, cell):
 
 
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
+@pytest.mark.usefixtures("trusted_data")
 def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell):
     mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 5, 0.15 * (cell != "hexahedron"))
     field = rtqmc.Lognormal(rtqmc.Sine(5, decay=0.5), quantity="conductivity", base="1 + x")

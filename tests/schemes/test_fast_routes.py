@@ -81,6 +81,7 @@ def strong():
 
 
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "conforming"])
+@pytest.mark.usefixtures("trusted_data")
 def test_a_variance_of_3_is_solved_in_single_precision_to_all_digits(strong, scheme):
     model = rtqmc.discretize(strong, scheme)
     assert solution_map_of(model).plan.is_single_precision
@@ -88,6 +89,7 @@ def test_a_variance_of_3_is_solved_in_single_precision_to_all_digits(strong, sch
     assert_same_solutions(model, samples(model, 3), 1e-10)
 
 
+@pytest.mark.usefixtures("trusted_data")
 def test_a_run_is_within_its_allowed_error_and_cholesky_allows_none(strong):
     outputs = {"q": rtqmc.Outflow("outlet"), "u": rtqmc.Point("u", [0.4, 0.6]), "flux": rtqmc.Field("flux")}
     fast, full, plain = (

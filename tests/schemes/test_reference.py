@@ -34,6 +34,7 @@ def read_once(name):
 
 
 @pytest.mark.parametrize("entry", SOLVES, ids=label)
+@pytest.mark.usefixtures("trusted_data")
 def test_solves_alone_and_in_a_batch(entry):
     (study, keys), y = read_once(entry["study"]), np.loadtxt(REFERENCE / entry["y"])
     model = rtqmc.discretize(study.problem, entry["scheme"], entry["degree"], **keys)

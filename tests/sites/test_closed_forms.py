@@ -206,6 +206,7 @@ ORDERS |= {"hho:0": (2, 1), "hho:1": (3, 2), "conforming:1": (2, 1), "conforming
     ],
 )
 @pytest.mark.filterwarnings("ignore:ldg-h of degree 0 adds a false conductivity")
+@pytest.mark.usefixtures("trusted_data")
 def test_a_rotating_tensor_keeps_the_full_order(scheme, cell):
     divisions = 8 if CELLS[cell][1] == 2 else 3
     coarse, fine = (tensor_errors(scheme, box_mesh(cell, count)) for count in (divisions, 2 * divisions))

@@ -71,6 +71,7 @@ def test_the_batched_path_matches_superlu(scheme, cell, leaky):
 
 
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "conforming"])
+@pytest.mark.usefixtures("trusted_data")
 def test_conjugate_gradients_and_the_assembled_system_agree(scheme):
     model = site_model(scheme)
     y = samples(model, 3)
@@ -90,6 +91,7 @@ def test_conjugate_gradients_and_the_assembled_system_agree(scheme):
         ("conforming", "sin(rain * x) * exp(y / bed)"),
     ],
 )
+@pytest.mark.usefixtures("trusted_data")
 def test_random_inputs_act_as_their_values_would(scheme, source):
     model = rtqmc.discretize(site_problem(source=source), scheme, tau=1.0)
     y = samples(model, 3)

@@ -65,6 +65,7 @@ def test_a_recovered_point_is_of_second_order(cell):
 
 
 @pytest.mark.parametrize(("scheme", "cell"), NOT_CONSERVATIVE)
+@pytest.mark.usefixtures("trusted_data")
 def test_recovered_outflows_balance(scheme, cell):
     dim = CELLS[cell][1]
     fixed = {"xmin": "stage + 1", "river": "stage"} | ({"ymin": "stage + 1 - 2 * x"} if dim > 1 else {})
@@ -121,6 +122,7 @@ LINEAR = {
 
 
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "edg", "conforming"])
+@pytest.mark.usefixtures("trusted_data")
 def test_due_to_is_with_the_wells_less_without(scheme):
     with_it = site_model(scheme)
     without = rtqmc.discretize(site_problem(wells={"field": with_it.problem.wells["field"].describe()}), scheme)

@@ -19,6 +19,7 @@ def assert_match_differences(scheme, cell, field, y):
 
 
 @pytest.mark.parametrize(("scheme", "cell"), COVERING_SCHEMES)
+@pytest.mark.usefixtures("trusted_data")
 def test_every_scheme_against_finite_differences(scheme, cell):
     field = rtqmc.Lognormal(["x", "sin(3 * x)", "cos(5 * x)"], quantity="conductivity")
     assert_match_differences(scheme, cell, field, Y)
@@ -27,6 +28,7 @@ def test_every_scheme_against_finite_differences(scheme, cell):
 @pytest.mark.parametrize("kind", [rtqmc.Affine, rtqmc.Lognormal])
 @pytest.mark.parametrize("quantity", ["resistivity", "conductivity"])
 @pytest.mark.parametrize("gevrey", [None, 1.6])
+@pytest.mark.usefixtures("trusted_data")
 def test_every_coefficient_against_finite_differences(kind, quantity, gevrey):
     field = kind(["x", "sin(3 * y)", "cos(5 * x * y)"], quantity=quantity, base=1.7, gevrey=gevrey)
     assert_match_differences("ldg-h:1", "triangle", field, Y if kind is rtqmc.Affine else Y * [3, -2, 4])
