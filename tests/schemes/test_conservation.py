@@ -41,9 +41,15 @@ def test_each_sample_the_mean_and_any_union_of_cells(scheme):
 def test_the_assertion_fails_for_schemes_that_lose_mass(scheme):
     model = flow_model(scheme, source="x")
     assert model.solve().mass_defect > 1e-3
-    for subject in (model, model.solve(), rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=4)):
+    result = rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=4, accelerate=scheme == "conforming")
+    for subject in (model, model.solve(), result):
         with pytest.raises(AssertionError, match="mass is not conserved"):
             assert_conservative(subject)
+
+
+@pytest.fixture(scope="module")
+def holes():
+    return rtqmc.read_mesh(REFERENCE / "holes.msh")
 
 
 @pytest.mark.parametrize(
@@ -56,9 +62,9 @@ def test_the_assertion_fails_for_schemes_that_lose_mass(scheme):
     ],
 )
 @pytest.mark.usefixtures("trusted_data")
-def test_rt_equals_rt_h_around_holes(dirichlet, neumann):
+def test_rt_equals_rt_h_around_holes(holes, dirichlet, neumann):
     field = rtqmc.Lognormal(rtqmc.Sine(4), quantity="conductivity", base={"sand": 1.0, "clay": 0.01})
-    problem = rtqmc.Problem(REFERENCE / "holes.msh", field, source="x", dirichlet=dirichlet, neumann=neumann)
+    problem = rtqmc.Problem(holes, field, source="x", dirichlet=dirichlet, neumann=neumann)
     mixed, hybrid = rtqmc.discretize(problem, "rt"), rtqmc.discretize(problem, "rt-h")
     assert mixed.unknowns < hybrid.unknowns  # by the stream function
     first, second = mixed.solve(samples(mixed, 3)), hybrid.solve(samples(mixed, 3))
@@ -114,13 +120,17 @@ def test_the_head_in_a_sealed_lens_is_right():
     assert rtqmc.Point("u", [0.5, 0.5])(rtqmc.discretize(problem).solve()) == pytest.approx(0.5, abs=1e-10)
 
 
+@cache
+def in_units(scale, unit, origin):
+    mesh, field = layered(unit * np.array([1.0, 0.1]), scale=scale, origin=origin, cells_across=2)
+    field = rtqmc.Lognormal(rtqmc.Sine(4, 0.5), quantity="conductivity", base=field.base)
+    return rtqmc.Problem(mesh, field, source=unit / scale**2, dirichlet=FLOW)
+
+
 @pytest.mark.parametrize("scheme", ["rt", "rt-h", "bdm", "conforming:2"])
 def test_units_and_map_coordinates_change_nothing_else(scheme):
-    def solve(scale, unit, origin):
-        mesh, field = layered(unit * np.array([1.0, 0.1]), scale=scale, origin=origin)
-        field = rtqmc.Lognormal(rtqmc.Sine(4, 0.5), quantity="conductivity", base=field.base)
-        problem = rtqmc.Problem(mesh, field, source=unit / scale**2, dirichlet=FLOW)
-        return rtqmc.discretize(problem, scheme).solve([[1.0, -1.0, 0.5, 2.0]] * 2)
+    def solve(*units):
+        return rtqmc.discretize(in_units(*units), scheme).solve([[1.0, -1.0, 0.5, 2.0]] * 2)
 
     plain = solve(1.0, 1.0, (0, 0))
     for scale, unit, origin in [(1e-6, 1e9, (0, 0)), (4096.0, 1e-11, (5e5, 6e6))]:
@@ -199,11 +209,15 @@ def test_a_defect_in_clay_cannot_hide_beside_gravel(tmp_path):
             assert_conservative(subject)
 
 
+@cache
+def still_water():
+    mesh = box_mesh("triangle", 8).with_lines({"wall": "y == 0.5 and x < 0.875", "river": "x == 0.875"})
+    return rtqmc.Problem(mesh, fixed(), dirichlet={"river": 50.0, "outlet": 51.0}, barriers={"wall": 0.0})
+
+
 @pytest.mark.parametrize("scheme", CONSERVATIVE)
 def test_conservative_schemes_pass_in_clay_and_in_still_water(scheme):
     assert_conservative(gravel_over_clay(scheme, 16 if scheme == "rt:0" else 8))
-    mesh = box_mesh("triangle", 8).with_lines({"wall": "y == 0.5 and x < 0.875", "river": "x == 0.875"})
-    data = {"dirichlet": {"river": 50.0, "outlet": 51.0}, "barriers": {"wall": 0.0}}
-    model = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), **data), scheme)
+    model = rtqmc.discretize(still_water(), scheme)
     assert_conservative(model)
     assert_conservative(rtqmc.estimate(model, {"u": rtqmc.Average("u")}, points=2))

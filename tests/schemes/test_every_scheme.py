@@ -115,7 +115,7 @@ def test_order_conservation_and_numbering(scheme, cell):
 @pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
 @pytest.mark.usefixtures("trusted_data")
 def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell):
-    mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 5, 0.15 * (cell != "hexahedron"))
+    mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 4, 0.15 * (cell != "hexahedron"))
     field = rtqmc.Lognormal(rtqmc.Sine(5, decay=0.5), quantity="conductivity", base="1 + x")
     problem = rtqmc.Problem(mesh, field, source=source, dirichlet={"inlet": head}, neumann={"outlet": 0.4})
     plain = rtqmc.discretize(problem, scheme, tau=0.7, solver="superlu")

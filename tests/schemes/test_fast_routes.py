@@ -18,8 +18,9 @@ def streams(model):
     return isinstance(solution_map_of(model).operator.strategy, StreamFunction)
 
 
-def assert_same_solutions(model, y, tolerance):
-    ours, plain = model.solve(y), rtqmc.discretize(model.problem, model.scheme, solver="superlu").solve(y)
+def assert_same_solutions(model, y, tolerance, reference=None):
+    reference = reference or rtqmc.discretize(model.problem, model.scheme, solver="superlu")
+    ours, plain = model.solve(y), reference.solve(y)
     for name in ("u", "facet_flux"):
         for first, second in zip(getattr(ours, name), getattr(plain, name), strict=True):
             assert_close(first, second, tolerance)
@@ -106,10 +107,10 @@ def test_a_run_is_within_its_allowed_error_and_cholesky_allows_none(strong):
 def test_a_batch_that_defeats_single_precision_is_solved_in_double(scheme, monkeypatch):
     model = flow_model(scheme, box_mesh("triangle", 32), modes=["sin(9 * x) * sin(7 * y)"])
     assert solution_map_of(model).plan.is_single_precision
-    y = [[0.1], [11.0], [-11.0]]
-    assert_same_solutions(model, y, 1e-8)
+    reference = rtqmc.discretize(model.problem, scheme, solver="superlu")
+    assert_same_solutions(model, [[0.1], [11.0], [-11.0]], 1e-8, reference)
     monkeypatch.setattr(iterative, "_MOST_CORRECTIONS", 1)
-    assert_same_solutions(model, [[0.1], [2.0]], 1e-11)
+    assert_same_solutions(model, [[0.1], [2.0]], 1e-11, reference)
 
 
 def test_sharp_layers_are_factored_in_double_precision():

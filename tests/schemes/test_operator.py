@@ -43,14 +43,19 @@ def test_solutions_that_are_kept_do_not_share_their_factors():
 
 
 def test_memory_does_not_grow_with_the_outputs_that_are_due_to_wells():
-    model, peaks = with_wells(24, 8), []
-    for count in (2, 2, 24):  # the first run makes the symbolic factorization
+    model, peaks = with_wells(12, 8), []
+
+    def run(count):
         outputs = {f"w{i}": rtqmc.Point("u", [0.5, 0.9], due_to=f"w{i}") for i in range(count)}
-        tracemalloc.start()
         rtqmc.estimate(model, outputs, points=16, workers=1, accelerate=False)
+
+    run(2)  # makes the symbolic factorization
+    for count in (2, 12):
+        tracemalloc.start()
+        run(count)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.3 * peaks[1]
+    assert peaks[1] < 1.13 * peaks[0]
 
 
 def test_threads_can_share_a_solution():
