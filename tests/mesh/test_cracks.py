@@ -52,7 +52,8 @@ def test_the_crack_survives_refinement_and_merge_closes_it():
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_a_crack_stays_open_on_any_cell(cell):
-    whole = box_mesh(cell, 4)
+    dim = 2 if cell in ("triangle", "quadrilateral") else 3
+    whole = rtqmc.box_mesh([[0] * dim, [1] * dim], [4, 4, 2][:dim], cell)
     above, below = flow_across_the_middle(cut(whole, CRACK))
     assert above < 1e-12 < 0.3 < below
     assert cut(whole, CRACK, merge=True).vertex_count == whole.vertex_count

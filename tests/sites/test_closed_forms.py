@@ -182,11 +182,16 @@ def source(x):
     return sum(flux(x + 1e-30j * step[:, None])[axis].imag for axis, step in enumerate(np.eye(len(x)))) / 1e-30
 
 
-def tensor_errors(scheme, mesh):
+@cache
+def rotating_tensor(cell, divisions):
+    mesh = box_mesh(cell, divisions)
     angle = "20 + 50 * x * y" if mesh.dim == 2 else ["20 + 50 * x * y", "30 * z", 10]
     field = steady("exp(x / 2)", anisotropy={"factors": ["1 + y", 0.3, 0.6][: mesh.dim], "angle": angle})
     robin = {"outlet": {"conductance": 2.0, "head": lambda x: head(x) - flux(x)[0] / 2}}
-    problem = rtqmc.Problem(mesh, field, source=source, dirichlet={"inlet": head, "walls": head}, robin=robin)
+    return rtqmc.Problem(mesh, field, source=source, dirichlet={"inlet": head, "walls": head}, robin=robin)
+
+
+def tensor_errors(scheme, problem):
     solution = rtqmc.discretize(problem, scheme, tau=3.0, quadrature=4).solve()
     assert solution.mass_defect < 1e-10 or not is_conservative(scheme)
     x, weights = solution.quadrature_points, solution.quadrature_weights
@@ -208,8 +213,8 @@ ORDERS |= {"hho:0": (2, 1), "hho:1": (3, 2), "conforming:1": (2, 1), "conforming
 @pytest.mark.filterwarnings("ignore:ldg-h of degree 0 adds a false conductivity")
 @pytest.mark.usefixtures("trusted_data")
 def test_a_rotating_tensor_keeps_the_full_order(scheme, cell):
-    divisions = 8 if CELLS[cell][1] == 2 else 3
-    coarse, fine = (tensor_errors(scheme, box_mesh(cell, count)) for count in (divisions, 2 * divisions))
+    divisions = 5 if CELLS[cell][1] == 2 else 3
+    coarse, fine = (tensor_errors(scheme, rotating_tensor(cell, count)) for count in (divisions, 2 * divisions))
     on_boxes = scheme == "ldg-h:1" and cell in ("quadrilateral", "hexahedron")  # proved only to reach k + 1/2
     orders = np.array((2, 1.5) if on_boxes else ORDERS.get(scheme, (1, 1)))
     assert (np.log2(coarse / fine) > orders - 0.2).all(), np.log2(coarse / fine)

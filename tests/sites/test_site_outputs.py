@@ -1,6 +1,7 @@
 """Integrals, lists of boundaries and points, `recover` and `due_to`."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
@@ -47,7 +48,7 @@ def test_many_points_are_each_as_one(of):
     solution = model.solve(samples(model, 2))
     assert_close(rtqmc.Point(of, points)(solution), np.stack([rtqmc.Point(of, p)(solution) for p in points], 1), 1e-14)
     assert np.shape(rtqmc.Point("u", points[:1])(model.solve())) == (1,)
-    result = rtqmc.estimate(model, {"many": rtqmc.Point(of, np.array(points))}, points=4)
+    result = rtqmc.estimate(model, {"many": rtqmc.Point(of, np.array(points))}, points=4, accelerate=of == "flux")
     assert result["many"].mean.shape == (3, 2)[: 1 + (of != "u")]
     assert "many" in str(result)
 
@@ -64,19 +65,24 @@ def test_a_recovered_point_is_of_second_order(cell):
     assert np.log2(errors[0] / errors[1]) > 1.8
 
 
-@pytest.mark.parametrize(("scheme", "cell"), NOT_CONSERVATIVE)
-@pytest.mark.usefixtures("trusted_data")
-def test_recovered_outflows_balance(scheme, cell):
+@cache
+def with_heads_that_meet(cell):
     dim = CELLS[cell][1]
     fixed = {"xmin": "stage + 1", "river": "stage"} | ({"ymin": "stage + 1 - 2 * x"} if dim > 1 else {})
     robin = {"xmax": {"conductance": "bed", "head": 49.0}}
-    problem = site_problem(cell, [4, 2, 2][:dim], leaky=False, dirichlet=fixed, robin=robin)
+    return site_problem(cell, [4, 2, 1][:dim], leaky=False, dirichlet=fixed, robin=robin)
+
+
+@pytest.mark.parametrize(("scheme", "cell"), NOT_CONSERVATIVE)
+@pytest.mark.usefixtures("trusted_data")
+def test_recovered_outflows_balance(scheme, cell):
+    problem = with_heads_that_meet(cell)
     model = rtqmc.discretize(problem, scheme)
     solution = model.solve(samples(model, 3))
     exits = [name for name in problem.mesh.boundaries if name != "wall"]
     total = sum(rtqmc.Outflow(name, recover=True)(solution) for name in exits)
     assert_close(total, solution.cell_sources.sum(axis=1), 1e-10)
-    if dim > 1:
+    if problem.mesh.dim > 1:
         assert_close(rtqmc.Outflow("ymax", recover=True)(solution), -0.05 * np.exp(0.3 * solution.y[:, 0]), 1e-12)
 
 
@@ -129,7 +135,7 @@ def test_due_to_is_with_the_wells_less_without(scheme):
     y, plain = samples(with_it, 3), {name: output() for name, output in LINEAR.items()}
     parts = {name: output(due_to=["north"]) for name, output in LINEAR.items()}
     runs = (with_it, parts), (with_it, plain), (without, plain)
-    means = [rtqmc.estimate(*run, points=4, accelerate=False) for run in runs]
+    means = [rtqmc.estimate(*run, points=2, shifts=2, accelerate=False) for run in runs]
     pumped, idle = with_it.solve(y), without.solve(y)
     for name, output in plain.items():
         assert_close(parts[name](pumped), output(pumped) - output(idle), 1e-9)

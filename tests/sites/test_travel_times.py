@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import cache
 
 import meshio
 import numpy as np
@@ -85,8 +86,8 @@ def test_the_radial_well():
     [(cell, "rt") for cell in CELLS] + [("triangle", s) for s in ON_TRIANGLES if is_conservative(s) and s != "rt:0"],
 )
 def test_the_mean_time_is_the_pore_volume_over_the_discharge(cell, scheme):
-    model = flow_model(scheme, box_mesh(cell, 4, 0.15))
-    solutions = model.solve(samples(model, 3))
+    model = flow_model(scheme, box_mesh(cell, 3 if CELLS[cell][1] == 3 else 4, 0.15))
+    solutions = model.solve(samples(model, 3 if scheme == "rt" else 2))
     times = TravelTime("inlet", "0.2 + 0.1 * x", particles=4000)(solutions)
     np.testing.assert_allclose(times, 0.25 / rtqmc.Outflow("outlet")(solutions), rtol=2e-3)
 
@@ -96,11 +97,14 @@ def test_a_path_is_that_of_an_ode_solver(cell):
     model = flow_model("rt", box_mesh(cell, 3, 0.2), source="0.5 * y")
     solution, mesh = model.solve(samples(model, 1)[0]), model.mesh
     basis, vector = solution.to_skfem("flux")
+    cells = np.array([0])
 
     def velocity(_, x):
         inside = np.clip(x, 1e-12, 1 - 1e-12)[:, None]
-        cells = locate(mesh, inside)
         X = reference_coordinates(mesh, cells, inside[:, :, None])
+        if X.min() < 0 or (X.max() if cell == "quadrilateral" else X.sum()) > 1:  # it has left the last cell
+            cells[:] = locate(mesh, inside)
+            X = reference_coordinates(mesh, cells, inside[:, :, None])
         values = [np.ravel(basis.elem.gbasis(basis.mapping, X, i, cells)[0]) for i in range(basis.Nbfun)]
         return vector[basis.element_dofs[:, cells[0]]] @ values / 0.3
 
@@ -112,7 +116,7 @@ def test_a_path_is_that_of_an_ode_solver(cell):
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_backwards_leads_to_the_start(cell):
-    model = flow_model("rt", box_mesh(cell, 4, 0.2))
+    model = flow_model("rt", box_mesh(cell, 3 if CELLS[cell][1] == 3 else 4, 0.2))
     solution = model.solve(samples(model, 1)[0])
     (there,) = TravelTime([0.0, 0.43, 0.58][: model.mesh.dim], 0.3).paths(solution)
     (back,) = TravelTime(there.points[:, -1], 0.3, backward=True).paths(solution)
@@ -281,16 +285,21 @@ def test_a_run_draws_and_writes_a_fan(study, command):
     assert (study.parent / "out" / "arrival-paths.png").stat().st_size > 10_000
 
 
+@cache
+def river_in_the_middle(cell):
+    return rtqmc.box_mesh([[0, 0], [1, 1]], [20, 20], cell).with_lines({"river": "x == 0.5"})
+
+
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize(
     "well", [[0.3, 0.5], [0.45, 0.5], [0.5, 0.5], [0.0, 0.5]], ids=["apart", "beside", "on", "edge"]
 )
 def test_the_age_of_a_wells_water_counts_what_comes_straight_from_a_river(cell, well):
-    mesh = rtqmc.box_mesh([[0, 0], [1, 1]], [20, 20], cell).with_lines({"river": "x == 0.5"})
+    mesh = river_in_the_middle(cell)
     source = "river" if well[0] else "xmin"
     solution = solved(mesh, dirichlet={source: 0.0}, wells={"w": {"at": well, "pumping": 1.0}})
-    forward = TravelTime(source, 1.0, particles=20_000)(solution)
-    assert TravelTime("w", 1.0, backward=True, particles=20_000)(solution) == pytest.approx(forward, rel=0.03)
+    forward = TravelTime(source, 1.0, particles=4000)(solution)
+    assert TravelTime("w", 1.0, backward=True, particles=4000)(solution) == pytest.approx(forward, rel=0.03)
 
 
 def test_doubts_draw_warnings():

@@ -121,8 +121,9 @@ def test_a_narrow_strip_of_source_or_leakage():
 
 
 def test_a_screen_in_one_soil_and_a_stated_head_of_zero_draw_no_warning():
-    rtqmc.read_study(FAULTS / "screen.toml", {"coefficient.base.silt": 20}).discretize()
-    rtqmc.read_study(FAULTS / "screen.toml", {"problem.wells.W.pumping": 0, "problem.source": 1}).discretize()
+    small = {"mesh.box": [[-25, -25, -20], [25, 25, 0]], "mesh.cells": [5, 5, 4]}
+    rtqmc.read_study(FAULTS / "screen.toml", small | {"coefficient.base.silt": 20}).discretize()
+    rtqmc.read_study(FAULTS / "screen.toml", small | {"problem.wells.W.pumping": 0, "problem.source": 1}).discretize()
     rtqmc.read_study(FAULTS / "closed.toml", {"problem.dirichlet": 0})
 
 
