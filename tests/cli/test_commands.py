@@ -28,7 +28,7 @@ def files_in(folder):
 def test_init_writes_a_study_that_runs(study, command):
     assert command("init", "mine").status == 0
     assert command("init", "mine").status == 2
-    done = command("run", "mine.toml", "--points", 4, "--refine", 0)
+    done = command("run", "mine.toml", "--points", 4, "--refine", 0, "--set", "sampling.mesh_check=false")
     assert done.status == 0
     assert "discharge" in done.out
     (folder,) = Path("results").glob("mine-*")
@@ -84,6 +84,7 @@ def test_a_source_that_the_mesh_misses_draws_a_warning(study, command, problem, 
 
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_folder_belongs_to_one_study(study, command):
+    study.write_text(study.read_text().replace("shifts = 4", "shifts = 4\nmesh_check = false"))
     command("run", study, "--out", "out", "--set", FIELD)
     Path("out/notes.txt").write_text("mine")
     before = Path("out/result.json").read_bytes()

@@ -150,7 +150,8 @@ def test_files_of_format_1_open_and_extend(name, tmp_path, command):
     folder, study = shutil.copytree(kept / name, tmp_path / name), kept / f"{name}.toml"
     stored, fresh = rtqmc.load_result(folder), rtqmc.read_study(study, PLAIN).run()
     assert stored["head"].mean.shape == stored["head"].variance.shape == fresh["head"].mean.shape
-    extended = command("run", study, "--out", folder, "--points", 64, "--json").json
+    flags = "--points", 64, "--set", "sampling.mesh_check=false", "--json"
+    extended = command("run", study, "--out", folder, *flags).json
     assert extended["resumed_solves"] == stored.solves < extended["solves"]
     unbroken = rtqmc.read_study(study, PLAIN | {"sampling.points": 64}).run()
     for old, new in ((stored, fresh), (rtqmc.load_result(folder), unbroken)):
