@@ -75,7 +75,8 @@ def test_a_mean_field_is_the_mean_of_the_samples_fields(scheme):
     fields = {name: rtqmc.Field(name, box, variance=True) for name in ("u", "gradient", "flux")}
     by_sample = {f"each {name}": lambda solutions, field=field: field(solutions) for name, field in fields.items()}
     points = 512 if scheme == "rt:0" else 8  # batches are merged alike for every scheme
-    result = rtqmc.estimate(model, fields | by_sample, points=points, shifts=2, workers=1)
+    accelerate = scheme in ("rt:0", "ldg-h:1", "conforming:1")  # and weighted alike
+    result = rtqmc.estimate(model, fields | by_sample, points=points, shifts=2, workers=1, accelerate=accelerate)
     for name in fields:
         assert_close(result[name].mean, result[f"each {name}"].mean, 1e-12)
         assert_close(result[name].variance, result[f"each {name}"].variance, 1e-12)

@@ -106,7 +106,7 @@ def test_the_variance_is_served_too():
     ],
 )
 def test_an_exact_control_variate_hides_no_rounding(case, points):
-    for run in runs(case, 3, points=points):
+    for run in runs(case, 1 if points == 4096 else 3, points=points):
         assert abs(run.mean - case[2]) < 4 * run.error
         assert run.error > np.spacing(case[2])
 

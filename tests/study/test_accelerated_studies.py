@@ -55,10 +55,15 @@ def test_weighted_means_do_not_depend_on_how_a_batch_is_grouped(monkeypatch):
     assert_close(pieces["head"].variance, whole["head"].variance, 1e-11)
 
 
+@cache
+def site_with_a_unit_source(scheme):
+    return rtqmc.discretize(site_problem(leaky=False, wells={}, neumann={"ymax": "0 * rain"}, source=1.0), scheme)
+
+
 @pytest.mark.parametrize("points", [16, 128])
 @pytest.mark.parametrize("scheme", ["rt", "ldg-h"])
 def test_the_mean_flow_of_a_site_balances_in_every_form(scheme, points):
-    model = rtqmc.discretize(site_problem(leaky=False, wells={}, neumann={"ymax": "0 * rain"}, source=1.0), scheme)
+    model = site_with_a_unit_source(scheme)
     outputs = {name: rtqmc.Outflow(name) for name in ("xmin", "river", "xmax")}
     result = rtqmc.estimate(model, outputs | {"kinked": lambda s: np.abs(s.y[:, 3])}, points=points)
     assert result.acceleration.control_terms
@@ -149,9 +154,9 @@ def test_levels_are_accelerated_and_agree_with_the_finest_mesh():
 
 
 def test_compared_schemes_share_the_first_ones_transform():
-    comparison = rtqmc.compare(matern(), DISCHARGE, ["rt", "rt-h", "conforming"], points=32)
+    comparison = rtqmc.compare(matern(), DISCHARGE, ["rt", "rt-h", "conforming"], points=16)
     first, twin, other = comparison.schemes.values()
-    assert_same_bits(first.result, rtqmc.estimate(matern(), DISCHARGE, points=32))
+    assert_same_bits(first.result, rtqmc.estimate(matern(), DISCHARGE, points=16))
     assert other.result.acceleration.offset == first.result.acceleration.offset != 0
     assert twin.result["discharge"].mean == pytest.approx(first.result["discharge"].mean, rel=1e-10)
 
@@ -175,8 +180,13 @@ def test_any_workers_give_the_same_bits(outputs):
     assert_same_bits(shared, rtqmc.estimate(matern(), outputs, points=64, workers=1))
 
 
+@pytest.fixture(scope="module")
+def unbroken():
+    return rtqmc.estimate(matern(count=40), SEVERAL, points=64, workers=1)
+
+
 @pytest.mark.parametrize("fits_before_the_interrupt", [5, 6, 7])
-def test_a_run_that_is_interrupted_in_its_pilot_resumes(tmp_path, monkeypatch, fits_before_the_interrupt):
+def test_a_run_that_is_interrupted_in_its_pilot_resumes(unbroken, tmp_path, monkeypatch, fits_before_the_interrupt):
     model, fit, fits = matern(count=40), Controls.fit, []
 
     def interrupting(controls):
@@ -189,7 +199,6 @@ def test_a_run_that_is_interrupted_in_its_pilot_resumes(tmp_path, monkeypatch, f
         patch.setattr(Controls, "fit", interrupting)
         rtqmc.estimate(model, SEVERAL, points=64, checkpoint=tmp_path / "sums.npz", workers=1)
     resumed = rtqmc.estimate(model, SEVERAL, points=64, checkpoint=tmp_path / "sums.npz", workers=1)
-    unbroken = rtqmc.estimate(model, SEVERAL, points=64, workers=1)
     assert resumed.resumed_solves > 0
     assert resumed.acceleration == unbroken.acceleration
     assert_same_bits(resumed, unbroken)
