@@ -156,8 +156,8 @@ def test_one_dimension_has_the_closed_form_at_a_million_points():
 def test_vanishing_weights_leave_no_repeats(ratio, embedded_from):
     gamma = np.array([ratio**j for j in range(60)])
     for weights in (ProductWeights(gamma), PODWeights(gamma, log_factorials(60))):
-        vector = build_lattice(weights, 512, embedded_from=embedded_from).vector
-        assert len(set(folded(vector, embedded_from or 512))) == 60
+        vector = build_lattice(weights, 1024, embedded_from=embedded_from).vector
+        assert len(set(folded(vector, embedded_from or 1024))) == 60
 
 
 def test_tiny_weights_lose_no_digits():
