@@ -64,7 +64,7 @@ def test_the_main_figure_shows_the_distances(comparison, drawn, tmp_path):
     assert [bar.get_width() for bar in axes.patches] == distances
 
 
-def test_the_figure_of_sampling_errors(comparison, drawn, tmp_path):
-    plot_convergence(tmp_path / "a.png", comparison["rt"].result)
+def test_the_figure_of_sampling_errors(drawn, tmp_path):
+    plot_convergence(tmp_path / "a.png", rtqmc.estimate(flow_model(source="x"), OUTPUTS, points=8))
     assert_legible(drawn[0])
     assert drawn[0].axes[0].get_ylabel() == "sampling error"
