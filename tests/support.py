@@ -26,6 +26,11 @@ CELLS = {
 }
 EVERY_SCHEME = [(f"{name}:{k}", cell) for cell in CELLS for name in BUILT_IN for k in degrees(name, cell)]
 ON_TRIANGLES = [scheme for scheme, cell in EVERY_SCHEME if cell == "triangle"]
+# The fast solvers take rt and bdm in their hybridized forms, so a twin repeats them unless they have a stream function.
+# Twins do differ in `assemble` and with the solver "superlu".
+TWINS = [pair for pair in EVERY_SCHEME if pair[0].startswith(("rt-h", "bdm-h")) and pair != ("rt-h:0", "triangle")]
+DISTINCT_SCHEMES = [pair for pair in EVERY_SCHEME if pair not in TWINS]
+DISTINCT_ON_TRIANGLES = [scheme for scheme, cell in DISTINCT_SCHEMES if cell == "triangle"]
 # Each scheme on one kind of cell, and a mixed and a primal one on every kind. That serves for code which takes a
 # scheme's matrices as they come. What depends on a scheme's spaces needs EVERY_SCHEME.
 _OTHER_CELLS = {

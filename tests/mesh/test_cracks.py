@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DATA, FAULTS, FLOW, ON_TRIANGLES, box_mesh, fixed, is_conservative, with_ends
+from support import DATA, DISTINCT_ON_TRIANGLES, FAULTS, FLOW, box_mesh, fixed, is_conservative, with_ends
 
 import rtqmc
 
@@ -30,7 +30,7 @@ CRACK = (lambda x: x[0] > 0.5, lambda x: (x[0] == 0.5) & (x[1] > 0.25))
 SEAM = (lambda x: x[1] > 0.625, lambda x: x[1] == 0.625)
 
 
-@pytest.mark.parametrize("scheme", ON_TRIANGLES)
+@pytest.mark.parametrize("scheme", DISTINCT_ON_TRIANGLES)
 def test_a_sheet_pile_of_half_the_depth_lets_half_through(scheme):
     study = rtqmc.read_study(PILE, {"scheme.name": scheme})
     solution = study.discretize().solve()

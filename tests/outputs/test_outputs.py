@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import skfem
-from support import CELLS, FLOW, ON_TRIANGLES, assert_close, box_mesh, fixed, flow_model, samples, with_ends
+from support import CELLS, DISTINCT_ON_TRIANGLES, FLOW, assert_close, box_mesh, fixed, flow_model, samples, with_ends
 
 import rtqmc
 
@@ -68,7 +68,7 @@ def test_outflow_across_an_interior_line(cell):
             rtqmc.Outflow("ring", direction=along + 0.3)(solution)
 
 
-@pytest.mark.parametrize("scheme", ON_TRIANGLES)
+@pytest.mark.parametrize("scheme", DISTINCT_ON_TRIANGLES)
 @pytest.mark.usefixtures("trusted_data")
 def test_a_mean_field_is_the_mean_of_the_samples_fields(scheme):
     model, box = flow_model(scheme, source="x"), [[0.0, 0.0], [0.6, 1.0]]

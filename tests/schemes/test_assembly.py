@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skfem
 from skfem.helpers import div, dot
-from support import CELLS, COVERING_SCHEMES, ON_TRIANGLES, assert_close, box_mesh, fixed, samples
+from support import CELLS, COVERING_SCHEMES, DISTINCT_ON_TRIANGLES, assert_close, box_mesh, fixed, samples
 
 import rtqmc
 
@@ -58,7 +58,7 @@ def test_the_blocks_satisfy_the_equations_that_they_are_documented_with():
     assert_close((b["C"].T @ q + b["T"].T @ u - b["G"] @ m)[free], b["h"][free], 1e-10)
 
 
-@pytest.mark.parametrize("scheme", [scheme for scheme in ON_TRIANGLES if scheme != "ldg-h:0"])
+@pytest.mark.parametrize("scheme", [scheme for scheme in DISTINCT_ON_TRIANGLES if scheme != "ldg-h:0"])
 def test_the_trace_of_a_linear_head_is_exact(scheme):
     mesh = box_mesh("triangle", 3, 0.2)
     solution = rtqmc.discretize(rtqmc.Problem(mesh, fixed(), dirichlet="100 + 2 * x - y"), scheme).solve()

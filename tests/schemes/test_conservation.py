@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import skfem
 from support import (
+    DISTINCT_ON_TRIANGLES,
     FLOW,
     ON_TRIANGLES,
     REFERENCE,
@@ -89,7 +90,7 @@ def across_the_layers(cell, cells_across):
 
 @pytest.mark.parametrize(
     ("scheme", "cell"),
-    [(scheme, "triangle") for scheme in ON_TRIANGLES if scheme != "ldg-h:0"] + [("rt", "quadrilateral")],
+    [(scheme, "triangle") for scheme in DISTINCT_ON_TRIANGLES if scheme != "ldg-h:0"] + [("rt", "quadrilateral")],
 )
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 def test_layers_over_ten_orders_give_the_harmonic_mean(scheme, cell, solver):
@@ -215,7 +216,7 @@ def still_water():
     return rtqmc.Problem(mesh, fixed(), dirichlet={"river": 50.0, "outlet": 51.0}, barriers={"wall": 0.0})
 
 
-@pytest.mark.parametrize("scheme", CONSERVATIVE)
+@pytest.mark.parametrize("scheme", [scheme for scheme in DISTINCT_ON_TRIANGLES if is_conservative(scheme)])
 def test_conservative_schemes_pass_in_clay_and_in_still_water(scheme):
     assert_conservative(gravel_over_clay(scheme, 16 if scheme == "rt:0" else 8))
     model = rtqmc.discretize(still_water(), scheme)

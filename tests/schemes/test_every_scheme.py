@@ -7,7 +7,9 @@ import pytest
 from support import (
     CELLS,
     COVERING_SCHEMES,
+    DISTINCT_SCHEMES,
     EVERY_SCHEME,
+    TWINS,
     assert_close,
     box_mesh,
     fixed,
@@ -112,23 +114,27 @@ def test_order_conservation_and_numbering(scheme, cell):
         assert_close(getattr(second, field), getattr(first, field)[:, order], 1e-9)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), EVERY_SCHEME)
+@pytest.mark.parametrize(("scheme", "cell"), DISTINCT_SCHEMES)
 @pytest.mark.usefixtures("trusted_data")
 def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell):
     mesh = box_mesh(cell, 2 if CELLS[cell][1] == 3 else 4, 0.15 * (cell != "hexahedron"))
     field = rtqmc.Lognormal(rtqmc.Sine(5, decay=0.5), quantity="conductivity", base="1 + x")
     problem = rtqmc.Problem(mesh, field, source=source, dirichlet={"inlet": head}, neumann={"outlet": 0.4})
-    plain = rtqmc.discretize(problem, scheme, tau=0.7, solver="superlu")
-    y = samples(plain, 3)
-    second = plain.solve(y)
+    twin = scheme.replace(":", "-h:")
+    forms = [scheme, twin] if (twin, cell) in TWINS else [scheme]
+    plain = [rtqmc.discretize(problem, form, tau=0.7, solver="superlu") for form in forms]
+    assert {model.solver for model in plain} == {"superlu"}
+    y = samples(plain[0], 3)
+    expected = [model.solve(y) for model in plain]
     for solver in ("cholesky", "cg") if (scheme, cell) in COVERING_SCHEMES else ("cholesky",):
         fast = rtqmc.discretize(problem, scheme, tau=0.7, solver=solver)
         first = fast.solve(y)
-        assert (fast.solver, plain.solver) == (solver, "superlu")
-        assert_close(first.facet_flux, second.facet_flux, 1e-10)
-        assert_close(second.facet_trace, first.facet_trace, 1e-10)
-        for name in ("u", "gradient", "flux"):
-            assert_close(first.values(name), second.values(name), 1e-10)
+        assert fast.solver == solver
+        for second in expected:
+            assert_close(first.facet_flux, second.facet_flux, 1e-10)
+            assert_close(second.facet_trace, first.facet_trace, 1e-10)
+            for name in ("u", "gradient", "flux"):
+                assert_close(first.values(name), second.values(name), 1e-10)
 
 
 def warped(cell, divisions):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skfem
 from scipy.special import i0, k0
-from support import CELLS, EVERY_SCHEME, assert_close, box_mesh, is_conservative
+from support import CELLS, DISTINCT_SCHEMES, EVERY_SCHEME, assert_close, box_mesh, is_conservative
 
 import rtqmc
 
@@ -60,7 +60,7 @@ def along_the_strip(solution):
     return (x * solution.quadrature_weights).sum(axis=1) / solution.quadrature_weights.sum(axis=1)
 
 
-EXACT_FOR_LINEAR_HEADS = [(scheme, cell) for scheme, cell in EVERY_SCHEME if scheme != "ldg-h:0"]
+EXACT_FOR_LINEAR_HEADS = [(scheme, cell) for scheme, cell in DISTINCT_SCHEMES if scheme != "ldg-h:0"]
 
 
 @cache
@@ -213,7 +213,7 @@ ORDERS |= {"hho:0": (2, 1), "hho:1": (3, 2), "conforming:1": (2, 1), "conforming
 @pytest.mark.filterwarnings("ignore:ldg-h of degree 0 adds a false conductivity")
 @pytest.mark.usefixtures("trusted_data")
 def test_a_rotating_tensor_keeps_the_full_order(scheme, cell):
-    divisions = 5 if CELLS[cell][1] == 2 else 3
+    divisions = 6 if CELLS[cell][1] == 2 else 3
     coarse, fine = (tensor_errors(scheme, rotating_tensor(cell, count)) for count in (divisions, 2 * divisions))
     on_boxes = scheme == "ldg-h:1" and cell in ("quadrilateral", "hexahedron")  # proved only to reach k + 1/2
     orders = np.array((2, 1.5) if on_boxes else ORDERS.get(scheme, (1, 1)))

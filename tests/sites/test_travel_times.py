@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import CELLS, ON_TRIANGLES, box_mesh, fixed, flow_model, is_conservative, samples, site_model
+from support import CELLS, DISTINCT_ON_TRIANGLES, box_mesh, fixed, flow_model, is_conservative, samples, site_model
 
 import rtqmc
 from rtqmc import TravelTime
@@ -83,11 +83,12 @@ def test_the_radial_well():
 
 @pytest.mark.parametrize(
     ("cell", "scheme"),
-    [(cell, "rt") for cell in CELLS] + [("triangle", s) for s in ON_TRIANGLES if is_conservative(s) and s != "rt:0"],
+    [(cell, "rt") for cell in CELLS]
+    + [("triangle", s) for s in DISTINCT_ON_TRIANGLES if is_conservative(s) and s != "rt:0"],
 )
 def test_the_mean_time_is_the_pore_volume_over_the_discharge(cell, scheme):
-    model = flow_model(scheme, box_mesh(cell, 3 if CELLS[cell][1] == 3 else 4, 0.15))
-    solutions = model.solve(samples(model, 3 if scheme == "rt" else 2))
+    model = flow_model(scheme, box_mesh(cell, 4, 0.15))
+    solutions = model.solve(samples(model, 3))
     times = TravelTime("inlet", "0.2 + 0.1 * x", particles=4000)(solutions)
     np.testing.assert_allclose(times, 0.25 / rtqmc.Outflow("outlet")(solutions), rtol=2e-3)
 
@@ -116,7 +117,7 @@ def test_a_path_is_that_of_an_ode_solver(cell):
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_backwards_leads_to_the_start(cell):
-    model = flow_model("rt", box_mesh(cell, 3 if CELLS[cell][1] == 3 else 4, 0.2))
+    model = flow_model("rt", box_mesh(cell, 4, 0.2))
     solution = model.solve(samples(model, 1)[0])
     (there,) = TravelTime([0.0, 0.43, 0.58][: model.mesh.dim], 0.3).paths(solution)
     (back,) = TravelTime(there.points[:, -1], 0.3, backward=True).paths(solution)

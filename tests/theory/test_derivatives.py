@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from support import COVERING_SCHEMES, assert_close, box_mesh
+from support import COVERING_SCHEMES, TWINS, assert_close, box_mesh
 
 import rtqmc
 
@@ -18,7 +18,7 @@ def assert_match_differences(scheme, cell, field, y):
         assert_close(exact, np.tensordot(signs.prod(axis=1), fluxes, 1) / (2 * step) ** len(index), 5e-4)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), COVERING_SCHEMES)
+@pytest.mark.parametrize(("scheme", "cell"), [pair for pair in COVERING_SCHEMES if pair not in TWINS])
 @pytest.mark.usefixtures("trusted_data")
 def test_every_scheme_against_finite_differences(scheme, cell):
     field = rtqmc.Lognormal(["x", "sin(3 * x)", "cos(5 * x)"], quantity="conductivity")
