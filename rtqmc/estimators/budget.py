@@ -141,7 +141,7 @@ def budget(
 
     with open_workers(workers) as pool:
         source, tolerances = points_for(integrand, options), tolerances_of(integrand.outputs, options)
-        result, _ = run_estimate(
+        result, *_ = run_estimate(
             integrand, source, tolerances, 1, Execution(pool, None, label_of(progress, "cubature"))
         )
         rounding = integrand.rounding(result.outputs)

@@ -142,7 +142,7 @@ class _Runner:
         label = f"{model.scheme.label} on {model.mesh.cell_count:,} cells" if self.progress else None
         source = self.source or points_for(integrand, self.options)
         tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
-        result, outcome = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
+        result, outcome, _ = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
         integrand.require_finite_outputs(outcome.statistics.__getitem__, "a comparison")
         self.source = source.fixed_at(result.points, outcome.transform)
         return result, outcome

@@ -86,8 +86,12 @@ def estimate(
     tolerances = tolerances_of(integrand.outputs, options)
     checked = check_levels(levels, model.mesh, options, bool(tolerances))
     check_answerable(integrand.outputs, options, checked, table is not None)
-    source = points_for(integrand, options)
-    return run_estimate(integrand, source, tolerances, checked, execution, options.mesh_check)[0]
+    result, _, by_level = run_estimate(integrand, points_for(integrand, options), tolerances, checked, execution)
+    if not options.mesh_check:
+        return result
+    check = MeshCheck(result, by_level[-1], by_level[-2].model if result.levels else None)
+    check.warn_if_large(tolerances)
+    return check.result
 
 
 def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: Levels, lists_samples: bool) -> None:
@@ -124,9 +128,8 @@ def run_estimate(
     tolerances: Mapping[str, Tolerance],
     levels: Levels,
     execution: Execution,
-    checks_mesh: bool = False,
-) -> tuple[Result, Outcome]:
-    """The result, and the statistics behind it."""
+) -> tuple[Result, Outcome, list[ModelIntegrand]]:
+    """The result, the statistics behind it, and the outputs on each of its meshes."""
     start, model = time.perf_counter(), integrand.model
     identity = integrand.identity(sampling={**source.describe(), "levels": describe_levels(levels)})
     if levels == 1:
@@ -179,11 +182,7 @@ def run_estimate(
             f"the tolerance was not reached for {', '.join(missed)} with {result.solves:,} solves. "
             "Allow more points, or loosen the tolerance."
         )
-    if checks_mesh:
-        check = MeshCheck(result, finest, hierarchy.differences[-1].coarse.model if hierarchy else None)
-        check.warn_if_large(tolerances)
-        result = check.result
-    return result, outcome
+    return result, outcome, [integrand, *(each.fine for each in (hierarchy.differences if hierarchy else ()))]
 
 
 def _sample_one_level(run: Run, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Outcome:

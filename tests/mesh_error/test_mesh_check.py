@@ -169,6 +169,15 @@ def test_every_answer_has_an_overall_interval_that_is_stored_and_leads_the_repor
     assert f"({low:.2f} to {high:.2f})" in answer.headline
 
 
+@pytest.mark.slow
+def test_rare_events_in_both_tails_move_with_the_mesh():
+    problem, exact = dam(4, rtqmc.Lognormal([0.5], quantity="conductivity"))
+    found = checked(rtqmc.discretize(problem), rtqmc.Outflow("tail", above=[3.5], below=[0.03]), points=64)["f"]
+    scale = stats.lognorm(0.5, scale=exact)
+    for part, truth in zip(found.probabilities, (scale.sf(3.5), scale.cdf(0.03)), strict=True):
+        assert (holds(part, truth), 0.5 < part.mesh_error / abs(part.value - truth) < 2) == (True, True)
+
+
 def test_a_fact_that_the_mesh_could_overturn_is_in_doubt():
     problem, exact = dam(2)
     found = checked(rtqmc.discretize(problem), rtqmc.Outflow("tail", above=[0.99 * exact, 2 * exact]))["f"]

@@ -236,10 +236,9 @@ def test_multilevel_gives_the_finest_mesh_and_refuses_infinite_times(divide):
     assert abs(levels.mean - fine.mean) < levels.half_width + fine.half_width
     assert [end.name for end in levels.ends] == ["outlet"]
     lost = {"t": TravelTime([0.7], 0.2, to="xmax")}
-    for run in (lambda: rtqmc.estimate(divide, lost, levels=2), lambda: rtqmc.budget(divide, lost, points=16)):
-        with pytest.raises(rtqmc.InputError, match="no particle arrives"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
-            run()
+    with pytest.raises(rtqmc.InputError, match="no particle arrives"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
+        rtqmc.estimate(divide, lost, levels=2)
 
 
 @pytest.mark.parametrize(

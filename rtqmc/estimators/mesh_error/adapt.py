@@ -185,5 +185,5 @@ def _bounds(
     tolerances = {MEAN + name: Tolerance(_SHARP * gaps[name].size, _SHARP * 1e-9) for name in plain}
     with quietly():
         source = points_for(integrand, Sampling(rule, points=points, seed=options.seed))
-        result, _ = run_estimate(integrand, source, tolerances, 1, execution)
+        result, *_ = run_estimate(integrand, source, tolerances, 1, execution)
     return dict(MeshCheck(result, integrand, seconds=_SECONDS, refinements=0).intervals_of_gaps(are_bounds=True)), notes

@@ -204,12 +204,15 @@ def _chance_after(part: Probability, curve: Distribution, chance: float, move: f
     if len(values) <= _TAIL or values[0] == values[-1]:  # nothing is random, or nearly nothing is finite
         holds = float(sign * (curve.values[0] - place) > 0)
         return max(holds, chance) if move > 0 else min(holds, chance)
+    threshold, side = part.threshold, np.sign(part.threshold)
+    if min(side * place, (side * values).min()) > 0:  # a quantity of one sign is nearer to lognormal
+        values, threshold, place = (side * np.log(side * each) for each in (values, threshold, place))
     runs = np.maximum(values[[_TAIL, -1]] - values[[0, -1 - _TAIL]], 1e-9 * np.ptp(values))
     slopes = (scores[[_TAIL, -1]] - scores[[0, -1 - _TAIL]]) / runs * [1, curve.levels[-1] == 1]
 
     def score(at: float) -> float:
         return float(np.interp(at, values, scores) + slopes @ [min(at - values[0], 0.0), max(at - values[-1], 0.0)])
 
-    start = ndtri(chance) if 0 < chance < 1 else -sign * score(part.threshold)
-    moved = float(ndtr(start - sign * (score(place) - score(part.threshold))))
+    start = ndtri(chance) if 0 < chance < 1 else -sign * score(threshold)
+    moved = float(ndtr(start - sign * (score(place) - score(threshold))))
     return max(moved, chance) if move > 0 else min(moved, chance)

@@ -24,6 +24,7 @@ _LEAST_GROWTH, _LEAST_TO_FIT = 1.5, 1.15  # of the cells in one step; and the sa
 # In samples of a full batch: making a mesh, making a model, its symbolic factorization, and a sample that is lone or
 # in a small batch.
 _MESHING, _BUILDING, _ANALYSING, _LONE, _IN_A_SMALL_BATCH = 20, 35, 60, 8, 2.5
+_PAIRED = 2.0  # solves on the run's mesh for each on a finer one: as it is, as recovered, or for fields
 _SECONDS_A_MODEL = 0.015
 _SECONDS_A_CELL = {1: 0.1e-6, 2: 0.25e-6, 3: 1.3e-6}  # a sample of rt or of conforming, on average
 _EXPONENT = {1: 1.0, 2: 1.1, 3: 1.35}  # of a sample's time in the cells
@@ -76,7 +77,8 @@ class Costs:
         own = self._own * (_BUILDING + in_samples(samples, self._solves)) + self._pair * _MESHING if samples else 0.0
         pair = self._pair * (self._others * _BUILDING + 2 * in_samples(gap_samples, self._gap_solves))
         any_mesh = (1 + self._others) * _SECONDS_A_MODEL + self._field * (samples + 2 * gap_samples)
-        return any_mesh + growth ** _EXPONENT[self._mesh.dim] * (own + pair * bool(gap_samples))
+        again = samples * self._solves * (self._own + self._field) * _PAIRED  # on the run's own mesh
+        return any_mesh + again + growth ** _EXPONENT[self._mesh.dim] * (own + pair * bool(gap_samples))
 
     def fits(self, effort: Effort) -> bool:
         """Whether the memory budget holds it, beside the run's own model."""

@@ -1,5 +1,6 @@
 """A few samples on the run's mesh and on finer ones, and what they show of each output's convergence."""
 
+import gc
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -77,6 +78,7 @@ class Refinements:
     def start(self) -> None:
         """Find the gaps on the run's own mesh, if that can be afforded."""
         own = self.own
+        gc.collect()  # the run's sums and its pilot's tables are large, and refer to each other
         own.model.operator.release()
         for name, size in own.rounding(self.estimates).items():
             self.convergence[name].rounding = size**2 if own.bound[name].is_field else size
