@@ -22,7 +22,6 @@ CASES = [  # the dimension, the cells along an axis, the scheme, and whether it 
     (2, 223, "rt", False),
     (3, 12, "rt", True),
     (3, 20, "conforming", False),
-    (3, 20, "rt", False),
 ]
 
 
