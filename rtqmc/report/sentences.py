@@ -131,7 +131,9 @@ def _chance(part: Probability | End) -> str:
             return f"1 in {float(f'{1 / share:.2g}'):,.0f}"
         return "nearly 100%" if 0.9995 < share < 1 else percent(share) if share else "0%"
 
-    low, high = (isinstance(part, Probability) and part.overall_interval) or part.interval
+    low, high = (
+        isinstance(part, Probability) and part.mesh_error is not None and part.overall_interval
+    ) or part.interval
     if low == high:
         return text(part.value)
     if part.value in (0, 1):
@@ -168,7 +170,7 @@ def _trust(estimate: Estimate, is_random: bool, measure: float) -> str:
         parts = [f"The sparse grid suggests an error of {size(estimate.error)}, which is no confidence interval."]
     else:
         parts = [f"Sampling leaves the average uncertain by ± {size(estimate.half_width)}, at 95% confidence."]
-    if (mesh := mesh_error_of(estimate)) is None:
+    if (mesh := mesh_error_of(estimate)) is None or (not mesh and is_lower_limit(estimate)):
         parts.append("The error from the mesh is not known; see the checks at the end.")
     else:
         about = "at least" if is_lower_limit(estimate) else "about"

@@ -104,7 +104,9 @@ def mesh_error_of(estimate: Estimate) -> float | None:
 
 def is_lower_limit(answer: Estimate | Quantile | Probability) -> bool:
     """Whether its error from the mesh is known only to be at least its `mesh_error`."""
-    return answer.mesh_error is not None and not np.isfinite(answer.overall_interval or 0.0).all()
+    if answer.mesh_error is None or answer.overall_interval is None:
+        return False
+    return bool(np.any(np.isinf(answer.overall_interval) & np.isfinite(answer.interval or 0.0)))
 
 
 def _mesh_cell(answer: Estimate | Quantile | Probability) -> str:

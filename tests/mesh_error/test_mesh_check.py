@@ -131,6 +131,13 @@ def test_a_layer_that_the_cells_miss_shows_as_error(levels):
     assert any("All levels keep" in note for note in result.mesh_notes) == (levels > 1)
 
 
+def test_levels_that_cannot_show_an_error_do_not_call_it_zero():
+    model = rtqmc.discretize(layer(0.5, 0.61, "interval", 8)[0])
+    with pytest.warns(rtqmc.RtqmcWarning, match="has no known limit for 't'"):
+        result = rtqmc.estimate(model, {"t": rtqmc.TravelTime([0.0], 0.3)}, levels=4, mesh_check=True)
+    assert "is not known" in next(answers_of(result)).trust
+
+
 def test_a_finer_mesh_follows_the_conditions_behind_its_names():
     def disc(x):
         return np.hypot(*x) < 0.7

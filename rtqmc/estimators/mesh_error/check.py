@@ -150,8 +150,8 @@ def _findings(
         matters = max(_HALF_WIDTHS * half_width, min(_OF_THE_VALUE * np.linalg.norm(value), _OF_THE_SPREAD * deviation))
         if tolerance is not None and size > tolerance.allowed(np.asarray(value)):
             yield "exceeds the tolerance for", part
-        elif share * size > matters and not isinstance(part, FieldEstimate):
-            yield "dwarfs the interval of", part
+        elif (share * size > matters or is_lower_limit(part)) and not isinstance(part, FieldEstimate):
+            yield "dwarfs the interval of" if size > matters else "has no known limit for", part
 
 
 def _known(size: Any) -> float | None:

@@ -194,7 +194,7 @@ class Convergence:
         elif not self.has_set_in:
             low = np.where(total.value > total.margin, low, -np.inf)
             high = np.where(total.value < -total.margin, high, np.inf)
-        is_rounding = (size <= 2 * self.rounding) & (self.has_set_in or bool(self.ends))
-        size, low, high = (np.where(is_rounding, 0.0, part) for part in (size, low, high))
+        is_rounding = size <= 2 * self.rounding
+        size, low, high = (np.where(is_rounding & np.isfinite(part), 0.0, part) for part in (size, low, high))
         certainty = np.where(is_from_gap | (total.noise == 0), 1.0, (total.value / total.size) ** 2)
         return MeshError(size, low, high, certainty, is_from_gap and bool(size.any()), is_final and not is_from_gap)
