@@ -170,7 +170,7 @@ def test_the_command_reports_and_draws_them(study, command):
     text = study.read_text().replace('"outlet" }', '"outlet", quantiles = [0.1], below = [1.2] }')
     study.write_text(text + 'head = { kind = "field", of = "u", above = [0.5] }\n')
     found = command("run", study, "--out", "out", "--json").json["outputs"]["discharge"]
-    assert set(found["quantiles"][0]) == {"level", "value", "interval", "mesh_error"}
+    assert set(found["quantiles"][0]) == {"level", "value", "interval", "mesh_error", "overall_interval"}
     assert found["probabilities"][0]["below"] == 1.2
     chances = meshio.read("out/head.vtu").cell_data["head_probability_above_0.5"][0]
     assert (chances.min(), chances.max()) == (0, 1)
