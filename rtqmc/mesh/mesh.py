@@ -247,10 +247,10 @@ class Mesh:
 
     def _with_selected(self, among: str, added: Mapping[str, Ints], predicates: Mapping[str, Predicate]) -> Mesh:
         key, selections = "regions" if among == "cells" else "boundaries", dict(self.selections)
-        offered, points = _offered(self, among)
+        (offered, points), selector = _offered(self, among), selector_of(self)
         for name, members in added.items():
             selections.pop((key, name), None)
-            if selector_of(self).is_of_position(predicates[name], points, np.isin(offered, members)):
+            if selector.is_of_position(predicates[name], points, np.isin(offered, members)):
                 selections[key, name] = Selection(predicates[name], among)
         sets: dict[str, Any] = {key: {**with_aliases(getattr(self, key)), **added}}
         return replace(self, selections=selections, **sets)
@@ -352,8 +352,9 @@ def selected_anew(mesh: Mesh) -> Mesh:
     That is the mesh itself if nothing changes. A name whose condition now matches nothing keeps what it inherited.
     """
     changed: dict[str, Any] = {}
+    selector = selector_of(mesh)
     for (key, name), (predicate, among) in mesh.selections.items():
-        (offered, points), selector = _offered(mesh, among), selector_of(mesh)
+        offered, points = _offered(mesh, among)
         members = offered[selector.holds_anywhere(predicate, points)]
         if among == "inner":
             members = members[selector.along(predicate, mesh.vertices[:, mesh.fem.facets[:, members]])]

@@ -16,7 +16,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.estimators.estimate import label_of, points_for, run_estimate
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.check import MeshCheck
-from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair
+from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, notes_on_bounds
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.mesh import Numbering, selected_anew
@@ -173,7 +173,7 @@ def _bounds(
     model: SolutionMap, outputs: Mapping[str, Output], gaps: Mapping[str, Gap], options: Sampling, execution: Execution
 ) -> tuple[dict[str, tuple[float, float]], list[str]]:
     """Those of the outputs that have any, and notes on the others. They are sampled until that adds little."""
-    notes = [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps.items() if gap.why_no_bounds]
+    notes = notes_on_bounds(gaps)
     plain = {name: replace(outputs[name], questions=Questions()) for name, gap in gaps.items() if gap.are_bounds}
     if not plain:
         return {}, notes

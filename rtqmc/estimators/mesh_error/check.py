@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,7 @@ from rtqmc.base.errors import quietly, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.extrapolation import answer_count
+from rtqmc.estimators.mesh_error.primal_dual import notes_on_bounds
 from rtqmc.estimators.mesh_error.refinements import Refinements
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.bound import MEAN
@@ -58,7 +60,7 @@ class MeshCheck:
                 self._failure = f"A finer mesh failed: {error}"
             self.errors = found.finish()
 
-    @property
+    @cached_property
     def result(self) -> Result:
         """The result with the errors, and the notes on them."""
         outputs = {name: self._estimate(name) for name in self.errors}
@@ -76,9 +78,8 @@ class MeshCheck:
 
     @property
     def notes_on_bounds(self) -> list[str]:
-        """Why an output that might have had bounds has none."""
-        gaps = self._found.first_gaps.items()
-        return [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps if gap.why_no_bounds]
+        """Those of the gaps on the run's own mesh."""
+        return notes_on_bounds(self._found.first_gaps)
 
     def warn_if_large(self, tolerances: Mapping[str, Tolerance]) -> None:
         """One sentence on the outputs whose error is over their tolerance, or matters beside their interval."""

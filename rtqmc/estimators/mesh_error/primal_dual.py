@@ -56,6 +56,11 @@ class Gap(NamedTuple):
         return np.abs(self.parts).sum(axis=0) / (np.abs(self.parts).sum() or 1.0)
 
 
+def notes_on_bounds(gaps: Mapping[str, Gap]) -> list[str]:
+    """Why an output that might have had bounds has none."""
+    return [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps.items() if gap.why_no_bounds]
+
+
 def batches_of(model: SolutionMap, y: Floats, is_lone: bool) -> list[Floats]:
     """The samples y one by one, or else in batches. Those hold whole pairs, and leave memory for other models."""
     size = 1 if is_lone else max(2, model.plan.batch // 4)
@@ -207,8 +212,9 @@ def _true_over_used(used: Discretization) -> Floats:
     fine = Cells(mesh, 2 * int(np.clip((_FINE_POINTS / len(cells)) ** (1 / mesh.dim), *_FINE_POINTS_AN_AXIS)) - 1)
     try:
         true = evaluate_by_region("base", base, mesh, cells, x := fine.points(), medians)
+        selector = selector_of(mesh)
         for name in regions:
-            inside = selector_of(mesh).holds_anywhere(mesh.selections["regions", name].predicate, x)
+            inside = selector.holds_anywhere(mesh.selections["regions", name].predicate, x)
             true[inside] = evaluate("base", base[name], mesh, x[:, inside], np.nonzero(inside)[0], medians)
     except InputError:  # data need values at the scheme's own points only
         return np.ones((2, len(cells)))

@@ -67,12 +67,9 @@ class Refinements:
         self.first_gaps: dict[str, Gap] = {}
         self._own_values: dict[str, Floats] = {}
         # These belong to the finest mesh so far.
-        self._effort, self._gaps, self._last_values, self._is_cut = (
-            Effort(1.0, 0, 0),
-            self.first_gaps,
-            self._own_values,
-            False,
-        )
+        self._effort, self._is_cut = Effort(1.0, 0, 0), False
+        self._gaps: dict[str, Gap] = {}
+        self._last_values: dict[str, Floats] = {}
         self._finest = self._recovered = own
 
     def start(self) -> None:
