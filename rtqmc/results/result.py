@@ -24,6 +24,7 @@ from rtqmc.results.cross_validation import CrossValidation, cross_validation_tab
 from rtqmc.results.distribution import Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
+from rtqmc.results.posterior import Posterior
 from rtqmc.results.site import Site
 from rtqmc.results.storage import FORMAT, Document, to_json
 from rtqmc.results.summary import answer_tables, check_tables, result_tables
@@ -58,6 +59,7 @@ class Result(Tabulated, Document):
         local_mass_defect: The same as `mass_defect`, but with each cell judged against its own flows. A stored result
             may have none.
         output_notes: Sentences on what the outputs rest on, such as the thickness that a travel time takes.
+        posterior: How the run was conditioned on the problem's observations, if it has any.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -88,12 +90,13 @@ class Result(Tabulated, Document):
     site: Site | None = None
     local_mass_defect: float | None = None
     output_notes: tuple[str, ...] = ()
+    posterior: Posterior | None = None
     _stored = (
         *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
         *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes"),
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
-    _stored_if_set = ("output_notes",)
+    _stored_if_set = ("output_notes", "posterior")
     _added_later = (
         "local_mass_defect",
         "acceleration",

@@ -76,6 +76,8 @@ def from_json(hint: Any, value: Any) -> Any:
         return None if value is None else from_json(arguments[0], value)
     if origin is tuple:
         return tuple(from_json(arguments[0 if ... in arguments else place], item) for place, item in enumerate(value))
+    if origin is Mapping and hasattr(arguments[1], "from_dict"):
+        return {key: from_json(arguments[1], item) for key, item in value.items()}
     if hasattr(hint, "from_list"):
         return hint.from_list(value)
     if hasattr(hint, "from_dict"):
