@@ -23,6 +23,7 @@ from .outputs.energy import Energy
 from .outputs.field import Field
 from .outputs.functional import Functional
 from .outputs.integral import Integral
+from .outputs.observation import Observation
 from .outputs.outflow import Outflow
 from .outputs.output import Output
 from .outputs.point import Point
@@ -80,6 +81,7 @@ __all__ = [
     "Measurements",
     "Mesh",
     "Model",
+    "Observation",
     "Outflow",
     "Output",
     "Pathline",

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import checked_table, spelled_as
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Coefficient, Series
@@ -29,6 +31,7 @@ from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
 
 _ALWAYS_DESCRIBED = ("source", "dirichlet", "neumann")  # even when they are empty, as checkpoints expect
+MOST_OBSERVED = 2_000
 DEFAULT_HEAD = (
     "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
     "you mean that. Once dirichlet, robin or leakage names a place, no water crosses the sides that are left out."
@@ -40,6 +43,31 @@ def names_a_head(tables: Mapping[str, Any]) -> bool:
     return "dirichlet" in tables or any(
         tables.get(key) for key, each in CONDITION_TYPES.items() if each.is_head_dependent
     )
+
+
+@runtime_checkable
+class Observed(Protocol):
+    """An `Observation`, as this layer knows it."""
+
+    values: Floats
+    errors: Floats
+
+    @property
+    def output(self) -> Any:
+        """The linear output that was measured."""
+
+    @property
+    def points(self) -> Floats | None:
+        """Where each value was measured, if at a point."""
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """A label for each value."""
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a problem that it does not fit."""
+
+    def describe(self) -> dict[str, Any]:
+        """What a checkpoint must match."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -62,6 +90,7 @@ class Problem:
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
+        observations: An `Observation` by name. Estimates are then those of the posterior; `prior` leaves them out.
         output_inputs: The random inputs that outputs use, as a porosity may. One that nothing uses draws a warning.
         others: Any other table of conditions that `[problem]` takes in a study file.
 
@@ -89,6 +118,7 @@ class Problem:
     barriers: Mapping[str, Data]
     wells: Mapping[str, Well]
     random: RandomInputs
+    observations: Mapping[str, Observed]
     conditions: tuple[Condition, ...] = field(repr=False)  # on facets
     leaks: tuple[Condition, ...] = field(repr=False)  # on cells
 
@@ -105,6 +135,7 @@ class Problem:
         barriers: Any = None,
         wells: Any = None,
         random: Any = None,
+        observations: Any = None,
         output_inputs: Collection[str] = (),
         **others: Any,
     ) -> None:
@@ -126,14 +157,14 @@ class Problem:
         vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
         require_one_system(mesh, self.coefficient, self.data)
+        vars(self)["observations"] = self._checked_observations({} if observations is None else observations)
         self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
         self._check_on_cells()
 
     def __repr__(self) -> str:
-        given = [
-            key for key, value in (self.data | {"wells": self.wells}).items() if not isinstance(value, Mapping) or value
-        ]
+        tables = self.data | {"wells": self.wells, "observations": self.observations}
+        given = [key for key, value in tables.items() if not isinstance(value, Mapping) or value]
         return f"<Problem on {self.mesh.cell_count:,} cells with {self.dimension} parameters: {', '.join(given)}>"
 
     @property
@@ -145,6 +176,15 @@ class Problem:
     def dimension(self) -> int:
         """The number of parameters y: one for each random input, and then the coefficient's."""
         return self.random.count + self.coefficient.dimension
+
+    @property
+    def prior(self) -> Problem:
+        """The same problem, with the very same modes, without its observations."""
+        if not self.observations:
+            return self
+        problem = copy.copy(self)
+        vars(problem).update(observations=FrozenMapping({}), pieces=self.pieces)
+        return problem
 
     @cached_property
     def pieces(self) -> tuple[FieldPiece, ...]:
@@ -238,6 +278,7 @@ class Problem:
             **self.data,
             wells=wells,
             random=self.random.describe(),
+            observations=self.observations,
             output_inputs=self.random.by_name,
         )
         vars(problem)["pieces"] = self.pieces
@@ -250,11 +291,12 @@ class Problem:
             data["wells"] = {name: well.describe() for name, well in self.wells.items()}
         # The order of the inputs decides which parameter each one takes.
         inputs = [{"name": name} | keys for name, keys in self.random.describe().items()]
+        observations = {name: observation.describe() for name, observation in self.observations.items()}
         return {
             "mesh": {"cells": self.mesh.cell_count, "digest": self.mesh.digest},
             "coefficient": self.coefficient.describe(),
             "problem": data,
-        } | ({"random": inputs} if inputs else {})
+        } | {key: value for key, value in (("random", inputs), ("observations", observations)) if value}
 
     def _random_data(self) -> Iterator[tuple[str, Any]]:
         """All data that may use the random inputs, with their keys."""
@@ -263,7 +305,23 @@ class Problem:
             yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
 
+    def _checked_observations(self, observations: object) -> Mapping[str, Observed]:
+        if not isinstance(observations, Mapping) or not all(isinstance(name, str) and name for name in observations):
+            raise InputError(f'observations is {observations!r}. Give them by name, as {{"heads": Observation(...)}}.')
+        for name, observation in observations.items():
+            if not isinstance(observation, Observed):
+                raise InputError(f"observations.{name} is {observation!r}. Give Observation(output, value, error).")
+        if (count := sum(len(observation.values) for observation in observations.values())) > MOST_OBSERVED:
+            raise InputError(
+                f"there are {count:,} observed values. Give at most {MOST_OBSERVED:,}, as by averaging each well's."
+            )
+        for name, observation in observations.items():
+            with located(f"observations.{name}"):
+                observation.check_problem(self)
+        return FrozenMapping(observations)
+
     def _check_inputs(self, output_inputs: Collection[str]) -> None:
+        output_inputs = set(output_inputs).union(*(each.output.inputs_used() for each in self.observations.values()))
         used = set().union(*(inputs_of(data, what, self.random.medians) for what, data in self._random_data()))
         names = zip(self.random.by_name, self.random.medians, strict=True)
         if unused := [

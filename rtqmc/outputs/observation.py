@@ -1,0 +1,143 @@
+"""A linear output with its measured values, on which a problem's samples are conditioned."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, located
+from rtqmc.mesh.convert import real_array
+from rtqmc.outputs.output import DirectedOutput, LinearOutput, Output
+from rtqmc.outputs.point import Point
+from rtqmc.problem import Problem
+
+
+class Observation:
+    """What was measured of a linear output, with independent normal noise. Give it to `Problem(observations=...)`.
+
+    Args:
+        output: A `Point`, `Outflow`, `Average` or `Integral`.
+        value: The measured value, or one for each of the output's numbers, such as each of its points.
+        error: The standard deviation of the noise, in the value's unit: one for all values, or one for each.
+        names: A label for each value, such as its well's name.
+
+    Attributes:
+        output: As given.
+        values, errors: Flat arrays with an entry for each observed number, in the order of the output's own.
+
+    >>> import rtqmc
+    >>> heads = Observation(rtqmc.Point("u", [[0.3, 0.5], [0.7, 0.5]]), [0.8, 0.4], error=0.01)
+    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
+    >>> mesh, ends = rtqmc.builtin_mesh("flow-cell"), {"inlet": 1, "outlet": 0}
+    >>> problem = rtqmc.Problem(mesh, field, dirichlet=ends, observations={"heads": heads})
+    >>> problem.observations["heads"].labels("heads")
+    ('heads[0]', 'heads[1]')
+    """
+
+    def __init__(self, output: Any, value: ArrayLike, error: ArrayLike, names: Sequence[str] | None = None) -> None:
+        self.output = _observable(output)
+        values, errors = _numbers("value", value), _numbers("error", error)
+        if errors.size != 1 and errors.shape != values.shape:
+            raise InputError(
+                f"there are {values.size} values and {errors.size} errors. Give one error, or one for each."
+            )
+        self.values, self.errors = values.ravel(), (errors + np.zeros(values.shape)).ravel()
+        self.values.flags.writeable = self.errors.flags.writeable = False
+        self.names = None if names is None else _names(names, values.size)
+        self._require(np.isfinite(self.values), self.values, "value", "Give a finite number, or leave it out.")
+        remedy = "Give the standard deviation of the measurement, above 0: no model can match a value exactly."
+        self._require((self.errors > 0) & (self.errors < np.inf), self.errors, "error", remedy)
+
+    def __repr__(self) -> str:
+        return f"<Observation of {self.output.in_words()}>"
+
+    @property
+    def points(self) -> Floats | None:
+        """Where each value was measured, shape (values, dim), if it is of a `Point`."""
+        if not isinstance(self.output, Point):
+            return None
+        points = np.atleast_2d(self.output.at)
+        return np.repeat(points, len(self.values) // len(points), axis=0)
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """A different label for each value, if the observation has this `name`. Numbering starts at 0."""
+        if self.names is None and len(self.values) == 1:
+            return (name,)
+        names = [each or name for each in self.names or [name] * len(self.values)]
+        counts = Counter([*names, name])
+        return tuple(each if counts[each] == 1 else f"{each}[{index}]" for index, each in enumerate(names))
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse what the output refuses, and values that are not as many as its numbers."""
+        output, dim = self.output, problem.mesh.dim
+        points = np.atleast_2d(output.at) if isinstance(output, Point) else np.zeros((1, dim))
+        is_vector = isinstance(output, DirectedOutput) and vars(output)["of"] != "u"
+        components = dim if is_vector and vars(output)["component_wanted"].direction is None else 1
+        if len(self.values) != len(points) * components:
+            vector = f" A vector has {dim} components, unless it has a direction." if components > 1 else ""
+            raise InputError(
+                f"{output.in_words()} needs {len(points) * components} values, and there are {len(self.values)}. "
+                f"Give one for each.{vector}"
+            )
+        try:
+            output.check_problem(problem)
+        except InputError:
+            if isinstance(output, Point) and points.shape[1] == dim:
+                for index, point in enumerate(points):
+                    with located(self._place(index * components)):
+                        Point("u", point.tolist()).check_problem(problem)
+            raise
+
+    def describe(self) -> dict[str, Any]:
+        """Its output, with the number of values and a digest of them and their errors. Labels change no number."""
+        table = np.array([self.values, self.errors]) + 0.0
+        digest = hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()
+        return self.output.describe() | {"values": len(self.values), "digest": digest}
+
+    def _place(self, index: int) -> str:
+        name = f" ({self.names[index]})" if self.names and self.names[index] else ""
+        return f"entry {index + 1} of {len(self.values)}{name}"
+
+    def _require(self, holds: Any, numbers: Floats, what: str, remedy: str) -> None:
+        if not holds.all():
+            index = int(np.argmin(holds))
+            raise InputError(
+                f"{f'{self._place(index)}: ' if holds.any() else ''}{what} is {numbers[index]:g}. {remedy}"
+            )
+
+
+def _observable(output: Any) -> LinearOutput:
+    if not isinstance(output, LinearOutput) or output.bound_as.is_field or output.is_users_own:
+        what = f"an output of the kind {output.describe()['kind']!r}" if isinstance(output, Output) else repr(output)
+        raise InputError(
+            f"{what} cannot be observed. An observation is a few numbers that are linear in the solution: "
+            "give a point, an outflow, an average or an integral."
+        )
+    if output.questions or output.tolerance or output.relative_tolerance:
+        raise InputError(
+            "an observation takes no quantiles, above, below or tolerance. Its noise is its error; "
+            "to ask about the same quantity, give it as an output too."
+        )
+    return output
+
+
+def _numbers(what: str, value: Any) -> Floats:
+    entries = np.array(value, dtype=object).ravel()
+    if not entries.size or any(isinstance(entry, bool | str | None) for entry in entries):
+        raise InputError(f"{what} is {value!r}. Give a number or a list of numbers; a column's heading needs a file.")
+    return np.array(real_array(what, value), ndmin=1)
+
+
+def _names(names: Any, count: int) -> tuple[str, ...]:
+    listed = [names] if isinstance(names, str) else names
+    if not isinstance(listed, Collection) or not all(isinstance(name, str) for name in listed):
+        raise InputError(f'names is {names!r}. Give a list of labels in quotes, such as ["P1", "P2"].')
+    if len(labels := tuple(map(str, listed))) != count:
+        raise InputError(f"there are {count} values and {len(labels)} names. Give a name for each.")
+    return labels
