@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from skfem.refdom import RefLine, RefTet, RefTri
@@ -27,10 +27,11 @@ class OfFieldInRegion(Output):
 
     of: str
     region: Region = None
+    _known_fields: ClassVar[tuple[str, ...]] = FIELDS
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "of", one_of("field", self.of, FIELDS))
+        object.__setattr__(self, "of", one_of("field", self.of, self._known_fields))
         object.__setattr__(self, "region", check_region(self.region))
 
     def check(self, mesh: Mesh) -> None:

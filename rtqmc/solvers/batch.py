@@ -32,6 +32,10 @@ class Recovered(ABC):
     def _secondary(self) -> Floats:
         """The vector field that is `−coefficient × tensor × primary`, at the quadrature points."""
 
+    @abstractmethod
+    def log_conductivity(self) -> Floats:
+        """The mean of ln K over each cell, before any anisotropy, shape (cells, B)."""
+
     @cached_property
     def primary(self) -> Floats:
         """The coefficients of the primary vector field."""
@@ -113,6 +117,14 @@ class Batch(Recovered):
         self.factor, self.y, self.coefficient = factor, factor.coefficients.y, factor.coefficients.in_cells
         self.shared: dict[object, Any] = {}  # work that several outputs need, under keys of their own
 
+    def log_conductivity(self) -> Floats:
+        """From the coefficient that was factored."""
+        if "ln K" not in self._values:
+            weights = self.discretization.cells.weights
+            shares = weights / weights.sum(axis=1, keepdims=True) * (1 if self.discretization.is_primal else -1)
+            self._values["ln K"] = (shares[:, None] @ np.log(self.coefficient))[:, 0]
+        return self._values["ln K"]
+
     def cell_energies(self) -> Floats:
         """∫ a q·q over each cell, shape (cells, B)."""
         weights = self.discretization.cells.weights
@@ -145,6 +157,10 @@ class Means(Recovered):
         if loads.is_random:
             loads = loads.each(lambda part: self._group_means(part) if part.shape[-1] > 1 else part)
         super().__init__(batch.discretization, batch.strategy, state, loads)
+
+    def log_conductivity(self) -> Floats:
+        """That of each group's geometric mean."""
+        return self._group_means(self.batch.log_conductivity())
 
     def _group_means(self, values: Floats) -> Floats:
         size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)
