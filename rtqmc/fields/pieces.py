@@ -24,7 +24,7 @@ class FieldPiece:
     """One of a coefficient's independent fields.
 
     It is the `field` that a `family` of modes gives on a `region`, or on the whole mesh if that is None. `parameters`
-    says which of the coefficient's parameters it takes.
+    says which of the coefficient's parameters it takes. `shift` is what a nugget adds to the coefficient's logarithm.
     """
 
     region: str | None
@@ -32,6 +32,7 @@ class FieldPiece:
     field: ModeSet | UntruncatedField
     parameters: slice
     cross_validation: CrossValidation | None = None
+    shift: float = 0.0
 
     def holds(self, mesh: Mesh, cells: Ints) -> Bools:
         """Whether each of these cells lies in it."""

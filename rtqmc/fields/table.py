@@ -52,9 +52,11 @@ class ModeSum:
 
     @cached_property
     def table(self) -> Floats:
-        """The modes, and in a last column the offset with their kriged means: shape (rows, columns + 1)."""
+        """The modes, and in a last column the offset with the shifts and kriged means: shape (rows, columns + 1)."""
         table = np.zeros((self.rows, len(self.columns) + 1))
         table[:, -1] = self._offset
+        for piece, members in self._pieces:
+            table[self._rows_of(members), -1] += piece.shift
         for rows, parameters, values, mean in self.mode_blocks():
             first = int(np.searchsorted(self.columns, parameters.start))
             table[rows, first : first + values.shape[1]] = values
