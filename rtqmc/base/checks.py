@@ -126,13 +126,12 @@ def checked_table(
     return dict(table)
 
 
-def build(kinds: Mapping[str, Callable[..., Any]], table: object) -> Any:
-    """The object of a table's `kind`. The other keys are its constructor's arguments, which checks them."""
+def build(kinds: Mapping[str, Callable[..., Any]], table: object, others: Collection[str] = ()) -> Any:
+    """The object of a table's `kind`. Its keys, but for the caller's `others`, are arguments of the constructor."""
     if not isinstance(table, Mapping) or "kind" not in table:
         raise InputError(f"this needs a kind. Give a table with kind = {' or '.join(map(repr, kinds))}.")
     constructor = kinds[one_of("kind", table["kind"], kinds)]
     arguments = inspect.signature(constructor).parameters
     required = [name for name, argument in arguments.items() if argument.default is argument.empty]
-    keys = checked_table(table, ["kind", *arguments], required)
-    del keys["kind"]
-    return constructor(**keys)
+    keys = checked_table(table, ["kind", *others, *arguments], required)
+    return constructor(**{key: value for key, value in keys.items() if key not in ("kind", *others)})

@@ -279,6 +279,11 @@ class NamedColumns:
                 kept.append(place)
         return TableData([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
 
+    def texts(self, heading: str, rows: Sequence[Row]) -> list[str]:
+        """What these rows have in a column that need not hold numbers."""
+        index = index_of(heading, self._heading)
+        return [row.field(index) for row in rows]
+
     def _rows(self, indices: list[int], optional: int | None, most: int) -> tuple[list[Row], list[int], list[int]]:
         """The rows from the first to the last that could be data, and the lines of the blank ones and of comments."""
         rows: list[Row] = []

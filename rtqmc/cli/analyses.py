@@ -86,14 +86,16 @@ def run_adapt(options: Namespace) -> int:
         for mesh in adapted.levels[:-1]:
             write_mesh(folder.file(f"level-{mesh.cell_count}.msh"), mesh)
         _report(options, folder, study, adapted)
-    command = shlex.join(["rtqmc", "run", str(study.path), "--mesh", str(file), "--refine", "0"])
+    command = shlex.join(
+        ["rtqmc", "run", str(study.path), "--mesh", str(file), "--refine", "0", *["--prior"] * options.prior]
+    )
     print(f"To use it: {command}", file=sys.stderr)
     return common.DONE if adapted.converged else common.TOLERANCE_NOT_REACHED
 
 
 def run_sensitivity(options: Namespace) -> int:
     """Share out the variance of a study's outputs."""
-    study = common.load_on_one_level(options)
+    study, notes = common.prior_of(common.load_on_one_level(options), "These Sobol' indices are")
     model, sampling = study.discretize(), dict(study.sampling)
     # A study's own tolerances are for its means. But with them its `points` are only a limit, so some goal is needed.
     has_flag = options.tolerance is not None or options.relative_tolerance is not None
@@ -105,6 +107,7 @@ def run_sensitivity(options: Namespace) -> int:
             shares = sensitivity(
                 model, study.outputs, workers=workers, checkpoint=checkpoint, progress=True, **sampling
             )
+        shares = replace(shares, notes=(*notes, *shares.notes))
         common.publish(options, folder, shares)
         for name, values in shares.maps.items():
             write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
@@ -114,12 +117,12 @@ def run_sensitivity(options: Namespace) -> int:
 
 def run_verify(options: Namespace) -> int:
     """Check the paper's assumptions. A failed assumption is a finding, so the exit status is still 0."""
-    study = common.load_on_one_level(options, needs_outputs=False)
+    study, notes = common.prior_of(common.load_on_one_level(options, needs_outputs=False), "These checks are")
     model, seed = study.discretize(), study.sampling.get("seed", 0)
     with common.folder_for(options, study) as folder:
         with located(study.path):
             verification = verify(model, study.outputs, samples=options.samples, order=options.order, seed=seed)
-        common.publish(options, folder, verification)
+        common.publish(options, folder, replace(verification, notes=notes))
         from rtqmc.report.charts import plot_decay
 
         plot_decay(folder.file("derivatives.png"), verification)

@@ -34,6 +34,8 @@ def build_parser() -> ArgumentParser:
         if name != "paper":
             subparser.add_argument("study", metavar="STUDY", help="a study file")
         _add_overrides(subparser)
+        if name in ("run", "compare", "budget", "adapt", "solve"):
+            subparser.add_argument("--prior", action="store_true", help="ignore the study's observations")
         if samples:
             _add_workers(subparser)
         group = subparser.add_argument_group("output")

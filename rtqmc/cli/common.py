@@ -53,7 +53,13 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
         raise InputError(f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.')
     for repair in study.problem.mesh.repairs:
         warn(f"the mesh was repaired: {repair}")
-    return study
+    return study.prior if getattr(options, "prior", False) else study
+
+
+def prior_of(study: Study, subject: str) -> tuple[Study, tuple[str, ...]]:
+    """The study without its observations. If it has any, also a note that says so, which starts with `subject`."""
+    note = f"{subject} for the prior: the study's observations are not used."
+    return study.prior, (note,) * bool(study.problem.observations)
 
 
 def load_on_one_level(options: Namespace, needs_outputs: bool = True) -> Study:

@@ -35,6 +35,7 @@ def run(options: Namespace) -> int:
         y = parameters_of_sample(options, study)
     elif options.run is not None:
         raise InputError("--run says whose sample to solve. Add --sample, as in --sample highest:OUTPUT.")
+    study, prior_notes = common.prior_of(study, "This solution is") if options.sample is None else (study, ())
     model, is_drawn = study.discretize(), y is None and options.seed is not None
     if is_drawn:
         y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0].tolist()
@@ -51,6 +52,7 @@ def run(options: Namespace) -> int:
     document["water_balance"] = balance.to_list()
     document["cross_validation"] = to_json(model.problem.cross_validation)
     document["y"] = solution.y.tolist()
+    document |= {"notes": list(prior_notes)} if prior_notes else {}
     checks = cross_validation_tables(model.problem.cross_validation)
     rows = [
         (
@@ -61,7 +63,7 @@ def run(options: Namespace) -> int:
     ]
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
     notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
-    notes += notes_on(study.outputs)
+    notes += [*notes_on(study.outputs), *prior_notes]
     table = Table(title, ("output", "value"), rows, notes)
     with common.folder_for(options, study) as folder:
         common.show(options, document, "\n\n".join(map(str, [table, balance, *checks])))

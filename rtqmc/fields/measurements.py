@@ -1,4 +1,4 @@
-"""Measured values of the coefficient: from a table of boreholes, or from arrays."""
+"""Tables of values that were measured in wells, and the measurements of the coefficient."""
 
 from __future__ import annotations
 
@@ -80,6 +80,89 @@ class Boreholes:
         return np.isin(np.arange(len(self.values)), second)
 
 
+class WellTable:
+    """A file with a row for each value that was measured at a point. Its arguments are those of `Measurements`."""
+
+    def __init__(
+        self,
+        file: StrPath,
+        x: str | None,
+        y: str | None,
+        z: str | None,
+        value: str,
+        error: float | str,
+        decimal: str | None,
+    ) -> None:
+        self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
+        for key, heading in (self._coordinates | {"value": value}).items():
+            if not isinstance(heading, str):
+                raise InputError(f"{key} is {heading!r}. Give the heading of its column, in quotes.")
+        self.file, self._value, text = Path(file), value, read_text(file)
+        self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
+        with located(file):
+            self._columns = NamedColumns(text, [value, *self._coordinates.values()], decimal)
+
+    def read(self, mesh: Mesh, drops_copies: bool = False) -> tuple[list[Row], Floats, Floats, Floats]:
+        """The rows of data, with their points (dim, n), values and errors.
+
+        A row that has an error and copies another in every column is refused, unless it `drops_copies`.
+        """
+        if extra := [key for key in self._coordinates if key not in mesh.coordinate_names]:
+            raise InputError(f"the mesh has no coordinate {extra[0]}. Leave that key out.")
+        headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
+        wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
+        rows, table, blank, aside = self._columns.read(wanted, may_be_blank=self._value, most=MOST_WELLS)
+        if blank:
+            warn(f"{self.file}: wells with no value are left out: {len(blank)}, the first on line {blank[0]}.")
+        if aside:
+            warn(f"{self.file}: left out as comments or summaries: line {', '.join(map(str, aside[:10]))}.")
+        if drops_copies:
+            rows, table = self._without_copies(rows, table)
+        errors = table[-1] if isinstance(self._error, str) else np.full(len(rows), self._error)
+        self._check_repeats(rows, table, errors)
+        return rows, table[: mesh.dim], table[mesh.dim], errors
+
+    def texts(self, heading: str, rows: list[Row]) -> list[str]:
+        """What these rows have in a column."""
+        return self._columns.texts(heading, rows)
+
+    def _without_copies(self, rows: list[Row], table: Floats) -> tuple[list[Row], Floats]:
+        seen: dict[tuple[str, ...], int] = {}
+        firsts = [seen.setdefault(tuple(row.fields), index) for index, row in enumerate(rows)]
+        if copies := [(row, rows[first]) for row, first in zip(rows, firsts, strict=True) if row != rows[first]]:
+            warn(
+                f"{self.file}: rows are copies: {len(copies):,} in all, and line {copies[0][0].line} repeats line "
+                f"{copies[0][1].line}. They count once. If they are separate readings, add a column of dates."
+            )
+        return [rows[index] for index in seen.values()], table[:, list(seen.values())]
+
+    def _check_repeats(self, rows: list[Row], table: Floats, errors: Floats) -> None:
+        """Refuse or warn of repeated rows. An exact value counts once, but one with an error gains weight with each
+        copy.
+        """
+        seen: dict[bytes, Row] = {}
+        firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
+        repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
+        if not repeats:
+            return
+        copies = [(row, first, error) for row, first, error in repeats if error and row.fields == first.fields]
+        row, first, error = (copies or repeats)[0]
+        fact = f"rows repeat: {len(repeats):,} in all, and line {row.line} repeats line {first.line}"
+        if copies:
+            raise InputError(
+                f"{fact}. Delete the copies. If they are separate measurements, tell them apart in a column of dates "
+                "or names."
+            )
+        warn(f"{self.file}: {fact}. They count {'as separate measurements' if error else 'once'}.")
+
+    def _heading_of(self, axis: int, mesh: Mesh) -> str:
+        """Find the heading of an axis's column. A section in the x-z plane may call its second axis z or y."""
+        keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
+        given = [self._coordinates[key] for key in keys if key in self._coordinates]
+        present = [key for key in keys if self._columns.has(key)]
+        return (given or present or keys)[0]
+
+
 class Measurements:
     """Values of the coefficient's `quantity` at boreholes, on which its field is conditioned.
 
@@ -106,14 +189,7 @@ class Measurements:
         error: float | str = 0.0,
         decimal: str | None = None,
     ) -> None:
-        self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
-        for key, heading in (self._coordinates | {"value": value}).items():
-            if not isinstance(heading, str):
-                raise InputError(f"{key} is {heading!r}. Give the heading of its column, in quotes.")
-        self._file, self._value, text = Path(file), value, read_text(file)
-        self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
-        with located(file):
-            self._columns = NamedColumns(text, [value, *self._coordinates.values()], decimal)
+        self._table = WellTable(file, x, y, z, value, error, decimal)
         self._boreholes: Boreholes | None = None
 
     @classmethod
@@ -139,9 +215,12 @@ class Measurements:
         """The wells in the coordinates of `mesh`."""
         if self._boreholes is not None:
             return self._boreholes.on(mesh)
-        with located(self._file):
-            boreholes = self._read(mesh).on(mesh)
-        return replace(boreholes, names=tuple(f"{self._file.name}, {name}" for name in boreholes.names))
+        file = self._table.file
+        with located(file):
+            rows, x, values, errors = self._table.read(mesh)
+            names = tuple(f"line {row.line}" for row in rows)
+            boreholes = Boreholes(x, values, errors, names, file.name, len(rows)).on(mesh)
+        return replace(boreholes, names=tuple(f"{file.name}, {name}" for name in boreholes.names))
 
     def on(self, mesh: Mesh) -> Measurements:
         """Return a checked copy, whose columns are tied to the axes of `mesh`."""
@@ -150,48 +229,7 @@ class Measurements:
 
     def describe(self) -> dict[str, Any]:
         """A digest of the wells, once they are tied to a mesh."""
-        return {"file": self._file.name} if self._boreholes is None else self._boreholes.describe()
-
-    def _read(self, mesh: Mesh) -> Boreholes:
-        if extra := [key for key in self._coordinates if key not in mesh.coordinate_names]:
-            raise InputError(f"the mesh has no coordinate {extra[0]}. Leave that key out.")
-        headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
-        wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
-        rows, table, blank, aside = self._columns.read(wanted, may_be_blank=self._value, most=MOST_WELLS)
-        if blank:
-            warn(f"{self._file}: wells with no value are left out: {len(blank)}, the first on line {blank[0]}.")
-        if aside:
-            warn(f"{self._file}: left out as comments or summaries: line {', '.join(map(str, aside[:10]))}.")
-        errors = table[-1] if isinstance(self._error, str) else np.full(len(rows), self._error)
-        self._check_repeats(rows, table, errors)
-        names = tuple(f"line {row.line}" for row in rows)
-        return Boreholes(table[: mesh.dim], table[mesh.dim], errors, names, self._file.name, len(rows))
-
-    def _check_repeats(self, rows: list[Row], table: Floats, errors: Floats) -> None:
-        """Refuse or warn of repeated rows. An exact value counts once, but one with an error gains weight with each
-        copy.
-        """
-        seen: dict[bytes, Row] = {}
-        firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
-        repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
-        if not repeats:
-            return
-        copies = [(row, first, error) for row, first, error in repeats if error and row.fields == first.fields]
-        row, first, error = (copies or repeats)[0]
-        fact = f"rows repeat: {len(repeats):,} in all, and line {row.line} repeats line {first.line}"
-        if copies:
-            raise InputError(
-                f"{fact}. Delete the copies. If they are separate measurements, tell them apart in a column of dates "
-                "or names."
-            )
-        warn(f"{self._file}: {fact}. They count {'as separate measurements' if error else 'once'}.")
-
-    def _heading_of(self, axis: int, mesh: Mesh) -> str:
-        """Find the heading of an axis's column. A section in the x-z plane may call its second axis z or y."""
-        keys = [key for key, index in mesh.coordinate_names.items() if index == axis]
-        given = [self._coordinates[key] for key in keys if key in self._coordinates]
-        present = [key for key in keys if self._columns.has(key)]
-        return (given or present or keys)[0]
+        return {"file": self._table.file.name} if self._boreholes is None else self._boreholes.describe()
 
 
 def check_measurements(value: Any) -> Measurements | None:

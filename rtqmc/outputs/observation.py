@@ -11,11 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.text import StrPath
+from rtqmc.fields.measurements import WellTable
+from rtqmc.mesh import Mesh, as_mesh, locate
 from rtqmc.mesh.convert import real_array
+from rtqmc.mesh.frame import point_text
 from rtqmc.outputs.output import DirectedOutput, LinearOutput, Output
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
+
+_UNITS = {"kilometres to metres": 1000.0, "feet to metres": 0.3048, "metres to feet": 1 / 0.3048}
+_UNITS |= {"metres to kilometres": 0.001}
+_HUDDLED = 0.003  # of the mesh's size
 
 
 class Observation:
@@ -40,6 +48,8 @@ class Observation:
     ('heads[0]', 'heads[1]')
     """
 
+    _lines: tuple[str, ...] = ()  # where a file has each value
+
     def __init__(self, output: Any, value: ArrayLike, error: ArrayLike, names: Sequence[str] | None = None) -> None:
         self.output = _observable(output)
         values, errors = _numbers("value", value), _numbers("error", error)
@@ -53,6 +63,48 @@ class Observation:
         self._require(np.isfinite(self.values), self.values, "value", "Give a finite number, or leave it out.")
         remedy = "Give the standard deviation of the measurement, above 0: no model can match a value exactly."
         self._require((self.errors > 0) & (self.errors < np.inf), self.errors, "error", remedy)
+
+    @classmethod
+    def from_file(
+        cls,
+        file: StrPath,
+        mesh: Mesh,
+        *,
+        error: float | str,
+        of: str = "u",
+        x: str | None = None,
+        y: str | None = None,
+        z: str | None = None,
+        value: str = "value",
+        name: str | None = None,
+        decimal: str | None = None,
+        **keys: Any,
+    ) -> Observation:
+        """Values at points, from a table with a row for each. It is read as for `Measurements`.
+
+        Args:
+            file: A CSV file with a row of headings.
+            mesh: The mesh, whose axes decide which coordinates are read.
+            error: The standard deviation of the noise: a number, or the heading of a column.
+            x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
+            name: The heading of a column of the wells' names.
+            decimal: The decimal mark, "." or ",", if the file leaves it in doubt.
+            of, keys: As for a `Point`, such as `recover=True`.
+        """
+        if not isinstance(name, str | None):
+            raise InputError(f"name is {name!r}. Give the heading of its column, in quotes.")
+        table = WellTable(file, x, y, z, value, error, decimal)
+        with located(file):
+            rows, points, values, errors = table.read(as_mesh(mesh), drops_copies=True)
+            names = None if name is None else table.texts(name, rows)
+            if not rows:
+                raise InputError("it has no rows with a value. Give a row for each well, under the headings.")
+            if not (is_finite := np.isfinite(points).all(axis=0)).all():
+                raise InputError(f"line {rows[is_finite.argmin()].line}: a coordinate is not finite. Give a number.")
+        observation = cls.__new__(cls)
+        vars(observation)["_lines"] = tuple(f"{table.file.name}, line {row.line}" for row in rows)
+        cls.__init__(observation, Point(of, points.T.tolist(), **keys), values, errors, names)
+        return observation
 
     def __repr__(self) -> str:
         return f"<Observation of {self.output.in_words()}>"
@@ -85,6 +137,8 @@ class Observation:
                 f"{output.in_words()} needs {len(points) * components} values, and there are {len(self.values)}. "
                 f"Give one for each.{vector}"
             )
+        if isinstance(output, Point) and points.shape[1] == dim:
+            _check_placement(points.T, problem.mesh)
         try:
             output.check_problem(problem)
         except InputError:
@@ -102,7 +156,7 @@ class Observation:
 
     def _place(self, index: int) -> str:
         name = f" ({self.names[index]})" if self.names and self.names[index] else ""
-        return f"entry {index + 1} of {len(self.values)}{name}"
+        return (self._lines[index] if self._lines else f"entry {index + 1} of {len(self.values)}") + name
 
     def _require(self, holds: Any, numbers: Floats, what: str, remedy: str) -> None:
         if not holds.all():
@@ -125,6 +179,29 @@ def _observable(output: Any) -> LinearOutput:
             "to ask about the same quantity, give it as an output too."
         )
     return output
+
+
+def _check_placement(x: Floats, mesh: Mesh) -> None:
+    """Name the likely cause if most of the points (dim, n) miss the mesh, or if all are at nearly one place."""
+    where = f"the points lie from {point_text(x.min(axis=1))} to {point_text(x.max(axis=1))}, and the mesh from "
+    where += f"{point_text(mesh.bounds[0])} to {point_text(mesh.bounds[1])}"
+    spread, is_outside = np.ptp(x, axis=1).max() / np.ptp(mesh.bounds, axis=0).max(), locate(mesh, x) < 0
+
+    def fit(points: Floats) -> bool:
+        return bool((locate(mesh, points) >= 0).all())
+
+    if is_outside.sum() > 1 and mesh.dim > 1 and fit(x[[1, 0, *range(2, mesh.dim)]]):
+        raise InputError(f"{where}. Some are outside it, and all would be inside with x and y swapped. Check those.")
+    if is_outside.sum() > max(1, len(is_outside) / 2):
+        for units, factor in _UNITS.items():
+            if factor * spread > _HUDDLED and fit(factor * x):
+                raise InputError(f"{where}. Most are outside it, and all would be inside if converted from {units}.")
+        if mesh.dim > 1 and np.abs(x[:2]).max() <= 180 and np.abs(mesh.bounds).max() > 1000:
+            raise InputError(
+                f"{where}, so they seem to be in other units, such as degrees. Project them as the mesh is."
+            )
+    if not is_outside.any() and 1e-3 * _HUDDLED < spread < _HUDDLED and fit(1000 * x):
+        warn(f"the observations are all at nearly one place: {where}. Check whether they are in kilometres.")
 
 
 def _numbers(what: str, value: Any) -> Floats:

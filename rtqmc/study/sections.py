@@ -1,5 +1,6 @@
-"""A study's `[mesh]` and `[coefficient]`, whose keys are more than one function's arguments."""
+"""A study's `[mesh]`, `[coefficient]` and `[observations]`, whose keys are more than one function's arguments."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Sph
 from rtqmc.fields.modes import Sine
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.repair import check_merge
+from rtqmc.outputs import built_in_outputs
+from rtqmc.outputs.observation import Observation
+from rtqmc.outputs.point import Point
 from rtqmc.study.document import beside, with_files_beside
 
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}
@@ -21,6 +25,8 @@ _NAMINGS = {"regions": Mesh.with_regions, "boundaries": Mesh.with_boundaries, "l
 
 _COEFFICIENTS = {"lognormal": Lognormal, "affine": Affine}
 _MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Matern, Exponential, Gaussian, Spherical)}
+
+_MEASURED, _COLUMNS = ("value", "error", "names"), ("x", "y", "z", "value", "error", "name", "decimal")
 
 
 def mesh_of(section: object, folder: Path) -> Mesh:
@@ -74,6 +80,30 @@ def coefficient_of(section: Any, folder: Path) -> Coefficient:
     else:
         keys["modes"] = _modes("modes", modes)
     return build(_COEFFICIENTS, keys)
+
+
+def observation_of(table: object, folder: Path, mesh: Mesh) -> Observation:
+    """One entry of `[observations]`: the keys of an output, with its values or the file that has them."""
+    if not isinstance(table, dict):
+        raise InputError(f'this is {table!r}. Give a table such as {{ kind = "point", of = "u", file = ..., ... }}.')
+    if "file" in table:
+        return _observation_in_file(table, folder, mesh)
+    if columns := [key for key in _COLUMNS if key in table and key not in _MEASURED]:
+        raise InputError(f"{columns[0]} is for the columns of a file. Add file, or give at and names instead.")
+    output = build(built_in_outputs(), table, others=_MEASURED)
+    measured = checked_table(table, table, required=("value", "error"))
+    return Observation(output, measured["value"], measured["error"], measured.get("names"))
+
+
+def _observation_in_file(table: dict[str, Any], folder: Path, mesh: Mesh) -> Observation:
+    if "at" in table:
+        raise InputError("both at and file are given. Keep one.")
+    if not spelled_as(table.get("kind"), ["point"]):
+        raise InputError('a file holds values at points. Give kind = "point", or a value in place of the file.')
+    own = [key for key in inspect.signature(Point).parameters if key != "at"]
+    keys = checked_table(table, ("kind", "file", *_COLUMNS, *own), ("of", "error"))
+    del keys["kind"]
+    return Observation.from_file(beside(folder, "file", keys.pop("file")), mesh, **keys)
 
 
 def _modes(key: str, modes: Any) -> Any:

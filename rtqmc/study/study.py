@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,9 +29,9 @@ from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import beside, override, parse_document, with_files_beside
-from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of
+from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of, observation_of
 
-_SECTIONS = ("mesh", "coefficient", "random", "problem", "scheme", "sampling", "outputs")
+_SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +62,12 @@ class Study:
     def __repr__(self) -> str:
         cells = self.problem.mesh.cell_count
         return f"<Study {self.path.name}: {self.scheme.label} on {cells:,} cells, outputs {list(self.outputs)}>"
+
+    @property
+    def prior(self) -> Study:
+        """The same study without its observations, as `--prior` runs it."""
+        with located(self.path):
+            return dataclasses.replace(self, problem=self.problem.prior)
 
     def discretize(self) -> Model:
         """The study's model."""
@@ -139,9 +145,14 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             data = with_files_beside(
                 path.parent, checked_table(sections["problem"], ("source", *CONDITION_TYPES, "wells"))
             )
-        outputs = _outputs(sections["outputs"], path.parent)
+        outputs = _named(
+            "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
+        )
+        observations = _named("observations", sections, lambda table: observation_of(table, path.parent, mesh))
         used = {name for output in outputs.values() for name in output.inputs_used()}
-        problem = Problem(mesh, coefficient, **data, random=sections["random"], output_inputs=used)
+        problem = Problem(
+            mesh, coefficient, **data, random=sections["random"], observations=observations, output_inputs=used
+        )
         if "box" in sections["mesh"] and not (names_a_head(data) or problem.wells):
             warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
         require_one_system(mesh, coefficient, problem.data, outputs)
@@ -182,11 +193,12 @@ def _sampling(section: object, folder: Path) -> dict[str, Any]:
     return keys
 
 
-def _outputs(section: object, folder: Path) -> dict[str, Output]:
-    if not isinstance(section, dict):
-        raise InputError(f"outputs is {section!r}. Write [outputs], and under it name = {{ kind = ... }}.")
-    outputs = {}
+def _named(key: str, sections: Mapping[str, Any], make: Callable[[Any], Any]) -> dict[str, Any]:
+    """What `make` gives for each entry of a section whose names are the user's."""
+    if not isinstance(section := sections[key], dict):
+        raise InputError(f"{key} is {section!r}. Write [{key}], and under it name = {{ kind = ... }}.")
+    entries = {}
     for name, table in section.items():
-        with located(f"outputs.{name}"):
-            outputs[name] = build(built_in_outputs(), with_files_beside(folder, table))
-    return outputs
+        with located(f"{key}.{name}"):
+            entries[name] = make(table)
+    return entries

@@ -41,6 +41,7 @@ class Verification(Tabulated, Document):
         outside: The reasons why the theory does not apply.
         decay: The sizes of the derivatives, beside their bounds.
         samples: How many y were tried.
+        notes: Any further sentences for its table.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="resistivity")
@@ -54,6 +55,8 @@ class Verification(Tabulated, Document):
     outside: tuple[str, ...]
     decay: tuple[Decay, ...]
     samples: int
+    notes: tuple[str, ...] = ()
+    _stored_if_set = ("notes",)
 
     def _tables(self) -> list[Table]:
         verdicts = {True: "yes", False: "NO", None: "unknown"}
@@ -76,4 +79,4 @@ class Verification(Tabulated, Document):
         else:
             notes.append(f"Predicted rate: {self.predicted_rate:.2f}, less any ε, with a lattice built for the study.")
         title = f"The paper's assumptions, at {self.samples} samples and {len(self.decay)} derivatives"
-        return [Table(title, ("assumption", "holds", "worst ratio", "constants"), rows, notes)]
+        return [Table(title, ("assumption", "holds", "worst ratio", "constants"), rows, [*notes, *self.notes])]
