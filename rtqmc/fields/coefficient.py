@@ -72,6 +72,8 @@ class Series:
             needs = "measurements need" if self.measurements else "an untruncated field, which has no count, needs"
             remedy = "" if self.measurements else ", or give a count"
             raise InputError(f"{needs} a lognormal coefficient without gevrey. Use that{remedy}.")
+        if self.has_nugget and self.kind != "lognormal":
+            raise InputError("a nugget is a variance of ln K. Use a lognormal coefficient, or leave the nugget out.")
         if self.measurements is None:
             return
         if not any(isinstance(family, CovarianceModes) for family in self.families.values()):
@@ -97,13 +99,19 @@ class Series:
         return any(family.count is None for family in self.families.values())
 
     @property
+    def has_nugget(self) -> bool:
+        """Whether any of its covariances has one."""
+        return any(isinstance(family, CovarianceModes) and family.nugget for family in self.families.values())
+
+    @property
     def dimension(self) -> int:
         """s, the number of parameters."""
         return sum(family.count or PARAMETERS for family in self.families.values())
 
     def on(self, mesh: Mesh) -> Series:
         """The coefficient with its cell values and measurements tied to `mesh`."""
-        base, measurements = tied_to(mesh, "base", self.base), self.measurements and self.measurements.on(mesh)
+        base = tied_to(mesh, "base", self.base)
+        measurements = self.measurements and self.measurements.on(mesh, self.has_nugget)
         return _with(self, base=base, anisotropy=each_of(self.anisotropy, "on", mesh), measurements=measurements)
 
     def amplitudes(self, y: Floats) -> Floats:

@@ -28,7 +28,8 @@ _SAME_PLACE = 1e-9  # of the mesh's size
 class Boreholes:
     """Wells at x (dim, n), with their values, the standard deviations of their logarithms, and names for messages.
 
-    If they come from a `file`, `rows_read` counts its rows of data.
+    If they come from a `file`, `rows_read` counts its rows of data. Where the ground `has_nugget`, two exact
+    values at one place may differ.
     """
 
     x: Floats
@@ -37,6 +38,7 @@ class Boreholes:
     names: tuple[str, ...]
     file: str | None = None
     rows_read: int | None = None
+    has_nugget: bool = False
 
     def where(self, chosen: Bools) -> Boreholes:
         """Some of the wells."""
@@ -71,13 +73,13 @@ class Boreholes:
 
         exact = np.flatnonzero(self.errors == 0)
         first, second = exact[KDTree(self.x[:, exact].T).query_pairs(distance, output_type="ndarray")].T
-        if (differs := ~np.isclose(self.values[first], self.values[second], 1e-12, 0)).any():
+        if (differs := ~np.isclose(self.values[first], self.values[second], 1e-12, 0)).any() and not self.has_nugget:
             one, other = first[differs][0], second[differs][0]
             raise InputError(
                 f"{self.names[one]} and {self.names[other]} give two different exact values at the same place: "
                 f"{self.values[one]:g} and {self.values[other]:g}. Keep one, or give the measurements an error."
             )
-        return np.isin(np.arange(len(self.values)), second)
+        return np.isin(np.arange(len(self.values)), second[~differs])
 
 
 class WellTable:
@@ -211,21 +213,21 @@ class Measurements:
         vars(measurements)["_boreholes"] = boreholes
         return measurements
 
-    def boreholes(self, mesh: Mesh) -> Boreholes:
+    def boreholes(self, mesh: Mesh, has_nugget: bool = False) -> Boreholes:
         """The wells in the coordinates of `mesh`."""
-        if self._boreholes is not None:
-            return self._boreholes.on(mesh)
+        if (held := self._boreholes) is not None:
+            return replace(held, has_nugget=has_nugget or held.has_nugget).on(mesh)
         file = self._table.file
         with located(file):
             rows, x, values, errors = self._table.read(mesh)
             names = tuple(f"line {row.line}" for row in rows)
-            boreholes = Boreholes(x, values, errors, names, file.name, len(rows)).on(mesh)
+            boreholes = Boreholes(x, values, errors, names, file.name, len(rows), has_nugget).on(mesh)
         return replace(boreholes, names=tuple(f"{file.name}, {name}" for name in boreholes.names))
 
-    def on(self, mesh: Mesh) -> Measurements:
+    def on(self, mesh: Mesh, has_nugget: bool = False) -> Measurements:
         """Return a checked copy, whose columns are tied to the axes of `mesh`."""
         with located("measurements"):
-            return self._holding(self.boreholes(mesh))
+            return self._holding(self.boreholes(mesh, has_nugget))
 
     def describe(self) -> dict[str, Any]:
         """A digest of the wells, once they are tied to a mesh."""

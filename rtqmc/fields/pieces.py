@@ -53,9 +53,12 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[FieldPiece, ...]:
         # Listed modes may hold cell values, which are numbered by the whole mesh.
         domain = mesh if region is None or isinstance(family, ListedModes) else submesh(mesh, mesh.region(region))
         is_inside, check = _holds(region, mesh, cells), None
+        nugget = family.nugget if isinstance(family, CovarianceModes) else 0.0
         if wells is not None and isinstance(family, CovarianceModes) and is_inside.any():
+            # A borehole sees the nugget and the cells do not, so to the field it is an error of measurement.
+            noisy = replace(wells, errors=np.hypot(wells.errors, np.sqrt(nugget)))
             with located("measurements"):
-                kriging = Kriging(family.covariance_on(domain), wells.where(is_inside))
+                kriging = Kriging(family.covariance_on(domain), noisy.where(is_inside))
                 field, check = family.on(domain, kriging), cross_validate(kriging, region)
             is_used |= is_inside
         elif region is None:
@@ -63,7 +66,9 @@ def pieces_of(series: Series, mesh: Mesh) -> tuple[FieldPiece, ...]:
         else:
             with located(f"modes.{region}"):
                 field = family.on(domain)
-        pieces.append(FieldPiece(region, family, field, slice(start, start + field.count), check))
+        # The effective conductivity of lognormal ground: exact in 1D and 2D, and to second order in 3D.
+        shift = (1 / 2 - 1 / mesh.dim) * nugget * (1 if series.quantity == "conductivity" else -1)
+        pieces.append(FieldPiece(region, family, field, slice(start, start + field.count), check, shift))
         start += field.count
     if wells is not None and not is_used.all():
         warn(

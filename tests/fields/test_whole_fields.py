@@ -295,7 +295,7 @@ def radius(lags):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: rtqmc.Exponential(length=0.1, nugget=0.2), "nugget"),
+        (lambda: rtqmc.Exponential(length=0.1, nugget=-0.2), "nugget"),
         (lambda: rtqmc.KarhunenLoeve(lambda h: np.exp(-radius(h) / 0.2) + 0.1 * (radius(h) < 1e-8)), "nugget"),
         (lambda: rtqmc.KarhunenLoeve(lambda h: 1 + np.exp(-radius(h))), "does not fall to zero"),
         (lambda: rtqmc.KarhunenLoeve(lambda h: 1.0 * (radius(h) < 0.2)), "negative spectrum"),

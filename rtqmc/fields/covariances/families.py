@@ -36,10 +36,7 @@ from rtqmc.fields.data import describe, evaluate
 from rtqmc.fields.modes import ModeSet
 from rtqmc.mesh import Mesh
 
-_NO_NUGGET = (
-    "a nugget is variation on no scale at all, which no mesh can resolve. Leave it out. If it stands for the "
-    "scatter of measurements, give them its square root as their error."
-)
+_GIVE_NUGGET = "Give a function that has no jump at lag 0, and the nugget as a keyword, such as nugget=model.nugget."
 
 
 class CovarianceModes(ABC):
@@ -47,6 +44,7 @@ class CovarianceModes(ABC):
 
     count: int | None
     grid_nodes: int | None
+    nugget: float
 
     @abstractmethod
     def covariance_on(self, mesh: Mesh) -> Covariance:
@@ -67,7 +65,10 @@ class CovarianceModes(ABC):
             return UntruncatedField(covariance, mesh.bounds, kriging, self.grid_nodes)
         return self._expanded(self.count, mesh) if kriging is None else conditioned_modes(kriging, self.count, mesh)
 
-    def _check_sizes(self) -> None:
+    def _check_shared_keys(self) -> None:
+        vars(self)["nugget"] = finite_number("nugget", self.nugget)
+        if self.nugget < 0:
+            raise InputError(f"nugget is {self.nugget:g}, and it is a variance. Give 0 or more.")
         if self.count is not None:
             vars(self)["count"] = whole_number("count", self.count, 1, MOST_EIGENMODES)
         if self.grid_nodes is not None:
@@ -75,8 +76,8 @@ class CovarianceModes(ABC):
             if self.count is not None:
                 raise InputError("grid_nodes is for an untruncated field, which has no count. Keep one of them.")
 
-    def _described_sizes(self) -> dict[str, Any]:
-        return {"count": self.count} | ({"grid_nodes": self.grid_nodes} if self.grid_nodes else {})
+    def _described_shared_keys(self) -> dict[str, Any]:
+        return {"count": self.count} | {key: value for key in ("grid_nodes", "nugget") if (value := getattr(self, key))}
 
 
 class _Named(CovarianceModes):
@@ -86,13 +87,10 @@ class _Named(CovarianceModes):
     length: Any
     variance: float
     angle: Any
-    nugget: float
     smoothness: float
 
     def __post_init__(self) -> None:
-        self._check_sizes()
-        if finite_number("nugget", self.nugget):
-            raise InputError(_NO_NUGGET)
+        self._check_shared_keys()
         if self.length is None:
             raise InputError("the key 'length' is missing. Add the correlation length, in the mesh's units.")
         vars(self).update(
@@ -134,7 +132,7 @@ class _Named(CovarianceModes):
 
     def describe(self) -> dict[str, Any]:
         """The keys of a study file."""
-        keys = {"kind": self.kind} | self._described_sizes()
+        keys = {"kind": self.kind} | self._described_shared_keys()
         keys |= {"length": np.asarray(self.length).tolist(), "variance": self.variance}
         return keys | ({"angle": np.asarray(self.angle).tolist()} if np.any(self.angle) else {})
 
@@ -150,7 +148,8 @@ class Matern(_Named):
         smoothness: ν. 0.5 gives the `Exponential` covariance, and inf the `Gaussian` one.
         angle: Degrees counterclockwise from the x axis to the first principal axis, as for an `Anisotropy`.
         grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
-        nugget: Refused unless it is 0.
+        nugget: A further variance of the logarithm, which is not correlated in space. It adds to the error variance of
+            each measurement, and multiplies the conductivity by exp((1/2 − 1/dim) nugget).
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal(Matern(length=[0.4, 0.1], angle=30), quantity="conductivity")
@@ -255,6 +254,7 @@ class KarhunenLoeve(CovarianceModes):
         covariance: The function C.
         count: The number of modes.
         grid_nodes: About how many nodes an untruncated field's FFT has, if the default will not do.
+        nugget: As for `Matern`. With no count, it is by default that of the GSTools model.
 
     >>> import rtqmc
     >>> modes = KarhunenLoeve(lambda lag: np.exp(-(lag**2).sum(axis=0) / 0.01))
@@ -267,6 +267,7 @@ class KarhunenLoeve(CovarianceModes):
     count: int | None = None
     _: KW_ONLY
     grid_nodes: int | None = None
+    nugget: float = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.covariance):
@@ -274,13 +275,24 @@ class KarhunenLoeve(CovarianceModes):
                 f"covariance is {reprlib.repr(self.covariance)}. Give a function of lags of shape (dim, n), "
                 "such as model.cov_spatial for a GSTools model."
             )
-        self._check_sizes()
+        self._check_shared_keys()
+        if self.nugget and self._models_nugget not in (0.0, self.nugget):
+            raise InputError(
+                f"nugget is {self.nugget:g}, and the GSTools model's is {self._models_nugget:g}. Make them the same."
+            )
+        if self.count is None:  # a series has always left it out, with a warning, and must keep its samples
+            vars(self)["nugget"] = self.nugget or self._models_nugget
+
+    @property
+    def _models_nugget(self) -> float:
+        """GSTools keeps it as an attribute, and leaves it out of `cov_spatial`."""
+        return float(getattr(getattr(self.covariance, "__self__", None), "nugget", 0.0) or 0.0)
 
     def covariance_on(self, mesh: Mesh) -> Covariance:
         """The covariance in the coordinates of `mesh`."""
         variance, length, correlation = self._scaled(mesh)
         if self._has_nugget(correlation, np.ptp(mesh.bounds, axis=0) / length):
-            raise InputError(f"the covariance has a nugget, but {_NO_NUGGET}")
+            raise InputError(f"the covariance has a nugget of its own. {_GIVE_NUGGET}")
         lags = kronecker_points(mesh.dim, 8) - 0.5
         if np.abs(correlation(lags) - correlation(-lags)).max() > 1e-9:
             raise InputError(f"the covariance is not even. {NOT_A_COVARIANCE}")
@@ -289,10 +301,9 @@ class KarhunenLoeve(CovarianceModes):
         return Covariance(variance, correlation, shear / length, mesh.origin)
 
     def _has_nugget(self, correlation: Kernel, sides: Floats) -> bool:
-        """A nugget shows as one drop near lag 0 that is far larger than the next. GSTools keeps it as an attribute."""
+        """Whether it has one that `nugget` lacks. It shows as a drop near lag 0 that is far larger than the next."""
         drops = -np.diff(correlation(np.outer(sides, [0.0, *2.0 ** np.arange(-100, -17)])))
-        model = getattr(self.covariance, "__self__", None)
-        return bool(getattr(model, "nugget", 0.0) or ((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any())
+        return self._models_nugget > self.nugget or bool(((drops[:-1] > 0.005) & (drops[1:] < drops[:-1] / 100)).any())
 
     def _scaled(self, mesh: Mesh) -> tuple[float, Floats, Kernel]:
         """The variance, the lengths, and the correlation of lags in those."""
@@ -307,12 +318,12 @@ class KarhunenLoeve(CovarianceModes):
     def _expanded(self, count: int, mesh: Mesh) -> ModeSet:
         variance, length, correlation = self._scaled(mesh)
         if self._has_nugget(correlation, np.ptp(mesh.bounds, axis=0) / length):
-            warn("the covariance has a nugget, which no mode can carry, so the field lacks that part of its variance.")
+            warn(f"the covariance has a nugget, which no mode can carry, so it is left out. {_GIVE_NUGGET}")
         return expand(correlation, variance, length, count, mesh)
 
     def describe(self) -> dict[str, Any]:
         """The parameters, in the manner of a study file."""
-        return {"kind": "karhunen-loeve"} | self._described_sizes() | {"covariance": describe(self.covariance)}
+        return {"kind": "karhunen-loeve"} | self._described_shared_keys() | {"covariance": describe(self.covariance)}
 
 
 def _each(check: Callable[[str, object], float], what: str, value: object) -> Any:

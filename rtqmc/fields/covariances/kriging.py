@@ -19,7 +19,9 @@ _LEAST_PIVOT = 1e-12  # of the variance
 _MOST_OVERSHOOT = 4.0  # standard deviations of the field or of the measurements, beyond the largest of them
 _CHECKED_WELLS, _CHECKED_RADII = 8, 2.0 ** np.arange(-4, 2)
 _BLOCK = 512
-_TOO_CLOSE = "Keep one of them, give the measurements an error such as error = 0.05, or use a rougher covariance."
+_TOO_CLOSE = (
+    "Keep one of them, give the measurements an error such as error = 0.05, or use a nugget or a rougher covariance."
+)
 
 
 class Kriging:
@@ -142,7 +144,8 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
     if count > 1 and _disagree(kriging, [worst, other], outlier):
         warn(f"{pair}, and differ by more than the covariance allows at that distance. {_TOO_CLOSE}")
     elif is_improbable and not 1 / _HARMLESS_RATIO < ratio < _HARMLESS_RATIO:
-        remedy = "Raise the variance, shorten the length, or give an error" if ratio > 1 else "Lower the variance"
+        more = "Raise the variance, shorten the length, or give an error or a nugget"
+        remedy = more if ratio > 1 else "Lower the variance"
         warn(
             f"the measurements{of} contradict the covariance: they vary {ratio:.3g} times as much as it says. {remedy}."
         )
