@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,30 +11,33 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import flag
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.transfer import prolongation
 from rtqmc.fem.integration import Cells
+from rtqmc.fem.spaces import Space
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import Mesh, Refinement
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
-from rtqmc.outputs.output import SUBJECTS, LinearOutput, Measure, pointwise_order
+from rtqmc.outputs.output import SUBJECTS, LinearOutput, Measure, Output, pointwise_order
 from rtqmc.outputs.region import OfFieldInRegion, cells_in, region_in_words, why_flow_has_no_limit
 from rtqmc.qmc.inquiry import Answers, is_settled
 from rtqmc.qmc.integrate import to_estimate
 from rtqmc.qmc.intervals import probability_interval, probability_of
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Goal, Outcome, Run
-from rtqmc.qmc.running_sums import RunningSums
+from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sampling import Tolerance, student_factor
-from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.estimate import FieldEstimate
 from rtqmc.schemes import Scheme
-from rtqmc.solvers.batch import Batch, Recovered
+from rtqmc.solvers.batch import FIELDS, Batch, Recovered, log_conductivity_of
 
 # In front of an output's name, these are keys of its sums, and so part of the checkpoint format.
 _CENTRES = "centres:"  # the values at the cells' centres, for their variance
 _MAP, _SHARE = "map:", "share:"  # where each of its events holds, and on what share of the region
+_CONDUCTIVITY = "conductivity"
 
 
 class BoundField(BoundOutput):
@@ -47,7 +51,11 @@ class BoundField(BoundOutput):
     def __init__(self, name: str, output: Field, discretization: Discretization, cells: Ints | None = None) -> None:
         super().__init__(name, output, discretization)
         self.cells = cells_in(discretization.mesh, output.region) if cells is None else cells
-        self._space = discretization.space_of(output.of)
+
+    @classmethod
+    def bind_all(cls, outputs: Mapping[str, Output], discretization: Discretization) -> list[BoundOutput]:
+        """The conductivity has a class of its own."""
+        return [_bound(name, output, discretization) for name, output in outputs.items()]
 
     def values(self, batch: Recovered) -> Floats:
         """The orthonormal coordinates, shape (cells, n, B)."""
@@ -60,13 +68,15 @@ class BoundField(BoundOutput):
     def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
         """Each sample's field is recovered only for a variance or a map of probabilities."""
         quantities, events = {}, self.output.questions.events if with_counts else ()
-        values = self._measured(batch) if events or self.output.variance else np.zeros(0)
-        if events:
+        values = self._measured(batch) if events else None
+        if values is not None:
             holds = np.array([event.holds(values) for event in events], dtype=float)
             measures = self.discretization.mesh.cell_measures[self.cells]
             shares = np.where(holds.all(axis=1), 1.0, measures @ holds / measures.sum())
             quantities = {_MAP + self.name: Quantity(holds, is_by_cell=True), _SHARE + self.name: Quantity(shares)}
-        return quantities | ({_CENTRES + self.name: Quantity(values, is_by_cell=True)} if self.output.variance else {})
+        if self.output.variance:
+            quantities[_CENTRES + self.name] = Quantity(self._for_variance(batch, values), is_by_cell=True)
+        return quantities
 
     def columns(self) -> dict[str, str | list[str]]:
         """A field is not listed."""
@@ -75,16 +85,20 @@ class BoundField(BoundOutput):
     def goals(self, tolerance: Tolerance, run: Run) -> list[Goal]:
         """That of the mean, and of any probabilities."""
         of_maps: list[Goal] = [partial(self._are_settled, tolerance, run)] if self.output.questions else []
-        return super().goals(tolerance, run) + of_maps
+        return self._goals_of_mean(tolerance, run) + of_maps
 
     def refining(self, coarse: BoundOutput, refinement: Refinement) -> BoundField:
         """A box would select a slightly different region on each mesh, so it keeps the coarse one's."""
         assert isinstance(coarse, BoundField)
         cells = np.flatnonzero(np.isin(refinement.cell_parents, coarse.cells))
-        fine = BoundField(self.name, self.output, self.discretization, cells)
-        transfer = prolongation(coarse.discretization, self.discretization, refinement, self.output.of)
-        fine.parents, fine.transfer = np.searchsorted(coarse.cells, refinement.cell_parents[cells]), transfer[cells]
+        fine = type(self)(self.name, self.output, self.discretization, cells)
+        fine.parents = np.searchsorted(coarse.cells, refinement.cell_parents[cells])
+        fine.inherit(coarse, refinement)
         return fine
+
+    def inherit(self, coarse: BoundField, refinement: Refinement) -> None:
+        """Set the `transfer` from the coarse field."""
+        self.transfer = prolongation(coarse.discretization, self.discretization, refinement, self.output.of)[self.cells]
 
     def from_coarse(self, values: Floats) -> Floats:
         """The same field, in the finer space."""
@@ -100,6 +114,15 @@ class BoundField(BoundOutput):
             "ckqn,cnj,cj->ckq", self._space.table_at(rule.X, self.cells), self._basis, mean, optimize=True
         )
         return values * np.sqrt(rule.weights[self.cells])[:, None]
+
+    def norms(self, batch: Batch) -> Floats:
+        """Each sample's L² norm."""
+        coordinates = self.values(batch)
+        return np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates))
+
+    @property
+    def _space(self) -> Space:
+        return self.discretization.space_of(self.output.of)
 
     @cached_property
     def _basis(self) -> Floats:
@@ -121,6 +144,19 @@ class BoundField(BoundOutput):
         values = cellwise(self._centre_table, coefficients)
         return values[:, 0] if self.output.of == "u" else values
 
+    def _for_variance(self, batch: Batch, measured: Floats | None) -> Floats:
+        return self._measured(batch) if measured is None else measured
+
+    def _of_the_mean(self, statistics: Statistics) -> Statistics:
+        """The statistics of the mean field's orthonormal coordinates, from those of the sums."""
+        return statistics
+
+    def _centres_of(self, coordinates: Floats) -> Floats:
+        return self._centre_values(cellwise(self._basis, coordinates[:, :, None]))[..., 0]
+
+    def _goals_of_mean(self, tolerance: Tolerance, run: Run) -> list[Goal]:
+        return super().goals(tolerance, run)
+
     def _are_settled(self, tolerance: Tolerance, run: Run, sums: RunningSums) -> bool:
         shares, grain = sums.replicates(_SHARE + self.name), Outcome.of(run, {}).grain
         return all(
@@ -128,8 +164,8 @@ class BoundField(BoundOutput):
             for index, event in enumerate(self.output.questions.events)
         )
 
-    def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
-        statistics = outcome.statistics[self.key]
+    def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> FieldEstimate:
+        statistics = self._of_the_mean(outcome.statistics[self.key])
         variance = outcome.statistics[_CENTRES + self.name].variance if self.output.variance else None
         if self.output.variance and variance is None:
             warn(f"the sparse grid cannot vouch for the variance of {self.name!r}, so it is left out. Use a lattice.")
@@ -140,9 +176,8 @@ class BoundField(BoundOutput):
             interval = norm - reach, norm + reach
         if statistics.replicates is not None:  # each shift's field along the mean field: their mean is the norm
             replicates = np.einsum("rcn,cn->r", statistics.replicates, whole.mean / (norm or 1.0))
-        mean = self._centre_values(cellwise(self._basis, whole.mean[:, :, None]))[..., 0]
         return FieldEstimate(
-            mean,
+            self._centres_of(whole.mean),
             variance,
             whole.error,
             interval,
@@ -151,6 +186,7 @@ class BoundField(BoundOutput):
             replicates,
             norm=norm,
             cells=self.cells,
+            is_geometric=self.output.of == _CONDUCTIVITY or None,
         )
 
     def _answers(self, outcome: Outcome) -> Answers:
@@ -166,16 +202,100 @@ class BoundField(BoundOutput):
         return Answers(probabilities=tuple(probabilities))
 
 
+class BoundConductivity(BoundField):
+    """The geometric mean of K, which has one value on each cell.
+
+    It sums the coordinates of K₀ (1 + ln(K / K₀)), where K₀ is the field at y = 0. That is linear in ln K, and equals
+    K to first order. So the differences that a run takes between meshes or modes are in the units of K.
+    """
+
+    def values(self, batch: Recovered) -> Floats:
+        """Those coordinates, shape (cells, 1, B)."""
+        return (self._scales * (1 + batch.log_conductivity()[self.cells] - self.log_reference))[:, None]
+
+    def at_centres(self, batch: Batch) -> Floats:
+        """Each cell's geometric mean of K, shape (cells, B)."""
+        return np.exp(batch.log_conductivity()[self.cells])
+
+    def comparable(self, mean: Floats, rule: Cells) -> Floats:
+        """The orthonormal coordinates of the geometric mean."""
+        return self._scales * np.exp(mean / self._scales - 1)
+
+    def norms(self, batch: Batch) -> Floats:
+        """Each sample's L² norm."""
+        return np.linalg.norm(self.roots * self.at_centres(batch), axis=0)
+
+    def inherit(self, coarse: BoundField, refinement: Refinement) -> None:
+        """With the coarse field's K₀, the transfer is linear."""
+        assert isinstance(coarse, BoundConductivity)
+        self.log_reference = coarse.log_reference[self.parents]
+        self.transfer = (self.roots / coarse.roots[self.parents])[:, :, None]
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Those of the cells' measures, shape (cells, 1)."""
+        return np.sqrt(self.discretization.mesh.cell_measures[self.cells, None])
+
+    @cached_property
+    def log_reference(self) -> Floats:
+        """ln K₀, shape (cells, 1)."""
+        table, problem = self.discretization.coefficient, self.discretization.problem
+        try:
+            coefficient, _ = table(np.zeros((1, problem.dimension)))
+        except SampleError:  # a custom coefficient need not be positive at y = 0, and any K₀ gives the same mean
+            coefficient, _ = table(fixed_samples(1, problem.dimension, problem.coefficient.distribution))
+        return log_conductivity_of(self.discretization, coefficient)[self.cells]
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return self.roots * np.exp(self.log_reference)
+
+    def _for_variance(self, batch: Batch, measured: Floats | None) -> Floats:
+        return batch.log_conductivity()[self.cells]
+
+    def _of_the_mean(self, statistics: Statistics) -> Statistics:
+        """By the delta method, cell by cell. Several levels and sparse grids give only one error for all cells."""
+        slopes = np.exp(statistics.mean / self._scales - 1)
+        mean, squares, replicates = self._scales * slopes, statistics.squared_errors, statistics.replicates
+        shares = squares if squares is not None and squares.ndim and squares.any() else self._scales**2
+        factor = float(np.sqrt(np.sum(shares * slopes**2) / shares.sum()))
+        return replace(
+            statistics,
+            mean=mean,
+            squared_errors=None if squares is None else squares * (slopes if squares.ndim else factor) ** 2,
+            history=tuple((points, factor * error) for points, error in statistics.history),
+            replicates=None if replicates is None else mean + slopes * (replicates - statistics.mean),
+        )
+
+    def _centres_of(self, coordinates: Floats) -> Floats:
+        return (coordinates / self.roots)[:, 0]
+
+    def _goals_of_mean(self, tolerance: Tolerance, run: Run) -> list[Goal]:
+        return [partial(self._is_met, tolerance)]
+
+    def _is_met(self, tolerance: Tolerance, sums: RunningSums) -> bool:
+        statistics = self._of_the_mean(sums.statistics(self.key))
+        return student_factor(sums.shifts) * statistics.error <= tolerance.allowed(statistics.mean)
+
+
+def _bound(name: str, output: Output, discretization: Discretization) -> BoundField:
+    assert isinstance(output, Field)
+    return (BoundConductivity if output.of == _CONDUCTIVITY else BoundField)(name, output, discretization)
+
+
 @dataclass(frozen=True)
 class Field(OfFieldInRegion, LinearOutput):
-    """The mean field of "u", the "gradient" or the "flux", with its error in the L² norm over the region.
+    """The mean field of "u", the "gradient", the "flux" or the "conductivity", with its error in the L² norm.
 
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
     cells, by their centres. Called on a solution, it gives that solution's values at the centres.
-    For "u", `above` and `below` give a map of the probability at the centres.
+    For "u" and the "conductivity", `above` and `below` give a map of the probability at the centres.
+
+    The conductivity K is the scalar one that the solve used, as its geometric mean over each cell. Its mean over the
+    samples is geometric too, and its variance is that of ln K.
 
     Args:
-        of: "u" for the head, its "gradient", or the "flux".
+        of: "u" for the head, its "gradient", the "flux", or the "conductivity".
         region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
         variance: Whether to estimate the variance at each cell too.
         due_to: The names of wells. The output is then the change that they cause.
@@ -194,17 +314,29 @@ class Field(OfFieldInRegion, LinearOutput):
     variance: bool = False
     kind = "field"
     bound_as = BoundField
+    _known_fields = (*FIELDS, _CONDUCTIVITY)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "variance", flag("variance", self.variance))
+        if self.of == _CONDUCTIVITY and self.due_to is not None:
+            raise InputError("due_to gives the change that wells cause, and the conductivity has none. Leave it out.")
 
     def check_questions(self) -> None:
-        """Refuse all but the probabilities of u."""
+        """Refuse all but the probabilities of a scalar field."""
         if self.questions.quantiles:
             raise InputError('a field has no quantiles. Ask for them at a point, or map "u" with above or below.')
-        if self.questions and self.of != "u":
-            raise InputError(f'above and below map a field of "u", and this is one of the {self.of}. Leave them out.')
+        if self.questions and self._is_vector:
+            raise InputError(
+                f'above and below map a field of "u" or the "conductivity", and this is one of the {self.of}. '
+                "Leave them out."
+            )
+        if self.of == _CONDUCTIVITY and any(event.threshold <= 0 for event in self.questions.events):
+            raise InputError("above and below must be positive. Give a conductivity, not its logarithm.")
+
+    @property
+    def _is_vector(self) -> bool:
+        return self.of in ("gradient", "flux")
 
     def check(self, mesh: Mesh) -> None:
         """Refuse a region that holds no cell."""
@@ -213,23 +345,23 @@ class Field(OfFieldInRegion, LinearOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """The values at the centres of the region's cells."""
-        return BoundField("", self, discretization).at_centres
+        return _bound("", self, discretization).at_centres
 
     def convergence_order(self, scheme: Scheme) -> int:
-        """That of the field's values."""
-        return pointwise_order(self.of, scheme)
+        """That of the field's values. The conductivity is constant on each cell."""
+        return 1 if self.of == _CONDUCTIVITY else pointwise_order(self.of, scheme)
 
     def size_of_terms(self, batch: Batch) -> float:
-        """The field's root mean square."""
-        return batch.root_mean_square(self.of)
+        """The field's root mean square. No terms cancel in a conductivity."""
+        return 0.0 if self.of == _CONDUCTIVITY else batch.root_mean_square(self.of)
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
         """The flux at a point well has no norm."""
-        return None if self.of == "u" else why_flow_has_no_limit(mesh, self.region, well_cells)
+        return why_flow_has_no_limit(mesh, self.region, well_cells) if self._is_vector else None
 
     def in_words(self) -> str:
         """For the report."""
-        return f"the {SUBJECTS[self.of]} throughout {region_in_words(self.region)}"
+        return f"the {SUBJECTS.get(self.of, self.of)} throughout {region_in_words(self.region)}"
 
     def in_a_table(self, solution: Solution) -> Any:
         """Its norm."""
@@ -239,5 +371,4 @@ class Field(OfFieldInRegion, LinearOutput):
         """The L² norm over the region of one solution's field, or of each in a batch."""
         batch = batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        coordinates = BoundField("", self, batch.discretization).values(due_to(batch, self.due_to_wells))
-        return shaped_like(solution, np.sqrt(np.einsum("cnb,cnb->b", coordinates, coordinates)))
+        return shaped_like(solution, _bound("", self, batch.discretization).norms(due_to(batch, self.due_to_wells)))

@@ -80,13 +80,17 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     sign = -1 if source is not None and keys[source].get("of") == "gradient" else 1
     flux = None if source is None or is_flat else (result.fields[source].cells, sign * result.fields[source].mean)
     scale = "auto" if is_vector else "linear"
-    layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
-    caption = f"The length of the mean of {name}" if is_vector else f"The mean of {name}"
+    if field.is_geometric:
+        layers = [Layer(f"geometric mean of {label}", cells, field.sizes, "cividis", "log", field.unit, False, flux)]
+        caption, varying, unit = f"The geometric mean of {name}", f"ln {label}", ""
+    else:
+        layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
+        caption, varying, unit = f"The {'length of the ' * is_vector}mean of {name}", label, field.unit
     if field.deviations is not None and result.is_random:
-        layers.append(Layer(f"standard deviation of {label}", cells, field.deviations, "Oranges", scale, field.unit))
+        layers.append(Layer(f"standard deviation of {varying}", cells, field.deviations, "Oranges", scale, unit))
         caption += ", and how uncertain it is"
     caption += "."
-    if not is_vector and not is_flat:
+    if layers[0].has_contours and not is_flat:
         caption += " Black lines join equal values."
     if flux is not None:
         caption += f" White lines follow the mean of {source}, downstream."

@@ -142,12 +142,16 @@ def _chance(part: Probability | End) -> str:
 
 
 def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
-    sizes = ("its size", "the size of its mean") if field.is_vector else ("it", "its mean")
+    mean = "its geometric mean" if field.is_geometric else "its mean"
+    sizes = ("its size", "the size of its mean") if field.is_vector else ("it", mean)
     subject = sizes[is_random]
     yield f"That is how {subject} varies from place to place."
     if field.deviations is not None and is_random:
         deviation = rounded(field.deviations.max(), 3)
-        yield f"Where it is least certain, its standard deviation is {deviation}{_unit(field)}."
+        if field.is_geometric:
+            yield f"Where it is least certain, the standard deviation of its natural logarithm is {deviation}."
+        else:
+            yield f"Where it is least certain, its standard deviation is {deviation}{_unit(field)}."
     for part in field.probabilities:
         yield f"The share of the region in which it is {part.label}{_unit(field)} is on average {_chance(part)}."
 

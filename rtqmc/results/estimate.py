@@ -16,6 +16,7 @@ from rtqmc.results.tables import with_interval
 
 _ROUNDING = 1e-15
 _ERRORS = ("interval", "error", "rate", "guaranteed_rate", "converged", "bias", "mesh_error", "replicates", "history")
+_EXTRAS = ("quantiles", "probabilities", "ends", "unit", "overall_interval")
 
 
 class Step(NamedTuple):
@@ -73,7 +74,7 @@ class Estimate(Stored):
     unit: str = ""
     overall_interval: Interval | None = None
     _stored: ClassVar[tuple[str, ...]] = ("mean", "variance", *_ERRORS)
-    _stored_if_set = ("quantiles", "probabilities", "ends", "unit", "overall_interval")
+    _stored_if_set: ClassVar[tuple[str, ...]] = _EXTRAS
     _added_later = ("mesh_error",)
 
     def __post_init__(self) -> None:
@@ -108,7 +109,7 @@ class FieldEstimate(Estimate):
     """A mean field. `mean` and `variance` hold the values at the centres of `cells`: (n,) or (n, dim).
 
     `norm` is the L² norm of the mean field, and `error` that of its error; `interval` and `replicates` are
-    the norm's.
+    the norm's. If the mean `is_geometric`, as a conductivity's is, `variance` is that of the natural logarithm.
 
     The other attributes are those of an `Estimate`.
 
@@ -123,7 +124,9 @@ class FieldEstimate(Estimate):
 
     norm: float
     cells: Ints
+    is_geometric: bool | None = None
     _stored = ("norm", *_ERRORS)  # the values go into a file of their own
+    _stored_if_set = (*_EXTRAS, "is_geometric")
 
     @property
     def headline(self) -> float:

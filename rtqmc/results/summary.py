@@ -91,6 +91,7 @@ def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
 
 def _field_row(name: str, field: FieldEstimate) -> list[str]:
     deviation = "-" if field.deviations is None else f"up to {rounded(field.deviations.max(), 3)}"
+    deviation += " in ln" if field.is_geometric and field.deviations is not None else ""
     errors = relative_error(field, field.half_width or field.error), relative_error(field, mesh_error_of(field))
     errors = errors[0], ">" * is_lower_limit(field) + errors[1]
     label = f"|{name}|" if field.is_vector else name
@@ -139,6 +140,8 @@ def likely_range(estimate: Estimate, samples: int) -> tuple[str, str] | None:
 def field_range(field: FieldEstimate) -> str:
     """The lowest and highest value of its mean; for a vector, of the length."""
     sizes = field.sizes
+    if field.is_geometric:  # its ends may be decades apart
+        return " to ".join(dict.fromkeys(rounded(end, 3) for end in (sizes.min(), sizes.max())))
     resolution = max(np.ptp(sizes) / 10, 1e-4 * np.abs(sizes).max())
     ends = (with_error(end * (abs(end) > 1e-9 * resolution), resolution) for end in (sizes.min(), sizes.max()))
     return " to ".join(dict.fromkeys(ends))

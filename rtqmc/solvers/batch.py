@@ -120,9 +120,7 @@ class Batch(Recovered):
     def log_conductivity(self) -> Floats:
         """From the coefficient that was factored."""
         if "ln K" not in self._values:
-            weights = self.discretization.cells.weights
-            shares = weights / weights.sum(axis=1, keepdims=True) * (1 if self.discretization.is_primal else -1)
-            self._values["ln K"] = (shares[:, None] @ np.log(self.coefficient))[:, 0]
+            self._values["ln K"] = log_conductivity_of(self.discretization, self.coefficient)
         return self._values["ln K"]
 
     def cell_energies(self) -> Floats:
@@ -176,3 +174,10 @@ class Means(Recovered):
         primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
         means = np.einsum("ckqn,cqn->ckq", space.table, batch.coefficient @ primary.mT)[..., None] / -len(batch.y)
         return self.discretization.tensor.applied(means)
+
+
+def log_conductivity_of(discretization: Discretization, coefficient: Floats) -> Floats:
+    """The mean of ln K over each cell (cells, B), from the scheme's coefficient (cells, Q, B)."""
+    weights = discretization.cells.weights
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    return ((shares if discretization.is_primal else -shares)[:, None] @ np.log(coefficient))[:, 0]
