@@ -12,6 +12,7 @@ import numpy as np
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import spelled_as, unknown
 from rtqmc.base.errors import InputError
+from rtqmc.base.text import printable
 
 # --- Numbers as people write them: with a decimal point or comma, and perhaps with marks for thousands.
 
@@ -156,6 +157,15 @@ def _holds_rows(quoted: str, separator: str) -> bool:
 def plain_text(text: str) -> str:
     """`text` without invisible characters, and with the minus signs and apostrophes of a keyboard."""
     return re.sub("[\u200b\ufeff]", "", text).replace("−", "-").replace("’", "'")
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet runs a cell that starts with = + - or @, and may read one as a number. An apostrophe stops both.
+
+    In some countries it splits at a semicolon, so what follows one is a cell's start too.
+    """
+    starts = printable(name).split(";")
+    return ";".join(start if start[:1].isalpha() or start[:1] == "_" else f"'{start}" for start in starts)
 
 
 def require_headings(table: Sequence[Row], separator: str, headings: Row) -> None:

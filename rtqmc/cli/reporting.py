@@ -9,9 +9,11 @@ from typing import Any
 from rtqmc.base.errors import warn
 from rtqmc.base.files import replacing
 from rtqmc.estimators.comparison import Comparison
+from rtqmc.report.fit import by_observation, write_fit
 from rtqmc.report.folder import Folder
 from rtqmc.report.page import Record, write_page
 from rtqmc.report.pictures import Picture, pictures_of
+from rtqmc.report.views import axis_names
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.tables import Tabulated
@@ -40,8 +42,11 @@ def _unless_taken(folder: Folder, name: str) -> Path | None:
 
 
 def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated, more: Iterable[Picture] = ()) -> None:
-    """The outcome's pictures and any `more`, and unless it is turned off `report.html`."""
+    """The outcome's pictures and any `more`, a posterior's fit, and unless it is turned off `report.html`."""
     pictures = save_pictures(folder, pictures_of(outcome, folder.stem_for)) + save_pictures(folder, more)
+    if isinstance(outcome, Result) and outcome.posterior and (path := _unless_taken(folder, "posterior.fit.csv")):
+        axes = [name for _, name in sorted(axis_names(study.problem.mesh).items())]
+        write_fit(path, by_observation(outcome.posterior.fit, outcome.study), axes)
     if not options.report:
         folder.discard("report.html")  # an earlier one would now be out of date
         return

@@ -54,16 +54,18 @@ def run(options: Namespace) -> int:
 
 
 def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Result) -> Iterator["Picture"]:
-    """Those that need the model: particles' paths, and the site itself if no field's map shows it."""
+    """Those that need the model: particles' paths, and the site itself if no other map shows it."""
     from rtqmc.report.pictures import conductivity_picture
 
-    if not result.fields:
+    if not (result.fields or result.posterior):
         title = "median conductivity" if model.dimension else "conductivity"
         yield conductivity_picture(
             "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)
         )
     fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
-    yield from write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution))
+    caveat = " They are the prior's paths: the observations are not used." if result.posterior else ""
+    for picture in write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution)):
+        yield picture._replace(caption=picture.caption + caveat)
 
 
 def _median_conductivity(model: Model) -> Floats:

@@ -34,7 +34,7 @@ from rtqmc.theory.verification import Verification
 
 
 @contextmanager
-def _panels(target: Target, count: int, width: float, height: float, widest: int = 3) -> Iterator[list[Any]]:
+def panels_of(target: Target, count: int, width: float, height: float, widest: int = 3) -> Iterator[list[Any]]:
     """Make a figure with `count` panels, each of this size in inches."""
     rows, columns = grid_shape(count, widest)
     with figure(target, width * columns, height * rows) as canvas:
@@ -77,14 +77,14 @@ def _unit(result: Result) -> str:
 def plot_convergence(target: Target, result: Result) -> None:
     """One panel for each output, since their units differ."""
     names = list(result.outputs)[:MOST_PANELS]
-    with _panels(target, len(names), 4.0, 3.6) as panels:
+    with panels_of(target, len(names), 4.0, 3.6) as panels:
         for axes, name in zip(panels, names, strict=True):
             _draw_errors(axes, name, {"": result[name]}, _unit(result))
 
 
 def plot_cases(target: Target, cases: Mapping[str, Result]) -> None:
     """The paper's figure: one panel for each case."""
-    with _panels(target, len(cases), 4.4, 4.0, widest=2) as panels:
+    with panels_of(target, len(cases), 4.4, 4.0, widest=2) as panels:
         for axes, (case, result) in zip(panels, cases.items(), strict=True):
             _draw_errors(axes, case, result.outputs, _unit(result))
 
@@ -125,7 +125,7 @@ def pages(stem: str, panels: Mapping[str, Panel]) -> Iterator[tuple[str, dict[st
 
 def plot_distributions(target: Target, estimates: Mapping[str, Estimate]) -> None:
     """For each scalar its histogram and its distribution curve, with what was asked of it marked on the curve."""
-    with _panels(target, len(estimates), 4.2, 3.0) as panels:
+    with panels_of(target, len(estimates), 4.2, 3.0) as panels:
         for axes, (name, estimate) in zip(panels, estimates.items(), strict=True):
             _draw_distribution(axes, name, estimate)
 

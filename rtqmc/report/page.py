@@ -14,10 +14,13 @@ from rtqmc.base.text import StrPath, printable
 from rtqmc.report.sentences import answers_of
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.result import Result, versions
+from rtqmc.results.summary import posterior_sentence, posterior_tables
 from rtqmc.results.tables import Table, Tabulated, tables_of
 
 if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
+
+_MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,19 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
     """The report, with pictures that are drawn already."""
     answers, tables = list(answers_of(outcome)), tables_of(outcome)
     balances = [table for table in tables if table.title.startswith("Water balance")]
+    conditioning, observed = "", []
+    if isinstance(outcome, Result) and outcome.posterior is not None:
+        conditioning = posterior_sentence(outcome.posterior)
+        observed = posterior_tables(outcome.posterior, outcome.study, outcome.outputs, outcome.solves)
     page = _template("report.html").render(
         title=title,
         today=date.today(),
         answers=answers,
         pictures=pictures,
         balances=balances,
-        tables=[table for table in tables if table not in balances],
+        conditioning=conditioning,
+        observed=observed,
+        tables=[table for table in tables if table not in (*balances, *observed)],
         inputs=Table("", ("key", "value"), list(_flattened(thawed(record.study)))),
         record=record,
         versions=outcome.versions if isinstance(outcome, Result) else versions(),
@@ -112,4 +121,6 @@ def _flattened(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, st
 def _text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} = {_text(part)}" for key, part in value.items() if part is not None)
+    if isinstance(value, list) and len(value) > _MOST_LISTED:  # such as the points of a file of heads
+        return f"{_text(value[:3])[:-1]}, ... {len(value):,} in all]"
     return json.dumps(value, ensure_ascii=False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.estimators.comparison import Comparison
+from rtqmc.fields.inputs import RandomInput
 from rtqmc.report.charts import (
     pages,
     plot_accuracy,
@@ -21,13 +22,16 @@ from rtqmc.report.charts import (
     plot_mesh,
 )
 from rtqmc.report.figure import literal
+from rtqmc.report.fit import by_observation
 from rtqmc.report.maps import Layer, plot_map
+from rtqmc.report.posterior import plot_fit, plot_inputs, plot_residuals
 from rtqmc.results.adaptation import Adaptation
+from rtqmc.results.posterior import Posterior
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.site import Site
 
-DISTRIBUTIONS, MAPS, CHECKS = "Distributions", "Maps", "Checks"
+OBSERVATIONS, DISTRIBUTIONS, MAPS, CHECKS = "Observations", "Distributions", "Maps", "Checks"
 Stems = Callable[[str], str]
 """Gives the stem of the files for an output's name."""
 
@@ -60,6 +64,8 @@ def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
 
 @pictures_of.register
 def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
+    if result.posterior is not None:
+        yield from _of_posterior(result.posterior, result.study, result.site)
     scalars = {name: value for name, value in result.outputs.items() if value.distribution and result.is_random}
     caption = "The bars show how often each value came up. The curve gives the chance of no more than that value."
     for file, panels in pages("distributions", scalars):
@@ -70,6 +76,38 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
     caption = caption if result.is_random else "Nothing is random, so there is no sampling error."
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
+
+
+def _of_posterior(posterior: Posterior, study: Mapping[str, Any], site: Site | None) -> Iterator[Picture]:
+    """Their files have a dot in their stems, which no output's has."""
+    observations = by_observation(posterior.fit, study)
+    caption = (
+        "Simulated against measured values, which agree on the grey line. The bars reach two errors to either side, "
+        "and two standard deviations of the simulated value up and down."
+    )
+    for file, panels in pages("posterior.fit", observations):
+        yield Picture.of(file, OBSERVATIONS, caption, plot_fit, panels)
+    located = [(fits, points) for fits, points in observations.values() if points is not None]
+    if site is not None and located:
+        fits, points = [fit for part, _ in located for fit in part], np.vstack([part for _, part in located])
+        caption = (
+            "The residuals at points. Red means that the model is too high, and blue too low. A patch of one colour "
+            "suggests that the model lacks something there."
+        )
+        yield Picture.of("posterior.residuals.png", OBSERVATIONS, caption, plot_residuals, site, fits, points)
+    priors = {keys["name"]: {key: keys[key] for key in keys if key != "name"} for keys in study.get("random", ())}
+    inputs = {name: (RandomInput.of(priors[name]), each) for name, each in posterior.distributions.items()}
+    caption = "Each random input before the observations (the prior), and given them (the posterior)."
+    for file, pairs in pages("posterior.inputs", inputs):
+        yield Picture.of(file, OBSERVATIONS, caption, plot_inputs, pairs)
+    if site is not None and (field := posterior.conductivity) is not None:
+        layers = [Layer("geometric mean of the conductivity", field.cells, field.sizes, "cividis", "log")]
+        if field.deviations is not None:
+            layers.append(
+                Layer("standard deviation of its natural logarithm", field.cells, field.deviations, "Oranges")
+            )
+        caption = "The conductivity given the observations, and how uncertain it still is."
+        yield Picture.of("posterior.conductivity.png", OBSERVATIONS, caption, plot_map, site, layers)
 
 
 def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:

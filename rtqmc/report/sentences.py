@@ -12,6 +12,7 @@ from rtqmc.estimators.comparison import Comparison
 from rtqmc.results.adaptation import Adaptation, between
 from rtqmc.results.distribution import End, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.posterior import Spread
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
 from rtqmc.results.summary import (
@@ -25,6 +26,7 @@ from rtqmc.results.summary import (
     mesh_error_of,
     relative_error,
     span,
+    spread_cells,
 )
 from rtqmc.results.tables import percent, rounded, with_error
 
@@ -63,6 +65,8 @@ def _of_result(result: Result) -> Iterator[Answer]:
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
             )
             findings += map(_ending, estimate.ends)
+            if result.posterior is not None and name in result.posterior.prior:
+                findings.append(_without_observations(result.posterior.prior[name], unit))
         what = "" if result.site is None else result.site.meanings[name]
         yield Answer(name, headline, findings, _trust(estimate, is_random, measure), estimate.converged is False, what)
 
@@ -112,6 +116,14 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
             yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval})."
     for part in estimate.probabilities:
         yield f"The chance that it is {part.label}{unit} is {_chance(part)}."
+
+
+def _without_observations(prior: Spread, unit: str) -> str:
+    mean, _, ends = spread_cells(prior)
+    if mean == "inf":
+        return "Without the observations it is finite in no sample."
+    within = "" if ends == "-" else f", and in 19 cases out of 20 {ends}{unit}"
+    return f"Without the observations it would be {mean}{unit} on average{within}."
 
 
 def _fact(part: Probability) -> str:

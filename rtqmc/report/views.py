@@ -158,6 +158,7 @@ _MARKERS = {
     "probe": {"marker": "^", "ms": 6, "mfc": "#ffd92f", "label": "probe"},
     "start": {"marker": "*", "ms": 9, "mfc": "#ff7f00", "label": "start of a particle"},
     "borehole": {"marker": "s", "ms": 3.5, "mfc": "0.8", "label": "borehole, with its value"},
+    "residual": {"marker": "D", "ms": 9.5, "mfc": "none", "label": "largest residuals"},
 }
 _MOST_LABELS = 12  # of one kind
 _LETTER = np.array([4.3, 11.0])  # its width and height, in points

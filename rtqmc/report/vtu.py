@@ -59,7 +59,7 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
 
 
 def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
-    """A `.vtu` file for each field of a result that still has its site."""
+    """A `.vtu` file for each field of a result that still has its site, and for a posterior's conductivity."""
     for name, field in result.fields.items():
         arrays = {name: field.mean}
         if field.variance is not None:
@@ -69,3 +69,7 @@ def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
             arrays |= {label: part.map, f"{label}_error": part.map_error}
         if result.site is not None:
             write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays, field.cells)
+    if result.site is not None and result.posterior is not None and (ground := result.posterior.conductivity):
+        arrays = {"conductivity": ground.mean}
+        arrays |= {} if ground.deviations is None else {"ln_conductivity_std": ground.deviations}
+        write_vtu(folder.file(f"{prefix}posterior.conductivity.vtu"), result.site.mesh, arrays, ground.cells)

@@ -27,7 +27,7 @@ from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior
 from rtqmc.results.site import Site
 from rtqmc.results.storage import FORMAT, Document, to_json
-from rtqmc.results.summary import answer_tables, check_tables, result_tables
+from rtqmc.results.summary import answer_tables, check_tables, posterior_tables, result_tables
 from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
 
@@ -159,6 +159,7 @@ class Result(Tabulated, Document):
     def _tables(self) -> list[Table]:
         run = self.to_dict()
         tables = result_tables(run, self.outputs, self.levels) + answer_tables(self.outputs)
+        tables += posterior_tables(self.posterior, self.study, self.outputs, self.solves)
         title = "Water balance" + (" of the mean flow" if self.is_random else "")
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
         return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)

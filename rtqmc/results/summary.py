@@ -11,6 +11,7 @@ from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
+from rtqmc.results.posterior import Posterior, Spread
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
 
 _BALANCED = 1e-8  # a mass defect
@@ -126,11 +127,11 @@ def span(interval: Interval | None) -> str:
     return " to ".join(dict.fromkeys(with_error(end, (high - low) or 1e-4 * abs(end)) for end in interval))
 
 
-def likely_range(estimate: Estimate, samples: int) -> tuple[str, str] | None:
-    """The 5% and 95% points of a scalar's distribution, if it varies and there are samples enough to tell them."""
+def likely_range(estimate: Estimate, samples: int, tail: float = 0.05) -> tuple[str, str] | None:
+    """The range of a scalar's distribution less each `tail`, if it varies and there are samples enough to tell them."""
     if (distribution := estimate.distribution) is None or samples < _FEWEST_FOR_A_RANGE:
         return None
-    low, high = np.interp([0.05, 0.95], distribution.levels, distribution.values, right=np.inf)
+    low, high = np.interp([tail, 1 - tail], distribution.levels, distribution.values, right=np.inf)
     if not high > low + 1e-10 * abs(low):
         return None
     resolution = (high - low if np.isfinite(high) else abs(low)) / 10
@@ -252,3 +253,77 @@ def _notes_on_rare_event(name: str, probability: Probability) -> list[str]:
     if probability.value == 0 < probability.half_width:
         return [f"No sample had {event}, so only an upper bound is known."]
     return []
+
+
+# --- What observations did to a run.
+
+
+def posterior_sentence(posterior: Posterior) -> str:
+    """How the answers were conditioned, and what their samples are worth."""
+    count = len(posterior.fit)
+    return (
+        f"The answers are conditioned on {count:,} observed value{'s' * (count > 1)}, by {posterior.method}. The "
+        f"samples are worth {posterior.effective_samples:,.0f} independent ones, which is "
+        f"{percent(posterior.effective_share)} of their number."
+    )
+
+
+def posterior_tables(
+    posterior: Posterior | None, study: Mapping[str, Any], outputs: Mapping[str, Estimate], samples: int
+) -> list[Table]:
+    """The fit, and the inputs and the answers with and without the observations. A prior has none."""
+    if posterior is None:
+        return []
+    priors = {keys["name"]: keys for keys in study.get("random", ())}
+    inputs = [(name, _prior_in_words(priors[name]), *spread_cells(each)) for name, each in posterior.inputs.items()]
+    answers = []
+    for name, prior in posterior.prior.items():
+        estimate = outputs[name]
+        deviation = math.nan if estimate.variance is None else estimate.variance**0.5
+        mean, std, _ = spread_cells(Spread(estimate.mean, deviation, Interval()))
+        ends = " to ".join(likely_range(estimate, samples, 0.025) or "-")
+        answers += [(name, estimate.unit, "with", mean, std, ends), ("", "", "without", *spread_cells(prior))]
+    headings = ["mean", "std dev", "2.5% to 97.5%"]
+    title = "Answers with and without the observations"
+    tables = [
+        _fit_table(posterior),
+        Table("Random inputs, given the observations", ["input", "prior", *headings], inputs),
+        _table(
+            title,
+            ["output", "unit", "observations", *headings],
+            answers,
+            set(),
+            ["The rows without them are from a short run."],
+        ),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def spread_cells(spread: Spread) -> tuple[str, str, str]:
+    """Its mean, its standard deviation and its range, with the digits that the deviation leaves."""
+    if spread.std is None or not math.isfinite(spread.std):  # a stored infinity is None
+        return "inf" if spread.mean is None else rounded(spread.mean, 4), "-", span(spread.interval)
+    return with_error(spread.mean, spread.std), rounded(spread.std, 3), span(spread.interval)
+
+
+def _prior_in_words(keys: Mapping[str, Any]) -> str:
+    numbers = [f"{key} {value:.10g}" for key, value in keys.items() if key not in ("name", "distribution")]
+    return ", ".join([keys["distribution"], *numbers])
+
+
+def _fit_table(posterior: Posterior) -> Table:
+    fits, title = posterior.fit, "Measured and simulated"
+    misfit = math.hypot(*(fit.score for fit in fits)) / math.sqrt(len(fits) or 1)
+    if len(fits) > _MOST_ROWS:
+        title += f": the {_MOST_ROWS} largest residuals of {len(fits):,}"
+        fits = tuple(sorted(fits, key=lambda fit: -abs(fit.score))[:_MOST_ROWS])
+    rows = [
+        (f.name, f"{f.value:.10g}", f"{f.error:.4g}", with_error(f.mean, f.error), rounded(f.std, 2), f"{f.score:z.1f}")
+        for f in fits
+    ]
+    notes = [
+        f"A residual is simulated less measured. Over the errors, their root mean square is {misfit:.2f}; "
+        "up to about 1 is a good fit.",
+        posterior_sentence(posterior),
+    ]
+    return Table(title, ("observation", "measured", "error", "simulated", "std dev", "residual / error"), rows, notes)

@@ -1,0 +1,87 @@
+"""The charts of a run that was conditioned on observations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.colors import Normalize
+from scipy.special import ndtr
+
+from rtqmc.base.arrays import Floats
+from rtqmc.fields.inputs import RandomInput
+from rtqmc.report.charts import panels_of
+from rtqmc.report.figure import Target, figure, literal
+from rtqmc.report.fit import Fitted
+from rtqmc.report.maps import add_legend, panel_width
+from rtqmc.report.views import draw_site, set_axes, views_of
+from rtqmc.results.distribution import Distribution
+from rtqmc.results.posterior import Fit
+from rtqmc.results.site import Marker, Site
+
+_DARK, _PALE, _GREY = "#1f4e79", "#b9d3e6", "0.45"
+_LARGE, _MOST_NAMED = 2.0, 6  # a residual over its error, and how many such get a label
+
+
+def _largest(fits: Sequence[Fit]) -> list[int]:
+    """The places of the residuals that deserve a label."""
+    scores = np.abs([fit.score for fit in fits])
+    return [int(index) for index in np.argsort(-scores)[:_MOST_NAMED] if scores[index] > _LARGE]
+
+
+def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
+    """Simulated against measured, with a panel for each observation, since their units differ."""
+    with panels_of(target, len(observations), 3.9, 3.8) as panels:
+        for axes, (name, (fits, _)) in zip(panels, observations.items(), strict=True):
+            values, errors, means, stds = np.transpose([(fit.value, fit.error, fit.mean, fit.std) for fit in fits])
+            style = {"ms": 4 if len(fits) < 100 else 2, "color": _DARK, "ecolor": "#6f9fc6", "elinewidth": 1}
+            axes.errorbar(values, means, 2 * stds, 2 * errors, "o", **style)
+            ends = np.concatenate([axes.get_xlim(), axes.get_ylim()])
+            limits = ends.min(), ends.max()
+            axes.plot(limits, limits, color=_GREY, lw=0.8, zorder=1)
+            for index in _largest(fits) if len(fits) > 1 else ():
+                is_above, place = fits[index].score > 0, (values[index], means[index])  # its label faces from the line
+                side = {"xytext": (-4, 4) if is_above else (4, -10), "ha": "right" if is_above else "left"}
+                axes.annotate(literal(fits[index].name), place, textcoords="offset points", fontsize=7.5, **side)
+            axes.set(title=literal(name), xlabel="measured", ylabel="simulated", xlim=limits, ylim=limits)
+            axes.locator_params(nbins=5)
+            axes.ticklabel_format(useOffset=False, scilimits=(-3, 6))
+
+
+def plot_residuals(target: Target, site: Site, fits: Sequence[Fit], points: Floats) -> None:
+    """Each residual over its error, at its point (fits, dim). In 3D they are seen along the last axis."""
+    scores, title = np.array([fit.score for fit in fits]), "(simulated − measured) / error"
+    wells = [marker for marker in site.markers if marker.kind == "well"]
+    named = [Marker(fits[index].name, "residual", points[index]) for index in _largest(fits) if site.mesh.dim > 1]
+    site, order = replace(site, markers=(*wells, *named)), np.argsort(np.abs(scores))  # the largest on top
+    view, reach = views_of(site)[0], max(3.0, np.abs(scores).max())
+    width = panel_width(view)
+    with figure(target, max(width + 1.7, 5.0), width * view.shape + 1.3, "compressed") as canvas:
+        axes = canvas.add_subplot(title=title)
+        places = np.column_stack([points, scores])[order, :2].T
+        style = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach), "marker": "D", "edgecolors": "0.2", "lw": 0.5}
+        dots = axes.scatter(*places, 45 if len(fits) < 100 else 15, scores[order], zorder=4.5, clip_on=False, **style)
+        set_axes(axes, view)
+        draw_site(axes, view, site, width)
+        if site.mesh.dim == 1:
+            axes.axhline(0, color=_GREY, lw=0.8)
+        else:
+            canvas.colorbar(dots, ax=axes, pad=0.02, aspect=min(22, 50 * view.shape))
+        add_legend(canvas, [axes])
+
+
+def plot_inputs(target: Target, inputs: Mapping[str, tuple[RandomInput, Distribution]]) -> None:
+    """Each random input's prior density, over the histogram of its posterior."""
+    y = np.linspace(-2.8, 2.8, 200)
+    with panels_of(target, len(inputs), 4.2, 3.0) as panels:
+        for axes, (name, (prior, posterior)) in zip(panels, inputs.items(), strict=True):
+            edges, quantiles = np.array(posterior.edges), prior.values(y, "normal")
+            if (widths := np.diff(edges)).all():
+                axes.stairs(np.array(posterior.shares) / widths, edges, fill=True, color=_PALE, label="posterior")
+            else:
+                axes.axvline(edges[0], color=_PALE, lw=3, label="posterior")
+            middles = (quantiles[1:] + quantiles[:-1]) / 2
+            axes.plot(middles, np.diff(ndtr(y)) / np.diff(quantiles), color=_DARK, label="prior")
+            axes.set(xlabel=literal(name), ylabel="probability density", yticks=[], ylim=(0, None))
+            axes.locator_params(axis="x", nbins=4)
+            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 6))
+        add_legend(axes.figure, panels)
