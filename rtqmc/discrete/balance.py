@@ -74,6 +74,20 @@ class Balance:
             flows[LEAKAGE] = self._leakage @ exchange_flows
         return flows
 
+    def behind_solved_flows(self, weights: Flows) -> tuple[Floats, Floats]:
+        """The transpose of `solved_flows`: weights on those flows, as weights on its two arguments."""
+        on_sides = self._flux_from_sides.T @ weights[FACET_FLUX] + self._sinks_from_sides.T @ weights[LINE_SINKS]
+        on_exchanges = self._flux_from_exchanges.T @ weights[FACET_FLUX]
+        on_exchanges += self._sinks_from_exchanges.T @ weights[LINE_SINKS]
+        if self._leakage is not None:
+            on_exchanges += self._leakage.T @ weights[LEAKAGE]
+        return on_sides.reshape(self.divergence.shape[0], -1, on_sides.shape[-1]), on_exchanges
+
+    def behind_imbalances(self, weights: Floats) -> Flows:
+        """The transpose of `imbalances`."""
+        through = {FACET_FLUX: self.divergence.T @ weights, LINE_SINKS: self._halves.T @ weights}
+        return through | {LEAKAGE: weights, SOURCES: -weights}
+
     def given_flows(self, loads: Loads) -> dict[str, Floats]:
         """The flows that the loads prescribe."""
         flows = {SOURCES: loads.source.sum(axis=1)}

@@ -1,5 +1,6 @@
 """A problem on a scheme's spaces: all that every way of solving it starts from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,13 +27,21 @@ _WELL_SHAPED = 5.0  # the aspect ratio up to which a cell counts as round; half 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """All that the matrices of the samples y (B, s) depend on, and the relative `accuracy` to solve them to."""
+    """All that the matrices of the samples y (B, s) depend on, and the relative `accuracy` to solve them to.
+
+    `untruncated` may hold the values of such fields for some tables. They then stand in for those fields' parameters.
+    """
 
     y: Floats
     in_cells: Floats  # (cells, Q, B): the scalar coefficient
     contrast: float  # an estimate of how much the linear systems magnify rounding
     conductances: Floats  # (exchanges, B or 1)
     accuracy: float
+    untruncated: Mapping[CoefficientTable, Floats]
+
+    def at(self, table: CoefficientTable) -> Floats:
+        """The scalar coefficient at the points of another table."""
+        return table(self.y, self.untruncated.get(table))[0]
 
     def of_samples(self, chosen: Bools) -> "Coefficients":
         """Those of some of the samples."""
@@ -81,11 +90,14 @@ class Discretization:
         rule = (self.cells.points()[:, cells], self.cells.weights[cells]) if is_averaged else None
         return self.problem.tabulate(cells, x, self.quantity, rule)
 
-    def coefficients_for(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Coefficients:
+    def coefficients_for(
+        self, y: Floats, accuracy: float = FULL_ACCURACY, untruncated: Mapping[CoefficientTable, Floats] | None = None
+    ) -> Coefficients:
         """For parameters y (B, s)."""
-        coefficient, contrast = self.coefficient(y)
+        untruncated = untruncated or {}
+        coefficient, contrast = self.coefficient(y, untruncated.get(self.coefficient))
         conductances = self.exchanges.conductances(self.problem.random.at(y))
-        return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy)
+        return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy, untruncated)
 
     def contrast_with(self, of_coefficient: float) -> float:
         """The coefficient's contrast, raised for stretched cells, anisotropy and weak exchanges."""

@@ -46,6 +46,14 @@ class Space:
         """The integrals (cells, n, B) of `values` against each function."""
         return cellwise(self._tests, flat(values))
 
+    def transposed(self, weights: Floats) -> Floats:
+        """Weights on the values at the quadrature points, as weights on the coefficients."""
+        return cellwise(flat(self.table).mT, flat(weights))
+
+    def with_moments(self, moments: Floats) -> Floats:
+        """The values of the function that has these `moments`."""
+        return self.values(cellwise(self.orthonormal, cellwise(self.orthonormal.mT, moments)))
+
     def project(self, values: Floats) -> Floats:
         """The coefficients of the L² projection."""
         return cellwise(self.orthonormal, self.orthonormal_coordinates(values))

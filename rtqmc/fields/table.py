@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Lognormal
 from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
-from rtqmc.fields.inputs import RandomInputs, varying_by_region
+from rtqmc.fields.inputs import Linear, RandomInputs, varying_by_region
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -78,11 +79,13 @@ class ModeSum:
                 yield self._rows_of(block), piece.parameters, values, mean
 
     @cached_property
-    def _untruncated_fields(self) -> list[tuple[Ints, slice, FieldAtPoints]]:
+    def _untruncated_fields(self) -> list[tuple[Ints, slice, slice, FieldAtPoints]]:
+        """Their rows, their parameters, the place of their noise in a long y, and the fields."""
+        members_of = dict(self._pieces)
         return [
-            (self._rows_of(members), piece.parameters, FieldAtPoints(field, self._x[:, members], self._means(members)))
-            for piece, members in self._pieces
-            if isinstance(field := piece.field, UntruncatedField) and len(members)
+            (self._rows_of(own), piece.parameters, noise, FieldAtPoints(field, self._x[:, own], self._means(own)))
+            for piece, field, noise in noise_places(list(members_of))
+            if len(own := members_of[piece])
         ]
 
     def _rows_of(self, members: Ints) -> Ints:
@@ -94,13 +97,14 @@ class ModeSum:
         points = np.arange(self._shares[members].size).reshape(len(members), -1)
         return sparse_map(np.arange(len(members))[:, None], points, self._shares[members], (len(members), points.size))
 
-    def blocks(self, amplitudes: Floats, sign: float, out: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Fill `out` (rows, B) with `sign` times the sum, for the amplitudes ξ(y) (B, s).
+    def blocks(
+        self, amplitudes: Floats, untruncated: Floats | None, sign: float, out: Floats
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Fill `out` (rows, B) with `sign` times the sum, for the amplitudes ξ(y) (B, s) and the `untruncated` part.
 
         Each block of rows is yielded as soon as it is filled, so that the caller finds it in the processor's cache.
         """
         factors = sign * np.vstack([amplitudes[:, self.columns].T, np.ones(len(amplitudes))])
-        untruncated = self._untruncated_values(amplitudes)
         step = max(1, _CACHE_NUMBERS // len(amplitudes))
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
@@ -109,16 +113,34 @@ class ModeSum:
                 (np.add if sign > 0 else np.subtract)(block, untruncated[rows], out=block)
             yield rows, block
 
-    def _untruncated_values(self, y: Floats) -> Floats | None:
+    def untruncated(self, y: Floats) -> Floats | None:
+        """The part (rows, B) that comes from untruncated fields, for the coefficient's own y, short or long."""
         if not self._untruncated_fields:
             return None
-        parts = [(rows, field(y[:, parameters])) for rows, parameters, field in self._untruncated_fields]
+        parts = [
+            (rows, field(y[:, parameters], y[:, noise] if y.shape[1] > noise.start else None))
+            for rows, parameters, noise, field in self._untruncated_fields
+        ]
         if len(parts[0][0]) == self.rows:
             return parts[0][1]
         values = np.zeros((self.rows, len(y)))
         for rows, part in parts:
             values[rows] = part
         return values
+
+    def add_transposed(self, weights: Floats, y: Floats) -> None:
+        """Add weights on the `untruncated` part (rows, B) to those on the coefficient's own long y."""
+        for rows, parameters, noise, field in self._untruncated_fields:
+            field.add_transposed(weights[rows], y[:, parameters], y[:, noise])
+
+
+def noise_places(pieces: Sequence[FieldPiece]) -> list[tuple[FieldPiece, UntruncatedField, slice]]:
+    """Each untruncated field, and where its noise lies in the coefficient's long y: after the short one, in turn."""
+    places, start = [], max((piece.parameters.stop for piece in pieces), default=0)
+    for piece in pieces:
+        if isinstance(field := piece.field, UntruncatedField):
+            places.append((piece, field, slice(start, start := start + field.noise_count)))
+    return places
 
 
 # --- A random coefficient at fixed points, ready for batches of parameters.
@@ -174,15 +196,29 @@ class CoefficientTable:
                 "scale the modes down, or use a lognormal coefficient."
             )
 
-    def __call__(self, y: Floats) -> tuple[Floats, float]:
-        """The values (n, Q, samples) for y (samples, s), and the ratio of the largest to the smallest."""
+    def untruncated(self, y: Floats) -> Floats | None:
+        """The part of the sum of the modes that comes from untruncated fields, if there are any."""
+        return self.mode_sum.untruncated(y[:, self.inputs.count :])
+
+    def __call__(self, y: Floats, untruncated: Floats | None = None) -> tuple[Floats, float]:
+        """The values (n, Q, samples) for y (samples, s), and the ratio of the largest to the smallest.
+
+        If the `untruncated` part is given, the parameters of those fields are not used.
+        """
         with np.errstate(all="ignore"):
-            values, least, most = self._values(y)
+            values, least, most = self._values(y, self.untruncated(y) if untruncated is None else untruncated)
             if not (least > 0 and most < np.inf and 1 / least < np.inf):
                 raise self._unusable(values)
             return values.reshape(*self.shape, len(y)), float(most / least)
 
-    def _values(self, y: Floats) -> tuple[Floats, Any, Any]:
+    def onto_modes(self, y: Floats, untruncated: Floats | None) -> tuple[ModeSum, Linear]:
+        """For a series: its sum of modes, and the map from weights on the values' logarithms to weights on that sum."""
+        slopes: Any = -1.0 if self.inverts else 1.0
+        if isinstance(self.coefficient, Affine):
+            slopes = slopes * self(y)[0] ** -slopes
+        return self.mode_sum, lambda weights: (slopes * weights).reshape(-1, len(y))
+
+    def _values(self, y: Floats, untruncated: Floats | None) -> tuple[Floats, Any, Any]:
         """The values (points, samples), and the least and the largest of them."""
         if isinstance(self.coefficient, CustomCoefficient):
             values = self._custom_values(self.coefficient, y[:, self.inputs.count :])
@@ -198,7 +234,7 @@ class CoefficientTable:
             sign, with_base = -1.0, np.divide
         else:
             sign, with_base = 1.0, np.multiply
-        for rows, block in self.mode_sum.blocks(amplitudes, sign, values):
+        for rows, block in self.mode_sum.blocks(amplitudes, untruncated, sign, values):
             if not is_affine:
                 np.exp(block, out=block)
             if base is not None:
@@ -263,8 +299,21 @@ class AveragedTable(CoefficientTable):
         # A geometric mean is linear in the modes, so they are averaged once and not in every sample.
         self.mode_sum = ModeSum(pieces, mesh, cells, points, 0.0, None if self._exponent else self._shares)
 
-    def _values(self, y: Floats) -> tuple[Floats, Any, Any]:
-        logarithms = self._logarithms(y).reshape(len(self._shares), -1, len(y))
+    def onto_modes(self, y: Floats, untruncated: Floats | None) -> tuple[ModeSum, Linear]:
+        """A point counts by its share in the power mean."""
+        shares: Any = self._shares[:, :, None]
+        if self._exponent:
+            shares = softmax(np.log(shares) + self._exponent * self._logarithms(y, untruncated), axis=1)
+        mode_sum = self.mode_sum
+        if isinstance(self.coefficient, Affine):
+            mode_sum, shares = self._pointwise.mode_sum, shares / self._pointwise(y)[0]
+        elif not self._exponent:
+            shares = 1.0  # the modes are averaged already
+        slopes = -shares if self.inverts else shares
+        return mode_sum, lambda weights: (slopes * weights.sum(axis=1, keepdims=True)).reshape(-1, len(y))
+
+    def _values(self, y: Floats, untruncated: Floats | None) -> tuple[Floats, Any, Any]:
+        logarithms = self._logarithms(y, untruncated)
         if self._exponent:
             logarithms *= self._exponent
             logarithms = np.log(self._shares[:, None] @ np.exp(logarithms, out=logarithms)) / self._exponent
@@ -275,12 +324,13 @@ class AveragedTable(CoefficientTable):
         values = (factors * (1 / base if self.inverts else base)).reshape(-1, len(y))
         return values, values.min(), values.max()
 
-    def _logarithms(self, y: Floats) -> Floats:
+    def _logarithms(self, y: Floats, untruncated: Floats | None) -> Floats:
         """Return the logarithm of the coefficient over its base, at the rule's points or as means over the cells."""
         if not isinstance(self.coefficient, Lognormal):
-            return np.log(self._pointwise(y)[0].reshape(-1, len(y)) / self._pointwise.base_for(y))
+            values = self._pointwise(y)[0]
+            return np.log(values / self._pointwise.base_for(y).reshape(*values.shape[:2], -1))
         logarithms = np.empty((self.mode_sum.rows, len(y)))
         amplitudes = self.coefficient.amplitudes(y[:, self.inputs.count :])
-        for _ in self.mode_sum.blocks(amplitudes, 1.0, logarithms):
+        for _ in self.mode_sum.blocks(amplitudes, untruncated, 1.0, logarithms):
             pass  # each block is written into `logarithms`
-        return logarithms
+        return logarithms.reshape(len(self._shares), -1, len(y))

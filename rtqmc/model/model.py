@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.errors import InputError
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import InputError, SampleError
+from rtqmc.base.threads import one_thread
+from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.mesh import Mesh
+from rtqmc.model.adjoint import Adjoint, Differentiable, Partials
 from rtqmc.model.assembly import Assembly, assemble
-from rtqmc.model.solution import Solution
-from rtqmc.model.solution_map import Settings, SolutionMap
+from rtqmc.model.solution import Solution, require_finite
+from rtqmc.model.solution_map import Settings, SolutionMap, due_to
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice
@@ -93,6 +97,12 @@ class Model:
         return self._map.dimension
 
     @property
+    def full_dimension(self) -> int:
+        """The length of a long y. The last parameter of an untruncated field is only a seed, and a long y also lists
+        the noise that it stands for. Either form may be given as a y. For a series they are the same."""
+        return self.problem.full_dimension
+
+    @property
     def distribution(self) -> str:
         """Of each parameter: "uniform" on [−½, ½], or standard "normal"."""
         return self._map.distribution
@@ -121,6 +131,39 @@ class Model:
         batch = self._map.solve(np.atleast_2d(parameters))
         batch.factor.release()  # users keep solutions, and seldom need more of them
         return Solution(batch, is_single=parameters.ndim == 1)
+
+    def expand(self, y: ArrayLike) -> Floats:
+        """The long form of y, for one sample or for a batch. It gives the same solution, to single precision."""
+        parameters = self._map.checked(y)
+        return self.problem.expand(np.atleast_2d(parameters)).reshape(*parameters.shape[:-1], self.full_dimension)
+
+    @one_thread()
+    def gradient(self, output: Differentiable, y: ArrayLike | None = None) -> Floats:
+        """The derivative of a scalar output by the long y, from one adjoint solve. For a batch, a row for each sample.
+
+        It serves `Point`, `Average`, `Integral`, `Outflow`, `Square` and `Energy`. By default y is 0.
+        """
+        if not hasattr(output, "as_transposed") or isinstance(output, type):
+            raise InputError(f"the output is {output!r}. Give one that has an adjoint, such as Energy() or a Point.")
+        output.check_problem(self.problem)
+        discretization, size = self._map.discretization, self.batch_size
+        adjoint, transposed = Adjoint(discretization), output.as_transposed(discretization)
+        parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
+        rows, slopes, measure = np.atleast_2d(parameters), [], output.as_measure(discretization)
+        for start in range(0, len(rows), size):
+            try:
+                batch = due_to(self._map.solve(rows[start : start + size], TO_ROUNDING), output.due_to_wells)
+                if (values := measure(batch)).size > len(batch.y):
+                    raise InputError(
+                        f"a gradient needs one number, and this output has {values.size // len(batch.y)}. Take one "
+                        "point at a time, and give a vector a direction, such as direction = [0, 1]."
+                    )
+                transposed(np.ones_like(values[..., :1]), partials := Partials(batch))
+                slopes.append(adjoint(partials).by_long_y(self.problem))
+                require_finite(slopes[-1].T, "the gradient")
+            except SampleError as error:
+                raise SampleError(error.cause, start + error.index) from None
+        return np.concatenate(slopes).reshape(*parameters.shape[:-1], self.full_dimension)
 
     def assemble(self, y: ArrayLike | None = None) -> Assembly:
         """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`."""

@@ -78,12 +78,14 @@ class SolutionMap:
     def checked(self, y: ArrayLike) -> Floats:
         """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""
         try:
-            parameters = np.array(y, dtype=float)
+            parameters = np.array(y, dtype=float, order="C")
         except (TypeError, ValueError):
             raise InputError("y is not an array of real numbers. Give one number for each parameter.") from None
-        if parameters.ndim not in (1, 2) or parameters.shape[-1] != self.dimension or 0 in parameters.shape[:-1]:
+        lengths = self.dimension, self.problem.full_dimension
+        if parameters.ndim not in (1, 2) or parameters.shape[-1] not in lengths or 0 in parameters.shape[:-1]:
+            long = f", or {lengths[1]} in their long form" * self.problem.has_whole_field
             raise InputError(
-                f"y has shape {parameters.shape}, and the model has {self.dimension} parameters. "
+                f"y has shape {parameters.shape}, and the model has {self.dimension} parameters{long}. "
                 f"Give that many values, or an array of shape (samples, {self.dimension})."
             )
         is_uniform = self.distribution == "uniform"

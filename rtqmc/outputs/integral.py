@@ -12,6 +12,7 @@ from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
+from rtqmc.model.adjoint import Partials, Transposed
 from rtqmc.outputs.adjoints import fixed_load, loads_of_mean
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of
 from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure, names, quoted
@@ -90,6 +91,16 @@ class Integral(DirectedOutput):
         facets = facets_of(discretization.mesh, self.boundary)
         return partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
 
+    def transposed(self, discretization: Discretization) -> Transposed:
+        """Of the same sum."""
+        if self.boundary is None:
+            rule = RegionRule(discretization, self.region, [self.of])
+            return self.component_wanted.transposed(rule.integral_transposed)
+        fem, facets = discretization.mesh.fem, facets_of(discretization.mesh, self.boundary)
+        shares = discretization.mesh.facet_measures / np.bincount(fem.t2f.ravel())
+        on_sides = np.where(np.isin(fem.t2f, facets), shares[fem.t2f], 0.0)
+        return partial(_onto_trace, np.einsum("sc,csn->cn", on_sides, discretization.side_means))
+
     def convergence_order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
         return integral_order(self.of, scheme)
@@ -122,3 +133,7 @@ class Integral(DirectedOutput):
 
 def _over_facets(facets: Ints, measures: Floats, batch: Batch) -> Floats:
     return measures @ batch.facet_trace[facets]
+
+
+def _onto_trace(shares: Floats, weights: Floats, partials: Partials) -> None:
+    partials.add("trace", shares[:, :, None] * weights)

@@ -16,6 +16,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates
 from rtqmc.base.errors import InputError
 from rtqmc.mesh import Mesh
+from rtqmc.model.adjoint import Partials, Transposed
 from rtqmc.solvers.batch import Batch
 
 KEYWORDS = {"filled": "from keywords"}
@@ -71,6 +72,14 @@ class Component:
     def of(self, measure: Callable[[Batch], Floats]) -> Callable[[Batch], Floats]:
         """The component of a measure whose values have the shape (..., dim, B)."""
         return measure if self.direction is None else partial(_along, self.axes(len(self.direction))[0], measure)
+
+    def transposed(self, of_vector: Transposed) -> Transposed:
+        """The transpose of that component."""
+        return of_vector if self.direction is None else partial(_spread, self.axes(len(self.direction))[0], of_vector)
+
+
+def _spread(unit: Floats, of_vector: Transposed, weights: Floats, partials: Partials) -> None:
+    of_vector(unit[:, None] * weights[..., None, :], partials)
 
 
 def _along(unit: Floats, measure: Callable[[Batch], Floats], batch: Batch) -> Floats:

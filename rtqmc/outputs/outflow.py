@@ -11,13 +11,14 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, flag, spelled_as
 from rtqmc.base.errors import InputError
-from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, Flows
+from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, SOURCES, Flows
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import Sides
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.names import unaliased
-from rtqmc.outputs.adjoints import fixed_load, force_load
+from rtqmc.model.adjoint import Partials, Transposed
+from rtqmc.outputs.adjoints import SolvedFlowsTransposed, fixed_load, force_load
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_along, signs_leaving
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, LinearOutput, Measure, Output, names, quoted
 from rtqmc.outputs.residual import ResidualFlows, cell_weights
@@ -89,13 +90,11 @@ class Outflow(LinearOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets and their signs."""
-        facets, across, into = self.weights(discretization.mesh)
-        lines = discretization.balance.place_among_lines(facets)
-        terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
-        terms[LEAKAGE] = (cells := self.leaky_cells(discretization.mesh)), np.ones(len(cells))
-        if not self.recover or discretization.scheme.is_conservative:
-            return partial(_plain, terms)
-        return partial(_recovered, terms, ResidualFlows(discretization), cell_weights(discretization, facets, across))
+        return _OutflowMeasure(discretization, self)
+
+    def transposed(self, discretization: Discretization) -> Transposed:
+        """Of the same sum."""
+        return partial(_OutflowMeasure(discretization, self).transposed, SolvedFlowsTransposed(discretization))
 
     def with_recovery(self) -> Output:
         """With `recover`."""
@@ -185,21 +184,31 @@ class Outflow(LinearOutput):
         return {name: regions[known] for name in listed if (known := spelled_as(name, regions)) is not None}
 
 
-_Terms = dict[str, tuple[Ints, Floats]]
+class _OutflowMeasure:
+    def __init__(self, discretization: Discretization, outflow: Outflow) -> None:
+        facets, across, into = outflow.weights(discretization.mesh)
+        lines, cells = discretization.balance.place_among_lines(facets), outflow.leaky_cells(discretization.mesh)
+        self.terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
+        self.terms[LEAKAGE] = cells, np.ones(len(cells))
+        self.recovered, self.on_cells = None, None
+        if outflow.recover and not discretization.scheme.is_conservative:
+            self.recovered, self.on_cells = ResidualFlows(discretization), cell_weights(discretization, facets, across)
 
+    def __call__(self, batch: Batch) -> Floats:
+        flows = batch.solved_flows if self.recovered is None else self.recovered(batch)
+        total = np.sum([weights @ flows[key][rows] for key, (rows, weights) in self.terms.items() if len(rows)], axis=0)
+        return (
+            total if self.on_cells is None else total - self.on_cells @ batch.discretization.balance.imbalances(flows)
+        )
 
-def _sum(terms: _Terms, flows: Flows) -> Floats:
-    return np.sum([weights @ flows[key][rows] for key, (rows, weights) in terms.items() if len(rows)], axis=0)
-
-
-def _plain(terms: _Terms, batch: Batch) -> Floats:
-    return _sum(terms, batch.solved_flows)
-
-
-def _recovered(terms: _Terms, residual_flows: ResidualFlows, on_cells: Floats | None, batch: Batch) -> Floats:
-    flows = residual_flows(batch)
-    total = _sum(terms, flows)
-    return total if on_cells is None else total - on_cells @ batch.discretization.balance.imbalances(flows)
+    def transposed(self, of_solved_flows: SolvedFlowsTransposed, weights: Floats, partials: Partials) -> None:
+        discretization = partials.batch.discretization
+        on_cells = np.zeros(discretization.mesh.cell_count) if self.on_cells is None else self.on_cells
+        flows: Flows = discretization.balance.behind_imbalances(-np.outer(on_cells, weights))
+        partials.add("source", flows[SOURCES][:, None])
+        for key, (rows, shares) in self.terms.items():
+            flows[key][rows] += np.outer(shares, weights)
+        of_solved_flows(flows if self.recovered is None else self.recovered.transposed(flows, partials), partials)
 
 
 def _force_of_jump(mesh: Mesh, facets: Ints, signs: Floats) -> Floats:

@@ -13,6 +13,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
+from rtqmc.model.adjoint import Partials, Transposed
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, DirectedOutput, Measure, Output, point_in_words, pointwise_order
 from rtqmc.outputs.point_values import PointValues
@@ -79,6 +80,11 @@ class Point(DirectedOutput):
         """Find the cells that hold the points."""
         return self.component_wanted.of(_PointMeasure(discretization, self, self._cells(discretization.mesh, None)))
 
+    def transposed(self, discretization: Discretization) -> Transposed:
+        """Of the values at the points."""
+        measure = _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
+        return self.component_wanted.transposed(measure.transposed)
+
     def with_recovery(self) -> Output:
         """With `recover`, if it is of u."""
         return self if self.recover or self.of != "u" or self.is_users_own else replace(self, recover=True)
@@ -141,3 +147,10 @@ class _PointMeasure:
         means = np.add.reduceat(values, np.cumsum(self.counts) - self.counts) / self.counts[:, None, None]
         means = means[:, 0] if self.values.of == "u" else means
         return means if self.is_list else means[0]
+
+    def transposed(self, weights: Floats, partials: Partials) -> None:
+        by_point = weights.reshape(len(self.counts), -1, 1, weights.shape[-1]) / self.counts[:, None, None, None]
+        by_cell = np.repeat(by_point, self.counts, axis=0)
+        self.values.transposed(by_cell, partials)
+        if self.offsets is not None:
+            partials.add_values("gradient", self.offsets[..., None] * by_cell, self.values.cells)

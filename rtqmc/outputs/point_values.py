@@ -1,10 +1,13 @@
 """Solutions at points other than the quadrature points."""
 
+import numpy as np
+
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.discretization import Discretization, Tensor
 from rtqmc.fem.integration import flat
 from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh import reference_coordinates
+from rtqmc.model.adjoint import Partials
 from rtqmc.solvers.batch import Batch
 
 
@@ -23,6 +26,14 @@ class PointValues:
         """The values, shape (n, components, Q, B)."""
         coefficients = (batch.head if self.of == "u" else batch.primary)[self.cells]
         values = cellwise(flat(self.table), coefficients).reshape(*self.table.shape[:3], -1)
-        return (
-            values if self.coefficient is None else -self.tensor.applied(values) * self.coefficient(batch.y)[0][:, None]
-        )
+        if self.coefficient is None:
+            return values
+        return -self.tensor.applied(values) * batch.factor.coefficients.at(self.coefficient)[:, None]
+
+    def transposed(self, weights: Floats, partials: Partials) -> None:
+        """Add the partial derivatives of a sum of the values."""
+        if (table := self.coefficient) is not None:
+            on_logarithms = np.sum(weights * self(partials.batch), axis=1)
+            partials.by_table[table] = partials.by_table.get(table, 0.0) + on_logarithms
+            weights = -self.tensor.applied(weights) * partials.batch.factor.coefficients.at(table)[:, None]
+        partials.add("head" if self.of == "u" else "primary", cellwise(flat(self.table).mT, flat(weights)), self.cells)

@@ -13,6 +13,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import rule
 from rtqmc.mesh import Mesh, clip_to_box
+from rtqmc.model.adjoint import Partials
 from rtqmc.outputs.output import Output, pointwise_order, quoted, require_dimension
 from rtqmc.outputs.point_values import PointValues
 from rtqmc.schemes import Scheme
@@ -135,6 +136,22 @@ class RegionRule:
             for weights, fields in self._pieces(batch)
         ]
         return sign * np.sum(parts, axis=0)
+
+    def integral_transposed(self, weights: Floats, partials: Partials, divisor: float = 1.0) -> None:
+        """Add the partial derivatives of a sum of the components of `integral`."""
+        weights = weights.reshape(-1, 1, weights.shape[-1]) / divisor
+        partials.add_values(self.fields[0], self.weights[:, None, :, None] * weights)
+        for values in self._in_cut_cells:
+            values.transposed(self.cut_weights[:, None, :, None] * weights, partials)
+
+    def product_transposed(self, weights: Floats, partials: Partials, sign: float = 1.0) -> None:
+        """The same for `product`."""
+        (whole, in_whole), *cut = self._pieces(partials.batch)
+        for one, other in ((0, -1), (-1, 0)):
+            partials.add_values(self.fields[one], sign * weights * whole[:, None, :, None] * in_whole[other])
+            for rule_weights, fields in cut:
+                products = sign * weights * rule_weights[:, None, :, None] * fields[other]
+                self._in_cut_cells[one].transposed(products, partials)
 
     def _pieces(self, batch: Batch) -> list[tuple[Floats, list[Floats]]]:
         """For the whole cells and for the cut ones: weights (n, Q), and each field's values (n, k, Q, B)."""

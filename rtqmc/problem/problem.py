@@ -22,7 +22,7 @@ from rtqmc.fields.inputs import InputValues, RandomInputs, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
-from rtqmc.fields.table import AveragedTable, CoefficientTable
+from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
@@ -176,6 +176,21 @@ class Problem:
     def dimension(self) -> int:
         """The number of parameters y: one for each random input, and then the coefficient's."""
         return self.random.count + self.coefficient.dimension
+
+    @property
+    def full_dimension(self) -> int:
+        """The length of a long y, which also lists the noise that the seeds of untruncated fields stand for."""
+        return self.dimension + sum(field.noise_count for _, field, _ in noise_places(self.pieces))
+
+    def expand(self, y: Floats) -> Floats:
+        """The long form of y (B, s)."""
+        if y.shape[1] == self.full_dimension:
+            return y
+        long, first = np.empty((len(y), self.full_dimension)), self.random.count
+        long[:, : self.dimension] = y
+        for piece, untruncated, noise in noise_places(self.pieces):
+            untruncated.write_noise(y[:, first:][:, piece.parameters], long[:, first:][:, noise])
+        return long
 
     @property
     def prior(self) -> Problem:

@@ -107,10 +107,21 @@ class TraceSystem(GlobalSystem):
             """Where nothing flows, as under a force that is a gradient, imbalances need another measure."""
             return np.maximum(loads.largest_moment, (1.0 if is_forced else _ROUNDING) * largest(first_moments))
 
-        self._refine(factors, loads.excess, least_flux, (m, d, z, flows))
+        def least_head() -> Floats | float:
+            """And so do heads, under a force that leaves them at 0."""
+            return largest(r) / np.abs(self.on_differences).max() if is_forced and r is not None else 0.0
+
+        self._refine(factors, loads.excess, least_flux, least_head, (m, d, z, flows))
         return m, d, z, flows
 
-    def _refine(self, factors: Factors, excess: Floats, least_flux: Callable[[], Floats], state: State) -> None:
+    def _refine(
+        self,
+        factors: Factors,
+        excess: Floats,
+        least_flux: Callable[[], Floats],
+        least_head: Callable[[], Floats | float],
+        state: State,
+    ) -> None:
         """Iterative refinement, in place, until the facets balance and at high contrast the heads have settled."""
         (m, d, z, flows), (inverse, conductances, samples) = state, factors.matrices
         settled = np.full(samples, factors.has_sure_heads)
@@ -132,7 +143,7 @@ class TraceSystem(GlobalSystem):
             d += step_differences
             z += self._unknowns(inverse, cellwise(self.on_differences, step_differences), None)
             flows += conductances * (self.exchanges @ step)
-            last_size, size, heads = size, largest(step), largest(m)
+            last_size, size, heads = size, largest(step), np.maximum(largest(m), least_head())
             settled |= (size <= _IMBALANCE * heads) | ((size > last_size / 2) & (size <= _STALLED * heads))
         raise SampleError(f"the fluxes cannot be balanced in double precision. {TOO_STIFF}", int(np.argmin(sound)))
 

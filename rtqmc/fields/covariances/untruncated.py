@@ -138,6 +138,14 @@ class Embedding:
         fields = fft.irfft(values, self.shape[-1], norm="forward")[..., : self.kept[-1]]
         return fields.astype(float).reshape(len(fields), -1)
 
+    def transposed(self, weights: Floats) -> Floats:
+        """Weights on the kept nodes (samples, nodes) as weights on the two parts of each η, in turn."""
+        values = fft.rfft(weights.reshape(-1, *self.kept), self.shape[-1])
+        for axis, size in enumerate(self.shape[:-1], 1):
+            values = fft.fft(values, size, axis=axis, overwrite_x=True)
+        values *= self.amplitudes * self.weights
+        return values.reshape(len(weights), -1).view(float)
+
     def places(self, points: Floats) -> Floats:
         """Points (dim, n) in units of the grid."""
         return (points - self.low[:, None]) / self.spacing + _OFFSETS[: len(points), None]
@@ -189,6 +197,9 @@ def _fast_size(least: int) -> int:
 # has the same law, so ξ can come from the lattice while η is noise that one more parameter seeds. V is chosen among the
 # strongest frequencies, to carry as much of the variance in the domain as it can. Measurements are then honoured by
 # adding the kriging of what the sample misses at the wells.
+#
+# A seed has no derivative. So the *long* form of the parameters also lists the noise: the parts of each η, and then the
+# errors at the wells. The field is affine in that form, and the seed is not used.
 
 PARAMETERS = 256  # the leading directions, and last the seed
 _STRONG_FREQUENCIES, _TEST_POINTS = 512, 4096
@@ -219,6 +230,11 @@ class UntruncatedField:
         self._directions = self._leading_directions(covariance.scaled(test_points), strengths[self._strong])
         if self.near is not None:
             self._require_stable(self.near, test_points[:, :_TRIAL_POINTS])
+
+    @property
+    def noise_count(self) -> int:
+        """How many numbers the seed stands for."""
+        return 2 * self.grid.amplitudes.size + self.wells.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_streams"}
@@ -258,27 +274,57 @@ class UntruncatedField:
         count, pairs = self.grid.amplitudes.size, len(self._strong) + self.wells.shape[1]
         return Noise(0, count), Noise(count, count + pairs), self.grid.amplitudes.ravel().astype(np.float32)
 
-    def sample(self, y: Floats, interpolation: Sparse) -> tuple[Floats, Floats]:
-        """Sample the unconditioned field for y (B, parameters).
+    def write_noise(self, y: Floats, out: Floats) -> None:
+        """Fill `out` (B, `noise_count`) with the numbers that the seeds of y (B, parameters) stand for."""
+        (all_frequencies, others, _), seeds = self._streams, seeds_of(y[:, -1])
+        (eta, errors), pairs = self._parts(out), others(seeds)
+        for block in self._blocks(len(y)):
+            eta[block] = all_frequencies(seeds[block])
+        eta[:, self._strong], errors[:] = pairs[:, : len(self._strong)], pairs[:, len(self._strong) :].real
+
+    def sample(self, y: Floats, interpolation: Sparse, noise: Floats | None) -> tuple[Floats, Floats]:
+        """Sample the unconditioned field for y (B, parameters), with this `noise` or else that of its seeds.
 
         Return its values (B, n) at the points of the `interpolation`, and standard normal errors (B, wells) for the
         wells.
         """
-        all_frequencies, others, amplitudes = self._streams
+        (all_frequencies, others, singles), amplitudes = self._streams, self.grid.amplitudes.ravel()
         seeds, strong = seeds_of(y[:, -1]), self._strong
-        pairs = others(seeds).astype(complex)
-        noise = pairs[:, : len(strong)].view(float)
-        steered = (noise + (y[:, :-1] - noise @ self._directions) @ self._directions.T).view(complex)
-        steered *= self.grid.amplitudes.ravel()[strong]
+        if noise is None:
+            pairs = others(seeds).astype(complex)
+            of_strong, errors = pairs[:, : len(strong)].view(float), pairs[:, len(strong) :].real
+        else:
+            eta, errors = self._parts(noise)
+            of_strong = eta.take(strong, axis=1).view(float)
+        steered = (of_strong + (y[:, :-1] - of_strong @ self._directions) @ self._directions.T).view(complex)
+        steered *= amplitudes[strong]
 
         values = np.empty((len(y), interpolation.shape[0]))
-        step = max(1, _BLOCK_NODES // int(np.prod(self.grid.shape)))  # what stays in the cache
-        for start in range(0, len(y), step):
-            block = slice(start, start + step)
-            coefficients = all_frequencies(seeds[block], amplitudes)
+        for block in self._blocks(len(y)):
+            coefficients = all_frequencies(seeds[block], singles) if noise is None else eta[block] * amplitudes
             coefficients[:, strong] = steered[block]
             values[block] = (interpolation @ self.grid.transform(coefficients).T).T
-        return values, pairs[:, len(strong) :].real
+        return values, errors
+
+    def add_transposed(self, values: Floats, errors: Floats, interpolation: Sparse, y: Floats, noise: Floats) -> None:
+        """The transpose of `sample`: weights on its `values` and `errors` are added to those on y and the `noise`."""
+        on_eta, on_errors = self._parts(noise)
+        on_errors += errors
+        for block in self._blocks(len(y)):
+            weights = self.grid.transposed((interpolation.T @ values[block].T).T).view(complex)
+            on_leading = weights.take(self._strong, axis=1).view(float) @ self._directions
+            weights[:, self._strong] -= (on_leading @ self._directions.T).view(complex)
+            y[block, :-1] += on_leading
+            on_eta[block] += weights
+
+    def _parts(self, noise: Floats) -> tuple[Any, Floats]:
+        """Views of η and of the errors at the wells."""
+        count = 2 * self.grid.amplitudes.size
+        return noise[:, :count].view(complex), noise[:, count:]
+
+    def _blocks(self, samples: int) -> list[slice]:
+        step = max(1, _BLOCK_NODES // int(np.prod(self.grid.shape)))  # what stays in the cache
+        return [slice(start, start + step) for start in range(0, samples, step)]
 
 
 def _within(kriging: Kriging, box: Floats, reach: Floats) -> Kriging | None:
@@ -309,11 +355,19 @@ class FieldAtPoints:
             averaged = (shares[block].reshape(-1, 1, group) @ covariances.reshape(-1, group, len(wells)))[:, 0]
             self._mean[rows, 0], self._to_wells[rows] = averaged @ field.kriging.weights, averaged[:, near]
 
-    def __call__(self, y: Floats) -> Floats:
-        """The values (rows, B) for the field's own parameters (B, parameters)."""
-        values, errors = self.field.sample(y, self._interpolation)
+    def __call__(self, y: Floats, noise: Floats | None = None) -> Floats:
+        """The values (rows, B) for the field's own parameters (B, parameters), and in the long form its `noise`."""
+        values, errors = self.field.sample(y, self._interpolation, noise)
         near = self.field.near
         fields = np.add(values[:, : self.rows].T, self._mean, order="C")
         if near is not None:
             fields -= self._to_wells @ near.solve((values[:, self.rows :] + near.boreholes.errors * errors).T)
         return fields
+
+    def add_transposed(self, weights: Floats, y: Floats, noise: Floats) -> None:
+        """Add weights on the values (rows, B) to those on the long form of the parameters."""
+        near, on_wells = self.field.near, -self._to_wells.T @ weights
+        if near is not None:
+            on_wells = near.solve(on_wells)
+        errors = on_wells.T * (0.0 if near is None else near.boreholes.errors)
+        self.field.add_transposed(np.vstack([weights, on_wells]).T, errors, self._interpolation, y, noise)

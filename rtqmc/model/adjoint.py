@@ -1,0 +1,199 @@
+"""Derivatives of an output by all the parameters, from one more solve with the sample's own factor.
+
+Every scheme's equations are symmetric. So for two solutions with the same coefficient, one of them starred,
+
+    (f*, u) − ⟨h*, m⟩ + (F*, q) + g*·R + e*·flow
+
+stays the same if the star changes sides. Here f, h, F, g and e are the source, the given flux, the force, the fixed
+heads and the exchanges' heads, and R are the `Residuals`. An output's partial derivatives, taken as the starred loads,
+make that sum its own change. With the star on the other side, the sum gives that change for any change of the loads.
+A change of the coefficient acts as a force, and one of a conductance as an exchange's head.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
+from rtqmc.discrete.blocks import WeightedForm
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.fields.slopes import TableSlopes, differences
+from rtqmc.fields.table import CoefficientTable
+from rtqmc.model.residuals import Residuals
+from rtqmc.problem import Problem
+from rtqmc.solvers.batch import Batch
+
+_LOADS = ("source", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
+
+
+class Partials:
+    """The partial derivatives of a number by what it reads of a `batch`. Each has a last axis of B samples, or of 1.
+
+    `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
+    "secondary" field, the "exchange_flows", the "residuals" of all the trace's unknowns, and the loads "source" and
+    "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other than the quadrature points.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.by_part: dict[str, Floats] = {}
+        self.by_table: dict[CoefficientTable, Floats] = {}
+
+    def add(self, part: str, weights: Floats, cells: Ints | None = None) -> None:
+        """Add to the derivatives by a part, on all cells or on these."""
+        self.by_part[part] = self.by_part.get(part, 0.0) + self._on_all_cells(weights, cells)
+
+    def add_values(self, of: str, weights: Floats, cells: Ints | None = None) -> None:
+        """The same for a field's values at the quadrature points."""
+        discretization, weights = self.batch.discretization, self._on_all_cells(weights, cells)
+        if of == "u":
+            self.add("head", discretization.head.transposed(weights))
+        elif of == discretization.primary:
+            self.add("primary", discretization.primary_space.transposed(weights))
+        else:
+            self.add("secondary", weights)
+
+    def _on_all_cells(self, weights: Floats, cells: Ints | None) -> Floats:
+        if cells is None:
+            return weights
+        spread = np.zeros((self.batch.discretization.mesh.cell_count, *weights.shape[1:]))
+        np.add.at(spread, cells, weights)
+        return spread
+
+
+Transposed = Callable[[Floats, Partials], None]
+"""Adds the partial derivatives of a sum of an output's values. The weights have their shape, with B or 1 last."""
+
+
+class Differentiable(Protocol):
+    """An `Output`, as this layer knows it."""
+
+    @property
+    def due_to_wells(self) -> tuple[str, ...]:
+        """The wells whose effect it measures."""
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a problem that it does not fit."""
+
+    def as_measure(self, discretization: Discretization) -> Callable[[Batch], Floats]:
+        """Its values."""
+
+    def as_transposed(self, discretization: Discretization) -> Transposed:
+        """Their partial derivatives."""
+
+
+class Slopes(NamedTuple):
+    """Derivatives `by_y` (s, B), in which untruncated fields count as fixed, and `by_untruncated` values of tables."""
+
+    by_y: Floats
+    by_untruncated: Mapping[CoefficientTable, Floats]
+
+    def by_long_y(self, problem: Problem) -> Floats:
+        """Shape (B, `full_dimension`)."""
+        slopes = np.zeros((self.by_y.shape[1], problem.full_dimension))
+        slopes[:, : problem.dimension] = self.by_y.T
+        for table, weights in self.by_untruncated.items():
+            table.mode_sum.add_transposed(weights, slopes[:, problem.random.count :])
+        return slopes
+
+
+class Adjoint:
+    """All that the adjoint problems of a discretization share."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        if not WeightedForm(discretization).is_standard:
+            raise InputError(
+                f"derivatives need the standard weighted form, which the scheme {discretization.scheme.name} replaces. "
+                "Use another scheme."
+            )
+        self.discretization = discretization
+
+    def __call__(self, partials: Partials) -> Slopes:
+        """The total derivatives."""
+        discretization, batch, parts = self.discretization, partials.batch, partials.by_part
+        solution = batch.factor.solve(self._loads(partials))
+        secondary = batch.values("flux" if discretization.is_primal else "gradient")
+        weights = discretization.cells.weights[:, None, :, None] * (1 if discretization.is_primal else -1)
+        on_secondary = weights * solution.values(discretization.primary)
+        if "secondary" in parts:
+            on_secondary += parts["secondary"]
+        by_table = {discretization.coefficient: np.einsum("ckqb,ckqb->cqb", on_secondary, secondary)}
+
+        by_y, by_untruncated = np.zeros((discretization.problem.dimension, len(batch.y))), {}
+        for table, on_logarithms in (by_table | partials.by_table).items():
+            if (key := (TableSlopes, table)) not in batch.shared:
+                batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
+            if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:
+                by_untruncated[table] = on_untruncated
+        for name, changes in self._changes_by_input(batch).items():
+            weights = np.broadcast_to(self._by_load(name, partials, solution), changes.shape[1:])
+            rows = -1, len(batch.y)
+            by_y[: len(changes)] += np.einsum("jnb,nb->jb", changes.reshape(len(changes), *rows), weights.reshape(rows))
+        return Slopes(by_y, by_untruncated)
+
+    def _loads(self, partials: Partials) -> Loads:
+        discretization, parts, zero = self.discretization, partials.by_part, self._no_loads
+        source, primary, force = parts.get("head", zero.source), parts.get("primary"), None
+        if "secondary" in parts:
+            weights = discretization.tensor.applied(parts["secondary"]) * partials.batch.coefficient[:, None]
+            primary = (0.0 if primary is None else primary) - discretization.primary_space.transposed(weights)
+        if primary is not None and discretization.is_primal:  # whose coefficients are differences of those of u
+            source = source + np.concatenate([-primary.sum(axis=1, keepdims=True), primary], axis=1)
+        elif primary is not None:
+            force = discretization.flux.with_moments(primary)
+        neumann = zero.neumann
+        if "trace" in parts:
+            neumann = np.zeros((len(neumann), parts["trace"].shape[-1]))
+            np.subtract.at(neumann, discretization.trace.dofs, parts["trace"])
+        fixed, heads = parts.get("residuals", zero.dirichlet), parts.get("exchange_flows", zero.exchange_heads)
+        return replace(zero, source=source, neumann=neumann, force=force, dirichlet=fixed, exchange_heads=heads)
+
+    def _changes_by_input(self, batch: Batch) -> Mapping[str, Floats]:
+        """The derivatives (inputs, ..., B) of those loads and conductances that are random."""
+        discretization, random = self.discretization, self.discretization.problem.random
+
+        def data(y: Floats) -> dict[str, Floats]:
+            loads = discretization.loads_for(y)
+            loads = discretization.load_table.of_wells(batch.wells, loads) if batch.wells else loads
+            conductances = discretization.exchanges.conductance(random.at(y))
+            return {name: getattr(loads, name) for name in _LOADS} | {"conductances": conductances}
+
+        if Adjoint not in batch.shared:
+            batch.shared[Adjoint] = differences(data, batch.y[:, : random.count], random.count, random.source)
+        return batch.shared[Adjoint]
+
+    def _by_load(self, name: str, partials: Partials, solution: Batch) -> Floats:
+        """The output's derivatives by one of the loads, or by the conductances."""
+        parts, zero = partials.by_part, self._no_loads
+        if name == "source":
+            return solution.head + parts.get("source", 0.0)
+        if name == "neumann":
+            trace = np.empty((len(zero.neumann), len(solution.y)))
+            trace[self.discretization.trace.dofs] = solution.trace
+            return -trace
+        if name == "dirichlet":
+            residuals = np.zeros((len(zero.dirichlet), len(solution.y)))
+            residuals[self._residuals.fixed] = self._residuals(solution)
+            return residuals
+        if name == "exchange_heads":
+            return solution.exchange_flows
+        if name == "conductances":
+            conductances = solution.factor.coefficients.conductances
+            conductances = np.where(conductances > 0, conductances, np.inf)
+            return -partials.batch.exchange_flows / conductances * solution.exchange_flows / conductances
+        if name == "datum":  # which is added to the heads that are solved for
+            return sum((parts[of].sum(axis=1, keepdims=True) for of in ("head", "trace") if of in parts), zero.datum)
+        return parts.get(name, getattr(zero, name))
+
+    @cached_property
+    def _no_loads(self) -> Loads:
+        return self.discretization.loads.zero()
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals(self.discretization)
