@@ -11,9 +11,9 @@ A change of the coefficient acts as a force, and one of a conductance as an exch
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,25 +66,19 @@ class Partials:
         return spread
 
 
-Transposed = Callable[[Floats, Partials], None]
-"""Adds the partial derivatives of a sum of an output's values. The weights have their shape, with B or 1 last."""
+@dataclass(frozen=True)
+class Differentiable:
+    """An output that is bound to a discretization, and has an adjoint.
 
+    `transposed` adds the partial derivatives of a sum of its `values`. The weights have their shape, with B or 1 last.
+    """
 
-class Differentiable(Protocol):
-    """An `Output`, as this layer knows it."""
+    values: Callable[[Batch], Floats]
+    transposed: Callable[[Floats, Partials], None]
 
-    @property
-    def due_to_wells(self) -> tuple[str, ...]:
-        """The wells whose effect it measures."""
-
-    def check_problem(self, problem: Problem) -> None:
-        """Refuse a problem that it does not fit."""
-
-    def as_measure(self, discretization: Discretization) -> Callable[[Batch], Floats]:
-        """Its values."""
-
-    def as_transposed(self, discretization: Discretization) -> Transposed:
-        """Their partial derivatives."""
+    def __call__(self, batch: Batch) -> Floats:
+        """The values."""
+        return self.values(batch)
 
 
 class Slopes(NamedTuple):

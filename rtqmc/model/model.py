@@ -138,18 +138,22 @@ class Model:
         return self.problem.expand(np.atleast_2d(parameters)).reshape(*parameters.shape[:-1], self.full_dimension)
 
     @one_thread()
-    def gradient(self, output: Differentiable, y: ArrayLike | None = None) -> Floats:
+    def gradient(self, output: Any, y: ArrayLike | None = None) -> Floats:
         """The derivative of a scalar output by the long y, from one adjoint solve. For a batch, a row for each sample.
 
         It serves `Point`, `Average`, `Integral`, `Outflow`, `Square` and `Energy`. By default y is 0.
         """
-        if not hasattr(output, "as_transposed") or isinstance(output, type):
+        if not hasattr(output, "as_measure") or isinstance(output, type):
             raise InputError(f"the output is {output!r}. Give one that has an adjoint, such as Energy() or a Point.")
         output.check_problem(self.problem)
         discretization, size = self._map.discretization, self.batch_size
-        adjoint, transposed = Adjoint(discretization), output.as_transposed(discretization)
+        if not isinstance(measure := output.as_measure(discretization), Differentiable):
+            raise InputError(
+                f"an output of the kind {output.describe()['kind']!r} has no adjoint, and so no gradient. Give a point, "
+                "an average, an integral, an outflow, a square or the energy."
+            )
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
-        rows, slopes, measure = np.atleast_2d(parameters), [], output.as_measure(discretization)
+        rows, slopes, adjoint = np.atleast_2d(parameters), [], Adjoint(discretization)
         for start in range(0, len(rows), size):
             try:
                 batch = due_to(self._map.solve(rows[start : start + size], TO_ROUNDING), output.due_to_wells)
@@ -158,7 +162,7 @@ class Model:
                         f"a gradient needs one number, and this output has {values.size // len(batch.y)}. Take one "
                         "point at a time, and give a vector a direction, such as direction = [0, 1]."
                     )
-                transposed(np.ones_like(values[..., :1]), partials := Partials(batch))
+                measure.transposed(np.ones_like(values[..., :1]), partials := Partials(batch))
                 slopes.append(adjoint(partials).by_long_y(self.problem))
                 require_finite(slopes[-1].T, "the gradient")
             except SampleError as error:

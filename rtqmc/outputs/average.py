@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.model.adjoint import Transposed
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure
 from rtqmc.outputs.region import OfFieldInRegion, RegionRule, cells_in, region_in_words
@@ -39,12 +37,7 @@ class Average(OfFieldInRegion, DirectedOutput):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
         rule = RegionRule(discretization, self.region, [self.of])
-        return self.component_wanted.of(partial(rule.integral, divisor=rule.measure))
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the same rule."""
-        rule = RegionRule(discretization, self.region, [self.of])
-        return self.component_wanted.transposed(partial(rule.integral_transposed, divisor=rule.measure))
+        return self.component_wanted.of(rule.integral(rule.measure))
 
     def size_of_terms(self, batch: Batch) -> float:
         """The field's root mean square."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.fields.data import inputs_of
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Transposed
 from rtqmc.outputs.output import Measure, Output
 from rtqmc.outputs.region import (
     Region,
@@ -65,11 +63,7 @@ class Energy(Output):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
-        return partial(RegionRule(discretization, self.region, ["gradient", "flux"]).product, sign=-1.0)
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the same rule."""
-        return partial(RegionRule(discretization, self.region, ["gradient", "flux"]).product_transposed, sign=-1.0)
+        return RegionRule(discretization, self.region, ["gradient", "flux"]).product(sign=-1.0)
 
     def convergence_order(self, scheme: Scheme) -> int:
         """The error in the energy is the square of that in the flux."""

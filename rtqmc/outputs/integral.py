@@ -12,7 +12,7 @@ from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Partials, Transposed
+from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import fixed_load, loads_of_mean
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of
 from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure, names, quoted
@@ -87,19 +87,10 @@ class Integral(DirectedOutput):
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets, or the region's quadrature rule."""
         if self.boundary is None:
-            return self.component_wanted.of(RegionRule(discretization, self.region, [self.of]).integral)
+            return self.component_wanted.of(RegionRule(discretization, self.region, [self.of]).integral())
         facets = facets_of(discretization.mesh, self.boundary)
-        return partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the same sum."""
-        if self.boundary is None:
-            rule = RegionRule(discretization, self.region, [self.of])
-            return self.component_wanted.transposed(rule.integral_transposed)
-        fem, facets = discretization.mesh.fem, facets_of(discretization.mesh, self.boundary)
-        shares = discretization.mesh.facet_measures / np.bincount(fem.t2f.ravel())
-        on_sides = np.where(np.isin(fem.t2f, facets), shares[fem.t2f], 0.0)
-        return partial(_onto_trace, np.einsum("sc,csn->cn", on_sides, discretization.side_means))
+        values = partial(_over_facets, facets, discretization.mesh.facet_measures[facets])
+        return Differentiable(values, partial(_over_facets_transposed, facets))
 
     def convergence_order(self, scheme: Scheme) -> int:
         """Errors cancel in an integral, which doubles the order."""
@@ -135,5 +126,8 @@ def _over_facets(facets: Ints, measures: Floats, batch: Batch) -> Floats:
     return measures @ batch.facet_trace[facets]
 
 
-def _onto_trace(shares: Floats, weights: Floats, partials: Partials) -> None:
-    partials.add("trace", shares[:, :, None] * weights)
+def _over_facets_transposed(facets: Ints, weights: Floats, partials: Partials) -> None:
+    discretization = partials.batch.discretization
+    of_sides = discretization.mesh.fem.t2f
+    shares = (discretization.mesh.facet_measures / np.bincount(of_sides.ravel()))[of_sides] * np.isin(of_sides, facets)
+    partials.add("trace", np.einsum("sc,csn->cn", shares, discretization.side_means)[:, :, None] * weights)

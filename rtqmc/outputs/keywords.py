@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from abc import ABCMeta
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates
 from rtqmc.base.errors import InputError
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Partials, Transposed
+from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.solvers.batch import Batch
 
 KEYWORDS = {"filled": "from keywords"}
@@ -69,20 +69,19 @@ class Component:
         """The unit vectors (components, dim) along which the output is taken."""
         return np.eye(dim) if self.direction is None else np.array([self.direction]) / np.linalg.norm(self.direction)
 
-    def of(self, measure: Callable[[Batch], Floats]) -> Callable[[Batch], Floats]:
+    def of(self, measure: Differentiable) -> Differentiable:
         """The component of a measure whose values have the shape (..., dim, B)."""
-        return measure if self.direction is None else partial(_along, self.axes(len(self.direction))[0], measure)
-
-    def transposed(self, of_vector: Transposed) -> Transposed:
-        """The transpose of that component."""
-        return of_vector if self.direction is None else partial(_spread, self.axes(len(self.direction))[0], of_vector)
-
-
-def _spread(unit: Floats, of_vector: Transposed, weights: Floats, partials: Partials) -> None:
-    of_vector(unit[:, None] * weights[..., None, :], partials)
+        if self.direction is None:
+            return measure
+        unit = self.axes(len(self.direction))[0]
+        return Differentiable(partial(_along, unit, measure), partial(_along_transposed, unit, measure))
 
 
-def _along(unit: Floats, measure: Callable[[Batch], Floats], batch: Batch) -> Floats:
+def _along_transposed(unit: Floats, measure: Differentiable, weights: Floats, partials: Partials) -> None:
+    measure.transposed(unit[:, None] * weights[..., None, :], partials)
+
+
+def _along(unit: Floats, measure: Differentiable, batch: Batch) -> Floats:
     return unit @ measure(batch)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from rtqmc.fem.integration import Sides
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.names import unaliased
-from rtqmc.model.adjoint import Partials, Transposed
+from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import SolvedFlowsTransposed, fixed_load, force_load
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_along, signs_leaving
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, LinearOutput, Measure, Output, names, quoted
@@ -90,11 +89,8 @@ class Outflow(LinearOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the facets and their signs."""
-        return _OutflowMeasure(discretization, self)
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the same sum."""
-        return partial(_OutflowMeasure(discretization, self).transposed, SolvedFlowsTransposed(discretization))
+        measure = _OutflowMeasure(discretization, self)
+        return Differentiable(measure, measure.transposed)
 
     def with_recovery(self) -> Output:
         """With `recover`."""
@@ -191,6 +187,7 @@ class _OutflowMeasure:
         self.terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
         self.terms[LEAKAGE] = cells, np.ones(len(cells))
         self.recovered, self.on_cells = None, None
+        self.of_solved_flows: SolvedFlowsTransposed | None = None  # most runs need no adjoint
         if outflow.recover and not discretization.scheme.is_conservative:
             self.recovered, self.on_cells = ResidualFlows(discretization), cell_weights(discretization, facets, across)
 
@@ -201,14 +198,15 @@ class _OutflowMeasure:
             total if self.on_cells is None else total - self.on_cells @ batch.discretization.balance.imbalances(flows)
         )
 
-    def transposed(self, of_solved_flows: SolvedFlowsTransposed, weights: Floats, partials: Partials) -> None:
+    def transposed(self, weights: Floats, partials: Partials) -> None:
         discretization = partials.batch.discretization
         on_cells = np.zeros(discretization.mesh.cell_count) if self.on_cells is None else self.on_cells
         flows: Flows = discretization.balance.behind_imbalances(-np.outer(on_cells, weights))
         partials.add("source", flows[SOURCES][:, None])
         for key, (rows, shares) in self.terms.items():
             flows[key][rows] += np.outer(shares, weights)
-        of_solved_flows(flows if self.recovered is None else self.recovered.transposed(flows, partials), partials)
+        self.of_solved_flows = self.of_solved_flows or SolvedFlowsTransposed(discretization)
+        self.of_solved_flows(flows if self.recovered is None else self.recovered.transposed(flows, partials), partials)
 
 
 def _force_of_jump(mesh: Mesh, facets: Ints, signs: Floats) -> Floats:

@@ -24,7 +24,6 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Transposed
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput
@@ -133,19 +132,6 @@ class Output(metaclass=TakesSharedKeywords):
     def as_measure(self, discretization: Discretization) -> Measure:
         """The output as a function of a batch, or of the part of it that is due to its wells."""
         return self.bind(discretization) if type(self).evaluate is Output.evaluate else partial(_evaluated, self)
-
-    def transposed(self, discretization: Discretization) -> Transposed | None:
-        """For the built-in outputs that have derivatives: the transpose of the linearization of `bind`."""
-        return None
-
-    def as_transposed(self, discretization: Discretization) -> Transposed:
-        """That transpose, or else a refusal."""
-        if self.is_users_own or (transposed := self.transposed(discretization)) is None:
-            raise InputError(
-                f"an output of the kind {self.describe()['kind']!r} has no adjoint, and so no gradient. Give a point, "
-                "an average, an integral, an outflow, a square or the energy."
-            )
-        return transposed
 
     def with_recovery(self) -> Output:
         """The output with the same limit whose values on a mesh are the most accurate."""

@@ -13,7 +13,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
-from rtqmc.model.adjoint import Partials, Transposed
+from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, DirectedOutput, Measure, Output, point_in_words, pointwise_order
 from rtqmc.outputs.point_values import PointValues
@@ -78,12 +78,8 @@ class Point(DirectedOutput):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the cells that hold the points."""
-        return self.component_wanted.of(_PointMeasure(discretization, self, self._cells(discretization.mesh, None)))
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the values at the points."""
         measure = _PointMeasure(discretization, self, self._cells(discretization.mesh, None))
-        return self.component_wanted.transposed(measure.transposed)
+        return self.component_wanted.of(Differentiable(measure, measure.transposed))
 
     def with_recovery(self) -> Output:
         """With `recover`, if it is of u."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import rule
 from rtqmc.mesh import Mesh, clip_to_box
-from rtqmc.model.adjoint import Partials
+from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.output import Output, pointwise_order, quoted, require_dimension
 from rtqmc.outputs.point_values import PointValues
 from rtqmc.schemes import Scheme
@@ -123,29 +124,33 @@ class RegionRule:
         self.weights[whole] = discretization.cells.weights[whole]
         self.measure = self.weights.sum() + self.cut_weights.sum()
 
-    def integral(self, batch: Batch, divisor: float = 1.0) -> Floats:
+    def integral(self, divisor: float = 1.0) -> Differentiable:
         """Of its one field, shape (B,) or (dim, B)."""
+        return Differentiable(partial(self._integral, divisor), partial(self._integral_transposed, divisor))
+
+    def product(self, sign: float = 1.0) -> Differentiable:
+        """The integral of the product of its first and last field, shape (B,)."""
+        return Differentiable(partial(self._product, sign), partial(self._product_transposed, sign))
+
+    def _integral(self, divisor: float, batch: Batch) -> Floats:
         parts = [np.einsum("cq,ckqb->kb", weights, values) for weights, (values,) in self._pieces(batch)]
         total = np.sum(parts, axis=0) / divisor
         return total[0] if self.fields[0] == "u" else total
 
-    def product(self, batch: Batch, sign: float = 1.0) -> Floats:
-        """The integral of the product of its first and last field, shape (B,)."""
+    def _product(self, sign: float, batch: Batch) -> Floats:
         parts = [
             weights.ravel() @ np.einsum("ckqb,ckqb->cqb", fields[0], fields[-1]).reshape(weights.size, -1)
             for weights, fields in self._pieces(batch)
         ]
         return sign * np.sum(parts, axis=0)
 
-    def integral_transposed(self, weights: Floats, partials: Partials, divisor: float = 1.0) -> None:
-        """Add the partial derivatives of a sum of the components of `integral`."""
+    def _integral_transposed(self, divisor: float, weights: Floats, partials: Partials) -> None:
         weights = weights.reshape(-1, 1, weights.shape[-1]) / divisor
         partials.add_values(self.fields[0], self.weights[:, None, :, None] * weights)
         for values in self._in_cut_cells:
             values.transposed(self.cut_weights[:, None, :, None] * weights, partials)
 
-    def product_transposed(self, weights: Floats, partials: Partials, sign: float = 1.0) -> None:
-        """The same for `product`."""
+    def _product_transposed(self, sign: float, weights: Floats, partials: Partials) -> None:
         (whole, in_whole), *cut = self._pieces(partials.batch)
         for one, other in ((0, -1), (-1, 0)):
             partials.add_values(self.fields[one], sign * weights * whole[:, None, :, None] * in_whole[other])

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from rtqmc.base.arrays import Ints
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Transposed
 from rtqmc.outputs.output import SUBJECTS, Measure
 from rtqmc.outputs.region import OfFieldInRegion, RegionRule, region_in_words, why_flow_has_no_limit
 
@@ -34,11 +33,7 @@ class Square(OfFieldInRegion):
 
     def bind(self, discretization: Discretization) -> Measure:
         """Find the region's quadrature rule."""
-        return RegionRule(discretization, self.region, [self.of]).product
-
-    def transposed(self, discretization: Discretization) -> Transposed:
-        """Of the same rule."""
-        return RegionRule(discretization, self.region, [self.of]).product_transposed
+        return RegionRule(discretization, self.region, [self.of]).product()
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
         """The flux at a point well has no norm."""

@@ -145,6 +145,7 @@ class Factor:
     def __init__(self, operator: Operator, coefficients: Coefficients) -> None:
         self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
         self._has_given_up, self._lock = False, Lock()
+        self.count = 0  # how often each sample has been factored
 
     def solve(self, loads: Loads) -> Batch:
         """The solutions for these loads."""
@@ -180,12 +181,14 @@ class Factor:
 
     @cached_property
     def _general(self) -> Solve:
+        self.count += 1
         return self.operator.general_solver.factor(self.coefficients)
 
     @cached_property
     def _fast(self) -> Solve:
         """The stream function's rounding grows with the condition, so the worst samples take their fluxes elsewhere."""
         solver, coefficients = self.operator.fast_solver(len(self.coefficients.y)), self.coefficients
+        self.count += 1
         if not solver.strategy.has_exact_balance:
             return solver.factor(coefficients)
         conditions = stream.condition_estimates(self.discretization, coefficients)
