@@ -5,6 +5,7 @@ from .estimators.compare import compare
 from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
 from .estimators.mesh_error.adapt import adapt
+from .estimators.posterior.conditioning import BestFit, best_fit
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
@@ -57,6 +58,7 @@ __all__ = [
     "Anisotropy",
     "Assembly",
     "Average",
+    "BestFit",
     "Budget",
     "CellValues",
     "Comparison",
@@ -107,6 +109,7 @@ __all__ = [
     "WaterBalance",
     "adapt",
     "as_mesh",
+    "best_fit",
     "box_mesh",
     "budget",
     "builtin_mesh",

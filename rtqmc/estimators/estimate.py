@@ -10,12 +10,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from rtqmc.base.errors import InputError, SampleError, warn
+from rtqmc.base.errors import InputError, SampleError, quietly, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
+from rtqmc.estimators.posterior.conditioning import Conditioning
+from rtqmc.estimators.posterior.run import PosteriorIntegrand, for_a_posterior
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.balance import local_defects, water_balance
 from rtqmc.model.model import Model, solution_map_of
@@ -24,15 +26,22 @@ from rtqmc.outputs.bound import MEAN
 from rtqmc.outputs.descriptions import notes_on, site_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
+from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.integrate import sample
+from rtqmc.qmc.posterior.sampler import sample_posterior
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution, Outcome, Run, open_run
 from rtqmc.qmc.sample_log import SampleTable
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance
 from rtqmc.qmc.source import PointSource
+from rtqmc.results.estimate import Estimate
+from rtqmc.results.posterior import Posterior
 from rtqmc.results.result import Result
 from rtqmc.theory.scope import guaranteed_rate_for
 from rtqmc.theory.tailoring import tailor_for
+
+_POINTS_OF_THE_PRIOR = 64
 
 
 def estimate(
@@ -47,6 +56,8 @@ def estimate(
     **sampling: Unpack[SamplingOptions],
 ) -> Result:
     """The mean, variance and 95% interval of each named output, over the coefficient and the random inputs.
+
+    If the problem has observations, they are those of the posterior.
 
     Args:
         model: What `discretize` gave.
@@ -86,6 +97,11 @@ def estimate(
     tolerances = tolerances_of(integrand.outputs, options)
     checked = check_levels(levels, model.mesh, options, bool(tolerances))
     check_answerable(integrand.outputs, options, checked, table is not None)
+    if checked != 1 and model.problem.has_posterior:
+        raise InputError(
+            "a multilevel run cannot serve a posterior, which differs from mesh to mesh. Use one level and refine, or "
+            "leave the observations out with --prior."
+        )
     result, _, by_level = run_estimate(integrand, points_for(integrand, options), tolerances, checked, execution)
     if not options.mesh_check:
         return result
@@ -115,6 +131,8 @@ def label_of(progress: bool | str, default: str) -> str | None:
 def points_for(integrand: ModelIntegrand, options: Sampling) -> PointSource:
     """The points that `options` ask for, with a vector built for the model if they say so."""
     model, has_tolerance = integrand.model, bool(tolerances_of(integrand.outputs, options))
+    if model.problem.has_posterior:
+        options = for_a_posterior(options)
     if options.rule == "sparse-grid":
         model.problem.require_finite_series("a sparse grid", ", or use a lattice")
     return PointSource(
@@ -134,9 +152,12 @@ def run_estimate(
     identity = integrand.identity(sampling={**source.describe(), "levels": describe_levels(levels)})
     if levels == 1:
         warn_about_resolution(model)
+    conditioning, posterior = Conditioning.of(model) if model.problem.has_posterior else None, None
     with open_run(source, integrand.keys, execution, identity) as run:
-        if levels == 1:
-            hierarchy, outcome = None, _sample_one_level(run, integrand, tolerances)
+        if conditioning is not None:
+            hierarchy, (outcome, posterior) = None, _sample_posterior(run, integrand, conditioning, tolerances)
+        elif levels == 1:
+            hierarchy, outcome = None, _sample_one_level(run, integrand, tolerances, {}, integrand)
         else:
             hierarchy = Hierarchy(run, integrand, tolerances)
             outcome = hierarchy.sample(levels)
@@ -176,6 +197,7 @@ def run_estimate(
         sampler=outcome.sampler,
         site=site_of(finest.model.problem, integrand.outputs),
         output_notes=notes_on(integrand.outputs),
+        posterior=posterior,
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(
@@ -185,12 +207,36 @@ def run_estimate(
     return result, outcome, [integrand, *(each.fine for each in (hierarchy.differences if hierarchy else ()))]
 
 
-def _sample_one_level(run: Run, integrand: ModelIntegrand, tolerances: Mapping[str, Tolerance]) -> Outcome:
+def _sample_one_level(
+    run: Run, own: ModelIntegrand, tolerances: Mapping[str, Tolerance], more: Mapping[str, Questions], summed: Integrand
+) -> Outcome:
     """Every output that may be a scalar gets a distribution, whether or not it has questions."""
-    outputs = integrand.bound.values()
+    outputs = own.bound.values()
     goals = [goal for each in outputs if each.key in tolerances for goal in each.goals(tolerances[each.key], run)]
     questions = {each.key: each.output.questions for each in outputs if not each.is_field}
-    return sample(run, integrand, tolerances, goals, questions)
+    return sample(run, summed, tolerances, goals, questions | dict(more))
+
+
+def _sample_posterior(
+    run: Run, own: ModelIntegrand, conditioning: Conditioning, tolerances: Mapping[str, Tolerance]
+) -> tuple[Outcome, Posterior]:
+    """A short run without the observations follows, to show what they did."""
+    integrand, model = PosteriorIntegrand(own), own.model
+    summing = partial(_sample_one_level, run, own, tolerances, integrand.questions)
+    outcome, sampled = sample_posterior(run, integrand, conditioning.likelihood, conditioning.mode, summing)
+    scalars = {name: own.outputs[name] for name, each in own.bound.items() if each.key in run.sums_by_level[0].sketches}
+    prior, factorizations = dict[str, Estimate](), conditioning.factorizations
+    if scalars and model.problem.observations:
+        source = run.source.fixed_at(min(outcome.points, _POINTS_OF_THE_PRIOR), None)
+        try:
+            with quietly():
+                result, *_ = run_estimate(ModelIntegrand(model.prior, scalars), source, {}, 1, Execution(run.workers))
+            prior = dict(result.outputs)
+            factorizations += result.posterior.factorizations if result.posterior else result.solves
+        except SampleError as error:
+            warn(f"some of the prior's samples have no value, and the posterior leaves all such out: {error}")
+    with one_thread():
+        return outcome, integrand.posterior(outcome, sampled, factorizations, prior)
 
 
 def _as_run(study: Mapping[str, Any], source: PointSource, outcome: Outcome) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.fields.anisotropy import RegionAnisotropy, check_anisotropy, each_of
 from rtqmc.fields.covariances.families import CovarianceModes
 from rtqmc.fields.covariances.untruncated import PARAMETERS
-from rtqmc.fields.data import Data, RegionData, check_data, describe, inputs_of, tied_to
+from rtqmc.fields.data import Data, RegionData, check_data, describe, tied_to
 from rtqmc.fields.measurements import Measurements, check_measurements
 from rtqmc.fields.modes import MOST_MODES, Modes, as_modes
 from rtqmc.mesh import Mesh
@@ -79,11 +79,6 @@ class Series:
         if not any(isinstance(family, CovarianceModes) for family in self.families.values()):
             raise InputError(
                 'measurements need a covariance. Give modes such as { kind = "exponential", length = 300 }.'
-            )
-        if inputs_of(self.base):
-            raise InputError(
-                "measurements cannot go with a base that has random inputs, since they would not inform those. "
-                "Give base its median, and raise the variance or the length."
             )
 
     @property

@@ -11,9 +11,9 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Lognormal
 from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
-from rtqmc.fields.inputs import Linear, RandomInputs, varying_by_region
+from rtqmc.fields.inputs import InputValues, Linear, RandomInputs, varying_by_region
 from rtqmc.fields.modes import ModeSet
-from rtqmc.fields.pieces import FieldPiece
+from rtqmc.fields.pieces import FieldPiece, RandomBase
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
@@ -49,7 +49,8 @@ class ModeSum:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers fill their own tables: receiving them would need twice their memory."""
-        return {name: value for name, value in vars(self).items() if name not in ("table", "_untruncated_fields")}
+        tables = "table", "_untruncated_fields", "_to_boreholes"
+        return {name: value for name, value in vars(self).items() if name not in tables}
 
     @cached_property
     def table(self) -> Floats:
@@ -88,6 +89,18 @@ class ModeSum:
             if len(own := members_of[piece])
         ]
 
+    @cached_property
+    def _to_boreholes(self) -> list[tuple[Ints, Floats, RandomBase]]:
+        """For the fields whose kriged mean moves with the base: their rows, and those rows' covariances with wells."""
+        found = []
+        for piece, members in self._pieces:
+            if piece.random_base is not None and len(members):
+                kriging, x = piece.random_base.kriging, self._x[:, members].reshape(len(self._x), -1)
+                table = kriging.covariance.between(kriging.covariance.scaled(x), kriging.points)
+                means = self._means(members)
+                found.append((self._rows_of(members), table if means is None else means @ table, piece.random_base))
+        return found
+
     def _rows_of(self, members: Ints) -> Ints:
         return (members[:, None] * self._per_cell + np.arange(self._per_cell)).ravel()
 
@@ -98,13 +111,17 @@ class ModeSum:
         return sparse_map(np.arange(len(members))[:, None], points, self._shares[members], (len(members), points.size))
 
     def blocks(
-        self, amplitudes: Floats, untruncated: Floats | None, sign: float, out: Floats
+        self, amplitudes: Floats, untruncated: Floats | None, inputs: InputValues, sign: float, out: Floats
     ) -> Iterator[tuple[slice, Floats]]:
         """Fill `out` (rows, B) with `sign` times the sum, for the amplitudes ξ(y) (B, s) and the `untruncated` part.
 
         Each block of rows is yielded as soon as it is filled, so that the caller finds it in the processor's cache.
         """
         factors = sign * np.vstack([amplitudes[:, self.columns].T, np.ones(len(amplitudes))])
+        if self._to_boreholes:
+            untruncated = np.zeros_like(out) if untruncated is None else untruncated.copy()
+            for own, covariances, base in self._to_boreholes:
+                untruncated[own] += covariances @ base.weights(inputs)
         step = max(1, _CACHE_NUMBERS // len(amplitudes))
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
@@ -234,7 +251,7 @@ class CoefficientTable:
             sign, with_base = -1.0, np.divide
         else:
             sign, with_base = 1.0, np.multiply
-        for rows, block in self.mode_sum.blocks(amplitudes, untruncated, sign, values):
+        for rows, block in self.mode_sum.blocks(amplitudes, untruncated, self.inputs.at(y), sign, values):
             if not is_affine:
                 np.exp(block, out=block)
             if base is not None:
@@ -331,6 +348,6 @@ class AveragedTable(CoefficientTable):
             return np.log(values / self._pointwise.base_for(y).reshape(*values.shape[:2], -1))
         logarithms = np.empty((self.mode_sum.rows, len(y)))
         amplitudes = self.coefficient.amplitudes(y[:, self.inputs.count :])
-        for _ in self.mode_sum.blocks(amplitudes, untruncated, 1.0, logarithms):
+        for _ in self.mode_sum.blocks(amplitudes, untruncated, self.inputs.at(y), 1.0, logarithms):
             pass  # each block is written into `logarithms`
         return logarithms.reshape(len(self._shares), -1, len(y))

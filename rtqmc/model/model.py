@@ -149,8 +149,8 @@ class Model:
         discretization, size = self._map.discretization, self.batch_size
         if not isinstance(measure := output.as_measure(discretization), Differentiable):
             raise InputError(
-                f"an output of the kind {output.describe()['kind']!r} has no adjoint, and so no gradient. Give a point, "
-                "an average, an integral, an outflow, a square or the energy."
+                f"an output of the kind {output.describe()['kind']!r} has no adjoint, and so no gradient. Give a "
+                "point, an average, an integral, an outflow, a square or the energy."
             )
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
         rows, slopes, adjoint = np.atleast_2d(parameters), [], Adjoint(discretization)

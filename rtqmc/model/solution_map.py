@@ -1,5 +1,6 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,6 +64,14 @@ class SolutionMap:
         self.discretization = Discretization(problem, scheme)
         check_discretization(self.discretization)
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
+        self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own
+
+    @property
+    def prior(self) -> "SolutionMap":
+        """The same, without the problem's observations."""
+        prior = copy(self)
+        prior.problem, prior.shared = self.problem.prior, {}
+        return prior
 
     @property
     def plan(self) -> Plan:

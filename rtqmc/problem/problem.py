@@ -193,6 +193,11 @@ class Problem:
         return long
 
     @property
+    def has_posterior(self) -> bool:
+        """Whether data change the parameters' distribution: observations, or boreholes where the base is random."""
+        return bool(self.observations) or any(piece.random_base for piece in self.pieces)
+
+    @property
     def prior(self) -> Problem:
         """The same problem, with the very same modes, without its observations."""
         if not self.observations:
@@ -205,7 +210,8 @@ class Problem:
     def pieces(self) -> tuple[FieldPiece, ...]:
         """The coefficient's independent fields on this domain."""
         with one_thread():
-            return pieces_of(self.coefficient, self.mesh) if isinstance(self.coefficient, Series) else ()
+            series = self.coefficient
+            return pieces_of(series, self.mesh, self.random.medians) if isinstance(series, Series) else ()
 
     @property
     def modes(self) -> ModeSet | None:

@@ -20,7 +20,8 @@ from rtqmc.qmc.running_sums import Correction, RunningSums
 
 # A file has the lowest format that holds what is in it. The third adds quantile sketches and the proposals for rare
 # events to either of the others. In the file they are called "digests" and "aims", and the fingerprints "sketches".
-PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT = 1, 2, 3
+# The fourth adds the state of Markov chains.
+PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT, CHAIN_FORMAT = 1, 2, 3, 4
 _SECONDS_BETWEEN_SAVES = 2.5  # so that saves are under 5 seconds apart while chunks take less than this
 _FINGERPRINT_TOLERANCE = 1e-7
 _SLACK_OF_SINGLES = 1000  # their rounding differs between machines by more than that tolerance
@@ -106,6 +107,9 @@ class Checkpoint:
             header["digests"] = {key: sketch.questions.describe() for key, sketch in sketches.items()}
             for index, sketch in enumerate(sketches.values()):
                 arrays |= {f"digest_{index}_{name}": getattr(sketch, name) for name in ARRAYS}
+        if (state := self.sums_by_level[0].state) is not None:
+            header |= {"format": CHAIN_FORMAT, "chains": list(state)}
+            arrays |= {f"chains_{name}": array for name, array in state.items()}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 write_arrays(file, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays)
@@ -118,14 +122,16 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
-                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT):
+                if header["format"] not in (PLAIN_FORMAT, ACCELERATED_FORMAT, SKETCH_FORMAT, CHAIN_FORMAT):
                     raise InputError(
                         f"{self.path}: this checkpoint has format {header['format']!r}, and this version reads "
-                        f"formats up to {SKETCH_FORMAT}. Upgrade rtqmc, or use another place for this run."
+                        f"formats up to {CHAIN_FORMAT}. Upgrade rtqmc, or use another place for this run."
                     )
                 self._require_same_study(header)
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
-                if header["format"] == SKETCH_FORMAT:
+                if header["format"] == CHAIN_FORMAT:
+                    self.sums_by_level[0].state = {name: arrays[f"chains_{name}"] for name in header["chains"]}
+                if header["format"] >= SKETCH_FORMAT:
                     self.sums_by_level[0].sketches = _read_sketches(header["digests"], arrays)
                     self.proposals = header["aims"]
                 if "offset" in header:

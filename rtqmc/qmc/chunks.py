@@ -12,7 +12,7 @@ from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.integrand import Integrand, Workload
-from rtqmc.qmc.moments import PARAMETERS, PRODUCTS, WEIGHT, Moments
+from rtqmc.qmc.moments import OF_POINTS, PARAMETERS, PRODUCTS, WEIGHT, Moments
 from rtqmc.qmc.rules import Rule, parameters
 
 _CHUNK_SECONDS = 0.25
@@ -52,12 +52,22 @@ class Kept(NamedTuple):
     keys: tuple[str, ...] = ()
     parameters: int = 0
 
+    def of(self, moments: dict[str, Moments], y: Floats) -> dict[str, Any]:
+        """From a batch's moments. An integrand that moves its points y gives its own weights and parameters."""
+        own = {WEIGHT: np.ones(len(y)), PARAMETERS: y[:, : self.parameters].T.copy()}
+        kept = own | {key: moments[key].values for key in (*self.keys, *own) if key in moments}
+        return kept if self.keys or self.parameters else {}
+
 
 class Summed(NamedTuple):
-    """A chunk's `moments`, one row a shift; and what is kept of its `samples`, with their `WEIGHT` and `PARAMETERS`."""
+    """A chunk's `moments`, one row a shift; and what is kept of its `samples`, with their `WEIGHT` and `PARAMETERS`.
+
+    Markov chains also give the `state` from which the next chunk goes on.
+    """
 
     moments: dict[str, Moments]
     samples: dict[str, Floats]
+    state: dict[str, Floats] | None = None
 
 
 def chunk_size(workload: Workload) -> int:
@@ -76,7 +86,7 @@ def absorb(
     if WEIGHT in moments:
         weights = held * sums[WEIGHT].mean[rows], len(piece.points) * moments[WEIGHT].mean
     for key, part in moments.items():
-        before, added = counts if key in (WEIGHT, PRODUCTS) else weights
+        before, added = counts if key.startswith(OF_POINTS) else weights
         sums[key].absorb(rows, before, part, added)
 
 
@@ -105,7 +115,7 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, kept: Kept, integrand: 
             y, weights, products = transform(y, groups)
             of_points[PRODUCTS] = Moments(products)
         if weights is not None:
-            of_points[WEIGHT] = Moments(weights.reshape(groups, -1).mean(axis=1))
+            of_points[WEIGHT] = Moments(weights.reshape(groups, -1).mean(axis=1), values=weights)
         try:
             moments = integrand(y, groups, weights) | of_points
         except SampleError as error:
@@ -116,10 +126,8 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, kept: Kept, integrand: 
                 )
             raise named_sample(error, f"point {batch.points[point]} of shift {batch.shifts[shift]}", y) from None
         absorb(sums, len(chunk.shifts), chunk.shifts.start, batch.points.start - chunk.points.start, batch, moments)
-        own = {WEIGHT: np.ones(len(y)) if weights is None else weights, PARAMETERS: y[:, : kept.parameters].T.copy()}
-        samples.append(own | {key: moments[key].values for key in kept.keys})
-    keys = samples[0] if kept.keys or kept.parameters else ()
-    return Summed(sums, {key: np.concatenate([batch[key] for batch in samples], axis=-1) for key in keys})
+        samples.append(kept.of(moments, y))
+    return Summed(sums, {key: np.concatenate([batch[key] for batch in samples], axis=-1) for key in samples[0]})
 
 
 def named_sample(error: SampleError, name: str, y: Floats) -> SampleError:

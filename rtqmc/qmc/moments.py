@@ -9,9 +9,11 @@ from rtqmc.base.arrays import Floats
 
 # --- Means and sums of squared deviations that merge without cancellation (Chan, Golub and LeVeque).
 
-# An accelerated run also keeps plain means of its points' weights and products. The keys are part of its checkpoints.
-WEIGHT, PRODUCTS = "points:weight", "points:products"
-PARAMETERS = "points:parameters"
+# A run with weights also keeps plain means of what belongs to its points, such as those weights. The keys are part of
+# its checkpoints.
+OF_POINTS = "points:"
+WEIGHT, SQUARED_WEIGHT, PRODUCTS = "points:weight", "points:squared weight", "points:products"
+PARAMETERS, FACTORIZATIONS, FAILURES = "points:parameters", "points:factorizations", "points:failures"
 
 
 @dataclass

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.base.locks import locked
 from rtqmc.base.progress import Report, progress_bar
@@ -35,6 +36,20 @@ POINTS_TO_TRUST_A_CONSTANT = 2**12
 
 Goal = Callable[[RunningSums], bool]
 """Whether these sums are good enough to stop at."""
+
+
+Spread = Callable[[Sequence[Task], int], Iterator[Any]]
+"""Has the workers do these tasks, which take so many samples in all, and yields what they return, in order."""
+
+
+@runtime_checkable
+class Sequential(Protocol):
+    """An integrand whose samples are the successive states of Markov chains, and not a function of a rule's points."""
+
+    round_points: int  # that each shift advances by at a time
+
+    def advanced(self, chunk: Chunk, state: dict[str, Floats], kept: Kept, spread: Spread) -> Summed:
+        """The sums of the next chunk, which has all the shifts. The first has an empty `state`."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +99,7 @@ class Run:
         self.resumed_solves = 0
         self._is_saved = self._is_whole = True
         self.watched = watched
+        self.check: Callable[[RunningSums], None] = lambda sums: None  # after each doubling; it may raise
         self._jobs: dict[int, Job] = {}
         self._controls: dict[int, Controls] = {}  # of the levels that take the transform
         self.proposals, self.log = [] if checkpoint is None else checkpoint.proposals, log
@@ -121,6 +137,8 @@ class Run:
         if len(self.sums_by_level) == level:
             sketches = {key: QuantileSketch(asked, self.source.shifts) for key, asked in (sketched or {}).items()}
             self.sums_by_level.append(RunningSums(self.source.shifts, chunk_size(workload), sketches=sketches))
+            if isinstance(integrand, Sequential):
+                self.sums_by_level[level].chunk_size, self.sums_by_level[level].state = integrand.round_points, {}
         sums = self.sums_by_level[level]
         self.resumed_solves += sums.samples * workload.solves
         if self.transform is not None and is_accelerated:
@@ -171,14 +189,20 @@ class Run:
         kept = Kept(tuple(self.sums_by_level[level].sketches))
         if self.log is not None and not level:
             kept = Kept(tuple(self.log.table.labels), len(self.log.table.input_names))
+        if isinstance(integrand := self.integrands[level], Sequential):
+            state = self.sums_by_level[level].state if chunks and chunks[0].points.start else None
+            for chunk in chunks:
+                yield (summed := integrand.advanced(chunk, state or {}, kept, partial(self.spread, level)))
+                state = summed.state
+            return
         transform = self.transform if level in self._controls else None
         tasks = [partial(sum_chunk, chunk, transform, kept) for chunk in chunks]
-        return self.spread(level, tasks, sum(chunk.samples for chunk in chunks), points)
+        yield from self.spread(level, tasks, sum(chunk.samples for chunk in chunks), points)
 
     def spread(self, level: int, tasks: Sequence[Task], samples: int, points: int = 1) -> Iterator[Any]:
         """What the workers make of tasks that take so many `samples` in all, from a rule good for `points`."""
         integrand, rule = self.integrands[level], self.source.rule(level, points)
-        if level not in self._jobs or self._jobs[level].rule is not rule:
+        if (job := self._jobs.get(level)) is None or job.rule is not rule or job.integrand is not integrand:
             self._jobs[level] = Job(integrand, rule)
         return self.workers.map(
             self._jobs[level], tasks, samples * integrand.workload.seconds, integrand.workload.memory
@@ -191,6 +215,14 @@ class Run:
             self._is_whole = self._is_saved = False
             sums.close_doubling(terms, corrections)
             self._is_whole = True
+        if sums.points and not sums.chunks:
+            self.check(sums)
+
+    def start_over(self) -> None:
+        """Drop all sums, so that another integrand can take the first level."""
+        self.sums_by_level.clear()
+        self.integrands.clear()
+        self.resumed_solves, self._is_saved = 0, True
 
     def save(self) -> None:
         """Write the checkpoint, unless nothing is new or an interrupt caught the sums half merged."""
@@ -230,19 +262,20 @@ class Outcome:
     acceleration: Acceleration | None = None
     answers: Mapping[str, Any] = field(default_factory=dict)  # the `Answers` of each scalar
     sampler: Mapping[str, Any] | None = None
+    unevenness: float = 1.0  # the samples over the effective ones, if an integrand gives its own weights
 
     @property
     def grain(self) -> float:
         """The probability that one of the heavier samples carries."""
-        return (1.0 if self.transform is None else float(self.transform.widths.prod())) / (self.points * self.shifts)
+        heaviness = self.unevenness if self.transform is None else float(self.transform.widths.prod())
+        return heaviness / (self.points * self.shifts)
 
     @classmethod
     def of(cls, run: Run, statistics: Mapping[str, Statistics]) -> "Outcome":
         """With the counts of a finished run."""
         first = run.sums_by_level[0]
-        return cls(
-            statistics, first.points, first.shifts, run.solves, run.resumed_solves, run.transform, run.acceleration
-        )
+        counts = first.points, first.shifts, run.solves, run.resumed_solves
+        return cls(statistics, *counts, run.transform, run.acceleration, unevenness=first.unevenness)
 
 
 def is_unexplored(sums: RunningSums, key: str, tolerance: Tolerance) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.chunks import Chunk, Summed, absorb
-from rtqmc.qmc.moments import PRODUCTS, WEIGHT, Moments, by_group, error_floor, jumps
+from rtqmc.qmc.moments import OF_POINTS, SQUARED_WEIGHT, WEIGHT, Moments, by_group, error_floor, jumps
 from rtqmc.qmc.quantiles import QuantileSketch
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -44,7 +44,8 @@ class RunningSums:
     """The sums of one integrand, kept apart for each shift.
 
     The number of points doubles from round to round. Each shift has completed `points` of them, and `chunks` chunks of
-    the next doubling have been added as well.
+    the next doubling have been added as well. Markov chains have a `state`. Their shifts advance together, by
+    `chunk_size` points at a time.
     """
 
     shifts: int
@@ -58,11 +59,12 @@ class RunningSums:
     terms: list[Any] = field(default_factory=list)  # of the control variate, in the groups in which they were added
     corrections: dict[str, Correction] = field(default_factory=dict)  # at `points`
     sketches: dict[str, QuantileSketch] = field(default_factory=dict)  # of the scalars
+    state: dict[str, Floats] | None = None
 
     @property
     def keys(self) -> list[str]:
         """The keys of the integrand's own quantities."""
-        return [key for key in self.moments if key not in (WEIGHT, PRODUCTS)]
+        return [key for key in self.moments if not key.startswith(OF_POINTS)]
 
     @property
     def is_doubled(self) -> bool:
@@ -73,6 +75,13 @@ class RunningSums:
     def begun(self) -> int:
         """The number of points a shift once the doubling under way is complete."""
         return max(1, 2 * self.points) if self.chunks else self.points
+
+    @property
+    def unevenness(self) -> float:
+        """The samples over the effective ones by Kish's formula, if the squares of the weights are summed; else 1."""
+        if SQUARED_WEIGHT not in self.moments:
+            return 1.0
+        return float(self.moments[SQUARED_WEIGHT].mean.mean() / self.moments[WEIGHT].mean.mean() ** 2)
 
     def chunks_until(self, points: int) -> list[Chunk]:
         """What is left to do for `points` a shift, in the order of summation."""
@@ -86,7 +95,11 @@ class RunningSums:
         chunks = []
         while start < points:
             stop = max(1, 2 * start)
-            chunks += Chunk(range(self.shifts), range(start, stop)).split(self.chunk_size)
+            whole, size = Chunk(range(self.shifts), range(start, stop)), self.chunk_size
+            if self.state is None:
+                chunks += whole.split(size)
+            else:
+                chunks += [Chunk(whole.shifts, range(first, min(first + size, stop))) for first in whole.points[::size]]
             start = stop
         return chunks
 
@@ -100,7 +113,7 @@ class RunningSums:
                 sketch.add(values, summed.samples[WEIGHT], numbers % self.shifts, numbers)
             else:  # only now is a user's function known to give a vector
                 del self.sketches[key]
-        self.samples += chunk.samples
+        self.samples, self.state = self.samples + chunk.samples, summed.state
         self.chunks += 1
 
     @np.errstate(over="ignore", invalid="ignore")

@@ -18,7 +18,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import NotWrittenWarning, replacing, require_writable, writing
-from rtqmc.base.text import printable
+from rtqmc.base.spreadsheets import as_text
 from rtqmc.qmc.moments import PARAMETERS, WEIGHT
 
 FIRST_HEADINGS = ("sample", "weight")
@@ -92,7 +92,7 @@ class SampleLog:
     def _write_csv(self) -> None:
         total = sum(block[:, 1].sum() for block in self._blocks())
         line = io.StringIO()
-        csv.writer(line, lineterminator="\n").writerow(map(_as_text, _distinct(self._headings)))
+        csv.writer(line, lineterminator="\n").writerow(map(as_text, _distinct(self._headings)))
         # A spreadsheet needs the mark to read UTF-8, but scripts trip over it. So it is there only if needed.
         encoding = "utf-8" if line.getvalue().isascii() else "utf-8-sig"
         row = ",".join(["%d"] + ["%r"] * (len(self._headings) - 1)) + "\n"
@@ -161,12 +161,3 @@ def _distinct(headings: Sequence[str]) -> list[str]:
             name = f"{heading} ({count})"
         taken[name] = None
     return list(taken)
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet runs a cell that starts with = + - or @, and may read one as a number. An apostrophe stops both.
-
-    In some countries it splits at a semicolon, so what follows one is a cell's start too.
-    """
-    starts = printable(name).split(";")
-    return ";".join(start if start[:1].isalpha() or start[:1] == "_" else f"'{start}" for start in starts)

@@ -48,9 +48,9 @@ class Operator:
             form.check_replaced()
         self.strategy = self._fastest_strategy()
 
-    def factor(self, coefficients: Coefficients) -> "Factor":
-        """The operator for a batch of samples."""
-        return Factor(self, coefficients)
+    def factor(self, coefficients: Coefficients, for_many_loads: bool = False) -> "Factor":
+        """The operator for a batch of samples. The fastest factorization has slower solves, so many loads skip it."""
+        return Factor(self, coefficients, for_many_loads)
 
     @property
     def unknowns(self) -> int:
@@ -142,10 +142,9 @@ class Solver:
 class Factor:
     """The operator for the `coefficients` of a batch. The first solve factors it, and later ones reuse that."""
 
-    def __init__(self, operator: Operator, coefficients: Coefficients) -> None:
+    def __init__(self, operator: Operator, coefficients: Coefficients, is_general: bool = False) -> None:
         self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
-        self._has_given_up, self._lock = False, Lock()
-        self.count = 0  # how often each sample has been factored
+        self._is_general, self._lock = is_general, Lock()
 
     def solve(self, loads: Loads) -> Batch:
         """The solutions for these loads."""
@@ -159,13 +158,13 @@ class Factor:
 
     def _solve(self, loads: Loads) -> Batch:
         fast = self.operator.fast_solver(len(self.coefficients.y))
-        if not self._has_given_up and (fast.strategy.takes_any_loads or self.discretization.could_be_data(loads)):
+        if not self._is_general and (fast.strategy.takes_any_loads or self.discretization.could_be_data(loads)):
             try:
                 return Batch(self, loads, fast.strategy, self._fast(loads))
             except SampleError:
                 if not fast.may_give_up:
                     raise
-            self._has_given_up = True
+            self._is_general = True
             self.release()
             if fast.linear is not None:
                 fast.linear.release()
@@ -181,14 +180,12 @@ class Factor:
 
     @cached_property
     def _general(self) -> Solve:
-        self.count += 1
         return self.operator.general_solver.factor(self.coefficients)
 
     @cached_property
     def _fast(self) -> Solve:
         """The stream function's rounding grows with the condition, so the worst samples take their fluxes elsewhere."""
         solver, coefficients = self.operator.fast_solver(len(self.coefficients.y)), self.coefficients
-        self.count += 1
         if not solver.strategy.has_exact_balance:
             return solver.factor(coefficients)
         conditions = stream.condition_estimates(self.discretization, coefficients)

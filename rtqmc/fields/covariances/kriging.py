@@ -83,9 +83,13 @@ class Kriging:
             values[rows] = linalg.solve_triangular(diagonal, rest, lower=True, check_finite=False)
         return values
 
+    def decorrelated(self, values: Floats) -> Floats:
+        """L⁻¹ times values (wells, ...)."""
+        return self._forward(np.array(values, order="C"))
+
     def solve(self, values: Floats) -> Floats:
         """K⁻¹ times values (wells, ...)."""
-        values = self._forward(np.array(values, order="C"))
+        values = self.decorrelated(values)
         for rows, left, diagonal in reversed(self._blocks):
             values[rows] = linalg.solve_triangular(diagonal, values[rows], trans="T", lower=True, check_finite=False)
             values[: rows.start] -= left.T @ values[rows]

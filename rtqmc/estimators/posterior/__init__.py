@@ -1,0 +1,1 @@
+"""Conditions a model on its observations."""

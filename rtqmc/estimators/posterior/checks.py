@@ -1,0 +1,100 @@
+"""Whether the observations agree with their errors and with the prior, and if not, which of them is at fault."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
+from rtqmc.estimators.posterior.likelihood import ModelLikelihood
+from rtqmc.qmc.posterior.mode import Mode, find_mode
+from rtqmc.qmc.rules import antithetic_samples
+from rtqmc.results.tables import rounded
+
+_FALSE_ALARMS, _HARMLESS_RATIO = 1e-4, 1.5  # the chance of a warning if the model is right; and χ² over its mean
+_OUTLIER, _FAR, _OUT_OF_REACH = 5.0, 4.0, 8.0  # standard deviations
+_PRIOR_SAMPLES, _NAMED = 64, 3
+_UNITS = {"feet, and the model in metres": 0.3048, "metres, and the model in feet": 1 / 0.3048}
+_UNITS |= {"centimetres, and the model in metres": 0.01, "millimetres, and the model in metres": 0.001}
+_RATES = {"a second, and the model's a day": 86400.0, "a day, and the model's a second": 1 / 86400}
+
+
+def check_fit(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
+    """Refuse a value that no plausible sample gives. Return warnings of a fit that is merely poor."""
+    count, worst = likelihood.count, np.argsort(-np.abs(mode.scores))[:_NAMED]
+    is_improbable = mode.chi_square > max(chdtri(count, _FALSE_ALARMS), _HARMLESS_RATIO * count)
+    if not is_improbable and abs(mode.scores[worst[0]]) <= _OUTLIER:
+        return []
+    prior = _PriorRange(likelihood)
+    if mode.chi_square > _OUT_OF_REACH**2 + 2 * count:
+        for index in np.argsort(-np.abs(prior.scores))[:_NAMED]:
+            alone = 1.0 * (np.arange(count) == index)
+            if abs(prior.scores[index]) > _FAR and find_mode(likelihood, 0.1, alone).chi_square > _OUT_OF_REACH**2:
+                raise InputError(prior.out_of_reach(int(index)))
+    misfit, named = float(np.sqrt(np.mean(mode.residuals**2))), _named(likelihood, mode, worst)
+    if misfit > _HARMLESS_RATIO or abs(mode.scores[worst[0]]) > _OUTLIER:
+        finding = f"the observations do not fit within their errors: at best the misfit is {misfit:.3g} times those"
+        remedy = "Check these, or raise the errors to allow for what the model leaves out."
+    else:
+        finding = "the observations are met only by inputs or a field that the prior makes very improbable"
+        remedy = "Check these and the conditions, or widen the prior."
+    return [f"{finding}. The worst are {named}. {prior.pattern() or remedy}"]
+
+
+def _named(likelihood: ModelLikelihood, mode: Mode, worst: Ints) -> str:
+    """Those that lie furthest from what the prior and the others predict."""
+    scores = [(likelihood.labels[index], mode.scores[index]) for index in worst]
+    named = [
+        f"{label} ({abs(score):.1f} standard deviations too {'low' if score > 0 else 'high'})"
+        for label, score in scores
+    ]
+    return ", ".join(named[: max(1, int(np.sum(np.abs(mode.scores[worst]) > 2)))])
+
+
+class _PriorRange:
+    """What a few of the prior's samples give for each observed number. `scores` say how far the measured ones lie."""
+
+    def __init__(self, likelihood: ModelLikelihood) -> None:
+        self.observed, self.problem = likelihood.observed, likelihood.model.problem
+        points, size = antithetic_samples(_PRIOR_SAMPLES, likelihood.model.dimension, "normal"), likelihood.batch
+        batches = (likelihood.reduce(likelihood.expand(points[i : i + size])) for i in range(0, len(points), size))
+        residuals = np.hstack([likelihood(z).residuals[: len(self.observed.values)] for z in batches])
+        self.simulated = (self.observed.values + self.observed.errors * residuals.T).T
+        self.centres = np.nanmedian(self.simulated, axis=1)
+        self.deviations = np.hypot(np.nanstd(self.simulated, axis=1), self.observed.errors)
+        self.scores = (self.observed.values - self.centres) / self.deviations
+
+    def out_of_reach(self, index: int) -> str:
+        """The message that refuses one of them."""
+        name = next(name for name, rows in self.observed.places.items() if rows.start <= index < rows.stop)
+        label, simulated = self.observed.labels[index], self.simulated[index]
+        ends = dict.fromkeys(rounded(end, 4) for end in (np.nanmin(simulated), np.nanmax(simulated)))
+        remedy = "Check its units, datum, sign and place, or whether it marks missing data; or widen the prior."
+        return (
+            f"observations.{name}: the prior cannot reach {self.observed.values[index]:.10g}"
+            f"{'' if label == name else f' at {label}'}, where its samples give {' to '.join(ends)}. "
+            f"{self.pattern() or remedy}"
+        )
+
+    def pattern(self) -> str:
+        """A sentence on a change of units, sign or datum that would bring all of one observation's values in range."""
+        for name, rows in self.observed.places.items():
+            values, centres, deviations = self.observed.values[rows], self.centres[rows], self.deviations[rows]
+
+            def fit(changed: Floats, centres: Floats = centres, deviations: Floats = deviations) -> bool:
+                return bool((np.abs(changed - centres) <= _FAR * deviations).all())
+
+            if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
+                continue
+            if getattr(self.problem.observations[name].output, "of", None) != "u":
+                if fit(-values) and (np.abs(centres) > deviations).all():
+                    return f"The sign of {name!r} seems to be wrong: a flow is positive where it leaves the ground."
+                causes = [words for words, factor in _RATES.items() if fit(factor * values) and not fit(0 * values)]
+                return f"{name!r} seems to be in other units: a rate {causes[0]}. Convert it." if causes else ""
+            causes = [f"in other units ({words})" for words, factor in _UNITS.items() if fit(factor * values)][:1]
+            if len(values) > 1 and fit(values - (offset := np.median(values - centres))):
+                causes.append(
+                    f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})"
+                )
+            if causes:
+                return f"The heads of {name!r} seem to be {' or '.join(causes)}. Convert them."
+        return ""

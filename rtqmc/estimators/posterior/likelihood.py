@@ -1,0 +1,166 @@
+"""A model's observations as a likelihood."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError, located
+from rtqmc.base.memory import require_memory
+from rtqmc.base.threads import one_thread
+from rtqmc.fields.covariances.untruncated import UntruncatedField
+from rtqmc.fields.slopes import differences
+from rtqmc.fields.table import CoefficientTable
+from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
+from rtqmc.model.solution import require_finite
+from rtqmc.model.solution_map import SolutionMap, due_to
+from rtqmc.outputs.output import Output
+from rtqmc.problem import Problem
+from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
+from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.plan import budget_bytes, field_seconds
+
+
+class Observed:
+    """A problem's observed numbers, side by side: their `values`, `errors` and `labels`, and how a model gives them."""
+
+    def __init__(self, model: SolutionMap, outputs: Mapping[str, Output] | None = None) -> None:
+        """The `outputs` may stand in for the observations' own."""
+        observations, self._parts = model.problem.observations, []
+        self.values = np.concatenate([np.zeros(0), *(each.values for each in observations.values())])
+        self.errors = np.concatenate([np.zeros(0), *(each.errors for each in observations.values())])
+        self.labels = [label for name, each in observations.items() for label in each.labels(name)]
+        self.places, start = dict[str, slice](), 0
+        for name, observation in observations.items():
+            output = observation.output if outputs is None else outputs[name]
+            with located(f"observations.{name}"):
+                output.check_scheme(model.scheme)
+                measure = output.as_measure(model.discretization)
+            assert isinstance(measure, Differentiable)
+            self.places[name] = slice(start, start := start + len(observation.values))
+            self._parts.append((output.due_to_wells, measure, self.places[name]))
+
+    def __call__(self, batch: Batch) -> tuple[Floats, "partial[list[Partials]]"]:
+        """The residuals over their errors (m, B), and the map from weights on those to their partial derivatives."""
+        batches = {wells: due_to(batch, wells) for wells, *_ in self._parts}
+        values = [measure(batches[wells]) for wells, measure, _ in self._parts]
+        simulated = np.vstack([np.zeros((0, len(batch.y))), *(each.reshape(-1, len(batch.y)) for each in values)])
+        require_finite(simulated, "an observed quantity")
+        shapes = [each.shape[:-1] for each in values]
+        return (simulated - self.values[:, None]) / self.errors[:, None], partial(self._partials, batches, shapes)
+
+    def _partials(
+        self, batches: Mapping[tuple[str, ...], Batch], shapes: list[tuple[int, ...]], weights: Floats
+    ) -> list[Partials]:
+        partials = {wells: Partials(batch) for wells, batch in batches.items()}
+        for (wells, measure, rows), shape in zip(self._parts, shapes, strict=True):
+            if weights[rows].any():
+                measure.transposed((weights[rows] / self.errors[rows, None]).reshape(*shape, -1), partials[wells])
+        return [each for each in partials.values() if each.by_part]
+
+
+class ModelLikelihood(Likelihood):
+    """Its residuals are the `observed` ones, and then those of any boreholes that inform a random base.
+
+    z holds the parameters, with those of untruncated fields replaced by the fields' values on the mesh. A uniform
+    parameter is a function of its normal one. Those that are `left_out` stay at their neutral value.
+    """
+
+    @one_thread()
+    def __init__(self, model: SolutionMap, left_out: slice = slice(0)) -> None:
+        problem, self.model, self.observed, self._left_out = model.problem, model, Observed(model), left_out
+        self._adjoint, self.full_dimension = Adjoint(model.discretization), problem.full_dimension
+        self._bases = [piece.random_base for piece in problem.pieces if piece.random_base]
+        self.labels = self.observed.labels + [name for base in self._bases for name in base.kriging.boreholes.names]
+        self._finite, zero = _finite_parameters(problem), np.zeros((1, model.dimension))
+        # Each table that an observation reads has its own rows in z, less their values at y = 0.
+        self._tables: list[tuple[CoefficientTable, slice, Floats]] = []
+        self.count, self.size = len(self.labels), len(self._finite)
+        partials = self.observed(model.solve(zero))[1](np.ones((self.count, 1))) if problem.has_whole_field else []
+        for table in (model.discretization.coefficient, *(table for each in partials for table in each.by_table)):
+            if (means := table.untruncated(zero)) is not None:
+                self._tables.append((table, slice(self.size, self.size + len(means)), means))
+                self.size += len(means)
+        self.seconds = model.plan.seconds - field_seconds(problem)
+        self.batch, self.memory = self._batch_and_memory()
+
+    def _batch_and_memory(self) -> tuple[int, float]:
+        """The Jacobian is held four times while the mode is sought. A sample has long vectors and an adjoint."""
+        model, plan, rank = self.model, self.model.plan, min(self.count, self.size)
+        fixed = plan.memory - plan.batch * plan.sample_bytes + 32.0 * self.count * (self.size + self.count)
+        differenced = model.problem.random.count if model.problem.pieces else model.dimension
+        per_sample = 2 * plan.sample_bytes + 8.0 * (3 * self.full_dimension + 4 * rank**2)
+        per_sample += 8.0 * differenced * model.discretization.cells.weights.size
+        what, remedy = f"conditioning on {self.count:,} values", "Use fewer observations or cells."
+        if model.settings.memory_gb and fixed + per_sample > 1e9 * model.settings.memory_gb:
+            raise InputError(
+                f"the memory budget is {model.settings.memory_gb:g} GB, and {what} needs "
+                f"{(fixed + per_sample) / 1e9:.2f} GB. Raise the budget, or use fewer observations or cells."
+            )
+        spare = max(budget_bytes(model.mesh, model.settings.memory_gb), plan.memory) - fixed
+        batch = min(plan.batch, 2 ** int(math.log2(max(1.0, spare / per_sample))))
+        require_memory(what, fixed + batch * per_sample, remedy)
+        return batch, fixed + batch * per_sample
+
+    def expand(self, points: Floats) -> Floats:
+        """A new array."""
+        return self.model.problem.expand(points.copy())
+
+    def reduce(self, v: Floats) -> Floats:
+        """One transform for each table."""
+        fields = [np.asarray(table.untruncated(v)) - means for table, _, means in self._tables]
+        return np.vstack([v[:, self._finite].T, *fields])
+
+    def lift(self, w: Floats) -> Floats:
+        """The same."""
+        by_y = np.zeros((self.model.dimension, w.shape[1]))
+        by_y[self._finite] = w[: len(self._finite)]
+        return Slopes(by_y, {table: w[rows] for table, rows, _ in self._tables}).by_long_y(self.model.problem)
+
+    def parameters(self, v: Floats) -> Floats:
+        """It is v itself, if it can be."""
+        y = ndtr(v) - 0.5 if self.model.distribution == "uniform" else v.copy() if self._left_out.stop else v
+        y[:, self._left_out] = getattr(self.model.problem.coefficient, "neutral", 0.0)
+        return y
+
+    def evaluate(self, z: Floats) -> Evaluation:
+        """Each gradient takes one more solve with the same factor."""
+        model, v = self.model, np.zeros((z.shape[1], self.model.dimension))
+        v[:, self._finite] = z[: len(self._finite)].T
+        y, fields = self.parameters(v), {table: z[rows] + means for table, rows, means in self._tables}
+        factor = model.operator.factor(model.discretization.coefficients_for(y, untruncated=fields), True)
+        self.factorizations += len(y)
+        residuals, partials = self.observed(factor.solve(model.discretization.loads_for(y)))
+        inputs, first = model.problem.random.count if self._bases else 0, len(residuals)
+        of_boreholes = differences(self._borehole_residuals, y, inputs, model.distribution).get("")
+        slopes = np.ones(v.T.shape)
+        if model.distribution == "uniform":
+            slopes = np.exp(-(v.T**2) / 2) / math.sqrt(2 * math.pi)
+        slopes[self._left_out] = 0.0
+
+        def gradient(weights: Floats) -> Floats:
+            by_z, by_y = np.zeros_like(z), np.zeros_like(slopes)
+            for found in map(self._adjoint, partials(weights)):
+                by_y += found.by_y
+                for table, rows, _ in self._tables:
+                    by_z[rows] += found.by_untruncated.get(table, 0.0)
+            if of_boreholes is not None:
+                by_y[:inputs] += np.sum(of_boreholes * weights[first:], axis=1)
+            by_z[: len(self._finite)] = (slopes * by_y)[self._finite]
+            return by_z
+
+        return Evaluation(np.vstack([residuals, self._borehole_residuals(y)[""]]), gradient)
+
+    def _borehole_residuals(self, y: Floats) -> dict[str, Floats]:
+        inputs = self.model.problem.random.at(y)
+        return {"": np.vstack([np.zeros((0, len(y))), *(base.residuals(inputs) for base in self._bases)])}
+
+
+def _finite_parameters(problem: Problem) -> Ints:
+    is_finite = np.ones(problem.dimension, dtype=bool)
+    for piece in problem.pieces:
+        is_finite[problem.random.count :][piece.parameters] = not isinstance(piece.field, UntruncatedField)
+    return np.flatnonzero(is_finite)

@@ -1,0 +1,1 @@
+"""Samples a posterior whose prior is standard normal and whose data have normal noise."""

@@ -1,0 +1,89 @@
+"""What the samplers know of a model and its data.
+
+The prior is that of a long vector v of independent standard normal numbers. The residuals r, each over its error,
+depend on v only through a shorter vector z = L v, such as a field's values on the cells. The posterior's density is
+`exp(−(|v|² + |r|²) / 2)`. The data move v only within the range of Lᵀ, so most work is done on z and on the *dual*
+vectors w with v = Lᵀ w. The product of Lᵀ w with any v is then that of w with z.
+
+Arrays of z, w and r have the samples along their last axis, and arrays of v along their first, as y does.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+
+
+class Evaluation(NamedTuple):
+    """The `residuals` (m, B), and the map from weights on them (m, B or 1) to the `gradient` by z."""
+
+    residuals: Floats
+    gradient: Callable[[Floats], Floats]
+
+
+class Likelihood(ABC):
+    """`count` residuals of a z of this `size`. Its `factorizations` are those that this process has made for it."""
+
+    count: int
+    size: int
+    full_dimension: int  # of v
+    batch: int
+    memory: float  # in bytes, at the peak
+    seconds: float  # for one evaluation, by a model that involves no clock
+    factorizations = 0
+
+    @abstractmethod
+    def expand(self, points: Floats) -> Floats:
+        """The v of a rule's standard normal points."""
+
+    @abstractmethod
+    def reduce(self, v: Floats) -> Floats:
+        """L v."""
+
+    @abstractmethod
+    def lift(self, w: Floats) -> Floats:
+        """Lᵀ w."""
+
+    @abstractmethod
+    def parameters(self, v: Floats) -> Floats:
+        """The model's own long y."""
+
+    @abstractmethod
+    def evaluate(self, z: Floats) -> Evaluation:
+        """It raises a `SampleError` if the model has no value for one of the samples."""
+
+    def covariance(self, w: Floats) -> Floats:
+        """L Lᵀ w."""
+        parts = [self.reduce(self.lift(w[:, i : i + self.batch])) for i in range(0, w.shape[1], self.batch)]
+        return np.hstack([w[:, :0], *parts])
+
+    def __call__(self, z: Floats) -> Evaluation:
+        """Evaluate, with NaN for the samples that have no value. A trial step may go where no real sample does."""
+        kept, found = np.flatnonzero(np.isfinite(z).all(axis=0)), None
+        while found is None and len(kept):
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.evaluate(z.take(kept, axis=1))
+            except SampleError as error:
+                kept = np.delete(kept, error.index)
+
+        def on_all(rows: int, values: Floats | float) -> Floats:
+            whole = np.full((rows, z.shape[1]), np.nan)
+            whole[:, kept] = values
+            return whole
+
+        def gradient(weights: Floats) -> Floats:
+            if found is None:
+                return on_all(len(z), np.nan)
+            try:
+                with np.errstate(all="ignore"):
+                    slopes = found.gradient(weights if weights.shape[1] == 1 else weights.take(kept, axis=1))
+            except SampleError as error:
+                return self(np.where(np.arange(z.shape[1]) == kept[error.index], np.nan, z)).gradient(weights)
+            return slopes if len(kept) == z.shape[1] else on_all(len(z), slopes)
+
+        return Evaluation(on_all(self.count, np.nan if found is None else found.residuals), gradient)
