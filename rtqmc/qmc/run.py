@@ -188,7 +188,7 @@ class Run:
     def _summed(self, level: int, chunks: Sequence[Chunk], points: int) -> Iterator[Summed]:
         kept = Kept(tuple(self.sums_by_level[level].sketches))
         if self.log is not None and not level:
-            kept = Kept(tuple(self.log.table.labels), len(self.log.table.input_names))
+            kept = Kept((*kept.keys, *self.log.table.labels), len(self.log.table.input_names))
         if isinstance(integrand := self.integrands[level], Sequential):
             state = self.sums_by_level[level].state if chunks and chunks[0].points.start else None
             for chunk in chunks:
