@@ -175,6 +175,9 @@ def _owner(document: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(document["outputs"]).encode()).hexdigest()
 
 
+Result.__init__.__annotations__ = {}  # help() would print them all on one line
+
+
 def load_result(path: StrPath) -> Result:
     """The result that `Result.save` or `rtqmc run` wrote to `path`, or to `result.json` in that folder.
 
