@@ -11,9 +11,9 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
-from rtqmc.model.model import Model
+from rtqmc.estimators.posterior.conditioning import typical_samples
+from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.descriptions import site_of
-from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
 from rtqmc.report.folder import Folder
 from rtqmc.report.paths import write_paths
@@ -62,10 +62,9 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
         yield conductivity_picture(
             "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)
         )
-    fan = min(_SAMPLES_OF_A_FAN, result.points * result.shifts)
-    caveat = " They are the prior's paths: the observations are not used." if result.posterior else ""
-    for picture in write_paths(folder, model, study.outputs, fixed_samples(fan, model.dimension, model.distribution)):
-        yield picture._replace(caption=picture.caption + caveat)
+    if any(output.has_pathlines for output in study.outputs.values()):  # a posterior's samples take solves to find
+        fan = typical_samples(solution_map_of(model), min(_SAMPLES_OF_A_FAN, result.points * result.shifts))
+        yield from write_paths(folder, model, study.outputs, fan)
 
 
 def _median_conductivity(model: Model) -> Floats:
