@@ -6,6 +6,7 @@ from .estimators.comparison import Comparison
 from .estimators.estimate import estimate
 from .estimators.mesh_error.adapt import adapt
 from .estimators.posterior.conditioning import BestFit, best_fit
+from .estimators.posterior.replay import sample_parameters
 from .estimators.sensitivity import sensitivity
 from .fields.anisotropy import Anisotropy
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
@@ -33,7 +34,6 @@ from .outputs.tracking.pathlines import Pathline
 from .outputs.travel_time import TravelTime
 from .problem import Problem
 from .qmc.integrate import integrate
-from .qmc.source import sample_parameters
 from .report.page import write_report
 from .report.vtu import write_vtu
 from .results.acceleration import Acceleration

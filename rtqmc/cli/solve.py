@@ -7,15 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.files import write_json
 from rtqmc.base.frozen import thawed
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
+from rtqmc.estimators.posterior.conditioning import BestFit, best_fit
+from rtqmc.estimators.posterior.replay import sample_parameters
+from rtqmc.model.model import Model
+from rtqmc.model.solution import Solution
 from rtqmc.outputs.descriptions import notes_on, site_of
+from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.qmc.source import sample_parameters
 from rtqmc.report.folder import default_folder
 from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
@@ -26,19 +31,27 @@ from rtqmc.results.summary import defect_text
 from rtqmc.results.tables import Table, repair_notes, with_error
 from rtqmc.study.study import Study
 
+_WORST_RESIDUALS = 10
+
 
 def run(options: Namespace) -> int:
     """Solve one sample, and evaluate the outputs. A field counts by its L² norm."""
     study = common.load_on_one_level(options, needs_outputs=False)
-    y = None if options.y is None else read_parameters(options.y, study.problem.dimension)
-    if options.sample is not None:
-        y = parameters_of_sample(options, study)
-    elif options.run is not None:
+    y = None if options.y is None else read_parameters(options.y, study.problem)
+    if options.run is not None and options.sample is None:
         raise InputError("--run says whose sample to solve. Add --sample, as in --sample highest:OUTPUT.")
-    study, prior_notes = common.prior_of(study, "This solution is") if options.sample is None else (study, ())
-    model, is_drawn = study.discretize(), y is None and options.seed is not None
-    if is_drawn:
-        y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0].tolist()
+    if options.best_fit and (options.prior or options.seed is not None):
+        other = "--prior ignores the observations" if options.prior else "--seed draws a random sample"
+        raise InputError(f"--best-fit finds the sample that fits the observations, and {other}. Leave one of them out.")
+    model, fit, is_of_posterior = study.discretize(), None, options.best_fit
+    if options.best_fit:
+        with located(study.path):
+            y = (fit := best_fit(model)).y
+    elif options.sample is not None:
+        y, is_of_posterior = parameters_of_sample(options, study, model)
+    elif y is None and options.seed is not None:
+        y = fixed_samples(1, model.dimension, model.distribution, options.seed)[0]
+    study, prior_notes = (study, ()) if is_of_posterior else common.prior_of(study, "This solution is")
     with located(options.y or study.path):
         solution = model.solve(y)
     values, fields = {}, [name for name, output in study.outputs.items() if output.bound_as.is_field]
@@ -53,6 +66,7 @@ def run(options: Namespace) -> int:
     document["cross_validation"] = to_json(model.problem.cross_validation)
     document["y"] = solution.y.tolist()
     document |= {"notes": list(prior_notes)} if prior_notes else {}
+    document |= {"inputs": dict(fit.inputs), "misfit": fit.misfit} if fit else {}
     checks = cross_validation_tables(model.problem.cross_validation)
     rows = [
         (
@@ -61,19 +75,21 @@ def run(options: Namespace) -> int:
         )
         for name, output in study.outputs.items()
     ]
-    title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, one sample"
+    which = "the best fit" if fit else "one sample"
+    title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, {which}"
     notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
     notes += [*notes_on(study.outputs), *prior_notes]
-    table = Table(title, ("output", "value"), rows, notes)
+    tables = [Table(title, ("output", "value"), rows, notes)]
+    tables += _fit_tables(fit, model.problem, solution) if fit else []
     with common.folder_for(options, study) as folder:
-        common.show(options, document, "\n\n".join(map(str, [table, balance, *checks])))
+        common.show(options, document, "\n\n".join(map(str, [*tables, balance, *checks])))
         write_json(folder.file("result.json"), document)
         weights = solution.quadrature_weights
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
         pictures = list(write_paths(folder, model, study.outputs, solution.y[None]))
-        if is_drawn or options.sample is not None:
+        if y is not None and options.y is None:
             from rtqmc.report.pictures import conductivity_picture
 
             site = site_of(model.problem, study.outputs)
@@ -85,8 +101,30 @@ def run(options: Namespace) -> int:
     return common.DONE
 
 
-def parameters_of_sample(options: Namespace, study: Study) -> list[float]:
-    """Those of the sample that `--sample` names, in a run that has finished."""
+def _fit_tables(fit: BestFit, problem: Problem, solution: Solution) -> list[Table]:
+    """The inputs, and the residuals that are largest against their errors."""
+    inputs = [(name, with_error(value, 0.0)) for name, value in fit.inputs.items()]
+    found = [
+        row
+        for name, each in problem.observations.items()
+        for row in zip(each.labels(name), each.values, each.errors, np.ravel(each.output(solution)), strict=True)
+    ]
+    worst = sorted(found, key=lambda row: -abs(row[3] - row[1]) / row[2])[:_WORST_RESIDUALS]
+    rows = [
+        (label, f"{value:.10g}", f"{error:.4g}", with_error(simulated, error), f"{(simulated - value) / error:z.1f}")
+        for label, value, error, simulated in worst
+    ]
+    title = "Residuals, largest first" + f": {len(rows)} of {len(found):,}" * (len(rows) < len(found))
+    notes = [
+        f"Misfit: {fit.misfit:.2f}. That is the root mean square of residual over error; up to about 1 is a good fit.",
+        "The best fit is smoother than the real ground, and has no error bar. Use rtqmc run for predictions.",
+    ]
+    residuals = Table(title, ("observation", "measured", "error", "simulated", "residual / error"), rows, notes)
+    return [Table("Random inputs at the best fit", ("input", "value"), inputs)] * bool(inputs) + [residuals]
+
+
+def parameters_of_sample(options: Namespace, study: Study, model: Model) -> tuple[Floats, bool]:
+    """Those of the sample that `--sample` names, in a run that has finished; and whether it is of a posterior."""
     description = json.loads(json.dumps(study.describe()))
     folder = Path(options.run or default_folder(study.path.stem, description, study.problem.mesh, may_be_older=True))
     if not (folder / "result.json" if folder.is_dir() else folder).exists():
@@ -100,17 +138,17 @@ def parameters_of_sample(options: Namespace, study: Study) -> list[float]:
             if (distribution := result[name].distribution) is None:
                 raise InputError(f"the run has no extremes of {name!r}. Name a scalar output of a run on one level.")
             number = getattr(distribution, extreme).sample
-        y = sample_parameters(result, number)
+        y = sample_parameters(result, number, model=model)
     ran = thawed(result.study)
     if changed := [key for key in ("coefficient", "random") if ran.get(key) != description.get(key)]:
         warn(f"the run in {folder} had another [{changed[0]}], so the same parameters give another sample here.")
-    if len(y) != study.problem.dimension:
+    if len(y) != (model.full_dimension if result.posterior else model.dimension):
         raise InputError(f"the run in {folder} is of another study, with {len(y)} parameters. Give this study's run.")
-    return y.tolist()
+    return y, "observations" in ran
 
 
-def read_parameters(path: str, count: int) -> list[float]:
-    """The numbers of a file that has one a line."""
+def read_parameters(path: str, problem: Problem) -> Floats:
+    """A short or a long y, from a file that has one number a line."""
     parameters = []
     for line, words in read_rows(path):
         try:
@@ -123,6 +161,7 @@ def read_parameters(path: str, count: int) -> list[float]:
                 f"{path}, line {line}: {' '.join(words)[:40]!r} is not one finite number. "
                 "Write one parameter a line, with a decimal point, and start comments with #."
             )
-    if len(parameters) != count:
-        raise InputError(f"{path}: it has {len(parameters)} parameters, and the study has {count}. Give {count}.")
-    return parameters
+    if len(parameters) not in (count := problem.dimension, problem.full_dimension):
+        long = f", or {problem.full_dimension} for a long y" * problem.has_whole_field
+        raise InputError(f"{path}: it has {len(parameters)} parameters, and the study has {count}. Give {count}{long}.")
+    return np.array(parameters)

@@ -17,6 +17,7 @@ from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
 from rtqmc.estimators.posterior.conditioning import Conditioning
+from rtqmc.estimators.posterior.replay import describe_replay
 from rtqmc.estimators.posterior.run import PosteriorIntegrand, for_a_posterior
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.balance import local_defects, water_balance
@@ -224,6 +225,8 @@ def _sample_posterior(
     integrand, model = PosteriorIntegrand(own), own.model
     summing = partial(_sample_one_level, run, own, tolerances, integrand.questions)
     outcome, sampled = sample_posterior(run, integrand, conditioning.likelihood, conditioning.mode, summing)
+    sampler = {**(outcome.sampler or {}), **describe_replay(run, integrand, conditioning)}
+    outcome = dataclasses.replace(outcome, sampler=sampler)
     scalars = {name: own.outputs[name] for name, each in own.bound.items() if each.key in run.sums_by_level[0].sketches}
     prior, factorizations = dict[str, Estimate](), conditioning.factorizations
     if scalars and model.problem.observations:

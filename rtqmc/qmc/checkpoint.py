@@ -48,6 +48,11 @@ def fingerprint(values: Floats, is_single_precision: bool = False) -> list[float
     ]
 
 
+def is_same_fingerprint(stored: Sequence[float], new: Sequence[float]) -> bool:
+    """Whether they agree to rounding."""
+    return np.allclose(stored, new, 0, _FINGERPRINT_TOLERANCE * new[0])
+
+
 class Checkpoint:
     """The checkpoint file at `path`. It loads `sums_by_level`, `transform` and `proposals`, and `save` writes them.
 
@@ -153,7 +158,7 @@ class Checkpoint:
         changed = list(differences(header["study"], self.study)) or [
             name
             for name, new in self.fingerprints.items()
-            if name not in stored or not np.allclose(stored[name], new, 0, _FINGERPRINT_TOLERANCE * new[0])
+            if name not in stored or not is_same_fingerprint(stored[name], new)
         ]
         if changed:
             raise InputError(

@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.lattice import Lattice, default_lattice, read_lattice
 from rtqmc.qmc.rules import MonteCarlo, Rule, ShiftedLattice, Sobol, parameters
 from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, TAILORED, Sampling
-from rtqmc.results.result import Result
 
 Tailor = Callable[[int], Lattice]
 """Gives a vector for at least this many points. Its smaller rules are the same whatever is asked for."""
@@ -137,32 +135,11 @@ def describe_sampler(source: PointSource, points: int, transform: Transform | No
     return entry | {name: base64.b64encode(array.astype("<f8").tobytes()).decode() for name, array in arrays.items()}
 
 
-def sample_parameters(result: Result, sample: int) -> Floats:
-    """The parameters y of one of a run's samples, for `Model.solve`.
-
-    Args:
-        result: Of a single-level run. It may have been loaded from a file.
-        sample: A number from the file of samples, or from an output's `distribution`.
-
-    >>> import rtqmc
-    >>> field = rtqmc.Lognormal(rtqmc.Sine(count=4), quantity="conductivity")
-    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.builtin_mesh("square"), field, source=1))
-    >>> result = rtqmc.estimate(model, {"energy": rtqmc.Energy()}, points=16)
-    >>> worst = result["energy"].distribution.highest
-    >>> round(rtqmc.Energy()(model.solve(sample_parameters(result, worst.sample))) / worst.value, 9)
-    1.0
-    """
-    if not isinstance(result, Result):
-        raise InputError(f"the result is a {type(result).__name__}. Give what estimate or load_result returns.")
-    if (entry := result.sampler) is None:
-        raise InputError(
-            "this result does not say what its samples were: it is multilevel, from a sparse grid, or from an "
-            "earlier release. Run the study on one level, with a lattice."
-        )
-    point, shift = divmod(whole_number("sample", sample, 0, result.points * result.shifts - 1), result.shifts)
+def point_of(entry: Mapping[str, Any], points: int, shifts: int, shift: int, point: int) -> Floats:
+    """One y of a run of so many `points` and `shifts`, whose `entry` is from `describe_sampler`."""
     lattice = Lattice(_unpacked(entry, "vector").astype(int), 2**30) if "vector" in entry else "default"
-    sampling = Sampling(entry["rule"], lattice, result.points, max(2, result.shifts), entry["seed"], entry["tent"])
-    rule = PointSource(sampling, entry["dimension"], entry["distribution"], False, None).rule(0, result.points)
+    sampling = Sampling(entry["rule"], lattice, points, max(2, shifts), entry["seed"], entry["tent"])
+    rule = PointSource(sampling, entry["dimension"], entry["distribution"], False, None).rule(0, points)
     y = parameters(rule.points(shift, point, point + 1), entry["distribution"])
     if "places" not in entry:
         return y[0]
