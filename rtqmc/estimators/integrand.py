@@ -15,6 +15,7 @@ from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh.earlier import is_mesh_of
+from rtqmc.model.model import Model
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap, due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
@@ -85,6 +86,15 @@ class ModelIntegrand:
                 for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
                     require_finite(values, "the solution")
         return quantities, means
+
+    def has_adjoint(self, key: str) -> bool:
+        """A user's coefficient may be flat between jumps, which only long steps see."""
+        is_custom = isinstance(self.model.problem.coefficient, CustomCoefficient)
+        return key in self.keys and self.owner_of(key).has_adjoint and not is_custom
+
+    def gradient(self, key: str, y: Floats) -> Floats:
+        """By the short y. Its entries for the seeds of untruncated fields mean nothing."""
+        return Model(self.model).gradient(self.owner_of(key).output, y)[: len(y)]
 
     def by_wells(self, batch: Batch) -> Iterator[tuple[Batch, list[BoundOutput]]]:
         """Each part of the solutions that outputs are `due_to`, with those outputs. One part is held at a time."""

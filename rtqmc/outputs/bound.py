@@ -10,9 +10,11 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, located, warn
+from rtqmc.discrete.blocks import WeightedForm
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import Cells
 from rtqmc.mesh import Refinement
+from rtqmc.model.adjoint import Differentiable
 from rtqmc.model.solution import require_finite
 from rtqmc.qmc.inquiry import Answers, is_met
 from rtqmc.qmc.integrate import to_estimate, warn_about_values
@@ -59,6 +61,11 @@ class BoundOutput:
     def bind_all(cls, outputs: Mapping[str, Output], discretization: Discretization) -> list[BoundOutput]:
         """All of a study's outputs that this class serves, so that they can share work."""
         return [cls(name, output, discretization) for name, output in outputs.items()]
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether `Model.gradient` serves it."""
+        return isinstance(self._measure, Differentiable) and WeightedForm(self.discretization).is_standard
 
     def values(self, batch: Any) -> Floats:
         """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""

@@ -84,16 +84,18 @@ class Mixture(Stored):
 
 Margins = Callable[[Floats], Floats]
 """How far standard normal points, one a row, are into the event: above 0 in it."""
+Gradient = Callable[[Floats], Floats]
+"""That of the margins at one point, times any positive number."""
 
 _RADII = np.arange(0.5, 9.1, 0.5)  # beyond them, a probability is below 1e-19
 _STEP, _TURNS, _MOST_ITERATIONS, _LEAST_GAIN = 0.05, np.array([1.0, 0.5, 0.2]), 8, 0.01
 _START_WIDTHS, _START_PAIRS, _START_AXES, _AXIS_REACH = (2.0, 3.5), 96, 16, 6.5
 _MOST_SEARCHES, _MOST_FAILED_SEARCHES = 24, 4
 _SAME_POINT, _EXPLAINED = 0.9, 0.6  # the cosine between two design points; how far towards one a point must be
-_SIDESTEP = 0.4
+_SIDESTEP, _NUDGE = 0.4, 0.01
 
 
-def _find_design_points(margins: Margins, count: int) -> Floats:
+def _find_design_points(margins: Margins, steepest: Gradient, count: int) -> Floats:
     """Return the design points in `count` dimensions, one a row, with the likeliest first."""
     starts = np.vstack([width * fixed_samples(_START_PAIRS, count, "normal") for width in _START_WIDTHS])
     starts = np.vstack([_AXIS_REACH * np.eye(count)[:_START_AXES], starts])
@@ -101,7 +103,7 @@ def _find_design_points(margins: Margins, count: int) -> Floats:
     depths = margins(starts)
     found, start, failures = np.zeros((0, count)), np.zeros(count), 0
     for _ in range(_MOST_SEARCHES):
-        if (design_point := _descend(margins, start, found)) is None:
+        if (design_point := _descend(margins, steepest, start, found)) is None:
             failures += 1
         else:
             found = np.vstack([found, design_point])
@@ -117,7 +119,7 @@ def _find_design_points(margins: Margins, count: int) -> Floats:
     return found[np.argsort(np.linalg.norm(found, axis=1), kind="stable")]
 
 
-def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
+def _descend(margins: Margins, steepest: Gradient, point: Floats, known: Floats) -> Floats | None:
     """Turn the ray from the origin towards the gradient, for as long as it then enters the event sooner.
 
     This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with the step found along the ray. So it does as well
@@ -125,7 +127,7 @@ def _descend(margins: Margins, point: Floats, known: Floats) -> Floats | None:
     """
     best = np.inf, np.inf
     for iteration in range(_MOST_ITERATIONS):
-        old, slopes = unit(point), _steepest(margins, point)
+        old, slopes = unit(point), steepest(point)
         turns = _TURNS if iteration else np.array([1.0, 0.0])
         rays = unit(np.outer(turns, slopes) + np.outer(1 - turns, old))
         along = margins((rays[:, None] * _RADII[:, None]).reshape(-1, len(point))).reshape(len(rays), -1)
@@ -152,14 +154,14 @@ def _entry(margins: Floats) -> tuple[float, float]:
     return float(_RADII[inside] - overshoot * _RADII[0]), 0.0
 
 
-def ridges(margins: Margins, design_point: Floats, steps: int) -> tuple[Floats, Floats]:
+def ridges(steepest: Gradient, design_point: Floats, steps: int) -> tuple[Floats, Floats]:
     """Return directions (k, count) across a design point, and the curvature of the event's boundary in each.
 
     A curvature is 0 if the boundary is flat, and 1 if it bends as the sphere around the origin does. Along a ridge,
     where it bends most, the event is nearly as likely as at the design point itself. A channel of high conductivity
     that could as well lie a little to one side is such a case. They come from `steps` of Lanczos' method.
     """
-    radius, normal = np.linalg.norm(design_point), _steepest(margins, design_point)
+    radius, normal = np.linalg.norm(design_point), steepest(design_point)
     basis, images = [unit(design_point)], [np.zeros(len(design_point))]
     starts = fixed_samples(steps, len(design_point), "normal") / np.arange(1, len(design_point) + 1) ** 0.5
     for start in starts[: len(design_point) - 1]:
@@ -167,17 +169,11 @@ def ridges(margins: Margins, design_point: Floats, steps: int) -> tuple[Floats, 
         for _ in range(2):
             fresh = unit(fresh - np.array(basis).T @ (np.array(basis) @ fresh))
         basis.append(fresh)
-        images.append(radius * (_steepest(margins, design_point + _SIDESTEP * fresh) - normal) / _SIDESTEP)
+        images.append(radius * (steepest(design_point + _SIDESTEP * fresh) - normal) / _SIDESTEP)
     across = np.array(basis)[1:]
     bends = across @ np.array(images)[1:].T
     values, vectors = np.linalg.eigh((bends + bends.T) / 2)
     return (vectors.T @ across)[::-1], values[::-1]
-
-
-def _steepest(margins: Margins, point: Floats) -> Floats:
-    """The direction of the gradient, or 0 where there is none."""
-    values = margins(point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))]))
-    return unit(np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0))
 
 
 def unit(vectors: Floats) -> Floats:
@@ -196,26 +192,40 @@ _PRIOR_HITS = 4  # what the mixture before a trial counts as
 _WIDE_SHARE, _EVEN_SHARE, _SHORTEST = 0.1, 0.3, 0.5
 
 
-def search_solves(places: int) -> int:
-    """Return about how many samples `find_mixture` takes."""
-    return (10 + _LANCZOS_STEPS) * places + 1000 + _TRIALS * _TRIAL_SAMPLES
+def search_solves(for_a_gradient: int) -> int:
+    """Return about how many solves `find_mixture` takes, if a gradient takes so many."""
+    return (10 + _LANCZOS_STEPS) * for_a_gradient + 1000 + _TRIALS * _TRIAL_SAMPLES
 
 
-def find_mixture(margins: Margins, dimension: int, places: Ints) -> Mixture | None:
-    """A mixture that moves the parameters at `places` to the event, if one is found. A margin may be NaN."""
+def find_mixture(margins: Margins, gradient: Gradient | None, dimension: int, places: Ints) -> Mixture | None:
+    """A mixture that moves the parameters at `places` to the event, if one is found. A margin may be NaN.
 
-    def at_places(x: Floats) -> Floats:
+    Finite differences stand in for a missing `gradient`.
+    """
+    nudge = _NUDGE * unit(fixed_samples(1, len(places), "normal"))  # off any saddle that symmetry makes
+
+    def placed(x: Floats) -> Floats:
         z = np.zeros((len(x), dimension))
         z[:, places] = x
-        return np.nan_to_num(margins(z), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        return z
 
-    if not len(centres := _find_design_points(at_places, len(places))):
+    def at_places(x: Floats) -> Floats:
+        return np.nan_to_num(margins(placed(x)), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+    def steepest(point: Floats) -> Floats:
+        """The direction of the gradient, or 0 where there is none."""
+        if gradient is not None:
+            return unit(gradient(placed(point + nudge)[0])[places])
+        values = at_places(point + _STEP * np.vstack([np.zeros(len(point)), np.eye(len(point))]))
+        return unit(np.nan_to_num(values[1:] - values[0], posinf=0.0, neginf=0.0))
+
+    if not len(centres := _find_design_points(at_places, steepest, len(places))):
         return None
     chances = log_ndtr(-np.linalg.norm(centres, axis=1))
     centres, chances = (part[chances > chances.max() + _NEGLIGIBLE] for part in (centres, chances))
     axes, bends = np.zeros((len(centres), _MOST_RIDGES, len(places))), np.zeros((len(centres), _MOST_RIDGES))
     for index, centre in enumerate(centres[: _MOST_RIDGE_SOLVES // (_LANCZOS_STEPS * len(places))]):
-        directions, values = (part[:_MOST_RIDGES] for part in ridges(at_places, centre, _LANCZOS_STEPS))
+        directions, values = (part[:_MOST_RIDGES] for part in ridges(steepest, centre, _LANCZOS_STEPS))
         axes[index, : len(values)], bends[index, : len(values)] = directions, values
     widths = (1 - np.clip(bends, 0, _MOST_BEND)) ** -0.5  # of the event's own distribution, by Laplace's method
     mixture = Mixture(places, centres, axes, widths, _evened(np.append(softmax(chances), 0.0)))

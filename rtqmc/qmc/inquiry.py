@@ -93,7 +93,7 @@ class Inquiry:
         goal = self._goal(target)
         is_known = plain.half_width <= (goal * plain.value if goal else _GOOD_ENOUGH * chance)
         is_wanted = chance < _RARE and not is_known and self.run.source.sampling.samples_rare_events
-        return target if is_wanted and can_afford_search(self.run) else None
+        return target if is_wanted and can_afford_search(self.run, key) else None
 
     def _is_done(self, sums: RunningSums) -> bool:
         for key, asked in self.questions.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +47,17 @@ class Integrand(Protocol):
 
         With `for_differences`, the values go into finite differences, which magnify their errors about a hundred times.
         """
+
+
+@runtime_checkable
+class WithAdjoints(Protocol):
+    """An integrand that can differentiate some of its scalar quantities."""
+
+    def has_adjoint(self, key: str) -> bool:
+        """Whether it can for this one."""
+
+    def gradient(self, key: str, y: Floats) -> Floats:
+        """The derivatives by one y of shape (s,), from two solves."""
 
 
 def sample_values(returned: ArrayLike, samples: int) -> Floats:

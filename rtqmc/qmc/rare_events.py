@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.qmc.design_points import Mixture, find_mixture, search_solves
-from rtqmc.qmc.integrand import Integrand
+from rtqmc.qmc.integrand import Integrand, WithAdjoints
 from rtqmc.qmc.intervals import probability_of
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.quantiles import Event
@@ -59,6 +59,16 @@ class RareEvent:
                 break
         return np.where(margins == 0, np.finfo(float).tiny, -margins) if self.complement else margins
 
+    def gradient(self, z: Floats, integrand: Any, _: Rule) -> Floats:
+        """That of the margin at one point, but for its length; or 0 if the integrand, which has an adjoint, fails."""
+        y, rates = (z, 1.0) if integrand.workload.distribution == "normal" else (ndtr(z) - 0.5, np.exp(-(z**2) / 2))
+        sign = 1 if (self.event.side == "above") != self.complement else -1
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(sign * rates * integrand.gradient(self.key, y))
+        except SampleError:
+            return np.zeros_like(z)
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -96,10 +106,14 @@ class ImportanceIntegrand:
         return {key: Moments.of(own * holds, groups, weights, watches_values=False) for key, holds in cases.items()}
 
 
-def can_afford_search(run: Run) -> bool:
+def _has_adjoint(integrand: Integrand, key: str) -> bool:
+    return isinstance(integrand, WithAdjoints) and integrand.has_adjoint(key)
+
+
+def can_afford_search(run: Run, key: str) -> bool:
     """Whether a search would be short, or at most twice as long as the run may be."""
     workload = run.integrands[0].workload
-    solves = search_solves(len(workload.places(_MOST_PLACES)))
+    solves = search_solves(2 if _has_adjoint(run.integrands[0], key) else len(workload.places(_MOST_PLACES)))
     return solves * workload.seconds < _FREE_SECONDS or solves < 2 * run.source.most_points * run.source.shifts
 
 
@@ -114,7 +128,13 @@ def find_proposal(run: Run, target: RareEvent) -> Proposal:
         batches = (z[start : start + workload.batch] for start in range(0, len(z), workload.batch))
         return np.concatenate(list(run.spread(0, [partial(target.margins, batch) for batch in batches], len(z))))
 
-    mixture = find_mixture(margins, workload.dimension, workload.places(_MOST_PLACES))
+    def by_adjoint(z: Floats) -> Floats:
+        counts.append(2)
+        (found,) = run.spread(0, [partial(target.gradient, z)], 2)
+        return np.asarray(found)
+
+    gradient = by_adjoint if _has_adjoint(run.integrands[0], target.key) else None
+    mixture = find_mixture(margins, gradient, workload.dimension, workload.places(_MOST_PLACES))
     return Proposal(target, mixture, sum(counts) * workload.solves)
 
 

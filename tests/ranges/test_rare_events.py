@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import FLOW, column, covers, flow_model
+from support import FLOW, assert_close, column, covers, flow_model, samples, steady
 
 import rtqmc
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.model.model import solution_map_of
 from rtqmc.qmc.design_points import Mixture
 from rtqmc.qmc.rules import fixed_samples
 
@@ -52,6 +54,31 @@ def test_a_nearly_sure_event_and_uniform_parameters():
     assert found.half_width < 1e-7
     found, _ = chance(column(2, rtqmc.Affine), rtqmc.Outflow("outlet", above=1 + 0.99 / 2**0.5), points=256)
     assert abs(found.value - 0.01**2 / 2) < 1.5 * found.half_width < 1e-5
+
+
+@pytest.mark.slow
+def test_an_adjoint_saves_most_of_a_search():
+    model, outflow = column(256), rtqmc.Outflow("outlet", above=np.exp(FAR))
+    twin = rtqmc.Functional(rtqmc.Outflow("outlet"), above=np.exp(FAR))
+    (found, short), (same, long) = (chance(model, each, points=256, accelerate=True) for each in (outflow, twin))
+    assert all(abs(each.value - 1e-6) < 1.5 * each.half_width < 5e-7 for each in (found, same))
+    assert long.pilot_solves - short.pilot_solves > 14 * 256
+
+
+def test_an_adjoint_that_vanishes_at_the_origin():
+    random = {"stage": {"distribution": "normal", "mean": 0, "std": 1}}
+    keys = {"dirichlet": {"inlet": "stage", "outlet": 0}, "random": random}
+    model = rtqmc.discretize(rtqmc.Problem(column(1).mesh, steady(), **keys))
+    found, _ = chance(model, rtqmc.Square("flux", above=FAR**2), points=256)
+    assert (found.ways, abs(found.value - 2e-6) < 1.5 * found.half_width < 1e-6) == (2, True)
+
+
+@pytest.mark.slow
+def test_the_gradient_by_the_leading_parameters_of_an_untruncated_field():
+    model, output = flow_model(modes=rtqmc.Exponential(variance=1.0, length=0.3)), rtqmc.Outflow("outlet")
+    y, steps = samples(model, 1)[0], 0.02 * np.eye(model.dimension)[:-1]
+    slopes = (output(model.solve(y + steps)) - output(model.solve(y - steps))) / 0.04
+    assert_close(ModelIntegrand(solution_map_of(model), {"q": output}).gradient("mean:q", y)[:-1], slopes, 1e-3)
 
 
 @pytest.mark.slow
