@@ -179,7 +179,7 @@ INSIDE = np.random.default_rng(0).random((2, 30)) * [[1000], [600]]
         (lambda: measured(WELLS.T), r"Give \(dim, n\)"),
         (lambda: problem_of(measured(), rtqmc.Sine(3)), "need a covariance"),
         (lambda: problem_of(measured(), exponential(count=3), gevrey=2), "without gevrey"),
-        (lambda: problem_of(measured(), base="k"), "base that has random inputs"),
+        (lambda: problem_of(measured(), base="k"), "unknown name 'k'"),
         (lambda: problem_of(measured(), rtqmc.Gaussian(length=3000)), "so smooth a covariance.*error"),
         (
             lambda: problem_of(measured(CORNER + 300 + INSIDE[:, :9] / 100, LOGS[:9]), rtqmc.Gaussian(length=90)),
