@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import skfem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
@@ -104,31 +105,51 @@ def locate(mesh: Mesh, points: ArrayLike) -> Ints:
 
 def cells_at(mesh: Mesh, point: Floats, walls: Ints | None = None) -> Ints:
     """Return the cells that meet at one point (dim,). It must not lie outside, on a crack, or on the facets `walls`."""
-    if len(point) != mesh.dim:
-        raise InputError(f"at has {len(point)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
-    (first,) = locate(mesh, point[:, None])
-    if first < 0:
+    return cells_at_each(mesh, point[:, None], walls)[0]
+
+
+def cells_at_each(mesh: Mesh, points: Floats, walls: Ints | None = None) -> list[Ints]:
+    """The same for each of the points (dim, n)."""
+    if len(points) != mesh.dim:
+        raise InputError(f"at has {len(points)} coordinates, and the mesh is {mesh.dim}D. Give {mesh.dim}.")
+    first, t, count = locate(mesh, points), mesh.fem.t, points.shape[1]
+    if (first < 0).any():
         raise InputError(
-            f"the point {point.tolist()} is outside the mesh, or in a hole. "
+            f"the point {points[:, first.argmin()].tolist()} is outside the mesh, or in a hole. "
             f"Move it into a cell; the mesh's bounds are {mesh.bounds.tolist()}."
         )
-    # The cells that hold the point are those with all the corners that carry it in the first one.
-    X = reference_coordinates(mesh, np.array([first]), point[:, None, None])[:, 0]
-    corners = mesh.fem.t[kind_of(mesh.fem).shape_functions(X)[0][:, 0] > _ON_A_FACET, first]
-    cells = np.flatnonzero(np.isin(mesh.fem.t, corners).sum(axis=0) == len(corners))
-    hits = mesh.search_tree.hits((point - mesh.origin)[:, None], np.array([mesh.rounding]))
-    if not all(np.isin(touching, cells).all() for _, touching, _ in hits) or _are_divided(mesh, cells, walls):
-        raise InputError(
-            f"the point {point.tolist()} lies on a crack or a barrier, whose two sides have different values. "
-            "Move it a little to one side."
+    # The cells that hold a point are those with all the corners that carry it in the first one.
+    X = reference_coordinates(mesh, first, points[:, :, None])[:, :, 0]
+    carries = kind_of(mesh.fem).shape_functions(X)[0] > _ON_A_FACET
+    carriers, corners = (
+        sparse.csr_array(
+            (1.0 * marks.T.ravel(), of.T.ravel(), np.arange(0, of.size + 1, len(t))), (of.shape[1], t.max() + 1)
         )
-    return cells
+        for marks, of in ((carries, t[:, first]), (np.ones(t.shape), t))
+    )
+    shared = (carriers @ corners.T).tocoo()
+    pairs = np.sort(
+        (shared.row * np.int64(mesh.cell_count) + shared.col)[shared.data == carries.sum(axis=0)[shared.row]]
+    )
+    owners, cells = np.divmod(pairs, mesh.cell_count)
+    by_point, is_split = np.split(cells, np.searchsorted(owners, np.arange(1, count))), np.zeros(count, dtype=bool)
+    for asked, touching, _ in mesh.search_tree.hits(points - mesh.origin[:, None], np.full(count, mesh.rounding)):
+        is_split[asked[~np.isin(asked * mesh.cell_count + touching, pairs)]] = True
+    if walls is not None:
+        for point in np.flatnonzero(np.bincount(owners, np.isin(cells, mesh.fem.f2t[:, walls])) > 1):
+            is_split[point] |= _are_divided(mesh, by_point[point], walls)
+    if is_split.any():
+        raise InputError(
+            f"the point {points[:, is_split.argmax()].tolist()} lies on a crack or a barrier, whose two sides have "
+            "different values. Move it a little to one side."
+        )
+    return by_point
 
 
-def _are_divided(mesh: Mesh, cells: Ints, walls: Ints | None) -> bool:
+def _are_divided(mesh: Mesh, cells: Ints, walls: Ints) -> bool:
     """Return whether `walls` keep some of `cells` from others. At the tip of a wall, water gets round."""
     between = np.flatnonzero(np.isin(mesh.fem.f2t, cells).all(axis=0))
-    if walls is None or not (is_wall := np.isin(between, walls)).any():
+    if not (is_wall := np.isin(between, walls)).any():
         return False
     return bool(components(len(cells), np.searchsorted(cells, mesh.fem.f2t[:, between[~is_wall]])).any())
 

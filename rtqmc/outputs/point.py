@@ -12,7 +12,7 @@ from rtqmc.base.checks import coordinates, flag, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
-from rtqmc.mesh.points import cells_at
+from rtqmc.mesh.points import cells_at, cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, DirectedOutput, Measure, Output, point_in_words, pointwise_order
@@ -122,7 +122,7 @@ class Point(DirectedOutput):
         return [("probe", at) for at in np.atleast_2d(self.at)]
 
     def _cells(self, mesh: Mesh, walls: Ints | None) -> list[Ints]:
-        return [cells_at(mesh, point, walls) for point in np.atleast_2d(self.at)]
+        return cells_at_each(mesh, np.atleast_2d(self.at).T, walls)
 
 
 class _PointMeasure:
