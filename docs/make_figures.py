@@ -37,12 +37,14 @@ PICTURES = {
     "reports": "first/head.png",
     "sampling-error": "tight/convergence.png",
     "schemes": "compared/accuracy.png",
+    "next-head": "next/arrival.next-head.png",
     "sensitivity": "shares/head-map.png",
     "sites": "results/*/head.png",
     "travel-times": "spill/spill-paths.png",
     "tutorial": "first/head.png",
     "well-field": "results/*/head.png",
 }
+PAGES = {"next-head": "sensitivity"}  # of a guide's second picture
 
 
 def rtqmc(*arguments):
@@ -55,7 +57,9 @@ def follow(name):
         rtqmc("paper")
         return
     names = {}
-    for skipped, language, code in BLOCK.findall((DOCS / "guides" / f"{name}.md").read_text(encoding="utf-8")):
+    for skipped, language, code in BLOCK.findall(
+        (DOCS / "guides" / f"{PAGES.get(name, name)}.md").read_text(encoding="utf-8")
+    ):
         if skipped or any(Path().glob(PICTURES[name])):
             continue
         if language == "python":

@@ -95,7 +95,7 @@ def run_adapt(options: Namespace) -> int:
 
 def run_sensitivity(options: Namespace) -> int:
     """Share out the variance of a study's outputs."""
-    study, notes = common.prior_of(common.load_on_one_level(options), "These Sobol' indices are")
+    study = common.load_on_one_level(options)
     model, sampling = study.discretize(), dict(study.sampling)
     # A study's own tolerances are for its means. But with them its `points` are only a limit, so some goal is needed.
     has_flag = options.tolerance is not None or options.relative_tolerance is not None
@@ -105,24 +105,31 @@ def run_sensitivity(options: Namespace) -> int:
         checkpoint = folder.file("checkpoint.npz")
         with located(study.path):
             shares = sensitivity(
-                model, study.outputs, workers=workers, checkpoint=checkpoint, progress=True, **sampling
+                model,
+                study.outputs,
+                head_error=options.head_error,
+                workers=workers,
+                checkpoint=checkpoint,
+                progress=True,
+                **sampling,
             )
-        shares = replace(shares, notes=(*notes, *shares.notes))
         common.publish(options, folder, shares)
         for name, values in shares.maps.items():
             write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
+        for name, values in shares.next_head.maps.items() if shares.next_head else ():
+            write_vtu(folder.file(f"{folder.stem_for(name)}.next-head.vtu"), model.mesh, {f"{name}_next_head": values})
         _report(options, folder, study, shares)
     return common.DONE if shares.converged else common.TOLERANCE_NOT_REACHED
 
 
 def run_verify(options: Namespace) -> int:
     """Check the paper's assumptions. A failed assumption is a finding, so the exit status is still 0."""
-    study, notes = common.prior_of(common.load_on_one_level(options, needs_outputs=False), "These checks are")
+    study = common.load_on_one_level(options, needs_outputs=False)
     model, seed = study.discretize(), study.sampling.get("seed", 0)
-    with common.folder_for(options, study) as folder:
+    with common.folder_for(options, study.prior) as folder:
         with located(study.path):
             verification = verify(model, study.outputs, samples=options.samples, order=options.order, seed=seed)
-        common.publish(options, folder, replace(verification, notes=notes))
+        common.publish(options, folder, verification)
         from rtqmc.report.charts import plot_decay
 
         plot_decay(folder.file("derivatives.png"), verification)

@@ -34,7 +34,7 @@ def build_parser() -> ArgumentParser:
         if name != "paper":
             subparser.add_argument("study", metavar="STUDY", help="a study file")
         _add_overrides(subparser)
-        if name in ("run", "compare", "budget", "adapt", "solve"):
+        if name in ("run", "compare", "budget", "adapt", "solve", "sensitivity"):
             subparser.add_argument("--prior", action="store_true", help="ignore the study's observations")
         if samples:
             _add_workers(subparser)
@@ -66,7 +66,10 @@ def build_parser() -> ArgumentParser:
     which("--best-fit", action="store_true", help="the most probable one, given the study's observations")
     solve.add_argument("--run", metavar="DIR", help="that run's folder (default: the study's own under results/)")
 
-    study_command("sensitivity", "share out each output's variance among the uncertain inputs", samples=True)
+    shares = study_command("sensitivity", "share out each output's variance among the uncertain inputs", samples=True)
+    shares.add_argument(
+        "--head-error", type=float, metavar="E", help="that of one more head (default: the observed heads' median)"
+    )
 
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")

@@ -12,6 +12,7 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import to_json, write_json
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import BUILTIN_MESHES
+from rtqmc.outputs.descriptions import notes_on_prior
 from rtqmc.parallel import workers
 from rtqmc.qmc.sampling import named_lattice
 from rtqmc.report.folder import Folder, default_folder, open_folder
@@ -57,9 +58,8 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
 
 
 def prior_of(study: Study, subject: str) -> tuple[Study, tuple[str, ...]]:
-    """The study without its observations. If it has any, also a note that says so, which starts with `subject`."""
-    note = f"{subject} for the prior: the study's observations are not used."
-    return study.prior, (note,) * bool(study.problem.observations)
+    """The study without its observations. Also notes on what that leaves out, which start with `subject`."""
+    return study.prior, notes_on_prior(study.problem, subject)
 
 
 def load_on_one_level(options: Namespace, needs_outputs: bool = True) -> Study:

@@ -22,13 +22,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.estimate import label_of, warn_about_resolution
 from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.posterior.next_head import FEWEST_POINTS, FOR_SKEWNESS, MOST_MAPPED_COMPONENTS, next_head
 from rtqmc.model.model import Model, solution_map_of
-from rtqmc.outputs.descriptions import site_of
+from rtqmc.outputs.descriptions import notes_on_prior, site_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.problem import Problem
 from rtqmc.qmc.intervals import ratio, scatter
@@ -44,10 +46,7 @@ from rtqmc.results.sensitivity import Sensitivity, SobolIndices
 VARIANCE, FIRST, TOTAL = "variance:", "first:", "total:"
 SQUARE = "square:"  # f(A)², to tell rounding from variance
 COVARIANCE, FIELD_VARIANCE = "covariance:", "field variance"  # with ln K on each cell, and of it
-_MOST_MAPPED_COMPONENTS = 8
 
-_FEWEST_POINTS = 64  # squares have long tails, so fewer can meet a tolerance by chance
-_FOR_SKEWNESS = 1.2  # Student's interval alone covered 86 to 94% for lognormal outputs, whose squares are very skewed
 _BOREHOLE_ERROR = 0.02  # its variance, over the largest of ln K on any cell
 
 
@@ -143,7 +142,7 @@ class PickFreeze:
         field = field_change.reshape(len(field_change), groups, -1).swapaxes(0, 1)
         terms = {FIELD_VARIANCE: np.einsum("gck,gck,gk->gc", field, field, shares)}
         for name, change in changes.items():
-            if not self.integrand.bound[name].is_field and len(change) <= _MOST_MAPPED_COMPONENTS:
+            if not self.integrand.bound[name].is_field and len(change) <= MOST_MAPPED_COMPONENTS:
                 terms[COVARIANCE + name] = field @ (change.reshape(len(change), groups, -1) * shares).transpose(1, 2, 0)
         return terms
 
@@ -152,6 +151,7 @@ def sensitivity(
     model: Model,
     outputs: Outputs,
     *,
+    head_error: float | None = None,
     workers: Any = None,
     checkpoint: StrPath | None = None,
     progress: bool | str = False,
@@ -159,13 +159,16 @@ def sensitivity(
 ) -> Sensitivity:
     """Share out each output's variance among the random inputs and the coefficient's fields.
 
-    A sample takes two solves, and one more for each input if there are several.
+    A sample takes two solves, and one more for each input if there are several. The indices are those of the prior. If
+    the problem has observations, a second run samples the posterior, and maps where one more head would help most.
 
     Args:
         model: It must have something random.
         outputs: As for `estimate`. A vector or a field counts by the sum of its components' variances.
+        head_error: The error of that head: by default the median of the observed heads' errors. With it, a problem
+            without observations gets those maps too.
         workers, checkpoint, progress, sampling: As for `estimate`. But either tolerance bounds the half-width of
-            every index, and the outputs' own tolerances are left aside.
+            every index and of each best head's share, and the outputs' own tolerances are left aside.
 
     >>> import rtqmc
     >>> normal = {"distribution": "normal", "mean": 50}
@@ -176,7 +179,9 @@ def sensitivity(
     >>> round(shares["discharge"]["left"].total, 2)
     0.8
     """
-    options, integrand = Sampling.from_options(sampling), ModelIntegrand(solution_map_of(model), as_outputs(outputs))
+    options, whole = Sampling.from_options(sampling), solution_map_of(model)
+    integrand = ModelIntegrand(whole.prior, as_outputs(outputs))
+    head_error = None if head_error is None else number_above("head_error", head_error)
     if not model.dimension:
         raise InputError("nothing is random, so there is no variance to share out. Add modes or a [random] input.")
     if options.rule == "sparse-grid":
@@ -190,8 +195,12 @@ def sensitivity(
     watched = [prefix + name for name in integrand.outputs for prefix in (VARIANCE, FIRST, TOTAL)]
     execution = Execution(workers, checkpoint, label_of(progress, "sensitivity"))
     shares = _Shares(pairs, integrand.magnitudes())
+    heads = None
+    if model.problem.observations or head_error:  # first, since it may refuse the observations
+        of_heads = replace(execution, label=label_of(progress, "one more head"))
+        heads = next_head(whole, integrand.outputs, _for_pairs(options, model.dimension), goal, head_error, of_heads)
     with open_run(source, watched, execution, identity) as run:
-        sums = run.single_level(pairs, [partial(shares.are_within, goal)] if goal else [], _FEWEST_POINTS)
+        sums = run.single_level(pairs, [partial(shares.are_within, goal)] if goal else [], FEWEST_POINTS)
 
     with one_thread():
         notes = {name: note for name in integrand.outputs if (note := shares.obstacle(sums, name))}
@@ -199,15 +208,18 @@ def sensitivity(
         maps = {name: _map(sums, name) for name in indices if COVARIANCE + name in sums.moments and name not in notes}
     for note in notes.values():
         warn(note)
-    outcome, is_converged = Outcome.of(run, {}), not goal or shares.are_within(goal, sums)
+    outcome = Outcome.of(run, {})
+    is_converged = (not goal or shares.are_within(goal, sums)) and (heads is None or heads.converged)
     if not is_converged:
         warn(f"the tolerance was not reached with {outcome.solves:,} solves. Allow more points, or loosen it.")
     peaks = {name: tuple(model.mesh.centres[:, np.argmax(map_)].tolist()) for name, map_ in maps.items() if map_.any()}
     counts = outcome.points, outcome.shifts, outcome.solves, outcome.resumed_solves
     pilot_solves = 0 if outcome.acceleration is None else outcome.acceleration.pilot_solves
     site = site_of(model.problem, as_outputs(outputs))
+    subject = "These Sobol' indices and the boreholes' shares are" if peaks else "These Sobol' indices are"
+    all_notes = (*notes_on_prior(model.problem, subject), *notes.values())
     return Sensitivity(
-        indices, maps, peaks, *counts, pilot_solves, is_converged, tuple(notes.values()), model.mesh.repairs, site
+        indices, maps, peaks, *counts, pilot_solves, is_converged, all_notes, model.mesh.repairs, site, heads
     )
 
 
@@ -257,7 +269,7 @@ class _Shares:
 def _with_interval(sums: RunningSums, prefix: str, name: str) -> list[list[float]]:
     """Each input's index and the two ends of its interval."""
     replicates, squared_errors = ratio(sums.statistics(prefix + name), sums.statistics(VARIANCE + name))
-    reach = _FOR_SKEWNESS * student_factor(sums.shifts) * np.sqrt(squared_errors)
+    reach = FOR_SKEWNESS * student_factor(sums.shifts) * np.sqrt(squared_errors)
     return np.clip(replicates.mean(axis=0)[:, None] + np.outer(reach, [0, -1, 1]), 0, 1).tolist()
 
 

@@ -15,6 +15,17 @@ def notes_on(outputs: Mapping[str, Output]) -> tuple[str, ...]:
     return tuple(f"{name} takes {text}." for name, output in outputs.items() if (text := output.assumptions_in_words()))
 
 
+def notes_on_prior(problem: Problem, subject: str) -> tuple[str, ...]:
+    """What a result leaves out if it takes the parameters as they are before any data. Each starts with `subject`."""
+    notes = [f"{subject} for the prior: the study's observations are not used."] * bool(problem.observations)
+    if problem.prior.has_posterior:
+        notes.append(
+            f"{subject} for the random inputs as they are stated: the boreholes condition the field, but unlike in a "
+            "run they do not narrow the inputs of its base."
+        )
+    return tuple(notes)
+
+
 def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
     """The site, on the problem's mesh."""
     windows = {name: output.shown_as.window for name, output in outputs.items() if output.shown_as.window}
@@ -54,3 +65,5 @@ def _markers(problem: Problem, outputs: Mapping[str, Output]) -> Iterator[Marker
         boreholes = measurements.boreholes(mesh)
         for value, at in zip(boreholes.values, boreholes.x.T, strict=True):
             yield Marker(rounded(value, 3), "borehole", at)
+    for observation in problem.observations.values():
+        yield from (Marker("", "observation", at) for _, at in observation.output.points_to_draw())

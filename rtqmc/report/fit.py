@@ -34,11 +34,13 @@ def by_observation(fits: Sequence[Fit], study: Mapping[str, Any]) -> dict[str, F
 def write_fit(path: StrPath, observations: Mapping[str, Fitted], axes: Sequence[str]) -> None:
     """A CSV row for each observed value, with its coordinates on these `axes` if it has any."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(["observation", "name", *axes, "measured", "error", "simulated", "std", "residual", "score"])
+    writer.writerow(
+        ["observation", "name", *axes, "measured", "error", "simulated", "std", "residual", "score", "unit"]
+    )
     for name, (fits, points) in observations.items():
         for index, fit in enumerate(fits):
             at = [""] * len(axes) if points is None else points[index].tolist()
             numbers = fit.value, fit.error, fit.mean, fit.std, fit.mean - fit.value, fit.score
-            writer.writerow([as_text(name), as_text(fit.name), *at, *map(float, numbers)])
+            writer.writerow([as_text(name), as_text(fit.name), *at, *map(float, numbers), as_text(fit.unit)])
     with replacing(path) as temporary:  # spreadsheets take a file for UTF-8 only if it has the mark
         temporary.write_text(text.getvalue(), encoding="utf-8" if text.getvalue().isascii() else "utf-8-sig")

@@ -22,6 +22,7 @@ from rtqmc.results.site import Site
 # --- Pictures of values by cell: a curve in 1D, a map in 2D, and three slices in 3D.
 
 _TAILS = 0.01  # the share of the area at either end that may lie beyond the colours
+_LONG_TITLE = 40  # letters; a slice's level then goes on a second line
 _WIDE = 0.45  # maps that are flatter than this stand above each other
 _MARGINS = 1.5, 0.8  # inches across and up, for the labels and the colour bar
 
@@ -115,7 +116,7 @@ def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
     paler = ListedColormap(0.25 + 0.75 * colormaps[layer.colours](np.arange(256)))  # so that black lines show on it
     picture = draw_cells(axes, view, layer.cells, layer.values, norm, paler)
     cut = "" if view.level is None else f", at {axis_names(view.mesh)[view.normal]} = {view.level:,.7g}"
-    axes.set_title(layer.title + cut)
+    axes.set_title(layer.title + (cut.replace(" ", "\n", 1) if len(layer.title) > _LONG_TITLE else cut))
     if picture is None:
         axes.set_ylabel(literal(layer.unit))
         return

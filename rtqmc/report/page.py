@@ -62,9 +62,9 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
     """The report, with pictures that are drawn already."""
     answers, tables = list(answers_of(outcome)), tables_of(outcome)
     balances = [table for table in tables if table.title.startswith("Water balance")]
-    conditioning, observed = "", []
+    conditioning, observed, has_fit = "", [], False
     if isinstance(outcome, Result) and outcome.posterior is not None:
-        conditioning = posterior_sentence(outcome.posterior)
+        conditioning, has_fit = posterior_sentence(outcome.posterior), bool(outcome.posterior.fit)
         observed = posterior_tables(outcome.posterior, outcome.study, outcome.outputs, outcome.solves)
     page = _template("report.html").render(
         title=title,
@@ -73,6 +73,7 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
         pictures=pictures,
         balances=balances,
         conditioning=conditioning,
+        has_fit=has_fit,
         observed=observed,
         tables=[table for table in tables if table not in (*balances, *observed)],
         inputs=Table("", ("key", "value"), list(_flattened(thawed(record.study)))),

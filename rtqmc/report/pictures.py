@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -24,12 +25,12 @@ from rtqmc.report.charts import (
 from rtqmc.report.figure import literal
 from rtqmc.report.fit import by_observation
 from rtqmc.report.maps import Layer, plot_map
-from rtqmc.report.posterior import plot_fit, plot_inputs, plot_residuals
+from rtqmc.report.posterior import plot_answers, plot_fit, plot_inputs, plot_residuals
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.posterior import Posterior
 from rtqmc.results.result import Result
-from rtqmc.results.sensitivity import Sensitivity
-from rtqmc.results.site import Site
+from rtqmc.results.sensitivity import NextHead, Sensitivity
+from rtqmc.results.site import Marker, Site
 
 OBSERVATIONS, DISTRIBUTIONS, MAPS, CHECKS = "Observations", "Distributions", "Maps", "Checks"
 Stems = Callable[[str], str]
@@ -65,7 +66,7 @@ def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
 @pictures_of.register
 def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     if result.posterior is not None:
-        yield from _of_posterior(result.posterior, result.study, result.site)
+        yield from _of_posterior(result.posterior, result)
     scalars = {name: value for name, value in result.outputs.items() if value.distribution and result.is_random}
     caption = "The bars show how often each value came up. The curve gives the chance of no more than that value."
     for file, panels in pages("distributions", scalars):
@@ -78,8 +79,9 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
 
 
-def _of_posterior(posterior: Posterior, study: Mapping[str, Any], site: Site | None) -> Iterator[Picture]:
+def _of_posterior(posterior: Posterior, result: Result) -> Iterator[Picture]:
     """Their files have a dot in their stems, which no output's has."""
+    study, site, data = result.study, result.site, "the observations" if posterior.fit else "the boreholes"
     observations = by_observation(posterior.fit, study)
     caption = (
         "Simulated against measured values, which agree on the grey line. The bars reach two errors to either side, "
@@ -97,16 +99,20 @@ def _of_posterior(posterior: Posterior, study: Mapping[str, Any], site: Site | N
         yield Picture.of("posterior.residuals.png", OBSERVATIONS, caption, plot_residuals, site, fits, points)
     priors = {keys["name"]: {key: keys[key] for key in keys if key != "name"} for keys in study.get("random", ())}
     inputs = {name: (RandomInput.of(priors[name]), each) for name, each in posterior.distributions.items()}
-    caption = "Each random input before the observations (the prior), and given them (the posterior)."
+    caption = f"Each random input before {data} (the prior), and given them (the posterior)."
     for file, pairs in pages("posterior.inputs", inputs):
         yield Picture.of(file, OBSERVATIONS, caption, plot_inputs, pairs)
+    answers = {name: (prior, result[name]) for name, prior in posterior.prior.items() if result[name].distribution}
+    caption = "Each answer without the observations, and with them. The dot is its mean, and the bar its 95% range."
+    for file, ranges in pages("posterior.answers", answers):
+        yield Picture.of(file, OBSERVATIONS, caption, plot_answers, ranges)
     if site is not None and (field := posterior.conductivity) is not None:
         layers = [Layer("geometric mean of the conductivity", field.cells, field.sizes, "cividis", "log")]
         if field.deviations is not None:
             layers.append(
                 Layer("standard deviation of its natural logarithm", field.cells, field.deviations, "Oranges")
             )
-        caption = "The conductivity given the observations, and how uncertain it still is."
+        caption = f"The conductivity given {data}, and how uncertain it still is."
         yield Picture.of("posterior.conductivity.png", OBSERVATIONS, caption, plot_map, site, layers)
 
 
@@ -165,11 +171,24 @@ def _of_sensitivity(shares: Sensitivity, stem_for: Stems = str) -> Iterator[Pict
     for file, panels in pages("sensitivity", varying):
         yield Picture.of(file, DISTRIBUTIONS, caption, plot_indices, panels)
     if (site := shares.site) is not None:
+        if shares.next_head is not None:
+            yield from _of_next_head(shares.next_head, site, stem_for)
         for name, values in shares.maps.items():
             title = f"share of the variance of {literal(name)} that a borehole removes"
             layer = Layer(title, np.arange(len(values)), values, "YlOrRd", "share")
             file, caption = f"{stem_for(f'{name}-map')}.png", f"Where one more borehole would tell most about {name}."
             yield Picture.of(file, MAPS, caption, plot_map, site, [layer], site.windows.get(name))
+
+
+def _of_next_head(heads: NextHead, site: Site, stem_for: Stems) -> Iterator[Picture]:
+    for name, values in heads.maps.items():
+        title = f"share of the variance of {literal(name)} that one more head removes"
+        layer = Layer(title, np.arange(len(values)), values, "YlOrRd", "share")
+        # The best place comes first, so that in 3D the slices meet there. A borehole's value would only crowd it.
+        others = [marker for marker in site.markers if marker.kind != "borehole"]
+        marked = replace(site, markers=(Marker("", "best", np.array(heads.peaks[name].at)), *others))
+        caption = f"Where one more head, with an error of {heads.error:.3g}, would tell most about {name}."
+        yield Picture.of(f"{stem_for(name)}.next-head.png", MAPS, caption, plot_map, marked, [layer])
 
 
 @pictures_of.register

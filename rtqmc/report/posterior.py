@@ -13,9 +13,10 @@ from rtqmc.report.charts import panels_of
 from rtqmc.report.figure import Target, figure, literal
 from rtqmc.report.fit import Fitted
 from rtqmc.report.maps import add_legend, panel_width
-from rtqmc.report.views import draw_site, set_axes, views_of
+from rtqmc.report.views import MOST_LABELS, draw_site, set_axes, views_of
 from rtqmc.results.distribution import Distribution
-from rtqmc.results.posterior import Fit
+from rtqmc.results.estimate import Estimate
+from rtqmc.results.posterior import Fit, Spread
 from rtqmc.results.site import Marker, Site
 
 _DARK, _PALE, _GREY = "#1f4e79", "#b9d3e6", "0.45"
@@ -26,6 +27,10 @@ def _largest(fits: Sequence[Fit]) -> list[int]:
     """The places of the residuals that deserve a label."""
     scores = np.abs([fit.score for fit in fits])
     return [int(index) for index in np.argsort(-scores)[:_MOST_NAMED] if scores[index] > _LARGE]
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return literal(name) + f" ({literal(unit)})" * bool(unit)
 
 
 def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
@@ -42,7 +47,8 @@ def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
                 is_above, place = fits[index].score > 0, (values[index], means[index])  # its label faces from the line
                 side = {"xytext": (-4, 4) if is_above else (4, -10), "ha": "right" if is_above else "left"}
                 axes.annotate(literal(fits[index].name), place, textcoords="offset points", fontsize=7.5, **side)
-            axes.set(title=literal(name), xlabel="measured", ylabel="simulated", xlim=limits, ylim=limits)
+            across, up = (_with_unit(words, fits[0].unit) for words in ("measured", "simulated"))
+            axes.set(title=literal(name), xlabel=across, ylabel=up, xlim=limits, ylim=limits)
             axes.locator_params(nbins=5)
             axes.ticklabel_format(useOffset=False, scilimits=(-3, 6))
 
@@ -51,7 +57,14 @@ def plot_residuals(target: Target, site: Site, fits: Sequence[Fit], points: Floa
     """Each residual over its error, at its point (fits, dim). In 3D they are seen along the last axis."""
     scores, title = np.array([fit.score for fit in fits]), "(simulated − measured) / error"
     wells = [marker for marker in site.markers if marker.kind == "well"]
-    named = [Marker(fits[index].name, "residual", points[index]) for index in _largest(fits) if site.mesh.dim > 1]
+    largest = _largest(fits)
+    named = [
+        Marker(
+            fit.name * (index in largest or len(fits) <= MOST_LABELS), "residual" if index in largest else "name", at
+        )
+        for index, (fit, at) in enumerate(zip(fits, points, strict=True))
+        if site.mesh.dim > 1
+    ]
     site, order = replace(site, markers=(*wells, *named)), np.argsort(np.abs(scores))  # the largest on top
     view, reach = views_of(site)[0], max(3.0, np.abs(scores).max())
     width = panel_width(view)
@@ -75,13 +88,31 @@ def plot_inputs(target: Target, inputs: Mapping[str, tuple[RandomInput, Distribu
     with panels_of(target, len(inputs), 4.2, 3.0) as panels:
         for axes, (name, (prior, posterior)) in zip(panels, inputs.items(), strict=True):
             edges, quantiles = np.array(posterior.edges), prior.values(y, "normal")
-            if (widths := np.diff(edges)).all():
-                axes.stairs(np.array(posterior.shares) / widths, edges, fill=True, color=_PALE, label="posterior")
+            if np.diff(edges).all():  # in pairs, since the prior's range leaves the bars narrow and ragged
+                starts = np.arange(0, len(edges) - 1, 2)
+                edges, shares = edges[[*starts, -1]], np.add.reduceat(posterior.shares, starts)
+                axes.stairs(shares / np.diff(edges), edges, fill=True, color=_PALE, label="posterior")
             else:
                 axes.axvline(edges[0], color=_PALE, lw=3, label="posterior")
             middles = (quantiles[1:] + quantiles[:-1]) / 2
             axes.plot(middles, np.diff(ndtr(y)) / np.diff(quantiles), color=_DARK, label="prior")
             axes.set(xlabel=literal(name), ylabel="probability density", yticks=[], ylim=(0, None))
             axes.locator_params(axis="x", nbins=4)
-            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 6))
+            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 6))
         add_legend(axes.figure, panels)
+
+
+def plot_answers(target: Target, answers: Mapping[str, tuple[Spread, Estimate]]) -> None:
+    """Each answer's mean and central 95% range, without the observations and with them, where those are finite."""
+    with panels_of(target, len(answers), 4.2, 1.7) as panels:
+        for axes, (name, (prior, estimate)) in zip(panels, answers.items(), strict=True):
+            curve = estimate.distribution
+            assert curve is not None
+            ends = np.interp([0.025, 0.975], curve.levels, curve.values, right=np.inf)
+            for row, mean, reach, colour in ((1, prior.mean, prior.interval, "0.75"), (0, estimate.mean, ends, _PALE)):
+                axes.plot(np.array(reach, dtype=float), [row, row], color=colour, lw=12, solid_capstyle="butt")
+                axes.plot(np.array([mean], dtype=float), row, "o", color=_DARK)
+            axes.set(xlabel=_with_unit(name, estimate.unit), ylim=(-0.6, 1.6))
+            axes.set_yticks([0, 1], ["with", "without"])
+            axes.locator_params(axis="x", nbins=4)
+            axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 6))

@@ -240,15 +240,24 @@ def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
     for name, inputs in shares.outputs.items():
         ranked = sorted(inputs.items(), key=lambda item: -(item[1].total or 0.0))
         intervals = [indices.total_interval for _, indices in ranked if indices.total_interval is not None]
+        of_head = list(_next_head(shares, name))
         if len(intervals) < len(ranked):
-            yield Answer(name, "has no variance to share out", [], "The notes below say why.")
+            yield Answer(name, "has no variance to share out", of_head, "The notes below say why.")
             continue
         findings = [_share(key, indices) for key, indices in ranked]
         findings += [shares.borehole_note(name)] if name in shares.peaks else []
         is_clear = len(ranked) == 1 or intervals[0][0] > intervals[1][1]
         trust = "The ranges are 95% intervals. What inputs cause together counts for each, so the sum can pass 100%."
         leaders = f"“{ranked[0][0]}”" if is_clear else f"“{ranked[0][0]}” or “{ranked[1][0]}”"
-        yield Answer(name, f"depends most on {leaders}", findings, trust, not shares.converged)
+        if of_head:
+            trust += " The head's share is of the variance that any observations leave, and the others of the prior's."
+        yield Answer(name, f"depends most on {leaders}", findings + of_head, trust, not shares.converged)
+
+
+def _next_head(shares: Sensitivity, name: str) -> Iterator[str]:
+    if shares.next_head is not None and name in shares.next_head.peaks:
+        at, share, interval = shares.next_head.cells(name)
+        yield f"One more head would help most at {at}. It would remove about {share} ({interval}) of the variance."
 
 
 def _share(key: str, indices: Any) -> str:

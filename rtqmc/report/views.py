@@ -115,7 +115,9 @@ def views_of(site: Site, window: Any = None, cells: Ints | None = None) -> list[
     whole = View(mesh, bounds, (0, 1)[: mesh.dim])
     if mesh.dim < 3:
         return [whole]
-    marked = [marker.at for marker in site.markers if marker.kind != "borehole" and whole.holds(marker.at[:, None])]
+    marked = [
+        at for _, kind, at in site.markers if kind not in ("borehole", "observation") and whole.holds(at[:, None])
+    ]
     # Through a cell's centre, so that a slice neither runs along facets nor misses the domain.
     centres = mesh.centres if cells is None else mesh.centres[:, cells]
     offsets = (centres.T - (marked[0] if marked else bounds.mean(axis=0))) / np.ptp(bounds, axis=0)
@@ -153,14 +155,17 @@ _LINES = {
     "barriers": {"label": "wall", "colors": "#d7191c", "lw": 2.5},
     "output": {"label": "line of an output", "colors": "black", "lw": 2.5},
 }
-_MARKERS = {
+_MARKERS: dict[str, dict[str, Any]] = {
     "well": {"marker": "o", "ms": 6, "mfc": "white", "label": "well"},
     "probe": {"marker": "^", "ms": 6, "mfc": "#ffd92f", "label": "probe"},
     "start": {"marker": "*", "ms": 9, "mfc": "#ff7f00", "label": "start of a particle"},
     "borehole": {"marker": "s", "ms": 3.5, "mfc": "0.8", "label": "borehole, with its value"},
+    "observation": {"marker": "D", "ms": 4, "mfc": "#7fd4ff", "label": "observation"},
+    "best": {"marker": "X", "ms": 10, "mfc": "#33cc66", "label": "best place"},
     "residual": {"marker": "D", "ms": 9.5, "mfc": "none", "label": "largest residuals"},
+    "name": {"marker": "none"},  # of something that is drawn already
 }
-_MOST_LABELS = 12  # of one kind
+MOST_LABELS = 12  # of one kind
 _LETTER = np.array([4.3, 11.0])  # its width and height, in points
 _SIDES = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)])
 
@@ -177,7 +182,8 @@ def draw_site(axes: Any, view: View, site: Site, width: float | None = None) -> 
     axes.add_collection(LineCollection(outline, colors="0.25", lw=0.8), autolim=False)
     groups = [*_draw_markers(axes, view, site), _draw_lines(axes, view, site), _draw_regions(axes, view)]
     if width is not None:
-        _write(axes, view, [label for group in groups if len(group) <= _MOST_LABELS for label in group], width)
+        labels = [(name, at) for group in groups for name, at in group if len(group) <= MOST_LABELS or not name]
+        _write(axes, view, labels, width)
 
 
 def _marker_style(kind: str) -> dict[str, Any]:
@@ -190,7 +196,7 @@ def _draw_markers(axes: Any, view: View, site: Site) -> list[list[Label]]:
         seen = [marker for marker in site.markers if marker.kind == kind and view.holds(marker.at[:, None])]
         groups.append([(marker.name, marker.at[list(view.axes)]) for marker in seen])
         if seen:
-            style = _marker_style(kind) | ({"label": kind} if len(seen) > _MOST_LABELS else {})
+            style = _marker_style(kind) | ({"label": kind} if len(seen) > MOST_LABELS and seen[0].name else {})
             axes.plot(*np.transpose([at for _, at in groups[-1]]), **style)
     return groups
 
@@ -214,7 +220,7 @@ def _draw_regions(axes: Any, view: View) -> list[Label]:
         return []
     if len(edges := view.segments(region_edges(mesh))):
         axes.add_collection(LineCollection(edges, colors="0.55", lw=1.0, label="edge of a region"), autolim=False)
-    if len(regions) > _MOST_LABELS:
+    if len(regions) > MOST_LABELS:
         return []
     pixels = np.stack(np.meshgrid(*view.grid), axis=-1)
     inside = {name: pixels[np.isin(view.pixel_cells, cells)] for name, cells in regions.items()}
@@ -249,6 +255,8 @@ def _write(axes: Any, view: View, labels: list[Label], width: float) -> None:
     places = [(at - view.limits[0]) / np.ptp(view.limits, axis=0) * page for _, at in labels]
     taken = [(place - 3, place + 3) for place in places]
     for (name, at), place in zip(labels, places, strict=True):
+        if not name:  # the others only keep off it
+            continue
         half = (_LETTER * [len(literal(name)), 1] + [4, 0]) / 2
         centres = place + _SIDES * (half + 3)
         lows, highs = np.transpose([*taken, (0 * page, page)], (1, 0, 2))[:, :, None]

@@ -26,6 +26,8 @@ class Fit(Stored):
     error: float
     mean: float
     std: float
+    unit: str = ""
+    _stored, _stored_if_set = ("name", "value", "error", "mean", "std"), ("unit",)
 
     @property
     def score(self) -> float:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import unknown
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.results.site import Site
 from rtqmc.results.storage import Document, Stored
-from rtqmc.results.tables import Table, Tabulated, repair_notes
+from rtqmc.results.tables import Table, Tabulated, percent, repair_notes
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,41 @@ class SobolIndices(Stored):
     total_interval: tuple[float, float] | None = None
 
 
+class Peak(NamedTuple):
+    """The centre of the best cell, the `share` of the variance that goes there, and that share's 95% `interval`."""
+
+    at: tuple[float, ...]
+    share: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class NextHead(Stored):
+    """Where one more head would help most, given the observations.
+
+    Attributes:
+        maps: By output, the share of its variance that a head on each cell would remove. They are not saved.
+        peaks: By output, the best place.
+        error: That which the new head is taken to have.
+        points: For each shift.
+        converged: Whether any tolerance was met.
+        notes: Sentences on the error, and on the outputs that have no map.
+    """
+
+    maps: Mapping[str, Floats]
+    peaks: Mapping[str, Peak]
+    error: float
+    points: int
+    converged: bool
+    notes: tuple[str, ...]
+    _stored = ("peaks", "error", "points", "converged", "notes")
+
+    def cells(self, name: str) -> tuple[str, str, str]:
+        """An output's best place, its share and its interval, as text."""
+        at, share, interval = self.peaks[name]
+        return _place(at), percent(share), " to ".join(map(percent, interval))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Tabulated, Document):
     """`sensitivity[output][input]` is that pair's `SobolIndices`.
@@ -48,7 +83,10 @@ class Sensitivity(Tabulated, Document):
     Attributes:
         outputs: The indices, by output and input.
         points, shifts, solves, resumed_solves, pilot_solves, repairs, site: As for a `Result`.
-        notes: Sentences on the outputs that have no indices.
+        notes: Sentences on the outputs that have no indices, and on any data that the indices leave out.
+        next_head: With observations, its `maps[output]` has the share of the posterior's variance that one more head
+            on each cell would remove. Its `peaks[output]` has the best place `at`, its `share` and that share's
+            `interval`. The head is taken to have its `error`.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -71,6 +109,8 @@ class Sensitivity(Tabulated, Document):
     notes: tuple[str, ...]
     repairs: tuple[str, ...]
     site: Site | None = None
+    next_head: NextHead | None = None
+    _stored_if_set = ("next_head",)
     _stored = (
         "outputs",
         "points",
@@ -99,11 +139,8 @@ class Sensitivity(Tabulated, Document):
 
     def borehole_note(self, name: str) -> str:
         """A sentence on where a borehole would tell most of an output."""
-        at = ", ".join(f"{x:.7g}" for x in self.peaks[name])
-        share = self.maps[name].max()
-        return (
-            f"A borehole at ({at}) would remove about {share:.0%} of the variance of {name}, and none elsewhere more."
-        )
+        at, share = _place(self.peaks[name]), self.maps[name].max()
+        return f"A borehole at {at} would remove about {share:.0%} of the variance of {name}, and none elsewhere more."
 
     def _tables(self) -> list[Table]:
         rows = [
@@ -114,7 +151,18 @@ class Sensitivity(Tabulated, Document):
         peaks = [self.borehole_note(name) for name in self.peaks]
         title = f"Shares of the variance, from {self.points:,} points × {self.shifts} shifts: {self.solves:,} solves"
         headings = "output", "input", "alone", "95% interval", "in total", "95% interval"
-        return [Table(title, headings, rows, [*peaks, *self.notes, *repair_notes(self.repairs)])]
+        tables = [Table(title, headings, rows, [*peaks, *self.notes, *repair_notes(self.repairs)])]
+        if (heads := self.next_head) is not None:
+            title = f"Where one more head would help most, from {heads.points:,} points × {self.shifts} shifts"
+            places = [(name, *heads.cells(name)) for name in heads.peaks]
+            tables.append(
+                Table(title, ("output", "best place", "variance removed", "95% interval"), places, heads.notes)
+            )
+        return tables
+
+
+def _place(at: tuple[float, ...]) -> str:
+    return f"({', '.join(f'{x:.7g}' for x in at)})"
 
 
 def _cells(value: float | None, interval: tuple[float, float] | None) -> tuple[str, str]:

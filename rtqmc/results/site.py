@@ -16,7 +16,7 @@ class Line(NamedTuple):
 
 
 class Marker(NamedTuple):
-    """A "well", a "borehole", a "probe" or a particle's "start", `at` a point (dim,)."""
+    """A "well", a "borehole", a "probe", an "observation" or a particle's "start", `at` a point (dim,)."""
 
     name: str
     kind: str

@@ -261,8 +261,9 @@ def _notes_on_rare_event(name: str, probability: Probability) -> list[str]:
 def posterior_sentence(posterior: Posterior) -> str:
     """How the answers were conditioned, and what their samples are worth."""
     count = len(posterior.fit)
+    data = f"{count:,} observed value{'s' * (count > 1)}" if count else "the boreholes"
     return (
-        f"The answers are conditioned on {count:,} observed value{'s' * (count > 1)}, by {posterior.method}. The "
+        f"The answers are conditioned on {data}, by {posterior.method}. The "
         f"samples are worth {posterior.effective_samples:,.0f} independent ones, which is "
         f"{percent(posterior.effective_share)} of their number."
     )
@@ -285,9 +286,10 @@ def posterior_tables(
         answers += [(name, estimate.unit, "with", mean, std, ends), ("", "", "without", *spread_cells(prior))]
     headings = ["mean", "std dev", "2.5% to 97.5%"]
     title = "Answers with and without the observations"
+    data, notes = ("observations", []) if posterior.fit else ("boreholes", [posterior_sentence(posterior)])
     tables = [
         _fit_table(posterior),
-        Table("Random inputs, given the observations", ["input", "prior", *headings], inputs),
+        Table(f"Random inputs, given the {data}", ["input", "prior", *headings], inputs, notes),
         _table(
             title,
             ["output", "unit", "observations", *headings],
@@ -318,7 +320,15 @@ def _fit_table(posterior: Posterior) -> Table:
         title += f": the {_MOST_ROWS} largest residuals of {len(fits):,}"
         fits = tuple(sorted(fits, key=lambda fit: -abs(fit.score))[:_MOST_ROWS])
     rows = [
-        (f.name, f"{f.value:.10g}", f"{f.error:.4g}", with_error(f.mean, f.error), rounded(f.std, 2), f"{f.score:z.1f}")
+        (
+            f.name,
+            f.unit,
+            f"{f.value:.10g}",
+            f"{f.error:.4g}",
+            with_error(f.mean, f.error),
+            rounded(f.std, 2),
+            f"{f.score:z.1f}",
+        )
         for f in fits
     ]
     notes = [
@@ -326,4 +336,5 @@ def _fit_table(posterior: Posterior) -> Table:
         "up to about 1 is a good fit.",
         posterior_sentence(posterior),
     ]
-    return Table(title, ("observation", "measured", "error", "simulated", "std dev", "residual / error"), rows, notes)
+    headings = ["observation", "unit", "measured", "error", "simulated", "std dev", "residual / error"]
+    return _table(title, headings, rows, set(), notes)

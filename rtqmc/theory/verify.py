@@ -17,6 +17,7 @@ from rtqmc.fields.coefficient import Affine
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.average import Average
+from rtqmc.outputs.descriptions import notes_on_prior
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.region import cells_in
@@ -40,7 +41,8 @@ def verify(
 ) -> Verification:
     """Check the assumptions at `samples` random y, for derivatives up to `order`.
 
-    The theory covers outputs that are functionals of the flux alone: its `Average`, `Square` and `Field`.
+    The theory covers outputs that are functionals of the flux alone: its `Average`, `Square` and `Field`. The y are the
+    prior's, whatever observations the problem has.
 
     Args:
         model: One whose coefficient is a finite series.
@@ -55,7 +57,7 @@ def verify(
     >>> round(verify(model, samples=2, order=2).predicted_rate, 1)
     0.8
     """
-    solution_map, named = solution_map_of(model), as_outputs(outputs) if outputs else {}
+    solution_map, named = solution_map_of(model).prior, as_outputs(outputs) if outputs else {}
     series_of(solution_map, "verify")
     constants = regularity(solution_map)
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
@@ -74,9 +76,8 @@ def verify(
     assumptions = survey.assumptions(note.strip())
     failed = [f"The {a.name} assumption fails." for a in assumptions if a.holds is False]
     outside = departures(solution_map) or failed
-    return Verification(
-        assumptions, None if outside else predicted_rate(solution_map), tuple(outside), survey.decay(), samples
-    )
+    rate, notes = None if outside else predicted_rate(solution_map), notes_on_prior(model.problem, "These checks are")
+    return Verification(assumptions, rate, tuple(outside), survey.decay(), samples, notes)
 
 
 def _sampled_indices(dimension: int, order: int, seed: int) -> list[Index]:

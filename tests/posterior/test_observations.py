@@ -202,7 +202,7 @@ def test_a_bad_entry_is_refused_by_name(tmp_path, entry, message):
         ("compare", "--prior", "--schemes", "rt"),
         ("budget", "--prior", "--refinements", 1),
         ("adapt", "--prior", "--relative-tolerance", 0.5),
-        ("sensitivity",),
+        ("sensitivity", "--prior"),
         ("verify", "--order", 1, "--samples", 2),
         ("solve",),
     ],

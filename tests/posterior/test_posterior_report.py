@@ -98,7 +98,15 @@ def test_an_infinite_prior_can_be_saved_and_shown(tmp_path):
     result = made_up(study_in(tmp_path))
     never = {"discharge": Spread(np.inf, np.inf, Interval())}
     replace(result, posterior=replace(result.posterior, prior=never)).save(tmp_path / "result.json")
-    assert "without inf - -" in words_of(rtqmc.load_result(tmp_path))
+    assert "without inf - -" in words_of(loaded := rtqmc.load_result(tmp_path))
+    assert "posterior.answers.png" in [picture.file for picture in pictures_of(loaded)]
+
+
+def test_an_observations_unit_is_kept_and_shown(tmp_path):
+    result = made_up(study_in(tmp_path))
+    fit = (replace(result.posterior.fit[0], unit="l/s"), *result.posterior.fit[1:])
+    replace(result, posterior=replace(result.posterior, fit=fit)).save(tmp_path / "result.json")
+    assert "flow l/s 2 0.5" in words_of(rtqmc.load_result(tmp_path))
 
 
 def test_of_many_values_the_table_lists_the_worst(tmp_path):
@@ -112,13 +120,14 @@ def test_the_pictures_show_each_value_in_its_place(tmp_path, monkeypatch, dim):
     result, figures, save = made_up(study_in(tmp_path, dim)), [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: (figures.append(self), save(self, *a, **k)))
     files = [picture.file for picture in pictures_of(result) if picture.section == OBSERVATIONS]
-    assert files == [f"posterior.{name}.png" for name in ("fit", "residuals", "inputs", "conductivity")]
+    assert files == [f"posterior.{name}.png" for name in ("fit", "residuals", "inputs", "answers", "conductivity")]
     fit, residuals, inputs = (figure.axes for figure in figures[:3])
     assert [axes.get_title() for axes in fit] == ["flow", "heads"]
     assert np.allclose(fit[1].lines[0].get_xydata(), [[0.5, 0.65], [0.5, 0.8]])
     dots = residuals[0].collections[0]
     assert np.allclose(dots.get_array(), [1.5, 3])
     assert np.allclose(dots.get_offsets(), [[0.21, 1.5], [0.83, 3]] if dim == 1 else [[0.21] * 2, [0.83] * 2])
+    assert [line.get_xdata().tolist() for line in figures[3].axes[0].lines[:2]] == [[4, 9], [7]]  # the prior's
     assert np.allclose(inputs[0].lines[0].get_ydata(), 0.5)  # the uniform density
 
 
@@ -130,7 +139,7 @@ def test_a_run_leaves_its_posterior_in_the_report_and_the_folder(tmp_path, monke
     assert SENTENCE in page
     assert "Without the observations it would be 7.0 l/s on average, and in 19 cases out of 20 4.0 to 9.0 l/s" in page
     section = page.split('<h2 id="observations">')[1].split("<h2")[0]
-    assert (section.count("<figure>"), section.count("<table"), page.count("Measured and simulated")) == (4, 3, 1)
+    assert (section.count("<figure>"), section.count("<table"), page.count("Measured and simulated")) == (5, 3, 1)
     assert NAMES[1] not in page
     assert html.escape(NAMES[1]) in section
     rows = list(csv.DictReader((out / "posterior.fit.csv").read_text(encoding="utf-8-sig").splitlines()))
