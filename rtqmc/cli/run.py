@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
-from rtqmc.estimators.posterior.conditioning import typical_samples
+from rtqmc.estimators.posterior.conditioning import TypicalSamples
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.outputs.descriptions import site_of
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
@@ -63,7 +63,7 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
             "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)
         )
     if any(output.has_pathlines for output in study.outputs.values()):  # a posterior's samples take solves to find
-        fan = typical_samples(solution_map_of(model), min(_SAMPLES_OF_A_FAN, result.points * result.shifts))
+        fan = TypicalSamples(solution_map_of(model), _SAMPLES_OF_A_FAN).first(result.points * result.shifts)
         yield from write_paths(folder, model, study.outputs, fan)
 
 

@@ -102,7 +102,14 @@ class Budget(Tabulated, Document):
             for name, ends in self.adjoint_intervals.items()
         ]
         notes = [*bound_notes(self.bounds), *estimates, *self.notes, *repair_notes(self.result.repairs)]
-        return [Table("Estimated errors", ("output", "mean", *_REMEDIES, "improve with"), rows, notes)]
+        return [
+            Table(
+                "Estimated errors" + " of the posterior's means" * bool(self.result.posterior),
+                ("output", "mean", *_REMEDIES, "improve with"),
+                rows,
+                notes,
+            )
+        ]
 
 
 def budget(
@@ -160,7 +167,7 @@ def budget(
 def _steps_for_truncation(integrand: ModelIntegrand, refinements: int | None) -> list[LevelDifference]:
     """The uniform refinements on which modes are left out. Each is tried, so that any refusal precedes the run."""
     model, steps = integrand.model, list[LevelDifference]()
-    if is_truncated(model.problem):
+    if is_truncated(model.problem) and not model.problem.has_posterior:
         is_small = model.mesh.cell_count * 4**model.mesh.dim <= _MOST_CELLS_BY_DEFAULT
         for _ in range(refinements or 1 + is_small):
             steps.append(LevelDifference(steps[-1].fine if steps else integrand))

@@ -119,7 +119,8 @@ class Comparison(Tabulated, Document):
                 mean = with_interval(estimate.headline, estimate.error, estimate.half_width)
                 shown = name + (" (norm)" if name in run.result.fields else "")
                 rows.append([shown, label, mean, ""] if run is first else ["", label, mean, paired])
-        title = f"Means from {first.result.points:,} points × {first.result.shifts} shifts, with 95% intervals"
+        means = "Posterior means" if first.result.posterior else "Means"
+        title = f"{means} from {first.result.points:,} points × {first.result.shifts} shifts, with 95% intervals"
         return Table(title, ("output", "scheme", "mean", f"less {first_label}"), rows)
 
     def _refinement_table(self) -> Table:

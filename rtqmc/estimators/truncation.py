@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,20 +13,25 @@ from rtqmc.base.arrays import Floats
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.extrapolation import observed_remainder
+from rtqmc.estimators.posterior.checks import OutOfReach
+from rtqmc.estimators.posterior.conditioning import Conditioning
+from rtqmc.estimators.posterior.likelihood import ModelLikelihood
 from rtqmc.fields.modes import ListedModes, ModeSet
 from rtqmc.outputs.bound import MEAN
 from rtqmc.parallel.workers import Workers
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import Integrand
+from rtqmc.qmc.integrate import sample
 from rtqmc.qmc.lattice import default_lattice
 from rtqmc.qmc.moments import Moments
-from rtqmc.qmc.run import Execution, goals_for, open_run
-from rtqmc.qmc.running_sums import RunningSums, Statistics
+from rtqmc.qmc.posterior.sampler import sample_posterior
+from rtqmc.qmc.run import Execution, Run, goals_for, open_run
+from rtqmc.qmc.running_sums import RunningSums, Statistics, scatter
 from rtqmc.qmc.sampling import Sampling, Tolerance, student_factor
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.estimate import Estimate
 
-_FEWEST_POINTS, _MOST_POINTS = 4, 256
+_FEWEST_POINTS, _MOST_POINTS, _POINTS_OF_A_POSTERIOR = 4, 256, 128
 _ACCURACY = 0.3  # a run's half-width over its mean
 _ACCURACY_BEFORE_CANCELLING = 0.15
 _MOST_TRUNCATION_FACTOR = 256.0
@@ -69,17 +76,29 @@ class Truncation:
         self, first: int, count: int, modes: ModeSet | None, negligible: Mapping[str, float]
     ) -> tuple[dict[str, float], list[str]]:
         """The same for the one series that has `count` parameters from the `first` on."""
-        counts, scale = [count // 4, count // 2, count] if count >= 4 else [count // 2, count], None
+        counts, scales = [count // 4, count // 2, count] if count >= 4 else [count // 2, count], None
+        has_posterior = self.coarsest.model.problem.has_posterior
         if modes is not None and modes.eigenvalues is not None and modes.missed is not None:
-            # Fine modes move a mean in proportion to their variance, so one step is enough to scale from.
-            in_last_half = float(modes.eigenvalues[count // 2 :].sum())
-            counts, scale = counts[-2:], modes.missed / in_last_half if in_last_half else 0.0
+            # Fine modes move a prior's mean in proportion to their variance, so one step is enough to scale from.
+            # They also change what data say, by chance and in proportion to its root. Then one step is not enough.
+            counts = counts if has_posterior else counts[-2:]
+            scales = modes.missed / np.array([modes.eigenvalues[a:b].sum() or np.inf for a, b in pairwise(counts)])
+            scales = np.maximum(scales, np.sqrt(scales) * has_posterior)
 
-        errors, notes = {}, []
-        for name, changes in self._truncation_steps([first + kept for kept in counts], negligible).items():
+        errors, notes, places = {}, [], [first + kept for kept in counts]
+        try:
+            steps = self._posterior_steps(places) if has_posterior else self._truncation_steps(places, negligible)
+        except OutOfReach:
+            note = "With fewer modes the observations cannot be met, so the truncation error cannot be told."
+            return dict.fromkeys(negligible, np.inf), [note]
+        for name, changes in steps.items():
             sizes, doubts = zip(*changes, strict=True)
-            errors[name] = observed_remainder(sizes, _MOST_TRUNCATION_FACTOR) if scale is None else scale * sizes[-1]
-            bound = (1.0 if scale is None else scale) * (sizes[-1] + doubts[-1])
+            errors[name] = (
+                observed_remainder(sizes, _MOST_TRUNCATION_FACTOR) if scales is None else float(max(scales * sizes))
+            )
+            bound = max(
+                errors[name] * has_posterior, (1.0 if scales is None else scales[-1]) * (sizes[-1] + doubts[-1])
+            )
             if sizes[-1] < doubts[-1] and bound > 2 * negligible[name]:
                 notes.append(f"The truncation error of {name} cannot be told from zero; it is below about {bound:.1e}.")
         return errors, notes
@@ -113,6 +132,21 @@ class Truncation:
             for name in negligible
         }
 
+    def _posterior_steps(self, counts: Sequence[int]) -> dict[str, list[tuple[float, float]]]:
+        """The same. Each count of modes has a posterior of its own, which is sampled on the run's mesh alone."""
+        own, runs = self.coarsest, []
+        for kept in counts:
+            found = Conditioning(ModelLikelihood(own.model, slice(kept, counts[-1])))
+            with self._open(own, _POINTS_OF_A_POSTERIOR, False, f"truncation, {kept} parameters") as run:
+                summing = partial(sample, run, tolerances={}, goals=[], questions={})
+                runs.append(sample_posterior(run, own, found.likelihood, found.mode, summing)[0].statistics)
+        steps = {}
+        for name in own.outputs:
+            means = [sum(c * np.asarray(run[key].replicates) for key, c in self._terms(name).items()) for run in runs]
+            changes, factor = np.diff(means, axis=0), student_factor(Sampling.shifts)
+            steps[name] = [(float(np.linalg.norm(x.mean(axis=0))), factor * scatter(x).sum() ** 0.5) for x in changes]
+        return steps
+
     def _terms(self, name: str) -> dict[str, float]:
         """The change in an output's mean, as a sum of those in the means of its quantities, with these factors.
 
@@ -135,13 +169,16 @@ class Truncation:
 
     def _run(self, integrand: Integrand, goals: Mapping[str, Tolerance], label: str) -> RunningSums:
         """Only the size of a mean difference is wanted, so the points double just until that is known."""
+        with self._open(integrand, _MOST_POINTS, True, label) as run:
+            return run.single_level(integrand, goals_for(goals), _FEWEST_POINTS)
+
+    def _open(self, integrand: Integrand, most: int, has_goals: bool, label: str) -> AbstractContextManager[Run]:
         dimension = integrand.workload.dimension
         rule = "lattice" if dimension <= default_lattice().dimension else "sobol"
-        points = min(max(self.options.points or _MOST_POINTS, 16), _MOST_POINTS)
+        points = min(max(self.options.points or most, 16), most)
         sampling = Sampling(rule, points=points, seed=self.options.seed, accelerate=False)
-        source = PointSource(sampling, dimension, integrand.workload.distribution, True, None)
-        with open_run(source, (), Execution(self.workers, None, label if self.progress else None)) as run:
-            return run.single_level(integrand, goals_for(goals), _FEWEST_POINTS)
+        source = PointSource(sampling, dimension, integrand.workload.distribution, has_goals, None)
+        return open_run(source, (), Execution(self.workers, None, label if self.progress else None))
 
 
 def is_truncated(problem: Problem) -> bool:

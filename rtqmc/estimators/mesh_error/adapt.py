@@ -17,6 +17,7 @@ from rtqmc.estimators.estimate import label_of, points_for, run_estimate
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, notes_on_bounds
+from rtqmc.estimators.posterior.conditioning import TypicalSamples
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.cells import kind_of
 from rtqmc.mesh.mesh import Numbering, selected_anew
@@ -27,10 +28,8 @@ from rtqmc.outputs.bound import MEAN
 from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.functional import Outputs, as_outputs
 from rtqmc.outputs.output import Output
-from rtqmc.problem import Problem
 from rtqmc.qmc.lattice import default_lattice
 from rtqmc.qmc.quantiles import Questions
-from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.qmc.run import Execution
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, Tolerance
 from rtqmc.results.adaptation import Adaptation, AdaptationStep
@@ -84,10 +83,17 @@ def adapt(
         options = replace(options, relative_tolerance=DEFAULT_TOLERANCE)
 
     problem, meshes, steps = first.problem, [first.mesh], []
+    y = TypicalSamples(first, _SAMPLES).first(_SAMPLES if problem.dimension else 1)
+    # The observed values steer too, until their gaps are within their errors.
+    observed = {f"observations.{name}": each for name, each in problem.observations.items()}
+    steering = {**named, **{name: each.output for name, each in observed.items()}}
+    allowed = dict.fromkeys(named, Tolerance(options.tolerance, options.relative_tolerance))
+    allowed |= {name: Tolerance(float(np.linalg.norm(each.errors)), None) for name, each in observed.items()}
     with one_thread(), progress_bar(label_of(progress, "adapt"), "cells") as report:
         while True:
-            found = _gaps(first, problem, named)
-            gaps, excess, shares = _weighed(found, options)
+            with quietly():
+                found = SchemePair(problem, first).gaps(steering, y, first.problem)
+            gaps, excess, shares = _weighed(found, allowed)
             steps.append(AdaptationStep(problem.mesh.cell_count, max(gaps.values()), gaps))
             report(problem.mesh.cell_count, most_cells)
             is_met = excess <= (1 if len(steps) == 1 else (1 + _AIM) / 2)
@@ -99,10 +105,13 @@ def adapt(
             with quietly():
                 problem = problem.on(meshes[-1])
     adapted = first.on(meshes[-1]) if len(meshes) > 1 else first
+    found = {name: found[name] for name in named}
     bounds, notes = _bounds(adapted, named, found, options, Execution(workers, None, label_of(progress, "bounds")))
     notes[:0] = [
         f"{name} has no adjoint, so its gap is that of the energy." for name in named if not found[name].is_its_own
     ]
+    if observed:
+        notes.append("The gaps are those of the posterior's samples. The observed values steer the mesh too.")
     if excess > 1:
         warn(
             f"the gap is still {percent(steps[-1].gap)} on {steps[-1].cells:,} cells. Allow more cells, loosen the "
@@ -150,20 +159,14 @@ def _levels(meshes: Sequence[Mesh]) -> tuple[Mesh, ...]:
     return tuple(levels)
 
 
-def _gaps(first: SolutionMap, problem: Problem, outputs: Mapping[str, Output]) -> dict[str, Gap]:
-    y = antithetic_samples(_SAMPLES if problem.dimension else 1, problem.dimension, problem.coefficient.distribution)
-    with quietly():
-        return SchemePair(problem, first).gaps(outputs, y, first.problem)
-
-
-def _weighed(gaps: Mapping[str, Gap], options: Sampling) -> tuple[dict[str, float], float, Floats]:
+def _weighed(gaps: Mapping[str, Gap], allowed: Mapping[str, Tolerance]) -> tuple[dict[str, float], float, Floats]:
     """The relative gaps; the largest gap over its tolerance; and how much each cell counts for all outputs."""
     relative_gaps, excesses, shares = {}, [], []
     for name, gap in gaps.items():
         scale = max(float(np.linalg.norm(np.abs(gap.ends.mean(axis=0)).mean(axis=1))), _NEARLY_ZERO * gap.terms) or 1.0
-        relative = options.relative_tolerance or (0.0 if gap.is_its_own else DEFAULT_TOLERANCE)
+        relative = allowed[name].relative or (0.0 if gap.is_its_own else DEFAULT_TOLERANCE)
         relative_gaps[name] = gap.size / scale
-        excesses.append(gap.size / max(relative * scale, (options.tolerance or 0.0) * gap.is_its_own))
+        excesses.append(gap.size / max(relative * scale, (allowed[name].absolute or 0.0) * gap.is_its_own))
         # An output that is nearly done asks for little.
         shares.append(gap.shares * excesses[-1] ** 2)
     return relative_gaps, max(excesses), np.sum(shares, axis=0)

@@ -49,9 +49,13 @@ class Costs:
         self._mesh, self._is_random, self._most_samples = model.mesh, model.dimension > 0, most_samples
         self._solves = 1 + _AN_ADJOINT * len({each.due_to_wells for each in own.outputs.values()} - {()})
         # The changes in an output that can jump scatter widely, and following particles costs time.
-        self._wanted = _FOR_JUMPS if any(each.can_jump_with_y for each in own.outputs.values()) else _FEWEST_SAMPLES
+        can_jump = any(each.can_jump_with_y for each in own.outputs.values())
+        self._wanted = min(_FOR_JUMPS, most_samples) if can_jump else _FEWEST_SAMPLES
         self._gap_solves = self._solves + _AN_ADJOINT * adjoints + 0.5
-        self._solves += _RECOVERY * (own.has_fields + (self._wanted == _FOR_JUMPS))
+        self._solves += _RECOVERY * (own.has_fields + can_jump)
+        # Observations read all over the mesh, and each sample is solved once more to find where they move it.
+        self._can_be_local = kind_of(model.mesh.fem).is_simplex and not model.problem.observations
+        self._solves += bool(model.problem.observations)
         self.left = max(_FREE_SECONDS, seconds, _SHARE_OF_A_RUN * solves * self._solves * own.workload.seconds)
         self._patience = np.inf if solves >= FULL_RUN or seconds else _SECONDS_FOR_A_FIGURE
         self._field = field_seconds(model.problem)
@@ -113,7 +117,7 @@ class Costs:
         if not is_uniform:
             # A local refinement makes the mesh irregular, which adds noise. So it must save much to be worth that.
             local = np.geomspace(_MOST_LOCAL * uniform, _LEAST_GROWTH * last.growth, 10)
-            growths = [[uniform], local if kind_of(self._mesh.fem).is_simplex else []]
+            growths = [[uniform], local if self._can_be_local else []]
             wishes = [(self._wanted, self._wanted // 2)] * is_first + [(fewest,)]
             efforts = [self.least(g, count) for wish in wishes for some in growths for count in wish for g in some]
             effort = next(filter(is_affordable, efforts), None)
@@ -134,7 +138,7 @@ class Costs:
 
     def why_not(self) -> str:
         """What the least that `first` and `next` have refused would take, as the end of a sentence."""
-        effort = self.least(_LEAST_GROWTH if kind_of(self._mesh.fem).is_simplex else 2**self._mesh.dim)
+        effort = self.least(_LEAST_GROWTH if self._can_be_local else 2**self._mesh.dim)
         if not self.fits(effort):
             return (
                 f"needs a memory budget that is about {(self._bytes(effort) - self._spare_bytes) / 1e9:.1g} GB larger."
@@ -148,7 +152,7 @@ class Costs:
         efforts = (
             [smallest, bare] if self.seconds(smallest) <= max(3 * self.seconds(bare), _SECONDS_FOR_A_FIGURE) else [bare]
         )
-        if kind_of(self._mesh.fem).is_simplex:
+        if self._can_be_local:
             efforts += [bare._replace(growth=growth) for growth in np.geomspace(_LEAST_GROWTH, _LEAST_TO_FIT, 4)]
         return next((each for each in efforts if self.fits(each) and self.seconds(each) <= self._patience), None)
 

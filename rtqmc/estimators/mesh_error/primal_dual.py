@@ -190,6 +190,8 @@ class SchemePair:
     def _why_no_bounds(self, output: Output) -> str | None:
         """Besides the output's own assumptions, `conforming` must take the given heads exactly."""
         problem = self.problem
+        if problem.observations:
+            return "they hold sample by sample, while a posterior's samples change with the mesh"
         inputs = problem.random.at(fixed_samples(_TRIED_INPUTS, problem.dimension, problem.coefficient.distribution))
         if reason := output.why_no_bounds(self.mixed, inputs):
             return reason

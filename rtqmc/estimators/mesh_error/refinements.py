@@ -21,12 +21,13 @@ from rtqmc.estimators.mesh_error.extrapolation import (
     moves,
 )
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, are_lone, batches_of
+from rtqmc.estimators.posterior.conditioning import TypicalSamples
 from rtqmc.mesh import Mesh, Refinement, refine
 from rtqmc.mesh.mesh import selected_anew
 from rtqmc.mesh.refinement import bisect
 from rtqmc.model.solution_map import SolutionMap
+from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
-from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.level import Level
 
@@ -43,19 +44,23 @@ class Refinements:
 
     The changes are those of the recovered outputs, which converge more evenly. `seconds` is any time that may be spent
     beyond a share of the run's; with it there are more samples, and a quadrature that suits bounds.
+
+    A posterior changes with the mesh, and its samples move with it. Then a gap shows the rate, but has no ends.
     """
 
     def __init__(self, own: ModelIntegrand, estimates: Mapping[str, Estimate], solves: float, seconds: float) -> None:
         model, self.own, self.estimates = own.model, own, estimates
         sizes = [np.size(estimates[name].mean) for name, each in own.bound.items() if not each.is_field]
         most = _MOST_SAMPLES * (4 if seconds else 1) if model.dimension else 1
-        self.costs = Costs(own, solves, sum(size for size in sizes if size <= _MOST_ADJOINTS), most, seconds)
-        self._y = antithetic_samples(most, model.dimension, model.distribution)
+        self._observed = {name: each.output for name, each in model.problem.observations.items()}
+        is_even = all(output.converges_evenly for output in self._observed.values())
+        self._samples, adjoints = TypicalSamples(model, most), sum(size for size in sizes if size <= _MOST_ADJOINTS)
+        self.costs = Costs(own, solves, adjoints, self._samples.most, seconds)
         self._quadrature = _QUADRATURE_OF_BOUNDS if seconds else None
         self.convergence = {
             name: Convergence(
                 half_width=0.0 if each.is_field else estimates[name].half_width or 0.0,
-                is_even=each.output.converges_evenly and not each.is_field,
+                is_even=is_even and each.output.converges_evenly and not each.is_field,
                 is_like_its_gap=model.scheme.flux_order == 1 and model.scheme.averaging == "none",
                 known=Measured(*np.zeros((3, answer_count(estimates[name])))),
             )
@@ -96,7 +101,7 @@ class Refinements:
 
     def follow(self, coarser: SolutionMap, levels: Sequence[Level]) -> None:
         """A multilevel run has its bias from its own changes. See whether those and the gaps fell in its last step."""
-        fine, y = self.own.model.mesh, self._y[: self._effort.gap_samples]
+        fine, y = self.own.model.mesh, self._samples.first(self._effort.gap_samples)
         gaps = self._gaps and SchemePair(coarser.problem, coarser).gaps(self.own.outputs, y, coarser.problem)
         self.is_misshapen = selected_anew(fine) is not fine
         for name, each in self.convergence.items():
@@ -117,10 +122,11 @@ class Refinements:
 
     def why_no_limit(self, name: str) -> str | None:
         """Near a point well, the flow has no limit that the meshes could show."""
-        output, problem = self.own.outputs[name], self._finest.model.problem
-        wells = [well for key, well in problem.wells.items() if key in output.due_to_wells or not output.due_to_wells]
-        cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
-        return output.why_no_limit(problem.mesh, np.array(cells)) if cells and problem.mesh.dim > 1 else None
+        problem = self._finest.model.problem
+        for key, output in self._observed.items():
+            if why_no_limit(output, problem):
+                return f"the observation {key!r} lies in the cell of a well, so the mesh decides what it says"
+        return why_no_limit(self.own.outputs[name], problem)
 
     def _can_improve(self, name: str) -> bool:
         is_endless = self.own.bound[name].is_field and self.convergence[name].steps and self.why_no_limit(name)
@@ -166,7 +172,8 @@ class Refinements:
     def _order(self, name: str, model: SolutionMap) -> int:
         """Corners and rough fields seldom allow more than 2. Stabilizing a constant head spoils even that."""
         most = min(2, model.scheme.head_order) if model.scheme.is_stabilized else 2
-        return min(most, self._recovered.outputs[name].convergence_order(model.scheme))
+        felt = [self._recovered.outputs[name], *(output.with_recovery() for output in self._observed.values())]
+        return min(most, *(output.convergence_order(model.scheme) for output in felt))
 
     def _order_of_gap(self, name: str) -> int:
         output, model = self._recovered.outputs[name], self.own.model
@@ -177,7 +184,7 @@ class Refinements:
         """Each cell's share in the error of interpolation, among those that an output reads."""
         output, model = self.own.outputs[name], self._finest.model
         mesh, is_lone = model.mesh, model is not self.own.model and are_lone(self._effort.samples, model.mesh.dim)
-        batches = map(model.solve, batches_of(model, self._y[:_PATHS], is_lone))
+        batches = map(model.solve, batches_of(model, self._samples.first(_PATHS), is_lone))
         cells = np.arange(mesh.cell_count) if output.is_users_own else output.cells_read(mesh, batches)
         return np.bincount(cells, minlength=mesh.cell_count) * mesh.cell_measures ** (1 + 2 / mesh.dim)
 
@@ -199,19 +206,21 @@ class Refinements:
         """Solve the samples of the first step on the run's own mesh, for its outputs as they are and as recovered."""
         recovered = {name: output.with_recovery() for name, output in self.own.outputs.items()}
         self._last_values = self._own_values = self._values(self.own, max(count, self._effort.gap_samples))
-        if changed := [name for name, output in recovered.items() if output is not self.own.outputs[name]]:
+        moves_all = any(output.with_recovery() is not output for output in self._observed.values())
+        if changed := [name for name, each in recovered.items() if moves_all or each is not self.own.outputs[name]]:
             self._recovered = ModelIntegrand(self.own.model, recovered)
             self._last_values = self._values(self._recovered, count)
-        for name in changed:
+        for name in (name for name in changed if not self.own.bound[name].is_field):
             each = self.convergence[name]
             each.known = self._change(name, self._own_values[name], self._last_values[name]) or each.known
 
     def _add_gaps(self, problem: Problem, count: int) -> SolutionMap | None:
         """Find the gaps on one more mesh. If one of their two schemes is the run's, its model comes back."""
         pair = SchemePair(problem, self.own.model, self._quadrature)
-        self._gaps, self._is_cut = pair.gaps(self.own.outputs, self._y[:count], self.own.model.problem), pair.is_cut
+        self._gaps = pair.gaps(self.own.outputs, self._samples.first(count), self.own.model.problem)
+        self._is_cut, has_ends = pair.is_cut, count >= min(FEWEST_FOR_ENDS, self._samples.most) and not self._observed
         for name, gap in self._gaps.items():
-            if gap.is_its_own and name not in self.reasons and count >= min(FEWEST_FOR_ENDS, len(self._y)):
+            if gap.is_its_own and name not in self.reasons and has_ends:
                 low, high = (Measured.of(self._moves(name, end, np.arange(count))) for end in gap.ends)
                 self.convergence[name].ends.append((low, high))
                 self.convergence[name].are_bounds = gap.are_bounds
@@ -221,9 +230,15 @@ class Refinements:
         """The first samples' numbers (components, n). For a field, the squared distance of its mean from the run's."""
         model, first = integrand.model, self.own.model
         numbers, fields = defaultdict[str, list[Floats]](list), dict[str, Any]()
-        for together in batches_of(first, self._y[:count], is_lone=False):
+        before, is_lone = self._samples.first(count), model is not first and are_lone(count, model.mesh.dim)
+        after = (
+            before
+            if integrand is self.own
+            else self._samples.under(model, count, len(batches_of(model, before, is_lone)[0]))
+        )
+        for together, moved in zip(*(batches_of(first, y, is_lone=False) for y in (before, after)), strict=True):
             found = defaultdict[str, list[Floats]](list)
-            for y in batches_of(model, together, model is not first and are_lone(count, model.mesh.dim)):
+            for y in batches_of(model, moved, is_lone):
                 for part, outputs in integrand.by_wells(model.solve(y)):
                     for each in (each for each in outputs if model is not first or not each.is_field):
                         try:
@@ -271,6 +286,13 @@ class Refinements:
         quantiles = np.array([part.value if np.isfinite(part.value) else estimate.mean for part in estimate.quantiles])
         thresholds = np.array([part.threshold for part in estimate.probabilities])
         return moves(own, other[:, kept], np.ravel(estimate.mean), quantiles, thresholds)
+
+
+def why_no_limit(output: Output, problem: Problem) -> str | None:
+    """Why an output has none near the point wells that it feels."""
+    wells = [well for key, well in problem.wells.items() if key in output.due_to_wells or not output.due_to_wells]
+    cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
+    return output.why_no_limit(problem.mesh, np.array(cells)) if cells and problem.mesh.dim > 1 else None
 
 
 def _squared_mean(total: Floats, squares: float, count: int) -> Measured:

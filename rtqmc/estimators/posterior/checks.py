@@ -18,6 +18,10 @@ _UNITS |= {"centimetres, and the model in metres": 0.01, "millimetres, and the m
 _RATES = {"a second, and the model's a day": 86400.0, "a day, and the model's a second": 1 / 86400}
 
 
+class OutOfReach(InputError):
+    """No plausible sample gives an observed value."""
+
+
 def check_fit(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
     """Refuse a value that no plausible sample gives. Return warnings of a fit that is merely poor."""
     count, worst = likelihood.count, np.argsort(-np.abs(mode.scores))[:_NAMED]
@@ -29,7 +33,7 @@ def check_fit(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
         for index in np.argsort(-np.abs(prior.scores))[:_NAMED]:
             alone = 1.0 * (np.arange(count) == index)
             if abs(prior.scores[index]) > _FAR and find_mode(likelihood, 0.1, alone).chi_square > _OUT_OF_REACH**2:
-                raise InputError(prior.out_of_reach(int(index)))
+                raise OutOfReach(prior.out_of_reach(int(index)))
     misfit, named = float(np.sqrt(np.mean(mode.residuals**2))), _named(likelihood, mode, worst)
     if misfit > _HARMLESS_RATIO or abs(mode.scores[worst[0]]) > _OUTLIER:
         finding = f"the observations do not fit within their errors: at best the misfit is {misfit:.3g} times those"

@@ -13,7 +13,7 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.posterior.checks import check_fit
-from rtqmc.estimators.posterior.likelihood import ModelLikelihood
+from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.posterior.mode import find_mode
@@ -21,6 +21,7 @@ from rtqmc.qmc.posterior.transport import Transport
 from rtqmc.qmc.rules import antithetic_samples
 
 _ACCURACY_TO_SAMPLE, _ACCURACY_OF_A_FIT = 1e-3, 1e-12  # in χ². The weights are exact around any centre
+_BYTES_OF_SAMPLES, _FEWEST_SAMPLES, _ROUNDS_OF_RECOVERY = 4e7, 8, 5
 
 
 class Conditioning:
@@ -46,19 +47,53 @@ class Conditioning:
         """The map from the prior."""
         return Transport(self.likelihood, self.mode)
 
+
+class TypicalSamples:
+    """At `most` so many fixed y in antithetic pairs, for pictures and meshes.
+
+    A posterior's are long, and so may be fewer. They have no weights, and follow it only roughly.
+    """
+
+    def __init__(self, model: SolutionMap, most: int) -> None:
+        self._conditioning = Conditioning.of(model) if model.problem.has_posterior else None
+        distribution, self.most = model.distribution, most
+        if self._conditioning:
+            fitting = _BYTES_OF_SAMPLES / (8 * model.problem.full_dimension + 8)
+            distribution, self.most = "normal", min(most, 2 ** int(np.log2(max(fitting, _FEWEST_SAMPLES))))
+        self._points = antithetic_samples(self.most, model.dimension, distribution)
+        self._v = self._moved = np.zeros((0, model.problem.full_dimension))
+
     @one_thread()
-    def typical(self, count: int) -> Floats:
-        """Fixed antithetic points, carried to the posterior, as v. Without weights they follow it only roughly."""
-        points, size = antithetic_samples(count, self.likelihood.model.dimension, "normal"), self.likelihood.batch
-        return np.vstack([self.transport(points[first : first + size])[0] for first in range(0, count, size)])
+    def first(self, count: int) -> Floats:
+        """The first ones."""
+        if (found := self._conditioning) is None:
+            return self._points[:count]
+        while len(self._v) < min(count, self.most):
+            points = self._points[len(self._v) : count][: found.likelihood.batch]
+            self._v = np.vstack([self._v, found.transport(points)[0]])
+        return found.likelihood.parameters(self._v[:count])
 
+    def under(self, other: SolutionMap, count: int, size: int) -> Floats:
+        """Where the first ones move if an `other` model, which solves `size` at a time, gives the observed values.
 
-def typical_samples(model: SolutionMap, count: int) -> Floats:
-    """A few fixed y in antithetic pairs, for pictures and meshes. They are long, if they are of a posterior."""
-    if not model.problem.has_posterior:
-        return antithetic_samples(count, model.dimension, model.distribution)
-    conditioning = Conditioning.of(model)
-    return conditioning.likelihood.parameters(conditioning.typical(count))
+        Those are recovered. Their change is taken where the samples last moved to, which is near if the meshes go on
+        being refined. On the run's own mesh it may be large, and is cheap, so it is taken again.
+        """
+        y = self.first(count)
+        if (found := self._conditioning) is None or not other.problem.observations:
+            return y
+        recovered = {name: each.output.with_recovery() for name, each in other.problem.observations.items()}
+        observed, own, size = Observed(other, recovered), found.likelihood, min(size, found.likelihood.batch)
+        self._moved = np.vstack([self._moved, self._v[len(self._moved) :]])
+        for _ in range(_ROUNDS_OF_RECOVERY if other is own.model else 1):
+            last = self._moved[:count]
+            parts = [observed(other.solve(own.parameters(last[i : i + size])))[0] for i in range(0, count, size)]
+            residuals = np.hstack(parts)
+            for start in range(0, count, own.batch):
+                rows = slice(start, min(start + own.batch, count))
+                changes = residuals[:, rows] - own(own.reduce(last[rows])).residuals[: len(residuals)]
+                last[rows] = found.transport.moved(self._v[rows], changes)
+        return own.parameters(self._moved[:count].copy())
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ def _of_chains(result: Result, entry: Mapping[str, Any], conditioning: Condition
     chains = Chains(integrand, likelihood, conditioning.mode, result.shifts, entry["seed"])
     team = next(team for team in chains.teams if shift in team)
     for first in range(0, result.points, chains.chains):
-        state = chains.next_state(likelihood, team, first, state)
+        state = chains.next_state(chains.likelihood, team, first, state)
         if first <= point:
             v: Floats = state["v"][shift - team.start, point % chains.chains].copy()
     if not is_same_fingerprint(entry["ends"][shift], fingerprint(state["v"][shift - team.start])):

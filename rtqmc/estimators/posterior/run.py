@@ -63,7 +63,8 @@ class PosteriorIntegrand(ModelIntegrand):
             statistics = outcome.statistics[MEAN + _OBSERVED + name]
             columns = observation.values, observation.errors, statistics.mean, _deviation(statistics.variance)
             rows = np.array([np.ravel(column) for column in columns]).T.tolist()
-            fit += [Fit(label, *row) for label, row in zip(observation.labels(name), rows, strict=True)]
+            unit = observation.output.shown_as.unit
+            fit += [Fit(label, *row, unit) for label, row in zip(observation.labels(name), rows, strict=True)]
         for name in problem.random.by_name:
             statistics, answers = outcome.statistics[_INPUT + name], outcome.answers[_INPUT + name]
             ends = Interval(*(quantile.value for quantile in answers.quantiles))

@@ -39,13 +39,13 @@ class Chains:
 
     def __init__(self, integrand: Integrand, likelihood: Likelihood, mode: Mode, shifts: int, seed: int) -> None:
         self.spent = 0  # factorizations before the chains began, which their first sums count
-        self.integrand, self.likelihood, self.mode, self.seed = integrand, likelihood, mode, seed
+        self.integrand, self.likelihood, self.mode, self.seed = integrand, likelihood.tabulated(), mode, seed
         whole = integrand.workload
         most = min(1024 / whole.dimension, 0.02 / whole.seconds, likelihood.batch)
         self.chains = 2 ** int(math.log2(np.clip(most, *_CHAINS)))
         size = max(1, min(likelihood.batch // self.chains, shifts // 2))
         self.teams = [range(first, min(first + size, shifts)) for first in range(0, shifts, size)]
-        self.workload = replace(whole, seconds=MOST_LEAPS * whole.seconds, memory=likelihood.memory)
+        self.workload = replace(whole, seconds=MOST_LEAPS * whole.seconds, memory=self.likelihood.memory)
         self.round_points = max(self.chains, 2 ** int(math.log2(1 + _ROUND_SECONDS / (size * self.workload.seconds))))
 
     def __call__(
@@ -73,13 +73,6 @@ class Chains:
     def count(self) -> int:
         """The number of chains in all groups."""
         return self.chains * self.teams[-1].stop
-
-    def sample(self, rule: Rule, shift: int, point: int) -> Floats:
-        """One of a run's samples v. Its team's chains are run again up to there."""
-        team, state = next(team for team in self.teams if shift in team), State()
-        for first in range(0, point + 1, self.chains):
-            state = self.next_state(self.likelihood, team, first, state)
-        return state["v"][shift - team.start, point % self.chains]
 
     def next_state(self, likelihood: Likelihood, team: range, point: int, state: State) -> State:
         """The state that gives a team this point. Nothing but the state carries over, so that a run can resume."""

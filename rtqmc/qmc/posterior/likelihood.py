@@ -10,12 +10,15 @@ Arrays of z, w and r have the samples along their last axis, and arrays of v alo
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
+
+_ENTRIES_A_NUMBER = 64  # of a matrix, whose product costs a third of two transforms of so many numbers
 
 
 class Evaluation(NamedTuple):
@@ -35,6 +38,7 @@ class Likelihood(ABC):
     memory: float  # in bytes, at the peak
     seconds: float  # for one evaluation, by a model that involves no clock
     factorizations = 0
+    matrix: Floats | None = None  # L Lᵀ, if it is tabulated
 
     @abstractmethod
     def expand(self, points: Floats) -> Floats:
@@ -58,8 +62,17 @@ class Likelihood(ABC):
 
     def covariance(self, w: Floats) -> Floats:
         """L Lᵀ w."""
+        if self.matrix is not None:
+            return self.matrix @ w
         parts = [self.reduce(self.lift(w[:, i : i + self.batch])) for i in range(0, w.shape[1], self.batch)]
         return np.hstack([w[:, :0], *parts])
+
+    def tabulated(self) -> "Likelihood":
+        """A copy whose `covariance` is a matrix, if that is small and much quicker than the transforms."""
+        other, most = copy(self), min(_ENTRIES_A_NUMBER * self.full_dimension, self.memory / 32)
+        if self.size < self.full_dimension and self.size**2 <= most:
+            other.matrix, other.memory = self.covariance(np.eye(self.size)), self.memory + 8 * self.size**2
+        return other
 
     def __call__(self, z: Floats) -> Evaluation:
         """Evaluate, with NaN for the samples that have no value. A trial step may go where no real sample does."""

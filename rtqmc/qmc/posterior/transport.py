@@ -49,17 +49,18 @@ class Transport:
         return v, weights
 
     def roots(self, z: Floats, from_prior: bool = False) -> Roots:
-        """Start where a linear model has its root, or else `from_prior`, at the prior sample itself."""
+        """Start where a linear model has its root; or else `from_prior`, at the prior sample, and take any root."""
         eta = self.mode.duals.T @ z
         rest = z - self.mode.directions @ eta
         start = eta if from_prior else self._centre + (eta - self._at_centre) / self.scales
-        c, is_solved = self._solve(rest, start, eta)
+        c, is_solved = self._solve(rest, start, eta, self.accuracy)
         found = self.likelihood(np.where(is_solved, rest + self.mode.directions @ c, np.nan))
         with np.errstate(all="ignore"):
             signs, sizes = np.linalg.slogdet(self._jacobians(found))
             log_weights = self._exponent(c, found.residuals) - self._log_weight - sizes
         # Where the determinant is negative the map has folded over, and so is not one-to-one.
-        return Roots(c - eta, np.where((signs > 0) & np.isfinite(log_weights), np.exp(log_weights.clip(-150, 150)), 0))
+        is_kept = ((signs > 0) | from_prior) & np.isfinite(log_weights)
+        return Roots(c - eta, np.where(is_kept, np.exp(log_weights.clip(-150, 150)), 0))
 
     def missed_weights(self, z: Floats, roots: Roots) -> Floats:
         """The weights of other roots than these, as a second search finds them. They show a mode that the map omits."""
@@ -68,11 +69,12 @@ class Transport:
         return others.weights * is_apart
 
     def moved(self, v: Floats, changes: Floats) -> Floats:
-        """What becomes of samples if their residuals change by so much (m, B), as they do on another mesh."""
+        """What becomes of samples if their first residuals change by so much, as they do on another mesh."""
         z, mode = self.likelihood.reduce(v), self.mode
-        c = mode.duals.T @ z
-        image = self._image(c, self.likelihood(z).residuals - changes)
-        return v + self.likelihood.lift(mode.duals @ (self._solve(z - mode.directions @ c, c, image)[0] - c))
+        c, offset = mode.duals.T @ z, self.likelihood(z).residuals
+        offset[: len(changes)] -= changes
+        roots = self._solve(z - mode.directions @ c, c, self._image(c, offset), _ACCURACY)[0]
+        return v + self.likelihood.lift(mode.duals @ (roots - c))
 
     def _image(self, c: Floats, residuals: Floats) -> Floats:
         return (c + self.mode.strengths * (self.mode.combinations.T @ residuals)) / self.scales
@@ -91,7 +93,7 @@ class Transport:
             jacobians[:, row] = found.gradient(weights[:, None]).T @ mode.directions
         return (jacobians + np.eye(size)) / (self.scales * self.scales.T)
 
-    def _solve(self, rest: Floats, start: Floats, target: Floats) -> tuple[Floats, Bools]:
+    def _solve(self, rest: Floats, start: Floats, target: Floats, accuracy: float) -> tuple[Floats, Bools]:
         """Broyden's method for all samples at once. A step costs one solve, while a true Jacobian costs k."""
         c, (size, samples) = start.copy(), start.shape
         inverses, lengths = np.tile(np.eye(size), (samples, 1, 1)), np.ones(samples)
@@ -103,7 +105,7 @@ class Transport:
         misses = evaluated(c, np.arange(samples))[1] if size else np.zeros_like(c)
         for count in range(1, _MOST_EVALUATIONS):
             norms = np.linalg.norm(misses, axis=0)
-            active = np.flatnonzero((norms > self.accuracy) & (lengths >= _SHORTEST_STEP))
+            active = np.flatnonzero((norms > accuracy) & (lengths >= _SHORTEST_STEP))
             if count % _BETWEEN_JACOBIANS == 0 or not len(active):
                 # Those that are slow or stuck start afresh, with Newton's step.
                 active = np.union1d(active, np.flatnonzero(norms > _ACCURACY_IF_STALLED))

@@ -13,7 +13,7 @@ from rtqmc.qmc.moments import FACTORIZATIONS, FAILURES, SQUARED_WEIGHT, WEIGHT, 
 from rtqmc.qmc.posterior.likelihood import Likelihood
 from rtqmc.qmc.posterior.mode import Mode
 from rtqmc.qmc.posterior.transport import Transport
-from rtqmc.qmc.rules import Rule, fixed_samples, parameters
+from rtqmc.qmc.rules import Rule, fixed_samples
 from rtqmc.qmc.run import Spread
 from rtqmc.qmc.running_sums import RunningSums
 
@@ -53,10 +53,6 @@ class Weighted:
         counts = np.full(len(y), 1 + transport.likelihood.factorizations / len(y))
         of_points = {WEIGHT: own, SQUARED_WEIGHT: own**2, FAILURES: found == 0, FACTORIZATIONS: counts}
         return moments | {key: Moments(x.reshape(groups, -1).mean(axis=1), values=x) for key, x in of_points.items()}
-
-    def sample(self, rule: Rule, shift: int, point: int) -> Floats:
-        """One of a run's samples v."""
-        return self.transport()(parameters(rule.points(shift, point, point + 1), "normal"))[0][0]
 
     def pilot(self, spread: Spread) -> tuple[bool, int]:
         """Whether fixed samples find the weights sound, and the factorizations that they took."""
