@@ -33,6 +33,8 @@ class Observed:
         self.values = np.concatenate([np.zeros(0), *(each.values for each in observations.values())])
         self.errors = np.concatenate([np.zeros(0), *(each.errors for each in observations.values())])
         self.labels = [label for name, each in observations.items() for label in each.labels(name)]
+        if len(set(self.labels)) < len(self.labels):  # as when a well has both a head and a drawdown
+            self.labels = [f"{name}.{label}" for name, each in observations.items() for label in each.labels(name)]
         self.places, start = dict[str, slice](), 0
         for name, observation in observations.items():
             output = observation.output if outputs is None else outputs[name]

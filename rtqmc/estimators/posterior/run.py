@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -58,13 +59,12 @@ class PosteriorIntegrand(ModelIntegrand):
         self, outcome: Outcome, sampled: Sampled, factorizations: int, prior: Mapping[str, Estimate]
     ) -> Posterior:
         """`factorizations` are those made besides the sampling, and `prior` the outputs without data."""
-        problem, fit, inputs, distributions = self.model.problem, [], {}, {}
+        problem, fit, inputs, distributions = self.model.problem, list[Fit](), {}, {}
         for name, observation in problem.observations.items():
             statistics = outcome.statistics[MEAN + _OBSERVED + name]
             columns = observation.values, observation.errors, statistics.mean, _deviation(statistics.variance)
-            rows = np.array([np.ravel(column) for column in columns]).T.tolist()
-            unit = observation.output.shown_as.unit
-            fit += [Fit(label, *row, unit) for label, row in zip(observation.labels(name), rows, strict=True)]
+            units = repeat(observation.output.shown_as.unit)
+            fit += map(Fit, observation.labels(name), *(np.ravel(column).tolist() for column in columns), units)
         for name in problem.random.by_name:
             statistics, answers = outcome.statistics[_INPUT + name], outcome.answers[_INPUT + name]
             ends = Interval(*(quantile.value for quantile in answers.quantiles))

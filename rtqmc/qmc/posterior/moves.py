@@ -16,6 +16,7 @@ from rtqmc.qmc.posterior.mode import Mode
 
 LONGEST_STEP, MOST_LEAPS = 1.25, 16
 _TURN = 2.5  # the angle that a move covers if its steps have their full length
+_DIVERGED = 30.0  # the range of the energy from which on a path is given up. That is the same in either direction
 
 
 class Particles(NamedTuple):
@@ -68,18 +69,19 @@ def move(
     velocity = np.stack([reduced, np.zeros_like(reduced)]) + both @ ((precisions**-0.5 - 1) * (duals.T @ reduced))
     potential, force, acceleration = unexplained(*start[1:])
     gain, leaps = -potential, int(np.clip(np.ceil(_TURN / step), 2, MOST_LEAPS))
-    for leap in range(leaps + 1):
-        kicks = steps / (2 if leap in (0, leaps) else 1)
-        gain -= kicks * np.sum((velocity[0] + kicks / 2 * acceleration[0]) * force, axis=0)  # in kinetic energy
-        velocity += kicks * acceleration
-        if leap < leaps:
-            cosines, sines = np.cos(steps), np.sin(steps)
+    lowest, highest, cosines, sines = np.zeros(count), np.zeros(count), np.cos(steps), np.sin(steps)
+    for half in range(2 * leaps):
+        if half % 2:
             position, velocity = cosines * position + sines * velocity, cosines * velocity - sines * position
-            z = position[0] + middle[0]
+            z = np.where(highest - lowest < _DIVERGED, position[0] + middle[0], np.nan)
             misfits, slopes = _misfits(likelihood, z)
             potential, force, acceleration = unexplained(z, misfits, slopes)
+        gain -= steps / 2 * np.sum((velocity[0] + steps / 4 * acceleration[0]) * force, axis=0)  # in kinetic energy
+        velocity += steps / 2 * acceleration
+        if half % 2:
+            lowest, highest = np.minimum(lowest, gain + potential), np.maximum(highest, gain + potential)
 
-    chances = np.nan_to_num(np.exp(np.minimum(-gain - potential, 0.0)))
+    chances = np.where(highest - lowest < _DIVERGED, np.exp(np.minimum(-gain - potential, 0.0)), 0.0)
     is_taken, angles = generator.random(count) < chances, leaps * steps[:, None]
     v, dual = start.v.copy(), (position[1] + middle[1])[:, is_taken]
     if is_taken.any():
