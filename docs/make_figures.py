@@ -30,6 +30,7 @@ PICTURES = {
     "large-runs": "multilevel/convergence.png",
     "mesh-error": "adapted/mesh.png",
     "meshes": "check/site.png",
+    "observations": "posterior/posterior.conductivity.png",
     "own-schemes": "comparison.html",
     "paper": "results/*/convergence.png",
     "python": "flow-cell.html",
