@@ -30,3 +30,6 @@ def progress_bar(label: str | None, unit: str = "solves") -> Iterator[Report]:
     with progress.Progress(*columns, console=console, refresh_per_second=4, redirect_stdout=False) as bar:
         task = bar.add_task(printable(label), total=0)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+        # Work that needed less than its limit ends on the time it took, and not on a forecast for the rest.
+        (shown,) = bar.tasks
+        shown.finished_time = shown.elapsed
