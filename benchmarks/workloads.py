@@ -44,9 +44,9 @@ def flow(mesh, variance=2.0, count=100, **keys):
 
 
 def study(kind, size):
-    """For "paper", "triangles" or "tetrahedra" and a number of cells; or "example" and its name."""
+    """For "paper", "triangles" or "tetrahedra" and a number of cells; or "example" and its name, for its prior."""
     if kind == "example":
-        example = rtqmc.read_study(EXAMPLES[size], SMALLER.get(size))
+        example = rtqmc.read_study(EXAMPLES[size], SMALLER.get(size)).prior
         return example.problem, example.outputs
     if kind == "paper":
         return lognormal_case(triangles(int(size)))

@@ -13,6 +13,7 @@ from support import ROOT
 
 import rtqmc
 from rtqmc.cli.init import GALLERY
+from rtqmc.qmc.rules import fixed_samples
 
 EXAMPLES = sorted(entry.name for entry in GALLERY.iterdir())
 
@@ -84,26 +85,76 @@ def test_the_well_field_in_uniform_ground():
     assert study.outputs["drawdown"](solution) == pytest.approx(drawdown, rel=5e-3)
 
 
+def true_well_field():
+    """The study, and the solution and inputs of the sample that gave its heads."""
+    model = (study := study_of("well-field")).prior.discretize()
+    y = fixed_samples(1, model.dimension, model.distribution, 27)
+    return study, model.solve(y[0]), {"recharge": 4e-4 * np.exp(0.3 * y[0, 0]), "riverbed": 1.5 * np.exp(0.5 * y[0, 1])}
+
+
+def test_the_heads_of_the_well_field_are_a_sample_with_noise(command, tmp_path):
+    study, solution, inputs = true_well_field()
+    heads = study.problem.observations["heads"]
+    noisy = heads.output(solution) + 0.1 * np.random.default_rng(27).standard_normal(20)
+    np.testing.assert_allclose(heads.values, noisy, rtol=0, atol=0.005)
+    line = "solve well-field.toml --prior --seed 27"
+    true = command("solve", study.path, *line.split()[2:], "--out", tmp_path, "--json").json["outputs"]
+    assert true["drawdown"] == pytest.approx(study.outputs["drawdown"](solution))
+    assert_on_page(
+        "well-field",
+        line,
+        f"| {-true['drawdown']:.2f} |",
+        f"| {round(-true['depletion'], -1):,.0f} |",
+        f"| {true['arrival'] / 365.25:.1f} |",
+        f"| {inputs['recharge'] * 1000:.2f} |",
+        f"| {inputs['riverbed']:.2f} |",
+    )
+
+
 @pytest.mark.slow
 def test_the_well_field(follow):
     result, shares = follow("well-field")
     drawdown, depletion, arrival = (result["outputs"][name] for name in ("drawdown", "depletion", "arrival"))
-    study = study_of("well-field")
+    study, solution, inputs = true_well_field()
+    for name, true in inputs.items():
+        low, high = result["posterior"]["inputs"][name]["interval"]
+        assert low < true < high
+    saved = rtqmc.load_result(next(Path().glob("results/*/posterior.fit.csv")).parent)
+    for name in ("drawdown", "depletion", "arrival"):
+        low, high = np.interp([0.05, 0.95], saved[name].distribution.levels, saved[name].distribution.values)
+        assert low < study.outputs[name](solution) < high
+    assert_on_page(
+        "well-field",
+        f"| {-drawdown['mean']:.2f} (",
+        f"is {drawdown['probabilities'][0]['value']:.0%}",
+        f"{round(-depletion['mean'], -1):,.0f} m³",
+        f"under {arrival['quantiles'][0]['value'] / 365.25:.0f} years",
+    )
+    assert (
+        shares["outputs"]["drawdown"]["recharge"]["total"] < 1e-12 < shares["outputs"]["arrival"]["recharge"]["total"]
+    )
+
+
+@pytest.mark.slow
+def test_the_well_field_without_its_heads(command, tmp_path):
+    study, line = study_of("well-field"), "run well-field.toml --prior --points 256"
+    done = command("run", study.path, *line.split()[2:], "--out", tmp_path, "--json")
+    assert (done.status, "warning" in done.err) == (0, False)
+    drawdown, depletion, arrival = (done.json["outputs"][name] for name in ("drawdown", "depletion", "arrival"))
     risen = {"problem.source": 0, "problem.wells": None, "problem.dirichlet.xmax": 0, "problem.robin.river.head": 1}
     with pytest.warns(rtqmc.RtqmcWarning, match="recharge"):
-        model = study_of("well-field", risen | {"outputs": None}).discretize()
+        model = study_of("well-field", risen | {"outputs": None, "observations": None}).discretize()
     wells = study.problem.wells.values()
     heads, rates = rtqmc.Point("u", [well.at for well in wells]), [well.pumping for well in wells]
     other = rtqmc.estimate(model, {"q": lambda s: -heads(s) @ rates}, points=64, seed=1, accelerate=False)["q"]
     assert abs(depletion["mean"] - other.mean) < 4 * np.hypot(depletion["error"], other.error)
     assert_on_page(
         "well-field",
-        f"{-drawdown['mean']:.1f} m",
-        f"{round(-depletion['mean'], -1):,.0f} m³",
-        f"{arrival['quantiles'][0]['value'] / 365.25:.0f} years",
-    )
-    assert (
-        shares["outputs"]["drawdown"]["recharge"]["total"] < 1e-12 < shares["outputs"]["arrival"]["recharge"]["total"]
+        line,
+        f"| {-drawdown['mean']:.2f} (",
+        f"| {drawdown['probabilities'][0]['value']:.0%} |",
+        f"| {round(-depletion['mean'], -1):,.0f} (",
+        f"| {arrival['mean'] / 365.25:.1f} (",
     )
 
 
