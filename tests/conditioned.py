@@ -40,26 +40,26 @@ def flow_through(modes, divisions=6, kind=rtqmc.Lognormal, scheme="rt", **keys):
     return rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", divisions), field, dirichlet=FLOW, **keys), scheme)
 
 
-def by_quadrature(model, outputs, nodes, reach=5.5):
-    """Each output's posterior mean and variance, by the midpoint rule over all parameters. It uses only `solve`."""
-    ticks = (np.arange(nodes) + 0.5) / nodes - 0.5
-    if model.distribution == "uniform":
-        ticks, shares = np.polynomial.legendre.leggauss(nodes)
-        ticks = ticks / 2
-    else:
-        ticks = 2 * reach * ticks
-        shares = np.exp(-(ticks**2) / 2)
-    y = np.array(list(itertools.product(ticks, repeat=model.dimension)))
-    weights = np.prod(list(itertools.product(shares, repeat=model.dimension)), axis=1)
-    values = {name: [] for name in outputs}
-    for start in range(0, len(y), 2048):
-        solutions = model.solve(y[start : start + 2048])
-        weights[start : start + 2048] *= np.exp(-misfits(model, solutions) / 2)
-        for name, output in outputs.items():
-            values[name].append(output(solutions))
-    weights /= weights.sum()
-    values = {name: np.concatenate(parts) for name, parts in values.items()}
-    return {name: (weights @ x, weights @ (x - weights @ x) ** 2) for name, x in values.items()}
+def by_quadrature(model, outputs, nodes):
+    """Each output's posterior mean and variance, by a product rule over all parameters. It uses only `solve`."""
+    ticks, shares = np.polynomial.legendre.leggauss(nodes)
+    if model.distribution == "normal":
+        ticks, shares = np.linspace(-1, 1, nodes), np.ones(nodes)
+    grid, shares = (np.array(list(itertools.product(each, repeat=model.dimension))) for each in (ticks, shares))
+    y = grid / 2 if model.distribution == "uniform" else 5.5 * grid
+    for is_last in [False, False, True] if model.distribution == "normal" else [True]:
+        values = []
+        for part in np.array_split(y, 1 + len(y) // 2048):
+            solutions = model.solve(part)
+            values.append([misfits(model, solutions), *(output(solutions) for output in outputs.values())])
+        exponents, *values = np.hstack(values)
+        exponents += np.sum(y**2, axis=1) * (model.distribution == "normal")
+        weights = shares.prod(axis=1) * np.exp((exponents.min() - exponents) / 2)
+        weights /= weights.sum()
+        if not is_last:  # fit the grid to the posterior, which may be narrower than a step of it
+            spread = np.cov(y.T, aweights=weights, ddof=0) + 2 * np.cov(y.T) / nodes**2
+            y = weights @ y + 7 * grid @ np.linalg.cholesky(spread).T
+    return {name: (weights @ x, weights @ (x - weights @ x) ** 2) for name, x in zip(outputs, values, strict=True)}
 
 
 def misfits(model, solutions):

@@ -90,8 +90,9 @@ class Comparison(Tabulated, Document):
 
     def _verdict_table(self) -> Table:
         runs, first = self.schemes, next(iter(self.schemes.values()))
+        unit = "solve" if first.result.posterior else "sample"  # a posterior's sample takes several
         rows = [
-            ["ms per sample", *(f"{1e3 * run.seconds_per_sample:.3g}" for run in runs.values())],
+            [f"ms per {unit}", *(f"{1e3 * run.seconds_per_sample:.3g}" for run in runs.values())],
             ["unknowns", *(f"{run.unknowns:,}" for run in runs.values())],
             ["mass defect", *(number(run.result.mass_defect) for run in runs.values())],
             ["local mass defect", *(number(run.result.local_mass_defect) for run in runs.values())],

@@ -35,7 +35,7 @@ def check_fit(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
             if abs(prior.scores[index]) > _FAR and find_mode(likelihood, 0.1, alone).chi_square > _OUT_OF_REACH**2:
                 raise OutOfReach(prior.out_of_reach(int(index)))
     misfit, named = float(np.sqrt(np.mean(mode.residuals**2))), _named(likelihood, mode, worst)
-    if misfit > _HARMLESS_RATIO or abs(mode.scores[worst[0]]) > _OUTLIER:
+    if misfit > _HARMLESS_RATIO or np.abs(mode.residuals).max() > _FAR:
         finding = f"the observations do not fit within their errors: at best the misfit is {misfit:.3g} times those"
         remedy = "Check these, or raise the errors to allow for what the model leaves out."
     else:
@@ -82,23 +82,32 @@ class _PriorRange:
     def pattern(self) -> str:
         """A sentence on a change of units, sign or datum that would bring all of one observation's values in range."""
         for name, rows in self.observed.places.items():
-            values, centres, deviations = self.observed.values[rows], self.centres[rows], self.deviations[rows]
-
-            def fit(changed: Floats, centres: Floats = centres, deviations: Floats = deviations) -> bool:
-                return bool((np.abs(changed - centres) <= _FAR * deviations).all())
-
-            if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
-                continue
-            if getattr(self.problem.observations[name].output, "of", None) != "u":
-                if fit(-values) and (np.abs(centres) > deviations).all():
-                    return f"The sign of {name!r} seems to be wrong: a flow is positive where it leaves the ground."
-                causes = [words for words, factor in _RATES.items() if fit(factor * values) and not fit(0 * values)]
-                return f"{name!r} seems to be in other units: a rate {causes[0]}. Convert it." if causes else ""
-            causes = [f"in other units ({words})" for words, factor in _UNITS.items() if fit(factor * values)][:1]
-            if len(values) > 1 and fit(values - (offset := np.median(values - centres))):
-                causes.append(
-                    f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})"
-                )
-            if causes:
-                return f"The heads of {name!r} seem to be {' or '.join(causes)}. Convert them."
+            is_head = getattr(self.problem.observations[name].output, "of", None) == "u"
+            if sentence := self._of_heads(name, rows) if is_head else self._of_flows(name, rows):
+                return sentence
         return ""
+
+    def _of_heads(self, name: str, rows: slice) -> str:
+        values = self.observed.values[rows]
+        if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
+            return ""
+        causes = [f"in other units ({words})" for words, factor in _UNITS.items() if self._fit(factor * values, rows)][
+            :1
+        ]
+        if len(values) > 1 and self._fit(values - (offset := np.median(values - self.centres[rows])), rows):
+            causes.append(f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})")
+        return f"The heads of {name!r} seem to be {' or '.join(causes)}. Convert them." if causes else ""
+
+    def _of_flows(self, name: str, rows: slice) -> str:
+        """A flow's prior is often skewed and wide, so its sign and its order of magnitude tell more than its score."""
+        values, simulated = self.observed.values[rows], self.simulated[rows]
+        if (np.abs(values) <= _FAR * self.observed.errors[rows]).all():
+            return ""
+        if np.mean(simulated.T * values < 0) > 0.9 and self._fit(-values, rows):
+            return f"The sign of {name!r} seems to be wrong: a flow is positive where it leaves the ground."
+        size, usual = np.abs(values).mean(), np.nanmedian(np.abs(simulated))
+        causes = [words for words, factor in _RATES.items() if usual / 10 < factor * size < 10 * usual]
+        return f"{name!r} seems to be in other units: a rate {causes[0]}. Convert it." if causes else ""
+
+    def _fit(self, values: Floats, rows: slice) -> bool:
+        return bool((np.abs(values - self.centres[rows]) <= _FAR * self.deviations[rows]).all())

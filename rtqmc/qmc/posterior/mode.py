@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.posterior.likelihood import Likelihood
+from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
 from rtqmc.qmc.rules import fixed_samples
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 12
@@ -50,9 +50,9 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
     w, z = _NUDGE / (np.sqrt(np.vdot(w, z)) or 1.0) * np.array([w, z])
     found = likelihood.evaluate(z)
     weight = _FIRST_MISFIT / max(float(np.mean((shares.T @ found.residuals) ** 2)), _FIRST_MISFIT)
+    jacobian = _jacobian(found, shares)
     for step in range(_MOST_STEPS + 1):
-        r, jacobian = shares.T @ found.residuals, np.hstack([found.gradient(each[:, None]) for each in shares.T])
-        moved = likelihood.covariance(jacobian)
+        r, moved = shares.T @ found.residuals, likelihood.covariance(jacobian)
         squares, combinations = linalg.eigh(jacobian.T @ moved)
         squares, combinations = np.maximum(squares[::-1, None], 0.0), combinations[:, ::-1]
         aim = combinations @ (weight / (1 + weight * squares) * (combinations.T @ (jacobian.T @ z - r)))
@@ -65,15 +65,16 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             trial = likelihood(z + length * dz)
             lower = np.vdot(w + length * dw, z + length * dz) + weight * np.sum((shares.T @ trial.residuals) ** 2)
-            if lower <= height - length * gain / 2:
-                w, z, found = w + length * dw, z + length * dz, trial
+            if lower <= height - length * gain / 2 and np.isfinite(slopes := _jacobian(trial, shares)).all():
+                w, z, found, jacobian = w + length * dw, z + length * dz, trial, slopes
                 break
         else:
             if weight == 1:
                 break
         weight = min(1.0, weight * _TIGHTENING ** (length if gain > 1 else 1.0))
 
-    scores = r[:, 0] / np.sqrt(combinations**2 @ (1 / (1 + squares[:, 0])))
+    # Precise data are met far within their errors, so their residuals are taken from where the last step would end.
+    scores = (-aim if has_converged else r)[:, 0] / np.sqrt(combinations**2 @ (1 / (1 + squares[:, 0])))
     tails = np.cumsum((squares * (1 + (combinations.T @ r) ** 2))[::-1])[::-1]
     kept = (tails > _NEGLIGIBLE) & (squares[:, 0] > 1e-13 * squares[0, 0])
     strengths, combinations = np.sqrt(squares[kept]), combinations[:, kept]
@@ -82,3 +83,7 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
     values, vectors = np.linalg.eigh(duals.T @ directions)
     root = vectors / np.sqrt(values) @ vectors.T
     return Mode(w, z, r, combinations, strengths, duals @ root, directions @ root, scores, has_converged)
+
+
+def _jacobian(found: Evaluation, shares: Floats) -> Floats:
+    return np.hstack([found.gradient(each[:, None]) for each in shares.T])

@@ -93,6 +93,7 @@ class Transport:
             jacobians[:, row] = found.gradient(weights[:, None]).T @ mode.directions
         return (jacobians + np.eye(size)) / (self.scales * self.scales.T)
 
+    @np.errstate(all="ignore")  # a trial may overflow, and is then not taken
     def _solve(self, rest: Floats, start: Floats, target: Floats, accuracy: float) -> tuple[Floats, Bools]:
         """Broyden's method for all samples at once. A step costs one solve, while a true Jacobian costs k."""
         c, (size, samples) = start.copy(), start.shape
@@ -126,10 +127,9 @@ class Transport:
 
 def _update(inverses: Floats, active: Ints, steps: Floats, changes: Floats) -> None:
     """Broyden's update of the inverse Jacobians, where it is well defined."""
-    with np.errstate(all="ignore"):
-        predicted = np.einsum("bij,jb->bi", inverses[active], changes)
-        products = np.einsum("ib,bi->b", steps, predicted)
-        is_sound = np.abs(products) > 1e-3 * np.linalg.norm(steps, axis=0) * np.linalg.norm(predicted, axis=1)
+    predicted = np.einsum("bij,jb->bi", inverses[active], changes)
+    products = np.einsum("ib,bi->b", steps, predicted)
+    is_sound = np.abs(products) > 1e-3 * np.linalg.norm(steps, axis=0) * np.linalg.norm(predicted, axis=1)
     which, steps = active[is_sound], steps[:, is_sound]
     rows = np.einsum("ib,bij->bj", steps, inverses[which]) / products[is_sound, None]
     inverses[which] += (steps.T - predicted[is_sound])[:, :, None] * rows[:, None]
