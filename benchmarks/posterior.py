@@ -19,25 +19,36 @@ from workloads import EXAMPLES
 
 import rtqmc
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.posterior.likelihood import ModelLikelihood
+from rtqmc.model.model import solution_map_of
 from rtqmc.qmc.posterior.weighted import Weighted
 
 TABLES = "coverage", "truths", "cost", "peers"
 # The variance of an exponential field, the number of heads, and their error. The heads span 1.
-CASES = (1.0, 10, 0.02), (2.0, 20, 0.01), (3.0, 20, 0.01), (6.0, 20, 0.01)
+CASES = (1.0, 10, 0.02), (3.0, 20, 0.01), (6.0, 20, 0.01)
 OUTPUTS = {"discharge": rtqmc.Outflow("xmax"), "head": rtqmc.Point("u", [0.62, 0.31], quantiles=[0.05, 0.95])}
-ANSWERS = "drawdown", "depletion"
+WELLS = ["north", "south"]
+ANSWERS = {
+    "drawdown": rtqmc.Point("u", [514910, 6204270], recover=True, due_to=WELLS),
+    "depletion": rtqmc.Outflow("river", due_to=WELLS),
+}
+
+
+def observed(model, observations, **settings):
+    problem = model.problem
+    keys = problem.data | {"wells": {name: well.describe() for name, well in problem.wells.items()}}
+    keys |= {"random": problem.random.describe(), "observations": observations}
+    return rtqmc.discretize(rtqmc.Problem(problem.mesh, problem.coefficient, **keys), **settings)
 
 
 def with_heads(prior, count, error, seed, **settings):
     """The model with noisy heads at scattered places, from a truth that is drawn from the prior; and that truth."""
-    problem, generator = prior.problem, np.random.default_rng(seed)
-    low, high = prior.mesh.points.min(axis=0), prior.mesh.points.max(axis=0)
+    generator = np.random.default_rng(seed)
+    low, high = prior.mesh.fem.p.min(axis=1), prior.mesh.fem.p.max(axis=1)
     heads = rtqmc.Point("u", low + (high - low) * generator.uniform(0.05, 0.95, (count, 2)), recover=True)
     truth = prior.solve(generator.standard_normal(prior.dimension))
     seen = {"heads": rtqmc.Observation(heads, heads(truth) + error * generator.standard_normal(count), error)}
-    keys = problem.data | {"wells": {name: well.describe() for name, well in problem.wells.items()}}
-    keys |= {"random": problem.random.describe(), "observations": seen}
-    return rtqmc.discretize(rtqmc.Problem(problem.mesh, problem.coefficient, **keys), **settings), truth
+    return observed(prior, seen, **settings), truth
 
 
 @cache
@@ -110,28 +121,31 @@ def cost(_):
         print_row(*child("posterior.py", "--cost-of", count, points)[0])
 
 
-def simulated(y):
-    """The residuals over their errors, and the answers, a row for each sample."""
-    (model, _, outputs), rows = well_field(), []
-    heads = model.problem.observations["heads"]
-    for start in range(0, len(y), model.batch_size):
-        solutions = model.solve(y[start : start + model.batch_size])
-        residuals = (heads.output(solutions) - heads.values) / heads.errors
-        rows.append(np.column_stack([residuals, *(outputs[name](solutions) for name in ANSWERS)]))
-    return np.split(np.vstack(rows), [-len(ANSWERS)], axis=1)
+@cache
+def for_peers():
+    """Prior samples, and their residuals and answers. As values on the cells they are quickest for the peers."""
+    model, answers = well_field()[0], {name: rtqmc.Observation(output, 0.0, 1.0) for name, output in ANSWERS.items()}
+    likelihood = ModelLikelihood(solution_map_of(observed(model, {**model.problem.observations, **answers})))
+    values, vectors = np.linalg.eigh(likelihood.covariance(np.eye(likelihood.size)))
+    root = (vectors * np.sqrt(values.clip(0))).T
+
+    def simulated(z):
+        rows = np.vstack([likelihood(part.T).residuals.T for part in np.array_split(z, 1 + len(z) // 256)])
+        return np.split(rows, [-len(ANSWERS)], axis=1)
+
+    return lambda count, generator: generator.standard_normal((count, len(root))) @ root, simulated
 
 
 def by_rtqmc(samples, seed, workers=1):
-    model, _, outputs = well_field()
-    chosen = {name: outputs[name] for name in ANSWERS}
-    result = rtqmc.estimate(rtqmc.discretize(model.problem), chosen, points=samples // 16, seed=seed, workers=workers)
+    model = rtqmc.discretize(well_field()[0].problem)  # anew, so that the search for the mode is timed too
+    result = rtqmc.estimate(model, ANSWERS, points=samples // 16, seed=seed, workers=workers)
     return [result[name].mean for name in ANSWERS], [result[name].variance ** 0.5 for name in ANSWERS]
 
 
 def by_es_mda(members, seed, steps=4):
     """The ensemble smoother with multiple data assimilation (Emerick and Reynolds), with no localization."""
-    generator = np.random.default_rng(seed)
-    y = generator.standard_normal((members, well_field()[0].full_dimension))
+    generator, (draw, simulated) = np.random.default_rng(seed), for_peers()
+    y = draw(members, generator)
     for _ in range(steps):
         residuals = simulated(y)[0]
         centred = (residuals - residuals.mean(axis=0)) / np.sqrt(members - 1)
@@ -142,13 +156,13 @@ def by_es_mda(members, seed, steps=4):
     return answers.mean(axis=0), answers.std(axis=0, ddof=1)
 
 
-def by_pcn(solves, seed, chains=8):
+def by_pcn(solves, seed, chains=16):
     """Preconditioned Crank-Nicolson chains from the prior. The first third tunes the step, and is then left out."""
     generator, steps, size, kept = np.random.default_rng(seed), solves // chains, 0.3, []
-    y = generator.standard_normal((chains, well_field()[0].full_dimension))
-    residuals, answers = simulated(y)
+    draw, simulated = for_peers()
+    residuals, answers = simulated(y := draw(chains, generator))
     for step in range(steps):
-        trial = np.sqrt(1 - size**2) * y + size * generator.standard_normal(y.shape)
+        trial = np.sqrt(1 - size**2) * y + size * draw(chains, generator)
         new = simulated(trial)
         taken = np.log(generator.random(chains)) < np.sum(residuals**2 - new[0] ** 2, axis=1) / 2
         y[taken], residuals[taken], answers[taken] = trial[taken], new[0][taken], new[1][taken]
@@ -161,6 +175,7 @@ def by_pcn(solves, seed, chains=8):
 
 @one_thread()
 def timed(sampler, effort, seed):
+    for_peers()
     start = time.perf_counter()
     return sampler(effort, seed), time.perf_counter() - start
 

@@ -25,8 +25,7 @@ def test_the_mesh_error_is_that_of_the_posterior(exact, divisions):
     result = rtqmc.estimate(model, OUTPUTS, points=256, mesh_check=True, workers=1)
     for name, (mean, _) in exact[1].items():
         found, error = result[name], abs(result[name].mean - mean)
-        print(name, found, found.mesh_error, error)
-        assert found.half_width < error < 2 * found.mesh_error < 8 * error
+        assert found.half_width < error < 1.2 * found.mesh_error < 3 * error
         assert found.overall_interval[0] < mean < found.overall_interval[1]
 
 
@@ -39,7 +38,7 @@ def test_an_observed_flow_has_little_mesh_error():
 
 def test_compare_gives_each_scheme_its_own_posterior(exact):
     model = observed(flow_through(MODES, 4, source=2.0), exact[0])
-    runs = rtqmc.compare(model, OUTPUTS, ["rt", "conforming"], points=128, workers=1).runs
+    runs = rtqmc.compare(model, OUTPUTS, ["rt", "conforming"], points=128, workers=1).schemes
     for scheme, run in runs.items():
         mean, _ = by_quadrature(rtqmc.discretize(model.problem, scheme), OUTPUTS, 40)["discharge"]
         assert run.result["discharge"].mean == pytest.approx(mean, abs=2 * run.result["discharge"].half_width)
@@ -67,6 +66,5 @@ def test_the_truncation_error_covers_what_more_modes_change():
     assert not errors.bounds
     for name in OUTPUTS:
         change = abs(more.result[name].mean - errors.result[name].mean)
-        print(name, change, more.outputs[name], errors.outputs[name])
         assert more.result[name].half_width < change < errors.outputs[name].truncation
         assert more.outputs[name].truncation < errors.outputs[name].truncation / 2

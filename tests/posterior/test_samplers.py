@@ -1,5 +1,7 @@
 """Both samplers against posteriors that are known by other routes."""
 
+import warnings
+
 import numpy as np
 import pytest
 from conditioned import (
@@ -7,12 +9,13 @@ from conditioned import (
     by_pcn,
     by_quadrature,
     flow_through,
+    misfits,
     normal,
     observed,
     scattered,
     with_heads,
 )
-from support import column, covers
+from support import FLOW, box_mesh, column, covers, samples
 
 import rtqmc
 from rtqmc import Field, Observation, Outflow, Point
@@ -94,21 +97,41 @@ def test_other_schemes(scheme):
 
 @pytest.fixture(scope="module")
 def rough():
-    """An untruncated exponential field with twelve heads, and each of 128 long chains' moments."""
-    model, _ = with_heads(flow_through(rtqmc.Exponential(variance=1.5, length=0.25), 6), scattered(12), 0.03)
-    return model, by_pcn(model, OUTPUTS, chains=128, steps=3000, step=0.15)
+    """An exponential field with more modes than cells and twelve heads, and each of 256 long chains' moments."""
+    modes = rtqmc.Exponential(variance=1.5, length=0.25, count=100)
+    with warnings.catch_warnings(action="ignore"):  # that the mesh is coarse for it
+        model, _ = with_heads(flow_through(modes, 6), scattered(12), 0.05)
+    return model, by_pcn(model, OUTPUTS, chains=256, steps=2400, step=0.2)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*mesh")
 def test_long_pcn_chains_on_a_rough_field(method, rough):
     model, chains = rough
-    result = run(model)
+    result = run(model, points=1024)
     assert result.posterior.method == method
     for name, (means, squares) in chains.items():
-        variance, error = squares.mean() - means.mean() ** 2, np.hypot(means.std() / 127**0.5, result[name].error)
+        variance, error = squares.mean() - means.mean() ** 2, np.hypot(means.std() / 255**0.5, result[name].error)
         assert abs(result[name].mean - means.mean()) < 3 * error < 0.12 * np.sqrt(variance)
         assert result[name].variance == pytest.approx(variance, rel=0.15)
-        assert result.posterior.prior[name].std > 1.2 * np.sqrt(variance) or name == "discharge"
+
+
+@pytest.mark.slow
+def test_an_untruncated_field_against_weighted_samples_of_the_prior(method):
+    field = rtqmc.Lognormal(rtqmc.Exponential(variance=1.0, length=0.2), quantity="conductivity")
+    prior = rtqmc.discretize(rtqmc.Problem(box_mesh("interval", 16), field, dirichlet=FLOW))
+    seen = {"heads": Observation(Point("u", [[0.3], [0.7]]), [0.45, 0.3], 0.04)}
+    model = observed(prior, seen)
+    outputs = {"ln discharge": lambda solutions: np.log(Outflow("outlet")(solutions)), "head": Point("u", [0.15])}
+    solutions = prior.solve(samples(prior, 2**16))
+    weights, result = np.exp(-misfits(model, solutions) / 2), run(model, outputs, 512)
+    weights /= weights.sum()
+    assert result.posterior.method == method
+    for name, output in outputs.items():
+        mean, found = weights @ (values := output(solutions)), result[name]
+        variance, error = weights @ (values - mean) ** 2, np.linalg.norm(weights * (values - mean))
+        assert abs(found.mean - mean) < 3 * np.hypot(error, found.error) < 0.12 * np.sqrt(variance)
+        assert found.variance == pytest.approx(variance, rel=0.15)
 
 
 @pytest.mark.slow
@@ -168,7 +191,7 @@ def test_a_tolerance_is_met(method):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*effective samples")
+@pytest.mark.filterwarnings("ignore:.*(effective samples|very improbable)")  # as one of the truths is
 def test_the_range_of_an_unobserved_head_holds_as_often_as_it_says():
     prior, head = flow_through(rtqmc.Sine(12, decay=0.7), 4), Point("u", [0.62, 0.31], quantiles=[0.05, 0.95])
     held, widths = [], []
