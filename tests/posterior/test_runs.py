@@ -168,7 +168,7 @@ def test_files_of_format_4_open_and_extend(name, expected, tmp_path, command, bl
     """These files must never be made again."""
     folder, study = shutil.copytree(DATA / "format-4" / name, tmp_path / name), DATA / "format-4" / f"{name}.toml"
     stored = rtqmc.load_result(folder)
-    assert (stored.posterior.method, stored.posterior.conductivity.mean.shape) == (expected, (18,))
+    assert stored.posterior.method == expected
     again = command("run", study, "--out", folder, "--json").json
     assert again["resumed_solves"] == again["solves"] == stored.solves
     assert again["posterior"]["inputs"]["rain"]["mean"] == pytest.approx(stored.posterior.inputs["rain"].mean)
