@@ -50,16 +50,17 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
     w, z = _NUDGE / (np.sqrt(np.vdot(w, z)) or 1.0) * np.array([w, z])
     found = likelihood.evaluate(z)
     weight = _FIRST_MISFIT / max(float(np.mean((shares.T @ found.residuals) ** 2)), _FIRST_MISFIT)
-    jacobian = _jacobian(found, shares)
+    jacobian, gain = _jacobian(found, shares), 0.0
     for step in range(_MOST_STEPS + 1):
         r, moved = shares.T @ found.residuals, likelihood.covariance(jacobian)
         squares, combinations = linalg.eigh(jacobian.T @ moved)
         squares, combinations = np.maximum(squares[::-1, None], 0.0), combinations[:, ::-1]
         aim = combinations @ (weight / (1 + weight * squares) * (combinations.T @ (jacobian.T @ z - r)))
         dw, dz = jacobian @ aim - w, moved @ aim - z
-        gain = float(np.vdot(dw, dz) + weight * np.sum((jacobian.T @ dz) ** 2))
+        last, gain = gain, float(np.vdot(dw, dz) + weight * np.sum((jacobian.T @ dz) ** 2))
         height = np.vdot(w, z) + weight * np.sum(r**2)
-        has_converged = weight == 1 and gain <= accuracy * max(1.0, height / len(r))
+        # Near a saddle the gains are small too, but they grow.
+        has_converged = weight == 1 and gain <= min(last, accuracy * max(1.0, height / len(r)))
         if has_converged or step == _MOST_STEPS:
             break
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
