@@ -25,7 +25,7 @@ from rtqmc.qmc.posterior.weighted import Weighted
 
 TABLES = "coverage", "truths", "cost", "peers"
 # The variance of an exponential field, the number of heads, and their error. The heads span 1.
-CASES = (1.0, 10, 0.02), (3.0, 20, 0.01), (6.0, 20, 0.01)
+CASES = (1.0, 10, 0.02), (3.0, 20, 0.01), (9.0, 40, 0.002)
 OUTPUTS = {"discharge": rtqmc.Outflow("xmax"), "head": rtqmc.Point("u", [0.62, 0.31], quantiles=[0.05, 0.95])}
 WELLS = ["north", "south"]
 ANSWERS = {

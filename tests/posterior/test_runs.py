@@ -12,6 +12,8 @@ from support import DATA, assert_same_bits, box_mesh, column
 import rtqmc
 from rtqmc import Field, Observation, Outflow, Point
 from rtqmc.base.errors import InputError
+from rtqmc.estimators.posterior.conditioning import Conditioning
+from rtqmc.model.model import solution_map_of
 from rtqmc.qmc.posterior.weighted import Weighted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*effective samples")
@@ -138,6 +140,10 @@ def test_precise_heads_that_need_an_improbable_field_are_not_called_a_poor_fit()
     seen = Observation(head := Point("u", AT[0]), head(prior.solve([6.0])), 1e-5)
     with pytest.warns(rtqmc.RtqmcWarning, match=r"the prior makes very improbable.* head \(\d.\d standard"):
         run(observed(prior, {"head": seen}), 4)
+
+
+def test_the_search_for_the_mode_leaves_a_saddle_at_the_priors_centre():
+    assert Conditioning.of(solution_map_of(with_two_modes())).mode.chi_square < 10  # 81 at the saddle
 
 
 def test_a_flow_of_the_wrong_sign_is_named_even_if_the_prior_is_wide():

@@ -158,7 +158,7 @@ def test_a_sample_needs_the_very_model():
 
 def test_a_sample_of_no_weight_is_refused(monkeypatch):
     result = rtqmc.estimate(model := conditioned(), OUTPUTS, points=16, shifts=4, workers=1)
-    monkeypatch.setattr(Transport, "_solve", lambda _, rest, start, target: (start, np.zeros(start.shape[1], bool)))
+    monkeypatch.setattr(Transport, "_solve", lambda _, rest, start, *a: (start, np.zeros(start.shape[1], bool)))
     with pytest.raises(rtqmc.InputError, match="weight 0"):
         rtqmc.sample_parameters(result, 5, model=model)
 

@@ -37,21 +37,21 @@ def check_fit(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
     misfit, named = float(np.sqrt(np.mean(mode.residuals**2))), _named(likelihood, mode, worst)
     if misfit > _HARMLESS_RATIO or np.abs(mode.residuals).max() > _FAR:
         finding = f"the observations do not fit within their errors: at best the misfit is {misfit:.3g} times those"
-        remedy = "Check these, or raise the errors to allow for what the model leaves out."
+        remedy = "Check the values, or raise the errors to allow for what the model leaves out."
     else:
         finding = "the observations are met only by inputs or a field that the prior makes very improbable"
-        remedy = "Check these and the conditions, or widen the prior."
-    return [f"{finding}. The worst are {named}. {prior.pattern() or remedy}"]
+        remedy = "Check the values and the conditions, or widen the prior."
+    return [f"{finding}. {named}{prior.pattern() or remedy}"]
 
 
 def _named(likelihood: ModelLikelihood, mode: Mode, worst: Ints) -> str:
-    """Those that lie furthest from what the prior and the others predict."""
-    scores = [(likelihood.labels[index], mode.scores[index]) for index in worst]
+    """A sentence on those that lie far from what the prior and the others predict, if any do."""
+    scores = [(likelihood.labels[index], mode.scores[index]) for index in worst if abs(mode.scores[index]) > 2]
     named = [
         f"{label} ({abs(score):.1f} standard deviations too {'low' if score > 0 else 'high'})"
         for label, score in scores
     ]
-    return ", ".join(named[: max(1, int(np.sum(np.abs(mode.scores[worst]) > 2)))])
+    return f"The worst are {', '.join(named)}. " if named else ""
 
 
 class _PriorRange:
@@ -96,7 +96,7 @@ class _PriorRange:
         ]
         if len(values) > 1 and self._fit(values - (offset := np.median(values - self.centres[rows])), rows):
             causes.append(f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})")
-        return f"The heads of {name!r} seem to be {' or '.join(causes)}. Convert them." if causes else ""
+        return f"The heads of {name!r} seem to be {' or '.join(causes)}. If so, convert them." if causes else ""
 
     def _of_flows(self, name: str, rows: slice) -> str:
         """A flow's prior is often skewed and wide, so its sign and its order of magnitude tell more than its score."""
@@ -107,7 +107,7 @@ class _PriorRange:
             return f"The sign of {name!r} seems to be wrong: a flow is positive where it leaves the ground."
         size, usual = np.abs(values).mean(), np.nanmedian(np.abs(simulated))
         causes = [words for words, factor in _RATES.items() if usual / 10 < factor * size < 10 * usual]
-        return f"{name!r} seems to be in other units: a rate {causes[0]}. Convert it." if causes else ""
+        return f"{name!r} seems to be in other units: a rate {causes[0]}. If so, convert it." if causes else ""
 
     def _fit(self, values: Floats, rows: slice) -> bool:
         return bool((np.abs(values - self.centres[rows]) <= _FAR * self.deviations[rows]).all())

@@ -1,8 +1,9 @@
 """Tempering and Markov chains, for a posterior that is too far from normal for importance weights.
 
-Each shift of the run is an independent group of chains, so their scatter gives the interval. A group starts from the
-prior, and is led to the posterior by raising the weight of the data, with resampling and a move at each stage. After
-a burn-in, its points are the chains' successive states. Several groups make a *team*, which is solved as one batch.
+Each shift of the run is an independent group of chains, so their scatter gives the interval. A group starts from a
+normal distribution, and is led to the posterior by raising the weight of the data, with resampling and a move at each
+stage. After a burn-in, its points are the chains' successive states. Several groups make a *team*, which is solved as
+one batch.
 """
 
 import math
@@ -15,11 +16,10 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.chunks import Chunk, Kept, Summed, absorb
-from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import FACTORIZATIONS, Moments
 from rtqmc.qmc.posterior.likelihood import Likelihood
-from rtqmc.qmc.posterior.mode import Mode
 from rtqmc.qmc.posterior.moves import LONGEST_STEP, MOST_LEAPS, Particles, move
+from rtqmc.qmc.posterior.weighted import Weighted
 from rtqmc.qmc.rules import Rule
 from rtqmc.qmc.run import Spread
 
@@ -33,13 +33,19 @@ State = dict[str, Floats]
 
 
 class Chains:
-    """The samples of an `integrand` of the long y, as a run takes them."""
+    """The samples of the integrand whose `weighted` ones failed, as a run takes them.
+
+    They start from the normal approximation at the mode, since chains from a distant prior get stuck on the way. Only
+    if there are other modes do they start from the prior, which covers them all. The first sums count the
+    factorizations that were `spent` before.
+    """
 
     method = "tempering"
 
-    def __init__(self, integrand: Integrand, likelihood: Likelihood, mode: Mode, shifts: int, seed: int) -> None:
-        self.spent = 0  # factorizations before the chains began, which their first sums count
-        self.integrand, self.likelihood, self.mode, self.seed = integrand, likelihood.tabulated(), mode, seed
+    def __init__(self, weighted: Weighted, shifts: int, seed: int, spent: int) -> None:
+        integrand, likelihood, self.from_prior = weighted.integrand, weighted.likelihood, weighted.has_other_modes
+        self.integrand, self.likelihood, self.mode = integrand, likelihood.tabulated(), weighted.mode
+        self.seed, self.spent = seed, spent
         whole = integrand.workload
         most = min(1024 / whole.dimension, 0.02 / whole.seconds, likelihood.batch)
         self.chains = 2 ** int(math.log2(np.clip(most, *_CHAINS)))
@@ -81,7 +87,7 @@ class Chains:
         generator = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(2**31, team.start, point)))
         if point:
             particles, step = Particles.at(likelihood, np.concatenate(state["v"])), float(state["step"][0])
-            particles, _ = move(likelihood, self.mode, particles, 1.0, step, generator)
+            particles, _ = move(likelihood, self.mode, particles, step, generator)
         else:
             particles, step = self._tempered(likelihood, len(team), generator)
         return {"v": particles.v.reshape(len(team), self.chains, -1), "step": np.full(len(team), step)}
@@ -89,17 +95,21 @@ class Chains:
     def _tempered(self, likelihood: Likelihood, groups: int, generator: np.random.Generator) -> tuple[Particles, float]:
         """Samples of the posterior, and a step that suits it."""
         v = generator.standard_normal((groups * self.chains, likelihood.full_dimension))
+        mode, first = self.mode, 0.0 if self.from_prior else 1.0  # the weight of the linearized residuals
+        centre, precisions = mode.normal(first)
+        v += likelihood.lift(mode.duals @ (centre + (precisions**-0.5 - 1) * (mode.duals.T @ likelihood.reduce(v))))
         if (has_failed := ~np.isfinite((particles := Particles.at(likelihood, v)).slopes).all(axis=0)).any():
-            v[has_failed] = likelihood.lift(self.mode.w)
+            v[has_failed] = likelihood.lift(mode.w)
             particles = Particles.at(likelihood, v)
         weight, step, settled = 0.0, LONGEST_STEP / 2, 0
         while settled < _BURN_IN:
             if weight < 1:
-                last, weight = weight, _next_weight(weight, particles.misfits)
-                particles = particles.take(_resampled((weight - last) * particles.misfits, groups, generator))
+                misfits = particles.misfits - first * np.sum(mode.linear(particles.z) ** 2, axis=0)
+                last, weight = weight, _next_weight(weight, misfits)
+                particles = particles.take(_resampled((weight - last) * misfits, groups, generator))
             else:
                 settled += 1
-            particles, chance = move(likelihood, self.mode, particles, weight, step, generator)
+            particles, chance = move(likelihood, mode, particles, step, generator, weight, max(weight, first))
             step = min(step * math.exp((chance - _ACCEPTANCE) * (2 if 2 * settled < _BURN_IN else 0.7)), LONGEST_STEP)
         return particles, step
 

@@ -38,6 +38,15 @@ class Mode:
         """|v|² + |r|². If the model is right and nearly linear, it has as many degrees of freedom as there are data."""
         return float(np.vdot(self.w, self.z) + np.sum(self.residuals**2))
 
+    def linear(self, z: Floats) -> Floats:
+        """Ψᵀ r, as the linearization gives it."""
+        return self.strengths * (self.duals.T @ (z - self.z)) + self.combinations.T @ self.residuals
+
+    def normal(self, weight: float) -> tuple[Floats, Floats]:
+        """The mean and the precisions along Φ, if the `linear` residuals count by this weight."""
+        precisions = 1 + weight * self.strengths**2
+        return -weight * self.strengths * self.linear(np.zeros_like(self.z)) / precisions, precisions
+
 
 def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = None) -> Mode:
     """Stop once a step would lower `chi_square` by less than `accuracy`. Only residuals that are `chosen` by 1 count.

@@ -1,7 +1,10 @@
 """Markov moves that keep a tempered posterior, whose residuals count by a `weight` β from 0 to 1.
 
+If the tempering starts from the normal approximation at the mode, then the linearized residuals make up the weight to
+a `total` α = 1. If it starts from the prior, then α = β.
+
 This is Hamiltonian Monte Carlo for function spaces (Beskos, Pinski, Sanz-Serna and Stuart). The linearization at the
-mode gives a normal approximation, whose precision `I + β Φ Λ² Φᵀ` is the mass matrix. Under that alone the motion is
+mode gives a normal approximation, whose precision `I + α Φ Λ² Φᵀ` is the mass matrix. Under that alone the motion is
 a rotation, which is done exactly, as in a preconditioned Crank-Nicolson step. Only what the linearization misses gives
 kicks, so the step does not shrink as parameters are added.
 """
@@ -45,17 +48,21 @@ def _misfits(likelihood: Likelihood, z: Floats) -> tuple[Floats, Floats]:
 
 @np.errstate(all="ignore")
 def move(
-    likelihood: Likelihood, mode: Mode, start: Particles, weight: float, step: float, generator: np.random.Generator
+    likelihood: Likelihood,
+    mode: Mode,
+    start: Particles,
+    step: float,
+    generator: np.random.Generator,
+    weight: float = 1.0,
+    total: float = 1.0,
 ) -> tuple[Particles, float]:
     """One move of each particle, and the mean chance that it was accepted."""
     duals, directions, strengths = mode.duals, mode.directions, mode.strengths
-    data = strengths * (duals.T @ mode.z) - mode.combinations.T @ mode.residuals
-    precisions = 1 + weight * strengths**2
-    centre, both = weight * strengths * data / precisions, np.stack([directions, duals])
+    (centre, precisions), both = mode.normal(total), np.stack([directions, duals])
 
     def unexplained(z: Floats, misfits: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
         """The potential that the linearization misses, its gradient by z, and the acceleration as a z and a dual."""
-        linear = strengths * (duals.T @ z) - data
+        linear = mode.linear(z)
         force = weight * (slopes - duals @ (strengths * linear))
         dual = force - duals @ ((1 - 1 / precisions) * (directions.T @ force))
         acceleration = np.stack([likelihood.covariance(np.nan_to_num(dual, posinf=0, neginf=0)), dual])

@@ -47,8 +47,7 @@ def sample_posterior(
         spent += _factorizations(run.sums_by_level[0])
         run.start_over()
     run.check = lambda sums: None
-    chains = Chains(integrand, likelihood, mode, run.source.shifts, run.source.sampling.seed)
-    chains.spent = spent
+    chains = Chains(weighted, run.source.shifts, run.source.sampling.seed, spent)
     return _finished(run, sample(chains), chains, 0)
 
 

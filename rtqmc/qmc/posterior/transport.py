@@ -98,6 +98,7 @@ class Transport:
         """Broyden's method for all samples at once. A step costs one solve, while a true Jacobian costs k."""
         c, (size, samples) = start.copy(), start.shape
         inverses, lengths = np.tile(np.eye(size), (samples, 1, 1)), np.ones(samples)
+        at_restart = np.full(samples, np.inf)
 
         def evaluated(at: Floats, which: Ints) -> tuple[Evaluation, Floats]:
             found = self.likelihood(rest[:, which] + self.mode.directions @ at)
@@ -108,8 +109,9 @@ class Transport:
             norms = np.linalg.norm(misses, axis=0)
             active = np.flatnonzero((norms > accuracy) & (lengths >= _SHORTEST_STEP))
             if count % _BETWEEN_JACOBIANS == 0 or not len(active):
-                # Those that are slow or stuck start afresh, with Newton's step.
+                # Those that are slow or stuck start afresh with Newton's step, unless that did not help last time.
                 active = np.union1d(active, np.flatnonzero(norms > _ACCURACY_IF_STALLED))
+                active, lengths[:], at_restart = active[norms[active] < 0.9 * at_restart[active]], 0.0, norms
                 if not len(active):
                     break
                 jacobians = np.nan_to_num(self._jacobians(evaluated(c[:, active], active)[0]))

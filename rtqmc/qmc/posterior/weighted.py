@@ -34,6 +34,7 @@ class Weighted:
     """An `integrand` of the long y, as one of a rule's standard normal points."""
 
     method = "randomize-then-optimize"
+    has_other_modes = False  # as far as the pilot has seen
 
     def __init__(self, integrand: Integrand, likelihood: Likelihood, mode: Mode) -> None:
         self.integrand, self.likelihood, self.mode, whole = integrand, likelihood, mode, integrand.workload
@@ -61,6 +62,7 @@ class Weighted:
         weights, missed, counts = (np.hstack(parts) for parts in zip(*spread(tasks, _PILOT), strict=True))
         share = weights.mean() ** 2 / (np.mean(weights**2) or 1.0)
         is_sound = _are_sound(share, np.mean(weights == 0), _PILOT, _LEAST_IN_A_PILOT)
+        self.has_other_modes = bool(np.mean(missed * (weights[: len(missed)] > 0)) > _MISSED * weights.mean())
         return bool(is_sound and missed.mean() <= _MISSED * weights.mean()), int(counts.sum())
 
     def check(self, sums: RunningSums) -> None:
