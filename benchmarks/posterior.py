@@ -44,7 +44,7 @@ def observed(model, observations, **settings):
 def with_heads(prior, count, error, seed, **settings):
     """The model with noisy heads at scattered places, from a truth that is drawn from the prior; and that truth."""
     generator = np.random.default_rng(seed)
-    low, high = prior.mesh.fem.p.min(axis=1), prior.mesh.fem.p.max(axis=1)
+    low, high = prior.mesh.bounds
     heads = rtqmc.Point("u", low + (high - low) * generator.uniform(0.05, 0.95, (count, 2)), recover=True)
     truth = prior.solve(generator.standard_normal(prior.dimension))
     seen = {"heads": rtqmc.Observation(heads, heads(truth) + error * generator.standard_normal(count), error)}
