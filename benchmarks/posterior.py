@@ -184,7 +184,7 @@ def peers(seeds):
     """Errors are root mean squares over the seeds and both answers, as shares of the posterior's deviation."""
     means, deviations = np.array(by_rtqmc(2**13, 10**6, None))
     print_heading("Sampler", "Samples, members or solves", "Seconds", "Error of a mean", "Error of a deviation", "Bias")
-    for sampler, efforts in (by_rtqmc, (128, 512)), (by_es_mda, (100, 1000)), (by_pcn, (20_000,)):
+    for sampler, efforts in (by_rtqmc, (128, 512)), (by_es_mda, (100, 1000)), (by_pcn, (10_000,)):
         for effort in efforts:
             found, seconds = zip(*over_seeds(partial(timed, sampler, effort), max(2, seeds // 25)), strict=True)
             misses = (np.array(found) - [means, deviations]) / deviations
