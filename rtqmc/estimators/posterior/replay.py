@@ -67,6 +67,7 @@ def describe_replay(run: Run, integrand: ModelIntegrand, conditioning: Condition
     entry: dict[str, Any] = {"mode": _fingerprint_of(conditioning)}
     if state := run.sums_by_level[0].state:
         entry |= {"cost": integrand.workload.seconds, "ends": [fingerprint(group) for group in state["v"]]}
+        entry["from_prior"] = bool(state["from_prior"][0])
     return entry
 
 
@@ -95,7 +96,7 @@ def _of_chains(result: Result, entry: Mapping[str, Any], conditioning: Condition
     likelihood, state = conditioning.likelihood, State()
     integrand = ModelIntegrand(likelihood.model, {})
     integrand.workload = replace(integrand.workload, seconds=entry["cost"])
-    chains = Chains(integrand, likelihood, conditioning.mode, result.shifts, entry["seed"])
+    chains = Chains(integrand, likelihood, conditioning.mode, result.shifts, entry["seed"], entry["from_prior"])
     team = next(team for team in chains.teams if shift in team)
     for first in range(0, result.points, chains.chains):
         state = chains.next_state(chains.likelihood, team, first, state)

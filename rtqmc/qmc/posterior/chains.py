@@ -16,10 +16,11 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.qmc.chunks import Chunk, Kept, Summed, absorb
+from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.moments import FACTORIZATIONS, Moments
 from rtqmc.qmc.posterior.likelihood import Likelihood
+from rtqmc.qmc.posterior.mode import Mode
 from rtqmc.qmc.posterior.moves import LONGEST_STEP, MOST_LEAPS, Particles, move
-from rtqmc.qmc.posterior.weighted import Weighted
 from rtqmc.qmc.rules import Rule
 from rtqmc.qmc.run import Spread
 
@@ -29,23 +30,24 @@ _BURN_IN, _ACCEPTANCE = 24, 0.7
 _ROUND_SECONDS = 4.0
 
 State = dict[str, Floats]
-"""Each group's chains "v" (shifts, chains, ·), and its "step" (shifts,)."""
+"""Each group's chains "v" (shifts, chains, ·), and its "step" and whether it started "from_prior" (shifts,)."""
 
 
 class Chains:
-    """The samples of the integrand whose `weighted` ones failed, as a run takes them.
+    """The samples of an `integrand` of the long y, as a run takes them.
 
     They start from the normal approximation at the mode, since chains from a distant prior get stuck on the way. Only
-    if there are other modes do they start from the prior, which covers them all. The first sums count the
-    factorizations that were `spent` before.
+    if there are other modes should they start `from_prior`, which covers them all.
     """
 
     method = "tempering"
 
-    def __init__(self, weighted: Weighted, shifts: int, seed: int, spent: int) -> None:
-        integrand, likelihood, self.from_prior = weighted.integrand, weighted.likelihood, weighted.has_other_modes
-        self.integrand, self.likelihood, self.mode = integrand, likelihood.tabulated(), weighted.mode
-        self.seed, self.spent = seed, spent
+    def __init__(
+        self, integrand: Integrand, likelihood: Likelihood, mode: Mode, shifts: int, seed: int, from_prior: bool
+    ) -> None:
+        self.spent = 0  # factorizations before the chains began, which their first sums count
+        self.integrand, self.likelihood, self.mode = integrand, likelihood.tabulated(), mode
+        self.seed, self.from_prior = seed, from_prior
         whole = integrand.workload
         most = min(1024 / whole.dimension, 0.02 / whole.seconds, likelihood.batch)
         self.chains = 2 ** int(math.log2(np.clip(most, *_CHAINS)))
@@ -86,11 +88,12 @@ class Chains:
             return state
         generator = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(2**31, team.start, point)))
         if point:
-            particles, step = Particles.at(likelihood, np.concatenate(state["v"])), float(state["step"][0])
-            particles, _ = move(likelihood, self.mode, particles, step, generator)
+            particles = Particles.at(likelihood, np.concatenate(state["v"]))
+            particles, _ = move(likelihood, self.mode, particles, float(state["step"][0]), generator)
         else:
             particles, step = self._tempered(likelihood, len(team), generator)
-        return {"v": particles.v.reshape(len(team), self.chains, -1), "step": np.full(len(team), step)}
+            state = {"step": np.full(len(team), step), "from_prior": np.full(len(team), float(self.from_prior))}
+        return state | {"v": particles.v.reshape(len(team), self.chains, -1)}
 
     def _tempered(self, likelihood: Likelihood, groups: int, generator: np.random.Generator) -> tuple[Particles, float]:
         """Samples of the posterior, and a step that suits it."""

@@ -47,7 +47,8 @@ def sample_posterior(
         spent += _factorizations(run.sums_by_level[0])
         run.start_over()
     run.check = lambda sums: None
-    chains = Chains(weighted, run.source.shifts, run.source.sampling.seed, spent)
+    chains = Chains(integrand, likelihood, mode, run.source.shifts, run.source.sampling.seed, weighted.has_other_modes)
+    chains.spent = spent
     return _finished(run, sample(chains), chains, 0)
 
 
