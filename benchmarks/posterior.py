@@ -70,10 +70,10 @@ def short_run(case, seed):
 def coverage(seeds):
     """The reference is a long run of Markov chains, which the tests hold to quadrature and to plain pCN."""
     print_heading("Variance, heads, error", "Method", "Effective share", "Coverage", "Reference's half-width")
-    for case in CASES:
+    for case, runs in zip(CASES, (seeds, seeds, seeds // 4), strict=True):  # the last is ten times as slow
         with patch.object(Weighted, "pilot", lambda *_: (False, 0)):
-            reference = rtqmc.estimate(conditioned(case), OUTPUTS, points=4096, seed=seeds)
-        methods, shares, intervals = zip(*over_seeds(partial(short_run, case), seeds), strict=True)
+            reference = rtqmc.estimate(conditioned(case), OUTPUTS, points=2048, seed=seeds)
+        methods, shares, intervals = zip(*over_seeds(partial(short_run, case), runs), strict=True)
         (lows, highs), means = np.moveaxis(intervals, 2, 0), [reference[name].mean for name in OUTPUTS]
         held = ", ".join(f"{share:.1%}" for share in np.mean((lows <= means) & (means <= highs), axis=0))
         ratio = max([reference[name].half_width for name in OUTPUTS] / np.median((highs - lows) / 2, axis=0))
