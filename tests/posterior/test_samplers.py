@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from conditioned import (
+    RTO,
     TEMPERING,
     by_pcn,
     by_quadrature,
@@ -19,6 +20,7 @@ from support import FLOW, box_mesh, column, covers, samples
 
 import rtqmc
 from rtqmc import Field, Observation, Outflow, Point
+from rtqmc.qmc.posterior.weighted import Weighted
 
 pytestmark = pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 
@@ -144,6 +146,27 @@ def test_a_second_mode_is_not_missed():
         result = run(model, outputs, points=512)
     assert result.posterior.method == TEMPERING
     assert_agrees(result, by_quadrature(model, outputs, 250), 0.4, 0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*very improbable")
+def test_chains_reach_a_posterior_that_is_far_from_the_prior(monkeypatch):
+    """A small Aristoff-Bangerth problem. Chains that start from its prior get stuck, with 8 effective samples."""
+    modes = [f"2 * (floor(5 * x) == {i} and floor(5 * y) == {j})" for i, j in np.ndindex(5, 5)]
+    mesh = rtqmc.box_mesh([[0, 0], [1, 1]], 10, "quadrilateral")
+    field, heads = (
+        rtqmc.Lognormal(modes, quantity="conductivity", base=55.0),
+        Point("u", np.mgrid[1:9, 1:9].reshape(2, -1).T / 9),
+    )
+    truth = rtqmc.discretize(rtqmc.Problem(mesh, field, source=10), "conforming").solve(np.full(25, -2.0))
+    problem = rtqmc.Problem(mesh, field, source=10, observations={"heads": Observation(heads, heads(truth), 0.03)})
+    model, outputs = rtqmc.discretize(problem, "conforming"), {"block": lambda solutions: solutions.y[:, 1]}
+    by_weights = run(model, outputs, 128, shifts=8)
+    monkeypatch.setattr(Weighted, "pilot", lambda *_: (False, 0))
+    by_chains = run(model, outputs, 128, shifts=8)
+    assert (by_weights.posterior.method, by_chains.posterior.method) == (RTO, TEMPERING)
+    first, second = by_weights["block"], by_chains["block"]
+    assert abs(first.mean - second.mean) < first.half_width + second.half_width < 0.5 * first.variance**0.5
 
 
 @pytest.mark.slow
