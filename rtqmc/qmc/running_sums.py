@@ -12,6 +12,7 @@ from rtqmc.qmc.moments import OF_POINTS, SQUARED_WEIGHT, WEIGHT, Moments, by_gro
 from rtqmc.qmc.quantiles import QuantileSketch
 
 _ROUNDING = 8 * np.finfo(float).eps
+_UNSEEN_TAIL = 8.0  # the weight times the standard deviations of a sample in a tail that no shift has reached
 
 
 @dataclass(frozen=True)
@@ -213,6 +214,9 @@ class RunningSums:
         squared_errors += (_ROUNDING * sizes.mean(axis=0) * (np.ptp(moments.mean, axis=0) > 0)) ** 2
         if WEIGHT in self.moments and key in self.corrections:  # or than the ratio's term of second order
             squared_errors += scatter(self.shift_means(key)) * self.moments[WEIGHT].mean.var(ddof=1)
+        if SQUARED_WEIGHT in self.moments and (variance := self._variance(key)) is not None:
+            # A posterior of few parameters is integrated so well that the error lies in the tails.
+            squared_errors += variance * min(_UNSEEN_TAIL**2 / self.samples**2, 1 / self.samples)
         return squared_errors
 
 

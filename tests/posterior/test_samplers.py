@@ -16,6 +16,7 @@ from conditioned import (
     scattered,
     with_heads,
 )
+from scipy import stats
 from support import FLOW, box_mesh, column, covers, samples
 
 import rtqmc
@@ -233,6 +234,16 @@ def test_intervals_hold():
     model, _ = with_heads(flow_through(MODES, 3, source=1.0), scattered(4), 0.02)
     exact, results = by_quadrature(model, OUTPUTS, 30), [run(model, points=32, seed=seed) for seed in range(200)]
     assert np.mean([covers(result[name], mean) for result in results for name, (mean, _) in exact.items()]) >= 0.93
+
+
+@pytest.mark.slow
+def test_intervals_hold_with_one_bounded_input():
+    """The shifts' scatter alone holds about 70 times in 100."""
+    gauge, stage = Point("u", [0.5]), {"stage": {"distribution": "uniform", "low": 1, "high": 5}}
+    seen, ground = {"gauge": Observation(gauge, 2.5, 0.6)}, rtqmc.Lognormal(quantity="conductivity")
+    problem = rtqmc.Problem(rtqmc.box_mesh([0, 1], 3), ground, dirichlet="stage", random=stage, observations=seen)
+    model, mean = rtqmc.discretize(problem), stats.truncnorm.mean(-1.5 / 0.6, 2.5 / 0.6, 2.5, 0.6)
+    assert np.mean([covers(run(model, {"u": gauge}, 128, seed=seed)["u"], mean) for seed in range(40)]) >= 0.93
 
 
 def test_with_nothing_random_the_observations_change_nothing():
