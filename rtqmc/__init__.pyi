@@ -21,6 +21,7 @@ from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
 from .outputs.average import Average
+from .outputs.drawdown import Drawdown
 from .outputs.energy import Energy
 from .outputs.field import Field
 from .outputs.functional import Functional
@@ -65,6 +66,7 @@ __all__ = [
     "CrossValidation",
     "CustomCoefficient",
     "Distribution",
+    "Drawdown",
     "End",
     "Energy",
     "Estimate",

@@ -22,7 +22,13 @@ from rtqmc.qmc.rules import parameters
 
 # --- Uncertain inputs: independent random numbers that expressions use by name.
 
-_KEYS = {"normal": ("mean", "std"), "lognormal": ("median", "sigma"), "uniform": ("low", "high")}
+_KEYS: dict[str, tuple[str, ...]] = {
+    "normal": ("mean", "std"),
+    "lognormal": ("median", "sigma"),
+    "uniform": ("low", "high"),
+    "loguniform": ("low", "high"),
+    "triangular": ("low", "mode", "high"),
+}
 
 InputValues = Mapping[str, Floats]
 """Each input's values (B,), under its name as expressions spell it: in lower case."""
@@ -30,11 +36,10 @@ InputValues = Mapping[str, Floats]
 
 @dataclass(frozen=True)
 class RandomInput:
-    """One input: a `distribution`, and the two numbers that `_KEYS` names for it."""
+    """One input: a `distribution`, and the `numbers` that `_KEYS` names for it."""
 
     distribution: str
-    first: float
-    second: float
+    numbers: tuple[float, ...]
 
     @classmethod
     def of(cls, table: Any) -> "RandomInput":
@@ -42,24 +47,34 @@ class RandomInput:
         if not isinstance(table, Mapping) or "distribution" not in table:
             raise InputError('give a table such as { distribution = "normal", mean = 50.0, std = 0.4 }.')
         distribution = one_of("distribution", table["distribution"], _KEYS)
-        first, second = _KEYS[distribution]
-        keys = checked_table(table, ("distribution", first, second), (first, second))
-        centre = (number_above if distribution == "lognormal" else finite_number)(first, keys[first])
-        return cls(distribution, centre, number_above(second, keys[second], centre if distribution == "uniform" else 0))
+        first, *_, last = names = _KEYS[distribution]
+        keys = checked_table(table, ("distribution", *names), names)
+        start = (number_above if distribution.startswith("log") else finite_number)(first, keys[first])
+        end = number_above(last, keys[last], start if last == "high" else 0)
+        if "mode" not in keys:
+            return cls(distribution, (start, end))
+        if not start <= (mode := finite_number("mode", keys["mode"])) <= end:
+            raise InputError(f"mode is {mode:g}. Give the likeliest value, from low ({start:g}) to high ({end:g}).")
+        return cls(distribution, (start, mode, end))
 
     def values(self, y: Floats, source: str) -> Floats:
         """The values for parameters y whose distribution, the `source`, is "normal" or "uniform" on [−½, ½]."""
+        first, last = self.numbers[0], self.numbers[-1]
+        if self.distribution in ("normal", "lognormal"):
+            normal = y if source == "normal" else parameters(y + 0.5, "normal")
+            return first + last * normal if self.distribution == "normal" else np.exp(math.log(first) + last * normal)
+        level = ndtr(y) if source == "normal" else y + 0.5
         if self.distribution == "uniform":
-            return self.first + (self.second - self.first) * (ndtr(y) if source == "normal" else y + 0.5)
-        normal = y if source == "normal" else parameters(y + 0.5, "normal")
-        if self.distribution == "normal":
-            return self.first + self.second * normal
-        return np.exp(math.log(self.first) + self.second * normal)
+            return first + (last - first) * level
+        if self.distribution == "loguniform":
+            return np.clip(np.exp(math.log(first) + (math.log(last) - math.log(first)) * level), first, last)
+        peak = (self.numbers[1] - first) / (last - first)  # the level at the mode
+        shares = np.where(level < peak, np.sqrt(level * peak), 1 - np.sqrt((1 - level) * (1 - peak)))
+        return first + (last - first) * shares
 
     def describe(self) -> dict[str, Any]:
         """The input as a study file gives it."""
-        first, second = _KEYS[self.distribution]
-        return {"distribution": self.distribution, first: self.first, second: self.second}
+        return {"distribution": self.distribution} | dict(zip(_KEYS[self.distribution], self.numbers, strict=True))
 
 
 class RandomInputs:

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -118,12 +119,17 @@ class SolutionMap:
         return self.problem.describe() | {"scheme": self.scheme.describe()}
 
 
+Wells = tuple[str, ...] | EllipsisType
+"""The sorted names of some wells, or `...` for all."""
+
+
 @one_thread()
-def due_to(batch: Batch, wells: tuple[str, ...]) -> Batch:
+def due_to(batch: Batch, wells: Wells) -> Batch:
     """The solutions with these wells, less those without them; or with no wells named, the solutions themselves.
 
     This is the one place that relies on superposition: the difference is the solution for those wells alone.
     """
+    wells = tuple(sorted(batch.discretization.problem.wells)) if wells is ... else wells
     if wells in ((), batch.wells):
         return batch
     if batch.wells:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from rtqmc.outputs.output import Output, quoted
+from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
 from rtqmc.results.site import Line, Marker, Site
 from rtqmc.results.tables import rounded
@@ -39,9 +39,7 @@ def _meaning(output: Output) -> str:
         return ""
     if assumptions := output.assumptions_in_words():
         thing += f", with {assumptions}"
-    if output.due_to_wells:
-        return f"This is the change that {quoted(output.due_to_wells)} causes in {thing}. A negative value is a fall."
-    return f"This is {thing}. {output.sign_in_words()}".strip()
+    return output.meaning_in_words(thing)
 
 
 def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
+from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.text import StrPath
 from rtqmc.fields.measurements import WellTable
 from rtqmc.mesh import Mesh, as_mesh, locate
 from rtqmc.mesh.convert import real_array
 from rtqmc.mesh.frame import point_text
+from rtqmc.outputs.drawdown import Drawdown
 from rtqmc.outputs.output import DirectedOutput, LinearOutput, Output
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
@@ -30,7 +32,7 @@ class Observation:
     """What was measured of a linear output, with independent normal noise. Give it to `Problem(observations=...)`.
 
     Args:
-        output: A `Point`, `Outflow`, `Average` or `Integral`.
+        output: A `Point`, `Outflow`, `Average` or `Integral`, or a `Drawdown` at points.
         value: The measured value, or one for each of the output's numbers, such as each of its points.
         error: The standard deviation of the noise, in the value's unit: one for all values, or one for each.
         names: A label for each value, such as its well's name.
@@ -71,6 +73,7 @@ class Observation:
         mesh: Mesh,
         *,
         error: float | str,
+        kind: str = "point",
         of: str = "u",
         x: str | None = None,
         y: str | None = None,
@@ -89,8 +92,12 @@ class Observation:
             x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
             name: The heading of a column of the wells' names.
             decimal: The decimal mark, "." or ",", if the file leaves it in doubt.
-            of, keys: As for a `Point`, such as `recover=True`.
+            kind: "point" or "drawdown".
+            of, keys: As for a `Point` or a `Drawdown`, such as `recover=True`.
         """
+        is_drawdown = one_of("kind", kind, ("point", "drawdown")) == "drawdown"
+        if is_drawdown and of != "u":
+            raise InputError(f"of is {of!r}, and a drawdown is always of the head. Leave it out.")
         if not isinstance(name, str | None):
             raise InputError(f"name is {name!r}. Give the heading of its column, in quotes.")
         table = WellTable(file, x, y, z, value, error, decimal)
@@ -103,7 +110,8 @@ class Observation:
                 raise InputError(f"line {rows[is_finite.argmin()].line}: a coordinate is not finite. Give a number.")
         observation = cls.__new__(cls)
         vars(observation)["_lines"] = tuple(f"{table.file.name}, line {row.line}" for row in rows)
-        cls.__init__(observation, Point(of, points.T.tolist(), **keys), values, errors, names)
+        output = Drawdown(points.T.tolist(), **keys) if is_drawdown else Point(of, points.T.tolist(), **keys)
+        cls.__init__(observation, output, values, errors, names)
         return observation
 
     def __repr__(self) -> str:
@@ -111,10 +119,9 @@ class Observation:
 
     @property
     def points(self) -> Floats | None:
-        """Where each value was measured, shape (values, dim), if it is of a `Point`."""
-        if not isinstance(self.output, Point):
+        """Where each value was measured, shape (values, dim), if it is at points."""
+        if (points := _points_of(self.output)) is None:
             return None
-        points = np.atleast_2d(self.output.at)
         return np.repeat(points, len(self.values) // len(points), axis=0)
 
     def labels(self, name: str) -> tuple[str, ...]:
@@ -128,7 +135,7 @@ class Observation:
     def check_problem(self, problem: Problem) -> None:
         """Refuse what the output refuses, and values that are not as many as its numbers."""
         output, dim = self.output, problem.mesh.dim
-        points = np.atleast_2d(output.at) if isinstance(output, Point) else np.zeros((1, dim))
+        points = np.zeros((1, dim)) if (own := _points_of(output)) is None else own
         is_vector = isinstance(output, DirectedOutput) and vars(output)["of"] != "u"
         components = dim if is_vector and vars(output)["component_wanted"].direction is None else 1
         if len(self.values) != len(points) * components:
@@ -137,12 +144,12 @@ class Observation:
                 f"{output.in_words()} needs {len(points) * components} values, and there are {len(self.values)}. "
                 f"Give one for each.{vector}"
             )
-        if isinstance(output, Point) and points.shape[1] == dim:
+        if own is not None and points.shape[1] == dim:
             _check_placement(points.T, problem.mesh)
         try:
             output.check_problem(problem)
         except InputError:
-            if isinstance(output, Point) and points.shape[1] == dim:
+            if own is not None and points.shape[1] == dim:
                 for index, point in enumerate(points):
                     with located(self._place(index * components)):
                         Point("u", point.tolist()).check_problem(problem)
@@ -166,12 +173,16 @@ class Observation:
             )
 
 
-def _observable(output: Any) -> LinearOutput:
-    if not isinstance(output, LinearOutput) or output.bound_as.is_field or output.is_users_own:
+def _points_of(output: Output) -> Floats | None:
+    return np.atleast_2d(output.at or ()) if isinstance(output, Point | Drawdown) else None
+
+
+def _observable(output: Any) -> Output:
+    if not isinstance(output, LinearOutput | Drawdown) or output.bound_as.is_field or output.is_users_own:
         what = f"an output of the kind {output.describe()['kind']!r}" if isinstance(output, Output) else repr(output)
         raise InputError(
             f"{what} cannot be observed. An observation is a few numbers that are linear in the solution: "
-            "give a point, an outflow, an average or an integral."
+            "give a point, an outflow, an average, an integral or a drawdown at points."
         )
     if output.questions or output.tolerance or output.relative_tolerance:
         raise InputError(

@@ -25,7 +25,7 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.model.solution import Solution, batch_of, shaped_like
-from rtqmc.model.solution_map import due_to
+from rtqmc.model.solution_map import Wells, due_to
 from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.keywords import KEYWORDS, Component, Display, TakesSharedKeywords, keyword_groups
 from rtqmc.problem import Problem
@@ -111,7 +111,7 @@ class Output(metaclass=TakesSharedKeywords):
         self.check(problem.mesh)
 
     @property
-    def due_to_wells(self) -> tuple[str, ...]:
+    def due_to_wells(self) -> Wells:
         """The wells whose effect it measures, or none if it measures the whole solution."""
         return ()
 
@@ -181,6 +181,10 @@ class Output(metaclass=TakesSharedKeywords):
         """A sentence on what its sign means, if that is not plain."""
         return ""
 
+    def meaning_in_words(self, thing: str) -> str:
+        """The sentences that say what it is, given the noun phrase for that."""
+        return f"This is {thing}. {self.sign_in_words()}".strip()
+
     def assumptions_in_words(self) -> str:
         """What its value rests on and is easily overlooked, as a noun phrase."""
         return ""
@@ -238,6 +242,12 @@ class LinearOutput(Output):
         with located("due_to"):
             for name in self.due_to_wells:
                 one_of("well", name, problem.wells)
+
+    def meaning_in_words(self, thing: str) -> str:
+        """With `due_to`, it is a change."""
+        if not self.due_to_wells:
+            return super().meaning_in_words(thing)
+        return f"This is the change that {quoted(self.due_to_wells)} causes in {thing}. A negative value is a fall."
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -89,7 +89,8 @@ class Problem:
         barriers: A conductance by interior line. The flux across it is that times the jump of u, so 0 is a tight wall.
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
-            "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
+            "std": 0.4}`; or "lognormal" with "median" and "sigma", "uniform" or "loguniform" with "low" and "high",
+            or "triangular" with "low", "mode" and "high".
         observations: An `Observation` by name. Estimates are then those of the posterior; `prior` leaves them out.
         output_inputs: The random inputs that outputs use, as a porosity may. One that nothing uses draws a warning.
         others: Any other table of conditions that `[problem]` takes in a study file.

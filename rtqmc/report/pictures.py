@@ -149,7 +149,7 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
 
 def _flux_beside(head: str, fields: Mapping[str, Any], keys: Mapping[str, Any]) -> str | None:
     """The first field of the flux that is due to the same wells as a field of the head."""
-    wells = keys[head].get("due_to")
+    wells = keys[head].get("wells", "all") if keys[head]["kind"] == "drawdown" else keys[head].get("due_to")
     return next((name for name in fields if (keys[name].get("of"), keys[name].get("due_to")) == ("flux", wells)), None)
 
 

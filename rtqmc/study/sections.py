@@ -15,7 +15,6 @@ from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.repair import check_merge
 from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.observation import Observation
-from rtqmc.outputs.point import Point
 from rtqmc.study.document import beside, with_files_beside
 
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}
@@ -98,11 +97,10 @@ def observation_of(table: object, folder: Path, mesh: Mesh) -> Observation:
 def _observation_in_file(table: dict[str, Any], folder: Path, mesh: Mesh) -> Observation:
     if "at" in table:
         raise InputError("both at and file are given. Keep one.")
-    if not spelled_as(table.get("kind"), ["point"]):
-        raise InputError('a file holds values at points. Give kind = "point", or a value in place of the file.')
-    own = [key for key in inspect.signature(Point).parameters if key != "at"]
-    keys = checked_table(table, ("kind", "file", *_COLUMNS, *own), ("of", "error"))
-    del keys["kind"]
+    if not (kind := spelled_as(table.get("kind"), ["point", "drawdown"])):
+        raise InputError('a file holds values at points. Give kind = "point" or "drawdown", or a value in its place.')
+    own = [key for key in inspect.signature(built_in_outputs()[kind]).parameters if key != "at"]
+    keys = checked_table(table, ("kind", "file", *_COLUMNS, *own), ("of", "error") if "of" in own else ("error",))
     return Observation.from_file(beside(folder, "file", keys.pop("file")), mesh, **keys)
 
 

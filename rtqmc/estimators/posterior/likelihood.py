@@ -16,7 +16,7 @@ from rtqmc.fields.slopes import differences
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
 from rtqmc.model.solution import require_finite
-from rtqmc.model.solution_map import SolutionMap, due_to
+from rtqmc.model.solution_map import SolutionMap, Wells, due_to
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
 from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
@@ -55,7 +55,7 @@ class Observed:
         return (simulated - self.values[:, None]) / self.errors[:, None], partial(self._partials, batches, shapes)
 
     def _partials(
-        self, batches: Mapping[tuple[str, ...], Batch], shapes: list[tuple[int, ...]], weights: Floats
+        self, batches: Mapping[Wells, Batch], shapes: list[tuple[int, ...]], weights: Floats
     ) -> list[Partials]:
         partials = {wells: Partials(batch) for wells, batch in batches.items()}
         for (wells, measure, rows), shape in zip(self._parts, shapes, strict=True):

@@ -18,6 +18,7 @@ from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.posterior.conditioning import Conditioning
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.average import Average
+from rtqmc.outputs.drawdown import Drawdown
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
@@ -195,5 +196,6 @@ def _correlations(sums: RunningSums, name: str, error: float) -> Floats:
 
 
 def _errors_of_heads(problem: Problem) -> Floats:
-    heads = (o for o in problem.observations.values() if isinstance(o.output, Point | Average) and o.output.of == "u")
+    kinds = Point, Average, Drawdown
+    heads = (o for o in problem.observations.values() if isinstance(o.output, kinds) and o.output.of == "u")
     return np.concatenate([np.zeros(0), *(observation.errors for observation in heads)])

@@ -1,0 +1,189 @@
+"""The fall of the head that wells cause: a `Point` or a `Field` of u that is due to them, with its sign turned."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import flag, one_of
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.mesh import Mesh
+from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.model.solution import Solution, batch_of
+from rtqmc.model.solution_map import Wells
+from rtqmc.outputs.bound import BoundOutput
+from rtqmc.outputs.field import BoundField, Field
+from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, Measure, Output, names, quoted
+from rtqmc.outputs.point import Point
+from rtqmc.outputs.region import Region
+from rtqmc.problem import Problem
+from rtqmc.results.estimate import Estimate
+from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import Batch, Recovered
+
+
+@dataclass(frozen=True)
+class Drawdown(Output):
+    """The head without some wells, less the head with them. So it is positive where they lower the head.
+
+    With `at` it is a value at points, as a `Point` is. Without, it is a map, as a `Field` is.
+
+    Args:
+        at: A point, or a list of points.
+        wells: The names of the wells. By default all.
+        recover: At points, whether to add the cell's gradient where u is constant on cells.
+        region: For a map, a region's name or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
+        variance: For a map, whether to estimate the variance at each cell too.
+
+    It also takes the keywords of every `Output`.
+
+    >>> import rtqmc
+    >>> sand = rtqmc.Lognormal(quantity="conductivity", base=2.0)
+    >>> ends, wells = {"inlet": 1, "outlet": 0}, {"W": {"at": [0.5], "pumping": 4.0}}
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), sand, dirichlet=ends, wells=wells)
+    >>> round(Drawdown([0.25])(rtqmc.discretize(problem).solve()), 9)
+    0.25
+    """
+
+    at: Sequence[float] | Sequence[Sequence[float]] | None = None
+    _: KW_ONLY
+    wells: str | Sequence[str] | None = None
+    recover: bool = field(default=False, metadata=IF_GIVEN)
+    region: Region = None
+    variance: bool = field(default=False, metadata=IF_GIVEN)
+    kind = "drawdown"
+    of = "u"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(recover=flag("recover", self.recover), variance=flag("variance", self.variance))
+        if self.wells is not None:
+            vars(self)["wells"] = names("wells", self.wells, "wells")
+        if self.at is None and self.recover:
+            raise InputError("recover improves the drawdown at a point, and this is a map. Give at, or leave it out.")
+        if self.at is not None and (self.variance or self.region is not None):
+            raise InputError("region and variance are for a map of the drawdown. Leave them out, or leave out at.")
+        place = "region" if self.at is None else "at"
+        vars(self)[place] = getattr(self._head, place)
+
+    @cached_property
+    def _head(self) -> Point | Field:
+        if self.at is None:
+            return Field("u", self.region, due_to=self.wells)
+        return Point("u", self.at, recover=self.recover, due_to=self.wells)
+
+    @property
+    def bound_as(self) -> type[BoundOutput]:  # type: ignore[override]
+        """That for a map, or that for points."""
+        return _BoundMap if self.at is None else _BoundPoints
+
+    @property
+    def converges_evenly(self) -> bool:  # type: ignore[override]
+        """A map does."""
+        return self._head.converges_evenly
+
+    @property
+    def due_to_wells(self) -> Wells:
+        """Those of `wells`, or all."""
+        return self._head.due_to_wells or ...
+
+    def check(self, mesh: Mesh) -> None:
+        """Refuse points and regions that the mesh lacks."""
+        self._head.check(mesh)
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a problem that lacks the wells."""
+        self.shown_as.check(problem.mesh)
+        if not problem.wells:
+            raise InputError('a drawdown is caused by wells, and the problem has none. Add one, or ask for "u".')
+        with located("wells"):
+            for name in self.wells or ():
+                one_of("well", name, problem.wells)
+        self._head.check_problem(problem)
+
+    def bind(self, discretization: Discretization) -> Measure:
+        """The head's measure, negated."""
+        head = self._head.bind(discretization)
+        fall = partial(_negated, head)
+        return Differentiable(fall, partial(_negated_transposed, head)) if isinstance(head, Differentiable) else fall
+
+    def with_recovery(self) -> Output:
+        """With `recover`, at points."""
+        return self if self.recover or self.at is None or self.is_users_own else replace(self, recover=True)
+
+    def convergence_order(self, scheme: Scheme) -> int:
+        """That of the head."""
+        return self._head.convergence_order(scheme)
+
+    def size_of_terms(self, batch: Batch) -> float:
+        """Its root mean square."""
+        return self._head.size_of_terms(batch)
+
+    def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
+        """Those of the head, since a gap has no sign."""
+        return self._head.adjoint_loads(discretization)
+
+    def cells_read(self, mesh: Mesh, batches: Iterable[Batch]) -> Ints:
+        """Those of the head."""
+        return self._head.cells_read(mesh, batches)
+
+    def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
+        """It is infinite at a point well."""
+        return self._head.why_no_limit(mesh, well_cells)
+
+    def in_words(self) -> str:
+        """For the report."""
+        return self._head.in_words().replace("head", "drawdown", 1)
+
+    def meaning_in_words(self, thing: str) -> str:
+        """Its wells, and its sign."""
+        wells = "all the wells" if self.wells is None else quoted(self.wells)
+        return f"This is {thing}, caused by {wells}. A positive value is a fall of the head."
+
+    def points_to_draw(self) -> list[tuple[str, Floats]]:
+        """Its own."""
+        return self._head.points_to_draw()
+
+    def in_a_table(self, solution: Solution) -> Any:
+        """Its values, or a map's norm."""
+        if self.at is not None:
+            return self(solution)
+        self.check_problem(problem := batch_of(solution).discretization.problem)
+        return Field("u", self.region, due_to=self.wells or list(problem.wells)).norm(solution)
+
+
+class _BoundPoints(BoundOutput):
+    def _warn_about_signs(self, estimate: Estimate) -> None:
+        """With `due_to` a fall is negative, and a threshold carried over from there would reassure wrongly."""
+        if estimate.distribution is not None and estimate.distribution.lowest.value > 0:
+            for threshold in [value for value in self.output.questions.below if value < 0][:1]:
+                warn(
+                    f"{self.name!r} is a drawdown, and was positive in every sample, so it is never below "
+                    f"{threshold:g}. For a fall of more than that, write above = [{-threshold:g}]."
+                )
+
+
+class _BoundMap(BoundField):
+    @classmethod
+    def bind_all(cls, outputs: Mapping[str, Any], discretization: Discretization) -> list[BoundOutput]:
+        return [cls(name, output, discretization) for name, output in outputs.items()]
+
+    def values(self, batch: Recovered) -> Floats:
+        return -super().values(batch)
+
+    def at_centres(self, batch: Batch) -> Floats:
+        return -super().at_centres(batch)
+
+
+def _negated(measure: Measure, batch: Batch) -> Floats:
+    return np.subtract(0.0, measure(batch))  # which leaves no −0
+
+
+def _negated_transposed(measure: Differentiable, weights: Floats, partials: Partials) -> None:
+    measure.transposed(-weights, partials)
