@@ -16,7 +16,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
-from rtqmc.estimators.posterior.conditioning import Conditioning
+from rtqmc.estimators.posterior.conditioning import Conditioning, TypicalSamples
 from rtqmc.estimators.posterior.replay import describe_replay
 from rtqmc.estimators.posterior.run import PosteriorIntegrand, for_a_posterior
 from rtqmc.fields.modes import warn_if_unresolved
@@ -30,6 +30,7 @@ from rtqmc.outputs.output import Output
 from rtqmc.qmc.integrand import Integrand
 from rtqmc.qmc.integrate import sample
 from rtqmc.qmc.posterior.sampler import sample_posterior
+from rtqmc.qmc.quantile_maps import PILOT_SAMPLES
 from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Execution, Outcome, Run, open_run
@@ -154,6 +155,10 @@ def run_estimate(
     if levels == 1:
         warn_about_resolution(model)
     conditioning, posterior = Conditioning.of(model) if model.problem.has_posterior else None, None
+    if any(each.needs_pilot for each in integrand.bound.values()):
+        with quietly():  # any doubts about the observations have just been told
+            typical_samples = TypicalSamples(model, PILOT_SAMPLES)
+        integrand.calibrate(typical_samples.first(PILOT_SAMPLES if model.dimension else 1))
     with open_run(source, integrand.keys, execution, identity) as run:
         if conditioning is not None:
             hierarchy, (outcome, posterior) = None, _sample_posterior(run, integrand, conditioning, tolerances)

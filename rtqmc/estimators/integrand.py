@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import FLOWS, Flows
 from rtqmc.discrete.discretization import TO_ROUNDING
@@ -22,6 +22,7 @@ from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
+from rtqmc.qmc.chunks import named_sample
 from rtqmc.qmc.integrand import Workload
 from rtqmc.qmc.moments import Moments
 from rtqmc.qmc.rules import fixed_samples
@@ -86,6 +87,20 @@ class ModelIntegrand:
                 for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
                     require_finite(values, "the solution")
         return quantities, means
+
+    @one_thread()
+    def calibrate(self, y: Floats) -> None:
+        """Show these typical samples to the outputs that need a pilot."""
+        found: dict[str, list[Floats]] = {name: [] for name, each in self.bound.items() if each.needs_pilot}
+        for rows in np.split(y, range(self.model.plan.batch, len(y), self.model.plan.batch)):
+            try:
+                for part, outputs in self.by_wells(self.model.solve(rows, self.model.plan.accuracy_for_sums)):
+                    for each in (each for each in outputs if each.needs_pilot):
+                        found[each.name].append(each.pilot_values(part))
+            except SampleError as error:
+                raise named_sample(error, "a point of the pilot for maps of quantiles", rows) from None
+        for name, parts in found.items():
+            self.bound[name].calibrate(np.concatenate(parts, axis=-1))
 
     def has_adjoint(self, key: str) -> bool:
         """A user's coefficient may be flat between jumps, which only long steps see."""
@@ -235,6 +250,9 @@ def moments_of(
     moments = {}
     with np.errstate(over="ignore", invalid="ignore"):  # the running sums report an overflow
         for key, quantity in quantities.items():
+            if not quantity.has_variance:
+                moments[key] = Moments.of_means(quantity.values, groups, weights)
+                continue
             moments[key] = Moments.of(quantity.values, groups, weights, quantity.may_take_few_values)
             moments[key].values = quantity.listed
     return moments | {key: Moments(np.moveaxis(values, -1, 0)) for key, values in means.items()}

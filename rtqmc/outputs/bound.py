@@ -38,6 +38,7 @@ class Quantity(NamedTuple):
     listed: Floats | None = None  # what goes into quantiles and the file of samples, if anything
     may_take_few_values: bool = False  # which puts a floor under its error
     is_by_cell: bool = False  # so that it cannot be compared between meshes
+    has_variance: bool = True
 
 
 class BoundOutput:
@@ -47,6 +48,7 @@ class BoundOutput:
     """
 
     is_field = False  # if so its values lie on the mesh, and a run takes them of a batch's `Means` alone
+    needs_pilot = False
     seconds = 0.0  # that it adds to a sample, by a model that involves no clock
     # If it can be infinite: the key of the quantity that is 1 where it is not, when that happens, and what to do.
     finite_key: str | None = None
@@ -71,6 +73,13 @@ class BoundOutput:
         """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""
         return self._measured(batch)
 
+    def calibrate(self, pilot: Floats) -> None:
+        """If it `needs_pilot`: take the `pilot_values` of some typical samples, before a run."""
+
+    def pilot_values(self, batch: Batch) -> Floats:
+        """What `calibrate` wants to know of each sample."""
+        return self.values(batch)
+
     def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
         """What is summed sample by sample. Finite differences leave out the counts, which have no derivatives."""
         values = self.values(batch)
@@ -90,7 +99,7 @@ class BoundOutput:
 
     def estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
         """What a finished run says of it. It warns of what could not be found."""
-        estimate, answers = self._mean_estimate(outcome, tolerance), self._answers(outcome)
+        estimate, answers = self._mean_estimate(outcome, tolerance), self._answers(outcome, tolerance)
         _warn_about_answers(self.name, answers)
         parts: list[Quantile | Probability] = [*answers.quantiles, *answers.probabilities]
         estimate = dataclasses.replace(
@@ -148,7 +157,7 @@ class BoundOutput:
         warn_about_values(f"the output {self.name!r}", outcome, self.key, may_be_rare)
         return to_estimate(outcome.statistics[self.key], outcome, tolerance, may_be_rare)
 
-    def _answers(self, outcome: Outcome) -> Answers:
+    def _answers(self, outcome: Outcome, tolerance: Tolerance | None) -> Answers:
         return outcome.answers.get(self.key, Answers())
 
     def _warn_about_signs(self, estimate: Estimate) -> None:
@@ -163,7 +172,7 @@ class BoundOutput:
 
 def _warn_about_answers(name: str, answers: Answers) -> None:
     for quantile in answers.quantiles:
-        if np.isfinite(quantile.value) and quantile.half_width == np.inf:
+        if np.isfinite(quantile.value) and quantile.half_width == np.inf and quantile.map is None:
             warn(
                 f"too few samples lie beyond the {quantile.level:g} quantile of {name!r} to bound it. Use more points."
             )

@@ -1,8 +1,8 @@
-"""Mean fields, and their pointwise variance."""
+"""Mean fields, with their pointwise variance, probabilities and quantiles."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,13 +23,15 @@ from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import SUBJECTS, LinearOutput, Measure, Output, pointwise_order
 from rtqmc.outputs.region import OfFieldInRegion, cells_in, region_in_words, why_flow_has_no_limit
-from rtqmc.qmc.inquiry import Answers, is_settled
+from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.integrate import to_estimate
 from rtqmc.qmc.intervals import probability_interval, probability_of
+from rtqmc.qmc.quantile_maps import QuantileMap, knots_for, quantile_map
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.qmc.run import Goal, Outcome, Run
 from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.qmc.sampling import Tolerance, student_factor
+from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import FieldEstimate
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import FIELDS, Batch, Recovered, log_conductivity_of
@@ -37,7 +39,9 @@ from rtqmc.solvers.batch import FIELDS, Batch, Recovered, log_conductivity_of
 # In front of an output's name, these are keys of its sums, and so part of the checkpoint format.
 _CENTRES = "centres:"  # the values at the cells' centres, for their variance
 _MAP, _SHARE = "map:", "share:"  # where each of its events holds, and on what share of the region
+_KNOTS = "knots:"  # where it is at or below each of the knots of its quantiles
 _CONDUCTIVITY = "conductivity"
+_MOSTLY = 1.25  # a whole error over its greater part
 
 
 class BoundField(BoundOutput):
@@ -47,10 +51,12 @@ class BoundField(BoundOutput):
     output: Field
     parents: Ints  # of a refined field: each cell's place in the coarse one
     transfer: Floats  # and the matrix from that cell's coordinates to its own
+    knots: Floats | None = None  # (levels, knots, cells), once it is calibrated
 
     def __init__(self, name: str, output: Field, discretization: Discretization, cells: Ints | None = None) -> None:
         super().__init__(name, output, discretization)
         self.cells = cells_in(discretization.mesh, output.region) if cells is None else cells
+        self.needs_pilot = bool(output.questions.quantiles)
 
     @classmethod
     def bind_all(cls, outputs: Mapping[str, Output], discretization: Discretization) -> list[BoundOutput]:
@@ -65,8 +71,20 @@ class BoundField(BoundOutput):
         """Shape (cells, B) for u, and else (cells, dim, B)."""
         return self._centre_values(batch.coefficients(self.output.of)[self.cells])
 
+    def pilot_values(self, batch: Batch) -> Floats:
+        """The values whose variance and quantiles are mapped."""
+        return self._for_variance(batch, None)
+
+    def calibrate(self, pilot: Floats) -> None:
+        """Place the knots."""
+        self.knots = np.array([knots_for(level, pilot) for level in self.output.questions.quantiles])
+
+    def fingerprints(self) -> dict[str, Floats]:
+        """The sums belong to the knots."""
+        return {} if self.knots is None else {f"the pilot for the quantiles of {self.name}": self.knots}
+
     def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
-        """Each sample's field is recovered only for a variance or a map of probabilities."""
+        """Each sample's field is recovered only for a variance, or a map of probabilities or quantiles."""
         quantities, events = {}, self.output.questions.events if with_counts else ()
         values = self._measured(batch) if events else None
         if values is not None:
@@ -75,7 +93,10 @@ class BoundField(BoundOutput):
             shares = np.where(holds.all(axis=1), 1.0, measures @ holds / measures.sum())
             quantities = {_MAP + self.name: Quantity(holds, is_by_cell=True), _SHARE + self.name: Quantity(shares)}
         if self.output.variance:
-            quantities[_CENTRES + self.name] = Quantity(self._for_variance(batch, values), is_by_cell=True)
+            quantities[_CENTRES + self.name] = Quantity(values := self._for_variance(batch, values), is_by_cell=True)
+        if self.knots is not None and with_counts:
+            is_below: Any = self._for_variance(batch, values) <= self.knots[..., None]
+            quantities[_KNOTS + self.name] = Quantity(is_below, is_by_cell=True, has_variance=False)
         return quantities
 
     def columns(self) -> dict[str, str | list[str]]:
@@ -83,8 +104,9 @@ class BoundField(BoundOutput):
         return {}
 
     def goals(self, tolerance: Tolerance, run: Run) -> list[Goal]:
-        """That of the mean, and of any probabilities."""
-        of_maps: list[Goal] = [partial(self._are_settled, tolerance, run)] if self.output.questions else []
+        """That of the mean, and of any probabilities and quantiles."""
+        of_maps: list[Goal] = [partial(self._are_settled, tolerance, run)] if self.output.questions.events else []
+        of_maps += [partial(self._are_quantiles_settled, tolerance, run)] if self.knots is not None else []
         return self._goals_of_mean(tolerance, run) + of_maps
 
     def refining(self, coarse: BoundOutput, refinement: Refinement) -> BoundField:
@@ -164,6 +186,32 @@ class BoundField(BoundOutput):
             for index, event in enumerate(self.output.questions.events)
         )
 
+    def _are_quantiles_settled(self, tolerance: Tolerance, run: Run, sums: RunningSums) -> bool:
+        maps = self._quantile_maps(sums.replicates(_KNOTS + self.name), Outcome.of(run, {}).grain)
+        return all(is_met(self._quantile(level, each), tolerance) or self._is_at_best(each) for level, each in maps)
+
+    def _is_at_best(self, found: QuantileMap) -> bool:
+        """Whether most of its error is that of interpolation, which more points cannot lessen."""
+        return self._norm(found.high - found.low) / 2 < _MOSTLY * self._norm(found.interpolation)
+
+    def _quantile_maps(self, replicates: Floats, grain: float) -> Iterator[tuple[float, QuantileMap]]:
+        assert self.knots is not None
+        for index, level in enumerate(self.output.questions.quantiles):
+            yield level, quantile_map(level, self.knots[index], replicates[:, index], grain)
+
+    def _quantile(self, level: float, found: QuantileMap) -> Quantile:
+        values, low, high = map(self._in_own_units, (found.values, found.low, found.high))
+        errors = np.where(found.is_outside, np.inf, np.maximum(values - low, high - values))
+        norm, reach = self._norm(values), self._norm(errors)
+        return Quantile(level, norm, (max(norm - reach, 0.0), norm + reach), map=values, map_error=errors)
+
+    def _in_own_units(self, values: Floats) -> Floats:
+        """The inverse of `_for_variance`."""
+        return values
+
+    def _norm(self, values: Floats) -> float:
+        return float(np.sqrt(self.discretization.mesh.cell_measures[self.cells] @ values**2))
+
     def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> FieldEstimate:
         statistics = self._of_the_mean(outcome.statistics[self.key])
         variance = outcome.statistics[_CENTRES + self.name].variance if self.output.variance else None
@@ -189,17 +237,36 @@ class BoundField(BoundOutput):
             is_geometric=self.output.of == _CONDUCTIVITY or None,
         )
 
-    def _answers(self, outcome: Outcome) -> Answers:
+    def _answers(self, outcome: Outcome, tolerance: Tolerance | None) -> Answers:
+        return Answers(tuple(self._quantiles(outcome, tolerance)), self._probabilities(outcome))
+
+    def _quantiles(self, outcome: Outcome, tolerance: Tolerance | None) -> Iterator[Quantile]:
+        if self.knots is None:
+            return
+        replicates = np.asarray(outcome.statistics[_KNOTS + self.name].replicates)
+        for level, found in self._quantile_maps(replicates, outcome.grain):
+            yield (quantile := self._quantile(level, found))
+            what = f"the {level:g} quantile of {self.name!r}"
+            if found.is_outside.any():
+                warn(
+                    f"in {found.is_outside.sum():,} cells {what} lies beyond the range that its pilot foresaw, so the "
+                    "map shows only the end of that range there. Ask for it at a point, or map above or below instead."
+                )
+            elif quantile.half_width == np.inf:
+                warn(f"too few samples lie beyond {what} to bound it in every cell. Use more points.")
+            elif not is_met(quantile, tolerance) and self._is_at_best(found):
+                warn(f"{what} is interpolated. More points cannot bring its map within the tolerance, so loosen that.")
+
+    def _probabilities(self, outcome: Outcome) -> tuple[Probability, ...]:
         if not (events := self.output.questions.events):
-            return Answers()
+            return ()
         shares, maps = (np.asarray(outcome.statistics[prefix + self.name].replicates) for prefix in (_SHARE, _MAP))
         values, low, high = probability_interval(maps, outcome.grain)
         errors = np.maximum(values - low, high - values)
-        probabilities = (
+        return tuple(
             replace(probability_of(event, shares[:, index], outcome.grain), map=values[index], map_error=errors[index])
             for index, event in enumerate(events)
         )
-        return Answers(probabilities=tuple(probabilities))
 
 
 class BoundConductivity(BoundField):
@@ -253,6 +320,9 @@ class BoundConductivity(BoundField):
     def _for_variance(self, batch: Batch, measured: Floats | None) -> Floats:
         return batch.log_conductivity()[self.cells]
 
+    def _in_own_units(self, values: Floats) -> Floats:
+        return np.exp(values)
+
     def _of_the_mean(self, statistics: Statistics) -> Statistics:
         """By the delta method, cell by cell. Several levels and sparse grids give only one error for all cells."""
         slopes = np.exp(statistics.mean / self._scales - 1)
@@ -289,7 +359,8 @@ class Field(OfFieldInRegion, LinearOutput):
 
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
     cells, by their centres. Called on a solution, it gives that solution's values at the centres.
-    For "u" and the "conductivity", `above` and `below` give a map of the probability at the centres.
+    For "u" and the "conductivity", `above` and `below` give a map of the probability at the centres, and
+    `quantiles` one of each quantile.
 
     The conductivity K is the scalar one that the solve used, as its geometric mean over each cell. Its mean over the
     samples is geometric too, and its variance is that of ln K.
@@ -323,13 +394,11 @@ class Field(OfFieldInRegion, LinearOutput):
             raise InputError("due_to gives the change that wells cause, and the conductivity has none. Leave it out.")
 
     def check_questions(self) -> None:
-        """Refuse all but the probabilities of a scalar field."""
-        if self.questions.quantiles:
-            raise InputError('a field has no quantiles. Ask for them at a point, or map "u" with above or below.')
+        """Refuse the questions of a vector field."""
         if self.questions and self._is_vector:
             raise InputError(
-                f'above and below map a field of "u" or the "conductivity", and this is one of the {self.of}. '
-                "Leave them out."
+                'quantiles, above and below map a field of "u" or the "conductivity", and this is one of the '
+                f"{self.of}. Leave them out."
             )
         if self.of == _CONDUCTIVITY and any(event.threshold <= 0 for event in self.questions.events):
             raise InputError("above and below must be positive. Give a conductivity, not its logarithm.")

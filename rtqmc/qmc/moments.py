@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Bools, Floats
 
 # --- Means and sums of squared deviations that merge without cancellation (Chan, Golub and LeVeque).
 
@@ -46,6 +46,13 @@ class Moments:
             squares = np.einsum("...gk,...gk,gk->...g", deviations, deviations, weights)
         distinct = distinct_values(values) if watches_values else None
         return cls(np.moveaxis(mean, -1, 0), np.moveaxis(squares, -1, 0), distinct)
+
+    @classmethod
+    def of_means(cls, values: Floats | Bools, groups: int, weights: Floats | None) -> "Moments":
+        """The same with no squares, which for a large array take most of the time and half of the memory."""
+        runs = values.reshape(*values.shape[:-1], groups, -1)
+        weights = np.ones(runs.shape[-2:]) if weights is None else weights.reshape(groups, -1)
+        return cls(np.einsum("...gk,gk->g...", runs, weights / weights.sum(axis=1, keepdims=True)))
 
     def zeros(self, groups: int) -> "Moments":
         """Moments of the same kind for groups that hold no sample yet."""

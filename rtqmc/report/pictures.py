@@ -141,6 +141,10 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     if not is_flat:
         caption += " A pointed end of a colour bar means that a small area lies beyond it."
     yield Picture.of(f"{stem}.png", MAPS, caption, plot_map, site, layers, window)
+    for quantile in field.quantiles:
+        layer = replace(layers[0], title=f"{quantile.label} of {label}", values=np.asarray(quantile.map), flux=None)
+        caption = f"The {quantile.label} of {name}, place by place. No single sample need look like this."
+        yield Picture.of(f"{stem}.quantile-{quantile.level:.15g}.png", MAPS, caption, plot_map, site, [layer], window)
     for part in field.probabilities:
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
         file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that {name} is {part.label}."

@@ -164,6 +164,12 @@ def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
             yield f"Where it is least certain, the standard deviation of its natural logarithm is {deviation}."
         else:
             yield f"Where it is least certain, its standard deviation is {deviation}{_unit(field)}."
+    for quantile in field.quantiles:
+        values, margin = answer_cells(quantile)
+        yield (
+            f"At each place there is a {100 * quantile.level:.10g}% chance that it is at most the value on the map "
+            f"of the {quantile.label}. That map shows {values}{_unit(field)}, and its 95% interval is {margin}."
+        )
     for part in field.probabilities:
         yield f"The share of the region in which it is {part.label}{_unit(field)} is on average {_chance(part)}."
 

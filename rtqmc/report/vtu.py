@@ -67,6 +67,9 @@ def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
         for part in field.probabilities:
             label = f"{name}_probability_{part.label.replace(' ', '_')}"
             arrays |= {label: part.map, f"{label}_error": part.map_error}
+        for quantile in field.quantiles:
+            label = f"{name}_quantile_{quantile.level:.15g}"
+            arrays |= {label: quantile.map, f"{label}_error": quantile.map_error}
         if result.site is not None:
             write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays, field.cells)
     if result.site is not None and result.posterior is not None and (ground := result.posterior.conductivity):

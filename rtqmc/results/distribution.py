@@ -44,6 +44,8 @@ class Quantile(Stored):
 
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
     If the mesh was checked, `mesh_error` is the size of its error from that, and `overall_interval` allows for both.
+    For a field, `map` holds the quantile at each of its cells and `map_error` the half-width there, and `value` is the
+    L² norm of the map.
 
     >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -60,11 +62,14 @@ class Quantile(Stored):
     interval: tuple[float, float]
     mesh_error: float | None = None
     overall_interval: Interval | None = None
+    map: Floats | None = field(default=None, compare=False, repr=False)
+    map_error: Floats | None = field(default=None, compare=False, repr=False)
     _stored, _stored_if_set = ("level", "value", "interval"), ("mesh_error", "overall_interval")
 
     @classmethod
-    def from_dict(cls, entry: Mapping[str, Any], **given: Any) -> Self:
+    def from_dict(cls, entry: Mapping[str, Any], *maps: Floats, **given: Any) -> Self:
         """The inverse of `to_dict`. Null is ∞, or for the lower end of a finite value −∞."""
+        given |= zip(("map", "map_error"), maps, strict=False)
         value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
         return super().from_dict(entry, value=value, interval=(-low if low > value else low, high), **given)
 
@@ -72,6 +77,11 @@ class Quantile(Stored):
     def half_width(self) -> float:
         """The distance to the further end of the interval."""
         return max((abs(end - self.value) for end in self.interval if end != self.value), default=0.0)
+
+    @property
+    def label(self) -> str:
+        """Such as "90% quantile"."""
+        return f"{100 * self.level:.10g}% quantile"
 
 
 @dataclass(frozen=True)

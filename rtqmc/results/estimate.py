@@ -151,8 +151,9 @@ class FieldEstimate(Estimate):
 
     @property
     def maps(self) -> Floats | None:
-        """Each probability's map and its error, shape (probabilities, 2, n)."""
-        return np.array([(part.map, part.map_error) for part in self.probabilities]) if self.probabilities else None
+        """Each probability's map and its error, and then each quantile's, shape (maps, 2, n)."""
+        parts: list[Probability | Quantile] = [*self.probabilities, *self.quantiles]
+        return np.array([(part.map, part.map_error) for part in parts]) if parts else None
 
 
 def _frozen(value: Any) -> Any:

@@ -21,7 +21,7 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.text import StrPath, read_bytes, read_text
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
-from rtqmc.results.distribution import Probability
+from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior
@@ -222,7 +222,9 @@ def _read_estimate(entry: dict[str, Any], arrays: dict[str, Any] | None) -> Esti
         return Estimate.from_dict(entry, mean=np.array(np.inf if entry["mean"] is None else entry["mean"]))
     maps = arrays.pop("maps")
     probabilities = (Probability.from_dict(part, *maps[i]) for i, part in enumerate(entry.get("probabilities", ())))
-    return FieldEstimate.from_dict(entry, probabilities=tuple(probabilities), **arrays)
+    first = len(entry.get("probabilities", ()))
+    quantiles = (Quantile.from_dict(part, *maps[i]) for i, part in enumerate(entry.get("quantiles", ()), first))
+    return FieldEstimate.from_dict(entry, probabilities=tuple(probabilities), quantiles=tuple(quantiles), **arrays)
 
 
 def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
@@ -140,8 +141,11 @@ def likely_range(estimate: Estimate, samples: int, tail: float = 0.05) -> tuple[
 
 def field_range(field: FieldEstimate) -> str:
     """The lowest and highest value of its mean; for a vector, of the length."""
-    sizes = field.sizes
-    if field.is_geometric:  # its ends may be decades apart
+    return _range(field.sizes, bool(field.is_geometric))
+
+
+def _range(sizes: Floats, is_wide: bool) -> str:
+    if is_wide:  # its ends may be decades apart
         return " to ".join(dict.fromkeys(rounded(end, 3) for end in (sizes.min(), sizes.max())))
     resolution = max(np.ptp(sizes) / 10, 1e-4 * np.abs(sizes).max())
     ends = (with_error(end * (abs(end) > 1e-9 * resolution), resolution) for end in (sizes.min(), sizes.max()))
@@ -232,12 +236,17 @@ def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
 
 def _question(part: Quantile | Probability) -> str:
     if isinstance(part, Quantile):
-        return f"{100 * part.level:.10g}% quantile"
+        return part.label
     return f"{'chance' if part.map is None else 'mean share'} {part.label}"
 
 
 def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:
-    """Its value and its interval, with the digits that the interval leaves."""
+    """Its value and its interval, with the digits that the interval leaves. A quantile's map has a range instead."""
+    if isinstance(answer, Quantile) and answer.map is not None:
+        share = answer.half_width / answer.value if answer.value else math.inf if answer.half_width else 0.0
+        return _range(
+            answer.map, 0 < 100 * answer.map.min() < answer.map.max()
+        ), "open" if share == math.inf else f"± {percent(share) if share else '0%'} of its size"
     gaps = [abs(end - answer.value) for end in answer.interval if math.isfinite(end)]
     error = max(gaps, default=0.0) / 2 or 1e-4 * abs(answer.value)
     low, high = (with_error(end, error) for end in answer.interval)

@@ -164,7 +164,6 @@ def test_a_study_maps_it(tmp_path, command, blank_pictures):
     [
         (lambda: rtqmc.Field("conductivity", due_to="north"), "due_to"),
         (lambda: rtqmc.Field("conductivity", below=[-4]), "not its logarithm"),
-        (lambda: rtqmc.Field("conductivity", quantiles=[0.5]), "no quantiles"),
         (lambda: rtqmc.Field("conductivity", direction=[0, 1]), "direction"),
         (lambda: rtqmc.Average("conductivity"), "unknown field"),
     ],

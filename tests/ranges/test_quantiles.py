@@ -136,7 +136,7 @@ def test_a_map_of_the_chance_that_the_head_is_high(tmp_path):
         (lambda: rtqmc.Energy(quantiles=[0]), {}, "strictly between"),
         (lambda: rtqmc.Energy(above="high"), {}, "finite number"),
         (lambda: rtqmc.Energy(below=[np.nan]), {}, "finite number"),
-        (lambda: rtqmc.Field("u", quantiles=[0.5]), {}, "a field has no quantiles"),
+        (lambda: rtqmc.Field("flux", quantiles=[0.5]), {}, 'map a field of "u"'),
         (lambda: rtqmc.Field("flux", above=[0.5]), {}, 'map a field of "u"'),
         (lambda: rtqmc.Average("flux", above=[0.5]), {}, "need one number, and this has 2"),
         (lambda: rtqmc.Energy(above=[0.5]), {"levels": 2}, "multilevel"),

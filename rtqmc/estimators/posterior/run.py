@@ -44,6 +44,7 @@ class PosteriorIntegrand(ModelIntegrand):
         problem = own.model.problem
         observed = {_OBSERVED + name: observation.output for name, observation in problem.observations.items()}
         super().__init__(own.model, {**own.outputs, **observed, _CONDUCTIVITY: Field("conductivity", variance=True)})
+        self.bound |= {name: each for name, each in own.bound.items() if each.needs_pilot}  # which they have had
         self.questions = {_INPUT + name: Questions(_RANGE) for name in problem.random.by_name}
 
     def __call__(
