@@ -141,7 +141,7 @@ class Model:
     def gradient(self, output: Any, y: ArrayLike | None = None) -> Floats:
         """The derivative of a scalar output by the long y, from one adjoint solve. For a batch, a row for each sample.
 
-        It serves `Point`, `Average`, `Integral`, `Outflow`, `Square` and `Energy`. By default y is 0.
+        It serves `Point`, `Average`, `Integral`, `Outflow`, `Square`, `Energy` and `Drawdown`. By default y is 0.
         """
         if not hasattr(output, "as_measure") or isinstance(output, type):
             raise InputError(f"the output is {output!r}. Give one that has an adjoint, such as Energy() or a Point.")

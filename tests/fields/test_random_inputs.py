@@ -39,7 +39,7 @@ def test_their_posteriors_follow_bayes_rule(table, reference, kind, tmp_path, bl
     result = rtqmc.estimate(rtqmc.discretize(problem), {"head": gauge}, points=128, workers=1)
     x = reference.ppf((np.arange(10_000) + 0.5) / 10_000)
     expected = np.average(x, weights=stats.norm.pdf(x, 2.5, 0.6))
-    assert abs(result["head"].mean - expected) < 2 * result["head"].half_width < 0.1
+    assert abs(result["head"].mean - expected) < 0.01 * result["head"].variance ** 0.5
     rtqmc.write_report(tmp_path / "report.html", result)
     assert "Each random input before" in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -80,7 +80,9 @@ def test_the_analyses_treat_it_as_the_change_in_head():
     assert levels["cone"].mean == pytest.approx(-levels["heads"].mean)
     shares = rtqmc.sensitivity(plan(4), outputs, points=16, workers=1)
     assert shares["fall"]["rate"].total == pytest.approx(shares["change"]["rate"].total)
-    first, second = (rtqmc.adapt(plan(4), {"x": outputs[name]}, relative_tolerance=0.1, workers=1) for name in ("fall", "change"))
+    first, second = (
+        rtqmc.adapt(plan(4), {"x": outputs[name]}, relative_tolerance=0.1, workers=1) for name in ("fall", "change")
+    )
     assert first.mesh.cell_count == second.mesh.cell_count > 32
 
 
