@@ -22,10 +22,11 @@ _ROUNDING = 1e-10  # of the largest value
 # Where the slope changes by the factor eᵇ from one step to the next, a smooth curve is within b / 8 of a step from its
 # chord. This share also covers a gap in the values.
 _OF_A_BEND = 1 / 3
+_FEWEST_BEYOND = 256  # samples beyond a quantile. With fewer, a bend may be only noise
 
 
 class QuantileMap(NamedTuple):
-    """Each place's quantile, the ends of its 95% interval, and the part of the error that is from `interpolation`."""
+    """Each place's quantile, the ends of its 95% interval, and the error that is surely from `interpolation`."""
 
     values: Floats
     low: Floats
@@ -72,5 +73,6 @@ def quantile_map(level: float, knots: Floats, replicates: Floats, grain: float) 
     reach = student_factor(len(replicates)) * np.hypot(np.sqrt(variance), error_floor(grain, 1))
     low = np.where(chances[0] < level - reach, inverse(level - reach, -1)[0], -np.inf)
     high = np.where(chances[-1] >= level + reach, inverse(level + reach, 1)[0], np.inf)
-    interpolation = (inverse(level, 1)[0] - inverse(level, -1)[0]) / 2
+    is_lasting = min(level, 1 - level) > _FEWEST_BEYOND * grain
+    interpolation = is_lasting * (inverse(level, 1)[0] - inverse(level, -1)[0]) / 2
     return QuantileMap(values, low, high, interpolation, (chances[0] >= level) | (chances[-1] < level))

@@ -244,9 +244,8 @@ def answer_cells(answer: Quantile | Probability | End) -> tuple[str, str]:
     """Its value and its interval, with the digits that the interval leaves. A quantile's map has a range instead."""
     if isinstance(answer, Quantile) and answer.map is not None:
         share = answer.half_width / answer.value if answer.value else math.inf if answer.half_width else 0.0
-        return _range(
-            answer.map, 0 < 100 * answer.map.min() < answer.map.max()
-        ), "open" if share == math.inf else f"± {percent(share) if share else '0%'} of its size"
+        margin = "open" if share == math.inf else f"± {percent(share) if share else '0%'} of its size"
+        return _range(answer.map, 0 < 100 * answer.map.min() < answer.map.max()), margin
     gaps = [abs(end - answer.value) for end in answer.interval if math.isfinite(end)]
     error = max(gaps, default=0.0) / 2 or 1e-4 * abs(answer.value)
     low, high = (with_error(end, error) for end in answer.interval)
