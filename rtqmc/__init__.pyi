@@ -12,6 +12,7 @@ from .fields.anisotropy import Anisotropy
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
 from .fields.gridded import CellValues
+from .fields.layers import layered_mesh
 from .fields.measurements import Measurements
 from .fields.modes import Sine
 from .fields.raster import Raster
@@ -119,6 +120,7 @@ __all__ = [
     "flux_derivatives",
     "integrate",
     "lattices",
+    "layered_mesh",
     "load_result",
     "read_mesh",
     "read_study",

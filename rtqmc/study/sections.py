@@ -17,6 +17,7 @@ from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.observation import Observation
 from rtqmc.outputs.point import Point
 from rtqmc.study.document import beside, with_files_beside
+from rtqmc.study.layers import names_in_depth, with_layers
 
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}
 """The ways to give a mesh, each with the keys that belong to it alone."""
@@ -31,7 +32,8 @@ _MEASURED, _COLUMNS = ("value", "error", "names"), ("x", "y", "z", "value", "err
 
 def mesh_of(section: object, folder: Path) -> Mesh:
     """The mesh of a study in `folder`. Names are put on after refining, so they follow their conditions closely."""
-    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", *_NAMINGS))
+    shared = ("refine", "merge", "top", "layers", *_NAMINGS)
+    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), *shared))
     if sum(source in keys for source in SOURCES) != 1:
         raise InputError('give exactly one of file = "mesh.msh", builtin = "square" and box = [[0, 0], [500, 300]].')
     if ("box" in keys) != ("cells" in keys) or ("cell" in keys and "box" not in keys):
@@ -45,12 +47,13 @@ def mesh_of(section: object, folder: Path) -> Mesh:
         mesh = builtin_mesh(keys["builtin"])
     is_adapted = "file" in keys and bool(mesh.numberings)
     as_read = mesh = mesh.refined(keys.get("refine", 0))
+    in_depth = names_in_depth(keys, mesh)
     for key, naming in _NAMINGS.items():
         if key in keys:
             mesh = naming(mesh, keys[key])
     if is_adapted:
         _warn_if_moved(as_read, mesh)
-    return mesh
+    return with_layers(mesh, keys, in_depth, folder)
 
 
 def _warn_if_moved(as_read: Mesh, named: Mesh) -> None:
