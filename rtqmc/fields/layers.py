@@ -7,7 +7,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import checked_table, spelled_as, whole_number
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.data import RegionData, check_data, evaluate_by_region, inputs_of
 from rtqmc.fields.raster import require_one_system
 from rtqmc.mesh import Mesh, as_mesh
@@ -15,6 +15,7 @@ from rtqmc.mesh.extrusion import extruded
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.limits import require_cell_count
 from rtqmc.mesh.names import unaliased
+from rtqmc.mesh.resolution import is_resolved, scattered_means
 
 _SINGLE = 2e-7  # of an elevation: the rounding of rasters in single precision
 _THINNEST = 1e-8  # of a cell's width
@@ -50,6 +51,7 @@ def layered_mesh(plan: Mesh, top: RegionData, layers: Sequence[Mapping[str, Any]
     require_one_system(plan, data)
     surfaces = np.array([_at_vertices(label, each, plan) for label, each in zip(labels, data, strict=True)])
     _pinch(surfaces, labels, plan)
+    _warn_if_unresolved(names, data, surfaces, plan)
     rows = [surfaces[:1]]
     for upper, lower, count in zip(surfaces[:-1], surfaces[1:], counts, strict=True):
         rows.append(np.linspace(upper, lower, count + 1)[1:])
@@ -115,3 +117,25 @@ def _pinch(surfaces: Floats, labels: Sequence[str], plan: Mesh) -> None:
         if (is_absent := upper - lower <= tolerance).all():
             raise InputError(f"{label} equals {above} at every vertex of the plan. Lower it, or remove the layer.")
         lower[is_absent] = upper[is_absent]
+
+
+def _warn_if_unresolved(names: Sequence[str], data: Sequence[RegionData], surfaces: Floats, plan: Mesh) -> None:
+    """The mesh's error cannot tell of this, since finer meshes keep the surfaces of this one."""
+    cells = np.arange(plan.cell_count)
+
+    def elevations(x: Floats) -> Floats:
+        return np.array([evaluate_by_region("a surface", each, plan, cells, x) for each in data])
+
+    try:
+        means = scattered_means(elevations, plan.vertices[:, plan.fem.t], plan.dim)
+    except InputError:  # a gap in the data between the vertices does no harm
+        return
+    volumes = (-np.diff(each, axis=0) * plan.cell_measures for each in (surfaces[:, plan.fem.t].mean(axis=1), means))
+    for name, used, asked in zip(names, *volumes, strict=True):
+        if not is_resolved(used, asked):
+            place = point_text(plan.centres[:, np.argmax(np.abs(used - asked))])
+            warn(
+                f"the plan's vertices miss changes in the thickness of {name!r}, most of all near {place}. Its mean is "
+                f"{used.sum() / plan.measure:.3g} in the mesh and about {asked.sum() / plan.measure:.3g} in the data, "
+                f"and {np.abs(used - asked).sum() / np.abs(asked).sum():.0%} is misplaced. Use smaller cells there."
+            )

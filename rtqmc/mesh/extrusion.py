@@ -63,7 +63,7 @@ def extruded(plan: Mesh, elevations: Floats, layers: Mapping[str, range]) -> Mes
 def _boxes(plan: Mesh, nodes: Ints, points: Floats) -> tuple[CellKind, Ints, Ints] | None:
     """Return quadrilaterals or hexahedra, as `_simplices` does, if all are affine.
 
-    On other hexahedra the Raviart-Thomas fluxes miss even a uniform flow, and particles cannot be tracked on either.
+    On other hexahedra the Raviart-Thomas fluxes miss even a uniform flow. Trapezoids follow the same rule.
     """
     if (base := kind_of(plan.fem)) is TRIANGLE:
         return None
