@@ -144,8 +144,8 @@ def _graded(what: str, entry: Any, start: float, end: float) -> Floats:
         if narrowest > max(_NARROWEST * length, 2 * slack) and max(abs(ticks[0]), abs(ticks[-1] - length)) <= slack:
             return np.array([0, *ticks[1:-1], length])
     raise InputError(
-        f"{what} runs from {values[0]:.12g} to {values[-1]:.12g} and sums to {values.sum():.12g}. Give coordinates that "
-        f"rise from {start:.12g} to {end:.12g} with none repeated, or positive widths that sum to {length:.12g}."
+        f"{what} runs from {values[0]:.12g} to {values[-1]:.12g} and sums to {values.sum():.12g}. Give coordinates "
+        f"that rise from {start:.12g} to {end:.12g} with none repeated, or positive widths that sum to {length:.12g}."
     )
 
 

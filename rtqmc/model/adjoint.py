@@ -28,15 +28,16 @@ from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch
 
-_LOADS = ("source", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
+_LOADS = ("source", "pumping", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
 
 
 class Partials:
     """The partial derivatives of a number by what it reads of a `batch`. Each has a last axis of B samples, or of 1.
 
     `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
-    "secondary" field, the "exchange_flows", the "residuals" of all the trace's unknowns, and the loads "source" and
-    "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other than the quadrature points.
+    "secondary" field, the "exchange_flows", the "residuals" of all the trace's unknowns, and the loads "source",
+    "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other than the
+    quadrature points.
     """
 
     def __init__(self, batch: Batch) -> None:

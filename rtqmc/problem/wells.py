@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Ints
-from rtqmc.base.checks import checked_table, coordinates
+from rtqmc.base.checks import checked_table, coordinates, number_above
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
 from rtqmc.fields.data import check_data
@@ -23,10 +23,12 @@ class Well:
     at: tuple[float, ...] | None
     region: str | None
     cells: Ints
+    radius: float | None = None
 
     def describe(self) -> dict[str, Any]:
         """The well as a study file gives it."""
-        return {"pumping": self.pumping} | ({"region": self.region} if self.at is None else {"at": list(self.at)})
+        place = {"region": self.region} if self.at is None else {"at": list(self.at)}
+        return {"pumping": self.pumping, **place} | ({} if self.radius is None else {"radius": self.radius})
 
 
 def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
@@ -36,7 +38,9 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):
-            keys = checked_table(entry, ("at", "region", "pumping"), ["pumping"], {"rate": "pumping", "q": "pumping"})
+            keys = checked_table(
+                entry, ("at", "region", "pumping", "radius"), ["pumping"], {"rate": "pumping", "q": "pumping"}
+            )
             wells[name] = _well(keys, mesh, walls)
     return wells
 
@@ -49,7 +53,10 @@ def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
         )
     if ("at" in keys) == ("region" in keys):
         raise InputError('give exactly one of at = [x, y] and region = "name".')
+    radius = number_above("radius", keys["radius"]) if "radius" in keys else None
+    if radius and ("region" in keys or mesh.dim != 2):
+        raise InputError("radius is for a well at a point of a 2D mesh. Leave it out.")
     if "region" in keys:
         return Well(pumping, None, keys["region"], mesh.region(keys["region"]))
     at = coordinates("at", keys["at"], 1, "[2900, 1600]")
-    return Well(pumping, at, None, cells_at(mesh, np.array(at), walls))
+    return Well(pumping, at, None, cells_at(mesh, np.array(at), walls), radius)
