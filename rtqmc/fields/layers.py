@@ -1,5 +1,7 @@
 """Meshes of layers, whose surfaces are data on a plan or a line."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
