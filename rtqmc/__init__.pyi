@@ -15,7 +15,7 @@ from .fields.gridded import CellValues
 from .fields.measurements import Measurements
 from .fields.modes import Sine
 from .fields.raster import Raster
-from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
+from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, outline_mesh, read_mesh
 from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
@@ -120,6 +120,7 @@ __all__ = [
     "integrate",
     "lattices",
     "load_result",
+    "outline_mesh",
     "read_mesh",
     "read_study",
     "sample_parameters",

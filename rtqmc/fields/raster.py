@@ -178,8 +178,17 @@ class Raster(Gridded):
 
 
 def require_one_system(mesh: Mesh, *holders: object) -> None:
-    """Refuse rasters in different coordinate systems, wherever they are in these data, tables and dataclasses."""
+    """Refuse rasters whose systems differ from the mesh's or each other's, in any data, tables and dataclasses."""
     by_system = {raster.system: raster for raster in _rasters_in(holders) if raster.system}
+    for raster in by_system.values() if mesh.crs else ():
+        from rtqmc.mesh.gis.systems import parsed
+
+        own, pixel = parsed(mesh.crs).to_wkt(), np.linalg.norm(raster.transform[:, :2], axis=0).min()
+        if shift_between(own, raster.system, np.resize(mesh.bounds.mean(axis=0), 2)) > _SAME_SYSTEM * pixel:
+            raise InputError(
+                f"{raster.file} is in {name_of(raster.system)}, and the mesh is in {name_of(own)}. "
+                "Reproject the raster, or give the mesh its crs."
+            )
     for first, second in itertools.combinations(by_system.values(), 2):
         pixel = min(np.linalg.norm(raster.transform[:, :2], axis=0).min() for raster in (first, second))
         if shift_between(first.system, second.system, np.resize(mesh.bounds.mean(axis=0), 2)) > _SAME_SYSTEM * pixel:

@@ -28,6 +28,9 @@ from rtqmc.mesh.repair import repaired
 from rtqmc.mesh.selection import Predicate, Selection, Selector
 from rtqmc.mesh.topology import cell_parts, junction_count
 
+LOCAL = "local"  # as a crs: plain lengths, in no coordinate system
+REST = "rest"  # as a condition: whatever has no other name
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
@@ -39,7 +42,8 @@ class Mesh:
     `cell_arrays` holds the file's arrays with one number a cell, and `numberings` the meshes that it was refined from.
 
     `frame` says how its coordinates lie in those of its file. `selections` holds the conditions behind any names, by
-    "regions" or "boundaries" and the name, so that a finer mesh can follow them more closely.
+    "regions" or "boundaries" and the name, so that a finer mesh can follow them more closely. `crs` is the coordinate
+    system, as a code such as "EPSG:25832" or as WKT, or None.
 
     >>> import rtqmc
     >>> mesh = rtqmc.box_mesh([[0, 0], [4, 2]], [4, 2]).with_regions({"clay": "y < 1"})
@@ -55,6 +59,7 @@ class Mesh:
     cell_arrays: Mapping[str, Floats] = field(default_factory=dict)
     numberings: tuple[Numbering, ...] = ()
     selections: Mapping[tuple[str, str], Selection] = field(default_factory=dict)
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "regions", NamedSets(self.regions))
@@ -67,7 +72,7 @@ class Mesh:
         # A function may not pickle, so its name then keeps the cells that it has.
         selections = {key: each for key, each in self.selections.items() if isinstance(each.predicate, str)}
         sets = self.regions, self.boundaries
-        return Mesh, (bare, self.frame, *sets, self.repairs, self.cell_arrays, self.numberings, selections)
+        return Mesh, (bare, self.frame, *sets, self.repairs, self.cell_arrays, self.numberings, selections, self.crs)
 
     def __repr__(self) -> str:
         names = f"regions={list(self.regions)}, boundaries={list(self.boundaries)}"
@@ -199,12 +204,26 @@ class Mesh:
         """Return whether `boundary` knows the name."""
         return spelled_as(name, self.boundaries) is not None or alias(name) in with_aliases(self.boundaries)
 
+    def with_crs(self, crs: str) -> Mesh:
+        """Say which projected system the coordinates are in, or "local" for none. No vertex moves."""
+        if crs == LOCAL:
+            return replace(self, crs=None)
+        from rtqmc.mesh.gis.systems import projected, require_true_lengths
+
+        crs = projected(crs)
+        if self.frame.axes[:2] == (0, 1):
+            require_true_lengths(crs, self.bounds.mean(axis=0)[:2])
+        return replace(self, crs=crs)
+
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace regions, each the cells whose centres satisfy a condition.
 
         A condition is an expression such as "y < 1000", or a function from points (dim, n) to n bools. One that the
-        cells fit badly draws a warning, as it does for boundaries and lines.
+        cells fit badly draws a warning, as it does for boundaries and lines. "rest" takes the cells of no other region.
         """
+        if rest := _rest_among(predicates):
+            named = self.with_regions({name: each for name, each in predicates.items() if name != rest})
+            return named._with_rest("regions", rest, np.arange(self.cell_count))
         selector, corners = selector_of(self), self.vertices[:, self.fem.t]
         added = selector.select("region", predicates, self.centres, "cell's centre")
         for name, cells in added.items():
@@ -215,6 +234,9 @@ class Mesh:
 
     def with_boundaries(self, predicates: Mapping[str, Predicate], interior: bool = False) -> Mesh:
         """Add or replace boundaries by conditions on the midpoints of outer facets; `interior` offers every facet."""
+        if rest := _rest_among(predicates):
+            named = self.with_boundaries({name: each for name, each in predicates.items() if name != rest}, interior)
+            return named._with_rest("boundaries", rest, _offered(self, "outer")[0])
         offered, midpoints = _offered(self, "all" if interior else "outer")
         among = "facet's midpoint" if interior else "outer facet's midpoint (a line inside goes under lines)"
         chosen = selector_of(self).select("boundary", predicates, midpoints, among)
@@ -244,6 +266,16 @@ class Mesh:
             selector.require_between_cells(name, predicate, self.vertices, self.fem.t)
             self._warn_if_misshapen(f"line {name!r}", predicate, added[name], inner)
         return self._with_selected("inner", added, predicates)
+
+    def _with_rest(self, key: str, name: str, offered: Ints) -> Mesh:
+        for other, members in getattr(self, key).items():
+            offered = offered if other == name else np.setdiff1d(offered, members)
+        if not offered.size:
+            raise InputError(f"{name!r} would be empty: the other {key} leave no rest. Remove it.")
+        # The others must keep their shapes on finer meshes, or they would no longer fit the rest.
+        selections = {place: each for place, each in self.selections.items() if place[0] != key}
+        sets: dict[str, Any] = {key: {**with_aliases(getattr(self, key)), name: offered}}
+        return replace(self, selections=selections, **sets)
 
     def _with_selected(self, among: str, added: Mapping[str, Ints], predicates: Mapping[str, Predicate]) -> Mesh:
         key, selections = "regions" if among == "cells" else "boundaries", dict(self.selections)
@@ -329,6 +361,15 @@ class Mesh:
         }
 
 
+def _rest_among(predicates: object) -> str | None:
+    """Return the name that is given as "rest", if there is one."""
+    entries = predicates.items() if isinstance(predicates, Mapping) else ()
+    names = [name for name, each in entries if spelled_as(each, [REST])]
+    if len(names) > 1:
+        raise InputError(f'both {names[0]!r} and {names[1]!r} are "{REST}". Give one of them a shape or a condition.')
+    return names[0] if names else None
+
+
 def selector_of(mesh: Mesh) -> Selector:
     """Return the selector for a mesh.
 
@@ -370,4 +411,4 @@ def submesh(mesh: Mesh, cells: Ints) -> Mesh:
     points = mesh.fem.p[:, used]
     low = points.min(axis=1, keepdims=True)
     frame = Frame(mesh.frame.axes, tuple(mesh.frame.embed(low + mesh.origin[:, None])[0].tolist()))
-    return Mesh(kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {})
+    return Mesh(kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {}, crs=mesh.crs)

@@ -12,6 +12,7 @@ from rtqmc.expressions import parse
 from rtqmc.mesh.cells import MEASURE_WORDS, facet_normals
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.resolution import is_resolved, scattered_means
+from rtqmc.mesh.shapes import is_shape
 
 Predicate = str | Callable[[Floats], Bools]
 """An expression such as "x == 0 and y < 5", or a function from points (dim, n) to n bools."""
@@ -42,8 +43,11 @@ class Selector:
         sets: dict[str, Ints] = {}
         for name, predicate in predicates.items():
             with located(f"{what} {name!r}"):
-                if not isinstance(name, str) or not (callable(predicate) or isinstance(predicate, str)):
-                    raise InputError("give a string as the name, and an expression or a function of x as the value.")
+                if not isinstance(name, str) or is_shape(predicate):
+                    raise InputError(
+                        "give a string as the name, and an expression or a function of x as the value. "
+                        "Only a mesh that is made from an outline can follow a shape."
+                    )
                 sets[name] = np.flatnonzero(self._holds(predicate, points))
             if not sets[name].size:
                 remedy = "Check its condition" if isinstance(predicate, str) else "Compare numbers with np.isclose"

@@ -13,6 +13,7 @@ from rtqmc.expressions import parse
 from rtqmc.fields.data import check_data
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
+from rtqmc.mesh.well_table import is_well_file, read_wells
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,11 @@ class Well:
 
 
 def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
-    """The wells of a table by name. None may lie on the facets that are `walls`."""
+    """The wells of a table by name, or of the file that it names. None may lie on the facets that are `walls`."""
     if not isinstance(table, Mapping | None):
         raise InputError(f"wells is {table!r}. Give a table, such as {{ north = {{ at = [29, 16], pumping = 2.0 }} }}.")
+    if is_well_file(table):
+        table = read_wells(table, mesh.crs, [])
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):

@@ -8,6 +8,7 @@ from typing import Any
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath
 from rtqmc.fields.data import is_gridded_table
+from rtqmc.mesh.shapes import is_gis_file
 
 _TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
 _STRING_OR_COMMENT = re.compile(
@@ -88,6 +89,13 @@ def beside(folder: Path, key: str, name: object) -> Path:
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"{key} is {name!r}. Give a path in quotes.")
     return folder / name if (folder / name).exists() else folder / name.replace("\\", "/")
+
+
+def shape_beside(folder: Path, shape: Any) -> Any:
+    """A shape or a table of wells, with the file that it names looked for from the study's `folder`."""
+    if isinstance(shape, dict) and isinstance(shape.get("file"), str):
+        return shape | {"file": beside(folder, "file", shape["file"])}
+    return beside(folder, "file", shape) if is_gis_file(shape) else shape
 
 
 def with_files_beside(folder: Path, value: Any) -> Any:

@@ -12,16 +12,16 @@ from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
 from rtqmc.fields.modes import Sine
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
+from rtqmc.mesh.outline import NAMINGS, outline_mesh, shapes_and_conditions
 from rtqmc.mesh.repair import check_merge
 from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.observation import Observation
 from rtqmc.outputs.point import Point
-from rtqmc.study.document import beside, with_files_beside
+from rtqmc.study.document import beside, shape_beside, with_files_beside
 
-SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell")}
+_OUTLINE = ("outline", "holes", "size", "size_at_wells", "size_at_lines", "tolerance")
+SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell"), "outline": _OUTLINE}
 """The ways to give a mesh, each with the keys that belong to it alone."""
-
-_NAMINGS = {"regions": Mesh.with_regions, "boundaries": Mesh.with_boundaries, "lines": Mesh.with_lines}
 
 _COEFFICIENTS = {"lognormal": Lognormal, "affine": Affine}
 _MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Matern, Exponential, Gaussian, Spherical)}
@@ -29,23 +29,37 @@ _MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Ma
 _MEASURED, _COLUMNS = ("value", "error", "names"), ("x", "y", "z", "value", "error", "name", "decimal")
 
 
-def mesh_of(section: object, folder: Path) -> Mesh:
+def mesh_of(section: object, folder: Path, wells: Any = None) -> Mesh:
     """The mesh of a study in `folder`. Names are put on after refining, so they follow their conditions closely."""
-    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", *_NAMINGS))
+    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", "crs", *NAMINGS))
     if sum(source in keys for source in SOURCES) != 1:
-        raise InputError('give exactly one of file = "mesh.msh", builtin = "square" and box = [[0, 0], [500, 300]].')
+        raise InputError(
+            'give exactly one of file = "mesh.msh", builtin = "square", box = [[0, 0], [500, 300]] and '
+            'outline = "site.shp".'
+        )
+    if ("outline" in keys) != ("size" in keys) or ("outline" not in keys and keys.keys() & _OUTLINE):
+        raise InputError(f'{", ".join(_OUTLINE)} go together. Give at least outline = "site.shp" and size = 100.')
     if ("box" in keys) != ("cells" in keys) or ("cell" in keys and "box" not in keys):
         raise InputError("box, cells and cell go together, as in box = [[0, 0], [500, 300]] and cells = [50, 30].")
     merge = check_merge(keys.get("merge"))
-    if "file" in keys:
+    if "outline" in keys:
+        shapes = {}
+        for key in keys.keys() & NAMINGS:
+            drawn, keys[key] = shapes_and_conditions(key, keys[key])
+            shapes[key] = {name: shape_beside(folder, shape) for name, shape in drawn.items()}
+        own = {key: shape_beside(folder, keys[key]) for key in (*_OUTLINE, "crs") if key in keys}
+        mesh = outline_mesh(**own, **shapes, wells=wells)
+    elif "file" in keys:
         mesh = read_mesh(beside(folder, "file", keys["file"]), merge=merge)
     elif "box" in keys:
         mesh = box_mesh(keys["box"], keys["cells"], keys.get("cell"))
     else:
         mesh = builtin_mesh(keys["builtin"])
+    if "crs" in keys:
+        mesh = mesh.with_crs(keys["crs"])
     is_adapted = "file" in keys and bool(mesh.numberings)
     as_read = mesh = mesh.refined(keys.get("refine", 0))
-    for key, naming in _NAMINGS.items():
+    for key, naming in NAMINGS.items():
         if key in keys:
             mesh = naming(mesh, keys[key])
     if is_adapted:

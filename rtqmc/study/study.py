@@ -28,7 +28,7 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
-from rtqmc.study.document import beside, override, parse_document, with_files_beside
+from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
 from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of, observation_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
@@ -139,12 +139,14 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             sampling = {key: getattr(options, key) for key in sampling}
         with located("[coefficient]"):
             coefficient = coefficient_of(sections["coefficient"], path.parent)
-        with located("[mesh]"):
-            mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
             data = with_files_beside(
                 path.parent, checked_table(sections["problem"], ("source", *CONDITION_TYPES, "wells"))
             )
+            if "wells" in data:
+                data["wells"] = shape_beside(path.parent, data["wells"])
+        with located("[mesh]"):
+            mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"))
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )
@@ -153,8 +155,8 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
         problem = Problem(
             mesh, coefficient, **data, random=sections["random"], observations=observations, output_inputs=used
         )
-        if "box" in sections["mesh"] and not (names_a_head(data) or problem.wells):
-            warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
+        if sections["mesh"].keys() & {"box", "outline"} and not (names_a_head(data) or problem.wells):
+            warn(DEFAULT_HEAD)  # these stand for a site. With wells, the problem has said so itself
         require_one_system(mesh, coefficient, problem.data, outputs)
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
