@@ -12,6 +12,7 @@ from .fields.anisotropy import Anisotropy
 from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
 from .fields.gridded import CellValues
+from .fields.line_values import LineValues
 from .fields.measurements import Measurements
 from .fields.modes import Sine
 from .fields.raster import Raster
@@ -77,6 +78,7 @@ __all__ = [
     "InputError",
     "Integral",
     "KarhunenLoeve",
+    "LineValues",
     "LinearSystem",
     "Lognormal",
     "Matern",

@@ -12,13 +12,15 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.base.files import to_json, write_json
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import BUILTIN_MESHES
+from rtqmc.mesh.write import write_mesh
 from rtqmc.outputs.descriptions import notes_on_prior
 from rtqmc.parallel import workers
 from rtqmc.qmc.sampling import named_lattice
-from rtqmc.report.folder import Folder, default_folder, open_folder
+from rtqmc.report.folder import Folder, default_folder, default_folders, open_folder
 from rtqmc.results.result import Result
 from rtqmc.study.document import parse_override
-from rtqmc.study.study import Study, read_study
+from rtqmc.study.kept_mesh import KeptMesh
+from rtqmc.study.study import Study, study_in
 
 DONE, TOLERANCE_NOT_REACHED = 0, 3
 _FLAGS = {
@@ -49,7 +51,11 @@ def load_study(options: Namespace, path: StrPath | None = None, needs_outputs: b
         overrides |= {"mesh.builtin": options.mesh} if is_builtin(options.mesh) else {"mesh.file": file}
     if (lattice := options.lattice) is not None:
         overrides["sampling.lattice"] = named_lattice(lattice) or str(Path(lattice).absolute())
-    study = read_study(path or options.study, overrides)
+    path, out = Path(path or options.study), getattr(options, "out", None)
+    folders = default_folders(path.stem) if out is None else [Path(out)]
+    # The folder's name depends on the mesh, so the mesh is found first, and written once the folder is open.
+    options.kept_mesh = KeptMesh([] if getattr(options, "overwrite", False) else folders)
+    study = study_in(path, overrides, options.kept_mesh)
     if needs_outputs and not study.outputs:
         raise InputError(f'{study.path}: no outputs are named. Add [outputs], such as energy = {{ kind = "energy" }}.')
     for repair in study.problem.mesh.repairs:
@@ -83,6 +89,9 @@ def named_folder(options: Namespace, name: str, study: Study, description: Mappi
     if path is None:
         path = default_folder(name, description, mesh, may_be_older=not (insists or options.overwrite))
     with open_folder(Path(path), description, mesh, options.overwrite, insists) as folder:
+        if options.kept_mesh.mesh is not None:
+            options.kept_mesh.write(folder.file)
+            write_mesh(folder.file("mesh.msh"), mesh)
         yield folder
     start = f"\nOpen the report: {folder.path / 'report.html'}" if folder.holds("report.html") else ""
     print(f"Files are in {folder.path}{start}", file=sys.stderr)

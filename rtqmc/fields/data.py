@@ -15,13 +15,14 @@ from rtqmc.base.checks import build, spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
 from rtqmc.fields.gridded import CellValues, Gridded
+from rtqmc.fields.line_values import LineValues
 from rtqmc.fields.raster import Raster
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
 
 Data = float | str | Callable[[Floats], ArrayLike] | Gridded
 RegionData = Data | Mapping[str, Data]
-GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues}
+GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues, "line": LineValues}
 
 
 def is_gridded_table(data: object) -> bool:

@@ -42,8 +42,8 @@ class Mesh:
     `cell_arrays` holds the file's arrays with one number a cell, and `numberings` the meshes that it was refined from.
 
     `frame` says how its coordinates lie in those of its file. `selections` holds the conditions behind any names, by
-    "regions" or "boundaries" and the name, so that a finer mesh can follow them more closely. `crs` is the coordinate
-    system, as a code such as "EPSG:25832" or as WKT, or None.
+    "regions" or "boundaries" and the name, so that a finer mesh can follow them more closely. `system` is the `crs`, or
+    "local" if the coordinates were declared to be in none.
 
     >>> import rtqmc
     >>> mesh = rtqmc.box_mesh([[0, 0], [4, 2]], [4, 2]).with_regions({"clay": "y < 1"})
@@ -59,7 +59,7 @@ class Mesh:
     cell_arrays: Mapping[str, Floats] = field(default_factory=dict)
     numberings: tuple[Numbering, ...] = ()
     selections: Mapping[tuple[str, str], Selection] = field(default_factory=dict)
-    crs: str | None = None
+    system: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "regions", NamedSets(self.regions))
@@ -72,7 +72,7 @@ class Mesh:
         # A function may not pickle, so its name then keeps the cells that it has.
         selections = {key: each for key, each in self.selections.items() if isinstance(each.predicate, str)}
         sets = self.regions, self.boundaries
-        return Mesh, (bare, self.frame, *sets, self.repairs, self.cell_arrays, self.numberings, selections, self.crs)
+        return Mesh, (bare, self.frame, *sets, self.repairs, self.cell_arrays, self.numberings, selections, self.system)
 
     def __repr__(self) -> str:
         names = f"regions={list(self.regions)}, boundaries={list(self.boundaries)}"
@@ -101,6 +101,11 @@ class Mesh:
     @property
     def dim(self) -> int:
         return len(self.frame.axes)
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system, if there is one: a code such as "EPSG:25832", or else WKT."""
+        return None if self.system == LOCAL else self.system
 
     @property
     def cell_type(self) -> str:
@@ -207,13 +212,13 @@ class Mesh:
     def with_crs(self, crs: str) -> Mesh:
         """Say which projected system the coordinates are in, or "local" for none. No vertex moves."""
         if crs == LOCAL:
-            return replace(self, crs=None)
+            return replace(self, system=LOCAL)
         from rtqmc.mesh.gis.systems import projected, require_true_lengths
 
         crs = projected(crs)
         if self.frame.axes[:2] == (0, 1):
-            require_true_lengths(crs, self.bounds.mean(axis=0)[:2])
-        return replace(self, crs=crs)
+            require_true_lengths(crs, self.bounds[:, :2].ravel())
+        return replace(self, system=crs)
 
     def with_regions(self, predicates: Mapping[str, Predicate]) -> Mesh:
         """Add or replace regions, each the cells whose centres satisfy a condition.
@@ -223,7 +228,7 @@ class Mesh:
         """
         if rest := _rest_among(predicates):
             named = self.with_regions({name: each for name, each in predicates.items() if name != rest})
-            return named._with_rest("regions", rest, np.arange(self.cell_count))
+            return _with_rest(named, "regions", rest, np.arange(self.cell_count))
         selector, corners = selector_of(self), self.vertices[:, self.fem.t]
         added = selector.select("region", predicates, self.centres, "cell's centre")
         for name, cells in added.items():
@@ -236,7 +241,7 @@ class Mesh:
         """Add or replace boundaries by conditions on the midpoints of outer facets; `interior` offers every facet."""
         if rest := _rest_among(predicates):
             named = self.with_boundaries({name: each for name, each in predicates.items() if name != rest}, interior)
-            return named._with_rest("boundaries", rest, _offered(self, "outer")[0])
+            return _with_rest(named, "boundaries", rest, _offered(self, "outer")[0])
         offered, midpoints = _offered(self, "all" if interior else "outer")
         among = "facet's midpoint" if interior else "outer facet's midpoint (a line inside goes under lines)"
         chosen = selector_of(self).select("boundary", predicates, midpoints, among)
@@ -266,16 +271,6 @@ class Mesh:
             selector.require_between_cells(name, predicate, self.vertices, self.fem.t)
             self._warn_if_misshapen(f"line {name!r}", predicate, added[name], inner)
         return self._with_selected("inner", added, predicates)
-
-    def _with_rest(self, key: str, name: str, offered: Ints) -> Mesh:
-        for other, members in getattr(self, key).items():
-            offered = offered if other == name else np.setdiff1d(offered, members)
-        if not offered.size:
-            raise InputError(f"{name!r} would be empty: the other {key} leave no rest. Remove it.")
-        # The others must keep their shapes on finer meshes, or they would no longer fit the rest.
-        selections = {place: each for place, each in self.selections.items() if place[0] != key}
-        sets: dict[str, Any] = {key: {**with_aliases(getattr(self, key)), name: offered}}
-        return replace(self, selections=selections, **sets)
 
     def _with_selected(self, among: str, added: Mapping[str, Ints], predicates: Mapping[str, Predicate]) -> Mesh:
         key, selections = "regions" if among == "cells" else "boundaries", dict(self.selections)
@@ -361,6 +356,18 @@ class Mesh:
         }
 
 
+def _with_rest(mesh: Mesh, key: str, name: str, offered: Ints) -> Mesh:
+    """Return the mesh with a name for those of the `offered` cells or facets that have no other."""
+    for other, members in getattr(mesh, key).items():
+        offered = offered if other == name else np.setdiff1d(offered, members)
+    if not offered.size:
+        raise InputError(f"{name!r} would be empty: the other {key} leave no rest. Remove it.")
+    # The others must keep their shapes on finer meshes, or they would no longer fit the rest.
+    selections = {place: each for place, each in mesh.selections.items() if place[0] != key}
+    sets: dict[str, Any] = {key: {**with_aliases(getattr(mesh, key)), name: offered}}
+    return replace(mesh, selections=selections, **sets)
+
+
 def _rest_among(predicates: object) -> str | None:
     """Return the name that is given as "rest", if there is one."""
     entries = predicates.items() if isinstance(predicates, Mapping) else ()
@@ -411,4 +418,6 @@ def submesh(mesh: Mesh, cells: Ints) -> Mesh:
     points = mesh.fem.p[:, used]
     low = points.min(axis=1, keepdims=True)
     frame = Frame(mesh.frame.axes, tuple(mesh.frame.embed(low + mesh.origin[:, None])[0].tolist()))
-    return Mesh(kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {}, crs=mesh.crs)
+    return Mesh(
+        kind_of(mesh.fem).make_fem(points - low, renumbered.reshape(corners.shape)), frame, {}, {}, system=mesh.system
+    )

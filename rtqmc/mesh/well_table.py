@@ -10,13 +10,13 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import checked_table, coordinates, finite_number
-from rtqmc.base.errors import InputError, located, warn
+from rtqmc.base.errors import InputError, located, quietly, warn
 from rtqmc.base.spreadsheets import NamedColumns
 from rtqmc.base.text import read_text
 from rtqmc.mesh.shapes import is_gis_file
 
 _MOST_WELLS = 10_000
-_COMMON = ("file", "name", "z", "pumping", "scale")
+_COMMON = ("file", "name", "z", "pumping", "scale", "radius", "screen")
 _Columns = tuple[list[str], Floats, dict[str, Floats]]  # names, positions (n, 2), and numbers by heading
 
 
@@ -29,8 +29,10 @@ def well_positions(table: Any, crs: str | None, notes: list[str]) -> dict[str, F
     """Return x and y of each well that is a point."""
     if not isinstance(table, Mapping | None):
         raise InputError(f"wells is {table!r}. Give a table, such as {{ north = {{ at = [29, 16] }} }}.")
+    with quietly():  # the problem reads the file again, and warns then
+        wells = read_wells(table, crs, notes) if is_well_file(table) else table or {}
     positions = {}
-    for name, entry in (read_wells(table, crs, notes) if is_well_file(table) else table or {}).items():
+    for name, entry in wells.items():
         if isinstance(entry, Mapping) and "at" in entry:
             if len(at := coordinates(f"wells.{name}: at", entry["at"], 1, "[2900, 1600]")) < 2:
                 raise InputError(f"wells.{name}: at is {entry['at']!r}. Give x and y.")
@@ -47,7 +49,11 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
         for key in {"name", "x", "y"} & set(keys):
             if not isinstance(keys[key], str):
                 raise InputError(f"{key} is {keys[key]!r}. Give a column's heading in quotes.")
-        given = {key: keys[key] for key in ("z", "pumping") if key in keys}
+        given = {key: keys[key] for key in ("z", "pumping", "radius") if key in keys}
+        if "screen" in keys:
+            if not isinstance(screen := keys["screen"], list | tuple) or len(screen) != 2:
+                raise InputError(f'screen is {screen!r}. Give two headings or levels, such as ["Bottom", "Top"].')
+            given |= {"screen's bottom": screen[0], "screen's top": screen[1]}
         headings = [value for value in given.values() if isinstance(value, str)]
         names, positions, columns = _points(keys, headings, crs, notes) if is_gis else _rows(keys, headings)
         values = {
@@ -65,7 +71,10 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
                 "give scale = -1. If they do inject, give scale = 1."
             )
         places = np.column_stack([positions, values["z"]]) if "z" in values else positions
-        return {name: {"at": places[row].tolist(), "pumping": float(rates[row])} for row, name in enumerate(names)}
+        entries = {"at": places, "pumping": rates} | ({"radius": values["radius"]} if "radius" in keys else {})
+        if "screen" in keys:
+            entries["screen"] = np.column_stack([values["screen's bottom"], values["screen's top"]])
+        return {name: {key: each[row].tolist() for key, each in entries.items()} for row, name in enumerate(names)}
 
 
 def _rows(keys: Mapping[str, Any], headings: list[str]) -> _Columns:

@@ -88,6 +88,7 @@ class Problem:
         leakage: The same per unit of the cells' measure: one entry for the whole mesh, or a table by region.
         barriers: A conductance by interior line. The flux across it is that times the jump of u, so 0 is a tight wall.
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
+            Or `{"file": path, "name": column, "pumping": column}`, for a table or the points of a GIS file.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", or "uniform" with "low" and "high".
         observations: An `Observation` by name. Estimates are then those of the posterior; `prior` leaves them out.

@@ -35,7 +35,7 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
     if not isinstance(table, Mapping | None):
         raise InputError(f"wells is {table!r}. Give a table, such as {{ north = {{ at = [29, 16], pumping = 2.0 }} }}.")
     if is_well_file(table):
-        table = read_wells(table, mesh.crs, [])
+        table = read_wells(table, mesh.system, [])
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):

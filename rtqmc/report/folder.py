@@ -18,6 +18,7 @@ from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.qmc.checkpoint import as_begun, changes, differences
 
 MARKER = "rtqmc-study.json"
+_RESULTS = Path("results")
 _OWN_STEMS = ("convergence", "solution", "distributions")
 _LONGEST_NAME = 60
 _DAMAGED = (ValueError, KeyError, TypeError)  # what reading a marker may raise
@@ -30,10 +31,19 @@ def file_stem(name: str) -> str:
     return stem if stem == name and not _WINDOWS_DEVICES.fullmatch(stem) else f"{stem or 'output'}-{_digest(name)}"
 
 
+def _folder_stem(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:_LONGEST_NAME]
+
+
+def default_folders(name: str) -> list[Path]:
+    """The folders under `results/` that any command may have made for a study of this name."""
+    return sorted(_RESULTS.glob(f"{_folder_stem(name)}*"))
+
+
 def default_folder(name: str, study: Mapping[str, Any], mesh: Mesh, may_be_older: bool) -> Path:
     """A folder under `results/`, named by the study and a short hash; or the one that an earlier release named."""
-    stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:_LONGEST_NAME]
-    path, study = Path("results") / f"{stem}-{_digest(study)}", json.loads(json.dumps(study))
+    stem = _folder_stem(name)
+    path, study = _RESULTS / f"{stem}-{_digest(study)}", json.loads(json.dumps(study))
     if may_be_older and not path.exists():
         for older in sorted(path.parent.glob(f"{stem}-{'?' * 8}")):
             with suppress(*_DAMAGED):

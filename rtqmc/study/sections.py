@@ -18,6 +18,7 @@ from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.observation import Observation
 from rtqmc.outputs.point import Point
 from rtqmc.study.document import beside, shape_beside, with_files_beside
+from rtqmc.study.kept_mesh import KeptMesh
 
 _OUTLINE = ("outline", "holes", "size", "size_at_wells", "size_at_lines", "tolerance")
 SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "cell"), "outline": _OUTLINE}
@@ -29,9 +30,11 @@ _MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Ma
 _MEASURED, _COLUMNS = ("value", "error", "names"), ("x", "y", "z", "value", "error", "name", "decimal")
 
 
-def mesh_of(section: object, folder: Path, wells: Any = None) -> Mesh:
+def mesh_of(section: object, folder: Path, wells: Any, kept: KeptMesh) -> Mesh:
     """The mesh of a study in `folder`. Names are put on after refining, so they follow their conditions closely."""
-    keys = checked_table(section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", "crs", *NAMINGS))
+    keys = checked_table(
+        section, (*(key for own in SOURCES.values() for key in own), "refine", "merge", "crs", *NAMINGS)
+    )
     if sum(source in keys for source in SOURCES) != 1:
         raise InputError(
             'give exactly one of file = "mesh.msh", builtin = "square", box = [[0, 0], [500, 300]] and '
@@ -48,7 +51,8 @@ def mesh_of(section: object, folder: Path, wells: Any = None) -> Mesh:
             drawn, keys[key] = shapes_and_conditions(key, keys[key])
             shapes[key] = {name: shape_beside(folder, shape) for name, shape in drawn.items()}
         own = {key: shape_beside(folder, keys[key]) for key in (*_OUTLINE, "crs") if key in keys}
-        mesh = outline_mesh(**own, **shapes, wells=wells)
+        arguments = own | shapes | {"wells": wells}
+        mesh = kept.choose(outline_mesh(**arguments), arguments)
     elif "file" in keys:
         mesh = read_mesh(beside(folder, "file", keys["file"]), merge=merge)
     elif "box" in keys:

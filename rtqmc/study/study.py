@@ -29,6 +29,7 @@ from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
+from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of, observation_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
@@ -119,6 +120,11 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
     >>> read_study(path, {"coefficient.modes.count": 10}).problem.dimension
     10
     """
+    return study_in(path, overrides, KeptMesh())
+
+
+def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh) -> Study:
+    """`read_study`, on the mesh that an earlier run has `kept`, if there is one."""
     path, text, overrides = Path(path), read_text(path), overrides or {}
     document = parse_document(text, path)
     with located(path):
@@ -146,7 +152,7 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             if "wells" in data:
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
-            mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"))
+            mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )

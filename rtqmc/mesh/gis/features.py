@@ -18,10 +18,11 @@ from rtqmc.base.checks import checked_table, choices, coordinates, one_of
 from rtqmc.base.errors import InputError, located
 from rtqmc.base.text import read_bytes, read_text
 from rtqmc.mesh.gis.systems import could_be_degrees, parsed, transformed, utm_zone
-from rtqmc.mesh.limits import LARGEST_COORDINATE, LARGEST_FILE
+from rtqmc.mesh.limits import LARGEST_COORDINATE
 from rtqmc.mesh.mesh import LOCAL
 from rtqmc.mesh.shapes import SUFFIXES
 
+_LARGEST_TEXT = 2**30
 # GDAL goes by a file's contents, and some of its other formats name further files or addresses to open.
 _SIGNATURES = {".shp": b"\x00\x00\x27\x0a", ".gpkg": b"SQLite format 3\x00"}
 
@@ -53,10 +54,10 @@ class Features:
         return replace(self, geometries=self.geometries[chosen], numbers=self.numbers[chosen], columns=columns)
 
     def in_system(self, crs: str | None, notes: list[str]) -> np.ndarray:
-        """Return the geometries in the mesh's system, and note what that took."""
-        bounds = shapely.total_bounds(self.geometries)
+        """Return the geometries without z in the mesh's system, and note what that took."""
+        flat, bounds = shapely.force_2d(self.geometries), shapely.total_bounds(self.geometries)
         if crs == LOCAL:
-            return self.geometries
+            return flat
         if self.system is None:
             # Typed numbers near the origin, such as a unit square's, are plainly lengths.
             is_far = np.abs(bounds).max() > 5 * (bounds[2:] - bounds[:2]).max()
@@ -69,16 +70,16 @@ class Features:
             if self.file:
                 taken = f"to be in {parsed(crs).name}" if crs else "as lengths"
                 notes.append(f"{self.file} names no coordinate system, so its coordinates were taken {taken}.")
-            return self.geometries
+            return flat
         if crs is None and self.system.is_geographic:
             raise InputError(
                 f"{self.file} is in degrees, and the mesh needs lengths. Give the mesh a projected system, such as "
                 f'{utm_zone(*bounds[:2])}. If its numbers are lengths after all, give crs = "{LOCAL}".'
             )
         if crs is None or self.system.equals(target := parsed(crs), ignore_axis_order=True):
-            return self.geometries
+            return flat
         notes.append(f"Took {self.file} from {self.system.name} to {target.name}.")
-        return transformed(self.geometries, self.system, target)
+        return transformed(flat, self.system, target)
 
 
 def read_features(shape: Any, *, closed: bool = False) -> Features:
@@ -137,7 +138,7 @@ def _through_gdal(path: Path, layer: object) -> Features:
     import pyogrio.raw
 
     signature = _SIGNATURES[path.suffix.lower()]
-    if not read_bytes(path, LARGEST_FILE).startswith(signature):
+    if read_bytes(path, count=len(signature)) != signature:
         raise InputError(f"{path.name} is not the kind of file that its name says. Export it again.")
     try:
         with warnings.catch_warnings():
@@ -146,9 +147,7 @@ def _through_gdal(path: Path, layer: object) -> Features:
             if layer is None and len(layers) != 1:
                 raise InputError(f"{path.name} has {len(layers)} layers. Give {{ file, layer }}. {choices(layers)}")
             name = layers[0] if layer is None else one_of("layer", layer, layers)
-            about, numbers, shapes, columns = pyogrio.raw.read(
-                path.absolute(), layer=name, force_2d=True, return_fids=True
-            )
+            about, numbers, shapes, columns = pyogrio.raw.read(path.absolute(), layer=name, return_fids=True)
             geometries = shapely.from_wkb(shapes)
     except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
         raise InputError(
@@ -163,7 +162,7 @@ def _through_gdal(path: Path, layer: object) -> Features:
 def _geojson(path: Path, layer: object) -> Features:
     if layer is not None:
         raise InputError(f"{path.name} has no layers. Remove layer.")
-    text = read_text(path)
+    text = read_text(path, _LARGEST_TEXT)
     try:
         document = json.loads(text)
         entries = document.get("features", [document if document["type"] == "Feature" else {"geometry": document}])
@@ -172,10 +171,10 @@ def _geojson(path: Path, layer: object) -> Features:
         names = dict.fromkeys(name for row in rows for name in row)
         columns = {name: np.fromiter((row.get(name) for row in rows), object) for name in names}
         named = document.get("crs") and document["crs"]["properties"]["name"]
-        flat = shapely.force_2d(np.array(geometries, dtype=object))
+        shapes = np.array([each or None for each in geometries], dtype=object)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path.name} is not valid GeoJSON ({error!r:.100}). Export it again.") from None
     # The standard says degrees, but many programs write a map's coordinates and name no system.
-    fits = (np.abs(shapely.get_coordinates(flat)) <= [360, 90]).all()
+    fits = (np.abs(shapely.get_coordinates(shapes)) <= [360, 90]).all()
     system = parsed(named) if named else parsed("OGC:CRS84") if fits else None
-    return Features(path.name, flat, np.arange(len(flat)), columns, system)
+    return Features(path.name, shapes, np.arange(len(shapes)), columns, system)

@@ -44,7 +44,7 @@ def mesh_of_shapes(
     sizes: tuple[float, float, float],
     tolerance: float | None,
 ) -> Mesh:
-    """Return the mesh of shapes by key and name, the outline first. `sizes` are those in general, at wells and lines."""
+    """Return the mesh of shapes by key and name, the outline first. `sizes` are overall, at wells and at lines."""
     notes: list[str] = []
     shapes, system = _read(given, crs, notes)
     positions = well_positions(wells, system, notes)
@@ -72,7 +72,7 @@ def mesh_of_shapes(
     mesh = plan.named(Mesh.from_arrays(vertices.T, triangles.T, merge=False))
     if (parts := mesh.parts.max() + 1) > 1:
         notes.append(f"The outline has {parts} separate parts, and all were meshed.")
-    return replace(mesh, repairs=(*dict.fromkeys(notes), *mesh.repairs), crs=None if system == LOCAL else system)
+    return replace(mesh, repairs=(*dict.fromkeys(notes), *mesh.repairs), system=system)
 
 
 def _read(given: Mapping[tuple[str, str], Any], crs: Any, notes: list[str]) -> tuple[list[_Shape], str | None]:
@@ -97,7 +97,7 @@ def _read(given: Mapping[tuple[str, str], Any], crs: Any, notes: list[str]) -> t
                 features = replace(features, geometries=features.in_system(crs, notes))
             _fill(shape, features, outline.area, notes)
             if shape is outline and crs not in (None, LOCAL):
-                require_true_lengths(crs, shapely.get_coordinates(shape.area.centroid)[0])
+                require_true_lengths(crs, np.array(shape.area.bounds))
     return [shape for shape, _ in read], crs
 
 
@@ -119,12 +119,12 @@ def _fill(shape: _Shape, features: Features, outline: shapely.Geometry, notes: l
             part = shapely.Polygon(part)
         if part.geom_type == "Polygon" and shape.key != "lines":
             areas.append(part := _valid(part, features.label(owner), notes))
-            if shape.key == "holes" and (share := part.intersection(outline).area / outline.area) > 0.5:
-                if not outline.contains_properly(part):
-                    raise InputError(
-                        f"{where} covers {share:.0%} of the outline and reaches its edge, so it is hardly a hole. "
-                        "Choose the holes with { file, where }, or give that feature as the outline."
-                    )
+            share = part.intersection(outline).area / outline.area if shape.key == "holes" else 0
+            if share > 0.5 and not outline.contains_properly(part):
+                raise InputError(
+                    f"{where} covers {share:.0%} of the outline and reaches its edge, so it is hardly a hole. "
+                    "Choose the holes with { file, where }, or give that feature as the outline."
+                )
         elif part.geom_type != "Point" and shape.key not in _AREAS:
             lines.append(part.boundary if part.geom_type == "Polygon" else part)
         else:
@@ -298,16 +298,48 @@ class _Plan:
         self._find_domain()
         return np.array(corners, dtype=int)
 
+    def _zones(self) -> dict[str, Bools]:
+        """Return the faces of each region. Lines that cross a sliver can prop it open, so it is given to one side."""
+        shapes = {shape.name: index for index, shape in enumerate(self.shapes) if shape.key == "regions"}
+        zones = {name: self._inside(index, self._seeds) & self._is_meshed for name, index in shapes.items()}
+        if not zones:
+            return zones
+        drawn = np.array([self.shapes[index].area for index in shapes.values()])
+        members, reach = np.array(list(zones.values())), self.tolerance
+        for pattern in np.unique(members[:, self._is_meshed], axis=1).T:
+            is_alike = self._is_meshed & (pattern == members.T).all(axis=1)
+            for part in shapely.get_parts(shapely.union_all(self._faces[is_alike])) if pattern.sum() != 1 else ():
+                if not part.buffer(-_NEAR_MISS * reach / 2).is_empty:
+                    continue
+                near = shapely.intersection(drawn, part.buffer(2 * reach))
+                if pattern.any():
+                    is_sliver = not shapely.intersection_all(near[pattern]).buffer(-reach / 2).intersects(part)
+                else:
+                    is_sliver = shapely.union_all(near).buffer(reach).covers(part) and part.buffer(-reach).is_empty
+                shares = shapely.area(near) * (pattern if pattern.any() else 1)
+                name, fault = list(zones)[shares.argmax()], "an overlap" if pattern.any() else "a gap"
+                if is_sliver:
+                    faces = is_alike & shapely.contains_xy(part, *self._seeds.T)
+                    for other, zone in zones.items():
+                        zone[faces] = other == name
+                    self.notes.append(f"Gave {fault} of area {part.area:.3g} at {_place(part)} to regions.{name}.")
+                elif shares.any():
+                    warn(
+                        f"regions.{name} has {fault} beside it at {_place(part)}, which is narrow but over the "
+                        f"tolerance of {reach:.3g}, so it was left. If it is a sliver, raise that."
+                    )
+        return zones
+
     def named(self, mesh: Mesh) -> Mesh:
         """Return the mesh with the shapes' names."""
-        graph, regions, boundaries = self.graph, {}, {}
+        graph, zones, regions, boundaries = self.graph, self._zones(), {}, {}
         ends = mesh.vertices.T[mesh.fem.facets.T]
         middles, is_outer = ends.mean(axis=1), mesh.fem.f2t[1] < 0
         facets, segments = shapely.STRtree(graph.lines).query(shapely.points(middles), "dwithin", graph.exact)
         for index, shape in enumerate(self.shapes):
             on = np.isin(np.arange(len(middles)), facets[self._of(index)[segments]])
             if shape.key == "regions":
-                area = shapely.union_all(self._faces[self._inside(index, self._seeds)])
+                area = shapely.union_all(self._faces[zones[shape.name]])
                 regions[shape.name] = np.flatnonzero(shapely.contains_xy(area, *mesh.centres))
             elif shape.key == "lines":
                 boundaries[shape.name] = np.flatnonzero(on)

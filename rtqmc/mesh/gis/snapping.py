@@ -1,6 +1,7 @@
 """Join paths that nearly meet into a planar graph, whose segments meet only at their ends."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -19,7 +20,7 @@ def thinned(path: Floats, tolerance: float, short: float, kept_near: shapely.Geo
     is_long, is_near = shapely.length(segments) >= short, shapely.dwithin(segments, kept_near, tolerance)
     stops = np.flatnonzero(np.r_[True, (is_long[:-1] & is_long[1:]) | is_near[:-1] | is_near[1:], True])
     pieces = [path[:1]]
-    for start, end in zip(stops[:-1], stops[1:], strict=True):
+    for start, end in pairwise(stops):
         piece = path[start : end + 1]
         if len(piece) > 2:
             piece = shapely.get_coordinates(shapely.LineString(piece).simplify(tolerance / 4))

@@ -46,8 +46,11 @@ def could_be_degrees(bounds: Floats) -> bool:
     return bool((np.abs(bounds) <= [360, 90] * 2).all() and (bounds[2:] - bounds[:2]).max() < _WIDEST_IN_DEGREES)
 
 
-def require_true_lengths(crs: str, point: Floats) -> None:
-    """Refuse a system that stretches the ground at a point, as Web Mercator does."""
+def require_true_lengths(crs: str, bounds: Floats) -> None:
+    """Refuse a system that stretches the ground in a box (x0, y0, x1, y1), as Web Mercator does."""
+    point = (bounds[:2] + bounds[2:]) / 2
+    if could_be_degrees(bounds):
+        raise InputError(f"crs is a projected system, but {point_text(point)} looks like degrees. Give lengths in it.")
     projection = pyproj.Proj(system := parsed(crs))
     place = projection(*point, inverse=True)
     if not np.isfinite(place).all():

@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pythoncdt as cdt
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.mesh.gis.snapping import cross
+from rtqmc.mesh.topology import components
 
-GROWTH = 0.25  # of the size, for each unit of distance from a well or a line
+_GROWTH = 0.25  # of the size, for each unit of distance from a well or a line
 _SMALLEST_ANGLE = np.radians(25)
 _LARGEST_RADIUS = 0.72  # of a circumcircle, over the size. An equilateral triangle has 0.58
-_SMOOTHINGS = 4
+_SMOOTHINGS = 3
 
 
 class Sizes:
@@ -28,8 +27,8 @@ class Sizes:
     def __call__(self, points: Floats) -> Floats:
         sizes = np.full(len(points), self.largest)
         for tree, size in self._finer:
-            distances = tree.query(points, distance_upper_bound=self.largest / GROWTH)[0]
-            sizes = np.minimum(sizes, size + GROWTH * np.maximum(distances - size / 2, 0))
+            distances = tree.query(points, distance_upper_bound=self.largest / _GROWTH)[0]
+            sizes = np.minimum(sizes, size + _GROWTH * np.maximum(distances - size / 2, 0))
         return sizes
 
 
@@ -43,21 +42,20 @@ def triangulate(
     points, segments = _divided(points, segments, sizes)
     fixed = len(points)
     points = np.vstack([points, _spaced(_lattice(domain, sizes), points, domain, sizes)])
+    triangulation = _delaunay(points, segments)
     while True:
-        triangulation = _delaunay(points, segments)
-        triangles = _corners(triangulation)[_is_within(domain, points, segments, triangulation)]
-        centres, radii = _circumcircles(points[triangles])
-        excess = radii / sizes(points[triangles].mean(axis=1))
+        corners = points[_triangles(triangulation)]
+        centres, radii = _circumcircles(corners)
+        excess = radii / sizes(corners.mean(axis=1))
         worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > _LARGEST_RADIUS)]
         if not len(added := _spaced(centres[worst_first], points, domain, sizes)):
             break
         points = np.vstack([points, added])
+        triangulation.insert_vertices(np.ascontiguousarray(added))
     for _ in range(_SMOOTHINGS):
-        points[fixed:] = _smoothed(points, triangles, sizes)[fixed:]
+        points[fixed:] = _smoothed(points, _triangles(triangulation), sizes)[fixed:]
         triangulation = _delaunay(points, segments)
-        is_within = _is_within(domain, points, segments, triangulation)
-        triangles = _corners(triangulation)[is_within]
-    outside = set(np.flatnonzero(~is_within).tolist())
+    outside = set(np.flatnonzero(~_is_within(domain, points, segments, triangulation)).tolist())
     most = 10**6 + len(points)
     triangulation.refine_triangles(most, cdt.RefinementCriterion.SMALLEST_ANGLE, _SMALLEST_ANGLE, outside, shortest)
     vertices = triangulation.vertices_array()[3:]
@@ -125,17 +123,21 @@ def _corners(triangulation: cdt.Triangulation) -> Ints:
     return triangulation.triangles_array()["vertices"].astype(int) - 3
 
 
+def _triangles(triangulation: cdt.Triangulation) -> Ints:
+    corners = _corners(triangulation)
+    return corners[(corners >= 0).all(axis=1)]
+
+
 def _is_within(domain: shapely.Geometry, points: Floats, segments: Ints, triangulation: cdt.Triangulation) -> Bools:
     """Return which triangles lie in the domain.
 
-    Rounding leaves flat triangles along straight edges, so the largest one decides for all that no segment parts from it.
+    Rounding leaves flat triangles along straight edges, so between segments the largest triangle decides for all.
     """
     corners, count = _corners(triangulation), len(points) + 3
     neighbours = triangulation.triangles_array()["neighbors"].astype(int)
     sides = np.sort(np.stack([corners, np.roll(corners, -1, axis=1)], axis=2), axis=2) @ [count, 1]
     is_open = (neighbours != cdt.NO_NEIGHBOR) & ~np.isin(sides, np.sort(segments, axis=1) @ [count, 1])
-    links = coo_array((np.ones(is_open.sum()), (np.nonzero(is_open)[0], neighbours[is_open])), (len(corners),) * 2)
-    parts = connected_components(links, directed=False)[1]
+    parts = components(len(corners), np.array([np.nonzero(is_open)[0], neighbours[is_open]]))
     largest_first = np.argsort(-_areas(points[corners]))
     deciding = corners[largest_first[np.unique(parts[largest_first], return_index=True)[1]]]
     is_inside = shapely.contains_xy(domain, *points[deciding].mean(axis=1).T)
