@@ -49,7 +49,7 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
         for key in {"name", "x", "y"} & set(keys):
             if not isinstance(keys[key], str):
                 raise InputError(f"{key} is {keys[key]!r}. Give a column's heading in quotes.")
-        given = {key: keys[key] for key in ("z", "pumping", "radius") if key in keys}
+        given: dict[str, Any] = {key: keys[key] for key in ("z", "pumping", "radius") if key in keys}
         if "screen" in keys:
             if not isinstance(screen := keys["screen"], list | tuple) or len(screen) != 2:
                 raise InputError(f'screen is {screen!r}. Give two headings or levels, such as ["Bottom", "Top"].')
@@ -95,7 +95,8 @@ def _points(keys: Mapping[str, Any], headings: list[str], crs: str | None, notes
     from rtqmc.mesh.gis.features import attribute_text, read_features
 
     features = read_features({key: keys[key] for key in ("file", "where", "layer") if key in keys})
-    positions, columns = [], {heading: np.zeros(len(features.numbers)) for heading in headings}
+    positions = []
+    columns: dict[str, Floats] = {heading: np.zeros(len(features.numbers)) for heading in headings}
     for row, geometry in enumerate(features.in_system(crs, notes)):
         with located(features.label(row)):
             point, *others = getattr(geometry, "geoms", [geometry])

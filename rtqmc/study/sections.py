@@ -51,7 +51,7 @@ def mesh_of(section: object, folder: Path, wells: Any, kept: KeptMesh) -> Mesh:
             drawn, keys[key] = shapes_and_conditions(key, keys[key])
             shapes[key] = {name: shape_beside(folder, shape) for name, shape in drawn.items()}
         own = {key: shape_beside(folder, keys[key]) for key in (*_OUTLINE, "crs") if key in keys}
-        arguments = own | shapes | {"wells": wells}
+        arguments: dict[str, Any] = own | shapes | {"wells": wells}
         mesh = kept.choose(outline_mesh(**arguments), arguments)
     elif "file" in keys:
         mesh = read_mesh(beside(folder, "file", keys["file"]), merge=merge)

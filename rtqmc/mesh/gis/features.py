@@ -37,7 +37,7 @@ class Features:
     columns: Mapping[str, np.ndarray]
     system: pyproj.CRS | None = None
 
-    def label(self, index: int) -> str:
+    def label(self, index: int | np.integer) -> str:
         """Return the words that name a feature in a message."""
         if not self.file:
             return "the typed shape"

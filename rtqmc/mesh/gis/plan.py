@@ -161,6 +161,11 @@ def _place(geometry: shapely.Geometry) -> str:
     return point_text(shapely.get_coordinates(geometry)[0])
 
 
+def _warn_of(cases: list[str]) -> None:
+    if cases:
+        warn(cases[0] + (f" There are {len(cases) - 1} more such places." if cases[1:] else ""))
+
+
 class _Plan:
     """The shapes as one planar graph, with the `domain` that is to be meshed."""
 
@@ -229,7 +234,7 @@ class _Plan:
                 f"of {self.tolerance:.3g}. Check its coordinates and their system."
             )
         # Each part counts: a thin wall may belong to the same region as a wide zone.
-        kept = shapely.union_all(self._faces[is_inside])
+        kept, losses = shapely.union_all(self._faces[is_inside]), []
         for part in shapely.get_parts(shape.area):
             lost = part.difference(kept)
             if lost.area > _MOST_CHANGE * part.area and lost.intersects(self.shapes[0].area):
@@ -238,10 +243,11 @@ class _Plan:
                         f"{shape} is too thin at {_place(lost)} for the tolerance of {self.tolerance:.3g}. "
                         "Give a smaller tolerance."
                     )
-                warn(
+                losses.append(
                     f"a part of {shape} at {_place(lost)} lost {lost.area / part.area:.0%} of its area to the "
                     f"tolerance of {self.tolerance:.3g}. Unless it is a sliver, give a smaller tolerance."
                 )
+        _warn_of(losses)
 
     def _check_line(self, index: int) -> None:
         shape, graph, is_own = self.shapes[index], self.graph, self._of(index)
@@ -258,14 +264,17 @@ class _Plan:
             self.notes.append(f"A length of {along:.4g} of {shape} runs along the outline, and is a boundary there.")
         others = np.flatnonzero(self.of_lines() | is_outer)
         counts = np.bincount(np.unique(np.sort(graph.segments[others], axis=1), axis=0).ravel())
+        tree, misses = shapely.STRtree(lines[others]), []
         for end in np.intersect1d(np.flatnonzero(counts == 1), graph.segments[is_own]):
-            path = graph.paths[is_own & (graph.segments == end).any(axis=1)][0]
-            gap = shapely.distance(shapely.Point(graph.points[end]), lines[others[graph.paths[others] != path]]).min()
-            if gap < _NEAR_MISS * self.tolerance:
-                warn(
-                    f"{shape} ends at {point_text(graph.points[end])}, {gap:.3g} from the outline or another line. "
-                    f"That is over the tolerance of {self.tolerance:.3g}, so it was left. To join them, raise that."
+            point = shapely.Point(graph.points[end])
+            near = others[tree.query(point, "dwithin", _NEAR_MISS * self.tolerance)]
+            own = graph.paths[near[(graph.segments[near] == end).any(axis=1)]]
+            if (near := near[~np.isin(graph.paths[near], own)]).size:
+                misses.append(
+                    f"{shape} ends at {_place(point)}, {point.distance(lines[near]).min():.3g} from the outline or "
+                    f"another line. That is over the tolerance of {self.tolerance:.3g}. To join them, raise that."
                 )
+        _warn_of(misses)
 
     def _touch(self, geometry: shapely.Geometry) -> Bools:
         """Return which segments lie on or in a geometry that is made of the graph's own."""
@@ -305,7 +314,7 @@ class _Plan:
         if not zones:
             return zones
         drawn = np.array([self.shapes[index].area for index in shapes.values()])
-        members, reach = np.array(list(zones.values())), self.tolerance
+        members, reach, misses = np.array(list(zones.values())), self.tolerance, []
         for pattern in np.unique(members[:, self._is_meshed], axis=1).T:
             is_alike = self._is_meshed & (pattern == members.T).all(axis=1)
             for part in shapely.get_parts(shapely.union_all(self._faces[is_alike])) if pattern.sum() != 1 else ():
@@ -324,10 +333,11 @@ class _Plan:
                         zone[faces] = other == name
                     self.notes.append(f"Gave {fault} of area {part.area:.3g} at {_place(part)} to regions.{name}.")
                 elif shares.any():
-                    warn(
+                    misses.append(
                         f"regions.{name} has {fault} beside it at {_place(part)}, which is narrow but over the "
                         f"tolerance of {reach:.3g}, so it was left. If it is a sliver, raise that."
                     )
+        _warn_of(misses)
         return zones
 
     def named(self, mesh: Mesh) -> Mesh:

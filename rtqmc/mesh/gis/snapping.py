@@ -121,7 +121,9 @@ class Graph:
                 targets[second] = first
         gone = np.flatnonzero(targets != np.arange(len(targets)))
         places = self.points[targets[gone]]
-        self._note(ranks[gone], places, np.linalg.norm(self.points[gone] - places, axis=1))
+        latest = np.zeros(len(targets), dtype=int)  # a vertex on an earlier path was put there by the last one
+        np.maximum.at(latest, self.segments, self.paths[:, None])
+        self._note(latest[gone], places, np.linalg.norm(self.points[gone] - places, axis=1))
         self._keep(targets[self.segments], self.paths)
         return places
 
