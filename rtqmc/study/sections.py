@@ -71,6 +71,17 @@ def mesh_of(section: object, folder: Path, wells: Any, kept: KeptMesh) -> Mesh:
     return mesh
 
 
+def drop_other_sources(section: object, source: str) -> None:
+    """Make room in `[mesh]` for another source. A mesh that replaces an outline must bring the shapes' names along."""
+    if not isinstance(section, dict):
+        return
+    if "outline" in section and source != "outline":
+        for key in section.keys() & NAMINGS:
+            section[key] = shapes_and_conditions(key, section[key])[1]
+    for other in set().union(*SOURCES.values()) - set(SOURCES[source]):
+        section.pop(other, None)
+
+
 def _warn_if_moved(as_read: Mesh, named: Mesh) -> None:
     """A condition that cut through the first mesh's cells selects another shape on the finer ones."""
     for old, new in ((as_read.regions, named.regions), (as_read.boundaries, named.boundaries)):

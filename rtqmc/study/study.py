@@ -30,7 +30,7 @@ from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
 from rtqmc.study.kept_mesh import KeptMesh
-from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of, observation_of
+from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
 
@@ -130,8 +130,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
     with located(path):
         for key, value in overrides.items():
             if key.startswith("mesh.") and (source := key.removeprefix("mesh.")) in SOURCES and value is not None:
-                for other in set().union(*SOURCES.values()) - set(SOURCES[source]):
-                    override(document, f"mesh.{other}", None)
+                drop_other_sources(document.get("mesh"), source)
             override(document, key, value)
         sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(
             document, (*_SECTIONS, "title"), _SECTIONS[:2]

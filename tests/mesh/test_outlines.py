@@ -312,6 +312,8 @@ def test_a_run_resumes_on_its_mesh_after_the_mesher_has_changed(command, monkeyp
     assert command(*run, "--points", "8").status == 0
     (written,) = Path().rglob("mesh.msh")
     assert rtqmc.read_mesh(written).cell_count == first.problem.mesh.cell_count
+    again = rtqmc.read_study("site/s.toml", {"mesh.file": str(written.absolute())}).problem.mesh
+    assert sizes(again) == pytest.approx(sizes(first.problem.mesh))
     next(Path().rglob("outline-*.npz")).write_bytes(b"PK")
     assert "is damaged" in command(*run).err
     assert command(*run, "--overwrite").status == 0
