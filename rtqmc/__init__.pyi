@@ -13,10 +13,11 @@ from .fields.coefficient import Affine, CustomCoefficient, Lognormal
 from .fields.covariances.families import Exponential, Gaussian, KarhunenLoeve, Matern, Spherical
 from .fields.gridded import CellValues
 from .fields.layers import layered_mesh
+from .fields.line_values import LineValues
 from .fields.measurements import Measurements
 from .fields.modes import Sine
 from .fields.raster import Raster
-from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, read_mesh
+from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, outline_mesh, read_mesh
 from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
@@ -80,6 +81,7 @@ __all__ = [
     "InputError",
     "Integral",
     "KarhunenLoeve",
+    "LineValues",
     "LinearSystem",
     "Lognormal",
     "Matern",
@@ -124,6 +126,7 @@ __all__ = [
     "lattices",
     "layered_mesh",
     "load_result",
+    "outline_mesh",
     "read_mesh",
     "read_study",
     "sample_parameters",

@@ -8,15 +8,14 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
 from rtqmc.fields.layers import checked_layers, layered_mesh, require_new_names
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.outline import NAMINGS
 from rtqmc.study.document import with_files_beside
-
-_NAMINGS = {"regions": Mesh.with_regions, "boundaries": Mesh.with_boundaries, "lines": Mesh.with_lines}
 
 
 def names_in_depth(keys: dict[str, Any], plan: Mesh) -> dict[str, dict[str, str]]:
     """Take from `keys` the conditions on a coordinate that the plan lacks, since they must wait for the layers."""
     taken: dict[str, dict[str, str]] = {}
-    for key in _NAMINGS if "layers" in keys else ():
+    for key in NAMINGS if "layers" in keys else ():
         for name, condition in keys[key].items() if isinstance(keys.get(key), Mapping) else ():
             with located(f"{key}.{name}"):
                 used = parse(condition, free=True).coordinates if isinstance(condition, str) else ()
@@ -42,5 +41,5 @@ def with_layers(plan: Mesh, keys: Mapping[str, Any], in_depth: Mapping[str, Any]
     mesh = layered_mesh(plan, with_files_beside(folder, keys["top"]), layers)
     for key, conditions in in_depth.items():
         require_new_names(conditions, mesh)
-        mesh = _NAMINGS[key](mesh, conditions)
+        mesh = NAMINGS[key](mesh, conditions)
     return mesh

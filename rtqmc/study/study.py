@@ -28,8 +28,9 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
-from rtqmc.study.document import beside, override, parse_document, with_files_beside
-from rtqmc.study.sections import SOURCES, coefficient_of, mesh_of, observation_of
+from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
+from rtqmc.study.kept_mesh import KeptMesh
+from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
 
@@ -119,13 +120,17 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
     >>> read_study(path, {"coefficient.modes.count": 10}).problem.dimension
     10
     """
+    return study_in(path, overrides, KeptMesh())
+
+
+def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh) -> Study:
+    """`read_study`, on the mesh that an earlier run has `kept`, if there is one."""
     path, text, overrides = Path(path), read_text(path), overrides or {}
     document = parse_document(text, path)
     with located(path):
         for key, value in overrides.items():
             if key.startswith("mesh.") and (source := key.removeprefix("mesh.")) in SOURCES and value is not None:
-                for other in set().union(*SOURCES.values()) - set(SOURCES[source]):
-                    override(document, f"mesh.{other}", None)
+                drop_other_sources(document.get("mesh"), source)
             override(document, key, value)
         sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(
             document, (*_SECTIONS, "title"), _SECTIONS[:2]
@@ -139,12 +144,14 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
             sampling = {key: getattr(options, key) for key in sampling}
         with located("[coefficient]"):
             coefficient = coefficient_of(sections["coefficient"], path.parent)
-        with located("[mesh]"):
-            mesh = mesh_of(sections["mesh"], path.parent)
         with located("[problem]"):
             data = with_files_beside(
                 path.parent, checked_table(sections["problem"], ("source", *CONDITION_TYPES, "wells"))
             )
+            if "wells" in data:
+                data["wells"] = shape_beside(path.parent, data["wells"])
+        with located("[mesh]"):
+            mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )
@@ -153,8 +160,8 @@ def read_study(path: StrPath, overrides: Mapping[str, Any] | None = None) -> Stu
         problem = Problem(
             mesh, coefficient, **data, random=sections["random"], observations=observations, output_inputs=used
         )
-        if "box" in sections["mesh"] and not (names_a_head(data) or problem.wells):
-            warn(DEFAULT_HEAD)  # a box stands for a site. With wells, the problem has said so itself
+        if sections["mesh"].keys() & {"box", "outline"} and not (names_a_head(data) or problem.wells):
+            warn(DEFAULT_HEAD)  # these stand for a site. With wells, the problem has said so itself
         require_one_system(mesh, coefficient, problem.data, outputs)
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
