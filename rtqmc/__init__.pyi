@@ -21,6 +21,7 @@ from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
 from .outputs.average import Average
+from .outputs.capture_zone import CaptureZone
 from .outputs.energy import Energy
 from .outputs.field import Field
 from .outputs.functional import Functional
@@ -44,6 +45,7 @@ from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
 from .results.sensitivity import Sensitivity, SobolIndices
 from .results.water_balance import WaterBalance
+from .results.zone import ZoneEstimate
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
@@ -60,6 +62,7 @@ __all__ = [
     "Average",
     "BestFit",
     "Budget",
+    "CaptureZone",
     "CellValues",
     "Comparison",
     "CrossValidation",
@@ -107,6 +110,7 @@ __all__ = [
     "TravelTime",
     "Verification",
     "WaterBalance",
+    "ZoneEstimate",
     "adapt",
     "as_mesh",
     "best_fit",

@@ -42,7 +42,7 @@ def run(options: Namespace) -> int:
                 study, model, workers=workers, checkpoint=checkpoint, progress=study.path.stem, samples=options.samples
             )
         common.show(options, result.to_dict(), result)
-        if result.fields:
+        if result.fields or result.zones:
             folder.file("result.fields.npz")
         result.save(folder.file("result.json"))
         write_fields(folder, result)
@@ -57,7 +57,7 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
     """Those that need the model: particles' paths, and the site itself if no other map shows it."""
     from rtqmc.report.pictures import conductivity_picture
 
-    if not (result.fields or result.posterior):
+    if not (result.fields or result.zones or result.posterior):
         title = "median conductivity" if model.dimension else "conductivity"
         yield conductivity_picture(
             "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)

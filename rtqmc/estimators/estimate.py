@@ -114,6 +114,7 @@ def estimate(
 def check_answerable(outputs: Mapping[str, Output], options: Sampling, levels: Levels, lists_samples: bool) -> None:
     """Refuse what needs the samples of one distribution, where there are none such."""
     needs = [f"outputs.{name}: quantiles, above and below" for name, output in outputs.items() if output.questions]
+    needs += [f"outputs.{name}: maps of chances" for name, output in outputs.items() if output.has_chance_map]
     needs += ["the rows of a file of samples"] * lists_samples
     if needs and levels != 1:
         raise InputError(

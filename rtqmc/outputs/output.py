@@ -83,6 +83,7 @@ class Output(metaclass=TakesSharedKeywords):
     can_jump_with_y: ClassVar[bool] = False
     converges_evenly: ClassVar[bool] = True  # under refinement; a value at a point does not
     has_pathlines: ClassVar[bool] = False  # which a method `paths` then gives
+    has_chance_map: ClassVar[bool] = False  # which needs all samples on one mesh
     may_have_bounds: ClassVar[bool] = False  # unless `why_no_bounds`
     if TYPE_CHECKING:
         quantiles: float | Sequence[float] = ()

@@ -11,15 +11,16 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, flag, one_of, whole_number
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import warn
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.fields.data import RegionData, check_data, describe, entries, inputs_of
+from rtqmc.fields.data import RegionData
 from rtqmc.mesh import Mesh, locate
 from rtqmc.model.solution import Solution, batch_of, require_finite, shaped_like
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
 from rtqmc.outputs.tracking.ends import WEAK_SINKS
 from rtqmc.outputs.tracking.pathlines import Pathline, Tracker, Travel
+from rtqmc.outputs.tracking.pores import NO_THICKNESS, Medium, require_conservative
 from rtqmc.outputs.tracking.release import TrackingOptions
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrate import to_estimate
@@ -36,14 +37,6 @@ from rtqmc.solvers.batch import Batch
 _ARRIVED, _ENDS = "arrived:", "ends:"  # in front of an output's name, keys of its sums in checkpoints
 _NOTABLE_DOUBT = 0.01  # the share of the water that met a weak sink
 _MOST_PARTICLES = 100_000
-_SMALLEST_SITE, _DEEPEST_SECTION = 10.0, 500.0  # in metres or feet
-
-
-class _Unstated(float):
-    """A default that can be told from the same number when it is given."""
-
-
-_NO_THICKNESS = _Unstated(1.0)
 
 
 class BoundTravelTime(BoundOutput):
@@ -186,11 +179,12 @@ class TravelTime(Output):
 
     start: str | Sequence[float]
     porosity: RegionData
-    thickness: RegionData = field(default=_NO_THICKNESS, kw_only=True)
+    thickness: RegionData = field(default=NO_THICKNESS, kw_only=True)
     particles: int | None = field(default=None, kw_only=True)
     backward: bool = field(default=False, kw_only=True)
     to: str | Sequence[str] | None = field(default=None, kw_only=True)
     weak_sinks: str | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
+    retardation: RegionData | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
     kind = "travel-time"
     bound_as = BoundTravelTime
     can_jump_with_y, converges_evenly, has_pathlines = True, False, True
@@ -201,38 +195,32 @@ class TravelTime(Output):
             vars(self)["start"] = coordinates("start", self.start, 1, "[3900, 2100], or a boundary's name")
         if self.particles is not None:
             vars(self)["particles"] = whole_number("particles", self.particles, 1, _MOST_PARTICLES)
-        if not isinstance(self.thickness, _Unstated):
-            vars(self)["thickness"] = check_data("thickness", self.thickness, by_name=True)
         vars(self).update(
-            porosity=check_data("porosity", self.porosity, by_name=True),
+            self.medium.checked(),
             backward=flag("backward", self.backward),
             to=None if self.to is None else names("to", self.to, "boundaries, lines or wells"),
             weak_sinks=None if self.weak_sinks is None else one_of("weak_sinks", self.weak_sinks, WEAK_SINKS),
         )
 
     @property
+    def medium(self) -> Medium:
+        """The keys that set the velocity."""
+        return Medium(self.porosity, self.thickness, self.retardation)
+
+    @property
     def route(self) -> TrackingOptions:
         """Its keys, for the tracker."""
         start, to = self.start if isinstance(self.start, str) else tuple(self.start), tuple(self.to or ())
-        return TrackingOptions(start, self.porosity, self.thickness, self.particles, self.backward, to, self.weak_sinks)
+        return TrackingOptions(start, self.medium, self.particles, self.backward, to, self.weak_sinks)
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a start or an end that no water can have, and pores that cannot be."""
         super().check_problem(problem)
         self.route.check(problem)
-        if isinstance(self.thickness, _Unstated) and _looks_like_a_plan(problem):
-            warn(
-                "a travel time has no thickness, so it takes 1, though this looks like a plan view. The time grows in "
-                "proportion: give the aquifer's thickness, or for a vertical section thickness = 1."
-            )
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuse a flux that does not balance."""
-        if not scheme.is_conservative:
-            raise InputError(
-                f"the scheme {scheme.label!r} does not conserve mass, so particles would be lost in its flux. "
-                'Use a conservative one for travel times, such as "rt".'
-            )
+        require_conservative(scheme, "travel times")
 
     def bind(self, discretization: Discretization) -> Measure:
         """Prepare the tracking. The time is infinite where no particle arrives."""
@@ -268,11 +256,11 @@ class TravelTime(Output):
 
     def describe(self) -> dict[str, Any]:
         """The output as a study file gives it, with digests of gridded data."""
-        return super().describe() | {"porosity": describe(self.porosity), "thickness": describe(self.thickness)}
+        return super().describe() | self.medium.describe()
 
     def inputs_used(self) -> set[str]:
-        """Those of the porosity and the thickness."""
-        return inputs_of(self.porosity) | inputs_of(self.thickness)
+        """Those of the porosity, the thickness and the retardation."""
+        return self.medium.inputs_used()
 
     def in_words(self) -> str:
         """For the report."""
@@ -280,12 +268,8 @@ class TravelTime(Output):
         return f"the time that water takes {'to reach' if self.backward else 'from'} {start}"
 
     def assumptions_in_words(self) -> str:
-        """The time is in proportion to both."""
-        porosity, thickness = (
-            f"of {value:g}" if isinstance(value, float) else f"of {value}" if isinstance(value, str) else "that varies"
-            for value in (self.porosity, self.thickness)
-        )
-        return f"a porosity {porosity} and a thickness {thickness}"
+        """The time is in proportion to each."""
+        return self.medium.in_words()
 
     def points_to_draw(self) -> list[tuple[str, Floats]]:
         """Its start, if that is a point."""
@@ -294,16 +278,6 @@ class TravelTime(Output):
     def _tracker(self, discretization: Discretization) -> Tracker:
         self.check_scheme(discretization.scheme)
         return Tracker(discretization, {self.kind: self.route})
-
-
-def _looks_like_a_plan(problem: Problem) -> bool:
-    """A section seldom has wells, recharge or leakage inside it, and is seldom very deep."""
-    mesh = problem.mesh
-    if mesh.dim == 3 or (mesh.dim == 2 and mesh.frame.axes != (0, 1)):
-        return False
-    has_inner_flows = bool(problem.wells or problem.leaks) or any(part != 0 for part in entries(problem.source))
-    width = (mesh.bounds[1] - mesh.bounds[0]).min()
-    return bool(width >= _SMALLEST_SITE if has_inner_flows else mesh.dim == 2 and width >= _DEEPEST_SECTION)
 
 
 def _times(tracker: Tracker, batch: Batch) -> Floats:

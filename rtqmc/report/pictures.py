@@ -74,6 +74,8 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     if result.site is not None:
         for name in result.fields:
             yield from _of_field(result, result.site, name, stem_for(name))
+        for name in result.zones:
+            yield from _of_zone(result, result.site, name, stem_for(name))
     caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
     caption = caption if result.is_random else "Nothing is random, so there is no sampling error."
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
@@ -145,6 +147,16 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
         file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that {name} is {part.label}."
         yield Picture.of(file, MAPS, caption, plot_map, site, [layer], window)
+
+
+def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
+    for label, chances in zip(result.zones[name].labels, result.zones[name].map, strict=True):
+        layer = Layer(
+            f"chance of lying in {literal(name)}, {label}", np.arange(len(chances)), chances, "YlOrRd", "share"
+        )
+        caption = f"The chance that a place lies in the capture zone {name}: that its water arrives {label}."
+        file = f"{stem}.{label.replace(' ', '-')}.png"
+        yield Picture.of(file, MAPS, caption, plot_map, site, [layer], site.windows.get(name))
 
 
 def _flux_beside(head: str, fields: Mapping[str, Any], keys: Mapping[str, Any]) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 from rtqmc.base.errors import InputError
 from rtqmc.estimators.comparison import Comparison
 from rtqmc.results.adaptation import Adaptation, between
-from rtqmc.results.distribution import End, Probability
+from rtqmc.results.distribution import End, Interval, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.posterior import Spread
 from rtqmc.results.result import Result
@@ -29,6 +29,7 @@ from rtqmc.results.summary import (
     spread_cells,
 )
 from rtqmc.results.tables import percent, rounded, with_error
+from rtqmc.results.zone import ZoneEstimate
 
 
 class Answer(NamedTuple):
@@ -64,6 +65,7 @@ def _of_result(result: Result) -> Iterator[Answer]:
             findings = (
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
             )
+            findings += _areas(estimate) if isinstance(estimate, ZoneEstimate) else ()
             findings += map(_ending, estimate.ends)
             if result.posterior is not None and name in result.posterior.prior:
                 findings.append(_without_observations(result.posterior.prior[name], unit))
@@ -129,6 +131,14 @@ def _without_observations(prior: Spread, unit: str) -> str:
 def _fact(part: Probability) -> str:
     doubt = ", but the mesh's error could change that" if part.overall_interval == (0, 1) else ""
     return f"It is {'' if part.value else 'not '}{part.label}{doubt}."
+
+
+def _areas(zone: ZoneEstimate) -> Iterator[str]:
+    ends = zone.overall_interval or zone.interval or (zone.mean, zone.mean)
+    for label, area, low, high in zip(zone.labels, *map(np.ravel, (zone.mean, *ends)), strict=True):
+        interval = span(Interval(low, high)) if high - low > 1e-6 * area else "-"
+        brackets = f" ({interval})" if " " in interval else ""
+        yield f"Water arrives {label} from an area of {rounded(area, 3)}{_unit(zone)}{brackets}."
 
 
 def _ending(end: End) -> str:

@@ -59,7 +59,7 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
 
 
 def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
-    """A `.vtu` file for each field of a result that still has its site, and for a posterior's conductivity."""
+    """A `.vtu` file for each field and zone of a result that still has its site, and for a posterior's conductivity."""
     for name, field in result.fields.items():
         arrays = {name: field.mean}
         if field.variance is not None:
@@ -69,6 +69,13 @@ def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
             arrays |= {label: part.map, f"{label}_error": part.map_error}
         if result.site is not None:
             write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays, field.cells)
+    for name, zone in result.zones.items():
+        labels = [f"{name}_probability_{label.replace(' ', '_')}" for label in zone.labels]
+        arrays = dict(
+            zip([*labels, *(f"{label}_error" for label in labels)], [*zone.map, *zone.map_error], strict=True)
+        )
+        if result.site is not None:
+            write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays)
     if result.site is not None and result.posterior is not None and (ground := result.posterior.conductivity):
         arrays = {"conductivity": ground.mean}
         arrays |= {} if ground.deviations is None else {"ln_conductivity_std": ground.deviations}

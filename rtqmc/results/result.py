@@ -30,6 +30,7 @@ from rtqmc.results.storage import FORMAT, Document, to_json
 from rtqmc.results.summary import answer_tables, check_tables, posterior_tables, result_tables
 from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
+from rtqmc.results.zone import ZoneEstimate
 
 _FIELD_ARRAYS = ("mean", "variance", "cells", "maps")
 
@@ -137,6 +138,11 @@ class Result(Tabulated, Document):
         """The outputs that are fields."""
         return {name: value for name, value in self.outputs.items() if isinstance(value, FieldEstimate)}
 
+    @property
+    def zones(self) -> dict[str, ZoneEstimate]:
+        """The outputs that are capture zones."""
+        return {name: value for name, value in self.outputs.items() if isinstance(value, ZoneEstimate)}
+
     def to_dict(self) -> dict[str, Any]:
         """The result as `result.json` holds it, without the fields' values."""
         distributions = {name: part.distribution for name, part in self.outputs.items() if part.distribution}
@@ -151,6 +157,7 @@ class Result(Tabulated, Document):
             for key in _FIELD_ARRAYS
             if getattr(estimate, key) is not None
         }
+        arrays |= {f"zone_{i}": np.array([zone.map, zone.map_error]) for i, zone in enumerate(self.zones.values())}
         if arrays:
             with replacing(fields_path(path)) as temporary, temporary.open("wb") as file:
                 write_arrays(file, {"owner": _owner(document)} | arrays)
@@ -220,6 +227,8 @@ def load_result(path: StrPath) -> Result:
 def _read_estimate(entry: dict[str, Any], arrays: dict[str, Any] | None) -> Estimate:
     if arrays is None:
         return Estimate.from_dict(entry, mean=np.array(np.inf if entry["mean"] is None else entry["mean"]))
+    if "within" in entry:
+        return ZoneEstimate.from_dict(entry, mean=np.array(entry["mean"]), **arrays)
     maps = arrays.pop("maps")
     probabilities = (Probability.from_dict(part, *maps[i]) for i, part in enumerate(entry.get("probabilities", ())))
     return FieldEstimate.from_dict(entry, probabilities=tuple(probabilities), **arrays)
@@ -227,7 +236,8 @@ def _read_estimate(entry: dict[str, Any], arrays: dict[str, Any] | None) -> Esti
 
 def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
     names = [name for name, entry in document["outputs"].items() if "norm" in entry]
-    if not names:
+    zones = [name for name, entry in document["outputs"].items() if "within" in entry]
+    if not (names or zones):
         return {}
     if not fields_path(path).exists():
         raise InputError(
@@ -236,4 +246,5 @@ def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, An
     with np.load(io.BytesIO(read_bytes(fields_path(path))), allow_pickle=False) as arrays:
         if arrays["owner"] != _owner(document):
             raise InputError(f"{fields_path(path)} holds the fields of another result. Run the study again.")
-        return {name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)}
+        maps = {name: dict(zip(("map", "map_error"), arrays[f"zone_{i}"], strict=True)) for i, name in enumerate(zones)}
+        return maps | {name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)}

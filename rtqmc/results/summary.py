@@ -13,6 +13,7 @@ from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior, Spread
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
+from rtqmc.results.zone import ZoneEstimate
 
 _BALANCED = 1e-8  # a mass defect
 _MOST_ROWS, _FEWEST_FOR_A_RANGE = 24, 100
@@ -78,6 +79,7 @@ def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
     for index, place in enumerate(itertools.islice(np.ndindex(np.shape(estimate.mean)), _MOST_ROWS)):
         deviation = "-" if estimate.variance is None else rounded(np.ravel(estimate.variance)[index] ** 0.5, 3)
         label = name + (str(list(place)) if place else "")
+        label = f"{name} {estimate.labels[index]}" if isinstance(estimate, ZoneEstimate) else label
         whole = [_mesh_cell(estimate), _VERDICTS[estimate.converged]] if not index else ["", ""]
         overall = estimate.overall_interval and Interval(*(np.ravel(end)[index] for end in estimate.overall_interval))
         numbers = (

@@ -63,6 +63,11 @@ class TrackedCells:
         coordinates = self._at_corners @ self.kind.shape_functions(reference)[0]
         return self._inside(coordinates, ~(may_be_on & (coordinates[:, 0] < _INSIDE)))[:, 0]
 
+    @property
+    def centre(self) -> Floats:
+        """λ (sides a cell, 1) of a cell's centre, but just off its diagonals."""
+        return self._inside(1 + _INSIDE * np.arange(self.count)[:, None] ** 2)
+
     def coordinates_on(self, side: int, places: Floats) -> Floats:
         """λ (sides a cell, n) on one side of a cell. Even `places` (2, n) in the unit square fill it evenly."""
         first, second = places

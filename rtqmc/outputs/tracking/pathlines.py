@@ -18,14 +18,15 @@ from rtqmc.outputs.tracking.crossing import cross
 from rtqmc.outputs.tracking.ends import PASSES, STAGNANT, Ends
 from rtqmc.outputs.tracking.flow import Flow, SideTable
 from rtqmc.outputs.tracking.places import closed_facets
-from rtqmc.outputs.tracking.release import AtPoints, OnSides, Pores, TrackingOptions
+from rtqmc.outputs.tracking.pores import Pores
+from rtqmc.outputs.tracking.release import AtPoints, OnSides, TrackingOptions
 from rtqmc.outputs.tracking.sinks import Losses, Parcels
 from rtqmc.solvers.batch import Batch
 
 _STEPS_BEFORE_SUSPICION, _MOST_RETURNS = 256, 8
 _MOST_VISITS = 4  # of each cell, on average
 
-_BYTES_A_PARTICLE, _SECONDS_A_STEP = 500, 1e-7
+_BYTES_A_PARTICLE, SECONDS_A_STEP = 500, 1e-7
 _NOTABLE_CHANGE = 0.01  # of a time, when its start moves by next to nothing
 
 
@@ -68,16 +69,13 @@ def track(
     found = Arrivals(np.zeros(count), fates.ends[at_start], fates.is_doubtful[at_start])
     moving: Any = np.flatnonzero(found.ends == PASSES)
     samples, cells, coordinates, columns = Swarm._make(np.take(part, moving, axis=-1) for part in swarm)
-    times, least, circuits = np.zeros(len(moving)), flow.least[samples], _Circuits(count)
+    times, least, circuits = np.zeros(len(moving)), flow.least[samples], Circuits(count, tracked.mesh.cell_count)
     if steps is not None:
         steps.append(Step(np.arange(count), tracked.positions(swarm.cells, swarm.coordinates), np.zeros(count)))
 
-    for step in range(_MOST_VISITS * tracked.mesh.cell_count + _STEPS_BEFORE_SUSPICION):
-        if not len(moving):
-            break
+    while len(moving):
         sides, coordinates, durations, is_stuck = cross(tracked, cells, coordinates, flow.around(cells, samples), least)
-        if step >= _STEPS_BEFORE_SUSPICION:
-            is_stuck |= circuits.are_closed(step, moving, cells)
+        is_stuck |= circuits.are_closed(moving, cells)
         pores, halts = volumes.take(cells * volumes.shape[1] + columns), np.full(len(moving), PASSES)
         if is_stuck.any():
             durations[is_stuck], halts[is_stuck] = 0.0, ends.when_stuck(flow, cells[is_stuck], samples[is_stuck])
@@ -100,18 +98,22 @@ def track(
             times, least, coordinates = times[rest], least[rest], coordinates.take(rest, axis=1)
         cells, coordinates = tracked.entered(sides, coordinates)
 
-    found.ends[moving] = STAGNANT
     found.times[found.ends == STAGNANT] = np.inf
     return found
 
 
-class _Circuits:
+class Circuits:
     """Finds particles that keep coming back to a cell. The cell to watch changes ever more seldom (Brent's method)."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, cell_count: int) -> None:
         self._cells, self._returns = np.full(count, -1), np.zeros(count, dtype=int)
+        self._step, self._last_step = -1, _MOST_VISITS * cell_count + _STEPS_BEFORE_SUSPICION
 
-    def are_closed(self, step: int, particles: Ints, cells: Ints) -> Bools:
+    def are_closed(self, particles: Ints, cells: Ints) -> Bools | bool:
+        """To be asked once at each step. In the end it says so of all, so that no particle goes on for ever."""
+        self._step = step = self._step + 1
+        if not _STEPS_BEFORE_SUSPICION <= step < self._last_step:
+            return step >= self._last_step
         self._returns[particles] += self._cells[particles] == cells
         if not step & (step - 1):
             self._cells[particles], self._returns[particles] = cells, 0
@@ -173,13 +175,13 @@ class Tracker:
         self.ends: dict[str, Ends] = {}
         for keys, group in self._groups.items():
             self.ends |= dict.fromkeys(group, Ends(discretization, tracked, *keys))
-        self.pores = {name: Pores(each, problem, discretization.cells) for name, each in options.items()}
+        self.pores = {name: Pores(each.medium, problem, discretization.cells) for name, each in options.items()}
         self._releases = {name: each.release(problem, tracked) for name, each in options.items()}
 
     def seconds_of(self, name: str) -> float:
         """What a sample of one travel time costs, by a model that involves no clock."""
         mesh = self.problem.mesh
-        return _SECONDS_A_STEP * 2 * mesh.cell_count ** (1 / mesh.dim) * self._releases[name].count
+        return SECONDS_A_STEP * 2 * mesh.cell_count ** (1 / mesh.dim) * self._releases[name].count
 
     def __call__(self, batch: Batch) -> dict[str, Travel]:
         """Each travel time's outcome in these samples."""

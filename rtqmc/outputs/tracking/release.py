@@ -1,30 +1,24 @@
 """What a travel time asks of the tracker, whether a problem allows that, and where its particles start."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.errors import InputError, SampleError, located, warn
-from rtqmc.fem.integration import Cells
-from rtqmc.fields.data import RegionData, evaluate_by_region, inputs_of
-from rtqmc.fields.inputs import InputValues, varying_by_region
-from rtqmc.linalg.dense import cellwise
-from rtqmc.mesh.frame import point_text
+from rtqmc.base.errors import InputError, located
 from rtqmc.mesh.points import cells_at
 from rtqmc.outputs.tracking.cells import TrackedCells
 from rtqmc.outputs.tracking.flow import Flow, rim_of
 from rtqmc.outputs.tracking.places import closed_facets, place_named, well_groups
+from rtqmc.outputs.tracking.pores import Medium
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
-from rtqmc.qmc.rules import fixed_samples
 
 _GOLDEN = (5**0.5 - 1) / 2
 _BITS = 10  # of each coordinate, to order the facets by
 
-_DEFAULT_PARTICLES, _TRIED_INPUTS = 100, 256
+_DEFAULT_PARTICLES = 100
 _NUDGE = 1e-6  # of a cell
 
 
@@ -106,8 +100,7 @@ class TrackingOptions:
     """See `TravelTime`."""
 
     start: str | tuple[float, ...]
-    porosity: RegionData
-    thickness: RegionData
+    medium: Medium
     particles: int | None
     backward: bool
     to: tuple[str, ...]
@@ -115,7 +108,6 @@ class TrackingOptions:
 
     def check(self, problem: Problem) -> None:
         """Refuse what can be told without a solve."""
-        mesh = problem.mesh
         for key, name in [("start", self.start)] * isinstance(self.start, str) + [("to", name) for name in self.to]:
             with located(key):
                 _require_open(problem, str(name), key)
@@ -123,18 +115,7 @@ class TrackingOptions:
             self._cells_at_start(problem)
             if self.particles not in (None, 1):
                 raise InputError("from one point all particles take one path. Leave particles out, or start at a name.")
-        if mesh.dim == 3 and self.thickness != 1:
-            raise InputError("thickness is for plan views, and this mesh is 3D. Leave it out.")
-        cells, medians = np.arange(mesh.cell_count), problem.random.medians
-        for key, most, remedy in (
-            ("porosity", 1, "a fraction, such as 0.25"),
-            ("thickness", np.inf, "a length above 0"),
-        ):
-            inputs_of(getattr(self, key), key, medians)
-            values = evaluate_by_region(key, getattr(self, key), mesh, cells, mesh.centres[:, :, None], medians)[:, 0]
-            if (is_wrong := (values <= 0) | (values > most)).any():
-                place = point_text(mesh.centres[:, np.argmax(is_wrong)])
-                raise InputError(f"{key} is {values[is_wrong][0]:g} at the point {place}. Give {remedy}.")
+        self.medium.check(problem, "a travel time", "The time grows")
 
     def well_at_start(self, problem: Problem) -> Well | None:
         """The well that `start` names, or whose very point it is: water leaves that in all directions."""
@@ -182,33 +163,3 @@ def _require_open(problem: Problem, name: str, key: str) -> None:
         )
     if kind == "boundary" and np.isin(problem.mesh.boundary(name), closed_facets(problem)).all():
         raise InputError(f"no water crosses {name!r}. Name a boundary with a condition, a line or a well.")
-
-
-class Pores:
-    """The cells' pore volumes: their measures, times their mean porosity and their mean thickness."""
-
-    def __init__(self, options: TrackingOptions, problem: Problem, rule: Cells) -> None:
-        mesh, means = problem.mesh, partial(cellwise, rule.averaging)
-        cells, self._measures = np.arange(mesh.cell_count), mesh.cell_measures[:, None]
-        x, medians = rule.points(), problem.random.medians
-        self._factors = [
-            varying_by_region(key, getattr(options, key), mesh, x, cells, medians).mapped(means)
-            for key in ("porosity", "thickness")
-        ]
-        if not (porosity := self._factors[0]).is_constant:
-            y = fixed_samples(_TRIED_INPUTS, problem.random.count, problem.random.source)
-            if (most := max(porosity(problem.random.at(rows)).max() for rows in np.split(y, 16))) > 1:
-                warn(f"the porosity reaches {most:.3g} in {_TRIED_INPUTS} samples. Use an input that keeps it below 1.")
-
-    def __call__(self, inputs: InputValues) -> Floats:
-        """Shape (cells, B), or (cells, 1) if they are not random."""
-        volumes = self._measures
-        for factor in self._factors:
-            values = factor(inputs)[:, 0]
-            if values.min() <= 0:
-                raise SampleError(
-                    f"{factor.label} is {values.min():g} in a cell. Keep it above 0: use a lognormal input.",
-                    int(np.argmin(values.min(axis=0))),
-                )
-            volumes = volumes * values
-        return volumes
