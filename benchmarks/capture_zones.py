@@ -10,12 +10,13 @@ from common import print_heading, print_row
 
 import rtqmc
 
-ROUNDS, FEW, MANY = 2, 2, 16
+ROUNDS, FEW, MANY = 2, 8, 16
 WELL = {"W": {"at": [1500, 2000], "pumping": 1500.0}}
 REGIONAL = {"dirichlet": {"xmin": 0.0, "xmax": 15.0}}
 CASES = {
     "50 days and 10 years": (REGIONAL, [50, 3650]),
     "50 days, 10 and 100 years": (REGIONAL, [50, 3650, 36500]),
+    "the same, with no regional flow": ({"dirichlet": 0.0}, [50, 3650, 36500]),
     "the same, fed by recharge": ({"dirichlet": {"xmin": 0.0}, "source": 3e-4}, [50, 3650, 36500]),
 }
 

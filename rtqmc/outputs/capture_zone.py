@@ -144,7 +144,7 @@ class CaptureZone(Output):
                 pumping = problem.wells[one_of("well", name, problem.wells)].pumping
             if isinstance(pumping, float) and pumping <= 0:
                 raise InputError(
-                    f"the well {name!r} has pumping = {pumping:g}, so it captures nothing. A rate above 0 takes water out."
+                    f"the well {name!r} has pumping = {pumping:g}, so it captures nothing. Give a rate above 0."
                 )
         self.medium.check(problem, "a capture zone", "The area shrinks")
 

@@ -1,4 +1,4 @@
-"""The time that water takes from a point, a boundary or a well to where it leaves."""
+"""The time that water takes from points, a region, a boundary or a well to where it leaves."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, flag, one_of, whole_number
-from rtqmc.base.errors import warn
+from rtqmc.base.checks import coordinates, flag, number_above, one_of, whole_number
+from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData
 from rtqmc.mesh import Mesh, locate
@@ -20,6 +20,7 @@ from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
 from rtqmc.outputs.tracking.ends import WEAK_SINKS
 from rtqmc.outputs.tracking.pathlines import Pathline, Tracker, Travel
+from rtqmc.outputs.tracking.places import ANY_WELL
 from rtqmc.outputs.tracking.pores import NO_THICKNESS, Medium, require_conservative
 from rtqmc.outputs.tracking.release import TrackingOptions
 from rtqmc.problem import Problem
@@ -42,7 +43,7 @@ _MOST_PARTICLES = 100_000
 class BoundTravelTime(BoundOutput):
     """An infinite time counts as 0 in the sums, and the mean is divided by the share of the samples that are finite."""
 
-    infinite_when, infinite_remedy = "no particle arrives", "Leave out `to`, if it has one."
+    infinite_when, infinite_remedy = "no particle arrives", "Leave out `to` and `max_time`, if it has them."
     finite_key: str
 
     def __init__(self, name: str, output: Output, discretization: Discretization, tracker: Tracker) -> None:
@@ -101,7 +102,8 @@ class BoundTravelTime(BoundOutput):
             if values[index] > 0 or (options.to and is_wanted[index])
         ]
         if (lost := float(values[:-1][~is_wanted].sum() / values[:-1].sum())) > 0:
-            fate = "stagnate or end elsewhere" if options.to else "stagnate"
+            fates = ["stagnate", *["end elsewhere"] * bool(options.to), *["outlast max_time"] * bool(options.max_time)]
+            fate = " or ".join(fates)
             warn(
                 f"{percent(lost)} of the particles of {self.name!r} {fate}. Its mean and variance are of those that "
                 "arrive. Its quantiles and probabilities count a sample in which none arrives as an infinite time."
@@ -160,14 +162,18 @@ class TravelTime(Output):
 
     Args:
         start: A point. Or the name of a boundary, line or well, for the mean time of the water that enters there.
+            Or that of a region, for the mean over it.
         porosity: A fraction: data as for a `Problem`, or a table of them by region.
         thickness: The same, for the aquifer in a plan view. It is 1 by default, with a warning where a plan is likely.
         particles: How many start from a name; 100 by default.
         backward: Reverses the flow, to find where the water has come from.
         to: The wanted end, or a list of them: boundaries, rivers, wells, regions with leakage, the
-            "source", or any line across the flow.
+            "source", "any well", or any line across the flow.
         weak_sinks: Whether particles "stop" at, or "pass", a river or well that takes only some of the water. By
             default they stop at every pumping well, and at a river that takes most of it or that `to` names.
+        retardation: The factor of 1 or more by which a solute is slower than the water; data as for `porosity`.
+        max_time: Water that is still under way by then does not arrive, and is followed no further.
+        starts: In place of `start`, a list of points, for the mean of their times.
 
     >>> import rtqmc
     >>> aquifer = rtqmc.Lognormal(quantity="conductivity", base=10.0)
@@ -177,26 +183,35 @@ class TravelTime(Output):
     200.0
     """
 
-    start: str | Sequence[float]
-    porosity: RegionData
+    start: str | Sequence[float] | None = None
+    porosity: RegionData = field(default=None)  # type: ignore[assignment]  # required, but it follows `start`
     thickness: RegionData = field(default=NO_THICKNESS, kw_only=True)
     particles: int | None = field(default=None, kw_only=True)
     backward: bool = field(default=False, kw_only=True)
     to: str | Sequence[str] | None = field(default=None, kw_only=True)
     weak_sinks: str | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
     retardation: RegionData | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
+    max_time: float | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
+    starts: Sequence[Sequence[float]] | None = field(default=None, kw_only=True, metadata=IF_GIVEN)
     kind = "travel-time"
     bound_as = BoundTravelTime
     can_jump_with_y, converges_evenly, has_pathlines = True, False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.start, str):
+        if (self.start is None) == (self.starts is None):
+            raise InputError("give exactly one of start, which is a point or a name, and starts, a list of points.")
+        if self.porosity is None:
+            raise InputError("the key 'porosity' is missing. Give a fraction, such as 0.25.")
+        if self.starts is not None:
+            vars(self)["starts"] = _points(self.starts)
+        elif not isinstance(self.start, str):
             vars(self)["start"] = coordinates("start", self.start, 1, "[3900, 2100], or a boundary's name")
         if self.particles is not None:
             vars(self)["particles"] = whole_number("particles", self.particles, 1, _MOST_PARTICLES)
         vars(self).update(
             self.medium.checked(),
+            max_time=None if self.max_time is None else number_above("max_time", self.max_time),
             backward=flag("backward", self.backward),
             to=None if self.to is None else names("to", self.to, "boundaries, lines or wells"),
             weak_sinks=None if self.weak_sinks is None else one_of("weak_sinks", self.weak_sinks, WEAK_SINKS),
@@ -210,8 +225,14 @@ class TravelTime(Output):
     @property
     def route(self) -> TrackingOptions:
         """Its keys, for the tracker."""
-        start, to = self.start if isinstance(self.start, str) else tuple(self.start), tuple(self.to or ())
-        return TrackingOptions(start, self.medium, self.particles, self.backward, to, self.weak_sinks)
+        start, to = self.start if isinstance(self.start, str) else self._points, tuple(self.to or ())
+        return TrackingOptions(start, self.medium, self.particles, self.backward, to, self.weak_sinks, self.max_time)
+
+    @property
+    def _points(self) -> tuple[tuple[float, ...], ...]:
+        if self.start is None:
+            return tuple(map(tuple, self.starts or ()))
+        return () if isinstance(self.start, str) else (tuple(self.start),)
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a start or an end that no water can have, and pores that cannot be."""
@@ -264,20 +285,35 @@ class TravelTime(Output):
 
     def in_words(self) -> str:
         """For the report."""
-        start = quoted(self.start) if isinstance(self.start, str) else point_in_words(self.start)
-        return f"the time that water takes {'to reach' if self.backward else 'from'} {start}"
+        if isinstance(self.start, str):
+            start = quoted(self.start)
+        else:
+            start = point_in_words(self._points[0]) if len(self._points) == 1 else f"{len(self._points)} points"
+        ends = " or ".join(name if name == ANY_WELL else quoted(name) for name in self.to or ())
+        limit = "" if self.max_time is None else f", if that is at most {self.max_time:.10g}"
+        if self.backward:
+            return f"the time that water takes to reach {start} from {ends or 'wherever it enters the aquifer'}{limit}"
+        return f"the time that water takes from {start} to {ends or 'wherever it leaves the aquifer'}{limit}"
 
     def assumptions_in_words(self) -> str:
         """The time is in proportion to each."""
         return self.medium.in_words()
 
     def points_to_draw(self) -> list[tuple[str, Floats]]:
-        """Its start, if that is a point."""
-        return [] if isinstance(self.start, str) else [("start", np.array(self.start))]
+        """Its starts, if they are points."""
+        return [("start", np.array(point)) for point in self._points]
 
     def _tracker(self, discretization: Discretization) -> Tracker:
         self.check_scheme(discretization.scheme)
         return Tracker(discretization, {self.kind: self.route})
+
+
+def _points(starts: Any) -> tuple[tuple[float, ...], ...]:
+    listed = starts.tolist() if isinstance(starts, np.ndarray) else starts
+    is_list = isinstance(listed, list | tuple) and 0 < len(listed) <= _MOST_PARTICLES
+    if not is_list or not all(isinstance(point, list | tuple | np.ndarray) for point in listed):
+        raise InputError(f"starts must be a list of 1 to {_MOST_PARTICLES:,} points, such as [[39, 21], [40, 25]].")
+    return tuple(coordinates("starts", point, 1, "[[3900, 2100], [3950, 2100]]") for point in listed)
 
 
 def _times(tracker: Tracker, batch: Batch) -> Floats:

@@ -144,6 +144,7 @@ def _areas(zone: ZoneEstimate) -> Iterator[str]:
 def _ending(end: End) -> str:
     fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
     fate = "ends in the source" if end.kind == "source" else fate
+    fate = "is still under way at max_time" if end.kind == "late" else fate
     return f"The chance that a particle {fate} is {_chance(end)}."
 
 

@@ -129,7 +129,8 @@ class Probability(Stored):
 class End(Stored):
     """The chance that a particle ends at a place, and its 95% `interval`.
 
-    `kind` is "boundary", "river", "well", "leakage", "source", "line" for a line that `to` names, or "stagnant".
+    `kind` is "boundary", "river", "well", "leakage", "source", "line" for a line that `to` names, "stagnant", or
+    "late" for one that outlasts `max_time`.
 
     Attributes:
         name: That of the place.

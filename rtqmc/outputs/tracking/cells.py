@@ -68,6 +68,12 @@ class TrackedCells:
         """λ (sides a cell, 1) of a cell's centre, but just off its diagonals."""
         return self._inside(1 + _INSIDE * np.arange(self.count)[:, None] ** 2)
 
+    def coordinates_in(self, places: Floats) -> Floats:
+        """λ (sides a cell, n) inside a cell. Even `places` (dim, n) in the unit cube fill the reference cell evenly."""
+        if self.kind.is_simplex:
+            return self._inside(np.diff(np.sort(places, axis=0), axis=0, prepend=0.0, append=1.0))
+        return self._inside(np.stack([places, 1 - places], axis=1).reshape(self.count, -1))
+
     def coordinates_on(self, side: int, places: Floats) -> Floats:
         """λ (sides a cell, n) on one side of a cell. Even `places` (2, n) in the unit square fill it evenly."""
         first, second = places

@@ -9,7 +9,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.outputs.tracking.cells import TrackedCells
 from rtqmc.outputs.tracking.flow import Flow, rim_of
-from rtqmc.outputs.tracking.places import Place, WellGroup, closed_facets, place_named, well_groups
+from rtqmc.outputs.tracking.places import LATE, Place, WellGroup, closed_facets, ends_named, place_named, well_groups
 from rtqmc.outputs.tracking.sinks import SpreadSinks
 from rtqmc.problem import Problem
 
@@ -34,6 +34,7 @@ class Ends:
 
     A particle that crosses a side meets the fate in that side's row of a batch's `Fates`. Row 0 lets it pass.
     One that ends in a group of wells has the place of the first of them. The spread `sinks` have the last places.
+    With a `max_time`, one that is still under way by then has the place `late`.
     """
 
     def __init__(
@@ -43,16 +44,19 @@ class Ends:
         backward: bool,
         to: Sequence[str],
         weak_sinks: str | None,
+        max_time: float | None,
     ) -> None:
         problem = discretization.problem
         self.tracked, self.weak_sinks, self.groups = tracked, weak_sinks, well_groups(problem)
-        wanted = [place_named(problem, name) for name in to]
+        wanted = [place_named(problem, name) for name in ends_named(problem, to)]
         self.places = [Place("stagnant", "stagnant"), *(Place(name, "well") for name in problem.wells)]
         facet_ends, is_river = self._label_facets(problem, [name for name, kind in wanted if kind == "boundary"])
+        self.max_time, self.late = max_time, len(self.places)
+        self.places += [] if max_time is None else [LATE]
         self.sinks, self.first_sink = SpreadSinks(discretization, backward, wanted), len(self.places)
         self.places += self.sinks.places
         as_named = [Place(name, "boundary" if kind in ("river", "line") else kind) for name, kind in self.places]
-        self.is_wanted = np.array([place in wanted or not to for place in as_named])
+        self.is_wanted = np.array([(place in wanted or not to) and place != LATE for place in as_named])
         self.is_wanted[STAGNANT], self._has_to = False, bool(to)
 
         self._owners = np.zeros(problem.mesh.cell_count, dtype=int)  # a cell's group of wells from 1, or else 0
@@ -145,6 +149,13 @@ class Ends:
         outflows = flow.out_of(self._rims[self._owners[cell] - 1])
         passing = (np.abs(outflows).sum(axis=0) + np.abs(outflows.sum(axis=0))) / 2
         return volumes[group.cells].sum(axis=0) / np.where(passing > 0, passing, np.inf)
+
+    def delays(self, flow: Flow, volumes: Floats) -> Floats:
+        """For each place and sample, the time that water still takes once a particle has ended there."""
+        delays = np.zeros((len(self.places), flow.samples))
+        for group, end in zip(self.groups, self._group_ends[1:], strict=True):
+            delays[end] = self.time_within(group.cells[0], flow, volumes)
+        return delays
 
     def name_of(self, end: int, pumping: Floats) -> str:
         """That of one particle's end. In a group of wells with these rates, it is the one that takes most."""

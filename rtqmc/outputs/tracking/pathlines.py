@@ -31,12 +31,16 @@ _NOTABLE_CHANGE = 0.01  # of a time, when its start moves by next to nothing
 
 
 class Swarm(NamedTuple):
-    """Particles along a last axis. The pore volume of a particle's cell is `volumes[cell, column]`."""
+    """Particles along a last axis. The pore volume of a particle's cell is `volumes[cell, column]`.
+
+    Each is followed for no longer than its one of the `limits`, if the ends have a `max_time`.
+    """
 
     samples: Ints
     cells: Ints
     coordinates: Floats
     columns: Ints
+    limits: Floats
 
 
 class Arrivals(NamedTuple):
@@ -68,7 +72,7 @@ def track(
     at_start = ends.rows_at_start(swarm.cells), swarm.samples
     found = Arrivals(np.zeros(count), fates.ends[at_start], fates.is_doubtful[at_start])
     moving: Any = np.flatnonzero(found.ends == PASSES)
-    samples, cells, coordinates, columns = Swarm._make(np.take(part, moving, axis=-1) for part in swarm)
+    samples, cells, coordinates, columns, _ = Swarm._make(np.take(part, moving, axis=-1) for part in swarm)
     times, least, circuits = np.zeros(len(moving)), flow.least[samples], Circuits(count, tracked.mesh.cell_count)
     if steps is not None:
         steps.append(Step(np.arange(count), tracked.positions(swarm.cells, swarm.coordinates), np.zeros(count)))
@@ -79,8 +83,14 @@ def track(
         pores, halts = volumes.take(cells * volumes.shape[1] + columns), np.full(len(moving), PASSES)
         if is_stuck.any():
             durations[is_stuck], halts[is_stuck] = 0.0, ends.when_stuck(flow, cells[is_stuck], samples[is_stuck])
+        stays = np.where(halts == STAGNANT, np.inf, durations) if ends.sinks.places else durations
+        if ends.max_time is not None:
+            left = np.maximum(swarm.limits[moving] - times, 0.0) / pores
+            is_late = stays > left
+            halts[is_late & ((halts != STAGNANT) | parcels.are_losing(cells, samples))] = ends.late
+            stays, is_stuck = np.minimum(stays, left), is_stuck | is_late
         if ends.sinks.places:
-            parcels.cross(moving, cells, samples, times, pores, np.where(halts == STAGNANT, np.inf, durations))
+            parcels.cross(moving, cells, samples, times, pores, stays)
             is_spent = parcels.are_spent(moving)
             halts[is_spent] = ends.first_sink + parcels.losses.shares[:, moving[is_spent]].argmax(axis=0)
         times += durations * pores
@@ -169,9 +179,9 @@ class Tracker:
         self.problem = problem = discretization.problem
         self.options, tracked = options, TrackedCells(problem.mesh)
         self._table = SideTable(tracked, discretization.balance.lines, closed_facets(problem))
-        self._groups: dict[tuple[bool, tuple[str, ...], str | None], list[str]] = {}
+        self._groups: dict[tuple[bool, tuple[str, ...], str | None, float | None], list[str]] = {}
         for name, each in options.items():
-            self._groups.setdefault((each.backward, each.to, each.weak_sinks), []).append(name)
+            self._groups.setdefault((each.backward, each.to, each.weak_sinks, each.max_time), []).append(name)
         self.ends: dict[str, Ends] = {}
         for keys, group in self._groups.items():
             self.ends |= dict.fromkeys(group, Ends(discretization, tracked, *keys))
@@ -208,19 +218,22 @@ class Tracker:
 
     def warn_about_divide(self, name: str, solutions: Callable[[], Batch]) -> None:
         """Say so, if a start at a point lies on a dividing streamline in every one of the samples."""
-        if not isinstance(self._releases[name], AtPoints):
+        if not (options := self.options[name]).points(self.problem):
             return
-        options, batch = self.options[name], solutions()
-        ((_, own),) = self._tracked(batch, {name: options.release_around(self.problem, self.ends[name].tracked)})
+        batch, (release, origins) = solutions(), options.release_around(self.problem, self.ends[name].tracked)
+        ((_, own),) = self._tracked(batch, {name: release})
         times = own.kept * np.where(own.kept > 0, own.arrivals.times, 0.0) + own.losses.spent.sum(axis=0)
         # A start on the outline has a time of nearly 0, whose changes count against that of an average cell.
         typical = own.pores.mean(axis=0) * _NOTABLE_CHANGE / np.abs(batch.facet_flux).mean(axis=0).clip(1e-300)
         with np.errstate(invalid="ignore"):
-            is_changed = np.abs(times - times[0]) > _NOTABLE_CHANGE * (times[0] + typical)
-        is_changed |= (own.arrivals.ends != own.arrivals.ends[0]) & (own.kept[0] > _NOTABLE_CHANGE)
-        if (is_changed.any(axis=0) & np.isfinite(times[0])).all():
+            is_changed = np.abs(times - times[origins]) > _NOTABLE_CHANGE * (times[origins] + typical)
+        is_changed |= (own.arrivals.ends != own.arrivals.ends[origins]) & (own.kept[origins] > _NOTABLE_CHANGE)
+        is_divided = np.zeros_like(is_changed)
+        np.logical_or.at(is_divided, origins, is_changed)
+        for index in np.flatnonzero((is_divided & np.isfinite(times)).all(axis=1))[:1]:
+            start = np.array(options.points(self.problem)[index])
             warn(
-                f"the start {point_text(np.array(options.start))} lies on a divide: moving it by a millionth of a cell "
+                f"the start {point_text(start)} lies on a divide: moving it by a millionth of a cell "
                 "changes the travel time or its end, so the answer hangs on rounding. Move it to the side you mean."
             )
 
@@ -242,6 +255,13 @@ class Tracker:
             ]
         return paths
 
+    def _limit(self, name: str, flow: Flow, pores: Floats) -> Floats | float:
+        """How long its particles may take. The time in the cells of a well at the start counts too."""
+        if (max_time := self.options[name].max_time) is None:
+            return np.inf
+        well = self.options[name].well_at_start(self.problem)
+        return max_time - (0.0 if well is None else self.ends[name].time_within(well.cells[0], flow, pores))
+
     def _tracked(
         self, batch: Batch, releases: Mapping[str, AtPoints | OnSides], keeps_steps: bool = False
     ) -> Iterator[tuple[str, _Tracked]]:
@@ -262,19 +282,24 @@ class Tracker:
                 np.resize(first + samples % part.shape[1], own.cells.size)
                 for first, part, own in zip(firsts, volumes, released, strict=False)
             ]
+            limits = [self._limit(name, flow, pores) for name, pores in zip(group, volumes, strict=True)]
             swarm = Swarm(
                 np.resize(samples, count),
                 np.concatenate([own.cells.ravel() for own in released]),
                 np.hstack([own.coordinates.reshape(len(own.coordinates), -1) for own in released]),
                 np.concatenate(columns),
+                np.concatenate([np.resize(limit, own.cells.size) for limit, own in zip(limits, released, strict=True)]),
             )
             steps = [Step(np.zeros(0, dtype=int), np.zeros((self.problem.mesh.dim, 0)), np.zeros(0))]
             arrivals = track(swarm, np.hstack(volumes), flow, ends, parcels, steps if keeps_steps else None)
             joined, start = Step(*(np.concatenate(parts, axis=-1) for parts in zip(*steps, strict=True))), 0
-            for name, own, pores in zip(group, released, volumes, strict=True):
+            for name, own, pores, limit in zip(group, released, volumes, limits, strict=True):
                 rows = slice(start, start := start + own.cells.size)
                 shape = own.cells.shape
                 arrived = Arrivals._make(part[rows].reshape(shape) for part in arrivals)
+                if ends.max_time is not None:
+                    whole = arrived.times + ends.delays(flow, pores)[arrived.ends, samples]
+                    arrived.ends[(whole > limit) & (arrived.ends != STAGNANT)] = ends.late
                 losses = Losses._make(part[:, rows].reshape(len(part), *shape) for part in parcels.losses)
                 is_own = (rows.start <= joined.particles) & (joined.particles < rows.stop)
                 own_steps = Step(joined.particles[is_own] - rows.start, joined.points[:, is_own], joined.times[is_own])

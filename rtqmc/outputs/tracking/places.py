@@ -1,5 +1,6 @@
 """The names at which particles can start or end."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ class Place(NamedTuple):
     kind: str
 
 
-SOURCE = Place("source", "source")
+SOURCE, LATE = Place("source", "source"), Place("max_time", "late")
+ANY_WELL = "any well"
 
 
 def leakage_place(leak: Condition) -> Place:
@@ -40,6 +42,15 @@ def place_named(problem: Problem, name: str) -> Place:
     if (known := spelled_as(name, spread)) is None:
         raise unknown("boundary, line or well", name, [*problem.mesh.boundaries, *problem.wells, *spread])
     return spread[known]
+
+
+def ends_named(problem: Problem, names: Sequence[str]) -> list[str]:
+    """The names, with "any well" spelled out, unless something is so called."""
+    if ANY_WELL not in names or ANY_WELL in problem.wells or problem.mesh.has_boundary(ANY_WELL):
+        return list(names)
+    if not problem.wells:
+        raise InputError(f"the problem has no well, so no particle can end in {ANY_WELL!r}. Name another end.")
+    return [*(name for name in names if name != ANY_WELL), *problem.wells]
 
 
 def closed_facets(problem: Problem) -> Ints:

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.mesh.points import cells_at
 from rtqmc.outputs.tracking.cells import TrackedCells
 from rtqmc.outputs.tracking.flow import Flow, rim_of
-from rtqmc.outputs.tracking.places import closed_facets, place_named, well_groups
+from rtqmc.outputs.tracking.places import closed_facets, ends_named, place_named, well_groups
 from rtqmc.outputs.tracking.pores import Medium
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 
 _GOLDEN = (5**0.5 - 1) / 2
+_IRRATIONALS = np.array([_GOLDEN, 2**0.5, 3**0.5])  # whose multiples fill a cube evenly
 _BITS = 10  # of each coordinate, to order the facets by
 
 _DEFAULT_PARTICLES = 100
@@ -31,16 +33,25 @@ class Particles(NamedTuple):
 
 
 class AtPoints:
-    """A particle at each of the `points` (n, dim) of `cells` (n,). One on a `closed` facet stays exactly on it."""
+    """Particles of equal weight, in `cells` (n,) at `coordinates` (sides a cell, n)."""
 
-    def __init__(self, tracked: TrackedCells, cells: Ints, points: Floats, closed: Ints) -> None:
-        self.count, self._cells = len(cells), cells
-        self._coordinates = np.column_stack(
-            [
-                tracked.coordinates_of(cell, point, np.isin(tracked.facets[:, cell], closed))
-                for cell, point in zip(cells, points, strict=True)
-            ]
-        )
+    def __init__(self, cells: Ints, coordinates: Floats) -> None:
+        self.count, self._cells, self._coordinates = len(cells), cells, coordinates
+
+    @classmethod
+    def at(cls, tracked: TrackedCells, cells: Ints, points: Floats, closed: Ints) -> "AtPoints":
+        """One at each of the `points` (n, dim) of `cells` (n,). One on a `closed` facet stays exactly on it."""
+        places = zip(cells, points, np.isin(tracked.facets[:, cells], closed).T, strict=True)
+        return cls(cells, np.column_stack([tracked.coordinates_of(*place) for place in places]))
+
+    @classmethod
+    def throughout(cls, tracked: TrackedCells, cells: Ints, count: int) -> "AtPoints":
+        """Spread evenly over some cells, so that each particle stands for the same measure."""
+        mesh = tracked.mesh
+        cells = cells[_neighbours_together(mesh.centres[:, cells])]
+        running, numbers = np.cumsum(mesh.cell_measures[cells]), np.arange(count)
+        chosen = cells[np.searchsorted(running, (numbers + 0.5) / count * running[-1])]
+        return cls(chosen, tracked.coordinates_in((0.5 + _IRRATIONALS[: mesh.dim, None] * (numbers + 1)) % 1))
 
     def __call__(self, flow: Flow) -> Particles:
         """The same in every sample."""
@@ -99,30 +110,44 @@ def _neighbours_together(points: Floats) -> Ints:
 class TrackingOptions:
     """See `TravelTime`."""
 
-    start: str | tuple[float, ...]
+    start: str | tuple[tuple[float, ...], ...]  # a name, or one or more points
     medium: Medium
     particles: int | None
     backward: bool
     to: tuple[str, ...]
     weak_sinks: str | None
+    max_time: float | None
 
     def check(self, problem: Problem) -> None:
         """Refuse what can be told without a solve."""
-        for key, name in [("start", self.start)] * isinstance(self.start, str) + [("to", name) for name in self.to]:
-            with located(key):
-                _require_open(problem, str(name), key)
-        if not isinstance(self.start, str) and self.well_at_start(problem) is None:
-            self._cells_at_start(problem)
+        if isinstance(self.start, str) and self._region_at_start(problem) is None:
+            with located("start"):
+                _require_open(problem, self.start, "start")
+        with located("to"):
+            for name in ends_named(problem, self.to):
+                _require_open(problem, name, "to")
+        for point in self.points(problem):
+            _cells_at(problem, point)
+            if (name := _well_at(problem, point)) is not None:
+                raise InputError(
+                    f"starts has the very point of the well {name!r}, which water leaves in no one direction. "
+                    f"Move the point, or make an output with start = {name!r}."
+                )
             if self.particles not in (None, 1):
                 raise InputError("from one point all particles take one path. Leave particles out, or start at a name.")
         self.medium.check(problem, "a travel time", "The time grows")
 
+    def points(self, problem: Problem) -> tuple[tuple[float, ...], ...]:
+        """Those at which one particle each starts."""
+        return () if isinstance(self.start, str) or self.well_at_start(problem) else self.start
+
     def well_at_start(self, problem: Problem) -> Well | None:
         """The well that `start` names, or whose very point it is: water leaves that in all directions."""
         if isinstance(self.start, str):
-            place = place_named(problem, self.start)
-            return problem.wells[place.name] if place.kind == "well" else None
-        return next((well for well in problem.wells.values() if well.at == self.start), None)
+            name = spelled_as(self.start, problem.wells)
+        else:
+            name = _well_at(problem, self.start[0]) if len(self.start) == 1 else None
+        return None if name is None else problem.wells[name]
 
     def release(self, problem: Problem, tracked: TrackedCells) -> AtPoints | OnSides:
         """Its particles."""
@@ -132,34 +157,50 @@ class TrackingOptions:
             rim = rim_of(tracked, cells, problem.facets_of("dirichlet", "robin"))
             return OnSides(tracked, rim, count, are_leaving=True)
         if not isinstance(self.start, str):
-            return AtPoints(tracked, self._cells_at_start(problem)[:1], np.array([self.start]), closed)
+            cells = np.array([_cells_at(problem, point)[0] for point in self.start])
+            return AtPoints.at(tracked, cells, np.array(self.start), closed)
+        if (region := self._region_at_start(problem)) is not None:
+            return AtPoints.throughout(tracked, region, count)
         sides = tracked.sides_of[:, np.setdiff1d(problem.mesh.boundary(self.start), closed)].T
         return OnSides(tracked, sides[sides >= 0], count, are_leaving=False)
 
-    def release_around(self, problem: Problem, tracked: TrackedCells) -> AtPoints:
-        """For a start at a point: its own particle, and then others that are moved very slightly in all directions."""
-        mesh, start, cells = problem.mesh, np.array(self.start), self._cells_at_start(problem)
+    def release_around(self, problem: Problem, tracked: TrackedCells) -> tuple[AtPoints, Ints]:
+        """The particles of its points, then others that are moved very slightly in all directions; and their points."""
+        mesh, starts = problem.mesh, np.array(self.start)
+        around = [_cells_at(problem, point) for point in self.points(problem)]
+        cells, own = np.concatenate(around), np.arange(len(starts))
         corners = mesh.vertices.T[mesh.fem.t[:, cells].T]
+        origins = np.repeat(own, [len(each) * corners.shape[1] for each in around])
         targets = (corners + mesh.centres.T[cells, None]).reshape(-1, mesh.dim) / 2
-        points = np.vstack([start, start + _NUDGE * (targets - start)])
-        return AtPoints(
-            tracked, np.append(cells[0], np.repeat(cells, corners.shape[1])), points, closed_facets(problem)
-        )
+        points = np.vstack([starts, starts[origins] + _NUDGE * (targets - starts[origins])])
+        cells = np.append([each[0] for each in around], np.repeat(cells, corners.shape[1]))
+        return AtPoints.at(tracked, cells, points, closed_facets(problem)), np.append(own, origins)
 
-    def _cells_at_start(self, problem: Problem) -> Ints:
-        if len(self.start) != problem.mesh.dim:
-            dim = problem.mesh.dim
-            raise InputError(f"start has {len(self.start)} coordinates, and the mesh is {dim}D. Give {dim}.")
-        with located("start"):
-            return cells_at(problem.mesh, np.array(self.start), problem.facets_of("barriers"))
+    def _region_at_start(self, problem: Problem) -> Ints | None:
+        """The cells of the region that `start` names. A well or a boundary of the same name comes first."""
+        mesh = problem.mesh
+        if not isinstance(self.start, str) or mesh.has_boundary(self.start) or self.well_at_start(problem):
+            return None
+        return None if spelled_as(self.start, mesh.regions) is None else mesh.region(self.start)
+
+
+def _well_at(problem: Problem, point: tuple[float, ...]) -> str | None:
+    return next((name for name, well in problem.wells.items() if well.at == point), None)
+
+
+def _cells_at(problem: Problem, point: tuple[float, ...]) -> Ints:
+    if len(point) != (dim := problem.mesh.dim):
+        raise InputError(f"start has {len(point)} coordinates, and the mesh is {dim}D. Give {dim}.")
+    with located("start"):
+        return cells_at(problem.mesh, np.array(point), problem.facets_of("barriers"))
 
 
 def _require_open(problem: Problem, name: str, key: str) -> None:
     kind = place_named(problem, name).kind
     if key == "start" and kind not in ("boundary", "well"):
         raise InputError(
-            f"{name!r} is spread over cells, where particles can end but not start. Start at a point in it, or go "
-            "backward from where its water ends."
+            f"{name!r} is spread over cells, where particles can end but not start. Start at a point or a region, "
+            "or go backward from where its water ends."
         )
     if kind == "boundary" and np.isin(problem.mesh.boundary(name), closed_facets(problem)).all():
         raise InputError(f"no water crosses {name!r}. Name a boundary with a condition, a line or a well.")

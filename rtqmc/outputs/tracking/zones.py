@@ -6,7 +6,7 @@ Arrays by cell are flat here: a *spot* is `cell × B + sample`.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -22,10 +22,9 @@ from rtqmc.outputs.tracking.places import WellGroup, closed_facets, well_groups
 from rtqmc.outputs.tracking.pores import Medium, Pores
 from rtqmc.solvers.batch import Batch
 
-_FEWEST_TUBES, _TUBES_A_CELL_ACROSS = 128, 1.5  # of each well
+_FEWEST_TUBES, _TUBES_A_CELL_ACROSS = 128, 1.25  # of each well
 _WIDEST = 0.3  # the share of a cell's flow in one tube, beyond which tubes cannot map the cell
 _NEGLIGIBLE = 1e-9  # of a tube's first flow
-_LAYERS = 2  # of cells around those found inside, which are tried together
 
 
 class Intake(NamedTuple):
@@ -58,6 +57,38 @@ class _Swarm(NamedTuple):
         return self if len(kept) == len(is_kept) else _Swarm._make(part.take(kept, axis=-1) for part in self)
 
 
+class _Visits:
+    """What tubes did at the spots that they met: when they were `first` and `last` there, and the `widest` one's flow.
+
+    `filled` (times + 1, visits) is the share of the pores that they fill. Spots get `numbers` as they are met, since
+    a table of all spots would cost more in memory traffic than the tracking does. Number 0 is for the others.
+    """
+
+    def __init__(self, spots: int, times: int) -> None:
+        self.numbers, self.count = np.zeros(spots, dtype=np.int32), 1
+        self.spots, self.filled = np.zeros(spots + 1, dtype=int), np.zeros((times + 1, spots + 1))
+        self.first, self.last, self.widest = np.zeros((3, spots + 1))
+
+    def of(self, spots: Ints) -> Ints:
+        """Their numbers."""
+        new = spots[self.numbers.take(spots) == 0]
+        self.numbers[new] = places = np.arange(len(new))
+        new = new[self.numbers.take(new) == places]  # each only once
+        added = slice(self.count, self.count + len(new))
+        self.numbers[new], self.count = np.arange(added.start, added.stop), added.stop
+        self.spots[added], self.first[added] = new, np.inf
+        return self.numbers.take(spots).astype(int)
+
+
+class _Known(NamedTuple):
+    """By `numbers` of spots: the `shares` of their water that arrive, between `first` and `last`; or NaN if unknown."""
+
+    numbers: Ints
+    shares: Floats
+    first: Floats
+    last: Floats
+
+
 class Zones:
     """The capture zones of some `wells` together, for each of some rising `times`."""
 
@@ -86,12 +117,19 @@ class Capture:
         self._zones, self._batch, self._count = zones, batch, len(batch.y)
         mesh = zones.tracked.mesh
         self._shape = mesh.cell_count, self._count
-        self._volumes = np.broadcast_to(zones.pores(batch.discretization.problem.random.at(batch.y)), self._shape)
+        self._volumes = np.ascontiguousarray(zones.pores(batch.discretization.problem.random.at(batch.y)))
         self._pumped = np.broadcast_to(batch.flows[WELLS], self._shape)
         self._downstream = Flow(zones.table, batch, backward=False)
         self.intakes = [self._intake(group) for group in zones.groups]
-        self._follow_tubes(Flow(zones.table, batch, backward=True))
-        self.areas = mesh.cell_measures @ self._filled
+        self._visits = _Visits(mesh.cell_count * self._count, len(zones.times))
+        self._at_wells = self._visits.of(np.concatenate([self._spots(each.cells).ravel() for each in self.intakes]))
+        self._filled = self._follow_tubes(Flow(zones.table, batch, backward=True))
+        self._filled[:, self._at_wells] += np.hstack([np.tile(each.filled, len(each.cells)) for each in self.intakes])
+        cells, samples = np.divmod(self._visits.spots[: self._visits.count], self._count)
+        self.areas = np.array([np.bincount(samples, row * mesh.cell_measures[cells]) for row in self._filled])
+
+    def _spots(self, cells: Ints) -> Ints:
+        return cells[:, None] * self._count + np.arange(self._count)
 
     def _intake(self, group: WellGroup) -> Intake:
         zones, flow = self._zones, self._downstream
@@ -153,9 +191,9 @@ class Capture:
         at = np.flatnonzero(self._zones.has_well.take(swarm.cells))
         return at, np.maximum(self._pumped[swarm.cells[at], swarm.samples[at]], 0.0)
 
-    def _follow_tubes(self, flow: Flow) -> None:
-        """Find the share of each spot that they fill, when they first and last are in it, and their largest flow."""
-        limits, size, volumes = self._zones.times, np.prod(self._shape), self._volumes.ravel()
+    def _follow_tubes(self, flow: Flow) -> Floats:
+        """Note their visits, and return the share (times, visits) of each one's pores that they fill."""
+        limits, visits = self._zones.times, self._visits
         parts = zip(*(self._tubes_from(intake, flow) for intake in self.intakes), strict=True)
         swarm = _Swarm._make(np.concatenate(part, axis=-1) for part in parts)
         swarm, circuits = (
@@ -164,105 +202,102 @@ class Capture:
         )
         self._first_flow = np.zeros(self._count)
         np.maximum.at(self._first_flow, swarm.samples, swarm.water)
-        least, ends = _NEGLIGIBLE * swarm.water, []
-        filled = np.zeros((len(limits) + 1, size))  # by the first of the times at which the crossing is complete
-        self._first, self._last, self._widest = np.full(size, np.inf), np.zeros(size), np.zeros(size)
+        least, cut_short = _NEGLIGIBLE * swarm.water, []
         while len(swarm.cells):
             sides, coordinates, stays, growth = self._cross(swarm, flow, circuits)
             at, pumped = self._pumping(swarm)
             growth[at] -= pumped  # what another well takes is no part of the tube
-            spots = swarm.cells * self._count + swarm.samples
-            pores = volumes.take(spots)
+            numbers, pores = visits.of(swarm.cells * self._count + swarm.samples), self._pores(swarm)
             times, exponents = swarm.times + stays * pores, growth * stays + 1e-100
-            stages, gains = np.searchsorted(limits, times), np.expm1(exponents)
-            np.add.at(filled.ravel(), stages * size + spots, swarm.water * stays * gains / exponents)
-            np.minimum.at(self._first, spots, swarm.times)
-            np.maximum.at(self._last, spots, times)
-            np.maximum.at(self._widest, spots, swarm.water)
-            if len(at := np.flatnonzero(stages != np.searchsorted(limits, swarm.times))):
-                ends.append([part[at] for part in (spots, swarm.times, times, swarm.water, growth)])
-            water = swarm.water * (1 + gains)
-            goes_on = (stages < len(limits)) & (water > least.take(swarm.numbers))
-            swarm = self._onward(
-                swarm._replace(coordinates=coordinates, times=times, water=water), sides, flow, goes_on
-            )
-        for earlier, later in zip(filled[:-2], filled[1:-1], strict=True):
-            later += earlier
-        if ends:  # the crossings during which a time runs out
-            spots, entries, exits, water, growth = map(np.concatenate, zip(*ends, strict=True))
-            for row, limit in zip(filled, limits, strict=False):
-                stays = np.where((entries < limit) & (limit < exits), (limit - entries) / volumes[spots], 0.0)
-                np.add.at(row, spots, water * stays * exprel(growth * stays))
-        self._filled = filled[:-1].reshape(-1, *self._shape)
-        for intake in self.intakes:
-            self._filled[:, intake.cells] += intake.filled[:, None]
+            stages, gains = self._stages(times), np.expm1(exponents)
+            whole = swarm.water * stays * gains / exponents  # it counts from the first time that sees it complete
+            np.add.at(visits.filled.ravel(), stages * visits.filled.shape[1] + numbers, whole)
+            np.minimum.at(visits.first, numbers, swarm.times)
+            np.maximum.at(visits.last, numbers, times)
+            np.maximum.at(visits.widest, numbers, swarm.water)
+            if len(at := np.flatnonzero(stages != self._stages(swarm.times))):
+                cut_short.append([part[at] for part in (numbers, pores, swarm.times, times, swarm.water, growth)])
+            swarm = swarm._replace(coordinates=coordinates, times=times, water=swarm.water * (1 + gains))
+            swarm = self._onward(swarm, sides, flow, (stages < len(limits)) & (swarm.water > least.take(swarm.numbers)))
+        filled = np.cumsum(visits.filled[:-1, : visits.count], axis=0)
+        if cut_short:
+            numbers, pores, entries, exits, water, growth = map(np.concatenate, zip(*cut_short, strict=True))
+            for row, limit in zip(filled, limits, strict=True):
+                stays = np.where((entries < limit) & (limit < exits), (limit - entries) / pores, 0.0)
+                np.add.at(row, numbers, water * stays * exprel(growth * stays))
+        return filled
+
+    def _pores(self, swarm: _Swarm) -> Floats:
+        columns = self._volumes.shape[1]
+        return self._volumes.take(swarm.cells if columns == 1 else swarm.cells * columns + swarm.samples)
+
+    def _stages(self, times: Floats) -> Ints:
+        """How many of the zones' times have run out. For so few this beats `searchsorted`."""
+        return np.sum(times > self._zones.times[:, None], axis=0, dtype=np.int16).astype(int)
 
     @np.errstate(all="ignore")
-    def inside(self) -> Floats:
+    def inside(self) -> Any:
         """The share of each cell that lies in each zone, shape (times, cells, B)."""
-        zones, filled = self._zones, self._filled.reshape(len(self._filled), -1)
-        flows = np.broadcast_to(zones.gross @ np.abs(self._batch.solved_flows[FACET_FLUX]), self._shape)
-        is_met = self._widest > 0
-        is_coarse = (flows * _WIDEST <= self._first_flow).ravel()
-        met = np.flatnonzero(is_met)
-        widths = self._widest[met] / flows.ravel()[met]
-        is_coarse[met] = widths >= _WIDEST
+        visits, count = self._visits, self._visits.count
+        flows = np.broadcast_to(self._zones.gross @ np.abs(self._batch.solved_flows[FACET_FLUX]), self._shape)
+        met, widths = visits.spots[1:count], visits.widest[:count] / flows.take(visits.spots[:count])
+        widths[self._at_wells] = 0.0
+        is_coarse = (flows <= self._first_flow / _WIDEST).ravel()
+        is_coarse[met] = widths[1:] >= _WIDEST
         # One tube more or less in a cell is chance, so a cell that lacks no more than that is full.
-        inside = np.zeros(filled.shape)
-        inside[:, met] = np.clip((filled[:, met] - widths) / (1 - 2 * widths), 0.0, 1.0)
-        shares, delays = np.full((2, *self._shape), np.nan)
-        for intake in self.intakes:
-            inside.reshape(self._filled.shape)[:, intake.cells] = np.minimum(self._filled[:, intake.cells], 1.0)
-            shares[intake.cells], delays[intake.cells] = intake.share, intake.delay
-            is_coarse.reshape(self._shape)[intake.cells], is_met.reshape(self._shape)[intake.cells] = False, True
+        inside = np.zeros((len(self._filled), flows.size), dtype=np.float32)  # which halves the cost of summing it
+        for row, filled in zip(inside, self._filled, strict=True):
+            row[met] = np.clip((filled - widths) / (1 - 2 * widths), 0.0, 1.0)[1:]
 
-        # A particle need go no further than a cell that is well inside the last zone, or well outside it.
-        is_near = self._grown(is_met)
-        is_deep = ~self._grown(is_coarse | (inside[-1] < 1)) & np.isnan(shares.ravel())
-        is_far = ~(is_near | is_coarse)
-        shares, first, last = shares.ravel(), delays.ravel(), delays.ravel().copy()
-        margins = (self._last[is_deep] - self._first[is_deep]) / 2  # for the corners, which tubes miss
-        shares[is_deep], first[is_deep], last[is_deep] = (
-            1.0,
-            self._first[is_deep] - margins,
-            self._last[is_deep] + margins,
-        )
-        shares[is_far], first[is_far], last[is_far] = 0.0, np.inf, np.inf
-        while True:
-            for _ in range(_LAYERS - 1):
-                is_near = self._grown(is_near & is_coarse)
-            if not len(spots := np.flatnonzero(is_near & is_coarse)):
-                return inside.reshape(self._filled.shape)
-            inside[:, spots], is_coarse[spots] = self._from_centres(spots, shares, first, last), False
-            is_near[:] = False
+        is_near = self._grown(visits.numbers > 0)
+        known = self._known(~self._grown(is_coarse | (inside[-1] < 1)), ~(is_near | is_coarse))
+        while (is_near := is_near & is_coarse).any():
+            spots = np.flatnonzero(self._grown(is_near) & is_coarse)  # a further layer saves rounds
+            inside[:, spots], is_coarse[spots] = self._from_centres(spots, known), False
             is_near[spots] = inside[-1, spots] > 0
             is_near = self._grown(is_near)
+        return inside.reshape(-1, *self._shape)
+
+    def _known(self, is_deep: Bools, is_far: Bools) -> _Known:
+        """A particle need go no further than a well, or a spot that is deep inside the last zone or far outside it."""
+        visits, count = self._visits, self._visits.count
+        margins = (visits.last[:count] - visits.first[:count]) / 2  # for the corners, which tubes miss
+        shares = np.append(np.where(is_deep[visits.spots[:count]], 1.0, np.nan), 0.0)
+        first, last = (
+            np.append(visits.first[:count] - margins, np.inf),
+            np.append(visits.last[:count] + margins, np.inf),
+        )
+        shares[0] = np.nan
+        for intake in self.intakes:
+            numbers = visits.numbers[self._spots(intake.cells)]
+            shares[numbers], first[numbers], last[numbers] = intake.share, intake.delay, intake.delay
+        return _Known(np.where(is_far, count, visits.numbers), shares, first, last)
 
     def _grown(self, is_set: Bools) -> Bools:
         """The spots with their neighbours."""
         by_cell = is_set.reshape(self._shape)
         return (by_cell | by_cell.take(self._zones.neighbours, axis=0).any(axis=0)).ravel()
 
-    def _from_centres(self, starts: Ints, shares: Floats, first: Floats, last: Floats) -> Floats:
-        """The share (times, n) of the water at the centres of n spots that arrives in time.
-
-        At some spots it is known that one of the `shares` arrives, after between `first` and `last`. The rest have NaN.
-        """
-        zones, flow, volumes, count = self._zones, self._downstream, self._volumes.ravel(), len(starts)
+    def _from_centres(self, starts: Ints, known: _Known) -> Floats:
+        """The share (times, n) of the water at the centres of n spots that arrives in time."""
+        zones, flow, count = self._zones, self._downstream, len(starts)
         cells, samples = np.divmod(starts, self._count)
         centres = np.tile(zones.tracked.centre, count)
         swarm = _Swarm(np.arange(count), samples, cells, centres, np.zeros(count), np.ones(count))
         stages, arrived, circuits = np.zeros(count, dtype=int), np.zeros(count), Circuits(count, self._shape[0])
         while len(swarm.cells):
-            spots = swarm.cells * self._count + swarm.samples
             sides, coordinates, stays, _ = self._cross(swarm, flow, circuits)
-            times = swarm.times + stays * volumes.take(spots)
-            goes_on = times < zones.times[-1]
-            if len(at := np.flatnonzero(shares.take(spots) >= 0)):
-                soonest, latest = (np.searchsorted(zones.times, swarm.times[at] + t[spots[at]]) for t in (first, last))
-                at, stage = at[soonest == latest], latest[soonest == latest]
-                stages[swarm.numbers[at]], arrived[swarm.numbers[at]] = stage, swarm.water[at] * shares[spots[at]]
-                goes_on[at] = False
+            times = swarm.times + stays * self._pores(swarm)
+            numbers, goes_on = known.numbers.take(swarm.cells * self._count + swarm.samples), times < zones.times[-1]
+            shares = known.shares.take(numbers)
+            at = np.flatnonzero(shares >= 0)
+            soonest, latest = (self._stages(swarm.times[at] + more[numbers[at]]) for more in (known.first, known.last))
+            at, stage = at[soonest == latest], latest[soonest == latest]
+            stages[swarm.numbers[at]], arrived[swarm.numbers[at]], goes_on[at] = (
+                stage,
+                swarm.water[at] * shares[at],
+                False,
+            )
             at, pumped = self._pumping(swarm)
             swarm.water[at] *= np.exp(-pumped * stays[at])
             swarm = self._onward(swarm._replace(coordinates=coordinates, times=times), sides, flow, goes_on)
