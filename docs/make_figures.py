@@ -23,6 +23,7 @@ WIDTH, HEIGHT, COLOURS = 1100, 800, 96
 # For each guide, the file that its example writes. A report stands for its first map.
 PICTURES = {
     "block": "results/*/head.png",
+    "capture-zone": "zone/zone.within-3650.png",
     "concepts": "sample/conductivity.png",
     "conductivity": "sample/conductivity.png",
     "dam": "results/*/head.png",
@@ -45,7 +46,7 @@ PICTURES = {
     "tutorial": "first/head.png",
     "well-field": "results/*/head.png",
 }
-PAGES = {"next-head": "sensitivity"}  # of a guide's second picture
+PAGES = {"next-head": "sensitivity", "capture-zone": "travel-times"}  # of a guide's second picture
 
 
 def rtqmc(*arguments):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
 
 _MAP, _WEAK = "map:", "weak:"  # in front of an output's name, keys of its sums in checkpoints
+_ROUNDING = 1e-11  # of an area
 _NOTABLE_LOSS = 0.1  # of the water that reaches a well's cells
 
 
@@ -38,7 +39,8 @@ class BoundCaptureZone(BoundOutput):
 
     def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
         """The areas, the maps, and the share of the water that the weakest of the wells lets pass."""
-        quantities = super().quantities(batch, with_counts)
+        areas = self.values(batch)  # often the same in most samples, which does not make them counts
+        quantities = {self.key: Quantity(areas, areas)}
         if with_counts:
             capture = _capture(self._zones, batch)
             passed = np.max([np.where(each.share > 0, 1 - each.share, 0.0) for each in capture.intakes], axis=0)
@@ -59,8 +61,10 @@ class BoundCaptureZone(BoundOutput):
                 f"a well of {self.name!r} takes on average only {percent(1 - passed)} of the water that reaches its "
                 "cells, so the map is too wide and its chances are too low. Refine the mesh at the well."
             )
+        areas = super().estimate(outcome, tolerance)
+        variance = areas.variance * (areas.variance > (_ROUNDING * areas.mean) ** 2)
         return ZoneEstimate(
-            **vars(super().estimate(outcome, tolerance)),
+            **vars(replace(areas, variance=variance)),
             within=self.output.times,
             map=chances,
             map_error=np.maximum(chances - low, high - chances),

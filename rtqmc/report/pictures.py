@@ -154,7 +154,7 @@ def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Pictu
         layer = Layer(
             f"chance of lying in {literal(name)}, {label}", np.arange(len(chances)), chances, "YlOrRd", "share"
         )
-        caption = f"The chance that a place lies in the capture zone {name}: that its water arrives {label}."
+        caption = f"The chance that a place lies in {name}, which is that its water reaches a well {label}."
         file = f"{stem}.{label.replace(' ', '-')}.png"
         yield Picture.of(file, MAPS, caption, plot_map, site, [layer], site.windows.get(name))
 

@@ -145,13 +145,13 @@ def test_workers_and_checkpoints_change_nothing(tmp_path):
 def test_the_map_is_of_the_posterior():
     """A head pins the rate down near the lower end of its prior."""
     known = model_of(cells=(20, 12), dirichlet=0.0)
-    head = float(rtqmc.PointValue([850, 630])(known.solve()))
+    head = float(rtqmc.Point([850, 630])(known.solve()))
     model = model_of(
         cells=(20, 12),
         dirichlet=0.0,
         wells={"W": {"at": [600, 600], "pumping": "rate"}},
         random={"rate": {"distribution": "lognormal", "median": 900, "sigma": 0.5}},
-        observations={"head": rtqmc.Observation(rtqmc.PointValue([850, 630]), head, abs(head) / 200)},
+        observations={"head": rtqmc.Observation(rtqmc.Point([850, 630]), head, abs(head) / 200)},
     )
     zone = CaptureZone("W", [2000], **PORES)
     found, expected = run(model, zone, points=16)["zone"], run(known, zone)["zone"]
@@ -171,6 +171,7 @@ def test_a_study_writes_its_maps(tmp_path):
     assert main(["run", str(tmp_path / "zone.toml"), "--points", "2", "--workers", "1", "--out", str(folder)]) == 0
     zone = rtqmc.load_result(folder)["zone"]
     assert zone.within == (50, 3650)
+    assert zone.interval[1][0] == pytest.approx(5000)
     assert zone.mean == pytest.approx([5000, 365_000])
     assert np.array_equal(meshio.read(folder / "zone.vtu").cell_data["zone_probability_within_3650"][0], zone.map[1])
     assert (folder / "zone.within-50.png").exists()

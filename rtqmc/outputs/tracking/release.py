@@ -128,10 +128,10 @@ class TrackingOptions:
                 _require_open(problem, name, "to")
         for point in self.points(problem):
             _cells_at(problem, point)
-            if (name := _well_at(problem, point)) is not None:
+            if (well := _well_at(problem, point)) is not None:
                 raise InputError(
-                    f"starts has the very point of the well {name!r}, which water leaves in no one direction. "
-                    f"Move the point, or make an output with start = {name!r}."
+                    f"starts has the very point of the well {well!r}, which water leaves in no one direction. "
+                    f"Move the point, or make an output with start = {well!r}."
                 )
             if self.particles not in (None, 1):
                 raise InputError("from one point all particles take one path. Leave particles out, or start at a name.")

@@ -89,9 +89,9 @@ class Parcels:
             self.losses.spent[owners[cells], particles] += water * spent
         self.kept[particles] *= left
 
-    def are_losing(self, cells: Ints, samples: Ints) -> Bools | bool:
+    def are_losing(self, cells: Ints, samples: Ints) -> Bools:
         """Whether any spread sink takes water in these cells."""
-        return self._rates[:, cells, samples].any(axis=0) if len(self._rates) else False
+        return np.asarray(self._rates[:, cells, samples].any(axis=0) if len(self._rates) else False)
 
     def taken_in(self, cells: Ints) -> Floats:
         """What each spread sink takes from these cells, shape (places, B)."""

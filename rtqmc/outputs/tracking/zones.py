@@ -244,10 +244,10 @@ class Capture:
         widths[self._at_wells] = 0.0
         is_coarse = (flows <= self._first_flow / _WIDEST).ravel()
         is_coarse[met] = widths[1:] >= _WIDEST
-        # One tube more or less in a cell is chance, so a cell that lacks no more than that is full.
+        # One tube more or less in a cell is chance, so a cell that is within that of full or empty counts as such.
         inside = np.zeros((len(self._filled), flows.size), dtype=np.float32)  # which halves the cost of summing it
         for row, filled in zip(inside, self._filled, strict=True):
-            row[met] = np.clip((filled - widths) / (1 - 2 * widths), 0.0, 1.0)[1:]
+            row[met] = np.where(filled >= 1 - widths, 1.0, np.where(filled <= widths, 0.0, filled))[1:]
 
         is_near = self._grown(visits.numbers > 0)
         known = self._known(~self._grown(is_coarse | (inside[-1] < 1)), ~(is_near | is_coarse))
@@ -290,7 +290,7 @@ class Capture:
             times = swarm.times + stays * self._pores(swarm)
             numbers, goes_on = known.numbers.take(swarm.cells * self._count + swarm.samples), times < zones.times[-1]
             shares = known.shares.take(numbers)
-            at = np.flatnonzero(shares >= 0)
+            at: Ints = np.flatnonzero(shares >= 0)
             soonest, latest = (self._stages(swarm.times[at] + more[numbers[at]]) for more in (known.first, known.last))
             at, stage = at[soonest == latest], latest[soonest == latest]
             stages[swarm.numbers[at]], arrived[swarm.numbers[at]], goes_on[at] = (
