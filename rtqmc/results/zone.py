@@ -1,5 +1,7 @@
 """A capture zone's areas and maps."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from rtqmc.base.arrays import Floats

@@ -145,13 +145,13 @@ def test_workers_and_checkpoints_change_nothing(tmp_path):
 def test_the_map_is_of_the_posterior():
     """A head pins the rate down near the lower end of its prior."""
     known = model_of(cells=(20, 12), dirichlet=0.0)
-    head = float(rtqmc.Point([850, 630])(known.solve()))
+    head = float(rtqmc.Point("u", [850, 630])(known.solve()))
     model = model_of(
         cells=(20, 12),
         dirichlet=0.0,
         wells={"W": {"at": [600, 600], "pumping": "rate"}},
         random={"rate": {"distribution": "lognormal", "median": 900, "sigma": 0.5}},
-        observations={"head": rtqmc.Observation(rtqmc.Point([850, 630]), head, abs(head) / 200)},
+        observations={"head": rtqmc.Observation(rtqmc.Point("u", [850, 630]), head, abs(head) / 2000)},
     )
     zone = CaptureZone("W", [2000], **PORES)
     found, expected = run(model, zone, points=16)["zone"], run(known, zone)["zone"]

@@ -89,7 +89,7 @@ def test_the_outflow_of_a_leaky_region_has_a_mesh_error_near_the_true_one():
     [
         (Outflow("dry"), "a region with no leakage"),
         (Outflow("wet", direction=[1, 0]), "direction and leaving are for lines"),
-        (TravelTime("wet", 0.2), "can end but not start"),
+        (TravelTime("source", 0.2), "can end but not start"),
     ],
 )
 def test_what_a_region_cannot_do_is_refused(output, cause):
