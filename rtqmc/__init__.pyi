@@ -23,6 +23,7 @@ from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
 from .model.solution import Solution
 from .outputs.average import Average
+from .outputs.capture_zone import CaptureZone
 from .outputs.drawdown import Drawdown
 from .outputs.energy import Energy
 from .outputs.field import Field
@@ -47,6 +48,7 @@ from .results.estimate import Estimate, FieldEstimate
 from .results.result import Result, load_result
 from .results.sensitivity import Sensitivity, SobolIndices
 from .results.water_balance import WaterBalance
+from .results.zone import ZoneEstimate
 from .schemes import HybridizedScheme, PrimalScheme
 from .study.study import Study, read_study
 from .theory.derivatives import flux_derivatives
@@ -63,6 +65,7 @@ __all__ = [
     "Average",
     "BestFit",
     "Budget",
+    "CaptureZone",
     "CellValues",
     "Comparison",
     "CrossValidation",
@@ -112,6 +115,7 @@ __all__ = [
     "TravelTime",
     "Verification",
     "WaterBalance",
+    "ZoneEstimate",
     "adapt",
     "as_mesh",
     "best_fit",
