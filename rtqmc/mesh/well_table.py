@@ -16,7 +16,7 @@ from rtqmc.base.text import read_text
 from rtqmc.mesh.shapes import is_gis_file
 
 _MOST_WELLS = 10_000
-_COMMON = ("file", "name", "z", "pumping", "scale", "radius", "screen")
+_COMMON = ("file", "name", "z", "pumping", "scale", "radius")
 _Columns = tuple[list[str], Floats, dict[str, Floats]]  # names, positions (n, 2), and numbers by heading
 
 
@@ -50,10 +50,6 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
             if not isinstance(keys[key], str):
                 raise InputError(f"{key} is {keys[key]!r}. Give a column's heading in quotes.")
         given: dict[str, Any] = {key: keys[key] for key in ("z", "pumping", "radius") if key in keys}
-        if "screen" in keys:
-            if not isinstance(screen := keys["screen"], list | tuple) or len(screen) != 2:
-                raise InputError(f'screen is {screen!r}. Give two headings or levels, such as ["Bottom", "Top"].')
-            given |= {"screen's bottom": screen[0], "screen's top": screen[1]}
         headings = [value for value in given.values() if isinstance(value, str)]
         names, positions, columns = _points(keys, headings, crs, notes) if is_gis else _rows(keys, headings)
         values = {
@@ -72,8 +68,6 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
             )
         places = np.column_stack([positions, values["z"]]) if "z" in values else positions
         entries = {"at": places, "pumping": rates} | ({"radius": values["radius"]} if "radius" in keys else {})
-        if "screen" in keys:
-            entries["screen"] = np.column_stack([values["screen's bottom"], values["screen's top"]])
         return {name: {key: each[row].tolist() for key, each in entries.items()} for row, name in enumerate(names)}
 
 

@@ -22,6 +22,7 @@ from rtqmc.outputs.field import BoundField, Field
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, Measure, Output, names, quoted
 from rtqmc.outputs.point import Point
 from rtqmc.outputs.region import Region
+from rtqmc.outputs.well_level import WellLevel
 from rtqmc.problem import Problem
 from rtqmc.results.estimate import Estimate
 from rtqmc.schemes import Scheme
@@ -32,11 +33,12 @@ from rtqmc.solvers.batch import Batch, Recovered
 class Drawdown(Output):
     """The head without some wells, less the head with them. So it is positive where they lower the head.
 
-    With `at` it is a value at points, as a `Point` is. Without, it is a map, as a `Field` is.
+    With `at` it is a value at points, as a `Point` is, and with `well` one number. Else it is a map, as a `Field` is.
 
     Args:
         at: A point, or a list of points.
-        wells: The names of the wells. By default all.
+        well: The name of a well with a `radius`, for the drawdown in the well itself.
+        wells: The names of the wells that cause it. By default all.
         recover: At points, whether to add the cell's gradient where u is constant on cells.
         region: For a map, a region's name or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
         variance: For a map, whether to estimate the variance at each cell too.
@@ -53,6 +55,7 @@ class Drawdown(Output):
 
     at: Sequence[float] | Sequence[Sequence[float]] | None = None
     _: KW_ONLY
+    well: str | None = None
     wells: str | Sequence[str] | None = None
     recover: bool = field(default=False, metadata=IF_GIVEN)
     region: Region = None
@@ -65,15 +68,21 @@ class Drawdown(Output):
         vars(self).update(recover=flag("recover", self.recover), variance=flag("variance", self.variance))
         if self.wells is not None:
             vars(self)["wells"] = names("wells", self.wells, "wells")
+        if self.at is not None and self.well is not None:
+            raise InputError("both at and well are given. Keep one; the wells that cause a drawdown go under wells.")
         if self.at is None and self.recover:
-            raise InputError("recover improves the drawdown at a point, and this is a map. Give at, or leave it out.")
-        if self.at is not None and (self.variance or self.region is not None):
-            raise InputError("region and variance are for a map of the drawdown. Leave them out, or leave out at.")
-        place = "region" if self.at is None else "at"
+            raise InputError("recover improves the drawdown at a point. Give at, or leave it out.")
+        place = "at" if self.at is not None else "region" if self.well is None else "well"
+        if place != "region" and (self.variance or self.region is not None):
+            raise InputError(
+                f"region and variance are for a map of the drawdown. Leave them out, or leave out {place}."
+            )
         vars(self)[place] = getattr(self._head, place)
 
     @cached_property
-    def _head(self) -> Point | Field:
+    def _head(self) -> Point | Field | WellLevel:
+        if self.well is not None:
+            return WellLevel(self.well, due_to=self.wells)
         if self.at is None:
             return Field("u", self.region, due_to=self.wells)
         return Point("u", self.at, recover=self.recover, due_to=self.wells)
@@ -81,7 +90,7 @@ class Drawdown(Output):
     @property
     def bound_as(self) -> type[BoundOutput]:  # type: ignore[override]
         """That for a map, or that for points."""
-        return _BoundMap if self.at is None else _BoundPoints
+        return _BoundMap if isinstance(self._head, Field) else _BoundPoints
 
     @property
     def converges_evenly(self) -> bool:  # type: ignore[override]
@@ -152,7 +161,7 @@ class Drawdown(Output):
 
     def in_a_table(self, solution: Solution) -> Any:
         """Its values, or a map's norm."""
-        if self.at is not None:
+        if not isinstance(self._head, Field):
             return self(solution)
         self.check_problem(problem := batch_of(solution).discretization.problem)
         return Field("u", self.region, due_to=self.wells or list(problem.wells)).norm(solution)

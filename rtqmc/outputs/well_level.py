@@ -5,6 +5,8 @@ finite value at the well, which depends on the cells there. It is found once, by
 those cells, and is then exchanged for the value at the well's face. That is Peaceman's correction, for any mesh.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
@@ -17,6 +19,7 @@ from rtqmc.fields.coefficient import Lognormal
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.mesh import submesh
 from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.outputs.output import LinearOutput, quoted
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch
@@ -28,19 +31,35 @@ _BESIDE = 1e-3  # of a cell's size: where the ground at the well is looked at
 _MOST_CONTRAST = 2.0
 
 
-def well_level(discretization: Discretization, name: str) -> Differentiable:
-    """Bind the head in a well. On a batch that is `due_to` some wells, it is the change that they cause there."""
-    name = one_of("well", name, discretization.problem.wells)
-    with located(f"wells.{name}"):
-        level = _Level(discretization, name)
-    return Differentiable(level, level.transposed)
+@dataclass(frozen=True)
+class WellLevel(LinearOutput):
+    """The head in a `well`. Users reach it through `Drawdown`."""
+
+    well: str
+    converges_evenly = False
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a well that the problem lacks, or that has no radius."""
+        super().check_problem(problem)
+        if problem.wells[one_of("well", self.well, problem.wells)].radius is None:
+            raise InputError(f"the level in {self.well!r} depends on its radius. Give it one, as in radius = 0.15.")
+
+    def bind(self, discretization: Discretization) -> Differentiable:
+        """Find the correction for the cells at the well."""
+        name = one_of("well", self.well, discretization.problem.wells)
+        with located(f"wells.{name}"):
+            level = _Level(discretization, name)
+        return Differentiable(level, level.transposed)
+
+    def in_words(self) -> str:
+        """For the report."""
+        return f"the head in the well {quoted(self.well)}"
 
 
 class _Level:
     def __init__(self, discretization: Discretization, name: str) -> None:
         problem, well = discretization.problem, discretization.problem.wells[name]
-        if well.radius is None or well.at is None:
-            raise InputError("the level in a well depends on its radius. Give one, as in radius = 0.15.")
+        assert well.radius is not None
         if discretization.scheme.is_stabilized:
             raise InputError(
                 f"with {discretization.scheme.name}, the head at a well depends on tau. For its level use rt, bdm or "

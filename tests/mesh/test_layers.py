@@ -235,3 +235,20 @@ def test_unfit_plans_are_refused():
             layered_mesh(mesh, 0, stack(clay=-1))
     with pytest.raises(InputError, match="'top' is used twice"):
         layered_mesh(plan_of("triangle").with_boundaries({"top": "y == 400"}), 0, stack(clay=-1))
+
+
+def test_layers_under_an_outline_keep_its_names_and_its_system(tmp_path):
+    (tmp_path / "site.toml").write_text("""
+        [mesh]
+        outline = [[500000, 6e6], [500900, 6e6], [500900, 6000400], [500000, 6000400]]
+        crs = "EPSG:25832"
+        size = 200.0
+        regions = { east = [[500600, 6e6], [500900, 6e6], [500900, 6000400], [500600, 6000400]], deep = "z < -10" }
+        top = 0.0
+        layers = [{ name = "sand", bottom = -10 }, { name = "clay", bottom = -12 }]
+        [coefficient]
+        quantity = "conductivity"
+    """)
+    mesh = rtqmc.read_study(tmp_path / "site.toml").problem.mesh
+    volumes = [mesh.cell_measures[mesh.region(name)].sum() for name in ("east", "deep")]
+    assert (mesh.crs, volumes) == ("EPSG:25832", pytest.approx([300 * 400 * 12, 900 * 400 * 2]))

@@ -256,7 +256,7 @@ def test_wells_come_from_a_table_or_from_points():
     mesh = outline_mesh(BOX + CORNER, 100, wells=table, crs=UTM)
     by_file, by_hand = (rtqmc.Problem(mesh, UNIFORM, wells=wells, dirichlet=0) for wells in (table, typed))
     assert by_file.describe() == by_hand.describe()
-    assert read_wells(table | {"screen": [-9, "Top"], "radius": 0.1}, None, [])["B"]["screen"] == [-9, -5]
+    assert read_wells(table | {"radius": 0.1}, None, [])["B"]["radius"] == 0.1
     write("w.gpkg", shapely.points([[100.5, 200], [700, 300]]), "EPSG:4326", ID=["A", "A"], Q=[-1.0, -2.0])
     with pytest.warns(RtqmcWarning, match="scale = -1"):
         wells = rtqmc.Problem(mesh, UNIFORM, wells={"file": "w.gpkg", "pumping": "Q"}, dirichlet=0).wells

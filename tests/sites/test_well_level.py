@@ -1,6 +1,6 @@
 """The level in a well of a given radius, against Thiem's solution on cells over a hundred times as wide."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,16 +9,10 @@ from support import fixed
 
 import rtqmc
 from rtqmc import InputError, RtqmcWarning
-from rtqmc.outputs.output import LinearOutput
-from rtqmc.outputs.well_level import well_level
+from rtqmc.outputs.well_level import WellLevel
 
 WELL = {"at": [37, -61], "pumping": 800.0, "radius": 0.15}
-
-
-@dataclass(frozen=True)
-class Level(LinearOutput):
-    def bind(self, discretization):
-        return well_level(discretization, "W")
+Level = partial(WellLevel, "W")
 
 
 def square(cell="triangle", count=20):
@@ -139,3 +133,29 @@ def test_a_level_needs_a_radius_and_two_dimensions():
         Level()(rtqmc.discretize(problem).solve())
     with pytest.raises(InputError, match="2D mesh"):
         level(rtqmc.builtin_mesh("cube"), at=[0.5, 0.5, 0.5])
+
+
+@pytest.mark.slow
+def test_a_study_gives_the_drawdown_in_the_well(tmp_path, command, blank_pictures):
+    """Thiem's drawdown in a circle, whose transmissivity is lognormal."""
+    angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+    (tmp_path / "well.toml").write_text(f"""
+        [mesh]
+        outline = {(500 * np.column_stack([np.cos(angles), np.sin(angles)])).tolist()}
+        size = 100.0
+        [coefficient]
+        kind = "lognormal"
+        quantity = "conductivity"
+        base = 50.0
+        modes = [0.3]
+        [problem]
+        dirichlet = 20.0
+        wells = {{ W = {{ at = [0, 0], pumping = 800.0, radius = 0.15 }} }}
+        [outputs]
+        inside = {{ kind = "drawdown", well = "W" }}
+    """)
+    found = command("run", tmp_path / "well.toml", "--points", 64, "--out", tmp_path / "out", "--json").json
+    assert found["outputs"]["inside"]["mean"] == pytest.approx(-thiem(0.15) * np.exp(0.3**2 / 2), rel=2e-3)
+    assert found["outputs"]["inside"]["mesh_error"] < 0.05
+    with pytest.raises(InputError, match="both at and well"):
+        rtqmc.Drawdown([0, 0], well="W")
