@@ -75,7 +75,7 @@ class Drawdown(Output):
         place = "at" if self.at is not None else "region" if self.well is None else "well"
         if place != "region" and (self.variance or self.region is not None):
             raise InputError(
-                f"region and variance are for a map of the drawdown. Leave them out, or leave out {place}."
+                f"region and variance are for a map of the drawdown. Leave out those, or {place}."
             )
         vars(self)[place] = getattr(self._head, place)
 
