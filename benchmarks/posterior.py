@@ -11,7 +11,6 @@ import time
 import warnings
 from collections import Counter
 from functools import cache, partial
-from unittest.mock import patch
 
 import numpy as np
 from common import child, over_seeds, print_heading, print_row
@@ -21,7 +20,6 @@ import rtqmc
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood
 from rtqmc.model.model import solution_map_of
-from rtqmc.qmc.posterior.weighted import Weighted
 
 TABLES = "coverage", "truths", "cost", "peers"
 # The variance of an exponential field, the number of heads, and their error. The heads span 1.
@@ -68,11 +66,10 @@ def short_run(case, seed):
 
 
 def coverage(seeds):
-    """The reference is a long run of Markov chains, which the tests hold to quadrature and to plain pCN."""
+    """The reference is a long run. The tests hold such runs to quadrature and to plain pCN."""
     print_heading("Variance, heads, error", "Method", "Effective share", "Coverage", "Reference's half-width")
-    for case, runs in zip(CASES, (seeds, seeds, seeds // 4), strict=True):  # the last is ten times as slow
-        with patch.object(Weighted, "pilot", lambda *_: (False, 0)):
-            reference = rtqmc.estimate(conditioned(case), OUTPUTS, points=2048, seed=seeds)
+    for case, runs in zip(CASES[1:], (seeds, seeds // 4), strict=True):  # the last is ten times as slow
+        reference = rtqmc.estimate(conditioned(case), OUTPUTS, points=2048, seed=seeds)
         methods, shares, intervals = zip(*over_seeds(partial(short_run, case), runs), strict=True)
         (lows, highs), means = np.moveaxis(intervals, 2, 0), [reference[name].mean for name in OUTPUTS]
         held = ", ".join(f"{share:.1%}" for share in np.mean((lows <= means) & (means <= highs), axis=0))
