@@ -74,9 +74,7 @@ class Drawdown(Output):
             raise InputError("recover improves the drawdown at a point. Give at, or leave it out.")
         place = "at" if self.at is not None else "region" if self.well is None else "well"
         if place != "region" and (self.variance or self.region is not None):
-            raise InputError(
-                f"region and variance are for a map of the drawdown. Leave out those, or {place}."
-            )
+            raise InputError(f"region and variance are for a map of the drawdown. Leave out those, or {place}.")
         vars(self)[place] = getattr(self._head, place)
 
     @cached_property

@@ -32,7 +32,7 @@ class Observation:
     """What was measured of a linear output, with independent normal noise. Give it to `Problem(observations=...)`.
 
     Args:
-        output: A `Point`, `Outflow`, `Average` or `Integral`, or a `Drawdown` at points.
+        output: A `Point`, `Outflow`, `Average` or `Integral`, or a `Drawdown` at points or in a well.
         value: The measured value, or one for each of the output's numbers, such as each of its points.
         error: The standard deviation of the noise, in the value's unit: one for all values, or one for each.
         names: A label for each value, such as its well's name.
@@ -174,7 +174,7 @@ class Observation:
 
 
 def _points_of(output: Output) -> Floats | None:
-    return np.atleast_2d(output.at or ()) if isinstance(output, Point | Drawdown) else None
+    return np.atleast_2d(output.at) if isinstance(output, Point | Drawdown) and output.at is not None else None
 
 
 def _observable(output: Any) -> Output:

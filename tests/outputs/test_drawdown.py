@@ -117,7 +117,7 @@ def test_a_threshold_with_the_sign_of_due_to_draws_a_warning():
         (lambda: Drawdown(wells="C")(line().solve()), "wells: .*'C'"),
         (lambda: Drawdown(wells=[]), "one or more wells"),
         (lambda: Drawdown([2.0])(line().solve()), "outside"),
-        (lambda: Drawdown(recover=True), "this is a map"),
+        (lambda: Drawdown(recover=True), "Give at"),
         (lambda: Drawdown([0.2], variance=True), "for a map"),
         (lambda: Drawdown([0.2], region=[[0], [1]]), "for a map"),
         (lambda: Observation(Drawdown(), 1.0, 0.1), "cannot be observed"),

@@ -135,6 +135,16 @@ def test_a_level_needs_a_radius_and_two_dimensions():
         level(rtqmc.builtin_mesh("cube"), at=[0.5, 0.5, 0.5])
 
 
+def test_a_drawdown_in_the_well_can_be_observed():
+    ground, inside = rtqmc.Lognormal([0.5], quantity="conductivity", base=50.0), rtqmc.Drawdown(well="W")
+    keys = {"dirichlet": 0.0, "wells": {"W": WELL}}
+    seen = rtqmc.Observation(
+        inside, inside(rtqmc.discretize(rtqmc.Problem(square(count=6), ground, **keys)).solve([1.0])), 1e-3
+    )
+    problem = rtqmc.Problem(square(count=6), ground, observations={"test": seen}, **keys)
+    assert rtqmc.best_fit(rtqmc.discretize(problem)).y == pytest.approx([1.0], abs=1e-4)
+
+
 @pytest.mark.slow
 def test_a_study_gives_the_drawdown_in_the_well(tmp_path, command, blank_pictures):
     """Thiem's drawdown in a circle, whose transmissivity is lognormal."""
