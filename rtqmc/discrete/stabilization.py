@@ -12,6 +12,7 @@ from rtqmc.base.errors import warn
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.data import entries
+from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
 from rtqmc.problem.conditions import Condition
 from rtqmc.schemes import HybridizedScheme
@@ -21,6 +22,7 @@ _NEAR, _WITHIN_REACH = 8.0, 50.0
 _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
 _MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
+_FLATTEST = 20.0  # a typical cell's width over its thickness
 
 
 def check_tau(tau: object) -> float | str | None:
@@ -46,8 +48,10 @@ def default_tau(problem: Problem, scheme: HybridizedScheme) -> float | str:
 
 
 def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
-    """Warn if a stated τ costs accuracy, or if anisotropy leaves no good one."""
-    _warn_if_anisotropic(problem, scheme)
+    """Warn if a stated τ costs accuracy, or if anisotropy or flat cells leave no good one."""
+    if scheme.degree == 0 and scheme.is_tau_per_length:
+        _warn_if_anisotropic(problem, scheme)
+        _warn_if_flat(problem.mesh, scheme)
     if isinstance(scheme.tau, str):
         return
     ratios, excess = scheme.tau / _automatic_tau(problem, scheme), _false_conductivity(problem, scheme).max()
@@ -64,7 +68,7 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
 def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
     """The false conductivity of degree 0 is the same in all directions, so it swamps the weak one."""
     mesh, anisotropy = problem.mesh, problem.coefficient.anisotropy
-    if anisotropy is None or scheme.degree or not scheme.is_tau_per_length:
+    if anisotropy is None:
         return
     factors = principal_axes(anisotropy, mesh, np.arange(mesh.cell_count), mesh.centres[:, :, None])[0][:, 0]
     weakness = np.exp(np.log(factors).mean(axis=1)) / factors.min(axis=1)
@@ -73,6 +77,17 @@ def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
         warn(
             f"{scheme.name} of degree 0 adds a false conductivity of about {excess:.2g} times the true one along the "
             "weak axis of the anisotropy. Use rt, hho, or degree 1."
+        )
+
+
+def _warn_if_flat(mesh: Mesh, scheme: HybridizedScheme) -> None:
+    """A constant flux cannot turn within a cell. Water that enters a layer from above must pass through 1 / τ."""
+    widths = np.ptp(mesh.fem.p[:, mesh.fem.t], axis=1).max(axis=0)
+    thicknesses = mesh.cell_measures / mesh.facet_measures[mesh.fem.t2f].max(axis=0)
+    if (ratio := np.median(widths / thicknesses)) > _FLATTEST:
+        warn(
+            f"most cells are {ratio:.0f} or more times as wide as they are thick on average, and on such cells "
+            f"{scheme.name} of degree 0 can be far off. Use rt, hho, or degree 1."
         )
 
 

@@ -92,7 +92,7 @@ class CaptureZone(Output):
     >>> import rtqmc
     >>> aquifer = rtqmc.Lognormal(quantity="conductivity", base=200.0)
     >>> mesh = rtqmc.box_mesh([[0, 0], [1000, 1000]], [20, 20])
-    >>> problem = rtqmc.Problem(mesh, aquifer, wells={"W": {"at": [500, 500], "pumping": 400.0}})
+    >>> problem = rtqmc.Problem(mesh, aquifer, dirichlet=0, wells={"W": {"at": [500, 500], "pumping": 400.0}})
     >>> zone = CaptureZone("W", [50, 365], porosity=0.2, thickness=20.0)
     >>> zone(rtqmc.discretize(problem).solve()).round().tolist()  # 100 m² a day
     [5000.0, 36500.0]

@@ -20,7 +20,7 @@ class ZoneEstimate(Estimate):
     >>> import rtqmc
     >>> sand = rtqmc.Lognormal([0.5], quantity="conductivity")
     >>> well = {"W": {"at": [0.5, 0.5], "pumping": 1.0}}
-    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.box_mesh([[0, 0], [1, 1]], [8, 8]), sand, wells=well))
+    >>> model = rtqmc.discretize(rtqmc.Problem(rtqmc.box_mesh([[0, 0], [1, 1]], [8, 8]), sand, dirichlet=0, wells=well))
     >>> zone = rtqmc.estimate(model, {"zone": rtqmc.CaptureZone("W", [0.02, 0.1], 0.25)}, points=4)["zone"]
     >>> zone.within, zone.mean.round(6).tolist(), zone.map.shape
     ((0.02, 0.1), [0.08, 0.4], (2, 128))

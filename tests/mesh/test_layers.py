@@ -252,3 +252,9 @@ def test_layers_under_an_outline_keep_its_names_and_its_system(tmp_path):
     mesh = rtqmc.read_study(tmp_path / "site.toml").problem.mesh
     volumes = [mesh.cell_measures[mesh.region(name)].sum() for name in ("east", "deep")]
     assert (mesh.crs, volumes) == ("EPSG:25832", pytest.approx([300 * 400 * 12, 900 * 400 * 2]))
+
+
+def test_ldg_h_of_degree_0_warns_of_flat_cells():
+    mesh = rtqmc.layered_mesh(rtqmc.box_mesh([[0, 0], [200, 200]], 2), 0, [{"name": "sand", "bottom": -1}])
+    with pytest.warns(rtqmc.RtqmcWarning, match="times as wide as they are thick"):
+        rtqmc.discretize(rtqmc.Problem(mesh, rtqmc.Lognormal(quantity="conductivity"), dirichlet=0), "ldg-h", degree=0)
