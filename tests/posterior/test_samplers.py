@@ -127,7 +127,7 @@ def test_an_untruncated_field_against_weighted_samples_of_the_prior(method):
     model = observed(prior, seen)
     outputs = {"ln discharge": lambda solutions: np.log(Outflow("outlet")(solutions)), "head": Point("u", [0.15])}
     solutions = prior.solve(samples(prior, 2**16))
-    weights, result = np.exp(-misfits(model, solutions) / 2), run(model, outputs, 512)
+    weights, result = np.exp(-misfits(model, solutions) / 2), run(model, outputs, 1024)
     weights /= weights.sum()
     assert result.posterior.method == method
     for name, output in outputs.items():
