@@ -150,7 +150,6 @@ def test_a_second_mode_is_not_missed():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*very improbable")
 def test_chains_reach_a_posterior_that_is_far_from_the_prior(monkeypatch):
     """A small Aristoff-Bangerth problem. Chains that start from its prior get stuck, with 8 effective samples."""
     modes = [f"2 * (floor(5 * x) == {i} and floor(5 * y) == {j})" for i, j in np.ndindex(5, 5)]
@@ -215,8 +214,8 @@ def test_a_tolerance_is_met(method):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(effective samples|very improbable)")  # as one of the truths is
 def test_the_range_of_an_unobserved_head_holds_as_often_as_it_says():
+    warnings.filterwarnings("ignore", ".*(effective samples|very improbable)")  # as one of the truths is
     prior, head = flow_through(rtqmc.Sine(12, decay=0.7), 4), Point("u", [0.62, 0.31], quantiles=[0.05, 0.95])
     held, widths = [], []
     for seed in range(200):
