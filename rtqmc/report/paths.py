@@ -16,6 +16,7 @@ from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.tracking.pathlines import Pathline
 from rtqmc.report.folder import Folder
+from rtqmc.report.gis import is_mapped, write_layer
 from rtqmc.results.site import Site
 
 if TYPE_CHECKING:
@@ -47,7 +48,18 @@ def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: 
 
             stem, caption = folder.stem_for(name, "-paths"), f"Some of the paths that the particles of {name} may take."
             _write_lines(folder.file(f"{stem}.vtu"), model.mesh, paths)
+            if is_mapped(model.mesh):
+                _write_layer(folder, model.mesh, f"paths_{folder.stem_for(name)}", paths)
             yield Picture.of(f"{stem}.png", MAPS, caption, _plot_fan, name, site_of(model.problem, outputs), paths)
+
+
+def _write_layer(folder: Folder, mesh: Mesh, layer: str, paths: Sequence[Pathline]) -> None:
+    import shapely
+
+    paths = [path for path in paths if len(path.times) > 1]
+    lines, times = [shapely.LineString(path.points.T) for path in paths], [path.times[-1] for path in paths]
+    ends, samples = [path.end for path in paths], [path.sample for path in paths]
+    write_layer(folder, mesh, layer, "LineString", lines, time=times, end=ends, sample=samples)
 
 
 def _thinned(paths: Sequence[Pathline], first_sample: int, is_one_of_many: bool) -> list[Pathline]:

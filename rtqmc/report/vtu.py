@@ -1,18 +1,21 @@
-"""Writes values on the cells as VTU files, for ParaView."""
+"""Writes values on the cells as VTU files, for ParaView, and a result's maps in every format."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtqmc.base.arrays import Ints
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
 from rtqmc.mesh import Mesh
 from rtqmc.report.folder import Folder
+from rtqmc.report.gis import is_mapped, write_features, write_geotiff
 from rtqmc.results.result import Result
 
 
@@ -59,9 +62,21 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
 
 
 def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
-    """A `.vtu` file for each field and zone of a result that still has its site, and for a posterior's conductivity."""
+    """The files of each map of a result that still has its site: a `.vtu`, and with a `crs` those for GIS."""
+    if (site := result.site) is None:
+        return
+    for stem, arrays, cells in _maps(folder, result, prefix):
+        write_vtu(folder.file(f"{stem}.vtu"), site.mesh, arrays, cells)
+        if is_mapped(site.mesh):
+            write_geotiff(folder.file(f"{stem}.tif"), site.mesh, arrays, cells)
+    if is_mapped(site.mesh):
+        write_features(folder, result, prefix)
+
+
+def _maps(folder: Folder, result: Result, prefix: str) -> Iterator[tuple[str, dict[str, Any], Ints | None]]:
+    """The stem of its files, its arrays and its cells: for each field and zone, and a posterior's conductivity."""
     for name, field in result.fields.items():
-        arrays = {name: field.mean}
+        arrays: dict[str, Any] = {name: field.mean}
         if field.variance is not None:
             arrays |= {f"{name}_variance": field.variance, f"{name}_std": np.sqrt(field.variance)}
         for part in field.probabilities:
@@ -70,16 +85,12 @@ def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
         for quantile in field.quantiles:
             label = f"{name}_quantile_{quantile.level:.15g}"
             arrays |= {label: quantile.map, f"{label}_error": quantile.map_error}
-        if result.site is not None:
-            write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays, field.cells)
+        yield folder.stem_for(prefix + name), arrays, field.cells
     for name, zone in result.zones.items():
         labels = [f"{name}_probability_{label.replace(' ', '_')}" for label in zone.labels]
-        arrays = dict(
-            zip([*labels, *(f"{label}_error" for label in labels)], [*zone.map, *zone.map_error], strict=True)
-        )
-        if result.site is not None:
-            write_vtu(folder.file(f"{folder.stem_for(prefix + name)}.vtu"), result.site.mesh, arrays)
-    if result.site is not None and result.posterior is not None and (ground := result.posterior.conductivity):
+        labels += [f"{label}_error" for label in labels]
+        yield folder.stem_for(prefix + name), dict(zip(labels, [*zone.map, *zone.map_error], strict=True)), None
+    if result.posterior is not None and (ground := result.posterior.conductivity):
         arrays = {"conductivity": ground.mean}
         arrays |= {} if ground.deviations is None else {"ln_conductivity_std": ground.deviations}
-        write_vtu(folder.file(f"{prefix}posterior.conductivity.vtu"), result.site.mesh, arrays, ground.cells)
+        yield f"{prefix}posterior.conductivity", arrays, ground.cells
