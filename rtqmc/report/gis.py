@@ -67,8 +67,10 @@ def write_features(folder: Folder, result: Result, prefix: str) -> None:
             levels, lines = zip(*contours, strict=True)
             write_layer(folder, mesh, f"contours_{folder.stem_for(prefix + name)}", "LineString", lines, value=levels)
     for name, zone in result.zones.items():
-        cells = shapely.convex_hull(shapely.multipoints(mesh.vertices.T[mesh.fem.t.T]))
-        parts = [shapely.coverage_union_all(cells[row >= chance]) for row in zone.map for chance in _CHANCES]
+        is_reached = (zone.map >= min(_CHANCES)).any(axis=0)
+        cells = shapely.convex_hull(shapely.multipoints(mesh.vertices.T[mesh.fem.t.T[is_reached]]))
+        rows = zone.map[:, is_reached]
+        parts = [shapely.coverage_union_all(cells[row >= chance]) for row in rows for chance in _CHANCES]
         areas = [shapely.MultiPolygon(list(shapely.get_parts(part))) for part in parts]
         columns = {"within": np.repeat(zone.within, len(_CHANCES)), "chance": np.tile(_CHANCES, len(zone.within))}
         write_layer(folder, mesh, f"zones_{folder.stem_for(prefix + name)}", "MultiPolygon", areas, **columns)

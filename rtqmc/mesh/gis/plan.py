@@ -56,8 +56,8 @@ def mesh_of_shapes(
     require_cell_count("a mesh of this size", int(min(cells, 1e18)), 2, "Give larger sizes, in the outline's unit.")
     if tolerance is None:
         widths = [2 * shape.area.area / shape.area.length for shape in shapes if shape.key in _AREAS]
-        tolerance = min(min(size, size_at_lines) / 10, widths[0] / 50, min(widths) / 10)
-    plan = _Plan(shapes, tolerance, min(size, size_at_lines) / 2, shapely.multipoints(spots), notes)
+        tolerance = min(size_at_lines / 10, widths[0] / 50, min(widths) / 10)
+    plan = _Plan(shapes, tolerance, size_at_lines / 2, shapely.multipoints(spots), notes)
     corners = plan.add_wells(positions)
     along = shapely.get_coordinates(shapely.segmentize(plan.graph.lines[plan.of_lines()], size_at_lines / 2))
     segments = np.unique(np.sort(plan.graph.segments[plan.edges()], axis=1), axis=0)
@@ -201,11 +201,12 @@ class _Plan:
                     f"The largest was {distance:.3g}, at {point_text(place)}."
                 )
         self._find_domain()
+        is_meshed, is_outer = self._touch(self.domain), self._touch(self.domain.boundary)
         for index, shape in enumerate(shapes):
             if shape.key in _AREAS:
                 self._require_kept(index)
             elif shape.key == "lines":
-                self._check_line(index)
+                self._check_line(index, is_meshed, is_outer)
 
     def _of(self, index: int) -> Bools:
         return self._owners[self.graph.paths] == index
@@ -249,9 +250,8 @@ class _Plan:
                 )
         _warn_of(losses)
 
-    def _check_line(self, index: int) -> None:
-        shape, graph, is_own = self.shapes[index], self.graph, self._of(index)
-        is_meshed, lines = self._touch(self.domain), graph.lines
+    def _check_line(self, index: int, is_meshed: Bools, is_outer: Bools) -> None:
+        shape, graph, is_own, lines = self.shapes[index], self.graph, self._of(index), self.graph.lines
         if not (is_own & is_meshed).any():
             raise InputError(
                 f"{shape}, at {_place(shape.lines)}, has nothing within the outline that is longer than the "
@@ -259,10 +259,9 @@ class _Plan:
             )
         if beyond := shapely.length(lines[is_own & ~is_meshed]).sum():
             self.notes.append(f"Cut off a length of {beyond:.4g} of {shape}, which lies outside the outline.")
-        is_outer = self._touch(self.domain.boundary)
         if along := shapely.length(lines[is_own & is_outer]).sum():
             self.notes.append(f"A length of {along:.4g} of {shape} runs along the outline, and is a boundary there.")
-        others = np.flatnonzero(self.of_lines() | is_outer)
+        others = np.flatnonzero((self._of_key("lines") & is_meshed) | is_outer)
         counts = np.bincount(np.unique(np.sort(graph.segments[others], axis=1), axis=0).ravel())
         tree, misses = shapely.STRtree(lines[others]), []
         for end in np.intersect1d(np.flatnonzero(counts == 1), graph.segments[is_own]):
