@@ -7,6 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.screens import Screens
 from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.problem import Problem
 
@@ -14,10 +15,11 @@ from rtqmc.problem import Problem
 FACET_FLUX = "facet flux"  # (facets,): out of the facet's first cell; on a river, the mean of its two sides
 LINE_SINKS = "line sinks"  # (lines,): what leaves the domain through each interior facet that has a condition
 LEAKAGE = "leakage"  # (cells,): what leaks out
-SOURCES = "sources"  # (cells,): ∫ f, with the wells
-WELLS = "wells"  # (cells,): what is pumped out
+SOURCES = "sources"  # (cells,): ∫ f, with the WELLS
+WELLS = "wells"  # (cells,): what is pumped out by wells that have no screen
+SCREENS = "screens"  # (cells,): what enters screens
 PUMPING = "pumping"  # (wells,)
-FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, PUMPING)
+FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, SCREENS, PUMPING)
 
 Flows = Mapping[str, Floats]
 """Those of the above that a problem has, each with a last axis of samples."""
@@ -31,7 +33,7 @@ def spread_sources(flows: Flows) -> Floats:
 class Balance:
     """The cells' mass balance. `lines` are the interior facets through which water can leave the domain."""
 
-    def __init__(self, problem: Problem, exchanges: Exchanges, wells: Sparse) -> None:
+    def __init__(self, problem: Problem, exchanges: Exchanges, wells: Sparse, screens: Screens) -> None:
         fem, count = problem.mesh.fem, problem.mesh.cell_count
         facets, cells = fem.t2f.T, np.arange(count)[:, None]
         signs = np.where(fem.f2t[0, facets] == cells, 1.0, -1.0)
@@ -49,13 +51,18 @@ class Balance:
 
         opened = problem.facets_of("dirichlet", "robin")
         self.lines = np.sort(opened[fem.f2t[1, opened] >= 0])
+        self.has_sinks_on_facets = bool(len(self.lines) or screens.means.on_trace.nnz)
         fixed_sides = np.where(np.isin(facets, robin), -1, self.place_among_lines(facets))
         self._sinks_from_sides = summation(fixed_sides, len(self.lines))
         self._sinks_from_exchanges = summation(self.place_among_lines(exchanges.facets), len(self.lines))
         self._halves = sparse_map(fem.f2t[:, self.lines], np.arange(len(self.lines)), 0.5, (count, len(self.lines)))
 
         leaky_cells = np.where(exchanges.facets < 0, exchanges.cells, -1)
-        self._leakage = summation(leaky_cells, count) if problem.leaks else None
+        leaky_cells[exchanges.of_screens] = -1
+        self._in_cells = {LEAKAGE: summation(leaky_cells, count)} if problem.leaks else {}
+        if screens.count:
+            rows = np.arange(exchanges.count)[exchanges.of_screens]
+            self._in_cells[SCREENS] = screens.shares @ summation(rows, exchanges.count).T
         self._wells = summation(np.repeat(cells, wells.shape[0] // count), count) @ wells
 
     def place_among_lines(self, facets: Ints) -> Ints:
@@ -70,23 +77,21 @@ class Balance:
             flows[FACET_FLUX] += self._flux_from_exchanges @ exchange_flows
         if len(self.lines):
             flows[LINE_SINKS] = self._sinks_from_sides @ sides + self._sinks_from_exchanges @ exchange_flows
-        if self._leakage is not None:
-            flows[LEAKAGE] = self._leakage @ exchange_flows
-        return flows
+        return flows | {key: matrix @ exchange_flows for key, matrix in self._in_cells.items()}
 
     def behind_solved_flows(self, weights: Flows) -> tuple[Floats, Floats]:
         """The transpose of `solved_flows`: weights on those flows, as weights on its two arguments."""
         on_sides = self._flux_from_sides.T @ weights[FACET_FLUX] + self._sinks_from_sides.T @ weights[LINE_SINKS]
         on_exchanges = self._flux_from_exchanges.T @ weights[FACET_FLUX]
         on_exchanges += self._sinks_from_exchanges.T @ weights[LINE_SINKS]
-        if self._leakage is not None:
-            on_exchanges += self._leakage.T @ weights[LEAKAGE]
+        for key, matrix in self._in_cells.items():
+            on_exchanges += matrix.T @ weights[key]
         return on_sides.reshape(self.divergence.shape[0], -1, on_sides.shape[-1]), on_exchanges
 
     def behind_imbalances(self, weights: Floats) -> Flows:
         """The transpose of `imbalances`."""
         through = {FACET_FLUX: self.divergence.T @ weights, LINE_SINKS: self._halves.T @ weights}
-        return through | {LEAKAGE: weights, SOURCES: -weights}
+        return through | {LEAKAGE: weights, SCREENS: weights.copy(), SOURCES: -weights}
 
     def given_flows(self, loads: Loads) -> dict[str, Floats]:
         """The flows that the loads prescribe."""
@@ -121,4 +126,4 @@ class Balance:
         sinks = [-flows[SOURCES]]
         if LINE_SINKS in flows:
             sinks.append(self._halves @ flows[LINE_SINKS])
-        return [*sinks, flows[LEAKAGE]] if LEAKAGE in flows else sinks
+        return sinks + [flows[key] for key in self._in_cells]

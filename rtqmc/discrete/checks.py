@@ -92,8 +92,8 @@ def _check_screens(problem: Problem) -> None:
                 warn(
                     f"wells.{name} draws evenly from all of {well.region!r}, but the conductivity there varies by a "
                     f"factor of {values.max() / values.min():.3g}. So the drawdown is too large in the tight ground "
-                    "and too small in the rest. Give each layer a well of its own, with the pumping shared out by "
-                    "conductivity times thickness."
+                    "and too small in the rest. In 3D or on a section, give it at and screen = [bottom, top] in place "
+                    "of the region."
                 )
 
 

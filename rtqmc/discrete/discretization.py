@@ -11,7 +11,8 @@ from rtqmc.discrete.balance import Balance
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads, LoadTable
-from rtqmc.discrete.stabilization import base_conductivity
+from rtqmc.discrete.screens import Screens
+from rtqmc.discrete.stabilization import aspect_ratios, base_conductivity
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
 from rtqmc.fields.anisotropy import principal_axes
@@ -56,10 +57,10 @@ class Discretization:
 
     One vector field, the `primary`, is a polynomial on each cell: q, or for a primal scheme ∇u. The other is
     `−coefficient × tensor × primary` point by point, where the scalar coefficient is a, or for a primal scheme 1/a.
-    `loads` and `conductances` are those with the random inputs at their medians.
+    `loads` and `conductances` are those with the random inputs at their medians. `resistances` are as for `Screens`.
     """
 
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, resistances: Floats | None = None) -> None:
         self.problem, self.scheme, self.mesh = problem, scheme, problem.mesh
         self.cells = Cells(self.mesh, scheme.quadrature)
         self.head = Space(self.cells, scheme.head_element())
@@ -73,12 +74,13 @@ class Discretization:
         self.facet_quadrature = max(scheme.quadrature, 2 * scheme.degree + 2)
         dirichlet = DirichletData(problem, self.trace, self.facet_quadrature)
         self.neumann = NeumannData(problem, self.trace, self.facet_quadrature)
-        self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature)
-        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges)
+        self.screens = screens = Screens(problem, self.head, self.trace, 1 if self.is_primal else -1, resistances)
+        self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature, screens)
+        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges, screens)
         self.fixed = dirichlet.fixed
         self.loads, self.source = self.load_table.at_medians, self.load_table.source_density
         self.conductances = self.exchanges.conductance(problem.random.medians)
-        self.balance = Balance(problem, self.exchanges, self.load_table.wells)
+        self.balance = Balance(problem, self.exchanges, self.load_table.wells, screens)
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
         self.coefficient = self.coefficient_at(every_cell, points)
@@ -97,6 +99,9 @@ class Discretization:
         untruncated = untruncated or {}
         coefficient, contrast = self.coefficient(y, untruncated.get(self.coefficient))
         conductances = self.exchanges.conductances(self.problem.random.at(y))
+        if self.screens.count:
+            conductances = np.array(np.broadcast_to(conductances, (len(conductances), len(y))), order="C")
+            conductances[self.exchanges.of_screens] = self.screens.conductances(coefficient)
         return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy, untruncated)
 
     def contrast_with(self, of_coefficient: float) -> float:
@@ -133,17 +138,10 @@ class Discretization:
         cell_conductances = base_conductivity(self.problem) * self.mesh.cell_measures ** (1 - 2 / self.mesh.dim)
         return float(cell_conductances.max()) / self.exchanges.weakest(self.problem.random.medians)
 
-    @property
-    def aspect_ratios(self) -> Floats:
-        """Each cell's length over its thickness, up to a factor that depends on its kind. Shape (cells,)."""
-        fem = self.mesh.fem
-        diameters = np.linalg.norm(np.ptp(fem.p[:, fem.t], axis=1), axis=0)
-        return diameters * self.mesh.facet_measures[fem.t2f].max(axis=0) / self.mesh.cell_measures
-
     @cached_property
     def distortion(self) -> float:
         """A tensor, or a stretched cell, couples as unevenly as a contrast of its aspect ratio squared."""
-        return max(1.0, float(self.aspect_ratios.max()) / _WELL_SHAPED) ** 2 * self.tensor.contrast
+        return max(1.0, float(aspect_ratios(self.mesh).max()) / _WELL_SHAPED) ** 2 * self.tensor.contrast
 
     def space_of(self, of: str) -> Space:
         """The space in which "u", the "gradient" or the "flux" is kept."""

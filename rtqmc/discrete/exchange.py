@@ -6,6 +6,7 @@ one at each quadrature point, whose weight is part of its conductance:
     robin       ℓ is the trace m there, and the water leaves the domain
     barriers    ℓ is the jump of m, the head is zero, and the water crosses from the facet's first cell to its second
     leakage     ℓ is u there, and the water leaves the domain
+    screens     ℓ is the mean of u along an interval, and the water enters a well; see `screens.py`
 
 So they add `Lᵀ diag(conductance) L` to the matrix, where L has each exchange's ℓ as a row.
 """
@@ -18,6 +19,7 @@ from scipy import sparse
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.boundary import data_at
+from rtqmc.discrete.screens import Screens
 from rtqmc.fem.spaces import Space, TraceSpace
 from rtqmc.fields.inputs import InputValues, Varying, varying, zeros
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -39,19 +41,22 @@ class _Group:
 
 
 class Exchanges:
-    """All of a problem's exchanges. L is `on_trace` (exchanges, trace dofs) beside `on_head` (exchanges, cells × n)."""
+    """All of a problem's exchanges. L is `on_trace` (exchanges, trace dofs) beside `on_head` (exchanges, cells × n).
 
-    def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int) -> None:
+    The last rows are those `of_screens`. Their `conductance` and `head` are 0 here, since each sample decides them.
+    """
+
+    def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int, screens: Screens) -> None:
         groups = [_on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")]
         groups += [_in_cells(problem, condition, trace, head) for condition in problem.leaks]
         self._groups = groups = [g for g in groups if not g.conductance.is_constant or g.conductance.columns.any()]
-        self.cells, self.facets = (
-            np.concatenate([np.zeros(0, dtype=int), *(getattr(group, name) for group in groups)])
-            for name in ("cells", "facets")
-        )
+        unset, inside, means = zeros((screens.count,)), np.full(screens.count, -1), screens.means
+        groups = [*groups, _Group(screens.cells, inside, means.on_trace, means.on_head, unset, unset)]
+        self.cells, self.facets = np.hstack([(group.cells, group.facets) for group in groups])
         self.count = len(self.cells)
-        self.on_trace = sparse.vstack([sparse.csr_array((0, trace.count)), *(g.on_trace for g in groups)], format="csr")
-        self.on_head = sparse.vstack([sparse.csr_array((0, _size(head))), *(g.on_head for g in groups)], format="csr")
+        self.of_screens = slice(self.count - screens.count, self.count)
+        self.on_trace = sparse.vstack([group.on_trace for group in groups], format="csr")
+        self.on_head = sparse.vstack([group.on_head for group in groups], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
         self._anchors_alone = not problem.of_kind("dirichlet")
         self.conductance = self.head = zeros((self.count,))

@@ -11,6 +11,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import one_of
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Exchanges
+from rtqmc.discrete.screens import Screens
 from rtqmc.fem.integration import cell_vectors
 from rtqmc.fem.spaces import Space
 from rtqmc.fields.inputs import InputValues, Varying, varying, varying_by_region, zeros
@@ -30,7 +31,7 @@ class Loads:
     Heads are solved for relative to each cell's `datum`, so that a large mean head costs no digits.
     """
 
-    source: Floats  # (cells, n, ·): (f, v) for the functions of the head's space, with the wells
+    source: Floats  # (cells, n, ·): (f, v) for the functions of the head's space, with the wells that have no screen
     pumping: Floats  # (wells, ·)
     dirichlet: Floats  # (trace dofs, ·): the fixed values of the trace less the datum, and 0 elsewhere
     neumann: Floats  # (trace dofs, ·): ⟨h, μ⟩
@@ -83,6 +84,7 @@ class LoadTable:
         dirichlet: DirichletData,
         neumann: NeumannData,
         exchanges: Exchanges,
+        screens: Screens,
     ) -> None:
         mesh, medians = problem.mesh, problem.random.medians
         self.problem, self._shape = problem, (mesh.cell_count, head.table.shape[3])
@@ -99,6 +101,8 @@ class LoadTable:
         datums = _datums(problem, dirichlet, exchanges)
         below = datums.times(np.full(len(datums.columns), -1.0))
         heads = dirichlet.heads + below.mapped(partial(_rows, problem.parts[dirichlet.points.cells]))
+        # A screen's head is found relative to one datum, though it may join parts that have different ones.
+        in_screens = datums.mapped(partial(_rows, problem.parts[screens.first_cells]))
         self._parts = {
             "source": source,
             "pumping": pumping,
@@ -106,6 +110,7 @@ class LoadTable:
             "neumann": neumann.moments,
             "neumann_totals": neumann.totals,
             "exchange_heads": exchanges.head
+            + in_screens.placed(exchanges.of_screens, (exchanges.count,))
             + below.mapped(partial(_rows, problem.parts[exchanges.cells])).times(~exchanges.is_barrier),
             "datum": datums.mapped(partial(_rows, problem.parts[:, None])),
         }
@@ -161,8 +166,9 @@ def _well_moments(problem: Problem, head: Space) -> Sparse:
     shape = problem.mesh.cell_count * functions, len(problem.wells)
     matrix = sparse_map(np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0.0, shape)
     for index, well in enumerate(problem.wells.values()):
-        rows = well.cells[:, None] * functions + np.arange(functions)
-        matrix += sparse_map(rows, np.array(index), unit_well(well, head), shape)
+        if well.screen is None:
+            rows = well.cells[:, None] * functions + np.arange(functions)
+            matrix += sparse_map(rows, np.array(index), unit_well(well, head), shape)
     return matrix
 
 

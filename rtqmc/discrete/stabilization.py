@@ -22,7 +22,7 @@ _NEAR, _WITHIN_REACH = 8.0, 50.0
 _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
 _MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
-_FLATTEST = 20.0  # a typical cell's width over its thickness
+_FLATTEST = 28.0  # a typical cell's aspect ratio
 
 
 def check_tau(tau: object) -> float | str | None:
@@ -80,13 +80,17 @@ def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
         )
 
 
+def aspect_ratios(mesh: Mesh) -> Floats:
+    """Each cell's length over its thickness, up to a factor that depends on its kind. Shape (cells,)."""
+    diameters = np.linalg.norm(np.ptp(mesh.fem.p[:, mesh.fem.t], axis=1), axis=0)
+    return diameters * mesh.facet_measures[mesh.fem.t2f].max(axis=0) / mesh.cell_measures
+
+
 def _warn_if_flat(mesh: Mesh, scheme: HybridizedScheme) -> None:
     """A constant flux cannot turn within a cell. Water that enters a layer from above must pass through 1 / τ."""
-    widths = np.ptp(mesh.fem.p[:, mesh.fem.t], axis=1).max(axis=0)
-    thicknesses = mesh.cell_measures / mesh.facet_measures[mesh.fem.t2f].max(axis=0)
-    if (ratio := np.median(widths / thicknesses)) > _FLATTEST:
+    if (ratio := np.median(aspect_ratios(mesh))) > _FLATTEST:
         warn(
-            f"most cells are {ratio:.0f} or more times as wide as they are thick on average, and on such cells "
+            f"most cells are about {ratio:.0f} or more times as wide as they are thick, and on such cells "
             f"{scheme.name} of degree 0 can be far off. Use rt, hho, or degree 1."
         )
 

@@ -28,7 +28,7 @@ class WholeSystem:
         self.discretization, self.weighted_form = discretization, WeightedForm(discretization)
         # A flux in H(div) cannot jump across a river, nor a stabilized one be continuous.
         scheme = discretization.scheme
-        has_lines = len(discretization.balance.lines) or discretization.problem.of_kind("barriers")
+        has_lines = discretization.balance.has_sinks_on_facets or discretization.problem.of_kind("barriers")
         self.is_mixed = getattr(scheme, "is_mixed", False) and not scheme.is_stabilized and not has_lines
         self.is_mixed = self.is_mixed and is_flux_conforming(discretization)
         self.sign = 1.0 if discretization.is_primal else -1.0  # of the source, and of the exchanges' terms

@@ -16,13 +16,23 @@ from rtqmc.base.text import read_text
 from rtqmc.mesh.shapes import is_gis_file
 
 _MOST_WELLS = 10_000
-_COMMON = ("file", "name", "z", "pumping", "scale", "radius")
+_COMMON = ("file", "name", "z", "pumping", "scale", "radius", "screen")
+SYNONYMS = {"rate": "pumping", "q": "pumping"}
 _Columns = tuple[list[str], Floats, dict[str, Floats]]  # names, positions (n, 2), and numbers by heading
 
 
 def is_well_file(table: object) -> bool:
     """Return whether `wells` names a file. A well that is called "file" has a table of its own."""
     return isinstance(table, Mapping) and isinstance(table.get("file"), str | PathLike)
+
+
+def check_screen(screen: object) -> tuple[float, float]:
+    """Return the elevations of a screen's bottom and top."""
+    if len(ends := coordinates("screen", screen, 1, "[-30, -18]")) != 2 or ends[0] >= ends[1]:
+        raise InputError(
+            f"screen is {screen!r}. Give [bottom, top], with the top higher. They are elevations, and not depths."
+        )
+    return ends[0], ends[1]
 
 
 def well_positions(table: Any, crs: str | None, notes: list[str]) -> dict[str, Floats]:
@@ -45,11 +55,15 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
     with located("wells"):
         is_gis = is_gis_file(table["file"])
         own = ("where", "layer") if is_gis else ("x", "y", "decimal")
-        keys = checked_table(table, (*_COMMON, *own), ["pumping"], {"rate": "pumping", "q": "pumping"})
+        keys = checked_table(table, (*_COMMON, *own), ["pumping"], SYNONYMS)
         for key in {"name", "x", "y"} & set(keys):
             if not isinstance(keys[key], str):
                 raise InputError(f"{key} is {keys[key]!r}. Give a column's heading in quotes.")
         given: dict[str, Any] = {key: keys[key] for key in ("z", "pumping", "radius") if key in keys}
+        if "screen" in keys:
+            if not isinstance(keys["screen"], list | tuple) or len(keys["screen"]) != 2 or "z" in keys:
+                raise InputError('give screen as two columns or numbers, such as ["Bottom", "Top"], and no z with it.')
+            given["screen's bottom"], given["screen's top"] = keys["screen"]
         headings = [value for value in given.values() if isinstance(value, str)]
         names, positions, columns = _points(keys, headings, crs, notes) if is_gis else _rows(keys, headings)
         values = {
@@ -68,6 +82,8 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
             )
         places = np.column_stack([positions, values["z"]]) if "z" in values else positions
         entries = {"at": places, "pumping": rates} | ({"radius": values["radius"]} if "radius" in keys else {})
+        if "screen" in keys:
+            entries["screen"] = np.column_stack([values["screen's bottom"], values["screen's top"]])
         return {name: {key: each[row].tolist() for key, each in entries.items()} for row, name in enumerate(names)}
 
 

@@ -2,12 +2,13 @@
 
 Every scheme's equations are symmetric. So for two solutions with the same coefficient, one of them starred,
 
-    (f*, u) − ⟨h*, m⟩ + (F*, q) + g*·R + e*·flow
+    (f*, u) − ⟨h*, m⟩ + (F*, q) + g*·R + e*·flow − Q*·H
 
 stays the same if the star changes sides. Here f, h, F, g and e are the source, the given flux, the force, the fixed
-heads and the exchanges' heads, and R are the `Residuals`. An output's partial derivatives, taken as the starred loads,
-make that sum its own change. With the star on the other side, the sum gives that change for any change of the loads.
-A change of the coefficient acts as a force, and one of a conductance as an exchange's head.
+heads and the exchanges' heads, R are the `Residuals`, and Q and H are the screens' pumping and heads.
+An output's partial derivatives, taken as the starred loads, make that sum its own change. With the star on the other
+side, the sum gives that change for any change of the loads. A change of the coefficient acts as a force, and one of a
+conductance as an exchange's head.
 """
 
 from collections.abc import Callable, Mapping
@@ -36,8 +37,8 @@ class Partials:
 
     `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
     "secondary" field, the "exchange_flows", the "residuals" of all the trace's unknowns, and the loads "source",
-    "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other than the
-    quadrature points.
+    "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at the points of any table,
+    where the output reads that other than through the secondary field.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -117,10 +118,15 @@ class Adjoint:
         on_secondary = weights * solution.values(discretization.primary)
         if "secondary" in parts:
             on_secondary += parts["secondary"]
-        by_table = {discretization.coefficient: np.einsum("ckqb,ckqb->cqb", on_secondary, secondary)}
+        on_coefficient = np.einsum("ckqb,ckqb->cqb", on_secondary, secondary)
+        if discretization.screens.count:
+            on_screens = -batch.screen_losses * solution.exchange_flows[discretization.exchanges.of_screens]
+            on_coefficient += discretization.screens.behind_conductances(on_screens, batch.coefficient)
+        by_table = dict(partials.by_table)
+        by_table[discretization.coefficient] = by_table.get(discretization.coefficient, 0.0) + on_coefficient
 
         by_y, by_untruncated = np.zeros((discretization.problem.dimension, len(batch.y))), {}
-        for table, on_logarithms in (by_table | partials.by_table).items():
+        for table, on_logarithms in by_table.items():
             if (key := (TableSlopes, table)) not in batch.shared:
                 batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
             if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:
@@ -167,6 +173,9 @@ class Adjoint:
         parts, zero = partials.by_part, self._no_loads
         if name == "source":
             return solution.head + parts.get("source", 0.0)
+        if name == "pumping":
+            given = solution.loads.exchange_heads[self.discretization.exchanges.of_screens]
+            return parts.get(name, 0.0) + self.discretization.screens.by_well @ given - solution.screen_heads
         if name == "neumann":
             trace = np.empty((len(zero.neumann), len(solution.y)))
             trace[self.discretization.trace.dofs] = solution.trace

@@ -10,6 +10,7 @@ import numpy as np
 import skfem
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.discrete.blocks import Blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Discretization
@@ -89,6 +90,8 @@ class Assembly:
 
 def assemble(discretization: Discretization, y: Floats) -> Assembly:
     """The systems for one y (s,)."""
+    if discretization.screens.count:
+        raise InputError("these matrices have no unknown for the head in a screen. Assemble a problem without screens.")
     system, loads = WholeSystem(discretization), discretization.loads_for(y[None])
     coefficients, count = discretization.coefficients_for(y[None]), discretization.trace.count
     conductances = coefficients.conductances[:, 0]

@@ -10,7 +10,7 @@ import skfem
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.discrete.balance import SOURCES
+from rtqmc.discrete.balance import SCREENS, SOURCES
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
 from rtqmc.model.balance import local_defects, water_balance
@@ -77,7 +77,8 @@ class Solution:
     @property
     def cell_sources(self) -> Floats:
         """∫ f over each cell, with the wells: shape (cells,), for all samples alike unless that is random."""
-        sources = self._batch.flows[SOURCES]
+        flows = self._batch.flows
+        sources = flows[SOURCES] - flows.get(SCREENS, 0.0)
         return sources[:, 0] if sources.shape[1] == 1 else self._public(sources)
 
     @property
@@ -129,7 +130,9 @@ class Solution:
         """
         of, discretization = one_of("field", of, FIELDS), self._discretization
         element = discretization.space_of(of).element
-        is_broken = of == "gradient" or len(discretization.balance.lines) or discretization.scheme.is_stabilized
+        is_broken = (
+            of == "gradient" or discretization.balance.has_sinks_on_facets or discretization.scheme.is_stabilized
+        )
         if is_broken and isinstance(element, skfem.element.ElementHdiv):  # the flux jumps across a river
             element = skfem.ElementDG(element)
         basis = head_basis(discretization) if of == "u" else public_basis(discretization, element)

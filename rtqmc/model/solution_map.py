@@ -17,6 +17,7 @@ from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
 from rtqmc.discrete.stabilization import check_tau, default_tau
 from rtqmc.fields.table import AVERAGINGS
 from rtqmc.mesh import Mesh
+from rtqmc.model.well_index import screen_resistances
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme
 from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
@@ -62,7 +63,7 @@ class SolutionMap:
         self.problem, self.scheme, self.settings, self.mesh = problem, scheme, settings, problem.mesh
         self.dimension, self.distribution = problem.dimension, problem.coefficient.distribution
         table_bytes(problem, scheme)  # refuses work that cannot fit
-        self.discretization = Discretization(problem, scheme)
+        self.discretization = Discretization(problem, scheme, screen_resistances(problem, scheme))
         check_discretization(self.discretization)
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
         self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own

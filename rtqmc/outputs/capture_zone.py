@@ -141,6 +141,10 @@ class CaptureZone(Output):
                 f"a capture zone needs a 2D mesh, and this one is {problem.mesh.dim}D. Use a plan view, or a travel "
                 "time that goes backward from the well."
             )
+        if any(well.screen is not None for well in problem.wells.values()):
+            raise InputError(
+                "a capture zone cannot follow water through a screen. Use a backward travel time from the well."
+            )
         if not problem.wells:
             raise InputError("a capture zone needs a pumping well, and the problem has none. Add one to its wells.")
         for name in self.wells:

@@ -1,11 +1,10 @@
 """The water level in a well of a given radius.
 
-Near a well the head is a smooth part less `pumping / K` times Thiem's logarithm. The scheme gives that logarithm a
-finite value at the well, which depends on the cells there. It is found once, by solving for the logarithm on a patch of
-those cells, and is then exchanged for the value at the well's face. That is Peaceman's correction, for any mesh.
+A screen has its own head. On a plan, the scheme's head at the well is corrected by the resistance of `well_index.py`.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,18 +13,14 @@ from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import base_conductivity
-from rtqmc.fields.anisotropy import Anisotropy, principal_axes
-from rtqmc.fields.coefficient import Lognormal
 from rtqmc.mesh import Mesh, locate
-from rtqmc.mesh.mesh import submesh
 from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.model.well_index import Thiem, factor_of, patch_around, require_no_tau
 from rtqmc.outputs.output import LinearOutput, quoted
 from rtqmc.outputs.point import Point
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch
-from rtqmc.solvers.operator import Operator
 
-_RINGS = 12  # of cells in the patch
 _DIRECTIONS = 360
 _BESIDE = 1e-3  # of a cell's size: where the ground at the well is looked at
 _MOST_CONTRAST = 2.0
@@ -41,12 +36,18 @@ class WellLevel(LinearOutput):
     def check_problem(self, problem: Problem) -> None:
         """Refuse a well that the problem lacks, or that has no radius."""
         super().check_problem(problem)
-        if problem.wells[one_of("well", self.well, problem.wells)].radius is None:
+        well = problem.wells[one_of("well", self.well, problem.wells)]
+        if problem.mesh.dim == 3 and well.screen is None:
+            raise InputError(f"in 3D the level in {self.well!r} needs a screen and a radius. Give it both.")
+        if well.radius is None and (well.screen is None or problem.mesh.dim == 3):
             raise InputError(f"the level in {self.well!r} depends on its radius. Give it one, as in radius = 0.15.")
 
     def bind(self, discretization: Discretization) -> Differentiable:
         """Find the correction for the cells at the well."""
         name = one_of("well", self.well, discretization.problem.wells)
+        if discretization.problem.wells[name].screen is not None:
+            index = list(discretization.problem.wells).index(name)
+            return Differentiable(partial(_in_screen, index), partial(_in_screen_transposed, index))
         with located(f"wells.{name}"):
             level = _Level(discretization, name)
         return Differentiable(level, level.transposed)
@@ -56,24 +57,32 @@ class WellLevel(LinearOutput):
         return f"the head in the well {quoted(self.well)}"
 
 
+def _in_screen(index: int, batch: Batch) -> Floats:
+    return batch.screen_heads[index]
+
+
+def _in_screen_transposed(index: int, weights: Floats, partials: Partials) -> None:
+    batch, discretization = partials.batch, partials.batch.discretization
+    screens, rows, table = discretization.screens, discretization.exchanges.of_screens, discretization.coefficient
+    by_interval = screens.by_well[[index]].toarray().T * weights
+    partials.add("head", (screens.means.on_head.T @ by_interval).reshape(*batch.head.shape[:2], -1))
+    partials.add("trace", (screens.means.on_sides.T @ by_interval).reshape(*batch.trace.shape[:2], -1))
+    on_flows = -screens.losses(by_interval, batch.factor.coefficients.conductances[rows])
+    partials.add("exchange_flows", np.pad(on_flows, ((rows.start, 0), (0, 0))))
+    on_logarithms = screens.behind_conductances(by_interval * batch.screen_losses, batch.coefficient)
+    partials.by_table[table] = partials.by_table.get(table, 0.0) + on_logarithms
+
+
 class _Level:
     def __init__(self, discretization: Discretization, name: str) -> None:
         problem, well = discretization.problem, discretization.problem.wells[name]
         assert well.radius is not None
-        if discretization.scheme.is_stabilized:
-            raise InputError(
-                f"with {discretization.scheme.name}, the head at a well depends on tau. For its level use rt, bdm or "
-                "conforming."
-            )
+        require_no_tau(discretization.scheme, "its level")
         if np.isin(problem.mesh.fem.f2t[:, problem.facets_of("dirichlet")], well.cells).all(axis=0).any():
             raise InputError("it lies on a line of fixed head, so it has no level of its own. Move it off the line.")
         at, self.index = np.array(well.at), list(problem.wells).index(name)
-        factors, axes = np.ones(2), np.eye(2)
-        if (anisotropy := problem.coefficient.anisotropy) is not None:
-            factors, axes = (
-                a[0, 0] for a in principal_axes(anisotropy, problem.mesh, well.cells[:1], at[:, None, None])
-            )
-        cells, beside, self.shares = _sectors(problem.mesh, well.cells, at, axes * np.sqrt(factors / factors.max()))
+        thiem = Thiem(problem, well.cells[0], at, well.radius)
+        cells, beside, self.shares = _sectors(problem.mesh, well.cells, at, thiem.root / np.linalg.norm(thiem.root, 2))
         if (conductivities := base_conductivity(problem)[cells]).max() > _MOST_CONTRAST * conductivities.min():
             warn(
                 f"the conductivity differs {conductivities.max() / conductivities.min():.2g}-fold among the cells at "
@@ -82,7 +91,7 @@ class _Level:
         self.table = discretization.coefficient_at(cells, beside[:, :, None])
         self.power = 1 if discretization.is_primal else -1  # which makes the table's values conductivities
         self.head = _head_at(discretization, at)
-        self.excess = _excess(discretization, well.cells, at, well.radius, factors, axes)
+        self.excess = _excess(discretization, well.cells, thiem)
 
     def __call__(self, batch: Batch) -> Floats:
         return self.head(batch) + self.excess * batch.loads.pumping[self.index] / self._parts(batch).sum(axis=0)
@@ -116,22 +125,9 @@ def _sectors(mesh: Mesh, cells: Ints, at: Floats, stretch: Floats) -> tuple[Ints
     return around, at[:, None] + steps[:, firsts + counts // 2], counts / _DIRECTIONS
 
 
-def _excess(
-    discretization: Discretization, cells: Ints, at: Floats, radius: float, factors: Floats, axes: Floats
-) -> float:
-    """The scheme's head at a unit source in uniform ground with this anisotropy, less the true head at its `radius`."""
-    corners = discretization.mesh.fem.t
-    for _ in range(_RINGS):
-        cells = np.flatnonzero(np.isin(corners, corners[:, cells]).any(axis=0))
-    # Scaled so that the ground is isotropic, the well is an ellipse. It acts as a circle of its mean semi-axis.
-    scaling = (axes / np.sqrt(factors)).T / (radius * np.mean(1 / np.sqrt(factors)))
-
-    def thiem(x: Floats) -> Floats:
-        return -np.log(np.linalg.norm(scaling @ (x - at[:, None]), axis=0)) / (2 * np.pi * np.sqrt(factors.prod()))
-
-    tensor = Anisotropy(factors.tolist(), np.degrees(np.arctan2(axes[1, 0], axes[0, 0])))
-    ground, wells = Lognormal(quantity="conductivity", anisotropy=tensor), {"unit": {"at": at, "pumping": -1.0}}
-    problem = Problem(submesh(discretization.mesh, cells), ground, dirichlet=thiem, wells=wells)
-    patch = Discretization(problem, discretization.scheme)
-    batch = Operator(patch, "superlu", None).factor(patch.coefficients_for(np.zeros((1, 0)))).solve(patch.loads)
-    return float(_head_at(patch, at)(batch)[0])
+def _excess(discretization: Discretization, cells: Ints, thiem: Thiem) -> float:
+    """The scheme's head at a unit source in uniform ground, less the true head at the well's face."""
+    wells = {"unit": {"at": thiem.at, "pumping": -1.0}}
+    problem = Problem(patch_around(discretization.mesh, cells), thiem.ground, dirichlet=thiem, wells=wells)
+    factor = factor_of(problem, discretization.scheme)
+    return float(_head_at(factor.discretization, thiem.at)(factor.solve(factor.discretization.loads))[0])

@@ -89,7 +89,8 @@ class Problem:
         barriers: A conductance by interior line. The flux across it is that times the jump of u, so 0 is a tight wall.
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
             Or `{"file": path, "name": column, "pumping": column}`, for a table or the points of a GIS file.
-            In 2D a well at a point may have a `"radius"`, for the level in the well itself.
+            In 2D a well at a point may have a `"radius"`, for the level in the well itself. In 3D or on a section,
+            `"screen": [bottom, top]` gives a well one head between those elevations, and its `"at"` has no elevation.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", "uniform" or "loguniform" with "low" and "high",
             or "triangular" with "low", "mode" and "high".

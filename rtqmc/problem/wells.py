@@ -8,27 +8,37 @@ import numpy as np
 
 from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import checked_table, coordinates, number_above
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.expressions import parse
 from rtqmc.fields.data import check_data
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
-from rtqmc.mesh.well_table import is_well_file, read_wells
+from rtqmc.mesh.verticals import Interval, intervals_at
+from rtqmc.mesh.well_table import SYNONYMS, check_screen, is_well_file, read_wells
+
+_CLIPPED = 0.01  # the share of a screen that may lie outside the mesh without a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """A sink of `pumping`: a point, shared alike by the `cells` that meet there, or spread evenly over a region."""
+    """A sink of `pumping`: a point, shared alike by the `cells` that meet there, or spread evenly over a region.
+
+    Or it is a `screen` between two elevations, of which the `intervals` lie in the mesh. `at` is then their middle.
+    """
 
     pumping: float | str
     at: tuple[float, ...] | None
     region: str | None
     cells: Ints
     radius: float | None = None
+    screen: tuple[float, float] | None = None
+    intervals: tuple[Interval, ...] = ()
 
     def describe(self) -> dict[str, Any]:
         """The well as a study file gives it."""
-        place = {"region": self.region} if self.at is None else {"at": list(self.at)}
+        place: dict[str, Any] = {"region": self.region} if self.at is None else {"at": list(self.at)}
+        if self.at is not None and self.screen is not None:
+            place = {"at": list(self.at[:-1]), "screen": list(self.screen)}
         return {"pumping": self.pumping, **place} | ({} if self.radius is None else {"radius": self.radius})
 
 
@@ -41,10 +51,10 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):
-            keys = checked_table(
-                entry, ("at", "region", "pumping", "radius"), ["pumping"], {"rate": "pumping", "q": "pumping"}
-            )
-            wells[name] = _well(keys, mesh, walls)
+            keys = checked_table(entry, ("at", "region", "pumping", "radius", "screen"), ["pumping"], SYNONYMS)
+            wells[name] = well = _well(keys, mesh, walls)
+            if well.screen is not None:
+                _warn_if_clipped(name, well)
     return wells
 
 
@@ -57,9 +67,46 @@ def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
     if ("at" in keys) == ("region" in keys):
         raise InputError('give exactly one of at = [x, y] and region = "name".')
     radius = number_above("radius", keys["radius"]) if "radius" in keys else None
-    if radius and ("region" in keys or mesh.dim != 2):
-        raise InputError("radius is for a well at a point of a 2D mesh. Leave it out.")
     if "region" in keys:
+        if radius or "screen" in keys:
+            raise InputError("radius and screen are for a well with at, and this one has a region. Leave them out.")
         return Well(pumping, None, keys["region"], mesh.region(keys["region"]))
     at = coordinates("at", keys["at"], 1, "[2900, 1600]")
-    return Well(pumping, at, None, cells_at(mesh, np.array(at), walls), radius)
+    if radius and mesh.dim != 2 + ("screen" in keys) and len(at) == mesh.dim - ("screen" in keys):
+        raise InputError("radius is for a well at a point of a 2D mesh, or with a screen in a 3D one. Leave it out.")
+    if "screen" not in keys:
+        if (len(at), mesh.dim) == (2, 3):
+            raise InputError("at has 2 coordinates, and the mesh is 3D. Give 3, or add screen = [bottom, top].")
+        return Well(pumping, at, None, cells_at(mesh, np.array(at), walls), radius)
+
+    bottom, top = screen = check_screen(keys["screen"])
+    if len(at) != mesh.dim - 1:
+        raise InputError(
+            f"at has {len(at)} coordinate(s), and the mesh is {mesh.dim}D. A screen runs along the last axis, so give "
+            "at = [x, y] on a 3D mesh, and at = [x] on a section. A plan has no depth: add layers, or leave screen out."
+        )
+    line = intervals_at(mesh, at, screen, walls)
+    if not line:
+        raise InputError(
+            f"there is no ground at {list(at)}: it is outside the mesh or in a hole, or all layers pinch out there. "
+            f"Move the well; the mesh's bounds are {mesh.bounds.tolist()}."
+        )
+    if not (intervals := tuple(each for each in line if bottom <= each.low and each.high <= top)):
+        raise InputError(
+            f"its screen from {bottom:g} to {top:g} is outside the mesh, which there runs from {line[0].low:.6g} to "
+            f"{line[-1].high:.6g}. Give elevations on the mesh's datum, and not depths."
+        )
+    cells = np.unique(np.concatenate([np.append(each.cells, each.shares(mesh)[0]) for each in intervals]))
+    if any((mesh.fem.f2t[1, each.facets] < 0).any() for each in intervals):
+        raise InputError("it lies on the mesh's edge, and a screen needs ground on all sides. Move it inside.")
+    return Well(pumping, (*at, (intervals[0].low + intervals[-1].high) / 2), None, cells, radius, screen, intervals)
+
+
+def _warn_if_clipped(name: str, well: Well) -> None:
+    assert well.screen is not None
+    share = sum(each.length for each in well.intervals) / (well.screen[1] - well.screen[0])
+    if share < 1 - _CLIPPED:
+        warn(
+            f"{1 - share:.0%} of the screen of {name!r} lies outside the mesh, so all its water comes from between "
+            f"{well.intervals[0].low:.6g} and {well.intervals[-1].high:.6g}. Check that it is given by elevations."
+        )

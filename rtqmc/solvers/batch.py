@@ -123,6 +123,20 @@ class Batch(Recovered):
             self._values["ln K"] = log_conductivity_of(self.discretization, self.coefficient)
         return self._values["ln K"]
 
+    @property
+    def screen_losses(self) -> Floats:
+        """How far the head in a screen is below the scheme's mean head along each interval, shape (intervals, B)."""
+        rows = self.discretization.exchanges.of_screens
+        return self.discretization.screens.losses(
+            self.exchange_flows[rows], self.factor.coefficients.conductances[rows]
+        )
+
+    @property
+    def screen_heads(self) -> Floats:
+        """The head in each well that has a screen, and 0 for the others: shape (wells, B)."""
+        screens = self.discretization.screens
+        return screens.by_well @ (screens.means(self.head, self.trace) - self.screen_losses)
+
     def cell_energies(self) -> Floats:
         """∫ a q·q over each cell, shape (cells, B)."""
         weights = self.discretization.cells.weights

@@ -10,6 +10,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import Blocks, side_stabilization
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.stabilization import aspect_ratios
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import eliminate
 from rtqmc.solvers.local import WeightedMoments, mass_solver
@@ -30,7 +31,7 @@ class Condensation(TraceStrategy):
     """The state is the trace m, the cells' unknowns z, and the exchange flows. See `elimination` for the matrices."""
 
     def __init__(self, discretization: Discretization, blocks: Blocks) -> None:
-        roundest = int(np.argmin(discretization.aspect_ratios))
+        roundest = int(np.argmin(aspect_ratios(discretization.mesh)))
         self.maps = maps = eliminate(discretization.scheme.name, blocks, discretization.orthonormal_fluxes(), roundest)
         self.size = maps.Z.shape[2]
         has_load = maps.P is not None and bool(discretization.loads.source.any())

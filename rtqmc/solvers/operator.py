@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from rtqmc.base.arrays import Bools
+from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Coefficients, Discretization
@@ -151,10 +151,30 @@ class Factor:
         # The first solve factors in place. So it must run alone, and what is left if it stops halfway must go.
         with self._lock, np.errstate(all="ignore"):  # what is not finite is reported later, with its sample's number
             try:
-                return self._solve(loads)
+                return self._solve_with_screens(loads) if self.discretization.screens.count else self._solve(loads)
             except BaseException:
                 self.release()
                 raise
+
+    def _solve_with_screens(self, loads: Loads) -> Batch:
+        """A first solve shows which heads the screens need, and a second one has them."""
+        rows, screens = self.discretization.exchanges.of_screens, self.discretization.screens
+        flows, conductances = self._solve(loads).exchange_flows[rows], self.coefficients.conductances[rows]
+        heads = screens.heads(flows, self._responses, conductances, loads.pumping)
+        batch = self._solve(self._with_screens_raised(loads, heads))
+        batch.loads = loads
+        return batch
+
+    @cached_property
+    def _responses(self) -> Floats:
+        """The flows (B, intervals, n) into the screens for a unit of each of their unknown heads."""
+        discretization, zero = self.discretization, self.discretization.loads.zero()
+        units = (self._with_screens_raised(zero, heads[:, None]) for heads in discretization.screens.unknowns.T)
+        return np.array([self._solve(unit).exchange_flows[discretization.exchanges.of_screens] for unit in units]).T
+
+    def _with_screens_raised(self, loads: Loads, heads: Floats) -> Loads:
+        before = self.discretization.exchanges.of_screens.start
+        return replace(loads, exchange_heads=loads.exchange_heads + np.pad(heads, ((before, 0), (0, 0))))
 
     def _solve(self, loads: Loads) -> Batch:
         fast = self.operator.fast_solver(len(self.coefficients.y))

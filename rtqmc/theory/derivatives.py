@@ -96,6 +96,10 @@ class Derivatives:
 
     def __init__(self, model: SolutionMap, y: Floats) -> None:
         self.series, self.discretization = series_of(model), model.discretization
+        if self.discretization.screens.count:
+            raise InputError(
+                "the theory's derivatives do not cover a well with a screen. Use Model.gradient, or a well without one."
+            )
         self._slopes, self._first_mode = self.series.slopes(y), model.problem.random.count
         solution = model.solve(y, TO_ROUNDING)
         self.resistivity, self._solve = self.discretization.resistivity_of(solution.coefficient), solution.factor.solve

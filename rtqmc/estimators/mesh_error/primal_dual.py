@@ -97,6 +97,9 @@ class SchemePair:
             np.where(d.exchanges.facets < 0, mesh.fem.nfacets + d.exchanges.cells, d.exchanges.facets)
             for d in (self.mixed, self.primal)
         ]
+        # A screen's conductances are each scheme's own, so its flows have no residual to compare.
+        self._shared = (np.arange(len(owners[1])) < self.primal.exchanges.of_screens.start)[:, None]
+        owners[0][self.mixed.exchanges.of_screens] = -1
         self._by_owner = [
             sparse_map(rows, np.arange(len(rows)), 1.0, (mesh.fem.nfacets + mesh.cell_count, len(rows)))
             for rows in owners
@@ -172,11 +175,14 @@ class SchemePair:
         roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a)[:, None]
         terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
         terms[1] /= of_k[:, None]
-        conductances = primal.factor.coefficients.conductances
+        conductances, flows = (
+            self._shared * primal.factor.coefficients.conductances,
+            self._shared * primal.exchange_flows,
+        )
         of_mixed, of_primal = self._by_owner
         totals = of_primal.T @ (of_primal @ conductances)
         drops = of_primal.T @ (of_mixed @ mixed.exchange_flows) / np.where(totals > 0, totals, np.inf)
-        gaps = primal.exchange_flows - conductances * drops
+        gaps = flows - conductances * drops
         return [terms[0] - terms[1], *terms, gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf))]
 
     def _products(self, first: list[Floats], second: list[Floats]) -> Floats:
@@ -232,6 +238,9 @@ def _importances(first: Problem, discretization: Discretization) -> Floats:
     importances = np.ones(mesh.cell_count)
     for well in first.wells.values():
         if well.at is not None and mesh.dim > 1:
-            reach = first.mesh.cell_measures[well.cells].sum() ** (1 / mesh.dim)
-            importances *= np.minimum(np.linalg.norm(mesh.centres.T - well.at, axis=1) / reach, 1.0) ** mesh.dim
+            reach = (first.mesh.cell_measures[well.cells].sum() / max(len(well.intervals), 1)) ** (1 / mesh.dim)
+            offsets = mesh.centres.T - well.at
+            if well.screen is not None:
+                offsets[:, -1] = mesh.centres[-1] - np.clip(mesh.centres[-1], *well.screen)
+            importances *= np.minimum(np.linalg.norm(offsets, axis=1) / reach, 1.0) ** mesh.dim
     return importances[:, None]

@@ -292,7 +292,9 @@ def why_no_limit(output: Output, problem: Problem) -> str | None:
     """Why an output has none near the point wells that it feels."""
     named = output.due_to_wells
     wells = [well for key, well in problem.wells.items() if named is ... or key in named or not named]
-    cells = [cell for well in wells if well.at is not None and well.pumping != 0 for cell in well.cells]
+    wells = [well for well in wells if well.at is not None and well.pumping != 0 and well.screen is None]
+    wells += [well for well in problem.wells.values() if well.screen is not None and problem.mesh.dim == 3]
+    cells = [cell for well in wells for cell in well.cells]
     return output.why_no_limit(problem.mesh, np.array(cells)) if cells and problem.mesh.dim > 1 else None
 
 

@@ -82,21 +82,36 @@ class _PriorRange:
     def pattern(self) -> str:
         """A sentence on a change of units, sign or datum that would bring all of one observation's values in range."""
         for name, rows in self.observed.places.items():
-            is_head = getattr(self.problem.observations[name].output, "of", None) == "u"
-            if sentence := self._of_heads(name, rows) if is_head else self._of_flows(name, rows):
+            output = self.problem.observations[name].output
+            is_head = getattr(output, "of", None) == "u"
+            if (
+                sentence := self._of_heads(name, rows, bool(output.due_to_wells))
+                if is_head
+                else self._of_flows(name, rows)
+            ):
                 return sentence
         return ""
 
-    def _of_heads(self, name: str, rows: slice) -> str:
+    def _of_heads(self, name: str, rows: slice, is_change: bool) -> str:
+        """A change that wells cause has a sign to get wrong, and no datum."""
         values = self.observed.values[rows]
         if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
             return ""
+        if is_change and self._fit(-values, rows):
+            return (
+                f"The sign of {name!r} seems to be wrong: a fall is positive as a drawdown, and negative with due_to."
+            )
         causes = [f"in other units ({words})" for words, factor in _UNITS.items() if self._fit(factor * values, rows)][
             :1
         ]
-        if len(values) > 1 and self._fit(values - (offset := np.median(values - self.centres[rows])), rows):
+        if (
+            not is_change
+            and len(values) > 1
+            and self._fit(values - (offset := np.median(values - self.centres[rows])), rows)
+        ):
             causes.append(f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})")
-        return f"The heads of {name!r} seem to be {' or '.join(causes)}. If so, convert them." if causes else ""
+        what = "changes of head" if is_change else "heads"
+        return f"The {what} of {name!r} seem to be {' or '.join(causes)}. If so, convert them." if causes else ""
 
     def _of_flows(self, name: str, rows: slice) -> str:
         """A flow's prior is often skewed and wide, so its sign and its order of magnitude tell more than its score."""

@@ -120,9 +120,10 @@ class Ends:
             self.rows[self._banks], self._bank_ends, 1 + flow.out_of(self.tracked.opposite[self._banks]) / arriving, 0.5
         )
         for index, (rim, entries, taken) in enumerate(zip(self._rims, self._entries, self._taken(flow), strict=True)):
+            shares, end = taken / np.maximum(-flow.out_of(rim), 0).sum(axis=0), self._group_ends[[1 + index]]
+            gives = flow.gives[self.tracked.opposite[entries] // self.tracked.count]
             rows = np.append(self.rows[entries], self._start_rows[1 + index])
-            shares = taken / np.maximum(-flow.out_of(rim), 0).sum(axis=0)
-            decide(rows, self._group_ends[[1 + index]], shares[None], _NONE)
+            decide(rows, end, np.vstack([np.where(gives, 0.0, shares), shares]), _NONE)
         return Fates(ends, is_doubtful)
 
     def rows_at_start(self, cells: Ints) -> Ints:

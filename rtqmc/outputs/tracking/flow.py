@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS
+from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS, SCREENS
 from rtqmc.outputs.tracking.cells import TrackedCells
 from rtqmc.solvers.batch import Batch
 
@@ -32,7 +32,11 @@ class SideTable:
 
 
 class Flow:
-    """`pumping` (wells, B) is what each well takes, and a flow below `least` (B,) is rounding."""
+    """`pumping` (wells, B) is what each well takes, and a flow below `least` (B,) is rounding.
+
+    A screen may take water from some cells and give it to others. All that it takes counts, and `gives` (cells, B)
+    marks the others.
+    """
 
     def __init__(self, table: SideTable, batch: Batch, backward: bool) -> None:
         self.table, self.samples, flows = table, len(batch.y), batch.solved_flows
@@ -44,6 +48,11 @@ class Flow:
         self._signs = self._direction * table.signs
         self.least = _ROUNDING * np.maximum(self._fluxes.max(axis=0), -self._fluxes.min(axis=0))
         self.pumping = self._direction * np.broadcast_to(batch.loads.pumping, (len(batch.loads.pumping), self.samples))
+        self.gives = np.broadcast_to(False, (len(table.rows.T), self.samples))
+        if SCREENS in flows:
+            wells, rows = batch.discretization.screens.wells, batch.discretization.exchanges.of_screens
+            self.pumping[wells], self.gives = 0.0, self._direction * flows[SCREENS] < 0
+            np.add.at(self.pumping, wells, np.maximum(self._direction * batch.exchange_flows[rows], 0.0))
 
     def out_of(self, sides: Ints) -> Floats:
         """Through these sides, in every sample. Shape (*sides.shape, B)."""

@@ -1,0 +1,177 @@
+"""The resistance between a scheme's head at a well and the head at the well's face.
+
+Near a well the head is a smooth part less `pumping / K` times Thiem's logarithm. The scheme gives that logarithm a
+finite value at the well, which depends on the cells there. It is found once, by solving for the logarithm on a patch of
+those cells. That is Peaceman's well index, for any mesh.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.screens import IntervalMeans
+from rtqmc.fields.anisotropy import Anisotropy, principal_axes
+from rtqmc.fields.coefficient import Lognormal
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.mesh import submesh
+from rtqmc.mesh.verticals import Interval, facet_planes, intervals_at
+from rtqmc.problem import Problem
+from rtqmc.problem.wells import Well
+from rtqmc.schemes import Scheme
+from rtqmc.solvers.operator import Factor, Operator
+
+_RINGS = {2: 12, 3: 4}  # of cells in the patch
+_DEFAULT_RADIUS = 0.01  # of a screen's length
+_CORE = 0.2  # of a facet's size
+_TALLEST = 2.0  # a tetrahedron's height over its width
+_MOST_CANCELLED = 0.9  # the share of the ground's resistance that a negative one may take away
+
+
+class Thiem:
+    """The head around a unit source at a point of a plan, or along a vertical line. It is 0 at the well's face.
+
+    The ground is uniform, with a scalar conductivity of 1 and the problem's anisotropy at the point `at` of `cell`.
+    """
+
+    def __init__(self, problem: Problem, cell: int, at: Floats, radius: float) -> None:
+        self.at, dim = at, len(at)
+        factors, axes = np.ones(dim), np.eye(dim)
+        if (given := problem.coefficient.anisotropy) is not None:
+            factors, axes = (a[0, 0] for a in principal_axes(given, problem.mesh, np.array([cell]), at[:, None, None]))
+        angles = [np.arctan2(axes[1, 0], axes[0, 0])]
+        if dim == 3:
+            angles += [np.arctan2(-axes[2, 0], np.hypot(*axes[:2, 0])), np.arctan2(axes[2, 1], axes[2, 2])]
+        anisotropy = Anisotropy(factors.tolist(), np.degrees(angles).tolist())
+        self.ground, self.root = Lognormal(quantity="conductivity", anisotropy=anisotropy), axes * np.sqrt(factors)
+        self.tensor = self.root @ self.root.T
+        # Scaled so that the ground is isotropic, the well is an ellipse. It acts as a circle of its mean semi-axis.
+        factors, axes = np.linalg.eigh(self.tensor[:2, :2])
+        self._scaling = (axes / np.sqrt(factors)).T / (radius * np.mean(1 / np.sqrt(factors)))
+        self._strength = 1 / (2 * np.pi * np.sqrt(factors.prod()))
+
+    def __call__(self, x: Floats) -> Floats:
+        """At the points x (dim, n)."""
+        return -self._strength * np.log(np.linalg.norm(self._scaled(x), axis=0))
+
+    def flux(self, x: Floats, cores: Floats) -> Floats:
+        """Shape (dim, n). Within `cores` (n,) of the well it falls to 0, so that a quadrature rule can take it."""
+        scaled = self._scaled(x)
+        squares = np.maximum(np.sum(scaled**2, axis=0), cores**2 * abs(np.linalg.det(self._scaling)))
+        return self._strength * self.tensor[:, :2] @ self._scaling.T @ scaled / squares
+
+    def _scaled(self, x: Floats) -> Floats:
+        return self._scaling @ (x[:2] - self.at[:2, None])
+
+
+def patch_around(mesh: Mesh, cells: Ints) -> Mesh:
+    """A few rings of cells around these."""
+    corners = mesh.fem.t
+    for _ in range(_RINGS[mesh.dim]):
+        cells = np.flatnonzero(np.isin(corners, corners[:, cells]).any(axis=0))
+    return submesh(mesh, cells)
+
+
+def factor_of(problem: Problem, scheme: Scheme) -> Factor:
+    """That of a patch, which has no parameters."""
+    patch = Discretization(problem, scheme)
+    solver = "superlu" if problem.mesh.dim == 2 else "cholesky"
+    return Operator(patch, solver, None).factor(patch.coefficients_for(np.zeros((1, 0))))
+
+
+def require_no_tau(scheme: Scheme, purpose: str) -> None:
+    """A stabilization adds a resistance at the well that does not follow the conductivity."""
+    if scheme.is_stabilized:
+        raise InputError(f"with {scheme.name}, the head at a well depends on tau. For {purpose} use rt or conforming.")
+
+
+def screen_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
+    """Those of all intervals of the screens of a 3D mesh, for a unit of conductivity and of length."""
+    found, taken = [], problem.facets_of("dirichlet", "robin", "barriers")
+    for name, well in problem.wells.items():
+        if well.screen is not None:
+            with located(f"wells.{name}"):
+                require_no_tau(scheme, "a screen")
+                if np.isin(np.concatenate([each.facets for each in well.intervals]), taken).any():
+                    raise InputError("its screen touches a line that has a condition. Move it off the line.")
+                found += [_resistances(problem, scheme, name, well)] if problem.mesh.dim == 3 else []
+    return np.concatenate(found) if found else None
+
+
+def _resistances(problem: Problem, scheme: Scheme, name: str, well: Well) -> Floats:
+    """The source runs through the mesh's whole height, so that its head is Thiem's. Each anisotropy takes a solve."""
+    assert well.at is not None and well.screen is not None
+    at, radius = well.at[:-1], well.radius or _DEFAULT_RADIUS * (well.screen[1] - well.screen[0])
+    patch = patch_around(problem.mesh, np.concatenate([i.cells for i in intervals_at(problem.mesh, at, well.screen)]))
+    line = intervals_at(patch, at, well.screen)
+    lengths, middles = np.array([(each.length, (each.low + each.high) / 2) for each in line]).T
+    screened = np.flatnonzero((middles > well.screen[0]) & (middles < well.screen[1]))
+    thiems = [
+        Thiem(problem, interval.cells[0], np.array([*at, z]), radius)
+        for interval, z in zip(well.intervals, middles[screened], strict=True)
+    ]
+    _, firsts, kinds = np.unique([each.tensor.ravel() for each in thiems], True, True, axis=0)
+    resistances, kept = np.zeros(len(thiems)), 1.0
+    for kind, first in enumerate(firsts):
+        column, own = _Column(patch, scheme, thiems[first], line), screened[is_own := kinds.ravel() == kind]
+        found, share = -column.heads(lengths, column.loads)[own], 1.0
+        if found.min() < 0:
+            ground = np.array([column.heads(unit, column.loads.zero())[own] for unit in np.eye(len(line))[own]])
+            share = _stable_share(ground, found / lengths[own])
+        resistances[is_own], kept = np.where(found < 0, share * found, found), min(kept, share)
+    if scheme.is_conservative and max(map(partial(_tallness, problem.mesh), well.intervals, thiems)) > _TALLEST:
+        warn(
+            f"the screen of {name!r} runs through tetrahedra that are tall for their width and anisotropy, so its "
+            "level and its layers' shares may be far out. Put the well on a vertex of the plan, or use thinner cells."
+        )
+    elif kept < 1:
+        warn(
+            f"the cells at the screen of {name!r} are too small for its radius, so its level and its layers' shares "
+            "may be far out. Keep them at least as wide as the well."
+        )
+    return resistances
+
+
+def _tallness(mesh: Mesh, interval: Interval, thiem: Thiem) -> float:
+    """The height over the width of the tetrahedra that a sink lies inside, scaled so that the ground is isotropic."""
+    if len(interval.facets) or mesh.cell_type != "tetrahedron":
+        return 0.0
+    sizes = np.ptp(mesh.fem.p[:, mesh.fem.t[:, interval.cells]], axis=1) / np.sqrt(np.diag(thiem.tensor))[:, None]
+    return float(np.max(sizes[2] / sizes[:2].max(axis=0)))
+
+
+class _Column:
+    """A patch whose `loads` are Thiem's head on its sides, and his flux through its top and bottom."""
+
+    def __init__(self, patch: Mesh, scheme: Scheme, thiem: Thiem, line: list[Interval]) -> None:
+        outer = patch.fem.boundary_facets()
+        midpoints, normals = facet_planes(patch, outer)
+        is_side = np.abs(normals[:, -1]) < 0.5
+        is_side[np.argmax(np.linalg.norm((midpoints - thiem.at)[:, :2], axis=1))] = True
+        patch = replace(patch, boundaries={"sides": outer[is_side]})
+        self._factor = factor_of(Problem(patch, thiem.ground, dirichlet={"sides": thiem}), scheme)
+        spaces = self._factor.discretization
+        points = spaces.trace.points_on(outer[~is_side], spaces.facet_quadrature)
+        fluxes = thiem.flux(points.x, _CORE * np.sqrt(patch.facet_measures[points.facets]))
+        outflows = np.vecdot(fluxes.T, normals[np.searchsorted(outer, points.facets)])
+        self.loads = replace(spaces.loads, neumann=(points.functions.T @ (points.weights * outflows))[:, None])
+        self._means = IntervalMeans(spaces.head, spaces.trace, [(thiem.at[:2].tolist(), each) for each in line])
+
+    def heads(self, inflows: Floats, loads: Loads) -> Floats:
+        """Those along the intervals of the `line`, for these inflows from them and some further loads."""
+        source = (self._means.on_head.T @ inflows).reshape(loads.source.shape)
+        neumann = loads.neumann - (self._means.on_trace.T @ inflows)[:, None]
+        batch = self._factor.solve(replace(loads, source=source, neumann=neumann))
+        return self._means(batch.head, batch.trace)[:, 0]
+
+
+def _stable_share(ground: Floats, resistances: Floats) -> float:
+    """How much of the negative resistances can be kept, so that any pattern of inflow still lowers the head."""
+    positive = ground + np.diag(np.maximum(resistances, 0.0) + 1e-9 * ground.max())
+    cancelled = scipy.linalg.eigvalsh(np.diag(np.maximum(-resistances, 0.0)), positive)[-1]
+    return float(_MOST_CANCELLED / max(cancelled, _MOST_CANCELLED))
