@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import current_process, resource_tracker
 from typing import Any
 
@@ -45,17 +45,19 @@ def _serve(parent: int) -> None:
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """A worker inherits the mask, so Ctrl-C cannot reach it while it starts."""
-    if not hasattr(signal, "pthread_sigmask"):
+def interrupts_held() -> Iterator[None]:
+    """Ctrl-C waits until a worker has started, which would otherwise end with a traceback of its own."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT)):
+            # Any other thread may receive the signal, so a mask alone does not keep its handler from running here.
+            held_back = stack.enter_context(ExitStack())
+            handler = signal.signal(signal.SIGINT, lambda number, _: held_back.callback(signal.raise_signal, number))
+            stack.callback(signal.signal, signal.SIGINT, handler)
+        if hasattr(signal, "pthread_sigmask"):  # the worker inherits the mask
+            resource_tracker.ensure_running()  # starting it later would lift the mask
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
         yield
-        return
-    resource_tracker.ensure_running()  # starting it later would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _spare_threads(wanted: int) -> int:
@@ -95,7 +97,7 @@ class _Worker:
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
         contents = None if job.key in self._keys and not again else job.contents
-        with _interrupts_held():
+        with interrupts_held():
             self._tasks.append(self._executor.submit(run_job, job.key, live_keys, argument, contents))
         self._keys = self._keys & live_keys | {job.key}
         return self._tasks[-1]

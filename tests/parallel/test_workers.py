@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -14,6 +15,7 @@ from support import assert_same_bits, flow_model
 from travellers import Traveller
 
 import rtqmc
+from rtqmc.parallel.pool import interrupts_held
 
 OUTPUTS = {
     "discharge": rtqmc.Outflow("outlet"),
@@ -123,3 +125,25 @@ def test_a_script_needs_no_main_guard(tmp_path):
     )
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert (done.stdout, done.stderr) == ("started\n1.0\n", "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_that_another_thread_receives_waits_until_a_worker_has_started():
+    """The system hands a signal to any thread that does not block it, and Python then interrupts the main one."""
+    is_starting, steps = threading.Event(), []
+    other = threading.Thread(target=lambda: is_starting.wait() and signal.raise_signal(signal.SIGINT))
+    other.start()
+
+    def start():
+        with interrupts_held():
+            is_starting.set()
+            other.join()
+            steps.append("started")
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            start()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert steps == ["started"]
