@@ -102,7 +102,7 @@ class LoadTable:
         below = datums.times(np.full(len(datums.columns), -1.0))
         heads = dirichlet.heads + below.mapped(partial(_rows, problem.parts[dirichlet.points.cells]))
         # A screen's head is found relative to one datum, though it may join parts that have different ones.
-        in_screens = datums.mapped(partial(_rows, problem.parts[screens.first_cells]))
+        in_screens = datums.mapped(partial(_rows, problem.parts[screens.lowest_cells[screens.wells]]))
         self._parts = {
             "source": source,
             "pumping": pumping,

@@ -35,7 +35,7 @@ class Screens:
 
     `power` turns the scheme's coefficient into the conductivity. `unknowns` (intervals, n) gives the exchanges' heads
     from those that are solved for: first one for each screen, and then the further ones. `shares` (cells, intervals)
-    says which cells each interval's water comes from.
+    says which cells each interval's water comes from. A screen's H has the datum of its entry of `lowest_cells`.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Screens:
         self.count, self._power = len(intervals), power
         self.wells = np.repeat(np.arange(len(wells)), [len(well.intervals) for well in wells])
         self.cells = np.array([interval.cells[0] for interval in intervals], dtype=int)
-        self.first_cells = self.cells[np.searchsorted(self.wells, self.wells)]  # of each interval's screen
+        self.lowest_cells = np.array([well.intervals[0].cells[0] if well.intervals else -1 for well in wells], int)
         lines = [(well.at[:-1], each) for well in wells if well.at for each in well.intervals]
         self.means = IntervalMeans(head, trace, lines)
         self.shares = _rows([each.shares(mesh) for each in intervals], mesh.cell_count).T.tocsr()

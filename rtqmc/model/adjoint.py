@@ -25,6 +25,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.slopes import TableSlopes, differences
 from rtqmc.fields.table import CoefficientTable
+from rtqmc.linalg.sparse import summation
 from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch
@@ -36,9 +37,9 @@ class Partials:
     """The partial derivatives of a number by what it reads of a `batch`. Each has a last axis of B samples, or of 1.
 
     `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
-    "secondary" field, the "exchange_flows", the "residuals" of all the trace's unknowns, and the loads "source",
-    "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at the points of any table,
-    where the output reads that other than through the secondary field.
+    "secondary" field, the "exchange_flows", the "screen_heads", the "residuals" of all the trace's unknowns, and the
+    loads "source", "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other
+    than the quadrature points.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -122,8 +123,7 @@ class Adjoint:
         if discretization.screens.count:
             on_screens = -batch.screen_losses * solution.exchange_flows[discretization.exchanges.of_screens]
             on_coefficient += discretization.screens.behind_conductances(on_screens, batch.coefficient)
-        by_table = dict(partials.by_table)
-        by_table[discretization.coefficient] = by_table.get(discretization.coefficient, 0.0) + on_coefficient
+        by_table = {discretization.coefficient: on_coefficient} | partials.by_table
 
         by_y, by_untruncated = np.zeros((discretization.problem.dimension, len(batch.y))), {}
         for table, on_logarithms in by_table.items():
@@ -152,7 +152,8 @@ class Adjoint:
             neumann = np.zeros((len(neumann), parts["trace"].shape[-1]))
             np.subtract.at(neumann, discretization.trace.dofs, parts["trace"])
         fixed, heads = parts.get("residuals", zero.dirichlet), parts.get("exchange_flows", zero.exchange_heads)
-        return replace(zero, source=source, neumann=neumann, force=force, dirichlet=fixed, exchange_heads=heads)
+        loads = replace(zero, source=source, neumann=neumann, force=force, dirichlet=fixed, exchange_heads=heads)
+        return replace(loads, pumping=-parts["screen_heads"]) if "screen_heads" in parts else loads
 
     def _changes_by_input(self, batch: Batch) -> Mapping[str, Floats]:
         """The derivatives (inputs, ..., B) of those loads and conductances that are random."""
@@ -170,12 +171,12 @@ class Adjoint:
 
     def _by_load(self, name: str, partials: Partials, solution: Batch) -> Floats:
         """The output's derivatives by one of the loads, or by the conductances."""
-        parts, zero = partials.by_part, self._no_loads
+        parts, zero, screens = partials.by_part, self._no_loads, self.discretization.screens
         if name == "source":
             return solution.head + parts.get("source", 0.0)
         if name == "pumping":
             given = solution.loads.exchange_heads[self.discretization.exchanges.of_screens]
-            return parts.get(name, 0.0) + self.discretization.screens.by_well @ given - solution.screen_heads
+            return parts.get(name, 0.0) + screens.by_well @ given - solution.screen_heads
         if name == "neumann":
             trace = np.empty((len(zero.neumann), len(solution.y)))
             trace[self.discretization.trace.dofs] = solution.trace
@@ -191,7 +192,9 @@ class Adjoint:
             conductances = np.where(conductances > 0, conductances, np.inf)
             return -partials.batch.exchange_flows / conductances * solution.exchange_flows / conductances
         if name == "datum":  # which is added to the heads that are solved for
-            return sum((parts[of].sum(axis=1, keepdims=True) for of in ("head", "trace") if of in parts), zero.datum)
+            to_cells = summation(screens.lowest_cells, self.discretization.mesh.cell_count)
+            on_screens = (to_cells @ parts.get("screen_heads", zero.pumping))[:, None]
+            return sum((parts[of].sum(axis=1, keepdims=True) for of in ("head", "trace") if of in parts), on_screens)
         return parts.get(name, getattr(zero, name))
 
     @cached_property

@@ -27,7 +27,6 @@ from rtqmc.schemes import Scheme
 from rtqmc.solvers.operator import Factor, Operator
 
 _RINGS = {2: 12, 3: 4}  # of cells in the patch
-_DEFAULT_RADIUS = 0.01  # of a screen's length
 _CORE = 0.2  # of a facet's size
 _TALLEST = 2.0  # a tetrahedron's height over its width
 _MOST_CANCELLED = 0.9  # the share of the ground's resistance that a negative one may take away
@@ -105,8 +104,8 @@ def screen_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
 
 def _resistances(problem: Problem, scheme: Scheme, name: str, well: Well) -> Floats:
     """The source runs through the mesh's whole height, so that its head is Thiem's. Each anisotropy takes a solve."""
-    assert well.at is not None and well.screen is not None
-    at, radius = well.at[:-1], well.radius or _DEFAULT_RADIUS * (well.screen[1] - well.screen[0])
+    assert well.at is not None and well.screen is not None and well.radius is not None
+    at, radius = well.at[:-1], well.radius
     patch = patch_around(problem.mesh, np.concatenate([i.cells for i in intervals_at(problem.mesh, at, well.screen)]))
     line = intervals_at(patch, at, well.screen)
     lengths, middles = np.array([(each.length, (each.low + each.high) / 2) for each in line]).T

@@ -39,7 +39,7 @@ class WellLevel(LinearOutput):
         well = problem.wells[one_of("well", self.well, problem.wells)]
         if problem.mesh.dim == 3 and well.screen is None:
             raise InputError(f"in 3D the level in {self.well!r} needs a screen and a radius. Give it both.")
-        if well.radius is None and (well.screen is None or problem.mesh.dim == 3):
+        if well.radius is None and well.screen is None:
             raise InputError(f"the level in {self.well!r} depends on its radius. Give it one, as in radius = 0.15.")
 
     def bind(self, discretization: Discretization) -> Differentiable:
@@ -62,15 +62,7 @@ def _in_screen(index: int, batch: Batch) -> Floats:
 
 
 def _in_screen_transposed(index: int, weights: Floats, partials: Partials) -> None:
-    batch, discretization = partials.batch, partials.batch.discretization
-    screens, rows, table = discretization.screens, discretization.exchanges.of_screens, discretization.coefficient
-    by_interval = screens.by_well[[index]].toarray().T * weights
-    partials.add("head", (screens.means.on_head.T @ by_interval).reshape(*batch.head.shape[:2], -1))
-    partials.add("trace", (screens.means.on_sides.T @ by_interval).reshape(*batch.trace.shape[:2], -1))
-    on_flows = -screens.losses(by_interval, batch.factor.coefficients.conductances[rows])
-    partials.add("exchange_flows", np.pad(on_flows, ((rows.start, 0), (0, 0))))
-    on_logarithms = screens.behind_conductances(by_interval * batch.screen_losses, batch.coefficient)
-    partials.by_table[table] = partials.by_table.get(table, 0.0) + on_logarithms
+    partials.add("screen_heads", np.eye(len(partials.batch.loads.pumping))[:, [index]] * weights)
 
 
 class _Level:

@@ -72,19 +72,33 @@ def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
             raise InputError("radius and screen are for a well with at, and this one has a region. Leave them out.")
         return Well(pumping, None, keys["region"], mesh.region(keys["region"]))
     at = coordinates("at", keys["at"], 1, "[2900, 1600]")
-    if radius and mesh.dim != 2 + ("screen" in keys) and len(at) == mesh.dim - ("screen" in keys):
+    if "screen" in keys:
+        return _screened(pumping, at, check_screen(keys["screen"]), radius, mesh, walls)
+    if (len(at), mesh.dim) == (2, 3):
+        raise InputError("at has 2 coordinates, and the mesh is 3D. Give 3, or add screen = [bottom, top].")
+    if radius and mesh.dim != 2:
         raise InputError("radius is for a well at a point of a 2D mesh, or with a screen in a 3D one. Leave it out.")
-    if "screen" not in keys:
-        if (len(at), mesh.dim) == (2, 3):
-            raise InputError("at has 2 coordinates, and the mesh is 3D. Give 3, or add screen = [bottom, top].")
-        return Well(pumping, at, None, cells_at(mesh, np.array(at), walls), radius)
+    return Well(pumping, at, None, cells_at(mesh, np.array(at), walls), radius)
 
-    bottom, top = screen = check_screen(keys["screen"])
+
+def _screened(
+    pumping: float | str,
+    at: tuple[float, ...],
+    screen: tuple[float, float],
+    radius: float | None,
+    mesh: Mesh,
+    walls: Ints,
+) -> Well:
+    bottom, top = screen
     if len(at) != mesh.dim - 1:
         raise InputError(
             f"at has {len(at)} coordinate(s), and the mesh is {mesh.dim}D. A screen runs along the last axis, so give "
             "at = [x, y] on a 3D mesh, and at = [x] on a section. A plan has no depth: add layers, or leave screen out."
         )
+    if mesh.dim == 3 and radius is None:
+        raise InputError("what a screen takes from each layer depends on its radius. Give one, as in radius = 0.15.")
+    if mesh.dim == 2 and radius is not None:
+        raise InputError("on a section a screen is a trench, which has no radius. Leave that out.")
     line = intervals_at(mesh, at, screen, walls)
     if not line:
         raise InputError(

@@ -106,7 +106,7 @@ def test_sand_and_silt_fall_alike_beside_a_screen_through_both():
     """MODFLOW 6 gives 0.46 in both."""
     mesh = rtqmc.box_mesh([[-105, -105, -20], [105, 105, 0]], [21, 21, 4], "hexahedron")
     mesh = mesh.with_regions({"sand": "z < -10", "silt": "z > -10"})
-    wells = {"W": {"at": [0, 0], "pumping": 500, "screen": [-20, 0]}}
+    wells = {"W": {"at": [0, 0], "pumping": 500, "screen": [-20, 0], "radius": 0.15}}
     solution = rtqmc.discretize(site(mesh, ground(base={"sand": 30, "silt": 0.3}), wells=wells)).solve()
     assert Drawdown([[20, 0, -2.5], [20, 0, -17.5]])(solution) == pytest.approx([0.46, 0.46], abs=0.01)
 
@@ -245,10 +245,11 @@ def test_what_a_screen_cannot_do_is_refused():
         rtqmc.discretize(site(), "hho")
     with pytest.raises(InputError, match="line that has a condition"):
         rtqmc.discretize(site(layered(square().with_lines({"river": "x == 0"})), dirichlet={"river": 0}))
-    wells = {"W": {"at": [0, 0], "pumping": 1.0, "screen": [-9, 0]}}
-    model = rtqmc.discretize(site(coefficient=ground([0.5]), wells=wells))
     with pytest.raises(InputError, match="depends on its radius"):
-        level(model.solve())
+        site(wells={"W": {"at": [0, 0], "pumping": 1.0, "screen": [-9, 0]}})
+    with pytest.raises(InputError, match="is a trench"):
+        site(square(), fixed(), well={"at": [0]})
+    model = rtqmc.discretize(site(coefficient=ground([0.5])))
     with pytest.raises(InputError, match="without screens"):
         model.assemble()
     with pytest.raises(InputError, match="do not cover a well with a screen"):

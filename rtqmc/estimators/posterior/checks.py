@@ -82,33 +82,21 @@ class _PriorRange:
     def pattern(self) -> str:
         """A sentence on a change of units, sign or datum that would bring all of one observation's values in range."""
         for name, rows in self.observed.places.items():
-            output = self.problem.observations[name].output
-            is_head = getattr(output, "of", None) == "u"
-            if (
-                sentence := self._of_heads(name, rows, bool(output.due_to_wells))
-                if is_head
-                else self._of_flows(name, rows)
-            ):
+            is_head = getattr(self.problem.observations[name].output, "of", None) == "u"
+            if sentence := self._of_heads(name, rows) if is_head else self._of_flows(name, rows):
                 return sentence
         return ""
 
-    def _of_heads(self, name: str, rows: slice, is_change: bool) -> str:
+    def _of_heads(self, name: str, rows: slice) -> str:
         """A change that wells cause has a sign to get wrong, and no datum."""
-        values = self.observed.values[rows]
+        values, is_change = self.observed.values[rows], bool(self.problem.observations[name].output.due_to_wells)
         if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
             return ""
         if is_change and self._fit(-values, rows):
-            return (
-                f"The sign of {name!r} seems to be wrong: a fall is positive as a drawdown, and negative with due_to."
-            )
-        causes = [f"in other units ({words})" for words, factor in _UNITS.items() if self._fit(factor * values, rows)][
-            :1
-        ]
-        if (
-            not is_change
-            and len(values) > 1
-            and self._fit(values - (offset := np.median(values - self.centres[rows])), rows)
-        ):
+            return f"The sign of {name!r} seems to be wrong: a fall is positive as a drawdown, negative with due_to."
+        units = [words for words, factor in _UNITS.items() if self._fit(factor * values, rows)]
+        causes, offset = [f"in other units ({words})" for words in units[:1]], np.median(values - self.centres[rows])
+        if not is_change and len(values) > 1 and self._fit(values - offset, rows):
             causes.append(f"on another datum (about {rounded(abs(offset), 3)} too {'high' if offset > 0 else 'low'})")
         what = "changes of head" if is_change else "heads"
         return f"The {what} of {name!r} seem to be {' or '.join(causes)}. If so, convert them." if causes else ""

@@ -22,10 +22,12 @@ POINTS = [[30, 0, -5], [30, 0, -22], [100, 100, -5], [100, 100, -22]]
 
 
 def widths(fineness):
-    """The well's cell is 2 m wide, and the others grow away from it. The outermost hold the head, and are thin."""
-    edges = np.geomspace(1 + 2 * fineness, HALF_WIDTH + 2 * fineness, 12 * fineness + 1) - 2 * fineness
-    side = np.append(np.diff(edges), 0.01)
-    return np.concatenate([side[::-1], [2.0], side])
+    """The package's well index assumes equal cells, so they grow slowly. The outermost hold the head, and are thin."""
+    middle, growth = 4 / fineness, 1 + 0.4 / fineness
+    side = middle * growth ** np.maximum(np.arange(200) - 1, 0)
+    side = side[np.cumsum(side) < HALF_WIDTH - side / 2]
+    side[-1] += HALF_WIDTH - middle / 2 - side.sum()
+    return np.concatenate([[0.01], side[::-1], [middle], side, [0.01]])
 
 
 def solve(program, fineness, rate):
@@ -78,5 +80,5 @@ def solve(program, fineness, rate):
 
 
 if __name__ == "__main__":
-    found = {name: [solve(sys.argv[1], fineness, rate) for fineness in (2, 4, 6)] for name, rate in RATES.items()}
+    found = {name: [solve(sys.argv[1], fineness, rate) for fineness in (1, 2, 4)] for name, rate in RATES.items()}
     Path(__file__).with_name("screen.json").write_text(json.dumps({"points": POINTS} | found, indent=1) + "\n")
