@@ -10,16 +10,18 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.screens import Screens
 from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.problem import Problem
+from rtqmc.problem.conditions import Condition
 
 # These name the sums in checkpoints, so they are part of that format.
 FACET_FLUX = "facet flux"  # (facets,): out of the facet's first cell; on a river, the mean of its two sides
 LINE_SINKS = "line sinks"  # (lines,): what leaves the domain through each interior facet that has a condition
-LEAKAGE = "leakage"  # (cells,): what leaks out
+LEAKAGE = "leakage"  # (cells,): what leaves by leakage, drains and evaporation
 SOURCES = "sources"  # (cells,): ∫ f, with the WELLS
 WELLS = "wells"  # (cells,): what is pumped out by wells that have no screen
 SCREENS = "screens"  # (cells,): what enters screens
 PUMPING = "pumping"  # (wells,)
-FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, SCREENS, PUMPING)
+SINKS = "sinks"  # (members,): the part of the above that each drain and evaporation takes, by facet or cell
+FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, SCREENS, PUMPING, SINKS)
 
 Flows = Mapping[str, Floats]
 """Those of the above that a problem has, each with a last axis of samples."""
@@ -44,13 +46,14 @@ class Balance:
         # Where a conductance sets the flux, that counts, and any disagreement of the cells is part of their defect.
         robin = problem.facets_of("robin")
         by_exchanges = np.concatenate([problem.facets_of("barriers"), robin[fem.f2t[1, robin] < 0]])
+        by_exchanges = np.setdiff1d(by_exchanges, problem.facets_of("neumann"))
         from_cells = np.where(np.isin(facets, by_exchanges), -1, facets)
         self._flux_from_sides = summation(from_cells, fem.nfacets, signs * shares)
         exchange_facets = np.where(np.isin(exchanges.facets, by_exchanges), exchanges.facets, -1)
         self._flux_from_exchanges = summation(exchange_facets, fem.nfacets)
 
         opened = problem.facets_of("dirichlet", "robin")
-        self.lines = np.sort(opened[fem.f2t[1, opened] >= 0])
+        self.lines = np.unique(opened[fem.f2t[1, opened] >= 0])
         self.has_sinks_on_facets = bool(len(self.lines) or screens.means.on_trace.nnz)
         fixed_sides = np.where(np.isin(facets, robin), -1, self.place_among_lines(facets))
         self._sinks_from_sides = summation(fixed_sides, len(self.lines))
@@ -64,6 +67,16 @@ class Balance:
             rows = np.arange(exchanges.count)[exchanges.of_screens]
             self._in_cells[SCREENS] = screens.shares @ summation(rows, exchanges.count).T
         self._wells = summation(np.repeat(cells, wells.shape[0] // count), count) @ wells
+        self.well_shares = self._wells.T.tocsr()
+
+        self.sinks: dict[Condition, slice] = {}  # the rows of each in SINKS, which follow its members
+        targets, end = np.full(exchanges.count, -1), 0
+        for sink in (condition for condition in problem.with_heads if condition.is_sink):
+            owners = (exchanges.cells if sink.kind == "leakage" else exchanges.facets)[exchanges.rows[sink]]
+            order = np.argsort(sink.members)
+            targets[exchanges.rows[sink]] = end + order[np.searchsorted(sink.members, owners, sorter=order)]
+            self.sinks[sink] = slice(end, end := end + len(sink.members))
+        self._into_sinks = summation(targets, end)
 
     def place_among_lines(self, facets: Ints) -> Ints:
         """Each facet's position in `lines`, or -1."""
@@ -77,6 +90,8 @@ class Balance:
             flows[FACET_FLUX] += self._flux_from_exchanges @ exchange_flows
         if len(self.lines):
             flows[LINE_SINKS] = self._sinks_from_sides @ sides + self._sinks_from_exchanges @ exchange_flows
+        if self.sinks:
+            flows[SINKS] = self._into_sinks @ exchange_flows
         return flows | {key: matrix @ exchange_flows for key, matrix in self._in_cells.items()}
 
     def behind_solved_flows(self, weights: Flows) -> tuple[Floats, Floats]:
@@ -107,6 +122,20 @@ class Balance:
         leaving = flows[FACET_FLUX].copy()
         leaving[self.lines] = flows.get(LINE_SINKS, 0.0)
         return leaving
+
+    def without_sinks(self, flows: Flows, kind: str) -> Floats:
+        """What leaves each cell for the kind "leakage", or else each facet, other than by drains and evaporation."""
+        leaving = flows[LEAKAGE].copy() if kind == "leakage" else self.leaving(flows)
+        for sink, rows in self.sinks.items():
+            if (sink.kind == "leakage") == (kind == "leakage"):
+                leaving[sink.members] -= flows[SINKS][rows]
+        return leaving
+
+    def through(self, condition: Condition, flows: Flows) -> Floats:
+        """What leaves by a condition, through each of its members."""
+        if condition.is_sink:
+            return flows[SINKS][self.sinks[condition]]
+        return self.without_sinks(flows, condition.kind)[condition.members]
 
     def imbalances(self, flows: Flows) -> Floats:
         """Each cell's net outflow − ∫f, shape (cells, B)."""

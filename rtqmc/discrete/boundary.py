@@ -13,14 +13,13 @@ from rtqmc.problem import Problem
 from rtqmc.problem.conditions import Condition
 
 
-def data_at(problem: Problem, conditions: list[Condition], points: FacetPoints, part: str = "head") -> Varying:
-    """The "head" (or flux density) or the "conductance" of `conditions` at `points` on their facets."""
+def data_at(problem: Problem, conditions: list[Condition], points: FacetPoints) -> Varying:
+    """The head or the flux density of `conditions` at `points` on their facets."""
     total = zeros(points.weights.shape)
     for condition in conditions:
         on = np.isin(points.facets, condition.facets)
-        data = condition.data if part == "head" else condition.conductance
         x, facets = points.x[:, on], points.facets[on]
-        values = varying_on_facets(condition.key(part), data, problem.mesh, x, facets, problem.random.medians)
+        values = varying_on_facets(condition.label, condition.data, problem.mesh, x, facets, problem.random.medians)
         total += values.placed(on, on.shape)
     return total
 

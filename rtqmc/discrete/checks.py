@@ -58,7 +58,7 @@ def _require_shared_unknowns(discretization: Discretization) -> None:
 def _check_leakage(discretization: Discretization) -> None:
     """A graded mesh may well be coarse where the head has settled, so the best cell decides."""
     problem, mesh = discretization.problem, discretization.mesh
-    for condition in problem.leaks:
+    for condition in (leak for leak in problem.leaks if not leak.is_sink):
         lengths = leakage_lengths(problem, condition)
         ratios = (mesh.cell_measures[condition.members] ** (1 / mesh.dim) / lengths)[lengths < np.inf]
         if len(ratios) and ratios.min() > 1:

@@ -13,6 +13,7 @@ from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads, LoadTable
 from rtqmc.discrete.screens import Screens
 from rtqmc.discrete.stabilization import aspect_ratios, base_conductivity
+from rtqmc.discrete.water_table import WaterTable, well_levels
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
 from rtqmc.fields.anisotropy import principal_axes
@@ -39,17 +40,29 @@ class Coefficients:
     conductances: Floats  # (exchanges, B or 1)
     accuracy: float
     untruncated: Mapping[CoefficientTable, Floats]
+    ratios: Floats | None = (
+        None  # (cells, B): a water table's thickness over its typical one, which `in_cells` includes
+    )
 
     def at(self, table: CoefficientTable) -> Floats:
         """The scalar coefficient at the points of another table."""
-        return table(self.y, self.untruncated.get(table))[0]
+        values = table(self.y, self.untruncated.get(table))[0]
+        return values if self.ratios is None else values * self.ratios[table.cells, None] ** table.power
+
+    def thickness(self, table: CoefficientTable) -> Floats:
+        """An aquifer's saturated thickness at the points of a table, in a shape that broadcasts to its values'."""
+        assert table.thickness is not None
+        values = table.thickness(table.inputs.at(self.y))
+        return values if self.ratios is None else values * self.ratios[table.cells, None]
 
     def of_samples(self, chosen: Bools) -> "Coefficients":
         """Those of some of the samples."""
         conductances = self.conductances if self.conductances.shape[1] == 1 else self.conductances[:, chosen]
-        return replace(
-            self, y=self.y[chosen], in_cells=self.in_cells.compress(chosen, axis=2), conductances=conductances
+        in_cells, ratios = (
+            self.in_cells.compress(chosen, axis=2),
+            None if self.ratios is None else self.ratios[:, chosen],
         )
+        return replace(self, y=self.y[chosen], in_cells=in_cells, conductances=conductances, ratios=ratios)
 
 
 class Discretization:
@@ -57,7 +70,8 @@ class Discretization:
 
     One vector field, the `primary`, is a polynomial on each cell: q, or for a primal scheme ∇u. The other is
     `−coefficient × tensor × primary` point by point, where the scalar coefficient is a, or for a primal scheme 1/a.
-    `loads` and `conductances` are those with the random inputs at their medians. `resistances` are as for `Screens`.
+    `loads` and `conductances` are those with the random inputs at their medians. `resistances` are as for `Screens`,
+    or for the `WaterTable`.
     """
 
     def __init__(self, problem: Problem, scheme: Scheme, resistances: Floats | None = None) -> None:
@@ -74,13 +88,21 @@ class Discretization:
         self.facet_quadrature = max(scheme.quadrature, 2 * scheme.degree + 2)
         dirichlet = DirichletData(problem, self.trace, self.facet_quadrature)
         self.neumann = NeumannData(problem, self.trace, self.facet_quadrature)
-        self.screens = screens = Screens(problem, self.head, self.trace, 1 if self.is_primal else -1, resistances)
+        self.screens = screens = Screens(
+            problem, self.head, self.trace, 1 if self.is_primal else -1, None if problem.aquifer else resistances
+        )
         self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature, screens)
         self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges, screens)
         self.fixed = dirichlet.fixed
         self.loads, self.source = self.load_table.at_medians, self.load_table.source_density
         self.conductances = self.exchanges.conductance(problem.random.medians)
         self.balance = Balance(problem, self.exchanges, self.load_table.wells, screens)
+        self.water_table = None
+        if problem.has_water_table:
+            levels = well_levels(self.load_table.wells, self.trace, self.is_primal)
+            self.water_table = WaterTable(
+                problem, self.cells, self.trace, self.balance.well_shares, levels, resistances
+            )
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
         self.coefficient = self.coefficient_at(every_cell, points)

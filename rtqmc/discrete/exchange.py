@@ -9,23 +9,39 @@ one at each quadrature point, whose weight is part of its conductance:
     screens     ℓ is the mean of u along an interval, and the water enters a well; see `screens.py`
 
 So they add `Lᵀ diag(conductance) L` to the matrix, where L has each exchange's ℓ as a row.
+
+River beds, drains and evaporation put bounds on the drop `ℓ − head`. Those are not linear; see `laws.py`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.discrete.boundary import data_at
 from rtqmc.discrete.screens import Screens
 from rtqmc.fem.spaces import Space, TraceSpace
-from rtqmc.fields.inputs import InputValues, Varying, varying, zeros
+from rtqmc.fields.data import Data
+from rtqmc.fields.inputs import InputValues, Varying, varying, varying_on_facets, zeros
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh.frame import point_text
 from rtqmc.problem import Problem
 from rtqmc.problem.conditions import Condition
+
+_ROUNDING = 1e-12
+
+
+class _Law(NamedTuple):
+    """The parts of some exchanges' law. Of the drop's bounds, those count that the condition has."""
+
+    conductance: Varying
+    head: Varying
+    lower: Varying
+    upper: Varying
 
 
 @dataclass(frozen=True)
@@ -36,22 +52,23 @@ class _Group:
     facets: Ints
     on_trace: Sparse
     on_head: Sparse
-    conductance: Varying
-    head: Varying
+    law: _Law
 
 
 class Exchanges:
     """All of a problem's exchanges. L is `on_trace` (exchanges, trace dofs) beside `on_head` (exchanges, cells × n).
 
-    The last rows are those `of_screens`. Their `conductance` and `head` are 0 here, since each sample decides them.
+    Each condition has its `rows`. The last ones are those `of_screens`.
+    Their `conductance` and `head` are 0 here, since each sample decides them.
     """
 
     def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int, screens: Screens) -> None:
-        groups = [_on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")]
-        groups += [_in_cells(problem, condition, trace, head) for condition in problem.leaks]
-        self._groups = groups = [g for g in groups if not g.conductance.is_constant or g.conductance.columns.any()]
+        found = {c: _on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")}
+        found |= {condition: _in_cells(problem, condition, trace, head) for condition in problem.leaks}
+        kept = {c: g for c, g in found.items() if not g.law.conductance.is_constant or g.law.conductance.columns.any()}
+        self._groups = list(kept.values())
         unset, inside, means = zeros((screens.count,)), np.full(screens.count, -1), screens.means
-        groups = [*groups, _Group(screens.cells, inside, means.on_trace, means.on_head, unset, unset)]
+        groups = [*self._groups, _Group(screens.cells, inside, means.on_trace, means.on_head, _Law(*[unset] * 4))]
         self.cells, self.facets = np.hstack([(group.cells, group.facets) for group in groups])
         self.count = len(self.cells)
         self.of_screens = slice(self.count - screens.count, self.count)
@@ -59,12 +76,16 @@ class Exchanges:
         self.on_head = sparse.vstack([group.on_head for group in groups], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
         self._anchors_alone = not problem.of_kind("dirichlet")
-        self.conductance = self.head = zeros((self.count,))
-        start = 0
-        for group in groups:
-            rows = slice(start, start := start + len(group.cells))
-            self.conductance += group.conductance.placed(rows, (self.count,))
-            self.head += group.head.placed(rows, (self.count,))
+        ends = np.cumsum([len(group.cells) for group in groups])
+        rows = [slice(end - len(group.cells), end) for group, end in zip(groups, ends, strict=True)]
+        self.rows = dict.fromkeys(found, slice(0, 0)) | dict(zip(kept, rows, strict=False))
+        self.conductance, self.head, self._lower, self._upper = (
+            sum((part.placed(own, (self.count,)) for part, own in zip(parts, rows, strict=True)), zeros((self.count,)))
+            for parts in zip(*(group.law for group in groups), strict=True)
+        )
+        self._has_lower, self._has_upper = np.zeros((2, self.count, 1), dtype=bool)
+        for condition, own in self.rows.items():
+            self._has_lower[own], self._has_upper[own] = not condition.is_linear, condition.depth is not None
 
     def conductances(self, inputs: InputValues) -> Floats:
         """Shape (exchanges, B), or (exchanges, 1) if they are not random."""
@@ -82,59 +103,86 @@ class Exchanges:
             )
         return values
 
+    def bounds(self, inputs: InputValues) -> tuple[Floats, Floats]:
+        """The least and the largest drop that counts, each of shape (exchanges, B or 1).
+
+        A river whose random stage falls below its bed has no water to lose.
+        """
+        lower = np.where(self._has_lower, np.minimum(self._lower(inputs), 0.0), -np.inf)
+        return lower, np.where(self._has_upper, self._upper(inputs), np.inf)
+
     def net_source(self, source: Floats, flows: Floats) -> Floats:
         """The moments (cells, n, ·) of a source, less those of what the exchanges' `flows` (exchanges, B) leak away."""
         return source - (self.on_head.T @ flows).reshape(*source.shape[:2], -1) if self.on_head.nnz else source
 
     def weakest(self, medians: InputValues) -> float:
         """The least total conductance of any condition that has some."""
-        totals = (float(group.conductance(medians).sum()) for group in self._groups)
+        totals = (float(group.law.conductance(medians).sum()) for group in self._groups)
         return min((total for total in totals if total > 0), default=np.inf)
 
 
 def _on_facets(problem: Problem, condition: Condition, trace: TraceSpace, head: Space, quadrature: int) -> _Group:
     points = trace.points_on(condition.facets, quadrature)
-    conductance = data_at(problem, [condition], points, "conductance")
-    _require_not_negative(condition, conductance(problem.random.medians), points.x)
     on_trace = points.functions - trace.across(points) if condition.kind == "barriers" else points.functions
-    return _Group(
-        points.cells,
-        points.facets,
-        on_trace,
-        sparse.csr_array((len(points.cells), _size(head))),
-        conductance.times(points.weights),
-        data_at(problem, [condition], points),
-    )
+    on_head = sparse.csr_array((len(points.cells), _size(head)))
+    law = _law(problem, condition, varying_on_facets, points.x, points.facets, points.weights)
+    return _Group(points.cells, points.facets, on_trace, on_head, law)
 
 
 def _in_cells(problem: Problem, condition: Condition, trace: TraceSpace, head: Space) -> _Group:
-    cells, medians = condition.members, problem.random.medians
+    cells = condition.members
     weights, table = head.cells.weights[cells], head.table[cells, 0]
     x, owners = head.cells.points()[:, cells].reshape(problem.mesh.dim, -1), np.repeat(cells, weights.shape[1])
-    conductance = varying(condition.key("conductance"), condition.conductance, problem.mesh, x, owners, medians)
-    _require_not_negative(condition, conductance(medians), x)
     functions = table.shape[2]
     columns = (cells[:, None] * functions + np.arange(functions))[:, None]
     on_head = sparse_map(
         np.arange(weights.size).reshape(*weights.shape, 1), columns, table, (weights.size, _size(head))
     )
-    return _Group(
-        owners,
-        np.full(len(owners), -1),
-        sparse.csr_array((len(owners), trace.count)),
-        on_head,
-        conductance.times(weights.ravel()),
-        varying(condition.key("head"), condition.data, problem.mesh, x, owners, medians),
-    )
+    law = _law(problem, condition, varying, x, owners, weights.ravel())
+    return _Group(owners, np.full(len(owners), -1), sparse.csr_array((len(owners), trace.count)), on_head, law)
 
 
-def _require_not_negative(condition: Condition, conductance: Floats, x: Floats) -> None:
-    if (conductance < 0).any():
-        worst = int(np.argmin(conductance))
-        raise InputError(
-            f"{condition.key('conductance')} is {conductance[worst, 0]:g} at the point {point_text(x[:, worst])}. "
-            "Give a conductance of 0 or more."
-        )
+def _law(
+    problem: Problem, condition: Condition, on: Callable[..., Varying], x: Floats, owners: Ints, weights: Floats
+) -> _Law:
+    """At the quadrature points x (dim, n), which lie in the facets or cells `owners`."""
+    medians, none = problem.random.medians, zeros(weights.shape)
+
+    def at(part: str, data: Data) -> Varying:
+        return on(condition.key(part), data, problem.mesh, x, owners, medians)
+
+    def require(is_wrong: Bools, part: str, values: Varying, remedy: str) -> None:
+        if is_wrong.any():
+            worst = int(np.argmax(is_wrong))
+            value, place = values(medians)[worst, 0], point_text(x[:, worst])
+            raise InputError(f"{condition.key(part)} is {value:g} at the point {place}. {remedy}")
+
+    conductance, head = at("conductance", condition.conductance), at("head", condition.data)
+    what = "conductance" if condition.depth is None else "rate"
+    require(conductance(medians) < 0, "conductance", conductance, f"Give a {what} of 0 or more.")
+    if condition.depth is not None:
+        depth = at("depth", condition.depth)
+        require(depth(medians) <= 0, "depth", depth, "Give the depth below the surface at which evaporation ends.")
+        return _Law(_quotient(conductance.times(weights), depth), head + depth.times(-1.0), none, depth)
+    if condition.bottom is None or condition.is_sink:
+        return _Law(conductance.times(weights), head, none, none)
+    lower = (bottom := at("bottom", condition.bottom)) + head.times(-1.0)
+    is_above = lower(medians) > _ROUNDING * np.abs(head(medians))
+    require(is_above, "bottom", bottom, "That is above its head. Give the elevation of the bed, or use a drain.")
+    return _Law(conductance.times(weights), head, lower, none)
+
+
+def _quotient(rate: Varying, depth: Varying) -> Varying:
+    if depth.is_constant:
+        return rate.times(1 / depth.columns[:, 0])
+    return Varying(rate.label, np.zeros((len(rate.columns), 1)), others=(partial(_divided, rate, depth),))
+
+
+def _divided(rate: Varying, depth: Varying, inputs: InputValues) -> Floats:
+    if not (is_deep := ((depths := depth(inputs)) > 0).all(axis=0)).all():
+        cause = f"{depth.label} is not positive for these random inputs. Use a lognormal or uniform input."
+        raise SampleError(cause, int(np.argmin(is_deep)))
+    return rate(inputs) / depths
 
 
 def _size(head: Space) -> int:

@@ -138,6 +138,14 @@ class LoadTable:
         is_kept = self.is_constant and len(self._of_wells) < _MOST_KEPT_PARTS
         return self._of_wells.setdefault(names, alone) if is_kept else alone
 
+    def without(self, names: tuple[str, ...], loads: Loads) -> Loads:
+        """The rest of `loads`."""
+        return self.with_pumping(loads, loads.pumping - self.of_wells(names, loads).pumping)
+
+    def with_pumping(self, loads: Loads, pumping: Floats) -> Loads:
+        """The same loads with other rates."""
+        return replace(loads, source=loads.source + self._pumped(pumping - loads.pumping), pumping=pumping)
+
     def _pumped(self, pumping: Floats) -> Floats:
         return -(self.wells @ pumping).reshape(*self._shape, -1)
 

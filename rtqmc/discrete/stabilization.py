@@ -10,7 +10,6 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import warn
 from rtqmc.fields.anisotropy import principal_axes
-from rtqmc.fields.coefficient import Series
 from rtqmc.fields.data import entries
 from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
@@ -108,17 +107,13 @@ def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
 
 
 def base_conductivity(problem: Problem) -> Floats:
-    """At the cells' centres: the coefficient's base, or a custom one's value at y = 0.
+    """At the cells' centres: the coefficient's base, or a custom one's value at y = 0, times any thickness.
 
     A tensor counts by the geometric mean of its principal values.
     """
     mesh, coefficient = problem.mesh, problem.coefficient
     cells, centres = np.arange(mesh.cell_count), mesh.centres[:, :, None]
-    table = problem.tabulate(cells, centres, "conductivity")
-    if isinstance(coefficient, Series):
-        scalar = table.base if coefficient.quantity == "conductivity" else 1 / table.base
-    else:
-        scalar = table(np.zeros((1, problem.dimension)))[0].ravel()
+    scalar = problem.tabulate(cells, centres, "conductivity").typical()
     if coefficient.anisotropy is None:
         return scalar
     return scalar * np.exp(np.log(principal_axes(coefficient.anisotropy, mesh, cells, centres)[0][:, 0]).mean(axis=1))
@@ -134,7 +129,7 @@ def _lengths(problem: Problem) -> Floats:
     """The size of the domain; or the leakage length where that is less, but at least a cell."""
     mesh = problem.mesh
     lengths = np.full(mesh.cell_count, _domain_size(problem))
-    for condition in problem.leaks:
+    for condition in (leak for leak in problem.leaks if not leak.is_sink):
         cells, reach = condition.members, leakage_lengths(problem, condition)
         lengths[cells] = np.minimum(lengths[cells], np.maximum(reach, mesh.cell_measures[cells] ** (1 / mesh.dim)))
     return lengths

@@ -19,6 +19,7 @@ from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describ
 from rtqmc.estimators.posterior.conditioning import Conditioning, TypicalSamples
 from rtqmc.estimators.posterior.replay import describe_replay
 from rtqmc.estimators.posterior.run import PosteriorIntegrand, for_a_posterior
+from rtqmc.estimators.tallies import tallied
 from rtqmc.fields.modes import warn_if_unresolved
 from rtqmc.model.balance import local_defects, water_balance
 from rtqmc.model.model import Model, solution_map_of
@@ -205,6 +206,7 @@ def run_estimate(
         site=site_of(finest.model.problem, integrand.outputs),
         output_notes=notes_on(integrand.outputs),
         posterior=posterior,
+        **tallied(model.problem, outcome.statistics),
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(

@@ -12,6 +12,7 @@ from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import FLOWS, Flows
 from rtqmc.discrete.discretization import TO_ROUNDING
+from rtqmc.estimators.tallies import tallies
 from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh.earlier import is_mesh_of
@@ -81,7 +82,8 @@ class ModelIntegrand:
                 if fields := [output for output in outputs if output.is_field]:
                     averaged = whole if part is batch else Means(part, groups, weights)
                     means |= {output.key: output.values(averaged) for output in fields}
-            flows = whole.solved_flows if self.model.discretization.load_table.is_constant else whole.flows
+            quantities |= {} if for_differences else tallies(batch)
+            flows = whole.solved_flows if self._has_fixed_flows else whole.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):
                 for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
@@ -138,7 +140,12 @@ class ModelIntegrand:
     def fixed_flows(self) -> Flows:
         """The flows that are the same in every sample, and so are not summed."""
         discretization = self.model.discretization
-        return discretization.balance.given_flows(discretization.loads) if discretization.load_table.is_constant else {}
+        return discretization.balance.given_flows(discretization.loads) if self._has_fixed_flows else {}
+
+    @property
+    def _has_fixed_flows(self) -> bool:
+        """Under a water table, the wells may run dry."""
+        return self.model.discretization.load_table.is_constant and not self.model.problem.has_water_table
 
     def require_finite_outputs(self, statistics_of: Callable[[str], Statistics], user: str, prefix: str = "") -> None:
         """Refuse an output that is infinite in some samples, for a `user` that subtracts one sample from another."""
@@ -190,6 +197,14 @@ class ModelIntegrand:
                 "the conductances": discretization.conductances,
                 "the heads of the exchanges": loads.exchange_heads,
             }
+        if not model.problem.is_linear:
+            bounds = discretization.exchanges.bounds(model.problem.random.medians)
+            values["the beds and depths"] = np.nan_to_num(
+                np.hstack([np.zeros(1), *map(np.ravel, bounds)]), posinf=0, neginf=0
+            )
+        if (table := discretization.water_table) is not None:
+            surfaces = [each(model.problem.random.medians) for each in (table.bottom, table.room) if each]
+            values["the aquifer"] = np.array(surfaces)
         if discretization.tensor.root is not None:
             values["the anisotropy"] = discretization.tensor.root.sum(axis=1)
         if isinstance(model.problem.coefficient, CustomCoefficient):

@@ -41,7 +41,7 @@ def layered_mesh(plan: Mesh, top: RegionData, layers: Sequence[Mapping[str, Any]
     Mesh(60 triangle cells, regions=['sand', 'clay'], boundaries=['xmin', 'xmax', 'top', 'bottom'])
     """
     plan = as_mesh(plan)
-    if 2 in plan.frame.axes:
+    if plan.has_elevation:
         raise InputError("layers add the axis z, which this mesh has already. Give a plan in x and y, or a line in x.")
     names, bottoms, counts = zip(*checked_layers(layers), strict=True)
     require_new_names(["top", "bottom", *names], plan)

@@ -37,7 +37,7 @@ class TableSlopes:
 
     def __init__(self, table: CoefficientTable, y: Floats, untruncated: Floats | None) -> None:
         series, self._first = table.coefficient, table.inputs.count
-        count = self._first * (table.random_base is not None) if isinstance(series, Series) else y.shape[1]
+        count = self._first * table.uses_inputs if isinstance(series, Series) else y.shape[1]
         if untruncated is None:
             untruncated = table.untruncated(y)
         y = y[:, : self._first + series.dimension]

@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.fields.coefficient import Affine, Coefficient, CustomCoefficient, Lognormal
 from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
-from rtqmc.fields.inputs import InputValues, Linear, RandomInputs, varying_by_region
+from rtqmc.fields.inputs import InputValues, Linear, RandomInputs, Varying, varying_by_region
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, RandomBase
 from rtqmc.linalg.sparse import Sparse, sparse_map
@@ -166,8 +166,11 @@ def noise_places(pieces: Sequence[FieldPiece]) -> list[tuple[FieldPiece, Untrunc
 class CoefficientTable:
     """The conductivity or the resistivity, as `wanted`, at the points x (dim, n, Q) of `cells` (n,).
 
-    `base` holds the base with the random inputs at their medians, and is 1 for a custom coefficient.
+    `base` holds the base with the random inputs at their medians, and is 1 for a custom coefficient. A `thickness`
+    (n or 1, Q or 1) multiplies the conductivity.
     """
+
+    thickness: Varying | None = None
 
     def __init__(
         self,
@@ -180,7 +183,8 @@ class CoefficientTable:
         wanted: str,
     ) -> None:
         self.coefficient, self.shape, self.x = coefficient, x.shape[1:], x.reshape(len(x), -1)
-        self.inverts, self.inputs = wanted != coefficient.quantity, inputs
+        self.inverts, self.inputs, self.cells = wanted != coefficient.quantity, inputs, cells
+        self.power = 1 if wanted == "conductivity" else -1  # which turns the values into conductivities
         base = varying_by_region("base", getattr(coefficient, "base", 1.0), mesh, x, cells, inputs.medians)
         self.base, self.random_base = base(inputs.medians).ravel(), None if base.is_constant else base
         if (self.base <= 0).any():
@@ -197,6 +201,20 @@ class CoefficientTable:
         if self.random_base is None:
             return self.base[:, None]
         return self.random_base(self.inputs.at(y)).reshape(len(self.base), -1)
+
+    @property
+    def uses_inputs(self) -> bool:
+        """Whether the base or the thickness is random."""
+        return self.random_base is not None or not (self.thickness is None or self.thickness.is_constant)
+
+    def typical(self) -> Floats:
+        """The values (points,) of the base, or of a custom coefficient at y = 0, with the inputs at their medians."""
+        if isinstance(self.coefficient, CustomCoefficient):
+            return self(np.zeros((1, self.inputs.count + self.coefficient.dimension)))[0].ravel()
+        values = (1 / self.base if self.inverts else self.base).reshape(*self.shape, 1)
+        return (
+            values if self.thickness is None else values * self.thickness(self.inputs.medians) ** self.power
+        ).ravel()
 
     def require_positive(self) -> None:
         """Refuse an affine field that some y takes to zero at one of the points."""
@@ -226,13 +244,17 @@ class CoefficientTable:
             values, least, most = self._values(y, self.untruncated(y) if untruncated is None else untruncated)
             if not (least > 0 and most < np.inf and 1 / least < np.inf):
                 raise self._unusable(values)
-            return values.reshape(*self.shape, len(y)), float(most / least)
+            values, contrast = values.reshape(*self.shape, len(y)), float(most / least)
+        if self.thickness is not None:
+            values *= (thickness := self.thickness(self.inputs.at(y))) ** self.power
+            contrast *= float(thickness.max() / thickness.min())
+        return values, contrast
 
     def onto_modes(self, y: Floats, untruncated: Floats | None) -> tuple[ModeSum, Linear]:
         """For a series: its sum of modes, and the map from weights on the values' logarithms to weights on that sum."""
         slopes: Any = -1.0 if self.inverts else 1.0
         if isinstance(self.coefficient, Affine):
-            slopes = slopes * self(y)[0] ** -slopes
+            slopes = slopes * self._values(y, untruncated)[0].reshape(*self.shape, -1) ** -slopes
         return self.mode_sum, lambda weights: (slopes * weights).reshape(-1, len(y))
 
     def _values(self, y: Floats, untruncated: Floats | None) -> tuple[Floats, Any, Any]:

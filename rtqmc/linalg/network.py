@@ -41,8 +41,13 @@ class Network:
         return upper + upper.T
 
     def matrix(self, entries: Floats) -> Sparse:
-        """The matrix with these entries (edges,)."""
-        return (self._sums @ sparse.diags_array(entries) @ self._differences).tocsc()
+        """The matrix with these entries (edges,). For (edges, B), one that acts on a raveled x (unknowns, B)."""
+        sums, differences = self._sums, self._differences
+        if entries.size > self.size:
+            sums, differences = (
+                sparse.kron(part, sparse.eye_array(entries.shape[1]), "csr") for part in (sums, differences)
+            )
+        return (sums @ sparse.diags_array(entries.ravel()) @ differences).tocsc()
 
     def product(self, entries: Floats, x: Floats) -> Floats:
         """Each sample's matrix, from its column of `entries` (edges, B), times its column of x (unknowns, B)."""

@@ -103,6 +103,11 @@ class Mesh:
         return len(self.frame.axes)
 
     @property
+    def has_elevation(self) -> bool:
+        """Whether it is known to have a vertical axis, as a 3D mesh or a section in x and z has."""
+        return 2 in self.frame.axes
+
+    @property
     def crs(self) -> str | None:
         """The coordinate system, if there is one: a code such as "EPSG:25832", or else WKT."""
         return None if self.system == LOCAL else self.system

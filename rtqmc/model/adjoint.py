@@ -9,11 +9,14 @@ heads and the exchanges' heads, R are the `Residuals`, and Q and H are the scree
 An output's partial derivatives, taken as the starred loads, make that sum its own change. With the star on the other
 side, the sum gives that change for any change of the loads. A change of the coefficient acts as a force, and one of a
 conductance as an exchange's head.
+
+In a nonlinear problem all this holds for the frozen laws. Under a water table those also follow the trace, which gives
+the adjoint a further load on the trace. That load takes one solve with the transpose of the true Jacobian.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +25,15 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.blocks import WeightedForm
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.laws import Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.slopes import TableSlopes, differences
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.linalg.sparse import summation
 from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
-from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.batch import Batch, Change
+from rtqmc.solvers.nonlinear import Iteration
 
 _LOADS = ("source", "pumping", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
 
@@ -39,13 +44,17 @@ class Partials:
     `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
     "secondary" field, the "exchange_flows", the "screen_heads", the "residuals" of all the trace's unknowns, and the
     loads "source", "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other
-    than the quadrature points.
+    than the quadrature points. `by_y` (inputs, B) is for what it reads of the random inputs themselves.
+
+    Those of a `Change` are all in its two `sides`.
     """
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self.by_part: dict[str, Floats] = {}
         self.by_table: dict[CoefficientTable, Floats] = {}
+        self.by_y = np.zeros((batch.discretization.problem.random.count, len(batch.y)))
+        self.sides: list[Partials] = [Partials(side) for side in batch.sides] if isinstance(batch, Change) else []
 
     def add(self, part: str, weights: Floats, cells: Ints | None = None) -> None:
         """Add to the derivatives by a part, on all cells or on these."""
@@ -84,6 +93,23 @@ class Differentiable:
         return self.values(batch)
 
 
+def for_changes(measure: Callable[[Batch], Floats]) -> Callable[[Batch], Floats]:
+    """The same measure, which also takes a `Change`: as the difference of its values on the two sides."""
+    values = partial(_of_change, measure)
+    if isinstance(measure, Differentiable):
+        return Differentiable(values, partial(_of_change_transposed, measure))
+    return values
+
+
+def _of_change(measure: Callable[[Batch], Floats], batch: Batch) -> Floats:
+    return measure(batch.sides[0]) - measure(batch.sides[1]) if isinstance(batch, Change) else measure(batch)
+
+
+def _of_change_transposed(measure: Differentiable, weights: Floats, partials: Partials) -> None:
+    for sign, side in zip((1.0, -1.0), partials.sides or [partials], strict=False):
+        measure.transposed(sign * weights, side)
+
+
 class Slopes(NamedTuple):
     """Derivatives `by_y` (s, B), in which untruncated fields count as fixed, and `by_untruncated` values of tables."""
 
@@ -112,30 +138,69 @@ class Adjoint:
 
     def __call__(self, partials: Partials) -> Slopes:
         """The total derivatives."""
-        discretization, batch, parts = self.discretization, partials.batch, partials.by_part
-        solution = batch.factor.solve(self._loads(partials))
+        by_y = np.zeros((self.discretization.problem.dimension, len(partials.batch.y)))
+        by_untruncated: dict[CoefficientTable, Floats] = {}
+        for side in partials.sides or [partials]:
+            self._add(side, by_y, by_untruncated)
+        return Slopes(by_y, by_untruncated)
+
+    def _add(self, partials: Partials, by_y: Floats, by_untruncated: dict[CoefficientTable, Floats]) -> None:
+        batch, loads = partials.batch, self._loads(partials)
+        on_yields: Floats | float = 0.0
+        solution = batch.factor.solve(loads)
+        if batch.iteration is not None and self.discretization.water_table is not None:
+            on_trace = batch.iteration.laws.behind(
+                batch.iteration.trace, batch.iteration.frozen, *self._by_laws(partials, solution)
+            )
+            if Iteration not in batch.shared:
+                batch.shared[Iteration] = batch.iteration.transposed_feedback()
+            solution = batch.factor.solve(replace(loads, neumann=loads.neumann - batch.shared[Iteration](on_trace)))
+            on_yields = batch.iteration.laws.behind_yields(batch.iteration.frozen, self._by_rate(partials, solution))
+        by_table = {self.discretization.coefficient: self._by_coefficient(partials, solution)} | partials.by_table
+        for table, on_logarithms in by_table.items():
+            on_logarithms = on_logarithms + (on_yields if table is self.discretization.coefficient else 0.0)
+            if (key := (TableSlopes, table)) not in batch.shared:
+                batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
+            if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:
+                by_untruncated[table] = by_untruncated.get(table, 0.0) + on_untruncated
+        by_y[: len(partials.by_y)] += partials.by_y
+        for name, changes in self._changes_by_input(batch).items():
+            weights = self._by_thickness(by_table) if name == "thickness" else self._by_load(name, partials, solution)
+            rows, weights = (-1, len(batch.y)), np.broadcast_to(weights, changes.shape[1:])
+            by_y[: len(changes)] += np.einsum("jnb,nb->jb", changes.reshape(len(changes), *rows), weights.reshape(rows))
+
+    def _by_coefficient(self, partials: Partials, solution: Batch) -> Floats:
+        """The output's derivatives by the logarithm of the coefficient, shape (cells, Q, B)."""
+        discretization, batch = self.discretization, partials.batch
         secondary = batch.values("flux" if discretization.is_primal else "gradient")
         weights = discretization.cells.weights[:, None, :, None] * (1 if discretization.is_primal else -1)
         on_secondary = weights * solution.values(discretization.primary)
-        if "secondary" in parts:
-            on_secondary += parts["secondary"]
+        if "secondary" in partials.by_part:
+            on_secondary += partials.by_part["secondary"]
         on_coefficient = np.einsum("ckqb,ckqb->cqb", on_secondary, secondary)
         if discretization.screens.count:
             on_screens = -batch.screen_losses * solution.exchange_flows[discretization.exchanges.of_screens]
             on_coefficient += discretization.screens.behind_conductances(on_screens, batch.coefficient)
-        by_table = {discretization.coefficient: on_coefficient} | partials.by_table
+        return on_coefficient
 
-        by_y, by_untruncated = np.zeros((discretization.problem.dimension, len(batch.y))), {}
-        for table, on_logarithms in by_table.items():
-            if (key := (TableSlopes, table)) not in batch.shared:
-                batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
-            if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:
-                by_untruncated[table] = on_untruncated
-        for name, changes in self._changes_by_input(batch).items():
-            weights = np.broadcast_to(self._by_load(name, partials, solution), changes.shape[1:])
-            rows = -1, len(batch.y)
-            by_y[: len(changes)] += np.einsum("jnb,nb->jb", changes.reshape(len(changes), *rows), weights.reshape(rows))
-        return Slopes(by_y, by_untruncated)
+    def _by_laws(self, partials: Partials, solution: Batch) -> tuple[Floats, Floats]:
+        """Those by the logarithm of the frozen thickness, and by the frozen rates."""
+        by_table = {self.discretization.coefficient: self._by_coefficient(partials, solution)} | partials.by_table
+        return self._by_thickness(by_table), self._by_rate(partials, solution)
+
+    def _by_thickness(self, by_table: Mapping[CoefficientTable, Floats]) -> Floats:
+        """A cell's thickness scales the conductivity at all points in it."""
+        count = self.discretization.mesh.cell_count
+        parts = [
+            summation(table.cells, count, table.power) @ weights.sum(axis=1) for table, weights in by_table.items()
+        ]
+        return sum(parts[1:], parts[0])
+
+    def _by_rate(self, partials: Partials, solution: Batch) -> Floats:
+        """A well's rate is part of the source too."""
+        on_source = self._by_load("source", partials, solution)
+        in_source = self.discretization.load_table.wells.T @ on_source.reshape(-1, on_source.shape[2])
+        return self._by_load("pumping", partials, solution) - in_source
 
     def _loads(self, partials: Partials) -> Loads:
         discretization, parts, zero = self.discretization, partials.by_part, self._no_loads
@@ -156,14 +221,21 @@ class Adjoint:
         return replace(loads, pumping=-parts["screen_heads"]) if "screen_heads" in parts else loads
 
     def _changes_by_input(self, batch: Batch) -> Mapping[str, Floats]:
-        """The derivatives (inputs, ..., B) of those loads and conductances that are random."""
+        """The derivatives (inputs, ..., B) of the loads and conductances that are random, and of ln thickness."""
         discretization, random = self.discretization, self.discretization.problem.random
 
         def data(y: Floats) -> dict[str, Floats]:
             loads = discretization.loads_for(y)
             loads = discretization.load_table.of_wells(batch.wells, loads) if batch.wells else loads
             conductances = discretization.exchanges.conductance(random.at(y))
-            return {name: getattr(loads, name) for name in _LOADS} | {"conductances": conductances}
+            found = {"conductances": conductances}
+            if (iteration := batch.iteration) is not None:
+                coefficients = replace(iteration.laws.coefficients, y=y, conductances=conductances)
+                laws = Laws(discretization, coefficients, discretization.load_table.without(iteration.off, loads))
+                frozen = laws.at(iteration.trace, iteration.frozen.sides)
+                loads, found = laws.frozen_loads(frozen), {"conductances": laws.conductances(frozen.sides)}
+                found |= {} if frozen.thickness is None else {"thickness": np.log(frozen.thickness)}
+            return {name: getattr(loads, name) for name in _LOADS} | found
 
         if Adjoint not in batch.shared:
             batch.shared[Adjoint] = differences(data, batch.y[:, : random.count], random.count, random.source)

@@ -13,7 +13,8 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.discrete.blocks import Blocks, is_flux_conforming
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.linalg.superlu import SparseLU
@@ -88,12 +89,11 @@ class Assembly:
         return f"<Assembly: {len(self.whole.free):,} unknowns, {len(self.condensed.free):,} once condensed>"
 
 
-def assemble(discretization: Discretization, y: Floats) -> Assembly:
-    """The systems for one y (s,)."""
+def assemble(discretization: Discretization, coefficients: Coefficients, loads: Loads) -> Assembly:
+    """The systems for one sample."""
     if discretization.screens.count:
         raise InputError("these matrices have no unknown for the head in a screen. Assemble a problem without screens.")
-    system, loads = WholeSystem(discretization), discretization.loads_for(y[None])
-    coefficients, count = discretization.coefficients_for(y[None]), discretization.trace.count
+    system, count = WholeSystem(discretization), discretization.trace.count
     conductances = coefficients.conductances[:, 0]
     weighted = system.weighted_form(coefficients.in_cells[:, :, 0])
     matrix = system.matrix(weighted, conductances)

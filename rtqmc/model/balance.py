@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.balance import LEAKAGE, PUMPING, Flows, spread_sources
+from rtqmc.discrete.balance import PUMPING, Flows, spread_sources
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
 from rtqmc.linalg.sparse import summation
@@ -34,13 +34,13 @@ def water_balance(discretization: Discretization, flows: Flows) -> WaterBalance:
 def _outflows(discretization: Discretization, flows: Flows) -> Iterator[tuple[str, str, Floats]]:
     """Each item's name and kind, and what leaves through each of its facets or cells."""
     problem, fem = discretization.problem, discretization.mesh.fem
-    leaving = discretization.balance.leaving(flows)
-    kinds = "dirichlet", "robin", "neumann"
+    balance, kinds = discretization.balance, ("dirichlet", "robin", "neumann")
     for condition in problem.of_kind(*kinds):
-        yield condition.name or "boundary", condition.table, leaving[condition.facets]
-    yield "other boundaries", "no-flow", leaving[np.setdiff1d(fem.boundary_facets(), problem.facets_of(*kinds))]
+        yield condition.name or "boundary", condition.table, balance.through(condition, flows)
+    closed = np.setdiff1d(fem.boundary_facets(), problem.facets_of(*kinds))
+    yield "other boundaries", "no-flow", balance.leaving(flows)[closed]
     for condition in problem.leaks:
-        yield condition.name or condition.table, condition.table, flows[LEAKAGE][condition.members]
+        yield condition.name or condition.table, condition.table, balance.through(condition, flows)
     for index, name in enumerate(problem.wells):
         yield name, "well", flows[PUMPING][index : index + 1]
     yield "source", "source", -spread_sources(flows)

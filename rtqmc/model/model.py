@@ -170,11 +170,18 @@ class Model:
         return np.concatenate(slopes).reshape(*parameters.shape[:-1], self.full_dimension)
 
     def assemble(self, y: ArrayLike | None = None) -> Assembly:
-        """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`."""
+        """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`.
+
+        If the problem is not linear, they have the thickness and the flows of its solution.
+        """
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
         if parameters.ndim != 1:
             raise InputError(f"y has shape {parameters.shape}. Assemble one sample at a time.")
-        return assemble(self._map.discretization, parameters)
+        discretization, rows = self._map.discretization, parameters[None]
+        if self.problem.is_linear:
+            return assemble(discretization, discretization.coefficients_for(rows), discretization.loads_for(rows))
+        batch = self._map.solve(rows)
+        return assemble(discretization, batch.factor.coefficients, batch.loads)
 
     def on(self, mesh: Mesh) -> Model:
         """The same problem and scheme on another mesh of the domain."""

@@ -61,8 +61,28 @@ class Solution:
 
     @property
     def resistivity(self) -> Floats:
-        """The scalar coefficient a at the quadrature points, shape (cells, Q)."""
+        """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness."""
         return self._public(self._discretization.resistivity_of(self._batch.coefficient))
+
+    @property
+    def thickness(self) -> Floats:
+        """The aquifer's saturated thickness in each cell, shape (cells,)."""
+        if self._discretization.problem.aquifer is None:
+            raise InputError("the problem has no aquifer, and so no thickness. Give it one, with a bottom.")
+        return self._public(self._batch.thickness)
+
+    @property
+    def iterations(self) -> Any:
+        """How many linear solves it took: a number, which is 1 for a linear problem."""
+        iteration = self._batch.iteration
+        counts = np.ones(len(self._batch.y), dtype=int) if iteration is None else iteration.solves.copy()
+        return int(counts[0]) if self._is_single else counts
+
+    @property
+    def shortfalls(self) -> Floats:
+        """How much less each well pumps than was asked, because it has run dry: shape (wells,)."""
+        iteration, shape = self._batch.iteration, (len(self._batch.loads.pumping), len(self._batch.y))
+        return self._public(np.zeros(shape) if iteration is None else iteration.shortfalls)
 
     @property
     def facet_flux(self) -> Floats:

@@ -13,7 +13,7 @@ from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
-from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
+from rtqmc.discrete.discretization import FULL_ACCURACY, Coefficients, Discretization
 from rtqmc.discrete.stabilization import check_tau, default_tau
 from rtqmc.fields.table import AVERAGINGS
 from rtqmc.mesh import Mesh
@@ -21,7 +21,8 @@ from rtqmc.model.well_index import screen_resistances
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme
 from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
-from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.batch import Batch, Change
+from rtqmc.solvers.nonlinear import NonlinearFlow
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.plan import Plan, table_bytes
 
@@ -66,6 +67,7 @@ class SolutionMap:
         self.discretization = Discretization(problem, scheme, screen_resistances(problem, scheme))
         check_discretization(self.discretization)
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
+        self.nonlinear = None if problem.is_linear else NonlinearFlow(self.operator)
         self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own
 
     @property
@@ -83,8 +85,14 @@ class SolutionMap:
     @one_thread()
     def solve(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Batch:
         """Steady flow for y (B, s), which is not checked."""
-        factor = self.operator.factor(self.discretization.coefficients_for(y, accuracy))
-        return factor.solve(self.discretization.loads_for(y))
+        return self.solve_with(self.discretization.coefficients_for(y, accuracy))
+
+    def solve_with(self, coefficients: Coefficients, for_many_loads: bool = False) -> Batch:
+        """The same for these coefficients. `for_many_loads` is as for `Operator.factor`."""
+        loads = self.discretization.loads_for(coefficients.y)
+        if self.nonlinear is not None:
+            return self.nonlinear.solve(coefficients, loads, for_many_loads)
+        return self.operator.factor(coefficients, for_many_loads).solve(loads)
 
     def checked(self, y: ArrayLike) -> Floats:
         """A user's y as an array (s,) or (samples, s), if it holds parameters of this model."""
@@ -128,13 +136,17 @@ Wells = tuple[str, ...] | EllipsisType
 def due_to(batch: Batch, wells: Wells) -> Batch:
     """The solutions with these wells, less those without them; or with no wells named, the solutions themselves.
 
-    This is the one place that relies on superposition: the difference is the solution for those wells alone.
+    This is the one place that relies on superposition: in a linear problem, the difference is the solution for those
+    wells alone. Otherwise the problem is solved again without them.
     """
     wells = tuple(sorted(batch.discretization.problem.wells)) if wells is ... else wells
     if wells in ((), batch.wells):
         return batch
     if batch.wells:
         raise InputError("an output with due_to cannot use another with different wells. Use the same in both.")
-    part = batch.factor.solve(batch.discretization.load_table.of_wells(wells, batch.loads))
+    if batch.iteration is None:
+        part = batch.factor.solve(batch.discretization.load_table.of_wells(wells, batch.loads))
+    else:
+        part = Change(batch, batch.iteration.without(wells))
     part.wells = wells
     return part

@@ -306,12 +306,12 @@ class BoundConductivity(BoundField):
     @cached_property
     def log_reference(self) -> Floats:
         """ln K₀, shape (cells, 1)."""
-        table, problem = self.discretization.coefficient, self.discretization.problem
+        at, problem = self.discretization.coefficients_for, self.discretization.problem
         try:
-            coefficient, _ = table(np.zeros((1, problem.dimension)))
+            coefficients = at(np.zeros((1, problem.dimension)))
         except SampleError:  # a custom coefficient need not be positive at y = 0, and any K₀ gives the same mean
-            coefficient, _ = table(fixed_samples(1, problem.dimension, problem.coefficient.distribution))
-        return log_conductivity_of(self.discretization, coefficient)[self.cells]
+            coefficients = at(fixed_samples(1, problem.dimension, problem.coefficient.distribution))
+        return log_conductivity_of(self.discretization, coefficients)[self.cells]
 
     @cached_property
     def _scales(self) -> Floats:

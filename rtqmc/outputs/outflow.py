@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import coordinates, flag, spelled_as
 from rtqmc.base.errors import InputError
-from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, SOURCES, Flows
+from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS, SOURCES, Flows
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import Sides
 from rtqmc.fields.inputs import InputValues
@@ -22,21 +22,25 @@ from rtqmc.outputs.facets import Boundary, check_boundary, facets_of, signs_alon
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, LinearOutput, Measure, Output, names, quoted
 from rtqmc.outputs.residual import ResidualFlows, cell_weights
 from rtqmc.problem import Problem
+from rtqmc.problem.conditions import SINKS, Condition
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
+
+_TABLES = ("leakage", *SINKS)
 
 
 @dataclass(frozen=True)
 class Outflow(LinearOutput):
     """∫ q̂·n over a named boundary or a list of them, with n outward.
 
-    On a line with a Dirichlet or Robin condition, or in a region with leakage, it is the water that leaves. The flow
-    across a line needs its positive side stated: by a `direction` vector that crosses it, or as the flow `leaving` a
+    On a line with a Dirichlet or Robin condition, or in a region with leakage, drains or evaporation, it is the
+    water that leaves. The flow    across a line needs its positive side stated: by a `direction` vector that crosses it, or as the flow `leaving` a
     named region, which also serves for closed curves. `recover` makes the outflows of a scheme that is not
     conservative balance, by taking them from the residual.
 
     Args:
-        boundary: The name of a boundary, line or leaky region, or a list of them. "leakage" is all of that.
+        boundary: The name of a boundary, line or leaky region, or a list of them. "leakage", "drains" and "evaporation"
+            are all of those, and a name such as "drains.field" is one entry of them.
         direction: A vector that crosses a line, for the flow across it.
         leaving: A region's name, for the flow out of it across a line.
         recover: Whether to take it from the residual.
@@ -74,12 +78,8 @@ class Outflow(LinearOutput):
     def check_problem(self, problem: Problem) -> None:
         """Refuse an interior line through which no water can leave, unless its positive side is stated."""
         super().check_problem(problem)
-        for name, cells in self._regions(problem.mesh).items():
-            if not any(np.isin(leak.members, cells).any() for leak in problem.leaks):
-                raise InputError(
-                    f"{name!r} is a region with no leakage, so it has no outflow. Name a boundary; or for the flow out "
-                    "of a region, a line along its edge and the region under leaving."
-                )
+        for name in self._others(problem.mesh):
+            _conditions_named(problem, name)
         facets, across, _ = self.weights(problem.mesh)
         if not np.isin(facets[across == 0], problem.facets_of("dirichlet", "robin")).all():
             raise InputError(
@@ -117,14 +117,14 @@ class Outflow(LinearOutput):
             return [force_load(discretization, force, False, exchange_heads=jumps.astype(float))]
         fixed, heads = np.intersect1d(facets, problem.facets_of("dirichlet")), discretization.loads.zero().dirichlet
         heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0
-        is_named = np.where(
-            exchanges.facets < 0, np.isin(exchanges.cells, self.leaky_cells(mesh)), np.isin(exchanges.facets, facets)
-        )
+        is_named = self.counted_exchanges(discretization) | np.isin(exchanges.facets, facets)
         return [fixed_load(discretization, dirichlet=heads, exchange_heads=1.0 * is_named[:, None])]
 
     def why_no_bounds(self, mixed: Discretization, inputs: InputValues) -> str | None:
         """Between just two fixed heads the discharge is the energy over their difference, and has its bounds."""
         problem, loads = mixed.problem, mixed.load_table.at(inputs)
+        if not problem.is_linear:
+            return "the problem is not linear"
         if self.due_to_wells or loads.source.any() or loads.pumping.any() or loads.neumann.any() or problem.leaks:
             return "sources, wells, leakage or given fluxes drive the flow too"
         if not all(
@@ -156,7 +156,7 @@ class Outflow(LinearOutput):
 
     def weights(self, mesh: Mesh) -> tuple[Ints, Floats, Floats]:
         """The facets, and how much each counts the flux across it and the water that leaves the domain in it."""
-        regions = self._regions(mesh)
+        regions = self._others(mesh)
         if regions and self._is_across:
             raise InputError(
                 f"{next(iter(regions))!r} is a region, and direction and leaving are for lines. Drop them."
@@ -169,23 +169,51 @@ class Outflow(LinearOutput):
             return facets, signs_leaving(mesh, self.boundary, self.leaving), np.full(len(facets), 0.5)
         return facets, np.where(mesh.fem.f2t[1, facets] < 0, 1.0, 0.0), np.ones(len(facets))
 
-    def leaky_cells(self, mesh: Mesh) -> Ints:
-        """The cells whose leakage it counts."""
-        return np.unique(np.concatenate([np.zeros(0, dtype=int), *self._regions(mesh).values()]))
+    def counted_exchanges(self, discretization: Discretization) -> Bools:
+        """Those that it counts, besides any on its facets."""
+        problem, exchanges = discretization.problem, discretization.exchanges
+        is_counted = np.zeros(exchanges.count, dtype=bool)
+        for name in self._others(problem.mesh):
+            conditions, cells = _conditions_named(problem, name)
+            for rows in (exchanges.rows[condition] for condition in conditions):
+                is_counted[rows] |= np.isin(exchanges.cells[rows], cells)
+        return is_counted & ~np.isin(exchanges.facets, self.weights(problem.mesh)[0])
 
-    def _regions(self, mesh: Mesh) -> dict[str, Ints]:
-        """The cells of those of its names that are no boundary's."""
-        regions = {"leakage": np.arange(mesh.cell_count), **unaliased(mesh.regions)}
+    def _others(self, mesh: Mesh) -> list[str]:
+        """Those of its names that are a region's or a condition's, and no boundary's."""
         listed = (name for name in names("boundary", self.boundary, "boundaries") if not mesh.has_boundary(name))
-        return {name: regions[known] for name in listed if (known := spelled_as(name, regions)) is not None}
+        regions = unaliased(mesh.regions)
+        return [name for name in listed if spelled_as(name, regions) or spelled_as(name.split(".")[0], _TABLES)]
+
+
+def _conditions_named(problem: Problem, name: str) -> tuple[list[Condition], Ints]:
+    """The conditions that a region or a key stands for, and the cells in which they count."""
+    mesh, regions = problem.mesh, unaliased(problem.mesh.regions)
+    if (region := spelled_as(name, regions)) is None:
+        keys = {each: [each.family, each.label] for each in problem.with_heads}
+        if not (found := [each for each, own in keys.items() if spelled_as(name, own)]):
+            raise InputError(f"the problem has no {name}, so nothing flows out there. Add it, or name a boundary.")
+        return found, np.arange(mesh.cell_count)
+    if not (found := [leak for leak in problem.leaks if np.isin(leak.members, regions[region]).any()]):
+        raise InputError(
+            f"{name!r} is a region with no leakage, so it has no outflow. Name a boundary; or for the flow out "
+            "of a region, a line along its edge and the region under leaving."
+        )
+    meant = [leak for leak in found if spelled_as(leak.name or "", [region])] or found
+    if len(tables := {leak.family for leak in meant}) > 1:
+        raise InputError(
+            f"water leaves {name!r} by {' and '.join(sorted(tables))}. Say which you mean, as in "
+            f"{meant[-1].label!r}, or give a list of such names."
+        )
+    return [leak for leak in found if leak.family in tables], regions[region]
 
 
 class _OutflowMeasure:
     def __init__(self, discretization: Discretization, outflow: Outflow) -> None:
         facets, across, into = outflow.weights(discretization.mesh)
-        lines, cells = discretization.balance.place_among_lines(facets), outflow.leaky_cells(discretization.mesh)
+        lines = discretization.balance.place_among_lines(facets)
         self.terms = {FACET_FLUX: (facets, across), LINE_SINKS: (lines[lines >= 0], into[lines >= 0])}
-        self.terms[LEAKAGE] = cells, np.ones(len(cells))
+        self.on_exchanges = 1.0 * outflow.counted_exchanges(discretization)
         self.recovered, self.on_cells = None, None
         self.of_solved_flows: SolvedFlowsTransposed | None = None  # most runs need no adjoint
         if outflow.recover and not discretization.scheme.is_conservative:
@@ -194,6 +222,7 @@ class _OutflowMeasure:
     def __call__(self, batch: Batch) -> Floats:
         flows = batch.solved_flows if self.recovered is None else self.recovered(batch)
         total = np.sum([weights @ flows[key][rows] for key, (rows, weights) in self.terms.items() if len(rows)], axis=0)
+        total = total + self.on_exchanges @ batch.exchange_flows
         return (
             total if self.on_cells is None else total - self.on_cells @ batch.discretization.balance.imbalances(flows)
         )
@@ -203,6 +232,7 @@ class _OutflowMeasure:
         on_cells = np.zeros(discretization.mesh.cell_count) if self.on_cells is None else self.on_cells
         flows: Flows = discretization.balance.behind_imbalances(-np.outer(on_cells, weights))
         partials.add("source", flows[SOURCES][:, None])
+        partials.add("exchange_flows", np.outer(self.on_exchanges, weights))
         for key, (rows, shares) in self.terms.items():
             flows[key][rows] += np.outer(shares, weights)
         self.of_solved_flows = self.of_solved_flows or SolvedFlowsTransposed(discretization)

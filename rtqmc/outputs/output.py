@@ -24,6 +24,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
+from rtqmc.model.adjoint import for_changes
 from rtqmc.model.solution import Solution, batch_of, shaped_like
 from rtqmc.model.solution_map import Wells, due_to
 from rtqmc.outputs.bound import BoundOutput
@@ -119,7 +120,7 @@ class Output(metaclass=TakesSharedKeywords):
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
         batch = due_to(batch_of(solutions), self.due_to_wells)
-        return np.moveaxis(self.bind(batch.discretization)(batch), -1, 0)
+        return np.moveaxis(for_changes(self.bind(batch.discretization))(batch), -1, 0)
 
     def bind(self, discretization: Discretization) -> Measure:
         """For the built-in outputs, in place of `evaluate`: do all that does not depend on y."""
@@ -132,7 +133,9 @@ class Output(metaclass=TakesSharedKeywords):
 
     def as_measure(self, discretization: Discretization) -> Measure:
         """The output as a function of a batch, or of the part of it that is due to its wells."""
-        return self.bind(discretization) if type(self).evaluate is Output.evaluate else partial(_evaluated, self)
+        if type(self).evaluate is not Output.evaluate:
+            return partial(_evaluated, self)
+        return self.bind(discretization) if discretization.problem.is_linear else for_changes(self.bind(discretization))
 
     def with_recovery(self) -> Output:
         """The output with the same limit whose values on a mesh are the most accurate."""

@@ -11,13 +11,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Ints
-from rtqmc.base.checks import checked_table
+from rtqmc.base.checks import checked_table, spelled_as, unknown
 from rtqmc.base.errors import InputError, located
 from rtqmc.fields.data import Data, by_region, check_data, tied_to
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.names import unaliased
 
-_EXCHANGE_KEYS = ("conductance", "head")
-_ROBIN_EXAMPLE = "{ river = { conductance = 2.0, head = 50.0 } }"
+
+class _Keys(NamedTuple):
+    """What a table of head-dependent boundaries calls the parts of a `Condition`, and an `example` of it."""
+
+    example: str
+    conductance: str = "conductance"
+    head: str = "head"
+    bottom: str | None = None  # the only one that may be left out
+    depth: str | None = None
+
+
+_KEYS = {
+    "robin": _Keys("{ river = { conductance = 2.0, head = 50.0 } }", bottom="bottom"),
+    "leakage": _Keys("{ conductance = 1e-4, head = 55.0 }", bottom="bottom"),
+    "drains": _Keys("{ ditch = { conductance = 1.0, level = 28.0 } }", head="level"),
+    "evaporation": _Keys("{ rate = 2e-3, surface = 35.0, depth = 2.0 }", "rate", "surface", depth="depth"),
+}
+SINKS = ("drains", "evaporation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +48,9 @@ class Condition:
         robin       water leaves through these facets at `conductance × (u − data)`
         leakage     the same from these cells
         barriers    water crosses these facets at `conductance` times the jump of u
+
+    In the two laws with u, that counts as no lower than any `bottom`. With a `depth`, the flow instead rises from 0 at
+    that depth below `data` to all of `conductance` at `data`, and stays there.
     """
 
     table: str
@@ -39,6 +59,8 @@ class Condition:
     members: Ints
     data: Data = 0.0
     conductance: Data = 0.0
+    bottom: Data | None = None
+    depth: Data | None = None
 
     @property
     def label(self) -> str:
@@ -55,9 +77,26 @@ class Condition:
         """Whether it fixes the head."""
         return self.kind == "dirichlet"
 
+    @property
+    def is_sink(self) -> bool:
+        """Whether it only takes water, as drains and evaporation do. Those may share a place with other conditions."""
+        return self.table in SINKS
+
+    @property
+    def family(self) -> str:
+        """Its table if it is a sink, and else its kind."""
+        return self.table if self.is_sink else self.kind
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its flow has no bound."""
+        return self.bottom is None and self.depth is None
+
     def key(self, part: str) -> str:
-        """The key of its "head" or its "conductance"."""
-        return f"{self.label}.{part}" if self.table in ("robin", "leakage") else self.label
+        """The key of its "head", "conductance", "bottom" or "depth"."""
+        if self.table not in _KEYS:
+            return self.label
+        return f"{self.label}.{getattr(_KEYS[self.table], part) or _KEYS[self.table].head}"
 
 
 class ConditionType(NamedTuple):
@@ -83,25 +122,32 @@ def _check_by_boundary(key: str, table: Any, mesh: Mesh) -> dict[str, Data]:
 
 
 def _check_exchanges(key: str, table: Any, mesh: Mesh) -> dict[str, Any]:
-    """A table by name of `{conductance, head}`, or one such entry by itself."""
+    """A table by name of entries such as `{conductance, head}`, or one such entry by itself."""
     if not isinstance(table, Mapping):
-        example = "{ conductance = 1e-4, head = 55.0 }" if key == "leakage" else _ROBIN_EXAMPLE
-        raise InputError(f"{key} is {table!r}. Give a table, such as {example}.")
-    if _is_bare(table):
-        return _check_exchange(key, table, mesh)
-    return {name: _check_exchange(f"{key}.{name}", entry, mesh) for name, entry in table.items()}
+        raise InputError(f"{key} is {table!r}. Give a table, such as {_KEYS[key].example}.")
+    if _is_bare(key, table):
+        return _check_exchange(key, _KEYS[key], table, mesh)
+    return {name: _check_exchange(f"{key}.{name}", _KEYS[key], entry, mesh) for name, entry in table.items()}
 
 
-def _check_exchange(what: str, entry: Any, mesh: Mesh) -> dict[str, Data]:
+def _check_exchange(what: str, keys: _Keys, entry: Any, mesh: Mesh) -> dict[str, Data]:
+    known = [key for key in keys[1:] if key]
     with located(what):
-        keys = checked_table(entry, _EXCHANGE_KEYS, _EXCHANGE_KEYS)
-    return tied_to(mesh, what, {key: check_data(f"{what}.{key}", keys[key]) for key in _EXCHANGE_KEYS})
+        given = checked_table(entry, known, [key for key in known if key != keys.bottom])
+    return tied_to(mesh, what, {key: check_data(f"{what}.{key}", given[key]) for key in known if key in given})
 
 
-def _is_bare(table: Mapping[str, Any]) -> bool:
-    return any(key in table for key in _EXCHANGE_KEYS) and not all(
-        isinstance(entry, Mapping) and "conductance" in entry for entry in table.values()
+def _is_bare(key: str, table: Mapping[str, Any]) -> bool:
+    return any(each in table for each in _KEYS[key][1:]) and not all(
+        isinstance(entry, Mapping) and _KEYS[key].conductance in entry for entry in table.values()
     )
+
+
+def _exchange(key: str, kind: str, name: str | None, members: Ints, entry: Mapping[str, Data]) -> Condition:
+    """A drain is a river whose bed is at its stage."""
+    keys = _KEYS[key]
+    bottom = entry[keys.head] if key == "drains" else entry.get("bottom")
+    return Condition(key, kind, name, members, entry[keys.head], entry[keys.conductance], bottom, entry.get("depth"))
 
 
 def _by_boundary(key: str, table: Mapping[str, Any], mesh: Mesh) -> Iterator[tuple[str, Ints, Any]]:
@@ -129,19 +175,40 @@ def _neumann(key: str, table: Any, mesh: Mesh) -> Iterator[Condition]:
 
 
 def _robin(key: str, table: Any, mesh: Mesh) -> Iterator[Condition]:
-    if _is_bare(table):
-        raise InputError(f"{key} needs the name of a boundary or a line, as in {_ROBIN_EXAMPLE}.")
+    if _is_bare(key, table):
+        raise InputError(f"{key} needs the name of a boundary or a line, as in {_KEYS[key].example}.")
     for name, facets, entry in _by_boundary(key, table, mesh):
-        yield Condition(key, "robin", name, facets, entry["head"], entry["conductance"])
+        yield _exchange(key, "robin", name, facets, entry)
 
 
 def _leakage(key: str, table: Any, mesh: Mesh) -> Iterator[Condition]:
     cells = np.arange(mesh.cell_count)
-    if _is_bare(table):
-        yield Condition(key, "leakage", None, cells, table["head"], table["conductance"])
+    if _is_bare(key, table):
+        yield _exchange(key, "leakage", None, cells, table)
         return
     for name, inside in by_region(key, table, mesh, cells, must_cover=False):
-        yield Condition(key, "leakage", name, cells[inside], table[name]["head"], table[name]["conductance"])
+        yield _exchange(key, "leakage", name, cells[inside], table[name])
+
+
+def _sinks(key: str, table: Any, mesh: Mesh) -> Iterator[Condition]:
+    """On the whole mesh, or on boundaries, lines and regions by name."""
+    in_cells = table
+    if not _is_bare(key, table):
+        regions = unaliased(mesh.regions)
+        in_cells = {name: entry for name, entry in table.items() if not mesh.has_boundary(name)}
+        for name in table:
+            if (name in in_cells) == (spelled_as(name, regions) is None):
+                if name not in in_cells:
+                    raise InputError(f"{key}.{name}: {name!r} names both a boundary and a region. Rename one of them.")
+                with located(key):
+                    raise unknown("boundary, line or region", name, [*unaliased(mesh.boundaries), *regions])
+        yield from _robin(key, {name: entry for name, entry in table.items() if name not in in_cells}, mesh)
+    if in_cells and key == "evaporation" and mesh.has_elevation:
+        raise InputError(
+            "in 3D and in a section, evaporation acts on a boundary. Name it, as in "
+            f"evaporation = {{ top = {_KEYS[key].example} }}."
+        )
+    yield from _leakage(key, in_cells, mesh)
 
 
 def _barriers(key: str, table: Any, mesh: Mesh) -> Iterator[Condition]:
@@ -161,21 +228,26 @@ CONDITION_TYPES = {
     "robin": ConditionType(_check_exchanges, _robin, is_head_dependent=True),
     "leakage": ConditionType(_check_exchanges, _leakage, is_head_dependent=True),
     "barriers": ConditionType(_check_by_boundary, _barriers),
-}
+} | dict.fromkeys(SINKS, ConditionType(_check_exchanges, _sinks, is_head_dependent=True))
 
 
 def conditions_of(tables: Mapping[str, Any], mesh: Mesh) -> tuple[tuple[Condition, ...], tuple[Condition, ...]]:
-    """Those of the checked `tables` on facets, and those on cells. A facet takes one condition, and so does a cell."""
+    """Those of the checked `tables` on facets, and those on cells.
+
+    A facet takes one condition, and so does a cell. A drain and evaporation may join any that leaves the head free.
+    """
     found = [each for key, table in tables.items() for each in CONDITION_TYPES[key].conditions(key, table, mesh)]
     on_facets, on_cells = (
         tuple(each for each in found if (each.kind == "leakage") == leaks) for leaks in (False, True)
     )
-    _require_separate(on_facets, mesh.fem.nfacets, "facet")
-    _require_separate(on_cells, mesh.cell_count, "cell")
+    for conditions, count, what in ((on_facets, mesh.fem.nfacets, "facet"), (on_cells, mesh.cell_count, "cell")):
+        _require_separate([each for each in conditions if not each.is_sink], count, what)
+        for key in SINKS:
+            _require_separate([c for c in conditions if c.table in ("dirichlet", "barriers", key)], count, what)
     return on_facets, on_cells
 
 
-def _require_separate(conditions: tuple[Condition, ...], count: int, what: str) -> None:
+def _require_separate(conditions: list[Condition], count: int, what: str) -> None:
     owners = np.full(count, -1)
     for index, condition in enumerate(conditions):
         if (taken := owners[condition.members].max(initial=-1)) >= 0:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -17,8 +17,8 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Coefficient, Series
-from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, evaluate, inputs_of, tied_to
-from rtqmc.fields.inputs import InputValues, RandomInputs, varying_on_facets
+from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, inputs_of, tied_to
+from rtqmc.fields.inputs import InputValues, RandomInputs, varying, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
@@ -26,6 +26,7 @@ from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
+from rtqmc.problem.aquifer import Aquifer, check_aquifer, require_wet_fixed_heads, typical_thickness
 from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
@@ -34,7 +35,7 @@ _ALWAYS_DESCRIBED = ("source", "dirichlet", "neumann")  # even when they are emp
 MOST_OBSERVED = 2_000
 DEFAULT_HEAD = (
     "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
-    "you mean that. Once dirichlet, robin or leakage names a place, no water crosses the sides that are left out."
+    "you mean that. Once dirichlet, robin, leakage, drains or evaporation name a place, no water crosses the sides that are left out."
 )
 
 
@@ -82,10 +83,16 @@ class Problem:
         coefficient: `Lognormal`, `Affine` or `CustomCoefficient`.
         source: Data, or a table of data by region.
         dirichlet: The head u on the whole boundary, or a table by boundary or interior line. If it is not given, u = 0
-            on the whole boundary, unless there is `robin` or `leakage`.
+            on the whole boundary, unless there is `robin`, `leakage`, `drains` or `evaporation`.
         neumann: The outward flux density q·n, by boundary.
         robin: `{"conductance": c, "head": h}` by boundary or line. Water leaves at c (u − h) per unit of its measure.
+            With a `"bottom"`, u counts as no lower than that, so a river loses no more once the head is below its bed.
         leakage: The same per unit of the cells' measure: one entry for the whole mesh, or a table by region.
+        drains: `{"conductance": c, "level": h}` by boundary, line or region. They take c (u − h) where that is positive.
+        evaporation: `{"rate": e, "surface": h, "depth": d}`, for the whole mesh or by name as `drains` are. It takes
+            all of e where u ≥ h, none where u ≤ h − d, and a share in between.
+        aquifer: `{"top": data, "bottom": data}` for a plan view, whose coefficient is then a conductivity. With
+            `"water_table": True` the thickness is min(u, top) − bottom, and the top may be left out.
         barriers: A conductance by interior line. The flux across it is that times the jump of u, so 0 is a tight wall.
         wells: `{"at": point, "pumping": rate}` by name, or with `"region"` in place of `"at"`. A negative rate injects.
             Or `{"file": path, "name": column, "pumping": column}`, for a table or the points of a GIS file.
@@ -120,6 +127,9 @@ class Problem:
     robin: Mapping[str, Mapping[str, Data]]
     leakage: Mapping[str, Any]
     barriers: Mapping[str, Data]
+    drains: Mapping[str, Any]
+    evaporation: Mapping[str, Any]
+    aquifer: Aquifer | None
     wells: Mapping[str, Well]
     random: RandomInputs
     observations: Mapping[str, Observed]
@@ -137,6 +147,9 @@ class Problem:
         robin: Any = None,
         leakage: Any = None,
         barriers: Any = None,
+        drains: Any = None,
+        evaporation: Any = None,
+        aquifer: Any = None,
         wells: Any = None,
         random: Any = None,
         observations: Any = None,
@@ -147,6 +160,7 @@ class Problem:
             raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
         mesh = as_mesh(mesh)
         named = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "leakage": leakage, "barriers": barriers}
+        named |= {"drains": drains, "evaporation": evaporation}
         given = {
             key: value for key, value in checked_table(named | others, CONDITION_TYPES).items() if value is not None
         }
@@ -160,11 +174,15 @@ class Problem:
         vars(self)["random"] = RandomInputs({} if random is None else random, coefficient.distribution)
         vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
-        require_one_system(mesh, self.coefficient, self.data)
+        vars(self)["aquifer"] = check_aquifer(aquifer, mesh)
+        require_one_system(mesh, self.coefficient, self.data, self.aquifer and self.aquifer.data)
         vars(self)["observations"] = self._checked_observations({} if observations is None else observations)
         self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
         self._check_on_cells()
+        if self.aquifer is not None and self.aquifer.water_table:
+            vars(self)["aquifer"] = replace(self.aquifer, typical=typical_thickness(self, self.aquifer))
+            require_wet_fixed_heads(self, self.aquifer)
 
     def __repr__(self) -> str:
         tables = self.data | {"wells": self.wells, "observations": self.observations}
@@ -175,6 +193,21 @@ class Problem:
     def data(self) -> dict[str, Any]:
         """The source and the tables of conditions, by their keys."""
         return {key: getattr(self, key) for key in ("source", *CONDITION_TYPES)}
+
+    @property
+    def has_water_table(self) -> bool:
+        """Whether the saturated thickness follows the head."""
+        return self.aquifer is not None and self.aquifer.water_table
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether nothing depends on the head, so that one solve is enough and solutions add up."""
+        return not self.has_water_table and all(each.is_linear for each in self.with_heads)
+
+    @property
+    def with_heads(self) -> list[Condition]:
+        """The conditions that tie the head to a given one."""
+        return self.of_kind("dirichlet", "robin", "leakage")
 
     @property
     def dimension(self) -> int:
@@ -246,10 +279,13 @@ class Problem:
     ) -> CoefficientTable:
         """The scalar "resistivity" or "conductivity" at the points x (dim, n, Q) of `cells`, as a function of y.
 
-        Its random factor may be `averaged_over` the points and weights of a quadrature rule on those cells.
+        It includes the thickness of any aquifer. Its random factor may be `averaged_over` the points and weights of
+        a quadrature rule on those cells.
         """
         arguments = self.coefficient, self.pieces, self.random, self.mesh, cells, x, wanted
-        return CoefficientTable(*arguments) if averaged_over is None else AveragedTable(*arguments, averaged_over)
+        table = CoefficientTable(*arguments) if averaged_over is None else AveragedTable(*arguments, averaged_over)
+        table.thickness = None if self.aquifer is None else self.aquifer.thickness(self, cells, x)
+        return table
 
     def of_kind(self, *kinds: str) -> list[Condition]:
         """The conditions of these kinds."""
@@ -259,14 +295,29 @@ class Problem:
         """The facets that have a condition of one of these kinds."""
         return np.concatenate([np.zeros(0, dtype=int), *(condition.facets for condition in self.of_kind(*kinds))])
 
-    def median_conductance(self, condition: Condition) -> Floats:
-        """At the middle of each of a condition's facets or cells, with the inputs at their medians."""
-        mesh, members, medians = self.mesh, condition.members, self.random.medians
-        what, data = condition.key("conductance"), condition.conductance
+    def middles(self, condition: Condition) -> Floats:
+        """Those of a condition's facets or cells, shape (dim, n)."""
         if condition.kind == "leakage":
-            return evaluate(what, data, mesh, mesh.centres[:, members], members, medians)
-        midpoints = mesh.vertices[:, mesh.fem.facets[:, members]].mean(axis=1)
-        return varying_on_facets(what, data, mesh, midpoints, members, medians)(medians)[:, 0]
+            return self.mesh.centres[:, condition.members]
+        return self.mesh.vertices[:, self.mesh.fem.facets[:, condition.facets]].mean(axis=1)
+
+    def cells_beside(self, condition: Condition) -> Ints:
+        """The cells on both sides of each of its members, shape (2, n). Where there is only one, that stands twice."""
+        if condition.kind == "leakage":
+            return np.array([condition.members] * 2)
+        cells = self.mesh.fem.f2t[:, condition.facets]
+        return np.where(cells < 0, cells[0], cells)
+
+    def at_middles(self, condition: Condition, part: str, data: Data) -> Floats:
+        """The data of that `part` of a condition at its `middles`, with the inputs at their medians."""
+        on, medians = varying if condition.kind == "leakage" else varying_on_facets, self.random.medians
+        return on(condition.key(part), data, self.mesh, self.middles(condition), condition.members, medians)(medians)[
+            :, 0
+        ]
+
+    def median_conductance(self, condition: Condition) -> Floats:
+        """At the condition's `middles`."""
+        return self.at_middles(condition, "conductance", condition.conductance)
 
     def on_facets(self, condition: Condition, data: Data, inputs: InputValues) -> Floats:
         """Some of a condition's data at a few points inside each of its facets, shape (facets, points, B)."""
@@ -303,10 +354,13 @@ class Problem:
             **self.data,
             wells=wells,
             random=self.random.describe(),
+            aquifer=self.aquifer and self.aquifer.data | {"water_table": self.aquifer.water_table},
             observations=self.observations,
             output_inputs=self.random.by_name,
         )
         vars(problem)["pieces"] = self.pieces
+        if problem.aquifer is not None and self.aquifer is not None:
+            vars(problem)["aquifer"] = replace(problem.aquifer, typical=self.aquifer.typical)
         return problem
 
     def describe(self) -> dict[str, Any]:
@@ -317,17 +371,21 @@ class Problem:
         # The order of the inputs decides which parameter each one takes.
         inputs = [{"name": name} | keys for name, keys in self.random.describe().items()]
         observations = {name: observation.describe() for name, observation in self.observations.items()}
+        aquifer = self.aquifer and describe(self.aquifer.data) | {"water_table": self.aquifer.water_table}
+        optional = {"aquifer": aquifer, "random": inputs, "observations": observations}
         return {
             "mesh": {"cells": self.mesh.cell_count, "digest": self.mesh.digest},
             "coefficient": self.coefficient.describe(),
             "problem": data,
-        } | {key: value for key, value in (("random", inputs), ("observations", observations)) if value}
+        } | {key: value for key, value in optional.items() if value}
 
     def _random_data(self) -> Iterator[tuple[str, Any]]:
         """All data that may use the random inputs, with their keys."""
         yield from (("source", self.source), ("base", getattr(self.coefficient, "base", 0.0)))
         for condition in (*self.conditions, *self.leaks):
             yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
+            yield from ((condition.key("bottom"), condition.bottom), (condition.key("depth"), condition.depth))
+        yield "aquifer", self.aquifer and self.aquifer.data
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
 
     def _checked_observations(self, observations: object) -> Mapping[str, Observed]:
@@ -356,11 +414,11 @@ class Problem:
 
     def _require_a_head_in_every_part(self) -> None:
         anchored = np.zeros(self.parts.max() + 1, dtype=bool)
-        for condition in self.of_kind("dirichlet", "robin", "leakage"):
-            members = condition.members
-            if not condition.is_dirichlet:
-                members = members[self.median_conductance(condition) != 0]
-            anchored[self.parts[members if condition.kind == "leakage" else self.mesh.fem.f2t[0, members]]] = True
+        for condition in self.with_heads:
+            cells = self.cells_beside(condition)[0]
+            anchored[
+                self.parts[cells if condition.is_dirichlet else cells[self.median_conductance(condition) != 0]]
+            ] = True
         if not anchored.all():
             inside = self.mesh.centres[:, np.argmin(anchored[self.parts])]
             part = "the domain" if len(anchored) == 1 else f"the part of the domain around {point_text(inside)}"

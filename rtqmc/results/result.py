@@ -23,6 +23,7 @@ from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.cross_validation import CrossValidation, cross_validation_tables
 from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.iterations import DryWell, Iterations, dry_well_tables
 from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior
 from rtqmc.results.site import Site
@@ -61,6 +62,9 @@ class Result(Tabulated, Document):
             may have none.
         output_notes: Sentences on what the outputs rest on, such as the thickness that a travel time takes.
         posterior: How the run was conditioned on the problem's observations, if it has any.
+        iterations: For a problem that is not linear, the `mean` and the `most` linear solves that a sample took.
+        dry_wells: The wells that pump less than was asked. Each has a `name`, the `share` of the samples in which it
+            does, and its mean `shortfall`.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -92,12 +96,14 @@ class Result(Tabulated, Document):
     local_mass_defect: float | None = None
     output_notes: tuple[str, ...] = ()
     posterior: Posterior | None = None
+    iterations: Iterations | None = None
+    dry_wells: tuple[DryWell, ...] = ()
     _stored = (
         *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
         *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes"),
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
-    _stored_if_set = ("output_notes", "posterior")
+    _stored_if_set = ("output_notes", "posterior", "iterations", "dry_wells")
     _added_later = (
         "local_mass_defect",
         "acceleration",
@@ -169,6 +175,7 @@ class Result(Tabulated, Document):
         tables += posterior_tables(self.posterior, self.study, self.outputs, self.solves)
         title = "Water balance" + (" of the mean flow" if self.is_random else "")
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
+        tables += dry_well_tables(self.dry_wells)
         return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)
 
 

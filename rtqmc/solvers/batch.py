@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.balance import FACET_FLUX, Flows
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.strategy import State, Strategy
 
 if TYPE_CHECKING:
+    from rtqmc.solvers.nonlinear import Iteration
     from rtqmc.solvers.operator import Factor
 
 FIELDS = ("u", "gradient", "flux")
@@ -111,6 +113,7 @@ class Batch(Recovered):
     """The solutions for some `loads`, in the samples y (B, s) of a `factor`."""
 
     wells: tuple[str, ...] = ()  # those that it is due to, if it is such a part of a solution
+    iteration: Iteration | None = None  # if the factor and the loads are those of a nonlinear problem, frozen
 
     def __init__(self, factor: Factor, loads: Loads, strategy: Strategy, state: State) -> None:
         super().__init__(factor.discretization, strategy, state, loads)
@@ -120,8 +123,15 @@ class Batch(Recovered):
     def log_conductivity(self) -> Floats:
         """From the coefficient that was factored."""
         if "ln K" not in self._values:
-            self._values["ln K"] = log_conductivity_of(self.discretization, self.coefficient)
+            self._values["ln K"] = log_conductivity_of(self.discretization, self.factor.coefficients)
         return self._values["ln K"]
+
+    @cached_property
+    def thickness(self) -> Floats:
+        """The aquifer's mean saturated thickness in each cell, shape (cells, B)."""
+        coefficients, discretization = self.factor.coefficients, self.discretization
+        at_points = np.broadcast_to(coefficients.thickness(discretization.coefficient), self.coefficient.shape)
+        return (discretization.cells.averaging @ at_points)[:, 0]
 
     @property
     def screen_losses(self) -> Floats:
@@ -157,6 +167,31 @@ class Batch(Recovered):
         return values if force is None else values - force
 
 
+class Change(Batch):
+    """The solutions of a nonlinear problem, less those `without` some wells.
+
+    No one operator gives it, so it has no factor and no coefficient. What needs those is taken of the two `sides`.
+    """
+
+    def __init__(self, whole: Batch, without: Batch) -> None:
+        state = tuple(first - second for first, second in zip(whole.state, without.state, strict=True))
+        loads = whole.loads.zero()
+        loads = replace(
+            loads, source=whole.loads.source - without.loads.source, pumping=whole.loads.pumping - without.loads.pumping
+        )
+        Recovered.__init__(self, whole.discretization, whole.strategy, state, loads)
+        self.sides, self.y, self.shared = (whole, without), whole.y, {}
+
+    @cached_property
+    def thickness(self) -> Floats:
+        """Its change."""
+        return self.sides[0].thickness - self.sides[1].thickness
+
+    def _secondary(self) -> Floats:
+        of = "flux" if self.discretization.is_primal else "gradient"
+        return self.sides[0].values(of) - self.sides[1].values(of)
+
+
 class Means(Recovered):
     """The means over `groups` equal runs of a batch's samples. Averaging first leaves little to recover."""
 
@@ -174,6 +209,11 @@ class Means(Recovered):
         """That of each group's geometric mean."""
         return self._group_means(self.batch.log_conductivity())
 
+    @property
+    def thickness(self) -> Floats:
+        """Each group's mean."""
+        return self._group_means(self.batch.thickness)
+
     def _group_means(self, values: Floats) -> Floats:
         size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)
         if self._shares is None:
@@ -182,7 +222,7 @@ class Means(Recovered):
 
     def _secondary(self) -> Floats:
         batch, space = self.batch, self.discretization.primary_space
-        if self.groups > 1:
+        if self.groups > 1 or isinstance(batch, Change):
             return self._group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
         # One product sums over the samples, without forming any sample's values at the points.
         primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
@@ -190,8 +230,10 @@ class Means(Recovered):
         return self.discretization.tensor.applied(means)
 
 
-def log_conductivity_of(discretization: Discretization, coefficient: Floats) -> Floats:
-    """The mean of ln K over each cell (cells, B), from the scheme's coefficient (cells, Q, B)."""
-    weights = discretization.cells.weights
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    return ((shares if discretization.is_primal else -shares)[:, None] @ np.log(coefficient))[:, 0]
+def log_conductivity_of(discretization: Discretization, coefficients: Coefficients) -> Floats:
+    """The mean of ln K over each cell, shape (cells, B). An aquifer's thickness is no part of it."""
+    weights, table = discretization.cells.weights, discretization.coefficient
+    logarithms = np.log(coefficients.in_cells)
+    if table.thickness is not None:
+        logarithms -= table.power * np.log(coefficients.thickness(table))
+    return ((table.power * weights / weights.sum(axis=1, keepdims=True))[:, None] @ logarithms)[:, 0]

@@ -8,14 +8,14 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import Blocks, side_stabilization
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.stabilization import aspect_ratios
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import eliminate
 from rtqmc.solvers.local import WeightedMoments, mass_solver
 from rtqmc.solvers.strategy import DarcyMoments, State
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
+from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,15 @@ class Condensation(TraceStrategy):
             from_moments = maps.P.mT.copy()
             self._kernel_head_maps = from_moments, from_moments @ blocks.C, -from_moments @ blocks.B.mT
 
-    def solve(self, factors: Factors, loads: Loads) -> State:
+    def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
         prepared, parts = loads.derived("condensation", self._prepare), []
         if prepared.load_from_coefficient is not None:
-            parts.append(prepared.load_from_coefficient(factors.coefficients.in_cells))
+            parts.append(prepared.load_from_coefficient(coefficients.in_cells))
         if prepared.load is not None:
             parts.append(prepared.load)
         if loads.force is not None:
             parts.append(-cellwise(self.maps.Z.mT, self.discretization.flux.moments(loads.force)))
-        r = sum(parts[1:], parts[0]) if parts else None
-        m, _, z, flows = self.system.solve(factors, prepared.trace, r, loads.force is not None)
-        return m, z, flows
+        return prepared.trace, sum(parts[1:], parts[0]) if parts else None
 
     def _prepare(self, loads: Loads) -> _Prepared:
         maps, moments = self.maps, cellwise(self.maps.moments_from_f, loads.source)

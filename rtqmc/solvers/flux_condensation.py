@@ -1,7 +1,8 @@
 """Static condensation of the flux alone, which keeps u among the global unknowns.
 
-It is for leakage, which ties u to a given head and may differ from sample to sample, and for a stabilization whose rank
-differs from cell to cell. With x = (m, u), the equations of `schemes/hybridized.py` become a trace system in which
+It is for leakage, which ties u to a given head and may differ from sample to sample; for a stabilization whose rank
+differs from cell to cell; and for any stabilization under a water table, whose thickness then scales W alone.
+With x = (m, u), the equations of `schemes/hybridized.py` become a trace system in which
 
     E x = Zᵀ (C m − Bᵀ u),        and the stabilization is the penalty  xᵀ ⎡  G  −Tᵀ ⎤ x,
                                                                           ⎣ −T   S  ⎦
@@ -17,13 +18,13 @@ from scipy import sparse
 
 from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import Blocks, SideFlux
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import penalty_root
 from rtqmc.solvers.local import mass_solver
 from rtqmc.solvers.strategy import DarcyMoments, State
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
+from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
 
 class FluxCondensation(TraceStrategy):
@@ -44,10 +45,9 @@ class FluxCondensation(TraceStrategy):
         system = TraceSystem(dofs, fixed, coupling, local, discretization.mesh.centres, exchanges)
         super().__init__(discretization, system)
 
-    def solve(self, factors: Factors, loads: Loads) -> State:
+    def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
         r = None if loads.force is None else -cellwise(self.Z.mT, self.discretization.flux.moments(loads.force))
-        x, _, z, flows = self.system.solve(factors, loads.derived("flux condensation", self._prepare), r, r is not None)
-        return x, z, flows
+        return loads.derived("flux condensation", self._prepare), r
 
     def _prepare(self, loads: Loads) -> TraceLoads:
         """The source enters the equations of u as Neumann data do those of m, with the other sign."""

@@ -27,6 +27,9 @@ class LocalInverse(Protocol):
     def apply(self, vectors: Floats) -> None:
         """Multiply `vectors` (cells, size, B) by W in place."""
 
+    def scaled(self, ratios: Floats) -> "LocalInverse":
+        """W times a number (cells, B) on each cell."""
+
 
 Assembler = Callable[[Any], Floats]
 """Takes a local solver's own kind of `LocalInverse`, and gives the entries (edges, B) of the global matrices."""
@@ -62,6 +65,9 @@ class Diagonal:
         points = self.factors.shape[1]
         for start in range(0, vectors.shape[1], points):
             vectors[:, start : start + points] *= self.factors
+
+    def scaled(self, ratios: Floats) -> "Diagonal":
+        return Diagonal(self.factors * ratios[:, None])
 
 
 class CellMeans:
@@ -114,6 +120,9 @@ class Dense:
         for cells, inverse in self.blocks:
             part = vectors[cells].transpose(1, 0, 2)
             part[...] = np.einsum("ijcb,jcb->icb", inverse, np.ascontiguousarray(part))
+
+    def scaled(self, ratios: Floats) -> "Dense":
+        return Dense([(cells, inverse * ratios[cells]) for cells, inverse in self.blocks])
 
 
 class MassInverse:

@@ -7,7 +7,7 @@ system, and a *linear solver* solves that. The fastest pair that suits the probl
 in double precision takes over wherever that pair cannot vouch for its result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from threading import Lock
@@ -31,6 +31,7 @@ from rtqmc.solvers.plain import PlainStrategy
 from rtqmc.solvers.plan import Plan, plan_for, trial_contrasts
 from rtqmc.solvers.primal import PrimalStrategy
 from rtqmc.solvers.strategy import State, Strategy
+from rtqmc.solvers.trace_system import TraceStrategy
 
 _CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
 
@@ -73,6 +74,14 @@ class Operator:
         has_choice = self._choice == "auto" and self.strategy.system is not None and self.unknowns > 0
         return self._lone_solver if samples == 1 and has_choice and self.discretization.mesh.dim < 3 else self.planned
 
+    def trace_solvers(self, samples: int) -> Iterator[LinearSolver]:
+        """Those for the system of the `trace_strategy`: the fastest one, and then any that is sturdier."""
+        fast = self.fast_solver(samples)
+        if fast.strategy is self.trace_strategy and fast.linear is not None:
+            yield fast.linear
+        if (general := self.general_solver.linear) is not None and general is not fast.linear:
+            yield general
+
     @cached_property
     def planned(self) -> "Solver":
         """The solver that the plan describes."""
@@ -81,9 +90,9 @@ class Operator:
     @cached_property
     def general_solver(self) -> "Solver":
         """The solver that takes any loads and any contrast."""
-        if self._general_strategy is self.strategy and not self.plan.is_single_precision:
+        if self.trace_strategy is self.strategy and not self.plan.is_single_precision:
             return self.planned
-        return self._solver(self._general_strategy, False)
+        return self._solver(self.trace_strategy, False)
 
     @cached_property
     def _lone_solver(self) -> "Solver":
@@ -102,12 +111,15 @@ class Operator:
         if self._choice == "superlu" or not self._has_standard_form:
             return PlainStrategy(discretization)
         is_mild = _CONTRAST_MARGIN * self._contrasts.condition < stream.MOST_CONDITION
-        may_stream = is_mild and self._choice != "cg" and is_built_in(discretization.scheme)
+        may_stream = (
+            is_mild and discretization.problem.is_linear and self._choice != "cg" and is_built_in(discretization.scheme)
+        )
         numbering = stream.stream_numbering(discretization) if may_stream else None
-        return self._general_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
+        return self.trace_strategy if numbering is None else stream.StreamFunction(discretization, numbering)
 
     @cached_property
-    def _general_strategy(self) -> Strategy:
+    def trace_strategy(self) -> TraceStrategy:
+        """The strategy that takes any loads and any contrast."""
         discretization, scheme = self.discretization, self.discretization.scheme
         if not self._has_standard_form:
             raise InputError(
@@ -117,7 +129,8 @@ class Operator:
         if discretization.is_primal:
             return PrimalStrategy(discretization)
         blocks = hybridized_blocks(discretization)
-        if discretization.exchanges.on_head.nnz or not (is_built_in(scheme) or has_one_rank(scheme.name, blocks.S)):
+        keeps_head = discretization.exchanges.on_head.nnz or (scheme.is_stabilized and discretization.water_table)
+        if keeps_head or not (is_built_in(scheme) or has_one_rank(scheme.name, blocks.S)):
             return FluxCondensation(discretization, blocks)
         return Condensation(discretization, blocks)
 

@@ -80,12 +80,17 @@ class PlainStrategy(Strategy):
     def head(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
         return state[0][self.whole.u]
 
-    def trace(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
+    def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
         """The coefficients of m. A mixed scheme has none inside the domain, but its first equation gives them."""
         whole = self.whole
         if whole.blocks is None or not whole.is_mixed:
             return state[0][whole.m]
         return cellwise(np.linalg.pinv(whole.blocks.C), cellwise(whole.blocks.B.mT, state[0][whole.u]) - state[2])
+
+    def trace_unknowns(self, state: State, loads: Loads) -> Floats:
+        m = np.empty((self.discretization.trace.count, state[0].shape[-1]))
+        m[self.discretization.trace.dofs] = self.trace(state, loads)
+        return m
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         discretization, whole = self.discretization, self.whole

@@ -35,6 +35,8 @@ _NANOSECONDS_A_NODE = 14  # of an untruncated field's grid
 _FEWEST_FOR_SINGLE = 800  # unknowns
 _MOST_BASE_FOR_SINGLE, _MOST_FOR_SINGLE = 1e4, 1e8  # contrasts. The base's may be a jump, which costs more digits
 _ACCURACY_FOR_SUMS = 2e-9  # far below any sampling error
+_ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS = 1e-7, 3.0  # of a nonlinear problem; the cost is over a linear one's
+_BYTES_OF_ITERATIONS = 200.0  # for each unknown
 _LEAST_SPREAD = 1.4  # the spread sees neither random conductances nor the farther samples of a run
 _TRIAL_SAMPLES = 4
 
@@ -113,15 +115,21 @@ def plan_for(
         return Plan("superlu", 4, 4e-6 * strategy.unknowns, tables + 4e3 * strategy.unknowns)
     is_single = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
     is_single &= strategy.unknowns >= _FEWEST_FOR_SINGLE
-    wanted = "cholesky" if strategy.has_exact_balance else choice
+    is_linear = discretization.problem.is_linear
+    wanted = "cholesky" if strategy.has_exact_balance or discretization.water_table else choice
     solver, nanoseconds, fixed, per_sample = _costs(
         discretization, strategy.system, wanted, contrasts.spread, is_single
     )
-    fixed += tables
+    fixed, per_sample = (
+        fixed + tables,
+        per_sample if is_linear else per_sample + _BYTES_OF_ITERATIONS * strategy.unknowns,
+    )
     batch = _batch_size(discretization.mesh, memory_gb, fixed, per_sample)
     require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
     is_single &= solver == "cholesky"
     accuracy = _ACCURACY_FOR_SUMS if is_single and strategy.has_exact_balance and choice == "auto" else FULL_ACCURACY
+    if not is_linear:
+        accuracy, nanoseconds = _ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS * nanoseconds
     return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy, per_sample)
 
 

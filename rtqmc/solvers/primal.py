@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.discretization import Discretization
+from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.integration import flat, tabulate
@@ -39,11 +39,14 @@ class PrimalStrategy(TraceStrategy):
         super().__init__(discretization, system)
         self._is_conservative = discretization.scheme.is_conservative
 
-    def solve(self, factors: Factors, loads: Loads) -> State:
+    def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
         r = None
         if loads.force is not None:
-            r = self._force_as_load(factors.coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
-        m, d, z, flows = self.system.solve(factors, loads.derived("primal", self._prepare), r, r is not None)
+            r = self._force_as_load(coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
+        return loads.derived("primal", self._prepare), r
+
+    def solve(self, factors: Factors, loads: Loads) -> State:
+        m, d, z, flows = self._solved(factors, loads)
         return (m, d, z, flows) if self._is_conservative else (m, d, flows)
 
     def _prepare(self, loads: Loads) -> TraceLoads:

@@ -44,6 +44,10 @@ class Strategy(ABC):
     def trace(self, state: State, loads: Loads, moments: DarcyMoments) -> Floats:
         """The coefficients (cells, n, B) of the trace on each cell's sides."""
 
+    def trace_unknowns(self, state: State, loads: Loads) -> Floats:
+        """The same as one value for each of the trace's unknowns, shape (dofs, B). Nonlinear problems need it."""
+        raise NotImplementedError
+
     @abstractmethod
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         """The numerical flux out of each side (cells, sides, B), or None if that is just q·n."""

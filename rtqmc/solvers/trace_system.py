@@ -10,6 +10,7 @@ A constant head drives no flow, so working with differences loses nothing. They 
 constant, and make each cell's fluxes balance by construction.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -68,7 +69,7 @@ class TraceSystem(GlobalSystem):
     def __init__(
         self, dofs: Ints, fixed: Bools, coupling: Floats, local: LocalSolver, centres: Floats, exchanges: Sparse
     ) -> None:
-        self.free, self.all_exchanges = np.flatnonzero(~fixed), exchanges
+        self.free, self.all_dofs, self.all_exchanges = np.flatnonzero(~fixed), dofs, exchanges
         numbering = np.where(fixed, -1, np.cumsum(~fixed) - 1)
         super().__init__(numbering[dofs], coupling, local, centres, exchanges[:, self.free].tocsr())
         self.on_differences = np.ascontiguousarray(coupling[:, :, 1:])
@@ -113,6 +114,27 @@ class TraceSystem(GlobalSystem):
 
         self._refine(factors, loads.excess, least_flux, least_head, (m, d, z, flows))
         return m, d, z, flows
+
+    def supply(self, inverse: LocalInverse, loads: TraceLoads, r: Floats | None, samples: int) -> Floats:
+        """The imbalance where all unknowns are 0, the fixed ones too, and no exchange flows."""
+        if r is None:
+            return loads.excess
+        z = self._unknowns(inverse, np.zeros((*self.coupling.shape[:2], samples)), r)
+        return self._imbalance(cellwise(self.transposed, z), z[:0, 0], loads.excess)
+
+    def imbalance_at(
+        self, inverse: LocalInverse, m: Floats, ratios: Floats | None, flows: Floats, supply: Floats
+    ) -> Floats:
+        """That of the unknowns m (dofs, B), if each cell's W is scaled by one of the `ratios` (cells, B)."""
+        z = self._unknowns(inverse, cellwise(self.on_differences, self._by_cell(self.differences @ m)), None)
+        if ratios is not None:
+            z[:, : self.local.size] *= ratios[:, None]
+        return self._imbalance(cellwise(self.transposed, z), flows, supply)
+
+    def weighted_moments(self, inverse: LocalInverse, m: Floats) -> Floats:
+        """The derivatives (cells, n, B) of each cell's part in that by its ratio."""
+        z = self._unknowns(inverse, cellwise(self.on_differences, self._by_cell(self.differences @ m)), None)
+        return cellwise(self.coupling[:, : self.local.size].mT, z[:, : self.local.size])
 
     def _refine(
         self,
@@ -180,5 +202,20 @@ class TraceStrategy(Strategy):
         has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
         return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads)
 
+    @abstractmethod
+    def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
+        """What the loads give the trace system, and r unless that is 0."""
+
+    def solve(self, factors: Factors, loads: Loads) -> State:
+        """By default the state is the global unknowns, the cells' unknowns z, and the exchange flows."""
+        x, _, z, flows = self._solved(factors, loads)
+        return x, z, flows
+
+    def _solved(self, factors: Factors, loads: Loads) -> tuple[Floats, ...]:
+        return self.system.solve(factors, *self.right_side(factors.coefficients, loads), loads.force is not None)
+
     def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
         return state[0].take(self.discretization.trace.dofs, axis=0)
+
+    def trace_unknowns(self, state: State, loads: Loads) -> Floats:
+        return state[0][: self.discretization.trace.count]

@@ -32,7 +32,7 @@ from rtqmc.study.document import beside, override, parse_document, shape_beside,
 from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
 
-_SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
+_SECTIONS = ("mesh", "coefficient", "random", "aquifer", "problem", "observations", "scheme", "sampling", "outputs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,12 +157,11 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
         )
         observations = _named("observations", sections, lambda table: observation_of(table, path.parent, mesh))
         used = {name for output in outputs.values() for name in output.inputs_used()}
-        problem = Problem(
-            mesh, coefficient, **data, random=sections["random"], observations=observations, output_inputs=used
-        )
+        data |= {"aquifer": with_files_beside(path.parent, document.get("aquifer")), "random": sections["random"]}
+        problem = Problem(mesh, coefficient, **data, observations=observations, output_inputs=used)
         if sections["mesh"].keys() & {"box", "outline"} and not (names_a_head(data) or problem.wells):
             warn(DEFAULT_HEAD)  # these stand for a site. With wells, the problem has said so itself
-        require_one_system(mesh, coefficient, problem.data, outputs)
+        require_one_system(mesh, coefficient, problem.data, problem.aquifer and problem.aquifer.data, outputs)
         for name, output in outputs.items():
             with located(f"outputs.{name}"):
                 output.check_problem(problem)

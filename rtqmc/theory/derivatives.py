@@ -96,6 +96,11 @@ class Derivatives:
 
     def __init__(self, model: SolutionMap, y: Floats) -> None:
         self.series, self.discretization = series_of(model), model.discretization
+        if not model.problem.is_linear:
+            raise InputError(
+                "the theory's derivatives are those of a linear problem, and this one has a water table, a drain, "
+                "evaporation or a river bed. Use Model.gradient, or leave those out."
+            )
         if self.discretization.screens.count:
             raise InputError(
                 "the theory's derivatives do not cover a well with a screen. Use Model.gradient, or a well without one."

@@ -36,8 +36,10 @@ def _site_features(problem: Problem) -> list[str]:
     features = {
         "Robin conditions": problem.of_kind("robin"),
         "leakage": problem.of_kind("leakage"),
+        "a thickness or a flow that depends on the head": not problem.is_linear,
         "barriers": problem.of_kind("barriers"),
         "fixed heads inside the domain": (problem.mesh.fem.f2t[1, problem.facets_of("dirichlet")] >= 0).any(),
+        "an aquifer's thickness": problem.aquifer is not None and problem.is_linear,
         "wells": problem.wells,
         "anisotropy": problem.coefficient.anisotropy is not None,
         "random inputs": problem.random.count,

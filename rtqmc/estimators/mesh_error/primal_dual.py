@@ -166,7 +166,7 @@ class SchemePair:
             found = replace(
                 found, in_cells=found.in_cells * scale[:, None, None], contrast=found.contrast * scale.max()
             )
-            batches.append(part.operator.factor(found).solve(part.discretization.loads_for(y)))
+            batches.append(part.solve_with(found))
         return batches
 
     def _residual(self, mixed: Batch, primal: Batch) -> list[Floats]:

@@ -23,6 +23,8 @@ from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.plan import budget_bytes, field_seconds
 
+_BYTES_FOR_A_JACOBIAN = 1500.0  # for each unknown, with its LU factors
+
 
 class Observed:
     """A problem's observed numbers, side by side: their `values`, `errors` and `labels`, and how a model gives them."""
@@ -61,7 +63,7 @@ class Observed:
         for (wells, measure, rows), shape in zip(self._parts, shapes, strict=True):
             if weights[rows].any():
                 measure.transposed((weights[rows] / self.errors[rows, None]).reshape(*shape, -1), partials[wells])
-        return [each for each in partials.values() if each.by_part]
+        return [side for each in partials.values() for side in each.sides or [each] if side.by_part]
 
 
 class ModelLikelihood(Likelihood):
@@ -82,7 +84,7 @@ class ModelLikelihood(Likelihood):
         self._tables: list[tuple[CoefficientTable, slice, Floats]] = []
         self.count, self.size = len(self.labels), len(self._finite)
         partials = self.observed(model.solve(zero))[1](np.ones((self.count, 1))) if problem.has_whole_field else []
-        for table in (model.discretization.coefficient, *(table for each in partials for table in each.by_table)):
+        for table in (model.discretization.coefficient, *{table: 0 for each in partials for table in each.by_table}):
             if (means := table.untruncated(zero)) is not None:
                 self._tables.append((table, slice(self.size, self.size + len(means)), means))
                 self.size += len(means)
@@ -96,6 +98,7 @@ class ModelLikelihood(Likelihood):
         differenced = model.problem.random.count if model.problem.pieces else model.dimension
         per_sample = 2 * plan.sample_bytes + 8.0 * (3 * self.full_dimension + 4 * rank**2)
         per_sample += 8.0 * differenced * model.discretization.cells.weights.size
+        per_sample += _BYTES_FOR_A_JACOBIAN * model.operator.unknowns * model.problem.has_water_table
         what, remedy = f"conditioning on {self.count:,} values", "Use fewer observations or cells."
         if model.settings.memory_gb and fixed + per_sample > 1e9 * model.settings.memory_gb:
             raise InputError(
@@ -133,9 +136,9 @@ class ModelLikelihood(Likelihood):
         model, v = self.model, np.zeros((z.shape[1], self.model.dimension))
         v[:, self._finite] = z[: len(self._finite)].T
         y, fields = self.parameters(v), {table: z[rows] + means for table, rows, means in self._tables}
-        factor = model.operator.factor(model.discretization.coefficients_for(y, untruncated=fields), True)
+        batch = model.solve_with(model.discretization.coefficients_for(y, untruncated=fields), True)
         self.factorizations += len(y)
-        residuals, partials = self.observed(factor.solve(model.discretization.loads_for(y)))
+        residuals, partials = self.observed(batch)
         inputs, first = model.problem.random.count if self._bases else 0, len(residuals)
         of_boreholes = differences(self._borehole_residuals, y, inputs, model.distribution).get("")
         slopes = np.ones(v.T.shape)

@@ -1,0 +1,135 @@
+"""The top and the bottom of the aquifer in a plan view, whose thickness turns a conductivity into a transmissivity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import checked_table, flag
+from rtqmc.base.errors import InputError, SampleError, located
+from rtqmc.fields.data import RegionData, check_data, evaluate_by_region, tied_to
+from rtqmc.fields.inputs import InputValues, Varying, varying_by_region
+from rtqmc.fields.table import CoefficientTable
+from rtqmc.mesh import Mesh
+from rtqmc.mesh.frame import point_text
+from rtqmc.problem.conditions import Condition
+
+if TYPE_CHECKING:
+    from rtqmc.problem.problem import Problem
+
+_SMOOTHED = 1e-3  # of the typical thickness
+_MOUND = 0.1  # the height to which recharge Q lifts a water table, over √(Q / K); a rough figure will do
+
+
+@dataclass(frozen=True, eq=False)
+class Aquifer:
+    """The keys of `[aquifer]`. A water table has a `typical` thickness too, which sets the scale of its iteration."""
+
+    bottom: RegionData
+    top: RegionData | None
+    water_table: bool
+    typical: float = 1.0
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The bottom, and the top if there is one."""
+        return {"bottom": self.bottom} | ({} if self.top is None else {"top": self.top})
+
+    @property
+    def smoothed(self) -> float:
+        """The saturated thickness below which ground counts as dry."""
+        return _SMOOTHED * self.typical
+
+    def surface(self, problem: Problem, key: str, cells: Ints, x: Floats) -> Varying:
+        """The "bottom" or the "top" at the points x (dim, n, Q) of `cells`."""
+        return varying_by_region(f"aquifer.{key}", self.data[key], problem.mesh, x, cells, problem.random.medians)
+
+    def thickness(self, problem: Problem, cells: Ints, x: Floats) -> Varying:
+        """That of a confined aquifer at such points. A water table has its `typical` one, until it is solved for."""
+        if self.water_table:
+            return Varying("", np.full((1, 1, 1), self.typical))
+        return self.room(problem, cells, x)
+
+    def room(self, problem: Problem, cells: Ints, x: Floats) -> Varying:
+        """The top less the bottom, which must be positive."""
+        room = self.surface(problem, "top", cells, x) + self.surface(problem, "bottom", cells, x).times(-1.0)
+        if (least := room(problem.random.medians)).min() <= 0:
+            place = point_text(x.reshape(len(x), -1)[:, np.argmin(least)])
+            raise InputError(
+                f"aquifer: at the point {place} the bottom is {abs(least.min()):.6g} above the top. Give both as "
+                "elevations, and cut ground that has no thickness out of the mesh."
+            )
+        return room if room.is_constant else Varying(room.label, 0 * least, others=(partial(_positive, room),))
+
+
+def _positive(room: Varying, inputs: InputValues) -> Floats:
+    if (least := (values := room(inputs)).min(axis=(0, 1))).min() <= 0:
+        cause = "the aquifer's bottom is above its top for these random inputs. Give them a narrower range."
+        raise SampleError(cause, int(np.argmin(least > 0)))
+    return values
+
+
+def check_aquifer(table: object, mesh: Mesh) -> Aquifer | None:
+    """The aquifer that a user's table describes, if one is given."""
+    if table is None:
+        return None
+    with located("aquifer"):
+        keys = checked_table(table, ("top", "bottom", "water_table"), ["bottom"], {"base": "bottom"})
+        has_water_table = flag("water_table", keys.get("water_table", False))
+        if mesh.has_elevation:
+            raise InputError(
+                f"{'a water table' if has_water_table else 'a thickness'} is for plan views, and this mesh is "
+                f"{'3D' if mesh.dim == 3 else 'a vertical section'}. Leave [aquifer] out. Drains on the top boundary "
+                "keep the head from rising above the ground."
+            )
+        if keys.get("top") is None and not has_water_table:
+            raise InputError("a confined aquifer needs its top. Give top, or water_table = true.")
+    data = {
+        key: tied_to(mesh, f"aquifer.{key}", check_data(f"aquifer.{key}", value, by_name=True))
+        for key, value in keys.items()
+        if key == "bottom" or (key == "top" and value is not None)
+    }
+    return Aquifer(data["bottom"], data.get("top"), has_water_table)
+
+
+def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
+    """A water table's, before anything is solved: that at the given heads, or else that which the inflow needs."""
+    mesh, medians, cells = problem.mesh, problem.random.medians, np.arange(problem.mesh.cell_count)
+    centres = mesh.centres[:, :, None]
+    above = np.concatenate([_above_bottom(problem, aquifer, each) for each in problem.with_heads])
+    inflow = np.abs(evaluate_by_region("source", problem.source, mesh, cells, centres, medians)[:, 0])
+    inflow = inflow @ mesh.cell_measures + sum(
+        np.abs(problem.at_middles(each, "head", each.data)) @ mesh.facet_measures[each.facets]
+        for each in problem.of_kind("neumann")
+    )
+    ground = CoefficientTable(problem.coefficient, (), problem.random, mesh, cells, centres, "conductivity")
+    size = float(np.ptp(mesh.bounds, axis=0).max())
+    mound = _MOUND * np.sqrt(inflow * size ** (2 - mesh.dim) / np.exp(np.log(ground.typical()).mean()))
+    typical = max(mound, above[above > 0].mean() if (above > 0).any() else 0.0) or _SMOOTHED * size
+    if aquifer.top is not None:
+        typical = min(
+            typical, np.average(aquifer.room(problem, cells, centres)(medians).ravel(), 0, mesh.cell_measures)
+        )
+    return float(2 ** np.round(np.log2(typical)))  # so that it is the same on most meshes, and scales exactly
+
+
+def require_wet_fixed_heads(problem: Problem, aquifer: Aquifer) -> None:
+    """Refuse a fixed head below the bottom of an aquifer with a water table."""
+    for condition in problem.of_kind("dirichlet"):
+        if (above := _above_bottom(problem, aquifer, condition)).min() < -aquifer.smoothed:
+            place = point_text(problem.middles(condition)[:, np.argmin(above)])
+            raise InputError(
+                f"{condition.label}: at the point {place} the head is {-above.min():.6g} below the aquifer's bottom. "
+                "Give both on one datum. Where water seeps out freely, use a drain at the level of the bottom."
+            )
+
+
+def _above_bottom(problem: Problem, aquifer: Aquifer, condition: Condition) -> Floats:
+    """The condition's head over the bottom, in the middle of each of its members. At a step, over the lower side."""
+    x, cells = problem.middles(condition)[:, :, None], problem.cells_beside(condition)
+    bottoms = [aquifer.surface(problem, "bottom", side, x)(problem.random.medians)[:, 0, 0] for side in cells]
+    return problem.at_middles(condition, "head", condition.data) - np.min(bottoms, axis=0)

@@ -1,0 +1,197 @@
+"""The nonlinear equations of a batch, on the unknowns x (dofs, B) of a trace system.
+
+Their residual is the imbalance of the problem that is frozen at x itself. It falls by `A δ` for a step δ if the laws stay
+frozen: A is the matrix of Picard's iteration, which is symmetric. As the thickness and the yields follow, it also rises
+by `N δ`. So the Jacobian is `A − N`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
+from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
+from rtqmc.solvers.linear import LinearSolver
+from rtqmc.solvers.system import Assembler, Matrices
+from rtqmc.solvers.trace_system import TraceStrategy
+
+_ROUGH = 1e-5  # the accuracy of a correction
+_PIVOTING: dict[str, Any] = SYMMETRIC | {"diag_pivot_thresh": 0.01}
+
+Correction = Callable[[Floats], Floats]
+"""From imbalances to the step that would remove them, both of shape (free dofs, B)."""
+
+
+class Iterate(NamedTuple):
+    """The equations at `x`, with a `smoothing` as for `Laws.at`."""
+
+    x: Floats
+    smoothing: float
+    frozen: Frozen
+    imbalance: Floats
+
+
+class Equations:
+    """Those of the `laws`. A cell's own matrices are made once, since a thickness only scales them."""
+
+    def __init__(self, strategy: TraceStrategy, basins: ClosedBasins, laws: Laws) -> None:
+        self.strategy, self.system, self.basins, self.laws = strategy, strategy.system, basins, laws
+        self.discretization, self.samples = laws.discretization, len(laws.coefficients.y)
+        self._inverse = self.system.local.at(laws.coefficients.in_cells)
+        self._given, self._of_wells = self._imbalance_of(laws.loads), dict[int, tuple[Ints, Floats]]()
+
+    def of_samples(self, chosen: Bools) -> "Equations":
+        """Those of some of the samples."""
+        if chosen.all():
+            return self
+        coefficients, loads = self.laws.coefficients.of_samples(chosen), self.laws.loads.of_samples(chosen)
+        return Equations(self.strategy, self.basins, Laws(self.discretization, coefficients, loads))
+
+    def with_fixed(self, free: Floats) -> Floats:
+        """All unknowns, from the free ones (free dofs, B or 1)."""
+        x = np.empty((self.system.all_exchanges.shape[1], self.samples))
+        x[: self.discretization.trace.count] = self.laws.loads.dirichlet
+        x[self.system.free] = free
+        return x
+
+    def at(self, x: Floats, smoothing: float = 1.0) -> Iterate:
+        """The laws and the imbalance at x."""
+        laws, drops = self.laws, self._drops(x)
+        bounded = np.clip(drops, laws.lower, laws.upper)
+        frozen = laws.at(x[: self.discretization.trace.count], np.sign(drops - bounded), smoothing)
+        flows = self._with_screens(laws.coefficients.conductances * bounded)
+        imbalance = self.system.imbalance_at(self._inverse, x, self._ratios(frozen), flows, self._given)
+        shortfalls = laws.loads.pumping - frozen.pumping
+        for well in np.flatnonzero(shortfalls.any(axis=1)):
+            rows, of_unit = self._of_well(int(well))
+            imbalance[rows] += of_unit * shortfalls[well]
+        return Iterate(x, smoothing, frozen, imbalance)
+
+    def anchored_at(self, x: Floats, smoothing: float = 1.0) -> Iterate:
+        """The same, after moving any closed basin whose level nothing sets at x. Its matrices would be singular."""
+        found = self.at(x, smoothing)
+        if not (is_loose := self.basins.are_loose(self.laws, found.frozen.sides)).any():
+            return found
+        rises = np.where(is_loose, self.basins.rises(self.laws, self._drops(x)), 0.0)
+        by_unknown = np.zeros_like(x)
+        by_unknown[self.system.all_dofs] = np.pad(rises, ((0, 1), (0, 0)))[self.basins.of_cells, None]
+        return self.at(x + by_unknown, smoothing)
+
+    def linear_solution(self, linear: LinearSolver) -> Floats:
+        """The unknowns for the typical thickness, and with no bound on any flow."""
+        x, conductances = self.with_fixed(np.zeros((1, 1))), self.laws.coefficients.conductances
+        flows = self._with_screens(conductances * self._drops(x))
+        unbounded = Frozen(None, self.laws.loads.pumping, np.zeros_like(flows))
+        imbalance = self.system.imbalance_at(self._inverse, x, None, flows, self._given)
+        x[self.system.free] = self.picard(linear, unbounded)(imbalance)
+        return x
+
+    def picard(self, linear: LinearSolver, frozen: Frozen) -> Correction:
+        """Solves with A, for all samples at once."""
+        solve = linear.factor(self._matrices(frozen))
+        return self._around_screens(lambda imbalance: solve(imbalance, _ROUGH))
+
+    def newton(self, assemble: Assembler, at: Iterate) -> Correction:
+        """Solves with the Jacobian, by SuperLU."""
+        return self._around_screens(partial(_solved, self._jacobian(assemble, at, self._coupling(at))))
+
+    def transposed_feedback(self, assemble: Assembler, at: Iterate) -> Callable[[Floats], Floats]:
+        """For an adjoint under a water table. A change of the trace changes the laws, and so the trace again.
+
+        The function takes weights (trace dofs, B) on the trace, and adds what all those rounds make of them.
+        """
+        coupling, count = self._coupling(at), self.discretization.trace.count
+        factors = self._jacobian(assemble, at, coupling, is_transposed=True)
+
+        def with_feedback(weights: Floats) -> Floats:
+            on_free = np.pad(weights, ((0, len(at.x) - count), (0, 0)))[self.system.free]
+            return weights + (coupling.T @ factors.solve(on_free.ravel())).reshape(at.x.shape)[:count]
+
+        return with_feedback
+
+    def _jacobian(self, assemble: Assembler, at: Iterate, coupling: Sparse, is_transposed: bool = False) -> SparseLU:
+        """The samples' matrices are the blocks of one, whose unknowns are numbered as `x.ravel()` is."""
+        matrix = self.system.network.matrix(assemble(self._matrices(at.frozen)))
+        matrix = matrix - coupling[:, self._numbers(self.system.free).ravel()]
+        return SparseLU(matrix.T if is_transposed else matrix, **_PIVOTING)
+
+    def _coupling(self, at: Iterate) -> Sparse:
+        """N, with a column for each of all the unknowns."""
+        system, saturation, shape = self.system, self.laws.saturation, (at.imbalance.size, at.x.size)
+        if saturation is None:
+            return sparse.csc_array(shape)
+        m, table = at.x[: self.discretization.trace.count], saturation.table
+        slopes = saturation.thickness_slopes(m, at.smoothing * table.smoothed) / table.typical
+        entries = system.weighted_moments(self._inverse, at.x)[:, :, None] * slopes[:, None]
+        coupling = sparse_map(
+            self._numbers(system.dofs)[:, :, None], self._numbers(table.dofs)[:, None], entries, shape
+        )
+        is_limited = at.frozen.pumping < self.laws.loads.pumping
+        for well in np.flatnonzero(is_limited.any(axis=1)):
+            (rows, of_unit), level = self._of_well(int(well)), table.levels[[well]]
+            entries = of_unit[:, None] * level.data[:, None] * (saturation.yields(m)[1] * is_limited)[well]
+            coupling -= sparse_map(self._numbers(rows)[:, None], self._numbers(level.indices), entries, shape)
+        return coupling.tocsc()
+
+    def _numbers(self, unknowns: Ints) -> Ints:
+        """Their numbers in each sample's block. Those of fixed values stay negative."""
+        return unknowns[..., None].astype(np.int64) * self.samples + np.arange(self.samples)
+
+    def _matrices(self, frozen: Frozen) -> Matrices:
+        inverse = self._inverse if (ratios := self._ratios(frozen)) is None else self._inverse.scaled(ratios)
+        return Matrices(inverse, self.laws.conductances(frozen.sides), self.samples)
+
+    def _ratios(self, frozen: Frozen) -> Floats | None:
+        table = self.discretization.water_table
+        return None if table is None or frozen.thickness is None else frozen.thickness / table.typical
+
+    def _drops(self, x: Floats) -> Floats:
+        return self.system.all_exchanges @ x - self.laws.loads.exchange_heads
+
+    def _imbalance_of(self, loads: Loads) -> Floats:
+        """What the sources and the given fluxes bring to each equation. No thickness changes that."""
+        return self.system.supply(self._inverse, *self.strategy.right_side(self.laws.coefficients, loads), self.samples)
+
+    def _of_well(self, well: int) -> tuple[Ints, Floats]:
+        """The same for a unit that a well injects: the equations that it reaches, and what it brings to them."""
+        if well not in self._of_wells:
+            loads = self.discretization.loads.zero()
+            unit = -1.0 * (np.arange(len(loads.pumping)) == well)[:, None]
+            imbalance = self._imbalance_of(self.discretization.load_table.with_pumping(loads, unit))
+            self._of_wells[well] = (rows := np.flatnonzero(imbalance.any(axis=1))), imbalance[rows]
+        return self._of_wells[well]
+
+    def _with_screens(self, flows: Floats) -> Floats:
+        """The exchanges' flows, once each screen has the head at which it takes its pumping."""
+        screens, rows = self.discretization.screens, self.discretization.exchanges.of_screens
+        if screens.count:
+            conductances = self.laws.coefficients.conductances[rows]
+            responses = -conductances.T[:, :, None] * screens.unknowns
+            flows[rows] -= conductances * screens.heads(flows[rows], responses, conductances, self.laws.loads.pumping)
+        return flows
+
+    def _around_screens(self, solve: Correction) -> Correction:
+        """A solver that holds the screens' heads, made into one that holds their pumping, as `Factor` does."""
+        screens, rows = self.discretization.screens, self.discretization.exchanges.of_screens
+        if not screens.count:
+            return solve
+        means, conductances = self.system.exchanges[rows], self.laws.coefficients.conductances[rows]
+        units = [heads[:, None] for heads in screens.unknowns.T]
+        responses = np.array([conductances * (means @ solve(means.T @ (conductances * h)) - h) for h in units]).T
+
+        def corrected(imbalance: Floats) -> Floats:
+            step, unchanged = solve(imbalance), np.zeros_like(self.laws.loads.pumping)
+            heads = screens.heads(conductances * (means @ step), responses, conductances, unchanged)
+            return step + solve(means.T @ (conductances * heads))
+
+        return corrected
+
+
+def _solved(factors: SparseLU, imbalance: Floats) -> Floats:
+    return factors.solve(imbalance.ravel()).reshape(imbalance.shape)
