@@ -35,24 +35,32 @@ class Laws:
     """Those of a batch. Its `coefficients` have the typical thickness, and its `loads` all that the wells ask for.
 
     An exchange's `drop` is ℓ less its head. It counts as no less than `lower` and no more than `upper`.
+
+    A `smoothing` above 1 makes the problem easier by that factor: the passage from wet to dry is wider, bounded flows
+    take a larger drop to reach their bounds, and wells start to run dry at a higher level.
     """
 
-    def __init__(self, discretization: Discretization, coefficients: Coefficients, loads: Loads) -> None:
+    def __init__(
+        self, discretization: Discretization, coefficients: Coefficients, loads: Loads, smoothing: float = 1.0
+    ) -> None:
         self.discretization, self.coefficients, self.loads = discretization, coefficients, loads
         inputs, self.saturation = discretization.problem.random.at(coefficients.y), None
         self.lower, self.upper = discretization.exchanges.bounds(inputs)
+        if smoothing != 1:
+            softer = coefficients.conductances / np.where(np.isfinite(self.lower), smoothing, 1.0)
+            self.coefficients = replace(coefficients, conductances=softer)
+            self.lower, self.upper = smoothing * self.lower, smoothing * self.upper
         if (table := discretization.water_table) is not None:
             cells = np.unique(table.shares.indices)
             logarithms = discretization.cells.averaging[cells] @ np.log(coefficients.in_cells[cells])
             at_wells = np.exp(discretization.coefficient.power * (table.shares[:, cells] @ logarithms[:, 0]))
-            self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical)
+            self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical, smoothing)
 
-    def at(self, m: Floats, sides: Floats, smoothing: float = 1.0) -> Frozen:
-        """For the trace m (dofs, B). `smoothing` widens the passage from wet to dry by that factor."""
+    def at(self, m: Floats, sides: Floats) -> Frozen:
+        """For the trace m (dofs, B)."""
         if (saturation := self.saturation) is None:
             return Frozen(None, self.loads.pumping, sides)
-        thickness = saturation.thickness(m, smoothing * saturation.table.smoothed)
-        return Frozen(thickness, np.minimum(self.loads.pumping, saturation.yields(m)[0]), sides)
+        return Frozen(saturation.thickness(m), np.minimum(self.loads.pumping, saturation.yields(m)[0]), sides)
 
     def conductances(self, sides: Floats) -> Floats:
         """Those of the frozen exchanges."""
@@ -82,7 +90,7 @@ class Laws:
         """Weights on the logarithm of a water table's thickness and on the pumping, as weights on the trace m."""
         assert self.saturation is not None and frozen.thickness is not None
         table, on_levels = self.saturation.table, on_pumping * (frozen.pumping < self.loads.pumping)
-        by_cell = self.saturation.thickness_slopes(m, table.smoothed) * (on_logarithms / frozen.thickness)[:, None]
+        by_cell = self.saturation.thickness_slopes(m) * (on_logarithms / frozen.thickness)[:, None]
         on_trace = summation(table.dofs, len(m)) @ by_cell.reshape(-1, m.shape[1])
         return on_trace + table.levels.T @ (on_levels * self.saturation.yields(m)[1])
 
@@ -125,13 +133,15 @@ class ClosedBasins:
         if (is_wrong := (given <= least) | (given >= most)).any():
             sample, basin = np.argwhere(is_wrong.T)[0]
             gain, bounds = given[basin, sample], (least[basin, sample], most[basin, sample])
-            cause = (
-                f"gains {gain:.6g}, and evaporation can take at most {bounds[1]:.6g}. Add a drain, a river"
-                if gain >= bounds[1]
-                else f"loses {abs(gain):.6g} more to wells and given outflows than it gains, and rivers and leakage can "
-                f"bring at most {abs(bounds[0]):.6g}. So it has no steady state. Pump less, or add recharge"
-            )
-            raise SampleError(f"{self._name(basin)} has no fixed head. It {cause} or a fixed head.", int(sample))
+            if gain >= bounds[1]:
+                cause = f"It gains {gain:.6g}, and evaporation can take at most {bounds[1]:.6g}. Add a drain, a river"
+            else:
+                cause = (
+                    f"Its wells and given outflows take {abs(gain):.6g} more than its sources bring, and rivers and "
+                    f"leakage can bring at most {abs(bounds[0]):.6g}. Pump less, or add recharge"
+                )
+            name = self._name(basin)
+            raise SampleError(f"{name} is a closed basin with no steady state. {cause} or a fixed head.", int(sample))
 
     def are_loose(self, laws: Laws, sides: Floats) -> Bools:
         """Whether all of a basin's exchanges are held at their bounds, so that none sets its level: (basins, B)."""

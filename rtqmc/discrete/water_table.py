@@ -1,9 +1,9 @@
 """The saturated thickness of each cell, and what the wells can yield, as functions of the trace.
 
-A cell has one thickness: the mean over its trace values of their height above its bottom, each held between nearly 0 and
-the top. Where all is wet, that is accurate to second order. At the edge of dry ground only the wet values count, so
-the thickness is taken from upstream, and water can always run on. A height d below ε counts as `ε² / (2 ε − d)`, which
-is smooth and never 0.
+A cell has one thickness: the mean over its trace values of their height above its bottom, each held between nearly 0
+and the top. Where all is wet, that is accurate to second order. At the edge of dry ground only the wet values count,
+so the thickness is taken from upstream, and water can always run on. A height d below ε counts as `ε² / (2 ε − d)`,
+which is smooth and never 0.
 
 A well yields no more than Dupuit's flow from the level around it down to the aquifer's bottom.
 """
@@ -61,15 +61,17 @@ class WaterTable:
 class Saturation:
     """A `WaterTable` in the samples of a batch. Heads m (trace dofs, B) are relative to the `datum` of its loads.
 
-    `conductivities` (wells, B) are those at the wells. Each `smoothed` below is ε.
+    `conductivities` (wells, B) are those at the wells. `smoothing` is as for `Laws`.
     """
 
-    def __init__(self, table: WaterTable, inputs: InputValues, datum: Floats, conductivities: Floats) -> None:
+    def __init__(
+        self, table: WaterTable, inputs: InputValues, datum: Floats, conductivities: Floats, smoothing: float
+    ) -> None:
         self.table, self.bottom = table, table.bottom(inputs) - datum
         self.room = None if table.room is None else table.room(inputs)
         self._well_bottoms = table.shares @ self.bottom[:, 0]
         self._well_rooms = np.inf if self.room is None else table.shares @ self.room[:, 0]
-        self._indices = conductivities / table.resistances
+        self._indices, self._smoothed = conductivities / table.resistances / smoothing, table.smoothed * smoothing
 
     def heights(self, m: Floats) -> Floats:
         """Those of each cell's trace values above its bottom, shape (cells, n, B)."""
@@ -77,9 +79,9 @@ class Saturation:
         heights -= self.bottom
         return heights
 
-    def thickness(self, m: Floats, smoothed: float) -> Floats:
+    def thickness(self, m: Floats) -> Floats:
         """Shape (cells, B)."""
-        heights = self.heights(m)
+        heights, smoothed = self.heights(m), self._smoothed
         if self.room is not None:
             np.minimum(heights, self.room, out=heights)
         if heights.min() < smoothed:
@@ -87,9 +89,9 @@ class Saturation:
             heights[is_dry] = smoothed**2 / (2 * smoothed - heights[is_dry])
         return np.full(heights.shape[1], 1 / heights.shape[1]) @ heights
 
-    def thickness_slopes(self, m: Floats, smoothed: float) -> Floats:
+    def thickness_slopes(self, m: Floats) -> Floats:
         """Its derivatives by each cell's trace values, shape (cells, n, B)."""
-        heights = self.heights(m)
+        heights, smoothed = self.heights(m), self._smoothed
         slopes = (smoothed / (2 * smoothed - np.minimum(heights, smoothed))) ** 2 / heights.shape[1]
         return slopes if self.room is None else slopes * (heights < self.room)
 

@@ -34,9 +34,9 @@ class Outflow(LinearOutput):
     """∫ q̂·n over a named boundary or a list of them, with n outward.
 
     On a line with a Dirichlet or Robin condition, or in a region with leakage, drains or evaporation, it is the
-    water that leaves. The flow    across a line needs its positive side stated: by a `direction` vector that crosses it, or as the flow `leaving` a
-    named region, which also serves for closed curves. `recover` makes the outflows of a scheme that is not
-    conservative balance, by taking them from the residual.
+    water that leaves. The flow across a line needs its positive side stated: by a `direction` vector that crosses it,
+    or as the flow `leaving` a named region, which also serves for closed curves. `recover` makes the outflows of a
+    scheme that is not conservative balance, by taking them from the residual.
 
     Args:
         boundary: The name of a boundary, line or leaky region, or a list of them. "leakage", "drains" and "evaporation"

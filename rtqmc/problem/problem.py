@@ -35,7 +35,7 @@ _ALWAYS_DESCRIBED = ("source", "dirichlet", "neumann")  # even when they are emp
 MOST_OBSERVED = 2_000
 DEFAULT_HEAD = (
     "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
-    "you mean that. Once dirichlet, robin, leakage, drains or evaporation name a place, no water crosses the sides that are left out."
+    "you mean that. Once any condition with a head names a place, no water crosses the sides that are left out."
 )
 
 
@@ -88,7 +88,7 @@ class Problem:
         robin: `{"conductance": c, "head": h}` by boundary or line. Water leaves at c (u − h) per unit of its measure.
             With a `"bottom"`, u counts as no lower than that, so a river loses no more once the head is below its bed.
         leakage: The same per unit of the cells' measure: one entry for the whole mesh, or a table by region.
-        drains: `{"conductance": c, "level": h}` by boundary, line or region. They take c (u − h) where that is positive.
+        drains: `{"conductance": c, "level": h}` by boundary, line or region. They take c (u − h), if u is above h.
         evaporation: `{"rate": e, "surface": h, "depth": d}`, for the whole mesh or by name as `drains` are. It takes
             all of e where u ≥ h, none where u ≤ h − d, and a share in between.
         aquifer: `{"top": data, "bottom": data}` for a plan view, whose coefficient is then a conductivity. With

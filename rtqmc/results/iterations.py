@@ -14,7 +14,7 @@ class Iterations(NamedTuple):
 
 
 class DryWell(NamedTuple):
-    """A well that runs dry in this `share` of the samples. Over all of them it pumps `shortfall` less than was asked."""
+    """A well that runs dry in this `share` of the samples. Over them all it pumps `shortfall` less than was asked."""
 
     name: str
     share: float

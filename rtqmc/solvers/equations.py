@@ -1,11 +1,12 @@
 """The nonlinear equations of a batch, on the unknowns x (dofs, B) of a trace system.
 
-Their residual is the imbalance of the problem that is frozen at x itself. It falls by `A δ` for a step δ if the laws stay
-frozen: A is the matrix of Picard's iteration, which is symmetric. As the thickness and the yields follow, it also rises
-by `N δ`. So the Jacobian is `A − N`.
+Their residual is the imbalance of the problem that is frozen at x itself. It falls by `A δ` for a step δ if the laws
+stay frozen: A is the matrix of Picard's iteration, which is symmetric. As the thickness and the yields follow, it also
+rises by `N δ`. So the Jacobian is `A − N`.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from scipy import sparse
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
 from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.dense import largest
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
 from rtqmc.solvers.linear import LinearSolver
@@ -22,6 +24,7 @@ from rtqmc.solvers.system import Assembler, Matrices
 from rtqmc.solvers.trace_system import TraceStrategy
 
 _ROUGH = 1e-5  # the accuracy of a correction
+_OF_GIVEN_HEADS = 1e-3  # which may be far from any head in the ground
 _PIVOTING: dict[str, Any] = SYMMETRIC | {"diag_pivot_thresh": 0.01}
 
 Correction = Callable[[Floats], Floats]
@@ -29,10 +32,9 @@ Correction = Callable[[Floats], Floats]
 
 
 class Iterate(NamedTuple):
-    """The equations at `x`, with a `smoothing` as for `Laws.at`."""
+    """The equations at `x`."""
 
     x: Floats
-    smoothing: float
     frozen: Frozen
     imbalance: Floats
 
@@ -53,6 +55,17 @@ class Equations:
         coefficients, loads = self.laws.coefficients.of_samples(chosen), self.laws.loads.of_samples(chosen)
         return Equations(self.strategy, self.basins, Laws(self.discretization, coefficients, loads))
 
+    def smoothed(self, smoothing: float) -> "Equations":
+        """The same with a `smoothing`, as for `Laws`."""
+        easier = copy(self)
+        easier.laws = Laws(self.discretization, self.laws.coefficients, self.laws.loads, smoothing)
+        return easier
+
+    def scale(self, x: Floats) -> Floats:
+        """What errors in x are judged against, shape (B,). It is not 0 even if nothing flows."""
+        table, heads = self.discretization.water_table, np.abs(self.laws.loads.exchange_heads)
+        return largest(x) + _OF_GIVEN_HEADS * heads.max(axis=0, initial=0.0) + (0.0 if table is None else table.typical)
+
     def with_fixed(self, free: Floats) -> Floats:
         """All unknowns, from the free ones (free dofs, B or 1)."""
         x = np.empty((self.system.all_exchanges.shape[1], self.samples))
@@ -60,28 +73,28 @@ class Equations:
         x[self.system.free] = free
         return x
 
-    def at(self, x: Floats, smoothing: float = 1.0) -> Iterate:
+    def at(self, x: Floats) -> Iterate:
         """The laws and the imbalance at x."""
         laws, drops = self.laws, self._drops(x)
         bounded = np.clip(drops, laws.lower, laws.upper)
-        frozen = laws.at(x[: self.discretization.trace.count], np.sign(drops - bounded), smoothing)
+        frozen = laws.at(x[: self.discretization.trace.count], np.sign(drops - bounded))
         flows = self._with_screens(laws.coefficients.conductances * bounded)
         imbalance = self.system.imbalance_at(self._inverse, x, self._ratios(frozen), flows, self._given)
         shortfalls = laws.loads.pumping - frozen.pumping
         for well in np.flatnonzero(shortfalls.any(axis=1)):
             rows, of_unit = self._of_well(int(well))
             imbalance[rows] += of_unit * shortfalls[well]
-        return Iterate(x, smoothing, frozen, imbalance)
+        return Iterate(x, frozen, imbalance)
 
-    def anchored_at(self, x: Floats, smoothing: float = 1.0) -> Iterate:
+    def anchored_at(self, x: Floats) -> Iterate:
         """The same, after moving any closed basin whose level nothing sets at x. Its matrices would be singular."""
-        found = self.at(x, smoothing)
+        found = self.at(x)
         if not (is_loose := self.basins.are_loose(self.laws, found.frozen.sides)).any():
             return found
         rises = np.where(is_loose, self.basins.rises(self.laws, self._drops(x)), 0.0)
         by_unknown = np.zeros_like(x)
         by_unknown[self.system.all_dofs] = np.pad(rises, ((0, 1), (0, 0)))[self.basins.of_cells, None]
-        return self.at(x + by_unknown, smoothing)
+        return self.at(x + by_unknown)
 
     def linear_solution(self, linear: LinearSolver) -> Floats:
         """The unknowns for the typical thickness, and with no bound on any flow."""
@@ -97,7 +110,7 @@ class Equations:
         solve = linear.factor(self._matrices(frozen))
         return self._around_screens(lambda imbalance: solve(imbalance, _ROUGH))
 
-    def newton(self, assemble: Assembler, at: Iterate) -> Correction:
+    def newton(self, at: Iterate, assemble: Assembler) -> Correction:
         """Solves with the Jacobian, by SuperLU."""
         return self._around_screens(partial(_solved, self._jacobian(assemble, at, self._coupling(at))))
 
@@ -127,7 +140,7 @@ class Equations:
         if saturation is None:
             return sparse.csc_array(shape)
         m, table = at.x[: self.discretization.trace.count], saturation.table
-        slopes = saturation.thickness_slopes(m, at.smoothing * table.smoothed) / table.typical
+        slopes = saturation.thickness_slopes(m) / table.typical
         entries = system.weighted_moments(self._inverse, at.x)[:, :, None] * slopes[:, None]
         coupling = sparse_map(
             self._numbers(system.dofs)[:, :, None], self._numbers(table.dofs)[:, None], entries, shape

@@ -3,25 +3,29 @@
 No decision for a sample depends on the others in its batch.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.errors import SampleError
 from rtqmc.linalg.dense import dots, largest
-from rtqmc.solvers.equations import Equations
+from rtqmc.solvers.equations import Correction, Equations, Iterate
 from rtqmc.solvers.linear import LinearSolver
-from rtqmc.solvers.system import Assembler
 
 _DEPTH = 3  # of Anderson's mixing
 _CONTRACTION = 0.6  # a correction over the last one, beyond which a new factor is needed
-_ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, over the range of the heads
+_ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, over the equations' scale
 
 MOST_NEWTON_STEPS = 600
-_MOST_AT_ONE_SMOOTHING, _LEAST_DAMPING = 30, 0.01
+_MOST_AT_ONE_SMOOTHING, _LEAST_DAMPING, _MOST_FORCED = 30, 0.005, 2
 _WIDENING, _MOST_NARROWING, _LEAST_NARROWING = 30.0, 10.0, 1.05  # of the smoothing
 _ON_THE_WAY = 1e-4  # the tolerance while the smoothing is still too wide
+
+Linearize = Callable[[Equations, Iterate], Correction]
+"""Factors the Jacobian."""
 
 
 class Outcome(NamedTuple):
@@ -44,7 +48,7 @@ def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: f
         sizes.append(largest(correction))
         steps += is_active
         is_shrinking = sizes[-1] < _CONTRACTION * sizes[-2]
-        is_converged |= is_active & (sizes[-1] <= np.where(is_shrinking, tolerance, _ROUNDING) * largest(x))
+        is_converged |= is_active & (sizes[-1] <= np.where(is_shrinking, tolerance, _ROUNDING) * equations.scale(x))
         is_moving = is_active & is_shrinking
         x[free] += mixing.step(np.where(is_moving, correction, 0.0), is_moving)
         if not (is_active := is_moving & ~is_converged).any():
@@ -73,16 +77,18 @@ class _Mixing:
         return step
 
 
-def continuation(equations: Equations, assemble: Assembler, x: Floats, tolerance: float) -> tuple[Floats | None, int]:
+def continuation(equations: Equations, linearize: Linearize, x: Floats, tolerance: float) -> tuple[Floats | None, int]:
     """The solution of one sample if it is found, and the steps taken.
 
-    Where Newton's method fails, the passage from wet to dry is widened until it succeeds, and then narrowed in stages.
+    Where Newton's method fails, the laws are smoothed until it succeeds, and then sharpened again in stages.
     """
     smoothing, reached, narrowing, total = 1.0, None, _MOST_NARROWING, 0
     while total < MOST_NEWTON_STEPS - _MOST_AT_ONE_SMOOTHING and narrowing > _LEAST_NARROWING and smoothing < 1e12:
-        found, steps = _newton(equations, assemble, x, smoothing, tolerance if smoothing == 1 else _ON_THE_WAY)
+        found, steps = _newton(
+            equations.smoothed(smoothing), linearize, x, tolerance if smoothing == 1 else _ON_THE_WAY
+        )
         total += steps
-        if smoothing == 1 and (found is not None or equations.laws.saturation is None):
+        if smoothing == 1 and found is not None:
             return found, total
         if found is not None:
             x, reached, narrowing = found, smoothing, min(narrowing**1.5, _MOST_NARROWING)
@@ -92,27 +98,28 @@ def continuation(equations: Equations, assemble: Assembler, x: Floats, tolerance
     return None, total
 
 
-def _newton(
-    equations: Equations, assemble: Assembler, x: Floats, smoothing: float, tolerance: float
-) -> tuple[Floats | None, int]:
+def _newton(equations: Equations, linearize: Linearize, x: Floats, tolerance: float) -> tuple[Floats | None, int]:
     """A step is halved until the next one, with the same Jacobian, would be shorter (Deuflhard's monotonicity test)."""
-    free, damping, steps = equations.system.free, 1.0, 0
-    with suppress(np.linalg.LinAlgError):
+    free, damping, steps, forced = equations.system.free, 1.0, 0, 0
+    with suppress(np.linalg.LinAlgError, SampleError):
         for steps in range(1, _MOST_AT_ONE_SMOOTHING + 1):
-            at = equations.anchored_at(x, smoothing)
-            solve, step = equations.newton(assemble, at), np.zeros_like(x)
+            at = equations.anchored_at(x)
+            solve, step = linearize(equations, at), np.zeros_like(x)
             step[free] = solve(at.imbalance)
-            size, damping = np.abs(step).max() / (np.abs(at.x).max() or 1.0), min(1.0, 4 * damping)
-            while True:
-                x = at.x + damping * step
-                following = solve(equations.at(x, smoothing).imbalance)
+            damping, scale = min(1.0, 4 * max(damping, _LEAST_DAMPING)), equations.scale(at.x)[0]
+            while damping > _LEAST_DAMPING**4:
+                following = solve(equations.at(at.x + damping * step).imbalance)
                 if np.linalg.norm(following) <= (1 - damping / 4) * np.linalg.norm(step):
                     break
-                if size <= max(tolerance, _ROUNDING):
+                if np.abs(step).max() <= max(tolerance, _ROUNDING) * scale:
                     return at.x, steps
-                if (damping := damping / 2) < _LEAST_DAMPING:
-                    return None, steps
-            if damping == 1 and np.abs(following).max() <= tolerance * np.abs(x).max():
+                damping /= 2
+            if damping < _LEAST_DAMPING:  # x may be at a kink, which the next Jacobian must see from just beyond
+                damping, forced = 2 * damping, forced + 1
+            if forced > _MOST_FORCED:
+                break
+            x = at.x + damping * step
+            if damping == 1 and np.abs(following).max() <= tolerance * scale:
                 x[free] += following
                 return x, steps
     return None, steps

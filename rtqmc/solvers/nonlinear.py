@@ -1,8 +1,8 @@
 """Steady flow whose laws depend on the head: one iteration above the operator.
 
-Every sample starts from the solution at y = 0. Rounds of Anderson's method then run on the batch, each with a new factor
-for the samples that are left. Those that make no headway go to Newton's method one by one. A last solve by the operator,
-with the laws frozen, gives a flux that balances to rounding, and checks the heads by a second route.
+Every sample starts from the solution at y = 0. Rounds of Anderson's method then run on the batch, each with a new
+factor for the samples that are left. Those that make no headway go to Newton's method one by one. A last solve by the
+operator, with the laws frozen, gives a flux that balances to rounding, and checks the heads by a second route.
 """
 
 from collections.abc import Callable
@@ -22,12 +22,12 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
 from rtqmc.mesh.frame import point_text
 from rtqmc.solvers.batch import Batch
-from rtqmc.solvers.equations import Equations
+from rtqmc.solvers.equations import Correction, Equations, Iterate
 from rtqmc.solvers.iterations import Outcome, anderson, continuation
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.system import Assembler
 
-_FINEST = 1e-11  # tolerance, over the range of the heads
+_FINEST = 1e-11  # tolerance, over the equations' scale
 _AGREEMENT = 1e-4  # of the last solve with the heads that it was frozen at, over the same
 _MOST_ROUNDS = 30
 _HEADWAY = 0.5  # the first correction of a round, over that of the round before
@@ -59,7 +59,7 @@ class NonlinearFlow:
         factor = self.operator.factor(laws.frozen_coefficients(frozen), for_many_loads)
         batch = factor.solve(laws.frozen_loads(frozen))
         differences = batch.strategy.trace_unknowns(batch.state, batch.loads) - m
-        if not (agrees := largest(differences) <= _AGREEMENT * largest(m)).all():
+        if not (agrees := largest(differences) <= _AGREEMENT * equations.scale(m)).all():
             raise self._failure(np.argmin(agrees))
         batch.iteration = Iteration(self, laws, x, frozen, steps + 1, off, for_many_loads)
         return batch
@@ -84,7 +84,7 @@ class NonlinearFlow:
             is_left[is_left.copy()] = has_headway & ~found.is_converged
         for sample in np.flatnonzero(~is_converged):
             alone = equations.of_samples(np.arange(equations.samples) == sample)
-            solution, more = continuation(alone, self.assemble, start[:, [sample]], tolerance)
+            solution, more = continuation(alone, self._linearize, start[:, [sample]], tolerance)
             if solution is None:
                 raise self._failure(sample)
             x[:, sample], steps[sample] = solution[:, 0], steps[sample] + more
@@ -95,6 +95,12 @@ class NonlinearFlow:
             with suppress(SampleError):
                 return anderson(equations, linear, np.ascontiguousarray(x), tolerance)
         return None
+
+    def _linearize(self, equations: Equations, at: Iterate) -> Correction:
+        """Without a water table the Jacobian is Picard's matrix, whose own solver is much the faster in 3D."""
+        if equations.laws.saturation is None and self.discretization.mesh.dim == 3:
+            return equations.picard([*self.operator.trace_solvers(1)][-1], at.frozen)
+        return equations.newton(at, self.assemble)
 
     def _require_sense(self, laws: Laws, m: Floats, frozen: Frozen) -> None:
         """Refuse what solves the equations only because dry ground conducts a little, or has no one solution."""
@@ -114,15 +120,15 @@ class NonlinearFlow:
         if is_drawn.any() and (is_wrong := is_drawn & (laws.saturation.heights(m).mean(axis=1) < 0)).any():
             sample, cell = np.argwhere(is_wrong.T)[0]
             raise SampleError(
-                f"a negative source or a given outflow takes water at {point_text(discretization.mesh.centres[:, cell])}"
-                ", where the ground is dry. Use evaporation, a drain or a well, which take only what is there.",
+                f"the ground is dry at {point_text(discretization.mesh.centres[:, cell])}, where a negative source or "
+                "a given outflow takes water. Use evaporation, a drain or a well, which take only what is there.",
                 int(sample),
             )
 
     def _failure(self, sample: Any) -> SampleError:
         return SampleError(
             "the heads do not converge. Check that no given outflow takes more than can reach it. Else refine the mesh "
-            "where the ground falls dry, or where evaporation sets in.",
+            "where the ground falls dry, or lower the conductance of drains.",
             int(sample),
         )
 
