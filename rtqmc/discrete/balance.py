@@ -57,8 +57,7 @@ class Balance:
         self._sinks_from_exchanges = summation(self.place_among_lines(exchanges.facets), len(self.lines))
         self._halves = sparse_map(fem.f2t[:, self.lines], np.arange(len(self.lines)), 0.5, (count, len(self.lines)))
 
-        leaky_cells = np.where(exchanges.facets < 0, exchanges.cells, -1)
-        leaky_cells[exchanges.of_screens] = -1
+        leaky_cells = np.where(exchanges.is_leakage, exchanges.cells, -1)
         self._in_cells = {LEAKAGE: summation(leaky_cells, count)} if problem.leaks else {}
         if screens.count:
             rows = np.arange(exchanges.count)[exchanges.of_screens]

@@ -58,6 +58,7 @@ class Exchanges:
         self.on_trace = sparse.vstack([group.on_trace for group in groups], format="csr")
         self.on_head = sparse.vstack([group.on_head for group in groups], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
+        self.is_leakage = (self.facets < 0) & (np.arange(self.count) < self.of_screens.start)
         self._anchors_alone = not problem.of_kind("dirichlet")
         self.conductance = self.head = zeros((self.count,))
         start = 0

@@ -118,7 +118,7 @@ class Outflow(LinearOutput):
         fixed, heads = np.intersect1d(facets, problem.facets_of("dirichlet")), discretization.loads.zero().dirichlet
         heads[discretization.trace.points_on(fixed, discretization.facet_quadrature).functions.indices] = 1.0
         is_named = np.where(
-            exchanges.facets < 0, np.isin(exchanges.cells, self.leaky_cells(mesh)), np.isin(exchanges.facets, facets)
+            exchanges.is_leakage, np.isin(exchanges.cells, self.leaky_cells(mesh)), np.isin(exchanges.facets, facets)
         )
         return [fixed_load(discretization, dirichlet=heads, exchange_heads=1.0 * is_named[:, None])]
 

@@ -175,14 +175,11 @@ class SchemePair:
         roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a)[:, None]
         terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
         terms[1] /= of_k[:, None]
-        conductances, flows = (
-            self._shared * primal.factor.coefficients.conductances,
-            self._shared * primal.exchange_flows,
-        )
+        conductances = self._shared * primal.factor.coefficients.conductances
         of_mixed, of_primal = self._by_owner
         totals = of_primal.T @ (of_primal @ conductances)
         drops = of_primal.T @ (of_mixed @ mixed.exchange_flows) / np.where(totals > 0, totals, np.inf)
-        gaps = flows - conductances * drops
+        gaps = self._shared * primal.exchange_flows - conductances * drops
         return [terms[0] - terms[1], *terms, gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf))]
 
     def _products(self, first: list[Floats], second: list[Floats]) -> Floats:
