@@ -22,7 +22,7 @@ _NEAR, _WITHIN_REACH = 8.0, 50.0
 _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
 _MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
-_FLATTEST = 28.0  # a typical cell's aspect ratio
+_FLATTEST = 20.0  # a typical cell's aspect ratio
 
 
 def check_tau(tau: object) -> float | str | None:

@@ -31,6 +31,11 @@ class Interval(NamedTuple):
         """From `low` to `high`."""
         return self.high - self.low
 
+    @property
+    def middle(self) -> float:
+        """Between `low` and `high`."""
+        return (self.low + self.high) / 2
+
     def shares(self, mesh: Mesh) -> tuple[Ints, Floats]:
         """Return the cells that stand for it, some perhaps twice, and their shares. A facet's two cells halve its."""
         if len(self.facets):
@@ -60,6 +65,16 @@ def intervals_at(mesh: Mesh, at: Sequence[float], ends: Sequence[float], walls: 
         Interval(low, high, cells, *_beside(mesh, upright, low, high, cells))
         for (low, high), cells in zip(ranges, around, strict=True)
     ]
+
+
+def are_parted(mesh: Mesh, at: Sequence[float], line: Sequence[Interval], facets: Ints) -> Bools:
+    """Return whether a gap, or one of these facets, lies between each interval of the line and the next."""
+    midpoints, normals = facet_planes(mesh, facets[_is_over(mesh, mesh.fem.facets[:, facets], np.array(at))])
+    tops = np.array([[*at, each.high] for each in line])[:-1, None]
+    is_on = np.abs(np.vecdot(normals, tops - midpoints)) < _SLIVER * (line[-1].high - line[0].low) * np.abs(
+        normals[:, -1]
+    )
+    return np.asarray(is_on.any(axis=1) | [below.high < above.low for below, above in pairwise(line)])
 
 
 def facet_planes(mesh: Mesh, facets: Ints) -> tuple[Floats, Floats]:

@@ -7,20 +7,23 @@ those cells. That is Peaceman's well index, for any mesh.
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import scipy.linalg
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.screens import IntervalMeans
+from rtqmc.discrete.stabilization import base_conductivity
 from rtqmc.fields.anisotropy import Anisotropy, principal_axes
 from rtqmc.fields.coefficient import Lognormal
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.mesh import submesh
-from rtqmc.mesh.verticals import Interval, facet_planes, intervals_at
+from rtqmc.mesh.verticals import Interval, are_parted, facet_planes, intervals_at
+from rtqmc.model.penetration import Layers
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
@@ -36,6 +39,7 @@ class Thiem:
     """The head around a unit source at a point of a plan, or along a vertical line. It is 0 at the well's face.
 
     The ground is uniform, with a scalar conductivity of 1 and the problem's anisotropy at the point `at` of `cell`.
+    `in_plan` is the geometric mean of its level factors, and `radius` that of the well in such isotropic ground.
     """
 
     def __init__(self, problem: Problem, cell: int, at: Floats, radius: float) -> None:
@@ -52,7 +56,8 @@ class Thiem:
         # Scaled so that the ground is isotropic, the well is an ellipse. It acts as a circle of its mean semi-axis.
         factors, axes = np.linalg.eigh(self.tensor[:2, :2])
         self._scaling = (axes / np.sqrt(factors)).T / (radius * np.mean(1 / np.sqrt(factors)))
-        self._strength = 1 / (2 * np.pi * np.sqrt(factors.prod()))
+        self.in_plan, self.radius = np.sqrt(factors.prod()), abs(np.linalg.det(self._scaling)) ** -0.5
+        self._strength = 1 / (2 * np.pi * self.in_plan)
 
     def __call__(self, x: Floats) -> Floats:
         """At the points x (dim, n)."""
@@ -61,7 +66,7 @@ class Thiem:
     def flux(self, x: Floats, cores: Floats) -> Floats:
         """Shape (dim, n). Within `cores` (n,) of the well it falls to 0, so that a quadrature rule can take it."""
         scaled = self._scaled(x)
-        squares = np.maximum(np.sum(scaled**2, axis=0), cores**2 * abs(np.linalg.det(self._scaling)))
+        squares = np.maximum(np.sum(scaled**2, axis=0), (cores / self.radius) ** 2)
         return self._strength * self.tensor[:, :2] @ self._scaling.T @ scaled / squares
 
     def _scaled(self, x: Floats) -> Floats:
@@ -105,25 +110,27 @@ def screen_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
 def _resistances(problem: Problem, scheme: Scheme, name: str, well: Well) -> Floats:
     """The source runs through the mesh's whole height, so that its head is Thiem's. Each anisotropy takes a solve."""
     assert well.at is not None and well.screen is not None and well.radius is not None
-    at, radius = well.at[:-1], well.radius
-    patch = patch_around(problem.mesh, np.concatenate([i.cells for i in intervals_at(problem.mesh, at, well.screen)]))
+    at, in_mesh = well.at[:-1], intervals_at(problem.mesh, well.at[:-1], well.screen)
+    patch = patch_around(problem.mesh, np.concatenate([each.cells for each in in_mesh]))
     line = intervals_at(patch, at, well.screen)
-    lengths, middles = np.array([(each.length, (each.low + each.high) / 2) for each in line]).T
-    screened = np.flatnonzero((middles > well.screen[0]) & (middles < well.screen[1]))
-    thiems = [
-        Thiem(problem, interval.cells[0], np.array([*at, z]), radius)
-        for interval, z in zip(well.intervals, middles[screened], strict=True)
-    ]
-    _, firsts, kinds = np.unique([each.tensor.ravel() for each in thiems], True, True, axis=0)
-    resistances, kept = np.zeros(len(thiems)), 1.0
-    for kind, first in enumerate(firsts):
-        column, own = _Column(patch, scheme, thiems[first], line), screened[is_own := kinds.ravel() == kind]
-        found, share = -column.heads(lengths, column.loads)[own], 1.0
-        if found.min() < 0:
+    lengths, middles = np.array([(each.length, each.middle) for each in line]).T
+    is_open = (middles > well.screen[0]) & (middles < well.screen[1])
+    thiems = [Thiem(problem, each.cells[0], np.array([*at, each.middle]), well.radius) for each in in_mesh]
+    screened, opened = np.flatnonzero(is_open), list(compress(thiems, is_open))
+    _, firsts, kinds = np.unique([each.tensor.ravel() for each in opened], True, True, axis=0)
+    columns = [(_Column(patch, scheme, opened[first], line), kinds.ravel() == k) for k, first in enumerate(firsts)]
+    resistances, kept = np.zeros(len(screened)), 1.0
+    for column, is_own in columns:
+        resistances[is_own] = -column.heads(lengths, column.loads)[screened[is_own]]
+    if not is_open.all():
+        resistances += _for_partial_penetration(problem, in_mesh, thiems, is_open, resistances)
+    for column, is_own in columns:
+        if (found := resistances[is_own]).min() < 0:
+            own = screened[is_own]
             ground = np.array([column.heads(unit, column.loads.zero())[own] for unit in np.eye(len(line))[own]])
             share = _stable_share(ground, found / lengths[own])
-        resistances[is_own], kept = np.where(found < 0, share * found, found), min(kept, share)
-    if scheme.is_conservative and max(map(partial(_tallness, problem.mesh), well.intervals, thiems)) > _TALLEST:
+            resistances[is_own], kept = np.where(found < 0, share * found, found), min(kept, share)
+    if scheme.is_conservative and max(map(partial(_tallness, problem.mesh), well.intervals, opened)) > _TALLEST:
         warn(
             f"the screen of {name!r} runs through tetrahedra that are tall for their width and anisotropy, so its "
             "level and its layers' shares may be far out. Put the well on a vertex of the plan, or use thinner cells."
@@ -134,6 +141,22 @@ def _resistances(problem: Problem, scheme: Scheme, name: str, well: Well) -> Flo
             "may be far out. Keep them at least as wide as the well."
         )
     return resistances
+
+
+def _for_partial_penetration(
+    problem: Problem, line: list[Interval], thiems: list[Thiem], is_open: Bools, resistances: Floats
+) -> Floats:
+    """What to add to Thiem's `resistances`. The ground is the base along the `line`, and barriers count as tight."""
+    mesh, base = problem.mesh, base_conductivity(problem)
+    scalars = np.array([base[each.cells].mean() for each in line]) / np.cbrt(np.linalg.det([t.tensor for t in thiems]))
+    factors, vertical, radii = np.array([(each.in_plan, each.tensor[2, 2], each.radius) for each in thiems]).T
+    is_sealed = are_parted(mesh, thiems[0].at[:2].tolist(), line, problem.facets_of("barriers"))
+    radius, reach = float(radii[is_open].mean()), float(np.ptp(mesh.fem.p[:2], axis=1).max())
+    layers = Layers(line, scalars * factors, scalars * vertical, is_sealed, radius, reach)
+    # A screen's end cuts a cell into two intervals, but the scheme cannot tell those apart.
+    spans = [[np.array_equal(one.cells, other.cells) for other in line] for one in compress(line, is_open)]
+    equivalent = radius * np.exp(2 * np.pi * factors[is_open] * resistances)
+    return layers.corrections(is_open, np.array(spans), equivalent) / factors[is_open]
 
 
 def _tallness(mesh: Mesh, interval: Interval, thiem: Thiem) -> float:

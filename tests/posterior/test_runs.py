@@ -128,6 +128,15 @@ def test_a_value_that_the_prior_cannot_reach_is_refused_with_its_likely_cause(ch
         run(valley(change, flow))
 
 
+@pytest.mark.parametrize(("factor", "words"), [(-1, "The sign of 'fall'"), (100, "changes of head.*centimetres")])
+def test_a_drawdown_out_of_reach_is_not_blamed_on_a_datum(factor, words):
+    field, wells = rtqmc.Lognormal([0.05], quantity="conductivity"), {"W": {"at": [0.5, 0.5], "pumping": 1.0}}
+    prior = rtqmc.discretize(rtqmc.Problem(box_mesh("triangle", 4), field, dirichlet={"inlet": 0}, wells=wells))
+    fall = rtqmc.Drawdown(AT)
+    with pytest.raises(InputError, match=words):
+        run(observed(prior, {"fall": Observation(fall, factor * fall(prior.solve()), 1e-3)}))
+
+
 def test_a_poor_fit_gets_a_warning_that_names_the_worst(recwarn):
     run(valley(lambda heads: heads), 8)
     assert not recwarn.list

@@ -16,7 +16,8 @@ GROUND = {"upper": 10.0, "clay": 0.05, "lower": 25.0}
 TRANSMISSIVITIES = np.array([10, 4, 16]) * list(GROUND.values())
 WELL = {"at": [0, 0], "pumping": 1500.0, "screen": [-30, 0], "radius": 0.15}
 SIDES = ("xmin", "xmax", "ymin", "ymax")
-MODFLOW = json.loads((Path(__file__).parents[1] / "data/modflow/screen.json").read_text())
+DATA = Path(__file__).parents[1] / "data"
+MODFLOW = json.loads((DATA / "modflow/screen.json").read_text())
 level = WellLevel("W")
 
 
@@ -53,7 +54,6 @@ def drawn(solution):
     return np.array([-solution.cell_sources[..., solution.mesh.region(name)].sum(axis=-1) for name in GROUND])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "at", "scheme"),
     [
@@ -62,8 +62,10 @@ def drawn(solution):
         *((square("quadrilateral", 10), at, "rt") for at in ((0, 0), (50, 0), (37, -61))),
         (square("triangle", 10), (37, -61), "rt"),
         (square("triangle", 10), (37, -61), "conforming"),
-        (1.0, (0, 0), "rt"),  # cells that are 50 times too tall for a sink inside them
-        (0.1, (0, 0), "rt"),  # cells that are narrower than the well
+        pytest.param(
+            1.0, (0, 0), "rt", marks=pytest.mark.slow
+        ),  # cells that are 50 times too tall for a sink inside them
+        pytest.param(0.1, (0, 0), "rt", marks=pytest.mark.slow),  # cells that are narrower than the well
     ],
 )
 def test_layers_give_water_by_their_transmissivities_and_the_level_is_thiems(plan, at, scheme):
@@ -72,6 +74,7 @@ def test_layers_give_water_by_their_transmissivities_and_the_level_is_thiems(pla
 
     plan = graded(plan) if isinstance(plan, float) else plan
     solution = rtqmc.discretize(site(layered(plan), well={"at": at}, heads=heads), scheme).solve()
+    print(f"{scheme} at {at}, {solution.mesh.cell_count} cells: {(level(solution) - 100) / thiem(0.15) - 1:.3%}")
     assert level(solution) - 100 == pytest.approx(thiem(0.15), rel=0.01)
     assert drawn(solution) == pytest.approx(1500 * TRANSMISSIVITIES / TRANSMISSIVITIES.sum(), rel=0.01)
     assert drawn(solution).sum() == pytest.approx(1500, rel=1e-10)
@@ -88,27 +91,74 @@ def test_in_anisotropic_ground_the_screen_acts_as_an_ellipse():
     assert level(rtqmc.discretize(problem).solve()) == pytest.approx(exact, rel=0.005)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", ["pumping", "idle"])
-def test_three_layers_agree_with_modflow(case):
-    coarser, reference = MODFLOW[case][-2:]
-    assert coarser["level"] == pytest.approx(reference["level"], rel=0.005)
+@pytest.mark.parametrize(
+    ("plan", "cells", "in_heads"),
+    [
+        (square("quadrilateral", 21), (1, 1, 1), 0.04),  # two of the points are less than a cell from the well
+        pytest.param(4.0, (1, 1, 1), 0.02, marks=pytest.mark.slow),
+        pytest.param(4.0, (5, 1, 4), 0.02, marks=pytest.mark.slow),
+    ],
+)
+def test_three_layers_agree_with_modflow(case, plan, cells, in_heads):
+    def numbers(level, from_the_upper_layer, heads, **_):
+        return np.array([level, from_the_upper_layer, *heads])
+
+    coarser, reference = (numbers(**each) for each in MODFLOW[case][-2:])
+    assert coarser == pytest.approx(reference, rel=0.005)
     well = {"screen": [-26, -2], "pumping": 1500.0 * (case == "pumping")}
-    problem = site(layered(graded(4.0), (10, 2, 8)), well=well, neumann={"top": -5e-4})
-    solution = rtqmc.discretize(problem).solve()
-    assert level(solution) == pytest.approx(reference["level"], rel=0.02)
-    assert drawn(solution)[0] == pytest.approx(reference["from_the_upper_layer"], rel=0.02)
-    assert rtqmc.Point("u", MODFLOW["points"], recover=True)(solution) == pytest.approx(reference["heads"], rel=0.02)
+    mesh = layered(graded(plan) if isinstance(plan, float) else plan, cells)
+    solution = rtqmc.discretize(site(mesh, well=well, neumann={"top": -5e-4})).solve()
+    found = numbers(level(solution), drawn(solution)[0], rtqmc.Point("u", MODFLOW["points"], recover=True)(solution))
+    errors = np.abs(found / reference - 1)
+    print(f"{case}, {mesh.cell_count} cells: {errors[0]:.2%}, {errors[1]:.2%}, {errors[2:].max():.2%}")
+    assert errors[:2].max() < 0.02 and errors[2:].max() < in_heads
 
 
-@pytest.mark.slow
+def tube(length, radius):
+    """The head of an open tube that gives a unit flow to unbounded ground, by collocation with rings of sources."""
+    edges = -length / 2 * np.cos(np.linspace(0, np.pi, 61))
+    chords = 2 * radius * np.sin((np.arange(1000) + 0.5) * np.pi / 2000)
+    offsets = edges - (edges[1:, None] + edges[:-1, None]) / 2
+    heads = np.diff(np.arcsinh(offsets[:, :, None] / chords).mean(axis=2)) / (4 * np.pi)
+    return 1 / (np.linalg.solve(heads, np.ones(60)) @ np.diff(edges))
+
+
+@pytest.mark.parametrize("scheme", ["rt", "conforming"])
+@pytest.mark.parametrize(("width", "height"), [(2, 16), (16, 16), (64, 32)])
+@pytest.mark.parametrize(("cell", "count"), [("hexahedron", 5), pytest.param("tetrahedron", 6, marks=pytest.mark.slow)])
+def test_a_short_screen_in_deep_ground_has_its_level_on_cells_much_larger_than_itself(
+    cell, count, width, height, scheme
+):
+    def heads(x):
+        distances = np.hypot(x[0], x[1]) + 1e-9
+        return (np.arcsinh((2 - 2 * x[2]) / distances) + np.arcsinh((2 + 2 * x[2]) / distances)) / (8 * np.pi)
+
+    corner = np.array([width * count, width * count, height * 9 / 2]) / 2  # the anisotropy doubles all heights
+    mesh = rtqmc.box_mesh([-corner, corner], [count, count, 9], cell)
+    wells = {"W": {"at": [0, 0], "pumping": -1.0, "screen": [-1, 1], "radius": 0.05}}
+    problem = site(mesh, ground(factors=[1, 1, 0.25], base=1.0), dirichlet=heads, wells=wells)
+    error = level(rtqmc.discretize(problem, scheme).solve()) / (2 * tube(4, 0.05)) - 1
+    print(f"{cell}, {width} by {height / 2:g}, {scheme}: {error:.1%}")
+    assert abs(error) < 0.05
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_screen_that_ends_at_a_tight_bed_penetrates_its_aquifer_fully(cell):
+    def heads(x):
+        return thiem(np.hypot(x[0], x[1]), 160)
+
+    mesh = layered(square(cell, 6)).with_lines({"bed": "z == -14"})
+    problem = site(mesh, ground(base=10.0), {"screen": [-30, -14]}, heads, barriers={"bed": 0.0})
+    assert level(rtqmc.discretize(problem).solve()) == pytest.approx(thiem(0.15, 160), rel=1e-3)
+
+
 def test_sand_and_silt_fall_alike_beside_a_screen_through_both():
     """MODFLOW 6 gives 0.46 in both."""
-    mesh = rtqmc.box_mesh([[-105, -105, -20], [105, 105, 0]], [21, 21, 4], "hexahedron")
-    mesh = mesh.with_regions({"sand": "z < -10", "silt": "z > -10"})
-    wells = {"W": {"at": [0, 0], "pumping": 500, "screen": [-20, 0], "radius": 0.15}}
-    solution = rtqmc.discretize(site(mesh, ground(base={"sand": 30, "silt": 0.3}), wells=wells)).solve()
-    assert Drawdown([[20, 0, -2.5], [20, 0, -17.5]])(solution) == pytest.approx([0.46, 0.46], abs=0.01)
+    well = {"at": [0, 0], "pumping": 500, "screen": [-20, 0], "radius": 0.15}
+    study = rtqmc.read_study(DATA / "faults/screen.toml", {"problem.wells": {"W": well}})
+    solution = study.discretize().solve()
+    assert [-each(solution) for each in study.outputs.values()] == pytest.approx([0.46, 0.46], abs=0.01)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -142,7 +192,6 @@ def busy(scheme="rt", **settings):
 Y = np.random.default_rng(0).normal(size=(3, 5))
 
 
-@pytest.mark.slow
 def test_each_sample_shares_the_water_by_its_own_conductivity():
     y = np.array([[-1.0], [1.5]])
     found = rtqmc.discretize(site(coefficient=ground([lambda x: 1.0 * (x[2] > -10)]))).solve(y)
@@ -152,7 +201,6 @@ def test_each_sample_shares_the_water_by_its_own_conductivity():
         assert drawn(alone)[0] / drawn(alone)[2] == pytest.approx(factor / 4, rel=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_all_solvers_agree_and_the_water_balances(solver):
     found, plain = (busy(solver=each).solve(Y) for each in (solver, "superlu"))
@@ -164,7 +212,6 @@ def test_all_solvers_agree_and_the_water_balances(solver):
     assert level(pickle.loads(pickle.dumps(found))) == pytest.approx(level(found))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["rt", "conforming"])
 def test_gradients_are_those_of_finite_differences(scheme):
     model, (y, step, _) = busy(scheme), Y
@@ -175,7 +222,6 @@ def test_gradients_are_those_of_finite_differences(scheme):
         assert model.gradient(output, y) @ step == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_drawdown_leaves_the_screen_in_the_ground():
     at, keys = [100, 50, -5], {"neumann": {"top": -5e-4}}
     pumped, idle = (rtqmc.discretize(site(well={"pumping": rate}, **keys)).solve() for rate in (1500, 0))
@@ -183,7 +229,6 @@ def test_a_drawdown_leaves_the_screen_in_the_ground():
     assert drawn(idle)[0] > 1 and drawn(idle).sum() == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.slow
 def test_a_screen_alone_joins_two_aquifers_that_a_tight_bed_keeps_apart():
     mesh = layered(square("quadrilateral", 10))
     mesh = mesh.with_lines({"bed": "z == -14"}).with_boundaries(
@@ -201,6 +246,35 @@ def test_particles_reach_a_screen_in_the_time_of_radial_flow():
     for z, conductivity in ((-5, 10), (-20, 25)):
         exact = 0.2 * np.pi * (200**2 + 90**2) * TRANSMISSIVITIES.sum() / (1500 * conductivity)
         assert rtqmc.TravelTime([200, 90, z], porosity=0.2, to="W")(solution) == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_water_of_a_screen_is_on_average_as_old_as_the_pore_volume_over_the_pumping():
+    problem = site(layered(square(count=10)), ground(base=10.0), well={"screen": [-30, -14]})
+    age = rtqmc.TravelTime("W", porosity=0.2, backward=True, particles=2000)
+    assert age(rtqmc.discretize(problem).solve()) == pytest.approx(0.2 * 30 * 1000**2 / 1500, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_mesh_error_covers_modflows_answers():
+    problem = site(coefficient=ground([1e-3]), well={"screen": [-26, -2]}, neumann={"top": -5e-4})
+    outputs = {"level": level, "far": rtqmc.Point("u", MODFLOW["points"][2])}
+    result = rtqmc.estimate(rtqmc.discretize(problem), outputs, points=8, shifts=4, seed=0, mesh_check=True)
+    reference = MODFLOW["pumping"][-1]
+    for name, exact in {"level": reference["level"], "far": reference["heads"][2]}.items():
+        low, high = result[name].overall_interval
+        assert low < exact < high and high - low < 2 * abs(exact)
+
+
+@pytest.mark.slow
+def test_the_level_in_a_screen_tells_the_conductivity():
+    """The drawdown is its median times exp(−y / 2), so the posterior is one integral."""
+    keys = {"mesh": layered(square("quadrilateral")), "coefficient": ground([0.5])}
+    fall, y = Drawdown(well="W"), np.linspace(-6, 6, 2001)
+    falls = fall(rtqmc.discretize(site(**keys)).solve()) * np.exp(-y / 2)
+    model = rtqmc.discretize(site(**keys, observations={"fall": rtqmc.Observation(fall, 5.0, 1.0)}))
+    found = rtqmc.estimate(model, {"fall": fall}, points=64, shifts=8, seed=0)["fall"]
+    assert found.mean == pytest.approx(np.average(falls, weights=np.exp(-(y**2 + (falls - 5) ** 2) / 2)), rel=0.01)
 
 
 def test_a_screen_is_clipped_to_the_mesh_with_a_warning_and_survives_refinement():
@@ -245,6 +319,9 @@ def test_what_a_screen_cannot_do_is_refused():
         rtqmc.discretize(site(), "hho")
     with pytest.raises(InputError, match="line that has a condition"):
         rtqmc.discretize(site(layered(square().with_lines({"river": "x == 0"})), dirichlet={"river": 0}))
+    section = site(square(), fixed(), wells={"W": {"at": [0], "pumping": 1.0, "screen": [-9, 0]}})
+    with pytest.raises(InputError, match="capture zone cannot follow water through a screen"):
+        rtqmc.CaptureZone("W", within=[1.0], porosity=0.2).check_problem(section)
     with pytest.raises(InputError, match="depends on its radius"):
         site(wells={"W": {"at": [0, 0], "pumping": 1.0, "screen": [-9, 0]}})
     with pytest.raises(InputError, match="is a trench"):
@@ -254,6 +331,14 @@ def test_what_a_screen_cannot_do_is_refused():
         model.assemble()
     with pytest.raises(InputError, match="do not cover a well with a screen"):
         rtqmc.verify(model)
+
+
+@pytest.mark.parametrize("column", range(1, 7))
+def test_no_number_of_a_table_may_be_missing(tmp_path, column):
+    row = ["nan" if place == column else cell for place, cell in enumerate(["W", "0", "0", "1", "0", "-30", "0.1"])]
+    (path := tmp_path / "wells.csv").write_text("ID,x,y,Rate,Top,Base,r\n" + ",".join(row))
+    with pytest.raises(InputError, match=r"wells\.W.*(nan|finite)"):
+        site(wells={"file": path, "name": "ID", "pumping": "Rate", "screen": ["Base", "Top"], "radius": "r"})
 
 
 def test_screens_come_from_the_columns_of_a_table(tmp_path):
