@@ -10,6 +10,7 @@ from support import fixed
 
 import rtqmc
 from rtqmc import Drawdown, InputError, RtqmcWarning
+from rtqmc.model.solution import batch_of
 from rtqmc.outputs.well_level import WellLevel
 
 GROUND = {"upper": 10.0, "clay": 0.05, "lower": 25.0}
@@ -125,11 +126,9 @@ def tube(length, radius):
 
 
 @pytest.mark.parametrize("scheme", ["rt", "conforming"])
-@pytest.mark.parametrize(("width", "height"), [(2, 16), (16, 16), (64, 32)])
+@pytest.mark.parametrize(("width", "height", "most"), [(2, 16, 0.05), (16, 16, 0.05), (64, 32, 0.05), (16, 4, 0.08)])
 @pytest.mark.parametrize(("cell", "count"), [("hexahedron", 5), pytest.param("tetrahedron", 6, marks=pytest.mark.slow)])
-def test_a_short_screen_in_deep_ground_has_its_level_on_cells_much_larger_than_itself(
-    cell, count, width, height, scheme
-):
+def test_a_short_screen_in_deep_ground_has_its_level_on_large_cells(cell, count, width, height, most, scheme):
     def heads(x):
         distances = np.hypot(x[0], x[1]) + 1e-9
         return (np.arcsinh((2 - 2 * x[2]) / distances) + np.arcsinh((2 + 2 * x[2]) / distances)) / (8 * np.pi)
@@ -140,7 +139,7 @@ def test_a_short_screen_in_deep_ground_has_its_level_on_cells_much_larger_than_i
     problem = site(mesh, ground(factors=[1, 1, 0.25], base=1.0), dirichlet=heads, wells=wells)
     error = level(rtqmc.discretize(problem, scheme).solve()) / (2 * tube(4, 0.05)) - 1
     print(f"{cell}, {width} by {height / 2:g}, {scheme}: {error:.1%}")
-    assert abs(error) < 0.05
+    assert abs(error) < most
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -222,6 +221,21 @@ def test_gradients_are_those_of_finite_differences(scheme):
         assert model.gradient(output, y) @ step == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
 
 
+def test_the_adjoint_of_a_leakage_gives_the_share_of_the_pumping_that_leaks_in():
+    solution = rtqmc.discretize(site(leakage={"upper": {"conductance": 1e-4, "head": 0.0}})).solve()
+    batch, leak = batch_of(solution), rtqmc.Outflow("upper")
+    (load,) = leak.adjoint_loads(batch.discretization)
+    assert -1500 * batch.factor.solve(load(batch.coefficient)).screen_heads[0] == pytest.approx(leak(solution))
+
+
+@pytest.mark.slow
+def test_two_levels_give_the_mean_on_the_finer_mesh():
+    problem = site(layered(square("quadrilateral")), ground([0.5]), {"screen": [-26, -2]})
+    median = level(rtqmc.discretize(problem.on(problem.mesh.refined())).solve())
+    found = rtqmc.estimate(rtqmc.discretize(problem), {"level": level}, levels=2, points=256, shifts=8, seed=0)
+    assert found["level"].mean == pytest.approx(median * np.exp(0.5**2 / 2), rel=2e-3)
+
+
 def test_a_drawdown_leaves_the_screen_in_the_ground():
     at, keys = [100, 50, -5], {"neumann": {"top": -5e-4}}
     pumped, idle = (rtqmc.discretize(site(well={"pumping": rate}, **keys)).solve() for rate in (1500, 0))
@@ -257,13 +271,14 @@ def test_the_water_of_a_screen_is_on_average_as_old_as_the_pore_volume_over_the_
 
 @pytest.mark.slow
 def test_the_mesh_error_covers_modflows_answers():
-    problem = site(coefficient=ground([1e-3]), well={"screen": [-26, -2]}, neumann={"top": -5e-4})
+    problem = site(layered(graded(60.0, 250.0)), ground([1e-3]), {"screen": [-26, -2]}, neumann={"top": -5e-4})
     outputs = {"level": level, "far": rtqmc.Point("u", MODFLOW["points"][2])}
-    result = rtqmc.estimate(rtqmc.discretize(problem), outputs, points=8, shifts=4, seed=0, mesh_check=True)
+    with pytest.warns(RtqmcWarning, match="mesh's error dwarfs"):
+        result = rtqmc.estimate(rtqmc.discretize(problem), outputs, points=8, shifts=4, seed=0, mesh_check=True)
     reference = MODFLOW["pumping"][-1]
     for name, exact in {"level": reference["level"], "far": reference["heads"][2]}.items():
         low, high = result[name].overall_interval
-        assert low < exact < high and high - low < 2 * abs(exact)
+        assert low < exact < high and high - low < 0.5 * abs(exact)
 
 
 @pytest.mark.slow
