@@ -10,6 +10,7 @@ from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
+from common import print_heading, print_row
 
 import rtqmc
 
@@ -58,13 +59,13 @@ def main():
     warnings.simplefilter("ignore", rtqmc.RtqmcWarning)
     cases = leaky, folded, wedge, turning, uniform
     rows = [("triangle", scheme) for scheme in ("rt", "hho", "ldg-h:1", "ldg-h:0", "conforming")]
-    print("plan", "scheme", *(case.__name__ for case in cases), sep=" | ")
+    print_heading("plan", "scheme", *(case.__name__ for case in cases))
     for cell, scheme in [*rows, ("quadrilateral", "rt")]:
         plans = [rtqmc.box_mesh([[0, 0], [LENGTH, WIDTH]], [5 * k, 2 * k], cell) for k in (2, 4)]
         # For comparison, hexahedra are kept even where they are warped.
         with mock.patch("rtqmc.mesh.extrusion.is_affine", return_value=True) if cell != "triangle" else nullcontext():
             errors = [", ".join(f"{abs(case(plan, scheme) - 1):.2%}" for plan in plans) for case in cases]
-        print(cell, scheme, *errors, sep=" | ", flush=True)
+        print_row(cell, scheme, *errors)
 
 
 if __name__ == "__main__":
