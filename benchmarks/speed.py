@@ -30,7 +30,7 @@ STUDIES = [
     *(f"paper:{cells}" for cells in (2000, 20000)),
     *(f"triangles:{cells}" for cells in (2000, 20000, 80000, 300000)),
     *(f"tetrahedra:{cells}" for cells in (10000, 25000, 50000)),
-    *(f"example:{name}" for name in EXAMPLES),
+    *(f"example:{name}" for name in EXAMPLES if name != "valley"),  # whose cost is in its capture zones
 ]
 PEER_SECONDS = 4
 AGREEMENT = 1e-7

@@ -44,6 +44,7 @@ PICTURES = {
     "sites": "results/*/head.png",
     "travel-times": "spill/spill-paths.png",
     "tutorial": "first/head.png",
+    "valley": "results/*/zone.within-3650.png",
     "well-field": "results/*/head.png",
 }
 PAGES = {"next-head": "sensitivity", "capture-zone": "travel-times"}  # of a guide's second picture

@@ -29,16 +29,16 @@ def run(options: Namespace) -> int:
         raise InputError(f"{path} already exists. Choose another name: rtqmc init NAME.")
     # The files name their study: in comments as a shell takes it, and in Python as a string.
     renamed = {f'"{default}.toml"': json.dumps(path.name), f" {default}.toml": f" {shlex.quote(printable(path.name))}"}
-    texts = {path: study.read_text("utf-8")} | {path.parent / file.name: file.read_text("utf-8") for file in others}
-    texts = {
-        file: re.sub("|".join(map(re.escape, renamed)), lambda m: renamed[m[0]], text) for file, text in texts.items()
-    }
-    for file, text in texts.items():
-        if file.exists() and (not file.is_file() or file.read_bytes() != text.encode()):
+    contents = {path: study.read_bytes()} | {path.parent / file.name: file.read_bytes() for file in others}
+    for file in contents:
+        if file.suffix in (".toml", ".py"):
+            text = re.sub("|".join(map(re.escape, renamed)), lambda m: renamed[m[0]], contents[file].decode())
+            contents[file] = text.encode()
+        if file.exists() and (not file.is_file() or file.read_bytes() != contents[file]):
             raise InputError(f"{file} already exists, and the example needs that name. Write it in another folder.")
-    for file, text in texts.items():
+    for file, content in contents.items():
         with replacing(file) as temporary:
-            temporary.write_bytes(text.encode())
-    steps = re.findall(r"^#     (.*)", texts[path], re.MULTILINE) if path.parent == Path() else []
-    print(f"Wrote {', '.join(map(str, texts))}. Next: {' && '.join(steps) or f'rtqmc run {shlex.quote(str(path))}'}")
+            temporary.write_bytes(content)
+    steps = re.findall(r"^#     ([^\r\n]*)", contents[path].decode(), re.MULTILINE) if path.parent == Path() else []
+    print(f"Wrote {', '.join(map(str, contents))}. Next: {' && '.join(steps) or f'rtqmc run {shlex.quote(str(path))}'}")
     return 0

@@ -1,14 +1,20 @@
 """Each example runs as its page says, and agrees with something that rtqmc did not compute."""
 
 import re
+import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pytest
-from scipy import special
+import rasterio
+import shapely
+from scipy import sparse, special, stats
+from scipy.spatial import KDTree
 from support import ROOT
 
 import rtqmc
@@ -80,7 +86,7 @@ def test_the_well_field_in_uniform_ground():
         west = np.cosh(k * (a - river)) + pull * np.sinh(k * (a - river))
         whole = np.sinh(k * (length - river)) * pull + np.cosh(k * (length - river))
         green = west * np.sinh(k * (length - x)) / (T * k * whole)
-        drawdown -= well.pumping / width * np.sum(np.where(k > 1e-9, 2, 1) * np.cos(k * b) * np.cos(k * y) * green)
+        drawdown += well.pumping / width * np.sum(np.where(k > 1e-9, 2, 1) * np.cos(k * b) * np.cos(k * y) * green)
     assert study.outputs["depletion"](solution) == pytest.approx(depletion, rel=5e-3)
     assert study.outputs["drawdown"](solution) == pytest.approx(drawdown, rel=5e-3)
 
@@ -103,7 +109,7 @@ def test_the_heads_of_the_well_field_are_a_sample_with_noise(command, tmp_path):
     assert_on_page(
         "well-field",
         line,
-        f"| {-true['drawdown']:.2f} |",
+        f"| {true['drawdown']:.2f} |",
         f"| {round(-true['depletion'], -1):,.0f} |",
         f"| {true['arrival'] / 365.25:.1f} |",
         f"| {inputs['recharge'] * 1000:.2f} |",
@@ -125,7 +131,7 @@ def test_the_well_field(follow):
         assert low < study.outputs[name](solution) < high
     assert_on_page(
         "well-field",
-        f"| {-drawdown['mean']:.2f} (",
+        f"| {drawdown['mean']:.2f} (",
         f"is {drawdown['probabilities'][0]['value']:.0%}",
         f"{round(-depletion['mean'], -1):,.0f} m³",
         f"under {arrival['quantiles'][0]['value'] / 365.25:.0f} years",
@@ -151,11 +157,79 @@ def test_the_well_field_without_its_heads(command, tmp_path):
     assert_on_page(
         "well-field",
         line,
-        f"| {-drawdown['mean']:.2f} (",
+        f"| {drawdown['mean']:.2f} (",
         f"| {drawdown['probabilities'][0]['value']:.0%} |",
         f"| {round(-depletion['mean'], -1):,.0f} (",
         f"| {arrival['mean'] / 365.25:.1f} (",
     )
+
+
+def in_the_valley(file, layer=None):
+    _, _, shapes, columns = pyogrio.raw.read(GALLERY / "valley" / file, layer=layer)
+    return shapely.from_wkb(shapes), *columns
+
+
+def squares_of_the_valley():
+    """The centres of the aquifer's squares of 10 m, and the recharge of each in m³/d."""
+    (aquifer,), _ = in_the_valley("valley.gpkg", "aquifer")
+    with rasterio.open(GALLERY / "valley" / "recharge.tif") as raster:
+        recharge, (left, _, _, top) = np.kron(raster.read(1), np.ones((20, 20))) / 365250 * 100, raster.bounds
+    rows, columns = np.indices(recharge.shape)
+    x, y = left + 5 + 10 * columns, top - 5 - 10 * rows
+    inside = shapely.contains_xy(aquifer, x, y)
+    return np.c_[x[inside], y[inside]], recharge[inside]
+
+
+@pytest.mark.slow
+def test_the_valley_in_its_median_ground_agrees_with_finite_differences():
+    centres, recharge = squares_of_the_valley()
+    tree, (units, names) = KDTree(centres), in_the_valley("valley.gpkg", "geology")
+    T = np.where(shapely.contains_xy(units[names == "gravel"][0], *centres.T), 700.0, 150.0)
+    i, j = tree.query_pairs(10.1, output_type="ndarray").T
+    links = sparse.coo_array((2 / (1 / T[i] + 1 / T[j]), (i, j)), shape=(len(T), len(T)))
+    bed, inflow, pumped = np.zeros(len(T)), recharge.copy(), np.zeros(len(T))
+    reaches, _, ups, downs = in_the_valley("river.geojson")
+    shares = (np.arange(5000) + 0.5) / 5000
+    for reach, up, down in zip(reaches, ups, downs, strict=True):
+        cells = tree.query(shapely.get_coordinates(reach.interpolate(shares, normalized=True)))[1]
+        np.add.at(bed, cells, reach.length / 5000)
+        np.add.at(inflow, cells, reach.length / 5000 * (up + shares * (down - up)))
+    for *place, rate in np.loadtxt(GALLERY / "valley" / "wells.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)):
+        pumped[tree.query(place, 4)[1]] += rate / 4
+    matrix = sparse.csgraph.laplacian(links + links.T) + sparse.diags_array(bed)
+    study = study_of("valley", {"coefficient.modes": None})
+    solution, farm = study.discretize().solve(), study.outputs["farm"]
+    head, fall = sparse.linalg.spsolve(matrix.tocsc(), np.c_[inflow - pumped, pumped])[tree.query(farm.at, 4)[1]].mean(
+        0
+    )
+    assert farm(solution) == pytest.approx(fall, abs=0.02)
+    assert rtqmc.Point("u", farm.at, recover=True)(solution) == pytest.approx(head, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_valley(follow):
+    (result,) = follow("valley")
+    areas, farm, baseflow = (result["outputs"][name] for name in ("zone", "farm", "baseflow"))
+    assert baseflow["mean"] == pytest.approx(squares_of_the_valley()[1].sum() * np.exp(0.2**2 / 2) - 1150, rel=5e-3)
+    per_porosity = stats.triang(0.05 / 0.13, 0.15, 0.13).expect(lambda porosity: 1 / porosity)
+    assert areas["mean"][0] == pytest.approx(900 * 50 / 15 * per_porosity, rel=0.01)
+    assert "zones_zone" in pyogrio.list_layers(next(Path().glob("results/*/site.gpkg")))
+    assert_on_page(
+        "valley",
+        "{:.1f} ha for 50 days, {:.0f} ha for a year and {:.0f} ha".format(*np.divide(areas["mean"], 1e4)),
+        f"by {farm['mean']:.1f} m",
+        f"is {farm['probabilities'][0]['value']:.0%}",
+        f"{round(baseflow['mean'], -1):,.0f} m³",
+    )
+
+
+def test_the_valleys_files_are_those_that_its_script_draws(tmp_path):
+    script = runpy.run_path(str(ROOT / "docs" / "draw_valley.py"))
+    shutil.copytree(
+        GALLERY / "valley", tmp_path, ignore=shutil.ignore_patterns("*.gpkg", "*.geojson", "*.tif"), dirs_exist_ok=True
+    )
+    script["draw"](tmp_path)
+    assert rtqmc.read_study(tmp_path / "valley.toml").describe() == study_of("valley").describe()
 
 
 @pytest.mark.slow
