@@ -89,9 +89,9 @@ def named_folder(options: Namespace, name: str, study: Study, description: Mappi
     if path is None:
         path = default_folder(name, description, mesh, may_be_older=not (insists or options.overwrite))
     with open_folder(Path(path), description, mesh, options.overwrite, insists) as folder:
-        if options.kept_mesh.mesh is not None:
-            options.kept_mesh.write(folder.file)
+        if (kept := options.kept_mesh).name and not folder.holds(kept.name):
             write_mesh(folder.file("mesh.msh"), mesh)
+            kept.write(folder.file(kept.name))
         yield folder
     start = f"\nOpen the report: {folder.path / 'report.html'}" if folder.holds("report.html") else ""
     print(f"Files are in {folder.path}{start}", file=sys.stderr)

@@ -2,50 +2,60 @@
 
 import hashlib
 import json
+import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, RtqmcWarning, warn
 from rtqmc.base.files import replacing
 from rtqmc.base.text import read_bytes
 from rtqmc.mesh import Mesh
-from rtqmc.mesh.cells import kind_of
+from rtqmc.mesh.cells import TRIANGLE
 from rtqmc.mesh.frame import Frame
 from rtqmc.mesh.limits import LARGEST_FILE
+from rtqmc.mesh.outline import outline_mesh
 from rtqmc.mesh.topology import find_facets
 
-_SIDECARS = (".dbf", ".prj")
+# A GeoPackage that is open in a GIS has its latest edits in the log beside it.
+_SIDECARS = {".shp": (".dbf", ".DBF", ".prj", ".PRJ"), ".gpkg": (".gpkg-wal",)}
 
 
 class KeptMesh:
-    """The mesh of one study's outline, which an earlier run may have left in one of some `folders`."""
+    """The mesh of one study's outline, which an earlier run may have left in one of some `folders`.
+
+    `name` is that of its file, and is empty if the study has no outline.
+    """
 
     def __init__(self, folders: Iterable[Path] = ()) -> None:
         self._folders = list(folders)
         self.name = ""
-        self.mesh: Mesh | None = None
 
-    def choose(self, fresh: Mesh, arguments: Mapping[str, Any]) -> Mesh:
-        """The mesh that was made from the same keys and files before, or else the fresh one."""
+    def mesh_for(self, arguments: Mapping[str, Any]) -> Mesh:
+        """What `outline_mesh` gave for the same arguments and files before, or else what it gives now."""
         recipe = json.dumps(arguments, sort_keys=True, default=_contents)
         self.name = f"outline-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.npz"
         file = next((folder / self.name for folder in self._folders if (folder / self.name).is_file()), None)
-        self.mesh = fresh if file is None else _read(file, fresh)
-        return self.mesh
+        self._mesh, self._warnings = _made(arguments) if file is None else _read(file)
+        for message in self._warnings:
+            warn(message)
+        return self._mesh
 
-    def write(self, path_for: Callable[[str], Path]) -> None:
-        """Write the mesh bit for bit, if the study has an outline."""
-        if (mesh := self.mesh) is None:
-            return
-        names = {"regions": list(mesh.regions), "boundaries": list(mesh.boundaries)}
-        about = names | {"format": 1, "corner": mesh.frame.corner, "repairs": mesh.repairs, "digest": mesh.digest}
+    def write(self, path: Path) -> None:
+        """Write the mesh bit for bit."""
+        mesh = self._mesh
+        about: dict[str, Any] = {
+            "format": 1,
+            "regions": list(mesh.regions),
+            "boundaries": list(mesh.boundaries),
+            "digest": mesh.digest,
+        }
+        about |= {"corner": mesh.frame.corner, "crs": mesh.system, "repairs": mesh.repairs, "warnings": self._warnings}
         sets = [*mesh.regions.values(), *(mesh.fem.facets[:, facets] for facets in mesh.boundaries.values())]
-        with replacing(path_for(self.name)) as temporary, temporary.open("wb") as file:
+        with replacing(path) as temporary, temporary.open("wb") as file:
             np.savez(file, *sets, about=json.dumps(about), points=mesh.fem.p, cells=mesh.fem.t)
 
 
@@ -53,25 +63,31 @@ def _contents(value: object) -> str:
     """What stands for a file: its bytes, wherever it lies."""
     if not isinstance(value, Path):
         return str(value)
-    endings = (
-        [each for ending in _SIDECARS for each in (ending, ending.upper())] if value.suffix.lower() == ".shp" else []
-    )
-    files = [value, *filter(Path.is_file, map(value.with_suffix, endings))]
-    return " ".join(hashlib.sha256(read_bytes(file, LARGEST_FILE)).hexdigest() for file in files)
+    sidecars = map(value.with_suffix, _SIDECARS.get(value.suffix.lower(), ()))
+    files = [value, *(file for file in sidecars if file.is_file() and file.stat().st_size)]
+    # Where letter case does not count, a sidecar is found twice.
+    return " ".join(dict.fromkeys(hashlib.sha256(read_bytes(file, LARGEST_FILE)).hexdigest() for file in files))
 
 
-def _read(file: Path, fresh: Mesh) -> Mesh:
+def _made(arguments: Mapping[str, Any]) -> tuple[Mesh, list[str]]:
+    """A new mesh and its warnings, which every later command repeats."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RtqmcWarning)
+        return outline_mesh(**arguments), [str(each.message) for each in caught]
+
+
+def _read(file: Path) -> tuple[Mesh, list[str]]:
     try:
         with np.load(file, allow_pickle=False) as arrays:
             about = json.loads(str(arrays["about"]))
-            fem = kind_of(fresh.fem).make_fem(arrays["points"], arrays["cells"])
+            fem = TRIANGLE.make_fem(arrays["points"], arrays["cells"])
             sets = (arrays[f"arr_{index}"] for index in range(len(arrays)))
             regions = {name: next(sets) for name in about["regions"]}
             boundaries = {name: find_facets(fem.facets, next(sets)) for name in about["boundaries"]}
-        frame, repairs = Frame(fresh.frame.axes, tuple(about["corner"])), tuple(about["repairs"])
-        mesh = replace(fresh, fem=fem, frame=frame, regions=regions, boundaries=boundaries, repairs=repairs)
+        frame = Frame((0, 1), tuple(about["corner"]))
+        mesh = Mesh(fem, frame, regions, boundaries, tuple(about["repairs"]), system=about["crs"])
         if mesh.digest == about["digest"]:
-            return mesh
+            return mesh, about["warnings"]
     except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile):
         pass
     raise InputError(f"the mesh that was kept in {file} is damaged. Delete that file, and the mesh is made again.")

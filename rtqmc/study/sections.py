@@ -12,7 +12,7 @@ from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
 from rtqmc.fields.modes import Sine
 from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
-from rtqmc.mesh.outline import NAMINGS, outline_mesh, shapes_and_conditions
+from rtqmc.mesh.outline import NAMINGS, shapes_and_conditions
 from rtqmc.mesh.repair import check_merge
 from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.observation import Observation
@@ -50,8 +50,7 @@ def mesh_of(section: object, folder: Path, wells: Any, kept: KeptMesh) -> Mesh:
             drawn, keys[key] = shapes_and_conditions(key, keys[key])
             shapes[key] = {name: shape_beside(folder, shape) for name, shape in drawn.items()}
         own = {key: shape_beside(folder, keys[key]) for key in (*_OUTLINE, "crs") if key in keys}
-        arguments: dict[str, Any] = own | shapes | {"wells": wells}
-        mesh = kept.choose(outline_mesh(**arguments), arguments)
+        mesh = kept.mesh_for(own | shapes | {"wells": wells})
     elif "file" in keys:
         mesh = read_mesh(beside(folder, "file", keys["file"]), merge=merge)
     elif "box" in keys:
