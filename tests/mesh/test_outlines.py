@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import warnings
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from rtqmc import InputError, RtqmcWarning, outline_mesh
 from rtqmc.base.errors import quietly
 from rtqmc.mesh.gis import triangulation
 from rtqmc.mesh.well_table import read_wells
+from rtqmc.study import kept_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 
@@ -97,7 +99,7 @@ def test_lines_that_miss_or_overshoot_are_joined():
     mesh = outline_mesh(BOX, 100, lines=lines | {"long": [[700, 0], [700, 303]]})
     assert sizes(mesh) == pytest.approx({"main": 1000, "short": 300, "long": 300})
     assert said(mesh, "Cut off a length of 80 of lines.main")
-    assert said(mesh, "The largest was 3, at (700, 300)")
+    assert said(mesh, "moved it by up to 3, at (700, 303)")
     assert said(mesh, "Dropped 1 repeated")
 
 
@@ -131,6 +133,34 @@ def test_a_thin_zone_and_a_well_beside_a_line_are_kept():
         assert np.linalg.norm(mesh.vertices.T - well["at"], axis=1).min() < 1e-10
     with pytest.raises(InputError, match=r"regions.wall"):
         outline_mesh(BOX, 100, regions={"wall": wall}, tolerance=5)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 0.01, 0.3])
+def test_wells_very_near_an_edge_or_a_joined_corner_leave_no_flat_cell(gap):
+    zones = {"west": [[0, 0], [400, 0], [430, 300], [400, 600], [0, 600]]}
+    zones["east"] = [[400, 0], [1000, 0], [1000, 600], [400, 600], [430 + gap, 300]]
+    wells = {"corner": {"at": [430 + gap, 300]}, "edge": {"at": [gap, 217.3]}}
+    mesh = outline_mesh(BOX, 100, regions=zones, wells=wells)
+    assert smallest_angle(mesh) > 20
+    assert sizes(mesh) == pytest.approx({"west": 249_000, "east": 351_000})
+
+
+def test_a_repair_says_how_far_a_line_has_moved_in_all():
+    # Each corner draws the line to itself, and so within reach of the next.
+    lines = {f"spur{i}": [[x, 0], [x, 300 - 4.5 * (i + 1)]] for i, x in enumerate((500, 520, 540))}
+    with quietly():
+        mesh = outline_mesh(BOX, 100, lines=lines | {"river": [[0, 300], [1000, 300]]})
+    assert mesh.vertices[1, mesh.fem.facets[:, mesh.boundary("river")]].min() == pytest.approx(300 - 13.5)
+    assert said(mesh, "lines.river within the tolerance of 5. That moved it by up to 13.5")
+
+
+def test_a_line_that_the_tolerance_shortens_or_drops_is_reported():
+    hairpin = [[100, 300], [900, 300], [900, 303], [100, 303]]
+    with pytest.warns(RtqmcWarning, match="lines.river is 1603 long as drawn, but 800 in the mesh"):
+        outline_mesh(BOX, 100, lines={"river": hairpin})
+    assert sizes(outline_mesh(BOX, 100, lines={"river": hairpin}, tolerance=0.5))["river"] == pytest.approx(1603)
+    mesh = outline_mesh(BOX, 100, lines={"river": [hairpin[:2], [[500, 100], [502, 100]]]})
+    assert said(mesh, "Left out 1 part(s) of lines.river")
 
 
 @pytest.mark.slow
@@ -243,10 +273,20 @@ def test_the_freyberg_shapefiles_mesh_as_they_are():
     active = outline_mesh({"file": zones, "where": {"ACTIVE": 1}}, 250, wells=wells)
     assert active.measure == pytest.approx(44013773.955, rel=1e-6)  # the file's own Shape_Area
     assert rtqmc.Problem(active, UNIFORM, wells=wells, dirichlet=0).wells["Well1"].pumping == 0.0082
-    holed = outline_mesh(extent, 250, holes={"file": zones, "where": {"ACTIVE": 0}})
+    holed = outline_mesh(extent, 250, holes=zones, lines={"river": [[3625, 10000], [3625, 0]]}, wells=wells)
     assert holed.measure == pytest.approx(5e7 - 3531487.3, rel=1e-6)
-    with pytest.raises(InputError, match=r"ACTIVE = 1.*covers 88% of the outline"):
-        outline_mesh(extent, 250, holes=zones)
+
+
+def test_an_active_area_among_the_holes_is_left_out_but_a_sea_is_in_doubt():
+    outcrop, sea = shapely.box(200, 200, 300, 400), shapely.box(400, 0, 1000, 600)
+    write("extent.shp", [shapely.Polygon(BOX)], None)
+    for active in (shapely.Polygon([[0, 100], *BOX[1:]]) - outcrop, shapely.Polygon(BOX)):
+        mesh = outline_mesh("extent.shp", 100, holes=write("holes.shp", [active, outcrop], None, ACTIVE=[1, 0]))
+        assert mesh.measure == pytest.approx(600_000 - 20_000)
+        assert said(mesh, "Took feature 0 of holes.shp (ACTIVE = 1)")
+    for polygons in ([sea, outcrop], [active]):
+        with pytest.raises(InputError, match=r"feature 0 of holes.shp.* hardly a hole"):
+            outline_mesh("extent.shp", 100, holes=write("holes.shp", polygons, None))
 
 
 def test_wells_come_from_a_table_or_from_points():
@@ -317,3 +357,20 @@ def test_a_run_resumes_on_its_mesh_after_the_mesher_has_changed(command, monkeyp
     next(Path().rglob("outline-*.npz")).write_bytes(b"PK")
     assert "is damaged" in command(*run).err
     assert command(*run, "--overwrite").status == 0
+
+
+@pytest.mark.slow
+def test_a_stored_run_resumes_on_its_kept_mesh_without_the_mesher(command, monkeypatch):
+    shutil.copytree(ROOT / "tests" / "data" / "format-1-outline", ".", dirs_exist_ok=True)
+    monkeypatch.delattr(kept_mesh, "outline_mesh")
+    run = ("run", "site.toml", "--workers", "1", "--no-report", "--points", "8", "--json", "--out")
+    resumed = command(*run, "site")
+    assert resumed.status == 0, resumed.err
+    assert "lines.river ends at" in resumed.err  # as when it was meshed
+    assert rtqmc.load_result("site").solves == 32
+    # All recharge that is not pumped leaves by the river.
+    assert resumed.json["outputs"]["baseflow"]["mean"] == pytest.approx(600_000 * 1e-3 - 100)
+    Path("site/checkpoint.npz").unlink()
+    assert command(*run, "site").json["outputs"]["head"]["mean"] == pytest.approx(
+        resumed.json["outputs"]["head"]["mean"]
+    )

@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.gis.features import Features, read_features
-from rtqmc.mesh.gis.snapping import Graph, thinned
+from rtqmc.mesh.gis.snapping import Graph, largest_move, thinned
 from rtqmc.mesh.gis.systems import as_text, projected, require_true_lengths
 from rtqmc.mesh.gis.triangulation import Sizes, triangulate
 from rtqmc.mesh.limits import require_cell_count
@@ -19,7 +19,7 @@ from rtqmc.mesh.mesh import LOCAL, Mesh
 from rtqmc.mesh.well_table import well_positions
 
 _AREAS = ("outline", "holes", "regions")
-_MOST_CHANGE = 0.1  # that repairs may make to a shape's area
+_MOST_CHANGE = 0.1  # that repairs may make to a shape's area or length
 _NEAR_MISS = 4  # tolerances
 _ON_A_LINE = 1e-3  # of the tolerance: a well any farther from a line is beside it
 
@@ -67,7 +67,7 @@ def mesh_of_shapes(
         np.searchsorted(used, segments),
         plan.domain,
         Sizes(size, [(spots, size_at_wells), (along, size_at_lines)]),
-        min(tolerance, size_at_wells) / 10,
+        plan.graph.clearance(corners, min(tolerance, size_at_wells)) / 10,
     )
     mesh = plan.named(Mesh.from_arrays(vertices.T, triangles.T, merge=False))
     if (parts := mesh.parts.max() + 1) > 1:
@@ -118,19 +118,14 @@ def _fill(shape: _Shape, features: Features, outline: shapely.Geometry, notes: l
         if shape.key in _AREAS and part.geom_type == "LineString" and part.is_closed and len(part.coords) > 3:
             part = shapely.Polygon(part)
         if part.geom_type == "Polygon" and shape.key != "lines":
-            areas.append(part := _valid(part, features.label(owner), notes))
-            share = part.intersection(outline).area / outline.area if shape.key == "holes" else 0
-            if share > 0.5 and not outline.contains_properly(part):
-                raise InputError(
-                    f"{where} covers {share:.0%} of the outline and reaches its edge, so it is hardly a hole. "
-                    "Choose the holes with { file, where }, or give that feature as the outline."
-                )
+            areas.append((where, _valid(part, features.label(owner), notes)))
         elif part.geom_type != "Point" and shape.key not in _AREAS:
             lines.append(part.boundary if part.geom_type == "Polygon" else part)
         else:
             wanted = "polygons" if shape.key in _AREAS else "lines"
             raise InputError(f"{where} is a {part.geom_type}. Give {wanted}, or choose them with {{ file, where }}.")
-    shape.area = shapely.union_all([shapely.Polygon(), *areas])
+    polygons = _true_holes(areas, outline, notes) if shape.key == "holes" else [area for _, area in areas]
+    shape.area = shapely.union_all([shapely.Polygon(), *polygons])
     shape.lines = shapely.MultiLineString([line for line in shapely.get_parts([None, *lines]) if line.length])
     if shape.key != "outline" and areas:
         shape.area = _polygons(shape.area.intersection(window))
@@ -139,6 +134,31 @@ def _fill(shape: _Shape, features: Features, outline: shapely.Geometry, notes: l
             f"{features.label(0)}, at {_place(features.geometries[0])}, has nothing within the outline. "
             "Check its coordinates and their system."
         )
+
+
+def _true_holes(
+    areas: list[tuple[str, shapely.Geometry]], outline: shapely.Geometry, notes: list[str]
+) -> list[shapely.Geometry]:
+    """Return the polygons but for the active area, which a file of holes often has too. Each comes with its label."""
+    holes = []
+    for where, area in areas:
+        share = area.intersection(outline).area / outline.area
+        if share <= 0.5 or outline.contains_properly(area):
+            holes.append(area)
+            continue
+        # A sea may cover as much. But as a hole it would make no sense to draw all the others within it.
+        others = shapely.union_all([outline.intersection(other) for _, other in areas if other is not area])
+        around = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(area))))
+        if not others.intersection(around).area > 0.99 * others.area:
+            raise InputError(
+                f"{where} covers {share:.0%} of the outline and reaches its edge, so it is hardly a hole. "
+                "Choose the holes with { file, where }, or give that feature as the outline."
+            )
+        notes.append(
+            f"Took {where} for the active area and not for a hole, since it covers {share:.0%} of the outline and "
+            "surrounds all other holes. To mesh nothing beyond it, give it as the outline."
+        )
+    return holes
 
 
 def _valid(polygon: shapely.Geometry, label: str, notes: list[str]) -> shapely.Geometry:
@@ -193,13 +213,8 @@ class _Plan:
         self.graph = Graph.of(paths, tolerance, exact)
         if not len(self.graph.segments):
             raise InputError(f"nothing is left of the outline at a tolerance of {tolerance:g}. Give a smaller one.")
-        for index, shape in enumerate(shapes):
-            if moves := [(distance, place) for path, place, distance in self.graph.moves if owners[path] == index]:
-                distance, place = max(moves, key=lambda move: move[0])
-                notes.append(
-                    f"Closed gaps, overshoots or slivers of {shape} within the tolerance of {tolerance:.3g}. "
-                    f"The largest was {distance:.3g}, at {point_text(place)}."
-                )
+        for index in range(len(shapes)):
+            self._note_moves(index, paths)
         self._find_domain()
         is_meshed, is_outer = self._touch(self.domain), self._touch(self.domain.boundary)
         for index, shape in enumerate(shapes):
@@ -210,6 +225,21 @@ class _Plan:
 
     def _of(self, index: int) -> Bools:
         return self._owners[self.graph.paths] == index
+
+    def _note_moves(self, index: int, paths: list[Floats]) -> None:
+        shape, kept = self.shapes[index], np.unique(self.graph.paths[self._of(index)])
+        if (lost := np.setdiff1d(np.flatnonzero(self._owners == index), kept)).size:
+            self.notes.append(
+                f"Left out {len(lost)} part(s) of {shape} that are smaller than the tolerance of "
+                f"{self.tolerance:.3g}, the first at {point_text(paths[lost[0]][0])}."
+            )
+        if kept.size:
+            distance, place = largest_move([paths[path] for path in kept], self.graph.lines[self._of(index)])
+            if distance > self.graph.exact:
+                self.notes.append(
+                    f"Closed gaps, overshoots or slivers of {shape} within the tolerance of {self.tolerance:.3g}. "
+                    f"That moved it by up to {distance:.3g}, at {point_text(place)}."
+                )
 
     def _inside(self, index: int, points: Floats) -> Bools:
         return self.graph.encloses(self._of(index) & self._are_rings[self.graph.paths], points)
@@ -257,6 +287,13 @@ class _Plan:
                 f"{shape}, at {_place(shape.lines)}, has nothing within the outline that is longer than the "
                 f"tolerance of {self.tolerance:.3g}. Check its coordinates and their system."
             )
+        drawn, kept = shape.lines.intersection(self.domain).length, shapely.union_all(lines[is_own & is_meshed]).length
+        if kept < (1 - _MOST_CHANGE) * drawn:
+            warn(
+                f"{shape} is {drawn:.4g} long as drawn, but {kept:.4g} in the mesh, since it has bends or strands "
+                f"within the tolerance of {self.tolerance:.3g}. A conductance acts on the shorter length. To keep "
+                "them, give a smaller tolerance."
+            )
         if beyond := shapely.length(lines[is_own & ~is_meshed]).sum():
             self.notes.append(f"Cut off a length of {beyond:.4g} of {shape}, which lies outside the outline.")
         if along := shapely.length(lines[is_own & is_outer]).sum():
@@ -303,6 +340,8 @@ class _Plan:
                 )
             if not (np.linalg.norm(self.graph.points[corners] - point, axis=1) <= reach).any():
                 corners.append(self.graph.add(point, reach))
+        for corner in corners:
+            self.graph.face(self.graph.points[corner], self.tolerance)
         self._find_domain()
         return np.array(corners, dtype=int)
 

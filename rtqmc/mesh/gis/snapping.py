@@ -32,21 +32,20 @@ def thinned(path: Floats, tolerance: float, short: float, kept_near: shapely.Geo
 class Graph:
     """Points (n, 2), segments (m, 2), and the path that each segment is part of. Paths may share a segment.
 
-    Later paths give way to earlier ones. `moves` holds the path, the place and the distance of each change.
+    Later paths give way to earlier ones.
     """
 
     points: Floats
     segments: Ints
     paths: Ints
     exact: float  # distances below this are rounding errors
-    moves: list[tuple[int, Floats, float]]
 
     @classmethod
     def of(cls, paths: list[Floats], tolerance: float, exact: float) -> "Graph":
         """Return the graph of paths (n, 2), in which whatever came within the tolerance has been joined."""
         owners = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
         starts = np.flatnonzero(owners[:-1] == owners[1:])
-        graph = cls(np.vstack(paths), np.column_stack([starts, starts + 1]), owners[starts], exact, [])
+        graph = cls(np.vstack(paths), np.column_stack([starts, starts + 1]), owners[starts], exact)
         graph._merge(exact)
         for _ in range(_MOST_ROUNDS):
             changed = np.vstack([graph._attach(tolerance), graph._merge(tolerance), graph._cross()])
@@ -68,8 +67,10 @@ class Graph:
 
     def add(self, point: Floats, reach: float) -> int:
         """Make a point a vertex without moving it. Only what is within `reach` is bent to pass through it."""
-        distances = np.linalg.norm(self.points - point, axis=1)
-        if distances[nearest := int(distances.argmin())] <= reach and nearest in self.segments:
+        used = np.unique(self.segments)
+        distances = np.linalg.norm(self.points[used] - point, axis=1)
+        if distances.min() <= reach:
+            nearest = int(used[distances.argmin()])
             self.points[nearest] = point
             return nearest
         near = np.flatnonzero(np.linalg.norm(_feet(point, self.points[self.segments]) - point, axis=1) <= reach)
@@ -77,15 +78,31 @@ class Graph:
         self._split(near, np.full(len(near), len(self.points) - 1))
         return len(self.points) - 1
 
+    def face(self, point: Floats, reach: float) -> None:
+        """Put a vertex opposite a point on each segment within `reach`, or a flat triangle could stay between them."""
+        ends = self.points[np.sort(self.segments, axis=1)]
+        feet = _feet(point, ends)
+        gaps = np.linalg.norm(feet - point, axis=1)
+        near = np.flatnonzero(gaps <= reach)
+        near = near[np.linalg.norm(ends[near] - feet[near, None], axis=2).min(axis=1) > gaps[near] + self.exact]
+        if near.size:
+            places, numbers = np.unique(feet[near], axis=0, return_inverse=True)  # paths may share a segment
+            self.points = np.vstack([self.points, places])
+            self._split(near, len(self.points) - len(places) + numbers.ravel())
+
+    def clearance(self, vertices: Ints, most: float) -> float:
+        """Return how near these vertices come to each other or to segments that do not end at them, up to `most`."""
+        ends, points = np.vstack([self.segments, np.c_[vertices, vertices]]), shapely.points(self.points[vertices])
+        others = np.r_[self.lines, points]
+        found, near = shapely.STRtree(others).query(points, "dwithin", most)
+        is_other = (ends[near] != vertices[found, None]).all(axis=1)
+        return float(shapely.distance(points[found], others[near])[is_other].min(initial=most))
+
     def _ranks(self) -> tuple[Ints, Ints]:
         """Return the vertices in use, and the first path through every vertex."""
         ranks = np.full(len(self.points), np.iinfo(int).max)
         np.minimum.at(ranks, self.segments, self.paths[:, None])
         return np.unique(self.segments), ranks
-
-    def _note(self, paths: Ints, places: Floats, distances: Floats) -> None:
-        moved = distances > self.exact
-        self.moves += zip(paths[moved].tolist(), places[moved], distances[moved].tolist(), strict=True)
 
     def _attach(self, tolerance: float) -> Floats:
         """Move vertices onto the segments of earlier paths, and lead those of later paths through vertices."""
@@ -98,7 +115,6 @@ class Graph:
         yielding = np.flatnonzero(self.paths[near] < ranks[vertices])
         yielding = yielding[np.lexsort((gaps[yielding], self.paths[near[yielding]]))]
         moving = yielding[np.unique(vertices[yielding], return_index=True)[1]]
-        self._note(ranks[vertices[moving]], feet[moving], gaps[moving])
         self.points[vertices[moving]] = feet[moving]
 
         here, ends = self.points[vertices], self.points[self.segments[near]]
@@ -106,7 +122,6 @@ class Graph:
         # An obtuse angle makes both pieces shorter than the whole, so that this comes to an end.
         is_between = np.sum((ends[:, 0] - here) * (ends[:, 1] - here), axis=1) < 0
         splits = is_between & (gaps <= np.where(self.paths[near] < ranks[vertices], self.exact, tolerance))
-        self._note(self.paths[near[splits]], here[splits], gaps[splits])
         self._split(near[splits], vertices[splits])
         return here[splits]
 
@@ -119,13 +134,8 @@ class Graph:
         for first, second in used[pairs[np.lexsort(pairs.T[::-1])]].tolist():
             if targets[first] == first and targets[second] == second:
                 targets[second] = first
-        gone = np.flatnonzero(targets != np.arange(len(targets)))
-        places = self.points[targets[gone]]
-        latest = np.zeros(len(targets), dtype=int)  # a vertex on an earlier path was put there by the last one
-        np.maximum.at(latest, self.segments, self.paths[:, None])
-        self._note(latest[gone], places, np.linalg.norm(self.points[gone] - places, axis=1))
         self._keep(targets[self.segments], self.paths)
-        return places
+        return self.points[targets[targets != np.arange(len(targets))]]
 
     def _cross(self) -> Floats:
         """Put a vertex where two segments cross."""
@@ -154,6 +164,17 @@ class Graph:
     def _keep(self, segments: Ints, paths: Ints) -> None:
         has_length = segments[:, 0] != segments[:, 1]
         self.segments, self.paths = segments[has_length], paths[has_length]
+
+
+def largest_move(paths: list[Floats], lines: np.ndarray) -> tuple[float, Floats]:
+    """Return how far the segments `lines` lie from the paths that they stand for, and where. Moves can add up."""
+    drawn = np.concatenate([shapely.linestrings(np.stack([path[:-1], path[1:]], axis=1)) for path in paths])
+    moves = []
+    for start, end in ((lines, drawn), (drawn, lines)):
+        points = shapely.get_coordinates(start)
+        gaps = shapely.STRtree(end).query_nearest(shapely.points(points), return_distance=True, all_matches=False)[1]
+        moves.append((gaps.max(), points[gaps.argmax()]))
+    return max(moves, key=lambda move: move[0])
 
 
 def cross(first: Floats, second: Floats) -> Floats:
