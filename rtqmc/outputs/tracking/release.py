@@ -8,7 +8,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import spelled_as
 from rtqmc.base.errors import InputError, located
-from rtqmc.mesh.points import cells_at
+from rtqmc.mesh.points import cells_at_each
 from rtqmc.outputs.tracking.cells import TrackedCells
 from rtqmc.outputs.tracking.flow import Flow, rim_of
 from rtqmc.outputs.tracking.places import closed_facets, ends_named, place_named, well_groups
@@ -126,8 +126,9 @@ class TrackingOptions:
         with located("to"):
             for name in ends_named(problem, self.to):
                 _require_open(problem, name, "to")
-        for point in self.points(problem):
-            _cells_at(problem, point)
+        if points := self.points(problem):
+            _cells_at(problem, points)
+        for point in points:
             if (well := _well_at(problem, point)) is not None:
                 raise InputError(
                     f"starts has the very point of the well {well!r}, which water leaves in no one direction. "
@@ -157,7 +158,7 @@ class TrackingOptions:
             rim = rim_of(tracked, cells, problem.facets_of("dirichlet", "robin"))
             return OnSides(tracked, rim, count, are_leaving=True)
         if not isinstance(self.start, str):
-            cells = np.array([_cells_at(problem, point)[0] for point in self.start])
+            cells = np.array([around[0] for around in _cells_at(problem, self.start)])
             return AtPoints.at(tracked, cells, np.array(self.start), closed)
         if (region := self._region_at_start(problem)) is not None:
             return AtPoints.throughout(tracked, region, count)
@@ -167,7 +168,7 @@ class TrackingOptions:
     def release_around(self, problem: Problem, tracked: TrackedCells) -> tuple[AtPoints, Ints]:
         """The particles of its points, then others that are moved very slightly in all directions; and their points."""
         mesh, starts = problem.mesh, np.array(self.start)
-        around = [_cells_at(problem, point) for point in self.points(problem)]
+        around = _cells_at(problem, self.points(problem))
         cells, own = np.concatenate(around), np.arange(len(starts))
         corners = mesh.vertices.T[mesh.fem.t[:, cells].T]
         origins = np.repeat(own, [len(each) * corners.shape[1] for each in around])
@@ -188,11 +189,12 @@ def _well_at(problem: Problem, point: tuple[float, ...]) -> str | None:
     return next((name for name, well in problem.wells.items() if well.at == point), None)
 
 
-def _cells_at(problem: Problem, point: tuple[float, ...]) -> Ints:
-    if len(point) != (dim := problem.mesh.dim):
-        raise InputError(f"start has {len(point)} coordinates, and the mesh is {dim}D. Give {dim}.")
+def _cells_at(problem: Problem, points: tuple[tuple[float, ...], ...]) -> list[Ints]:
+    for point in points:
+        if len(point) != (dim := problem.mesh.dim):
+            raise InputError(f"start has {len(point)} coordinates, and the mesh is {dim}D. Give {dim}.")
     with located("start"):
-        return cells_at(problem.mesh, np.array(point), problem.facets_of("barriers"))
+        return cells_at_each(problem.mesh, np.transpose(points), problem.facets_of("barriers"))
 
 
 def _require_open(problem: Problem, name: str, key: str) -> None:
