@@ -49,8 +49,8 @@ class LevelDifference:
             for key, part in fine.items()
             if not part.is_by_cell
         }
-        quantities |= {FINE + key: Quantity(part.values) for key, part in fine.items()}
-        quantities |= {COARSE + key: Quantity(part.values) for key, part in coarse.items()}
+        for prefix, side in ((FINE, fine), (COARSE, coarse)):
+            quantities |= {prefix + key: Quantity(part.values) for key, part in side.items() if part.has_variance}
         means = {
             key: self.restrictions[key] @ values - coarse_means[key]
             if key in FLOWS

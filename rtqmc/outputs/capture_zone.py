@@ -14,6 +14,7 @@ from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData
+from rtqmc.mesh import Refinement
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import Measure, Output, names, quoted
 from rtqmc.outputs.tracking.pores import NO_THICKNESS, Medium, require_conservative
@@ -36,15 +37,16 @@ class BoundCaptureZone(BoundOutput):
     """The areas are summed as any vector is, and the maps beside them."""
 
     output: CaptureZone
+    _is_mapped = True
 
     def quantities(self, batch: Batch, with_counts: bool) -> dict[str, Quantity]:
         """The areas, the maps, and the share of the water that the weakest of the wells lets pass."""
         areas = self.values(batch)  # often the same in most samples, which does not make them counts
         quantities = {self.key: Quantity(areas, areas)}
-        if with_counts:
+        if with_counts and self._is_mapped:
             capture = _capture(self._zones, batch)
             passed = np.max([np.where(each.share > 0, 1 - each.share, 0.0) for each in capture.intakes], axis=0)
-            quantities[_MAP + self.name] = Quantity(capture.inside(), is_by_cell=True)
+            quantities[_MAP + self.name] = Quantity(capture.inside, is_by_cell=True, has_variance=False)
             quantities[_WEAK + self.name] = Quantity(passed)
         return quantities
 
@@ -69,6 +71,11 @@ class BoundCaptureZone(BoundOutput):
             map=chances,
             map_error=np.maximum(chances - low, high - chances),
         )
+
+    def refining(self, coarse: BoundOutput, refinement: Refinement) -> BoundOutput:
+        """Only its areas are compared between meshes."""
+        self._is_mapped = False
+        return self
 
     def _bind(self) -> Callable[[Batch], Floats]:
         self._zones = _zones(self.output, self.discretization)
@@ -138,8 +145,8 @@ class CaptureZone(Output):
         super().check_problem(problem)
         if problem.mesh.dim != 2:
             raise InputError(
-                f"a capture zone needs a 2D mesh, and this one is {problem.mesh.dim}D. Use a plan view, or a travel "
-                "time that goes backward from the well."
+                f"a capture zone needs a 2D mesh, and this one is {problem.mesh.dim}D. Use a plan view of the "
+                "pumped aquifer, without layers, or a travel time that goes backward from the well."
             )
         if not problem.wells:
             raise InputError("a capture zone needs a pumping well, and the problem has none. Add one to its wells.")

@@ -32,7 +32,8 @@ from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
 from rtqmc.results.zone import ZoneEstimate
 
-_FIELD_ARRAYS = ("mean", "variance", "cells", "maps")
+# What the file of fields holds of an output, by the key that marks its entry as a field's or a zone's.
+_ARRAYS = {"norm": ("mean", "variance", "cells", "maps"), "within": ("map", "map_error")}
 
 
 def versions() -> dict[str, str]:
@@ -152,12 +153,11 @@ class Result(Tabulated, Document):
         """Write JSON to `path`, and any fields' values beside it, with the ending `.fields.npz`."""
         document = self.to_dict()
         arrays = {
-            f"{key}_{index}": getattr(estimate, key)
-            for index, estimate in enumerate(self.fields.values())
-            for key in _FIELD_ARRAYS
-            if getattr(estimate, key) is not None
+            label: getattr(self[name], key)
+            for name, labels in _array_labels(document).items()
+            for key, label in labels.items()
+            if getattr(self[name], key) is not None
         }
-        arrays |= {f"zone_{i}": np.array([zone.map, zone.map_error]) for i, zone in enumerate(self.zones.values())}
         if arrays:
             with replacing(fields_path(path)) as temporary, temporary.open("wb") as file:
                 write_arrays(file, {"owner": _owner(document)} | arrays)
@@ -175,6 +175,12 @@ class Result(Tabulated, Document):
 def fields_path(path: StrPath) -> Path:
     """Where the fields of the result at `path` are kept."""
     return Path(path).with_suffix(".fields.npz")
+
+
+def _array_labels(document: dict[str, Any]) -> dict[str, dict[str, str]]:
+    """For each output that has arrays in the file of fields, their names there."""
+    kept = [(name, _ARRAYS[mark]) for name, entry in document["outputs"].items() for mark in _ARRAYS if mark in entry]
+    return {name: {key: f"{key}_{index}" for key in keys} for index, (name, keys) in enumerate(kept)}
 
 
 def _owner(document: dict[str, Any]) -> str:
@@ -237,9 +243,7 @@ def _read_estimate(entry: dict[str, Any], arrays: dict[str, Any] | None) -> Esti
 
 
 def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    names = [name for name, entry in document["outputs"].items() if "norm" in entry]
-    zones = [name for name, entry in document["outputs"].items() if "within" in entry]
-    if not (names or zones):
+    if not (labels := _array_labels(document)):
         return {}
     if not fields_path(path).exists():
         raise InputError(
@@ -248,5 +252,4 @@ def _read_fields(path: Path, document: dict[str, Any]) -> dict[str, dict[str, An
     with np.load(io.BytesIO(read_bytes(fields_path(path))), allow_pickle=False) as arrays:
         if arrays["owner"] != _owner(document):
             raise InputError(f"{fields_path(path)} holds the fields of another result. Run the study again.")
-        maps = {name: dict(zip(("map", "map_error"), arrays[f"zone_{i}"], strict=True)) for i, name in enumerate(zones)}
-        return maps | {name: {key: arrays.get(f"{key}_{i}") for key in _FIELD_ARRAYS} for i, name in enumerate(names)}
+        return {name: {key: arrays.get(label) for key, label in own.items()} for name, own in labels.items()}

@@ -1,5 +1,8 @@
 """Capture zones, against closed forms and against travel times."""
 
+import shutil
+from pathlib import Path
+
 import meshio
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import pytest
 import rtqmc
 from rtqmc import CaptureZone, InputError
 from rtqmc.cli.main import main
+from rtqmc.outputs.tracking import zones
 
 BOX, PORES = [[0, 0], [2000, 1200]], {"porosity": 0.2, "thickness": 20.0}  # 4 m of water
 WELL = {"W": {"at": [600, 600], "pumping": 400.0}}
@@ -15,8 +19,9 @@ CELLS = ["triangle", "quadrilateral"]
 
 
 def model_of(cell="triangle", cells=(40, 24), variance=0.0, scheme="rt", **conditions):
-    mesh = rtqmc.box_mesh(BOX, list(cells), cell).with_lines({"river": "x == 1000"})
-    mesh = mesh.with_regions({"field": "abs(x - 600) < 100 and abs(y - 600) < 100"})
+    mesh = rtqmc.box_mesh(BOX, list(cells), cell)
+    mesh = mesh.with_lines({"river": "x == 1000", "wall": "x == 800 and abs(y - 600) < 300"})
+    mesh = mesh.with_regions({"field": "abs(x - 600) < 100 and abs(y - 600) < 100", "east": "abs(x - 1100) < 300"})
     modes = [rtqmc.Matern(variance=variance, length=400, smoothness=1.5, count=12)] if variance else []
     field = rtqmc.Lognormal(*modes, quantity="conductivity", base=200.0)
     problem = rtqmc.Problem(mesh, field, **{"wells": WELL, "dirichlet": REGIONAL} | conditions)
@@ -72,6 +77,82 @@ def test_a_well_fed_by_recharge(cell):
     zone = run(model, CaptureZone("W", times, **PORES), points=1)["zone"]
     assert zone.mean == pytest.approx(exact, rel=1e-6)
     assert zone.map[2:] @ model.mesh.cell_measures == pytest.approx(exact[2:], rel=0.01)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_evaporation_takes_no_ground_out_of_a_zone(cell):
+    """The zone must hold what evaporates from it too, so its area grows exponentially."""
+    times, evaporation = np.array([1, 50, 3000]), 1e-3
+    model = model_of(cell, variance=0.5, source=-evaporation, dirichlet=0.0)
+    exact = 400 / evaporation * np.expm1(evaporation * times[:2] / 4)
+    assert CaptureZone("W", times, **PORES)(samples_of(model))[:, :2] == pytest.approx(np.tile(exact, (8, 1)), rel=1e-6)
+
+
+def test_a_well_on_a_gaining_river_has_only_its_own_water():
+    model = model_of(
+        wells={"W": {"at": [1000, 600], "pumping": 400.0}}, robin={"river": {"conductance": 1, "head": -9}}
+    )
+    with pytest.warns(rtqmc.RtqmcWarning, match="takes on average only"):
+        assert run(model, CaptureZone("W", [1, 500], **PORES))["zone"].mean == pytest.approx([100, 50_000], rel=1e-8)
+
+
+def shares_by_particles(model, wells, time, cells):
+    """Of four particles in each of these cells, the share that gets to the wells in time."""
+    corners = model.mesh.vertices.T[model.mesh.fem.t[:, cells].T]
+    centres = corners.mean(axis=1, keepdims=True)
+    starts = np.concatenate([0.6 * corners + 0.4 * centres, centres], axis=1) + np.array([0.01, 0.003])
+    paths = rtqmc.TravelTime(starts=starts.reshape(-1, 2), to=wells, **PORES).paths(model.solve())
+    return np.reshape([path.end in wells and path.times[-1] < time for path in paths], (len(cells), -1)).mean(axis=1)
+
+
+def other_well(pumping):
+    return {"other": {"at": [915, 630], "pumping": pumping}}
+
+
+SITES = {
+    "a wall": {"barriers": {"wall": 0.0}},
+    "a rival": {"wells": WELL | other_well(300.0)},
+    "injection": {"wells": WELL | other_well(-300.0)},
+    "evaporation": {"source": -1e-3, "dirichlet": {"xmax": 0.0}},
+    "a lake": {"leakage": {"east": {"conductance": 1e-2, "head": -3.0}}},
+    "a losing river": {"robin": {"river": {"conductance": 0.3, "head": 5.0}}},
+    "radial flow": {"dirichlet": 0.0},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("site", SITES)
+def test_the_map_has_no_holes_and_no_islands(site, cell):
+    model, time = model_of(cell, **SITES[site]), 20_000
+    mesh, zone = model.mesh, run(model, CaptureZone("W", time, **PORES))["zone"]
+    expected = shares_by_particles(model, ["W"], time, np.arange(mesh.cell_count))
+    assert np.abs(zone.map[0] - expected).max() < 0.8
+    assert mesh.cell_measures @ zone.map[0] == pytest.approx(mesh.cell_measures @ expected, rel=0.03)
+    assert mesh.cell_measures @ zone.map[0] == pytest.approx(zone.mean, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:a well of:rtqmc.RtqmcWarning")
+def test_what_passes_a_weak_well_reaches_the_next(monkeypatch):
+    monkeypatch.setattr(zones, "_WIDEST", 1e-3)  # so that particles map every cell
+    model = model_of(wells={"W": {"at": [600, 600], "pumping": 1200.0}} | other_well(10.0))
+    (x, y), zone = model.mesh.centres, run(model, CaptureZone(["W", "other"], 1e5, **PORES))["zone"]
+    assert zone.map[0, (x > 1000) & (np.abs(y - 600) < 200)] == pytest.approx(1, abs=1e-6)
+
+
+def test_split_tubes_map_as_many_tubes_would(monkeypatch):
+    """By symmetry each side around the well has an eighth of the tubes, so both ways give the very same ones."""
+    mesh = rtqmc.box_mesh([[0, 0], [1200, 1200]], [24, 24], "quadrilateral")
+    aquifer, zone = rtqmc.Lognormal(quantity="conductivity", base=200.0), CaptureZone("W", [1000, 8000], **PORES)
+    model = rtqmc.discretize(rtqmc.Problem(mesh, aquifer, dirichlet=0.0, wells=WELL))
+    monkeypatch.setattr(zones, "_CHEAPEST", 1e-4)  # so that each is split into the most parts
+    split = run(model, zone)["zone"]
+    monkeypatch.setattr(zones, "_CHEAPEST", 1e4)
+    whole = run(model, zone)["zone"]
+    monkeypatch.setattr(zones, "_FEWEST_TUBES", 128 * 9)
+    many = run(model, zone)["zone"]
+    assert np.abs(split.map - many.map).max() < 1e-6
+    assert np.abs(whole.map - many.map).max() > 0.05
 
 
 @pytest.mark.slow
@@ -157,6 +238,47 @@ def test_the_map_is_of_the_posterior():
     found, expected = run(model, zone, points=16)["zone"], run(known, zone)["zone"]
     assert found.mean == pytest.approx([200_000], rel=0.005)
     assert found.map == pytest.approx(expected.map, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a well of:rtqmc.RtqmcWarning", "ignore:the edge of:rtqmc.RtqmcWarning")
+def test_budget_adapt_and_compare_serve_a_zone():
+    """The first area is exact on any mesh and with any modes. The second has met the boundary."""
+    model = model_of(cells=(10, 6), variance=0.5)
+    outputs = {"near": CaptureZone("W", 50, **PORES), "far": CaptureZone("W", 8000, **PORES)}
+    outputs["head"] = rtqmc.Field("u", "east", quantiles=0.5)
+    errors = rtqmc.budget(model, outputs, points=16, refinements=1, workers=1).outputs
+    assert errors["near"].largest == "none"
+    coarse, fine = (run(each, outputs["far"], points=8)["zone"].mean for each in (model, model_of(variance=0.5)))
+    assert 0.5 < errors["far"].discretization / abs(coarse - fine) < 2
+    adapted = rtqmc.adapt(model, {"far": outputs["far"]}, workers=1)
+    assert adapted.model.mesh.cell_count > model.mesh.cell_count
+    assert "far has no adjoint, so its gap is that of the energy." in adapted.notes
+    compared = rtqmc.compare(model, {"near": outputs["near"]}, ["rt", "hho"], points=2, workers=1)
+    assert [compared[scheme].result["near"].mean for scheme in ("rt", "hho")] == pytest.approx([5000, 5000])
+
+
+@pytest.mark.slow
+def test_stored_maps_open_and_extend(tmp_path, command, blank_pictures):
+    """These files must never be made again."""
+    kept = Path(__file__).parents[1] / "data" / "format-2-maps"
+    folder, study = shutil.copytree(kept / "maps", tmp_path / "maps"), kept / "maps.toml"
+    stored = rtqmc.load_result(folder)
+    assert stored["zone"].within == (9000, 50)
+    assert stored["zone"].mean[1] == pytest.approx(5000)
+    assert stored["zone"].map.sum(axis=1) * 2000 * 1200 / 120 == pytest.approx(stored["zone"].mean, rel=0.03)
+
+    def maps_after(*flags):
+        assert command("run", study, "--out", folder, "--json", *flags).json["resumed_solves"] == stored.solves
+        return maps_of(rtqmc.load_result(folder))
+
+    def maps_of(result):
+        return [(part.map, part.map_error) for part in (result["zone"], *result["head"].quantiles)]
+
+    for old, again, new in zip(maps_of(stored), maps_after(), maps_after("--points", 64), strict=True):
+        assert np.array(again) == pytest.approx(np.array(old))
+        assert (np.abs(new[0] - old[0]) <= old[1] + new[1]).all()
+        assert new[1].mean() < 0.7 * old[1].mean()
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ Arrays by cell are flat here: a *spot* is `cell × B + sample`.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,20 +25,22 @@ from rtqmc.solvers.batch import Batch
 
 _FEWEST_TUBES, _TUBES_A_CELL_ACROSS = 128, 1.25  # of each well
 _WIDEST = 0.3  # the share of a cell's flow in one tube, beyond which tubes cannot map the cell
-_NEGLIGIBLE = 1e-9  # of a tube's first flow
+_CHEAPEST, _MOST_PARTS = 0.2, 9  # the mean of that share at which a map costs least; and what a tube may be split into
+_NEGLIGIBLE = 1e-9  # of a tube's or a particle's first flow
 
 
 class Intake(NamedTuple):
     """The cells of a group of wells, as one mixed volume. The last axis of each array is the samples.
 
     The zone's wells take a `share` of what passes, which comes in as `inflows` (rim, B) and takes a `delay` to arrive.
-    The zones have `filled` (times, B) so much of the cells.
+    Another share is `passed` on. The zones have `filled` (times, B) so much of the cells.
     """
 
     cells: Ints
     rim: Ints
     inflows: Floats
     share: Floats
+    passed: Floats
     delay: Floats
     filled: Floats
 
@@ -60,8 +63,9 @@ class _Swarm(NamedTuple):
 class _Visits:
     """What tubes did at the spots that they met: when they were `first` and `last` there, and the `widest` one's flow.
 
-    `filled` (times + 1, visits) is the share of the pores that they fill. Spots get `numbers` as they are met, since
-    a table of all spots would cost more in memory traffic than the tracking does. Number 0 is for the others.
+    `filled` (times + 1, visits) is the share of the pores that they fill since the time before. Spots get `numbers` as
+    they are met, since a table of all spots would cost more in memory traffic than the tracking does. Number 0 is for
+    the others.
     """
 
     def __init__(self, spots: int, times: int) -> None:
@@ -81,12 +85,16 @@ class _Visits:
 
 
 class _Known(NamedTuple):
-    """By `numbers` of spots: the `shares` of their water that arrive, between `first` and `last`; or NaN if unknown."""
+    """By `numbers` of spots: the `shares` of their water that arrive, between `first` and `last`; or NaN if unknown.
+
+    Those in the cells of the zone's wells have the number of their `intakes`, and others -1.
+    """
 
     numbers: Ints
     shares: Floats
     first: Floats
     last: Floats
+    intakes: Ints
 
 
 class Zones:
@@ -123,37 +131,54 @@ class Capture:
         self.intakes = [self._intake(group) for group in zones.groups]
         self._visits = _Visits(mesh.cell_count * self._count, len(zones.times))
         self._at_wells = self._visits.of(np.concatenate([self._spots(each.cells).ravel() for each in self.intakes]))
-        self._filled = self._follow_tubes(Flow(zones.table, batch, backward=True))
-        self._filled[:, self._at_wells] += np.hstack([np.tile(each.filled, len(each.cells)) for each in self.intakes])
-        cells, samples = np.divmod(self._visits.spots[: self._visits.count], self._count)
-        self.areas = np.array([np.bincount(samples, row * mesh.cell_measures[cells]) for row in self._filled])
+        self._upstream = Flow(zones.table, batch, backward=True)
+        self._follow_tubes(np.ones(self._count, dtype=int), is_first=True)
+        cells, samples = self._visited()
+        self.areas = np.array([np.bincount(samples, row * mesh.cell_measures[cells]) for row in self._filled()])
+
+    def _visited(self) -> tuple[Ints, Ints]:
+        """The cell and the sample of each visit."""
+        return np.divmod(self._visits.spots[: self._visits.count], self._count)
+
+    def _filled(self) -> Floats:
+        """The share (times, visits) of each one's pores that lies in each zone."""
+        filled = np.cumsum(self._visits.filled[:-1, : self._visits.count], axis=0)
+        filled[:, self._at_wells] += np.hstack([np.tile(each.filled, len(each.cells)) for each in self.intakes])
+        return filled
 
     def _spots(self, cells: Ints) -> Ints:
         return cells[:, None] * self._count + np.arange(self._count)
 
     def _intake(self, group: WellGroup) -> Intake:
+        """Evaporation and leakage take no share, since they take no ground out of a zone. They only add inflow."""
         zones, flow = self._zones, self._downstream
         rim = rim_of(zones.tracked, group.cells, np.zeros(0, dtype=int))
+        banks = np.setdiff1d(rim_of(zones.tracked, group.cells, zones.table.lines), rim)  # of rivers between its cells
+        to_rivers = np.maximum(flow.out_of(banks) + flow.out_of(zones.tracked.opposite[banks]), 0.0).sum(axis=0) / 2
         outflows, pumping = flow.out_of(rim), np.maximum(flow.pumping[group.wells], 0.0)
-        inflows = np.where(-outflows > flow.least, -outflows, 0.0)
-        passing = np.maximum(inflows.sum(axis=0), np.maximum(outflows, 0.0).sum(axis=0) + pumping.sum(axis=0))
-        passing = np.maximum(passing, 1e-300)
-        share = pumping[zones.is_chosen[group.wells]].sum(axis=0) / passing
+        inflows, onward = (np.where(flows > flow.least, flows, 0.0) for flows in (-outflows, outflows))
+        passing = onward.sum(axis=0) + to_rivers + pumping.sum(axis=0)
+        passing = np.where(passing > 0, passing, 1.0)
+        share, passed = pumping[zones.is_chosen[group.wells]].sum(axis=0) / passing, onward.sum(axis=0) / passing
         if not group.are_points:  # a screened region is all well
-            return Intake(group.cells, rim, inflows, share, 0 * share, np.tile(share, (len(zones.times), 1)))
+            return Intake(group.cells, rim, inflows, share, passed, 0 * share, np.tile(share, (len(zones.times), 1)))
         stay = self._volumes[group.cells].sum(axis=0) / passing
-        recharged = np.maximum(1 - inflows.sum(axis=0) / passing, 1e-100)
-        turns = zones.times[:, None] / stay
+        recharged, turns = 1 - inflows.sum(axis=0) / passing + 1e-100, zones.times[:, None] / stay
         filled = share * np.minimum(turns * exprel(-recharged * turns), 1.0)
-        return Intake(group.cells, rim, inflows, share, -stay * np.log1p(-recharged) / recharged, filled)
+        return Intake(group.cells, rim, inflows, share, passed, -stay * np.log1p(-recharged) / recharged, filled)
 
-    def _tubes_from(self, intake: Intake, flow: Flow) -> _Swarm:
-        """Each side of the rim is divided evenly, so that all tubes carry nearly the same flow."""
+    def _tubes_from(self, intake: Intake, splits: Ints, is_first: bool) -> _Swarm:
+        """Each side of the rim is divided evenly, so that all tubes carry nearly the same flow.
+
+        Each sample's tubes are split into an odd number of parts. Unless it `is_first`, the middle ones are left out.
+        """
         tracked, inflows = self._zones.tracked, intake.inflows.T
         parts = np.where(inflows * intake.share[:, None] > 0, inflows / inflows.sum(axis=1, keepdims=True), 0.0)
-        counts = np.ceil(self._zones.tubes * parts - 1e-6 * parts).astype(int).ravel()  # symmetry makes whole numbers
+        counts = np.ceil(self._zones.tubes * parts - 1e-6 * parts).astype(int)  # symmetry makes whole numbers
+        counts = (counts * splits[:, None]).ravel()
         owners = np.repeat(np.arange(len(counts)), counts)
-        places = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners] + 0.5) / counts[owners]
+        ranks = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        places = (ranks + 0.5) / counts[owners]
         samples, along = np.divmod(owners, len(intake.rim))
         cells, sides = np.divmod(intake.rim[along], tracked.count)
         coordinates = np.empty((tracked.count, len(owners)))
@@ -162,7 +187,8 @@ class Capture:
                 coordinates[:, is_on] = tracked.coordinates_on(side, np.tile(places[is_on], (2, 1)))
         water = intake.share[samples] * inflows.ravel()[owners] / counts[owners]
         swarm = _Swarm(owners, samples, cells, coordinates, intake.delay[samples], water)
-        return self._onward(swarm, sides, flow, swarm.times < self._zones.times[-1])
+        is_new = is_first | (ranks % splits[samples] != splits[samples] // 2)
+        return self._onward(swarm, sides, self._upstream, is_new & (swarm.times < self._zones.times[-1]))
 
     def _onward(self, swarm: _Swarm, sides: Ints, flow: Flow, goes_on: Bools) -> _Swarm:
         """Into the next cells. A river takes its share of the water that crosses it, and the outline takes all."""
@@ -191,17 +217,15 @@ class Capture:
         at = np.flatnonzero(self._zones.has_well.take(swarm.cells))
         return at, np.maximum(self._pumped[swarm.cells[at], swarm.samples[at]], 0.0)
 
-    def _follow_tubes(self, flow: Flow) -> Floats:
-        """Note their visits, and return the share (times, visits) of each one's pores that they fill."""
-        limits, visits = self._zones.times, self._visits
-        parts = zip(*(self._tubes_from(intake, flow) for intake in self.intakes), strict=True)
+    def _follow_tubes(self, splits: Ints, is_first: bool) -> None:
+        """Note their visits."""
+        limits, visits, flow = self._zones.times, self._visits, self._upstream
+        parts = zip(*(self._tubes_from(intake, splits, is_first) for intake in self.intakes), strict=True)
         swarm = _Swarm._make(np.concatenate(part, axis=-1) for part in parts)
         swarm, circuits = (
             swarm._replace(numbers=np.arange(len(swarm.cells))),
             Circuits(len(swarm.cells), self._shape[0]),
         )
-        self._first_flow = np.zeros(self._count)
-        np.maximum.at(self._first_flow, swarm.samples, swarm.water)
         least, cut_short = _NEGLIGIBLE * swarm.water, []
         while len(swarm.cells):
             sides, coordinates, stays, growth = self._cross(swarm, flow, circuits)
@@ -219,13 +243,13 @@ class Capture:
                 cut_short.append([part[at] for part in (numbers, pores, swarm.times, times, swarm.water, growth)])
             swarm = swarm._replace(coordinates=coordinates, times=times, water=swarm.water * (1 + gains))
             swarm = self._onward(swarm, sides, flow, (stages < len(limits)) & (swarm.water > least.take(swarm.numbers)))
-        filled = np.cumsum(visits.filled[:-1, : visits.count], axis=0)
         if cut_short:
             numbers, pores, entries, exits, water, growth = map(np.concatenate, zip(*cut_short, strict=True))
-            for row, limit in zip(filled, limits, strict=True):
+            for stage, limit in enumerate(limits):
                 stays = np.where((entries < limit) & (limit < exits), (limit - entries) / pores, 0.0)
-                np.add.at(row, numbers, water * stays * exprel(growth * stays))
-        return filled
+                part = water * stays * exprel(growth * stays)
+                np.add.at(visits.filled[stage], numbers, part)
+                np.subtract.at(visits.filled[stage + 1], numbers, part)
 
     def _pores(self, swarm: _Swarm) -> Floats:
         columns = self._volumes.shape[1]
@@ -235,18 +259,36 @@ class Capture:
         """How many of the zones' times have run out. For so few this beats `searchsorted`."""
         return np.sum(times > self._zones.times[:, None], axis=0, dtype=np.int16).astype(int)
 
+    def _widths(self, flows: Floats) -> Floats:
+        """The share of each visit's flow that its widest tube carries."""
+        visits = self._visits
+        widths = visits.widest[: visits.count] / flows.take(visits.spots[: visits.count])
+        widths[0] = widths[self._at_wells] = 0.0
+        return widths
+
+    def _split_tubes(self, flows: Floats) -> None:
+        """Where a sample's tubes are too wide for most of its zone, more of them cost less than particles would."""
+        visits, (_, samples), weights = self._visits, self._visited(), self._filled()[-1]
+        widths = np.fmin(self._widths(flows), _CHEAPEST * _MOST_PARTS)
+        mean = np.bincount(samples, weights * widths) / np.bincount(samples, weights).clip(1e-300)
+        if (splits := 1 + 2 * (mean / _CHEAPEST // 2).astype(int)).max() > 1:
+            visits.filled[:, : visits.count] /= splits[samples]
+            visits.widest[: visits.count] /= splits[samples]
+            self._follow_tubes(splits, is_first=False)
+
+    @cached_property
     @np.errstate(all="ignore")
     def inside(self) -> Any:
         """The share of each cell that lies in each zone, shape (times, cells, B)."""
-        visits, count = self._visits, self._visits.count
         flows = np.broadcast_to(self._zones.gross @ np.abs(self._batch.solved_flows[FACET_FLUX]), self._shape)
-        met, widths = visits.spots[1:count], visits.widest[:count] / flows.take(visits.spots[:count])
-        widths[self._at_wells] = 0.0
-        is_coarse = (flows <= self._first_flow / _WIDEST).ravel()
+        self._split_tubes(flows)
+        visits, widths, widest = self._visits, self._widths(flows), np.zeros(self._count)
+        np.maximum.at(widest, self._visited()[1], visits.widest[: visits.count])
+        met, is_coarse = visits.spots[1 : visits.count], (flows <= widest / _WIDEST).ravel()
         is_coarse[met] = widths[1:] >= _WIDEST
         # One tube more or less in a cell is chance, so a cell that is within that of full or empty counts as such.
-        inside = np.zeros((len(self._filled), flows.size), dtype=np.float32)  # which halves the cost of summing it
-        for row, filled in zip(inside, self._filled, strict=True):
+        inside = np.zeros((len(self._zones.times), flows.size), dtype=np.float32)  # which halves the cost of summing it
+        for row, filled in zip(inside, self._filled(), strict=True):
             row[met] = np.where(filled >= 1 - widths, 1.0, np.where(filled <= widths, 0.0, filled))[1:]
 
         is_near = self._grown(visits.numbers > 0)
@@ -267,11 +309,11 @@ class Capture:
             np.append(visits.first[:count] - margins, np.inf),
             np.append(visits.last[:count] + margins, np.inf),
         )
-        shares[0] = np.nan
-        for intake in self.intakes:
-            numbers = visits.numbers[self._spots(intake.cells)]
+        shares[0], intakes = np.nan, np.full(count + 1, -1)
+        for index, intake in enumerate(self.intakes):
+            intakes[numbers := visits.numbers[self._spots(intake.cells)]] = index
             shares[numbers], first[numbers], last[numbers] = intake.share, intake.delay, intake.delay
-        return _Known(np.where(is_far, count, visits.numbers), shares, first, last)
+        return _Known(np.where(is_far, count, visits.numbers), shares, first, last, intakes)
 
     def _grown(self, is_set: Bools) -> Bools:
         """The spots with their neighbours."""
@@ -284,7 +326,12 @@ class Capture:
         cells, samples = np.divmod(starts, self._count)
         centres = np.tile(zones.tracked.centre, count)
         swarm = _Swarm(np.arange(count), samples, cells, centres, np.zeros(count), np.ones(count))
-        stages, arrived, circuits = np.zeros(count, dtype=int), np.zeros(count), Circuits(count, self._shape[0])
+        arrived, circuits = np.zeros((len(zones.times) + 1, count)), Circuits(count, self._shape[0])
+        # What passes one of the zone's wells may reach another. Each takes its share once, in the first of its cells.
+        passed, last_met = (
+            np.array([*(each.passed for each in self.intakes), np.zeros(self._count)]),
+            np.full(count, -2),
+        )
         while len(swarm.cells):
             sides, coordinates, stays, _ = self._cross(swarm, flow, circuits)
             times = swarm.times + stays * self._pores(swarm)
@@ -292,13 +339,13 @@ class Capture:
             shares = known.shares.take(numbers)
             at: Ints = np.flatnonzero(shares >= 0)
             soonest, latest = (self._stages(swarm.times[at] + more[numbers[at]]) for more in (known.first, known.last))
-            at, stage = at[soonest == latest], latest[soonest == latest]
-            stages[swarm.numbers[at]], arrived[swarm.numbers[at]], goes_on[at] = (
-                stage,
-                swarm.water[at] * shares[at],
-                False,
-            )
+            is_settled = (soonest == latest) & (known.intakes[numbers[at]] != last_met[swarm.numbers[at]])
+            at, stage = at[is_settled], latest[is_settled]
+            arrived[stage, swarm.numbers[at]] += swarm.water[at] * shares[at]
+            last_met[swarm.numbers[at]] = intakes = known.intakes[numbers[at]]
+            swarm.water[at] *= passed[intakes, swarm.samples[at]]
+            goes_on[at] &= swarm.water[at] > _NEGLIGIBLE
             at, pumped = self._pumping(swarm)
-            swarm.water[at] *= np.exp(-pumped * stays[at])
+            swarm.water[at] *= np.where(known.intakes[numbers[at]] < 0, np.exp(-pumped * stays[at]), 1.0)
             swarm = self._onward(swarm._replace(coordinates=coordinates, times=times), sides, flow, goes_on)
-        return np.where(stages <= np.arange(len(zones.times))[:, None], arrived, 0.0)
+        return np.cumsum(arrived[:-1], axis=0)
