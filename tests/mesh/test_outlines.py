@@ -211,6 +211,21 @@ def test_degrees_and_stretched_maps_are_never_taken_for_metres(name, crs, words)
     assert outline_mesh(name, 100, crs=UTM).measure == pytest.approx(600_000, rel=1e-6)
 
 
+def test_an_outline_without_a_system_takes_only_one_that_suits_it():
+    site, river = write("site.shp", [shapely.Polygon(BOX)], None), [shapely.LineString([[0, 100], [1000, 100]])]
+    assert outline_mesh(site, 200, lines={"river": write("utm.shp", river)}).crs == UTM
+    lines = {"river": write("other.shp", river, "EPSG:31467")}
+    with pytest.raises(InputError, match=r"names no coordinate system.*Gauss-Kruger.*Give its own as crs"):
+        outline_mesh(site, 200, lines=lines)
+    assert sizes(outline_mesh(site, 200, lines=lines, crs=UTM))["river"] == pytest.approx(1000)
+
+
+@pytest.mark.parametrize("name", ["site.shp", "site.gpkg", "site.geojson"])
+def test_a_gis_file_in_place_of_a_mesh_is_sent_to_the_outline(name):
+    with pytest.raises(InputError, match=r"as \[mesh\] outline"):
+        rtqmc.read_mesh(write(name, [shapely.Polygon(BOX)]))
+
+
 def test_degrees_without_a_system_are_refused_unless_declared_to_be_lengths():
     write("a.shp", [shapely.Polygon(BOX)], "EPSG:4326")
     Path("a.prj").unlink()

@@ -33,6 +33,7 @@ from rtqmc.mesh.formats.vtk_legacy import parse_legacy_vtk
 from rtqmc.mesh.formats.vtu import parse_vtu
 from rtqmc.mesh.formats.xdmf import parse_xdmf
 from rtqmc.mesh.raw import CONVERT, RawMesh, damaged
+from rtqmc.mesh.shapes import is_gis_file
 
 # The readers that need nothing but the contents.
 _READERS: dict[str, Callable[[bytes], RawMesh]] = {
@@ -231,6 +232,8 @@ def _plain_format(suffix: str, contents: bytes) -> str:
     _refuse_unsupported_format(suffix, start)
     if suffix in _FORMAT_OF_SUFFIX:
         return _FORMAT_OF_SUFFIX[suffix]
+    if is_gis_file(suffix):
+        raise InputError("this is a GIS file, and no mesh. To mesh its polygons, give it in a study as [mesh] outline.")
     if suffix in _SHARED_SUFFIXES:
         raise InputError(
             f"this is neither {_SHARED_SUFFIXES[suffix]}, which are the {suffix} files that are read. {CONVERT}"

@@ -12,7 +12,7 @@ from rtqmc.base.errors import InputError, located, warn
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.gis.features import Features, read_features
 from rtqmc.mesh.gis.snapping import Graph, largest_move, thinned
-from rtqmc.mesh.gis.systems import as_text, projected, require_true_lengths
+from rtqmc.mesh.gis.systems import as_text, parsed, projected, require_true_lengths
 from rtqmc.mesh.gis.triangulation import Sizes, triangulate
 from rtqmc.mesh.limits import require_cell_count
 from rtqmc.mesh.mesh import LOCAL, Mesh
@@ -81,9 +81,10 @@ def _read(given: Mapping[tuple[str, str], Any], crs: Any, notes: list[str]) -> t
     for (key, name), value in given.items():
         with located(shape := _Shape(key, name, shapely.Polygon(), shapely.LineString())):
             read.append((shape, read_features(value, closed=key in _AREAS)))
+    is_borrowed = crs is None and not read[0][1].system
     if crs is None:
         # An outline that names no system is in that of the other files, if they agree.
-        files = read[:1] if read[0][1].system else read
+        files = read if is_borrowed else read[:1]
         systems = {as_text(each.system) for _, each in files if each.system and each.system.is_projected}
         if len(systems) > 1:
             raise InputError("the outline names no coordinate system, and the other files differ in theirs. Give crs.")
@@ -97,7 +98,16 @@ def _read(given: Mapping[tuple[str, str], Any], crs: Any, notes: list[str]) -> t
                 features = replace(features, geometries=features.in_system(crs, notes))
             _fill(shape, features, outline.area, notes)
             if shape is outline and crs not in (None, LOCAL):
-                require_true_lengths(crs, np.array(shape.area.bounds))
+                try:
+                    require_true_lengths(crs, np.array(shape.area.bounds))
+                except InputError:
+                    if not is_borrowed:
+                        raise
+                    # The usual advice would name the UTM zone of a place that is not the site.
+                    raise InputError(
+                        f"it names no coordinate system, and that of the other files, {parsed(crs).name!r}, does not "
+                        f"suit it at {_place(shape.area)}. Give its own as crs, and they are converted."
+                    ) from None
     return [shape for shape, _ in read], crs
 
 
