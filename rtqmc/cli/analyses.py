@@ -18,8 +18,8 @@ from rtqmc.estimators.mesh_error.adapt import adapt
 from rtqmc.estimators.sensitivity import sensitivity
 from rtqmc.mesh.write import write_mesh
 from rtqmc.qmc.sampling import Sampling
+from rtqmc.report.export import write_fields, write_shares
 from rtqmc.report.folder import Folder
-from rtqmc.report.vtu import write_fields, write_vtu
 from rtqmc.results.tables import Tabulated
 from rtqmc.schemes.catalogue import choose_scheme
 from rtqmc.study.paper import CASES_FOLDER, PAPER_RATES, Reproduction
@@ -114,10 +114,7 @@ def run_sensitivity(options: Namespace) -> int:
                 **sampling,
             )
         common.publish(options, folder, shares)
-        for name, values in shares.maps.items():
-            write_vtu(folder.file(f"{folder.stem_for(f'{name}-map')}.vtu"), model.mesh, {f"{name}_sensitivity": values})
-        for name, values in shares.next_head.maps.items() if shares.next_head else ():
-            write_vtu(folder.file(f"{folder.stem_for(name)}.next-head.vtu"), model.mesh, {f"{name}_next_head": values})
+        write_shares(folder, model.mesh, shares)
         _report(options, folder, study, shares)
     return common.DONE if shares.converged else common.TOLERANCE_NOT_REACHED
 

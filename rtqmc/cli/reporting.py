@@ -11,7 +11,7 @@ from rtqmc.base.files import replacing
 from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.fit import by_observation, write_fit
 from rtqmc.report.folder import Folder
-from rtqmc.report.page import Record, write_page
+from rtqmc.report.page import Record, with_units, write_page
 from rtqmc.report.pictures import Picture, pictures_of
 from rtqmc.report.views import axis_names
 from rtqmc.results.result import Result
@@ -43,6 +43,7 @@ def _unless_taken(folder: Folder, name: str) -> Path | None:
 
 def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated, more: Iterable[Picture] = ()) -> None:
     """The outcome's pictures and any `more`, a posterior's fit, and unless it is turned off `report.html`."""
+    outcome, site = with_units(outcome, study.units)
     pictures = save_pictures(folder, pictures_of(outcome, folder.stem_for)) + save_pictures(folder, more)
     if isinstance(outcome, Result) and outcome.posterior and (path := _unless_taken(folder, "posterior.fit.csv")):
         axes = [name for _, name in sorted(axis_names(study.problem.mesh).items())]
@@ -53,7 +54,7 @@ def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated,
     if path := _unless_taken(folder, "report.html"):
         command, repairs = shlex.join(["rtqmc", *options.words]), study.problem.mesh.repairs
         record = Record(_as_run(study, outcome), list(options.warnings), repairs, command, study.text)
-        write_page(path, study.title + _TITLES[options.command], outcome, pictures, record)
+        write_page(path, study.title + _TITLES[options.command], outcome, site, pictures, record)
 
 
 def _as_run(study: Study, outcome: Tabulated) -> Mapping[str, Any]:

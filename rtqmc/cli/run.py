@@ -13,13 +13,12 @@ from rtqmc.base.files import writing
 from rtqmc.cli import common
 from rtqmc.estimators.posterior.conditioning import TypicalSamples
 from rtqmc.model.model import Model, solution_map_of
-from rtqmc.outputs.descriptions import site_of
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
+from rtqmc.report.export import write_fields
 from rtqmc.report.folder import Folder
 from rtqmc.report.paths import write_paths
-from rtqmc.report.vtu import write_fields
 from rtqmc.results.result import Result
-from rtqmc.study.study import Study, run_study
+from rtqmc.study.study import Study, run_study, site_in
 
 if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
@@ -54,17 +53,17 @@ def run(options: Namespace) -> int:
 
 
 def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Result) -> Iterator["Picture"]:
-    """Those that need the model: particles' paths, and the site itself if no other map shows it."""
+    """Those that need the model: particles' paths, and the conductivity unless a posterior has its own map of that."""
     from rtqmc.report.pictures import conductivity_picture
 
-    if not (result.fields or result.zones or result.posterior):
+    site = site_in(study)
+    if not (result.posterior and result.posterior.conductivity):
         title = "median conductivity" if model.dimension else "conductivity"
-        yield conductivity_picture(
-            "site.png", title, site_of(model.problem, study.outputs), _median_conductivity(model)
-        )
+        file = f"{folder.stem_for('', 'site')}.png"  # which gives way to an output of that name
+        yield conductivity_picture(file, title, site, _median_conductivity(model))
     if any(output.has_pathlines for output in study.outputs.values()):  # a posterior's samples take solves to find
         fan = TypicalSamples(solution_map_of(model), _SAMPLES_OF_A_FAN).first(result.points * result.shifts)
-        yield from write_paths(folder, model, study.outputs, fan)
+        yield from write_paths(folder, model, study.outputs, site, fan)
 
 
 def _median_conductivity(model: Model) -> Floats:

@@ -18,7 +18,7 @@ from rtqmc.estimators.posterior.conditioning import BestFit, best_fit
 from rtqmc.estimators.posterior.replay import sample_parameters
 from rtqmc.model.model import Model
 from rtqmc.model.solution import Solution
-from rtqmc.outputs.descriptions import notes_on, site_of
+from rtqmc.outputs.descriptions import notes_on
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.report.folder import default_folder
@@ -29,7 +29,7 @@ from rtqmc.results.result import load_result
 from rtqmc.results.storage import FORMAT, to_json
 from rtqmc.results.summary import defect_text
 from rtqmc.results.tables import Table, repair_notes, with_error
-from rtqmc.study.study import Study
+from rtqmc.study.study import Study, site_in
 
 _WORST_RESIDUALS = 10
 
@@ -78,7 +78,7 @@ def run(options: Namespace) -> int:
     which = "the best fit" if fit else "one sample"
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, {which}"
     notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
-    notes += [*notes_on(study.outputs), *prior_notes]
+    notes += [*notes_on(study.outputs, model.mesh), *prior_notes]
     tables = [Table(title, ("output", "value"), rows, notes)]
     tables += _fit_tables(fit, model.problem, solution) if fit else []
     with common.folder_for(options, study) as folder:
@@ -88,11 +88,11 @@ def run(options: Namespace) -> int:
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
-        pictures = list(write_paths(folder, model, study.outputs, solution.y[None]))
+        site = site_in(study)
+        pictures = list(write_paths(folder, model, study.outputs, site, solution.y[None]))
         if y is not None and options.y is None:
             from rtqmc.report.pictures import conductivity_picture
 
-            site = site_of(model.problem, study.outputs)
             pictures.append(conductivity_picture("conductivity.png", "conductivity", site, arrays["conductivity"]))
         if pictures:
             from rtqmc.cli.reporting import save_pictures

@@ -203,7 +203,7 @@ def run_estimate(
         acceleration=outcome.acceleration,
         sampler=outcome.sampler,
         site=site_of(finest.model.problem, integrand.outputs),
-        output_notes=notes_on(integrand.outputs),
+        output_notes=notes_on(integrand.outputs, finest.model.problem.mesh),
         posterior=posterior,
     )
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
 
 MOST_WELLS = 10_000
-_KEYS = ("file", "x", "y", "z", "value", "error", "decimal")
+_KEYS = ("file", "x", "y", "z", "value", "error", "decimal", "name")
 _SAME_PLACE = 1e-9  # of the mesh's size
 
 
@@ -28,22 +29,24 @@ _SAME_PLACE = 1e-9  # of the mesh's size
 class Boreholes:
     """Wells at x (dim, n), with their values, the standard deviations of their logarithms, and names for messages.
 
-    If they come from a `file`, `rows_read` counts its rows of data. Where the ground `has_nugget`, two exact
-    values at one place may differ.
+    `labels` are the user's own names, or empty. If they come from a `file`, `rows_read` counts its rows of data.
+    Where the ground `has_nugget`, two exact values at one place may differ.
     """
 
     x: Floats
     values: Floats
     errors: Floats
     names: tuple[str, ...]
+    labels: tuple[str, ...]
     file: str | None = None
     rows_read: int | None = None
     has_nugget: bool = False
 
     def where(self, chosen: Bools) -> Boreholes:
         """Some of the wells."""
-        names = tuple(name for name, is_chosen in zip(self.names, chosen, strict=True) if is_chosen)
-        return replace(self, x=self.x[:, chosen], values=self.values[chosen], errors=self.errors[chosen], names=names)
+        names, labels = (tuple(compress(texts, chosen)) for texts in (self.names, self.labels))
+        x, values, errors = self.x[:, chosen], self.values[chosen], self.errors[chosen]
+        return replace(self, x=x, values=values, errors=errors, names=names, labels=labels)
 
     def describe(self) -> dict[str, Any]:
         """Their number, and a digest that stands for them."""
@@ -94,12 +97,13 @@ class WellTable:
         value: str,
         error: float | str,
         decimal: str | None,
+        name: str | None,
     ) -> None:
         self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
-        for key, heading in (self._coordinates | {"value": value}).items():
+        for key, heading in (self._coordinates | {"value": value} | ({} if name is None else {"name": name})).items():
             if not isinstance(heading, str):
                 raise InputError(f"{key} is {heading!r}. Give the heading of its column, in quotes.")
-        self.file, self._value, text = Path(file), value, read_text(file)
+        self.file, self._value, self._name, text = Path(file), value, name, read_text(file)
         self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
         with located(file):
             self._columns = NamedColumns(text, [value, *self._coordinates.values()], decimal)
@@ -124,9 +128,9 @@ class WellTable:
         self._check_repeats(rows, table, errors)
         return rows, table[: mesh.dim], table[mesh.dim], errors
 
-    def texts(self, heading: str, rows: list[Row]) -> list[str]:
-        """What these rows have in a column."""
-        return self._columns.texts(heading, rows)
+    def names(self, rows: list[Row]) -> list[str] | None:
+        """What these rows have in the column of names, if there is one."""
+        return None if self._name is None else self._columns.texts(self._name, rows)
 
     def _without_copies(self, rows: list[Row], table: Floats) -> tuple[list[Row], Floats]:
         seen: dict[tuple[str, ...], int] = {}
@@ -173,6 +177,7 @@ class Measurements:
         x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
         error: The standard deviation of a value's natural logarithm: a number, or the heading of a column.
         decimal: The decimal mark, "." or ",". It is needed only if the file leaves a number such as 1.150 in doubt.
+        name: The heading of a column of the boreholes' names, for the report and its maps.
 
     >>> import rtqmc
     >>> wells = Measurements.from_arrays([[0.2, 0.7], [0.5, 0.5]], [3.0, 0.4], error=0.1)
@@ -190,8 +195,9 @@ class Measurements:
         value: str = "value",
         error: float | str = 0.0,
         decimal: str | None = None,
+        name: str | None = None,
     ) -> None:
-        self._table = WellTable(file, x, y, z, value, error, decimal)
+        self._table = WellTable(file, x, y, z, value, error, decimal, name)
         self._boreholes: Boreholes | None = None
 
     @classmethod
@@ -205,7 +211,7 @@ class Measurements:
                 "Give (dim, n), (n,), and one number or (n,)."
             )
         names = tuple(f"well {index}" for index in range(len(table)))
-        return cls._holding(Boreholes(points, table, errors + np.zeros(len(table)), names))
+        return cls._holding(Boreholes(points, table, errors + np.zeros(len(table)), names, ("",) * len(names)))
 
     @classmethod
     def _holding(cls, boreholes: Boreholes) -> Measurements:
@@ -220,8 +226,11 @@ class Measurements:
         file = self._table.file
         with located(file):
             rows, x, values, errors = self._table.read(mesh)
-            names = tuple(f"line {row.line}" for row in rows)
-            boreholes = Boreholes(x, values, errors, names, file.name, len(rows), has_nugget).on(mesh)
+            labels = tuple(self._table.names(rows) or [""] * len(rows))
+            names = tuple(
+                f"line {row.line}" + f", {label}" * bool(label) for row, label in zip(rows, labels, strict=True)
+            )
+            boreholes = Boreholes(x, values, errors, names, labels, file.name, len(rows), has_nugget).on(mesh)
         return replace(boreholes, names=tuple(f"{file.name}, {name}" for name in boreholes.names))
 
     def on(self, mesh: Mesh, has_nugget: bool = False) -> Measurements:

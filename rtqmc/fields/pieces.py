@@ -68,9 +68,9 @@ def pieces_of(series: Series, mesh: Mesh, medians: InputValues) -> tuple[FieldPi
     if series.measurements is not None:
         covariances = [f.covariance_on(mesh) for f in series.families.values() if isinstance(f, CovarianceModes)]
         with located("measurements"):
-            wells = series.measurements.boreholes(mesh)
-            check_placement(wells.x, mesh, max(covariances, key=lambda covariance: covariance.length.max()))
-            wells, cells, base = _departures(series, wells, mesh, medians)
+            measured = series.measurements.boreholes(mesh)
+            check_placement(measured.x, mesh, max(covariances, key=lambda covariance: covariance.length.max()))
+            wells, cells, base = _departures(series, measured, mesh, medians)
     is_used = np.zeros(len(cells), dtype=bool)
     for region, family in series.families.items():
         # Listed modes may hold cell values, which are numbered by the whole mesh.
@@ -85,7 +85,7 @@ def pieces_of(series: Series, mesh: Mesh, medians: InputValues) -> tuple[FieldPi
                 field, own = family.on(domain, kriging), base.mapped(partial(np.compress, is_inside, axis=0))
                 random_base = None if own.is_constant else RandomBase(kriging, own)
                 with quietly() if random_base else nullcontext():  # its median may be far off; the posterior checks it
-                    check = cross_validate(kriging, region)
+                    check = cross_validate(kriging, region, measured.where(is_inside))
             is_used |= is_inside
         elif region is None:
             field = family.on(domain)

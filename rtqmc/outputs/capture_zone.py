@@ -14,6 +14,7 @@ from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData
+from rtqmc.mesh import Mesh
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import Measure, Output, names, quoted
 from rtqmc.outputs.tracking.pores import NO_THICKNESS, Medium, require_conservative
@@ -174,13 +175,12 @@ class CaptureZone(Output):
 
     def in_words(self) -> str:
         """For the report."""
-        times = " or ".join(f"{time:.15g}" for time in self.times)
         wells = " or ".join(map(quoted, self.wells))
-        return f"the area from which water reaches {wells} within a time of {times}"
+        return f"the area from which water reaches {wells}"
 
-    def assumptions_in_words(self) -> str:
+    def assumptions_in_words(self, mesh: Mesh) -> str:
         """The area is in inverse proportion to each."""
-        return self.medium.in_words()
+        return self.medium.in_words(mesh.dim)
 
 
 def _zones(output: CaptureZone, discretization: Discretization) -> Zones:

@@ -4,15 +4,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from rtqmc.mesh import Mesh
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
 from rtqmc.results.site import Line, Marker, Site
 from rtqmc.results.tables import rounded
 
 
-def notes_on(outputs: Mapping[str, Output]) -> tuple[str, ...]:
+def notes_on(outputs: Mapping[str, Output], mesh: Mesh) -> tuple[str, ...]:
     """What the outputs rest on, as notes below a table."""
-    return tuple(f"{name} takes {text}." for name, output in outputs.items() if (text := output.assumptions_in_words()))
+    texts = {name: output.assumptions_in_words(mesh) for name, output in outputs.items()}
+    return tuple(f"{name} takes {text}." for name, text in texts.items() if text)
 
 
 def notes_on_prior(problem: Problem, subject: str) -> tuple[str, ...]:
@@ -29,17 +31,14 @@ def notes_on_prior(problem: Problem, subject: str) -> tuple[str, ...]:
 def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
     """The site, on the problem's mesh."""
     windows = {name: output.shown_as.window for name, output in outputs.items() if output.shown_as.window}
-    meanings = {name: _meaning(output) for name, output in outputs.items()}
-    return Site(problem.mesh, _lines(problem, outputs), tuple(_markers(problem, outputs)), windows, meanings)
-
-
-def _meaning(output: Output) -> str:
-    """A user's code may do anything with the keys of the class that it extends."""
-    if output.is_users_own or not (thing := output.in_words()):
-        return ""
-    if assumptions := output.assumptions_in_words():
-        thing += f", with {assumptions}"
-    return output.meaning_in_words(thing)
+    subjects, meanings = {}, {}
+    for name, output in outputs.items():
+        # A user's code may do anything with the keys of the class that it extends.
+        if not output.is_users_own and output.in_words():
+            (subjects[name], sign), assumptions = output.meaning_in_words(), output.assumptions_in_words(problem.mesh)
+            meanings[name] = (sign + f" It takes {assumptions}." * bool(assumptions)).strip()
+    markers = tuple(_markers(problem, outputs))
+    return Site(problem.mesh, _lines(problem, outputs), markers, windows, meanings, subjects)
 
 
 def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:
@@ -61,7 +60,7 @@ def _markers(problem: Problem, outputs: Mapping[str, Output]) -> Iterator[Marker
             yield Marker(name if len(points) == 1 else f"{name} {number}", kind, at)
     if (measurements := getattr(problem.coefficient, "measurements", None)) is not None:
         boreholes = measurements.boreholes(mesh)
-        for value, at in zip(boreholes.values, boreholes.x.T, strict=True):
-            yield Marker(rounded(value, 3), "borehole", at)
+        for label, value, at in zip(boreholes.labels, boreholes.values, boreholes.x.T, strict=True):
+            yield Marker(f"{label}: " * bool(label) + rounded(value, 3), "borehole", at)
     for observation in problem.observations.values():
         yield from (Marker("", "observation", at) for _, at in observation.output.points_to_draw())

@@ -148,10 +148,10 @@ class Drawdown(Output):
         """For the report."""
         return self._head.in_words().replace("head", "drawdown", 1)
 
-    def meaning_in_words(self, thing: str) -> str:
+    def meaning_in_words(self) -> tuple[str, str]:
         """Its wells, and its sign."""
         wells = "all the wells" if self.wells is None else quoted(self.wells)
-        return f"This is {thing}, caused by {wells}. A positive value is a fall of the head."
+        return f"{self.in_words()}, caused by {wells}", "A positive value is a fall of the head."
 
     def points_to_draw(self) -> list[tuple[str, Floats]]:
         """Its own."""

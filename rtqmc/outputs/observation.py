@@ -98,12 +98,10 @@ class Observation:
         is_drawdown = one_of("kind", kind, ("point", "drawdown")) == "drawdown"
         if is_drawdown and of != "u":
             raise InputError(f"of is {of!r}, and a drawdown is always of the head. Leave it out.")
-        if not isinstance(name, str | None):
-            raise InputError(f"name is {name!r}. Give the heading of its column, in quotes.")
-        table = WellTable(file, x, y, z, value, error, decimal)
+        table = WellTable(file, x, y, z, value, error, decimal, name)
         with located(file):
             rows, points, values, errors = table.read(as_mesh(mesh), drops_copies=True)
-            names = None if name is None else table.texts(name, rows)
+            names = table.names(rows)
             if not rows:
                 raise InputError("it has no rows with a value. Give a row for each well, under the headings.")
             if not (is_finite := np.isfinite(points).all(axis=0)).all():

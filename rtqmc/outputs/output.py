@@ -182,11 +182,11 @@ class Output(metaclass=TakesSharedKeywords):
         """A sentence on what its sign means, if that is not plain."""
         return ""
 
-    def meaning_in_words(self, thing: str) -> str:
-        """The sentences that say what it is, given the noun phrase for that."""
-        return f"This is {thing}. {self.sign_in_words()}".strip()
+    def meaning_in_words(self) -> tuple[str, str]:
+        """Its noun phrase and the sentence on its sign, with any wells that it is due to."""
+        return self.in_words(), self.sign_in_words()
 
-    def assumptions_in_words(self) -> str:
+    def assumptions_in_words(self, mesh: Mesh) -> str:
         """What its value rests on and is easily overlooked, as a noun phrase."""
         return ""
 
@@ -244,11 +244,11 @@ class LinearOutput(Output):
             for name in self.due_to_wells:
                 one_of("well", name, problem.wells)
 
-    def meaning_in_words(self, thing: str) -> str:
+    def meaning_in_words(self) -> tuple[str, str]:
         """With `due_to`, it is a change."""
         if not self.due_to_wells:
-            return super().meaning_in_words(thing)
-        return f"This is the change that {quoted(self.due_to_wells)} causes in {thing}. A negative value is a fall."
+            return super().meaning_in_words()
+        return f"the change that {quoted(self.due_to_wells)} causes in {self.in_words()}", "A negative value is a fall."
 
 
 @dataclass(frozen=True, kw_only=True)

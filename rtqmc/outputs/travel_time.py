@@ -295,9 +295,9 @@ class TravelTime(Output):
             return f"the time that water takes to reach {start} from {ends or 'wherever it enters the aquifer'}{limit}"
         return f"the time that water takes from {start} to {ends or 'wherever it leaves the aquifer'}{limit}"
 
-    def assumptions_in_words(self) -> str:
+    def assumptions_in_words(self, mesh: Mesh) -> str:
         """The time is in proportion to each."""
-        return self.medium.in_words()
+        return self.medium.in_words(mesh.dim)
 
     def points_to_draw(self) -> list[tuple[str, Floats]]:
         """Its starts, if they are points."""

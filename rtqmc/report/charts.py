@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullLocator
 
@@ -22,8 +21,10 @@ from rtqmc.report.figure import (
     label_log_axis,
     legend_below,
     literal,
+    with_unit,
 )
-from rtqmc.report.maps import Layer, add_legend, draw_cells, plot_map
+from rtqmc.report.labels import Label, Labels
+from rtqmc.report.maps import Layer, add_legend, draw_cells, panel_width, plot_map
 from rtqmc.report.views import View, draw_site, set_axes, views_of
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.estimate import Estimate
@@ -133,9 +134,8 @@ def plot_distributions(target: Target, estimates: Mapping[str, Estimate]) -> Non
 def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     if (distribution := estimate.distribution) is None:
         return
-    unit = f" ({literal(estimate.unit)})" if estimate.unit else ""
     low, high = distribution.edges[0], distribution.edges[-1]
-    axes.set(xlabel=literal(name) + unit, ylabel="chance of no more than this", ylim=(0, 1.03))
+    axes.set(xlabel=with_unit(name, estimate.unit), ylabel="chance of no more than this", ylim=(0, 1.03))
     if high - low <= 1e-10 * abs(high):
         axes.text(0.5, 0.5, f"{low:.6g} in nearly every sample", ha="center", transform=axes.transAxes)
         axes.set_xticks([])
@@ -143,11 +143,12 @@ def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     heights = 0.8 * np.array(distribution.shares) / max(distribution.shares)
     axes.stairs(heights, distribution.edges, fill=True, color="#b9d3e6")
     axes.plot(distribution.values, distribution.levels, color="#1f4e79")
+    curve = np.column_stack([distribution.values, distribution.levels])
+    Labels.of(axes).avoid(segments=np.stack([curve[:-1], curve[1:]], axis=1))
     for quantile in estimate.quantiles:
         if math.isfinite(quantile.value):
             axes.plot(quantile.value, quantile.level, "o", ms=4, color="#1f4e79")
-            place, offset = (quantile.value, quantile.level), (5, -9 if quantile.level > 0.5 else 2)
-            axes.annotate(f"{100 * quantile.level:g}%", place, xytext=offset, textcoords="offset points")
+            Labels.of(axes).add(Label(f"{100 * quantile.level:g}%", np.array([[quantile.value, quantile.level]])))
     for probability in estimate.probabilities:
         axes.axvline(probability.threshold, color="#b22222", ls="--", lw=1)
     axes.set_xlim(low - (high - low) / 30, high + (high - low) / 30)
@@ -245,27 +246,33 @@ def plot_accuracy(target: Target, comparison: Comparison) -> None:
             canvas.legend(list(curves.values()), [literal(label) for label in curves], loc="outside right upper")
 
 
-# --- Figures of an adapted mesh, and of how its gap fell.
+# --- Figures of a mesh, and of how an adapted one's gap fell.
+
+_EDGES_AT_ONCE = 20_000  # the renderer refuses a line that is too long
 
 
 def plot_mesh(target: Target, site: Site) -> None:
-    """Draw the edges of a 2D mesh, with the first of any windows below it. In 1D and 3D, draw the cells' sizes."""
+    """Draw the cells' edges: in 2D with the first of any windows below, and in 3D on slices. 1D shows their sizes."""
     mesh = site.mesh
-    if mesh.dim != 2:
-        sizes, title = mesh.cell_measures ** (1 / mesh.dim), f"sizes of the {mesh.cell_count:,} cells"
+    if mesh.dim == 1:
+        sizes, title = mesh.cell_measures, f"sizes of the {mesh.cell_count:,} cells"
         plot_map(target, site, [Layer(title, np.arange(len(sizes)), sizes, scale="log")])
         return
-    views = [views_of(site, window)[0] for window in [None, *site.windows.values()][:2]]
-    heights = [min(8.0 * view.shape, 6.0) for view in views]
-    with figure(target, 9.0, sum(heights) + 0.7 * len(views) + 0.4) as canvas:
+    windows = [None, *site.windows.values()][: 2 if mesh.dim == 2 else 1]
+    views = [view for window in windows for view in views_of(site, window)]
+    heights = [panel_width(view) * view.shape for view in views]
+    size = max(*map(panel_width, views), 4.0) + 1.0, sum(heights) + 0.8 * len(views) + 0.6
+    with figure(target, *size) as canvas:
         all_axes = canvas.subplots(len(views), squeeze=False, height_ratios=heights).ravel()
-        for axes, view, height in zip(all_axes, views, heights, strict=True):
+        for axes, view in zip(all_axes, views, strict=True):
+            # One broken line is drawn far faster than a collection of as many segments.
+            edges = np.pad(view.segments(np.arange(mesh.fem.nfacets)), [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+            for start in range(0, len(edges), _EDGES_AT_ONCE):
+                axes.plot(*edges[start : start + _EDGES_AT_ONCE].reshape(-1, 2).T, color="0.45", lw=0.25, zorder=1)
             set_axes(axes, view)
-            edges = view.segments(np.arange(mesh.fem.nfacets))
-            axes.add_collection(LineCollection(edges, colors="0.3", lw=0.25), autolim=False)
-            draw_site(axes, view, site, height / view.shape)
-        all_axes[0].set_title(f"{mesh.cell_count:,} cells")
-        add_legend(canvas, all_axes)
+            draw_site(axes, view, site)
+            axes.set_title(f"mesh of {mesh.cell_count:,} cells{view.cut}")
+        add_legend(canvas, all_axes, site)
 
 
 def plot_gaps(target: Target, adapted: Adaptation) -> None:

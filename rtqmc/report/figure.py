@@ -95,6 +95,11 @@ def literal(name: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str) -> str:
+    """An axis' label."""
+    return literal(name) + f" ({literal(unit)})" * bool(unit)
+
+
 # --- Fonts for names in scripts that Matplotlib's own font lacks, such as Chinese.
 
 _MISSING = (

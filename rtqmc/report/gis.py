@@ -14,6 +14,7 @@ from rtqmc.base.text import StrPath, printable
 from rtqmc.mesh import Mesh, locate
 from rtqmc.report.folder import Folder
 from rtqmc.results.result import Result
+from rtqmc.results.site import Site
 
 _MOST_PIXELS = 1000  # along a side
 _CHANCES = 0.05, 0.5, 0.95
@@ -22,6 +23,15 @@ _CHANCES = 0.05, 0.5, 0.95
 def is_mapped(mesh: Mesh) -> bool:
     """Whether it is a plan with a coordinate system. Such a mesh needs the extra `gis`, as this module does."""
     return mesh.crs is not None and mesh.frame.axes == (0, 1)
+
+
+def system_of(mesh: Mesh) -> str:
+    """The name of the mesh's coordinate system, or nothing."""
+    if mesh.crs is None:
+        return ""
+    from rtqmc.mesh.gis.systems import in_words
+
+    return in_words(mesh.crs)
 
 
 def write_geotiff(path: StrPath, mesh: Mesh, arrays: Mapping[str, Floats], cells: Ints | None) -> None:
@@ -63,7 +73,7 @@ def write_features(folder: Folder, result: Result, prefix: str) -> None:
         points = shapely.points([well.at for well in wells])
         write_layer(folder, mesh, "wells", "Point", points, name=[well.name for well in wells])
     for name, field in result.fields.items():
-        if not field.is_vector and (contours := _contours(mesh, field.sizes, field.cells)):
+        if not field.is_vector and (contours := _contours(result.site, field.sizes, field.cells)):
             levels, lines = zip(*contours, strict=True)
             write_layer(folder, mesh, f"contours_{folder.stem_for(prefix + name)}", "LineString", lines, value=levels)
     for name, zone in result.zones.items():
@@ -76,22 +86,19 @@ def write_features(folder: Folder, result: Result, prefix: str) -> None:
         write_layer(folder, mesh, f"zones_{folder.stem_for(prefix + name)}", "MultiPolygon", areas, **columns)
 
 
-def _contours(mesh: Mesh, values: Floats, cells: Ints) -> list[tuple[float, Any]]:
-    """Lines at round levels, with each vertex taking the mean of the cells around it."""
+def _contours(site: Site, values: Floats, cells: Ints) -> list[tuple[float, Any]]:
+    """Lines at round levels, which end at walls as those of the pictures do."""
     import shapely
     from matplotlib.figure import Figure
-    from matplotlib.tri import Triangulation
 
-    corners = mesh.fem.t[:, cells]
-    counts = np.maximum(np.bincount(corners.ravel(), minlength=mesh.vertex_count), 1)
-    at_vertices = np.bincount(corners.ravel(), np.tile(values, len(corners)), mesh.vertex_count) / counts
-    if not np.ptp(at_vertices[corners]) > 1e-9 * np.abs(values).max():
+    from rtqmc.report.maps import at_vertices
+
+    triangles, means = at_vertices(site.mesh, site.walls, cells, values)
+    if not np.ptp(means) > 1e-9 * np.abs(values).max():
         return []
-    ring = mesh.to_meshio().cells[0].data[cells]
-    triangles = np.vstack([ring[:, [0, index, index + 1]] for index in range(1, len(corners) - 1)])
-    found = Figure().add_subplot().tricontour(Triangulation(mesh.fem.p[0], mesh.fem.p[1], triangles), at_vertices, 12)
+    found = Figure().add_subplot().tricontour(triangles, means, 12)
     pairs = zip(np.asarray(found.levels).tolist(), found.allsegs, strict=True)
-    return [(level, shapely.LineString(xy + mesh.origin)) for level, lines in pairs for xy in lines if len(xy) > 1]
+    return [(level, shapely.LineString(xy)) for level, lines in pairs for xy in lines if len(xy) > 1]
 
 
 def write_layer(folder: Folder, mesh: Mesh, layer: str, kind: str, shapes: Any, **columns: ArrayLike) -> None:

@@ -16,14 +16,16 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.topology import components
 from rtqmc.report.figure import Target, figure, label_log_axis, literal
-from rtqmc.report.views import View, axis_names, draw_site, set_axes, views_of
+from rtqmc.report.gis import system_of
+from rtqmc.report.labels import ON, Label, Labels
+from rtqmc.report.views import View, central_first, draw_site, set_axes, views_of
 from rtqmc.results.site import Site
 
 # --- Pictures of values by cell: a curve in 1D, a map in 2D, and three slices in 3D.
 
 _TAILS = 0.01  # the share of the area at either end that may lie beyond the colours
 _LONG_TITLE = 40  # letters; a slice's level then goes on a second line
-_WIDE = 0.45  # maps that are flatter than this stand above each other
+_WIDE, _STACKED = 0.45, 0.8  # maps that are flatter than these are wider, and stand above each other
 _MARGINS = 1.5, 0.8  # inches across and up, for the labels and the colour bar
 
 
@@ -88,14 +90,14 @@ def draw_cells(axes: Any, view: View, cells: Ints, values: Floats, norm: Normali
 
 def panel_width(view: View, panels: int = 1) -> float:
     """Return the width of each map's axes, in inches."""
-    widest = 7.2 if view.shape < _WIDE else 5.4 if panels == 1 else 4.6
+    widest = 7.2 if view.shape < _WIDE else 6.0 if panels == 1 or view.shape < _STACKED else 4.6
     return min(widest, 5.0 / view.shape)
 
 
 def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = None) -> None:
     """The layers beside or above each other, each with the site's landmarks."""
     views = views_of(site, window, layers[0].cells)
-    is_stacked = len(views) == 1 and views[0].shape < _WIDE
+    is_stacked = len(views) == 1 and views[0].shape < _STACKED
     rows = [[(layer, view) for layer in layers] for view in views]
     rows = [[panel] for panel in rows[0]] if is_stacked else rows
     slice_width = 4.0 if len(layers) > 1 else 5.4
@@ -104,19 +106,18 @@ def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = 
     size = max(len(rows[0]) * (width + _MARGINS[0]), 5.0), sum(heights) + len(rows) * _MARGINS[1] + 0.35
     with figure(target, *size, "compressed" if len(views) == 1 else "constrained") as canvas:
         grid = canvas.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
-        for row, row_axes, height in zip(rows, grid, heights, strict=True):
+        for row, row_axes in zip(rows, grid, strict=True):
             for (layer, view), axes in zip(row, row_axes, strict=True):
+                draw_site(axes, view, site, layer is layers[0])
                 _draw_layer(axes, view, site, layer)
-                draw_site(axes, view, site, height / view.shape if layer is layers[0] else None)
-        add_legend(canvas, grid.ravel())
+        add_legend(canvas, grid.ravel(), site)
 
 
 def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
     norm = _norm(layer, view)
     paler = ListedColormap(0.25 + 0.75 * colormaps[layer.colours](np.arange(256)))  # so that black lines show on it
     picture = draw_cells(axes, view, layer.cells, layer.values, norm, paler)
-    cut = "" if view.level is None else f", at {axis_names(view.mesh)[view.normal]} = {view.level:,.7g}"
-    axes.set_title(layer.title + (cut.replace(" ", "\n", 1) if len(layer.title) > _LONG_TITLE else cut))
+    axes.set_title(layer.title + (view.cut.replace(" ", "\n", 1) if len(layer.title) > _LONG_TITLE else view.cut))
     if picture is None:
         axes.set_ylabel(literal(layer.unit))
         return
@@ -130,21 +131,29 @@ def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
         label_log_axis(bar.ax.yaxis)
     else:
         bar.ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
-    walls = np.concatenate([np.zeros(0, int), *(line.facets for line in site.lines if line.kind == "barriers")])
     if layer.flux is not None:
-        draw_streamlines(axes, view, walls, *layer.flux)
+        draw_streamlines(axes, view, site.walls, *layer.flux)
     if layer.has_contours:
-        draw_contours(axes, view, walls, layer.cells, layer.values, (low, high))
+        draw_contours(axes, view, site.walls, layer.cells, layer.values, (low, high))
 
 
-def add_legend(canvas: Any, all_axes: Sequence[Any]) -> None:
-    """One legend below the figure, with each label once."""
+def add_legend(canvas: Any, all_axes: Sequence[Any], site: Site | None = None) -> None:
+    """One legend below the figure, with each label once, under the name of any coordinate system."""
     handles = {
         label: handle for axes in all_axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
+    title = None if site is None or site.mesh.crs is None else system_of(site.mesh).replace("$", r"\$")
     if handles:
         columns = max(1, int(canvas.get_figwidth() / 1.6))
-        canvas.legend(handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False)
+        canvas.legend(
+            handles.values(),
+            handles,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            title=title,
+            title_fontsize=8,
+        )
 
 
 # --- Contours of the head, and streamlines. Neither crosses a wall.
@@ -161,14 +170,13 @@ def draw_contours(axes: Any, view: View, walls: Ints, cells: Ints, heads: Floats
     style = {"levels": levels, "colors": "black", "linewidths": 0.5, "linestyles": "solid"}
     if view.level is None:
         triangles, values = at_vertices(view.mesh, walls, cells, heads)
-        corners = np.array([triangles.x, triangles.y]).T[triangles.triangles]
-        # Otherwise labels would land outside a window.
-        is_beyond = (corners < view.limits[0]).all(axis=1) | (corners > view.limits[1]).all(axis=1)
-        triangles.set_mask(is_beyond.any(axis=1))
         contours = axes.tricontour(triangles, values, **style)
     else:
         contours = axes.contour(*view.grid, _smoothed(view, view.sampled(cells, heads)), **style)
-    axes.clabel(contours, levels[::2], fontsize=7, fmt="%.7g", inline_spacing=2)
+    for level, lines in zip(levels[::2], contours.allsegs[::2], strict=True):
+        for line in sorted(lines, key=len)[-2:]:  # such as those on the two sides of a river
+            if len(anchors := central_first(view, line)):
+                Labels.of(axes).add(Label(f"{level:.7g}", anchors, ON))
 
 
 def at_vertices(mesh: Mesh, walls: Ints, cells: Ints, values: Floats) -> tuple[Triangulation, Floats]:

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from rtqmc.base.files import replacing
-from rtqmc.base.frozen import thawed
 from rtqmc.base.text import StrPath, printable
+from rtqmc.report.inputs import borehole_table, input_tables
 from rtqmc.report.sentences import answers_of
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.result import Result, versions
+from rtqmc.results.site import Site
 from rtqmc.results.summary import posterior_sentence, posterior_tables
-from rtqmc.results.tables import Table, Tabulated, tables_of
+from rtqmc.results.tables import Tabulated, tables_of
+from rtqmc.study.units import checked_units
 
 if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
-
-_MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,26 @@ class Record:
     study_text: str = ""
 
 
-def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", warnings: Sequence[str] = ()) -> None:
+def with_units(outcome: Tabulated, units: Mapping[str, str]) -> tuple[Tabulated, Site]:
+    """The outcome and its site, with these labels of units and that of any coordinate system."""
+    site = getattr(_first_run(outcome), "site", None) or Site(None)
+    site = replace(site, units=checked_units(units, site.mesh))
+    holder: Any = outcome
+    return replace(holder, site=site) if getattr(outcome, "site", None) else outcome, site
+
+
+def _first_run(outcome: Tabulated) -> Any:
+    return next((run.result for run in getattr(outcome, "schemes", {}).values()), outcome)
+
+
+def write_report(
+    path: StrPath,
+    outcome: Tabulated,
+    *,
+    title: str = "Report",
+    warnings: Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
+) -> None:
     """Write the page that the commands write as `report.html`.
 
     Args:
@@ -42,6 +60,7 @@ def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", wa
         outcome: What `estimate`, `compare`, `sensitivity` or `adapt` gave. A loaded result has no mesh, so no maps.
         title: The page's heading.
         warnings: The warnings to list. Python shows them as they arise, so a result does not keep them.
+        units: Labels for the inputs and the maps, such as `{"length": "m", "time": "d"}` or a study's `units`.
 
     >>> import pathlib, tempfile, rtqmc
     >>> field = rtqmc.Lognormal(rtqmc.Sine(count=3), quantity="conductivity")
@@ -52,13 +71,16 @@ def write_report(path: StrPath, outcome: Tabulated, *, title: str = "Report", wa
     ...     "m on average" in path.read_text(encoding="utf-8")
     True
     """
-    runs = [run.result for run in getattr(outcome, "schemes", {}).values()] or [outcome]
-    repairs = outcome.mesh.repairs if isinstance(outcome, Adaptation) else getattr(runs[0], "repairs", ())
-    record = Record(getattr(runs[0], "study", {}), [str(w) for w in warnings], repairs)
-    write_page(path, title, outcome, _pictures(outcome), record)
+    outcome, site = with_units(outcome, {} if units is None else units)
+    run = _first_run(outcome)
+    repairs = outcome.mesh.repairs if isinstance(outcome, Adaptation) else getattr(run, "repairs", ())
+    record = Record(getattr(run, "study", {}), [str(w) for w in warnings], repairs)
+    write_page(path, title, outcome, site, _pictures(outcome), record)
 
 
-def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence[Picture], record: Record) -> None:
+def write_page(
+    path: StrPath, title: str, outcome: Tabulated, site: Site, pictures: Sequence[Picture], record: Record
+) -> None:
     """The report, with pictures that are drawn already."""
     answers, tables = list(answers_of(outcome)), tables_of(outcome)
     balances = [table for table in tables if table.title.startswith("Water balance")]
@@ -76,7 +98,9 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
         has_fit=has_fit,
         observed=observed,
         tables=[table for table in tables if table not in (*balances, *observed)],
-        inputs=Table("", ("key", "value"), list(_flattened(thawed(record.study)))),
+        inputs=input_tables(record.study, site),
+        units=site.units,
+        boreholes=borehole_table(outcome, site) if isinstance(outcome, Result) else None,
         record=record,
         versions=outcome.versions if isinstance(outcome, Result) else versions(),
     )
@@ -86,7 +110,7 @@ def write_page(path: StrPath, title: str, outcome: Tabulated, pictures: Sequence
 
 def notebook_html(outcome: Tabulated) -> str:
     """Its tables and its pictures."""
-    return _template("notebook.html").render(tables=tables_of(outcome), pictures=_pictures(outcome))
+    return _template("notebook.html").render(tables=tables_of(outcome), pictures=_pictures(with_units(outcome, {})[0]))
 
 
 def _pictures(outcome: Tabulated) -> list[Picture]:
@@ -105,23 +129,3 @@ def _template(name: str) -> Any:
     environment = jinja2.Environment(loader=loader, autoescape=True, **options)
     environment.filters["printable"] = printable
     return environment.get_template(name)
-
-
-def _flattened(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
-    """A row for each section's key, and for each entry of the tables under it."""
-    if isinstance(value, list) and value and all(isinstance(entry, dict) and "name" in entry for entry in value):
-        value = {entry["name"]: {key: part for key, part in entry.items() if key != "name"} for entry in value}
-    is_nested = isinstance(value, dict) and (len(keys) < 2 or any(isinstance(part, dict) for part in value.values()))
-    if is_nested:
-        for key, part in value.items():
-            yield from _flattened(part, (*keys, key))
-    elif value is not None and value != {}:
-        yield ".".join(keys), _text(value)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} = {_text(part)}" for key, part in value.items() if part is not None)
-    if isinstance(value, list) and len(value) > _MOST_LISTED:  # such as the points of a file of heads
-        return f"{_text(value[:3])[:-1]}, ... {len(value):,} in all]"
-    return json.dumps(value, ensure_ascii=False)

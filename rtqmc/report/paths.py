@@ -12,7 +12,6 @@ from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath
 from rtqmc.mesh import Mesh
 from rtqmc.model.model import Model
-from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
 from rtqmc.outputs.tracking.pathlines import Pathline
 from rtqmc.report.folder import Folder
@@ -25,7 +24,9 @@ if TYPE_CHECKING:
 _MOST_PATHS, _MOST_FROM_A_SAMPLE = 400, 50
 
 
-def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: Floats) -> Iterator["Picture"]:
+def write_paths(
+    folder: Folder, model: Model, outputs: Mapping[str, Output], site: Site, y: Floats
+) -> Iterator["Picture"]:
     """For each travel time, a fan of its paths in the samples y (n, s), or in the first of them if they are many.
 
     Each is written for ParaView, and given as a picture.
@@ -50,7 +51,7 @@ def write_paths(folder: Folder, model: Model, outputs: Mapping[str, Output], y: 
             _write_lines(folder.file(f"{stem}.vtu"), model.mesh, paths)
             if is_mapped(model.mesh):
                 _write_layer(folder, model.mesh, f"paths_{folder.stem_for(name)}", paths)
-            yield Picture.of(f"{stem}.png", MAPS, caption, _plot_fan, name, site_of(model.problem, outputs), paths)
+            yield Picture.of(f"{stem}.png", MAPS, caption, _plot_fan, name, site, paths)
 
 
 def _write_layer(folder: Folder, mesh: Mesh, layer: str, paths: Sequence[Pathline]) -> None:
@@ -94,6 +95,7 @@ def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]
     from matplotlib.collections import LineCollection
 
     from rtqmc.report.figure import figure, literal
+    from rtqmc.report.labels import Labels
     from rtqmc.report.maps import add_legend, panel_width
     from rtqmc.report.views import draw_site, set_axes, views_of
 
@@ -105,12 +107,13 @@ def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]
             curves = [np.vstack([line.points, line.times])[:2].T for line in paths if line.end == end]
             colour, opacity = f"C{index}", float(np.clip(30 / len(paths), 0.3, 1.0))
             axes.add_collection(LineCollection(curves, colors=colour, lw=0.8, alpha=opacity))
+            Labels.of(axes).avoid(segments=np.vstack([np.stack([each[:-1], each[1:]], axis=1) for each in curves]))
             ends = np.transpose([curve[-1] for curve in curves])
             axes.plot(*ends, ".", ms=3, color=colour, label=f"ends: {literal(end)}")
         set_axes(axes, view)
-        draw_site(axes, view, site, width)
+        draw_site(axes, view, site)
         count = len({line.sample for line in paths})
         axes.set_title(f"paths of {literal(name)} in {count} sample{'s' * (count > 1)}")
         if site.mesh.dim == 1:
             axes.set_ylabel("time")
-        add_legend(canvas, [axes])
+        add_legend(canvas, [axes], site)

@@ -24,15 +24,18 @@ from rtqmc.report.charts import (
 )
 from rtqmc.report.figure import literal
 from rtqmc.report.fit import by_observation
+from rtqmc.report.inputs import conductivity_unit
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.report.posterior import plot_answers, plot_fit, plot_inputs, plot_residuals
+from rtqmc.report.sentences import within_words
+from rtqmc.report.zones import LIKELY, POSSIBLE, plot_zones, window_around
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.posterior import Posterior
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import NextHead, Sensitivity
 from rtqmc.results.site import Marker, Site
 
-OBSERVATIONS, DISTRIBUTIONS, MAPS, CHECKS = "Observations", "Distributions", "Maps", "Checks"
+OBSERVATIONS, DISTRIBUTIONS, MAPS, SITE, CHECKS = "Observations", "Distributions", "Maps", "Site", "Checks"
 Stems = Callable[[str], str]
 """Gives the stem of the files for an output's name."""
 
@@ -72,10 +75,11 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     for file, panels in pages("distributions", scalars):
         yield Picture.of(file, DISTRIBUTIONS, caption, plot_distributions, panels)
     if result.site is not None:
-        for name in result.fields:
-            yield from _of_field(result, result.site, name, stem_for(name))
         for name in result.zones:
             yield from _of_zone(result, result.site, name, stem_for(name))
+        for name in result.fields:
+            yield from _of_field(result, result.site, name, stem_for(name))
+        yield Picture.of("site.mesh.png", SITE, "The cells on which the flow was computed.", plot_mesh, result.site)
     caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
     caption = caption if result.is_random else "Nothing is random, so there is no sampling error."
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
@@ -109,7 +113,8 @@ def _of_posterior(posterior: Posterior, result: Result) -> Iterator[Picture]:
     for file, ranges in pages("posterior.answers", answers):
         yield Picture.of(file, OBSERVATIONS, caption, plot_answers, ranges)
     if site is not None and (field := posterior.conductivity) is not None:
-        layers = [Layer("geometric mean of the conductivity", field.cells, field.sizes, "cividis", "log")]
+        unit = conductivity_unit(site)
+        layers = [Layer("geometric mean of the conductivity", field.cells, field.sizes, "cividis", "log", unit)]
         if field.deviations is not None:
             layers.append(
                 Layer("standard deviation of its natural logarithm", field.cells, field.deviations, "Oranges")
@@ -154,13 +159,20 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
 
 
 def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
-    for label, chances in zip(result.zones[name].labels, result.zones[name].map, strict=True):
-        layer = Layer(
-            f"chance of lying in {literal(name)}, {label}", np.arange(len(chances)), chances, "YlOrRd", "share"
+    zone = result.zones[name]
+    if site.mesh.dim == 2:
+        caption = (
+            f"The capture zones of {name}. In each colour, the chance that water reaches a well within that time is at "
+            f"least {LIKELY:.0%}. Outside its dashed line the chance is under {POSSIBLE:.0%}. Both are smoothed over "
+            "about one cell."
         )
-        caption = f"The chance that a place lies in {name}, which is that its water reaches a well {label}."
-        file = f"{stem}.{label.replace(' ', '-')}.png"
-        yield Picture.of(file, MAPS, caption, plot_map, site, [layer], site.windows.get(name))
+        yield Picture.of(f"{stem}.zones.png", MAPS, caption, plot_zones, name, site, zone)
+    for label, time, chances in zip(zone.labels, zone.within, zone.map, strict=True):
+        within, window = within_words(time, site.units.time), site.windows.get(name, window_around(site.mesh, chances))
+        title = f"chance of lying in {literal(name)}, {literal(within)}"
+        layer = Layer(title, np.arange(len(chances)), chances, "YlOrRd", "share")
+        caption = f"The chance that a place lies in {name}, which is that its water reaches a well {within}."
+        yield Picture.of(f"{stem}.{label.replace(' ', '-')}.png", MAPS, caption, plot_map, site, [layer], window)
 
 
 def _flux_beside(head: str, fields: Mapping[str, Any], keys: Mapping[str, Any]) -> str | None:
@@ -216,5 +228,5 @@ def _of_adaptation(adapted: Adaptation, stem_for: Stems = str) -> Iterator[Pictu
 
 def conductivity_picture(file: str, title: str, site: Site, values: Floats) -> Picture:
     """One sample's conductivity on each cell, with the site's landmarks."""
-    layer = Layer(title, np.arange(len(values)), values, "cividis", "log")
-    return Picture.of(file, MAPS, f"The site, and its {title}.", plot_map, site, [layer])
+    layer = Layer(title, np.arange(len(values)), values, "cividis", "log", conductivity_unit(site))
+    return Picture.of(file, SITE, f"The site, and its {title}.", plot_map, site, [layer])

@@ -10,8 +10,9 @@ from scipy.special import ndtr
 from rtqmc.base.arrays import Floats
 from rtqmc.fields.inputs import RandomInput
 from rtqmc.report.charts import panels_of
-from rtqmc.report.figure import Target, figure, literal
+from rtqmc.report.figure import Target, figure, literal, with_unit
 from rtqmc.report.fit import Fitted
+from rtqmc.report.labels import Label, Labels
 from rtqmc.report.maps import add_legend, panel_width
 from rtqmc.report.views import MOST_LABELS, draw_site, set_axes, views_of
 from rtqmc.results.distribution import Distribution
@@ -29,10 +30,6 @@ def _largest(fits: Sequence[Fit]) -> list[int]:
     return [int(index) for index in np.argsort(-scores)[:_MOST_NAMED] if scores[index] > _LARGE]
 
 
-def _with_unit(name: str, unit: str) -> str:
-    return literal(name) + f" ({literal(unit)})" * bool(unit)
-
-
 def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
     """Simulated against measured, with a panel for each observation, since their units differ."""
     with panels_of(target, len(observations), 3.9, 3.8) as panels:
@@ -44,10 +41,9 @@ def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
             limits = ends.min(), ends.max()
             axes.plot(limits, limits, color=_GREY, lw=0.8, zorder=1)
             for index in _largest(fits) if len(fits) > 1 else ():
-                is_above, place = fits[index].score > 0, (values[index], means[index])  # its label faces from the line
-                side = {"xytext": (-4, 4) if is_above else (4, -10), "ha": "right" if is_above else "left"}
-                axes.annotate(literal(fits[index].name), place, textcoords="offset points", fontsize=7.5, **side)
-            across, up = (_with_unit(words, fits[0].unit) for words in ("measured", "simulated"))
+                Labels.of(axes).add(Label(fits[index].name, np.array([[values[index], means[index]]])))
+            Labels.of(axes).avoid(np.column_stack([values, means]), np.transpose([limits, limits]))
+            across, up = (with_unit(words, fits[0].unit) for words in ("measured", "simulated"))
             axes.set(title=literal(name), xlabel=across, ylabel=up, xlim=limits, ylim=limits)
             axes.locator_params(nbins=5)
             axes.ticklabel_format(useOffset=False, scilimits=(-3, 6))
@@ -74,12 +70,12 @@ def plot_residuals(target: Target, site: Site, fits: Sequence[Fit], points: Floa
         style = {"cmap": "RdBu_r", "norm": Normalize(-reach, reach), "marker": "D", "edgecolors": "0.2", "lw": 0.5}
         dots = axes.scatter(*places, 45 if len(fits) < 100 else 15, scores[order], zorder=4.5, clip_on=False, **style)
         set_axes(axes, view)
-        draw_site(axes, view, site, width)
+        draw_site(axes, view, site)
         if site.mesh.dim == 1:
             axes.axhline(0, color=_GREY, lw=0.8)
         else:
             canvas.colorbar(dots, ax=axes, pad=0.02, aspect=min(22, 50 * view.shape))
-        add_legend(canvas, [axes])
+        add_legend(canvas, [axes], site)
 
 
 def plot_inputs(target: Target, inputs: Mapping[str, tuple[RandomInput, Distribution]]) -> None:
@@ -112,7 +108,7 @@ def plot_answers(target: Target, answers: Mapping[str, tuple[Spread, Estimate]])
             for row, mean, reach, colour in ((1, prior.mean, prior.interval, "0.75"), (0, estimate.mean, ends, _PALE)):
                 axes.plot(np.array(reach, dtype=float), [row, row], color=colour, lw=12, solid_capstyle="butt")
                 axes.plot(np.array([mean], dtype=float), row, "o", color=_DARK)
-            axes.set(xlabel=_with_unit(name, estimate.unit), ylim=(-0.6, 1.6))
+            axes.set(xlabel=with_unit(name, estimate.unit), ylim=(-0.6, 1.6))
             axes.set_yticks([0, 1], ["with", "without"])
             axes.locator_params(axis="x", nbins=4)
             axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 6))

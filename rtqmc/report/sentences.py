@@ -1,6 +1,7 @@
 """A result's answers in plain words."""
 
 import math
+import re
 from collections.abc import Iterator
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.posterior import Spread
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import Sensitivity
+from rtqmc.results.site import Site
 from rtqmc.results.summary import (
     answer_cells,
     defect_text,
@@ -28,12 +30,12 @@ from rtqmc.results.summary import (
     span,
     spread_cells,
 )
-from rtqmc.results.tables import percent, rounded, with_error
+from rtqmc.results.tables import listed, percent, rounded, with_error
 from rtqmc.results.zone import ZoneEstimate
 
 
 class Answer(NamedTuple):
-    """What was found for one output, and how far that can be trusted. It is `doubtful` if a goal was missed."""
+    """What was found for one output, in full sentences. It is `doubtful` if a goal was missed."""
 
     name: str
     headline: str
@@ -53,24 +55,38 @@ def answers_of(outcome: object) -> Iterator[Answer]:
 
 @answers_of.register
 def _of_result(result: Result) -> Iterator[Answer]:
-    is_random = result.is_random
+    is_random, site = result.is_random, result.site or Site(None)
     for name, estimate in result.outputs.items():
-        unit, measure = _unit(estimate), 0.0
+        unit, measure, subject = _unit(estimate), 0.0, _subject(name, site)
         if isinstance(estimate, FieldEstimate):
-            measure = 0.0 if result.site is None else result.site.mesh.cell_measures[estimate.cells].sum()
-            headline, findings = f"{field_range(estimate)}{unit}", list(_field_findings(estimate, is_random))
+            measure = 0.0 if result.site is None else site.mesh.cell_measures[estimate.cells].sum()
+            headline, findings = (
+                _field_headline(estimate, subject, is_random),
+                list(_field_findings(estimate, is_random)),
+            )
+        elif isinstance(estimate, ZoneEstimate):
+            headline, findings = _areas(estimate, subject, site.units.time, is_random)
         else:
-            headline = f"{_mean(estimate)}{unit}{' on average' * is_random}{_overall(estimate)}"
-            headline = "never, in any sample" if np.all(np.isinf(estimate.mean)) else headline
+            headline = f"{subject} is {_mean(estimate)}{unit}{' on average' * is_random}{_overall(estimate)}"
+            headline = f"{subject} is not finite in any sample" if np.all(np.isinf(estimate.mean)) else headline
             findings = (
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
             )
-            findings += _areas(estimate) if isinstance(estimate, ZoneEstimate) else ()
             findings += map(_ending, estimate.ends)
-            if result.posterior is not None and name in result.posterior.prior:
-                findings.append(_without_observations(result.posterior.prior[name], unit))
-        what = "" if result.site is None else result.site.meanings[name]
-        yield Answer(name, headline, findings, _trust(estimate, is_random, measure), estimate.converged is False, what)
+        if result.posterior is not None and name in result.posterior.prior:
+            findings.append(_without_observations(result.posterior.prior[name], unit))
+        trust, meaning = _trust(estimate, is_random, measure), site.meanings.get(name, "")
+        yield Answer(name, _sentence(headline), findings, trust, estimate.converged is False, meaning)
+
+
+def _subject(name: str, site: Site | None) -> str:
+    """An output's noun phrase. A clause at its end is closed with a comma, since a verb follows."""
+    phrase = (site and site.subjects.get(name)) or f"the output “{name}”"
+    return phrase + "," * bool(re.search(r", [a-z][^”]*$|, caused by", phrase))
+
+
+def _sentence(words: str) -> str:
+    return f"{words[0].upper()}{words[1:]}."
 
 
 def _unit(estimate: Estimate) -> str:
@@ -111,7 +127,13 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
         value, interval = answer_cells(quantile)
         if (overall := span(quantile.overall_interval)) != "-":
             interval = overall
-        interval = interval.replace("-inf", "any less").replace("inf", "any more")
+        ends_in_words = {
+            "^-inf to inf$": "too few samples to bound it",
+            "^-inf to": "at most",
+            "(.*) to inf$": r"at least \1",
+        }
+        for pattern, words in ends_in_words.items():
+            interval = re.sub(pattern, words, interval)
         if math.isinf(quantile.value):
             yield f"The chance that it is finite is less than {100 * quantile.level:.10g}%."
         else:
@@ -124,7 +146,7 @@ def _without_observations(prior: Spread, unit: str) -> str:
     mean, _, ends = spread_cells(prior)
     if mean == "inf":
         return "Without the observations it is finite in no sample."
-    within = "" if ends == "-" else f", and in 19 cases out of 20 {ends}{unit}"
+    within = "" if ends == "-" else f", and {ends}{unit} in 19 cases out of 20"
     return f"Without the observations it would be {mean}{unit} on average{within}."
 
 
@@ -133,12 +155,24 @@ def _fact(part: Probability) -> str:
     return f"It is {'' if part.value else 'not '}{part.label}{doubt}."
 
 
-def _areas(zone: ZoneEstimate) -> Iterator[str]:
-    ends = zone.overall_interval or zone.interval or (zone.mean, zone.mean)
-    for label, area, low, high in zip(zone.labels, *map(np.ravel, (zone.mean, *ends)), strict=True):
+def _areas(zone: ZoneEstimate, subject: str, time_unit: str, is_random: bool) -> tuple[str, list[str]]:
+    """The headline, and a finding for each time."""
+    ends, unit = zone.overall_interval or zone.interval or (zone.mean, zone.mean), _unit(zone)
+    deviations = np.sqrt(0.0 * zone.mean if zone.variance is None else zone.variance)
+    areas, findings = [], []
+    for time, area, std, low, high in zip(zone.within, *map(np.ravel, (zone.mean, deviations, *ends)), strict=True):
+        within = within_words(time, time_unit)
+        areas.append(f"{rounded(area, 3)}{unit} {within}")
         interval = span(Interval(low, high)) if high - low > 1e-6 * area else "-"
-        brackets = f" ({interval})" if " " in interval else ""
-        yield f"Water arrives {label} from an area of {rounded(area, 3)}{_unit(zone)}{brackets}."
+        parts = [f"a 95% interval of {interval}{unit}"] * (" " in interval)
+        parts += [f"a standard deviation of {rounded(std, 2)}{unit} among the samples"] * bool(std > 1e-6 * area)
+        findings += [f"The area {within} has {listed(parts)}."] if parts else []
+    return f"{subject} is {'on average ' * is_random}{listed(areas)}", findings
+
+
+def within_words(time: float, unit: str) -> str:
+    """Such as "within 50 d"."""
+    return f"within {time:.15g} {unit}" if unit else f"within a time of {time:.15g}"
 
 
 def _ending(end: End) -> str:
@@ -164,11 +198,13 @@ def _chance(part: Probability | End) -> str:
     return f"{text(part.value)} ({text(low)} to {text(high)})"
 
 
+def _field_headline(field: FieldEstimate, subject: str, is_random: bool) -> str:
+    mean = f"the {'geometric ' * bool(field.is_geometric)}mean of " * is_random
+    verb = "ranges from" if " to " in (values := field_range(field)) else "is"
+    return f"{'the size of ' * field.is_vector}{mean}{subject} {verb} {values}{_unit(field)}"
+
+
 def _field_findings(field: FieldEstimate, is_random: bool) -> Iterator[str]:
-    mean = "its geometric mean" if field.is_geometric else "its mean"
-    sizes = ("its size", "the size of its mean") if field.is_vector else ("it", mean)
-    subject = sizes[is_random]
-    yield f"That is how {subject} varies from place to place."
     if field.deviations is not None and is_random:
         deviation = rounded(field.deviations.max(), 3)
         if field.is_geometric:
@@ -193,7 +229,7 @@ def _trust(estimate: Estimate, is_random: bool, measure: float) -> str:
             if not (estimate.norm and measure):
                 return f"{relative_error(estimate, error)} of the field's size"
             return f"{rounded(error / np.sqrt(measure), 2)}{_unit(estimate)} at a typical place"
-        return f"{rounded(error, 2)}{_unit(estimate)}"
+        return f"{rounded(error, 2)}{_unit(estimate)}{' over all its values together' * (np.size(estimate.mean) > 1)}"
 
     if np.any(np.isinf(estimate.headline)):
         return "There is no finite value to give an error for."
@@ -225,7 +261,7 @@ def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
         for label, run in runs.items()
     ]
     trust = "The defect is the worst imbalance of any cell, relative to the flow. The times are this machine's."
-    yield Answer("Mass is conserved by", ", ".join(tight) or "none of the schemes", findings, trust)
+    yield Answer("Mass", f"Mass is conserved by {listed(tight or ['none of the schemes'])}.", findings, trust)
     first = next(iter(runs.values()))
     cells = first.meshes[0]["cells"]
     for name, entry in first.distances.items():
@@ -237,9 +273,9 @@ def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
         )
         value = field_range(best) if isinstance(best, FieldEstimate) else _mean(best)
         doubtful = any(run.result[name].converged is False for run in runs.values())
-        yield Answer(
-            name, f"{value}{_unit(best)} with {entry['reference']} on {cells:,} cells", findings, trust, doubtful
-        )
+        subject = _subject(name, first.result.site).removesuffix(",")
+        headline = f"On {cells:,} cells, {entry['reference']} gives {value}{_unit(best)} for {subject}."
+        yield Answer(name, headline, findings, trust, doubtful)
 
 
 def _scheme_finding(label: str, run: Any, name: str) -> str:
@@ -257,9 +293,11 @@ def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
     for name, inputs in shares.outputs.items():
         ranked = sorted(inputs.items(), key=lambda item: -(item[1].total or 0.0))
         intervals = [indices.total_interval for _, indices in ranked if indices.total_interval is not None]
-        of_head = list(_next_head(shares, name))
+        of_head, subject = list(_next_head(shares, name)), _subject(name, shares.site)
         if len(intervals) < len(ranked):
-            yield Answer(name, "has no variance to share out", of_head, "The notes below say why.")
+            yield Answer(
+                name, _sentence(f"{subject} has no variance to share out"), of_head, "The notes below say why."
+            )
             continue
         findings = [_share(key, indices) for key, indices in ranked]
         findings += [shares.borehole_note(name)] if name in shares.peaks else []
@@ -268,7 +306,8 @@ def _of_sensitivity(shares: Sensitivity) -> Iterator[Answer]:
         leaders = f"“{ranked[0][0]}”" if is_clear else f"“{ranked[0][0]}” or “{ranked[1][0]}”"
         if of_head:
             trust += " The head's share is of the variance that any observations leave, and the others of the prior's."
-        yield Answer(name, f"depends most on {leaders}", findings + of_head, trust, not shares.converged)
+        headline = _sentence(f"{subject} depends most on {leaders}")
+        yield Answer(name, headline, findings + of_head, trust, not shares.converged)
 
 
 def _next_head(shares: Sensitivity, name: str) -> Iterator[str]:
@@ -295,13 +334,14 @@ def _of_adaptation(adapted: Adaptation) -> Iterator[Answer]:
             f"{first.cells:,} cells, and is {percent(gap)} on {last.cells:,}.",
             *(note for note in adapted.notes if note.startswith(f"{name} ")),
         ]
+        subject = _subject(name, adapted.site)
         if name in adapted.bounds:
             unit = adapted.units.get(name, "")
-            headline = f"between {between(*adapted.bounds[name])} {unit}".strip()
+            headline = f"the mean of {subject} lies between {between(*adapted.bounds[name])} {unit}".strip()
             trust = "These are bounds on the mean with no mesh error at all, with a margin for sampling."
         else:
             headline, trust = (
-                f"a gap of {percent(gap)}",
+                f"{subject} has a gap of {percent(gap)}",
                 "The gap suggests the size of the mesh's error, and is no bound.",
             )
-        yield Answer(name, headline, findings, trust, not adapted.converged)
+        yield Answer(name, _sentence(headline), findings, trust, not adapted.converged)

@@ -1,16 +1,20 @@
 """The base of every map: the plane in which the mesh is seen, and the site's landmarks on it."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
+from scipy import ndimage
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.mesh import Mesh, locate
-from rtqmc.report.figure import literal
+from rtqmc.report.figure import literal, with_unit
+from rtqmc.report.labels import BESIDE, ON, Label, Labels
 from rtqmc.results.site import Site
 
 # --- The planes in which a mesh is drawn: the mesh itself in 2D, and three slices in 3D.
@@ -27,6 +31,7 @@ class View:
     bounds: Floats
     axes: tuple[int, ...] = (0, 1)
     level: float | None = None
+    unit: str = ""  # of length
 
     @property
     def limits(self) -> Floats:
@@ -37,6 +42,15 @@ class View:
     def normal(self) -> int:
         """The axis that a slice cuts."""
         return 3 - sum(self.axes)
+
+    @property
+    def cut(self) -> str:
+        """Where a slice lies, as the end of a title."""
+        if self.level is None:
+            return ""
+        digits = 3 - int(np.floor(np.log10(np.ptp(self.bounds[:, self.normal]))))
+        level = f"{_spaced(round(self.level, digits))} {literal(self.unit)}".strip()
+        return f", at {axis_names(self.mesh)[self.normal]} = {level}"
 
     @cached_property
     def aspect(self) -> float:
@@ -112,7 +126,7 @@ def views_of(site: Site, window: Any = None, cells: Ints | None = None) -> list[
     bounds = np.array([corners.min(axis=1), corners.max(axis=1)])
     if window is not None:
         bounds = np.clip(window, *mesh.bounds)
-    whole = View(mesh, bounds, (0, 1)[: mesh.dim])
+    whole = View(mesh, bounds, (0, 1)[: mesh.dim], unit=site.units.length)
     if mesh.dim < 3:
         return [whole]
     marked = [
@@ -122,7 +136,7 @@ def views_of(site: Site, window: Any = None, cells: Ints | None = None) -> list[
     centres = mesh.centres if cells is None else mesh.centres[:, cells]
     offsets = (centres.T - (marked[0] if marked else bounds.mean(axis=0))) / np.ptp(bounds, axis=0)
     focus = centres[:, np.argmin(np.linalg.norm(offsets, axis=1))]
-    return [View(mesh, bounds, axes, float(focus[3 - sum(axes)])) for axes in ((0, 1), (0, 2), (1, 2))]
+    return [replace(whole, axes=axes, level=float(focus[3 - sum(axes)])) for axes in ((0, 1), (0, 2), (1, 2))]
 
 
 def axis_names(mesh: Mesh) -> dict[int, str]:
@@ -130,23 +144,28 @@ def axis_names(mesh: Mesh) -> dict[int, str]:
     return {axis: name for name, axis in reversed(list(mesh.coordinate_names.items()))}
 
 
+def _spaced(value: float) -> str:
+    return f"{value + 0.0:,.10g}".replace(",", "\u2009")
+
+
 def set_axes(axes: Any, view: View) -> None:
     """The limits, the scale, and coordinates that are written out in full."""
-    names = [axis_names(view.mesh)[axis] for axis in view.axes]
+    names = [with_unit(axis_names(view.mesh)[axis], view.unit) for axis in view.axes]
     if view.mesh.dim > 1 and view.aspect != 1:
         names[1 if view.aspect > 1 else 0] += f" (stretched {max(view.aspect, 1 / view.aspect):,.0f} times)"
     for axis, name, limits in zip((axes.xaxis, axes.yaxis), names, view.limits.T, strict=False):
         axis.set_label_text(name)
-        axis.set_major_formatter(lambda value, _: f"{value + 0.0:,.10g}".replace(",", "\u2009"))
+        axis.set_major_formatter(lambda value, _: _spaced(value))
         axes.set(**{f"{axis.axis_name}lim": limits})
     is_long = np.abs(view.limits).max() >= 1e4
     axes.locator_params(axis="x", nbins=round((4 if is_long else 6) / max(1, view.shape)), steps=[1, 2, 5, 10])
     if view.mesh.dim > 1:
         axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
         axes.set_aspect(view.aspect)
+        axes.set_xlabel(names[0], loc="right")  # the scale bar is on the left
 
 
-# --- A site's regions, lines and markers on a map, with labels that keep out of each other's way.
+# --- A site's regions, lines and markers on a map.
 
 _LINES = {
     "dirichlet": {"label": "fixed head", "colors": "#0b3c8c", "lw": 2.5},
@@ -165,25 +184,39 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "residual": {"marker": "D", "ms": 9.5, "mfc": "none", "label": "largest residuals"},
     "name": {"marker": "none"},  # of something that is drawn already
 }
-MOST_LABELS = 12  # of one kind
-_LETTER = np.array([4.3, 11.0])  # its width and height, in points
-_SIDES = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)])
-
-Label = tuple[str, Floats]
+MOST_LABELS = 30  # of one kind
 
 
-def draw_site(axes: Any, view: View, site: Site, width: float | None = None) -> None:
-    """Labels need the `width` of the axes in inches, and are left out without it. A slice shows markers from afar."""
+def draw_site(axes: Any, view: View, site: Site, is_labelled: bool = True) -> None:
+    """The landmarks and the scale. A slice shows markers from afar."""
     if view.mesh.dim == 1:
         for marker in site.markers:
             axes.plot(marker.at, 0, transform=axes.get_xaxis_transform(), **_marker_style(marker.kind))
         return
-    outline = view.segments(view.mesh.fem.boundary_facets())
-    axes.add_collection(LineCollection(outline, colors="0.25", lw=0.8), autolim=False)
+    _draw_segments(axes, view.segments(view.mesh.fem.boundary_facets()), colors="0.25", lw=0.8)
     groups = [*_draw_markers(axes, view, site), _draw_lines(axes, view, site), _draw_regions(axes, view)]
-    if width is not None:
-        labels = [(name, at) for group in groups for name, at in group if len(group) <= MOST_LABELS or not name]
-        _write(axes, view, labels, width)
+    for group in groups if is_labelled else ():
+        for label in group if len(group) <= MOST_LABELS else ():
+            Labels.of(axes).add(label)
+    if view.aspect == 1:  # a stretched map has no one scale
+        _draw_scale(axes, view)
+
+
+def _draw_scale(axes: Any, view: View) -> None:
+    """A bar of a round length below the map, where it covers nothing."""
+    left, right = view.limits[:, 0]
+    most = (right - left) / 4
+    length = max(step for step in 10.0 ** np.floor(np.log10(most)) * np.array([0.5, 1, 2, 5]) if step <= most)
+    below = offset_copy(axes.get_xaxis_transform(), axes.figure, y=-25, units="points")
+    style = {"color": "black", "marker": "|", "ms": 6, "lw": 1.5, "clip_on": False, "gid": "scale"}
+    axes.add_artist(Line2D([left, left + length], [0, 0], transform=below, **style))
+    text = f"{_spaced(length)} {literal(view.unit)}".strip()
+    axes.annotate(text, (left + length, 0), (4, 0), below, "offset points", va="center", fontsize=8)
+
+
+def _draw_segments(axes: Any, segments: Floats, **style: Any) -> None:
+    axes.add_collection(LineCollection(list(segments), **style), autolim=False)
+    Labels.of(axes).avoid(segments=segments)
 
 
 def _marker_style(kind: str) -> dict[str, Any]:
@@ -193,11 +226,11 @@ def _marker_style(kind: str) -> dict[str, Any]:
 def _draw_markers(axes: Any, view: View, site: Site) -> list[list[Label]]:
     groups = []
     for kind in _MARKERS:
-        seen = [marker for marker in site.markers if marker.kind == kind and view.holds(marker.at[:, None])]
-        groups.append([(marker.name, marker.at[list(view.axes)]) for marker in seen])
-        if seen:
-            style = _marker_style(kind) | ({"label": kind} if len(seen) > MOST_LABELS and seen[0].name else {})
-            axes.plot(*np.transpose([at for _, at in groups[-1]]), **style)
+        if seen := [marker for marker in site.markers if marker.kind == kind and view.holds(marker.at[:, None])]:
+            points = np.array([marker.at for marker in seen])[:, view.axes]
+            groups.append([Label(each.name, at[None]) for each, at in zip(seen, points, strict=True) if each.name])
+            axes.plot(*points.T, **_marker_style(kind) | ({"label": kind} if len(groups[-1]) > MOST_LABELS else {}))
+            Labels.of(axes).avoid(markers=points)
     return groups
 
 
@@ -205,28 +238,23 @@ def _draw_lines(axes: Any, view: View, site: Site) -> list[Label]:
     labels = []
     for line in site.lines:
         segments = view.segments(line.facets)
-        middle = _middle(view, segments.mean(axis=1), np.linalg.norm(np.ptp(segments, axis=1), axis=1))
-        if middle is not None:
-            axes.add_collection(LineCollection(segments, zorder=4, **_LINES[line.kind]), autolim=False)
-            if line.name:
-                labels.append((line.name, middle))
+        if len(anchors := central_first(view, segments.mean(axis=1))):
+            _draw_segments(axes, segments, zorder=4, **_LINES[line.kind])
+            labels += [Label(line.name, anchors, BESIDE)] * bool(line.name)
     return labels
 
 
 def _draw_regions(axes: Any, view: View) -> list[Label]:
     mesh = view.mesh
     regions = {name: cells for name, cells in mesh.regions.items() if len(cells) < mesh.cell_count}
-    if not regions:
-        return []
-    if len(edges := view.segments(region_edges(mesh))):
-        axes.add_collection(LineCollection(edges, colors="0.55", lw=1.0, label="edge of a region"), autolim=False)
-    if len(regions) > MOST_LABELS:
-        return []
-    pixels = np.stack(np.meshgrid(*view.grid), axis=-1)
-    inside = {name: pixels[np.isin(view.pixel_cells, cells)] for name, cells in regions.items()}
-    # To the left of the middle, where a site's other labels are fewer.
-    places = {name: _middle(view, at[at[:, 0] <= np.quantile(at[:, 0], 0.3)]) for name, at in inside.items() if len(at)}
-    return [(name, at) for name, at in places.items() if at is not None]
+    if regions and len(edges := view.segments(region_edges(mesh))):
+        _draw_segments(axes, edges, colors="0.55", lw=1.0, label="edge of a region")
+    labels, pixels = [], np.stack(np.meshgrid(*view.grid), axis=-1)
+    for name, cells in regions.items() if len(regions) <= MOST_LABELS else ():
+        if (is_inside := np.isin(view.pixel_cells, cells)).any():
+            depths = ndimage.distance_transform_edt(np.pad(is_inside, 1))[1:-1, 1:-1][is_inside]
+            labels.append(Label(name, pixels[is_inside][np.argsort(-depths, kind="stable")], ON, is_italic=True))
+    return labels
 
 
 def region_edges(mesh: Mesh) -> Ints:
@@ -239,30 +267,8 @@ def region_edges(mesh: Mesh) -> Ints:
     return np.flatnonzero((second >= 0) & (sums[first] != sums[second]))
 
 
-def _middle(view: View, points: Floats, weights: Floats | None = None) -> Floats | None:
-    """Among the points (n, 2) that are in view, find the one nearest to their mean."""
-    is_seen = ((points >= view.limits[0]) & (points <= view.limits[1])).all(axis=1)
-    if not is_seen.any():
-        return None
-    points = points[is_seen]
-    centre = np.average(points, axis=0, weights=None if weights is None else weights[is_seen] + 1e-300)
-    return points[np.argmin(np.linalg.norm((points - centre) / np.ptp(view.limits, axis=0), axis=1))]
-
-
-def _write(axes: Any, view: View, labels: list[Label], width: float) -> None:
-    """Each label goes on the side of its point where it covers least, and stays within the map."""
-    page = 72 * width * np.array([1, view.shape])
-    places = [(at - view.limits[0]) / np.ptp(view.limits, axis=0) * page for _, at in labels]
-    taken = [(place - 3, place + 3) for place in places]
-    for (name, at), place in zip(labels, places, strict=True):
-        if not name:  # the others only keep off it
-            continue
-        half = (_LETTER * [len(literal(name)), 1] + [4, 0]) / 2
-        centres = place + _SIDES * (half + 3)
-        lows, highs = np.transpose([*taken, (0 * page, page)], (1, 0, 2))[:, :, None]
-        shared = np.maximum(np.minimum(highs, centres + half) - np.maximum(lows, centres - half), 0).prod(axis=2)
-        centre = centres[np.argmin(np.round(shared[:-1].sum(axis=0) - 3 * shared[-1], 3))]
-        taken.append((centre - half, centre + half))
-        box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
-        style = {"ha": "center", "va": "center", "fontsize": 7.5, "bbox": box, "zorder": 6, "in_layout": False}
-        axes.annotate(literal(name), at, centre - place, textcoords="offset points", **style)
+def central_first(view: View, points: Floats) -> Floats:
+    """Those of the points (n, 2) that are in view, in the order of their distance from their mean."""
+    points = points[((points >= view.limits[0]) & (points <= view.limits[1])).all(axis=1)]
+    offsets = (points - points.sum(axis=0) / max(len(points), 1)) / np.ptp(view.limits, axis=0)
+    return points[np.argsort(np.linalg.norm(offsets, axis=1))]

@@ -1,22 +1,17 @@
-"""Writes values on the cells as VTU files, for ParaView, and a result's maps in every format."""
+"""Writes values on the cells as VTU files, for ParaView."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
 from xml.sax.saxutils import escape
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.arrays import Ints
 from rtqmc.base.errors import InputError
 from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
 from rtqmc.mesh import Mesh
-from rtqmc.report.folder import Folder
-from rtqmc.report.gis import is_mapped, write_features, write_geotiff
-from rtqmc.results.result import Result
 
 
 def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells: ArrayLike | None = None) -> None:
@@ -59,38 +54,3 @@ def write_vtu(path: StrPath, mesh: Mesh, arrays: Mapping[str, ArrayLike], cells:
     )
     with replacing(path) as temporary:
         meshio.vtu.write(temporary, part)
-
-
-def write_fields(folder: Folder, result: Result, prefix: str = "") -> None:
-    """The files of each map of a result that still has its site: a `.vtu`, and with a `crs` those for GIS."""
-    if (site := result.site) is None:
-        return
-    for stem, arrays, cells in _maps(folder, result, prefix):
-        write_vtu(folder.file(f"{stem}.vtu"), site.mesh, arrays, cells)
-        if is_mapped(site.mesh):
-            write_geotiff(folder.file(f"{stem}.tif"), site.mesh, arrays, cells)
-    if is_mapped(site.mesh):
-        write_features(folder, result, prefix)
-
-
-def _maps(folder: Folder, result: Result, prefix: str) -> Iterator[tuple[str, dict[str, Any], Ints | None]]:
-    """The stem of its files, its arrays and its cells: for each field and zone, and a posterior's conductivity."""
-    for name, field in result.fields.items():
-        arrays: dict[str, Any] = {name: field.mean}
-        if field.variance is not None:
-            arrays |= {f"{name}_variance": field.variance, f"{name}_std": np.sqrt(field.variance)}
-        for part in field.probabilities:
-            label = f"{name}_probability_{part.label.replace(' ', '_')}"
-            arrays |= {label: part.map, f"{label}_error": part.map_error}
-        for quantile in field.quantiles:
-            label = f"{name}_quantile_{quantile.level:.15g}"
-            arrays |= {label: quantile.map, f"{label}_error": quantile.map_error}
-        yield folder.stem_for(prefix + name), arrays, field.cells
-    for name, zone in result.zones.items():
-        labels = [f"{name}_probability_{label.replace(' ', '_')}" for label in zone.labels]
-        labels += [f"{label}_error" for label in labels]
-        yield folder.stem_for(prefix + name), dict(zip(labels, [*zone.map, *zone.map_error], strict=True)), None
-    if result.posterior is not None and (ground := result.posterior.conductivity):
-        arrays = {"conductivity": ground.mean}
-        arrays |= {} if ground.deviations is None else {"ln_conductivity_std": ground.deviations}
-        yield f"{prefix}posterior.conductivity", arrays, ground.cells

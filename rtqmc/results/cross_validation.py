@@ -9,6 +9,22 @@ from rtqmc.results.storage import Stored
 from rtqmc.results.tables import Table, Tabulated
 
 
+@dataclass(frozen=True)
+class Borehole(Stored):
+    """A measured `value` with the `error` of its logarithm, beside the field's medians there.
+
+    `kriged` is the median given all the wells, and `predicted` that given the others.
+    """
+
+    name: str
+    at: tuple[float, ...]
+    value: float
+    error: float
+    kriged: float
+    predicted: float
+    score: float
+
+
 @dataclass(frozen=True, repr=False)
 class CrossValidation(Tabulated, Stored):
     """How well each of a field's `wells` is predicted from the others. `region` is None for the whole mesh.
@@ -22,6 +38,8 @@ class CrossValidation(Tabulated, Stored):
         within_95: How many of the wells lie within their 95% ranges.
         worst, worst_score: The name and the score of the well that is predicted worst.
         file, rows_read: The table that the measurements come from, if any, and how many rows of data were read from it.
+        boreholes: For each well its `name`, `at`, `value`, `error` and `score`, and the field's median there given all
+            the wells, `kriged`, and given the others, `predicted`.
 
     >>> import rtqmc
     >>> wells = rtqmc.Measurements.from_arrays([[0.2, 0.5, 0.9]], [2.0, 1.0, 0.5])
@@ -41,7 +59,8 @@ class CrossValidation(Tabulated, Stored):
     worst_score: float
     file: str | None = None
     rows_read: int | None = None
-    _added_later = ("file", "rows_read")
+    boreholes: tuple[Borehole, ...] = ()
+    _added_later = ("file", "rows_read", "boreholes")
 
     def _tables(self) -> list[Table]:
         return cross_validation_tables([self])

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtqmc.base.arrays import Floats, Ints
 
 
@@ -23,11 +25,19 @@ class Marker(NamedTuple):
     at: Floats
 
 
+class Units(NamedTuple):
+    """Labels for the units of a study's lengths and times. One that is not known is empty."""
+
+    length: str = ""
+    time: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Site:
     """A `Mesh` with its lines and markers, and the `windows` that outputs give for their maps.
 
-    `meanings` has a sentence on what each output is, for a reader who has not seen the study.
+    For a reader who has not seen the study, `subjects` has a noun phrase for each output, and `meanings` has any
+    sentences on its sign and on what it rests on. `units` are those that the study states.
     """
 
     mesh: Any
@@ -35,3 +45,10 @@ class Site:
     markers: tuple[Marker, ...] = ()
     windows: Mapping[str, Any] = field(default_factory=dict)
     meanings: Mapping[str, str] = field(default_factory=dict)
+    subjects: Mapping[str, str] = field(default_factory=dict)
+    units: Units = field(default_factory=Units)
+
+    @property
+    def walls(self) -> Ints:
+        """The facets of all barriers."""
+        return np.concatenate([np.zeros(0, int), *(line.facets for line in self.lines if line.kind == "barriers")])

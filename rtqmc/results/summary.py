@@ -69,7 +69,7 @@ def _table(
 
 
 def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
-    """One for a scalar, and one for each component of a vector."""
+    """One for each component. A vector's mesh error and tolerance are norms, so they get a row of their own."""
     means, spread = np.ravel(estimate.mean), likely_range(estimate, samples)
     margins = (
         np.ravel(estimate.interval[1] - estimate.mean) if estimate.interval else np.full(len(means), estimate.error)
@@ -77,20 +77,23 @@ def _rows(name: str, estimate: Estimate, samples: int) -> Iterator[list[str]]:
     errors = margins * estimate.error / (estimate.half_width or estimate.error or 1.0)
     if samples == 1 and estimate.mesh_error:
         errors = np.full(len(means), estimate.mesh_error)
+    whole = [_mesh_cell(estimate), _VERDICTS[estimate.converged]]
+    own = whole if len(means) == 1 else ["", ""]
     for index, place in enumerate(itertools.islice(np.ndindex(np.shape(estimate.mean)), _MOST_ROWS)):
         deviation = "-" if estimate.variance is None else rounded(np.ravel(estimate.variance)[index] ** 0.5, 3)
         label = name + (str(list(place)) if place else "")
         label = f"{name} {estimate.labels[index]}" if isinstance(estimate, ZoneEstimate) else label
-        whole = [_mesh_cell(estimate), _VERDICTS[estimate.converged]] if not index else ["", ""]
         overall = estimate.overall_interval and Interval(*(np.ravel(end)[index] for end in estimate.overall_interval))
         numbers = (
             with_error(means[index], errors[index]),
             number(margins[index] if np.isfinite(means[index]) else None),
             deviation,
         )
-        yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *whole, span(overall)]
+        yield [label, estimate.unit, *numbers, "-" if spread is None else " to ".join(spread), *own, span(overall)]
     if len(means) > _MOST_ROWS:
         yield [f"... {len(means):,} in all", *[""] * 8]
+    if len(means) > 1 and whole != ["-", "-"]:
+        yield [f"{name} as a whole", estimate.unit, *[""] * 4, *whole, ""]
 
 
 def _field_row(name: str, field: FieldEstimate) -> list[str]:

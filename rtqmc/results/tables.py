@@ -123,6 +123,11 @@ def percent(share: float) -> str:
     return f"{value:,.0f}%" if value >= 10 else f"{value:#.2g}%"
 
 
+def listed(parts: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
 def repair_notes(repairs: Sequence[str]) -> list[str]:
     """A mesh's repairs, as notes below a table."""
     return [f"Mesh: {repair}" for repair in repairs]

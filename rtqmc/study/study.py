@@ -19,6 +19,7 @@ from rtqmc.mesh import read_mesh
 from rtqmc.model.model import Model
 from rtqmc.model.solution_map import Settings, SolutionMap
 from rtqmc.outputs import built_in_outputs
+from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
 from rtqmc.problem.conditions import CONDITION_TYPES
 from rtqmc.problem.problem import DEFAULT_HEAD, Problem, names_a_head
@@ -26,11 +27,13 @@ from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.result import Result
+from rtqmc.results.site import Site
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
 from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
+from rtqmc.study.units import checked_units
 
 _SECTIONS = ("mesh", "coefficient", "random", "problem", "observations", "scheme", "sampling", "outputs")
 
@@ -42,6 +45,7 @@ class Study:
     Attributes:
         path, text, title: The file, what it held, and the heading of its report.
         problem, outputs, scheme, levels: What its sections describe.
+        units: The labels of the `length` and the `time` that it gives, for `write_report`.
 
     >>> import importlib.resources, rtqmc
     >>> path = importlib.resources.files("rtqmc.study") / "cases" / "affine.toml"
@@ -59,6 +63,7 @@ class Study:
     _settings: Settings
     text: str = ""
     title: str = ""
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         cells = self.problem.mesh.cell_count
@@ -103,6 +108,12 @@ class Study:
         }
 
 
+def site_in(study: Study) -> Site:
+    """What maps show of a study, with its units."""
+    site = site_of(study.problem, study.outputs)
+    return dataclasses.replace(site, units=checked_units(study.units, site.mesh))
+
+
 def run_study(study: Study, model: Model, **execution: Any) -> Result:
     """What both `Study.run` and the command do. The command also needs the study's `model` for its pictures."""
     return estimate(model, study.outputs, levels=study.levels, **execution, **{"mesh_check": True, **study.sampling})
@@ -133,7 +144,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
                 drop_other_sources(document.get("mesh"), source)
             override(document, key, value)
         sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(
-            document, (*_SECTIONS, "title"), _SECTIONS[:2]
+            document, (*_SECTIONS, "title", "units"), _SECTIONS[:2]
         )
         if not isinstance(title := sections.get("title", path.stem), str):
             raise InputError(f"title is {title!r}. Give the report's heading in quotes.")
@@ -152,6 +163,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
+        checked_units(units := sections.get("units", {}), mesh)
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )
@@ -175,8 +187,9 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
             levels = check_levels(levels, mesh, options, bool(tolerances_of(outputs, options)))
             check_answerable(outputs, options, levels, lists_samples=False)
             study = Study(
-                path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text, title
-            )
+                path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text, title,
+                FrozenMapping(units),
+            )  # fmt: skip
             study.describe()  # refuses a generating vector that is too small
     return study
 

@@ -11,7 +11,7 @@ from rtqmc.fields.covariances.covariance import Covariance
 from rtqmc.fields.measurements import Boreholes
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
-from rtqmc.results.cross_validation import CrossValidation
+from rtqmc.results.cross_validation import Borehole, CrossValidation
 
 # --- Simple kriging of the random part of ln K, whose mean is zero before the measurements.
 
@@ -124,8 +124,11 @@ _CLOSE = 0.99  # a correlation
 _HARMLESS_RATIO = 1.5  # of variances; no real covariance is known better than this
 
 
-def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
-    """Predict each well from all the others, and warn where that contradicts the model."""
+def cross_validate(kriging: Kriging, region: str | None, measured: Boreholes) -> CrossValidation:
+    """Predict each well from all the others, and warn where that contradicts the model.
+
+    `measured` has the same wells with their values and errors as they were given.
+    """
     boreholes, count = kriging.boreholes, len(kriging.weights)
     precisions, total_precision = kriging.precisions(), kriging.solve(np.ones(count)).sum()
     misses = kriging.weights / precisions
@@ -158,6 +161,9 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
             f"{boreholes.names[worst]}: this measurement is {abs(scores[worst]):.1f} standard deviations from what "
             "the others predict. Check it, or give it an error."
         )
+    kriged = measured.values * np.exp(-(boreholes.errors**2) * kriging.weights)
+    numbers = np.transpose([measured.values, measured.errors, kriged, measured.values * np.exp(-misses), scores])
+    rows = zip(measured.labels, measured.names, measured.x.T.tolist(), numbers.tolist(), strict=True)
     return CrossValidation(
         region,
         count,
@@ -169,6 +175,7 @@ def cross_validate(kriging: Kriging, region: str | None) -> CrossValidation:
         worst_score=float(scores[worst]),
         file=boreholes.file,
         rows_read=boreholes.rows_read,
+        boreholes=tuple(Borehole(label or name, tuple(at), *row) for label, name, at, row in rows),
     )
 
 

@@ -26,6 +26,17 @@ def as_text(system: pyproj.CRS) -> str:
     return ":".join(code) if code else system.to_wkt()
 
 
+def in_words(crs: str) -> str:
+    """Return the system's name, with its code if it has one."""
+    return parsed(crs).name + ("" if "[" in crs else f" ({crs})")
+
+
+def length_unit(crs: str) -> str:
+    """Return the symbol of the system's unit, or else its name."""
+    name = parsed(crs).axis_info[0].unit_name
+    return {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}.get(name, name)
+
+
 def projected(crs: object) -> str:
     """Return a user's `crs` as a mesh keeps it."""
     if not (system := parsed(crs)).is_projected:

@@ -15,6 +15,7 @@ from rtqmc.linalg.dense import cellwise
 from rtqmc.mesh.frame import point_text
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
+from rtqmc.results.tables import listed
 from rtqmc.schemes import Scheme
 
 _TRIED_INPUTS = 256
@@ -78,10 +79,11 @@ class Medium(NamedTuple):
         """The random inputs that they name."""
         return {name for _, value in self.given() for name in inputs_of(value)}
 
-    def in_words(self) -> str:
-        """For the report."""
-        *first, last = (f"a {key} {_size_in_words(value)}" for key, value in self.given())
-        return f"{', '.join(first)} and {last}"
+    def in_words(self, dim: int) -> str:
+        """For the report. In 3D there is no thickness."""
+        return listed(
+            [f"a {key} {_size_in_words(value)}" for key, value in self.given() if key != "thickness" or dim < 3]
+        )
 
 
 def _size_in_words(value: RegionData) -> str:

@@ -1,0 +1,21 @@
+"""The labels that a study gives to its units of length and time. Nothing is converted."""
+
+from rtqmc.base.checks import checked_table
+from rtqmc.base.errors import InputError, located
+from rtqmc.mesh import Mesh
+from rtqmc.results.site import Units
+
+
+def checked_units(table: object, mesh: Mesh | None) -> Units:
+    """Those of a table such as `{"length": "m", "time": "d"}`. A coordinate system has its own unit of length."""
+    with located("units"):
+        keys = checked_table(table, Units._fields)
+        for key, label in keys.items():
+            if not isinstance(label, str) or not label.strip():
+                raise InputError(f'{key} is {label!r}. Give a label in quotes, such as "m" or "d".')
+        if mesh is not None and mesh.crs is not None:
+            from rtqmc.mesh.gis.systems import length_unit
+
+            if keys.setdefault("length", own := length_unit(mesh.crs)) != own:
+                raise InputError(f"length is {keys['length']!r}, but the mesh's crs has {own!r}. Leave length out.")
+    return Units(**keys)
