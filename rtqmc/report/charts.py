@@ -143,8 +143,7 @@ def _draw_distribution(axes: Any, name: str, estimate: Estimate) -> None:
     heights = 0.8 * np.array(distribution.shares) / max(distribution.shares)
     axes.stairs(heights, distribution.edges, fill=True, color="#b9d3e6")
     axes.plot(distribution.values, distribution.levels, color="#1f4e79")
-    curve = np.column_stack([distribution.values, distribution.levels])
-    Labels.of(axes).avoid(segments=np.stack([curve[:-1], curve[1:]], axis=1))
+    Labels.of(axes).avoid(curves=[np.column_stack([distribution.values, distribution.levels])])
     for quantile in estimate.quantiles:
         if math.isfinite(quantile.value):
             axes.plot(quantile.value, quantile.level, "o", ms=4, color="#1f4e79")

@@ -25,15 +25,6 @@ def is_mapped(mesh: Mesh) -> bool:
     return mesh.crs is not None and mesh.frame.axes == (0, 1)
 
 
-def system_of(mesh: Mesh) -> str:
-    """The name of the mesh's coordinate system, or nothing."""
-    if mesh.crs is None:
-        return ""
-    from rtqmc.mesh.gis.systems import in_words
-
-    return in_words(mesh.crs)
-
-
 def write_geotiff(path: StrPath, mesh: Mesh, arrays: Mapping[str, Floats], cells: Ints | None) -> None:
     """A band for each array on the `cells`, or for each of its components. A pixel has the value at its centre."""
     import rasterio

@@ -2,48 +2,22 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rtqmc.base.frozen import thawed
 from rtqmc.mesh import locate
-from rtqmc.report.gis import system_of
+from rtqmc.report.units import Keys, system_of, unit_of_key
 from rtqmc.results.result import Result
-from rtqmc.results.site import Site, Units
+from rtqmc.results.site import Site
 from rtqmc.results.tables import Table, rounded
 
-Keys = tuple[str, ...]
 UnitOf = Callable[[Keys], str]
 
-# A dimension has the powers of length, of time, and of an aquifer's thickness, which a plan view takes into its values.
-Dimension = tuple[int, int, int]
-_LENGTH, _TIME, _CONDUCTIVITY, _RATE = (1, 0, 0), (0, 1, 0), (1, -1, 1), (0, -1, 1)
-
-
-def _dimensions(dim: int, quantity: str | None) -> dict[str, Dimension]:
-    """By key, with * for a name and | between choices. Each also holds for a table of values by name below it."""
-    return {
-        "mesh.extent": _LENGTH,
-        "coefficient.base": _coefficient(quantity),
-        "coefficient.modes.length": _LENGTH,
-        "coefficient.modes.*.length": _LENGTH,
-        "problem.source|barriers": _RATE,
-        "problem.dirichlet": _LENGTH,
-        "problem.neumann": _CONDUCTIVITY,
-        "problem.robin.*.conductance": _RATE,
-        "problem.leakage.conductance": (-1, -1, 1),
-        "problem.leakage.*.conductance": (-1, -1, 1),
-        "problem.leakage.head": _LENGTH,
-        "problem.robin|leakage.*.head": _LENGTH,
-        "problem.wells.*.pumping": (dim, -1, 1),
-        "problem.wells.*.at|radius|screen": _LENGTH,
-        "outputs|observations.*.at|start|starts|thickness": _LENGTH,
-        "outputs.*.within|max_time": _TIME,
-    }
-
-
 _TITLES = {
+    "mesh": "The mesh",
     "coefficient": "The ground",
     "coefficient.base": "Its base value",
     "coefficient.modes": "Its random variation",
@@ -59,75 +33,33 @@ _TITLES = {
     "random": "Random inputs",
 }
 _MOST_COLUMNS, _MOST_LISTED, _MOST_BOREHOLES = 7, 8, 200
-_POWERS = {1: "", 2: "²", 3: "³"}
-
-
-def _coefficient(quantity: str | None) -> Dimension:
-    return _CONDUCTIVITY if quantity == "conductivity" else (-1, 1, -1)
-
-
-def _unit(dimension: Dimension, site: Site) -> str:
-    """In L and T where the study names no units. A 2D mesh with no coordinate system may be a plan or a section."""
-    (length, time, thickness), mesh = dimension, site.mesh
-    if thickness and (mesh is None or mesh.dim == 1):
-        return ""
-    section = _symbol(length, time, site.units)
-    if not thickness or mesh.dim == 3 or mesh.frame.axes != (0, 1):
-        return section
-    plan = _symbol(length + thickness, time, site.units)
-    return plan if mesh.crs else f"{plan} in a plan, {section} in a section"
-
-
-def _symbol(length: int, time: int, units: Units) -> str:
-    powers = (units.length or "L", length), (units.time or "T", time)
-    above, below = ([name + _POWERS[abs(power)] for name, power in powers if sign * power > 0] for sign in (1, -1))
-    return (" ".join(above) or "1") + (
-        "" if not below else f"/{below[0]}" if len(below) == 1 else f"/({' '.join(below)})"
-    )
-
-
-def conductivity_unit(site: Site) -> str:
-    """For a map: nothing, unless the study names both its units."""
-    return _unit(_CONDUCTIVITY, site) if all(site.units) else ""
 
 
 def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
     """Tables of all the keys that a result's `study` holds."""
     keys, mesh = thawed(study), site.mesh
-    dimensions = _dimensions(0 if mesh is None else mesh.dim, keys.get("coefficient", {}).get("quantity"))
-
-    def unit_of(path: Keys) -> str:
-        for pattern, dimension in dimensions.items():
-            parts = [part.split("|") for part in pattern.split(".")]
-            is_match = all(key in part or part == ["*"] for key, part in zip(path, parts, strict=False))
-            if is_match and 0 <= len(path) - len(parts) <= 1:
-                return _unit(dimension, site)
-        return ""
-
+    unit_of = partial(unit_of_key, site, keys.get("coefficient", {}).get("quantity"))
     if mesh is not None and "mesh" in keys:
         extent = " × ".join(f"{size:.6g}" for size in np.ptp(mesh.bounds, axis=0))
         keys["mesh"] |= {"extent": extent, "coordinate system": system_of(mesh) or "none is given"}
         for output in keys.get("outputs", {}).values() if mesh.dim == 3 else ():
             output.pop("thickness", None)  # checkpoints hold its default, which has no meaning in 3D
-    return [table for key, value in keys.items() for table in _tables((key,), value, unit_of)]
+    return list(_tables((), keys, unit_of))
 
 
-def _tables(path: Keys, value: Any, unit_of: UnitOf) -> Iterator[Table]:
+def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Table]:
     """Entries that are alike share a table, with a column for each key. Else a table's own keys have a row each."""
-    if isinstance(value, list) and all(isinstance(entry, dict) and "name" in entry for entry in value):
-        value = {entry["name"]: {key: part for key, part in entry.items() if key != "name"} for entry in value}
-    value = value if isinstance(value, dict) else {path[-1]: value}
-    given = {key: part for key, part in value.items() if part is not None and part != {}}
+    given = {key: _by_name(part) for key, part in table.items() if part not in (None, {}, [])}
     # A file's data are one value, which has the unit of its key.
     inner = {
         k: part
         for k, part in given.items()
         if isinstance(part, dict) and not ("digest" in part and unit_of((*path, k)))
     }
-    title = f"{_TITLES.get('.'.join(path), path[-1] if len(path) > 1 else path[0].capitalize())} [{'.'.join(path)}]"
+    title = f"{_TITLES[name]} [{name}]" if (name := ".".join(path)) in _TITLES else f"[{name}]"
     columns = list(dict.fromkeys(key for part in inner.values() for key in part))
     are_alike = any(all(key in part for part in inner.values()) for key in columns)
-    if len(inner) == len(given) and are_alike and len(columns) <= _MOST_COLUMNS:
+    if path and len(inner) == len(given) and are_alike and len(columns) <= _MOST_COLUMNS:
         headings = [_heading(key, unit_of((*path, next(iter(inner)), key))) for key in columns]
         rows = [[name, *(_text(part.get(key, "")) for key in columns)] for name, part in inner.items()]
         yield Table(title, ["name", *headings], rows)
@@ -137,6 +69,17 @@ def _tables(path: Keys, value: Any, unit_of: UnitOf) -> Iterator[Table]:
         yield Table(title, ["key", "value", "unit"][:width], [row[:width] for row in rows])
     for key, part in inner.items():
         yield from _tables((*path, key), part, unit_of)
+
+
+def _by_name(value: Any) -> Any:
+    """Entries whose order matters are described as a list, with their names inside them."""
+    if isinstance(value, list) and all(isinstance(entry, dict) and "name" in entry for entry in value):
+        return {entry["name"]: {key: part for key, part in entry.items() if key != "name"} for entry in value}
+    if isinstance(value, list) and all(
+        isinstance(entry, dict) and entry.keys() == {"region", "modes"} for entry in value
+    ):
+        return {entry["region"]: entry["modes"] for entry in value}
+    return value
 
 
 def _heading(key: str, unit: str) -> str:
@@ -166,15 +109,16 @@ def borehole_table(result: Result, site: Site) -> Table:
         title += f": the {_MOST_BOREHOLES} largest scores of {len(wells):,}, which result.json has in full"
         wells = sorted(wells, key=lambda well: -abs(well.score))[:_MOST_BOREHOLES]
     quantity = result.study["coefficient"]["quantity"]
+    unit = unit_of_key(site, quantity, ("coefficient", "base"))
     columns = {
         "name": [well.name for well in wells],
-        _heading("position", _unit(_LENGTH, site)): [_text(list(well.at)) for well in wells],
+        _heading("position", unit_of_key(site, quantity, ("mesh", "extent"))): [_text(list(well.at)) for well in wells],
         "measured": [_text(well.value) for well in wells],
         "error in ln": [f"{well.error:.3g}" for well in wells],
         "modelled": [rounded(well.kriged, 3) for well in wells],
     }
     notes = [
-        f"The values are of the {_heading(quantity, _unit(_coefficient(quantity), site))}. The modelled one is the "
+        f"The values are of the {_heading(quantity, unit)}. The modelled one is the "
         "median at the borehole given all the boreholes, with any random inputs at their prior medians.",
         "The score says by how many standard deviations the measured value lies above what the other boreholes "
         "predict. About 19 scores out of 20 should lie between −2 and 2.",

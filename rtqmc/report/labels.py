@@ -1,6 +1,6 @@
 """Labels that cover neither each other nor a marker, and as little as they can of any line."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from rtqmc.report.figure import literal
 # Lengths are in points. A place costs its gap, and more for each point of line that the label would cover.
 ON, BESIDE, NEAR = (0.0,), (3.0,), (5.0, 13.0, 22.0, 34.0, 50.0)
 _PAD, _MARKER, _SHORTEST_LEADER = 1.5, 3.5, 10.0
-_COVERING, _LAST_CHOICE, _CROSSING = 1.5, 10.0, 100.0
+_COVERING, _LAST_CHOICE, _CROSSING = 2.5, 10.0, 100.0
 _MOST_ANCHORS = 80
 _ANGLES = np.radians(45 + 22.5 * np.arange(16))
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -57,10 +57,11 @@ class Labels(Artist):
         text.set_figure(self.figure)
         self._labels.append((label._replace(anchors=label.anchors[:: 1 + len(label.anchors) // _MOST_ANCHORS]), text))
 
-    def avoid(self, markers: Any = (), segments: Any = ()) -> None:
-        """Keep off these points (n, 2), and where that is cheap off these segments (n, 2 ends, 2)."""
+    def avoid(self, markers: Any = (), segments: Any = (), curves: Iterable[Floats] = ()) -> None:
+        """Keep off the markers (n, 2), and where that is cheap off the segments (n, 2 ends, 2) and curves (n, 2)."""
         self._markers.append(np.reshape(markers, (-1, 2)))
         self._segments.append(np.reshape(segments, (-1, 2, 2)))
+        self._segments += [np.stack([curve[:-1], curve[1:]], axis=1) for curve in curves]
 
     def get_children(self) -> list[Artist]:
         """The texts."""
@@ -112,7 +113,7 @@ def _places(anchors: Floats, gaps: Floats, half: Floats) -> tuple[Floats, Floats
 
 def _meets(boxes: Floats, others: Floats) -> Any:
     """Whether each box overlaps any of the others."""
-    return ((boxes[:, None, 0] < others[:, 1]) & (boxes[:, None, 1] > others[:, 0])).all(axis=2).any(axis=1)
+    return np.any(np.all((boxes[:, None, 0] < others[:, 1]) & (boxes[:, None, 1] > others[:, 0]), axis=2), axis=1)
 
 
 def _summed_ink(segments: Floats, size: Floats) -> Floats:

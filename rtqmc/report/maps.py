@@ -16,8 +16,8 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.topology import components
 from rtqmc.report.figure import Target, figure, label_log_axis, literal
-from rtqmc.report.gis import system_of
 from rtqmc.report.labels import ON, Label, Labels
+from rtqmc.report.units import system_of
 from rtqmc.report.views import View, central_first, draw_site, set_axes, views_of
 from rtqmc.results.site import Site
 

@@ -11,6 +11,7 @@ from rtqmc.base.files import replacing
 from rtqmc.base.text import StrPath, printable
 from rtqmc.report.inputs import borehole_table, input_tables
 from rtqmc.report.sentences import answers_of
+from rtqmc.report.units import unit_of_key
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.result import Result, versions
 from rtqmc.results.site import Site
@@ -100,6 +101,7 @@ def write_page(
         tables=[table for table in tables if table not in (*balances, *observed)],
         inputs=input_tables(record.study, site),
         units=site.units,
+        flow_unit=unit_of_key(site, None, ("problem", "wells", "", "pumping")),
         boreholes=borehole_table(outcome, site) if isinstance(outcome, Result) else None,
         record=record,
         versions=outcome.versions if isinstance(outcome, Result) else versions(),

@@ -107,7 +107,7 @@ def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]
             curves = [np.vstack([line.points, line.times])[:2].T for line in paths if line.end == end]
             colour, opacity = f"C{index}", float(np.clip(30 / len(paths), 0.3, 1.0))
             axes.add_collection(LineCollection(curves, colors=colour, lw=0.8, alpha=opacity))
-            Labels.of(axes).avoid(segments=np.vstack([np.stack([each[:-1], each[1:]], axis=1) for each in curves]))
+            Labels.of(axes).avoid(curves=curves)
             ends = np.transpose([curve[-1] for curve in curves])
             axes.plot(*ends, ".", ms=3, color=colour, label=f"ends: {literal(end)}")
         set_axes(axes, view)

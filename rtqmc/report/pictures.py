@@ -24,10 +24,10 @@ from rtqmc.report.charts import (
 )
 from rtqmc.report.figure import literal
 from rtqmc.report.fit import by_observation
-from rtqmc.report.inputs import conductivity_unit
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.report.posterior import plot_answers, plot_fit, plot_inputs, plot_residuals
 from rtqmc.report.sentences import within_words
+from rtqmc.report.units import conductivity_unit
 from rtqmc.report.zones import LIKELY, POSSIBLE, plot_zones, window_around
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.posterior import Posterior
@@ -162,7 +162,7 @@ def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Pictu
     zone = result.zones[name]
     if site.mesh.dim == 2:
         caption = (
-            f"The capture zones of {name}. In each colour, the chance that water reaches a well within that time is at "
+            f"The capture zone “{name}”. In each colour, the chance that water reaches a well within that time is at "
             f"least {LIKELY:.0%}. Outside its dashed line the chance is under {POSSIBLE:.0%}. Both are smoothed over "
             "about one cell."
         )

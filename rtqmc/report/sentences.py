@@ -127,13 +127,7 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
         value, interval = answer_cells(quantile)
         if (overall := span(quantile.overall_interval)) != "-":
             interval = overall
-        ends_in_words = {
-            "^-inf to inf$": "too few samples to bound it",
-            "^-inf to": "at most",
-            "(.*) to inf$": r"at least \1",
-        }
-        for pattern, words in ends_in_words.items():
-            interval = re.sub(pattern, words, interval)
+        interval = re.sub("-?inf", "an unknown limit", interval.replace("-inf to inf", "too few samples for limits"))
         if math.isinf(quantile.value):
             yield f"The chance that it is finite is less than {100 * quantile.level:.10g}%."
         else:
@@ -164,7 +158,7 @@ def _areas(zone: ZoneEstimate, subject: str, time_unit: str, is_random: bool) ->
         within = within_words(time, time_unit)
         areas.append(f"{rounded(area, 3)}{unit} {within}")
         interval = span(Interval(low, high)) if high - low > 1e-6 * area else "-"
-        parts = [f"a 95% interval of {interval}{unit}"] * (" " in interval)
+        parts = [f"a 95% interval of {interval}{unit}{' for its average' * is_random}"] * (" " in interval)
         parts += [f"a standard deviation of {rounded(std, 2)}{unit} among the samples"] * bool(std > 1e-6 * area)
         findings += [f"The area {within} has {listed(parts)}."] if parts else []
     return f"{subject} is {'on average ' * is_random}{listed(areas)}", findings

@@ -152,15 +152,15 @@ def set_axes(axes: Any, view: View) -> None:
     """The limits, the scale, and coordinates that are written out in full."""
     names = [with_unit(axis_names(view.mesh)[axis], view.unit) for axis in view.axes]
     if view.mesh.dim > 1 and view.aspect != 1:
-        names[1 if view.aspect > 1 else 0] += f" (stretched {max(view.aspect, 1 / view.aspect):,.0f} times)"
+        names[1 if view.aspect > 1 else 0] += f",\nstretched {max(view.aspect, 1 / view.aspect):,.0f} times"
     for axis, name, limits in zip((axes.xaxis, axes.yaxis), names, view.limits.T, strict=False):
         axis.set_label_text(name)
         axis.set_major_formatter(lambda value, _: _spaced(value))
         axes.set(**{f"{axis.axis_name}lim": limits})
     is_long = np.abs(view.limits).max() >= 1e4
-    axes.locator_params(axis="x", nbins=round((4 if is_long else 6) / max(1, view.shape)), steps=[1, 2, 5, 10])
+    axes.locator_params(axis="x", nbins=round((4 if is_long else 6) / max(1, view.shape)), steps=[1, 2, 2.5, 5, 10])
     if view.mesh.dim > 1:
-        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
+        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 2.5, 5, 10])
         axes.set_aspect(view.aspect)
         axes.set_xlabel(names[0], loc="right")  # the scale bar is on the left
 
@@ -208,7 +208,7 @@ def _draw_scale(axes: Any, view: View) -> None:
     most = (right - left) / 4
     length = max(step for step in 10.0 ** np.floor(np.log10(most)) * np.array([0.5, 1, 2, 5]) if step <= most)
     below = offset_copy(axes.get_xaxis_transform(), axes.figure, y=-25, units="points")
-    style = {"color": "black", "marker": "|", "ms": 6, "lw": 1.5, "clip_on": False, "gid": "scale"}
+    style: Any = {"color": "black", "marker": "|", "ms": 6, "lw": 1.5, "clip_on": False, "gid": "scale"}
     axes.add_artist(Line2D([left, left + length], [0, 0], transform=below, **style))
     text = f"{_spaced(length)} {literal(view.unit)}".strip()
     axes.annotate(text, (left + length, 0), (4, 0), below, "offset points", va="center", fontsize=8)
@@ -247,7 +247,8 @@ def _draw_lines(axes: Any, view: View, site: Site) -> list[Label]:
 def _draw_regions(axes: Any, view: View) -> list[Label]:
     mesh = view.mesh
     regions = {name: cells for name, cells in mesh.regions.items() if len(cells) < mesh.cell_count}
-    if regions and len(edges := view.segments(region_edges(mesh))):
+    edges = view.segments(region_edges(mesh)) if regions else np.zeros((0, 2, 2))
+    if len(central_first(view, edges.reshape(-1, 2))):
         _draw_segments(axes, edges, colors="0.55", lw=1.0, label="edge of a region")
     labels, pixels = [], np.stack(np.meshgrid(*view.grid), axis=-1)
     for name, cells in regions.items() if len(regions) <= MOST_LABELS else ():

@@ -26,10 +26,14 @@ class Marker(NamedTuple):
 
 
 class Units(NamedTuple):
-    """Labels for the units of a study's lengths and times. One that is not known is empty."""
+    """Labels for the units of a study's lengths and times. One that is not known is empty.
+
+    The `view` of a 2D mesh is "plan" or "section". In a plan the conductivity and the flows hold the thickness.
+    """
 
     length: str = ""
     time: str = ""
+    view: str = ""
 
 
 @dataclass(frozen=True, eq=False)

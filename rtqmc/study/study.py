@@ -45,7 +45,7 @@ class Study:
     Attributes:
         path, text, title: The file, what it held, and the heading of its report.
         problem, outputs, scheme, levels: What its sections describe.
-        units: The labels of the `length` and the `time` that it gives, for `write_report`.
+        units: Its table of that name, for `write_report`.
 
     >>> import importlib.resources, rtqmc
     >>> path = importlib.resources.files("rtqmc.study") / "cases" / "affine.toml"

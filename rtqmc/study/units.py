@@ -1,6 +1,6 @@
 """The labels that a study gives to its units of length and time. Nothing is converted."""
 
-from rtqmc.base.checks import checked_table
+from rtqmc.base.checks import checked_table, one_of
 from rtqmc.base.errors import InputError, located
 from rtqmc.mesh import Mesh
 from rtqmc.results.site import Units
@@ -13,6 +13,10 @@ def checked_units(table: object, mesh: Mesh | None) -> Units:
         for key, label in keys.items():
             if not isinstance(label, str) or not label.strip():
                 raise InputError(f'{key} is {label!r}. Give a label in quotes, such as "m" or "d".')
+        if "view" in keys:
+            one_of("view", keys["view"], ("plan", "section"))
+        elif mesh is not None and mesh.dim == 2 and (mesh.crs or mesh.frame.axes != (0, 1)):
+            keys["view"] = "plan" if mesh.frame.axes == (0, 1) else "section"
         if mesh is not None and mesh.crs is not None:
             from rtqmc.mesh.gis.systems import length_unit
 

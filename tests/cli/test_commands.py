@@ -93,7 +93,7 @@ def test_a_folder_belongs_to_one_study(study, command):
     assert "sampling.seed changed" in refused.err
     assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
     own = {"checkpoint.npz", "result.json", "report.html", "rtqmc-study.json"}
-    own |= {"convergence.png", "distributions.png", "site.png"}
+    own |= {"convergence.png", "distributions.png", "site.png", "site.mesh.png"}
     assert set(files_in("out")) == own | {"notes.txt"}
 
 

@@ -1,5 +1,8 @@
 """The files for GIS, as GDAL reads them."""
 
+from pathlib import Path
+
+import meshio
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -72,3 +75,41 @@ def test_a_zone_has_its_area_and_holds_its_well(run):
     (small,), (large,) = (areas[(columns["within"] == time) & (columns["chance"] == 0.5)] for time in (0.001, 200))
     assert (small.area, large.area) == (0, pytest.approx(600 * 200 / 2, rel=0.05))
     assert large.contains(well)
+
+
+WALLED = """
+[mesh]
+box = [[500000, 6000000], [501000, 6000600]]
+cells = [10, 6]
+crs = "EPSG:25832"
+lines = { wall = "x == 500500" }
+[coefficient]
+kind = "lognormal"
+quantity = "conductivity"
+modes = { kind = "matern", count = 4, length = 500, variance = 1e-6 }
+[problem]
+dirichlet = { xmin = 0.0, xmax = 10.0 }
+barriers = { wall = 0.001 }
+[outputs]
+"""
+
+
+@pytest.mark.slow
+def test_contours_end_at_a_wall_and_a_field_may_be_named_site(study, command, blank_pictures):
+    study.write_text(WALLED + 'site = { kind = "field", of = "u" }')
+    command("run", study, "--points", 1, "--out", "out", "--set", "sampling.mesh_check=false")
+    lines, columns = layer(Path("out"), "contours_site")
+    x = shapely.get_coordinates(shapely.centroid(lines))[:, 0] - WEST
+    assert len(x) > 3  # the wall resists as much as all the ground, so the head jumps from 2.5 to 7.5 there
+    assert columns["value"] == pytest.approx(x / 200 + 5 * (x > 500), abs=0.2)
+    assert len(list(Path("out").glob("*site*.png"))) == 3
+
+
+@pytest.mark.slow
+def test_a_map_of_sensitivity_is_written_for_gis(study, command, blank_pictures):
+    study.write_text(WALLED + 'head = { kind = "point", of = "u", at = [500270, 6000310] }')
+    command("sensitivity", study, "--points", 16, "--out", "out")
+    cells = meshio.read("out/head-map.vtu")
+    with rasterio.open("out/head-map.tif") as file:
+        values = [value for (value,) in file.sample(cells.points[cells.cells[0].data].mean(axis=1)[:, :2])]
+    assert values == pytest.approx(cells.cell_data["head_sensitivity"][0])

@@ -1,5 +1,7 @@
 import io
+import itertools
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,9 +10,11 @@ from support import FLOW, box_mesh, fixed, site_problem
 
 import rtqmc
 from rtqmc.outputs.descriptions import site_of
+from rtqmc.report.labels import Labels
 from rtqmc.report.maps import Layer, at_vertices, colour_limits, draw_contours, draw_streamlines, plot_map
 from rtqmc.report.views import draw_site, region_edges, set_axes, views_of
-from rtqmc.results.site import Site
+from rtqmc.report.zones import plot_zones
+from rtqmc.results.site import Line, Marker, Site, Units
 
 NO_WALLS = np.zeros(0, dtype=int)
 
@@ -57,7 +61,7 @@ def test_a_slice_cuts_a_surface_in_a_line_of_the_right_length(cell):
 
 @pytest.mark.parametrize(
     ("size", "label"),
-    [((5000, 20), "y (stretched 50 times)"), ((20, 5000), "x (stretched 200 times)"), ((50, 20), "y")],
+    [((5000, 20), "y,\nstretched 50 times"), ((20, 5000), "x,\nstretched 200 times"), ((50, 20), "y")],
 )
 def test_a_thin_domain_is_stretched_and_map_coordinates_are_written_out(size, label):
     corner, axes = np.array([512000, 6203000]), Figure().add_subplot()
@@ -72,8 +76,8 @@ def test_landmarks_are_labelled_and_a_window_leaves_out_the_rest():
     site = site_of(site_problem(), {"farm": rtqmc.Point("u", [0.1, 0.9])})
 
     def labels(window):
-        draw_site(axes := Figure().add_subplot(), views_of(site, window)[0], site, 4.0)
-        return {text.get_text() for text in axes.texts}
+        draw_site(axes := Figure().add_subplot(), views_of(site, window)[0], site)
+        return {text.get_text() for text in Labels.of(axes).get_children()}
 
     assert labels(None) >= {"north", "field", "farm", "river", "wall", "xmin", "west", "east"}
     assert labels([[0.55, 0.55], [0.9, 0.9]]) == {"north", "east"}
@@ -89,3 +93,53 @@ def test_a_constant_field_on_one_cell_can_be_drawn(cell, value):
         file := io.BytesIO(), site, [Layer("", cells, np.array([value]), scale="auto", has_contours=True, flux=flux)]
     )
     assert file.getvalue().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The first axes of each figure that is saved."""
+    found, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: (save(self, *a, **k), found.append(self.axes[0])))
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("wells", "fewest_shown"), [(10, 10), (30, 15)])
+def test_labels_on_a_crowded_site_cover_no_label_or_marker_and_keep_off_the_river(wells, fewest_shown, drawn):
+    mesh = box_mesh("triangle", 20).with_lines({"river": "x == 0.25"})
+    mesh = mesh.with_regions({"gravel": "x < 0.5", "clay": "x > 0.5"})
+    points = np.random.default_rng(0).normal(0.6, 0.035, (wells, 2))
+    markers = [Marker(f"Well {index}", "well", at) for index, at in enumerate(points)]
+    site, cells = Site(mesh, (Line("river", "robin", mesh.boundary("river")),), markers), np.arange(mesh.cell_count)
+    plot_map(io.BytesIO(), site, [Layer("", cells, mesh.centres[1], has_contours=True)])
+    (axes,) = drawn
+    texts = [text for text in Labels.of(axes).get_children() if text.get_visible()]
+    boxes = {text.get_text(): text.get_bbox_patch().get_window_extent() for text in texts}
+    assert sum(name.startswith("Well") for name in boxes) >= fewest_shown
+    assert boxes.keys() >= {"river", "gravel", "clay"}
+    assert sum(name[0] == "0" for name in boxes) > 2
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes.values(), 2))
+    assert not any(box.padded(4).count_contains(axes.transData.transform(points)) for box in boxes.values())
+    assert all(axes.bbox.count_contains(box.corners()) == 4 for box in boxes.values())
+    spans = {name: box.transformed(axes.transData.inverted()).intervalx for name, box in boxes.items()}
+    assert not any(left < 0.25 < right for left, right in spans.values())
+    assert np.abs(spans["river"] - 0.25).min() < 0.02
+    assert spans["gravel"].max() < 0.5 < spans["clay"].min()
+
+
+@pytest.mark.slow
+def test_a_zone_map_has_nested_areas_a_true_scale_and_its_coordinate_system(drawn):
+    centre = np.array([501_000, 6_001_000])
+    mesh = rtqmc.box_mesh([centre - 1000, centre + 1000], 60).with_crs("EPSG:25832")
+    distances = np.linalg.norm(mesh.centres.T - centre, axis=1)
+    zone = SimpleNamespace(within=(365, 50), map=np.clip([1 - distances / 800, 1 - distances / 300], 0, 1))
+    plot_zones(io.BytesIO(), "zone", Site(mesh, units=Units("m", "d")), zone)
+    (axes,) = drawn
+    fills = sorted((each for each in axes.collections if getattr(each, "filled", False)), key=lambda each: each.zorder)
+    for fill, radius in zip(fills, (400, 150), strict=True):
+        assert np.linalg.norm(fill.get_paths()[0].vertices - centre, axis=1) == pytest.approx(radius, rel=0.02)
+    (legend,), (bar,) = axes.figure.legends, axes.findobj(lambda artist: artist.get_gid() == "scale")
+    assert [text.get_text() for text in legend.texts[:2]] == ["within 50 d", "within 365 d"]
+    assert legend.get_title().get_text() == "ETRS89 / UTM zone 32N (EPSG:25832)"
+    ends = (bar.get_transform() - axes.transData).transform(bar.get_xydata())
+    assert [text.get_text() for text in axes.texts] == [f"{np.ptp(ends[:, 0]):.0f} m"]

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from rich.cells import cell_len
 from scipy import stats
-from support import FLOW, flow_model, site_problem
+from support import FLOW, box_mesh, fixed, flow_model, site_problem
 
 import rtqmc
 from rtqmc.report.sentences import answers_of
-from rtqmc.results.tables import Table
+from rtqmc.results.tables import Table, tables_of
 
 HOSTILE = '<script>alert("{{ 7 * 7 }}")</script>$^$'
 STUDY = f"""
@@ -149,7 +149,7 @@ def test_a_notebook_shows_the_pictures_and_a_result_still_pickles(tmp_path):
     model = flow_model(modes=[lambda x: x[0]])
     result = rtqmc.estimate(model, {"<i>": rtqmc.Field("u"), "q": rtqmc.Outflow("outlet")}, points=4)
     shown = pickle.loads(pickle.dumps(result))._repr_html_()
-    assert (shown.count("data:image/png"), "<i>" in shown) == (3, False)
+    assert (shown.count("data:image/png"), "<i>" in shown) == (4, False)
     result.save(tmp_path / "result.json")
     rtqmc.write_report(tmp_path / "report.html", rtqmc.load_result(tmp_path), warnings=["Mind the gap"])
     page = Page(tmp_path / "report.html")
@@ -219,7 +219,7 @@ def test_it_fits_a_phone_a_desktop_and_paper_in_chromium(site, command, tmp_path
     for width in (360, 1280):
         Path("frame.html").write_text(MEASURE.replace("WIDTH", str(width)))
         found = json.loads(re.search(r"\{.*\}", chromium("--dump-dom", (tmp_path / "frame.html").as_uri()))[0])
-        assert (found["spill"], len(found["images"])) == (0, 3)
+        assert (found["spill"], len(found["images"])) == (0, 5)
         assert min(found["images"]) > 300 > found["first"]
     chromium(f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "out" / "report.html").as_uri())
     assert Path("report.pdf").read_bytes().count(b"/Subtype /Image") >= 3
@@ -231,8 +231,8 @@ def test_a_head_above_a_datum_keeps_the_digits_that_vary_and_a_flux_in_1d_its_si
     outputs = {"head": rtqmc.Average("u"), "flux": rtqmc.Field("flux")}
     head, flux = answers_of(rtqmc.estimate(rtqmc.discretize(problem), outputs, points=16))
     low, high = map(float, re.search(r"between (\S+) and (\S+)\.$", head.findings[0]).groups())
-    assert 1500 < low < float(head.headline.split()[0]) < high
-    assert float(flux.headline) == pytest.approx(-1, abs=0.01)
+    assert 1500 < low < float(re.fullmatch(r"The .* is (\S+) on average\.", head.headline)[1]) < high
+    assert float(flux.headline.split()[-1].rstrip(".")) == pytest.approx(-1, abs=0.01)
 
 
 def test_a_drawdown_is_explained_and_a_threshold_of_the_wrong_sign_draws_a_warning():
@@ -240,4 +240,20 @@ def test_a_drawdown_is_explained_and_a_threshold_of_the_wrong_sign_draws_a_warni
     with pytest.warns(rtqmc.RtqmcWarning, match=r"write below = \[-0.01\]"):
         result = rtqmc.estimate(rtqmc.discretize(site_problem()), {"d": drawdown}, points=4, accelerate=False)
     (answer,) = answers_of(result)
-    assert "change that “north” causes in the head at (0.3, 0.3). A negative value is a fall" in answer.meaning
+    assert answer.headline.startswith("The change that “north” causes in the head at (0.3, 0.3) is -")
+    assert answer.meaning == "A negative value is a fall."
+
+
+def test_a_vectors_mesh_error_has_a_row_of_its_own():
+    outputs = {"q": rtqmc.Point("flux", [0.3, 0.4])}
+    result = rtqmc.estimate(flow_model(modes=[lambda x: x[0] * x[1]]), outputs, points=4, mesh_check=True)
+    table = tables_of(result)[0]
+    cells = {row[0]: row[table.headings.index("mesh error")].lstrip(">") for row in table.rows}
+    assert cells == {"q[0]": "", "q[1]": "", "q as a whole": f"{result['q'].mesh_error:.1e}"}
+
+
+def test_a_travel_time_in_3d_has_no_thickness():
+    model = rtqmc.discretize(rtqmc.Problem(box_mesh("tetrahedron", 2), fixed(), dirichlet=FLOW))
+    result = rtqmc.estimate(model, {"t": rtqmc.TravelTime([0.1, 0.4, 0.3], porosity=0.2)})
+    assert result.output_notes == ("t takes a porosity of 0.2.",)
+    assert next(answers_of(result)).meaning == "It takes a porosity of 0.2."

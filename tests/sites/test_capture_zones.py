@@ -174,7 +174,7 @@ def test_a_study_writes_its_maps(tmp_path):
     assert zone.interval[1][0] == pytest.approx(5000)
     assert zone.mean == pytest.approx([5000, 365_000])
     assert np.array_equal(meshio.read(folder / "zone.vtu").cell_data["zone_probability_within_3650"][0], zone.map[1])
-    assert (folder / "zone.within-50.png").exists()
+    assert all((folder / f"zone.{name}.png").exists() for name in ("within-50", "zones"))
     assert "Water arrives within 3650 from an area of" in (folder / "report.html").read_text(encoding="utf-8")
 
 
