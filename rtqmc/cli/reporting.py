@@ -11,6 +11,7 @@ from rtqmc.base.files import replacing
 from rtqmc.estimators.comparison import Comparison
 from rtqmc.report.fit import by_observation, write_fit
 from rtqmc.report.folder import Folder
+from rtqmc.report.inputs import with_sources
 from rtqmc.report.page import Record, with_units, write_page
 from rtqmc.report.pictures import Picture, pictures_of
 from rtqmc.report.views import axis_names
@@ -53,7 +54,8 @@ def report(options: Namespace, folder: Folder, study: Study, outcome: Tabulated,
         return
     if path := _unless_taken(folder, "report.html"):
         command, repairs = shlex.join(["rtqmc", *options.words]), study.problem.mesh.repairs
-        record = Record(_as_run(study, outcome), list(options.warnings), repairs, command, study.text)
+        keys = with_sources(_as_run(study, outcome), study.document)
+        record = Record(keys, list(options.warnings), repairs, command, study.text)
         write_page(path, study.title + _TITLES[options.command], outcome, site, pictures, record)
 
 

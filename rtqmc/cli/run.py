@@ -58,9 +58,8 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
 
     site = site_in(study)
     if not (result.posterior and result.posterior.conductivity):
-        title = "median conductivity" if model.dimension else "conductivity"
         file = f"{folder.stem_for('', 'site')}.png"  # which gives way to an output of that name
-        yield conductivity_picture(file, title, site, _median_conductivity(model))
+        yield conductivity_picture(file, site, _median_conductivity(model), is_median=model.dimension > 0)
     if any(output.has_pathlines for output in study.outputs.values()):  # a posterior's samples take solves to find
         fan = TypicalSamples(solution_map_of(model), _SAMPLES_OF_A_FAN).first(result.points * result.shifts)
         yield from write_paths(folder, model, study.outputs, site, fan)

@@ -93,7 +93,7 @@ def run(options: Namespace) -> int:
         if y is not None and options.y is None:
             from rtqmc.report.pictures import conductivity_picture
 
-            pictures.append(conductivity_picture("conductivity.png", "conductivity", site, arrays["conductivity"]))
+            pictures.append(conductivity_picture("conductivity.png", site, arrays["conductivity"]))
         if pictures:
             from rtqmc.cli.reporting import save_pictures
 

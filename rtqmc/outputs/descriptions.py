@@ -36,7 +36,7 @@ def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
         # A user's code may do anything with the keys of the class that it extends.
         if not output.is_users_own and output.in_words():
             (subjects[name], sign), assumptions = output.meaning_in_words(), output.assumptions_in_words(problem.mesh)
-            meanings[name] = (sign + f" It takes {assumptions}." * bool(assumptions)).strip()
+            meanings[name] = (sign + f" This assumes {assumptions}." * bool(assumptions)).strip()
     markers = tuple(_markers(problem, outputs))
     return Site(problem.mesh, _lines(problem, outputs), markers, windows, meanings, subjects)
 

@@ -259,8 +259,9 @@ def plot_mesh(target: Target, site: Site) -> None:
         return
     windows = [None, *site.windows.values()][: 2 if mesh.dim == 2 else 1]
     views = [view for window in windows for view in views_of(site, window)]
-    heights = [panel_width(view) * view.shape for view in views]
-    size = max(*map(panel_width, views), 4.0) + 1.0, sum(heights) + 0.8 * len(views) + 0.6
+    widths = [panel_width(view) if mesh.dim == 2 else min(panel_width(view), 2.6 / view.shape) for view in views]
+    heights = [width * view.shape for width, view in zip(widths, views, strict=True)]
+    size = max(*widths, 4.0) + 1.0, sum(heights) + 0.8 * len(views) + 0.6
     with figure(target, *size) as canvas:
         all_axes = canvas.subplots(len(views), squeeze=False, height_ratios=heights).ravel()
         for axes, view in zip(all_axes, views, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtqmc.base.frozen import thawed
 from rtqmc.mesh import locate
-from rtqmc.report.units import Keys, system_of, unit_of_key
+from rtqmc.report.units import Keys, conductivity_name, system_of, unit_of_key
 from rtqmc.results.result import Result
 from rtqmc.results.site import Site
 from rtqmc.results.tables import Table, rounded
@@ -18,9 +18,14 @@ UnitOf = Callable[[Keys], str]
 
 _TITLES = {
     "mesh": "The mesh",
+    "mesh.layers": "Its layers",
+    "mesh.regions": "Its regions",
+    "mesh.lines": "Its lines",
+    "mesh.boundaries": "Its boundaries",
     "coefficient": "The ground",
     "coefficient.base": "Its base value",
     "coefficient.modes": "Its random variation",
+    "coefficient.anisotropy": "Its anisotropy",
     "coefficient.measurements": "Its boreholes",
     "problem": "The flow",
     "problem.source": "Recharge and other sources",
@@ -31,8 +36,23 @@ _TITLES = {
     "problem.barriers": "Conductances of walls",
     "problem.wells": "Wells",
     "random": "Random inputs",
+    "observations": "Observations",
+    "outputs": "The questions",
+    "scheme": "The finite elements",
+    "sampling": "The sampling",
 }
-_MOST_COLUMNS, _MOST_LISTED, _MOST_BOREHOLES = 7, 8, 200
+_MOST_COLUMNS, _MOST_IN_A_CELL, _MOST_LISTED, _MOST_BOREHOLES = 7, 4, 8, 200
+
+
+def with_sources(described: Any, typed: Any) -> Any:
+    """A study's keys as a result describes them, with what was `typed` for each thing that they know by its digest."""
+    described, typed = _by_name(thawed(described)), thawed(typed)
+    if not (isinstance(described, dict) and isinstance(typed, dict)):
+        return described
+    keys = {key: with_sources(part, typed.get(key)) for key, part in described.items()}
+    if "digest" not in keys:
+        return keys
+    return {key: part for key, part in (typed | keys).items() if key != "digest" or "file" not in typed}
 
 
 def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
@@ -50,12 +70,7 @@ def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
 def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Table]:
     """Entries that are alike share a table, with a column for each key. Else a table's own keys have a row each."""
     given = {key: _by_name(part) for key, part in table.items() if part not in (None, {}, [])}
-    # A file's data are one value, which has the unit of its key.
-    inner = {
-        k: part
-        for k, part in given.items()
-        if isinstance(part, dict) and not ("digest" in part and unit_of((*path, k)))
-    }
+    inner = {key: part for key, part in given.items() if _is_table((*path, key), part, unit_of)}
     title = f"{_TITLES[name]} [{name}]" if (name := ".".join(path)) in _TITLES else f"[{name}]"
     columns = list(dict.fromkeys(key for part in inner.values() for key in part))
     are_alike = any(all(key in part for part in inner.values()) for key in columns)
@@ -69,6 +84,14 @@ def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Tabl
         yield Table(title, ["key", "value", "unit"][:width], [row[:width] for row in rows])
     for key, part in inner.items():
         yield from _tables((*path, key), part, unit_of)
+
+
+def _is_table(path: Keys, value: Any, unit_of: UnitOf) -> bool:
+    """Below a section, a file's data are one value if they have a unit or few keys."""
+    if not isinstance(value, dict):
+        return False
+    is_file = len(path) > 1 and value.keys() & {"file", "digest"}
+    return not (is_file and (unit_of(path) or len(value) <= _MOST_IN_A_CELL))
 
 
 def _by_name(value: Any) -> Any:
@@ -109,6 +132,7 @@ def borehole_table(result: Result, site: Site) -> Table:
         title += f": the {_MOST_BOREHOLES} largest scores of {len(wells):,}, which result.json has in full"
         wells = sorted(wells, key=lambda well: -abs(well.score))[:_MOST_BOREHOLES]
     quantity = result.study["coefficient"]["quantity"]
+    name = conductivity_name(site) if quantity == "conductivity" else quantity
     unit = unit_of_key(site, quantity, ("coefficient", "base"))
     columns = {
         "name": [well.name for well in wells],
@@ -118,7 +142,7 @@ def borehole_table(result: Result, site: Site) -> Table:
         "modelled": [rounded(well.kriged, 3) for well in wells],
     }
     notes = [
-        f"The values are of the {_heading(quantity, unit)}. The modelled one is the "
+        f"The values are of the {_heading(name, unit)}. The modelled one is the "
         "median at the borehole given all the boreholes, with any random inputs at their prior medians.",
         "The score says by how many standard deviations the measured value lies above what the other boreholes "
         "predict. About 19 scores out of 20 should lie between −2 and 2.",

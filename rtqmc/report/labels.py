@@ -15,7 +15,7 @@ from rtqmc.report.figure import literal
 # Lengths are in points. A place costs its gap, and more for each point of line that the label would cover.
 ON, BESIDE, NEAR = (0.0,), (3.0,), (5.0, 13.0, 22.0, 34.0, 50.0)
 _PAD, _MARKER, _SHORTEST_LEADER = 1.5, 3.5, 10.0
-_COVERING, _LAST_CHOICE, _CROSSING = 2.5, 10.0, 100.0
+_COVERING, _LAST_CHOICE, _CROSSING, _MISLEADING = 2.5, 10.0, 100.0, 60.0
 _MOST_ANCHORS = 80
 _ANGLES = np.radians(45 + 22.5 * np.arange(16))
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -91,9 +91,14 @@ class Labels(Artist):
             costs += _COVERING * (ink[right, top] - ink[left, top] - ink[right, bottom] + ink[left, bottom])
             dots = np.linspace(leaders[:, 0], leaders[:, 1], 16)[:, :, None].repeat(2, axis=2)  # as boxes of no size
             costs += _CROSSING * _meets(dots.reshape(-1, 2, 2), texts).reshape(len(dots), -1).any(axis=0)
+            has_leader = np.linalg.norm(np.ptp(leaders, axis=1), axis=1) > _SHORTEST_LEADER
+            if label.gaps == NEAR:  # with no leader, a reader gives it to the nearest marker
+                others = markers[np.linalg.norm(markers - leaders[0, 0], axis=1) > _PAD]
+                reach = _distances(boxes, leaders[:1, 0]) + _MARKER
+                costs += _MISLEADING * (~has_leader & (_distances(boxes, others) < reach).any(axis=1))
             best = np.argmin(costs)
             taken, texts = np.vstack([taken, boxes[[best]]]), np.vstack([texts, boxes[[best]]])
-            if np.linalg.norm(np.ptp(leaders[best], axis=0)) > _SHORTEST_LEADER:
+            if has_leader[best]:
                 taken = np.vstack([taken, dots[:, best]])
                 x, y = (corner + pixels * dots[2:, best, 0]).T
                 Line2D(x, y, color="0.15", lw=0.5, transform=IdentityTransform(), figure=self.figure).draw(renderer)
@@ -114,6 +119,11 @@ def _places(anchors: Floats, gaps: Floats, half: Floats) -> tuple[Floats, Floats
 def _meets(boxes: Floats, others: Floats) -> Any:
     """Whether each box overlaps any of the others."""
     return np.any(np.all((boxes[:, None, 0] < others[:, 1]) & (boxes[:, None, 1] > others[:, 0]), axis=2), axis=1)
+
+
+def _distances(boxes: Floats, points: Floats) -> Any:
+    """From each box to each point."""
+    return np.linalg.norm(points - np.clip(points, boxes[:, None, 0], boxes[:, None, 1]), axis=2)
 
 
 def _summed_ink(segments: Floats, size: Floats) -> Floats:

@@ -105,6 +105,7 @@ def plot_map(target: Target, site: Site, layers: Sequence[Layer], window: Any = 
     heights = [min(width * row[0][1].shape, 5.0 if len(views) == 1 else 2.6) for row in rows]
     size = max(len(rows[0]) * (width + _MARGINS[0]), 5.0), sum(heights) + len(rows) * _MARGINS[1] + 0.35
     with figure(target, *size, "compressed" if len(views) == 1 else "constrained") as canvas:
+        canvas.get_layout_engine().set(h_pad=0.09)  # inches, which part a scale bar from the title below it
         grid = canvas.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
         for row, row_axes in zip(rows, grid, strict=True):
             for (layer, view), axes in zip(row, row_axes, strict=True):
@@ -131,6 +132,8 @@ def _draw_layer(axes: Any, view: View, site: Site, layer: Layer) -> None:
         label_log_axis(bar.ax.yaxis)
     else:
         bar.ax.ticklabel_format(useOffset=False, scilimits=(-3, 6))
+    if np.ptp(layer.values) <= 1e-9 * abs(high):  # a range would suggest that it varies
+        bar.set_ticks(layer.values[:1], labels=[f"{layer.values[0]:.6g}"])
     if layer.flux is not None:
         draw_streamlines(axes, view, site.walls, *layer.flux)
     if layer.has_contours:

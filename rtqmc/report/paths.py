@@ -47,7 +47,8 @@ def write_paths(
         if any(len(path.times) > 1 for path in paths):
             from rtqmc.report.pictures import MAPS, Picture
 
-            stem, caption = folder.stem_for(name, "-paths"), f"Some of the paths that the particles of {name} may take."
+            stem, side = folder.stem_for(name, "-paths"), ", seen from above" * (model.mesh.dim == 3)
+            caption = f"Some of the paths that the particles of “{name}” may take{side}."
             _write_lines(folder.file(f"{stem}.vtu"), model.mesh, paths)
             if is_mapped(model.mesh):
                 _write_layer(folder, model.mesh, f"paths_{folder.stem_for(name)}", paths)
@@ -109,7 +110,7 @@ def _plot_fan(target: BinaryIO, name: str, site: Site, paths: Sequence[Pathline]
             axes.add_collection(LineCollection(curves, colors=colour, lw=0.8, alpha=opacity))
             Labels.of(axes).avoid(curves=curves)
             ends = np.transpose([curve[-1] for curve in curves])
-            axes.plot(*ends, ".", ms=3, color=colour, label=f"ends: {literal(end)}")
+            axes.plot(*ends, ".", ms=3, color=colour, label=f"end: {literal(end)}")
         set_axes(axes, view)
         draw_site(axes, view, site)
         count = len({line.sample for line in paths})

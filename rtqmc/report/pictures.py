@@ -27,7 +27,7 @@ from rtqmc.report.fit import by_observation
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.report.posterior import plot_answers, plot_fit, plot_inputs, plot_residuals
 from rtqmc.report.sentences import within_words
-from rtqmc.report.units import conductivity_unit
+from rtqmc.report.units import conductivity_name, conductivity_unit
 from rtqmc.report.zones import LIKELY, POSSIBLE, plot_zones, window_around
 from rtqmc.results.adaptation import Adaptation
 from rtqmc.results.posterior import Posterior
@@ -79,7 +79,10 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
             yield from _of_zone(result, result.site, name, stem_for(name))
         for name in result.fields:
             yield from _of_field(result, result.site, name, stem_for(name))
-        yield Picture.of("site.mesh.png", SITE, "The cells on which the flow was computed.", plot_mesh, result.site)
+        caption = (
+            f"The cells on which the flow was computed{', as three planes cut them' * (result.site.mesh.dim == 3)}."
+        )
+        yield Picture.of("site.mesh.png", SITE, caption, plot_mesh, result.site)
     caption = "How the sampling error fell as points were added. Plain Monte Carlo would follow the dotted line."
     caption = caption if result.is_random else "Nothing is random, so there is no sampling error."
     yield Picture.of("convergence.png", CHECKS, caption, plot_convergence, result)
@@ -113,13 +116,13 @@ def _of_posterior(posterior: Posterior, result: Result) -> Iterator[Picture]:
     for file, ranges in pages("posterior.answers", answers):
         yield Picture.of(file, OBSERVATIONS, caption, plot_answers, ranges)
     if site is not None and (field := posterior.conductivity) is not None:
-        unit = conductivity_unit(site)
-        layers = [Layer("geometric mean of the conductivity", field.cells, field.sizes, "cividis", "log", unit)]
+        quantity, unit = conductivity_name(site), conductivity_unit(site)
+        layers = [Layer(f"geometric mean of the {quantity}", field.cells, field.sizes, "cividis", "log", unit)]
         if field.deviations is not None:
             layers.append(
                 Layer("standard deviation of its natural logarithm", field.cells, field.deviations, "Oranges")
             )
-        caption = f"The conductivity given {data}, and how uncertain it still is."
+        caption = f"The {quantity} given {data}, and how uncertain it still is."
         yield Picture.of("posterior.conductivity.png", OBSERVATIONS, caption, plot_map, site, layers)
 
 
@@ -133,10 +136,10 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     scale = "auto" if is_vector else "linear"
     if field.is_geometric:
         layers = [Layer(f"geometric mean of {label}", cells, field.sizes, "cividis", "log", field.unit, False, flux)]
-        caption, varying, unit = f"The geometric mean of {name}", f"ln {label}", ""
+        caption, varying, unit = f"The geometric mean of “{name}”", f"ln {label}", ""
     else:
         layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
-        caption, varying, unit = f"The {'length of the ' * is_vector}mean of {name}", label, field.unit
+        caption, varying, unit = f"The {'length of the ' * is_vector}mean of “{name}”", label, field.unit
     if field.deviations is not None and result.is_random:
         layers.append(Layer(f"standard deviation of {varying}", cells, field.deviations, "Oranges", scale, unit))
         caption += ", and how uncertain it is"
@@ -144,17 +147,17 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
     if layers[0].has_contours and not is_flat:
         caption += " Black lines join equal values."
     if flux is not None:
-        caption += f" White lines follow the mean of {source}, downstream."
+        caption += f" White lines follow the mean of “{source}”, downstream."
     if not is_flat:
         caption += " A pointed end of a colour bar means that a small area lies beyond it."
     yield Picture.of(f"{stem}.png", MAPS, caption, plot_map, site, layers, window)
     for quantile in field.quantiles:
         layer = replace(layers[0], title=f"{quantile.label} of {label}", values=np.asarray(quantile.map), flux=None)
-        caption = f"The {quantile.label} of {name}, place by place. No single sample need look like this."
+        caption = f"The {quantile.label} of “{name}”, place by place. No single sample need look like this."
         yield Picture.of(f"{stem}.quantile-{quantile.level:.15g}.png", MAPS, caption, plot_map, site, [layer], window)
     for part in field.probabilities:
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
-        file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that {name} is {part.label}."
+        file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that “{name}” is {part.label}."
         yield Picture.of(file, MAPS, caption, plot_map, site, [layer], window)
 
 
@@ -169,9 +172,9 @@ def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Pictu
         yield Picture.of(f"{stem}.zones.png", MAPS, caption, plot_zones, name, site, zone)
     for label, time, chances in zip(zone.labels, zone.within, zone.map, strict=True):
         within, window = within_words(time, site.units.time), site.windows.get(name, window_around(site.mesh, chances))
-        title = f"chance of lying in {literal(name)}, {literal(within)}"
+        title = f"chance of lying in “{literal(name)}”, {literal(within)}"
         layer = Layer(title, np.arange(len(chances)), chances, "YlOrRd", "share")
-        caption = f"The chance that a place lies in {name}, which is that its water reaches a well {within}."
+        caption = f"The chance that a place lies in “{name}”, which is that its water reaches a well {within}."
         yield Picture.of(f"{stem}.{label.replace(' ', '-')}.png", MAPS, caption, plot_map, site, [layer], window)
 
 
@@ -226,7 +229,8 @@ def _of_adaptation(adapted: Adaptation, stem_for: Stems = str) -> Iterator[Pictu
     yield Picture.of("gap.png", CHECKS, "How the gap between the two schemes closed.", plot_gaps, adapted)
 
 
-def conductivity_picture(file: str, title: str, site: Site, values: Floats) -> Picture:
+def conductivity_picture(file: str, site: Site, values: Floats, is_median: bool = False) -> Picture:
     """One sample's conductivity on each cell, with the site's landmarks."""
+    title = "median " * is_median + conductivity_name(site)
     layer = Layer(title, np.arange(len(values)), values, "cividis", "log", conductivity_unit(site))
     return Picture.of(file, SITE, f"The site, and its {title}.", plot_map, site, [layer])

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -33,6 +33,8 @@ from rtqmc.results.summary import (
 from rtqmc.results.tables import listed, percent, rounded, with_error
 from rtqmc.results.zone import ZoneEstimate
 
+_NOWHERE = {"stagnant": "stagnates", "late": "is still under way at max_time"}  # by the kind of a particle's end
+
 
 class Answer(NamedTuple):
     """What was found for one output, in full sentences. It is `doubtful` if a goal was missed."""
@@ -57,7 +59,7 @@ def answers_of(outcome: object) -> Iterator[Answer]:
 def _of_result(result: Result) -> Iterator[Answer]:
     is_random, site = result.is_random, result.site or Site(None)
     for name, estimate in result.outputs.items():
-        unit, measure, subject = _unit(estimate), 0.0, _subject(name, site)
+        unit, measure, subject = _unit(estimate), 0.0, _with_ends(_subject(name, site), estimate.ends)
         if isinstance(estimate, FieldEstimate):
             measure = 0.0 if result.site is None else site.mesh.cell_measures[estimate.cells].sum()
             headline, findings = (
@@ -83,6 +85,14 @@ def _subject(name: str, site: Site | None) -> str:
     """An output's noun phrase. A clause at its end is closed with a comma, since a verb follows."""
     phrase = (site and site.subjects.get(name)) or f"the output “{name}”"
     return phrase + "," * bool(re.search(r", [a-z][^”]*$|, caused by", phrase))
+
+
+def _with_ends(subject: str, ends: Sequence[End]) -> str:
+    """A travel time with no `to` names the places that its particles reached, if they are few."""
+    places = [_place(end) for end in ends if end.value > 0 and end.kind not in _NOWHERE]
+    if not 0 < len(places) <= 3:
+        return subject
+    return re.sub("wherever it (leaves|enters) the aquifer", lambda _: " or ".join(places), subject)
 
 
 def _sentence(words: str) -> str:
@@ -170,10 +180,11 @@ def within_words(time: float, unit: str) -> str:
 
 
 def _ending(end: End) -> str:
-    fate = "stagnates" if end.kind == "stagnant" else f"ends at the {end.kind} “{end.name}”"
-    fate = "ends in the source" if end.kind == "source" else fate
-    fate = "is still under way at max_time" if end.kind == "late" else fate
-    return f"The chance that a particle {fate} is {_chance(end)}."
+    return f"The chance that a particle {_NOWHERE.get(end.kind, f'ends at {_place(end)}')} is {_chance(end)}."
+
+
+def _place(end: End) -> str:
+    return "the source" if end.kind == "source" else f"the {end.kind} “{end.name}”"
 
 
 def _chance(part: Probability | End) -> str:

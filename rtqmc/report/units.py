@@ -16,7 +16,8 @@ _POWERS = {1: "", 2: "²", 3: "³"}
 def _dimensions(dim: int, quantity: Any) -> dict[str, Dimension | None]:
     """By key, with * for a name and | between choices. Each also holds for a table of values by name below it."""
     return {
-        "mesh.extent": _LENGTH,
+        "mesh.extent|box|size|size_at_wells|size_at_lines|tolerance|top": _LENGTH,
+        "mesh.layers.*.bottom": _LENGTH,
         "coefficient.base": {"conductivity": _CONDUCTIVITY, "resistivity": (-1, 1, -1)}.get(quantity),
         "coefficient.modes.length": _LENGTH,
         "coefficient.modes.*.length": _LENGTH,
@@ -43,6 +44,11 @@ def unit_of_key(site: Site, quantity: str | None, keys: Keys) -> str:
         if dimension and is_match and 0 <= len(keys) - len(parts) <= 1:
             return _unit(dimension, site)
     return ""
+
+
+def conductivity_name(site: Site) -> str:
+    """In a plan it holds the aquifer's thickness."""
+    return "transmissivity" if site.units.view == "plan" else "conductivity"
 
 
 def conductivity_unit(site: Site) -> str:

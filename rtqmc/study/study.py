@@ -45,7 +45,7 @@ class Study:
     Attributes:
         path, text, title: The file, what it held, and the heading of its report.
         problem, outputs, scheme, levels: What its sections describe.
-        units: Its table of that name, for `write_report`.
+        document: Its keys as they were typed, with any overrides.
 
     >>> import importlib.resources, rtqmc
     >>> path = importlib.resources.files("rtqmc.study") / "cases" / "affine.toml"
@@ -63,11 +63,16 @@ class Study:
     _settings: Settings
     text: str = ""
     title: str = ""
-    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    document: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         cells = self.problem.mesh.cell_count
         return f"<Study {self.path.name}: {self.scheme.label} on {cells:,} cells, outputs {list(self.outputs)}>"
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """Its table of that name, for `write_report`."""
+        return FrozenMapping(self.document.get("units", {}))
 
     @property
     def prior(self) -> Study:
@@ -163,7 +168,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
-        checked_units(units := sections.get("units", {}), mesh)
+        checked_units(sections.get("units", {}), mesh)
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )
@@ -188,7 +193,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
             check_answerable(outputs, options, levels, lists_samples=False)
             study = Study(
                 path, problem, FrozenMapping(outputs), FrozenMapping(sampling), levels, scheme, settings, text, title,
-                FrozenMapping(units),
+                FrozenMapping(document),
             )  # fmt: skip
             study.describe()  # refuses a generating vector that is too small
     return study

@@ -15,6 +15,8 @@ def checked_units(table: object, mesh: Mesh | None) -> Units:
                 raise InputError(f'{key} is {label!r}. Give a label in quotes, such as "m" or "d".')
         if "view" in keys:
             one_of("view", keys["view"], ("plan", "section"))
+            if mesh is not None and mesh.dim != 2:
+                raise InputError(f"view is for a 2D mesh, and this one is {mesh.dim}D. Leave it out.")
         elif mesh is not None and mesh.dim == 2 and (mesh.crs or mesh.frame.axes != (0, 1)):
             keys["view"] = "plan" if mesh.frame.axes == (0, 1) else "section"
         if mesh is not None and mesh.crs is not None:

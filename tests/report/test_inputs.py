@@ -1,5 +1,6 @@
 """The tables of inputs and of boreholes."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,38 @@ def test_boreholes_are_listed_by_name_beside_the_kriged_values_and_names_change_
     kriged = 2 * np.exp(covariance @ np.linalg.solve(covariance + 0.25 * np.eye(2), logs))
     assert np.array(columns["modelled"], float) == pytest.approx(kriged, rel=5e-3)
     assert np.array(columns["from the others"], float) == pytest.approx(2 * np.exp(logs[::-1] / np.e / 1.25), rel=5e-3)
+
+
+LAYERED = """
+units = { length = "m", time = "d" }
+[mesh]
+box = [0, 1000]
+cells = 4
+top = 0.0
+layers = [{ name = "sand", bottom = -12.0 }, { name = "clay", bottom = "-20 - x / 100" }]
+[coefficient]
+quantity = "conductivity"
+base = { sand = 10.0, clay = 0.002 }
+[problem]
+source = { kind = "raster", file = "rain.asc" }
+dirichlet = { xmin = 0.0 }
+[outputs]
+head = { kind = "average", of = "u" }
+"""
+
+
+def test_the_report_shows_what_a_result_knows_only_by_a_digest_with_its_overrides(command, blank_pictures):
+    Path("layers.toml").write_text(LAYERED)
+    Path("rain.asc").write_text("ncols 2\nnrows 2\nxllcorner -500\nyllcorner -1000\ncellsize 1000\n1 2\n3 4\n")
+    command("run", "layers.toml", "--out", "out", "--set", "mesh.top=2.5")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    rows = [re.findall("<t[dh].*?>(.*?)</t[dh]>", row) for row in re.findall("<tr>.*", page)]
+    assert ["top", "2.5", "m"] in rows
+    assert rows[rows.index(["name", "bottom (m)"]) + 2] == ["clay", "-20 - x / 100"]
+    assert ["source", "raster, file rain.asc", "1/d"] in rows
+    assert ["sand", "10", "m/d"] in rows
+
+
+def test_only_a_2d_mesh_has_a_view():
+    with pytest.raises(rtqmc.InputError, match="this one is 3D"):
+        checked_units({"view": "plan"}, box_mesh("tetrahedron", 1))

@@ -143,3 +143,16 @@ def test_a_zone_map_has_nested_areas_a_true_scale_and_its_coordinate_system(draw
     assert legend.get_title().get_text() == "ETRS89 / UTM zone 32N (EPSG:25832)"
     ends = (bar.get_transform() - axes.transData).transform(bar.get_xydata())
     assert [text.get_text() for text in axes.texts] == [f"{np.ptp(ends[:, 0]):.0f} m"]
+
+
+@pytest.mark.slow
+def test_each_label_of_two_close_wells_is_nearer_to_its_own(drawn):
+    mesh, points = box_mesh("triangle", 2), np.array([[0.5, 0.5], [0.535, 0.5]])
+    site = Site(mesh, markers=[Marker(name, "well", at) for name, at in zip(("Town", "Farm"), points, strict=True)])
+    plot_map(io.BytesIO(), site, [Layer("", np.arange(mesh.cell_count), mesh.centres[1])])
+    (axes,) = drawn
+    boxes, pixels = (
+        [text.get_window_extent() for text in Labels.of(axes).get_children()],
+        axes.transData.transform(points),
+    )
+    assert [np.linalg.norm(pixels - np.clip(pixels, box.min, box.max), axis=1).argmin() for box in boxes] == [0, 1]

@@ -256,4 +256,17 @@ def test_a_travel_time_in_3d_has_no_thickness():
     model = rtqmc.discretize(rtqmc.Problem(box_mesh("tetrahedron", 2), fixed(), dirichlet=FLOW))
     result = rtqmc.estimate(model, {"t": rtqmc.TravelTime([0.1, 0.4, 0.3], porosity=0.2)})
     assert result.output_notes == ("t takes a porosity of 0.2.",)
-    assert next(answers_of(result)).meaning == "It takes a porosity of 0.2."
+    assert next(answers_of(result)).meaning == "This assumes a porosity of 0.2."
+
+
+@pytest.mark.parametrize(
+    ("backward", "words"),
+    [
+        (False, "from (0.3) to the boundary “outlet” is 0.175"),
+        (True, "to reach (0.3) from the boundary “inlet” is 0.075"),
+    ],
+)
+def test_a_travel_time_names_the_place_that_its_particles_reached(backward, words):
+    problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), fixed(), dirichlet={"inlet": 1, "outlet": 0})
+    result = rtqmc.estimate(rtqmc.discretize(problem), {"t": rtqmc.TravelTime([0.3], porosity=0.25, backward=backward)})
+    assert next(answers_of(result)).headline.startswith(f"The time that water takes {words}")

@@ -175,7 +175,7 @@ def test_a_study_writes_its_maps(tmp_path):
     assert zone.mean == pytest.approx([5000, 365_000])
     assert np.array_equal(meshio.read(folder / "zone.vtu").cell_data["zone_probability_within_3650"][0], zone.map[1])
     assert all((folder / f"zone.{name}.png").exists() for name in ("within-50", "zones"))
-    assert "Water arrives within 3650 from an area of" in (folder / "report.html").read_text(encoding="utf-8")
+    assert "and 365000 within a time of 3650." in (folder / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ class Medium(NamedTuple):
 
 
 def _size_in_words(value: RegionData) -> str:
-    return f"of {value:g}" if isinstance(value, float) else f"of {value}" if isinstance(value, str) else "that varies"
+    return f"of {value:g}" if isinstance(value, float) else f"of “{value}”" if isinstance(value, str) else "that varies"
 
 
 def _looks_like_a_plan(problem: Problem) -> bool:
