@@ -72,10 +72,10 @@ def test_boreholes_are_listed_by_name_beside_the_kriged_values_and_names_change_
     (file := Path(tmp_path, "wells.csv")).write_text("ID,x,value\nOld mill,0.2,6\nGap,0.4,\n007,0.7,1\n")
 
     def problem(**keys):
-        wells, modes = rtqmc.Measurements(file, error=0.5, **keys), rtqmc.Exponential(length=0.5, count=4)
+        wells, modes = rtqmc.Measurements(file, error=0.5, **keys), rtqmc.Exponential(length=0.5, count=8)
         field = rtqmc.Lognormal(modes, quantity="conductivity", base=2.0, measurements=wells)
         with pytest.warns(rtqmc.RtqmcWarning, match="no value"):
-            return rtqmc.Problem(rtqmc.builtin_mesh("interval"), field)
+            return rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, source=1)
 
     assert problem(name="ID").describe() == problem().describe()
     rtqmc.estimate(rtqmc.discretize(problem(name="ID")), {"u": rtqmc.Average("u")}, points=2).save(tmp_path / "r.json")
