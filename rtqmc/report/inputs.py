@@ -77,7 +77,7 @@ def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Tabl
     if path and len(inner) == len(given) and are_alike and len(columns) <= _MOST_COLUMNS:
         headings = [_heading(key, unit_of((*path, next(iter(inner)), key))) for key in columns]
         rows = [[name, *(_text(part.get(key, "")) for key in columns)] for name, part in inner.items()]
-        yield Table(title, ["name", *headings], rows)
+        yield Table(title, ["" if "name" in columns else "name", *headings], rows)
         return
     if rows := [[key, _text(part), unit_of((*path, key))] for key, part in given.items() if key not in inner]:
         width = 3 if any(row[2] for row in rows) else 2
