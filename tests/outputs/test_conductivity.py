@@ -156,7 +156,7 @@ def test_a_study_maps_it(tmp_path, command, blank_pictures):
     assert run.status == 0 and "0.000145 to 0.0277" in run.out
     assert_close(meshio.read(tmp_path / "out" / "ground.vtu").cell_data["ground_std"][0], 0.5, 0.01)
     report = (tmp_path / "out" / "report.html").read_text()
-    assert "The geometric mean of ground" in report and "of its natural logarithm is 0.50" in report
+    assert "The geometric mean of “ground”" in report and "of its natural logarithm is 0.50" in report
 
 
 @pytest.mark.parametrize(

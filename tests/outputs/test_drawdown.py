@@ -55,8 +55,9 @@ def test_its_distribution_is_lognormal():
     assert cone.mean == pytest.approx(exact(x, "A") * np.exp(SPREAD**2 / 2), rel=1e-3)
     assert cone.variance == pytest.approx(cone.mean**2 * np.expm1(SPREAD**2), rel=0.01)
     assert cone.probabilities[0].map == pytest.approx(ndtr(np.log(exact(x, "A") / 0.3) / SPREAD), abs=0.005)
-    assert result.site.meanings["farm"].startswith("This is the drawdown at (0.2), caused by all the wells. A positive")
-    assert "caused by “A”" in result.site.meanings["cone"]
+    assert result.site.subjects["farm"] == "the drawdown at (0.2), caused by all the wells"
+    assert result.site.meanings["farm"] == "A positive value is a fall of the head."
+    assert "caused by “A”" in result.site.subjects["cone"]
 
 
 def test_its_gradient_matches_differences():

@@ -34,7 +34,7 @@ def test_an_output(study, monkeypatch, request):
     result = rtqmc.read_study(study).run()
     assert (result["drop"].mean, result["drop"].mesh_error) == (pytest.approx(3.0), 0.0)
     assert result["drop"].probabilities[0].value == 1
-    assert result.site.meanings["drop"] == "This is the drop in head from “west” to “east”."
+    assert result.site.subjects["drop"] == "the drop in head from “west” to “east”"
 
 
 def test_a_head_dependent_boundary(study, request):

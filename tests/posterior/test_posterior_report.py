@@ -137,7 +137,7 @@ def test_a_run_leaves_its_posterior_in_the_report_and_the_folder(tmp_path, monke
     assert command("run", tmp_path / "site.toml", "--out", out, "--workers", 1).status == 0
     page = (out / "report.html").read_text(encoding="utf-8")
     assert SENTENCE in page
-    assert "Without the observations it would be 7.0 l/s on average, and in 19 cases out of 20 4.0 to 9.0 l/s" in page
+    assert "Without the observations it would be 7.0 l/s on average, and 4.0 to 9.0 l/s in 19 cases out of 20" in page
     section = page.split('<h2 id="observations">')[1].split("<h2")[0]
     assert (section.count("<figure>"), section.count("<table"), page.count("Measured and simulated")) == (5, 3, 1)
     assert NAMES[1] not in page

@@ -106,10 +106,10 @@ head = { kind = "average", of = "u" }
 """
 
 
-def test_the_report_shows_what_a_result_knows_only_by_a_digest_with_its_overrides(command, blank_pictures):
-    Path("layers.toml").write_text(LAYERED)
+def test_the_report_shows_what_a_result_knows_only_by_a_digest_with_its_overrides(study, command, blank_pictures):
+    study.write_text(LAYERED)
     Path("rain.asc").write_text("ncols 2\nnrows 2\nxllcorner -500\nyllcorner -1000\ncellsize 1000\n1 2\n3 4\n")
-    command("run", "layers.toml", "--out", "out", "--set", "mesh.top=2.5")
+    command("run", study, "--out", "out", "--set", "mesh.top=2.5")
     page = Path("out/report.html").read_text(encoding="utf-8")
     rows = [re.findall("<t[dh].*?>(.*?)</t[dh]>", row) for row in re.findall("<tr>.*", page)]
     assert ["top", "2.5", "m"] in rows

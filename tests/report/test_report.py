@@ -267,7 +267,7 @@ def test_a_travel_time_in_3d_has_no_thickness():
     ],
 )
 def test_a_travel_time_names_the_place_that_its_particles_reached(backward, words):
-    field = rtqmc.Lognormal([], quantity="conductivity")
+    field = rtqmc.Lognormal(quantity="conductivity")
     problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1, "outlet": 0})
     result = rtqmc.estimate(rtqmc.discretize(problem), {"t": rtqmc.TravelTime([0.3], porosity=0.25, backward=backward)})
     assert next(answers_of(result)).headline.startswith(f"The time that water takes {words}")
