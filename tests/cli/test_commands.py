@@ -112,7 +112,7 @@ def test_names_stay_text_everywhere(study, command):
     assert names[1] in done.out
     assert "\x1b" not in done.out
     assert files_in("deep") == ["out"]
-    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 2
+    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 4
     arrays = {
         ElementTree.parse(path).find(".//CellData/DataArray").get("Name") for path in Path("deep/out").glob("*.vtu")
     }

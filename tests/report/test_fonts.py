@@ -58,7 +58,8 @@ def test_an_installed_font_draws_the_characters(installed, tmp_path, recwarn):
     (damaged := tmp_path / "damaged.ttf").write_text("no font")
     installed |= {font_with("水流", tmp_path / "Han.ttf"), font_with("물", tmp_path / "Hangul.ttf"), str(damaged)}
     first, second = (pictures(name, tmp_path / "report.html") for name in ("물 水", "물 流"))
-    assert [a != b for a, b in zip(first, second, strict=True)] == [True, True]  # two boxes would look alike
+    # Two boxes would look alike. The middle picture is the mesh, which shows no output's name.
+    assert [a != b for a, b in zip(first, second, strict=True)] == [True, False, True]
     assert not recwarn.list
 
 
