@@ -93,7 +93,7 @@ def test_a_folder_belongs_to_one_study(study, command):
     assert "sampling.seed changed" in refused.err
     assert command("run", study, "--out", "out", "--seed", 1, "--overwrite", "--json").json["resumed_solves"] == 0
     own = {"checkpoint.npz", "result.json", "report.html", "rtqmc-study.json"}
-    own |= {"convergence.png", "distributions.png", "site.png"}
+    own |= {"convergence.png", "distributions.png", "site.png", "site.mesh.png"}
     assert set(files_in("out")) == own | {"notes.txt"}
 
 
@@ -112,7 +112,7 @@ def test_names_stay_text_everywhere(study, command):
     assert names[1] in done.out
     assert "\x1b" not in done.out
     assert files_in("deep") == ["out"]
-    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 2
+    assert len({name.casefold() for name in files_in("deep/out") if name.endswith(".png")}) == len(names) + 4
     arrays = {
         ElementTree.parse(path).find(".//CellData/DataArray").get("Name") for path in Path("deep/out").glob("*.vtu")
     }
