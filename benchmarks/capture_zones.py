@@ -31,7 +31,8 @@ def main():
     mesh = rtqmc.box_mesh([[0, 0], [5000, 4000]], [80, 64])
     modes = rtqmc.Matern(variance=1.0, length=500, smoothness=1.5, count=100)
     field = rtqmc.Lognormal(modes, quantity="conductivity", base=500.0)
-    for label, (conditions, within) in CASES.items():
+    # The first case also runs once unseen, since a process is slower until it has mapped in its memory.
+    for label, (conditions, within) in [(None, next(iter(CASES.values()))), *CASES.items()]:
         model = rtqmc.discretize(rtqmc.Problem(mesh, field, wells=WELL, **conditions))
         plain = {"discharge": rtqmc.Outflow("xmin")}
         zone = {"zone": rtqmc.CaptureZone("W", within, 0.2, thickness=20.0)}
@@ -43,7 +44,8 @@ def main():
             best[index] = min(best[index], time.process_time() - start)
         alone, mapped = best / len(y)
         share = moments["mean:zone"].mean[0, -1] / mesh.cell_measures.sum()
-        print_row(label, f"{share:.0%}", f"{1e3 * alone:.2f}", f"{mapped / alone - 1:.1f}")
+        if label:
+            print_row(label, f"{share:.0%}", f"{1e3 * alone:.2f}", f"{mapped / alone - 1:.1f}")
 
 
 if __name__ == "__main__":
