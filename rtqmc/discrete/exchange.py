@@ -75,6 +75,7 @@ class Exchanges:
         self.on_trace = sparse.vstack([group.on_trace for group in groups], format="csr")
         self.on_head = sparse.vstack([group.on_head for group in groups], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
+        self.is_leakage = (self.facets < 0) & (np.arange(self.count) < self.of_screens.start)
         self._anchors_alone = not problem.of_kind("dirichlet")
         ends = np.cumsum([len(group.cells) for group in groups])
         rows = [slice(end - len(group.cells), end) for group, end in zip(groups, ends, strict=True)]
