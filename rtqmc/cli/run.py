@@ -68,6 +68,7 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
 def _median_conductivity(model: Model) -> Floats:
     mesh = model.mesh
     table = model.problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
+    table.thickness = None  # with a water table, that is only a reference value
     return table(np.zeros((1, model.dimension)))[0].ravel()
 
 

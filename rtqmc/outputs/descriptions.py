@@ -38,7 +38,15 @@ def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
             (subjects[name], sign), assumptions = output.meaning_in_words(), output.assumptions_in_words(problem.mesh)
             meanings[name] = (sign + f" This assumes {assumptions}." * bool(assumptions)).strip()
     markers = tuple(_markers(problem, outputs))
-    return Site(problem.mesh, _lines(problem, outputs), markers, windows, meanings, subjects)
+    return Site(
+        problem.mesh,
+        _lines(problem, outputs),
+        markers,
+        windows,
+        meanings,
+        subjects,
+        has_aquifer=problem.aquifer is not None,
+    )
 
 
 def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,7 @@ _TITLES = {
     "coefficient.modes": "Its random variation",
     "coefficient.anisotropy": "Its anisotropy",
     "coefficient.measurements": "Its boreholes",
+    "aquifer": "The aquifer",
     "problem": "The flow",
     "problem.source": "Recharge and other sources",
     "problem.dirichlet": "Fixed heads",
@@ -58,6 +60,7 @@ def with_sources(described: Any, typed: Any) -> Any:
 def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
     """Tables of all the keys that a result's `study` holds."""
     keys, mesh = thawed(study), site.mesh
+    site = replace(site, has_aquifer="aquifer" in keys)  # a loaded result has no site of its own
     unit_of = partial(unit_of_key, site, keys.get("coefficient", {}).get("quantity"))
     if mesh is not None and "mesh" in keys:
         extent = " × ".join(f"{size:.6g}" for size in np.ptp(mesh.bounds, axis=0))

@@ -13,12 +13,13 @@ _LENGTH, _TIME, _CONDUCTIVITY, _RATE = (1, 0, 0), (0, 1, 0), (1, -1, 1), (0, -1,
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 
-def _dimensions(dim: int, quantity: Any) -> dict[str, Dimension | None]:
+def _dimensions(site: Site, quantity: Any) -> dict[str, Dimension | None]:
     """By key, with * for a name and | between choices. Each also holds for a table of values by name below it."""
+    dim, thickness = 0 if site.mesh is None else site.mesh.dim, int(not site.has_aquifer)
     return {
         "mesh.extent|box|size|size_at_wells|size_at_lines|tolerance|top": _LENGTH,
         "mesh.layers.*.bottom": _LENGTH,
-        "coefficient.base": {"conductivity": _CONDUCTIVITY, "resistivity": (-1, 1, -1)}.get(quantity),
+        "coefficient.base": {"conductivity": (1, -1, thickness), "resistivity": (-1, 1, -thickness)}.get(quantity),
         "coefficient.modes.length": _LENGTH,
         "coefficient.modes.*.length": _LENGTH,
         "problem.source|barriers": _RATE,
@@ -27,8 +28,9 @@ def _dimensions(dim: int, quantity: Any) -> dict[str, Dimension | None]:
         "problem.robin.*.conductance": _RATE,
         "problem.leakage.conductance": (-1, -1, 1),
         "problem.leakage.*.conductance": (-1, -1, 1),
-        "problem.leakage.head": _LENGTH,
-        "problem.robin|leakage.*.head": _LENGTH,
+        "problem.leakage|drains|evaporation.head|bottom|level|surface|depth": _LENGTH,
+        "problem.robin|leakage|drains|evaporation.*.head|bottom|level|surface|depth": _LENGTH,
+        "aquifer.top|bottom": _LENGTH,
         "problem.wells.*.pumping": (dim, -1, 1),
         "problem.wells.*.at|radius|screen": _LENGTH,
         "outputs|observations.*.at|start|starts|thickness": _LENGTH,
@@ -38,7 +40,7 @@ def _dimensions(dim: int, quantity: Any) -> dict[str, Dimension | None]:
 
 def unit_of_key(site: Site, quantity: str | None, keys: Keys) -> str:
     """In L and T where the study names no units. It is empty for a pure number, and if it is not known."""
-    for pattern, dimension in _dimensions(0 if site.mesh is None else site.mesh.dim, quantity).items():
+    for pattern, dimension in _dimensions(site, quantity).items():
         parts = [part.split("|") for part in pattern.split(".")]
         is_match = all(key in part or part == ["*"] for key, part in zip(keys, parts, strict=False))
         if dimension and is_match and 0 <= len(keys) - len(parts) <= 1:
@@ -47,13 +49,13 @@ def unit_of_key(site: Site, quantity: str | None, keys: Keys) -> str:
 
 
 def conductivity_name(site: Site) -> str:
-    """In a plan it holds the aquifer's thickness."""
-    return "transmissivity" if site.units.view == "plan" else "conductivity"
+    """In a plan it holds the thickness, unless an aquifer gives that."""
+    return "transmissivity" if site.units.view == "plan" and not site.has_aquifer else "conductivity"
 
 
 def conductivity_unit(site: Site) -> str:
     """For a map: nothing, unless the study names both its units."""
-    return _unit(_CONDUCTIVITY, site) if site.units.length and site.units.time else ""
+    return unit_of_key(site, "conductivity", ("coefficient", "base")) if site.units.length and site.units.time else ""
 
 
 def _unit(dimension: Dimension, site: Site) -> str:

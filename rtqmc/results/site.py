@@ -51,6 +51,7 @@ class Site:
     meanings: Mapping[str, str] = field(default_factory=dict)
     subjects: Mapping[str, str] = field(default_factory=dict)
     units: Units = field(default_factory=Units)
+    has_aquifer: bool = False  # then a plan's coefficient is a conductivity, with no thickness in it
 
     @property
     def walls(self) -> Ints:

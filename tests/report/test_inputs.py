@@ -121,3 +121,23 @@ def test_the_report_shows_what_a_result_knows_only_by_a_digest_with_its_override
 def test_only_a_2d_mesh_has_a_view():
     with pytest.raises(rtqmc.InputError, match="this one is 3D"):
         checked_units({"view": "plan"}, box_mesh("tetrahedron", 1))
+
+
+def test_with_an_aquifer_a_plans_coefficient_is_a_conductivity(study, command, monkeypatch, blank_pictures):
+    study.write_text("""
+        units = { length = "m", time = "d", view = "plan" }
+        mesh = { box = [[0, 0], [1000, 600]], cells = [5, 3] }
+        coefficient = { quantity = "conductivity", base = 10.0 }
+        aquifer = { bottom = 0.0, water_table = true }
+        problem = { source = 1e-3, dirichlet = { xmin = 20.0 } }
+        outputs = { head = { kind = "average", of = "u" } }
+    """)
+    drawn = []
+    monkeypatch.setattr("rtqmc.report.pictures.plot_map", lambda target, site, layers: drawn.extend(layers))
+    command("run", study, "--out", "out")
+    assert [(layer.title, layer.unit, layer.values.max()) for layer in drawn] == [
+        ("conductivity", "m/d", pytest.approx(10))
+    ]
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "<td>base</td><td>10</td><td>m/d</td>" in page
+    assert "<td>bottom</td><td>0</td><td>m</td>" in page
