@@ -101,7 +101,7 @@ class Discretization:
         if problem.has_water_table:
             levels = well_levels(self.load_table.wells, self.trace, self.is_primal)
             self.water_table = WaterTable(
-                problem, self.cells, self.trace, self.balance.well_shares, levels, resistances
+                problem, self.cells, self.trace, self.head, self.balance.well_shares, levels, resistances
             )
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()

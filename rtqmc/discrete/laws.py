@@ -56,11 +56,17 @@ class Laws:
             at_wells = np.exp(discretization.coefficient.power * (table.shares[:, cells] @ logarithms[:, 0]))
             self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical, smoothing)
 
-    def at(self, m: Floats, sides: Floats) -> Frozen:
-        """For the trace m (dofs, B)."""
+    def of_samples(self, chosen: Bools) -> "Laws":
+        """Those of some of the samples."""
+        if chosen.all():
+            return self
+        return Laws(self.discretization, self.coefficients.of_samples(chosen), self.loads.of_samples(chosen))
+
+    def at(self, x: Floats, sides: Floats) -> Frozen:
+        """For the unknowns x (dofs, B), as `water_table.py` orders them."""
         if (saturation := self.saturation) is None:
             return Frozen(None, self.loads.pumping, sides)
-        return Frozen(saturation.thickness(m), np.minimum(self.loads.pumping, saturation.yields(m)[0]), sides)
+        return Frozen(saturation.thickness(x), np.minimum(self.loads.pumping, saturation.yields(x)[0]), sides)
 
     def conductances(self, sides: Floats) -> Floats:
         """Those of the frozen exchanges."""
@@ -86,13 +92,14 @@ class Laws:
         contrast = coefficients.contrast * float(ratios.max() / ratios.min())
         return replace(coefficients, in_cells=coefficients.in_cells * factors, contrast=contrast, ratios=ratios)
 
-    def behind(self, m: Floats, frozen: Frozen, on_logarithms: Floats, on_pumping: Floats) -> Floats:
-        """Weights on the logarithm of a water table's thickness and on the pumping, as weights on the trace m."""
+    def behind(self, x: Floats, frozen: Frozen, on_logarithms: Floats, on_pumping: Floats) -> Floats:
+        """Weights on the logarithm of a water table's thickness and on the pumping, as weights on the unknowns x."""
         assert self.saturation is not None and frozen.thickness is not None
         table, on_levels = self.saturation.table, on_pumping * (frozen.pumping < self.loads.pumping)
-        by_cell = self.saturation.thickness_slopes(m) * (on_logarithms / frozen.thickness)[:, None]
-        on_trace = summation(table.dofs, len(m)) @ by_cell.reshape(-1, m.shape[1])
-        return on_trace + table.levels.T @ (on_levels * self.saturation.yields(m)[1])
+        dofs, slopes = self.saturation.thickness_slopes(x)
+        on_x = summation(dofs, len(x)) @ (slopes * (on_logarithms / frozen.thickness)[:, None]).reshape(-1, x.shape[1])
+        on_x[: table.count] += table.levels.T @ (on_levels * self.saturation.yields(x)[1])
+        return on_x
 
     def behind_yields(self, frozen: Frozen, on_pumping: Floats) -> Floats:
         """Weights on the pumping, as weights on the coefficient's logarithm, through the yields of the dry wells."""

@@ -1,9 +1,15 @@
-"""The saturated thickness of each cell, and what the wells can yield, as functions of the trace.
+"""The saturated thickness of each cell, and what the wells can yield, as functions of the heads.
 
 A cell has one thickness: the mean over its trace values of their height above its bottom, each held between nearly 0
 and the top. Where all is wet, that is accurate to second order. At the edge of dry ground only the wet values count,
 so the thickness is taken from upstream, and water can always run on. A height d below ε counts as `ε² / (2 ε − d)`,
 which is smooth and never 0.
+
+In a hybridized scheme, a source lifts a cell's own head off its trace by an amount that goes as one over the
+thickness. So a thickness is also at least half the height that this lift reaches above the bottom. That keeps the head
+of a lone dry cell near its bottom, and changes nothing in wet ground.
+
+The unknowns x are those of the trace, followed by the cells' coefficients of u. Without those, there is no lift.
 
 A well yields no more than Dupuit's flow from the level around it down to the aquifer's bottom.
 """
@@ -12,9 +18,9 @@ from functools import partial
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.integration import Cells
-from rtqmc.fem.spaces import TraceSpace
+from rtqmc.fem.spaces import Space, TraceSpace
 from rtqmc.fields.inputs import InputValues
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, summation
@@ -43,6 +49,7 @@ class WaterTable:
         problem: Problem,
         rule: Cells,
         trace: TraceSpace,
+        head: Space,
         shares: Sparse,
         levels: Sparse,
         resistances: Floats | None,
@@ -51,7 +58,9 @@ class WaterTable:
         mesh, aquifer, means = problem.mesh, problem.aquifer, partial(cellwise, rule.averaging)
         cells, x = np.arange(mesh.cell_count), rule.points()
         self.typical, self.smoothed = aquifer.typical, aquifer.smoothed
-        self.dofs, self.shares, self.levels = trace.dofs, shares, levels
+        self.count, self.dofs, self.shares, self.levels = trace.count, trace.dofs, shares, levels
+        heads = trace.count + np.arange(mesh.cell_count * head.table.shape[3]).reshape(mesh.cell_count, -1)
+        self.all_dofs = np.hstack([trace.dofs, heads])
         self.bottom = aquifer.surface(problem, "bottom", cells, x).mapped(means)
         self.room = None if aquifer.top is None else aquifer.room(problem, cells, x).mapped(means)
         least = _LEAST_RESISTANCE / ((shares != 0) @ mesh.cell_measures ** (1 - 2 / mesh.dim))
@@ -59,7 +68,7 @@ class WaterTable:
 
 
 class Saturation:
-    """A `WaterTable` in the samples of a batch. Heads m (trace dofs, B) are relative to the `datum` of its loads.
+    """A `WaterTable` in the samples of a batch. Heads x (dofs, B) are relative to the `datum` of its loads.
 
     `conductivities` (wells, B) are those at the wells. `smoothing` is as for `Laws`.
     """
@@ -73,30 +82,57 @@ class Saturation:
         self._well_rooms = np.inf if self.room is None else table.shares @ self.room[:, 0]
         self._indices, self._smoothed = conductivities / table.resistances / smoothing, table.smoothed * smoothing
 
-    def heights(self, m: Floats) -> Floats:
+    def heights(self, x: Floats) -> Floats:
         """Those of each cell's trace values above its bottom, shape (cells, n, B)."""
-        heights = m.take(self.table.dofs, axis=0)
+        heights = x.take(self.table.dofs, axis=0)
         heights -= self.bottom
         return heights
 
-    def thickness(self, m: Floats) -> Floats:
+    def thickness(self, x: Floats) -> Floats:
         """Shape (cells, B)."""
-        heights, smoothed = self.heights(m), self._smoothed
-        if self.room is not None:
-            np.minimum(heights, self.room, out=heights)
-        if heights.min() < smoothed:
-            is_dry = heights < smoothed
-            heights[is_dry] = smoothed**2 / (2 * smoothed - heights[is_dry])
-        return np.full(heights.shape[1], 1 / heights.shape[1]) @ heights
+        heights = self.heights(x)
+        if len(x) == self.table.count:
+            return _means(self._wet(heights))
+        least = self._wet(self._lifted(x, heights)[0])[:, 0] / 2
+        return np.maximum(_means(self._wet(heights)), least)
 
-    def thickness_slopes(self, m: Floats) -> Floats:
-        """Its derivatives by each cell's trace values, shape (cells, n, B)."""
-        heights, smoothed = self.heights(m), self._smoothed
-        slopes = (smoothed / (2 * smoothed - np.minimum(heights, smoothed))) ** 2 / heights.shape[1]
-        return slopes if self.room is None else slopes * (heights < self.room)
+    def thickness_slopes(self, x: Floats) -> tuple[Ints, Floats]:
+        """The unknowns (cells, n) that it depends on, and its derivatives (cells, n, B) by those."""
+        heights = self.heights(x)
+        slopes = self._wet_slopes(heights) / heights.shape[1]
+        if len(x) == self.table.count:
+            return self.table.dofs, slopes
+        (lifted, signs), own = self._lifted(x, heights), self.table.all_dofs.shape[1] - heights.shape[1]
+        of_least = self._wet_slopes(lifted) / 2
+        is_lifted = self._wet(lifted) / 2 > _means(self._wet(heights))[:, None]
+        on_trace = np.where(is_lifted, of_least * (1 - signs) / heights.shape[1], slopes)
+        return self.table.all_dofs, np.hstack([on_trace, np.repeat(is_lifted * of_least * signs / own, own, axis=1)])
 
-    def yields(self, m: Floats) -> tuple[Floats, Floats]:
+    def yields(self, x: Floats) -> tuple[Floats, Floats]:
         """The most that each well can pump, and its derivative by the well's level. Both have shape (wells, B)."""
-        heights = np.maximum(self.table.levels @ m - self._well_bottoms, 0.0)
+        heights = np.maximum(self.table.levels @ x[: self.table.count] - self._well_bottoms, 0.0)
         wet = np.minimum(heights, self._well_rooms)
         return self._indices * wet * (heights - wet / 2), self._indices * wet
+
+    def _lifted(self, x: Floats, heights: Floats) -> tuple[Floats, Floats]:
+        """The height that the lift reaches, and its sign: (cells, 1, B). A sink's counts as a source's would."""
+        level = _means(heights)[:, None]
+        lift = _means(x[self.table.count :].reshape(len(level), -1, x.shape[1]))[:, None] - self.bottom - level
+        return level + np.abs(lift), np.sign(lift)
+
+    def _wet(self, heights: Floats) -> Floats:
+        """The thickness for each height, in its place."""
+        if self.room is not None:
+            np.minimum(heights, self.room, out=heights)
+        if heights.min() < self._smoothed:
+            is_dry = heights < self._smoothed
+            heights[is_dry] = self._smoothed**2 / (2 * self._smoothed - heights[is_dry])
+        return heights
+
+    def _wet_slopes(self, heights: Floats) -> Floats:
+        slopes = (self._smoothed / (2 * self._smoothed - np.minimum(heights, self._smoothed))) ** 2
+        return slopes if self.room is None else slopes * (heights < self.room)
+
+
+def _means(values: Floats) -> Floats:
+    return np.full(values.shape[1], 1 / values.shape[1]) @ values

@@ -10,8 +10,8 @@ An output's partial derivatives, taken as the starred loads, make that sum its o
 side, the sum gives that change for any change of the loads. A change of the coefficient acts as a force, and one of a
 conductance as an exchange's head.
 
-In a nonlinear problem all this holds for the frozen laws. Under a water table those also follow the trace, which gives
-the adjoint a further load on the trace. That load takes one solve with the transpose of the true Jacobian.
+In a nonlinear problem all this holds for the frozen laws. Under a water table those also follow the heads, which gives
+the adjoint a further load. That takes one solve with the transpose of the true Jacobian.
 """
 
 from collections.abc import Callable, Mapping
@@ -33,7 +33,6 @@ from rtqmc.linalg.sparse import summation
 from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch, Change
-from rtqmc.solvers.nonlinear import Iteration
 
 _LOADS = ("source", "pumping", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
 
@@ -149,12 +148,7 @@ class Adjoint:
         on_yields: Floats | float = 0.0
         solution = batch.factor.solve(loads)
         if batch.iteration is not None and self.discretization.water_table is not None:
-            on_trace = batch.iteration.laws.behind(
-                batch.iteration.trace, batch.iteration.frozen, *self._by_laws(partials, solution)
-            )
-            if Iteration not in batch.shared:
-                batch.shared[Iteration] = batch.iteration.transposed_feedback()
-            solution = batch.factor.solve(replace(loads, neumann=loads.neumann - batch.shared[Iteration](on_trace)))
+            solution = batch.factor.solve(batch.iteration.adjoint_loads(loads, *self._by_laws(partials, solution)))
             on_yields = batch.iteration.laws.behind_yields(batch.iteration.frozen, self._by_rate(partials, solution))
         by_table = {self.discretization.coefficient: self._by_coefficient(partials, solution)} | partials.by_table
         for table, on_logarithms in by_table.items():
@@ -232,7 +226,7 @@ class Adjoint:
             if (iteration := batch.iteration) is not None:
                 coefficients = replace(iteration.laws.coefficients, y=y, conductances=conductances)
                 laws = Laws(discretization, coefficients, discretization.load_table.without(iteration.off, loads))
-                frozen = laws.at(iteration.trace, iteration.frozen.sides)
+                frozen = laws.at(iteration.x, iteration.frozen.sides)
                 loads, found = laws.frozen_loads(frozen), {"conductances": laws.conductances(frozen.sides)}
                 found |= {} if frozen.thickness is None else {"thickness": np.log(frozen.thickness)}
             return {name: getattr(loads, name) for name in _LOADS} | found

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rtqmc.base.arrays import Bools, Floats, Ints
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
@@ -48,13 +48,6 @@ class Equations:
         self._inverse = self.system.local.at(laws.coefficients.in_cells)
         self._given, self._of_wells = self._imbalance_of(laws.loads), dict[int, tuple[Ints, Floats]]()
 
-    def of_samples(self, chosen: Bools) -> "Equations":
-        """Those of some of the samples."""
-        if chosen.all():
-            return self
-        coefficients, loads = self.laws.coefficients.of_samples(chosen), self.laws.loads.of_samples(chosen)
-        return Equations(self.strategy, self.basins, Laws(self.discretization, coefficients, loads))
-
     def smoothed(self, smoothing: float) -> "Equations":
         """The same with a `smoothing`, as for `Laws`."""
         easier = copy(self)
@@ -66,19 +59,23 @@ class Equations:
         table, heads = self.discretization.water_table, np.abs(self.laws.loads.exchange_heads)
         return largest(x) + _OF_GIVEN_HEADS * heads.max(axis=0, initial=0.0) + (0.0 if table is None else table.typical)
 
-    def with_fixed(self, free: Floats) -> Floats:
-        """All unknowns, from the free ones (free dofs, B or 1)."""
+    def start_from(self, guess: Floats) -> Floats:
+        """The unknowns with the right fixed values. The `guess` may have further rows, and one column for all."""
         x = np.empty((self.system.all_exchanges.shape[1], self.samples))
         x[: self.discretization.trace.count] = self.laws.loads.dirichlet
-        x[self.system.free] = free
+        x[self.system.free] = guess[self.system.free]
         return x
+
+    def frozen_at(self, x: Floats) -> tuple[Frozen, Floats]:
+        """The laws at x, and the exchanges' drops within their bounds."""
+        drops = self._drops(x)
+        bounded = np.clip(drops, self.laws.lower, self.laws.upper)
+        return self.laws.at(x, np.sign(drops - bounded)), bounded
 
     def at(self, x: Floats) -> Iterate:
         """The laws and the imbalance at x."""
-        laws, drops = self.laws, self._drops(x)
-        bounded = np.clip(drops, laws.lower, laws.upper)
-        frozen = laws.at(x[: self.discretization.trace.count], np.sign(drops - bounded))
-        flows = self._with_screens(laws.coefficients.conductances * bounded)
+        laws, (frozen, drops) = self.laws, self.frozen_at(x)
+        flows = self._with_screens(laws.coefficients.conductances * drops)
         imbalance = self.system.imbalance_at(self._inverse, x, self._ratios(frozen), flows, self._given)
         shortfalls = laws.loads.pumping - frozen.pumping
         for well in np.flatnonzero(shortfalls.any(axis=1)):
@@ -98,7 +95,10 @@ class Equations:
 
     def linear_solution(self, linear: LinearSolver) -> Floats:
         """The unknowns for the typical thickness, and with no bound on any flow."""
-        x, conductances = self.with_fixed(np.zeros((1, 1))), self.laws.coefficients.conductances
+        x, conductances = (
+            self.start_from(np.zeros((self.system.all_exchanges.shape[1], 1))),
+            self.laws.coefficients.conductances,
+        )
         flows = self._with_screens(conductances * self._drops(x))
         unbounded = Frozen(None, self.laws.loads.pumping, np.zeros_like(flows))
         imbalance = self.system.imbalance_at(self._inverse, x, None, flows, self._given)
@@ -115,16 +115,15 @@ class Equations:
         return self._around_screens(partial(_solved, self._jacobian(assemble, at, self._coupling(at))))
 
     def transposed_feedback(self, assemble: Assembler, at: Iterate) -> Callable[[Floats], Floats]:
-        """For an adjoint under a water table. A change of the trace changes the laws, and so the trace again.
+        """For an adjoint under a water table. A change of x changes the laws, and so x again.
 
-        The function takes weights (trace dofs, B) on the trace, and adds what all those rounds make of them.
+        The function takes weights (dofs, B) on x, and adds what all those rounds make of them.
         """
-        coupling, count = self._coupling(at), self.discretization.trace.count
+        coupling = self._coupling(at)
         factors = self._jacobian(assemble, at, coupling, is_transposed=True)
 
         def with_feedback(weights: Floats) -> Floats:
-            on_free = np.pad(weights, ((0, len(at.x) - count), (0, 0)))[self.system.free]
-            return weights + (coupling.T @ factors.solve(on_free.ravel())).reshape(at.x.shape)[:count]
+            return weights + (coupling.T @ factors.solve(weights[self.system.free].ravel())).reshape(at.x.shape)
 
         return with_feedback
 
@@ -139,16 +138,13 @@ class Equations:
         system, saturation, shape = self.system, self.laws.saturation, (at.imbalance.size, at.x.size)
         if saturation is None:
             return sparse.csc_array(shape)
-        m, table = at.x[: self.discretization.trace.count], saturation.table
-        slopes = saturation.thickness_slopes(m) / table.typical
-        entries = system.weighted_moments(self._inverse, at.x)[:, :, None] * slopes[:, None]
-        coupling = sparse_map(
-            self._numbers(system.dofs)[:, :, None], self._numbers(table.dofs)[:, None], entries, shape
-        )
+        table, (dofs, slopes) = saturation.table, saturation.thickness_slopes(at.x)
+        entries = system.weighted_moments(self._inverse, at.x)[:, :, None] * (slopes / table.typical)[:, None]
+        coupling = sparse_map(self._numbers(system.dofs)[:, :, None], self._numbers(dofs)[:, None], entries, shape)
         is_limited = at.frozen.pumping < self.laws.loads.pumping
         for well in np.flatnonzero(is_limited.any(axis=1)):
             (rows, of_unit), level = self._of_well(int(well)), table.levels[[well]]
-            entries = of_unit[:, None] * level.data[:, None] * (saturation.yields(m)[1] * is_limited)[well]
+            entries = of_unit[:, None] * level.data[:, None] * (saturation.yields(at.x)[1] * is_limited)[well]
             coupling -= sparse_map(self._numbers(rows)[:, None], self._numbers(level.indices), entries, shape)
         return coupling.tocsc()
 
@@ -165,7 +161,7 @@ class Equations:
         return None if table is None or frozen.thickness is None else frozen.thickness / table.typical
 
     def _drops(self, x: Floats) -> Floats:
-        return self.system.all_exchanges @ x - self.laws.loads.exchange_heads
+        return self.system.all_exchanges @ x[: self.system.all_exchanges.shape[1]] - self.laws.loads.exchange_heads
 
     def _imbalance_of(self, loads: Loads) -> Floats:
         """What the sources and the given fluxes bring to each equation. No thickness changes that."""

@@ -7,25 +7,29 @@ operator, with the laws frozen, gives a flux that balances to rounding, and chec
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.balance import spread_sources
+from rtqmc.discrete.blocks import hybridized_blocks
 from rtqmc.discrete.discretization import Coefficients
 from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
 from rtqmc.mesh.frame import point_text
 from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.condensation import Condensation
 from rtqmc.solvers.equations import Correction, Equations, Iterate
+from rtqmc.solvers.flux_condensation import FluxCondensation
 from rtqmc.solvers.iterations import Outcome, anderson, continuation
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.system import Assembler
+from rtqmc.solvers.trace_system import TraceStrategy
 
 _FINEST = 1e-11  # tolerance, over the equations' scale
 _AGREEMENT = 1e-4  # of the last solve with the heads that it was frozen at, over the same
@@ -38,7 +42,10 @@ class NonlinearFlow:
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.discretization = operator, operator.discretization
-        self.strategy, self.basins = operator.trace_strategy, ClosedBasins(self.discretization)
+        self.basins = ClosedBasins(self.discretization)
+        self._adds_heads = (
+            isinstance(operator.trace_strategy, Condensation) and self.discretization.problem.has_water_table
+        )
         try:
             if self.basins.count:
                 self.basins.require_balance(self._laws_at_zero())
@@ -50,51 +57,76 @@ class NonlinearFlow:
         return self.solve_from(self._median, Laws(self.discretization, coefficients, loads), for_many_loads)
 
     def solve_from(self, start: Floats, laws: Laws, for_many_loads: bool, off: tuple[str, ...] = ()) -> Batch:
-        """The same from the free unknowns `start`. The wells that are `off` are so in the laws' loads already."""
-        with np.errstate(all="ignore"):
-            equations = Equations(self.strategy, self.basins, laws)
-            x, steps = self._iterate(equations, equations.with_fixed(start))
-            m, frozen = x[: self.discretization.trace.count], equations.at(x).frozen
-        self._require_sense(laws, m, frozen)
-        factor = self.operator.factor(laws.frozen_coefficients(frozen), for_many_loads)
-        batch = factor.solve(laws.frozen_loads(frozen))
-        differences = batch.strategy.trace_unknowns(batch.state, batch.loads) - m
-        if not (agrees := largest(differences) <= _AGREEMENT * equations.scale(m)).all():
-            raise self._failure(np.argmin(agrees))
-        batch.iteration = Iteration(self, laws, x, frozen, steps + 1, off, for_many_loads)
-        return batch
-
-    def _iterate(self, equations: Equations, start: Floats) -> tuple[Floats, Ints]:
-        tolerance = max(equations.laws.coefficients.accuracy, _FINEST)
+        """The same from a guess of all unknowns. The wells that are `off` are so in the laws' loads already."""
         if self.basins.count:
-            self.basins.require_balance(equations.laws)
-        x, steps = start.copy(), np.zeros(equations.samples, dtype=int)
-        is_converged, is_left, last = steps > 0, steps == 0, np.full(equations.samples, np.inf)
+            self.basins.require_balance(laws)
+        with np.errstate(all="ignore"):
+            equations = Equations(self.operator.trace_strategy, self.basins, laws)
+            x, is_converged, steps, _ = self._rounds(equations, equations.start_from(start))
+            for _ in range(2):
+                x = x if is_converged.all() else self.with_heads(x)
+                for sample in np.flatnonzero(~is_converged):
+                    x[:, sample], more = self._newton(laws, int(sample), start)
+                    steps[sample] += more
+                frozen = equations.frozen_at(x)[0]
+                self._require_sense(laws, x, frozen)
+                factor = self.operator.factor(laws.frozen_coefficients(frozen), for_many_loads)
+                batch = factor.solve(laws.frozen_loads(frozen))
+                is_converged = self._is_reproduced(equations, x, frozen, batch)
+                if is_converged.all():
+                    batch.iteration = Iteration(self, laws, x, frozen, steps + 1, off, for_many_loads)
+                    return batch
+        raise _not_converged(int(np.argmin(is_converged)))
+
+    def _rounds(self, equations: Equations, x: Floats) -> Outcome:
+        """Anderson's method, with a new factor for the samples that are left, while they make headway."""
+        steps, last = np.zeros(equations.samples, dtype=int), np.full(equations.samples, np.inf)
+        is_converged, is_left, laws = steps > 0, steps == 0, equations.laws
         for _ in range(_MOST_ROUNDS):
-            if (
-                not is_left.any()
-                or (found := self._round(equations.of_samples(is_left), x[:, is_left], tolerance)) is None
-            ):
+            if not is_left.all():
+                equations = Equations(equations.strategy, self.basins, laws.of_samples(is_left))
+            if (found := self._round(equations, x.compress(is_left, axis=1))) is None:
                 break
             x[:, is_left], is_converged[is_left] = found.x, found.is_converged
             steps[is_left] += found.steps
             # Without a water table each round is a step of Newton's method, and need not be shorter than the last.
-            has_headway = found.first < (np.inf if equations.laws.saturation is None else _HEADWAY * last[is_left])
+            has_headway = found.first < (np.inf if laws.saturation is None else _HEADWAY * last[is_left])
             last[is_left] = found.first
             is_left[is_left.copy()] = has_headway & ~found.is_converged
-        for sample in np.flatnonzero(~is_converged):
-            alone = equations.of_samples(np.arange(equations.samples) == sample)
-            solution, more = continuation(alone, self._linearize, start[:, [sample]], tolerance)
-            if solution is None:
-                raise self._failure(sample)
-            x[:, sample], steps[sample] = solution[:, 0], steps[sample] + more
-        return x, steps
+            if not is_left.any():
+                break
+        return Outcome(x, is_converged, steps, last)
 
-    def _round(self, equations: Equations, x: Floats, tolerance: float) -> Outcome | None:
+    def _round(self, equations: Equations, x: Floats) -> Outcome | None:
         for linear in self.operator.trace_solvers(equations.samples):
             with suppress(SampleError):
-                return anderson(equations, linear, np.ascontiguousarray(x), tolerance)
+                return anderson(equations, linear, x, _tolerance(equations.laws))
         return None
+
+    def _newton(self, laws: Laws, sample: int, start: Floats) -> tuple[Floats, int]:
+        """It starts afresh, so that whether it succeeds does not depend on the batch."""
+        alone = Equations(self.strategy, self.basins, laws.of_samples(np.arange(len(laws.coefficients.y)) == sample))
+        x = alone.start_from(self.with_heads(start[:, [min(sample, start.shape[1] - 1)]]))
+        solution, steps = continuation(alone, self._linearize, x, _tolerance(laws))
+        if solution is None:
+            raise _not_converged(sample)
+        return solution[:, 0], steps
+
+    def _is_reproduced(self, equations: Equations, x: Floats, frozen: Frozen, batch: Batch) -> Bools:
+        """Whether the frozen problem has the heads x, and no cell's own head calls for a greater thickness."""
+        m, saturation = batch.strategy.trace_unknowns(batch.state, batch.loads), equations.laws.saturation
+        agrees = largest(m - x[: len(m)]) <= _AGREEMENT * equations.scale(m)
+        if saturation is None or frozen.thickness is None or not self._adds_heads:
+            return agrees
+        own = np.vstack([x[: len(m)], (batch.head - batch.loads.datum).reshape(-1, len(batch.y))])
+        return agrees & (saturation.thickness(own) <= (1 + _AGREEMENT) * frozen.thickness).all(axis=0)
+
+    def with_heads(self, x: Floats) -> Floats:
+        """All unknowns of the `strategy`. Any that x lacks are set to the mean of their cell's trace."""
+        if not self._adds_heads or len(x) > self.discretization.trace.count:
+            return x
+        means = x[self.discretization.trace.dofs].mean(axis=1)
+        return np.vstack([x, np.repeat(means, self.discretization.head.table.shape[3], axis=0)])
 
     def _linearize(self, equations: Equations, at: Iterate) -> Correction:
         """Without a water table the Jacobian is Picard's matrix, whose own solver is much the faster in 3D."""
@@ -102,7 +134,7 @@ class NonlinearFlow:
             return equations.picard([*self.operator.trace_solvers(1)][-1], at.frozen)
         return equations.newton(at, self.assemble)
 
-    def _require_sense(self, laws: Laws, m: Floats, frozen: Frozen) -> None:
+    def _require_sense(self, laws: Laws, x: Floats, frozen: Frozen) -> None:
         """Refuse what solves the equations only because dry ground conducts a little, or has no one solution."""
         if (is_loose := self.basins.are_loose(laws, frozen.sides).any(axis=0)).any():
             raise SampleError(
@@ -114,10 +146,10 @@ class NonlinearFlow:
             return
         discretization, flows = self.discretization, self.discretization.balance.given_flows(laws.loads)
         taken = np.maximum(-spread_sources(flows), 0.0)
-        is_drawn = np.broadcast_to(taken > _FINEST * np.abs(laws.loads.source).max(), (len(taken), m.shape[1])).copy()
+        is_drawn = np.broadcast_to(taken > _FINEST * np.abs(laws.loads.source).max(), (len(taken), x.shape[1])).copy()
         beside = discretization.mesh.fem.f2t[0, discretization.neumann.facets]
         np.logical_or.at(is_drawn, beside, laws.loads.neumann_totals > 0)
-        if is_drawn.any() and (is_wrong := is_drawn & (laws.saturation.heights(m).mean(axis=1) < 0)).any():
+        if is_drawn.any() and (is_wrong := is_drawn & (laws.saturation.heights(x).mean(axis=1) < 0)).any():
             sample, cell = np.argwhere(is_wrong.T)[0]
             raise SampleError(
                 f"the ground is dry at {point_text(discretization.mesh.centres[:, cell])}, where a negative source or "
@@ -125,31 +157,29 @@ class NonlinearFlow:
                 int(sample),
             )
 
-    def _failure(self, sample: Any) -> SampleError:
-        return SampleError(
-            "the heads do not converge. Check that no given outflow takes more than can reach it. Else refine the mesh "
-            "where the ground falls dry, or lower the conductance of drains.",
-            int(sample),
-        )
-
     def _laws_at_zero(self) -> Laws:
         y = np.zeros((1, self.discretization.problem.dimension))
         return Laws(self.discretization, self.discretization.coefficients_for(y), self.discretization.loads_for(y))
 
     @cached_property
     def _median(self) -> Floats:
-        """The free unknowns at y = 0. They start as those of the linear problem, but with no ground dry."""
-        start = np.zeros((self.strategy.unknowns, 1))
+        """The unknowns at y = 0. They start as those of the linear problem, but with no ground dry."""
+        system = self.operator.trace_strategy.system
+        x = np.zeros((system.all_exchanges.shape[1], 1))
         with suppress(SampleError), np.errstate(all="ignore"):  # a run's own samples may still have solutions
-            laws, free = self._laws_at_zero(), self.strategy.system.free
-            equations = Equations(self.strategy, self.basins, laws)
+            equations = Equations(self.operator.trace_strategy, self.basins, laws := self._laws_at_zero())
             x = equations.linear_solution(next(self.operator.trace_solvers(1)))
             if laws.saturation is not None:
-                wet = laws.saturation.bottom + laws.saturation.table.typical
-                np.maximum.at(x, self.strategy.system.all_dofs, wet)
-            start = x[free]
-            start = self._iterate(equations, equations.with_fixed(start))[0][free]
-        return start
+                np.maximum.at(x, system.all_dofs, laws.saturation.bottom + laws.saturation.table.typical)
+            x = cast(Iteration, self.solve_from(x, laws, False).iteration).x
+        return x
+
+    @cached_property
+    def strategy(self) -> TraceStrategy:
+        """That of Newton's method. Under a water table it keeps u, which the operator's own may have eliminated."""
+        if self._adds_heads:
+            return FluxCondensation(self.discretization, hybridized_blocks(self.discretization))
+        return self.operator.trace_strategy
 
     @cached_property
     def assemble(self) -> Assembler:
@@ -157,7 +187,19 @@ class NonlinearFlow:
         return Assembler(self.strategy.system)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "assemble"}
+        return {name: value for name, value in vars(self).items() if name not in ("assemble", "strategy")}
+
+
+def _tolerance(laws: Laws) -> float:
+    return max(laws.coefficients.accuracy, _FINEST)
+
+
+def _not_converged(sample: int) -> SampleError:
+    return SampleError(
+        "the heads do not converge. Check that no given outflow takes more than can reach it. Else refine the mesh "
+        "where the ground falls dry, or lower the conductance of drains.",
+        sample,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,9 +229,17 @@ class Iteration:
         """The solutions with these wells turned off."""
         discretization = self.flow.discretization
         laws = Laws(discretization, self.laws.coefficients, discretization.load_table.without(wells, self.laws.loads))
-        return self.flow.solve_from(self.x[self.flow.strategy.system.free], laws, self.for_many_loads, wells)
+        return self.flow.solve_from(self.x, laws, self.for_many_loads, wells)
 
-    def transposed_feedback(self) -> Callable[[Floats], Floats]:
-        """See `Equations`."""
-        equations = Equations(self.flow.strategy, self.flow.basins, self.laws)
-        return equations.transposed_feedback(self.flow.assemble, equations.at(self.x))
+    def adjoint_loads(self, loads: Loads, on_logarithms: Floats, on_pumping: Floats) -> Loads:
+        """An adjoint's `loads`, with those that come from its weights on ln thickness and on the pumping."""
+        x, with_feedback = self._feedback
+        weights = with_feedback(self.laws.behind(x, self.frozen, on_logarithms, on_pumping))
+        on_trace, on_heads = np.split(weights, [len(loads.neumann)])
+        source = loads.source + on_heads.reshape(*loads.source.shape[:2], -1) if len(on_heads) else loads.source
+        return replace(loads, neumann=loads.neumann - on_trace, source=source)
+
+    @cached_property
+    def _feedback(self) -> tuple[Floats, Callable[[Floats], Floats]]:
+        equations, x = Equations(self.flow.strategy, self.flow.basins, self.laws), self.flow.with_heads(self.x)
+        return x, equations.transposed_feedback(self.flow.assemble, equations.at(x))
