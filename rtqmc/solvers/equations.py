@@ -66,6 +66,12 @@ class Equations:
         x[self.system.free] = guess[self.system.free]
         return x
 
+    def moved(self, x: Floats, step: Floats) -> Floats:
+        """x after a step of its free unknowns."""
+        x = x.copy()
+        x[self.system.free] += step
+        return x
+
     def frozen_at(self, x: Floats) -> tuple[Frozen, Floats]:
         """The laws at x, and the exchanges' drops within their bounds."""
         drops = self._drops(x)
@@ -110,9 +116,11 @@ class Equations:
         solve = linear.factor(self._matrices(frozen))
         return self._around_screens(lambda imbalance: solve(imbalance, _ROUGH))
 
-    def newton(self, at: Iterate, assemble: Assembler) -> Correction:
-        """Solves with the Jacobian, by SuperLU."""
-        return self._around_screens(partial(_solved, self._jacobian(assemble, at, self._coupling(at))))
+    def newton(self, at: Iterate, assemble: Assembler, shift: float) -> Correction:
+        """Solves by SuperLU with the Jacobian, to whose diagonal the `shift` is added."""
+        matrix = self._jacobian(assemble, at, self._coupling(at))
+        factors = SparseLU(matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix, **_PIVOTING)
+        return self._around_screens(partial(_solved, factors))
 
     def transposed_feedback(self, assemble: Assembler, at: Iterate) -> Callable[[Floats], Floats]:
         """For an adjoint under a water table. A change of x changes the laws, and so x again.
@@ -120,18 +128,17 @@ class Equations:
         The function takes weights (dofs, B) on x, and adds what all those rounds make of them.
         """
         coupling = self._coupling(at)
-        factors = self._jacobian(assemble, at, coupling, is_transposed=True)
+        factors = SparseLU(self._jacobian(assemble, at, coupling).T, **_PIVOTING)
 
         def with_feedback(weights: Floats) -> Floats:
             return weights + (coupling.T @ factors.solve(weights[self.system.free].ravel())).reshape(at.x.shape)
 
         return with_feedback
 
-    def _jacobian(self, assemble: Assembler, at: Iterate, coupling: Sparse, is_transposed: bool = False) -> SparseLU:
+    def _jacobian(self, assemble: Assembler, at: Iterate, coupling: Sparse) -> Sparse:
         """The samples' matrices are the blocks of one, whose unknowns are numbered as `x.ravel()` is."""
         matrix = self.system.network.matrix(assemble(self._matrices(at.frozen)))
-        matrix = matrix - coupling[:, self._numbers(self.system.free).ravel()]
-        return SparseLU(matrix.T if is_transposed else matrix, **_PIVOTING)
+        return matrix - coupling[:, self._numbers(self.system.free).ravel()]
 
     def _coupling(self, at: Iterate) -> Sparse:
         """N, with a column for each of all the unknowns."""

@@ -19,13 +19,13 @@ _DEPTH = 3  # of Anderson's mixing
 _CONTRACTION = 0.6  # a correction over the last one, beyond which a new factor is needed
 _ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, over the equations' scale
 
-MOST_NEWTON_STEPS = 600
-_MOST_AT_ONE_SMOOTHING, _LEAST_DAMPING, _MOST_FORCED = 30, 0.005, 2
-_WIDENING, _MOST_NARROWING, _LEAST_NARROWING = 30.0, 10.0, 1.05  # of the smoothing
-_ON_THE_WAY = 1e-4  # the tolerance while the smoothing is still too wide
+MOST_STEPS = 900  # for a hard sample, each with a factorization
+_MOST_NEWTON_STEPS, _LEAST_DAMPING = 30, 0.01
+_WIDENING, _NARROWING, _MOST_SMOOTHING = 30.0, 6.0, 1e12
+_ON_THE_WAY = 1e-4  # the tolerance while the laws are still smoothed
 
-Linearize = Callable[[Equations, Iterate], Correction]
-"""Factors the Jacobian."""
+Linearize = Callable[[Equations, Iterate, float], Correction]
+"""Factors the Jacobian, with a number added to its diagonal."""
 
 
 class Outcome(NamedTuple):
@@ -77,49 +77,68 @@ class _Mixing:
         return step
 
 
-def continuation(equations: Equations, linearize: Linearize, x: Floats, tolerance: float) -> tuple[Floats | None, int]:
-    """The solution of one sample if it is found, and the steps taken.
+class Continuation:
+    """Newton's method for one sample. It counts its `steps`.
 
-    Where Newton's method fails, the laws are smoothed until it succeeds, and then sharpened again in stages.
+    Where it fails, the laws are smoothed until it succeeds, and then sharpened again in stages. If a stage fails too,
+    its solution has moved far, as when a hollow spills over, and is reached by letting the water settle.
     """
-    smoothing, reached, narrowing, total = 1.0, None, _MOST_NARROWING, 0
-    while total < MOST_NEWTON_STEPS - _MOST_AT_ONE_SMOOTHING and narrowing > _LEAST_NARROWING and smoothing < 1e12:
-        found, steps = _newton(
-            equations.smoothed(smoothing), linearize, x, tolerance if smoothing == 1 else _ON_THE_WAY
-        )
-        total += steps
-        if smoothing == 1 and found is not None:
-            return found, total
-        if found is not None:
-            x, reached, narrowing = found, smoothing, min(narrowing**1.5, _MOST_NARROWING)
-        elif reached is not None:
-            narrowing = (reached / smoothing) ** 0.5
-        smoothing = smoothing * _WIDENING if reached is None else max(1.0, reached / narrowing)
-    return None, total
+
+    def __init__(self, linearize: Linearize) -> None:
+        self._linearize, self.steps = linearize, 0
+
+    def solve(self, equations: Equations, x: Floats, tolerance: float) -> Floats | None:
+        """The solution, if it is found."""
+        smoothing = 1.0
+        while (found := self._newton(equations.smoothed(smoothing), x, _tolerance(smoothing, tolerance))) is None:
+            if (smoothing := smoothing * _WIDENING) > _MOST_SMOOTHING:
+                return None
+        while found is not None and smoothing > 1:
+            smoothing = max(1.0, smoothing / _NARROWING)
+            stage = equations.smoothed(smoothing), found, _tolerance(smoothing, tolerance)
+            if (found := self._newton(*stage)) is None:
+                found = self._settle(*stage)
+        return found
+
+    def _newton(self, equations: Equations, x: Floats, tolerance: float) -> Floats | None:
+        """A step is halved until the next one, with the same Jacobian, would be shorter (Deuflhard's test)."""
+        damping = 1.0
+        with suppress(np.linalg.LinAlgError, SampleError):
+            for _ in range(min(_MOST_NEWTON_STEPS, MOST_STEPS - self.steps)):
+                at, self.steps = equations.anchored_at(x), self.steps + 1
+                solve, scale = self._linearize(equations, at, 0.0), equations.scale(at.x)[0]
+                step, damping = solve(at.imbalance), min(1.0, 4 * damping)
+                while True:
+                    x = equations.moved(at.x, damping * step)
+                    following = solve(equations.at(x).imbalance)
+                    if np.linalg.norm(following) <= (1 - damping / 4) * np.linalg.norm(step):
+                        break
+                    if np.abs(step).max() <= max(tolerance, _ROUNDING) * scale:
+                        return at.x
+                    if (damping := damping / 2) < _LEAST_DAMPING:
+                        return None
+                if damping == 1 and np.abs(following).max() <= tolerance * scale:
+                    return equations.moved(x, following)
+        return None
+
+    def _settle(self, equations: Equations, x: Floats, tolerance: float) -> Floats | None:
+        """Pseudo-transient continuation: implicit steps in a false time, as long as one Newton step each allows."""
+        at, scale = equations.anchored_at(x), equations.scale(x)[0]
+        storage = 10 * float(np.abs(at.imbalance).max()) / scale  # of each unknown, over the length of a step
+        with suppress(np.linalg.LinAlgError, SampleError):
+            while self.steps < MOST_STEPS:
+                solve, self.steps = self._linearize(equations, at, storage), self.steps + 1
+                after = equations.at(equations.moved(at.x, step := solve(at.imbalance)))
+                error = np.linalg.norm(solve(after.imbalance - storage * step)) / np.linalg.norm(step)
+                if not error <= 0.7:
+                    storage *= 4
+                    continue
+                at, storage = after, storage / (8 if error < 0.1 else 3 if error < 0.3 else 1.5)
+                is_near = error < 0.1 and np.abs(step).max() < 10 * _ON_THE_WAY * scale
+                if is_near and (found := self._newton(equations, at.x, tolerance)) is not None:
+                    return found
+        return None
 
 
-def _newton(equations: Equations, linearize: Linearize, x: Floats, tolerance: float) -> tuple[Floats | None, int]:
-    """A step is halved until the next one, with the same Jacobian, would be shorter (Deuflhard's monotonicity test)."""
-    free, damping, steps, forced = equations.system.free, 1.0, 0, 0
-    with suppress(np.linalg.LinAlgError, SampleError):
-        for steps in range(1, _MOST_AT_ONE_SMOOTHING + 1):
-            at = equations.anchored_at(x)
-            solve, step = linearize(equations, at), np.zeros_like(x)
-            step[free] = solve(at.imbalance)
-            damping, scale = min(1.0, 4 * max(damping, _LEAST_DAMPING)), equations.scale(at.x)[0]
-            while damping > _LEAST_DAMPING**4:
-                following = solve(equations.at(at.x + damping * step).imbalance)
-                if np.linalg.norm(following) <= (1 - damping / 4) * np.linalg.norm(step):
-                    break
-                if np.abs(step).max() <= max(tolerance, _ROUNDING) * scale:
-                    return at.x, steps
-                damping /= 2
-            if damping < _LEAST_DAMPING:  # x may be at a kink, which the next Jacobian must see from just beyond
-                damping, forced = 2 * damping, forced + 1
-            if forced > _MOST_FORCED:
-                break
-            x = at.x + damping * step
-            if damping == 1 and np.abs(following).max() <= tolerance * scale:
-                x[free] += following
-                return x, steps
-    return None, steps
+def _tolerance(smoothing: float, final: float) -> float:
+    return final if smoothing == 1 else _ON_THE_WAY

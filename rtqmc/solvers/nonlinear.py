@@ -26,7 +26,7 @@ from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.condensation import Condensation
 from rtqmc.solvers.equations import Correction, Equations, Iterate
 from rtqmc.solvers.flux_condensation import FluxCondensation
-from rtqmc.solvers.iterations import Outcome, anderson, continuation
+from rtqmc.solvers.iterations import Continuation, Outcome, anderson
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.system import Assembler
 from rtqmc.solvers.trace_system import TraceStrategy
@@ -107,10 +107,10 @@ class NonlinearFlow:
         """It starts afresh, so that whether it succeeds does not depend on the batch."""
         alone = Equations(self.strategy, self.basins, laws.of_samples(np.arange(len(laws.coefficients.y)) == sample))
         x = alone.start_from(self.with_heads(start[:, [min(sample, start.shape[1] - 1)]]))
-        solution, steps = continuation(alone, self._linearize, x, _tolerance(laws))
-        if solution is None:
+        method = Continuation(self._linearize)
+        if (solution := method.solve(alone, x, _tolerance(laws))) is None:
             raise _not_converged(sample)
-        return solution[:, 0], steps
+        return solution[:, 0], method.steps
 
     def _is_reproduced(self, equations: Equations, x: Floats, frozen: Frozen, batch: Batch) -> Bools:
         """Whether the frozen problem has the heads x, and no cell's own head calls for a greater thickness."""
@@ -128,11 +128,11 @@ class NonlinearFlow:
         means = x[self.discretization.trace.dofs].mean(axis=1)
         return np.vstack([x, np.repeat(means, self.discretization.head.table.shape[3], axis=0)])
 
-    def _linearize(self, equations: Equations, at: Iterate) -> Correction:
+    def _linearize(self, equations: Equations, at: Iterate, shift: float) -> Correction:
         """Without a water table the Jacobian is Picard's matrix, whose own solver is much the faster in 3D."""
-        if equations.laws.saturation is None and self.discretization.mesh.dim == 3:
+        if equations.laws.saturation is None and self.discretization.mesh.dim == 3 and not shift:
             return equations.picard([*self.operator.trace_solvers(1)][-1], at.frozen)
-        return equations.newton(at, self.assemble)
+        return equations.newton(at, self.assemble, shift)
 
     def _require_sense(self, laws: Laws, x: Floats, frozen: Frozen) -> None:
         """Refuse what solves the equations only because dry ground conducts a little, or has no one solution."""

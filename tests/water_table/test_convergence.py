@@ -98,7 +98,7 @@ def test_results_do_not_depend_on_workers_checkpoints_or_the_batch(tmp_path):
 
 
 def test_a_sample_that_does_not_converge_is_named(monkeypatch):
-    monkeypatch.setattr(iterations, "MOST_NEWTON_STEPS", 0)
+    monkeypatch.setattr(iterations, "MOST_STEPS", 0)
     with pytest.raises(SampleError, match=r"point \d+ of shift \d+.*do not converge"):
         rtqmc.estimate(discretize(site("hillside")), {"head": HEAD}, points=4, workers=1, accelerate=False)
 
