@@ -123,7 +123,7 @@ class Continuation:
 
     def _settle(self, equations: Equations, x: Floats, tolerance: float) -> Floats | None:
         """Pseudo-transient continuation: implicit steps in a false time, as long as one Newton step each allows."""
-        at, scale = equations.anchored_at(x), equations.scale(x)[0]
+        at, scale, worth_trying = equations.anchored_at(x), equations.scale(x)[0], np.inf
         storage = 10 * float(np.abs(at.imbalance).max()) / scale  # of each unknown, over the length of a step
         with suppress(np.linalg.LinAlgError, SampleError):
             while self.steps < MOST_STEPS:
@@ -134,9 +134,10 @@ class Continuation:
                     storage *= 4
                     continue
                 at, storage = after, storage / (8 if error < 0.1 else 3 if error < 0.3 else 1.5)
-                is_near = error < 0.1 and np.abs(step).max() < 10 * _ON_THE_WAY * scale
-                if is_near and (found := self._newton(equations, at.x, tolerance)) is not None:
-                    return found
+                if storage < worth_trying and np.abs(step).max() < 10 * _ON_THE_WAY * scale:
+                    if (found := self._newton(equations, at.x, tolerance)) is not None:
+                        return found
+                    worth_trying = storage / 10
         return None
 
 
