@@ -26,8 +26,8 @@ def _checked_quantity(quantity: object) -> str:
     # No nearest match is offered: the wrong guess would invert the field.
     if (known := spelled_as(quantity, ("conductivity", "resistivity"))) is None:
         raise InputError(
-            f'quantity is {quantity!r}. Give "conductivity" for K in q = −K ∇u, as for a transmissivity or a '
-            'diffusivity, or "resistivity" for 1/K.'
+            f'quantity is {quantity!r}. Give "conductivity" for K in q = −K ∇u, as for a diffusivity, or a '
+            'transmissivity where no [aquifer] gives the thickness. Or give "resistivity" for 1/K.'
         )
     return known
 

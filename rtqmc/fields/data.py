@@ -50,6 +50,8 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
     if isinstance(data, np.ndarray | np.generic) and data.ndim == 0:
         data = data.item()
     if isinstance(data, str):
+        if data.lower().endswith((".asc", ".tif", ".tiff")):
+            raise InputError(f'{what} is the name of a file. Give it as {{ kind = "raster", file = {data!r} }}.')
         with located(what):
             expression = parse(data, free=True)
         if not (expression.coordinates or expression.inputs) and not np.isfinite(value := expression({})):

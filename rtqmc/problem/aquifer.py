@@ -10,7 +10,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import checked_table, flag
-from rtqmc.base.errors import InputError, SampleError, located
+from rtqmc.base.errors import InputError, SampleError, located, warn
 from rtqmc.fields.data import RegionData, check_data, evaluate_by_region, tied_to
 from rtqmc.fields.inputs import InputValues, Varying, varying_by_region
 from rtqmc.fields.table import CoefficientTable
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _SMOOTHED = 1e-3  # of the typical thickness
 _MOUND = 0.1  # the height to which recharge Q lifts a water table, over √(Q / K); a rough figure will do
+_SYNONYMS = {"base": "bottom"} | dict.fromkeys(("unconfined", "phreatic", "convertible", "icelltype"), "water_table")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +60,9 @@ class Aquifer:
         room = self.surface(problem, "top", cells, x) + self.surface(problem, "bottom", cells, x).times(-1.0)
         if (least := room(problem.random.medians)).min() <= 0:
             place = point_text(x.reshape(len(x), -1)[:, np.argmin(least)])
+            where = f"{-least.min():.6g} above" if least.min() else "at"
             raise InputError(
-                f"aquifer: at the point {place} the bottom is {abs(least.min()):.6g} above the top. Give both as "
+                f"aquifer: at the point {place} the bottom is {where} the top. Give both as "
                 "elevations, and cut ground that has no thickness out of the mesh."
             )
         return room if room.is_constant else Varying(room.label, 0 * least, others=(partial(_positive, room),))
@@ -78,7 +80,7 @@ def check_aquifer(table: object, mesh: Mesh) -> Aquifer | None:
     if table is None:
         return None
     with located("aquifer"):
-        keys = checked_table(table, ("top", "bottom", "water_table"), ["bottom"], {"base": "bottom"})
+        keys = checked_table(table, ("top", "bottom", "water_table"), ["bottom"], _SYNONYMS)
         has_water_table = flag("water_table", keys.get("water_table", False))
         if mesh.has_elevation:
             raise InputError(
@@ -100,7 +102,7 @@ def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
     """A water table's, before anything is solved: that at the given heads, or else that which the inflow needs."""
     mesh, medians, cells = problem.mesh, problem.random.medians, np.arange(problem.mesh.cell_count)
     centres = mesh.centres[:, :, None]
-    above = np.concatenate([_above_bottom(problem, aquifer, each) for each in problem.with_heads])
+    above = np.concatenate([_above(problem, aquifer, "bottom", each) for each in problem.with_heads])
     inflow = np.abs(evaluate_by_region("source", problem.source, mesh, cells, centres, medians)[:, 0])
     inflow = inflow @ mesh.cell_measures + sum(
         np.abs(problem.at_middles(each, "head", each.data)) @ mesh.facet_measures[each.facets]
@@ -117,19 +119,37 @@ def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
     return float(2 ** np.round(np.log2(typical)))  # so that it is the same on most meshes, and scales exactly
 
 
-def require_wet_fixed_heads(problem: Problem, aquifer: Aquifer) -> None:
-    """Refuse a fixed head below the bottom of an aquifer with a water table."""
-    for condition in problem.of_kind("dirichlet"):
-        if (above := _above_bottom(problem, aquifer, condition)).min() < -aquifer.smoothed:
+def check_elevations(problem: Problem, aquifer: Aquifer) -> None:
+    """Refuse a fixed head below a water table's bottom. Other levels may dip below it, but not for the most part."""
+    for condition in problem.with_heads:
+        above = _above(problem, aquifer, "bottom", condition)
+        if condition.is_dirichlet and above.min() < -aquifer.smoothed:
             place = point_text(problem.middles(condition)[:, np.argmin(above)])
             raise InputError(
                 f"{condition.label}: at the point {place} the head is {-above.min():.6g} below the aquifer's bottom. "
                 "Give both on one datum. Where water seeps out freely, use a drain at the level of the bottom."
             )
+        for part in ("head", "bottom"):
+            if np.median(_above(problem, aquifer, "bottom", condition, part)) < -aquifer.smoothed:
+                warn(
+                    f"{condition.key(part)} is mostly below the aquifer's bottom. Give both as elevations on one "
+                    "datum, and not as depths."
+                )
+                break
 
 
-def _above_bottom(problem: Problem, aquifer: Aquifer, condition: Condition) -> Floats:
-    """The condition's head over the bottom, in the middle of each of its members. At a step, over the lower side."""
+def warn_if_not_full(problem: Problem, aquifer: Aquifer) -> None:
+    """For an aquifer that is confined only by default."""
+    if np.median(np.concatenate([_above(problem, aquifer, "top", each) for each in problem.with_heads])) < 0:
+        warn(
+            "most of the given heads are below the aquifer's top, but all of its thickness conducts, as if it were "
+            "confined. Say water_table = true, or water_table = false if you mean that."
+        )
+
+
+def _above(problem: Problem, aquifer: Aquifer, surface: str, condition: Condition, part: str = "head") -> Floats:
+    """A condition's "head", or any "bottom", over that surface at its `middles`. At a step, over the lower side."""
     x, cells = problem.middles(condition)[:, :, None], problem.cells_beside(condition)
-    bottoms = [aquifer.surface(problem, "bottom", side, x)(problem.random.medians)[:, 0, 0] for side in cells]
-    return problem.at_middles(condition, "head", condition.data) - np.min(bottoms, axis=0)
+    sides = [aquifer.surface(problem, surface, side, x)(problem.random.medians)[:, 0, 0] for side in cells]
+    level = condition.data if part == "head" or condition.bottom is None else condition.bottom
+    return problem.at_middles(condition, part, level) - np.min(sides, axis=0)

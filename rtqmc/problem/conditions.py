@@ -27,6 +27,11 @@ class _Keys(NamedTuple):
     bottom: str | None = None  # the only one that may be left out
     depth: str | None = None
 
+    @property
+    def synonyms(self) -> dict[str, str]:
+        """The key that a user may mean by another word."""
+        return {word: key for part, words in _OTHER_WORDS.items() if (key := getattr(self, part)) for word in words}
+
 
 _KEYS = {
     "robin": _Keys("{ river = { conductance = 2.0, head = 50.0 } }", bottom="bottom"),
@@ -35,6 +40,12 @@ _KEYS = {
     "evaporation": _Keys("{ rate = 2e-3, surface = 35.0, depth = 2.0 }", "rate", "surface", depth="depth"),
 }
 SINKS = ("drains", "evaporation")
+_OTHER_WORDS = {  # for those parts, mostly MODFLOW's
+    "conductance": ("cond", "evtr"),
+    "head": ("head", "level", "stage", "bhead", "elev", "elevation", "surf"),
+    "bottom": ("rbot", "bed"),
+    "depth": ("exdp", "extinction_depth"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,12 +144,12 @@ def _check_exchanges(key: str, table: Any, mesh: Mesh) -> dict[str, Any]:
 def _check_exchange(what: str, keys: _Keys, entry: Any, mesh: Mesh) -> dict[str, Data]:
     known = [key for key in keys[1:] if key]
     with located(what):
-        given = checked_table(entry, known, [key for key in known if key != keys.bottom])
+        given = checked_table(entry, known, [key for key in known if key != keys.bottom], keys.synonyms)
     return tied_to(mesh, what, {key: check_data(f"{what}.{key}", given[key]) for key in known if key in given})
 
 
 def _is_bare(key: str, table: Mapping[str, Any]) -> bool:
-    return any(each in table for each in _KEYS[key][1:]) and not all(
+    return any(each in table for each in (*_KEYS[key][1:], *_KEYS[key].synonyms)) and not all(
         isinstance(entry, Mapping) and _KEYS[key].conductance in entry for entry in table.values()
     )
 
@@ -229,6 +240,11 @@ CONDITION_TYPES = {
     "leakage": ConditionType(_check_exchanges, _leakage, is_head_dependent=True),
     "barriers": ConditionType(_check_by_boundary, _barriers),
 } | dict.fromkeys(SINKS, ConditionType(_check_exchanges, _sinks, is_head_dependent=True))
+SYNONYMS = {  # of the keys of `[problem]`, with MODFLOW's packages
+    **dict.fromkeys(("recharge", "rch"), "source"),
+    **dict.fromkeys(("river", "rivers", "riv", "ghb"), "robin"),
+    **{"chd": "dirichlet", "drn": "drains", "evt": "evaporation", "hfb": "barriers", "wel": "wells"},
+}
 
 
 def conditions_of(tables: Mapping[str, Any], mesh: Mesh) -> tuple[tuple[Condition, ...], tuple[Condition, ...]]:

@@ -26,7 +26,7 @@ from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
-from rtqmc.problem.aquifer import Aquifer, check_aquifer, require_wet_fixed_heads, typical_thickness
+from rtqmc.problem.aquifer import Aquifer, check_aquifer, check_elevations, typical_thickness, warn_if_not_full
 from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
@@ -182,7 +182,9 @@ class Problem:
         self._check_on_cells()
         if self.aquifer is not None and self.aquifer.water_table:
             vars(self)["aquifer"] = replace(self.aquifer, typical=typical_thickness(self, self.aquifer))
-            require_wet_fixed_heads(self, self.aquifer)
+            check_elevations(self, self.aquifer)
+        elif self.aquifer is not None and "water_table" not in aquifer:
+            warn_if_not_full(self, self.aquifer)
 
     def __repr__(self) -> str:
         tables = self.data | {"wells": self.wells, "observations": self.observations}

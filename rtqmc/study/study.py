@@ -21,7 +21,7 @@ from rtqmc.model.solution_map import Settings, SolutionMap
 from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
-from rtqmc.problem.conditions import CONDITION_TYPES
+from rtqmc.problem.conditions import CONDITION_TYPES, SYNONYMS
 from rtqmc.problem.problem import DEFAULT_HEAD, Problem, names_a_head
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
@@ -161,9 +161,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
         with located("[coefficient]"):
             coefficient = coefficient_of(sections["coefficient"], path.parent)
         with located("[problem]"):
-            data = with_files_beside(
-                path.parent, checked_table(sections["problem"], ("source", *CONDITION_TYPES, "wells"))
-            )
+            data = with_files_beside(path.parent, _problem_keys(sections["problem"]))
             if "wells" in data:
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
@@ -196,6 +194,12 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
             )  # fmt: skip
             study.describe()  # refuses a generating vector that is too small
     return study
+
+
+def _problem_keys(section: object) -> dict[str, Any]:
+    if isinstance(section, Mapping) and section.keys() & {"aquifer", "water_table"}:
+        raise InputError("the aquifer has a section of its own. Write [aquifer], with bottom and water_table under it.")
+    return checked_table(section, ("source", *CONDITION_TYPES, "wells"), synonyms=SYNONYMS)
 
 
 def _scheme(section: object, problem: Problem, keeps_degree: bool) -> tuple[Scheme, Settings]:

@@ -63,7 +63,8 @@ class Profile:
     def segments_on(self, mesh: Mesh) -> Floats:
         """Return x, y and the value at both ends of each segment, shape (n, 2, 3)."""
         lines = self.features.in_system(mesh.system, []) if self.features.file else self.features.geometries
-        if mesh.dim < 2 or not shapely.intersects(lines, shapely.box(*mesh.bounds[:, :2].ravel())).any():
+        reach = mesh.cell_measures.max() ** (1 / mesh.dim)  # a line along the mesh's edge may lie just outside it
+        if mesh.dim < 2 or shapely.distance(lines, shapely.box(*mesh.bounds[:, :2].ravel())).min() > reach:
             raise InputError(f"{self.features.label(0)} is not on the mesh. Check its coordinates and their system.")
         points, owners = shapely.get_coordinates(lines, return_index=True)
         starts, values = np.flatnonzero(owners[:-1] == owners[1:]), self.values
