@@ -39,6 +39,7 @@ class Loads:
     exchange_heads: Floats  # (exchanges, ·), less the datum
     datum: Floats  # (cells, 1, ·)
     force: Floats | None = None  # (cells, dim, Q, ·): F in `a q + ∇u = −F`
+    guess: Floats | None = None  # (dofs, B): the unknowns of a trace system, if they are nearly known
     _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def each(self, change: Callable[[Floats], Floats]) -> "Loads":
@@ -53,7 +54,7 @@ class Loads:
 
     def zero(self) -> "Loads":
         """No loads, on the same spaces."""
-        return replace(self, force=None).each(lambda array: np.zeros_like(array[..., :1]))
+        return replace(self, force=None, guess=None).each(lambda array: np.zeros_like(array[..., :1]))
 
     def derived(self, name: str, make: Callable[["Loads"], Any]) -> Any:
         """`make(self)`, computed once. Loads that are the same for all samples serve batch after batch."""

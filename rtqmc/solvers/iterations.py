@@ -17,6 +17,7 @@ from rtqmc.solvers.linear import LinearSolver
 
 _DEPTH = 3  # of Anderson's mixing
 _CONTRACTION = 0.6  # a correction over the last one, beyond which a new factor is needed
+_MARGIN = 3.0  # on that ratio, to foretell the next correction
 _ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, over the equations' scale
 
 MOST_STEPS = 900  # for a hard sample, each with a factorization
@@ -48,7 +49,9 @@ def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: f
         sizes.append(largest(correction))
         steps += is_active
         is_shrinking = sizes[-1] < _CONTRACTION * sizes[-2]
-        is_converged |= is_active & (sizes[-1] <= np.where(is_shrinking, tolerance, _ROUNDING) * equations.scale(x))
+        # After this correction, about as much is left as the next one would be.
+        left = sizes[-1] * (np.minimum(_MARGIN * sizes[-1] / sizes[-2], 1.0) if len(sizes) > 2 else 1.0)
+        is_converged |= is_active & (left <= np.where(is_shrinking, tolerance, _ROUNDING) * equations.scale(x))
         is_moving = is_active & is_shrinking
         x[free] += mixing.step(np.where(is_moving, correction, 0.0), is_moving)
         if not (is_active := is_moving & ~is_converged).any():

@@ -71,7 +71,8 @@ class NonlinearFlow:
                 frozen = equations.frozen_at(x)[0]
                 self._require_sense(laws, x, frozen)
                 factor = self.operator.factor(laws.frozen_coefficients(frozen), for_many_loads)
-                batch = factor.solve(laws.frozen_loads(frozen))
+                batch = factor.solve(replace(loads := laws.frozen_loads(frozen), guess=x))
+                batch.loads = loads
                 is_converged = self._is_reproduced(equations, x, frozen, batch)
                 if is_converged.all():
                     batch.iteration = Iteration(self, laws, x, frozen, steps + 1, off, for_many_loads)
@@ -196,8 +197,8 @@ def _tolerance(laws: Laws) -> float:
 
 def _not_converged(sample: int) -> SampleError:
     return SampleError(
-        "the heads do not converge. Check that no given outflow takes more than can reach it. Else refine the mesh "
-        "where the ground falls dry, or lower the conductance of drains.",
+        "the heads do not converge. Refine the mesh where the bottom changes by more than the saturated thickness "
+        "from cell to cell, and check that no given outflow takes more than can reach it.",
         sample,
     )
 

@@ -89,17 +89,20 @@ class TraceSystem(GlobalSystem):
         excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
         return TraceLoads(dirichlet, coupled, exchange_heads - self.all_exchanges @ dirichlet, excess, largest(moments))
 
-    def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool) -> tuple[Floats, ...]:
+    def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool, guess: Floats | None) -> tuple[Floats, ...]:
         """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the exchange flows (exchanges, B).
 
-        `is_forced` says that r holds a force.
+        `is_forced` says that r holds a force. A `guess` of m takes the place of the first solve.
         """
         inverse, conductances, samples = factors.matrices
         m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
         z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
         flows = np.broadcast_to(-conductances * loads.exchange_heads, (len(conductances), samples))
         first_moments = cellwise(self.transposed, z)
-        m[self.free] = free = factors.solve(self._imbalance(first_moments, flows, loads.excess), 1e-13)
+        if guess is None:
+            m[self.free] = free = factors.solve(self._imbalance(first_moments, flows, loads.excess), 1e-13)
+        else:
+            m[self.free] = free = guess[self.free]
         d = self._by_cell(self.differences @ m)
         z = self._unknowns(inverse, cellwise(self.on_differences, d), r)
         flows = conductances * (self.exchanges @ free - loads.exchange_heads)
@@ -212,7 +215,8 @@ class TraceStrategy(Strategy):
         return x, z, flows
 
     def _solved(self, factors: Factors, loads: Loads) -> tuple[Floats, ...]:
-        return self.system.solve(factors, *self.right_side(factors.coefficients, loads), loads.force is not None)
+        given, r = self.right_side(factors.coefficients, loads)
+        return self.system.solve(factors, given, r, loads.force is not None, loads.guess)
 
     def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
         return state[0].take(self.discretization.trace.dofs, axis=0)
