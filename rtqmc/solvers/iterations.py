@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     first: Floats
 
 
-def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: float) -> Outcome:
+def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: float, most_steps: int) -> Outcome:
     """Picard's iteration with one factor and Anderson's mixing. A sample stops when its corrections stop shrinking."""
     at, free = equations.anchored_at(x), equations.system.free
     solve, x, mixing = equations.picard(linear, at.frozen), at.x.copy(), _Mixing()
@@ -54,7 +54,7 @@ def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: f
         is_converged |= is_active & (left <= np.where(is_shrinking, tolerance, _ROUNDING) * equations.scale(x))
         is_moving = is_active & is_shrinking
         x[free] += mixing.step(np.where(is_moving, correction, 0.0), is_moving)
-        if not (is_active := is_moving & ~is_converged).any():
+        if not (is_active := is_moving & ~is_converged).any() or len(sizes) > most_steps:
             return Outcome(x, is_converged, steps, sizes[1])
         at = equations.at(x)
 

@@ -33,7 +33,8 @@ from rtqmc.solvers.trace_system import TraceStrategy
 
 _FINEST = 1e-11  # tolerance, over the equations' scale
 _AGREEMENT = 1e-4  # of the last solve with the heads that it was frozen at, over the same
-_MOST_ROUNDS = 30
+# The most steps in each round. Most samples of a thick aquifer need only three, and should not wait for the others.
+_STEPS_BY_ROUND = (3, *[8] * 29)
 _HEADWAY = 0.5  # the first correction of a round, over that of the round before
 
 
@@ -83,10 +84,10 @@ class NonlinearFlow:
         """Anderson's method, with a new factor for the samples that are left, while they make headway."""
         steps, last = np.zeros(equations.samples, dtype=int), np.full(equations.samples, np.inf)
         is_converged, is_left, laws = steps > 0, steps == 0, equations.laws
-        for _ in range(_MOST_ROUNDS):
+        for most_steps in _STEPS_BY_ROUND:
             if not is_left.all():
                 equations = Equations(equations.strategy, self.basins, laws.of_samples(is_left))
-            if (found := self._round(equations, x.compress(is_left, axis=1))) is None:
+            if (found := self._round(equations, x.compress(is_left, axis=1), most_steps)) is None:
                 break
             x[:, is_left], is_converged[is_left] = found.x, found.is_converged
             steps[is_left] += found.steps
@@ -98,10 +99,10 @@ class NonlinearFlow:
                 break
         return Outcome(x, is_converged, steps, last)
 
-    def _round(self, equations: Equations, x: Floats) -> Outcome | None:
+    def _round(self, equations: Equations, x: Floats, most_steps: int) -> Outcome | None:
         for linear in self.operator.trace_solvers(equations.samples):
             with suppress(SampleError):
-                return anderson(equations, linear, x, _tolerance(equations.laws))
+                return anderson(equations, linear, x, _tolerance(equations.laws), most_steps)
         return None
 
     def _newton(self, laws: Laws, sample: int, start: Floats) -> tuple[Floats, int]:

@@ -89,7 +89,9 @@ class TraceSystem(GlobalSystem):
         excess = self.gathering @ moments.reshape(-1, moments.shape[2]) - neumann[self.free]
         return TraceLoads(dirichlet, coupled, exchange_heads - self.all_exchanges @ dirichlet, excess, largest(moments))
 
-    def solve(self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool, guess: Floats | None) -> tuple[Floats, ...]:
+    def solve(
+        self, factors: Factors, loads: TraceLoads, r: Floats | None, is_forced: bool, guess: Floats | None
+    ) -> tuple[Floats, ...]:
         """m (dofs, B), d (cells, n − 1, B), z (cells, rows, B) and the exchange flows (exchanges, B).
 
         `is_forced` says that r holds a force. A `guess` of m takes the place of the first solve.
