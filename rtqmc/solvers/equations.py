@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
+from rtqmc.discrete.basins import ClosedBasins
+from rtqmc.discrete.laws import Frozen, Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
 from rtqmc.linalg.sparse import Sparse, sparse_map

@@ -2,7 +2,7 @@
 
 Every sample starts from the solution at y = 0. Rounds of Anderson's method then run on the batch, each with a new
 factor for the samples that are left. Those that make no headway go to Newton's method one by one. A last solve by the
-operator, with the laws frozen, gives a flux that balances to rounding, and checks the heads by a second route.
+operator, with the laws frozen, gives a flux that balances to rounding.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,12 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.discrete.balance import spread_sources
+from rtqmc.discrete.basins import ClosedBasins
 from rtqmc.discrete.blocks import hybridized_blocks
 from rtqmc.discrete.discretization import Coefficients
-from rtqmc.discrete.laws import ClosedBasins, Frozen, Laws
+from rtqmc.discrete.laws import Frozen, Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
-from rtqmc.mesh.frame import point_text
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.condensation import Condensation
 from rtqmc.solvers.equations import Correction, Equations, Iterate
@@ -48,8 +47,7 @@ class NonlinearFlow:
             isinstance(operator.trace_strategy, Condensation) and self.discretization.problem.has_water_table
         )
         try:
-            if self.basins.count:
-                self.basins.require_balance(self._laws_at_zero())
+            self.basins.require_balance(self._laws_at_zero())
         except SampleError as error:
             raise InputError(error.cause) from None
 
@@ -59,8 +57,7 @@ class NonlinearFlow:
 
     def solve_from(self, start: Floats, laws: Laws, for_many_loads: bool, off: tuple[str, ...] = ()) -> Batch:
         """The same from a guess of all unknowns. The wells that are `off` are so in the laws' loads already."""
-        if self.basins.count:
-            self.basins.require_balance(laws)
+        self.basins.require_balance(laws)
         with np.errstate(all="ignore"):
             equations = Equations(self.operator.trace_strategy, self.basins, laws)
             x, is_converged, steps, _ = self._rounds(equations, equations.start_from(start))
@@ -70,7 +67,8 @@ class NonlinearFlow:
                     x[:, sample], more = self._newton(laws, int(sample), start)
                     steps[sample] += more
                 frozen = equations.frozen_at(x)[0]
-                self._require_sense(laws, x, frozen)
+                self.basins.require_level(laws, frozen.sides)
+                laws.require_wet_outflows(x)
                 factor = self.operator.factor(laws.frozen_coefficients(frozen), for_many_loads)
                 batch = factor.solve(replace(loads := laws.frozen_loads(frozen), guess=x))
                 batch.loads = loads
@@ -135,29 +133,6 @@ class NonlinearFlow:
         if equations.laws.saturation is None and self.discretization.mesh.dim == 3 and not shift:
             return equations.picard([*self.operator.trace_solvers(1)][-1], at.frozen)
         return equations.newton(at, self.assemble, shift)
-
-    def _require_sense(self, laws: Laws, x: Floats, frozen: Frozen) -> None:
-        """Refuse what solves the equations only because dry ground conducts a little, or has no one solution."""
-        if (is_loose := self.basins.are_loose(laws, frozen.sides).any(axis=0)).any():
-            raise SampleError(
-                "every river, drain and evaporation of a closed basin is at its bound, so nothing sets the head there. "
-                "Pump less, or give the basin a fixed head.",
-                int(np.argmax(is_loose)),
-            )
-        if laws.saturation is None:
-            return
-        discretization, flows = self.discretization, self.discretization.balance.given_flows(laws.loads)
-        taken = np.maximum(-spread_sources(flows), 0.0)
-        is_drawn = np.broadcast_to(taken > _FINEST * np.abs(laws.loads.source).max(), (len(taken), x.shape[1])).copy()
-        beside = discretization.mesh.fem.f2t[0, discretization.neumann.facets]
-        np.logical_or.at(is_drawn, beside, laws.loads.neumann_totals > 0)
-        if is_drawn.any() and (is_wrong := is_drawn & (laws.saturation.heights(x).mean(axis=1) < 0)).any():
-            sample, cell = np.argwhere(is_wrong.T)[0]
-            raise SampleError(
-                f"the ground is dry at {point_text(discretization.mesh.centres[:, cell])}, where a negative source or "
-                "a given outflow takes water. Use evaporation, a drain or a well, which take only what is there.",
-                int(sample),
-            )
 
     def _laws_at_zero(self) -> Laws:
         y = np.zeros((1, self.discretization.problem.dimension))

@@ -101,10 +101,9 @@ class TraceSystem(GlobalSystem):
         z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
         flows = np.broadcast_to(-conductances * loads.exchange_heads, (len(conductances), samples))
         first_moments = cellwise(self.transposed, z)
-        if guess is None:
-            m[self.free] = free = factors.solve(self._imbalance(first_moments, flows, loads.excess), 1e-13)
-        else:
-            m[self.free] = free = guess[self.free]
+        first = self._imbalance(first_moments, flows, loads.excess)
+        # Where nothing drives a flow the solution is exactly 0, which corrections of a guess would never reach.
+        m[self.free] = free = factors.solve(first, 1e-13) if guess is None else guess[self.free] * first.any(axis=0)
         d = self._by_cell(self.differences @ m)
         z = self._unknowns(inverse, cellwise(self.on_differences, d), r)
         flows = conductances * (self.exchanges @ free - loads.exchange_heads)

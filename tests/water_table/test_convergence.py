@@ -204,3 +204,36 @@ def test_an_outflow_that_could_mean_two_things_is_refused():
     assert Outflow(["leakage", "drains", "evaporation", "field"])(solution) == pytest.approx(1000)
     with pytest.raises(InputError, match="leaves 'wood' by evaporation and leakage"):
         Outflow("wood")(solution)
+
+
+@pytest.mark.parametrize("scheme", ["rt", "hho", "conforming"])
+def test_lone_dry_cells_keep_their_heads_near_their_bottoms(scheme):
+    mesh = square()
+    is_high = (np.arange(mesh.cell_count) % 11 == 0) & (np.abs(mesh.centres[0] - 500) < 400)
+    random = {"rain": RANDOM["rain"]}
+    problem = Problem(
+        mesh, ground(1.0), source="rain", dirichlet=ENDS, aquifer=water_table(20.0 * is_high), random=random
+    )
+    model = discretize(problem, scheme)
+    solution = model.solve(y := draws(model, 2))
+    assert 10 < solution.u.min() < solution.u.max() < 21
+    assert solution.thickness[:, is_high].max() < 0.5
+    along = np.ones(model.dimension)
+    difference = (HEAD(model.solve(y + 1e-5 * along)) - HEAD(model.solve(y - 1e-5 * along))) / 2e-5
+    assert model.gradient(HEAD, y) @ along == pytest.approx(difference, rel=1e-5)
+
+
+def test_a_stiff_drain_on_a_fine_mesh():
+    """The edge of the drained ground moves by only a few cells in each step of Newton's method."""
+    problem = Problem(line(2000), ground(), source=1e-3, dirichlet={"xmin": 0}, drains={"conductance": 100, "level": 9})
+    assert Outflow("xmin")(discretize(problem).solve()) == pytest.approx(0.3, rel=1e-3)
+
+
+def test_a_thin_aquifer_that_fills_hollows_and_spills():
+    bottom = "7 * exp(-((x - 500) / 150)**2) + 2.3 * sin(x / 70) * sin(y / 90)"
+    river = {"conductance": 0.15, "head": f"{bottom} + 1.4", "bottom": f"{bottom} + 0.8"}
+    keys = {"source": 1e-3, "dirichlet": {"xmin": 1.4}, "robin": {"river": river}}
+    model = discretize(Problem(square(), ground(2.0), aquifer=water_table(bottom, top=f"{bottom} + 1.1"), **keys))
+    solution = model.solve(draws(model, 8))
+    assert Outflow(["xmin", "river"])(solution) == pytest.approx(1000)
+    assert solution.mass_defect.max() < 1e-10
