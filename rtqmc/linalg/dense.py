@@ -9,6 +9,7 @@ from rtqmc.base.arrays import Floats
 
 FEWEST_FOR_EINSUM = 16  # with fewer, a NumPy call for each pivot costs more than a LAPACK call for each matrix
 _EINSUM_BLOCK, _LAPACK_BLOCK = 12, 32
+_LONG_ROW = 1024
 _TILE_NUMBERS = 2**14
 
 
@@ -86,9 +87,10 @@ def largest(values: Floats) -> Floats:
     """The largest magnitude for each sample, which is the last axis."""
     samples = values.shape[-1]
     # Long rows let NumPy reduce with vector instructions.
-    rows = values.reshape(-1, samples * np.gcd(values.size // samples, 8))
-    both = np.maximum(rows.max(axis=0, initial=0.0), -rows.min(axis=0, initial=0.0))
-    return both.reshape(-1, samples).max(axis=0)
+    flat, width = values.reshape(-1), samples * max(1, _LONG_ROW // samples)
+    rows, rest = flat[: len(flat) // width * width].reshape(-1, width), flat[len(flat) // width * width :]
+    parts = rows.max(axis=0, initial=0.0), -rows.min(axis=0, initial=0.0), np.abs(rest)
+    return np.concatenate(parts).reshape(-1, samples).max(axis=0)
 
 
 def dots(first: Floats, second: Floats) -> Floats:

@@ -22,7 +22,7 @@ _ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, o
 
 MOST_STEPS = 900  # for a hard sample, each with a factorization
 _MOST_NEWTON_STEPS, _LEAST_DAMPING = 30, 0.01
-_WIDENING, _NARROWING, _MOST_SMOOTHING = 30.0, 6.0, 1e12
+_WIDENING, _MOST_SMOOTHING, _NARROWING, _LEAST_NARROWING = 30.0, 1e12, 6.0, 1.3
 _ON_THE_WAY = 1e-4  # the tolerance while the laws are still smoothed
 
 Linearize = Callable[[Equations, Iterate, float], Correction]
@@ -43,7 +43,7 @@ def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: f
     at, free = equations.anchored_at(x), equations.system.free
     solve, x, mixing = equations.picard(linear, at.frozen), at.x.copy(), _Mixing()
     is_active, steps = np.ones(equations.samples, dtype=bool), np.zeros(equations.samples, dtype=int)
-    is_converged, sizes = ~is_active, [np.full(equations.samples, np.inf)]
+    is_converged, sizes, scale = ~is_active, [np.full(equations.samples, np.inf)], equations.scale(x)
     while True:
         correction = solve(at.imbalance)
         sizes.append(largest(correction))
@@ -51,7 +51,7 @@ def anderson(equations: Equations, linear: LinearSolver, x: Floats, tolerance: f
         is_shrinking = sizes[-1] < _CONTRACTION * sizes[-2]
         # After this correction, about as much is left as the next one would be.
         left = sizes[-1] * (np.minimum(_MARGIN * sizes[-1] / sizes[-2], 1.0) if len(sizes) > 2 else 1.0)
-        is_converged |= is_active & (left <= np.where(is_shrinking, tolerance, _ROUNDING) * equations.scale(x))
+        is_converged |= is_active & (left <= np.where(is_shrinking, tolerance, _ROUNDING) * scale)
         is_moving = is_active & is_shrinking
         x[free] += mixing.step(np.where(is_moving, correction, 0.0), is_moving)
         if not (is_active := is_moving & ~is_converged).any() or len(sizes) > most_steps:
@@ -83,8 +83,8 @@ class _Mixing:
 class Continuation:
     """Newton's method for one sample. It counts its `steps`.
 
-    Where it fails, the laws are smoothed until it succeeds, and then sharpened again in stages. If a stage fails too,
-    its solution has moved far, as when a hollow spills over, and is reached by letting the water settle.
+    Where it fails, the laws are smoothed until it succeeds, and then sharpened again in stages. If a short stage fails,
+    its solution has moved far, as when a hollow spills over. It is then reached by letting the water settle.
     """
 
     def __init__(self, linearize: Linearize) -> None:
@@ -96,11 +96,15 @@ class Continuation:
         while (found := self._newton(equations.smoothed(smoothing), x, _tolerance(smoothing, tolerance))) is None:
             if (smoothing := smoothing * _WIDENING) > _MOST_SMOOTHING:
                 return None
+        narrowing = _NARROWING
         while found is not None and smoothing > 1:
-            smoothing = max(1.0, smoothing / _NARROWING)
-            stage = equations.smoothed(smoothing), found, _tolerance(smoothing, tolerance)
-            if (found := self._newton(*stage)) is None:
-                found = self._settle(*stage)
+            following = max(1.0, smoothing / narrowing)
+            stage = equations.smoothed(following), found, _tolerance(following, tolerance)
+            if (sharper := self._newton(*stage)) is None and smoothing / following > _LEAST_NARROWING:
+                narrowing = (smoothing / following) ** 0.5
+                continue
+            found, smoothing = self._settle(*stage) if sharper is None else sharper, following
+            narrowing = min(narrowing**2, _NARROWING)
         return found
 
     def _newton(self, equations: Equations, x: Floats, tolerance: float) -> Floats | None:

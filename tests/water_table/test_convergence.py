@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -237,3 +238,11 @@ def test_a_thin_aquifer_that_fills_hollows_and_spills():
     solution = model.solve(draws(model, 8))
     assert Outflow(["xmin", "river"])(solution) == pytest.approx(1000)
     assert solution.mass_defect.max() < 1e-10
+
+
+def test_a_drain_far_below_the_bottom_is_a_free_overfall():
+    mesh = rtqmc.box_mesh([[0, 0], [1000, 600]], [20, 12]).with_lines({"ditch": "y == 100"})
+    drains = {"ditch": {"conductance": 0.2, "level": 10}}
+    with warnings.catch_warnings(action="ignore", category=RtqmcWarning):
+        solution = discretize(Problem(mesh, ground(), source=8e-4, aquifer=water_table(40), drains=drains)).solve()
+    assert solution.thickness.max() == pytest.approx(500 * np.sqrt(8e-4 / 5), rel=0.05)
