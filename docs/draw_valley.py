@@ -12,7 +12,7 @@ import shapely
 
 GALLERY = Path(__file__).resolve().parent.parent / "rtqmc" / "study" / "gallery"
 CRS, CORNER = "EPSG:25832", np.array([560_000, 5_720_000])
-LENGTH, WIDTH, PIXEL = 4000, 2800, 200
+LENGTH, WIDTH = 4000, 2800
 
 
 def axis(x):
@@ -45,18 +45,34 @@ def draw_ground(path):
 
 
 def draw_river(path):
-    """Two reaches, with a drop at the weir between them."""
+    """Two reaches, with a drop at the weir between them. The water is 1.5 m deep."""
     x = np.linspace(0, LENGTH, 65)
     points = np.c_[x, axis(x) - 100 + 190 * np.sin(x / 170)]
     reaches = [shapely.LineString(points[:41]), shapely.LineString(points[40:])]
-    write(path, reaches, REACH=["upper", "lower"], UP=[104.0, 101.2], DOWN=[101.8, 100.0])
+    write(
+        path,
+        reaches,
+        REACH=["upper", "lower"],
+        UP=[104.0, 101.2],
+        DOWN=[101.8, 100.0],
+        BED_UP=[102.5, 99.7],
+        BED_DOWN=[100.3, 98.5],
+    )
 
 
-def draw_recharge(path):
+def recharge(x, y):
     """In mm a year. It is greater towards the valley's sides."""
-    x, y = np.meshgrid(np.arange(PIXEL / 2, LENGTH, PIXEL), np.arange(PIXEL / 2, WIDTH, PIXEL)[::-1])
-    values = np.round(150 + 0.1 * np.abs(y - axis(x))).astype("int16")
-    place = rasterio.Affine(PIXEL, 0, CORNER[0], 0, -PIXEL, CORNER[1] + WIDTH)
+    return np.round(150 + 0.1 * np.abs(y - axis(x))).astype("int16")
+
+
+def bedrock(x, y):
+    """Its elevation in metres: a trough that falls with the river."""
+    return np.round(88 - x / 1000 + 9 * ((y - axis(x)) / 1000) ** 2, 1).astype("float32")
+
+
+def draw_raster(path, function, pixel):
+    values = function(*np.meshgrid(np.arange(pixel / 2, LENGTH, pixel), np.arange(pixel / 2, WIDTH, pixel)[::-1]))
+    place = rasterio.Affine(pixel, 0, CORNER[0], 0, -pixel, CORNER[1] + WIDTH)
     with rasterio.open(path, "w", "GTiff", *values.shape[::-1], 1, CRS, place, values.dtype) as file:
         file.write(values, 1)
 
@@ -64,7 +80,8 @@ def draw_recharge(path):
 def draw(folder):
     draw_ground(folder / "valley.gpkg")
     draw_river(folder / "river.geojson")
-    draw_recharge(folder / "recharge.tif")
+    draw_raster(folder / "recharge.tif", recharge, 200)
+    draw_raster(folder / "bedrock.tif", bedrock, 100)
 
 
 if __name__ == "__main__":

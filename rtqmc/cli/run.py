@@ -12,6 +12,7 @@ from rtqmc.base.errors import InputError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
 from rtqmc.estimators.posterior.conditioning import TypicalSamples
+from rtqmc.fields.table import CoefficientTable
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.qmc.sample_log import FIRST_HEADINGS, log_beside
 from rtqmc.report.export import write_fields
@@ -66,9 +67,10 @@ def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Res
 
 
 def _median_conductivity(model: Model) -> Floats:
-    mesh = model.mesh
-    table = model.problem.tabulate(np.arange(mesh.cell_count), mesh.centres[:, :, None], "conductivity")
-    table.thickness = None  # with a water table, that is only a reference value
+    """The ground's own, without an aquifer's thickness."""
+    problem, mesh = model.problem, model.mesh
+    cells, centres = np.arange(mesh.cell_count), mesh.centres[:, :, None]
+    table = CoefficientTable(problem.coefficient, problem.pieces, problem.random, mesh, cells, centres, "conductivity")
     return table(np.zeros((1, model.dimension)))[0].ravel()
 
 

@@ -4,6 +4,7 @@ import json
 import math
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from rtqmc.report.folder import default_folder
 from rtqmc.report.paths import write_paths
 from rtqmc.report.vtu import write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
+from rtqmc.results.iterations import DryWell, Iterations
 from rtqmc.results.result import load_result
 from rtqmc.results.storage import FORMAT, to_json
 from rtqmc.results.summary import defect_text
@@ -78,7 +80,9 @@ def run(options: Namespace) -> int:
     which = "the best fit" if fit else "one sample"
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, {which}"
     notes = [f"Mass defect: {defect_text(solution.mass_defect, local_defect)}", *repair_notes(repairs)]
-    notes += [*notes_on(study.outputs, model.mesh), *prior_notes]
+    notes += [*notes_on(study.outputs, model.problem), *prior_notes]
+    entries, sentences = _of_water_table(model.problem, solution)
+    document, notes = document | entries, notes + sentences
     tables = [Table(title, ("output", "value"), rows, notes)]
     tables += _fit_tables(fit, model.problem, solution) if fit else []
     with common.folder_for(options, study) as folder:
@@ -87,6 +91,8 @@ def run(options: Namespace) -> int:
         weights = solution.quadrature_weights
         arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
         arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
+        if model.problem.aquifer is not None:
+            arrays |= {"thickness": solution.thickness, "conductivity": arrays["conductivity"] / solution.thickness}
         write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
         site = site_in(study)
         pictures = list(write_paths(folder, model, study.outputs, site, solution.y[None]))
@@ -99,6 +105,26 @@ def run(options: Namespace) -> int:
 
             save_pictures(folder, pictures)
     return common.DONE
+
+
+def _of_water_table(problem: Problem, solution: Solution) -> tuple[dict[str, Any], list[str]]:
+    """Entries of the JSON, and notes: on any thickness, iterations and dry wells."""
+    entries: dict[str, Any] = {}
+    notes = []
+    if problem.aquifer is not None:
+        least, most = float(solution.thickness.min()), float(solution.thickness.max())
+        mean = float(np.average(solution.thickness, weights=problem.mesh.cell_measures))
+        entries["thickness"] = {"least": least, "mean": mean, "most": most}
+        notes.append(f"The saturated thickness is {mean:.4g} on average, and lies between {least:.4g} and {most:.4g}.")
+    if not problem.is_linear:
+        shortfalls = zip(problem.wells, solution.shortfalls.tolist(), strict=True)
+        dry = [DryWell(name, 1.0, shortfall) for name, shortfall in shortfalls if shortfall > 0]
+        iterations = Iterations(float(solution.iterations), solution.iterations)
+        entries |= {"iterations": iterations._asdict(), "dry_wells": [well._asdict() for well in dry]}
+        notes += [iterations.in_words(), *(f"The {well.in_words(is_random=False)}." for well in dry)]
+        for well in dry:
+            warn(f"the {well.in_words(is_random=False)}.")
+    return entries, notes
 
 
 def _fit_tables(fit: BestFit, problem: Problem, solution: Solution) -> list[Table]:

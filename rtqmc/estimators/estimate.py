@@ -204,7 +204,7 @@ def run_estimate(
         acceleration=outcome.acceleration,
         sampler=outcome.sampler,
         site=site_of(finest.model.problem, integrand.outputs),
-        output_notes=notes_on(integrand.outputs, finest.model.problem.mesh),
+        output_notes=notes_on(integrand.outputs, finest.model.problem),
         posterior=posterior,
         **tallied(model.problem, outcome.statistics),
     )

@@ -35,6 +35,5 @@ def tallied(problem: Problem, statistics: Mapping[str, Statistics]) -> dict[str,
         for name, share, shortfall in zip(problem.wells, *statistics[_DRY_WELLS].mean.tolist(), strict=True):
             dry += [DryWell(name, min(max(share, 0.0), 1.0), max(shortfall, 0.0))] if share or shortfall else []
     for well in dry:
-        when = f" in {100 * well.share:.3g}% of the samples. On average it" if problem.dimension else ", and"
-        warn(f"the well {well.name!r} runs dry{when} pumps {well.shortfall:.4g} less than was asked.")
+        warn(f"the {well.in_words(problem.dimension > 0)}.")
     return {"iterations": Iterations(float(shares @ _COUNTS), int(_COUNTS[shares != 0].max())), "dry_wells": tuple(dry)}

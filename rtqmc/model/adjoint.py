@@ -44,6 +44,7 @@ class Partials:
     "secondary" field, the "exchange_flows", the "screen_heads", the "residuals" of all the trace's unknowns, and the
     loads "source", "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other
     than the quadrature points. `by_y` (inputs, B) is for what it reads of the random inputs themselves.
+    `by_ground` (cells, Q, B) is by the logarithm of the coefficient, less that of a water table's thickness.
 
     Those of a `Change` are all in its two `sides`.
     """
@@ -53,6 +54,7 @@ class Partials:
         self.by_part: dict[str, Floats] = {}
         self.by_table: dict[CoefficientTable, Floats] = {}
         self.by_y = np.zeros((batch.discretization.problem.random.count, len(batch.y)))
+        self.by_ground: Floats | float = 0.0
         self.sides: list[Partials] = [Partials(side) for side in batch.sides] if isinstance(batch, Change) else []
 
     def add(self, part: str, weights: Floats, cells: Ints | None = None) -> None:
@@ -152,7 +154,8 @@ class Adjoint:
             on_yields = batch.iteration.laws.behind_yields(batch.iteration.frozen, self._by_rate(partials, solution))
         by_table = {self.discretization.coefficient: self._by_coefficient(partials, solution)} | partials.by_table
         for table, on_logarithms in by_table.items():
-            on_logarithms = on_logarithms + (on_yields if table is self.discretization.coefficient else 0.0)
+            if table is self.discretization.coefficient:
+                on_logarithms = on_logarithms + on_yields + partials.by_ground
             if (key := (TableSlopes, table)) not in batch.shared:
                 batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
             if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:

@@ -15,7 +15,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
 from rtqmc.model.balance import local_defects, water_balance
 from rtqmc.results.water_balance import WaterBalance
-from rtqmc.solvers.batch import FIELDS, Batch
+from rtqmc.solvers.batch import FIELDS, Batch, Change
 
 
 class Solution:
@@ -62,6 +62,7 @@ class Solution:
     @property
     def resistivity(self) -> Floats:
         """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness."""
+        require_one_flow(self._batch, "the resistivity")
         return self._public(self._discretization.resistivity_of(self._batch.coefficient))
 
     @property
@@ -165,6 +166,7 @@ class Solution:
         return f"<Solution of {self._discretization.scheme.label} on {self.mesh.cell_count:,} cells{samples}>"
 
     def _local_defects(self) -> Floats:
+        require_one_flow(self._batch, "a local defect")
         return local_defects(self._discretization, self._batch.flows, self._batch.factor.coefficients)
 
     def _cell_means(self, of: str) -> Floats:
@@ -185,6 +187,15 @@ def batch_of(solution: object) -> Batch:
     if not isinstance(solution, Solution):
         raise InputError(f"an output takes a Solution, not a {type(solution).__name__}. Pass model.solve(y).")
     return solution._batch  # noqa: SLF001
+
+
+def require_one_flow(batch: Batch, what: str) -> None:
+    """Refuse the change that wells cause in a problem that is not linear, since that solves no problem of its own."""
+    if isinstance(batch, Change):
+        raise InputError(
+            f"this problem is not linear, so the change due to wells is no flow of its own, and {what} cannot be taken "
+            "of it. Use its u, gradient or flux, or leave due_to out."
+        )
 
 
 def shaped_like(solution: Solution, values: Floats, may_be_infinite: bool = False) -> Any:

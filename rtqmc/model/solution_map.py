@@ -17,7 +17,7 @@ from rtqmc.discrete.discretization import FULL_ACCURACY, Coefficients, Discretiz
 from rtqmc.discrete.stabilization import check_tau, default_tau
 from rtqmc.fields.table import AVERAGINGS
 from rtqmc.mesh import Mesh
-from rtqmc.model.well_index import screen_resistances
+from rtqmc.model.well_index import warn_of_wide_wells, well_resistances
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme
 from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
@@ -64,7 +64,8 @@ class SolutionMap:
         self.problem, self.scheme, self.settings, self.mesh = problem, scheme, settings, problem.mesh
         self.dimension, self.distribution = problem.dimension, problem.coefficient.distribution
         table_bytes(problem, scheme)  # refuses work that cannot fit
-        self.discretization = Discretization(problem, scheme, screen_resistances(problem, scheme))
+        self.discretization = Discretization(problem, scheme, resistances := well_resistances(problem, scheme))
+        warn_of_wide_wells(self.discretization, resistances)
         check_discretization(self.discretization)
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
         self.nonlinear = None if problem.is_linear else NonlinearFlow(self.operator)

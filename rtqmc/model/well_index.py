@@ -18,19 +18,23 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.screens import IntervalMeans
 from rtqmc.discrete.stabilization import base_conductivity
+from rtqmc.discrete.water_table import well_levels
 from rtqmc.fields.anisotropy import Anisotropy, principal_axes
 from rtqmc.fields.coefficient import Lognormal
-from rtqmc.mesh import Mesh
+from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.mesh import submesh
 from rtqmc.mesh.verticals import Interval, are_parted, facet_planes, intervals_at
 from rtqmc.model.penetration import Layers
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
+from rtqmc.schemes.catalogue import choose_scheme
+from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.operator import Factor, Operator
 
 _RINGS = {2: 12, 3: 4}  # of cells in the patch
 _CORE = 0.2  # of a facet's size
+_BESIDE = 1e-3  # of a cell's size
 _TALLEST = 2.0  # a tetrahedron's height over its width
 _MOST_CANCELLED = 0.9  # the share of the ground's resistance that a negative one may take away
 
@@ -94,7 +98,54 @@ def require_no_tau(scheme: Scheme, purpose: str) -> None:
         raise InputError(f"with {scheme.name}, the head at a well depends on tau. For {purpose} use rt or conforming.")
 
 
-def screen_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
+def well_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
+    """Those that a `Discretization` takes: of the screens, or under a water table of each well."""
+    if problem.aquifer is None:
+        return _screen_resistances(problem, scheme)
+    for name, well in problem.wells.items():
+        if well.screen is not None:
+            raise InputError(f"wells.{name}: a well in an aquifer draws on all its thickness. Leave the screen out.")
+    if not problem.has_water_table:
+        return None
+    scheme = choose_scheme(problem.mesh.cell_type, "rt") if scheme.is_stabilized else scheme
+    return np.array([_resistance_in_plan(problem, scheme, name, well) for name, well in problem.wells.items()])
+
+
+def unit_injection(mesh: Mesh, scheme: Scheme, cells: Ints, thiem: Thiem) -> Batch:
+    """A scheme's solution for Thiem's source, on a patch around the `cells` of a well in a plan."""
+    wells = {"unit": {"at": thiem.at, "pumping": -1.0}}
+    factor = factor_of(Problem(patch_around(mesh, cells), thiem.ground, dirichlet=thiem, wells=wells), scheme)
+    return factor.solve(factor.discretization.loads)
+
+
+def _resistance_in_plan(problem: Problem, scheme: Scheme, name: str, well: Well) -> float:
+    """From the level around a well to its face, for a unit of transmissivity. It is 0 if the well has no radius."""
+    mesh = problem.mesh
+    if well.at is None or well.radius is None or mesh.dim != 2:
+        return 0.0
+    at, step = np.array(well.at), _BESIDE * np.sqrt(mesh.cell_measures[well.cells].min())
+    if (locate(mesh, at[:, None] + step * np.array([[1, 1, -1, -1], [1, -1, 1, -1]])) < 0).any():
+        warn(f"the well {name!r} lies on the mesh's edge, so the cells decide when it runs dry. Move it inside.")
+        return 0.0
+    batch = unit_injection(mesh, scheme, well.cells, Thiem(problem, well.cells[0], at, well.radius))
+    patch = batch.discretization
+    trace = np.empty(patch.trace.count)
+    trace[patch.trace.dofs] = batch.trace[..., 0]
+    return -float((well_levels(patch.load_table.wells, patch.trace, patch.is_primal) @ trace)[0])
+
+
+def warn_of_wide_wells(discretization: Discretization, resistances: Floats | None) -> None:
+    """A water table raises a resistance that is too low."""
+    if (table := discretization.water_table) is None or resistances is None:
+        return
+    for name in compress(discretization.problem.wells, (resistances != 0) & (resistances < table.resistances[:, 0])):
+        warn(
+            f"the cells at the well {name!r} are too small for its radius, so its level and its yield come out too "
+            "low. Keep them at least ten times as wide as its radius."
+        )
+
+
+def _screen_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
     """Those of all intervals of the screens of a 3D mesh, for a unit of conductivity and of length."""
     found, taken = [], problem.facets_of("dirichlet", "robin", "barriers")
     for name, well in problem.wells.items():

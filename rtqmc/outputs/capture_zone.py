@@ -93,7 +93,8 @@ class CaptureZone(Output):
         wells: The name of a pumping well, or a list of them for their joint zone.
         within: A time, or a list of times. A single one allows `quantiles`, `above` and `below` for the area.
         porosity: A fraction: data as for a `Problem`, or a table of them by region.
-        thickness: The same, for the aquifer in a plan view. It is 1 by default, with a warning where a plan is likely.
+        thickness: The same, for a plan view whose problem has no `aquifer`. It is 1 by default, with a warning where
+            a plan is likely.
         retardation: The same, for the factor of 1 or more by which a solute is slower than the water.
 
     >>> import rtqmc
@@ -191,6 +192,10 @@ class CaptureZone(Output):
     def assumptions_in_words(self, mesh: Mesh) -> str:
         """The area is in inverse proportion to each."""
         return self.medium.in_words(mesh.dim)
+
+    def assumptions_with_aquifer(self, mesh: Mesh) -> str:
+        """The thickness is then the aquifer's."""
+        return self.medium.in_words(mesh.dim, has_aquifer=True)
 
 
 def _zones(output: CaptureZone, discretization: Discretization) -> Zones:

@@ -4,17 +4,21 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from rtqmc.mesh import Mesh
+from rtqmc.base.arrays import Floats
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
 from rtqmc.results.site import Line, Marker, Site
 from rtqmc.results.tables import rounded
 
 
-def notes_on(outputs: Mapping[str, Output], mesh: Mesh) -> tuple[str, ...]:
+def notes_on(outputs: Mapping[str, Output], problem: Problem) -> tuple[str, ...]:
     """What the outputs rest on, as notes below a table."""
-    texts = {name: output.assumptions_in_words(mesh) for name, output in outputs.items()}
+    texts = {name: _assumptions(output, problem) for name, output in outputs.items()}
     return tuple(f"{name} takes {text}." for name, text in texts.items() if text)
+
+
+def _assumptions(output: Output, problem: Problem) -> str:
+    return (output.assumptions_in_words if problem.aquifer is None else output.assumptions_with_aquifer)(problem.mesh)
 
 
 def notes_on_prior(problem: Problem, subject: str) -> tuple[str, ...]:
@@ -35,7 +39,7 @@ def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
     for name, output in outputs.items():
         # A user's code may do anything with the keys of the class that it extends.
         if not output.is_users_own and output.in_words():
-            (subjects[name], sign), assumptions = output.meaning_in_words(), output.assumptions_in_words(problem.mesh)
+            (subjects[name], sign), assumptions = output.meaning_in_words(), _assumptions(output, problem)
             meanings[name] = (sign + f" This assumes {assumptions}." * bool(assumptions)).strip()
     markers = tuple(_markers(problem, outputs))
     return Site(
@@ -46,11 +50,19 @@ def site_of(problem: Problem, outputs: Mapping[str, Output]) -> Site:
         meanings,
         subjects,
         has_aquifer=problem.aquifer is not None,
+        bottom=_bottom(problem),
     )
 
 
+def _bottom(problem: Problem) -> Floats | None:
+    if problem.aquifer is None or not problem.has_water_table:
+        return None
+    cells, centres = np.arange(problem.mesh.cell_count), problem.mesh.centres[:, :, None]
+    return problem.aquifer.surface(problem, "bottom", cells, centres)(problem.random.medians).ravel()
+
+
 def _lines(problem: Problem, outputs: Mapping[str, Output]) -> tuple[Line, ...]:
-    lines = [Line(condition.name or "", condition.kind, condition.facets) for condition in problem.conditions]
+    lines = [Line(condition.name or "", condition.family, condition.facets) for condition in problem.conditions]
     for name in dict.fromkeys(name for output in outputs.values() for name in output.boundaries_to_draw()):
         facets = problem.mesh.boundary(name) if problem.mesh.has_boundary(name) else None
         if facets is not None and not any(np.isin(facets, line.facets).all() for line in lines):

@@ -76,6 +76,8 @@ class Energy(Output):
     def why_no_bounds(self, mixed: Discretization, inputs: InputValues) -> str | None:
         """The first of the two principles' assumptions that fails."""
         problem, mesh = mixed.problem, mixed.mesh
+        if not problem.is_linear:
+            return "the problem is not linear"
         if self.region is not None:
             return "it is the energy of a region, not of the whole domain"
         if mixed.exchanges.count:

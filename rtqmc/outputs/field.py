@@ -23,6 +23,7 @@ from rtqmc.model.solution_map import due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import SUBJECTS, LinearOutput, Measure, Output, pointwise_order
 from rtqmc.outputs.region import OfFieldInRegion, cells_in, region_in_words, why_flow_has_no_limit
+from rtqmc.problem import Problem
 from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.integrate import to_estimate
 from rtqmc.qmc.intervals import probability_interval, probability_of
@@ -40,7 +41,7 @@ from rtqmc.solvers.batch import FIELDS, Batch, Recovered, log_conductivity_of
 _CENTRES = "centres:"  # the values at the cells' centres, for their variance
 _MAP, _SHARE = "map:", "share:"  # where each of its events holds, and on what share of the region
 _KNOTS = "knots:"  # where it is at or below each of the knots of its quantiles
-_CONDUCTIVITY = "conductivity"
+_CONDUCTIVITY, _THICKNESS = "conductivity", "thickness"
 _MOSTLY = 1.25  # a whole error over its greater part
 
 
@@ -60,7 +61,7 @@ class BoundField(BoundOutput):
 
     @classmethod
     def bind_all(cls, outputs: Mapping[str, Output], discretization: Discretization) -> list[BoundOutput]:
-        """The conductivity has a class of its own."""
+        """The conductivity and the thickness have classes of their own."""
         return [_bound(name, output, discretization) for name, output in outputs.items()]
 
     def values(self, batch: Recovered) -> Floats:
@@ -269,8 +270,45 @@ class BoundField(BoundOutput):
         )
 
 
-class BoundConductivity(BoundField):
-    """The geometric mean of K, which has one value on each cell.
+class BoundByCell(BoundField):
+    """A field that has one value on each cell."""
+
+    def inherit(self, coarse: BoundField, refinement: Refinement) -> None:
+        """Each cell takes its parent's value."""
+        assert isinstance(coarse, BoundByCell)
+        self.transfer = (self.roots / coarse.roots[self.parents])[:, :, None]
+
+    def norms(self, batch: Batch) -> Floats:
+        """Each sample's L² norm."""
+        return np.linalg.norm(self.roots * self.at_centres(batch), axis=0)
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Those of the cells' measures, shape (cells, 1)."""
+        return np.sqrt(self.discretization.mesh.cell_measures[self.cells, None])
+
+    def _centres_of(self, coordinates: Floats) -> Floats:
+        return (coordinates / self.roots)[:, 0]
+
+
+class BoundThickness(BoundByCell):
+    """The saturated thickness of the aquifer."""
+
+    def values(self, batch: Any) -> Floats:
+        """The orthonormal coordinates, shape (cells, 1, B)."""
+        return (self.roots * self.at_centres(batch))[:, None]
+
+    def at_centres(self, batch: Batch) -> Floats:
+        """Each cell's mean, shape (cells, B)."""
+        return batch.thickness[self.cells]
+
+    def comparable(self, mean: Floats, rule: Cells) -> Floats:
+        """The coordinates are the same for all schemes."""
+        return mean
+
+
+class BoundConductivity(BoundByCell):
+    """The geometric mean of K.
 
     It sums the coordinates of K₀ (1 + ln(K / K₀)), where K₀ is the field at y = 0. That is linear in ln K, and equals
     K to first order. So the differences that a run takes between meshes or modes are in the units of K.
@@ -288,20 +326,11 @@ class BoundConductivity(BoundField):
         """The orthonormal coordinates of the geometric mean."""
         return self._scales * np.exp(mean / self._scales - 1)
 
-    def norms(self, batch: Batch) -> Floats:
-        """Each sample's L² norm."""
-        return np.linalg.norm(self.roots * self.at_centres(batch), axis=0)
-
     def inherit(self, coarse: BoundField, refinement: Refinement) -> None:
         """With the coarse field's K₀, the transfer is linear."""
         assert isinstance(coarse, BoundConductivity)
         self.log_reference = coarse.log_reference[self.parents]
-        self.transfer = (self.roots / coarse.roots[self.parents])[:, :, None]
-
-    @cached_property
-    def roots(self) -> Floats:
-        """Those of the cells' measures, shape (cells, 1)."""
-        return np.sqrt(self.discretization.mesh.cell_measures[self.cells, None])
+        super().inherit(coarse, refinement)
 
     @cached_property
     def log_reference(self) -> Floats:
@@ -337,9 +366,6 @@ class BoundConductivity(BoundField):
             replicates=None if replicates is None else mean + slopes * (replicates - statistics.mean),
         )
 
-    def _centres_of(self, coordinates: Floats) -> Floats:
-        return (coordinates / self.roots)[:, 0]
-
     def _goals_of_mean(self, tolerance: Tolerance, run: Run) -> list[Goal]:
         return [partial(self._is_met, tolerance)]
 
@@ -348,25 +374,28 @@ class BoundConductivity(BoundField):
         return student_factor(sums.shifts) * statistics.error <= tolerance.allowed(statistics.mean)
 
 
+_BY_CELL = {_CONDUCTIVITY: BoundConductivity, _THICKNESS: BoundThickness}
+
+
 def _bound(name: str, output: Output, discretization: Discretization) -> BoundField:
     assert isinstance(output, Field)
-    return (BoundConductivity if output.of == _CONDUCTIVITY else BoundField)(name, output, discretization)
+    return _BY_CELL.get(output.of, BoundField)(name, output, discretization)
 
 
 @dataclass(frozen=True)
 class Field(OfFieldInRegion, LinearOutput):
-    """The mean field of "u", the "gradient", the "flux" or the "conductivity", with its error in the L² norm.
+    """The mean field of "u", the "gradient", "flux", "conductivity" or "thickness", with its error in the L² norm.
 
     Values, and with `variance` their variances, are reported at the cells' centres. A box selects whole
     cells, by their centres. Called on a solution, it gives that solution's values at the centres.
-    For "u" and the "conductivity", `above` and `below` give a map of the probability at the centres, and
+    For all but the two vectors, `above` and `below` give a map of the probability at the centres, and
     `quantiles` one of each quantile.
 
     The conductivity K is the scalar one that the solve used, as its geometric mean over each cell. Its mean over the
-    samples is geometric too, and its variance is that of ln K.
+    samples is geometric too, and its variance is that of ln K. The thickness is the saturated one of an aquifer.
 
     Args:
-        of: "u" for the head, its "gradient", the "flux", or the "conductivity".
+        of: "u" for the head, its "gradient", the "flux", the "conductivity" or the "thickness".
         region: A region's name, or a box `[[x0, y0], [x1, y1]]`. By default the whole mesh.
         variance: Whether to estimate the variance at each cell too.
         due_to: The names of wells. The output is then the change that they cause.
@@ -385,7 +414,7 @@ class Field(OfFieldInRegion, LinearOutput):
     variance: bool = False
     kind = "field"
     bound_as = BoundField
-    _known_fields = (*FIELDS, _CONDUCTIVITY)
+    _known_fields = (*FIELDS, *_BY_CELL)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -397,8 +426,8 @@ class Field(OfFieldInRegion, LinearOutput):
         """Refuse the questions of a vector field."""
         if self.questions and self._is_vector:
             raise InputError(
-                'quantiles, above and below map a field of "u" or the "conductivity", and this is one of the '
-                f"{self.of}. Leave them out."
+                'quantiles, above and below map a field of "u" or the "conductivity" or "thickness", and this is one '
+                f"of the {self.of}. Leave them out."
             )
         if self.of == _CONDUCTIVITY and any(event.threshold <= 0 for event in self.questions.events):
             raise InputError("above and below must be positive. Give a conductivity, not its logarithm.")
@@ -412,17 +441,25 @@ class Field(OfFieldInRegion, LinearOutput):
         super().check(mesh)
         cells_in(mesh, self.region)
 
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a thickness that the problem lacks, or that no well can change."""
+        super().check_problem(problem)
+        if self.of == _THICKNESS and problem.aquifer is None:
+            raise InputError("the problem has no aquifer, and so no thickness. Give it one, with a bottom.")
+        if self.of == _THICKNESS and self.due_to is not None and not problem.has_water_table:
+            raise InputError("wells do not change a confined aquifer's thickness. Leave due_to out.")
+
     def bind(self, discretization: Discretization) -> Measure:
         """The values at the centres of the region's cells."""
         return _bound("", self, discretization).at_centres
 
     def convergence_order(self, scheme: Scheme) -> int:
-        """That of the field's values. The conductivity is constant on each cell."""
-        return 1 if self.of == _CONDUCTIVITY else pointwise_order(self.of, scheme)
+        """That of the field's values. The conductivity and the thickness are constant on each cell."""
+        return 1 if self.of in _BY_CELL else pointwise_order(self.of, scheme)
 
     def size_of_terms(self, batch: Batch) -> float:
-        """The field's root mean square. No terms cancel in a conductivity."""
-        return 0.0 if self.of == _CONDUCTIVITY else batch.root_mean_square(self.of)
+        """The field's root mean square. No terms cancel in a conductivity or a thickness."""
+        return 0.0 if self.of in _BY_CELL else batch.root_mean_square(self.of)
 
     def why_no_limit(self, mesh: Mesh, well_cells: Ints) -> str | None:
         """The flux at a point well has no norm."""

@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import fixed_load, loads_of_mean
 from rtqmc.outputs.facets import Boundary, check_boundary, facets_of
-from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure, names, quoted
+from rtqmc.outputs.output import AdjointLoad, DirectedOutput, Measure, field_named, names, quoted
 from rtqmc.outputs.region import (
     Region,
     RegionRule,
@@ -28,7 +27,7 @@ from rtqmc.outputs.region import (
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
-from rtqmc.solvers.batch import FIELDS, Batch
+from rtqmc.solvers.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Integral(DirectedOutput):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(of=one_of("field", self.of, FIELDS), region=check_region(self.region))
+        vars(self).update(of=field_named(self.of), region=check_region(self.region))
         if self.boundary is not None:
             object.__setattr__(self, "boundary", check_boundary(self.boundary))
             if self.region is not None:

@@ -25,7 +25,7 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import for_changes
-from rtqmc.model.solution import Solution, batch_of, shaped_like
+from rtqmc.model.solution import Solution, batch_of, require_one_flow, shaped_like
 from rtqmc.model.solution_map import Wells, due_to
 from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.keywords import KEYWORDS, Component, Display, TakesSharedKeywords, keyword_groups
@@ -33,7 +33,7 @@ from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
 from rtqmc.qmc.quantiles import Questions
 from rtqmc.schemes import Scheme
-from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.batch import FIELDS, Batch
 
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
@@ -41,7 +41,7 @@ Measure = Callable[[Batch], Floats]
 AdjointLoad = Callable[[Floats], Loads]
 """Takes a batch's scalar resistivity (cells, Q, B)."""
 
-SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux"}
+SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux", "thickness": "saturated thickness"}
 
 IF_GIVEN = {"described": "unless it has its default"}
 """Metadata for a key that older checkpoints lack, so that they still match."""
@@ -119,7 +119,7 @@ class Output(metaclass=TakesSharedKeywords):
 
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = due_to(batch_of(solutions), self.due_to_wells)
+        batch = due_to(self._batch_of(solutions), self.due_to_wells)
         return np.moveaxis(for_changes(self.bind(batch.discretization))(batch), -1, 0)
 
     def bind(self, discretization: Discretization) -> Measure:
@@ -193,6 +193,10 @@ class Output(metaclass=TakesSharedKeywords):
         """What its value rests on and is easily overlooked, as a noun phrase."""
         return ""
 
+    def assumptions_with_aquifer(self, mesh: Mesh) -> str:
+        """The same, if the problem has an aquifer."""
+        return self.assumptions_in_words(mesh)
+
     def boundaries_to_draw(self) -> tuple[str, ...]:
         """The names of the boundaries and lines that maps should show for it."""
         return ()
@@ -203,9 +207,15 @@ class Output(metaclass=TakesSharedKeywords):
 
     def __call__(self, solution: Solution) -> Any:
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
-        batch = batch_of(solution)
+        batch = self._batch_of(solution)
         self.check_problem(batch.discretization.problem)
         return shaped_like(solution, self.as_measure(batch.discretization)(due_to(batch, self.due_to_wells)))
+
+    def _batch_of(self, solution: Solution) -> Batch:
+        batch = batch_of(solution)
+        if not (self.due_to_wells or isinstance(self, LinearOutput)):
+            require_one_flow(batch, f"an output of the kind {self.describe()['kind']!r}")
+        return batch
 
     def in_a_table(self, solution: Solution) -> Any:
         """What stands for it in a table of one solution."""
@@ -278,6 +288,16 @@ class DirectedOutput(LinearOutput):
     def _subject(self) -> str:
         direction = self.component_wanted.direction
         return SUBJECTS[vars(self)["of"]] + ("" if direction is None else f" along {point_in_words(direction)}")
+
+
+def field_named(of: Any, known: Sequence[str] = FIELDS) -> str:
+    """The field that an output's `of` names."""
+    if isinstance(of, str) and of == "thickness" and of not in known:
+        raise InputError(
+            'only the kind "field" gives the thickness. Give that a region; or for a point, ask for "u" and take away '
+            "the bottom."
+        )
+    return one_of("field", of, known)
 
 
 def names(what: str, value: object, of: str) -> tuple[str, ...]:

@@ -8,19 +8,28 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, flag, one_of
+from rtqmc.base.checks import coordinates, flag
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at, cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import loads_of_mean
-from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, DirectedOutput, Measure, Output, point_in_words, pointwise_order
+from rtqmc.outputs.output import (
+    IF_GIVEN,
+    AdjointLoad,
+    DirectedOutput,
+    Measure,
+    Output,
+    field_named,
+    point_in_words,
+    pointwise_order,
+)
 from rtqmc.outputs.point_values import PointValues
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
-from rtqmc.solvers.batch import FIELDS, Batch
+from rtqmc.solvers.batch import Batch
 
 _MOST_ADJOINTS = 64
 
@@ -59,7 +68,7 @@ class Point(DirectedOutput):
         super().__post_init__()
         is_list = isinstance(self.at, Sequence | np.ndarray) and any(not np.isscalar(entry) for entry in self.at)
         vars(self).update(
-            of=one_of("field", self.of, FIELDS),
+            of=field_named(self.of),
             at=coordinates("at", self.at, 1 + is_list, "[0.5, 0.5], or a list of such points"),
             recover=flag("recover", self.recover),
         )

@@ -9,13 +9,13 @@ import numpy as np
 from skfem.refdom import RefLine, RefTet, RefTri
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import coordinates, one_of
+from rtqmc.base.checks import coordinates
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import rule
 from rtqmc.mesh import Mesh, clip_to_box
 from rtqmc.model.adjoint import Differentiable, Partials
-from rtqmc.outputs.output import Output, pointwise_order, quoted, require_dimension
+from rtqmc.outputs.output import Output, field_named, pointwise_order, quoted, require_dimension
 from rtqmc.outputs.point_values import PointValues
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import FIELDS, Batch
@@ -33,7 +33,7 @@ class OfFieldInRegion(Output):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "of", one_of("field", self.of, self._known_fields))
+        object.__setattr__(self, "of", field_named(self.of, self._known_fields))
         object.__setattr__(self, "region", check_region(self.region))
 
     def check(self, mesh: Mesh) -> None:

@@ -15,7 +15,7 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData
 from rtqmc.mesh import Mesh, locate
-from rtqmc.model.solution import Solution, batch_of, require_finite, shaped_like
+from rtqmc.model.solution import Solution, require_finite, shaped_like
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
 from rtqmc.outputs.tracking.ends import WEAK_SINKS
@@ -156,19 +156,20 @@ class BoundTravelTime(BoundOutput):
 class TravelTime(Output):
     """The time until a particle leaves the domain or reaches a well, at the velocity q / (porosity × thickness).
 
-    Evaporation and leakage, or backwards recharge, take their shares of its water on the way, and the time is the
-    mean over all of it. It is infinite in a sample in which all of it stagnates, or ends elsewhere than `to`.
+    Drains, evaporation and leakage, or backwards recharge, take their shares of its water on the way, and the time is
+    the mean over all of it. It is infinite in a sample in which all of it stagnates, or ends elsewhere than `to`.
     The result says how often.
 
     Args:
         start: A point. Or the name of a boundary, line or well, for the mean time of the water that enters there.
             Or that of a region, for the mean over it.
         porosity: A fraction: data as for a `Problem`, or a table of them by region.
-        thickness: The same, for the aquifer in a plan view. It is 1 by default, with a warning where a plan is likely.
+        thickness: The same, for a plan view whose problem has no `aquifer`. It is 1 by default, with a warning where
+            a plan is likely.
         particles: How many start from a name; 100 by default.
         backward: Reverses the flow, to find where the water has come from.
-        to: The wanted end, or a list of them: boundaries, rivers, wells, regions with leakage, the
-            "source", "any well", or any line across the flow.
+        to: The wanted end, or a list of them: boundaries, rivers, wells, regions with leakage, drains or
+            evaporation, the "source", "any well", or any line across the flow.
         weak_sinks: Whether particles "stop" at, or "pass", a river or well that takes only some of the water. By
             default they stop at every pumping well, and at a river that takes most of it or that `to` names.
         retardation: The factor of 1 or more by which a solute is slower than the water; data as for `porosity`.
@@ -261,7 +262,7 @@ class TravelTime(Output):
 
     def __call__(self, solution: Solution) -> Any:
         """The time for one solution, or for each in a batch. It is infinite where no particle arrives."""
-        batch = batch_of(solution)
+        batch = self._batch_of(solution)
         self.check_problem(batch.discretization.problem)
         if self.is_users_own:
             return shaped_like(solution, self.as_measure(batch.discretization)(batch), may_be_infinite=True)
@@ -271,7 +272,7 @@ class TravelTime(Output):
 
     def paths(self, solution: Solution) -> list[Pathline]:
         """Each particle's pathline, sample after sample."""
-        batch = batch_of(solution)
+        batch = self._batch_of(solution)
         self.check_problem(batch.discretization.problem)
         return self._tracker(batch.discretization).paths(batch)[self.kind]
 
@@ -298,6 +299,10 @@ class TravelTime(Output):
     def assumptions_in_words(self, mesh: Mesh) -> str:
         """The time is in proportion to each."""
         return self.medium.in_words(mesh.dim)
+
+    def assumptions_with_aquifer(self, mesh: Mesh) -> str:
+        """The thickness is then the aquifer's."""
+        return self.medium.in_words(mesh.dim, has_aquifer=True)
 
     def points_to_draw(self) -> list[tuple[str, Floats]]:
         """Its starts, if they are points."""

@@ -65,8 +65,9 @@ def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
     if mesh is not None and "mesh" in keys:
         extent = " × ".join(f"{size:.6g}" for size in np.ptp(mesh.bounds, axis=0))
         keys["mesh"] |= {"extent": extent, "coordinate system": system_of(mesh) or "none is given"}
-        for output in keys.get("outputs", {}).values() if mesh.dim == 3 else ():
-            output.pop("thickness", None)  # checkpoints hold its default, which has no meaning in 3D
+    if site.has_aquifer or (mesh is not None and mesh.dim == 3):
+        for output in keys.get("outputs", {}).values():
+            output.pop("thickness", None)  # checkpoints hold its default, which then has no meaning
     return list(_tables((), keys, unit_of))
 
 
@@ -77,6 +78,7 @@ def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Tabl
     title = f"{_TITLES[name]} [{name}]" if (name := ".".join(path)) in _TITLES else f"[{name}]"
     columns = list(dict.fromkeys(key for part in inner.values() for key in part))
     are_alike = any(all(key in part for part in inner.values()) for key in columns)
+    are_alike &= all(len({unit_of((*path, name, key)) for name in inner}) == 1 for key in columns)
     if path and len(inner) == len(given) and are_alike and len(columns) <= _MOST_COLUMNS:
         headings = [_heading(key, unit_of((*path, next(iter(inner)), key))) for key in columns]
         rows = [[name, *(_text(part.get(key, "")) for key in columns)] for name, part in inner.items()]

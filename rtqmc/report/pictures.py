@@ -150,15 +150,28 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
         caption += f" White lines follow the mean of “{source}”, downstream."
     if not is_flat:
         caption += " A pointed end of a colour bar means that a small area lies beyond it."
-    yield Picture.of(f"{stem}.png", MAPS, caption, plot_map, site, layers, window)
+    bottom = site.bottom if keys[name].get("of") == "u" and not keys[name].get("due_to") else None
+    shown, note = _where_wet(layers, bottom)
+    yield Picture.of(f"{stem}.png", MAPS, caption + note, plot_map, site, shown, window)
     for quantile in field.quantiles:
         layer = replace(layers[0], title=f"{quantile.label} of {label}", values=np.asarray(quantile.map), flux=None)
-        caption = f"The {quantile.label} of “{name}”, place by place. No single sample need look like this."
-        yield Picture.of(f"{stem}.quantile-{quantile.level:.15g}.png", MAPS, caption, plot_map, site, [layer], window)
+        shown, note = _where_wet([layer], bottom)
+        caption = f"The {quantile.label} of “{name}”, place by place. No single sample need look like this.{note}"
+        yield Picture.of(f"{stem}.quantile-{quantile.level:.15g}.png", MAPS, caption, plot_map, site, shown, window)
     for part in field.probabilities:
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
         file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that “{name}” is {part.label}."
         yield Picture.of(file, MAPS, caption, plot_map, site, [layer], window)
+
+
+def _where_wet(layers: list[Layer], bottom: Floats | None) -> tuple[list[Layer], str]:
+    """The layers without the cells in which the first one, a head, lies below any `bottom`; and a note on that."""
+    if bottom is None or (is_wet := layers[0].values >= bottom[layers[0].cells]).all():
+        return layers, ""
+    if not is_wet.any():
+        return layers, " All this ground is dry: the head lies below the aquifer's bottom, and is no water level."
+    wet = [replace(layer, cells=layer.cells[is_wet], values=layer.values[is_wet]) for layer in layers]
+    return wet, " Ground is left blank where it is dry, which is where this head lies below the aquifer's bottom."
 
 
 def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:

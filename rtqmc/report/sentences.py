@@ -79,6 +79,9 @@ def _of_result(result: Result) -> Iterator[Answer]:
             findings.append(_without_observations(result.posterior.prior[name], unit))
         trust, meaning = _trust(estimate, is_random, measure), site.meanings.get(name, "")
         yield Answer(name, _sentence(headline), findings, trust, estimate.converged is False, meaning)
+    for well in result.dry_wells:
+        trust = "The other answers are for what it really pumps."
+        yield Answer(well.name, f"The {well.in_words(is_random)}.", [], trust, doubtful=True)
 
 
 def _subject(name: str, site: Site | None) -> str:

@@ -9,13 +9,17 @@ Keys = tuple[str, ...]
 
 # A dimension has the powers of length, of time, and of an aquifer's thickness, which a plan view takes into its values.
 Dimension = tuple[int, int, int]
-_LENGTH, _TIME, _CONDUCTIVITY, _RATE = (1, 0, 0), (0, 1, 0), (1, -1, 1), (0, -1, 1)
+_LENGTH, _TIME, _CONDUCTIVITY, _RATE, _LEAKANCE = (1, 0, 0), (0, 1, 0), (1, -1, 1), (0, -1, 1), (-1, -1, 1)
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 
-def _dimensions(site: Site, quantity: Any) -> dict[str, Dimension | None]:
-    """By key, with * for a name and | between choices. Each also holds for a table of values by name below it."""
+def _dimensions(site: Site, quantity: Any, name: str) -> dict[str, Dimension | None]:
+    """By key, with * for a name and | between choices. Each also holds for a table of values by name below it.
+
+    `name` is that of the entry in question, since a drain on a line has other units than one on a region.
+    """
     dim, thickness = 0 if site.mesh is None else site.mesh.dim, int(not site.has_aquifer)
+    is_on_facets = site.mesh is not None and site.mesh.has_boundary(name)
     return {
         "mesh.extent|box|size|size_at_wells|size_at_lines|tolerance|top": _LENGTH,
         "mesh.layers.*.bottom": _LENGTH,
@@ -26,8 +30,11 @@ def _dimensions(site: Site, quantity: Any) -> dict[str, Dimension | None]:
         "problem.dirichlet": _LENGTH,
         "problem.neumann": _CONDUCTIVITY,
         "problem.robin.*.conductance": _RATE,
-        "problem.leakage.conductance": (-1, -1, 1),
-        "problem.leakage.*.conductance": (-1, -1, 1),
+        "problem.leakage|drains.conductance": _LEAKANCE,
+        "problem.leakage.*.conductance": _LEAKANCE,
+        "problem.drains.*.conductance": _RATE if is_on_facets else _LEAKANCE,
+        "problem.evaporation.rate": _RATE,
+        "problem.evaporation.*.rate": _CONDUCTIVITY if is_on_facets else _RATE,
         "problem.leakage|drains|evaporation.head|bottom|level|surface|depth": _LENGTH,
         "problem.robin|leakage|drains|evaporation.*.head|bottom|level|surface|depth": _LENGTH,
         "aquifer.top|bottom": _LENGTH,
@@ -40,7 +47,7 @@ def _dimensions(site: Site, quantity: Any) -> dict[str, Dimension | None]:
 
 def unit_of_key(site: Site, quantity: str | None, keys: Keys) -> str:
     """In L and T where the study names no units. It is empty for a pure number, and if it is not known."""
-    for pattern, dimension in _dimensions(site, quantity).items():
+    for pattern, dimension in _dimensions(site, quantity, "".join(keys[2:3])).items():
         parts = [part.split("|") for part in pattern.split(".")]
         is_match = all(key in part or part == ["*"] for key, part in zip(keys, parts, strict=False))
         if dimension and is_match and 0 <= len(keys) - len(parts) <= 1:

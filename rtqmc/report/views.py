@@ -171,6 +171,8 @@ _LINES = {
     "dirichlet": {"label": "fixed head", "colors": "#0b3c8c", "lw": 2.5},
     "neumann": {"label": "given flow", "colors": "#7a4fa3", "lw": 2.0},
     "robin": {"label": "river or leaky edge", "colors": "#00b4f0", "lw": 2.5},
+    "drains": {"label": "drain", "colors": "#e66101", "lw": 2.0},
+    "evaporation": {"label": "evaporation", "colors": "#1a9641", "lw": 2.0},
     "barriers": {"label": "wall", "colors": "#d7191c", "lw": 2.5},
     "output": {"label": "line of an output", "colors": "black", "lw": 2.5},
 }

@@ -12,6 +12,11 @@ class Iterations(NamedTuple):
     mean: float
     most: int
 
+    def in_words(self) -> str:
+        """A sentence."""
+        spread = f" on average, and {self.most} at most" * (self.mean != self.most)
+        return f"The problem is not linear, so a sample took {round(self.mean, 1):g} linear solves{spread}."
+
 
 class DryWell(NamedTuple):
     """A well that runs dry in this `share` of the samples. Over them all it pumps `shortfall` less than was asked."""
@@ -20,8 +25,14 @@ class DryWell(NamedTuple):
     share: float
     shortfall: float
 
+    def in_words(self, is_random: bool) -> str:
+        """A sentence, without its first "the" and its full stop."""
+        when = f" in {100 * self.share:.3g}% of the samples. On average it" if is_random else ", and"
+        return f"well {self.name!r} runs dry{when} pumps {self.shortfall:.4g} less than was asked"
+
 
 def dry_well_tables(wells: Sequence[DryWell]) -> list[Table]:
     """One table, if any well runs dry."""
     rows = [(well.name, f"{100 * well.share:.3g}%", f"{well.shortfall:.4g}") for well in wells]
-    return [Table("Wells that run dry", ("well", "share of samples", "mean shortfall"), rows)] if rows else []
+    notes = ["A well that runs dry pumps only what reaches it. All answers are for those lower rates."]
+    return [Table("Wells that run dry", ("well", "share of samples", "mean shortfall"), rows, notes)] if rows else []

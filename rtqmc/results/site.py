@@ -52,6 +52,7 @@ class Site:
     subjects: Mapping[str, str] = field(default_factory=dict)
     units: Units = field(default_factory=Units)
     has_aquifer: bool = False  # then a plan's coefficient is a conductivity, with no thickness in it
+    bottom: Floats | None = None  # under a water table, that of each cell, with any random inputs at their medians
 
     @property
     def walls(self) -> Ints:

@@ -11,6 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
+from rtqmc.results.iterations import Iterations
 from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior, Spread
 from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, with_error
@@ -197,6 +198,8 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level]) -> str:
 def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate]) -> list[str]:
     fields = [name for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)]
     notes = [f"Mass defect of the mean flux: {defect_text(run['mass_defect'], run['local_mass_defect'])}"]
+    if run.get("iterations"):
+        notes.append(Iterations(**run["iterations"]).in_words())
     if run["variance_share"] is not None:
         notes.append(f"The modes capture {run['variance_share']:.1%} of the field's variance.")
     if run["acceleration"] is not None:

@@ -12,6 +12,7 @@ from rtqmc.outputs.tracking.flow import Flow, rim_of
 from rtqmc.outputs.tracking.places import LATE, Place, WellGroup, closed_facets, ends_named, place_named, well_groups
 from rtqmc.outputs.tracking.sinks import SpreadSinks
 from rtqmc.problem import Problem
+from rtqmc.problem.conditions import Condition
 
 PASSES, STAGNANT = -1, 0  # the fate of a particle that goes on, and the first of the ends
 _ALL, _NONE = 1 - 1e-6, 1e-9  # shares of the water that reaches a sink
@@ -50,7 +51,9 @@ class Ends:
         self.tracked, self.weak_sinks, self.groups = tracked, weak_sinks, well_groups(problem)
         wanted = [place_named(problem, name) for name in ends_named(problem, to)]
         self.places = [Place("stagnant", "stagnant"), *(Place(name, "well") for name in problem.wells)]
-        facet_ends, is_river = self._label_facets(problem, [name for name, kind in wanted if kind == "boundary"])
+        lines = [name for name, kind in wanted if kind == "boundary"]
+        facet_ends, is_river = self._label_facets(problem, lines)
+        shared, self._sharers = self._shared_facets(problem, lines)
         self.max_time, self.late = max_time, len(self.places)
         self.places += [] if max_time is None else [LATE]
         self.sinks, self.first_sink = SpreadSinks(discretization, backward, wanted), len(self.places)
@@ -66,7 +69,9 @@ class Ends:
         self._rims = [rim_of(tracked, group.cells, np.flatnonzero(is_river)) for group in self.groups]
         self._entries = [tracked.opposite[rim][tracked.opposite[rim] >= 0] for rim in self._rims]
         self._banks = np.flatnonzero(is_river[tracked.facet_of])
-        varying = np.unique(np.concatenate([self._banks, *self._entries]))
+        self._shared_sides = np.flatnonzero(np.isin(tracked.facet_of, shared))
+        self._shared_ends = facet_ends[tracked.facet_of[self._shared_sides], None]
+        varying = np.unique(np.concatenate([self._banks, self._shared_sides, *self._entries]))
         self.rows = facet_ends[tracked.facet_of] + 1
         self._bank_ends = self.rows[self._banks] - 1
         self._fixed = np.concatenate(
@@ -98,10 +103,35 @@ class Ends:
             facets = facets[(ends[facets] == PASSES) & (is_open[facets] | (index < len(wanted)))]
             if len(facets):
                 kind = "boundary" if is_outer[facets].any() else "river" if is_river[facets].any() else "line"
-                if Place(name, kind) not in self.places:
-                    self.places.append(Place(name, kind))
-                ends[facets] = self.places.index(Place(name, kind))
+                ends[facets] = self._number_of(Place(name, kind))
         return ends, is_river
+
+    def _number_of(self, place: Place) -> int:
+        self.places += [place] * (place not in self.places)
+        return self.places.index(place)
+
+    def _shared_facets(self, problem: Problem, wanted: Sequence[str]) -> tuple[Ints, dict[Condition, int]]:
+        """Those that have several conditions and no wanted name, and the end of each such condition."""
+        mesh, kinds = problem.mesh, ("robin", "neumann")
+        is_shared = np.bincount(problem.facets_of(*kinds), minlength=mesh.fem.nfacets) > 1
+        for name in wanted:
+            is_shared[mesh.boundary(name)] = False
+        ends = {}
+        for condition in problem.of_kind(*kinds):
+            if is_shared[condition.facets].any():
+                kind = "boundary" if (mesh.fem.f2t[1, condition.facets] < 0).any() else "river"
+                ends[condition] = self._number_of(Place(str(condition.name), kind))
+        return np.flatnonzero(is_shared), ends
+
+    def _chief_takers(self, flow: Flow) -> Ints:
+        """The end of the condition that takes most from each shared side, shape (sides, B)."""
+        facets = self.tracked.facet_of[self._shared_sides]
+        taken = np.full((len(self._sharers), len(facets), flow.samples), -np.inf)
+        for own, condition in zip(taken, self._sharers, strict=True):
+            order, is_own = np.argsort(condition.facets), np.isin(facets, condition.facets)
+            members = order[np.searchsorted(condition.facets, facets[is_own], sorter=order)]
+            own[is_own] = flow.taken_by(condition)[members]
+        return np.array(list(self._sharers.values()))[taken.argmax(axis=0)]
 
     def fates(self, flow: Flow) -> Fates:
         """What the rivers and wells do in these samples."""
@@ -124,6 +154,9 @@ class Ends:
             gives = flow.gives[self.tracked.opposite[entries] // self.tracked.count]
             rows = np.append(self.rows[entries], self._start_rows[1 + index])
             decide(rows, end, np.vstack([np.where(gives, 0.0, shares), shares]), _NONE)
+        if self._sharers:
+            rows = self.rows[self._shared_sides]
+            ends[rows] = np.where(ends[rows] == self._shared_ends, self._chief_takers(flow), ends[rows])
         return Fates(ends, is_doubtful)
 
     def rows_at_start(self, cells: Ints) -> Ints:

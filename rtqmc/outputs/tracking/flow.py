@@ -3,8 +3,9 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS, SCREENS
+from rtqmc.discrete.balance import FACET_FLUX, LINE_SINKS, SCREENS, SOURCES
 from rtqmc.outputs.tracking.cells import TrackedCells
+from rtqmc.problem.conditions import Condition
 from rtqmc.solvers.batch import Batch
 
 _ROUNDING = 1e-13  # of a sample's largest flux
@@ -36,6 +37,8 @@ class Flow:
 
     A screen may take water from some cells and give it to others. All that it takes counts, and `gives` (cells, B)
     marks the others.
+
+    Dry ground conducts a little, only so that it has a head. Nothing flows through it here, unless it has recharge.
     """
 
     def __init__(self, table: SideTable, batch: Batch, backward: bool) -> None:
@@ -44,7 +47,11 @@ class Flow:
         if len(table.lines):
             across, halves = fluxes[table.lines], flows[LINE_SINKS] / 2
             fluxes = np.vstack([fluxes, halves + across, halves - across])
-        self._fluxes = np.ascontiguousarray(np.broadcast_to(fluxes, (len(fluxes), self.samples)))
+        self._batch, self._fluxes = batch, np.ascontiguousarray(np.broadcast_to(fluxes, (len(fluxes), self.samples)))
+        if (water_table := batch.discretization.water_table) is not None:
+            cells, samples = np.nonzero((batch.thickness < water_table.smoothed) & (batch.flows[SOURCES] <= 0))
+            self._fluxes = self._fluxes.copy()
+            self._fluxes[table.rows[:, cells], samples] = 0.0
         self._signs = self._direction * table.signs
         self.least = _ROUNDING * np.maximum(self._fluxes.max(axis=0), -self._fluxes.min(axis=0))
         self.pumping = self._direction * np.broadcast_to(batch.loads.pumping, (len(batch.loads.pumping), self.samples))
@@ -53,6 +60,10 @@ class Flow:
             wells, rows = batch.discretization.screens.wells, batch.discretization.exchanges.of_screens
             self.pumping[wells], self.gives = 0.0, self._direction * flows[SCREENS] < 0
             np.add.at(self.pumping, wells, np.maximum(self._direction * batch.exchange_flows[rows], 0.0))
+
+    def taken_by(self, condition: Condition) -> Floats:
+        """What a condition takes from each of its members, shape (members, B)."""
+        return self._direction * self._batch.discretization.balance.through(condition, self._batch.solved_flows)
 
     def out_of(self, sides: Ints) -> Floats:
         """Through these sides, in every sample. Shape (*sides.shape, B)."""

@@ -266,7 +266,7 @@ class Tracker:
         self, batch: Batch, releases: Mapping[str, AtPoints | OnSides], keeps_steps: bool = False
     ) -> Iterator[tuple[str, _Tracked]]:
         """The particles of the travel times that have `releases`."""
-        inputs, samples = self.problem.random.at(batch.y), np.arange(len(batch.y))
+        samples = np.arange(len(batch.y))
         for (backward, *_), names in self._groups.items():
             if not (group := [name for name in names if name in releases]):
                 continue
@@ -275,7 +275,7 @@ class Tracker:
                 each = _BYTES_A_PARTICLE + 24 * len(ends.sinks.places)
                 require_memory("the tracking", each * count, "Use fewer particles.")
             flow, parcels = Flow(self._table, batch, backward), Parcels(ends.sinks, batch, count)
-            volumes = [self.pores[name](inputs) for name in group]
+            volumes = [self.pores[name].in_samples(batch) for name in group]
             released = [releases[name](flow) for name in group]
             firsts = np.cumsum([0, *(part.shape[1] for part in volumes)])
             columns = [

@@ -10,11 +10,10 @@ from rtqmc.base.checks import spelled_as, unknown
 from rtqmc.base.errors import InputError
 from rtqmc.mesh.topology import components
 from rtqmc.problem import Problem
-from rtqmc.problem.conditions import Condition
 
 
 class Place(NamedTuple):
-    """A named boundary, line, well, leakage or source."""
+    """A named boundary, line, well, leakage, drain, evaporation or source."""
 
     name: str
     kind: str
@@ -24,13 +23,15 @@ SOURCE, LATE = Place("source", "source"), Place("max_time", "late")
 ANY_WELL = "any well"
 
 
-def leakage_place(leak: Condition) -> Place:
-    """Named as in the water balance."""
-    return Place(leak.name or leak.table, "leakage")
+def leak_places(problem: Problem) -> list[Place]:
+    """Named as in the water balance. Those that share a name go by their keys, such as "drains.field"."""
+    names = [leak.name or leak.table for leak in problem.leaks]
+    pairs = zip(names, problem.leaks, strict=True)
+    return [Place(name if names.count(name) == 1 else leak.label, leak.table) for name, leak in pairs]
 
 
 def place_named(problem: Problem, name: str) -> Place:
-    """A well; or a boundary or line of the mesh, whose kind is then "boundary"; or else a leakage or the source."""
+    """A well; or a boundary or line of the mesh, whose kind is then "boundary"; or else a sink spread over cells."""
     well = spelled_as(name, problem.wells)
     if problem.mesh.has_boundary(name):
         if well is not None:
@@ -38,7 +39,7 @@ def place_named(problem: Problem, name: str) -> Place:
         return Place(spelled_as(name, problem.mesh.boundaries) or name, "boundary")
     if well is not None:
         return Place(well, "well")
-    spread = {place.name: place for place in (SOURCE, *map(leakage_place, problem.leaks))}
+    spread = {place.name: place for place in (SOURCE, *leak_places(problem))}
     if (known := spelled_as(name, spread)) is None:
         raise unknown("boundary, line or well", name, [*problem.mesh.boundaries, *problem.wells, *spread])
     return spread[known]

@@ -17,6 +17,7 @@ from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.results.tables import listed
 from rtqmc.schemes import Scheme
+from rtqmc.solvers.batch import Batch
 
 _TRIED_INPUTS = 256
 _SMALLEST_SITE, _DEEPEST_SECTION = 10.0, 500.0  # in metres or feet
@@ -57,6 +58,9 @@ class Medium(NamedTuple):
         mesh = problem.mesh
         if mesh.dim == 3 and self.thickness != 1:
             raise InputError("thickness is for plan views, and this mesh is 3D. Leave it out.")
+        is_unstated = isinstance(self.thickness, _Unstated)
+        if problem.aquifer is not None and not is_unstated:
+            raise InputError("the aquifer gives the thickness, and this output has one too. Leave the output's out.")
         cells, medians = np.arange(mesh.cell_count), problem.random.medians
         for key, data in self.given():
             least, most, remedy = _RANGES[key]
@@ -65,7 +69,7 @@ class Medium(NamedTuple):
             if (is_wrong := (values <= least) | (values > most)).any():
                 place = point_text(mesh.centres[:, np.argmax(is_wrong)])
                 raise InputError(f"{key} is {values[is_wrong][0]:g} at the point {place}. Give {remedy}.")
-        if isinstance(self.thickness, _Unstated) and _looks_like_a_plan(problem):
+        if is_unstated and problem.aquifer is None and _looks_like_a_plan(problem):
             warn(
                 f"{subject} has no thickness, so it takes 1, though this looks like a plan view. {effect} in "
                 "proportion: give the aquifer's thickness, or for a vertical section thickness = 1."
@@ -79,11 +83,13 @@ class Medium(NamedTuple):
         """The random inputs that they name."""
         return {name for _, value in self.given() for name in inputs_of(value)}
 
-    def in_words(self, dim: int) -> str:
+    def in_words(self, dim: int, has_aquifer: bool = False) -> str:
         """For the report. In 3D there is no thickness."""
-        return listed(
-            [f"a {key} {_size_in_words(value)}" for key, value in self.given() if key != "thickness" or dim < 3]
-        )
+        parts = {
+            key: f"a {key} {_size_in_words(value)}" for key, value in self.given() if key != "thickness" or dim < 3
+        }
+        parts |= {"thickness": "the aquifer's saturated thickness"} if has_aquifer else {}
+        return listed(list(parts.values()))
 
 
 def _size_in_words(value: RegionData) -> str:
@@ -123,6 +129,12 @@ class Pores:
             y = fixed_samples(_TRIED_INPUTS, problem.random.count, problem.random.source)
             if (most := max(porosity(problem.random.at(rows)).max() for rows in np.split(y, 16))) > 1:
                 warn(f"the porosity reaches {most:.3g} in {_TRIED_INPUTS} samples. Use an input that keeps it below 1.")
+
+    def in_samples(self, batch: Batch) -> Floats:
+        """The same as a call gives, times the saturated thickness of any aquifer."""
+        problem = batch.discretization.problem
+        volumes = self(problem.random.at(batch.y))
+        return volumes if problem.aquifer is None else volumes * batch.thickness
 
     def __call__(self, inputs: InputValues) -> Floats:
         """Shape (cells, B), or (cells, 1) if they are not random."""

@@ -1,4 +1,4 @@
-"""Sinks that are spread over cells: leakage, evaporation, and for a particle that goes backwards, recharge.
+"""Sinks that are spread over cells: leakage, drains, evaporation, and for a particle that goes backwards, recharge.
 
 A particle stands for a parcel of water. A cell of pore volume V that loses S takes the share S / V of it in each unit
 of time, so the parcel ends a little in every such cell on its way.
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.discrete.balance import LEAKAGE, SOURCES, Flows, spread_sources
+from rtqmc.discrete.balance import SOURCES, Flows, spread_sources
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.outputs.tracking.places import SOURCE, Place, leakage_place
+from rtqmc.outputs.tracking.places import SOURCE, Place, leak_places
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.solvers.batch import Batch
 
@@ -30,15 +30,15 @@ class Losses(NamedTuple):
 
 
 class SpreadSinks:
-    """The `places` among them at which water can end: each entry of `leakage`, and the source if it ever takes any."""
+    """The `places` among them at which water can end: each of a problem's `leaks`, and the source if it takes any."""
 
     def __init__(self, discretization: Discretization, backward: bool, wanted: Sequence[Place]) -> None:
         problem, self._direction = discretization.problem, -1.0 if backward else 1.0
-        self.places, owners = [leakage_place(leak) for leak in problem.leaks], []
-        if problem.leaks:
-            owners.append(np.zeros(problem.mesh.cell_count, dtype=int))
-            for index, leak in enumerate(problem.leaks):
-                owners[0][leak.members] = index
+        self.places, tables = leak_places(problem), list(dict.fromkeys(leak.table for leak in problem.leaks))
+        self._rows = {leak: tables.index(leak.table) for leak in problem.leaks}  # one table's entries never overlap
+        owners = [np.zeros(problem.mesh.cell_count, dtype=int) for _ in tables]
+        for index, (leak, row) in enumerate(self._rows.items()):
+            owners[row][leak.members] = index
         if SOURCE in wanted or self._source_takes_water(discretization):
             owners.append(np.full(problem.mesh.cell_count, len(self.places)))
             self.places.append(SOURCE)
@@ -56,11 +56,13 @@ class SpreadSinks:
         return np.where(taken > _ROUNDING * np.abs(flows[SOURCES]).max(axis=0), taken, 0.0)
 
     def rates(self, batch: Batch) -> Floats:
-        """What the leakage and the source take from each cell, as far as they have places: (1 or 2, cells, B)."""
-        flows, samples = batch.flows, len(batch.y)
-        rates = [np.maximum(self._direction * flows[LEAKAGE], 0.0)] if LEAKAGE in flows else []
-        rates += [self._taken_by_source(flows)] if SOURCE in self.places else []
-        return np.array([np.broadcast_to(rate, (len(rate), samples)) for rate in rates])
+        """What each kind of sink takes from each cell, shape (kinds, cells, B)."""
+        flows, balance, rates = batch.flows, batch.discretization.balance, np.zeros((*self.owners.shape, len(batch.y)))
+        for leak, row in self._rows.items():
+            rates[row, leak.members] = np.maximum(self._direction * balance.through(leak, flows), 0.0)
+        if SOURCE in self.places:
+            rates[-1] = self._taken_by_source(flows)
+        return rates
 
 
 class Parcels:

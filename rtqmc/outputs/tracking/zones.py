@@ -125,7 +125,7 @@ class Capture:
         self._zones, self._batch, self._count = zones, batch, len(batch.y)
         mesh = zones.tracked.mesh
         self._shape = mesh.cell_count, self._count
-        self._volumes = np.ascontiguousarray(zones.pores(batch.discretization.problem.random.at(batch.y)))
+        self._volumes = np.ascontiguousarray(zones.pores.in_samples(batch))
         self._pumped = np.broadcast_to(batch.flows[WELLS], self._shape)
         self._downstream = Flow(zones.table, batch, backward=False)
         self.intakes = [self._intake(group) for group in zones.groups]
