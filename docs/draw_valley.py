@@ -67,7 +67,7 @@ def recharge(x, y):
 
 def bedrock(x, y):
     """Its elevation in metres: a trough that falls with the river."""
-    return np.round(88 - x / 1000 + 9 * ((y - axis(x)) / 1000) ** 2, 1).astype("float32")
+    return np.round(79 - x / 1000 + 14 * ((y - axis(x)) / 1000) ** 2, 1).astype("float32")
 
 
 def draw_raster(path, function, pixel):

@@ -45,6 +45,7 @@ PICTURES = {
     "travel-times": "spill/spill-paths.png",
     "tutorial": "first/head.png",
     "valley": "results/*/zone.within-3650.png",
+    "water-table": "ridge/wet.below-1.png",
     "well-field": "results/*/head.png",
 }
 PAGES = {"next-head": "sensitivity", "capture-zone": "travel-times"}  # of a guide's second picture

@@ -184,11 +184,12 @@ def squares_of_the_valley():
 def test_the_valley_in_its_median_ground_agrees_with_finite_differences():
     centres, recharge = squares_of_the_valley()
     tree, (units, names) = KDTree(centres), in_the_valley("valley.gpkg", "geology")
-    T = np.where(shapely.contains_xy(units[names == "gravel"][0], *centres.T), 700.0, 150.0)
+    K = np.where(shapely.contains_xy(units[names == "gravel"][0], *centres.T), 30.0, 10.0)
+    with rasterio.open(GALLERY / "valley" / "bedrock.tif") as raster:
+        bottom = raster.read(1)[rasterio.transform.rowcol(raster.transform, *centres.T)]
     i, j = tree.query_pairs(10.1, output_type="ndarray").T
-    links = sparse.coo_array((2 / (1 / T[i] + 1 / T[j]), (i, j)), shape=(len(T), len(T)))
-    bed, inflow, pumped = np.zeros(len(T)), recharge.copy(), np.zeros(len(T))
-    reaches, _, ups, downs = in_the_valley("river.geojson")
+    bed, inflow, pumped = np.zeros(len(K)), recharge.copy(), np.zeros(len(K))
+    reaches, _, ups, downs, *_ = in_the_valley("river.geojson")
     shares = (np.arange(5000) + 0.5) / 5000
     for reach, up, down in zip(reaches, ups, downs, strict=True):
         cells = tree.query(shapely.get_coordinates(reach.interpolate(shares, normalized=True)))[1]
@@ -196,14 +197,25 @@ def test_the_valley_in_its_median_ground_agrees_with_finite_differences():
         np.add.at(inflow, cells, reach.length / 5000 * (up + shares * (down - up)))
     for *place, rate in np.loadtxt(GALLERY / "valley" / "wells.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)):
         pumped[tree.query(place, 4)[1]] += rate / 4
-    matrix = sparse.csgraph.laplacian(links + links.T) + sparse.diags_array(bed)
+
+    def heads_for(inflow):
+        """By Picard's iteration. The head stays above the river's bed."""
+        heads = np.full(len(K), 103.0)
+        for _ in range(6):
+            T = K * (heads - bottom)
+            links = sparse.coo_array((2 / (1 / T[i] + 1 / T[j]), (i, j)), shape=(len(T), len(T)))
+            matrix = sparse.csgraph.laplacian(links + links.T) + sparse.diags_array(bed)
+            heads = sparse.linalg.spsolve(matrix.tocsc(), inflow)
+        return heads
+
     study = study_of("valley", {"coefficient.modes": None})
     solution, farm = study.discretize().solve(), study.outputs["farm"]
-    head, fall = sparse.linalg.spsolve(matrix.tocsc(), np.c_[inflow - pumped, pumped])[tree.query(farm.at, 4)[1]].mean(
-        0
-    )
-    assert farm(solution) == pytest.approx(fall, abs=0.02)
-    assert rtqmc.Point("u", farm.at, recover=True)(solution) == pytest.approx(head, abs=0.02)
+    heads, at_farm = heads_for(inflow - pumped), tree.query(farm.at, 4)[1]
+    assert farm(solution) == pytest.approx((heads_for(inflow) - heads)[at_farm].mean(), abs=0.02)
+    assert rtqmc.Point("u", farm.at, recover=True)(solution) == pytest.approx(heads[at_farm].mean(), abs=0.02)
+    area, porosity = study.outputs["zone"](solution)[0], stats.triang(0.05 / 0.13, 0.15, 0.13).median()
+    inside = tree.query_ball_point([561700, 5721800], np.sqrt(area / np.pi))
+    assert area * porosity * (heads - bottom)[inside].mean() == pytest.approx(900 * 50, rel=0.01)
 
 
 @pytest.mark.slow
@@ -211,8 +223,7 @@ def test_the_valley(follow):
     (result,) = follow("valley")
     areas, farm, baseflow = (result["outputs"][name] for name in ("zone", "farm", "baseflow"))
     assert baseflow["mean"] == pytest.approx(squares_of_the_valley()[1].sum() * np.exp(0.2**2 / 2) - 1150, rel=5e-3)
-    per_porosity = stats.triang(0.05 / 0.13, 0.15, 0.13).expect(lambda porosity: 1 / porosity)
-    assert areas["mean"][0] == pytest.approx(900 * 50 / 15 * per_porosity, rel=0.01)
+    assert "dry_wells" not in result
     assert "zones_zone" in pyogrio.list_layers(next(Path().glob("results/*/site.gpkg")))
     assert_on_page(
         "valley",

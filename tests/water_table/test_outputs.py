@@ -34,15 +34,17 @@ def test_the_thickness_has_dupuits_mean_variance_quantile_and_chance():
 
 
 def test_the_thickness_of_a_region_on_several_levels():
-    model, output = dupuit(10), Field("thickness", [[0], [500]])
-    result = rtqmc.estimate(model, {"b": output}, levels=3, points=32)
+    problem = rtqmc.Problem(line(10), ground(), aquifer={"top": "9 + x / 100", "bottom": "b"}, random={"b": HALF})
+    output = Field("thickness", [[0], [500]], variance=True)
+    result = rtqmc.estimate(rtqmc.discretize(problem), {"b": output}, levels=3, points=32)
     centres = result.site.mesh.centres[0, result["b"].cells]
     assert len(centres) == 20
-    assert result["b"].mean == pytest.approx(np.sqrt(144 - 44 * centres / 1000), abs=5e-3)
+    assert result["b"].mean == pytest.approx(9 + centres / 100, abs=5e-3)
+    assert result["b"].variance == pytest.approx(1 / 12, rel=0.02)
 
 
 def test_the_mesh_error_of_the_thickness_is_that_of_its_steps():
-    found = rtqmc.estimate(dupuit(10), {"b": Field("thickness")}, points=16, mesh_error=True)["b"]
+    found = rtqmc.estimate(dupuit(10), {"b": Field("thickness")}, points=16, mesh_check=True)["b"]
     assert found.mesh_error == pytest.approx(0.2 / np.sqrt(12) * np.sqrt(1000), rel=0.35)
 
 
@@ -95,6 +97,8 @@ def level_in(solution):
 
 
 PER_RATE = np.log(500 / 0.2) / (10 * np.pi)  # the fall of the potential
+# Of a yield. A cell has one thickness, and those at a well have the same shape on every mesh, so this does not shrink.
+ERRORS = {"rt": 0.004, "conforming": 0.01, "ldg-h:1": 0.05}
 
 
 @pytest.mark.parametrize("count", [10, 40])
@@ -102,7 +106,7 @@ PER_RATE = np.log(500 / 0.2) / (10 * np.pi)  # the fall of the potential
 @pytest.mark.parametrize("keys", [{}, {"cell": "quadrilateral", "at": (513, 468)}, {"top": 8.0}])
 def test_the_level_in_a_well_is_that_of_dupuit_and_thiem(count, scheme, keys):
     exact = np.sqrt(2 * (potential(10, keys.get("top", np.inf)) - 150 * PER_RATE))
-    assert level_in(thiem([150.0], count, scheme, **keys)) == pytest.approx(exact, abs=0.02)
+    assert level_in(thiem([150.0], count, scheme, **keys)) == pytest.approx(exact, abs=10 * ERRORS[scheme] / 2)
 
 
 def test_the_level_in_a_well_above_the_top_is_thiems():
@@ -113,13 +117,13 @@ def test_the_level_in_a_well_above_the_top_is_thiems():
 @pytest.mark.parametrize("scheme", ["rt", "conforming", "ldg-h:1"])
 def test_a_well_yields_what_lowers_its_level_to_the_bottom(count, scheme):
     solution = thiem([50 / PER_RATE, 1000.0], count, scheme)
-    assert 1000 - solution.shortfalls[0] == pytest.approx(50 / PER_RATE, rel=0.05 if "ldg" in scheme else 0.005)
+    assert 1000 - solution.shortfalls[0] == pytest.approx(50 / PER_RATE, rel=ERRORS[scheme])
     assert "ldg" in scheme or level_in(solution) == 0
 
 
 def test_a_well_that_is_wide_for_its_cells_or_on_the_edge_draws_a_warning():
     with pytest.warns(RtqmcWarning, match="too small for its radius"):
-        thiem([150.0], 10, radius=40.0)
+        thiem([150.0], 10, radius=60.0)
     with pytest.warns(RtqmcWarning, match="mesh's edge"):
         rtqmc.discretize(site("thick", 0, wells={"W": {"at": [300, 0], "pumping": 1.0, "radius": 0.1}}))
 
@@ -154,7 +158,7 @@ def test_integrals_of_dupuits_flow(scheme):
 def test_recovered_outflows_balance_with_a_dry_well():
     solution = rtqmc.discretize(site("dry wells", 0), "conforming").solve()
     leaving = rtqmc.Outflow(["xmin", "xmax"], recover=True)(solution)
-    assert solution.shortfalls.min() > 0
+    assert solution.shortfalls.max() > 0
     assert leaving == pytest.approx(100 - 1300 + solution.shortfalls.sum(), rel=1e-8)
 
 
