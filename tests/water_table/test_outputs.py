@@ -34,7 +34,8 @@ def test_the_thickness_has_dupuits_mean_variance_quantile_and_chance():
 
 
 def test_the_thickness_of_a_region_on_several_levels():
-    problem = rtqmc.Problem(line(10), ground(), aquifer={"top": "9 + x / 100", "bottom": "b"}, random={"b": HALF})
+    aquifer = {"top": "9 + x / 100", "bottom": "b"}
+    problem = rtqmc.Problem(line(10), ground(), aquifer=aquifer, dirichlet=ENDS, random={"b": HALF})
     output = Field("thickness", [[0], [500]], variance=True)
     result = rtqmc.estimate(rtqmc.discretize(problem), {"b": output}, levels=3, points=32)
     centres = result.site.mesh.centres[0, result["b"].cells]
@@ -123,7 +124,7 @@ def test_a_well_yields_what_lowers_its_level_to_the_bottom(count, scheme):
 
 def test_a_well_that_is_wide_for_its_cells_or_on_the_edge_draws_a_warning():
     with pytest.warns(RtqmcWarning, match="too small for its radius"):
-        thiem([150.0], 10, radius=60.0)
+        thiem([150.0], 10, radius=90.0)
     with pytest.warns(RtqmcWarning, match="mesh's edge"):
         rtqmc.discretize(site("thick", 0, wells={"W": {"at": [300, 0], "pumping": 1.0, "radius": 0.1}}))
 
