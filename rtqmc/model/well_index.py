@@ -107,7 +107,9 @@ def well_resistances(problem: Problem, scheme: Scheme) -> Floats | None:
             raise InputError(f"wells.{name}: a well in an aquifer draws on all its thickness. Leave the screen out.")
     if not problem.has_water_table:
         return None
-    scheme = choose_scheme(problem.mesh.cell_type, "rt") if scheme.is_stabilized else scheme
+    if scheme.is_stabilized and any(well.radius is not None for well in problem.wells.values()):
+        warn(f"with {scheme.name}, the rate at which a well runs dry depends on tau. If one may run dry, use rt.")
+        scheme = choose_scheme(problem.mesh.cell_type, "rt")
     return np.array([_resistance_in_plan(problem, scheme, name, well) for name, well in problem.wells.items()])
 
 

@@ -99,7 +99,7 @@ def level_in(solution):
 
 PER_RATE = np.log(500 / 0.2) / (10 * np.pi)  # the fall of the potential
 # Of a yield. A cell has one thickness, and those at a well have the same shape on every mesh, so this does not shrink.
-ERRORS = {"rt": 0.004, "conforming": 0.01, "ldg-h:1": 0.05}
+ERRORS = {"rt": 0.004, "conforming": 0.01}
 
 
 @pytest.mark.parametrize("count", [10, 40])
@@ -115,11 +115,11 @@ def test_the_level_in_a_well_above_the_top_is_thiems():
 
 
 @pytest.mark.parametrize("count", [10, 40])
-@pytest.mark.parametrize("scheme", ["rt", "conforming", "ldg-h:1"])
+@pytest.mark.parametrize("scheme", ["rt", "conforming"])
 def test_a_well_yields_what_lowers_its_level_to_the_bottom(count, scheme):
     solution = thiem([50 / PER_RATE, 1000.0], count, scheme)
     assert 1000 - solution.shortfalls[0] == pytest.approx(50 / PER_RATE, rel=ERRORS[scheme])
-    assert "ldg" in scheme or level_in(solution) == 0
+    assert level_in(solution) == 0
 
 
 def test_a_well_that_is_wide_for_its_cells_or_on_the_edge_draws_a_warning():
@@ -127,6 +127,12 @@ def test_a_well_that_is_wide_for_its_cells_or_on_the_edge_draws_a_warning():
         thiem([150.0], 10, radius=90.0)
     with pytest.warns(RtqmcWarning, match="mesh's edge"):
         rtqmc.discretize(site("thick", 0, wells={"W": {"at": [300, 0], "pumping": 1.0, "radius": 0.1}}))
+
+
+def test_a_yield_that_depends_on_tau_draws_a_warning():
+    with pytest.warns(RtqmcWarning, match="runs dry depends on tau"):
+        solution = thiem([50 / PER_RATE, 1000.0], 10, "ldg-h:1")
+    assert 1000 - solution.shortfalls[0] == pytest.approx(50 / PER_RATE, rel=0.05)
 
 
 def test_a_screen_in_an_aquifer_is_refused():
