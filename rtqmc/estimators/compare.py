@@ -222,7 +222,7 @@ def _on_fine_mesh(step: LevelDifference, replicates: Mapping[str, Any]) -> dict[
 def _convergence(steps: Sequence[Change], integrand: ModelIntegrand, name: str) -> list[dict[str, Any]]:
     """For each mesh: an output's change from the mesh before, its observed order, and its estimated error."""
     scheme, is_field, sizes = integrand.model.scheme, integrand.bound[name].is_field, [step.size for step in steps]
-    tail = mesh_bias(sizes, scheme, is_field) if sizes else None
+    tail = mesh_bias(sizes, integrand.model, is_field) if sizes else None
     return [
         {
             "change": sizes[level - 1] if level else None,

@@ -154,7 +154,7 @@ class Hierarchy:
 
     def _bias(self, key: str) -> float:
         sizes = [float(np.linalg.norm(correction)) for correction in self._corrections(key)[1:]]
-        return mesh_bias(sizes, self.coarsest.model.scheme, self.coarsest.owner_of(key).is_field)
+        return mesh_bias(sizes, self.coarsest.model, self.coarsest.owner_of(key).is_field)
 
     def _variance(self, key: str) -> Floats:
         """The variance on the finest mesh, as a sum over the levels too. Noise can take that below zero."""

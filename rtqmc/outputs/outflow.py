@@ -123,8 +123,6 @@ class Outflow(LinearOutput):
     def why_no_bounds(self, mixed: Discretization, inputs: InputValues) -> str | None:
         """Between just two fixed heads the discharge is the energy over their difference, and has its bounds."""
         problem, loads = mixed.problem, mixed.load_table.at(inputs)
-        if not problem.is_linear:
-            return "the problem is not linear"
         if self.due_to_wells or loads.source.any() or loads.pumping.any() or loads.neumann.any() or problem.leaks:
             return "sources, wells, leakage or given fluxes drive the flow too"
         if not all(

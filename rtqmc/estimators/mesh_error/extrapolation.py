@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.sampling import student_factor
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.schemes import Scheme
@@ -43,9 +44,15 @@ def highest_order(scheme: Scheme, is_field: bool) -> int:
     return max(scheme.head_order, scheme.flux_order) if is_field else 2 * scheme.flux_order
 
 
-def mesh_bias(changes: Sequence[float], scheme: Scheme, is_field: bool) -> float:
+def limiting_schemes(model: SolutionMap) -> list[Scheme]:
+    """Those whose orders a model cannot exceed. A water table's thickness is constant on each cell."""
+    lowest = [model.settings.scheme_for(model.problem, "conforming")] if model.problem.has_water_table else []
+    return [model.scheme, *lowest]
+
+
+def mesh_bias(changes: Sequence[float], model: SolutionMap, is_field: bool) -> float:
     """The error on the finest of some uniformly refined meshes."""
-    return observed_remainder(changes, 2.0 ** highest_order(scheme, is_field))
+    return observed_remainder(changes, 2.0 ** min(highest_order(each, is_field) for each in limiting_schemes(model)))
 
 
 class Measured(NamedTuple):

@@ -7,10 +7,14 @@ If q_h is conservative and u_h is continuous, then (Prager and Synge), in the en
 The two schemes' values of a linear output differ by the product of that residual with its adjoint problem's. The
 *gap* is the sum of the sizes of the cells' parts of that product. The exact value is taken to be within half of it
 from the middle of the two. For the energy, and for a discharge between two heads, that is a theorem.
+
+A problem that is not linear is taken as each scheme has frozen it. The two then differ in their thickness too, which
+adds a term to each cell's part, and no theorem holds.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -25,10 +29,10 @@ from rtqmc.fields.data import evaluate, evaluate_by_region, varies_in_cells
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.mesh.mesh import selector_of
 from rtqmc.model.solution_map import SolutionMap, due_to
-from rtqmc.outputs.output import Output
+from rtqmc.outputs.output import AdjointLoad, Output
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.batch import Batch, Change
 
 _FINE_POINTS, _FINE_POINTS_AN_AXIS = 2**17, (4, 128)  # of the rule that integrates the base
 _RESOLVED = 0.01  # how far a scheme's own rule may be from that one, in any cell
@@ -54,6 +58,14 @@ class Gap(NamedTuple):
     def shares(self) -> Floats:
         """Each cell's share in that."""
         return np.abs(self.parts).sum(axis=0) / (np.abs(self.parts).sum() or 1.0)
+
+
+class _Residual(NamedTuple):
+    """The difference of the schemes' fluxes, and each of the two (cells, dim, Q, B), scaled for the energy norm."""
+
+    in_cells: tuple[Floats, Floats, Floats]
+    weights: tuple[Floats, Floats, Floats]  # (cells, B or 1), of the product of each of those with its like
+    in_exchanges: Floats
 
 
 def notes_on_bounds(gaps: Mapping[str, Gap]) -> list[str]:
@@ -119,28 +131,29 @@ class SchemePair:
             name: [] if output.is_users_own else list(zip(*map(output.adjoint_loads, both), strict=True))
             for name, output in outputs.items()
         }
-        measures = {name: [outputs[name].with_recovery().bind(d) for d in both] for name in outputs if adjoints[name]}
+        measures = {name: [outputs[name].with_recovery().as_measure(d) for d in both] for name in outputs if adjoints[name]}
         importances = _importances(first, self.mixed)
 
-        def of_output(name: str, batches: list[Batch], residual: list[Floats]) -> Iterator[tuple[Floats, Floats]]:
-            """Each component's value midway between the schemes, and its signed parts (cells, B)."""
+        def of_output(name: str, batches: list[Batch], residuals: list[_Residual]) -> Iterator[tuple[Floats, Floats]]:
+            """Each component's values (2, B) in the two schemes, and its signed parts (cells, B)."""
             if not adjoints[name]:
                 energies = [importances[:, 0] @ batch.cell_energies() for batch in batches]
-                yield np.mean(energies, axis=0), importances * self._products(residual, residual)
+                yield np.array(energies), importances * reduce(np.subtract, map(self._products, residuals, residuals))
                 return
-            middles = sum(measure(batch) for measure, batch in zip(measures[name], batches, strict=True)) / 2
-            for values, loads in zip(np.reshape(middles, (-1, len(batches[0].y))), adjoints[name], strict=True):
-                duals = [b.factor.solve(load(batches[0].coefficient)) for b, load in zip(batches, loads, strict=True)]
-                yield values, self._products(residual, self._residual(*duals))
+            found = np.array([measure(batch) for measure, batch in zip(measures[name], batches, strict=True)])
+            by_component = found.reshape(2, -1, len(batches[0].y)).swapaxes(0, 1)
+            for values, loads in zip(by_component, adjoints[name], strict=True):
+                duals = (self._residual(pair, loads) for pair in _sides(batches))
+                yield values, reduce(np.subtract, map(self._products, residuals, duals))
 
         ends: dict[str, list[Floats]] = {name: [] for name in outputs}
         sums, terms = dict[str, Floats](), dict[str, float]()
         for whole in map(self._solve, batches_of(self.maps[0], y, are_lone(len(y), self.problem.mesh.dim))):
             for wells, group in groupby(outputs, lambda name: outputs[name].due_to_wells):
                 batches = [due_to(batch, wells) for batch in whole]
-                residual = self._residual(*batches)
+                residuals = [self._residual(pair) for pair in _sides(batches)]
                 for name in group:
-                    each = [(v, np.abs(p).sum(axis=0), p.sum(axis=1)) for v, p in of_output(name, batches, residual)]
+                    each = [self._summed(*component) for component in of_output(name, batches, residuals)]
                     middles, widths, parts = map(np.array, zip(*each, strict=True))
                     own = outputs[name].bounds_from(*batches) if name in bounded else None
                     ends[name].append(middles + np.multiply.outer([-0.5, 0.5], widths) if own is None else own[:, None])
@@ -169,30 +182,51 @@ class SchemePair:
             batches.append(part.solve_with(found))
         return batches
 
-    def _residual(self, mixed: Batch, primal: Batch) -> list[Floats]:
-        """The terms q_h and −K ∇u_h (cells, dim, Q, B), and their difference in the exchanges, scaled for the norm."""
-        of_a, of_k = self._scales[:, :, None, None]
-        roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a)[:, None]
+    def _residual(self, pair: Sequence[Batch], adjoint: Sequence[AdjointLoad] = ()) -> _Residual:
+        """That of the two schemes' solutions; or of their `adjoint` problems, with the same factors."""
+        mixed, primal = pair
+        of_a, of_k = self._scales[:, :, None]
+        if (ratios := mixed.factor.coefficients.ratios) is not None:
+            of_a = of_a * primal.factor.coefficients.ratios / ratios
+        # A flow that is held at a bound is frozen with no conductance to speak of.
+        given = primal.factor.coefficients if primal.iteration is None else primal.iteration.laws.coefficients
+        if adjoint:
+            mixed, primal = (b.factor.solve(load(mixed.coefficient)) for b, load in zip(pair, adjoint, strict=True))
+        roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a[:, None])[:, None]
         terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
-        terms[1] /= of_k[:, None]
-        conductances = self._shared * primal.factor.coefficients.conductances
+        terms[1] /= of_k[:, None, None]
+        conductances = self._shared * given.conductances
         of_mixed, of_primal = self._by_owner
         totals = of_primal.T @ (of_primal @ conductances)
         drops = of_primal.T @ (of_mixed @ mixed.exchange_flows) / np.where(totals > 0, totals, np.inf)
         gaps = self._shared * primal.exchange_flows - conductances * drops
-        return [terms[0] - terms[1], *terms, gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf))]
+        gaps = gaps / np.sqrt(np.where(conductances > 0, conductances, np.inf))
+        return _Residual((terms[0] - terms[1], terms[0], terms[1]), (np.ones((1, 1)), of_a - 1, of_k - 1), gaps)
 
-    def _products(self, first: list[Floats], second: list[Floats]) -> Floats:
+    def _products(self, first: _Residual, second: _Residual) -> Floats:
         """Each cell's part of the product of two residuals in the energy, shape (cells, B)."""
-        total = self._by_cell @ (first[-1] * second[-1])
-        for weights, one, other in zip((np.ones(1), *(self._scales - 1)), first, second, strict=False):
+        total = self._by_cell @ (first.in_exchanges * second.in_exchanges)
+        for weights, one, other in zip(first.weights, first.in_cells, second.in_cells, strict=True):
             if weights.any():
-                total = total + weights[:, None] * np.einsum("ckqb,ckqb->cb", one, other)
+                total = total + weights * np.einsum("ckqb,ckqb->cb", one, other)
         return total
+
+    def _summed(self, values: Floats, parts: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each sample's value midway between the schemes, and its gap; and each cell's part of all the samples.
+
+        The parts miss what the schemes' dry wells and held flows differ by. So they are scaled to reach both values.
+        """
+        widths = np.abs(parts).sum(axis=0)
+        if not self.problem.is_linear:
+            wider = np.maximum(widths, np.ptp(values, axis=0))
+            parts, widths = np.where(widths > 0, parts, 1 / len(parts)) * wider / np.where(widths, widths, 1.0), wider
+        return values.mean(axis=0), widths, parts.sum(axis=1)
 
     def _why_no_bounds(self, output: Output) -> str | None:
         """Besides the output's own assumptions, `conforming` must take the given heads exactly."""
         problem = self.problem
+        if not problem.is_linear:
+            return "the problem is not linear"
         if problem.observations:
             return "they hold sample by sample, while a posterior's samples change with the mesh"
         inputs = problem.random.at(fixed_samples(_TRIED_INPUTS, problem.dimension, problem.coefficient.distribution))
@@ -203,28 +237,42 @@ class SchemePair:
         missed = data.points.functions @ data.projected(data.heads)(inputs) - heads
         if heads.size and np.abs(missed).max() > 1e-9 * np.ptp(heads, axis=0).max() + 1e-14 * np.abs(heads).max():
             return "the given heads jump, or are not linear on each facet, so conforming cannot take them exactly"
-        return "the cells and their quadrature do not resolve the base, or its regions" if self.is_cut else None
+        return "the cells and their quadrature do not resolve the base, its regions or the aquifer" if self.is_cut else None
+
+
+def _sides(batches: list[Batch]) -> list[Sequence[Batch]]:
+    """Both schemes' solutions of one linear problem; or of the two whose difference is a `Change`."""
+    return list(zip(*(batch.sides if isinstance(batch, Change) else [batch] for batch in batches), strict=True))
 
 
 def _true_over_used(used: Discretization) -> Floats:
-    """Each cell's true integrals of the base's resistivity and conductivity, over those of a scheme: (2, cells)."""
+    """Each cell's true integrals of the base's resistivity and conductivity, over those of a scheme: (2, cells).
+
+    The thickness of a confined aquifer counts as part of the base.
+    """
     problem, mesh, cells = used.problem, used.mesh, np.arange(used.mesh.cell_count)
     base: Any = getattr(problem.coefficient, "base", 1.0)
     medians = problem.random.medians
     regions = [name for name in base if ("regions", name) in mesh.selections] if isinstance(base, Mapping) else []
-    if not (regions or varies_in_cells(base)):
+    surfaces = {} if problem.aquifer is None or problem.has_water_table else problem.aquifer.data
+    if not (regions or any(map(varies_in_cells, [base, *surfaces.values()]))):
         return np.ones((2, len(cells)))
     fine = Cells(mesh, 2 * int(np.clip((_FINE_POINTS / len(cells)) ** (1 / mesh.dim), *_FINE_POINTS_AN_AXIS)) - 1)
+    powers = (-1, 1) if problem.coefficient.quantity == "conductivity" else (1, -1)
+
+    def thickness(x: Floats) -> Floats | float:
+        return problem.aquifer.room(problem, cells, x)(medians)[..., 0] ** powers[1] if problem.aquifer and surfaces else 1.0
+
     try:
         true = evaluate_by_region("base", base, mesh, cells, x := fine.points(), medians)
         selector = selector_of(mesh)
         for name in regions:
             inside = selector.holds_anywhere(mesh.selections["regions", name].predicate, x)
             true[inside] = evaluate("base", base[name], mesh, x[:, inside], np.nonzero(inside)[0], medians)
+        true = true * thickness(x)
     except InputError:  # data need values at the scheme's own points only
         return np.ones((2, len(cells)))
-    as_used = evaluate_by_region("base", base, mesh, cells, used.cells.points(), medians)
-    powers = (-1, 1) if problem.coefficient.quantity == "conductivity" else (1, -1)
+    as_used = evaluate_by_region("base", base, mesh, cells, x := used.cells.points(), medians) * thickness(x)
     scales = np.array([np.vecdot(fine.weights, true**p) / np.vecdot(used.cells.weights, as_used**p) for p in powers])
     return np.where((true.min(axis=1) > 0) & (np.abs(scales - 1) > 1e-12), scales, 1.0)
 

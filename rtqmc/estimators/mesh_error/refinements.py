@@ -18,6 +18,7 @@ from rtqmc.estimators.mesh_error.extrapolation import (
     MeshError,
     Step,
     answer_count,
+    limiting_schemes,
     moves,
 )
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, are_lone, batches_of
@@ -61,7 +62,7 @@ class Refinements:
             name: Convergence(
                 half_width=0.0 if each.is_field else estimates[name].half_width or 0.0,
                 is_even=is_even and each.output.converges_evenly and not each.is_field,
-                is_like_its_gap=model.scheme.flux_order == 1 and model.scheme.averaging == "none",
+                is_like_its_gap=limiting_schemes(model)[-1].flux_order == 1 and model.scheme.averaging == "none",
                 known=Measured(*np.zeros((3, answer_count(estimates[name])))),
             )
             for name, each in own.bound.items()
@@ -173,7 +174,7 @@ class Refinements:
         """Corners and rough fields seldom allow more than 2. Stabilizing a constant head spoils even that."""
         most = min(2, model.scheme.head_order) if model.scheme.is_stabilized else 2
         felt = [self._recovered.outputs[name], *(output.with_recovery() for output in self._observed.values())]
-        return min(most, *(output.convergence_order(model.scheme) for output in felt))
+        return min(most, *(output.convergence_order(scheme) for output in felt for scheme in limiting_schemes(model)))
 
     def _order_of_gap(self, name: str) -> int:
         output, model = self._recovered.outputs[name], self.own.model
