@@ -1,7 +1,7 @@
 """The one family of exceptions, and the one kind of warning."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -32,6 +32,7 @@ class SampleError(InputError):
         cause: What went wrong, and the remedy.
         index: The sample's position.
         sample: Words that name it, if there are better ones than its position.
+        y: Its parameters, for `Model.solve`, if it is a sample of a run.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -44,9 +45,9 @@ class SampleError(InputError):
     1
     """
 
-    def __init__(self, cause: str, index: int, sample: str | None = None) -> None:
+    def __init__(self, cause: str, index: int, sample: str | None = None, y: Sequence[float] | None = None) -> None:
         super().__init__(cause, index, sample)
-        self.cause, self.index, self.sample = cause, index, sample
+        self.cause, self.index, self.sample, self.y = cause, index, sample, y
 
     def __str__(self) -> str:
         return f"{self.sample or f'sample {self.index}'}: {self.cause}"
@@ -85,6 +86,6 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except SampleError as error:
-        raise SampleError(error.cause, error.index, f"{place}: {error.sample or 'the sample'}") from None
+        raise SampleError(error.cause, error.index, f"{place}: {error.sample or 'the sample'}", error.y) from None
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

@@ -1,14 +1,16 @@
 """`rtqmc run`."""
 
+import shlex
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.files import writing
 from rtqmc.cli import common
 from rtqmc.estimators.posterior.conditioning import TypicalSamples
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
 
 _SAMPLES_OF_A_FAN = 64
+_FAILED_SAMPLE = "failed-sample.txt"
+_FLAGS_OF_THE_MODEL = "mesh", "refine", "scheme", "degree", "memory"
 
 
 def run(options: Namespace) -> int:
@@ -36,7 +40,7 @@ def run(options: Namespace) -> int:
         checkpoint = common.checkpoint_in(folder, study, "checkpoint.npz")
         if options.samples is not None and checkpoint is not None:
             folder.file(log_beside(checkpoint).name)
-        with located(study.path):
+        with _offering_failed_sample(options, folder), located(study.path):
             result = run_study(
                 study, model, workers=workers, checkpoint=checkpoint, progress=study.path.stem, samples=options.samples
             )
@@ -50,6 +54,23 @@ def run(options: Namespace) -> int:
 
         report(options, folder, study, result, _pictures_of_samples(folder, model, study, result))
     return common.exit_status([result])
+
+
+@contextmanager
+def _offering_failed_sample(options: Namespace, folder: Folder) -> Iterator[None]:
+    """Keep the parameters of a sample that ends the run, and give the command that solves it alone."""
+    folder.discard(_FAILED_SAMPLE)
+    try:
+        yield
+    except SampleError as error:
+        if error.y:
+            with writing(file := folder.file(_FAILED_SAMPLE)):
+                file.write_text("".join(f"{value!r}\n" for value in error.y))
+            flags = [(flag, getattr(options, flag)) for flag in _FLAGS_OF_THE_MODEL]
+            flags += [*(("set", change) for change in options.set), ("y", file)]
+            words = [word for flag, value in flags if value is not None for word in (f"--{flag}", str(value))]
+            error.cause += f"\nTo solve it alone: {shlex.join(['rtqmc', 'solve', str(options.study), *words])}"
+        raise
 
 
 def _pictures_of_samples(folder: Folder, model: Model, study: Study, result: Result) -> Iterator["Picture"]:

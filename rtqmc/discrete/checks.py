@@ -1,5 +1,9 @@
 """Checks that need both the problem and its scheme."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
@@ -15,6 +19,7 @@ from rtqmc.schemes import HybridizedScheme
 
 _IDLE_SHARE = 0.1  # of a barrier; in 3D the facets in its corners may have no inner node
 _UNIFORM = 2.0  # the most that a screen's mean conductivity may be, over its least
+_HIDDEN_RELIEF = 0.5  # of a water table's typical thickness
 _RESOLVE = "Refine the mesh, or give a thin layer or a narrow source cells and a region of its own."
 
 
@@ -29,6 +34,7 @@ def check_discretization(discretization: Discretization) -> None:
     _require_nodal_head(discretization)
     _require_shared_unknowns(discretization)
     _check_data_resolved(discretization)
+    _check_aquifer_resolved(discretization)
     _check_screens(problem)
     _check_leakage(discretization)
     _check_barriers(discretization)
@@ -114,17 +120,51 @@ def _check_data_resolved(discretization: Discretization) -> None:
         warn("nothing drives a flow, so the solution is zero. Give a source, or boundary data.")
 
 
+def _check_aquifer_resolved(discretization: Discretization) -> None:
+    """A water table sees each cell's mean bottom alone, which may hide a narrow ridge or channel."""
+    problem, mesh = discretization.problem, discretization.mesh
+    if (aquifer := problem.aquifer) is None or not any(map(varies_in_cells, aquifer.data.values())):
+        return
+    cells, medians, corners = np.arange(mesh.cell_count), problem.random.medians, mesh.fem.t
+    if (table := discretization.water_table) is None:
+        room = partial(aquifer.room, problem, cells)
+        _warn_if_misjudged(discretization, "the aquifer's thickness", lambda x: room(x)(medians)[..., 0], cells, (1, -1))
+        return
+    for sign, feature in ((1, "ridge"), (-1, "channel")):
+        at_corners = np.full(mesh.fem.nvertices, -np.inf)
+        np.maximum.at(at_corners, corners, sign * table.bottom(medians)[None, :, 0, 0])
+        at_corners[mesh.fem.boundary_nodes()] = np.inf  # a slope goes on beyond the last cell's mean
+        limits = at_corners[corners].max(axis=0)[:, None] + _HIDDEN_RELIEF * aquifer.typical
+
+        def is_beyond(x: Floats, sign: int = sign, limits: Floats = limits) -> Floats:
+            return 1.0 * (sign * aquifer.surface(problem, "bottom", cells, x)(medians)[..., 0] > limits)
+
+        with suppress(InputError):  # data need values at the quadrature points only
+            if (shares := scattered_means(is_beyond, mesh.vertices[:, corners], mesh.dim)).any():
+                warn(
+                    f"the mesh does not resolve the aquifer's bottom: near {point_text(mesh.centres[:, shares.argmax()])} "
+                    f"it has a {feature} that the cells' means hide. Refine the mesh there."
+                )
+
+
 def _warn_if_unresolved(
     discretization: Discretization, what: str, data: RegionData, cells: Ints, powers: tuple[int, ...] = (1,)
 ) -> bool:
     """Whether the quadrature misjudges the integral over `cells` of any of these powers of the data."""
-    if not varies_in_cells(data):
-        return False
-    mesh, medians, quadrature = discretization.mesh, discretization.problem.random.medians, discretization.cells
+    values = partial(evaluate_by_region, what, data, discretization.mesh, cells)
+    medians = discretization.problem.random.medians
+    return varies_in_cells(data) and _warn_if_misjudged(discretization, what, lambda x: values(x, medians), cells, powers)
+
+
+def _warn_if_misjudged(
+    discretization: Discretization, what: str, values: Callable[[Floats], Floats], cells: Ints, powers: tuple[int, ...]
+) -> bool:
+    """The same for a function of points."""
+    mesh, quadrature = discretization.mesh, discretization.cells
 
     def integrands(x: Floats) -> Floats:
         with np.errstate(divide="ignore"):
-            return evaluate_by_region(what, data, mesh, cells, x, medians) ** np.array(powers)[:, None, None]
+            return values(x) ** np.array(powers)[:, None, None]
 
     try:
         means = scattered_means(integrands, mesh.vertices[:, mesh.fem.t[:, cells]], mesh.dim)

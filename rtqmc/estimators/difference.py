@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.balance import FLOWS
 from rtqmc.discrete.transfer import flow_restrictions
 from rtqmc.estimators.integrand import ModelIntegrand, moments_of
+from rtqmc.estimators.tallies import of_a_level
 from rtqmc.mesh import Mesh, refine
 from rtqmc.mesh.refinement import nested
 from rtqmc.outputs.bound import Quantity
@@ -36,8 +37,14 @@ class LevelDifference:
         self, y: Floats, groups: int, weights: Floats | None = None, for_differences: bool = False
     ) -> dict[str, Moments]:
         """The moments of the differences, and of both sides where a variance is wanted."""
-        fine, fine_means = self.fine.evaluate(y, groups, weights, for_differences)
-        coarse, coarse_means = self.coarse.evaluate(y, groups, weights, for_differences)
+        sides = []
+        for integrand in (self.fine, self.coarse):
+            try:
+                sides.append(integrand.evaluate(y, groups, weights, for_differences))
+            except SampleError as error:
+                error.cause += f" That was on the level of {integrand.model.mesh.cell_count:,} cells."
+                raise
+        (fine, fine_means), (coarse, coarse_means) = sides
         for key, part in fine.items():
             if not part.is_by_cell and part.values.shape != coarse[key].values.shape:
                 name = self.fine.owner_of(key).name
@@ -49,6 +56,7 @@ class LevelDifference:
             for key, part in fine.items()
             if not part.is_by_cell
         }
+        quantities |= of_a_level(fine, coarse)
         for prefix, side in ((FINE, fine), (COARSE, coarse)):
             quantities |= {prefix + key: Quantity(part.values) for key, part in side.items() if part.has_variance}
         means = {

@@ -1,6 +1,7 @@
 """A model's outputs as an integrand: the step from a batch of parameters y to the moments that a run sums."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any
@@ -73,8 +74,8 @@ class ModelIntegrand:
         self, y: Floats, groups: int, weights: Floats | None, for_differences: bool
     ) -> tuple[dict[str, Quantity], dict[str, Floats]]:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
-        batch = self.model.solve(y, TO_ROUNDING if for_differences else self.model.plan.accuracy_for_sums)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with _keeping_failed(y), np.errstate(over="ignore", invalid="ignore"):
+            batch = self.model.solve(y, TO_ROUNDING if for_differences else self.model.plan.accuracy_for_sums)
             quantities, means, whole = dict[str, Quantity](), dict[str, Floats](), Means(batch, groups, weights)
             for part, outputs in self.by_wells(batch):
                 for output in outputs:
@@ -96,9 +97,10 @@ class ModelIntegrand:
         found: dict[str, list[Floats]] = {name: [] for name, each in self.bound.items() if each.needs_pilot}
         for rows in np.split(y, range(self.model.plan.batch, len(y), self.model.plan.batch)):
             try:
-                for part, outputs in self.by_wells(self.model.solve(rows, self.model.plan.accuracy_for_sums)):
-                    for each in (each for each in outputs if each.needs_pilot):
-                        found[each.name].append(each.pilot_values(part))
+                with _keeping_failed(rows):
+                    for part, outputs in self.by_wells(self.model.solve(rows, self.model.plan.accuracy_for_sums)):
+                        for each in (each for each in outputs if each.needs_pilot):
+                            found[each.name].append(each.pilot_values(part))
             except SampleError as error:
                 raise named_sample(error, "a point of the pilot for maps of quantiles", rows) from None
         for name, parts in found.items():
@@ -222,6 +224,16 @@ class ModelIntegrand:
             for output, parts in zip(functions, zip(*solved, strict=True), strict=True):
                 values[f"outputs.{output.name}"] = np.concatenate(parts, axis=-1)
         return {name: fingerprint(array, model.problem.has_whole_field) for name, array in values.items()}
+
+
+@contextmanager
+def _keeping_failed(y: Floats) -> Iterator[None]:
+    """A sample that fails takes its parameters along, so that it can be solved again."""
+    try:
+        yield
+    except SampleError as error:
+        error.y = y[error.index].tolist()
+        raise
 
 
 def _bind(model: SolutionMap, outputs: Mapping[str, Output]) -> dict[str, BoundOutput]:

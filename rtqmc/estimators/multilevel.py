@@ -14,6 +14,7 @@ from rtqmc.discrete.balance import FLOWS, Flows
 from rtqmc.estimators.difference import COARSE, FINE, LevelDifference
 from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.extrapolation import mesh_bias
+from rtqmc.estimators.tallies import TALLIES, over_levels
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.refinement import nested
 from rtqmc.qmc.run import FEWEST_POINTS_TO_STOP, Outcome, Run, is_unexplored
@@ -185,6 +186,8 @@ class Hierarchy:
                 for difference in reversed(self.differences[:-1]):
                     total = corrections.pop() + difference.restrictions[key] @ total
                 statistics[key] = Statistics(base + total, None, None, ())
+            elif key in TALLIES:
+                statistics[key] = Statistics(over_levels(key, sums_by_level), None, None, ())
             elif (output := self.coarsest.owner_of(key)).is_field and key != output.key:
                 statistics[key] = Statistics(np.empty(0), None, self._variance(key), ())
             elif output.is_field:

@@ -1,18 +1,19 @@
 """What a run counts in a problem that is not linear: its iterations, and the wells that run dry."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import warn
 from rtqmc.outputs.bound import Quantity
 from rtqmc.problem import Problem
-from rtqmc.qmc.running_sums import Statistics
+from rtqmc.qmc.running_sums import RunningSums, Statistics
 from rtqmc.results.iterations import DryWell, Iterations
 from rtqmc.solvers.batch import Batch
 
-_ITERATIONS, _DRY_WELLS = "iterations", "dry wells"  # keys of sums, and so part of the checkpoint format
+TALLIES = _ITERATIONS, _DRY_WELLS = "iterations", "dry wells"  # keys of sums, and so part of the checkpoint format
 _COUNTS = np.arange(1024)  # sums hold only means, so the most iterations are read from a histogram
 
 
@@ -26,6 +27,21 @@ def tallies(batch: Batch) -> dict[str, Quantity]:
     return {key: Quantity(values, has_variance=False) for key, values in found.items()}
 
 
+def of_a_level(fine: Mapping[str, Quantity], coarse: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Those of a multilevel correction: the change in the dry wells, and the iterations on the finer mesh."""
+    return {
+        key: Quantity(fine[key].values - (key == _DRY_WELLS) * coarse[key].values, has_variance=False)
+        for key in TALLIES
+        if key in fine
+    }
+
+
+def over_levels(key: str, sums_by_level: Sequence[RunningSums]) -> Floats:
+    """The dry wells on the finest mesh, or the iterations of the samples of all levels."""
+    means = np.array([sums.mean(key) for sums in sums_by_level])
+    return means.sum(axis=0) if key == _DRY_WELLS else np.average(means, 0, [sums.points for sums in sums_by_level])
+
+
 def tallied(problem: Problem, statistics: Mapping[str, Statistics]) -> dict[str, Any]:
     """The fields of a `Result` that those sums give. It warns of dry wells."""
     if _ITERATIONS not in statistics:
@@ -33,7 +49,7 @@ def tallied(problem: Problem, statistics: Mapping[str, Statistics]) -> dict[str,
     shares, dry = statistics[_ITERATIONS].mean, []
     if _DRY_WELLS in statistics:
         for name, share, shortfall in zip(problem.wells, *statistics[_DRY_WELLS].mean.tolist(), strict=True):
-            dry += [DryWell(name, min(max(share, 0.0), 1.0), max(shortfall, 0.0))] if share or shortfall else []
+            dry += [DryWell(name, min(max(share, 0.0), 1.0), max(shortfall, 0.0))] if max(share, shortfall) > 0 else []
     for well in dry:
         when = f" in {100 * well.share:.3g}% of the samples. On average it" if problem.dimension else ", and"
         warn(f"the well {well.name!r} runs dry{when} pumps {well.shortfall:.4g} less than was asked.")

@@ -121,9 +121,7 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, kept: Kept, integrand: 
         except SampleError as error:
             shift, point = divmod(error.index, len(batch.points))
             if weights is not None:
-                error = SampleError(
-                    f"{error.cause} Acceleration samples far out; accelerate = false does not.", error.index
-                )
+                error.cause += " Acceleration samples far out; accelerate = false does not."
             raise named_sample(error, f"point {batch.points[point]} of shift {batch.shifts[shift]}", y) from None
         absorb(sums, len(chunk.shifts), chunk.shifts.start, batch.points.start - chunk.points.start, batch, moments)
         samples.append(kept.of(moments, y))
@@ -133,4 +131,4 @@ def sum_chunk(chunk: Chunk, transform: Transform | None, kept: Kept, integrand: 
 def named_sample(error: SampleError, name: str, y: Floats) -> SampleError:
     """`error`, with its sample named and the first of its parameters shown."""
     shown = ", ".join(f"{value:.6g}" for value in y[error.index, :4]) + (", ..." if y.shape[1] > 4 else "")
-    return SampleError(error.cause, error.index, f"the sample at {name} (y = {shown})")
+    return SampleError(error.cause, error.index, f"the sample at {name} (y = {shown})", error.y)

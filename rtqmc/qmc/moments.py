@@ -14,6 +14,7 @@ from rtqmc.base.arrays import Bools, Floats
 OF_POINTS = "points:"
 WEIGHT, SQUARED_WEIGHT, PRODUCTS = "points:weight", "points:squared weight", "points:products"
 PARAMETERS, FACTORIZATIONS, FAILURES = "points:parameters", "points:factorizations", "points:failures"
+UNSOLVED = "points:unsolved"
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.memory import require_memory
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.covariances.untruncated import UntruncatedField
@@ -89,6 +89,7 @@ class ModelLikelihood(Likelihood):
                 self._tables.append((table, slice(self.size, self.size + len(means)), means))
                 self.size += len(means)
         self.seconds = model.plan.seconds - field_seconds(problem)
+        self.unsolved = None if problem.is_linear else 0
         self.batch, self.memory = self._batch_and_memory()
 
     def _batch_and_memory(self) -> tuple[int, float]:
@@ -136,9 +137,13 @@ class ModelLikelihood(Likelihood):
         model, v = self.model, np.zeros((z.shape[1], self.model.dimension))
         v[:, self._finite] = z[: len(self._finite)].T
         y, fields = self.parameters(v), {table: z[rows] + means for table, rows, means in self._tables}
-        batch = model.solve_with(model.discretization.coefficients_for(y, untruncated=fields), True)
+        coefficients = model.discretization.coefficients_for(y, untruncated=fields)
+        try:
+            residuals, partials = self.observed(model.solve_with(coefficients, True))
+        except SampleError:
+            self.unsolved = None if self.unsolved is None else self.unsolved + 1
+            raise
         self.factorizations += len(y)
-        residuals, partials = self.observed(batch)
         inputs, first = model.problem.random.count if self._bases else 0, len(residuals)
         of_boreholes = differences(self._borehole_residuals, y, inputs, model.distribution).get("")
         slopes = np.ones(v.T.shape)

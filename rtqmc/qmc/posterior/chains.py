@@ -7,7 +7,6 @@ one batch.
 """
 
 import math
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -119,13 +118,13 @@ class Chains:
 
 def _advance(chunk: Chunk, state: State, kept: Kept, chains: Any, rule: Rule) -> Summed:
     """One team's part of a chunk."""
-    likelihood, groups, sums, samples = copy(chains.likelihood), len(chunk.shifts), dict[str, Moments](), []
+    groups, sums, samples = len(chunk.shifts), dict[str, Moments](), []
     for start in range(0, len(chunk.points), chains.chains):
-        points, likelihood.factorizations = chunk.points[start : start + chains.chains], 0
+        points, likelihood = chunk.points[start : start + chains.chains], chains.likelihood.counting_anew()
         state = chains.next_state(likelihood, chunk.shifts, points.start, state)
         v = np.concatenate(state["v"][:, points.start % chains.chains :][:, : len(points)])
         moments = chains(v, groups)
-        moments[FACTORIZATIONS] = Moments(np.full(groups, 1 + likelihood.factorizations / len(v)))
+        moments |= {key: Moments(np.full(groups, count)) for key, count in likelihood.counts(len(v)).items()}
         absorb(sums, groups, chunk.shifts.start, start, Chunk(chunk.shifts, points), moments)
         samples.append(
             {key: part.reshape(*part.shape[:-1], groups, len(points)) for key, part in kept.of(moments, v).items()}

@@ -17,6 +17,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import SampleError
+from rtqmc.qmc.moments import FACTORIZATIONS, UNSOLVED
 
 _ENTRIES_A_NUMBER = 64  # of a matrix, whose product costs a third of two transforms of so many numbers
 
@@ -29,7 +30,10 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood(ABC):
-    """`count` residuals of a z of this `size`. Its `factorizations` are those that this process has made for it."""
+    """`count` residuals of a z of this `size`. Its `factorizations` are those that this process has made for it.
+
+    If the model's iteration can fail, it also counts the samples that were `unsolved`.
+    """
 
     count: int
     size: int
@@ -38,6 +42,7 @@ class Likelihood(ABC):
     memory: float  # in bytes, at the peak
     seconds: float  # for one evaluation, by a model that involves no clock
     factorizations = 0
+    unsolved: int | None = None
     matrix: Floats | None = None  # L Lᵀ, if it is tabulated
 
     @abstractmethod
@@ -66,6 +71,17 @@ class Likelihood(ABC):
             return self.matrix @ w
         parts = [self.reduce(self.lift(w[:, i : i + self.batch])) for i in range(0, w.shape[1], self.batch)]
         return np.hstack([w[:, :0], *parts])
+
+    def counting_anew(self) -> "Likelihood":
+        """A copy with counts of its own, since threads may share this object."""
+        other = copy(self)
+        other.factorizations, other.unsolved = 0, None if self.unsolved is None else 0
+        return other
+
+    def counts(self, samples: int) -> dict[str, float]:
+        """Those for each of so many samples, which each take one more factorization, by their keys in the sums."""
+        found = {FACTORIZATIONS: 1 + self.factorizations / samples}
+        return found | ({} if self.unsolved is None else {UNSOLVED: self.unsolved / samples})
 
     def tabulated(self) -> "Likelihood":
         """A copy whose `covariance` is a matrix, if that is small and much quicker than the transforms."""

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.moments import FACTORIZATIONS
+from rtqmc.qmc.moments import FACTORIZATIONS, UNSOLVED
 from rtqmc.qmc.posterior.chains import Chains
 from rtqmc.qmc.posterior.likelihood import Likelihood
 from rtqmc.qmc.posterior.mode import Mode
@@ -44,7 +44,7 @@ def sample_posterior(
         with suppress(WeightsCollapsed):
             run.check = weighted.check
             return _finished(run, sample(weighted), weighted, spent)
-        spent += _factorizations(run.sums_by_level[0])
+        spent += _total(run.sums_by_level[0], FACTORIZATIONS)
         run.start_over()
     run.check = lambda sums: None
     chains = Chains(integrand, likelihood, mode, run.source.shifts, run.source.sampling.seed, weighted.has_other_modes)
@@ -66,9 +66,14 @@ def _finished(run: Run, outcome: Outcome, sampler: Weighted | Chains, spent: int
         statistics = {key: _floored(each, 1 / effective - 1 / sums.samples) for key, each in statistics.items()}
     if effective < min(_HANDFUL, 0.9 * sums.samples):
         doubts.append(f"the posterior rests on only {effective:.0f} effective samples. Use more points.")
+    if UNSOLVED in sums.moments and (unsolved := _total(sums, UNSOLVED)):
+        doubts.append(
+            f"{unsolved:,} of {unsolved + _total(sums, FACTORIZATIONS):,} trial samples had no steady state, or did not "
+            "converge, and the posterior leaves all such out. Run with --prior to see one, or narrow the prior."
+        )
     entry = {**(outcome.sampler or {}), "posterior": sampler.method}
     outcome = replace(outcome, statistics=statistics, sampler=entry, unevenness=sums.samples / effective)
-    return outcome, Sampled(sampler.method, effective, spent + _factorizations(sums), tuple(doubts))
+    return outcome, Sampled(sampler.method, effective, spent + _total(sums, FACTORIZATIONS), tuple(doubts))
 
 
 def _worth(statistics: Statistics) -> float | None:
@@ -88,5 +93,5 @@ def _floored(statistics: Statistics, share: float) -> Statistics:
     return replace(statistics, squared_errors=squares, history=(*statistics.history[:-1], last))
 
 
-def _factorizations(sums: RunningSums) -> int:
-    return round(sums.samples * float(sums.moments[FACTORIZATIONS].mean.mean()))
+def _total(sums: RunningSums, key: str) -> int:
+    return round(sums.samples * float(sums.moments[key].mean.mean()))

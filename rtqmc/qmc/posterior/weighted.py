@@ -1,6 +1,5 @@
 """A rule's points, carried to the posterior and weighted; and whether those weights can be trusted."""
 
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.qmc.integrand import Integrand
-from rtqmc.qmc.moments import FACTORIZATIONS, FAILURES, SQUARED_WEIGHT, WEIGHT, Moments
+from rtqmc.qmc.moments import FAILURES, SQUARED_WEIGHT, WEIGHT, Moments
 from rtqmc.qmc.posterior.likelihood import Likelihood
 from rtqmc.qmc.posterior.mode import Mode
 from rtqmc.qmc.posterior.transport import Transport
@@ -51,8 +50,8 @@ class Weighted:
         v, found = transport(y)
         own = np.maximum(found, _NO_WEIGHT)
         moments = self.integrand(self.likelihood.parameters(v), groups, own)
-        counts = np.full(len(y), 1 + transport.likelihood.factorizations / len(y))
-        of_points = {WEIGHT: own, SQUARED_WEIGHT: own**2, FAILURES: found == 0, FACTORIZATIONS: counts}
+        counts = {key: np.full(len(y), count) for key, count in transport.likelihood.counts(len(y)).items()}
+        of_points = {WEIGHT: own, SQUARED_WEIGHT: own**2, FAILURES: found == 0} | counts
         return moments | {key: Moments(x.reshape(groups, -1).mean(axis=1), values=x) for key, x in of_points.items()}
 
     def pilot(self, spread: Spread) -> tuple[bool, int]:
@@ -72,10 +71,8 @@ class Weighted:
             raise WeightsCollapsed
 
     def transport(self) -> Transport:
-        """With a count of factorizations of its own, since threads may share this object."""
-        likelihood = copy(self.likelihood)
-        likelihood.factorizations = 0
-        return Transport(likelihood, self.mode)
+        """With counts of its own."""
+        return Transport(self.likelihood.counting_anew(), self.mode)
 
 
 def _are_sound(share: float, failures: float, samples: int, least: float) -> bool:
