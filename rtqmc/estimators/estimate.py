@@ -208,6 +208,8 @@ def run_estimate(
         posterior=posterior,
         **tallied(model.problem, outcome.statistics),
     )
+    if result.dry_wells and source.sampling.rule == "sparse-grid":
+        warn("a sparse grid gives only a rough share for a dry well, and converges slowly past it. Use a lattice.")
     if missed := [repr(name) for name, value in estimates.items() if value.converged is False]:
         warn(
             f"the tolerance was not reached for {', '.join(missed)} with {result.solves:,} solves. "

@@ -53,4 +53,6 @@ def tallied(problem: Problem, statistics: Mapping[str, Statistics]) -> dict[str,
     for well in dry:
         when = f" in {100 * well.share:.3g}% of the samples. On average it" if problem.dimension else ", and"
         warn(f"the well {well.name!r} runs dry{when} pumps {well.shortfall:.4g} less than was asked.")
-    return {"iterations": Iterations(float(shares @ _COUNTS), int(_COUNTS[shares != 0].max())), "dry_wells": tuple(dry)}
+    seen = _COUNTS[shares != 0]
+    mean = np.clip(shares @ _COUNTS, seen[0], seen[-1])  # a sparse grid has negative weights
+    return {"iterations": Iterations(float(mean), int(seen[-1])), "dry_wells": tuple(dry)}

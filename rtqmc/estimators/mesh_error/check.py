@@ -50,7 +50,7 @@ class MeshCheck:
         solves = result.solves if coarser is None else result.shifts * result.levels[-1].points
         solves = max(solves, result.posterior.factorizations // 2 if result.posterior else 0)
         with one_thread(), quietly(), np.errstate(all="ignore"):
-            self._found = found = Refinements(own, result.outputs, solves, seconds)
+            self._found = found = Refinements(own, result, solves, seconds)
             try:
                 found.start()
                 if coarser is not None:

@@ -2,7 +2,7 @@
 
 import gc
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,8 @@ from rtqmc.mesh.refinement import bisect
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
-from rtqmc.results.estimate import Estimate
 from rtqmc.results.level import Level
+from rtqmc.results.result import Result
 
 _MOST_ADJOINTS, _MOST_STEPS, _MOST_SAMPLES = 64, 12, 128
 _PATHS = 8  # the samples whose particles show where to refine
@@ -49,8 +49,9 @@ class Refinements:
     A posterior changes with the mesh, and its samples move with it. Then a gap shows the rate, but has no ends.
     """
 
-    def __init__(self, own: ModelIntegrand, estimates: Mapping[str, Estimate], solves: float, seconds: float) -> None:
-        model, self.own, self.estimates = own.model, own, estimates
+    def __init__(self, own: ModelIntegrand, result: Result, solves: float, seconds: float) -> None:
+        model, estimates = own.model, result.outputs
+        self.own, self.estimates, self._dry_wells = own, estimates, result.dry_wells
         sizes = [np.size(estimates[name].mean) for name, each in own.bound.items() if not each.is_field]
         most = _MOST_SAMPLES * (4 if seconds else 1) if model.dimension else 1
         self._observed = {name: each.output for name, each in model.problem.observations.items()}
@@ -124,6 +125,9 @@ class Refinements:
     def why_no_limit(self, name: str) -> str | None:
         """Near a point well, the flow has no limit that the meshes could show."""
         problem = self._finest.model.problem
+        for dry in self._dry_wells if problem.mesh.dim > 1 else ():
+            if (well := problem.wells[dry.name]).at is not None and well.radius is None:
+                return f"the well {dry.name!r} runs dry and has no radius, so the mesh decides its yield. Give it one"
         for key, output in self._observed.items():
             if why_no_limit(output, problem):
                 return f"the observation {key!r} lies in the cell of a well, so the mesh decides what it says"
