@@ -128,7 +128,9 @@ def _check_aquifer_resolved(discretization: Discretization) -> None:
     cells, medians, corners = np.arange(mesh.cell_count), problem.random.medians, mesh.fem.t
     if (table := discretization.water_table) is None:
         room = partial(aquifer.room, problem, cells)
-        _warn_if_misjudged(discretization, "the aquifer's thickness", lambda x: room(x)(medians)[..., 0], cells, (1, -1))
+        _warn_if_misjudged(
+            discretization, "the aquifer's thickness", lambda x: room(x)(medians)[..., 0], cells, (1, -1)
+        )
         return
     for sign, feature in ((1, "ridge"), (-1, "channel")):
         at_corners = np.full(mesh.fem.nvertices, -np.inf)
@@ -153,7 +155,9 @@ def _warn_if_unresolved(
     """Whether the quadrature misjudges the integral over `cells` of any of these powers of the data."""
     values = partial(evaluate_by_region, what, data, discretization.mesh, cells)
     medians = discretization.problem.random.medians
-    return varies_in_cells(data) and _warn_if_misjudged(discretization, what, lambda x: values(x, medians), cells, powers)
+    return varies_in_cells(data) and _warn_if_misjudged(
+        discretization, what, lambda x: values(x, medians), cells, powers
+    )
 
 
 def _warn_if_misjudged(

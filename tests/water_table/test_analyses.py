@@ -42,20 +42,22 @@ def test_a_rare_discharge_and_a_quantile_are_those_of_the_lognormal():
 
 
 def test_all_schemes_are_compared():
-    schemes = ["rt", "rt-h", "ldg-h", "conforming"]
-    comparison = rtqmc.compare(strip(), FLOW, schemes, points=16, workers=1)
+    schemes = ["rt", "rt-h", "ldg-h:1", "conforming"]
+    comparison = rtqmc.compare(strip(), {"flow": rtqmc.Outflow("xmax", recover=True)}, schemes, points=16, workers=1)
     for scheme in schemes:
-        assert comparison[scheme].result["flow"].mean == pytest.approx(MEDIAN_FLOW * np.exp(1 / 8), rel=0.02)
+        assert comparison[scheme].result["flow"].mean == pytest.approx(MEDIAN_FLOW * np.exp(1 / 8), rel=0.01)
 
 
 def test_levels_tally_the_dry_wells_of_the_finest_mesh():
     def run(count, **keys):
-        problem = site("dry wells", 0.5, square(count), wells={"W": {"at": [310, 290], "pumping": 600.0}})
-        return estimate(rtqmc.discretize(problem), FLOW, points=4, shifts=64, accelerate=False, **keys)
+        problem = site("dry wells", 0, square(count), wells={"W": {"at": [310, 290], "pumping": 900.0}})
+        return estimate(rtqmc.discretize(problem), FLOW, **keys)
 
-    (coarse,), (fine,), (both,) = (result.dry_wells for result in (run(2), run(4), run(2, levels=2)))
-    assert abs(both.share - fine.share) < abs(coarse.share - fine.share) / 2
-    assert abs(both.shortfall - fine.shortfall) < abs(coarse.shortfall - fine.shortfall) / 2
+    coarse, fine, both = run(2), run(4), run(2, levels=2)
+    assert both.dry_wells[0][1:] == pytest.approx(fine.dry_wells[0][1:])
+    assert both.dry_wells[0].shortfall != pytest.approx(coarse.dry_wells[0].shortfall, rel=0.01)
+    counts = coarse.iterations.most, fine.iterations.most
+    assert both.iterations == pytest.approx((np.mean(counts), max(counts)))
 
 
 def test_a_sparse_grid_warns_of_a_dry_well():
@@ -93,9 +95,9 @@ def test_a_posterior_tells_of_trials_that_have_no_steady_state():
         line(4),
         ground(),
         robin={"xmin": {"conductance": 1.0, "head": 10.0, "bottom": 9.0}},
-        wells={"W": {"at": [100], "pumping": "rate"}},
+        wells={"W": {"at": [600], "pumping": "rate"}},
         random={"rate": {"distribution": "normal", "mean": 0.8, "std": 0.2}},
-        observations={"flow": rtqmc.Observation(rtqmc.Outflow("xmin"), -0.8, error=0.2)},
+        observations={"head": rtqmc.Observation(rtqmc.Point("u", [0], recover=True), 9.2, error=0.2)},
     )
     with pytest.warns(rtqmc.RtqmcWarning, match="trial samples had no steady state"):
         found = estimate(rtqmc.discretize(problem), {"flow": rtqmc.Outflow("xmin")}, points=16, shifts=4)["flow"]

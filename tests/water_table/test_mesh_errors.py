@@ -23,7 +23,7 @@ def assert_covers(estimate, truth, most):
     assert 0.8 <= estimate.mesh_error / abs(estimate.mean - truth) <= most
 
 
-@pytest.mark.parametrize("scheme", ["rt", "rt:1", "ldg-h", "conforming"])
+@pytest.mark.parametrize("scheme", ["rt", "ldg-h", "conforming", "conforming:2"])
 def test_the_error_in_dupuits_mound_is_told(scheme):
     def head(x):
         return np.sqrt(144 - 44e-3 * x + 2e-3 / 5 * x * (1000 - x))
@@ -41,18 +41,16 @@ def test_the_error_on_a_random_field_is_that_from_the_squared_heads():
     assert_covers(checked(problem, outputs, **keys)["flow"], truth, 3)
 
 
-@pytest.mark.parametrize("name", ["thick", "losing river"])
-def test_the_parts_of_the_gap_add_up_to_the_difference_of_the_schemes(name):
-    """The identity is exact for a water table, and nearly so where a few flows are held in one scheme only."""
-    model = solution_map_of(rtqmc.discretize(site(name, 0, square(16))))
+def test_the_parts_of_the_gap_add_up_to_the_difference_of_the_schemes():
+    mesh = square(8).with_regions({"field": "x < 500 and y < 250"})
+    problem = site("thin slope", 0, mesh, wells={"W": {"region": "field", "pumping": 30}})
     outputs = {"mean": rtqmc.Average("u"), "change": rtqmc.Average("u", due_to=["W"])}
-    gaps = SchemePair(model.problem, model).gaps(outputs, np.zeros((1, 0)), model.problem)
-    solutions = [rtqmc.discretize(model.problem, scheme).solve() for scheme in ("rt", "conforming")]
-    for key, output in outputs.items():
-        values = [output(solution) for solution in solutions]
-        low, high = gaps[key].ends.ravel()
-        assert low - 1e-9 <= min(values) < max(values) <= high + 1e-9
-        assert high - low < 0.3
+    models = [rtqmc.discretize(problem, scheme) for scheme in ("rt", "conforming")]
+    gaps = SchemePair(problem, solution_map_of(models[0])).gaps(outputs, np.zeros((1, 0)), problem)
+    for name, output in outputs.items():
+        mixed, primal = (output(model.solve()) for model in models)
+        assert gaps[name].parts.sum() == pytest.approx(mixed - primal, rel=1e-5)
+        assert gaps[name].size > 1.01 * abs(mixed - primal)  # so the parts were not scaled to fit
 
 
 def test_no_bounds_are_claimed():
@@ -94,7 +92,7 @@ def test_a_steep_slope_draws_none():
 @pytest.mark.parametrize("radius", [{}, {"radius": 0.2}])
 def test_a_dry_well_needs_a_radius_to_have_a_limit(radius):
     wells = {"W": {"at": [310, 290], "pumping": 2000.0} | radius}
-    result = checked(site("dry wells", 0, square(6), wells=wells), {"head": HEAD})
+    result = checked(site("dry wells", 0, square(4), wells=wells), {"head": HEAD})
     assert any("runs dry and has no radius" in note for note in result.mesh_notes) == (not radius)
 
 

@@ -27,6 +27,7 @@ _MESHING, _BUILDING, _ANALYSING, _LONE, _IN_A_SMALL_BATCH = 20, 35, 60, 8, 2.5
 _PAIRED = 2.0  # solves on the run's mesh for each on a finer one: as it is, as recovered, or for fields
 _SECONDS_A_MODEL = 0.015
 _SECONDS_A_CELL = {1: 0.1e-6, 2: 0.25e-6, 3: 1.3e-6}  # a sample of rt or of conforming, on average
+_ITERATING = 3.0  # the same for a problem that is not linear, over that
 _EXPONENT = {1: 1.0, 2: 1.1, 3: 1.35}  # of a sample's time in the cells
 _FACTOR_BYTES_A_CELL = 1e3  # for each dimension
 _IN_THE_MAKING = 1.6  # a model's peak memory while it is built, over what it keeps
@@ -61,6 +62,7 @@ class Costs:
         self._field = field_seconds(model.problem)
         self._own = own.workload.seconds - self._field
         self._pair = _SECONDS_A_CELL[model.mesh.dim] * model.mesh.cell_count
+        self._pair *= 1 if model.problem.is_linear else _ITERATING
         self._others = 2 - (model.scheme.label in ("rt", "conforming") and model.scheme.averaging == "none")
 
         held = plan.memory - plan.batch * plan.sample_bytes

@@ -131,7 +131,9 @@ class SchemePair:
             name: [] if output.is_users_own else list(zip(*map(output.adjoint_loads, both), strict=True))
             for name, output in outputs.items()
         }
-        measures = {name: [outputs[name].with_recovery().as_measure(d) for d in both] for name in outputs if adjoints[name]}
+        measures = {
+            name: [outputs[name].with_recovery().as_measure(d) for d in both] for name in outputs if adjoints[name]
+        }
         importances = _importances(first, self.mixed)
 
         def of_output(name: str, batches: list[Batch], residuals: list[_Residual]) -> Iterator[tuple[Floats, Floats]]:
@@ -237,7 +239,11 @@ class SchemePair:
         missed = data.points.functions @ data.projected(data.heads)(inputs) - heads
         if heads.size and np.abs(missed).max() > 1e-9 * np.ptp(heads, axis=0).max() + 1e-14 * np.abs(heads).max():
             return "the given heads jump, or are not linear on each facet, so conforming cannot take them exactly"
-        return "the cells and their quadrature do not resolve the base, its regions or the aquifer" if self.is_cut else None
+        return (
+            "the cells and their quadrature do not resolve the base, its regions or the aquifer"
+            if self.is_cut
+            else None
+        )
 
 
 def _sides(batches: list[Batch]) -> list[Sequence[Batch]]:
@@ -261,7 +267,11 @@ def _true_over_used(used: Discretization) -> Floats:
     powers = (-1, 1) if problem.coefficient.quantity == "conductivity" else (1, -1)
 
     def thickness(x: Floats) -> Floats | float:
-        return problem.aquifer.room(problem, cells, x)(medians)[..., 0] ** powers[1] if problem.aquifer and surfaces else 1.0
+        return (
+            problem.aquifer.room(problem, cells, x)(medians)[..., 0] ** powers[1]
+            if problem.aquifer and surfaces
+            else 1.0
+        )
 
     try:
         true = evaluate_by_region("base", base, mesh, cells, x := fine.points(), medians)
