@@ -143,9 +143,10 @@ def _check_aquifer_resolved(discretization: Discretization) -> None:
 
         with suppress(InputError):  # data need values at the quadrature points only
             if (shares := scattered_means(is_beyond, mesh.vertices[:, corners], mesh.dim)).any():
+                place = point_text(mesh.centres[:, shares.argmax()])
                 warn(
-                    f"the mesh does not resolve the aquifer's bottom: near {point_text(mesh.centres[:, shares.argmax()])} "
-                    f"it has a {feature} that the cells' means hide. Refine the mesh there."
+                    f"the mesh does not resolve the aquifer's bottom: near {place} it has a {feature} that the cells' "
+                    "means hide. Refine the mesh there."
                 )
 
 

@@ -68,8 +68,8 @@ def _finished(run: Run, outcome: Outcome, sampler: Weighted | Chains, spent: int
         doubts.append(f"the posterior rests on only {effective:.0f} effective samples. Use more points.")
     if UNSOLVED in sums.moments and (unsolved := _total(sums, UNSOLVED)):
         doubts.append(
-            f"{unsolved:,} of {unsolved + _total(sums, FACTORIZATIONS):,} trial samples had no steady state, or did not "
-            "converge, and the posterior leaves all such out. Run with --prior to see one, or narrow the prior."
+            f"{unsolved:,} of {unsolved + _total(sums, FACTORIZATIONS):,} trial samples had no steady state, or did "
+            "not converge, and the posterior leaves all such out. Run with --prior to see one, or narrow the prior."
         )
     entry = {**(outcome.sampler or {}), "posterior": sampler.method}
     outcome = replace(outcome, statistics=statistics, sampler=entry, unevenness=sums.samples / effective)
