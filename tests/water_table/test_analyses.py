@@ -168,7 +168,7 @@ def test_a_checkpoint_notices_a_change_in(change, tmp_path):
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_stored_run_with_a_dry_well_opens_and_extends(tmp_path, command):
     """These files must never be made again."""
-    kept = DATA / "format-2-water-table"
+    kept = DATA / "format-3-water-table"
     folder, study = shutil.copytree(kept / "dry-well", tmp_path / "dry-well"), kept / "dry-well.toml"
     stored = rtqmc.load_result(folder)
     assert 0 < stored.dry_wells[0].share < 1 < stored.iterations.mean <= stored.iterations.most
