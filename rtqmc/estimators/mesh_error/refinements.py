@@ -2,7 +2,7 @@
 
 import gc
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from rtqmc.estimators.mesh_error.extrapolation import (
     MeshError,
     Step,
     answer_count,
+    limiting_schemes,
     moves,
 )
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, are_lone, batches_of
@@ -28,8 +29,8 @@ from rtqmc.mesh.refinement import bisect
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.output import Output
 from rtqmc.problem import Problem
-from rtqmc.results.estimate import Estimate
 from rtqmc.results.level import Level
+from rtqmc.results.result import Result
 
 _MOST_ADJOINTS, _MOST_STEPS, _MOST_SAMPLES = 64, 12, 128
 _PATHS = 8  # the samples whose particles show where to refine
@@ -48,8 +49,9 @@ class Refinements:
     A posterior changes with the mesh, and its samples move with it. Then a gap shows the rate, but has no ends.
     """
 
-    def __init__(self, own: ModelIntegrand, estimates: Mapping[str, Estimate], solves: float, seconds: float) -> None:
-        model, self.own, self.estimates = own.model, own, estimates
+    def __init__(self, own: ModelIntegrand, result: Result, solves: float, seconds: float) -> None:
+        model, estimates = own.model, result.outputs
+        self.own, self.estimates, self._dry_wells = own, estimates, result.dry_wells
         sizes = [np.size(estimates[name].mean) for name, each in own.bound.items() if not each.is_field]
         most = _MOST_SAMPLES * (4 if seconds else 1) if model.dimension else 1
         self._observed = {name: each.output for name, each in model.problem.observations.items()}
@@ -61,7 +63,7 @@ class Refinements:
             name: Convergence(
                 half_width=0.0 if each.is_field else estimates[name].half_width or 0.0,
                 is_even=is_even and each.output.converges_evenly and not each.is_field,
-                is_like_its_gap=model.scheme.flux_order == 1 and model.scheme.averaging == "none",
+                is_like_its_gap=limiting_schemes(model)[-1].flux_order == 1 and model.scheme.averaging == "none",
                 known=Measured(*np.zeros((3, answer_count(estimates[name])))),
             )
             for name, each in own.bound.items()
@@ -123,6 +125,9 @@ class Refinements:
     def why_no_limit(self, name: str) -> str | None:
         """Near a point well, the flow has no limit that the meshes could show."""
         problem = self._finest.model.problem
+        for dry in self._dry_wells if problem.mesh.dim > 1 else ():
+            if (well := problem.wells[dry.name]).at is not None and well.radius is None:
+                return f"the well {dry.name!r} runs dry and has no radius, so the mesh decides its yield. Give it one"
         for key, output in self._observed.items():
             if why_no_limit(output, problem):
                 return f"the observation {key!r} lies in the cell of a well, so the mesh decides what it says"
@@ -173,7 +178,7 @@ class Refinements:
         """Corners and rough fields seldom allow more than 2. Stabilizing a constant head spoils even that."""
         most = min(2, model.scheme.head_order) if model.scheme.is_stabilized else 2
         felt = [self._recovered.outputs[name], *(output.with_recovery() for output in self._observed.values())]
-        return min(most, *(output.convergence_order(model.scheme) for output in felt))
+        return min(most, *(output.convergence_order(scheme) for output in felt for scheme in limiting_schemes(model)))
 
     def _order_of_gap(self, name: str) -> int:
         output, model = self._recovered.outputs[name], self.own.model
