@@ -62,7 +62,7 @@ def build_parser() -> ArgumentParser:
     solve = study_command("solve", "solve one sample", samples=False)
     which = solve.add_mutually_exclusive_group().add_argument
     which("--y", metavar="FILE", help="the parameters, one a line (default: all 0, or random with --seed)")
-    which("--sample", metavar="WHICH", help="one of a finished run: its number, highest:OUTPUT or lowest:OUTPUT")
+    which("--sample", metavar="WHICH", help="one of a run: its number, highest:OUTPUT, lowest:OUTPUT, or failed")
     which("--best-fit", action="store_true", help="the most probable one, given the study's observations")
     solve.add_argument("--run", metavar="DIR", help="that run's folder (default: the study's own under results/)")
 

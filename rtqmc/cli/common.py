@@ -33,6 +33,8 @@ _FLAGS = {
     "seed": "sampling.seed",
 }
 
+FAILED_SAMPLE = "failed-sample.txt"  # in a run's folder: the parameters of the sample that ended it
+
 
 def is_builtin(mesh: str) -> bool:
     """Whether a mesh on the command line is a built-in one. A file of that name comes first."""

@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from rtqmc.report.pictures import Picture
 
 _SAMPLES_OF_A_FAN = 64
-_FAILED_SAMPLE = "failed-sample.txt"
 _FLAGS_OF_THE_MODEL = "mesh", "refine", "scheme", "degree", "memory"
 
 
@@ -60,15 +59,15 @@ def run(options: Namespace) -> int:
 @contextmanager
 def _offering_failed_sample(options: Namespace, folder: Folder) -> Iterator[None]:
     """Keep the parameters of a sample that ends the run, and give the command that solves it alone."""
-    folder.discard(_FAILED_SAMPLE)
+    folder.discard(common.FAILED_SAMPLE)
     try:
         yield
     except SampleError as error:
         if error.y:
-            with writing(file := folder.file(_FAILED_SAMPLE)):
+            with writing(file := folder.file(common.FAILED_SAMPLE)):
                 file.write_text("".join(f"{value!r}\n" for value in error.y))
             flags = [(flag, getattr(options, flag)) for flag in _FLAGS_OF_THE_MODEL]
-            flags += [*(("set", change) for change in options.set), ("y", file)]
+            flags += [*(("set", change) for change in options.set), ("run", folder.path), ("sample", "failed")]
             words = [word for flag, value in flags if value is not None for word in (f"--{flag}", str(value))]
             error.cause += f"\nTo solve it alone: {shlex.join(['rtqmc', 'solve', str(options.study), *words])}"
         raise

@@ -150,10 +150,19 @@ def _fit_tables(fit: BestFit, problem: Problem, solution: Solution) -> list[Tabl
 
 
 def parameters_of_sample(options: Namespace, study: Study, model: Model) -> tuple[Floats, bool]:
-    """Those of the sample that `--sample` names, in a run that has finished; and whether it is of a posterior."""
+    """Those of the sample that `--sample` names; and whether it is of a posterior."""
     description = json.loads(json.dumps(study.describe()))
     folder = Path(options.run or default_folder(study.path.stem, description, study.problem.mesh, may_be_older=True))
+    has_failed = (folder / common.FAILED_SAMPLE).exists()
+    if options.sample == "failed":
+        if not has_failed:
+            raise InputError(f"no sample has ended a run in {folder}. Give the folder of that run with --run.")
+        return read_parameters(str(folder / common.FAILED_SAMPLE), study.problem), False
     if not (folder / "result.json" if folder.is_dir() else folder).exists():
+        if has_failed:
+            raise InputError(
+                f"the run in {folder} did not finish. To solve the sample that ended it, use --sample failed."
+            )
         raise InputError(f"there is no finished run in {folder}. Run the study first, or give its folder with --run.")
     result, (which, _, name) = load_result(folder), options.sample.partition(":")
     with located("--sample"):

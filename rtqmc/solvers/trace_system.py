@@ -110,7 +110,8 @@ class TraceSystem(GlobalSystem):
 
         def least_flux() -> Floats:
             """Where nothing flows, as under a force that is a gradient, imbalances need another measure."""
-            return np.maximum(loads.largest_moment, (1.0 if is_forced else _ROUNDING) * largest(first_moments))
+            least = np.maximum(loads.largest_moment, _ROUNDING * largest(first))
+            return np.maximum(least, (1.0 if is_forced else _ROUNDING) * largest(first_moments))
 
         def least_head() -> Floats | float:
             """And so do heads, under a force that leaves them at 0."""

@@ -246,3 +246,12 @@ def test_a_drain_far_below_the_bottom_is_a_free_overfall():
     with warnings.catch_warnings(action="ignore", category=RtqmcWarning):
         solution = discretize(Problem(mesh, ground(), source=8e-4, aquifer=water_table(40), drains=drains)).solve()
     assert solution.thickness.max() == pytest.approx(500 * np.sqrt(8e-4 / 5), rel=0.05)
+
+
+def test_an_adjoint_in_which_nothing_flows():
+    """All that is pumped comes from the one river, so the adjoint of its flow is a constant head."""
+    keys = {"robin": {"xmin": {"conductance": 1.0, "head": 10.0}}, "wells": {"W": {"at": [100], "pumping": "rate"}}}
+    observed = {"flow": rtqmc.Observation(Outflow("xmin"), -1.0, error=0.2)}
+    random = {"rate": {"distribution": "normal", "mean": 0.8, "std": 0.2}}
+    model = discretize(Problem(line(4), ground(), random=random, observations=observed, **keys))
+    assert rtqmc.best_fit(model).y == pytest.approx([0.5], abs=1e-3)
