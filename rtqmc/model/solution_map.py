@@ -1,5 +1,6 @@
 """The map from parameters to solutions, for the package's own use. Users see it through `Model`."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from types import EllipsisType
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
 from rtqmc.discrete.discretization import FULL_ACCURACY, Coefficients, Discretization
@@ -27,6 +28,7 @@ from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.plan import Plan, table_bytes
 
 SOLVERS = ("auto", "cholesky", "cg", "superlu")
+_THIN = 0.05  # of the typical thickness
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,18 @@ class SolutionMap:
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
         self.nonlinear = None if problem.is_linear else NonlinearFlow(self.operator)
         self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own
+        if problem.has_water_table and isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
+            self._warn_if_dry_ground_leaks(scheme)
+
+    def _warn_if_dry_ground_leaks(self, scheme: HybridizedScheme) -> None:
+        """The false conductivity of degree 0 does not shrink with the saturated thickness."""
+        if scheme.degree == 0 and scheme.is_tau_per_length and (table := self.discretization.water_table) is not None:
+            with suppress(SampleError):
+                if self.solve(np.zeros((1, self.dimension))).thickness.min() < _THIN * table.typical:
+                    warn(
+                        f"the aquifer is dry or very thin in places, where {scheme.name} of degree 0 lets far too much "
+                        "water through. Use rt, hho, or degree 1."
+                    )
 
     @property
     def prior(self) -> "SolutionMap":

@@ -255,3 +255,10 @@ def test_an_adjoint_in_which_nothing_flows():
     random = {"rate": {"distribution": "normal", "mean": 0.8, "std": 0.2}}
     model = discretize(Problem(line(4), ground(), random=random, observations=observed, **keys))
     assert rtqmc.best_fit(model).y == pytest.approx([0.5], abs=1e-3)
+
+
+def test_the_lowest_ldg_h_warns_that_it_leaks_through_dry_ground():
+    with pytest.warns(RtqmcWarning, match="dry or very thin"):
+        discretize(site("ridge, no rain", 0.0), "ldg-h")
+    with warnings.catch_warnings(action="error"):
+        discretize(site("thick", 0.0), "ldg-h")
