@@ -40,7 +40,9 @@ class ClosedBasins:
         if (is_wrong := (given <= least) | (given >= most)).any():
             sample, basin = np.argwhere(is_wrong.T)[0]
             gain, bounds = given[basin, sample], (least[basin, sample], most[basin, sample])
-            if gain >= bounds[1]:
+            if gain == 0 == bounds[0]:
+                cause = "No water enters it, so its head could be anywhere below its drains. Add recharge"
+            elif gain >= bounds[1]:
                 cause = f"It gains {gain:.6g}, and evaporation can take at most {bounds[1]:.6g}. Add a drain, a river"
             else:
                 cause = (

@@ -115,7 +115,7 @@ class Laws:
         table, on_levels = self.saturation.table, on_pumping * (frozen.pumping < self.loads.pumping)
         dofs, slopes = self.saturation.thickness_slopes(x)
         on_x = summation(dofs, len(x)) @ (slopes * (on_logarithms / frozen.thickness)[:, None]).reshape(-1, x.shape[1])
-        on_x[: table.count] += table.levels.T @ (on_levels * self.saturation.yields(x)[1])
+        on_x[: table.count] += self.saturation.behind_yields(x, on_levels)
         return on_x
 
     def behind_yields(self, frozen: Frozen, on_pumping: Floats) -> Floats:

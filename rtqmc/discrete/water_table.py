@@ -17,13 +17,14 @@ A well yields no more than Dupuit's flow from the level around it down to the aq
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.integration import Cells
 from rtqmc.fem.spaces import Space, TraceSpace
 from rtqmc.fields.inputs import InputValues
 from rtqmc.linalg.dense import cellwise
-from rtqmc.linalg.sparse import Sparse, summation
+from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.problem import Problem
 
 _LEAST_RESISTANCE = 0.05  # between a cell and a well in it: that of a well nearly as wide as the cell
@@ -59,12 +60,30 @@ class WaterTable:
         cells, x = np.arange(mesh.cell_count), rule.points()
         self.typical, self.smoothed = aquifer.typical, aquifer.smoothed
         self.count, self.dofs, self.shares, self.levels = trace.count, trace.dofs, shares, levels
+        # A well reads its level at a gauge, which has its number. One over a region also has one in each of its cells.
+        regions = {index: well.cells for index, well in enumerate(problem.wells.values()) if well.at is None}
+        spread = np.concatenate([np.zeros(0, dtype=int), *regions.values()])
+        numbers, ends = np.arange(len(spread)), len(problem.wells) + np.cumsum([len(each) for each in regions.values()])
+        self.of_regions = {
+            index: slice(end - len(each), end) for (index, each), end in zip(regions.items(), ends, strict=True)
+        }
+        in_cells = sparse_map(numbers[:, None], trace.dofs[spread], 1 / trace.dofs.shape[1], (len(spread), trace.count))
+        self.gauges = sparse.vstack([levels, in_cells], format="csr")
+        self.gauge_cells = sparse.vstack(
+            [shares, sparse_map(numbers, spread, 1.0, (len(spread), len(cells)))], format="csr"
+        )
         heads = trace.count + np.arange(mesh.cell_count * head.table.shape[3]).reshape(mesh.cell_count, -1)
         self.all_dofs = np.hstack([trace.dofs, heads])
-        self.bottom = aquifer.surface(problem, "bottom", cells, x).mapped(means)
+        self._surface = aquifer.surface(problem, "bottom", cells, x)
+        self.bottom = self._surface.mapped(means)
         self.room = None if aquifer.top is None else aquifer.room(problem, cells, x).mapped(means)
         least = _LEAST_RESISTANCE / ((shares != 0) @ mesh.cell_measures ** (1 - 2 / mesh.dim))
         self.resistances = (least if resistances is None else np.maximum(resistances, least))[:, None]
+
+    def floors(self, inputs: InputValues, cells: Ints | slice = slice(None)) -> Floats:
+        """The level (cells, 1, B or 1) below which a head is in dry ground. It allows for the bottom's slope."""
+        bottoms = self._surface(inputs)[cells]
+        return 2 * bottoms.min(axis=1, keepdims=True) - bottoms.mean(axis=1, keepdims=True)
 
 
 class Saturation:
@@ -78,7 +97,7 @@ class Saturation:
     ) -> None:
         self.table, self.bottom = table, table.bottom(inputs) - datum
         self.room = None if table.room is None else table.room(inputs)
-        self._well_bottoms = table.shares @ self.bottom[:, 0]
+        self._gauge_bottoms = table.gauge_cells @ self.bottom[:, 0]
         self._well_rooms = np.inf if self.room is None else table.shares @ self.room[:, 0]
         self._indices, self._smoothed = conductivities / table.resistances / smoothing, table.smoothed * smoothing
 
@@ -108,11 +127,22 @@ class Saturation:
         on_trace = np.where(is_lifted, of_least * (1 - signs) / heights.shape[1], slopes)
         return self.table.all_dofs, np.hstack([on_trace, np.repeat(is_lifted * of_least * signs / own, own, axis=1)])
 
-    def yields(self, x: Floats) -> tuple[Floats, Floats]:
-        """The most that each well can pump, and its derivative by the well's level. Both have shape (wells, B)."""
-        heights = np.maximum(self.table.levels @ x[: self.table.count] - self._well_bottoms, 0.0)
+    def yields(self, x: Floats) -> tuple[Floats, Floats, Ints]:
+        """The most that each well can pump, its derivative by its driest gauge's level, and that gauge: (wells, B)."""
+        heights = np.maximum(self.table.gauges @ x[: self.table.count] - self._gauge_bottoms, 0.0)
+        gauges = np.repeat(np.arange(self.table.levels.shape[0])[:, None], x.shape[1], axis=1)
+        for well, rows in self.table.of_regions.items():
+            gauges[well] = rows.start + heights[rows].argmin(axis=0)
+        heights = np.take_along_axis(heights, gauges, axis=0)
         wet = np.minimum(heights, self._well_rooms)
-        return self._indices * wet * (heights - wet / 2), self._indices * wet
+        return self._indices * wet * (heights - wet / 2), self._indices * wet, gauges
+
+    def behind_yields(self, x: Floats, weights: Floats) -> Floats:
+        """Weights (wells, B) on the yields, as weights on the trace's unknowns."""
+        _, slopes, gauges = self.yields(x)
+        on_gauges = np.zeros((self.table.gauges.shape[0], x.shape[1]))
+        np.put_along_axis(on_gauges, gauges, weights * slopes, axis=0)
+        return self.table.gauges.T @ on_gauges
 
     def _lifted(self, x: Floats, heights: Floats) -> tuple[Floats, Floats]:
         """The height that the lift reaches, and its sign: (cells, 1, B). A sink's counts as a source's would."""

@@ -13,15 +13,17 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import flag, one_of
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.fields.slopes import differences
 from rtqmc.mesh import Mesh
+from rtqmc.mesh.points import cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
-from rtqmc.model.solution import Solution, batch_of
-from rtqmc.model.solution_map import Wells
+from rtqmc.model.solution import Solution, shaped_like
+from rtqmc.model.solution_map import Wells, due_to
 from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.field import BoundField, Field
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, Measure, Output, names, quoted
 from rtqmc.outputs.point import Point
-from rtqmc.outputs.region import Region
+from rtqmc.outputs.region import Region, cells_in
 from rtqmc.outputs.well_level import WellLevel
 from rtqmc.problem import Problem
 from rtqmc.results.estimate import Estimate
@@ -34,6 +36,7 @@ class Drawdown(Output):
     """The head without some wells, less the head with them. So it is positive where they lower the head.
 
     With `at` it is a value at points, as a `Point` is, and with `well` one number. Else it is a map, as a `Field` is.
+    Under a water table, a head in dry ground counts as one at the aquifer's bottom.
 
     Args:
         at: A point, or a list of points.
@@ -117,8 +120,20 @@ class Drawdown(Output):
     def bind(self, discretization: Discretization) -> Measure:
         """The head's measure, negated."""
         head = self._head.bind(discretization)
+        if discretization.water_table is not None and not isinstance(self._head, WellLevel):
+            level = _WaterLevel(head, discretization, self._cells_for_floors(discretization))
+            head = Differentiable(level, level.transposed) if isinstance(head, Differentiable) else level
         fall = partial(_negated, head)
         return Differentiable(fall, partial(_negated_transposed, head)) if isinstance(head, Differentiable) else fall
+
+    def _cells_for_floors(self, discretization: Discretization) -> Ints:
+        """One for each value. Where a point lies in several, that with the lowest bottom."""
+        if self.at is None:
+            return cells_in(discretization.mesh, self.region)
+        assert discretization.water_table is not None
+        floors = discretization.water_table.floors(discretization.problem.random.medians).ravel()
+        holding = cells_at_each(discretization.mesh, np.atleast_2d(self.at).T, None)
+        return np.array([cells[np.argmin(floors[cells])] for cells in holding])
 
     def with_recovery(self) -> Output:
         """With `recover`, at points."""
@@ -161,8 +176,9 @@ class Drawdown(Output):
         """Its values, or a map's norm."""
         if not isinstance(self._head, Field):
             return self(solution)
-        self.check_problem(problem := batch_of(solution).discretization.problem)
-        return Field("u", self.region, due_to=self.wells or list(problem.wells)).norm(solution)
+        self.check_problem((batch := self._batch_of(solution)).discretization.problem)
+        bound = _BoundMap("", self, batch.discretization)  # type: ignore[arg-type]
+        return shaped_like(solution, bound.norms(due_to(batch, self.due_to_wells)))
 
 
 class _BoundPoints(BoundOutput):
@@ -181,11 +197,33 @@ class _BoundMap(BoundField):
     def bind_all(cls, outputs: Mapping[str, Any], discretization: Discretization) -> list[BoundOutput]:
         return [cls(name, output, discretization) for name, output in outputs.items()]
 
-    def values(self, batch: Recovered) -> Floats:
-        return -super().values(batch)
+    def _coefficients(self, batch: Recovered) -> Floats:
+        return -batch.water_level[self.cells]
 
-    def at_centres(self, batch: Batch) -> Floats:
-        return -super().at_centres(batch)
+
+class _WaterLevel:
+    """A head at points or on cells, raised to the bottom where the ground is dry. Each value has one of the `cells`."""
+
+    def __init__(self, head: Measure, discretization: Discretization, cells: Ints) -> None:
+        self.head, self.discretization, self.cells = head, discretization, cells
+
+    def __call__(self, batch: Batch) -> Floats:
+        heads = self.head(batch)
+        return np.maximum(heads, self._floors(batch.y, heads))
+
+    def transposed(self, weights: Floats, partials: Partials) -> None:
+        assert isinstance(self.head, Differentiable)
+        y, heads, random = partials.batch.y, self.head(partials.batch), self.discretization.problem.random
+        is_wet = heads >= self._floors(y, heads)
+        self.head.transposed(weights * is_wet, partials)
+        found = differences(lambda at: {"": self._floors(at, heads)}, y, random.count, random.source)
+        if "" in found:
+            partials.by_y += (found[""] * weights * ~is_wet).reshape(random.count, -1, len(y)).sum(axis=1)
+
+    def _floors(self, y: Floats, heads: Floats) -> Floats:
+        assert self.discretization.water_table is not None
+        floors = self.discretization.water_table.floors(self.discretization.problem.random.at(y), self.cells)
+        return floors.reshape(*heads.shape[:-1], -1)
 
 
 def _negated(measure: Measure, batch: Batch) -> Floats:

@@ -66,11 +66,11 @@ class BoundField(BoundOutput):
 
     def values(self, batch: Recovered) -> Floats:
         """The orthonormal coordinates, shape (cells, n, B)."""
-        return cellwise(self._to_coordinates, batch.coefficients(self.output.of)[self.cells])
+        return cellwise(self._to_coordinates, self._coefficients(batch))
 
     def at_centres(self, batch: Batch) -> Floats:
         """Shape (cells, B) for u, and else (cells, dim, B)."""
-        return self._centre_values(batch.coefficients(self.output.of)[self.cells])
+        return self._centre_values(self._coefficients(batch))
 
     def pilot_values(self, batch: Batch) -> Floats:
         """The values whose variance and quantiles are mapped."""
@@ -162,6 +162,9 @@ class BoundField(BoundOutput):
 
     def _bind(self) -> Measure:
         return self.at_centres
+
+    def _coefficients(self, batch: Recovered) -> Floats:
+        return batch.coefficients(self.output.of)[self.cells]
 
     def _centre_values(self, coefficients: Floats) -> Floats:
         values = cellwise(self._centre_table, coefficients)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates, flag
-from rtqmc.base.errors import InputError
+from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at, cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import loads_of_mean
+from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.output import (
     IF_GIVEN,
     AdjointLoad,
@@ -32,6 +33,18 @@ from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
 
 _MOST_ADJOINTS = 64
+
+
+class _BoundPoint(BoundOutput):
+    output: Point
+
+    def warn_about(self, typical: Callable[[], Batch]) -> None:
+        if (table := self.discretization.water_table) is not None and self.output.of == "u":
+            cells = np.concatenate(cells_at_each(self.discretization.mesh, np.atleast_2d(self.output.at).T, None))
+            if typical().thickness[cells].min() < table.smoothed:
+                warn(
+                    f"{self.name!r} lies in ground that falls dry, where the head is no water level. Map the thickness."
+                )
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,7 @@ class Point(DirectedOutput):
     at: Sequence[float] | Sequence[Sequence[float]]
     recover: bool = field(default=False, kw_only=True, metadata=IF_GIVEN)
     kind = "point"
+    bound_as = _BoundPoint
     converges_evenly = False
 
     def __post_init__(self) -> None:

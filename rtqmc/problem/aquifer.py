@@ -21,7 +21,7 @@ from rtqmc.problem.conditions import Condition
 if TYPE_CHECKING:
     from rtqmc.problem.problem import Problem
 
-_SMOOTHED = 1e-3  # of the typical thickness
+_SMOOTHED, _NEGLIGIBLE = 1e-5, 1e-3  # of the typical thickness: dry ground, and a mismatch of two elevations
 _MOUND = 0.1  # the height to which recharge Q lifts a water table, over √(Q / K); a rough figure will do
 _SYNONYMS = {"base": "bottom"} | dict.fromkeys(("unconfined", "phreatic", "convertible", "icelltype"), "water_table")
 
@@ -111,7 +111,7 @@ def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
     ground = CoefficientTable(problem.coefficient, (), problem.random, mesh, cells, centres, "conductivity")
     size = float(np.ptp(mesh.bounds, axis=0).max())
     mound = _MOUND * np.sqrt(inflow * size ** (2 - mesh.dim) / np.exp(np.log(ground.typical()).mean()))
-    typical = max(mound, above[above > 0].mean() if (above > 0).any() else 0.0) or _SMOOTHED * size
+    typical = max(mound, above[above > 0].mean() if (above > 0).any() else 0.0) or _NEGLIGIBLE * size
     if aquifer.top is not None:
         typical = min(
             typical, np.average(aquifer.room(problem, cells, centres)(medians).ravel(), 0, mesh.cell_measures)
@@ -123,19 +123,33 @@ def check_elevations(problem: Problem, aquifer: Aquifer) -> None:
     """Refuse a fixed head below a water table's bottom. Other levels may dip below it, but not for the most part."""
     for condition in problem.with_heads:
         above = _above(problem, aquifer, "bottom", condition)
-        if condition.is_dirichlet and above.min() < -aquifer.smoothed:
+        if condition.is_dirichlet and above.min() < -_NEGLIGIBLE * aquifer.typical:
             place = point_text(problem.middles(condition)[:, np.argmin(above)])
             raise InputError(
                 f"{condition.label}: at the point {place} the head is {-above.min():.6g} below the aquifer's bottom. "
                 "Give both on one datum. Where water seeps out freely, use a drain at the level of the bottom."
             )
+        if condition.is_dirichlet:
+            _warn_if_steep(problem, aquifer, condition, above)
         for part in ("head", "bottom"):
-            if np.median(_above(problem, aquifer, "bottom", condition, part)) < -aquifer.smoothed:
+            if np.median(_above(problem, aquifer, "bottom", condition, part)) < -_NEGLIGIBLE * aquifer.typical:
                 warn(
                     f"{condition.key(part)} is mostly below the aquifer's bottom. Give both as elevations on one "
                     "datum, and not as depths."
                 )
                 break
+
+
+def _warn_if_steep(problem: Problem, aquifer: Aquifer, condition: Condition, above: Floats) -> None:
+    """A cell takes its thickness from its mean bottom, which may lie far below that at a fixed head."""
+    cells = problem.cells_beside(condition)[0]
+    bottoms = aquifer.surface(problem, "bottom", cells, problem.mesh.centres[:, cells, None])(problem.random.medians)
+    excess = problem.at_middles(condition, "head", condition.data) - bottoms[:, 0, 0] - 2 * above
+    if (is_steep := (excess > 0) & (above > _NEGLIGIBLE * aquifer.typical)).any():
+        warn(
+            f"{condition.label}: near {point_text(problem.middles(condition)[:, np.argmax(is_steep)])} the bottom "
+            "falls by more than the saturated thickness over half a cell, so too much water enters. Refine the mesh."
+        )
 
 
 def warn_if_not_full(problem: Problem, aquifer: Aquifer) -> None:

@@ -48,6 +48,11 @@ class Recovered(ABC):
         """The coefficients of u."""
         return self._above_datum(self.strategy.head(self.state, self.loads, self._darcy_moments))
 
+    @property
+    def water_level(self) -> Floats:
+        """The same, unless it is a `Change` under a water table."""
+        return self.head
+
     @cached_property
     def trace(self) -> Floats:
         """The coefficients (cells, n, B) of the trace on each cell's sides."""
@@ -187,6 +192,14 @@ class Change(Batch):
         """Its change."""
         return self.sides[0].thickness - self.sides[1].thickness
 
+    @cached_property
+    def water_level(self) -> Floats:
+        """The coefficients of the change in u, where a head in dry ground counts as one at the bottom."""
+        if (table := self.discretization.water_table) is None:
+            return self.head
+        floors = table.floors(self.discretization.problem.random.at(self.y))
+        return np.maximum(self.sides[0].head, floors) - np.maximum(self.sides[1].head, floors)
+
     def _secondary(self) -> Floats:
         of = "flux" if self.discretization.is_primal else "gradient"
         return self.sides[0].values(of) - self.sides[1].values(of)
@@ -213,6 +226,11 @@ class Means(Recovered):
     def thickness(self) -> Floats:
         """Each group's mean."""
         return self._group_means(self.batch.thickness)
+
+    @property
+    def water_level(self) -> Floats:
+        """Each group's mean."""
+        return self._group_means(self.batch.water_level) if self.discretization.water_table else self.head
 
     def _group_means(self, values: Floats) -> Floats:
         size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)

@@ -8,7 +8,7 @@ rises by `N δ`. So the Jacobian is `A − N`.
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +19,13 @@ from rtqmc.discrete.laws import Frozen, Laws
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
 from rtqmc.linalg.sparse import Sparse, sparse_map
-from rtqmc.linalg.superlu import SYMMETRIC, SparseLU
+from rtqmc.linalg.superlu import SparseLU
 from rtqmc.solvers.linear import LinearSolver
 from rtqmc.solvers.system import Assembler, Matrices
 from rtqmc.solvers.trace_system import TraceStrategy
 
 _ROUGH = 1e-5  # the accuracy of a correction
 _OF_GIVEN_HEADS = 1e-3  # which may be far from any head in the ground
-_PIVOTING: dict[str, Any] = SYMMETRIC | {"diag_pivot_thresh": 0.01}
 
 Correction = Callable[[Floats], Floats]
 """From imbalances to the step that would remove them, both of shape (free dofs, B)."""
@@ -120,7 +119,7 @@ class Equations:
     def newton(self, at: Iterate, assemble: Assembler, shift: float) -> Correction:
         """Solves by SuperLU with the Jacobian, to whose diagonal the `shift` is added."""
         matrix = self._jacobian(assemble, at, self._coupling(at))
-        factors = SparseLU(matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix, **_PIVOTING)
+        factors = SparseLU(matrix + shift * sparse.eye_array(matrix.shape[0]) if shift else matrix)
         return self._around_screens(partial(_solved, factors))
 
     def transposed_feedback(self, assemble: Assembler, at: Iterate) -> Callable[[Floats], Floats]:
@@ -129,7 +128,7 @@ class Equations:
         The function takes weights (dofs, B) on x, and adds what all those rounds make of them.
         """
         coupling = self._coupling(at)
-        factors = SparseLU(self._jacobian(assemble, at, coupling).T, **_PIVOTING)
+        factors = SparseLU(self._jacobian(assemble, at, coupling).T)
 
         def with_feedback(weights: Floats) -> Floats:
             return weights + (coupling.T @ factors.solve(weights[self.system.free].ravel())).reshape(at.x.shape)
@@ -150,10 +149,12 @@ class Equations:
         entries = system.weighted_moments(self._inverse, at.x)[:, :, None] * (slopes / table.typical)[:, None]
         coupling = sparse_map(self._numbers(system.dofs)[:, :, None], self._numbers(dofs)[:, None], entries, shape)
         is_limited = at.frozen.pumping < self.laws.loads.pumping
+        _, by_level, gauges = saturation.yields(at.x)
         for well in np.flatnonzero(is_limited.any(axis=1)):
-            (rows, of_unit), level = self._of_well(int(well)), table.levels[[well]]
-            entries = of_unit[:, None] * level.data[:, None] * (saturation.yields(at.x)[1] * is_limited)[well]
-            coupling -= sparse_map(self._numbers(rows)[:, None], self._numbers(level.indices), entries, shape)
+            (rows, of_unit), levels = self._of_well(int(well)), table.gauges[gauges[well]].tocoo()
+            samples, of_unit = levels.row, of_unit * (by_level * is_limited)[well]
+            columns = levels.col.astype(np.int64) * self.samples + samples
+            coupling -= sparse_map(self._numbers(rows)[:, samples], columns, of_unit[:, samples] * levels.data, shape)
         return coupling.tocsc()
 
     def _numbers(self, unknowns: Ints) -> Ints:

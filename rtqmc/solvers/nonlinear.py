@@ -206,7 +206,10 @@ class Iteration:
         """The solutions with these wells turned off."""
         discretization = self.flow.discretization
         laws = Laws(discretization, self.laws.coefficients, discretization.load_table.without(wells, self.laws.loads))
-        return self.flow.solve_from(self.x, laws, self.for_many_loads, wells)
+        try:
+            return self.flow.solve_from(self.x, laws, self.for_many_loads, wells)
+        except SampleError as error:
+            raise SampleError(f"without the pumping of {', '.join(wells)}, {error.cause}", error.index) from None
 
     def adjoint_loads(self, loads: Loads, on_logarithms: Floats, on_pumping: Floats) -> Loads:
         """An adjoint's `loads`, with those that come from its weights on ln thickness and on the pumping."""

@@ -166,7 +166,10 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
-        checked_units(sections.get("units", {}), mesh)
+        if checked_units(sections.get("units", {}), mesh).view == "section" and "aquifer" in document:
+            raise InputError(
+                "a thickness or a water table is for plan views, and units.view says that this is a section."
+            )
         outputs = _named(
             "outputs", sections, lambda table: build(built_in_outputs(), with_files_beside(path.parent, table))
         )

@@ -184,3 +184,50 @@ def test_a_screen_under_a_river_that_has_disconnected(scheme):
     first, second = (discretize(problem, scheme).solve(np.eye(12)[:2]) for problem in (lake, rain))
     assert first.u == pytest.approx(second.u, abs=1e-8)
     assert first.iterations.max() <= 4
+
+
+def test_a_basin_behind_a_sill_fills_and_spills_beside_a_deep_lake():
+    """Dupuit's parabola starts from nothing where the water falls off the sill."""
+    aquifer = water_table("-100 + 105 * (x > 800) - 10 * (x > 900)")
+    problem = Problem(line(400), ground(base=200), source=5e-5, dirichlet={"xmin": 0}, aquifer=aquifer)
+    depth = np.sqrt(5e-5 * (200**2 - 100**2) / 200)
+    assert Point("u", [951.0])(discretize(problem).solve()) == pytest.approx(5 + depth, abs=0.03 * depth)
+
+
+def test_the_height_of_a_disconnected_river_does_not_matter():
+    rivers = ({"xmax": {"conductance": 1e-4, "head": bed + 1, "bottom": bed}} for bed in (1, 149))
+    problems = (
+        Problem(line(50), ground(), robin=each, dirichlet={"xmin": 0.05}, aquifer=water_table()) for each in rivers
+    )
+    low, high = (discretize(problem).solve().u for problem in problems)
+    assert low == pytest.approx(high, rel=1e-6)
+
+
+def test_a_drawdown_ends_at_the_bottom():
+    """A bench holds half a metre of water, which the trench beside it drains."""
+    keys = {"dirichlet": {"xmin": 10}, "wells": {"W": {"at": [400.0], "pumping": 0.4}}}
+    random = {"rock": {"distribution": "normal", "mean": 9.5, "std": 0.05}}
+    model = discretize(Problem(line(40), ground(), aquifer=water_table("rock * (x > 800)"), random=random, **keys))
+    on_bench, far = Drawdown([[910.0], [610.0]]), 10 - np.sqrt(100 - 2 * 0.4 * 400 / 5)
+    assert on_bench(model.solve()) == pytest.approx([0.5, far], rel=1e-3)
+    assert model.gradient(Drawdown([910.0])) == pytest.approx([-0.05])
+    outputs = {"map": Drawdown(), "head": Point("u", [910.0])}
+    with pytest.warns(rtqmc.RtqmcWarning, match="'head' lies in ground that falls dry"):
+        result = rtqmc.estimate(model, outputs, points=16, workers=1)
+    assert result["map"].mean[[36, 24]] == pytest.approx([0.5, far], rel=5e-3)
+
+
+@pytest.mark.parametrize("scheme", ["rt", "conforming"])
+def test_a_well_over_a_region_is_limited_by_its_driest_cell(scheme):
+    """An even withdrawal f between two heads h just dries the middle if f = 4 K h² / L²."""
+    wells = {"field": {"region": "field", "pumping": 9.0}}
+    mesh, field = line(201).with_regions({"field": "x > -1"}), rtqmc.Lognormal([0.5], quantity="conductivity", base=5.0)
+    model = discretize(Problem(mesh, field, dirichlet=10, wells=wells, aquifer=water_table()), scheme)
+    assert 9 - model.solve().shortfalls[0] == pytest.approx(2.0, rel=2e-3)
+    assert model.solve().u.min() > -0.1
+    assert model.gradient(Outflow("xmin", recover=True)) == pytest.approx([-0.5], rel=2e-3)
+
+
+def test_a_fixed_head_on_too_steep_a_bottom_draws_a_warning():
+    with pytest.warns(rtqmc.RtqmcWarning, match="dirichlet.xmax: .* too much water enters"):
+        Problem(line(20), ground(), dirichlet="0.1 * x + 0.5", aquifer=water_table("0.1 * x"))
