@@ -21,6 +21,9 @@ from rtqmc.mesh.frame import point_text
 # A flow that is held at a bound is frozen as so small a share of its conductance, with so remote a head, that it no
 # longer feels u. The operator and its adjoints then need no term for it.
 _HELD = 1e-20
+_THICKNESS_ALONE = (
+    100.0  # up to this smoothing nothing else is smoothed, since ground dries more easily while ε is wide
+)
 _ROUNDING = 1e-11  # of the largest source
 
 
@@ -37,7 +40,7 @@ class Laws:
 
     An exchange's `drop` is ℓ less its head. It counts as no less than `lower` and no more than `upper`.
 
-    A `smoothing` above 1 makes the problem easier by that factor: the passage from wet to dry is wider, bounded flows
+    A `smoothing` above 1 makes the problem easier: the passage from wet to dry is wider, bounded flows
     take a larger drop to reach their bounds, and wells start to run dry at a higher level.
     """
 
@@ -47,15 +50,16 @@ class Laws:
         self.discretization, self.coefficients, self.loads = discretization, coefficients, loads
         inputs, self.saturation = discretization.problem.random.at(coefficients.y), None
         self.lower, self.upper = discretization.exchanges.bounds(inputs)
-        if smoothing != 1:
-            softer = coefficients.conductances / np.where(np.isfinite(self.lower), smoothing, 1.0)
+        softening = smoothing if discretization.water_table is None else max(smoothing / _THICKNESS_ALONE, 1.0)
+        if softening != 1:
+            softer = coefficients.conductances / np.where(np.isfinite(self.lower), softening, 1.0)
             self.coefficients = replace(coefficients, conductances=softer)
-            self.lower, self.upper = smoothing * self.lower, smoothing * self.upper
+            self.lower, self.upper = softening * self.lower, softening * self.upper
         if (table := discretization.water_table) is not None:
             cells = np.unique(table.shares.indices)
             logarithms = discretization.cells.averaging[cells] @ np.log(coefficients.in_cells[cells])
             at_wells = np.exp(discretization.coefficient.power * (table.shares[:, cells] @ logarithms[:, 0]))
-            self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical, smoothing)
+            self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical / softening, smoothing)
 
     def of_samples(self, chosen: Bools) -> "Laws":
         """Those of some of the samples."""

@@ -99,7 +99,7 @@ class Saturation:
         self.room = None if table.room is None else table.room(inputs)
         self._gauge_bottoms = table.gauge_cells @ self.bottom[:, 0]
         self._well_rooms = np.inf if self.room is None else table.shares @ self.room[:, 0]
-        self._indices, self._smoothed = conductivities / table.resistances / smoothing, table.smoothed * smoothing
+        self._indices, self._smoothed = conductivities / table.resistances, table.smoothed * smoothing
 
     def heights(self, x: Floats) -> Floats:
         """Those of each cell's trace values above its bottom, shape (cells, n, B)."""

@@ -22,7 +22,7 @@ _ROUNDING = 1e-9  # corrections that have stopped shrinking may be this large, o
 
 MOST_STEPS = 900  # for a hard sample, each with a factorization
 _MOST_NEWTON_STEPS, _LEAST_DAMPING = 30, 0.01
-_WIDENING, _MOST_SMOOTHING, _NARROWING, _LEAST_NARROWING = 30.0, 1e12, 6.0, 1.3
+_WIDENING, _MOST_SMOOTHING, _NARROWING, _LEAST_NARROWING = 100.0, 1e12, 6.0, 1.3
 _ON_THE_WAY = 1e-4  # the tolerance while the laws are still smoothed
 
 Linearize = Callable[[Equations, Iterate, float], Correction]

@@ -117,7 +117,7 @@ class TraceSystem(GlobalSystem):
             """And so do heads, under a force that leaves them at 0."""
             return largest(r) / np.abs(self.on_differences).max() if is_forced and r is not None else 0.0
 
-        self._refine(factors, loads.excess, least_flux, least_head, (m, d, z, flows))
+        self._refine(factors, loads.excess, least_flux, least_head, (m, d, z, flows), guess is not None)
         return m, d, z, flows
 
     def supply(self, inverse: LocalInverse, loads: TraceLoads, r: Floats | None, samples: int) -> Floats:
@@ -148,19 +148,22 @@ class TraceSystem(GlobalSystem):
         least_flux: Callable[[], Floats],
         least_head: Callable[[], Floats | float],
         state: State,
+        is_guessed: bool,
     ) -> None:
         """Iterative refinement, in place, until the facets balance and at high contrast the heads have settled."""
         (m, d, z, flows), (inverse, conductances, samples) = state, factors.matrices
         settled = np.full(samples, factors.has_sure_heads)
         size: Floats = np.full(samples, np.inf)
-        for _ in range(_MOST_CORRECTIONS):
+        for count in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
             imbalance = self._imbalance(moments, flows, excess)
             flux_needed = largest(imbalance) / _IMBALANCE
             # Any cell with that much flux settles it, so a sixteenth of them are tried first.
             sound = settled & (flux_needed <= largest(moments[::16]))
             if not sound.all():
-                sound = settled & (flux_needed <= np.max([largest(moments), largest(flows), least_flux()], axis=0))
+                # A stiff river's flows may dwarf the cells', so they do not vouch for what is little more than a guess.
+                others = [] if is_guessed and count < 2 else [largest(flows)]
+                sound = settled & (flux_needed <= np.max([largest(moments), least_flux(), *others], axis=0))
             if sound.all():
                 return
             # The flux is corrected itself: recomputing it from m would lose the digits just won.

@@ -50,15 +50,15 @@ def test_a_result_outlives_its_file_of_samples(size, tmp_path):
 
 @pytest.mark.slow
 def test_a_run_that_cannot_list_its_samples_keeps_the_rest_and_lists_them_later(study, command):
-    arguments = "run", study, "--points", 4096, "--samples", "rows.csv", "--out", "out", "--json"
-    done = limited(300_000, *arguments)
+    arguments = "run", study, "--points", 8192, "--samples", "rows.csv", "--out", "out", "--json"
+    done = limited(500_000, *arguments)  # enough for the report, and not for the rows
     assert done.returncode == 2
     assert "rows.csv: cannot be written (File too large)" in done.stderr
     assert done.stderr.splitlines()[-1].startswith("rtqmc: error: rows.csv was not written")
     assert rtqmc.load_result("out").solves == json.loads(done.stdout)["solves"]
     again = command(*arguments)
     assert (again.status, again.json["resumed_solves"]) == (0, again.json["solves"])
-    assert sorted(np.loadtxt("rows.csv", delimiter=",", skiprows=1)[:, 0]) == list(range(4 * 4096))
+    assert sorted(np.loadtxt("rows.csv", delimiter=",", skiprows=1)[:, 0]) == list(range(4 * 8192))
 
 
 @pytest.mark.slow

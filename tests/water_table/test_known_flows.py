@@ -149,7 +149,8 @@ def test_a_change_due_to_wells_is_the_difference_of_two_solves(scheme):
         lambda **due: rtqmc.Field("u", **due),
     ):
         assert make(due_to="W")(both) == pytest.approx(make()(both) - make()(alone), rel=1e-7, abs=1e-10)
-    assert Drawdown(wells="W")(both) == pytest.approx(rtqmc.Field("u")(alone) - rtqmc.Field("u")(both), abs=1e-8)
+    levels = [np.maximum(rtqmc.Field("u")(each), 0) for each in (alone, both)]
+    assert Drawdown(wells="W")(both) == pytest.approx(levels[0] - levels[1], abs=1e-8)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -229,5 +230,5 @@ def test_a_well_over_a_region_is_limited_by_its_driest_cell(scheme):
 
 
 def test_a_fixed_head_on_too_steep_a_bottom_draws_a_warning():
-    with pytest.warns(rtqmc.RtqmcWarning, match="dirichlet.xmax: .* too much water enters"):
+    with pytest.warns(rtqmc.RtqmcWarning, match="near .1000.* too much water enters"):
         Problem(line(20), ground(), dirichlet="0.1 * x + 0.5", aquifer=water_table("0.1 * x"))
