@@ -24,6 +24,7 @@ MOST_STEPS = 900  # for a hard sample, each with a factorization
 _MOST_NEWTON_STEPS, _LEAST_DAMPING = 30, 0.01
 _WIDENING, _MOST_SMOOTHING, _NARROWING, _LEAST_NARROWING = 100.0, 1e12, 6.0, 1.3
 _ON_THE_WAY = 1e-4  # the tolerance while the laws are still smoothed
+_OF_SMOOTHING = 1e-7  # and the same for each unit of smoothing, so that the heads are known to well within ε
 
 Linearize = Callable[[Equations, Iterate, float], Correction]
 """Factors the Jacobian, with a number added to its diagonal."""
@@ -149,4 +150,4 @@ class Continuation:
 
 
 def _tolerance(smoothing: float, final: float) -> float:
-    return final if smoothing == 1 else _ON_THE_WAY
+    return final if smoothing == 1 else min(_ON_THE_WAY, _OF_SMOOTHING * smoothing)
