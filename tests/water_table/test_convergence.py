@@ -36,10 +36,10 @@ def test_other_solvers_agree(name, solver):
 
 @pytest.mark.slow
 def test_a_thousand_samples_over_a_dry_ridge():
-    result = rtqmc.estimate(discretize(site("ridge")), {"east": Outflow("xmax")}, points=64, accelerate=False)
+    result = rtqmc.estimate(discretize(site("ridge")), {"out": Outflow(["xmin", "xmax"])}, points=64, accelerate=False)
     assert result.solves == 1024
     assert result.mass_defect < 1e-10
-    assert result.iterations.most < 100
+    assert result["out"].mean == pytest.approx(200, rel=1e-9)
 
 
 def test_rain_on_dry_ground_runs_on_along_the_bottom():
