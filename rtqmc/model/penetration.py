@@ -42,7 +42,9 @@ class Layers:
         links = 1 / (halves[:-1] + halves[1:])
         links[np.flatnonzero(np.diff(self._owners))[is_sealed]] = 0.0
         diagonal = (np.append(links, 0.0) + np.append(0.0, links)) / masses
-        squares, modes = scipy.linalg.eigh_tridiagonal(diagonal, -links / np.sqrt(masses[:-1] * masses[1:]))
+        beside = -links / np.sqrt(masses[:-1] * masses[1:])
+        # The default driver of older SciPy fails on the clustered eigenvalues of equal layers.
+        squares, modes = scipy.linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
         self._rates, self._modes = np.sqrt(np.maximum(squares, 0.0) + reach**-2), modes / np.sqrt(masses)[:, None]
 
     def corrections(self, screened: Bools, spans: Bools, radii: Floats) -> Floats:
