@@ -40,9 +40,7 @@ class Coefficients:
     conductances: Floats  # (exchanges, B or 1)
     accuracy: float
     untruncated: Mapping[CoefficientTable, Floats]
-    ratios: Floats | None = (
-        None  # (cells, B): a water table's thickness over its typical one, which `in_cells` includes
-    )
+    ratios: Floats | None = None  # (cells, B): a water table's thickness over its typical one; part of `in_cells`
 
     def at(self, table: CoefficientTable) -> Floats:
         """The scalar coefficient at the points of another table."""

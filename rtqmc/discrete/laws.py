@@ -21,9 +21,8 @@ from rtqmc.mesh.frame import point_text
 # A flow that is held at a bound is frozen as so small a share of its conductance, with so remote a head, that it no
 # longer feels u. The operator and its adjoints then need no term for it.
 _HELD = 1e-20
-_THICKNESS_ALONE = (
-    100.0  # up to this smoothing nothing else is smoothed, since ground dries more easily while ε is wide
-)
+# Up to this smoothing nothing but the thickness is smoothed, since ground dries more easily while ε is wide.
+_THICKNESS_ALONE = 100.0
 _ROUNDING = 1e-11  # of the largest source
 
 
@@ -73,6 +72,12 @@ class Laws:
             return Frozen(None, self.loads.pumping, sides)
         return Frozen(saturation.thickness(x), np.minimum(self.loads.pumping, saturation.yields(x)[0]), sides)
 
+    def ratios(self, frozen: Frozen) -> Floats | None:
+        """A water table's frozen thickness over its typical one, shape (cells, B)."""
+        if frozen.thickness is None or self.saturation is None:
+            return None
+        return frozen.thickness / self.saturation.table.typical
+
     def conductances(self, sides: Floats) -> Floats:
         """Those of the frozen exchanges."""
         return self.coefficients.conductances * np.where(sides == 0, 1.0, _HELD * (self._held_drops(sides) != 0))
@@ -90,9 +95,8 @@ class Laws:
     def frozen_coefficients(self, frozen: Frozen) -> Coefficients:
         """Those of the linear problem."""
         coefficients = replace(self.coefficients, conductances=self.conductances(frozen.sides))
-        if frozen.thickness is None or self.saturation is None:
+        if (ratios := self.ratios(frozen)) is None:
             return coefficients
-        ratios = frozen.thickness / self.saturation.table.typical
         factors = ratios[:, None] if self.discretization.is_primal else 1 / ratios[:, None]
         contrast = coefficients.contrast * float(ratios.max() / ratios.min())
         return replace(coefficients, in_cells=coefficients.in_cells * factors, contrast=contrast, ratios=ratios)

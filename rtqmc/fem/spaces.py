@@ -186,6 +186,12 @@ class TraceSpace:
         self.dofs = self._cut_along(walls) if len(walls) else self._uncut
         self.count = int(self.dofs.max()) + 1
 
+    def unknowns_of(self, by_cell: Floats) -> Floats:
+        """The values (dofs, B) of its unknowns, from each cell's coefficients (cells, n, B)."""
+        unknowns = np.empty((self.count, by_cell.shape[2]))
+        unknowns[self.dofs] = by_cell
+        return unknowns
+
     def points_on(self, facets: Ints, degree: int) -> FacetPoints:
         """A rule on these facets that is exact for this degree."""
         first = self.mesh.fem.f2t[0]

@@ -247,9 +247,7 @@ class Adjoint:
             given = solution.loads.exchange_heads[self.discretization.exchanges.of_screens]
             return parts.get(name, 0.0) + screens.by_well @ given - solution.screen_heads
         if name == "neumann":
-            trace = np.empty((len(zero.neumann), len(solution.y)))
-            trace[self.discretization.trace.dofs] = solution.trace
-            return -trace
+            return -self.discretization.trace.unknowns_of(solution.trace)
         if name == "dirichlet":
             residuals = np.zeros((len(zero.dirichlet), len(solution.y)))
             residuals[self._residuals.fixed] = self._residuals(solution)

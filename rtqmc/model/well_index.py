@@ -131,8 +131,7 @@ def _resistance_in_plan(problem: Problem, scheme: Scheme, name: str, well: Well)
         return 0.0
     batch = unit_injection(mesh, scheme, well.cells, Thiem(problem, well.cells[0], at, well.radius))
     patch = batch.discretization
-    trace = np.empty(patch.trace.count)
-    trace[patch.trace.dofs] = batch.trace[..., 0]
+    trace = patch.trace.unknowns_of(batch.trace)[:, 0]
     return -float((well_levels(patch.load_table.wells, patch.trace, patch.is_primal) @ trace)[0])
 
 

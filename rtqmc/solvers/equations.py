@@ -82,7 +82,7 @@ class Equations:
         """The laws and the imbalance at x."""
         laws, (frozen, drops) = self.laws, self.frozen_at(x)
         flows = self._with_screens(laws.coefficients.conductances * drops)
-        imbalance = self.system.imbalance_at(self._inverse, x, self._ratios(frozen), flows, self._given)
+        imbalance = self.system.imbalance_at(self._inverse, x, self.laws.ratios(frozen), flows, self._given)
         shortfalls = laws.loads.pumping - frozen.pumping
         for well in np.flatnonzero(shortfalls.any(axis=1)):
             rows, of_unit = self._of_well(int(well))
@@ -162,12 +162,8 @@ class Equations:
         return unknowns[..., None].astype(np.int64) * self.samples + np.arange(self.samples)
 
     def _matrices(self, frozen: Frozen) -> Matrices:
-        inverse = self._inverse if (ratios := self._ratios(frozen)) is None else self._inverse.scaled(ratios)
+        inverse = self._inverse if (ratios := self.laws.ratios(frozen)) is None else self._inverse.scaled(ratios)
         return Matrices(inverse, self.laws.conductances(frozen.sides), self.samples)
-
-    def _ratios(self, frozen: Frozen) -> Floats | None:
-        table = self.discretization.water_table
-        return None if table is None or frozen.thickness is None else frozen.thickness / table.typical
 
     def _drops(self, x: Floats) -> Floats:
         return self.system.all_exchanges @ x[: self.system.all_exchanges.shape[1]] - self.laws.loads.exchange_heads

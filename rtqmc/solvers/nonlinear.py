@@ -192,11 +192,6 @@ class Iteration:
     for_many_loads: bool
 
     @property
-    def trace(self) -> Floats:
-        """The trace's unknowns, relative to the datum."""
-        return self.x[: self.flow.discretization.trace.count]
-
-    @property
     def shortfalls(self) -> Floats:
         """How much less each well pumps than was asked, shape (wells, B)."""
         shortfalls = self.laws.loads.pumping - self.frozen.pumping

@@ -88,9 +88,7 @@ class PlainStrategy(Strategy):
         return cellwise(np.linalg.pinv(whole.blocks.C), cellwise(whole.blocks.B.mT, state[0][whole.u]) - state[2])
 
     def trace_unknowns(self, state: State, loads: Loads) -> Floats:
-        m = np.empty((self.discretization.trace.count, state[0].shape[-1]))
-        m[self.discretization.trace.dofs] = self.trace(state, loads)
-        return m
+        return self.discretization.trace.unknowns_of(self.trace(state, loads))
 
     def side_flux(self, state: State, loads: Loads) -> Floats | None:
         discretization, whole = self.discretization, self.whole
