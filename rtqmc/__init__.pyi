@@ -17,10 +17,12 @@ from .fields.line_values import LineValues
 from .fields.measurements import Measurements
 from .fields.modes import Sine
 from .fields.raster import Raster
+from .fields.schedule import Schedule
 from .mesh import Mesh, as_mesh, box_mesh, builtin_mesh, outline_mesh, read_mesh
 from .mesh.write import write_mesh
 from .model.assembly import Assembly, LinearSystem
 from .model.model import Model, discretize
+from .model.series import SolutionSeries
 from .model.solution import Solution
 from .outputs.average import Average
 from .outputs.capture_zone import CaptureZone
@@ -105,10 +107,12 @@ __all__ = [
     "RtqmcError",
     "RtqmcWarning",
     "SampleError",
+    "Schedule",
     "Sensitivity",
     "Sine",
     "SobolIndices",
     "Solution",
+    "SolutionSeries",
     "Spherical",
     "Square",
     "Study",

@@ -19,9 +19,10 @@ LEAKAGE = "leakage"  # (cells,): what leaves by leakage, drains and evaporation
 SOURCES = "sources"  # (cells,): ∫ f, with the WELLS
 WELLS = "wells"  # (cells,): what is pumped out by wells that have no screen
 SCREENS = "screens"  # (cells,): what enters screens
+STORAGE = "storage"  # (cells,): what goes into storage
 PUMPING = "pumping"  # (wells,)
 SINKS = "sinks"  # (members,): the part of the above that each drain and evaporation takes, by facet or cell
-FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, SCREENS, PUMPING, SINKS)
+FLOWS = (FACET_FLUX, LINE_SINKS, LEAKAGE, SOURCES, WELLS, SCREENS, STORAGE, PUMPING, SINKS)
 
 Flows = Mapping[str, Floats]
 """Those of the above that a problem has, each with a last axis of samples."""
@@ -65,6 +66,10 @@ class Balance:
         if screens.count:
             rows = np.arange(exchanges.count)[exchanges.of_screens]
             self._in_cells[SCREENS] = screens.shares @ summation(rows, exchanges.count).T
+        if problem.time is not None:
+            stored = np.full(exchanges.count, -1)
+            stored[exchanges.of_storage] = exchanges.cells[exchanges.of_storage]
+            self._in_cells[STORAGE] = summation(stored, count)
         self._wells = summation(np.repeat(cells, wells.shape[0] // count), count) @ wells
         self.well_shares = self._wells.T.tocsr()
 
@@ -105,7 +110,7 @@ class Balance:
     def behind_imbalances(self, weights: Floats) -> Flows:
         """The transpose of `imbalances`."""
         through = {FACET_FLUX: self.divergence.T @ weights, LINE_SINKS: self._halves.T @ weights}
-        return through | {LEAKAGE: weights, SCREENS: weights.copy(), SOURCES: -weights}
+        return through | {LEAKAGE: weights, SCREENS: weights.copy(), STORAGE: weights.copy(), SOURCES: -weights}
 
     def given_flows(self, loads: Loads) -> dict[str, Floats]:
         """The flows that the loads prescribe."""

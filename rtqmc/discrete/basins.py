@@ -31,7 +31,10 @@ class ClosedBasins:
 
     def require_balance(self, laws: Laws) -> None:
         """Refuse a sample in which no heads can balance a basin."""
-        conductances, given = laws.coefficients.conductances, self._given(laws.loads)
+        conductances = laws.coefficients.conductances
+        if not self.count or conductances[laws.discretization.exchanges.of_storage].any():
+            return  # in time, its heads fall until its wells run dry
+        given = self._given(laws.loads)
         least, most = (
             self._exchanges @ (conductances * np.where(conductances > 0, bound, 0.0))
             for bound in (laws.lower, laws.upper)

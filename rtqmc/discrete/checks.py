@@ -112,7 +112,7 @@ def _check_data_resolved(discretization: Discretization) -> None:
         _warn_if_unresolved(discretization, leak.key("conductance"), leak.conductance, leak.members)
     if _warn_if_unresolved(discretization, "the source", problem.source, every_cell):
         return
-    if discretization.source.any() or not discretization.load_table.is_constant:
+    if discretization.source.any() or not discretization.load_table.is_constant or problem.time is not None:
         return
     if varies_in_cells(problem.source):
         warn(f"the source is zero at every quadrature point. {_RESOLVE}")

@@ -13,10 +13,12 @@ from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.loads import Loads, LoadTable
 from rtqmc.discrete.screens import Screens
 from rtqmc.discrete.stabilization import aspect_ratios, base_conductivity
+from rtqmc.discrete.storage import Storage
 from rtqmc.discrete.water_table import WaterTable, well_levels
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
 from rtqmc.fields.anisotropy import principal_axes
+from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
@@ -41,6 +43,7 @@ class Coefficients:
     accuracy: float
     untruncated: Mapping[CoefficientTable, Floats]
     ratios: Floats | None = None  # (cells, B): a water table's thickness over its typical one; part of `in_cells`
+    time: float = 0.0  # whose rates and levels the exchanges have
 
     def at(self, table: CoefficientTable) -> Floats:
         """The scalar coefficient at the points of another table."""
@@ -89,8 +92,11 @@ class Discretization:
         self.screens = screens = Screens(
             problem, self.head, self.trace, 1 if self.is_primal else -1, None if problem.aquifer else resistances
         )
-        self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature, screens)
-        self.load_table = LoadTable(problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges, screens)
+        self.storage = storage = Storage(problem, self.head)
+        self.exchanges = Exchanges(problem, self.trace, self.head, self.facet_quadrature, storage, screens)
+        self.load_table = LoadTable(
+            problem, scheme.load, self.head, dirichlet, self.neumann, self.exchanges, storage, screens
+        )
         self.fixed = dirichlet.fixed
         self.loads, self.source = self.load_table.at_medians, self.load_table.source_density
         self.conductances = self.exchanges.conductance(problem.random.medians)
@@ -124,13 +130,28 @@ class Discretization:
             conductances[self.exchanges.of_screens] = self.screens.conductances(coefficient)
         return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy, untruncated)
 
+    def with_storage(self, coefficients: Coefficients, rate: float, time: float = 0.0) -> Coefficients:
+        """Those of an implicit step in time, whose length is one over the `rate`, with the data of that `time`."""
+        inputs, exchanges = self.problem.random.at(coefficients.y), self.exchanges
+        parts = exchanges.conductances(inputs, time), self.storage.capacities_for(inputs), coefficients.conductances
+        conductances = parts[0] + np.zeros(max(part.shape[1] for part in parts))
+        conductances[exchanges.of_storage] = rate * parts[1]
+        conductances[exchanges.of_screens] = parts[2][exchanges.of_screens]
+        return replace(coefficients, conductances=conductances, time=time)
+
+    def storage_levels(self, inputs: InputValues, datum: Floats) -> tuple[Floats, Floats]:
+        """The least and the largest head, less the datum, that each of the storage's exchanges counts."""
+        if (table := self.water_table) is None:
+            return np.array([[-np.inf]]), np.array([[np.inf]])
+        return self.storage.levels(table.bottom(inputs) - datum, None if table.room is None else table.room(inputs))
+
     def contrast_with(self, of_coefficient: float) -> float:
         """The coefficient's contrast, raised for stretched cells, anisotropy and weak exchanges."""
         return max(of_coefficient * self.distortion, self._weakness)
 
-    def loads_for(self, y: Floats) -> Loads:
+    def loads_for(self, y: Floats, time: float = 0.0) -> Loads:
         """For parameters y (B, s)."""
-        return self.load_table.at(self.problem.random.at(y))
+        return self.load_table.at(self.problem.random.at(y), time)
 
     def could_be_data(self, loads: Loads) -> bool:
         """Whether the loads have no force, and give a flux only where the problem does."""

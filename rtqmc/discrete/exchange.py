@@ -6,6 +6,7 @@ one at each quadrature point, whose weight is part of its conductance:
     robin       ℓ is the trace m there, and the water leaves the domain
     barriers    ℓ is the jump of m, the head is zero, and the water crosses from the facet's first cell to its second
     leakage     ℓ is u there, and the water leaves the domain
+    storage     ℓ is u there, and the water goes into storage; see `storage.py`
     screens     ℓ is the mean of u along an interval, and the water enters a well; see `screens.py`
 
 So they add `Lᵀ diag(conductance) L` to the matrix, where L has each exchange's ℓ as a row.
@@ -24,6 +25,7 @@ from scipy import sparse
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.screens import Screens
+from rtqmc.discrete.storage import Storage
 from rtqmc.fem.spaces import Space, TraceSpace
 from rtqmc.fields.data import Data
 from rtqmc.fields.inputs import InputValues, Varying, varying, varying_on_facets, zeros
@@ -58,25 +60,28 @@ class _Group:
 class Exchanges:
     """All of a problem's exchanges. L is `on_trace` (exchanges, trace dofs) beside `on_head` (exchanges, cells × n).
 
-    Each condition has its `rows`. The last ones are those `of_screens`.
-    Their `conductance` and `head` are 0 here, since each sample decides them.
+    Each condition has its `rows`. The last ones are those `of_storage` and then those `of_screens`.
+    Their `conductance` and `head` are 0 here, since each step in time or each sample decides them.
     """
 
-    def __init__(self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int, screens: Screens) -> None:
+    def __init__(
+        self, problem: Problem, trace: TraceSpace, head: Space, quadrature: int, storage: Storage, screens: Screens
+    ) -> None:
         found = {c: _on_facets(problem, c, trace, head, quadrature) for c in problem.of_kind("robin", "barriers")}
         found |= {condition: _in_cells(problem, condition, trace, head) for condition in problem.leaks}
         kept = {c: g for c, g in found.items() if not g.law.conductance.is_constant or g.law.conductance.columns.any()}
         self._groups = list(kept.values())
-        unset, inside, means = zeros((screens.count,)), np.full(screens.count, -1), screens.means
-        groups = [*self._groups, _Group(screens.cells, inside, means.on_trace, means.on_head, _Law(*[unset] * 4))]
+        groups = [*self._groups, _unset(storage.cells, sparse.csr_array((storage.count, trace.count)), storage.on_head)]
+        groups.append(_unset(screens.cells, screens.means.on_trace, screens.means.on_head))
         self.cells, self.facets = np.hstack([(group.cells, group.facets) for group in groups])
         self.count = len(self.cells)
         self.of_screens = slice(self.count - screens.count, self.count)
+        self.of_storage = slice(self.of_screens.start - storage.count, self.of_screens.start)
         self.on_trace = sparse.vstack([group.on_trace for group in groups], format="csr")
         self.on_head = sparse.vstack([group.on_head for group in groups], format="csr")
         self.is_barrier = np.isin(self.facets, problem.facets_of("barriers"))
-        self.is_leakage = (self.facets < 0) & (np.arange(self.count) < self.of_screens.start)
-        self._anchors_alone = not problem.of_kind("dirichlet")
+        self.is_leakage = (self.facets < 0) & (np.arange(self.count) < self.of_storage.start)
+        self._anchors_alone = problem.has_steady_state and not problem.of_kind("dirichlet")
         ends = np.cumsum([len(group.cells) for group in groups])
         rows = [slice(end - len(group.cells), end) for group, end in zip(groups, ends, strict=True)]
         self.rows = dict.fromkeys(found, slice(0, 0)) | dict(zip(kept, rows, strict=False))
@@ -88,15 +93,15 @@ class Exchanges:
         for condition, own in self.rows.items():
             self._has_lower[own], self._has_upper[own] = not condition.is_linear, condition.depth is not None
 
-    def conductances(self, inputs: InputValues) -> Floats:
+    def conductances(self, inputs: InputValues, time: float = 0.0) -> Floats:
         """Shape (exchanges, B), or (exchanges, 1) if they are not random."""
-        values = self.conductance(inputs)
+        values = self.conductance(inputs, time)
         if not self.conductance.is_constant and (is_negative := (values < 0).any(axis=0)).any():
             raise SampleError(
                 f"{self.conductance.label} is negative for these random inputs. Use a lognormal or uniform input.",
                 int(np.argmax(is_negative)),
             )
-        if self._anchors_alone and not (is_held := (values[~self.is_barrier] > 0).any(axis=0)).all():
+        if self._anchors_alone and not time and not (is_held := (values[~self.is_barrier] > 0).any(axis=0)).all():
             raise SampleError(
                 f"{self.conductance.label} is zero for these random inputs, and nothing else fixes the head. "
                 "Keep it above 0.",
@@ -104,12 +109,12 @@ class Exchanges:
             )
         return values
 
-    def bounds(self, inputs: InputValues) -> tuple[Floats, Floats]:
+    def bounds(self, inputs: InputValues, time: float = 0.0) -> tuple[Floats, Floats]:
         """The least and the largest drop that counts, each of shape (exchanges, B or 1).
 
         A river whose random stage falls below its bed has no water to lose.
         """
-        lower = np.where(self._has_lower, np.minimum(self._lower(inputs), 0.0), -np.inf)
+        lower = np.where(self._has_lower, np.minimum(self._lower(inputs, time), 0.0), -np.inf)
         return lower, np.where(self._has_upper, self._upper(inputs), np.inf)
 
     def net_source(self, source: Floats, flows: Floats) -> Floats:
@@ -120,6 +125,10 @@ class Exchanges:
         """The least total conductance of any condition that has some."""
         totals = (float(group.law.conductance(medians).sum()) for group in self._groups)
         return min((total for total in totals if total > 0), default=np.inf)
+
+
+def _unset(cells: Ints, on_trace: Sparse, on_head: Sparse) -> _Group:
+    return _Group(cells, np.full(len(cells), -1), on_trace, on_head, _Law(*[zeros(cells.shape)] * 4))
 
 
 def _on_facets(problem: Problem, condition: Condition, trace: TraceSpace, head: Space, quadrature: int) -> _Group:
@@ -176,7 +185,8 @@ def _law(
 def _quotient(rate: Varying, depth: Varying) -> Varying:
     if depth.is_constant:
         return rate.times(1 / depth.columns[:, 0])
-    return Varying(rate.label, np.zeros((len(rate.columns), 1)), others=(partial(_divided, rate, depth),))
+    changes = {signal: _quotient(part, depth) for signal, part in rate.changes.items()}
+    return Varying(rate.label, np.zeros((len(rate.columns), 1)), ((),), (partial(_divided, rate, depth),), changes)
 
 
 def _divided(rate: Varying, depth: Varying, inputs: InputValues) -> Floats:

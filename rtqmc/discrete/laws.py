@@ -48,7 +48,9 @@ class Laws:
     ) -> None:
         self.discretization, self.coefficients, self.loads = discretization, coefficients, loads
         inputs, self.saturation = discretization.problem.random.at(coefficients.y), None
-        self.lower, self.upper = discretization.exchanges.bounds(inputs)
+        self.lower, self.upper = discretization.exchanges.bounds(inputs, coefficients.time)
+        if discretization.water_table is not None and discretization.storage.count:
+            self._bound_storage(*discretization.storage_levels(inputs, loads.datum))
         softening = smoothing if discretization.water_table is None else max(smoothing / _THICKNESS_ALONE, 1.0)
         if softening != 1:
             softer = coefficients.conductances / np.where(np.isfinite(self.lower), softening, 1.0)
@@ -59,6 +61,11 @@ class Laws:
             logarithms = discretization.cells.averaging[cells] @ np.log(coefficients.in_cells[cells])
             at_wells = np.exp(discretization.coefficient.power * (table.shares[:, cells] @ logarithms[:, 0]))
             self.saturation = Saturation(table, inputs, loads.datum, at_wells / table.typical / softening, smoothing)
+
+    def _bound_storage(self, lowest: Floats, highest: Floats) -> None:
+        rows, zero = self.discretization.exchanges.of_storage, np.zeros(len(self.coefficients.y))
+        self.lower, self.upper, heads = self.lower + zero, self.upper + zero, self.loads.exchange_heads[rows]
+        self.lower[rows], self.upper[rows] = lowest - heads, highest - heads
 
     def of_samples(self, chosen: Bools) -> "Laws":
         """Those of some of the samples."""

@@ -12,9 +12,11 @@ from rtqmc.base.checks import one_of
 from rtqmc.discrete.boundary import DirichletData, NeumannData
 from rtqmc.discrete.exchange import Exchanges
 from rtqmc.discrete.screens import Screens
+from rtqmc.discrete.storage import Storage
 from rtqmc.fem.integration import cell_vectors
 from rtqmc.fem.spaces import Space
 from rtqmc.fields.inputs import InputValues, Varying, varying, varying_by_region, zeros
+from rtqmc.fields.schedule import Signal
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import reference_coordinates
@@ -22,6 +24,7 @@ from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 
 _MOST_KEPT_PARTS = 8  # a strategy prepares constant loads only once, which costs memory for each
+PARTS = ("source", "pumping", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,10 @@ class Loads:
         """No loads, on the same spaces."""
         return replace(self, force=None, guess=None).each(lambda array: np.zeros_like(array[..., :1]))
 
+    def __add__(self, other: "Loads") -> "Loads":
+        """The sum of two that have no force."""
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in PARTS})
+
     def derived(self, name: str, make: Callable[["Loads"], Any]) -> Any:
         """`make(self)`, computed once. Loads that are the same for all samples serve batch after batch."""
         if name not in self._derived:
@@ -85,6 +92,7 @@ class LoadTable:
         dirichlet: DirichletData,
         neumann: NeumannData,
         exchanges: Exchanges,
+        storage: Storage,
         screens: Screens,
     ) -> None:
         mesh, medians = problem.mesh, problem.random.medians
@@ -99,11 +107,14 @@ class LoadTable:
         if problem.wells:
             source += pumping.mapped(self._pumped)
 
-        datums = _datums(problem, dirichlet, exchanges)
+        datums = _datums(problem, dirichlet, exchanges, storage)
         below = datums.times(np.full(len(datums.columns), -1.0))
         heads = dirichlet.heads + below.mapped(partial(_rows, problem.parts[dirichlet.points.cells]))
         # A screen's head is found relative to one datum, though it may join parts that have different ones.
         in_screens = datums.mapped(partial(_rows, problem.parts[screens.lowest_cells[screens.wells]]))
+        self.initial = storage.initial + below.mapped(partial(_rows, problem.parts[storage.cells]))  # less the datum
+        self._of_storage, has_head = exchanges.of_storage, ~exchanges.is_barrier
+        has_head[exchanges.of_storage] = False
         self._parts = {
             "source": source,
             "pumping": pumping,
@@ -112,17 +123,33 @@ class LoadTable:
             "neumann_totals": neumann.totals,
             "exchange_heads": exchanges.head
             + in_screens.placed(exchanges.of_screens, (exchanges.count,))
-            + below.mapped(partial(_rows, problem.parts[exchanges.cells])).times(~exchanges.is_barrier),
+            + below.mapped(partial(_rows, problem.parts[exchanges.cells])).times(has_head),
             "datum": datums.mapped(partial(_rows, problem.parts[:, None])),
         }
         self.is_constant = all(part.is_constant for part in self._parts.values())
         self.at_medians = Loads(**{name: part(medians) for name, part in self._parts.items()})
-        self._no_loads = self.at_medians.zero()
+        self.nothing = self.at_medians.zero()
         self._of_wells: dict[Collection[str], Loads] = {}
 
-    def at(self, inputs: InputValues) -> Loads:
+    def at(self, inputs: InputValues, time: float = 0.0) -> Loads:
         """The loads of a batch."""
-        return self.at_medians if self.is_constant else Loads(**{n: part(inputs) for n, part in self._parts.items()})
+        if self.is_constant:
+            return self.at_medians
+        return Loads(**{name: part(inputs, time) for name, part in self._parts.items()})
+
+    def change(self, signal: Signal, inputs: InputValues) -> Loads:
+        """What a unit of the signal adds to them."""
+        parts: dict[str, Any] = {
+            name: part.changes[signal](inputs) for name, part in self._parts.items() if signal in part.changes
+        }
+        return replace(self.nothing, **parts)
+
+    def with_stored(self, loads: Loads, heads: Floats) -> Loads:
+        """The same loads with these heads, less the datum, for the storage's exchanges."""
+        given = loads.exchange_heads
+        joined = np.array(np.broadcast_to(given, (len(given), max(given.shape[1], heads.shape[1]))), order="C")
+        joined[self._of_storage] = heads
+        return replace(loads, exchange_heads=joined)
 
     def has_even_source(self, inputs: InputValues) -> bool:
         """Whether the source is constant on each cell, for these random inputs."""
@@ -135,7 +162,7 @@ class LoadTable:
             return self._of_wells[names]
         chosen = [one_of("well", name, self.problem.wells) for name in names]
         pumping = loads.pumping * np.isin(list(self.problem.wells), chosen)[:, None]
-        alone = replace(self._no_loads, source=self._pumped(pumping), pumping=pumping)
+        alone = replace(self.nothing, source=self._pumped(pumping), pumping=pumping)
         is_kept = self.is_constant and len(self._of_wells) < _MOST_KEPT_PARTS
         return self._of_wells.setdefault(names, alone) if is_kept else alone
 
@@ -190,18 +217,22 @@ def unit_well(well: Well, head: Space) -> Floats:
     return head.table_at(reference_coordinates(head.cells.mesh, well.cells, x), well.cells)[:, 0, 0] / len(well.cells)
 
 
-def _datums(problem: Problem, dirichlet: DirichletData, exchanges: Exchanges) -> Varying:
+def _datums(problem: Problem, dirichlet: DirichletData, exchanges: Exchanges, storage: Storage) -> Varying:
     """For each part of the domain, the given head at the point where it is lowest at the inputs' medians.
 
-    A part whose given heads are all one random number then has exactly no flow in every sample.
+    A part whose given heads are all one random number then has exactly no flow in every sample. It does not
+    change in time, and a closed basin takes it from its initial heads.
     """
     count, medians = len(dirichlet.points.cells), problem.random.medians
     shape = (count + exchanges.count,)
     heads = dirichlet.heads.placed(slice(count), shape) + exchanges.head.placed(slice(count, None), shape)
+    stored = count + np.arange(exchanges.count)[exchanges.of_storage]
+    heads = heads.at_start + storage.initial.placed(stored, shape)
     parts = problem.parts[np.concatenate([dirichlet.points.cells, exchanges.cells])]
     is_idle = np.concatenate(
         [np.zeros(count, dtype=bool), exchanges.is_barrier | (exchanges.conductance(medians)[:, 0] == 0)]
     )
+    is_idle[stored] = problem.has_steady_state
     order = np.lexsort([heads(medians)[:, 0], is_idle, parts])
     return heads.mapped(partial(_rows, order[np.searchsorted(parts[order], np.arange(problem.parts.max() + 1))]))
 

@@ -18,6 +18,7 @@ from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.model.model import Model
+from rtqmc.model.series import itself
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap, due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
@@ -33,6 +34,7 @@ from rtqmc.qmc.running_sums import Statistics
 from rtqmc.results.estimate import Estimate
 from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers.batch import Batch, Means
+from rtqmc.solvers.transient.history import History, Reading
 
 _ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
 _SPARE_SECONDS, _FEWEST_SPARE_SAMPLES = 0.4, 64  # for a pilot, by the cost model
@@ -45,6 +47,9 @@ class ModelIntegrand:
     def __init__(self, model: SolutionMap, outputs: Mapping[str, Output]) -> None:
         self.model, self.outputs, self.bound = model, outputs, _bind(model, outputs)
         self.has_fields = any(output.is_field for output in self.bound.values())
+        self._readings = [reading for output in self.bound.values() for reading in output.readings]
+        if model.problem.time is not None:
+            self._readings.append(Reading(itself, model.problem.time.times[-1:]))
 
     @cached_property
     @one_thread()
@@ -76,14 +81,18 @@ class ModelIntegrand:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
         with _keeping_failed(y), np.errstate(over="ignore", invalid="ignore"):
             batch = self.model.solve(y, TO_ROUNDING if for_differences else self.model.plan.accuracy_for_sums)
-            quantities, means, whole = dict[str, Quantity](), dict[str, Floats](), Means(batch, groups, weights)
+            quantities, means, whole = (
+                dict[str, Quantity](),
+                dict[str, Floats](),
+                Means(self.last(batch), groups, weights),
+            )
             for part, outputs in self.by_wells(batch):
                 for output in outputs:
                     quantities |= output.quantities(part, with_counts=not for_differences)
                 if fields := [output for output in outputs if output.is_field]:
                     averaged = whole if part is batch else Means(part, groups, weights)
                     means |= {output.key: output.values(averaged) for output in fields}
-            quantities |= {} if for_differences else tallies(batch)
+            quantities |= {} if for_differences or self._readings else tallies(batch)
             flows = whole.solved_flows if self._has_fixed_flows else whole.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):
@@ -115,8 +124,14 @@ class ModelIntegrand:
         """By the short y. Its entries for the seeds of untruncated fields mean nothing."""
         return Model(self.model).gradient(self.owner_of(key).output, y)[: len(y)]
 
+    def last(self, flow: Batch | History) -> Batch:
+        """The flow whose water balance a run reports: in time, that at the last time."""
+        return flow.read(self._readings)[-1][0] if isinstance(flow, History) else flow
+
     def by_wells(self, batch: Batch) -> Iterator[tuple[Batch, list[BoundOutput]]]:
         """Each part of the solutions that outputs are `due_to`, with those outputs. One part is held at a time."""
+        if isinstance(batch, History):
+            batch.read(self._readings[:-1])
         for wells in dict.fromkeys(output.due_to_wells for output in self.outputs.values()):
             yield due_to(batch, wells), [each for each in self.bound.values() if each.output.due_to_wells == wells]
 

@@ -5,22 +5,25 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.base.checks import build, spelled_as
+from rtqmc.base.checks import build, checked_table, spelled_as
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
 from rtqmc.fields.gridded import CellValues, Gridded
 from rtqmc.fields.line_values import LineValues
 from rtqmc.fields.raster import Raster
+from rtqmc.fields.schedule import Schedule, is_schedule_table
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
 
-Data = float | str | Callable[[Floats], ArrayLike] | Gridded
+Data = float | str | Callable[[Floats], ArrayLike] | Gridded | Schedule
 RegionData = Data | Mapping[str, Data]
 GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues, "line": LineValues}
 
@@ -34,11 +37,15 @@ def is_gridded_table(data: object) -> bool:
     return bool(spelled_as(data["kind"], GRIDDED) or {"file", "name", "values"} & set(data))
 
 
-def check_data(what: str, data: object, by_name: bool = False) -> Any:
+def check_data(what: str, data: object, by_name: bool = False, in_time: bool = False) -> Any:
     """Check that `data` is `Data`, and return it with numbers as floats.
 
-    With `by_name`, a table of data by name is accepted too, and is copied.
+    With `by_name`, a table of data by name is accepted too, and is copied. With `in_time`, so is a schedule.
     """
+    if isinstance(data, Schedule) or is_schedule_table(data):
+        if not in_time:
+            raise InputError(f"{what} cannot change in time. Only sources, heads, levels, fluxes and rates can.")
+        return _check_schedule(what, data)
     if is_gridded_table(data) or (isinstance(data, np.ndarray) and data.ndim):
         with located(what):
             return CellValues(data) if isinstance(data, np.ndarray) else build(GRIDDED, data)
@@ -46,7 +53,7 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
         for name in data:
             if not isinstance(name, str):
                 raise InputError(f"{what} has the key {name!r}. Give each name as text.")
-        return {name: check_data(f"{what}.{name}", value) for name, value in data.items()}
+        return {name: check_data(f"{what}.{name}", value, in_time=in_time) for name, value in data.items()}
     if isinstance(data, np.ndarray | np.generic) and data.ndim == 0:
         data = data.item()
     if isinstance(data, str):
@@ -69,8 +76,29 @@ def check_data(what: str, data: object, by_name: bool = False) -> Any:
     )
 
 
+def _check_schedule(what: str, data: Any) -> Schedule:
+    with located(what):
+        if not isinstance(data, Schedule):
+            data = Schedule(**checked_table(data, ("times", "values", "before", "scale"), ("times", "values")))
+        schedule = _each_in(data, check_data)
+        if schedule.scale != 1 and not all(isinstance(v, float | None) for v in (*schedule.values, schedule.before)):
+            raise InputError("scale multiplies values that are numbers. Leave it out, or move all expressions into it.")
+    return schedule
+
+
+def _each_in(schedule: Schedule, change: Callable[[str, Any], Any]) -> Schedule:
+    """The schedule with all its data changed. The function takes their key too."""
+    values = [change(f"values[{index}]", value) for index, value in enumerate(schedule.values)]
+    before = None if schedule.before is None else change("before", schedule.before)
+    return replace(schedule, values=values, before=before, scale=change("scale", schedule.scale))
+
+
 def describe(data: RegionData) -> Any:
     """`data` as JSON can hold it."""
+    if isinstance(data, Schedule):
+        table = {"times": list(data.times), "values": list(map(describe, data.values))}
+        table |= {} if data.before is None else {"before": describe(data.before)}
+        return table | ({} if data.scale == 1 else {"scale": describe(data.scale)})
     if isinstance(data, Mapping):
         return {name: describe(value) for name, value in data.items()}
     if isinstance(data, str):
@@ -81,8 +109,18 @@ def describe(data: RegionData) -> Any:
 
 
 def entries(data: RegionData) -> list[Data]:
-    """The data of each region, or the one for the whole mesh."""
-    return list(data.values()) if isinstance(data, Mapping) else [data]
+    """The data of each region, or the one for the whole mesh. For a schedule, all the data in it."""
+    data = data.data if isinstance(data, Schedule) else data
+    return [part for value in data.values() for part in entries(value)] if isinstance(data, Mapping) else [data]
+
+
+def schedules_in(what: str, data: Any) -> Iterator[tuple[str, Schedule]]:
+    """Those in data that have the key `what`, with their own keys."""
+    if isinstance(data, Schedule):
+        yield what, data
+    elif isinstance(data, Mapping):
+        for name, value in data.items():
+            yield from schedules_in(f"{what}.{name}", value)
 
 
 def varies_in_cells(data: RegionData) -> bool:
@@ -98,11 +136,14 @@ def tied_to(mesh: Mesh, what: str, data: Any) -> Any:
     if isinstance(data, Mapping):
         return {name: tied_to(mesh, f"{what}.{name}", value) for name, value in data.items()}
     with located(what):
+        if isinstance(data, Schedule):
+            return _each_in(data, partial(tied_to, mesh))
         return data.on(mesh) if isinstance(data, Gridded) else data
 
 
 def inputs_of(data: RegionData, what: str = "", known: Collection[str] | None = None) -> set[str]:
     """The names of the random inputs that `data` uses. They must be among those `known`, if that is given."""
+    data = data.data if isinstance(data, Schedule) else data
     if isinstance(data, Mapping):
         return set().union(*(inputs_of(value, f"{what}.{name}", known) for name, value in data.items()))
     if isinstance(data, Gridded):
@@ -118,7 +159,13 @@ def inputs_of(data: RegionData, what: str = "", known: Collection[str] | None = 
 def evaluate(
     what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints | None = None, inputs: Mapping[str, Floats] | None = None
 ) -> Floats:
-    """The values at the points x (dim, n, ...), which lie in `cells` (n,), with one value for each of the `inputs`."""
+    """The values at the points x (dim, n, ...), which lie in `cells` (n,), with one value for each of the `inputs`.
+
+    A schedule gives those that it has until the run starts.
+    """
+    if isinstance(data, Schedule):
+        factor, first = data.start
+        return factor * evaluate(what, first, mesh, x, cells, inputs)
     if isinstance(data, Gridded):
         return data.values(what, mesh, x, cells) * evaluate(f"{what}.scale", data.scale, mesh, x, cells, inputs)
     points = np.array(x, dtype=float).reshape(len(x), -1)
@@ -147,7 +194,7 @@ def evaluate_by_region(
     """The values (n, Q) at the points x (dim, n, Q) that lie in `cells` (n,)."""
     if not isinstance(data, Mapping):
         return evaluate(what, data, mesh, x, cells, inputs)
-    table = check_data(what, data, by_name=True)
+    table = check_data(what, data, by_name=True, in_time=True)
     values = np.empty(x.shape[1:])
     for name, inside in by_region(what, table, mesh, cells):
         values[inside] = evaluate(f"{what}.{name}", table[name], mesh, x[:, inside], cells[inside], inputs)

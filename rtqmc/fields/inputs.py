@@ -4,7 +4,7 @@ import keyword
 import math
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,9 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import checked_table, finite_number, number_above, one_of
 from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.expressions import RESERVED, Amplitude, Expression, parse, separated
-from rtqmc.fields.data import Data, RegionData, by_region, evaluate
+from rtqmc.fields.data import Data, RegionData, by_region, entries, evaluate
 from rtqmc.fields.gridded import Gridded
+from rtqmc.fields.schedule import Schedule, Signal
 from rtqmc.mesh import Mesh
 from rtqmc.qmc.rules import parameters
 
@@ -126,20 +127,30 @@ class Varying:
 
     They are kept as `Σ_k columns[..., k] × amplitudes[k](inputs)`, plus any `others` that cannot be written as such a
     sum. A call gives the shape (..., B), or (..., 1) if they are constant. `label` names them in messages.
+    After the run's start, each of the `changes` is added, times its signal.
     """
 
     label: str
     columns: Floats
     amplitudes: tuple[Amplitude, ...] = ((),)
     others: tuple[Callable[[InputValues], Floats], ...] = ()
+    changes: Mapping[Signal, "Varying"] = field(default_factory=dict)
 
     @property
     def is_constant(self) -> bool:
-        """Whether it is the same in every sample."""
-        return self.amplitudes == ((),) and not self.others
+        """Whether it is the same in every sample and at all times."""
+        return self.amplitudes == ((),) and not self.others and not self.changes
 
-    def __call__(self, inputs: InputValues) -> Floats:
+    @property
+    def at_start(self) -> "Varying":
+        """The same without its changes."""
+        return replace(self, changes={})
+
+    def __call__(self, inputs: InputValues, time: float = 0.0) -> Floats:
         """The values for a batch."""
+        if self.changes:
+            parts = (level * part(inputs) for signal, part in self.changes.items() if (level := signal(time)))
+            return sum(parts, self.at_start(inputs))
         if self.is_constant:
             return self.columns
         samples = len(next(iter(inputs.values())))
@@ -153,7 +164,8 @@ class Varying:
     def mapped(self, linear: Linear) -> "Varying":
         """A linear map of the values. It is applied now to the columns, and so not to every sample."""
         others = tuple(partial(_composed, linear, other) for other in self.others)
-        return Varying(self.label, linear(self.columns), self.amplitudes, others)
+        changes = {signal: part.mapped(linear) for signal, part in self.changes.items()}
+        return Varying(self.label, linear(self.columns), self.amplitudes, others, changes)
 
     def placed(self, where: Any, shape: tuple[int, ...]) -> "Varying":
         """The values at the index `where` of an array of zeros of this shape."""
@@ -169,7 +181,10 @@ class Varying:
             for amplitude, column in zip(part.amplitudes, np.moveaxis(part.columns, -1, 0), strict=True):
                 terms[amplitude] = terms.get(amplitude, 0.0) + column
         label = " or ".join(dict.fromkeys(part.label for part in (self, other) if not part.is_constant)) or self.label
-        return Varying(label, np.stack(list(terms.values()), axis=-1), tuple(terms), self.others + other.others)
+        changes = {**self.changes, **other.changes}
+        changes |= {signal: part + changes[signal] for signal, part in self.changes.items() if signal in other.changes}
+        columns = np.stack(list(terms.values()), axis=-1)
+        return Varying(label, columns, tuple(terms), self.others + other.others, changes)
 
 
 def zeros(shape: tuple[int, ...]) -> Varying:
@@ -179,6 +194,13 @@ def zeros(shape: tuple[int, ...]) -> Varying:
 
 def varying(what: str, data: Data, mesh: Mesh, x: Floats, cells: Ints, medians: InputValues) -> Varying:
     """`data` at the points x (dim, n, ...) of `cells` (n,). It is checked there with the inputs at their `medians`."""
+    if isinstance(data, Schedule):
+        factor, first = data.start
+        total = varying(what, first, mesh, x, cells, medians).times(factor)
+        for term in data.terms():
+            change = varying(what, term.data, mesh, x, cells, medians).times(term.factor)
+            total += Varying(what, np.zeros((*x.shape[1:], 1)), changes={term.signal: change})
+        return total
     if isinstance(data, Gridded):
         return varying(f"{what}.scale", data.scale, mesh, x, cells, medians).times(data.values(what, mesh, x, cells))
     at_medians = evaluate(what, data, mesh, x, cells, medians)
@@ -196,7 +218,7 @@ def varying_on_facets(what: str, data: Data, mesh: Mesh, x: Floats, facets: Ints
     """Evaluate data at points (dim, n) of `facets` (n,). Where gridded data jump, take the mean of both sides."""
     first, second = mesh.fem.f2t[:, facets]
     values = varying(what, data, mesh, x, first, medians)
-    if not isinstance(data, Gridded):
+    if not any(isinstance(each, Gridded) for each in entries(data)):
         return values
     return (values + varying(what, data, mesh, x, np.where(second < 0, first, second), medians)).times(0.5)
 

@@ -26,15 +26,13 @@ from rtqmc.base.errors import InputError
 from rtqmc.discrete.blocks import WeightedForm
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.laws import Laws
-from rtqmc.discrete.loads import Loads
+from rtqmc.discrete.loads import PARTS, Loads
 from rtqmc.fields.slopes import TableSlopes, differences
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.linalg.sparse import summation
 from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
 from rtqmc.solvers.batch import Batch, Change
-
-_LOADS = ("source", "pumping", "neumann", "neumann_totals", "dirichlet", "exchange_heads", "datum")
 
 
 class Partials:
@@ -232,7 +230,7 @@ class Adjoint:
                 frozen = laws.at(iteration.x, iteration.frozen.sides)
                 loads, found = laws.frozen_loads(frozen), {"conductances": laws.conductances(frozen.sides)}
                 found |= {} if frozen.thickness is None else {"thickness": np.log(frozen.thickness)}
-            return {name: getattr(loads, name) for name in _LOADS} | found
+            return {name: getattr(loads, name) for name in PARTS} | found
 
         if Adjoint not in batch.shared:
             batch.shared[Adjoint] = differences(data, batch.y[:, : random.count], random.count, random.source)

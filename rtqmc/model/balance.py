@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.balance import PUMPING, Flows, spread_sources
+from rtqmc.discrete.balance import PUMPING, STORAGE, Flows, spread_sources
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
 from rtqmc.linalg.sparse import summation
@@ -43,6 +43,8 @@ def _outflows(discretization: Discretization, flows: Flows) -> Iterator[tuple[st
         yield condition.name or condition.table, condition.table, balance.through(condition, flows)
     for index, name in enumerate(problem.wells):
         yield name, "well", flows[PUMPING][index : index + 1]
+    if STORAGE in flows:
+        yield "storage", "storage", flows[STORAGE]
     yield "source", "source", -spread_sources(flows)
 
 

@@ -14,6 +14,7 @@ from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials
 from rtqmc.model.assembly import Assembly, assemble
+from rtqmc.model.series import SolutionSeries
 from rtqmc.model.solution import Solution, require_finite
 from rtqmc.model.solution_map import Settings, SolutionMap, due_to
 from rtqmc.problem import Problem
@@ -126,9 +127,12 @@ class Model:
         """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
 
         A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
+        A problem in time gives a `SolutionSeries`.
         """
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
         batch = self._map.solve(np.atleast_2d(parameters))
+        if self.problem.time is not None:
+            return SolutionSeries(batch, is_single=parameters.ndim == 1)
         batch.factor.release()  # users keep solutions, and seldom need more of them
         return Solution(batch, is_single=parameters.ndim == 1)
 

@@ -10,7 +10,7 @@ import skfem
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.discrete.balance import SCREENS, SOURCES
+from rtqmc.discrete.balance import SCREENS, SOURCES, STORAGE
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
 from rtqmc.model.balance import local_defects, water_balance
@@ -97,9 +97,9 @@ class Solution:
 
     @property
     def cell_sources(self) -> Floats:
-        """∫ f over each cell, with the wells: shape (cells,), for all samples alike unless that is random."""
+        """∫ f over each cell, with wells and storage: shape (cells,), for all samples alike unless that is random."""
         flows = self._batch.flows
-        sources = flows[SOURCES] - flows.get(SCREENS, 0.0)
+        sources = flows[SOURCES] - flows.get(SCREENS, 0.0) - flows.get(STORAGE, 0.0)
         return sources[:, 0] if sources.shape[1] == 1 else self._public(sources)
 
     @property

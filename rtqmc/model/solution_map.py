@@ -26,6 +26,9 @@ from rtqmc.solvers.batch import Batch, Change
 from rtqmc.solvers.nonlinear import NonlinearFlow
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.plan import Plan, table_bytes
+from rtqmc.solvers.transient.history import History
+from rtqmc.solvers.transient.linear import LinearFlow
+from rtqmc.solvers.transient.stepping import SteppedFlow
 
 SOLVERS = ("auto", "cholesky", "cg", "superlu")
 _THIN = 0.05  # of the typical thickness
@@ -71,8 +74,16 @@ class SolutionMap:
         check_discretization(self.discretization)
         self.operator = Operator(self.discretization, settings.solver, settings.memory_gb)
         self.nonlinear = None if problem.is_linear else NonlinearFlow(self.operator)
+        self.transient: LinearFlow | SteppedFlow | None = None
+        if problem.time is not None:
+            self.transient = LinearFlow(self.operator) if self.nonlinear is None else SteppedFlow(self.nonlinear)
         self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own
-        if problem.has_water_table and isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
+        if (
+            problem.has_water_table
+            and problem.time is None
+            and isinstance(scheme, HybridizedScheme)
+            and scheme.is_stabilized
+        ):
             self._warn_if_dry_ground_leaks(scheme)
 
     def _warn_if_dry_ground_leaks(self, scheme: HybridizedScheme) -> None:
@@ -98,12 +109,14 @@ class SolutionMap:
         return self.operator.plan
 
     @one_thread()
-    def solve(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Batch:
-        """Steady flow for y (B, s), which is not checked."""
+    def solve(self, y: Floats, accuracy: float = FULL_ACCURACY) -> Any:
+        """The flow for y (B, s), which is not checked: a `Batch`, or for a problem in time a `History`."""
         return self.solve_with(self.discretization.coefficients_for(y, accuracy))
 
-    def solve_with(self, coefficients: Coefficients, for_many_loads: bool = False) -> Batch:
+    def solve_with(self, coefficients: Coefficients, for_many_loads: bool = False) -> Any:
         """The same for these coefficients. `for_many_loads` is as for `Operator.factor`."""
+        if self.transient is not None:
+            return self.transient.solve(coefficients, for_many_loads)
         loads = self.discretization.loads_for(coefficients.y)
         if self.nonlinear is not None:
             return self.nonlinear.solve(coefficients, loads, for_many_loads)
@@ -147,14 +160,21 @@ Wells = tuple[str, ...] | EllipsisType
 """The sorted names of some wells, or `...` for all."""
 
 
+def wells_named(problem: Problem, wells: Wells) -> tuple[str, ...]:
+    """Their names, as the problem spells them."""
+    return tuple(sorted(problem.wells if wells is ... else {one_of("well", name, problem.wells) for name in wells}))
+
+
 @one_thread()
 def due_to(batch: Batch, wells: Wells) -> Batch:
     """The solutions with these wells, less those without them; or with no wells named, the solutions themselves.
 
     This is the one place that relies on superposition: in a linear problem, the difference is the solution for those
-    wells alone. Otherwise the problem is solved again without them.
+    wells alone. Otherwise the problem is solved again without them. In time, each `Reading` names its own wells.
     """
-    wells = tuple(sorted(batch.discretization.problem.wells)) if wells is ... else wells
+    if isinstance(batch, History):
+        return batch
+    wells = wells_named(batch.discretization.problem, wells)
     if wells in ((), batch.wells):
         return batch
     if batch.wells:

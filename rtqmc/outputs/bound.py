@@ -23,6 +23,7 @@ from rtqmc.qmc.sampling import Tolerance
 from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import Estimate
 from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.transient.history import Reading
 
 if TYPE_CHECKING:
     from rtqmc.outputs.output import Output
@@ -68,6 +69,11 @@ class BoundOutput:
     def has_adjoint(self) -> bool:
         """Whether `Model.gradient` serves it."""
         return isinstance(self._measure, Differentiable) and WeightedForm(self.discretization).is_standard
+
+    @property
+    def readings(self) -> list[Reading]:
+        """What it reads of a flow in time. One pass then serves all outputs."""
+        return [self._measure] if isinstance(self._measure, Reading) else []
 
     def values(self, batch: Any) -> Floats:
         """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""

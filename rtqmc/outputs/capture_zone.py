@@ -56,7 +56,7 @@ class BoundCaptureZone(BoundOutput):
 
     def estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> ZoneEstimate:
         """With a map for each time."""
-        maps = np.asarray(outcome.statistics[_MAP + self.name].replicates)[:, _ranks(self.output.times)]
+        maps = np.asarray(outcome.statistics[_MAP + self.name].replicates)[:, _ranks(self.output.limits)]
         chances, low, high = probability_interval(maps, outcome.grain)
         if (passed := float(outcome.statistics[_WEAK + self.name].mean)) > _NOTABLE_LOSS:
             warn(
@@ -67,7 +67,7 @@ class BoundCaptureZone(BoundOutput):
         variance = areas.variance * (areas.variance > (_ROUNDING * areas.mean) ** 2)
         return ZoneEstimate(
             **vars(replace(areas, variance=variance)),
-            within=self.output.times,
+            within=self.output.limits,
             map=chances,
             map_error=np.maximum(chances - low, high - chances),
         )
@@ -127,7 +127,7 @@ class CaptureZone(Output):
         vars(self).update(self.medium.checked(), wells=names("wells", self.wells, "wells"), within=within)
 
     @property
-    def times(self) -> tuple[float, ...]:
+    def limits(self) -> tuple[float, ...]:
         """Those of `within`."""
         return tuple(np.ravel(self.within).tolist())
 
@@ -138,7 +138,7 @@ class CaptureZone(Output):
 
     def check_questions(self) -> None:
         """Refuse them for several areas."""
-        if self.questions and len(self.times) > 1:
+        if self.questions and len(self.limits) > 1:
             raise InputError("quantiles, above and below need one area. Make an output for each of the times within.")
 
     def check_problem(self, problem: Problem) -> None:
@@ -200,7 +200,7 @@ class CaptureZone(Output):
 
 def _zones(output: CaptureZone, discretization: Discretization) -> Zones:
     output.check_scheme(discretization.scheme)
-    return Zones(discretization, output.wells, np.sort(output.times), output.medium)
+    return Zones(discretization, output.wells, np.sort(output.limits), output.medium)
 
 
 def _ranks(times: Sequence[float]) -> Any:
@@ -214,4 +214,4 @@ def _capture(zones: Zones, batch: Batch) -> Capture:
 
 
 def _areas(output: CaptureZone, zones: Zones, batch: Batch) -> Floats:
-    return _capture(zones, batch).areas[_ranks(output.times)].reshape(*np.shape(output.within), -1)
+    return _capture(zones, batch).areas[_ranks(output.limits)].reshape(*np.shape(output.within), -1)

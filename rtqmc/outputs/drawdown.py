@@ -64,7 +64,7 @@ class Drawdown(Output):
     region: Region = None
     variance: bool = field(default=False, metadata=IF_GIVEN)
     kind = "drawdown"
-    of = "u"
+    of, is_linear_in_flow = "u", True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,6 +110,7 @@ class Drawdown(Output):
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem that lacks the wells."""
         self.shown_as.check(problem.mesh)
+        self.when_read.check(problem)
         if not problem.wells:
             raise InputError('a drawdown is caused by wells, and the problem has none. Add one, or ask for "u".')
         with located("wells"):

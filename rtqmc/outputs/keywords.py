@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import coordinates
+from rtqmc.base.checks import coordinates, one_of
 from rtqmc.base.errors import InputError
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.problem import Problem
+from rtqmc.problem.timing import output_times
 from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.transient.history import OVER_TIME
 
 KEYWORDS = {"filled": "from keywords"}
 """Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
@@ -51,6 +54,39 @@ class Display:
             raise InputError(f"the window's corners have {len(low)} coordinates, and the mesh is {mesh.dim}D.")
         if not (np.less(low, whole[1]) & np.greater(high, whole[0])).all():
             raise InputError(f"the window lies outside the mesh. Give corners within {whole}.")
+
+
+@dataclass(frozen=True)
+class When:
+    """In a problem in time: an output's own `times`, and what it takes `over_time` in place of a series."""
+
+    times: Any = None
+    over_time: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.times is not None:
+            vars(self)["times"] = output_times(self.times)
+        if self.over_time is not None:
+            vars(self)["over_time"] = one_of("over_time", self.over_time, OVER_TIME)
+            if self.times == (0,):
+                raise InputError("over_time needs a span of time, and times has only 0. Add a later time.")
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a steady problem."""
+        if problem.time is None and self.describe():
+            raise InputError(f"{next(iter(self.describe()))} is given, and the problem is steady. Add [time].")
+
+    def times_in(self, problem: Problem) -> tuple[float, ...]:
+        """Those of its series. What is taken over time starts at 0, or at the first of two or more of its own."""
+        assert problem.time is not None
+        times = problem.time.times if self.times is None else self.times
+        is_from_start = self.over_time is not None and times[0] > 0 and (self.times is None or len(times) == 1)
+        return (0.0, *times) if is_from_start else times
+
+    def describe(self) -> dict[str, Any]:
+        """Those of its keys that are given."""
+        keys = {"times": self.times and list(self.times), "over_time": self.over_time}
+        return {key: value for key, value in keys.items() if value}
 
 
 @dataclass(frozen=True)

@@ -26,14 +26,15 @@ from rtqmc.fields.inputs import InputValues
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import for_changes
 from rtqmc.model.solution import Solution, batch_of, require_one_flow, shaped_like
-from rtqmc.model.solution_map import Wells, due_to
+from rtqmc.model.solution_map import Wells, due_to, wells_named
 from rtqmc.outputs.bound import BoundOutput
-from rtqmc.outputs.keywords import KEYWORDS, Component, Display, TakesSharedKeywords, keyword_groups
+from rtqmc.outputs.keywords import KEYWORDS, Component, Display, TakesSharedKeywords, When, keyword_groups
 from rtqmc.problem import Problem
 from rtqmc.qmc.integrand import sample_values
 from rtqmc.qmc.quantiles import Questions
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import FIELDS, Batch
+from rtqmc.solvers.transient.history import History, Reading
 
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
@@ -61,6 +62,8 @@ class Output(metaclass=TakesSharedKeywords):
         above, below: For a scalar, thresholds whose probabilities are wanted.
         unit: A label such as "m³/d", for tables, pictures and the report. Nothing is converted.
         window: The part of the domain that its maps show, as `[[x0, y0], [x1, y1]]`.
+        times: In a problem in time, those of its series, in place of the problem's.
+        over_time: "max", "min", "mean" or "integral", for that in place of a series.
 
     >>> import rtqmc
     >>> @dataclass(frozen=True)
@@ -79,7 +82,9 @@ class Output(metaclass=TakesSharedKeywords):
     relative_tolerance: float | None = None
     questions: Questions = dataclasses.field(default=Questions(), repr=False, metadata=KEYWORDS)
     shown_as: Display = dataclasses.field(default=Display(), repr=False, compare=False, metadata=KEYWORDS)
+    when_read: When = dataclasses.field(default=When(), repr=False, metadata=KEYWORDS)
     kind: ClassVar[str] = ""
+    is_linear_in_flow: ClassVar[bool] = False
     bound_as: ClassVar[type[BoundOutput]] = BoundOutput
     can_jump_with_y: ClassVar[bool] = False
     converges_evenly: ClassVar[bool] = True  # under refinement; a value at a point does not
@@ -92,6 +97,8 @@ class Output(metaclass=TakesSharedKeywords):
         below: float | Sequence[float] = ()
         unit: str = ""
         window: Sequence[Sequence[float]] | None = None
+        times: Sequence[float] | None = None
+        over_time: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "relative_tolerance"):
@@ -110,6 +117,7 @@ class Output(metaclass=TakesSharedKeywords):
     def check_problem(self, problem: Problem) -> None:
         """As `check`, and also refuse what the problem's conditions and wells rule out."""
         self.shown_as.check(problem.mesh)
+        self.when_read.check(problem)
         self.check(problem.mesh)
 
     @property
@@ -120,7 +128,10 @@ class Output(metaclass=TakesSharedKeywords):
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
         batch = due_to(self._batch_of(solutions), self.due_to_wells)
-        return np.moveaxis(for_changes(self.bind(batch.discretization))(batch), -1, 0)
+        measure = for_changes(self.bind(batch.discretization))
+        return np.moveaxis(
+            (self.reading(batch.discretization, measure) if isinstance(batch, History) else measure)(batch), -1, 0
+        )
 
     def bind(self, discretization: Discretization) -> Measure:
         """For the built-in outputs, in place of `evaluate`: do all that does not depend on y."""
@@ -131,8 +142,24 @@ class Output(metaclass=TakesSharedKeywords):
         """Whether it runs a user's code, of which nothing is known but the values that it gives."""
         return type(self).evaluate is not Output.evaluate or not type(self).bind.__module__.startswith("rtqmc.")
 
-    def as_measure(self, discretization: Discretization) -> Measure:
-        """The output as a function of a batch, or of the part of it that is due to its wells."""
+    def as_measure(self, discretization: Discretization) -> Any:
+        """The output as a function of a batch, or of the part of it that is due to its wells; or of a `History`."""
+        measure = self.at_one_time(discretization)
+        return measure if discretization.problem.time is None else self.reading(discretization, measure)
+
+    def reading(self, discretization: Discretization, measure: Measure) -> Reading:
+        """A measure of its own, at its times."""
+        problem, when, is_linear = (
+            discretization.problem,
+            self.when_read,
+            self.is_linear_in_flow and not self.is_users_own,
+        )
+        return Reading(
+            measure, when.times_in(problem), when.over_time, wells_named(problem, self.due_to_wells), is_linear
+        )
+
+    def at_one_time(self, discretization: Discretization) -> Measure:
+        """The output as a function of one flow."""
         if type(self).evaluate is not Output.evaluate:
             return partial(_evaluated, self)
         return self.bind(discretization) if discretization.problem.is_linear else for_changes(self.bind(discretization))
@@ -231,7 +258,9 @@ class Output(metaclass=TakesSharedKeywords):
             and not (field.metadata == IF_GIVEN and getattr(self, field.name) == field.default)
         }
         plain = {key: _as_json(value) for key, value in keys.items() if value is not None}
-        return {"kind": self.kind or type(self).__name__} | plain | self.questions.describe()
+        return (
+            {"kind": self.kind or type(self).__name__} | plain | self.when_read.describe() | self.questions.describe()
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,6 +268,7 @@ class LinearOutput(Output):
     """An output that is linear in the solution. With `due_to`, it is its value with those wells less that without."""
 
     due_to: str | Sequence[str] | None = None
+    is_linear_in_flow = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

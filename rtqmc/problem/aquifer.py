@@ -102,7 +102,7 @@ def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
     """A water table's, before anything is solved: that at the given heads, or else that which the inflow needs."""
     mesh, medians, cells = problem.mesh, problem.random.medians, np.arange(problem.mesh.cell_count)
     centres = mesh.centres[:, :, None]
-    above = np.concatenate([_above(problem, aquifer, "bottom", each) for each in problem.with_heads])
+    above = _given_heads_above(problem, aquifer, "bottom")
     inflow = np.abs(evaluate_by_region("source", problem.source, mesh, cells, centres, medians)[:, 0])
     inflow = inflow @ mesh.cell_measures + sum(
         np.abs(problem.at_middles(each, "head", each.data)) @ mesh.facet_measures[each.facets]
@@ -154,11 +154,22 @@ def _warn_if_steep(problem: Problem, aquifer: Aquifer, condition: Condition, abo
 
 def warn_if_not_full(problem: Problem, aquifer: Aquifer) -> None:
     """For an aquifer that is confined only by default."""
-    if np.median(np.concatenate([_above(problem, aquifer, "top", each) for each in problem.with_heads])) < 0:
+    if np.median(_given_heads_above(problem, aquifer, "top")) < 0:
         warn(
             "most of the given heads are below the aquifer's top, but all of its thickness conducts, as if it were "
             "confined. Say water_table = true, or water_table = false if you mean that."
         )
+
+
+def _given_heads_above(problem: Problem, aquifer: Aquifer, surface: str) -> Floats:
+    """All the heads of the conditions, and any initial one at the cells' centres, over that surface."""
+    parts = [_above(problem, aquifer, surface, each) for each in problem.with_heads]
+    if problem.time is not None and problem.time.initial is not None:
+        cells, centres = np.arange(problem.mesh.cell_count), problem.mesh.centres[:, :, None]
+        medians = problem.random.medians
+        initial = evaluate_by_region("time.initial", problem.time.initial, problem.mesh, cells, centres, medians)
+        parts.append(initial[:, 0] - aquifer.surface(problem, surface, cells, centres)(medians)[:, 0, 0])
+    return np.concatenate(parts)
 
 
 def _above(problem: Problem, aquifer: Aquifer, surface: str, condition: Condition, part: str = "head") -> Floats:

@@ -122,14 +122,15 @@ class ConditionType(NamedTuple):
 
 
 def _check_heads(key: str, value: Any, mesh: Mesh) -> Any:
-    return tied_to(mesh, key, check_data(key, value, by_name=True))
+    return tied_to(mesh, key, check_data(key, value, by_name=True, in_time=True))
 
 
 def _check_by_boundary(key: str, table: Any, mesh: Mesh) -> dict[str, Data]:
     if not isinstance(table, Mapping):
         values = "flux densities" if key == "neumann" else "conductances"
         raise InputError(f"{key} is {table!r}. Give a table from boundary names to {values}.")
-    return tied_to(mesh, key, {name: check_data(f"{key}.{name}", data) for name, data in table.items()})
+    checked = {name: check_data(f"{key}.{name}", data, in_time=key == "neumann") for name, data in table.items()}
+    return tied_to(mesh, key, checked)
 
 
 def _check_exchanges(key: str, table: Any, mesh: Mesh) -> dict[str, Any]:
@@ -145,7 +146,9 @@ def _check_exchange(what: str, keys: _Keys, entry: Any, mesh: Mesh) -> dict[str,
     known = [key for key in keys[1:] if key]
     with located(what):
         given = checked_table(entry, known, [key for key in known if key != keys.bottom], keys.synonyms)
-    return tied_to(mesh, what, {key: check_data(f"{what}.{key}", given[key]) for key in known if key in given})
+    scheduled = keys.head, "rate"
+    checked = {key: check_data(f"{what}.{key}", given[key], in_time=key in scheduled) for key in known if key in given}
+    return tied_to(mesh, what, checked)
 
 
 def _is_bare(key: str, table: Mapping[str, Any]) -> bool:

@@ -10,24 +10,26 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import checked_table, spelled_as
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Coefficient, Series
-from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, inputs_of, tied_to
+from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, inputs_of, schedules_in, tied_to
 from rtqmc.fields.inputs import InputValues, RandomInputs, varying, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
+from rtqmc.fields.schedule import Signal
 from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
 from rtqmc.problem.aquifer import Aquifer, check_aquifer, check_elevations, typical_thickness, warn_if_not_full
 from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
+from rtqmc.problem.timing import STORAGE_KEYS, Timing, check_storage, check_timing
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
 
@@ -37,6 +39,7 @@ DEFAULT_HEAD = (
     "no condition is named, so the head is 0 on the whole boundary, and water crosses every side. Say dirichlet = 0 if "
     "you mean that. Once any condition with a head names a place, no water crosses the sides that are left out."
 )
+_CLOSED_BASIN = " For a closed basin, say dirichlet = {}."
 
 
 def names_a_head(tables: Mapping[str, Any]) -> bool:
@@ -76,7 +79,8 @@ class Problem:
     """`a q + ∇u = 0` and `∇·q = source`, with the random resistivity a that `coefficient` gives.
 
     *Data* below are numbers, expressions, functions of x with shape (dim, n), a `Raster`, or `CellValues`.
-    Once `dirichlet` is a table, facets that are named nowhere are no-flow.
+    Once `dirichlet` is a table, facets that are named nowhere are no-flow. With `time`, the source, heads, levels,
+    given fluxes and rates may each be a `Schedule`.
 
     Args:
         mesh: A `Mesh`, a scikit-fem mesh or a path.
@@ -98,6 +102,10 @@ class Problem:
             Or `{"file": path, "name": column, "pumping": column}`, for a table or the points of a GIS file.
             In 2D a well at a point may have a `"radius"`, for the level in the well itself. In 3D or on a section,
             `"screen": [bottom, top]` gives a well one head between those elevations, and its `"at"` has no elevation.
+        time: `{"times": [...], "initial": "steady" or data}`, for flow that changes from time 0 on. Outputs are then
+            series over those times. A `"tolerance"` bounds the relative error from time; it is 1e-3 by default.
+        storage: Data: the water that a unit of the mesh's measure releases as the head falls by one.
+        specific_yield: The same below the top of an aquifer with a water table.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", "uniform" or "loguniform" with "low" and "high",
             or "triangular" with "low", "mode" and "high".
@@ -130,6 +138,9 @@ class Problem:
     drains: Mapping[str, Any]
     evaporation: Mapping[str, Any]
     aquifer: Aquifer | None
+    time: Timing | None
+    storage: RegionData | None
+    specific_yield: RegionData | None
     wells: Mapping[str, Well]
     random: RandomInputs
     observations: Mapping[str, Observed]
@@ -151,6 +162,9 @@ class Problem:
         evaporation: Any = None,
         aquifer: Any = None,
         wells: Any = None,
+        time: Any = None,
+        storage: Any = None,
+        specific_yield: Any = None,
         random: Any = None,
         observations: Any = None,
         output_inputs: Collection[str] = (),
@@ -164,18 +178,22 @@ class Problem:
         given = {
             key: value for key, value in checked_table(named | others, CONDITION_TYPES).items() if value is not None
         }
+        vars(self)["time"] = check_timing(time, mesh)
         if not names_a_head(given):
             given["dirichlet"] = 0.0
-            if wells:
-                warn(DEFAULT_HEAD)
-        source = tied_to(mesh, "source", check_data("source", source, by_name=True))
+            if wells or not self.has_steady_state:
+                warn(DEFAULT_HEAD + _CLOSED_BASIN * (not self.has_steady_state))
+        source = tied_to(mesh, "source", check_data("source", source, by_name=True, in_time=True))
         tables = {key: each.check(key, given.get(key, {}), mesh) for key, each in CONDITION_TYPES.items()}
         vars(self).update(tables, mesh=mesh, coefficient=coefficient.on(mesh), source=source)
         vars(self)["random"] = RandomInputs({} if random is None else random, coefficient.distribution)
         vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
         vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
         vars(self)["aquifer"] = check_aquifer(aquifer, mesh)
-        require_one_system(mesh, self.coefficient, self.data, self.aquifer and self.aquifer.data)
+        stores = {"storage": storage, "specific_yield": specific_yield}
+        vars(self).update(check_storage(stores, mesh, self.time, self.aquifer))
+        self._check_schedules()
+        require_one_system(mesh, self.coefficient, self.data, self.aquifer and self.aquifer.data, self.time)
         vars(self)["observations"] = self._checked_observations({} if observations is None else observations)
         self._check_inputs(output_inputs)
         self._require_a_head_in_every_part()
@@ -193,8 +211,25 @@ class Problem:
 
     @property
     def data(self) -> dict[str, Any]:
-        """The source and the tables of conditions, by their keys."""
-        return {key: getattr(self, key) for key in ("source", *CONDITION_TYPES)}
+        """The source, the tables of conditions and any storage, by their keys."""
+        data = {key: getattr(self, key) for key in ("source", *CONDITION_TYPES, *STORAGE_KEYS)}
+        return {key: value for key, value in data.items() if value is not None}
+
+    @property
+    def has_steady_state(self) -> bool:
+        """Whether the flow is steady, or starts so."""
+        return self.time is None or self.time.initial is None
+
+    @cached_property
+    def signals(self) -> tuple[Signal, ...]:
+        """The different ways in which its data change in time."""
+        schedules = [schedule for what, data in self._all_data() for _, schedule in schedules_in(what, data)]
+        return tuple(dict.fromkeys(term.signal for schedule in schedules for term in schedule.terms()))
+
+    @cached_property
+    def change_times(self) -> Floats:
+        """The start, and each time at which some data change."""
+        return np.unique(np.concatenate([[0.0], *(signal.times for signal in self.signals)]))
 
     @property
     def has_water_table(self) -> bool:
@@ -355,6 +390,7 @@ class Problem:
             self.coefficient,
             **self.data,
             wells=wells,
+            time=self.time and self.time.table,
             random=self.random.describe(),
             aquifer=self.aquifer and self.aquifer.data | {"water_table": self.aquifer.water_table},
             observations=self.observations,
@@ -374,21 +410,38 @@ class Problem:
         inputs = [{"name": name} | keys for name, keys in self.random.describe().items()]
         observations = {name: observation.describe() for name, observation in self.observations.items()}
         aquifer = self.aquifer and describe(self.aquifer.data) | {"water_table": self.aquifer.water_table}
-        optional = {"aquifer": aquifer, "random": inputs, "observations": observations}
+        optional = {"aquifer": aquifer, "time": self.time and self.time.describe(), "random": inputs}
+        optional["observations"] = observations
         return {
             "mesh": {"cells": self.mesh.cell_count, "digest": self.mesh.digest},
             "coefficient": self.coefficient.describe(),
             "problem": data,
         } | {key: value for key, value in optional.items() if value}
 
-    def _random_data(self) -> Iterator[tuple[str, Any]]:
+    def _all_data(self) -> Iterator[tuple[str, Any]]:
         """All data that may use the random inputs, with their keys."""
         yield from (("source", self.source), ("base", getattr(self.coefficient, "base", 0.0)))
         for condition in (*self.conditions, *self.leaks):
             yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
             yield from ((condition.key("bottom"), condition.bottom), (condition.key("depth"), condition.depth))
-        yield "aquifer", self.aquifer and self.aquifer.data
+        yield from (("aquifer", self.aquifer and self.aquifer.data), ("time.initial", self.time and self.time.initial))
+        yield from ((key, getattr(self, key)) for key in STORAGE_KEYS)
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
+
+    def _check_schedules(self) -> None:
+        if self.time is None:
+            for what, _ in (found for key, data in self._all_data() for found in schedules_in(key, data)):
+                raise InputError(f"{what} is a schedule, and the problem has no [time]. Add that, or give one value.")
+        elif self.time.initial is None and not self.signals:
+            raise InputError(
+                'the run starts from its steady state (initial = "steady"), and nothing changes after that. A constant '
+                "rate is part of that state. To start a well at time 0, give pumping = { times = [0], values = [800] }."
+            )
+        elif self.time.initial is None and (first := min(s.times[0] for s in self.signals)) >= self.time.times[-1]:
+            warn(
+                f"the run starts from its steady state, and nothing changes until {first:g}, which is not before the "
+                "last of its times. Check that the schedules count from the start, in the same unit."
+            )
 
     def _checked_observations(self, observations: object) -> Mapping[str, Observed]:
         if not isinstance(observations, Mapping) or not all(isinstance(name, str) and name for name in observations):
@@ -407,26 +460,33 @@ class Problem:
 
     def _check_inputs(self, output_inputs: Collection[str]) -> None:
         output_inputs = set(output_inputs).union(*(each.output.inputs_used() for each in self.observations.values()))
-        used = set().union(*(inputs_of(data, what, self.random.medians) for what, data in self._random_data()))
+        used = set().union(*(inputs_of(data, what, self.random.medians) for what, data in self._all_data()))
         names = zip(self.random.by_name, self.random.medians, strict=True)
         if unused := [
             repr(name) for name, spelling in names if spelling not in used and not spelled_as(name, output_inputs)
         ]:
             warn(f"no expression uses the random input {' or '.join(unused)}. Use it by name, or remove it.")
 
-    def _require_a_head_in_every_part(self) -> None:
+    @property
+    def anchored_parts(self) -> Bools:
+        """Whether a condition sets the head in each of the `parts`."""
         anchored = np.zeros(self.parts.max() + 1, dtype=bool)
         for condition in self.with_heads:
             cells = self.cells_beside(condition)[0]
             anchored[
                 self.parts[cells if condition.is_dirichlet else cells[self.median_conductance(condition) != 0]]
             ] = True
-        if not anchored.all():
+        return anchored
+
+    def _require_a_head_in_every_part(self) -> None:
+        if self.has_steady_state and not (anchored := self.anchored_parts).all():
             inside = self.mesh.centres[:, np.argmin(anchored[self.parts])]
             part = "the domain" if len(anchored) == 1 else f"the part of the domain around {point_text(inside)}"
             raise InputError(
                 f"{part} has no Dirichlet facet, so u is not determined there. Give dirichlet a value on a piece "
                 "of its boundary, or give it a robin condition or leakage with a conductance above 0."
+                + " A closed basin has no steady state to start from, so give its initial head."
+                * bool(self.time)
             )
 
     def _check_on_cells(self) -> None:

@@ -1,7 +1,7 @@
 """Wells that pump at a given rate."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import checked_table, coordinates, number_above
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.expressions import parse
-from rtqmc.fields.data import check_data
+from rtqmc.fields.data import Data, check_data, describe, varies_in_cells
+from rtqmc.fields.schedule import Schedule
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
 from rtqmc.mesh.verticals import Interval, intervals_at
@@ -26,7 +26,7 @@ class Well:
     Or it is a `screen` between two elevations, of which the `intervals` lie in the mesh. `at` is then their middle.
     """
 
-    pumping: float | str
+    pumping: Any
     at: tuple[float, ...] | None
     region: str | None
     cells: Ints
@@ -39,7 +39,7 @@ class Well:
         place: dict[str, Any] = {"region": self.region} if self.at is None else {"at": list(self.at)}
         if self.at is not None and self.screen is not None:
             place = {"at": list(self.at[:-1]), "screen": list(self.screen)}
-        return {"pumping": self.pumping, **place} | ({} if self.radius is None else {"radius": self.radius})
+        return {"pumping": describe(self.pumping), **place} | ({} if self.radius is None else {"radius": self.radius})
 
 
 def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
@@ -59,8 +59,10 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
 
 
 def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
-    pumping = check_data("pumping", keys["pumping"])
-    if not (isinstance(pumping, float) or (isinstance(pumping, str) and not parse(pumping, free=True).coordinates)):
+    pumping = check_data("pumping", keys["pumping"], in_time=True)
+    if isinstance(pumping, Schedule) and pumping.before is None:
+        pumping = replace(pumping, before=0.0)
+    if varies_in_cells(pumping):
         raise InputError(
             "pumping is the well's whole rate. Give a number, or an expression in the random inputs alone."
         )
@@ -82,7 +84,7 @@ def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
 
 
 def _screened(
-    pumping: float | str,
+    pumping: Data,
     at: tuple[float, ...],
     screen: tuple[float, float],
     radius: float | None,

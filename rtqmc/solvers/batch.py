@@ -172,6 +172,34 @@ class Batch(Recovered):
         return values if force is None else values - force
 
 
+class Response(Batch):
+    """The solutions for no loads but these `heads` of the storage's exchanges, from their unknowns x (dofs, B).
+
+    The heads are read off x. The fluxes need more digits, so they wait for a solve that starts from x.
+    """
+
+    def __init__(self, factor: Factor, strategy: Strategy, heads: Floats, x: Floats) -> None:
+        self.factor, self.y, self.coefficient = factor, factor.coefficients.y, factor.coefficients.in_cells
+        self.discretization, self.strategy, self._values, self.shared = factor.discretization, strategy, {}, {}
+        self._heads, self._x = heads, x
+
+    @cached_property
+    def loads(self) -> Loads:  # type: ignore[override]
+        """Those heads."""
+        table = self.discretization.load_table
+        return table.with_stored(table.nothing, self._heads)
+
+    @cached_property
+    def state(self) -> State:  # type: ignore[override]
+        """That of a whole solve."""
+        return self.factor.solve(replace(self.loads, guess=self._x)).state
+
+    @cached_property
+    def head(self) -> Floats:
+        """The coefficients of u."""
+        return self.strategy.head((self._x,), self.discretization.load_table.nothing, self._darcy_moments)
+
+
 class Change(Batch):
     """The solutions of a nonlinear problem, less those `without` some wells.
 

@@ -47,7 +47,8 @@ class NonlinearFlow:
             isinstance(operator.trace_strategy, Condensation) and self.discretization.problem.has_water_table
         )
         try:
-            self.basins.require_balance(self._laws_at_zero())
+            if self.discretization.problem.has_steady_state:
+                self.basins.require_balance(self._laws_at_zero())
         except SampleError as error:
             raise InputError(error.cause) from None
 

@@ -8,10 +8,11 @@ in double precision takes over wherever that pair cannot vouch for its result.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from threading import Lock
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,9 +21,10 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.linalg.dense import largest
 from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers import stream
-from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.batch import Batch, Response
 from rtqmc.solvers.condensation import Condensation
 from rtqmc.solvers.elimination import has_one_rank
 from rtqmc.solvers.flux_condensation import FluxCondensation
@@ -34,6 +36,10 @@ from rtqmc.solvers.strategy import State, Strategy
 from rtqmc.solvers.trace_system import TraceStrategy
 
 _CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
+_CHECKED, _ROUGH_ERROR = (
+    1e-8,
+    0.5,
+)  # the accuracy of a solve that checks a rough one, and what share of its own that may miss
 
 Solve = Callable[[Loads], State]
 
@@ -158,6 +164,7 @@ class Factor:
     def __init__(self, operator: Operator, coefficients: Coefficients, is_general: bool = False) -> None:
         self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
         self._is_general, self._lock = is_general, Lock()
+        self._accuracy: float | None = None  # that `respond` asks of the linear solver, once it has tried one
 
     def solve(self, loads: Loads) -> Batch:
         """The solutions for these loads."""
@@ -168,6 +175,31 @@ class Factor:
             except BaseException:
                 self.release()
                 raise
+
+    def respond(self, heads: Floats) -> Batch:
+        """The solutions for no loads but these `heads` (exchanges, B) of the storage. Their heads take little work."""
+        discretization, strategy, table = self.discretization, self.operator.strategy, self.discretization.load_table
+        if isinstance(strategy, TraceStrategy) and not discretization.screens.count:
+            with self._lock, np.errstate(all="ignore"):
+                if (x := self._unknowns_for(strategy, heads)) is not None:
+                    return Response(self, strategy, heads, x)
+        return self.solve(table.with_stored(table.nothing, heads))
+
+    def _unknowns_for(self, strategy: TraceStrategy, heads: Floats) -> Floats | None:
+        """Single precision alone may be accurate enough. A refined solve checks that, the first time."""
+        with suppress(SampleError):
+            (factors,) = cast(partial[State], self._general if self._is_general else self._fast).args
+            if not factors.has_sure_heads:
+                return None
+            if self._accuracy is not None or (accuracy := self.coefficients.accuracy) <= _CHECKED:
+                return strategy.respond(factors, heads, self._accuracy or accuracy)
+            rough, x = (strategy.respond(factors, heads, each) for each in (accuracy, _CHECKED))
+            self._accuracy = (
+                accuracy if (largest(rough - x) <= _ROUGH_ERROR * accuracy * largest(x)).all() else _CHECKED
+            )
+            return x
+        self.release()
+        return None
 
     def _solve_with_screens(self, loads: Loads) -> Batch:
         """A first solve shows which heads the screens need, and a second one has them."""

@@ -39,6 +39,9 @@ _ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS = 1e-7, 3.0  # of a nonlinear probl
 _BYTES_OF_ITERATIONS = 200.0  # for each unknown
 _LEAST_SPREAD = 1.4  # the spread sees neither random conductances nor the farther samples of a run
 _TRIAL_SAMPLES = 4
+_OF_TOLERANCE = 0.01  # the accuracy of the solves of a linear problem in time
+_LINKS, _COST_OF_A_CHAIN = 32, 4.0  # for each way in which its data change; the cost is over a steady sample's
+_STAGES = 10  # between two landings of a problem that takes steps
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,8 @@ def plan_for(
     is_single = contrasts.base <= _MOST_BASE_FOR_SINGLE and contrasts.sampled <= _MOST_FOR_SINGLE
     is_single &= strategy.unknowns >= _FEWEST_FOR_SINGLE
     is_linear = discretization.problem.is_linear
-    wanted = "cholesky" if strategy.has_exact_balance or discretization.water_table else choice
+    has_many_solves = choice == "auto" and discretization.problem.time is not None
+    wanted = "cholesky" if strategy.has_exact_balance or discretization.water_table or has_many_solves else choice
     solver, nanoseconds, fixed, per_sample = _costs(
         discretization, strategy.system, wanted, contrasts.spread, is_single
     )
@@ -124,13 +128,33 @@ def plan_for(
         fixed + tables,
         per_sample if is_linear else per_sample + _BYTES_OF_ITERATIONS * strategy.unknowns,
     )
+    per_sample += _bytes_in_time(discretization, per_sample)
     batch = _batch_size(discretization.mesh, memory_gb, fixed, per_sample)
     require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
     is_single &= solver == "cholesky"
     accuracy = _ACCURACY_FOR_SUMS if is_single and strategy.has_exact_balance and choice == "auto" else FULL_ACCURACY
     if not is_linear:
         accuracy, nanoseconds = _ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS * nanoseconds
+    if (time := discretization.problem.time) is not None:
+        nanoseconds *= _cost_in_time(discretization.problem)
+        accuracy = _OF_TOLERANCE * time.tolerance if is_linear and is_single else accuracy
     return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy, per_sample)
+
+
+def _cost_in_time(problem: Problem) -> float:
+    """Over that of the steady problem."""
+    assert problem.time is not None
+    if problem.is_linear:
+        return 1 + _COST_OF_A_CHAIN * max(1, len(problem.signals))
+    return _STAGES * (len(problem.time.times) + int((problem.change_times < problem.time.times[-1]).sum()))
+
+
+def _bytes_in_time(discretization: Discretization, steady: float) -> float:
+    """What a sample adds: further factors and the links' heads, or the stages of the steps that are being tried."""
+    problem = discretization.problem
+    if problem.time is None:
+        return 0.0
+    return 2 * steady + problem.is_linear * 8.0 * _LINKS * (len(problem.signals) + 2) * discretization.storage.count
 
 
 def budget_bytes(mesh: Mesh, memory_gb: float | None) -> float:

@@ -13,6 +13,7 @@ constant, and make each cell's fluxes balance by construction.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -218,6 +219,17 @@ class TraceStrategy(Strategy):
         """By default the state is the global unknowns, the cells' unknowns z, and the exchange flows."""
         x, _, z, flows = self._solved(factors, loads)
         return x, z, flows
+
+    def respond(self, factors: Factors, heads: Floats, accuracy: float) -> Floats:
+        """The unknowns (dofs, B) for no loads but the storage's `heads`, as the linear solver alone gives them."""
+        flows = factors.matrices.conductances[self.discretization.exchanges.of_storage] * heads
+        x = np.zeros((self.system.all_exchanges.shape[1], heads.shape[1]))
+        x[self.system.free] = factors.solve(self._from_storage @ flows, accuracy)
+        return x
+
+    @cached_property
+    def _from_storage(self) -> Sparse:
+        return self.system.exchanges[self.discretization.exchanges.of_storage].T.tocsr()
 
     def _solved(self, factors: Factors, loads: Loads) -> tuple[Floats, ...]:
         given, r = self.right_side(factors.coefficients, loads)

@@ -23,6 +23,7 @@ from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
 from rtqmc.problem.conditions import CONDITION_TYPES, SYNONYMS
 from rtqmc.problem.problem import DEFAULT_HEAD, Problem, names_a_head
+from rtqmc.problem.timing import STORAGE_KEYS
 from rtqmc.qmc.lattice import read_lattice
 from rtqmc.qmc.sampling import TAILORED, Sampling, named_lattice
 from rtqmc.qmc.source import PointSource
@@ -35,7 +36,18 @@ from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
 from rtqmc.study.units import checked_units
 
-_SECTIONS = ("mesh", "coefficient", "random", "aquifer", "problem", "observations", "scheme", "sampling", "outputs")
+_SECTIONS = (
+    "mesh",
+    "coefficient",
+    "random",
+    "aquifer",
+    "time",
+    "problem",
+    "observations",
+    "scheme",
+    "sampling",
+    "outputs",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,9 +187,14 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
         )
         observations = _named("observations", sections, lambda table: observation_of(table, path.parent, mesh))
         used = {name for output in outputs.values() for name in output.inputs_used()}
-        data |= {"aquifer": with_files_beside(path.parent, document.get("aquifer")), "random": sections["random"]}
+        data |= {key: with_files_beside(path.parent, document.get(key)) for key in ("aquifer", "time")}
+        data["random"] = sections["random"]
         problem = Problem(mesh, coefficient, **data, observations=observations, output_inputs=used)
-        if sections["mesh"].keys() & {"box", "outline"} and not (names_a_head(data) or problem.wells):
+        if (
+            sections["mesh"].keys() & {"box", "outline"}
+            and problem.has_steady_state
+            and not (names_a_head(data) or problem.wells)
+        ):
             warn(DEFAULT_HEAD)  # these stand for a site. With wells, the problem has said so itself
         require_one_system(mesh, coefficient, problem.data, problem.aquifer and problem.aquifer.data, outputs)
         for name, output in outputs.items():
@@ -202,7 +219,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
 def _problem_keys(section: object) -> dict[str, Any]:
     if isinstance(section, Mapping) and section.keys() & {"aquifer", "water_table"}:
         raise InputError("the aquifer has a section of its own. Write [aquifer], with bottom and water_table under it.")
-    return checked_table(section, ("source", *CONDITION_TYPES, "wells"), synonyms=SYNONYMS)
+    return checked_table(section, ("source", *CONDITION_TYPES, "wells", *STORAGE_KEYS), synonyms=SYNONYMS)
 
 
 def _scheme(section: object, problem: Problem, keeps_degree: bool) -> tuple[Scheme, Settings]:

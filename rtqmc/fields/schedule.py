@@ -1,0 +1,137 @@
+"""Data that change in steps over time."""
+
+import reprlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import finite_number
+from rtqmc.base.errors import InputError
+
+SAME_TIME = 1e-9  # the relative difference below which two times are one, as 3 × 0.1 and 0.3 are
+
+
+def checked_times(what: str, times: Any) -> tuple[float, ...]:
+    """One time, or several that rise."""
+    listed = times.tolist() if isinstance(times, np.ndarray) else times
+    listed = listed if isinstance(listed, Sequence) and not isinstance(listed, str) else [listed]
+    if not listed:
+        raise InputError(f"{what} is empty. Give at least one time, as in {what} = [1, 10].")
+    numbers = tuple(finite_number(f"an entry of {what}", time) for time in listed)
+    for earlier, later in pairwise(numbers):
+        if later - earlier <= SAME_TIME * abs(later):
+            raise InputError(f"{what} are out of order: {later:.10g} follows {earlier:.10g}. Give each once, rising.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A step function, which is 0 until the first of its `times` and takes one of its `levels` after each.
+
+    At the very time of a step it still has the level before, as at the end of a stress period.
+    """
+
+    times: tuple[float, ...]
+    levels: tuple[float, ...]
+
+    def __call__(self, time: Any) -> Any:
+        """At one time or at several."""
+        return np.append(0.0, self.levels)[self.steps_before(time)]
+
+    def steps_before(self, time: Any) -> Ints:
+        """How many it has taken by then."""
+        return np.searchsorted(self.times, np.multiply(time, 1 - SAME_TIME))
+
+    @property
+    def jumps(self) -> Floats:
+        """The size of each step."""
+        return np.diff(self.levels, prepend=0.0)
+
+
+START = Signal((0.0,), (1.0,))
+
+
+class Term(NamedTuple):
+    """A part of a schedule's change since the start: `factor × data × signal(time)`."""
+
+    factor: float
+    data: Any
+    signal: Signal
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Data that hold each of their `values` from one of the `times` until the next. A study gives it as a table.
+
+    Args:
+        times: When each value starts to hold. The run starts at 0.
+        values: One for each time: a number, an expression or other data.
+        before: The value before the first time. By default a pumping rate is 0 then, and all else has its first value.
+        scale: Data that multiply all the values, if those are numbers, such as a random factor or a map.
+
+    >>> import rtqmc
+    >>> tank = rtqmc.Problem(
+    ...     rtqmc.builtin_mesh("interval"),
+    ...     rtqmc.Lognormal(quantity="conductivity"),
+    ...     dirichlet={},
+    ...     source=Schedule([0, 2], [0.5, 0.0]),
+    ...     storage=0.1,
+    ...     time={"times": [1, 2, 3], "initial": 0.0},
+    ... )
+    >>> rtqmc.Average("u")(rtqmc.discretize(tank).solve()).round(6).tolist()
+    [5.0, 10.0, 10.0]
+    """
+
+    times: Sequence[float]
+    values: Sequence[Any]
+    before: Any = None
+    scale: Any = 1.0
+
+    def __post_init__(self) -> None:
+        times, values = checked_times("times", self.times), self.values
+        values = list(values) if isinstance(values, np.ndarray) else values
+        if not isinstance(values, list | tuple) or len(values) != len(times):
+            raise InputError(f"values is {reprlib.repr(values)}. Give a list of {len(times)}: one for each time.")
+        vars(self).update(times=times, values=tuple(values))
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """All the data in it, by their keys. Numbers among the values are left out."""
+        named = {f"values[{index}]": each for index, each in enumerate(self.values) if not isinstance(each, float)}
+        return named | {"scale": self.scale} | ({} if self.before is None else {"before": self.before})
+
+    @property
+    def start(self) -> tuple[float, Any]:
+        """A factor and data, whose product holds until the run starts."""
+        return self._split(self._since_start()[1][0])
+
+    def terms(self) -> Iterator[Term]:
+        """All numbers among the values make one term, and each other value makes one. Schedules that differ only by a
+        factor have equal signals."""
+        times, values = self._since_start()
+        factors: dict[Any, Floats] = {}
+        for index, (factor, data) in enumerate(map(self._split, values)):
+            factors.setdefault(data, np.zeros(len(values)))[index] = factor
+        for data, own in factors.items():
+            if len(steps := np.flatnonzero(np.diff(own))):
+                changes = own[steps + 1] - own[0]
+                signal = Signal(tuple(times[steps].tolist()), tuple((changes / changes[0]).tolist()))
+                yield Term(float(changes[0]), data, signal)
+
+    def _since_start(self) -> tuple[Floats, list[Any]]:
+        """The times from 0 on, and the values before and after each."""
+        past = int(np.searchsorted(self.times, 0.0))
+        values = [self.values[0] if self.before is None else self.before, *self.values]
+        return np.array(self.times[past:]), values[past:]
+
+    def _split(self, value: Any) -> tuple[float, Any]:
+        return (value, self.scale) if isinstance(value, float) else (1.0, value)
+
+
+def is_schedule_table(data: object) -> bool:
+    """Whether `data` is the table of a schedule, as opposed to one by name."""
+    return isinstance(data, Mapping) and isinstance(data.get("times"), list | tuple | np.ndarray)

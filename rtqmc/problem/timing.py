@@ -1,0 +1,84 @@
+"""When a run's outputs are wanted, how it starts, and what stores water on the way."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rtqmc.base.checks import checked_table, number_above, spelled_as
+from rtqmc.base.errors import InputError, located, warn
+from rtqmc.fields.data import RegionData, check_data, describe, tied_to
+from rtqmc.fields.schedule import checked_times
+from rtqmc.mesh import Mesh
+from rtqmc.problem.aquifer import Aquifer
+
+STORAGE_KEYS = ("storage", "specific_yield")
+_TOLERANCE, _TOLERANCES = 1e-3, (1e-8, 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The keys of `[time]`. The `initial` head is None for a start from the steady state."""
+
+    times: tuple[float, ...]
+    initial: RegionData | None
+    tolerance: float
+
+    @property
+    def table(self) -> dict[str, Any]:
+        """As `check_timing` takes it."""
+        initial = "steady" if self.initial is None else self.initial
+        return {"times": list(self.times), "initial": initial, "tolerance": self.tolerance}
+
+    def describe(self) -> dict[str, Any]:
+        """As a study file gives it."""
+        return self.table | {"initial": describe(self.table["initial"])}
+
+
+def output_times(times: Any) -> tuple[float, ...]:
+    """Those at which something is wanted."""
+    if (checked := checked_times("times", times))[0] < 0:
+        raise InputError(f"times has {checked[0]:g}, and the run starts at 0. Count all times from its start.")
+    return checked
+
+
+def check_timing(table: object, mesh: Mesh) -> Timing | None:
+    """What a user's table describes, if one is given."""
+    if table is None:
+        return None
+    with located("time"):
+        keys = checked_table(table, ("times", "initial", "tolerance"), ["times"])
+        if "initial" not in keys:
+            raise InputError('say how the run starts: with initial = "steady", or with a head, as in initial = 20.0.')
+        times, tolerance = output_times(keys["times"]), number_above("tolerance", keys.get("tolerance", _TOLERANCE))
+        if not times[-1]:
+            raise InputError("times has only 0, which is the start. Add a later time.")
+        if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
+            raise InputError(f"tolerance is {tolerance:g}. Give one from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}.")
+    if spelled_as(keys["initial"], ["steady"]):
+        return Timing(times, None, tolerance)
+    initial = tied_to(mesh, "time.initial", check_data("time.initial", keys["initial"], by_name=True))
+    return Timing(times, initial, tolerance)
+
+
+def check_storage(given: Mapping[str, Any], mesh: Mesh, time: Timing | None, aquifer: Aquifer | None) -> dict[str, Any]:
+    """The data under each of `STORAGE_KEYS`, or None."""
+    stores = {
+        key: None if data is None else tied_to(mesh, key, check_data(key, data, by_name=True))
+        for key, data in given.items()
+    }
+    has_water_table = aquifer is not None and aquifer.water_table
+    if stores["specific_yield"] is not None and not has_water_table:
+        raise InputError(
+            "specific_yield is for an aquifer with a water table. Give [aquifer] water_table = true, or give the same "
+            "number as storage, for a thickness that hardly changes."
+        )
+    if time is None:
+        if unused := [key for key, data in stores.items() if data is not None]:
+            warn(f"{unused[0]} has no effect on steady flow. Add [time], or leave it out.")
+    elif has_water_table and stores["specific_yield"] is None:
+        raise InputError("in time, a water table needs a specific_yield, such as 0.2. storage counts above the top.")
+    elif not has_water_table and stores["storage"] is None:
+        raise InputError("a problem with [time] needs storage. Give it under [problem], as in storage = 1e-3.")
+    elif aquifer is not None and aquifer.top is None and stores["storage"] is not None:
+        warn("storage counts only above the aquifer's top, and it has none. Give it a top, or leave storage out.")
+    return stores

@@ -1,0 +1,250 @@
+"""A problem in time that is not linear, by implicit steps of second order.
+
+A step has two stages (Alexander's L-stable SDIRK method). Each is a steady problem with leakage into storage, and the
+method advances the stored water, so it conserves mass. Steps land on every change of the data and on every time that
+is read. Between two landings they have equal lengths. The same way is then gone in half as many, and a third of the
+difference at its end estimates the error. If that is too large, it is gone again in more steps.
+
+The flows without some wells take the same steps as the whole one, so that their differences are as accurate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import pairwise
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats
+from rtqmc.base.errors import SampleError
+from rtqmc.discrete.discretization import Coefficients
+from rtqmc.discrete.laws import Laws
+from rtqmc.discrete.loads import Loads
+from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.linalg.dense import largest
+from rtqmc.solvers.batch import Batch, Change
+from rtqmc.solvers.nonlinear import Iteration, NonlinearFlow
+from rtqmc.solvers.transient.history import EXTREMES, History, Reading, distinct
+
+_GAMMA = 1 - math.sqrt(0.5)  # the share of a step at which its first stage lies
+_PER_DECADE, _MOST_INSTANTS = 8, 128  # further landings, for what is taken over time
+_FIRST_STEPS, _MOST_STEPS = 4, 2**13  # between two landings
+_MOST_RETRIES = 3  # after a stage that does not converge
+_SAFETY = 1.2
+_NOISE, _LEAST_ACCURACY = 10.0, 1e-10  # differences below so many times the iteration's accuracy are no error in time
+
+
+class Stage(NamedTuple):
+    """One flow at one time: the heads that stand for its `stored` water, and its unknowns `x`, both less the datum."""
+
+    stored: Floats
+    x: Floats
+    batch: Any
+    shortfalls: Any = 0.0
+
+
+class SteppedFlow:
+    """Solves the problem of a `nonlinear` flow in time."""
+
+    def __init__(self, nonlinear: NonlinearFlow) -> None:
+        self.nonlinear = nonlinear
+
+    def solve(self, coefficients: Coefficients, for_many_loads: bool = False) -> SteppedHistory:
+        """The flow of a batch. All its samples take the same steps."""
+        return SteppedHistory(self.nonlinear, coefficients, for_many_loads)
+
+
+class SteppedHistory(History):
+    """The flow of a batch."""
+
+    def __init__(self, flow: NonlinearFlow, coefficients: Coefficients, for_many_loads: bool) -> None:
+        super().__init__(flow.discretization, coefficients)
+        self.flow, self._for_many_loads = flow, for_many_loads
+        self._datum = self.discretization.load_table.at(self.inputs).datum
+        self._levels = self.discretization.storage_levels(self.inputs, self._datum)
+
+    def _pass(self, readings: Sequence[Reading]) -> list[Any]:
+        changes, end = self.discretization.problem.change_times, max(reading.times[-1] for reading in readings)
+        instants = [reading.instants(changes, _PER_DECADE, _MOST_INSTANTS) for reading in readings]
+        landings = distinct(np.concatenate([changes[changes <= end], *instants]))
+        offs = list(dict.fromkeys([(), *(reading.wells for reading in readings)]))
+        stages = self._first_stages(offs, any(reading.times[0] == 0 for reading in readings))
+        record, control = _Record(readings), _Control(self, stages)
+        record.land(0.0, stages)
+        for start, stop in pairwise(landings):
+            try:
+                stages, record = self._advance(stages, start, stop, record, control)
+            except SampleError as error:
+                raise SampleError(f"between the times {start:g} and {stop:g}, {error.cause}", error.index) from None
+            record.land(stop, stages)
+        self.shortfalls = np.maximum(self.shortfalls, record.shortfalls / (end or 1.0))
+        return record.values()
+
+    def _advance(
+        self, stages: dict[Any, Stage], start: float, stop: float, record: _Record, control: _Control
+    ) -> tuple[dict[Any, Stage], _Record]:
+        """From one landing to the next, in as many steps as the tolerance needs."""
+        count, coarse, retries = control.steps, None, 0
+        while True:
+            try:
+                rough = coarse or (count // 2, self._march(stages, start, stop, count // 2, None))
+                fine = self._march(stages, start, stop, count, trial := record.copy())
+            except SampleError:
+                if (retries := retries + 1) > _MOST_RETRIES:
+                    raise
+                count, coarse = 4 * count, None
+                continue
+            errors = control.errors(fine, rough[1]) / ((count / rough[0]) ** 2 - 1)
+            needed = 2 * math.ceil(_SAFETY * count * math.sqrt(errors.max() / self.time.tolerance) / 2)
+            if errors.max() <= self.time.tolerance:
+                control.accept(fine, max(needed, count // 4 * 2, 2))
+                self.errors = np.maximum(self.errors, errors)
+                return fine, trial
+            if count >= _MOST_STEPS:
+                cause = f"{count:,} steps do not reach time.tolerance. Loosen it, or add times in between."
+                raise SampleError(cause, int(errors.argmax()))
+            count, coarse = min(max(needed, 2 * count), 8 * count), (count, fine)
+
+    def _march(
+        self, stages: dict[Any, Stage], start: float, stop: float, count: int, record: _Record | None
+    ) -> dict[Any, Stage]:
+        """So many equal steps."""
+        length, table = (stop - start) / count, self.discretization.load_table
+        coefficients = self.discretization.with_storage(self.coefficients, 1 / (_GAMMA * length), stop)
+        whole = table.at(self.inputs, stop)
+        loads = {off: table.without(off, whole) if off else whole for off in stages}
+        for _ in range(count):
+            first = {off: self._stage(coefficients, loads[off], at.stored, at.x, off) for off, at in stages.items()}
+            stages = {
+                off: self._stage(
+                    coefficients,
+                    loads[off],
+                    at.stored + (1 / _GAMMA - 1) * (first[off].stored - at.stored),
+                    first[off].x,
+                    off,
+                )
+                for off, at in stages.items()
+            }
+            if record is not None:
+                record.step(start, stop, length, first, stages)
+        return stages
+
+    def _stage(self, coefficients: Coefficients, loads: Loads, heads: Floats, x: Floats, off: tuple[str, ...]) -> Stage:
+        """A cell that has run dry cannot give more, whatever its last rate foretells."""
+        heads = np.maximum(heads, np.where(self.discretization.storage.is_yield[:, None], self._levels[0], -np.inf))
+        laws = Laws(self.discretization, coefficients, self.discretization.load_table.with_stored(loads, heads))
+        return self._stage_of(self.flow.solve_from(x, laws, self._for_many_loads, off))
+
+    def _stage_of(self, batch: Batch) -> Stage:
+        iteration = cast(Iteration, batch.iteration)
+        self.solves += iteration.solves
+        batch.factor.release()
+        stored = self.discretization.storage.at(batch.head - self._datum)
+        return Stage(np.clip(stored, *self._levels), iteration.x, batch, iteration.shortfalls)
+
+    def _first_stages(self, offs: list[tuple[str, ...]], is_read: bool) -> dict[Any, Stage]:
+        if self.discretization.problem.has_steady_state:
+            whole = self.flow.solve(self.coefficients, self.discretization.loads_for(self.y), self._for_many_loads)
+            iteration = cast(Iteration, whole.iteration)
+            return {off: self._stage_of(iteration.without(off) if off else whole) for off in offs}
+        coefficients, loads = self._at_the_start()
+        stored = np.clip(loads.exchange_heads[self.discretization.exchanges.of_storage], *self._levels)
+        # The iteration starts from the flow that these heads would have if nothing depended on them.
+        linear = self.flow.operator.factor(coefficients).solve(loads)
+        x = linear.strategy.trace_unknowns(linear.state, loads)
+        x = x if self.discretization.is_primal else np.vstack([x, (linear.head - self._datum).reshape(-1, len(self.y))])
+        batch = self._stage(coefficients, loads, stored, x, ()).batch if is_read else None
+        return dict.fromkeys(offs, Stage(stored + np.zeros(len(self.y)), x, batch))
+
+
+class _Control:
+    """Errors count against the largest change since the start, as root mean squares of the stored water's heads.
+
+    That holds for the whole flow, and for the part that is due to each set of wells. `steps` are those to try next.
+    """
+
+    def __init__(self, history: SteppedHistory, first: dict[Any, Stage]) -> None:
+        measures, self.steps = history.discretization.storage.measures, _FIRST_STEPS
+        self._shares, self._first, self._changes = measures / measures.sum(), self._parts(first), 0.0
+        table, accuracy = history.discretization.water_table, max(history.coefficients.accuracy, _LEAST_ACCURACY)
+        self._thickness, self._floor = (
+            0.0 if table is None else table.typical,
+            _NOISE * accuracy / history.time.tolerance,
+        )
+
+    def errors(self, fine: dict[Any, Stage], coarse: dict[Any, Stage]) -> Floats:
+        """The relative difference of two ways to one time, shape (B,)."""
+        floor = self._floor * (largest(fine[()].x) + self._thickness) + np.finfo(float).tiny
+        return (self._norms(self._parts(fine) - self._parts(coarse)) / (self._largest(fine) + floor)).max(axis=0)
+
+    def accept(self, stages: dict[Any, Stage], steps: int) -> None:
+        """Go on from these."""
+        self._changes, self.steps = self._largest(stages), steps
+
+    def _largest(self, stages: dict[Any, Stage]) -> Any:
+        return np.maximum(self._changes, self._norms(self._parts(stages) - self._first))
+
+    def _parts(self, stages: dict[Any, Stage]) -> Floats:
+        return np.array([stages[()].stored - (stage.stored if off else 0.0) for off, stage in stages.items()])
+
+    def _norms(self, parts: Floats) -> Floats:
+        return np.sqrt(self._shares @ parts**2)
+
+
+class _Record:
+    """What the readings have seen so far, and the volume that the wells have fallen short by."""
+
+    def __init__(self, readings: Sequence[Reading]) -> None:
+        self._series: dict[Reading, list[Any]] = {reading: [] for reading in readings}
+        self._over: dict[Reading, Any] = {}
+        self.shortfalls: Any = 0.0
+
+    def copy(self) -> _Record:
+        """For steps that may be taken back."""
+        other = copy(self)
+        vars(other)["_over"] = dict(self._over)
+        return other
+
+    def land(self, time: float, stages: dict[Any, Stage]) -> None:
+        """Take all that is read at this time."""
+        for reading, found in self._series.items():
+            due = reading.times[len(found) : len(found) + 1] if reading.over is None else reading.times[:1]
+            if due and abs(due[0] - time) <= 2 * SAME_TIME * time:
+                if reading.over is None:
+                    found.append(_measured(reading, stages))
+                elif reading.over in EXTREMES:
+                    self._over[reading] = _measured(reading, stages)
+
+    def step(self, start: float, stop: float, length: float, first: dict[Any, Stage], last: dict[Any, Stage]) -> None:
+        """Take a step between two landings. Integrals have the method's own weights, so that flows add up exactly."""
+        weighted = ((1 - _GAMMA) * length, first), (_GAMMA * length, last)
+        self.shortfalls = self.shortfalls + sum(weight * each[()].shortfalls for weight, each in weighted)
+        for reading in self._within((start + stop) / 2):
+            if reading.over in EXTREMES:
+                self._over[reading] = EXTREMES[reading.over](self._over[reading], _measured(reading, last))
+            else:
+                integral = sum(weight * _measured(reading, each) for weight, each in weighted)
+                self._over[reading] = self._over.get(reading, 0.0) + integral
+
+    def values(self) -> list[Any]:
+        """Those of each reading."""
+        return [
+            found
+            if reading.over is None
+            else self._over[reading] / (np.ptp(reading.times) if reading.over == "mean" else 1.0)
+            for reading, found in self._series.items()
+        ]
+
+    def _within(self, time: float) -> Iterator[Reading]:
+        return (each for each in self._series if each.over is not None and each.times[0] < time < each.times[-1])
+
+
+def _measured(reading: Reading, stages: dict[Any, Stage]) -> Any:
+    batch = stages[()].batch
+    if reading.wells:
+        batch = Change(batch, stages[reading.wells].batch)
+        batch.wells = reading.wells
+    return reading.measure(batch)
