@@ -11,6 +11,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import spelled_as, unknown
+from rtqmc.base.dates import Time, is_date, parse_dates
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import printable
 
@@ -248,7 +249,7 @@ class NamedColumns:
             heading, separator = candidate
             places = [place for name in known for place in _places(name, heading.fields)[:1]]
             below = [row.fields for row, mark in candidates if mark == separator and row.line > heading.line][:3]
-            has_numbers = any(1 < sum(map(is_number, row)) <= len(heading.fields) for row in below)
+            has_numbers = any(1 < sum(map(_is_time, row)) <= len(heading.fields) for row in below)
             is_heading = has_numbers and sum(map(is_number, heading.fields)) * 2 < len(heading.fields)
             return len(places), is_heading and not any(_places(name, below[0]) for name in known), -heading.line
 
@@ -262,9 +263,7 @@ class NamedColumns:
 
     def read(self, headings: Sequence[str], may_be_blank: str | None, most: int) -> TableData:
         """These columns of at most `most` rows. A row is left out if it has nothing under `may_be_blank`."""
-        indices = [index_of(heading, self._heading) for heading in headings]
-        if len(set(indices)) < len(indices):
-            raise InputError(f"one column is named twice among {list(headings)}. Name another for one of them.")
+        indices = self._indices(headings)
         optional = None if may_be_blank is None else index_of(may_be_blank, self._heading)
         rows, blank, aside = self._rows(indices, optional, most)
         labelled: list[Row] = []
@@ -278,9 +277,7 @@ class NamedColumns:
         count, rows = len(rows), rows + complete
         require_headings(rows, self._separator, self._heading)
         refuse_split_numbers(rows, self._separator, max(indices) + 1)
-        fields = [[row.field(index) for row in rows] for index in indices]
-        usual = "," if self._separator == ";" else "."
-        values = np.array(parse_numbers(fields, lambda _, row: f"line {rows[row].line}", self._decimal, usual))
+        values = self.numbers(headings, rows)
         kept = list(range(min(count, len(rows) - 1)))  # the last row may also be a summary without a label
         for place in range(len(kept), len(rows)):
             if _is_summary(rows[place], values[:, place], values[:, kept], rows[:place]):
@@ -289,18 +286,56 @@ class NamedColumns:
                 kept.append(place)
         return TableData([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
 
+    def rows_in_time(self, when: Sequence[str], headings: Sequence[str], most: int) -> tuple[list[Row], list[int]]:
+        """The rows with a time in the columns `when` or a number in the others, and the lines that were left out."""
+        indices = self._indices([*when, *headings])
+        rows, _, aside = self._rows(indices, None, most, indices[: len(when)])
+        while rows and _SUMMARY.fullmatch(_label(rows[-1])) and not _is_time(rows[-1].field(indices[0])):
+            aside.append(rows.pop().line)
+        require_headings(rows, self._separator, self._heading)
+        refuse_split_numbers(rows, self._separator, max(indices) + 1)
+        return rows, sorted(aside)
+
+    def numbers(self, headings: Sequence[str], rows: Sequence[Row]) -> Floats:
+        """What these rows have in columns of numbers, shape (columns, rows)."""
+        fields, usual = [self.texts(heading, rows) for heading in headings], "," if self._separator == ";" else "."
+        return np.array(parse_numbers(fields, lambda _, row: f"line {rows[row].line}", self._decimal, usual))
+
+    def times(self, when: Sequence[str], rows: Sequence[Row], date_order: str | None) -> list[Time]:
+        """The numbers or the dates of these rows. `when` has one heading, or those of a date and of a clock time."""
+        texts = [" ".join(parts).strip() for parts in zip(*(self.texts(each, rows) for each in when), strict=True)]
+        if len(when) == 1 and not any(map(is_date, texts)) and not any(":" in text for text in texts):
+            numbers = self.numbers(when, rows)[0]
+            for row in np.flatnonzero(~np.isfinite(numbers)):
+                raise InputError(f"line {rows[row].line}: the time is {texts[row]!r}. Give a finite number.")
+            return list(numbers.tolist())
+        remedy = 'Give the order of day, month and year, with date_order = "dmy", "mdy" or "ymd".'
+        dates = parse_dates(texts, lambda row: f"line {rows[row].line}", date_order, remedy)
+        for row, date in zip(rows, dates, strict=True):
+            if (date.tzinfo is None) != (dates[0].tzinfo is None):
+                raise InputError(f"line {row.line}: only some of the times have a time zone. Give it in every row.")
+        return list(dates)
+
     def texts(self, heading: str, rows: Sequence[Row]) -> list[str]:
         """What these rows have in a column that need not hold numbers."""
         index = index_of(heading, self._heading)
         return [row.field(index) for row in rows]
 
-    def _rows(self, indices: list[int], optional: int | None, most: int) -> tuple[list[Row], list[int], list[int]]:
+    def _indices(self, headings: Sequence[str]) -> list[int]:
+        indices = [index_of(heading, self._heading) for heading in headings]
+        if len(set(indices)) < len(indices):
+            raise InputError(f"one column is named twice among {list(headings)}. Name another for one of them.")
+        return indices
+
+    def _rows(
+        self, indices: list[int], optional: int | None, most: int, dated: Sequence[int] = ()
+    ) -> tuple[list[Row], list[int], list[int]]:
         """The rows from the first to the last that could be data, and the lines of the blank ones and of comments."""
         rows: list[Row] = []
         words: list[Row] = []  # a footer, unless more data follow
         blank, comments = [], []
         for row in split_rows(self._text, self._separator):
-            has_numbers = [is_number(row.field(index)) for index in indices]
+            has_numbers = [(_is_time if index in dated else is_number)(row.field(index)) for index in indices]
             is_comment = bool(_COMMENT.match(row.fields[0]))
             if row.line <= self._heading.line:
                 if all(has_numbers) and not is_comment:
@@ -341,6 +376,10 @@ def _places(name: str, headings: Sequence[str]) -> list[int]:
     name = " ".join(plain_text(name).split())
     exact = [index for index, heading in enumerate(headings) if heading == name]
     return exact or [index for index, heading in enumerate(headings) if spelled_as(heading, [name])]
+
+
+def _is_time(field: str) -> bool:
+    return is_number(field) or is_date(field)
 
 
 def _count_figures(line: str) -> int:

@@ -1,6 +1,8 @@
 """Data given as a number, an expression, a function or an array, for the whole mesh or region by region."""
 
 import contextlib
+import hashlib
+import json
 import math
 import numbers
 import reprlib
@@ -14,18 +16,22 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.checks import build, checked_table, spelled_as
+from rtqmc.base.dates import Calendar
 from rtqmc.base.errors import InputError, located
 from rtqmc.expressions import parse
 from rtqmc.fields.gridded import CellValues, Gridded
 from rtqmc.fields.line_values import LineValues
 from rtqmc.fields.raster import Raster
-from rtqmc.fields.schedule import Schedule, is_schedule_table
+from rtqmc.fields.schedule import SYNONYMS, Schedule, is_schedule_file, is_schedule_table
+from rtqmc.fields.schedule_files import read_schedule
+from rtqmc.fields.times import describe_times, model_times
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
 
 Data = float | str | Callable[[Floats], ArrayLike] | Gridded | Schedule
 RegionData = Data | Mapping[str, Data]
 GRIDDED: dict[str, Any] = {"raster": Raster, "cells": CellValues, "line": LineValues}
+_MOST_DESCRIBED = 24  # of a schedule's values
 
 
 def is_gridded_table(data: object) -> bool:
@@ -78,10 +84,13 @@ def check_data(what: str, data: object, by_name: bool = False, in_time: bool = F
 
 def _check_schedule(what: str, data: Any) -> Schedule:
     with located(what):
-        if not isinstance(data, Schedule):
-            data = Schedule(**checked_table(data, ("times", "values", "before", "scale"), ("times", "values")))
+        if is_schedule_file(data):
+            data = read_schedule(data)
+        elif not isinstance(data, Schedule):
+            keys = "times", "values", "before", "scale"
+            data = Schedule(**checked_table(data, keys, keys[:2], SYNONYMS))
         schedule = _each_in(data, check_data)
-        if schedule.scale != 1 and not all(isinstance(v, float | None) for v in (*schedule.values, schedule.before)):
+        if schedule.scale != 1 and not schedule.has_only_numbers:
             raise InputError("scale multiplies values that are numbers. Leave it out, or move all expressions into it.")
     return schedule
 
@@ -93,10 +102,25 @@ def _each_in(schedule: Schedule, change: Callable[[str, Any], Any]) -> Schedule:
     return replace(schedule, values=values, before=before, scale=change("scale", schedule.scale))
 
 
+def on_calendar(calendar: Calendar | None, what: str, data: Any) -> Any:
+    """Checked `data`, whose schedules have the model's times in place of dates. A steady problem has no calendar."""
+    if isinstance(data, Mapping):
+        return {name: on_calendar(calendar, f"{what}.{name}", value) for name, value in data.items()}
+    if not isinstance(data, Schedule):
+        return data
+    if calendar is None:
+        raise InputError(f"{what} is a schedule, and the problem has no [time]. Add that, or give one value.")
+    with located(what):
+        return replace(data, times=model_times(data.times, calendar))
+
+
 def describe(data: RegionData) -> Any:
-    """`data` as JSON can hold it."""
+    """`data` as JSON can hold it. A long schedule is a count and a digest, with its first and last time."""
     if isinstance(data, Schedule):
-        table = {"times": list(data.times), "values": list(map(describe, data.values))}
+        table: dict[str, Any] = {"times": describe_times(data.times), "values": list(map(describe, data.values))}
+        if len(data.times) > _MOST_DESCRIBED:
+            digest = hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()[:16]
+            table = {"count": len(data.times), "from": table["times"][0], "to": table["times"][-1], "digest": digest}
         table |= {} if data.before is None else {"before": describe(data.before)}
         return table | ({} if data.scale == 1 else {"scale": describe(data.scale)})
     if isinstance(data, Mapping):

@@ -2,30 +2,19 @@
 
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
+from rtqmc.fields.times import SAME_TIME, checked_times
 
-SAME_TIME = 1e-9  # the relative difference below which two times are one, as 3 × 0.1 and 0.3 are
-
-
-def checked_times(what: str, times: Any) -> tuple[float, ...]:
-    """One time, or several that rise."""
-    listed = times.tolist() if isinstance(times, np.ndarray) else times
-    listed = listed if isinstance(listed, Sequence) and not isinstance(listed, str) else [listed]
-    if not listed:
-        raise InputError(f"{what} is empty. Give at least one time, as in {what} = [1, 10].")
-    numbers = tuple(finite_number(f"an entry of {what}", time) for time in listed)
-    for earlier, later in pairwise(numbers):
-        if later - earlier <= SAME_TIME * abs(later):
-            raise InputError(f"{what} are out of order: {later:.10g} follows {earlier:.10g}. Give each once, rising.")
-    return numbers
+_TIME_KEYS, _VALUE_KEYS = ("times", "time", "dates", "date"), ("values", "value", "rates", "rate")
+SYNONYMS = dict.fromkeys(_TIME_KEYS, "times") | dict.fromkeys(_VALUE_KEYS, "values")
+_FEWEST_EVEN, _MOSTLY, _NEARLY = 10, 0.8, 0.11  # months differ by a tenth
 
 
 @dataclass(frozen=True)
@@ -68,7 +57,7 @@ class Schedule:
     """Data that hold each of their `values` from one of the `times` until the next. A study gives it as a table.
 
     Args:
-        times: When each value starts to hold. The run starts at 0.
+        times: When each value starts to hold. The run starts at 0. They may be dates, if the problem has a `start`.
         values: One for each time: a number, an expression or other data.
         before: The value before the first time. By default a pumping rate is 0 then, and all else has its first value.
         scale: Data that multiply all the values, if those are numbers, such as a random factor or a map.
@@ -86,14 +75,14 @@ class Schedule:
     [5.0, 10.0, 10.0]
     """
 
-    times: Sequence[float]
+    times: Sequence[Any]
     values: Sequence[Any]
     before: Any = None
     scale: Any = 1.0
 
     def __post_init__(self) -> None:
         times, values = checked_times("times", self.times), self.values
-        values = list(values) if isinstance(values, np.ndarray) else values
+        values = list(np.atleast_1d(values)) if hasattr(values, "__array__") else values
         if not isinstance(values, list | tuple) or len(values) != len(times):
             raise InputError(f"values is {reprlib.repr(values)}. Give a list of {len(times)}: one for each time.")
         vars(self).update(times=times, values=tuple(values))
@@ -103,6 +92,16 @@ class Schedule:
         """All the data in it, by their keys. Numbers among the values are left out."""
         named = {f"values[{index}]": each for index, each in enumerate(self.values) if not isinstance(each, float)}
         return named | {"scale": self.scale} | ({} if self.before is None else {"before": self.before})
+
+    @property
+    def has_only_numbers(self) -> bool:
+        """Whether its values are all numbers, once it has been checked."""
+        return all(isinstance(value, float | None) for value in (*self.values, self.before))
+
+    def multiplied(self, factor: float) -> "Schedule":
+        """One that has only numbers, times another."""
+        before = None if self.before is None else factor * self.before
+        return replace(self, values=[factor * value for value in self.values], before=before)
 
     @property
     def start(self) -> tuple[float, Any]:
@@ -132,6 +131,24 @@ class Schedule:
         return (value, self.scale) if isinstance(value, float) else (1.0, value)
 
 
+def is_schedule_file(data: object) -> bool:
+    """Whether `data` is the table of a schedule that names a file."""
+    if not isinstance(data, Mapping) or "kind" in data or not isinstance(data.get("file"), str | PathLike):
+        return False
+    return any(key in data for key in (*_TIME_KEYS, "value", "values"))
+
+
 def is_schedule_table(data: object) -> bool:
-    """Whether `data` is the table of a schedule, as opposed to one by name."""
-    return isinstance(data, Mapping) and isinstance(data.get("times"), list | tuple | np.ndarray)
+    """Whether `data` is meant as the table of a schedule, as opposed to one by name, which holds no lists."""
+    if not isinstance(data, Mapping) or "kind" in data:
+        return False
+    has_list = any(isinstance(data.get(key), list | tuple) for key in SYNONYMS)
+    return has_list or data.keys() >= {"times", "values"} or is_schedule_file(data)
+
+
+def usual_interval(times: Any) -> float:
+    """That between most of the times, if they are a record at even intervals, and else 0."""
+    if len(intervals := np.diff(times)) < _FEWEST_EVEN:
+        return 0.0
+    usual = float(np.median(intervals))
+    return usual if np.isclose(intervals, usual, _NEARLY, 0.0).mean() >= _MOSTLY else 0.0

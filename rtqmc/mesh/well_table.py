@@ -26,6 +26,20 @@ def is_well_file(table: object) -> bool:
     return isinstance(table, Mapping) and isinstance(table.get("file"), str | PathLike)
 
 
+def is_scheduled(value: object) -> bool:
+    """Return whether a file's `pumping` or `scale` is meant as a schedule, which the problem reads."""
+    return isinstance(value, Mapping) or hasattr(value, "times")
+
+
+def warn_if_all_inject(rates: Floats, source: str) -> None:
+    """Warn of rates that seem to have the other sign."""
+    if rates.min() < 0 and rates.max() <= 0:
+        warn(
+            f"no rate in {source} is positive, so its wells inject. If they pump, as in MODFLOW's convention, "
+            "give scale = -1. If they do inject, give scale = 1."
+        )
+
+
 def check_screen(screen: object) -> tuple[float, float]:
     """Return the elevations of a screen's bottom and top."""
     if len(ends := coordinates("screen", screen, 1, "[-30, -18]")) != 2 or ends[0] >= ends[1]:
@@ -51,11 +65,15 @@ def well_positions(table: Any, crs: str | None, notes: list[str]) -> dict[str, F
 
 
 def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[str, Any]]:
-    """Return the wells of a file by name. Points of a GIS file are taken to the mesh's system `crs`."""
+    """Return the wells of a file by name. Points of a GIS file are taken to the mesh's system `crs`.
+
+    A schedule counts as 1 here.
+    """
     with located("wells"):
         is_gis = is_gis_file(table["file"])
         own = ("where", "layer") if is_gis else ("x", "y", "decimal")
         keys = checked_table(table, (*_COMMON, *own), ["pumping"], SYNONYMS)
+        keys |= {key: 1.0 for key in ("pumping", "scale") if is_scheduled(keys.get(key))}
         for key in {"name", "x", "y"} & set(keys):
             if not isinstance(keys[key], str):
                 raise InputError(f"{key} is {keys[key]!r}. Give a column's heading in quotes.")
@@ -75,11 +93,8 @@ def read_wells(table: Any, crs: str | None, notes: list[str]) -> dict[str, dict[
             if count > 1 or not name:
                 raise InputError(f"{count} well(s) of {file} have the name {name!r}. Give each a name of its own.")
         rates = values["pumping"] * finite_number("scale", keys.get("scale", 1))
-        if "scale" not in keys and rates.min() < 0 and rates.max() <= 0:
-            warn(
-                f"no rate in {file} is positive, so its wells inject. If they pump, as in MODFLOW's convention, "
-                "give scale = -1. If they do inject, give scale = 1."
-            )
+        if "scale" not in keys:
+            warn_if_all_inject(rates, file)
         places = np.column_stack([positions, values["z"]]) if "z" in values else positions
         entries = {"at": places, "pumping": rates} | ({"radius": values["radius"]} if "radius" in keys else {})
         if "screen" in keys:

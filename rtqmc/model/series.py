@@ -11,7 +11,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.model.solution import Solution
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.history import History, Reading

@@ -15,6 +15,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates, one_of
 from rtqmc.base.errors import InputError
+from rtqmc.fields.times import describe_times, wanted_times
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.problem import Problem
@@ -65,27 +66,27 @@ class When:
 
     def __post_init__(self) -> None:
         if self.times is not None:
-            vars(self)["times"] = output_times(self.times)
+            vars(self)["times"] = wanted_times(self.times)
         if self.over_time is not None:
             vars(self)["over_time"] = one_of("over_time", self.over_time, OVER_TIME)
-            if self.times == (0,):
-                raise InputError("over_time needs a span of time, and times has only 0. Add a later time.")
 
     def check(self, problem: Problem) -> None:
-        """Refuse a steady problem."""
+        """Refuse a steady problem, and times that do not fit its start."""
         if problem.time is None and self.describe():
             raise InputError(f"{next(iter(self.describe()))} is given, and the problem is steady. Add [time].")
+        if problem.time is not None and self.times_in(problem) == (0,) and self.over_time is not None:
+            raise InputError("over_time needs a span of time, and times has only 0. Add a later time.")
 
     def times_in(self, problem: Problem) -> tuple[float, ...]:
         """Those of its series. What is taken over time starts at 0, or at the first of two or more of its own."""
         assert problem.time is not None
-        times = problem.time.times if self.times is None else self.times
+        times = problem.time.times if self.times is None else output_times(self.times, problem.time.calendar)
         is_from_start = self.over_time is not None and times[0] > 0 and (self.times is None or len(times) == 1)
         return (0.0, *times) if is_from_start else times
 
     def describe(self) -> dict[str, Any]:
         """Those of its keys that are given."""
-        keys = {"times": self.times and list(self.times), "over_time": self.over_time}
+        keys = {"times": describe_times(self.times), "over_time": self.over_time}
         return {key: value for key, value in keys.items() if value}
 
 

@@ -17,7 +17,17 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Coefficient, Series
-from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, inputs_of, schedules_in, tied_to
+from rtqmc.fields.data import (
+    Data,
+    RegionData,
+    by_region,
+    check_data,
+    describe,
+    inputs_of,
+    on_calendar,
+    schedules_in,
+    tied_to,
+)
 from rtqmc.fields.inputs import InputValues, RandomInputs, varying, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
@@ -183,12 +193,15 @@ class Problem:
             given["dirichlet"] = 0.0
             if wells or not self.has_steady_state:
                 warn(DEFAULT_HEAD + _CLOSED_BASIN * (not self.has_steady_state))
+        calendar = None if self.time is None else self.time.calendar
         source = tied_to(mesh, "source", check_data("source", source, by_name=True, in_time=True))
+        source = on_calendar(calendar, "source", source)
         tables = {key: each.check(key, given.get(key, {}), mesh) for key, each in CONDITION_TYPES.items()}
+        tables = {key: on_calendar(calendar, key, table) for key, table in tables.items()}
         vars(self).update(tables, mesh=mesh, coefficient=coefficient.on(mesh), source=source)
         vars(self)["random"] = RandomInputs({} if random is None else random, coefficient.distribution)
         vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
-        vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
+        vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"), calendar)
         vars(self)["aquifer"] = check_aquifer(aquifer, mesh)
         stores = {"storage": storage, "specific_yield": specific_yield}
         vars(self).update(check_storage(stores, mesh, self.time, self.aquifer))
@@ -384,7 +397,7 @@ class Problem:
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem, with the very same modes, on another mesh of the domain."""
-        wells = {name: well.describe() for name, well in self.wells.items()}
+        wells = {name: well.table for name, well in self.wells.items()}
         problem = Problem(
             mesh,
             self.coefficient,
@@ -430,14 +443,13 @@ class Problem:
 
     def _check_schedules(self) -> None:
         if self.time is None:
-            for what, _ in (found for key, data in self._all_data() for found in schedules_in(key, data)):
-                raise InputError(f"{what} is a schedule, and the problem has no [time]. Add that, or give one value.")
-        elif self.time.initial is None and not self.signals:
+            return
+        if self.time.initial is None and not self.signals:
             raise InputError(
                 'the run starts from its steady state (initial = "steady"), and nothing changes after that. A constant '
                 "rate is part of that state. To start a well at time 0, give pumping = { times = [0], values = [800] }."
             )
-        elif self.time.initial is None and (first := min(s.times[0] for s in self.signals)) >= self.time.times[-1]:
+        if self.time.initial is None and (first := min(s.times[0] for s in self.signals)) >= self.time.times[-1]:
             warn(
                 f"the run starts from its steady state, and nothing changes until {first:g}, which is not before the "
                 "last of its times. Check that the schedules count from the start, in the same unit."

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from rtqmc.base.checks import checked_table, number_above, spelled_as
+from rtqmc.base.dates import Calendar, time_text
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.data import RegionData, check_data, describe, tied_to
-from rtqmc.fields.schedule import checked_times
+from rtqmc.fields.times import model_times, wanted_times
 from rtqmc.mesh import Mesh
 from rtqmc.problem.aquifer import Aquifer
 
 STORAGE_KEYS = ("storage", "specific_yield")
 _TOLERANCE, _TOLERANCES = 1e-3, (1e-8, 0.1)
+TIME_KEYS = ("times", "initial", "tolerance", "start", "unit")
+_SYNONYMS = {
+    **dict.fromkeys(("time", "dates", "end", "duration", "step", "steps", "dt", "perlen", "nstp"), "times"),
+    **dict.fromkeys(("strt", "initial_head", "head", "ic"), "initial"),
+    **{"start_date": "start", "start_date_time": "start", "time_units": "unit"},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +29,32 @@ class Timing:
     times: tuple[float, ...]
     initial: RegionData | None
     tolerance: float
+    calendar: Calendar
 
     @property
     def table(self) -> dict[str, Any]:
         """As `check_timing` takes it."""
         initial = "steady" if self.initial is None else self.initial
-        return {"times": list(self.times), "initial": initial, "tolerance": self.tolerance}
+        keys = {"times": list(self.times), "initial": initial, "tolerance": self.tolerance}
+        return keys | {"start": self.calendar.start, "unit": self.calendar.unit}
 
     def describe(self) -> dict[str, Any]:
         """As a study file gives it."""
-        return self.table | {"initial": describe(self.table["initial"])}
+        keys = {"times": list(self.times), "initial": describe(self.table["initial"]), "tolerance": self.tolerance}
+        return keys | self.calendar.describe()
 
 
-def output_times(times: Any) -> tuple[float, ...]:
-    """Those at which something is wanted."""
-    if (checked := checked_times("times", times))[0] < 0:
-        raise InputError(f"times has {checked[0]:g}, and the run starts at 0. Count all times from its start.")
-    return checked
+def output_times(times: Any, calendar: Calendar) -> tuple[float, ...]:
+    """The model's times for a key `times` that says when something is wanted: numbers, dates or the short form."""
+    numbers = model_times(wanted_times(times), calendar)
+    if numbers[0] < 0 and calendar.start is not None:
+        first, start = time_text(calendar.date(numbers[0])), time_text(calendar.start)
+        raise InputError(f"times has {first}, and the run starts on {start}. Give later times, or an earlier start.")
+    if numbers[0] < 0:
+        raise InputError(f"times has {numbers[0]:g}, and the run starts at 0. Count all times from its start.")
+    if calendar.start is not None:
+        calendar.date(numbers[-1])  # refuses one that has no date
+    return numbers
 
 
 def check_timing(table: object, mesh: Mesh) -> Timing | None:
@@ -46,18 +62,20 @@ def check_timing(table: object, mesh: Mesh) -> Timing | None:
     if table is None:
         return None
     with located("time"):
-        keys = checked_table(table, ("times", "initial", "tolerance"), ["times"])
+        keys = checked_table(table, TIME_KEYS, ["times"], _SYNONYMS)
         if "initial" not in keys:
             raise InputError('say how the run starts: with initial = "steady", or with a head, as in initial = 20.0.')
-        times, tolerance = output_times(keys["times"]), number_above("tolerance", keys.get("tolerance", _TOLERANCE))
+        calendar = Calendar.of(keys.get("start"), keys.get("unit"))
+        times = output_times(keys["times"], calendar)
+        tolerance = number_above("tolerance", keys.get("tolerance", _TOLERANCE))
         if not times[-1]:
             raise InputError("times has only 0, which is the start. Add a later time.")
         if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
             raise InputError(f"tolerance is {tolerance:g}. Give one from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}.")
     if spelled_as(keys["initial"], ["steady"]):
-        return Timing(times, None, tolerance)
+        return Timing(times, None, tolerance, calendar)
     initial = tied_to(mesh, "time.initial", check_data("time.initial", keys["initial"], by_name=True))
-    return Timing(times, initial, tolerance)
+    return Timing(times, initial, tolerance, calendar)
 
 
 def check_storage(given: Mapping[str, Any], mesh: Mesh, time: Timing | None, aquifer: Aquifer | None) -> dict[str, Any]:

@@ -8,13 +8,15 @@ import numpy as np
 
 from rtqmc.base.arrays import Ints
 from rtqmc.base.checks import checked_table, coordinates, number_above
+from rtqmc.base.dates import Calendar
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.fields.data import Data, check_data, describe, varies_in_cells
-from rtqmc.fields.schedule import Schedule
+from rtqmc.fields.data import Data, check_data, describe, on_calendar, varies_in_cells
+from rtqmc.fields.schedule import Schedule, is_schedule_file
+from rtqmc.fields.schedule_files import read_rates
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at
 from rtqmc.mesh.verticals import Interval, intervals_at
-from rtqmc.mesh.well_table import SYNONYMS, check_screen, is_well_file, read_wells
+from rtqmc.mesh.well_table import SYNONYMS, check_screen, is_scheduled, is_well_file, read_wells, warn_if_all_inject
 
 _CLIPPED = 0.01  # the share of a screen that may lie outside the mesh without a warning
 
@@ -34,38 +36,69 @@ class Well:
     screen: tuple[float, float] | None = None
     intervals: tuple[Interval, ...] = ()
 
-    def describe(self) -> dict[str, Any]:
-        """The well as a study file gives it."""
+    @property
+    def table(self) -> dict[str, Any]:
+        """As `check_wells` takes it."""
         place: dict[str, Any] = {"region": self.region} if self.at is None else {"at": list(self.at)}
         if self.at is not None and self.screen is not None:
             place = {"at": list(self.at[:-1]), "screen": list(self.screen)}
-        return {"pumping": describe(self.pumping), **place} | ({} if self.radius is None else {"radius": self.radius})
+        return {"pumping": self.pumping, **place} | ({} if self.radius is None else {"radius": self.radius})
+
+    def describe(self) -> dict[str, Any]:
+        """The well as a study file gives it."""
+        return self.table | {"pumping": describe(self.pumping)}
 
 
-def check_wells(table: Any, mesh: Mesh, walls: Ints) -> dict[str, Well]:
+def check_wells(table: Any, mesh: Mesh, walls: Ints, calendar: Calendar | None) -> dict[str, Well]:
     """The wells of a table by name, or of the file that it names. None may lie on the facets that are `walls`."""
     if not isinstance(table, Mapping | None):
         raise InputError(f"wells is {table!r}. Give a table, such as {{ north = {{ at = [29, 16], pumping = 2.0 }} }}.")
     if is_well_file(table):
-        table = read_wells(table, mesh.system, [])
+        table = _with_schedules(table, read_wells(table, mesh.system, []))
     wells = {}
     for name, entry in (table or {}).items():
         with located(f"wells.{name}"):
             keys = checked_table(entry, ("at", "region", "pumping", "radius", "screen"), ["pumping"], SYNONYMS)
-            wells[name] = well = _well(keys, mesh, walls)
+            wells[name] = well = _well(_pumping(name, keys["pumping"], calendar), keys, mesh, walls)
             if well.screen is not None:
                 _warn_if_clipped(name, well)
     return wells
 
 
-def _well(keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
-    pumping = check_data("pumping", keys["pumping"], in_time=True)
+def _with_schedules(table: Mapping[str, Any], wells: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """The wells of a file, whose numbers multiply the schedule that its `pumping` or its `scale` may be."""
+    if not (keys := [key for key in ("pumping", "scale") if is_scheduled(table.get(key))]):
+        return wells
+    if len(keys) > 1:
+        raise InputError("wells: pumping and scale are both schedules. Give a number or a column for one of them.")
+    what, given = f"wells.{keys[0]}", table[keys[0]]
+    with located(what):
+        own = read_rates(given, list(wells), are_all=True) if is_schedule_file(given) else {}
+    schedules = {name: check_data(what, own.get(name, given), in_time=True) for name in wells}
+    for schedule in schedules.values():
+        if not isinstance(schedule, Schedule) or not schedule.has_only_numbers:
+            raise InputError(f"{what}: give a schedule of numbers, as in {{ times = [0, 90], values = [1, 0] }}.")
+    schedules = {name: schedule.multiplied(wells[name]["pumping"]) for name, schedule in schedules.items()}
+    if "scale" not in table:
+        warn_if_all_inject(np.concatenate([each.values for each in schedules.values()]), what)
+    return {name: well | {"pumping": schedules[name]} for name, well in wells.items()}
+
+
+def _pumping(name: str, given: Any, calendar: Calendar | None) -> Data:
+    if is_schedule_file(given):
+        with located("pumping"):
+            given = read_rates(given, [name], are_all=False)[name]
+    pumping: Data = on_calendar(calendar, "pumping", check_data("pumping", given, in_time=True))
     if isinstance(pumping, Schedule) and pumping.before is None:
         pumping = replace(pumping, before=0.0)
     if varies_in_cells(pumping):
         raise InputError(
             "pumping is the well's whole rate. Give a number, or an expression in the random inputs alone."
         )
+    return pumping
+
+
+def _well(pumping: Data, keys: Mapping[str, Any], mesh: Mesh, walls: Ints) -> Well:
     if ("at" in keys) == ("region" in keys):
         raise InputError('give exactly one of at = [x, y] and region = "name".')
     radius = number_above("radius", keys["radius"]) if "radius" in keys else None

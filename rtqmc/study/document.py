@@ -8,6 +8,7 @@ from typing import Any
 from rtqmc.base.errors import InputError
 from rtqmc.base.text import StrPath
 from rtqmc.fields.data import is_gridded_table
+from rtqmc.fields.schedule import is_schedule_file
 from rtqmc.mesh.shapes import is_gis_file
 
 _TYPOGRAPHY = {"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "–": "-"}
@@ -99,11 +100,12 @@ def shape_beside(folder: Path, shape: Any) -> Any:
 
 
 def with_files_beside(folder: Path, value: Any) -> Any:
-    """`value`, with the files of any gridded data in it looked for from the study's `folder`."""
+    """`value`, with the files of any gridded data and schedules in it looked for from the study's `folder`."""
     if isinstance(value, list):
         return [with_files_beside(folder, entry) for entry in value]
     if not isinstance(value, dict):
         return value
-    if is_gridded_table(value) and "file" in value:
-        return value | {"file": beside(folder, "file", value["file"])}
-    return {key: with_files_beside(folder, entry) for key, entry in value.items()}
+    table = {key: with_files_beside(folder, entry) for key, entry in value.items()}
+    if (is_gridded_table(value) or is_schedule_file(value)) and "file" in value:
+        table["file"] = beside(folder, "file", value["file"])
+    return table

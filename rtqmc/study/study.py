@@ -34,7 +34,7 @@ from rtqmc.schemes.catalogue import degrees
 from rtqmc.study.document import beside, override, parse_document, shape_beside, with_files_beside
 from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.sections import SOURCES, coefficient_of, drop_other_sources, mesh_of, observation_of
-from rtqmc.study.units import checked_units
+from rtqmc.study.units import checked_units, with_unit
 
 _SECTIONS = (
     "mesh",
@@ -178,7 +178,8 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
                 data["wells"] = shape_beside(path.parent, data["wells"])
         with located("[mesh]"):
             mesh = mesh_of(sections["mesh"], path.parent, data.get("wells"), kept)
-        if checked_units(sections.get("units", {}), mesh).view == "section" and "aquifer" in document:
+        units = checked_units(sections.get("units", {}), mesh)
+        if units.view == "section" and "aquifer" in document:
             raise InputError(
                 "a thickness or a water table is for plan views, and units.view says that this is a section."
             )
@@ -188,7 +189,7 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
         observations = _named("observations", sections, lambda table: observation_of(table, path.parent, mesh))
         used = {name for output in outputs.values() for name in output.inputs_used()}
         data |= {key: with_files_beside(path.parent, document.get(key)) for key in ("aquifer", "time")}
-        data["random"] = sections["random"]
+        data |= {"time": with_unit(data["time"], units), "random": sections["random"]}
         problem = Problem(mesh, coefficient, **data, observations=observations, output_inputs=used)
         if (
             sections["mesh"].keys() & {"box", "outline"}

@@ -1,6 +1,7 @@
 """The labels that a study gives to its units of length and time. Nothing is converted."""
 
 from rtqmc.base.checks import checked_table, one_of
+from rtqmc.base.dates import unit_named
 from rtqmc.base.errors import InputError, located
 from rtqmc.mesh import Mesh
 from rtqmc.results.site import Units
@@ -25,3 +26,14 @@ def checked_units(table: object, mesh: Mesh | None) -> Units:
             if keys.setdefault("length", own := length_unit(mesh.crs)) != own:
                 raise InputError(f"length is {keys['length']!r}, but the mesh's crs has {own!r}. Leave length out.")
     return Units(**keys)
+
+
+def with_unit(time: object, units: Units) -> object:
+    """The section `[time]`, with the unit that the label of time plainly names, if it gives none itself."""
+    if not isinstance(time, dict) or (named := unit_named(units.time)) is None:
+        return time
+    if unit_named(time.get("unit")) not in (None, named):
+        raise InputError(
+            f"time.unit is {time['unit']!r}, and units.time is {units.time!r}. Keep the one that is right."
+        )
+    return {"unit": named} | time
