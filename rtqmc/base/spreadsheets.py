@@ -306,8 +306,8 @@ class NamedColumns:
         texts = [" ".join(parts).strip() for parts in zip(*(self.texts(each, rows) for each in when), strict=True)]
         if len(when) == 1 and not any(map(is_date, texts)) and not any(":" in text for text in texts):
             numbers = self.numbers(when, rows)[0]
-            for row in np.flatnonzero(~np.isfinite(numbers)):
-                raise InputError(f"line {rows[row].line}: the time is {texts[row]!r}. Give a finite number.")
+            for place in np.flatnonzero(~np.isfinite(numbers)).tolist():
+                raise InputError(f"line {rows[place].line}: the time is {texts[place]!r}. Give a finite number.")
             return list(numbers.tolist())
         remedy = 'Give the order of day, month and year, with date_order = "dmy", "mdy" or "ymd".'
         dates = parse_dates(texts, lambda row: f"line {rows[row].line}", date_order, remedy)

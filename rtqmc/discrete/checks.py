@@ -11,7 +11,7 @@ from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import base_conductivity, leakage_lengths, warn_if_unsuited
 from rtqmc.fields.coefficient import Affine
-from rtqmc.fields.data import RegionData, evaluate_by_region, varies_in_cells
+from rtqmc.fields.data import RegionData, evaluate_by_region, extremes, varies_in_cells
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.resolution import is_resolved, scattered_means
 from rtqmc.problem import Problem
@@ -110,7 +110,7 @@ def _check_data_resolved(discretization: Discretization) -> None:
     _warn_if_unresolved(discretization, "base", getattr(problem.coefficient, "base", 1.0), every_cell, (1, -1))
     for leak in problem.leaks:
         _warn_if_unresolved(discretization, leak.key("conductance"), leak.conductance, leak.members)
-    if _warn_if_unresolved(discretization, "the source", problem.source, every_cell):
+    if any(_warn_if_unresolved(discretization, "the source", each, every_cell) for _, each in extremes(problem.source)):
         return
     if discretization.source.any() or not discretization.load_table.is_constant or problem.time is not None:
         return

@@ -147,6 +147,17 @@ def schedules_in(what: str, data: Any) -> Iterator[tuple[str, Schedule]]:
             yield from schedules_in(f"{what}.{name}", value)
 
 
+def extremes(data: Any) -> list[tuple[float | None, Any]]:
+    """For checks that see one time alone: the data as they start, and then at each extreme of a schedule in them.
+
+    Each comes with the time from which it holds, which for the first is None.
+    """
+    later: list[tuple[float | None, Any]] = list(data.extremes()) if isinstance(data, Schedule) else []
+    for name, value in data.items() if isinstance(data, Mapping) else ():
+        later += [(time, {**data, name: part}) for time, part in extremes(value)[1:]]
+    return [(None, data), *later]
+
+
 def varies_in_cells(data: RegionData) -> bool:
     """Whether `data` may take more than one value in a cell."""
     return any(

@@ -14,6 +14,7 @@ from rtqmc.fields.times import SAME_TIME, checked_times
 
 _TIME_KEYS, _VALUE_KEYS = ("times", "time", "dates", "date"), ("values", "value", "rates", "rate")
 SYNONYMS = dict.fromkeys(_TIME_KEYS, "times") | dict.fromkeys(_VALUE_KEYS, "values")
+GAP = 1.5  # usual intervals of a record
 _FEWEST_EVEN, _MOSTLY, _NEARLY = 10, 0.8, 0.11  # months differ by a tenth
 
 
@@ -120,6 +121,15 @@ class Schedule:
                 changes = own[steps + 1] - own[0]
                 signal = Signal(tuple(times[steps].tolist()), tuple((changes / changes[0]).tolist()))
                 yield Term(float(changes[0]), data, signal)
+
+    def extremes(self) -> Iterator[tuple[float, "Schedule"]]:
+        """From the start on: its least and its largest number, and each other value. Each comes with the time from
+        which it holds, as a schedule that never changes."""
+        times, (_, *values) = self._since_start()
+        numbers = [value for value in values if isinstance(value, float)]
+        others = [value for value in values if not isinstance(value, float)]
+        for value in dict.fromkeys([min(numbers), max(numbers), *others] if numbers else others):
+            yield float(times[values.index(value)]), Schedule([0.0], [value], scale=self.scale)
 
     def _since_start(self) -> tuple[Floats, list[Any]]:
         """The times from 0 on, and the values before and after each."""

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import checked_table, one_of, spelled_as
 from rtqmc.base.dates import Time, time_text
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.spreadsheets import NamedColumns, Row
 from rtqmc.base.text import read_text
-from rtqmc.fields.schedule import Schedule, usual_interval
+from rtqmc.fields.schedule import GAP, Schedule, usual_interval
 from rtqmc.fields.times import require_rising
 
 _KEYS = ("file", "time", "value", "before", "scale", "decimal", "date_order", "gaps")
 _SYNONYMS = dict.fromkeys(("times", "date", "dates"), "time") | dict.fromkeys(("values", "column", "rate"), "value")
 _MOST_ROWS = 1_000_000
-_GAP = 1.5  # usual intervals
 _NO_DATA = re.compile(r"-9{3,}(\.9+)?")
 
 
@@ -58,14 +58,12 @@ def _read(keys: Mapping[str, Any], names: Sequence[str], are_all: bool = False) 
             places = _rows_by_name(table.texts(keys["name"], rows), names, are_all, file)
         for own in places.values():
             _check_times([times[place] for place in own], [rows[place] for place in own], allows_gaps)
-        schedules = {}
+        schedules, before, scale = {}, keys.get("before"), keys.get("scale", 1.0)
         for name, heading in headings.items():
             own = places.get(name, places[names[0]])
             numbers = values[columns.index(heading), own]
             _check_values(numbers, [rows[place] for place in own])
-            schedules[name] = Schedule(
-                [times[p] for p in own], numbers.tolist(), keys.get("before"), keys.get("scale", 1.0)
-            )
+            schedules[name] = Schedule([times[place] for place in own], numbers.tolist(), before, scale)
     return schedules
 
 
@@ -88,7 +86,7 @@ def _check_times(times: Sequence[Time], rows: Sequence[Row], allows_gaps: bool) 
     first: Any = times[0]
     elapsed = np.array([(time - first).total_seconds() if isinstance(time, datetime) else time for time in times])
     if not allows_gaps and (usual := usual_interval(elapsed)):
-        for index in np.flatnonzero(np.diff(elapsed) > _GAP * usual):
+        for index in np.flatnonzero(np.diff(elapsed) > GAP * usual).tolist():
             raise InputError(
                 f"line {rows[index + 1].line}: the times are evenly spaced, but there is a gap between "
                 f'{time_text(times[index])} and {time_text(times[index + 1])}. Add the rows, or say gaps = "hold" if '
@@ -96,9 +94,7 @@ def _check_times(times: Sequence[Time], rows: Sequence[Row], allows_gaps: bool) 
             )
 
 
-def _check_values(values: np.ndarray, rows: Sequence[Row]) -> None:
-    for index in np.flatnonzero(~np.isfinite(values) | (values <= -999)):
+def _check_values(values: Floats, rows: Sequence[Row]) -> None:
+    for index in np.flatnonzero(~np.isfinite(values) | (values <= -999)).tolist():
         if not np.isfinite(value := values[index]) or _NO_DATA.fullmatch(f"{value:.10g}"):
-            raise InputError(
-                f"line {rows[index].line}: {value:.10g} marks a missing value. Give the number that holds."
-            )
+            raise InputError(f"line {rows[index].line}: {value:.10g} marks a missing value. Give a number.")

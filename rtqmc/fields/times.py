@@ -65,9 +65,8 @@ class TimeRange:
         first, last = (as_times(key, [keys[key]])[0] if key in keys else None for key in ("from", "to"))
         assert last is not None
         if "count" in keys:
-            return cls(
-                first, last, None, whole_number("count", keys["count"], 1 + ("from" in keys), _MOST_TIMES), spacing
-            )
+            number = whole_number("count", keys["count"], 1 + ("from" in keys), _MOST_TIMES)
+            return cls(first, last, None, number, spacing)
         step = keys["step"] if isinstance(keys["step"], str) else number_above("step", keys["step"])
         return cls(first, last, step, None, spacing)
 

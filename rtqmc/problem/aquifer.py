@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import checked_table, flag
 from rtqmc.base.errors import InputError, SampleError, located, warn
-from rtqmc.fields.data import RegionData, check_data, evaluate_by_region, tied_to
+from rtqmc.fields.data import RegionData, check_data, evaluate_by_region, extremes, tied_to
 from rtqmc.fields.inputs import InputValues, Varying, varying_by_region
 from rtqmc.fields.table import CoefficientTable
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.problem.conditions import Condition
+from rtqmc.problem.misplaced import refuse_misplaced
 
 if TYPE_CHECKING:
     from rtqmc.problem.problem import Problem
@@ -80,6 +81,7 @@ def check_aquifer(table: object, mesh: Mesh) -> Aquifer | None:
     if table is None:
         return None
     with located("aquifer"):
+        refuse_misplaced(table, "aquifer")
         keys = checked_table(table, ("top", "bottom", "water_table"), ["bottom"], _SYNONYMS)
         has_water_table = flag("water_table", keys.get("water_table", False))
         if mesh.has_elevation:
@@ -99,15 +101,17 @@ def check_aquifer(table: object, mesh: Mesh) -> Aquifer | None:
 
 
 def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
-    """A water table's, before anything is solved: that at the given heads, or else that which the inflow needs."""
+    """A water table's, before anything is solved: that at the given heads, or that which the most inflow needs."""
     mesh, medians, cells = problem.mesh, problem.random.medians, np.arange(problem.mesh.cell_count)
     centres = mesh.centres[:, :, None]
     above = _given_heads_above(problem, aquifer, "bottom")
-    inflow = np.abs(evaluate_by_region("source", problem.source, mesh, cells, centres, medians)[:, 0])
-    inflow = inflow @ mesh.cell_measures + sum(
-        np.abs(problem.at_middles(each, "head", each.data)) @ mesh.facet_measures[each.facets]
-        for each in problem.of_kind("neumann")
+    inflow = max(
+        np.abs(evaluate_by_region("source", source, mesh, cells, centres, medians)[:, 0]) @ mesh.cell_measures
+        for _, source in extremes(problem.source)
     )
+    for each in problem.of_kind("neumann"):
+        densities = [problem.at_middles(each, "head", data) for _, data in extremes(each.data)]
+        inflow += max(np.abs(density) @ mesh.facet_measures[each.facets] for density in densities)
     ground = CoefficientTable(problem.coefficient, (), problem.random, mesh, cells, centres, "conductivity")
     size = float(np.ptp(mesh.bounds, axis=0).max())
     mound = _MOUND * np.sqrt(inflow * size ** (2 - mesh.dim) / np.exp(np.log(ground.typical()).mean()))
@@ -121,23 +125,26 @@ def typical_thickness(problem: Problem, aquifer: Aquifer) -> float:
 
 def check_elevations(problem: Problem, aquifer: Aquifer) -> None:
     """Refuse a fixed head below a water table's bottom. Other levels may dip below it, but not for the most part."""
+    lowest, datum = -_NEGLIGIBLE * aquifer.typical, "Give both as elevations on one datum, and not as depths."
     for condition in problem.with_heads:
-        above = _above(problem, aquifer, "bottom", condition)
-        if condition.is_dirichlet and above.min() < -_NEGLIGIBLE * aquifer.typical:
-            place = point_text(problem.middles(condition)[:, np.argmin(above)])
-            raise InputError(
-                f"{condition.label}: at the point {place} the head is {-above.min():.6g} below the aquifer's bottom. "
-                "Give both on one datum. Where water seeps out freely, use a drain at the level of the bottom."
-            )
-        if condition.is_dirichlet:
-            _warn_if_steep(problem, aquifer, condition, above)
-        for part in ("head", "bottom"):
-            if np.median(_above(problem, aquifer, "bottom", condition, part)) < -_NEGLIGIBLE * aquifer.typical:
-                warn(
-                    f"{condition.key(part)} is mostly below the aquifer's bottom. Give both as elevations on one "
-                    "datum, and not as depths."
+        low = []
+        for time, state in _states(condition):
+            above, since = _above(problem, aquifer, "bottom", state), problem.time.since(time) if problem.time else ""
+            if condition.is_dirichlet and above.min() < lowest:
+                place = point_text(problem.middles(condition)[:, np.argmin(above)])
+                raise InputError(
+                    f"{condition.label}: at the point {place} the head is {-above.min():.6g} below the aquifer's "
+                    f"bottom{since}. Give both on one datum. Where water seeps out freely, use a drain at the level "
+                    "of the bottom."
                 )
-                break
+            if condition.is_dirichlet and time is None:
+                _warn_if_steep(problem, aquifer, condition, above)
+            parts = ("head", "bottom")
+            low += [(p, since) for p in parts if np.median(_above(problem, aquifer, "bottom", state, p)) < lowest]
+        for part, since in low[:1]:
+            warn(f"{condition.key(part)} is mostly below the aquifer's bottom{since}. {datum}")
+    if len(initial := _initial_above(problem, aquifer, "bottom")) and np.median(initial) < lowest:
+        warn(f"time.initial is mostly below the aquifer's bottom. {datum}")
 
 
 def _warn_if_steep(problem: Problem, aquifer: Aquifer, condition: Condition, above: Floats) -> None:
@@ -163,13 +170,22 @@ def warn_if_not_full(problem: Problem, aquifer: Aquifer) -> None:
 
 def _given_heads_above(problem: Problem, aquifer: Aquifer, surface: str) -> Floats:
     """All the heads of the conditions, and any initial one at the cells' centres, over that surface."""
-    parts = [_above(problem, aquifer, surface, each) for each in problem.with_heads]
-    if problem.time is not None and problem.time.initial is not None:
-        cells, centres = np.arange(problem.mesh.cell_count), problem.mesh.centres[:, :, None]
-        medians = problem.random.medians
-        initial = evaluate_by_region("time.initial", problem.time.initial, problem.mesh, cells, centres, medians)
-        parts.append(initial[:, 0] - aquifer.surface(problem, surface, cells, centres)(medians)[:, 0, 0])
-    return np.concatenate(parts)
+    parts = [_above(problem, aquifer, surface, state) for each in problem.with_heads for _, state in _states(each)]
+    return np.concatenate([*parts, _initial_above(problem, aquifer, surface)])
+
+
+def _states(condition: Condition) -> list[tuple[float | None, Condition]]:
+    """The condition as it starts, and from the time of each extreme of its head."""
+    return [(time, replace(condition, data=head)) for time, head in extremes(condition.data)]
+
+
+def _initial_above(problem: Problem, aquifer: Aquifer, surface: str) -> Floats:
+    if problem.time is None or problem.time.initial is None:
+        return np.zeros(0)
+    mesh, medians = problem.mesh, problem.random.medians
+    cells, centres = np.arange(mesh.cell_count), mesh.centres[:, :, None]
+    initial = evaluate_by_region("time.initial", problem.time.initial, mesh, cells, centres, medians)
+    return np.asarray(initial[:, 0] - aquifer.surface(problem, surface, cells, centres)(medians)[:, 0, 0])
 
 
 def _above(problem: Problem, aquifer: Aquifer, surface: str, condition: Condition, part: str = "head") -> Floats:

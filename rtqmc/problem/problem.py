@@ -32,13 +32,15 @@ from rtqmc.fields.inputs import InputValues, RandomInputs, varying, varying_on_f
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
-from rtqmc.fields.schedule import Signal
+from rtqmc.fields.schedule import Schedule, Signal
 from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
 from rtqmc.problem.aquifer import Aquifer, check_aquifer, check_elevations, typical_thickness, warn_if_not_full
 from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
+from rtqmc.problem.misplaced import refuse_misplaced
+from rtqmc.problem.schedule_checks import check_schedules
 from rtqmc.problem.timing import STORAGE_KEYS, Timing, check_storage, check_timing
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
@@ -114,7 +116,9 @@ class Problem:
             `"screen": [bottom, top]` gives a well one head between those elevations, and its `"at"` has no elevation.
         time: `{"times": [...], "initial": "steady" or data}`, for flow that changes from time 0 on. Outputs are then
             series over those times. A `"tolerance"` bounds the relative error from time; it is 1e-3 by default.
-        storage: Data: the water that a unit of the mesh's measure releases as the head falls by one.
+            With `"start"`, the date of time 0, and the model's `"unit"` of time, all times may be dates.
+        storage: Data: the water that a unit of the mesh's measure releases as the head falls by one. In a plan that
+            is the storativity, and no aquifer's thickness multiplies it.
         specific_yield: The same below the top of an aquifer with a water table.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", "uniform" or "loguniform" with "low" and "high",
@@ -183,6 +187,7 @@ class Problem:
         if not isinstance(coefficient, Coefficient):
             raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
         mesh = as_mesh(mesh)
+        refuse_misplaced(others, "problem")
         named = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "leakage": leakage, "barriers": barriers}
         named |= {"drains": drains, "evaporation": evaporation}
         given = {
@@ -205,10 +210,11 @@ class Problem:
         vars(self)["aquifer"] = check_aquifer(aquifer, mesh)
         stores = {"storage": storage, "specific_yield": specific_yield}
         vars(self).update(check_storage(stores, mesh, self.time, self.aquifer))
-        self._check_schedules()
         require_one_system(mesh, self.coefficient, self.data, self.aquifer and self.aquifer.data, self.time)
         vars(self)["observations"] = self._checked_observations({} if observations is None else observations)
         self._check_inputs(output_inputs)
+        if self.time is not None:
+            check_schedules(self, self.time, self._schedules)
         self._require_a_head_in_every_part()
         self._check_on_cells()
         if self.aquifer is not None and self.aquifer.water_table:
@@ -236,8 +242,7 @@ class Problem:
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """The different ways in which its data change in time."""
-        schedules = [schedule for what, data in self._all_data() for _, schedule in schedules_in(what, data)]
-        return tuple(dict.fromkeys(term.signal for schedule in schedules for term in schedule.terms()))
+        return tuple(dict.fromkeys(term.signal for schedule in self._schedules.values() for term in schedule.terms()))
 
     @cached_property
     def change_times(self) -> Floats:
@@ -441,19 +446,9 @@ class Problem:
         yield from ((key, getattr(self, key)) for key in STORAGE_KEYS)
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
 
-    def _check_schedules(self) -> None:
-        if self.time is None:
-            return
-        if self.time.initial is None and not self.signals:
-            raise InputError(
-                'the run starts from its steady state (initial = "steady"), and nothing changes after that. A constant '
-                "rate is part of that state. To start a well at time 0, give pumping = { times = [0], values = [800] }."
-            )
-        if self.time.initial is None and (first := min(s.times[0] for s in self.signals)) >= self.time.times[-1]:
-            warn(
-                f"the run starts from its steady state, and nothing changes until {first:g}, which is not before the "
-                "last of its times. Check that the schedules count from the start, in the same unit."
-            )
+    @property
+    def _schedules(self) -> dict[str, Schedule]:
+        return dict(found for what, data in self._all_data() for found in schedules_in(what, data))
 
     def _checked_observations(self, observations: object) -> Mapping[str, Observed]:
         if not isinstance(observations, Mapping) or not all(isinstance(name, str) and name for name in observations):

@@ -1,6 +1,7 @@
 """When a run's outputs are wanted, how it starts, and what stores water on the way."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +12,12 @@ from rtqmc.fields.data import RegionData, check_data, describe, tied_to
 from rtqmc.fields.times import model_times, wanted_times
 from rtqmc.mesh import Mesh
 from rtqmc.problem.aquifer import Aquifer
+from rtqmc.problem.misplaced import refuse_misplaced
 
 STORAGE_KEYS = ("storage", "specific_yield")
 _TOLERANCE, _TOLERANCES = 1e-3, (1e-8, 0.1)
-TIME_KEYS = ("times", "initial", "tolerance", "start", "unit")
-_SYNONYMS = {
-    **dict.fromkeys(("time", "dates", "end", "duration", "step", "steps", "dt", "perlen", "nstp"), "times"),
-    **dict.fromkeys(("strt", "initial_head", "head", "ic"), "initial"),
-    **{"start_date": "start", "start_date_time": "start", "time_units": "unit"},
-}
+_SYNONYMS = dict.fromkeys(("dates", "end", "duration", "step", "steps", "dt", "perlen", "nstp"), "times")
+_SYNONYMS |= {"head": "initial", "time_units": "unit"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +41,17 @@ class Timing:
         keys = {"times": list(self.times), "initial": describe(self.table["initial"]), "tolerance": self.tolerance}
         return keys | self.calendar.describe()
 
+    def text(self, time: float) -> str:
+        """One of the model's times for a message, with its date if that is known."""
+        if self.calendar.start is not None:
+            with suppress(InputError):
+                return f"the time {time:.10g} ({time_text(self.calendar.date(time))})"
+        return f"the time {time:.10g}"
+
+    def since(self, time: float | None) -> str:
+        """Words for a message on a value that holds from then on, or none for one that holds at the start."""
+        return "" if time is None else f" from {self.text(time)} on"
+
 
 def output_times(times: Any, calendar: Calendar) -> tuple[float, ...]:
     """The model's times for a key `times` that says when something is wanted: numbers, dates or the short form."""
@@ -62,7 +71,8 @@ def check_timing(table: object, mesh: Mesh) -> Timing | None:
     if table is None:
         return None
     with located("time"):
-        keys = checked_table(table, TIME_KEYS, ["times"], _SYNONYMS)
+        refuse_misplaced(table, "time")
+        keys = checked_table(table, ("times", "initial", "tolerance", "start", "unit"), ["times"], _SYNONYMS)
         if "initial" not in keys:
             raise InputError('say how the run starts: with initial = "steady", or with a head, as in initial = 20.0.')
         calendar = Calendar.of(keys.get("start"), keys.get("unit"))
@@ -72,7 +82,7 @@ def check_timing(table: object, mesh: Mesh) -> Timing | None:
             raise InputError("times has only 0, which is the start. Add a later time.")
         if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
             raise InputError(f"tolerance is {tolerance:g}. Give one from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}.")
-    if spelled_as(keys["initial"], ["steady"]):
+    if spelled_as(keys["initial"], ["steady", "steady state", "steady-state", "steady_state"]):
         return Timing(times, None, tolerance, calendar)
     initial = tied_to(mesh, "time.initial", check_data("time.initial", keys["initial"], by_name=True))
     return Timing(times, initial, tolerance, calendar)

@@ -65,7 +65,7 @@ def check_wells(table: Any, mesh: Mesh, walls: Ints, calendar: Calendar | None) 
     return wells
 
 
-def _with_schedules(table: Mapping[str, Any], wells: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def _with_schedules(table: Any, wells: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """The wells of a file, whose numbers multiply the schedule that its `pumping` or its `scale` may be."""
     if not (keys := [key for key in ("pumping", "scale") if is_scheduled(table.get(key))]):
         return wells

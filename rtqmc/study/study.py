@@ -22,6 +22,7 @@ from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.descriptions import site_of
 from rtqmc.outputs.output import Output
 from rtqmc.problem.conditions import CONDITION_TYPES, SYNONYMS
+from rtqmc.problem.misplaced import refuse_misplaced
 from rtqmc.problem.problem import DEFAULT_HEAD, Problem, names_a_head
 from rtqmc.problem.timing import STORAGE_KEYS
 from rtqmc.qmc.lattice import read_lattice
@@ -160,6 +161,10 @@ def study_in(path: StrPath, overrides: Mapping[str, Any] | None, kept: KeptMesh)
             if key.startswith("mesh.") and (source := key.removeprefix("mesh.")) in SOURCES and value is not None:
                 drop_other_sources(document.get("mesh"), source)
             override(document, key, value)
+        refuse_misplaced(dict.fromkeys(document.keys() - _SECTIONS), "")
+        for name in ("mesh", "coefficient", "problem", "scheme", "sampling"):
+            with located(f"[{name}]"):
+                refuse_misplaced(document.get(name), name)
         sections: dict[str, Any] = {name: {} for name in _SECTIONS} | checked_table(
             document, (*_SECTIONS, "title", "units"), _SECTIONS[:2]
         )

@@ -33,7 +33,5 @@ def with_unit(time: object, units: Units) -> object:
     if not isinstance(time, dict) or (named := unit_named(units.time)) is None:
         return time
     if unit_named(time.get("unit")) not in (None, named):
-        raise InputError(
-            f"time.unit is {time['unit']!r}, and units.time is {units.time!r}. Keep the one that is right."
-        )
+        raise InputError(f"time.unit is {time['unit']!r}, and units.time is {units.time!r}. Keep the right one.")
     return {"unit": named} | time

@@ -220,7 +220,7 @@ def test_a_study_finds_its_tables_and_its_unit(table, tmp_path):
         wells = { file = "wells.csv", name = "Well", pumping = { file = "rates.csv", time = "Day" } }
     """)
     assert level(rtqmc.read_study(path).problem) == pytest.approx([48 - 24])
-    with pytest.raises(InputError, match="Keep the one that is right"):
+    with pytest.raises(InputError, match="Keep the right one"):
         rtqmc.read_study(path, {"time.unit": "day"})
     with pytest.raises(InputError, match="needs the unit of time"):
         rtqmc.read_study(path, {"units.time": "m"})

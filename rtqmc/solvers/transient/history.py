@@ -14,7 +14,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.solvers.batch import Batch
 
 EXTREMES = {"max": np.maximum, "min": np.minimum}

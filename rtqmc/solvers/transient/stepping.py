@@ -23,7 +23,7 @@ from rtqmc.base.errors import SampleError
 from rtqmc.discrete.discretization import Coefficients
 from rtqmc.discrete.laws import Laws
 from rtqmc.discrete.loads import Loads
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.linalg.dense import largest
 from rtqmc.solvers.batch import Batch, Change
 from rtqmc.solvers.nonlinear import Iteration, NonlinearFlow
