@@ -224,7 +224,7 @@ def _sample_one_level(
     """Every output that may be a scalar gets a distribution, whether or not it has questions."""
     outputs = own.bound.values()
     goals = [goal for each in outputs if each.key in tolerances for goal in each.goals(tolerances[each.key], run)]
-    questions = {each.key: each.output.questions for each in outputs if not each.is_field}
+    questions = {key: asked for each in outputs for key, asked in each.sketched.items()}
     return sample(run, summed, tolerances, goals, questions | dict(more))
 
 

@@ -12,7 +12,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.balance import FLOWS, Flows
-from rtqmc.discrete.discretization import TO_ROUNDING
+from rtqmc.discrete.discretization import TO_ROUNDING, Discretization
+from rtqmc.discrete.loads import PARTS
 from rtqmc.estimators.tallies import tallies
 from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.fields.covariances.untruncated import UntruncatedField
@@ -23,6 +24,7 @@ from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap, due_to
 from rtqmc.outputs.bound import BoundOutput, Quantity
 from rtqmc.outputs.output import Output
+from rtqmc.outputs.series import BoundSeries
 from rtqmc.problem import Problem
 from rtqmc.qmc.checkpoint import fingerprint, fingerprint_parameters
 from rtqmc.qmc.chunks import named_sample
@@ -47,9 +49,8 @@ class ModelIntegrand:
     def __init__(self, model: SolutionMap, outputs: Mapping[str, Output]) -> None:
         self.model, self.outputs, self.bound = model, outputs, _bind(model, outputs)
         self.has_fields = any(output.is_field for output in self.bound.values())
-        self._readings = [reading for output in self.bound.values() for reading in output.readings]
-        if model.problem.time is not None:
-            self._readings.append(Reading(itself, model.problem.time.times[-1:]))
+        time = model.problem.time
+        self._last = None if time is None else Reading(itself, time.times[-1:])
 
     @cached_property
     @one_thread()
@@ -63,7 +64,7 @@ class ModelIntegrand:
             model.distribution,
             plan.batch,
             seconds,
-            plan.memory,
+            plan.memory + plan.batch * sum(output.memory for output in self.bound.values()),
             spare_samples=max(_FEWEST_SPARE_SAMPLES, int(_SPARE_SECONDS / pilot_seconds)),
             is_smooth=_is_smooth(model.problem, self.outputs),
             leading=_leading_parameters(model.problem),
@@ -81,22 +82,18 @@ class ModelIntegrand:
         """The quantities that have a variance, for each sample; and the others, as means over the groups."""
         with _keeping_failed(y), np.errstate(over="ignore", invalid="ignore"):
             batch = self.model.solve(y, TO_ROUNDING if for_differences else self.model.plan.accuracy_for_sums)
-            quantities, means, whole = (
-                dict[str, Quantity](),
-                dict[str, Floats](),
-                Means(self.last(batch), groups, weights),
-            )
+            last = self._read(batch, self._last)[-1][0] if self._last else batch
+            quantities, means, whole = dict[str, Quantity](), dict[str, Floats](), Means(last, groups, weights)
             for part, outputs in self.by_wells(batch):
                 for output in outputs:
                     quantities |= output.quantities(part, with_counts=not for_differences)
                 if fields := [output for output in outputs if output.is_field]:
-                    averaged = whole if part is batch else Means(part, groups, weights)
-                    means |= {output.key: output.values(averaged) for output in fields}
-            quantities |= {} if for_differences or self._readings else tallies(batch)
+                    means |= _field_means(fields, part, whole, weights)
+            quantities |= {} if for_differences else tallies(batch)
             flows = whole.solved_flows if self._has_fixed_flows else whole.flows
             means |= {key: np.broadcast_to(values, (len(values), groups)) for key, values in flows.items()}
             if not all(np.isfinite(values).all() for values in means.values()):
-                for values in (batch.head, batch.values("gradient"), batch.values("flux"), batch.facet_flux):
+                for values in (last.head, last.values("gradient"), last.values("flux"), last.facet_flux):
                     require_finite(values, "the solution")
         return quantities, means
 
@@ -124,14 +121,14 @@ class ModelIntegrand:
         """By the short y. Its entries for the seeds of untruncated fields mean nothing."""
         return Model(self.model).gradient(self.owner_of(key).output, y)[: len(y)]
 
-    def last(self, flow: Batch | History) -> Batch:
-        """The flow whose water balance a run reports: in time, that at the last time."""
-        return flow.read(self._readings)[-1][0] if isinstance(flow, History) else flow
+    def _read(self, history: History, *more: Reading) -> list[Any]:
+        """Go through time once, for all outputs and these further readings."""
+        return history.read([*(reading for output in self.bound.values() for reading in output.readings), *more])
 
     def by_wells(self, batch: Batch) -> Iterator[tuple[Batch, list[BoundOutput]]]:
         """Each part of the solutions that outputs are `due_to`, with those outputs. One part is held at a time."""
         if isinstance(batch, History):
-            batch.read(self._readings[:-1])
+            self._read(batch)
         for wells in dict.fromkeys(output.due_to_wells for output in self.outputs.values()):
             yield due_to(batch, wells), [each for each in self.bound.values() if each.output.due_to_wells == wells]
 
@@ -177,7 +174,9 @@ class ModelIntegrand:
     def magnitudes(self) -> dict[str, float]:
         """For each output, the size of the terms that it is summed from, if they may cancel."""
         batch = self.model.solve(fixed_samples(2, self.model.dimension, self.model.distribution))
-        return {each.name: each.output.size_of_terms(part) for part, group in self.by_wells(batch) for each in group}
+        if isinstance(batch, History):
+            self._read(batch, *(reading for output in self.bound.values() for reading in output.size_readings))
+        return {each.name: each.size_of_terms(part) for part, group in self.by_wells(batch) for each in group}
 
     def rounding(self, estimates: Mapping[str, Estimate]) -> dict[str, float]:
         """For each output, the size below which a change in its estimated mean may be rounding alone."""
@@ -227,18 +226,55 @@ class ModelIntegrand:
         if isinstance(model.problem.coefficient, CustomCoefficient):
             means = [np.log(discretization.coefficient(rows)[0]).mean(axis=(0, 1)) for rows in batches]
             values["the coefficient's function"] = np.concatenate(means)
+        if model.problem.time is not None:
+            values |= _data_in_time(discretization)
         if not is_built_in(model.scheme):
-            values["the scheme's forms"] = model.solve(y[:2]).facet_flux
+            flow = model.solve(y[:2])
+            values["the scheme's forms"] = (flow.read([self._last])[0][0] if self._last else flow).facet_flux
         for output in self.bound.values():
             values |= output.fingerprints()
         if functions := [output for output in self.bound.values() if output.output.is_users_own]:
-            solved = (
-                [each.values(due_to(batch, each.output.due_to_wells)) for each in functions]
-                for batch in map(model.solve, batches)
-            )
+            solved = (_values_of(functions, model.solve(rows)) for rows in batches)
             for output, parts in zip(functions, zip(*solved, strict=True), strict=True):
                 values[f"outputs.{output.name}"] = np.concatenate(parts, axis=-1)
         return {name: fingerprint(array, model.problem.has_whole_field) for name, array in values.items()}
+
+
+def _field_means(
+    fields: list[BoundOutput], part: Batch | History, whole: Means, weights: Floats | None
+) -> dict[str, Floats]:
+    """Those over the groups of the `whole`. A steady field is recovered only once for each group."""
+    if isinstance(part, History):
+        return {each.key: whole.group_means(each.values(part)) for each in fields}
+    averaged = whole if part is whole.batch else Means(part, whole.groups, weights)
+    return {each.key: each.values(averaged) for each in fields}
+
+
+def _values_of(outputs: list[BoundOutput], flow: Any) -> list[Floats]:
+    if isinstance(flow, History):
+        flow.read([reading for each in outputs for reading in each.readings])
+    return [each.values(due_to(flow, each.output.due_to_wells)) for each in outputs]
+
+
+def _data_in_time(discretization: Discretization) -> dict[str, Floats]:
+    """The storage, the initial head, and what each of the schedules' signals adds to the loads and the exchanges."""
+    problem, table, exchanges = discretization.problem, discretization.load_table, discretization.exchanges
+    medians = problem.random.medians
+    values = {"the storage": discretization.storage.capacities(medians), "the initial head": table.initial(medians)}
+    if not problem.signals:
+        return values
+    changes = [table.change(signal, medians) for signal in problem.signals]
+    for part in PARTS:
+        values[f"the schedules' {part.replace('_', ' ')}"] = np.array(
+            [fingerprint(getattr(change, part)) for change in changes]
+        )
+    if not problem.is_linear:  # in which alone a conductance or a bound can change
+        laws = (
+            np.hstack([np.ravel(each) for each in (exchanges.conductances(medians, t), *exchanges.bounds(medians, t))])
+            for t in np.append(problem.change_times[1:], np.inf)
+        )
+        values["the schedules' exchanges"] = np.array([fingerprint(np.nan_to_num(x, posinf=0, neginf=0)) for x in laws])
+    return values
 
 
 @contextmanager
@@ -258,14 +294,17 @@ def _bind(model: SolutionMap, outputs: Mapping[str, Output]) -> dict[str, BoundO
         with located(f"outputs.{name}"):
             output.check_problem(model.problem)
             output.check_scheme(model.scheme)
-        by_class.setdefault(BoundOutput if output.is_users_own else output.bound_as, {})[name] = output
+        cls = BoundOutput if output.is_users_own else output.bound_as
+        is_series = cls is BoundOutput and output.series_times(model.problem)
+        by_class.setdefault(BoundSeries if is_series else cls, {})[name] = output
     bound = {each.name: each for cls, group in by_class.items() for each in cls.bind_all(group, model.discretization)}
     return {name: bound[name] for name in outputs}
 
 
 def _is_smooth(problem: Problem, outputs: Mapping[str, Output]) -> bool:
-    """A user's function may hold a threshold, and so may an expression of random inputs."""
+    """A user's function or an expression of random inputs may hold a threshold, and steps in time change in number."""
     can_jump = any(output.is_users_own or output.can_jump_with_y for output in outputs.values())
+    can_jump |= problem.time is not None and not problem.is_linear
     return not (can_jump or isinstance(problem.coefficient, CustomCoefficient) or problem.random.count)
 
 

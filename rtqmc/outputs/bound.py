@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,18 +20,20 @@ from rtqmc.model.adjoint import Differentiable
 from rtqmc.model.solution import require_finite
 from rtqmc.qmc.inquiry import Answers, is_met
 from rtqmc.qmc.integrate import to_estimate, warn_about_values
+from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.run import Goal, Outcome, Run, goals_for
 from rtqmc.qmc.sampling import Tolerance
 from rtqmc.results.distribution import Probability, Quantile
 from rtqmc.results.estimate import Estimate
 from rtqmc.solvers.batch import Batch
-from rtqmc.solvers.transient.history import Reading
+from rtqmc.solvers.transient.history import History, Reading
 
 if TYPE_CHECKING:
     from rtqmc.outputs.output import Output
 
 MEAN = "mean:"  # in front of an output's name, it is the key of its sums. Such keys are part of the checkpoint format
 _CANCELLATION = 1e-13  # what is left of terms that cancel, over their size
+_TIMES_FOR_A_SIZE = 4
 
 
 class Quantity(NamedTuple):
@@ -45,18 +49,20 @@ class Quantity(NamedTuple):
 class BoundOutput:
     """This class serves an output that is a number or a vector in each sample. Other shapes have subclasses.
 
-    The batches that it is given are already the part that is `due_to` its wells.
+    The batches that it is given are already the part that is `due_to` its wells. For a problem in time it is
+    given a `History` in their place. A series has `times`, and its values have a first axis of them.
     """
 
     is_field = False  # if so its values lie on the mesh, and a run takes them of a batch's `Means` alone
     needs_pilot = False
-    seconds = 0.0  # that it adds to a sample, by a model that involves no clock
+    seconds = memory = 0.0  # that it adds to a sample, by a model that involves no clock
     # If it can be infinite: the key of the quantity that is 1 where it is not, when that happens, and what to do.
     finite_key: str | None = None
     infinite_when = infinite_remedy = ""
 
     def __init__(self, name: str, output: Output, discretization: Discretization) -> None:
         self.name, self.key, self.output, self.discretization = name, MEAN + name, output, discretization
+        self.times = output.series_times(discretization.problem)
         with located(f"outputs.{name}"):
             self._measure = self._bind()
 
@@ -73,7 +79,30 @@ class BoundOutput:
     @property
     def readings(self) -> list[Reading]:
         """What it reads of a flow in time. One pass then serves all outputs."""
-        return [self._measure] if isinstance(self._measure, Reading) else []
+        sizes = self.size_readings if self._has_threshold_of_zero else []
+        return [self._measure, *sizes] if isinstance(self._measure, Reading) else sizes
+
+    @cached_property
+    def size_readings(self) -> list[Reading]:
+        """What `size_of_terms` reads: a few of its times."""
+        if self.discretization.problem.time is None:
+            return []
+        own = self.output.reading(self.discretization, self.output.size_of_terms)
+        times = own.times[:: -math.ceil(len(own.times) / _TIMES_FOR_A_SIZE)][::-1]
+        return [Reading(own.measure, times, wells=own.wells)]
+
+    @property
+    def sketched(self) -> dict[str, Questions]:
+        """The quantities that get a quantile sketch if they are scalars, with what is asked of each."""
+        return {self.key: self.output.questions}
+
+    def size_of_terms(self, flow: Batch | History) -> float:
+        """That of the output; in time, the largest at a few times."""
+        if not isinstance(flow, History):
+            return self.output.size_of_terms(flow)
+        when = self.output.when_read
+        span = np.ptp(when.times_in(self.discretization.problem)) if when.over_time == "integral" else 1.0
+        return float(span * max(flow.read(self.size_readings)[0]))
 
     def values(self, batch: Any) -> Floats:
         """Shape (..., B), in coordinates whose Euclidean norm is the output's own norm."""
@@ -115,8 +144,9 @@ class BoundOutput:
             probabilities=answers.probabilities,
             distribution=answers.distribution,
             unit=self.output.shown_as.unit,
+            times=self.times,
         )
-        self._warn_about_signs(estimate)
+        self.output.warn_about_sign(self.name, *self._sign(estimate))
         return estimate
 
     def warn_about(self, typical: Callable[[], Batch]) -> None:
@@ -141,21 +171,25 @@ class BoundOutput:
     def _bind(self) -> Callable[[Batch], Floats]:
         return self.output.as_measure(self.discretization)
 
+    @property
+    def _has_threshold_of_zero(self) -> bool:
+        return any(event.threshold == 0 for event in self.output.questions.events)
+
     def _measured(self, batch: Batch) -> Floats:
         """The output's own values, checked. For a threshold of 0, which has no size, what is only rounding is 0."""
-        questions = self.output.questions
         with located(f"outputs.{self.name}"):
             values = self._measure(batch)
-            if questions and not self.is_field:
-                if values.size > len(batch.y):
+            if self.output.questions and not self.is_field:
+                shape = (len(batch.y),) if self.times is None else (len(self.times), len(batch.y))
+                if (count := values.size // math.prod(shape)) > 1:
                     raise InputError(
-                        f"quantiles, above and below need one number, and this has {values.size // len(batch.y)}. "
+                        f"quantiles, above and below need one number, and this has {count}. "
                         "Make an output for each point, and give a vector a direction, such as direction = [0, 1]."
                     )
-                values = values.ravel()
+                values = values.reshape(shape)
         require_finite(values, f"the output {self.name!r}")
-        if any(event.threshold == 0 for event in questions.events):
-            return np.where(np.abs(values) <= _CANCELLATION * self.output.size_of_terms(batch), 0.0, values)
+        if self._has_threshold_of_zero:
+            return np.where(np.abs(values) <= _CANCELLATION * self.size_of_terms(batch), 0.0, values)
         return values
 
     def _mean_estimate(self, outcome: Outcome, tolerance: Tolerance | None) -> Estimate:
@@ -166,19 +200,16 @@ class BoundOutput:
     def _answers(self, outcome: Outcome, tolerance: Tolerance | None) -> Answers:
         return outcome.answers.get(self.key, Answers())
 
-    def _warn_about_signs(self, estimate: Estimate) -> None:
-        """A drawdown is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
-        if self.output.due_to_wells and estimate.distribution is not None and estimate.distribution.highest.value < 0:
-            for threshold in [value for value in self.output.questions.above if value > 0][:1]:
-                warn(
-                    f"{self.name!r} is the change due to wells, and was negative in every sample, so it is never above "
-                    f"{threshold:g}. For a fall of more than that, write below = [{-threshold:g}]."
-                )
+    def _sign(self, estimate: Estimate) -> tuple[float, str]:
+        """Its sign, or 0 if it has no one sign; and where that was seen."""
+        if (curve := estimate.distribution) is None:
+            return 0.0, ""
+        return float(curve.lowest.value > 0) - float(curve.highest.value < 0), "in every sample"
 
 
 def _warn_about_answers(name: str, answers: Answers) -> None:
     for quantile in answers.quantiles:
-        if np.isfinite(quantile.value) and quantile.half_width == np.inf and quantile.map is None:
+        if np.isfinite(quantile.value).all() and quantile.half_width == np.inf and quantile.map is None:
             warn(
                 f"too few samples lie beyond the {quantile.level:g} quantile of {name!r} to bound it. Use more points."
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.model.solution import Solution, shaped_like
-from rtqmc.model.solution_map import Wells, due_to
+from rtqmc.model.solution_map import Wells
 from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.field import BoundField, Field
 from rtqmc.outputs.output import IF_GIVEN, AdjointLoad, Measure, Output, names, quoted
@@ -26,7 +26,6 @@ from rtqmc.outputs.point import Point
 from rtqmc.outputs.region import Region, cells_in
 from rtqmc.outputs.well_level import WellLevel
 from rtqmc.problem import Problem
-from rtqmc.results.estimate import Estimate
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch, Recovered
 
@@ -91,7 +90,7 @@ class Drawdown(Output):
     @property
     def bound_as(self) -> type[BoundOutput]:  # type: ignore[override]
         """That for a map, or that for points."""
-        return _BoundMap if isinstance(self._head, Field) else _BoundPoints
+        return _BoundMap if isinstance(self._head, Field) else BoundOutput
 
     @property
     def converges_evenly(self) -> bool:  # type: ignore[override]
@@ -110,7 +109,7 @@ class Drawdown(Output):
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem that lacks the wells."""
         self.shown_as.check(problem.mesh)
-        self.when_read.check(problem)
+        self.when_read.check(problem, self.shown_as.unit)
         if not problem.wells:
             raise InputError('a drawdown is caused by wells, and the problem has none. Add one, or ask for "u".')
         with located("wells"):
@@ -148,6 +147,14 @@ class Drawdown(Output):
         """Its root mean square."""
         return self._head.size_of_terms(batch)
 
+    def warn_about_sign(self, name: str, sign: float, where: str) -> None:
+        """With `due_to` a fall is negative, and a threshold carried over from there would reassure wrongly."""
+        for threshold in [value for value in self.questions.below if value < 0 < sign][:1]:
+            warn(
+                f"{name!r} is a drawdown, and was positive {where}, so it is never below "
+                f"{threshold:g}. For a fall of more than that, write above = [{-threshold:g}]."
+            )
+
     def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
         """Those of the head, since a gap has no sign."""
         return self._head.adjoint_loads(discretization)
@@ -164,7 +171,7 @@ class Drawdown(Output):
         """For the report."""
         return self._head.in_words().replace("head", "drawdown", 1)
 
-    def meaning_in_words(self) -> tuple[str, str]:
+    def _meaning_at_one_time(self) -> tuple[str, str]:
         """Its wells, and its sign."""
         wells = "all the wells" if self.wells is None else quoted(self.wells)
         return f"{self.in_words()}, caused by {wells}", "A positive value is a fall of the head."
@@ -177,28 +184,12 @@ class Drawdown(Output):
         """Its values, or a map's norm."""
         if not isinstance(self._head, Field):
             return self(solution)
-        self.check_problem((batch := self._batch_of(solution)).discretization.problem)
-        bound = _BoundMap("", self, batch.discretization)  # type: ignore[arg-type]
-        return shaped_like(solution, bound.norms(due_to(batch, self.due_to_wells)))
-
-
-class _BoundPoints(BoundOutput):
-    def _warn_about_signs(self, estimate: Estimate) -> None:
-        """With `due_to` a fall is negative, and a threshold carried over from there would reassure wrongly."""
-        if estimate.distribution is not None and estimate.distribution.lowest.value > 0:
-            for threshold in [value for value in self.output.questions.below if value < 0][:1]:
-                warn(
-                    f"{self.name!r} is a drawdown, and was positive in every sample, so it is never below "
-                    f"{threshold:g}. For a fall of more than that, write above = [{-threshold:g}]."
-                )
+        flow = self._checked_flow(solution)
+        return shaped_like(solution, _BoundMap.of("", self, flow.discretization).norms(flow))
 
 
 class _BoundMap(BoundField):
-    @classmethod
-    def bind_all(cls, outputs: Mapping[str, Any], discretization: Discretization) -> list[BoundOutput]:
-        return [cls(name, output, discretization) for name, output in outputs.items()]
-
-    def _coefficients(self, batch: Recovered) -> Floats:
+    def _coefficients_at_one_time(self, batch: Recovered) -> Floats:
         return -batch.water_level[self.cells]
 
 

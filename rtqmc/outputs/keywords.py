@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import re
 from abc import ABCMeta
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ from rtqmc.problem import Problem
 from rtqmc.problem.timing import output_times
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.history import OVER_TIME
+
+_TAKEN = {"max": "largest value", "min": "smallest value", "mean": "average", "integral": "integral"}
+_RATE = re.compile(r"(.+?) *(?:/| per ) *(?:s|sec|second|min|minute|h|hr|hour|d|day|week|month|a|y|yr|year)")
 
 KEYWORDS = {"filled": "from keywords"}
 """Metadata for a field that is a dataclass, and is filled from keywords that are named as its own fields."""
@@ -71,8 +75,12 @@ class When:
             if self.times == (0,):
                 raise InputError("over_time needs a span of time, and times has only 0. Add a later time.")
 
-    def check(self, problem: Problem) -> None:
-        """Refuse a steady problem."""
+    def check(self, problem: Problem, unit: str) -> None:
+        """Refuse a steady problem, and the `unit` of a rate for its integral."""
+        if self.over_time == "integral" and (rate := _RATE.fullmatch(unit)):
+            raise InputError(
+                f'unit is "{unit}", and it labels the integral over time, which is no rate. Give unit = "{rate[1]}".'
+            )
         if problem.time is None and self.describe():
             raise InputError(f"{next(iter(self.describe()))} is given, and the problem is steady. Add [time].")
 
@@ -82,6 +90,16 @@ class When:
         times = problem.time.times if self.times is None else self.times
         is_from_start = self.over_time is not None and times[0] > 0 and (self.times is None or len(times) == 1)
         return (0.0, *times) if is_from_start else times
+
+    def in_words(self, subject: str, sign: str) -> tuple[str, str]:
+        """An output's noun phrase and the sentences on it, with what is taken over time."""
+        if self.over_time is None:
+            return subject, sign
+        span = "over the whole run"
+        if self.times is not None:
+            span = f"from time {self.times[0] if len(self.times) > 1 else 0:.10g} to {self.times[-1]:.10g}"
+        unit = " Its unit is that of the value times that of time." * (self.over_time == "integral")
+        return f"the {_TAKEN[self.over_time]}, {span}, of {subject}", (sign + unit).strip()
 
     def describe(self) -> dict[str, Any]:
         """Those of its keys that are given."""

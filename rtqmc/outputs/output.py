@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import number_above, one_of
-from rtqmc.base.errors import InputError, located
+from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
@@ -117,7 +117,7 @@ class Output(metaclass=TakesSharedKeywords):
     def check_problem(self, problem: Problem) -> None:
         """As `check`, and also refuse what the problem's conditions and wells rule out."""
         self.shown_as.check(problem.mesh)
-        self.when_read.check(problem)
+        self.when_read.check(problem, self.shown_as.unit)
         self.check(problem.mesh)
 
     @property
@@ -125,9 +125,13 @@ class Output(metaclass=TakesSharedKeywords):
         """The wells whose effect it measures, or none if it measures the whole solution."""
         return ()
 
+    def series_times(self, problem: Problem) -> tuple[float, ...] | None:
+        """Those at which it has a value, or None if it is no series."""
+        return None if problem.time is None or self.when_read.over_time else self.when_read.times_in(problem)
+
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = due_to(self._batch_of(solutions), self.due_to_wells)
+        batch = self._part_of(self._batch_of(solutions))
         measure = for_changes(self.bind(batch.discretization))
         return np.moveaxis(
             (self.reading(batch.discretization, measure) if isinstance(batch, History) else measure)(batch), -1, 0
@@ -147,16 +151,11 @@ class Output(metaclass=TakesSharedKeywords):
         measure = self.at_one_time(discretization)
         return measure if discretization.problem.time is None else self.reading(discretization, measure)
 
-    def reading(self, discretization: Discretization, measure: Measure) -> Reading:
+    def reading(self, discretization: Discretization, measure: Callable[[Batch], Any]) -> Reading:
         """A measure of its own, at its times."""
-        problem, when, is_linear = (
-            discretization.problem,
-            self.when_read,
-            self.is_linear_in_flow and not self.is_users_own,
-        )
-        return Reading(
-            measure, when.times_in(problem), when.over_time, wells_named(problem, self.due_to_wells), is_linear
-        )
+        problem, when = discretization.problem, self.when_read
+        wells, is_linear = wells_named(problem, self.due_to_wells), self.is_linear_in_flow and not self.is_users_own
+        return Reading(measure, when.times_in(problem), when.over_time, wells, is_linear)
 
     def at_one_time(self, discretization: Discretization) -> Measure:
         """The output as a function of one flow."""
@@ -175,6 +174,15 @@ class Output(metaclass=TakesSharedKeywords):
     def size_of_terms(self, batch: Batch) -> float:
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
         return 0.0
+
+    def warn_about_sign(self, name: str, sign: float, where: str) -> None:
+        """A fall is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
+        if self.due_to_wells and sign < 0:
+            for threshold in [value for value in self.questions.above if value > 0][:1]:
+                warn(
+                    f"{name!r} is the change due to wells, and was negative {where}, so it is never above "
+                    f"{threshold:g}. For a fall of more than that, write below = [{-threshold:g}]."
+                )
 
     def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
         """For a linear output, those of each component. Their solutions say how much an error at each place matters."""
@@ -213,7 +221,10 @@ class Output(metaclass=TakesSharedKeywords):
         return ""
 
     def meaning_in_words(self) -> tuple[str, str]:
-        """Its noun phrase and the sentence on its sign, with any wells that it is due to."""
+        """Its noun phrase and the sentence on its sign, with any wells that it is due to and `over_time`."""
+        return self.when_read.in_words(*self._meaning_at_one_time())
+
+    def _meaning_at_one_time(self) -> tuple[str, str]:
         return self.in_words(), self.sign_in_words()
 
     def assumptions_in_words(self, mesh: Mesh) -> str:
@@ -233,10 +244,35 @@ class Output(metaclass=TakesSharedKeywords):
         return []
 
     def __call__(self, solution: Solution) -> Any:
-        """The value for one solution, a number or a vector; for a batch, these along a first axis."""
+        """The value for one solution, a number or a vector; for a batch, these along a first axis.
+
+        For the solutions at several times it is a series, or what it takes `over_time`.
+        """
+        flow = self._checked_flow(solution)
+        measure_on = self.as_measure if isinstance(flow, History) else self.at_one_time
+        return shaped_like(solution, measure_on(flow.discretization)(flow))
+
+    def _checked_flow(self, solution: Solution) -> Batch:
+        """The part of a solution that it measures, if it can."""
         batch = self._batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.as_measure(batch.discretization)(due_to(batch, self.due_to_wells)))
+        if not isinstance(batch, History) and (keys := self.when_read.describe()):
+            raise InputError(
+                f"the output has {next(iter(keys))}, and this is the solution at one time. Call it on all that "
+                "model.solve gives; or in a function of your own, give that key to the Functional."
+            )
+        return self._part_of(batch)
+
+    def _part_of(self, batch: Batch) -> Batch:
+        """That which is due to its wells. At one time, it depends on what they did before."""
+        problem = batch.discretization.problem
+        is_one_time = problem.time is not None and not isinstance(batch, History)
+        if is_one_time and wells_named(problem, self.due_to_wells) not in ((), batch.wells):
+            raise InputError(
+                "the change that wells cause cannot be told from the solution at one time. Call the output on all "
+                "that model.solve gives, or make it an output of its own."
+            )
+        return due_to(batch, self.due_to_wells)
 
     def _batch_of(self, solution: Solution) -> Batch:
         batch = batch_of(solution)
@@ -287,10 +323,10 @@ class LinearOutput(Output):
             for name in self.due_to_wells:
                 one_of("well", name, problem.wells)
 
-    def meaning_in_words(self) -> tuple[str, str]:
+    def _meaning_at_one_time(self) -> tuple[str, str]:
         """With `due_to`, it is a change."""
         if not self.due_to_wells:
-            return super().meaning_in_words()
+            return super()._meaning_at_one_time()
         return f"the change that {quoted(self.due_to_wells)} causes in {self.in_words()}", "A negative value is a fall."
 
 

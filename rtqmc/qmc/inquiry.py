@@ -32,7 +32,9 @@ def is_met(answer: Quantile | Probability, tolerance: Tolerance | None) -> bool:
     if tolerance is None:
         return True
     if isinstance(answer, Probability):
-        return tolerance.relative is None or answer.half_width <= tolerance.relative * answer.value
+        return tolerance.relative is None or answer.half_width <= tolerance.relative * float(
+            np.linalg.norm(answer.value)
+        )
     return answer.half_width == 0 or answer.half_width <= tolerance.allowed(np.array(answer.value)) < np.inf
 
 
@@ -40,7 +42,7 @@ def is_settled(answer: Probability, tolerance: Tolerance | None, share_done: flo
     """Whether a probability meets its tolerance, or is unseen and could not do so even if all points were used."""
     if tolerance is None or tolerance.relative is None or is_met(answer, tolerance):
         return True
-    return answer.value == 0 and share_done >= tolerance.relative / 2
+    return not np.any(answer.value) and share_done >= tolerance.relative / 2
 
 
 class Inquiry:

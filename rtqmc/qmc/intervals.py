@@ -33,8 +33,9 @@ def probability_interval(replicates: Floats, grain: float) -> tuple[Any, Any, An
 
 
 def probability_of(event: Event, replicates: Floats, grain: float) -> Probability:
-    """Return the probability of one event with its interval, as `probability_interval` finds it."""
-    value, low, high = map(float, probability_interval(replicates, grain))
+    """Return the probability of one event, or that at each time, with the interval of `probability_interval`."""
+    found = probability_interval(replicates, grain)
+    value, low, high = found if replicates.ndim > 1 else map(float, found)
     return Probability(*event, value, (low, high))
 
 

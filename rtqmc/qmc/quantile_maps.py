@@ -17,6 +17,7 @@ from rtqmc.qmc.sampling import student_factor
 PILOT_SAMPLES = 128
 # In normal scores, from the pilot's quantile. The outer ones serve where the pilot is far off, as a posterior's can be.
 _OFFSETS = np.array([-4, -2, -1, -0.55, -0.3, -0.1, 0.1, 0.3, 0.55, 1, 2, 4])
+KNOTS = len(_OFFSETS)
 _TAIL, _LAST = 1.0, 2.4  # the scores between which a pilot shows the slope of a tail
 _ROUNDING = 1e-10  # of the largest value
 # Where the slope changes by the factor eᵇ from one step to the next, a smooth curve is within b / 8 of a step from its
@@ -51,9 +52,10 @@ def quantile_map(level: float, knots: Floats, replicates: Floats, grain: float) 
 
     It draws straight lines on normal probability paper. The interval is Woodruff's, widened by how much those bend.
     """
+    middle = len(knots) // 2
+    centres = (knots[middle - 1] + knots[middle]) / 2
     if len(replicates) == 1:  # nothing is random
-        values = (knots[len(knots) // 2 - 1] + knots[len(knots) // 2]) / 2
-        return QuantileMap(values, values, values, np.zeros_like(values), np.zeros(len(values), dtype=bool))
+        return QuantileMap(centres, centres, centres, np.zeros_like(centres), np.zeros(len(centres), dtype=bool))
     chances, places, edge = replicates.mean(axis=0), np.arange(knots.shape[1]), min(grain, 0.5) / 2
     scores, widths = ndtri(chances.clip(edge, 1 - edge)), np.diff(knots, axis=0)
     rises = np.maximum(np.diff(scores, axis=0), 1e-12)
@@ -75,4 +77,6 @@ def quantile_map(level: float, knots: Floats, replicates: Floats, grain: float) 
     high = np.where(chances[-1] >= level + reach, inverse(level + reach, 1)[0], np.inf)
     is_lasting = min(level, 1 - level) > _FEWEST_BEYOND * grain
     interpolation = is_lasting * (inverse(level, 1)[0] - inverse(level, -1)[0]) / 2
+    is_zero = (centres == 0) & (chances[middle] - chances[middle - 1] > 1 - 1e-12)  # as before a well starts
+    values, low, high, interpolation = np.where(is_zero, 0.0, [values, low, high, interpolation])
     return QuantileMap(values, low, high, interpolation, (chances[0] >= level) | (chances[-1] < level))

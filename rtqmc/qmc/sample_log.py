@@ -30,7 +30,7 @@ class SampleTable:
     """A CSV file at `path`. After `FIRST_HEADINGS`, it has the `inputs` that the first parameters give, by name.
 
     Then come the components of the quantities whose keys are those of `labels`. Each is a name, or one for each
-    component.
+    place along its first axis.
     """
 
     path: Path
@@ -146,9 +146,8 @@ def open_log(table: SampleTable, checkpoint: Path | None) -> Iterator[SampleLog]
 
 
 def _components(label: str | Sequence[str], shape: tuple[int, ...]) -> Sequence[str]:
-    if not isinstance(label, str):
-        return label
-    return [label + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+    labels, rest = ([label], shape) if isinstance(label, str) else (label, shape[1:])
+    return [each + "".join(f"[{i}]" for i in index) for each in labels for index in np.ndindex(rest)]
 
 
 def _distinct(headings: Sequence[str]) -> list[str]:

@@ -45,7 +45,7 @@ class Quantile(Stored):
     An end of the interval is infinite if there are too few samples beyond the quantile to bound it.
     If the mesh was checked, `mesh_error` is the size of its error from that, and `overall_interval` allows for both.
     For a field, `map` holds the quantile at each of its cells and `map_error` the half-width there, and `value` is the
-    L² norm of the map.
+    L² norm of the map. In a series, `value`, the ends of `interval` and the maps have a first axis of times.
 
     >>> import math, rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -58,8 +58,8 @@ class Quantile(Stored):
     """
 
     level: float
-    value: float
-    interval: tuple[float, float]
+    value: Any
+    interval: tuple[Any, Any]
     mesh_error: float | None = None
     overall_interval: Interval | None = None
     map: Floats | None = field(default=None, compare=False, repr=False)
@@ -70,13 +70,15 @@ class Quantile(Stored):
     def from_dict(cls, entry: Mapping[str, Any], *maps: Floats, **given: Any) -> Self:
         """The inverse of `to_dict`. Null is ∞, or for the lower end of a finite value −∞."""
         given |= zip(("map", "map_error"), maps, strict=False)
-        value, low, high = (math.inf if part is None else part for part in (entry["value"], *entry["interval"]))
-        return super().from_dict(entry, value=value, interval=(-low if low > value else low, high), **given)
+        parts = np.array([entry["value"], *entry["interval"]], dtype=float)
+        value, low, high = np.where(np.isnan(parts), np.inf, parts)
+        interval = Interval.of(np.where(low > value, -low, low), high)[:]
+        return super().from_dict(entry, value=value if value.ndim else float(value), interval=interval, **given)
 
     @property
     def half_width(self) -> float:
-        """The distance to the further end of the interval."""
-        return max((abs(end - self.value) for end in self.interval if end != self.value), default=0.0)
+        """The distance to the further end of the interval; for a series, the Euclidean norm of those."""
+        return _half_width(self.value, self.interval)
 
     @property
     def label(self) -> str:
@@ -91,6 +93,7 @@ class Probability(Stored):
     For a rare event that had importance sampling, `ways` is the number of its design points; otherwise it is 0.
     For a field, `map` holds the chance at each of its cells and `map_error` the half-width there, and `value` is the
     mean of the map over the region. For a scalar, `mesh_error` and `overall_interval` are as for a `Quantile`.
+    So is a series.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -104,8 +107,8 @@ class Probability(Stored):
 
     side: str
     threshold: float
-    value: float
-    interval: tuple[float, float]
+    value: Any
+    interval: tuple[Any, Any]
     ways: int = 0
     map: Floats | None = field(default=None, compare=False, repr=False)
     map_error: Floats | None = field(default=None, compare=False, repr=False)
@@ -126,13 +129,19 @@ class Probability(Stored):
 
     @property
     def half_width(self) -> float:
-        """The distance to the further end of the interval."""
-        return max(abs(end - self.value) for end in self.interval)
+        """As for a `Quantile`."""
+        return _half_width(self.value, self.interval)
 
     @property
     def label(self) -> str:
         """Such as "above 2.5"."""
         return f"{self.side} {self.threshold:.15g}"
+
+
+def _half_width(value: Any, interval: tuple[Any, Any]) -> float:
+    ends = np.array(interval, dtype=float)
+    gaps = np.abs(np.subtract(ends, value, out=np.zeros_like(ends), where=ends != value))
+    return math.hypot(*np.ravel(gaps.max(axis=0)))
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
+from rtqmc.base.checks import finite_number
+from rtqmc.base.errors import InputError
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import Distribution, End, Interval, Probability, Quantile
 from rtqmc.results.storage import Stored
 from rtqmc.results.tables import with_interval
 
 _ROUNDING = 1e-15
+_SAME_TIME = 1e-9  # a relative difference
 _ERRORS = ("interval", "error", "rate", "guaranteed_rate", "converged", "bias", "mesh_error", "replicates", "history")
-_EXTRAS = ("quantiles", "probabilities", "ends", "unit", "overall_interval")
+_EXTRAS = ("quantiles", "probabilities", "ends", "unit", "overall_interval", "times")
+_ANSWERS_BY_TIME = ("value", "interval", "mesh_error", "overall_interval", "map", "map_error")
 
 
 class Step(NamedTuple):
@@ -40,6 +44,9 @@ class Estimate(Stored):
     A travel time has `ends`; its mean is that of the samples in which it is finite, or else infinite itself.
     If the mesh was checked, `mesh_error` is the size of the mean's error from it, or None if that could not be told.
     `overall_interval` is then `(low, high)` for sampling and mesh together, with infinity for an end that is not known.
+
+    A series has `times`. Its mean, variance, intervals, quantiles and probabilities then have a first axis of times.
+    Its `error`, `half_width` and `converged` are those of the whole vector. `at` gives the estimate of one time.
 
     Attributes:
         history: The `error` at each number of `points` on the way.
@@ -73,9 +80,11 @@ class Estimate(Stored):
     mesh_error: float | None = None
     unit: str = ""
     overall_interval: Interval | None = None
+    times: tuple[float, ...] | None = None
     _stored: ClassVar[tuple[str, ...]] = ("mean", "variance", *_ERRORS)
     _stored_if_set: ClassVar[tuple[str, ...]] = _EXTRAS
     _added_later = ("mesh_error",)
+    _by_time: ClassVar[tuple[str, ...]] = ("mean", "variance", "interval", "mesh_error", "overall_interval")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -100,6 +109,41 @@ class Estimate(Stored):
         """The value that stands for the output in a table."""
         return self.mean
 
+    def at(self, time: float) -> Self:
+        """The estimate at one of a series' `times`, as a steady output has it but with no `distribution`.
+
+        What is known only of the whole series stands for each time: `converged`, a `bias` or `mesh_error` that is one
+        number, and a sparse grid's `error`.
+
+        Args:
+            time: One of its `times`.
+
+        >>> import rtqmc
+        >>> field, time = rtqmc.Lognormal([0.5], quantity="conductivity"), {"times": [0.1, 100], "initial": 0.0}
+        >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), field, dirichlet={"inlet": 1}, storage=1, time=time)
+        >>> head = rtqmc.estimate(rtqmc.discretize(problem), {"head": rtqmc.Average("u")}, points=16)["head"]
+        >>> head.mean.shape, round(head.at(100).mean, 2)
+        ((2,), 1.0)
+        """
+        if self.times is None:
+            raise InputError("this estimate is no series, and has no times. Use it as it is.")
+        index = int(np.abs(np.subtract(self.times, time := finite_number("time", time))).argmin())
+        if abs(self.times[index] - time) > _SAME_TIME * abs(time):
+            raise InputError(
+                f"{time:.10g} is not among this estimate's times. The nearest is {self.times[index]:.10g}."
+            )
+        own = _at(self, index, self._by_time)
+        error = self.error * (own.half_width or 0.0) / self.half_width if self.half_width else self.error
+        return dataclasses.replace(
+            own,
+            error=error,
+            history=(Step(self.history[-1].points, error),),
+            replicates=None if self.replicates is None else self.replicates[:, index],
+            quantiles=tuple(_at(part, index, _ANSWERS_BY_TIME) for part in self.quantiles),
+            probabilities=tuple(_at(part, index, _ANSWERS_BY_TIME) for part in self.probabilities),
+            times=None,
+        )
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {with_interval(self.headline, self.error, self.half_width)}>"
 
@@ -110,6 +154,8 @@ class FieldEstimate(Estimate):
 
     `norm` is the L² norm of the mean field, and `error` that of its error; `interval` and `replicates` are
     the norm's. If the mean `is_geometric`, as a conductivity's is, `variance` is that of the natural logarithm.
+
+    In a series they all have an axis of `times` in front of the cells, and `error` is that of all times together.
 
     The other attributes are those of an `Estimate`.
 
@@ -122,38 +168,54 @@ class FieldEstimate(Estimate):
     True
     """
 
-    norm: float
+    norm: Any
     cells: Ints
     is_geometric: bool | None = None
     _stored = ("norm", *_ERRORS)  # the values go into a file of their own
     _stored_if_set = (*_EXTRAS, "is_geometric")
+    _by_time = ("norm", *Estimate._by_time)  # noqa: SLF001
 
     @property
-    def headline(self) -> float:
+    def headline(self) -> Any:
         """The norm."""
         return self.norm
 
     @property
     def sizes(self) -> Floats:
         """One number for each cell: the mean, or its length if it has several components."""
-        values = self.mean.reshape(len(self.cells), -1)
-        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+        values = self._by_component(self.mean)
+        return np.linalg.norm(values, axis=-1) if self.is_vector else values[..., 0]
 
     @property
     def is_vector(self) -> bool:
         """Whether it has several components."""
-        return self.mean.size > len(self.cells)
+        return self._by_component(self.mean).shape[-1] > 1
 
     @property
     def deviations(self) -> Floats | None:
         """The standard deviation at each cell, over all components together."""
-        return None if self.variance is None else np.sqrt(self.variance.reshape(len(self.cells), -1).sum(axis=1))
+        return None if self.variance is None else np.sqrt(self._by_component(self.variance).sum(axis=-1))
 
     @property
     def maps(self) -> Floats | None:
-        """Each probability's map and its error, and then each quantile's, shape (maps, 2, n)."""
+        """Each probability's map and its error, and then each quantile's, shape (maps, 2, ..., n)."""
         parts: list[Probability | Quantile] = [*self.probabilities, *self.quantiles]
         return np.array([(part.map, part.map_error) for part in parts]) if parts else None
+
+    def _by_component(self, values: Floats) -> Floats:
+        return values.reshape(*np.shape(self.norm), len(self.cells), -1)
+
+
+def _at(record: Any, index: int, keys: tuple[str, ...]) -> Any:
+    """The same record with these attributes at one time."""
+    return dataclasses.replace(record, **{key: _entry(getattr(record, key), index) for key in keys})
+
+
+def _entry(value: Any, index: int) -> Any:
+    if isinstance(value, tuple):
+        ends = [_entry(end, index) for end in value]
+        return Interval(*ends) if isinstance(value, Interval) else tuple(ends)
+    return _frozen(value[index]) if np.ndim(value) else value
 
 
 def _frozen(value: Any) -> Any:

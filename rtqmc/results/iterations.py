@@ -31,8 +31,9 @@ class DryWell(NamedTuple):
         return f"well {self.name!r} runs dry{when} pumps {self.shortfall:.4g} less than was asked"
 
 
-def dry_well_tables(wells: Sequence[DryWell]) -> list[Table]:
+def dry_well_tables(wells: Sequence[DryWell], is_in_time: bool = False) -> list[Table]:
     """One table, if any well runs dry."""
     rows = [(well.name, f"{100 * well.share:.3g}%", f"{well.shortfall:.4g}") for well in wells]
     notes = ["A well that runs dry pumps only what reaches it. All answers are for those lower rates."]
+    notes += ["A well counts if it is dry at any time, and its shortfall is the mean over the whole run."] * is_in_time
     return [Table("Wells that run dry", ("well", "share of samples", "mean shortfall"), rows, notes)] if rows else []

@@ -64,8 +64,10 @@ class Result(Tabulated, Document):
         output_notes: Sentences on what the outputs rest on, such as the thickness that a travel time takes.
         posterior: How the run was conditioned on the problem's observations, if it has any.
         iterations: For a problem that is not linear, the `mean` and the `most` linear solves that a sample took.
+            In time, the most is rounded up to two digits.
         dry_wells: The wells that pump less than was asked. Each has a `name`, the `share` of the samples in which it
-            does, and its mean `shortfall`.
+            does, and its mean `shortfall`. In time, that is the mean over the whole run.
+        time_error: For a problem in time, the largest relative error from time of any sample, rounded up to two digits.
 
     >>> import rtqmc
     >>> field = rtqmc.Lognormal([0.5], quantity="conductivity")  # exp(y / 2), and so is the discharge
@@ -99,12 +101,13 @@ class Result(Tabulated, Document):
     posterior: Posterior | None = None
     iterations: Iterations | None = None
     dry_wells: tuple[DryWell, ...] = ()
+    time_error: float | None = None
     _stored = (
         *("points", "shifts", "solves", "resumed_solves", "seconds", "mass_defect", "variance_share"),
         *("local_mass_defect", "converged", "pilot_solves", "acceleration", "repairs", "mesh_notes"),
         *("water_balance", "cross_validation", "study", "versions", "outputs", "levels", "sampler"),
     )
-    _stored_if_set = ("output_notes", "posterior", "iterations", "dry_wells")
+    _stored_if_set = ("output_notes", "posterior", "iterations", "dry_wells", "time_error")
     _added_later = (
         "local_mass_defect",
         "acceleration",
@@ -174,8 +177,9 @@ class Result(Tabulated, Document):
         tables = result_tables(run, self.outputs, self.levels) + answer_tables(self.outputs)
         tables += posterior_tables(self.posterior, self.study, self.outputs, self.solves)
         title = "Water balance" + (" of the mean flow" if self.is_random else "")
+        title += f" at time {self.study['time']['times'][-1]:.10g}" if "time" in self.study else ""
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
-        tables += dry_well_tables(self.dry_wells)
+        tables += dry_well_tables(self.dry_wells, "time" in self.study)
         return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)
 
 

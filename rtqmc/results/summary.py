@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,17 @@ from rtqmc.results.tables import Table, number, percent, repair_notes, rounded, 
 from rtqmc.results.zone import ZoneEstimate
 
 _BALANCED = 1e-8  # a mass defect
-_MOST_ROWS, _FEWEST_FOR_A_RANGE = 24, 100
+_MOST_ROWS, _MOST_MAPS, _FEWEST_FOR_A_RANGE = 24, 6, 100
 _VERDICTS = {True: "met", False: "NOT MET", None: "-"}
 
 
 def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
-    """The numbers, and then the fields. `run` holds the other entries of a result's JSON."""
+    """The numbers, the series and the fields. `run` holds the other entries of a result's JSON."""
     rule, title = run["study"]["sampling"]["rule"], _title(run, levels)
     fields = {name: estimate for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)}
-    numbers = [row for name, e in outputs.items() if name not in fields for row in _rows(name, e, run["solves"])]
+    series = {name: estimate for name, estimate in outputs.items() if estimate.times and name not in fields}
+    steady = {name: estimate for name, estimate in outputs.items() if name not in fields | series}
+    numbers = [row for name, estimate in steady.items() for row in _rows(name, estimate, run["solves"])]
     margin, mesh = "indicator" if rule == "sparse-grid" else "± (95%)", "mesh bias" if levels else "mesh error"
     headings = ["unit", "value" if rule == "none" else "mean", margin, "std dev", "5% to 95%", mesh, "tolerance"]
     headings.append("overall interval")
@@ -38,13 +41,66 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
     ]
     notes += run.get("output_notes", [])
     tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
+    if series and not numbers:
+        tables.append(Table(title, ["output"], [], notes))
+    tables += [_series_table(name, each, headings, hidden, run["solves"]) for name, each in series.items()]
     if fields:
         headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
-        rows = [_field_row(name, field) for name, field in fields.items()]
-        tables.append(
-            _table("Fields, with errors relative to their size" if numbers else title, headings, rows, hidden)
-        )
+        rows = [_field_row(label, each) for name, field in fields.items() for label, each in _by_time(name, field)]
+        title, notes = ("Fields, with errors relative to their size", []) if tables else (title, notes)
+        tables.append(_table(title, headings, rows, hidden, notes + _notes_on_times(fields, _MOST_MAPS)))
     return tables
+
+
+def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[str], samples: int) -> Table:
+    """A row for each time, and a column for each question. `headings` are those of a number's row."""
+    rows, components = [], min(np.size(series.mean[0]), _MOST_ROWS)
+    for time in _shown_times(series, most := max(_MOST_MAPS, _MOST_ROWS // components)):
+        own = replace(one := series.at(time), converged=None, unit="", bias=None, mesh_error=None)
+        answers = [_with_margin(part) for part in _parts(one)]
+        rows += [[*row, *answers] for row in _rows(f"{time:.10g}" + " " * (components > 1), own, samples)]
+    notes = _notes_on_times({name: series}, most)
+    if series.converged is not None:
+        notes.append(f"Its tolerance, for all times together, is {_VERDICTS[series.converged]}.")
+    if (mesh := mesh_error_of(series)) is not None:
+        notes.append(f"Its error from the mesh is {number(float(np.linalg.norm(mesh)))}, for all times together.")
+    title = f"{name}{f' ({series.unit})' * bool(series.unit)}, at each time"
+    return _table(title, ["time", *headings, *map(_question, _parts(series))], rows, hidden, notes)
+
+
+def _with_margin(answer: Quantile | Probability) -> str:
+    margin = "(open)" if answer.half_width == math.inf else f"± {answer.half_width:.1e}" * (answer.half_width > 0)
+    return f"{answer_cells(answer)[0]} {margin}".strip()
+
+
+def _parts(estimate: Estimate) -> list[Quantile | Probability]:
+    return [*estimate.quantiles, *estimate.probabilities]
+
+
+def _shown_times(series: Estimate, most: int) -> list[float]:
+    """All, or else evenly many with the first, the last, and those of the lowest and the highest mean."""
+    if len(times := series.times or ()) <= most:
+        return list(times)
+    sizes = (
+        series.headline
+        if np.ndim(series.headline) == 1
+        else np.linalg.norm(series.mean.reshape(len(times), -1), axis=1)
+    )
+    places = {*np.linspace(0, len(times) - 1, most - 2).round().astype(int), sizes.argmin(), sizes.argmax()}
+    return [times[place] for place in sorted(places)]
+
+
+def _notes_on_times(outputs: Mapping[str, Estimate], most: int) -> list[str]:
+    return [
+        f"{name} has {len(each.times):,} times. Those shown include the two at which its mean is lowest and highest."
+        for name, each in outputs.items()
+        if each.times and len(each.times) > most
+    ]
+
+
+def _by_time(name: str, field: Any) -> list[tuple[str, Any]]:
+    """Itself, or some of its times; each with a label."""
+    return [(f"{name} at {time:.10g}", field.at(time)) for time in _shown_times(field, _MOST_MAPS)] or [(name, field)]
 
 
 def check_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:
@@ -198,6 +254,9 @@ def _title(run: Mapping[str, Any], levels: Sequence[Level]) -> str:
 def _notes(run: Mapping[str, Any], outputs: Mapping[str, Estimate]) -> list[str]:
     fields = [name for name, estimate in outputs.items() if isinstance(estimate, FieldEstimate)]
     notes = [f"Mass defect of the mean flux: {defect_text(run['mass_defect'], run['local_mass_defect'])}"]
+    if run.get("time_error") is not None:
+        notes[0] += ", at the last time"
+        notes.append(f"Relative error from time: {run['time_error']:.1e}, by its largest estimate in any sample")
     if run.get("iterations"):
         notes.append(Iterations(**run["iterations"]).in_words())
     if run["variance_share"] is not None:
@@ -227,10 +286,11 @@ def _level_table(levels: Sequence[Level]) -> Table:
 
 
 def answer_tables(outputs: Mapping[str, Estimate]) -> list[Table]:
-    """Those that have any rows."""
+    """Those that have any rows. A series of numbers has its answers in its own table."""
     asked, ends, notes = [], [], []
-    for name, estimate in outputs.items():
-        parts: list[Quantile | Probability] = [*estimate.quantiles, *estimate.probabilities]
+    listed = {name: each for name, each in outputs.items() if not each.times or isinstance(each, FieldEstimate)}
+    for name, estimate in (pair for entry in listed.items() for pair in _by_time(*entry)):
+        parts = _parts(estimate)
         asked += [(name, _question(p), *answer_cells(p), _mesh_cell(p), span(p.overall_interval)) for p in parts]
         notes += [note for part in estimate.probabilities for note in _notes_on_rare_event(name, part)]
         ends += [(name, end.name, end.kind, *answer_cells(end)) for end in estimate.ends]

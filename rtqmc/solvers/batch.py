@@ -241,26 +241,27 @@ class Means(Recovered):
         if sample_weights is not None:
             by_group = sample_weights.reshape(groups, -1)
             self._shares = by_group / by_group.sum(axis=1, keepdims=True)
-        state, loads = tuple(map(self._group_means, batch.state)), batch.loads
+        state, loads = tuple(map(self.group_means, batch.state)), batch.loads
         if loads.is_random:
-            loads = loads.each(lambda part: self._group_means(part) if part.shape[-1] > 1 else part)
+            loads = loads.each(lambda part: self.group_means(part) if part.shape[-1] > 1 else part)
         super().__init__(batch.discretization, batch.strategy, state, loads)
 
     def log_conductivity(self) -> Floats:
         """That of each group's geometric mean."""
-        return self._group_means(self.batch.log_conductivity())
+        return self.group_means(self.batch.log_conductivity())
 
     @property
     def thickness(self) -> Floats:
         """Each group's mean."""
-        return self._group_means(self.batch.thickness)
+        return self.group_means(self.batch.thickness)
 
     @property
     def water_level(self) -> Floats:
         """Each group's mean."""
-        return self._group_means(self.batch.water_level) if self.discretization.water_table else self.head
+        return self.group_means(self.batch.water_level) if self.discretization.water_table else self.head
 
-    def _group_means(self, values: Floats) -> Floats:
+    def group_means(self, values: Floats) -> Floats:
+        """Those of any values whose last axis is the samples."""
         size, shape = values.shape[-1] // self.groups, (*values.shape[:-1], self.groups)
         if self._shares is None:
             return (values.reshape(-1, size) @ np.full(size, 1 / size)).reshape(shape)
@@ -269,7 +270,7 @@ class Means(Recovered):
     def _secondary(self) -> Floats:
         batch, space = self.batch, self.discretization.primary_space
         if self.groups > 1 or isinstance(batch, Change):
-            return self._group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
+            return self.group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
         # One product sums over the samples, without forming any sample's values at the points.
         primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
         means = np.einsum("ckqn,cqn->ckq", space.table, batch.coefficient @ primary.mT)[..., None] / -len(batch.y)
