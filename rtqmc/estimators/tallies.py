@@ -23,6 +23,7 @@ _LEVELS = np.array([0.0, *(float(f"{digits}e{power}") for power in range(-13, 7)
 
 def tallies(flow: Batch | History) -> dict[str, Quantity]:
     """The quantities to sum."""
+    shortfalls: Floats
     if isinstance(flow, History):
         found, shortfalls = {_TIME_ERROR: _histogram(flow.errors, _LEVELS)}, np.zeros(0)
         if not flow.discretization.problem.is_linear:

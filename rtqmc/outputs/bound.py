@@ -151,6 +151,8 @@ class BoundOutput:
 
     def warn_about(self, typical: Callable[[], Batch]) -> None:
         """Any doubts that only a solution can show. The function gives one."""
+        if not self.output.is_users_own:
+            self.output.warn_about(self.name, self.discretization, typical)
 
     def refining(self, coarse: BoundOutput, refinement: Refinement) -> BoundOutput:
         """This output as the refinement of the same one on a coarser mesh. The next two methods need that."""

@@ -16,7 +16,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.fields.data import RegionData
 from rtqmc.mesh import Mesh, Refinement
 from rtqmc.outputs.bound import BoundOutput, Quantity
-from rtqmc.outputs.output import Measure, Output, names, quoted
+from rtqmc.outputs.output import Measure, Output, names, quoted, require_steady
 from rtqmc.outputs.tracking.pores import NO_THICKNESS, Medium, require_conservative
 from rtqmc.outputs.tracking.zones import Capture, Zones
 from rtqmc.problem import Problem
@@ -142,7 +142,8 @@ class CaptureZone(Output):
             raise InputError("quantiles, above and below need one area. Make an output for each of the times within.")
 
     def check_problem(self, problem: Problem) -> None:
-        """Refuse a mesh that is not 2D, a well that does not pump, and pores that cannot be."""
+        """Refuse a changing flow, a mesh that is not 2D, a well that does not pump, and pores that cannot be."""
+        require_steady(problem, "a capture zone")
         super().check_problem(problem)
         if problem.mesh.dim != 2:
             raise InputError(

@@ -26,7 +26,8 @@ from rtqmc.problem.conditions import SINKS, Condition
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
 
-_TABLES = ("leakage", *SINKS)
+_STORAGE = "storage"
+_TABLES = ("leakage", *SINKS, _STORAGE)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Outflow(LinearOutput):
 
     Args:
         boundary: The name of a boundary, line or leaky region, or a list of them. "leakage", "drains" and "evaporation"
-            are all of those, and a name such as "drains.field" is one entry of them.
+            are all of those, and a name such as "drains.field" is one entry of them. In time, "storage" is all that
+            goes into storage.
         direction: A vector that crosses a line, for the flow across it.
         leaving: A region's name, for the flow out of it across a line.
         recover: Whether to take it from the residual.
@@ -79,7 +81,10 @@ class Outflow(LinearOutput):
         """Refuse an interior line through which no water can leave, unless its positive side is stated."""
         super().check_problem(problem)
         for name in self._others(problem.mesh):
-            _conditions_named(problem, name)
+            if not _is_storage(problem.mesh, name):
+                _conditions_named(problem, name)
+            elif problem.time is None:
+                raise InputError("steady flow stores nothing, so nothing flows into storage. Add [time].")
         facets, across, _ = self.weights(problem.mesh)
         if not np.isin(facets[across == 0], problem.facets_of("dirichlet", "robin")).all():
             raise InputError(
@@ -138,10 +143,14 @@ class Outflow(LinearOutput):
 
     def in_words(self) -> str:
         """For the report."""
+        if self.boundary == _STORAGE and not self._is_across:
+            return "the flow into storage"
         return f"the flow {'across' if self._is_across else 'out of the ground through'} {quoted(self.boundary)}"
 
     def sign_in_words(self) -> str:
         """For the report."""
+        if self.boundary == _STORAGE and not self._is_across:
+            return "A negative value is a release."
         return "" if self._is_across else "A negative value is an inflow."
 
     def boundaries_to_draw(self) -> tuple[str, ...]:
@@ -172,6 +181,9 @@ class Outflow(LinearOutput):
         problem, exchanges = discretization.problem, discretization.exchanges
         is_counted = np.zeros(exchanges.count, dtype=bool)
         for name in self._others(problem.mesh):
+            if _is_storage(problem.mesh, name):
+                is_counted[exchanges.of_storage] = True
+                continue
             conditions, cells = _conditions_named(problem, name)
             for rows in (exchanges.rows[condition] for condition in conditions):
                 is_counted[rows] |= np.isin(exchanges.cells[rows], cells)
@@ -182,6 +194,11 @@ class Outflow(LinearOutput):
         listed = (name for name in names("boundary", self.boundary, "boundaries") if not mesh.has_boundary(name))
         regions = unaliased(mesh.regions)
         return [name for name in listed if spelled_as(name, regions) or spelled_as(name.split(".")[0], _TABLES)]
+
+
+def _is_storage(mesh: Mesh, name: str) -> bool:
+    """A region of that name comes first."""
+    return bool(spelled_as(name, [_STORAGE])) and not spelled_as(name, unaliased(mesh.regions))
 
 
 def _conditions_named(problem: Problem, name: str) -> tuple[list[Condition], Ints]:

@@ -175,6 +175,9 @@ class Output(metaclass=TakesSharedKeywords):
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
         return 0.0
 
+    def warn_about(self, name: str, discretization: Discretization, typical: Callable[[], Any]) -> None:
+        """Any doubts that only a solution can show. The function gives a `Batch` or a `History`."""
+
     def warn_about_sign(self, name: str, sign: float, where: str) -> None:
         """A fall is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
         if self.due_to_wells and sign < 0:
@@ -386,6 +389,15 @@ def _as_json(value: Any) -> Any:
     except (TypeError, ValueError):
         return "<function>" if callable(value) else f"<{type(value).__name__}>"
     return plain
+
+
+def require_steady(problem: Problem, what: str) -> None:
+    """Refuse a problem in time, for an output that follows particles."""
+    if problem.time is not None:
+        raise InputError(
+            f"{what} needs steady flow, and this problem has [time]. Particles cannot be followed through a flow that "
+            "changes. Use a steady problem with the mean rates for this output."
+        )
 
 
 def require_dimension(what: str, vector: tuple[float, ...], mesh: Mesh) -> None:

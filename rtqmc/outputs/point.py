@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +18,6 @@ from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at, cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.adjoints import loads_of_mean
-from rtqmc.outputs.bound import BoundOutput
 from rtqmc.outputs.output import (
     IF_GIVEN,
     AdjointLoad,
@@ -31,20 +33,9 @@ from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.transient.history import History, Reading
 
 _MOST_ADJOINTS = 64
-
-
-class _BoundPoint(BoundOutput):
-    output: Point
-
-    def warn_about(self, typical: Callable[[], Batch]) -> None:
-        if (table := self.discretization.water_table) is not None and self.output.of == "u":
-            cells = np.concatenate(cells_at_each(self.discretization.mesh, np.atleast_2d(self.output.at).T, None))
-            if typical().thickness[cells].min() < table.smoothed:
-                warn(
-                    f"{self.name!r} lies in ground that falls dry, where the head is no water level. Map the thickness."
-                )
 
 
 @dataclass(frozen=True)
@@ -75,7 +66,6 @@ class Point(DirectedOutput):
     at: Sequence[float] | Sequence[Sequence[float]]
     recover: bool = field(default=False, kw_only=True, metadata=IF_GIVEN)
     kind = "point"
-    bound_as = _BoundPoint
     converges_evenly = False
 
     def __post_init__(self) -> None:
@@ -117,6 +107,17 @@ class Point(DirectedOutput):
         """The field's root mean square."""
         return batch.root_mean_square(self.of)
 
+    def warn_about(self, name: str, discretization: Discretization, typical: Callable[[], Any]) -> None:
+        """Say if it lies in dry ground."""
+        if (table := discretization.water_table) is not None and self.of == "u":
+            cells = np.concatenate(cells_at_each(discretization.mesh, np.atleast_2d(self.at).T, None))
+            if isinstance(flow := typical(), History):
+                thickness = _thinnest(self.when_read.times_in(discretization.problem))(flow)
+            else:
+                thickness = flow.thickness
+            if thickness[..., cells, :].min() < table.smoothed:
+                warn(f"{name!r} lies in ground that falls dry, where the head is no water level. Map the thickness.")
+
     def adjoint_loads(self, discretization: Discretization) -> list[AdjointLoad]:
         """A unit source or force at each point, unless they are too many to solve for."""
         mesh, points = discretization.mesh, np.atleast_2d(self.at)
@@ -146,6 +147,12 @@ class Point(DirectedOutput):
 
     def _cells(self, mesh: Mesh, walls: Ints | None) -> list[Ints]:
         return cells_at_each(mesh, np.atleast_2d(self.at).T, walls)
+
+
+@lru_cache(maxsize=8)
+def _thinnest(times: tuple[float, ...]) -> Reading:
+    """Points that have the same times share it, and so one pass through time."""
+    return Reading(attrgetter("thickness"), times, "min" if len(times) > 1 else None)
 
 
 class _PointMeasure:

@@ -58,7 +58,7 @@ class BoundSeries(BoundWithKnots):
             return quantities
         values = quantities[self.key].values
         if events := self.output.questions.events:
-            holds = np.array([event.holds(values) for event in events])
+            holds = np.array([event.holds(values) for event in events], dtype=float)
             quantities[self._events_key] = Quantity(holds, has_variance=False)
         for index, key in enumerate(self._sketch_keys):
             quantities[key] = Quantity(values[index], values[index])

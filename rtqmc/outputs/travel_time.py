@@ -17,7 +17,7 @@ from rtqmc.fields.data import RegionData
 from rtqmc.mesh import Mesh, locate
 from rtqmc.model.solution import Solution, require_finite, shaped_like
 from rtqmc.outputs.bound import BoundOutput, Quantity
-from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted
+from rtqmc.outputs.output import IF_GIVEN, Measure, Output, names, point_in_words, quoted, require_steady
 from rtqmc.outputs.tracking.ends import WEAK_SINKS
 from rtqmc.outputs.tracking.pathlines import Pathline, Tracker, Travel
 from rtqmc.outputs.tracking.places import ANY_WELL
@@ -236,7 +236,8 @@ class TravelTime(Output):
         return () if isinstance(self.start, str) else (tuple(self.start),)
 
     def check_problem(self, problem: Problem) -> None:
-        """Refuse a start or an end that no water can have, and pores that cannot be."""
+        """Refuse a changing flow, a start or an end that no water can have, and pores that cannot be."""
+        require_steady(problem, "a travel time")
         super().check_problem(problem)
         self.route.check(problem)
 
