@@ -7,22 +7,19 @@ Each cell of 250 m is cut into N by N, and its river, well or fixed head covers 
 """
 
 import argparse
-import os
 import re
-import struct
-import subprocess
 import tempfile
 import time
 import warnings
 from pathlib import Path
 
+import modflow
 import numpy as np
-from common import ONE_THREAD, best_seconds, print_heading, print_row
+from common import best_seconds, print_heading, print_row
 
 import rtqmc
 
 ROWS, COLUMNS, WIDTH, TOP, RECHARGE = 40, 20, 250.0, 35.0, 1.6e-9  # metres and seconds
-HEADER = struct.Struct("<2i2d16s3i")  # of an array in MODFLOW's binary files
 SOLVERS = {  # options of the model and of the wells, and the linear method; the fastest that always converges counts
     "Picard": ("", "", "CG"),
     "Newton": ("NEWTON UNDER_RELAXATION", "AUTO_FLOW_REDUCE 0.01", "BICGSTAB"),
@@ -121,41 +118,19 @@ class Modflow:
             "rch": {"OPTIONS": "READASARRAYS", "PERIOD 1": f"RECHARGE\nCONSTANT {RECHARGE}"},
             "oc": {"OPTIONS": "HEAD FILEOUT heads", "PERIOD 1": "SAVE HEAD LAST"},
         }
-        others = {
-            "model": {"OPTIONS": options, "PACKAGES": "\n".join(f"{name}6 {name}" for name in packages)},
-            "tdis": {"DIMENSIONS": "NPER 1", "PERIODDATA": "1 1 1"},
-            "ims": {
-                "NONLINEAR": f"OUTER_DVCLOSE {closure}\nOUTER_MAXIMUM 200",
-                "LINEAR": f"INNER_MAXIMUM 100\nINNER_DVCLOSE {closure / 10}\nINNER_RCLOSE 0.1 RELATIVE_RCLOSE\n"
-                f"LINEAR_ACCELERATION {method}\nRELAXATION_FACTOR 0.97",
-            },
-            "mfsim.nam": {
-                "OPTIONS": "NOCHECK",
-                "TIMING": "TDIS6 tdis",
-                "MODELS": "GWF6 model valley",
-                "EXCHANGES": "",
-                "SOLUTIONGROUP 1": "IMS6 ims valley",
-            },
-        }
-        for name, blocks in (packages | others).items():
-            text = "".join(f"BEGIN {key}\n{body}\nEND {key}\n" for key, body in ({"OPTIONS": ""} | blocks).items())
-            (self.folder / name).write_text(text)
+        modflow.write_model(folder, packages, options, [(1, 1, 1)], closure, method)
 
     def array(self, name, values):
-        """Write it, and give the words that read it."""
-        header = HEADER.pack(1, 1, 1.0, 1.0, name.rjust(16).encode(), *values.shape[::-1], 1)
-        (self.folder / f"{name}.bin").write_bytes(header + values.tobytes())
-        return f"{name}\nOPEN/CLOSE {name}.bin (BINARY)"
+        return modflow.array(self.folder, name, values)
 
     def solve(self, k=None):
         """The heads in the free cells, for their conductivities. NaN if it fails, or turns a dry cell off."""
         if k is not None:
             self.k[self.is_free] = k
             self.array("K", self.k)
-        done = subprocess.run([self.program, "-s"], cwd=self.folder, env=os.environ | ONE_THREAD, capture_output=True)
-        if done.returncode:
+        if (heads := modflow.heads_of(self.program, self.folder, self.k.size)) is None:
             return np.full(self.is_free.sum(), np.nan)
-        heads = np.fromfile(self.folder / "heads", offset=HEADER.size)[self.is_free.ravel()]
+        heads = heads[0, self.is_free.ravel()]
         return np.where(heads > -1e29, heads, np.nan)
 
 
@@ -197,9 +172,9 @@ def compare_times(given, site):
             ours = min(ours, *best_seconds([(model, {"head": rtqmc.Field("u", variance=True)})], rounds=1))
             for solver in SOLVERS:
                 with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as folder:
-                    modflow = Modflow(given.program, folder, site, cuts, solver, start, closure=1e-4)
+                    peer = Modflow(given.program, folder, site, cuts, solver, start, closure=1e-4)
                     began = time.perf_counter()
-                    heads[solver] = np.array([modflow.solve(k) for k in fields])
+                    heads[solver] = np.array([peer.solve(k) for k in fields])
                     theirs[solver] = min(theirs[solver], (time.perf_counter() - began) / len(fields))
         failures = {solver: np.isnan(each).any(axis=1).sum() for solver, each in heads.items()}
         best = min(SOLVERS, key=lambda solver: (failures[solver], theirs[solver]))

@@ -158,12 +158,12 @@ class LoadTable:
 
     def of_wells(self, names: tuple[str, ...], loads: Loads) -> Loads:
         """The part of `loads` that comes from these wells."""
-        if self.is_constant and names in self._of_wells:
+        if loads is self.at_medians and names in self._of_wells:
             return self._of_wells[names]
         chosen = [one_of("well", name, self.problem.wells) for name in names]
         pumping = loads.pumping * np.isin(list(self.problem.wells), chosen)[:, None]
         alone = replace(self.nothing, source=self._pumped(pumping), pumping=pumping)
-        is_kept = self.is_constant and len(self._of_wells) < _MOST_KEPT_PARTS
+        is_kept = loads is self.at_medians and len(self._of_wells) < _MOST_KEPT_PARTS
         return self._of_wells.setdefault(names, alone) if is_kept else alone
 
     def without(self, names: tuple[str, ...], loads: Loads) -> Loads:

@@ -179,6 +179,11 @@ def due_to(batch: Batch, wells: Wells) -> Batch:
         return batch
     if batch.wells:
         raise InputError("an output with due_to cannot use another with different wells. Use the same in both.")
+    if batch.discretization.problem.time is not None:
+        raise InputError(
+            "what wells cause depends on all that went before, and this is the flow at one time. Call the output on "
+            "the whole of model.solve(), or make it an output of the run."
+        )
     if batch.iteration is None:
         part = batch.factor.solve(batch.discretization.load_table.of_wells(wells, batch.loads))
     else:

@@ -236,7 +236,8 @@ class Output(metaclass=TakesSharedKeywords):
         """The value for one solution, a number or a vector; for a batch, these along a first axis."""
         batch = self._batch_of(solution)
         self.check_problem(batch.discretization.problem)
-        return shaped_like(solution, self.as_measure(batch.discretization)(due_to(batch, self.due_to_wells)))
+        measure = (self.as_measure if isinstance(batch, History) else self.at_one_time)(batch.discretization)
+        return shaped_like(solution, measure(due_to(batch, self.due_to_wells)))
 
     def _batch_of(self, solution: Solution) -> Batch:
         batch = batch_of(solution)

@@ -85,6 +85,10 @@ class BrezziDouglasMarini(HybridizedScheme):
     def highest_degree(self) -> int:
         return self.degree
 
+    @property
+    def head_order(self) -> int:
+        return self.degree
+
 
 class HybridizedBrezziDouglasMarini(BrezziDouglasMarini):
     """The paper's BDM-H."""
