@@ -131,7 +131,7 @@ class Output(metaclass=TakesSharedKeywords):
 
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = self._part_of(self._batch_of(solutions))
+        batch = due_to(self._batch_of(solutions), self.due_to_wells)
         measure = for_changes(self.bind(batch.discretization))
         return np.moveaxis(
             (self.reading(batch.discretization, measure) if isinstance(batch, History) else measure)(batch), -1, 0
@@ -263,17 +263,6 @@ class Output(metaclass=TakesSharedKeywords):
             raise InputError(
                 f"the output has {next(iter(keys))}, and this is the solution at one time. Call it on all that "
                 "model.solve gives; or in a function of your own, give that key to the Functional."
-            )
-        return self._part_of(batch)
-
-    def _part_of(self, batch: Batch) -> Batch:
-        """That which is due to its wells. At one time, it depends on what they did before."""
-        problem = batch.discretization.problem
-        is_one_time = problem.time is not None and not isinstance(batch, History)
-        if is_one_time and wells_named(problem, self.due_to_wells) not in ((), batch.wells):
-            raise InputError(
-                "the change that wells cause cannot be told from the solution at one time. Call the output on all "
-                "that model.solve gives, or make it an output of its own."
             )
         return due_to(batch, self.due_to_wells)
 

@@ -197,11 +197,11 @@ def test_what_has_no_meaning_in_time_is_refused(message):
 def test_the_solution_of_one_time_refuses_what_needs_its_past():
     solution = plan().solve().at(0.1)
     for output in (Drawdown(AT), Field("u", due_to="W")):
-        with pytest.raises(InputError, match="cannot be told from the solution at one time"):
+        with pytest.raises(InputError, match="depends on all that went before"):
             output.in_a_table(solution)
     with pytest.raises(InputError, match="has over_time, and this is the solution at one time"):
         Point("u", AT, over_time="max")(solution)
-    with pytest.raises(InputError, match="cannot be told from the solution at one time"):
+    with pytest.raises(InputError, match="depends on all that went before"):
         rtqmc.estimate(plan(), {"own": lambda solutions: Drawdown(AT)(solutions)})
 
 
