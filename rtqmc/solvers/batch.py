@@ -19,6 +19,7 @@ from rtqmc.solvers.strategy import State, Strategy
 if TYPE_CHECKING:
     from rtqmc.solvers.nonlinear import Iteration
     from rtqmc.solvers.operator import Factor
+    from rtqmc.solvers.trace_system import Factors, TraceStrategy
 
 FIELDS = ("u", "gradient", "flux")
 
@@ -173,15 +174,17 @@ class Batch(Recovered):
 
 
 class Response(Batch):
-    """The solutions for no loads but these `heads` of the storage's exchanges, from their unknowns x (dofs, B).
+    """The solutions for no loads but these `heads` of the storage's exchanges, as one linear solve gives them.
 
-    The heads are read off x. The fluxes need more digits, so they wait for a solve that starts from x.
+    Many outputs need only their unknowns `x`, so all else waits until it is asked for.
     """
 
-    def __init__(self, factor: Factor, strategy: Strategy, heads: Floats, x: Floats) -> None:
+    strategy: TraceStrategy
+
+    def __init__(self, factor: Factor, strategy: TraceStrategy, factors: Factors, heads: Floats) -> None:
         self.factor, self.y, self.coefficient = factor, factor.coefficients.y, factor.coefficients.in_cells
         self.discretization, self.strategy, self._values, self.shared = factor.discretization, strategy, {}, {}
-        self._heads, self._x = heads, x
+        self._matrices, self._heads, self.x = factors.matrices, heads, strategy.respond(factors, heads)
 
     @cached_property
     def loads(self) -> Loads:  # type: ignore[override]
@@ -191,13 +194,13 @@ class Response(Batch):
 
     @cached_property
     def state(self) -> State:  # type: ignore[override]
-        """That of a whole solve."""
-        return self.factor.solve(replace(self.loads, guess=self._x)).state
+        """From x."""
+        return self.strategy.state_of(*self.strategy.system.parts_at(self._matrices, self.x, self.loads.exchange_heads))
 
     @cached_property
     def head(self) -> Floats:
         """The coefficients of u."""
-        return self.strategy.head((self._x,), self.discretization.load_table.nothing, self._darcy_moments)
+        return self.strategy.head((self.x,), self.discretization.load_table.nothing, self._darcy_moments)
 
 
 class Change(Batch):

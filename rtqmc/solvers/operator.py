@@ -22,6 +22,7 @@ from rtqmc.discrete.blocks import WeightedForm, hybridized_blocks
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import largest
+from rtqmc.problem.timing import Timing
 from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers import stream
 from rtqmc.solvers.batch import Batch, Response
@@ -36,10 +37,7 @@ from rtqmc.solvers.strategy import State, Strategy
 from rtqmc.solvers.trace_system import TraceStrategy
 
 _CONTRAST_MARGIN = 3  # a run's samples reach further than the few that are tried
-_CHECKED, _ROUGH_ERROR = (
-    1e-8,
-    0.5,
-)  # the accuracy of a solve that checks a rough one, and what share of its own that may miss
+_OF_TOLERANCE = 0.5  # in time: how far the worst cell of a solve with no corrections may be off
 
 Solve = Callable[[Loads], State]
 
@@ -164,7 +162,7 @@ class Factor:
     def __init__(self, operator: Operator, coefficients: Coefficients, is_general: bool = False) -> None:
         self.operator, self.coefficients, self.discretization = operator, coefficients, operator.discretization
         self._is_general, self._lock = is_general, Lock()
-        self._accuracy: float | None = None  # that `respond` asks of the linear solver, once it has tried one
+        self._is_quick: bool | None = None  # whether `respond` needs no corrections, once that is known
 
     def solve(self, loads: Loads) -> Batch:
         """The solutions for these loads."""
@@ -177,27 +175,28 @@ class Factor:
                 raise
 
     def respond(self, heads: Floats) -> Batch:
-        """The solutions for no loads but these `heads` (exchanges, B) of the storage. Their heads take little work."""
-        discretization, strategy, table = self.discretization, self.operator.strategy, self.discretization.load_table
-        if isinstance(strategy, TraceStrategy) and not discretization.screens.count:
-            with self._lock, np.errstate(all="ignore"):
-                if (x := self._unknowns_for(strategy, heads)) is not None:
-                    return Response(self, strategy, heads, x)
-        return self.solve(table.with_stored(table.nothing, heads))
+        """The solutions for no loads but these `heads` (exchanges, B) of the storage, to well within the time's tolerance.
 
-    def _unknowns_for(self, strategy: TraceStrategy, heads: Floats) -> Floats | None:
-        """Single precision alone may be accurate enough. A refined solve checks that, the first time."""
-        with suppress(SampleError):
+        One solve with no corrections is usually enough for that. The first call checks it against a whole solve.
+        """
+        table, quick = self.discretization.load_table, None if self._is_quick is False else self._uncorrected(heads)
+        if self._is_quick and quick is not None:
+            return quick
+        loads = table.with_stored(table.nothing, heads)
+        whole = self.solve(loads if quick is None else replace(loads, guess=quick.x))
+        time = cast(Timing, self.discretization.problem.time)
+        self._is_quick = quick is not None and all(
+            (largest(rough - exact) <= _OF_TOLERANCE * time.tolerance * largest(exact)).all()
+            for rough, exact in zip(quick.state, whole.state, strict=True)
+        )
+        return whole
+
+    def _uncorrected(self, heads: Floats) -> Response | None:
+        if not isinstance(strategy := self.operator.strategy, TraceStrategy) or self.discretization.screens.count:
+            return None
+        with self._lock, np.errstate(all="ignore"), suppress(SampleError):
             (factors,) = cast(partial[State], self._general if self._is_general else self._fast).args
-            if not factors.has_sure_heads:
-                return None
-            if self._accuracy is not None or (accuracy := self.coefficients.accuracy) <= _CHECKED:
-                return strategy.respond(factors, heads, self._accuracy or accuracy)
-            rough, x = (strategy.respond(factors, heads, each) for each in (accuracy, _CHECKED))
-            self._accuracy = (
-                accuracy if (largest(rough - x) <= _ROUGH_ERROR * accuracy * largest(x)).all() else _CHECKED
-            )
-            return x
+            return Response(self, strategy, factors, heads) if factors.has_sure_heads else None
         self.release()
         return None
 

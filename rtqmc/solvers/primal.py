@@ -11,7 +11,7 @@ from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.solvers.local import CellMeans, LocalSolver, PointCoefficients
 from rtqmc.solvers.strategy import DarcyMoments, State
-from rtqmc.solvers.trace_system import Factors, TraceLoads, TraceStrategy, TraceSystem
+from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
 
 class PrimalStrategy(TraceStrategy):
@@ -45,9 +45,8 @@ class PrimalStrategy(TraceStrategy):
             r = self._force_as_load(coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
         return loads.derived("primal", self._prepare), r
 
-    def solve(self, factors: Factors, loads: Loads) -> State:
-        m, d, z, flows = self._solved(factors, loads)
-        return (m, d, z, flows) if self._is_conservative else (m, d, flows)
+    def state_of(self, x: Floats, d: Floats, z: Floats, flows: Floats) -> State:
+        return (x, d, z, flows) if self._is_conservative else (x, d, flows)
 
     def _prepare(self, loads: Loads) -> TraceLoads:
         return self.system.loads_for(loads.dirichlet, loads.neumann, loads.exchange_heads, loads.source)

@@ -104,7 +104,10 @@ class TraceSystem(GlobalSystem):
         first_moments = cellwise(self.transposed, z)
         first = self._imbalance(first_moments, flows, loads.excess)
         # Where nothing drives a flow the solution is exactly 0, which corrections of a guess would never reach.
-        m[self.free] = free = factors.solve(first, 1e-13) if guess is None else guess[self.free] * first.any(axis=0)
+        if guess is None:
+            m[self.free] = free = factors.solve(first, 1e-13) if first.any() else first
+        else:
+            m[self.free] = free = guess[self.free] * first.any(axis=0)
         d = self._by_cell(self.differences @ m)
         z = self._unknowns(inverse, cellwise(self.on_differences, d), r)
         flows = conductances * (self.exchanges @ free - loads.exchange_heads)
@@ -120,6 +123,12 @@ class TraceSystem(GlobalSystem):
 
         self._refine(factors, loads.excess, least_flux, least_head, (m, d, z, flows), guess is not None)
         return m, d, z, flows
+
+    def parts_at(self, matrices: Matrices, m: Floats, exchange_heads: Floats) -> tuple[Floats, ...]:
+        """The same for these unknowns, with no corrections, if the exchanges' heads are the only loads."""
+        d = self._by_cell(self.differences @ m)
+        z = self._unknowns(matrices.inverse, cellwise(self.on_differences, d), None)
+        return m, d, z, matrices.conductances * (self.all_exchanges @ m - exchange_heads)
 
     def supply(self, inverse: LocalInverse, loads: TraceLoads, r: Floats | None, samples: int) -> Floats:
         """The imbalance where all unknowns are 0, the fixed ones too, and no exchange flows."""
@@ -216,24 +225,23 @@ class TraceStrategy(Strategy):
         """What the loads give the trace system, and r unless that is 0."""
 
     def solve(self, factors: Factors, loads: Loads) -> State:
+        given, r = self.right_side(factors.coefficients, loads)
+        return self.state_of(*self.system.solve(factors, given, r, loads.force is not None, loads.guess))
+
+    def state_of(self, x: Floats, d: Floats, z: Floats, flows: Floats) -> State:
         """By default the state is the global unknowns, the cells' unknowns z, and the exchange flows."""
-        x, _, z, flows = self._solved(factors, loads)
         return x, z, flows
 
-    def respond(self, factors: Factors, heads: Floats, accuracy: float) -> Floats:
+    def respond(self, factors: Factors, heads: Floats) -> Floats:
         """The unknowns (dofs, B) for no loads but the storage's `heads`, as the linear solver alone gives them."""
         flows = factors.matrices.conductances[self.discretization.exchanges.of_storage] * heads
         x = np.zeros((self.system.all_exchanges.shape[1], heads.shape[1]))
-        x[self.system.free] = factors.solve(self._from_storage @ flows, accuracy)
+        x[self.system.free] = factors.solve(self._from_storage @ flows, factors.coefficients.accuracy)
         return x
 
     @cached_property
     def _from_storage(self) -> Sparse:
         return self.system.exchanges[self.discretization.exchanges.of_storage].T.tocsr()
-
-    def _solved(self, factors: Factors, loads: Loads) -> tuple[Floats, ...]:
-        given, r = self.right_side(factors.coefficients, loads)
-        return self.system.solve(factors, given, r, loads.force is not None, loads.guess)
 
     def trace(self, state: State, loads: Loads, moments: DarcyMoments | None = None) -> Floats:
         return state[0].take(self.discretization.trace.dofs, axis=0)

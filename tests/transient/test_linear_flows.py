@@ -86,7 +86,7 @@ def manufactured(scheme, cell, divisions):
     source = rtqmc.Schedule([0, 0.1], [f"30 * {shape}", 0.0])
     time = {"times": t, "initial": shape, "tolerance": 1e-7}
     problem = rtqmc.Problem(mesh, fixed(), dirichlet=0, source=source, storage=2.0, time=time)
-    solution = rtqmc.discretize(problem, scheme, quadrature=6).solve()
+    solution = rtqmc.discretize(problem, scheme, quadrature=6, tau=4.0 if "ldg" in scheme else None).solve()
     sizes = np.exp(-rate * t) + 15 / rate * (np.exp(-rate * np.maximum(t - 0.1, 0)) - np.exp(-rate * t))
     exact = sizes[:, None, None] * np.sin(np.pi * solution.quadrature_points).prod(axis=0)
     return np.sqrt(np.sum(solution.quadrature_weights * (solution.values("u") - exact) ** 2)), solution
@@ -251,7 +251,7 @@ def test_a_screen_through_the_whole_aquifer_draws_it_down_as_a_well_in_a_plan_do
     assert levels[1] == pytest.approx(levels[0], rel=5e-3)
 
 
-@pytest.mark.parametrize("variance", [1.0, 16.0])
+@pytest.mark.parametrize("variance", [1.0, 4.0, 16.0])
 def test_a_runs_rough_solves_stay_far_within_the_tolerance(variance):
     field = rtqmc.Lognormal(rtqmc.Matern(variance=variance, length=0.2, count=30), quantity="conductivity")
     time, wells = {"times": np.geomspace(1e-3, 1, 5), "initial": 0.0}, {"W": {"at": [0.5, 0.5], "pumping": 1.0}}

@@ -24,9 +24,10 @@ from rtqmc.solvers.transient.history import lags
 
 _DECADES_A_RATE = 3.2  # of time, for which one more factorization costs less than a longer chain
 _FEWEST_SOLVES, _LONGEST_CHAIN, _MOST_RATES = 14, 32, 12
-_SHIFT = 3.5  # σ, times the geometric mean of the times that it serves
+_SHIFT = 0.5  # the best σ, times the geometric mean of the times that it serves, over ln(1 / tolerance)
 _MODES_A_DECADE = 40
-_EMPHASIS, _CUTOFF = 1e3, 1e-6
+_EMPHASIS = 1e3  # on the slowest mode
+_CUTOFF = 1e-6  # of the fit's singular values, over the tolerance
 _GROWTH = 1.4  # of a response, after which its fit gets new weights
 
 
@@ -44,15 +45,12 @@ class Expansion:
         modes = np.logspace(-2.5, decades + 3, int(_MODES_A_DECADE * (decades + 5.5))) / longest
         self._modes = np.concatenate([[1e-10 / longest], modes, [1e4 / shortest]])
         responses = {signal: _Responses(signal, self._modes, starts, stops) for signal in signals}
-        for self.rates, self.length in _candidates(longest, decades):
-            fits = {}
+        for self.rates, self.length in _candidates(longest, decades, tolerance):
+            self.weights, self.error = dict[Signal, Floats](), 0.0
             for signal, response in responses.items():
-                fits[signal], self.error = self._fit(response, tolerance), 0.0
-                if fits[signal][1] > tolerance:
-                    break
-            else:
-                self.weights = {signal: weights for signal, (weights, _) in fits.items()}
-                self.error = max(error for _, error in fits.values())
+                self.weights[signal], error = self._fit(response, tolerance)
+                self.error = max(self.error, error)
+            if self.error <= tolerance:
                 return
         raise InputError(
             f"the times lie from {shortest:.3g} to {longest:.3g} after a change of the data, which is too wide a span "
@@ -80,10 +78,10 @@ class Expansion:
         return weights, error
 
 
-def _candidates(longest: float, decades: float) -> Iterator[tuple[Floats, int]]:
+def _candidates(longest: float, decades: float, tolerance: float) -> Iterator[tuple[Floats, int]]:
     """Rates and a length, from the cheapest on. A few solves are always spent, which makes short spans more exact."""
     for count in range(max(1, math.ceil(decades / _DECADES_A_RATE)), _MOST_RATES + 1):
-        rates = _SHIFT / longest * 10 ** (decades * (np.arange(count, 0, -1) - 0.5) / count)
+        rates = -_SHIFT * math.log(tolerance) / longest * 10 ** (decades * (np.arange(count, 0, -1) - 0.5) / count)
         for length in range(max(math.ceil(_FEWEST_SOLVES / count), int(4 * decades / count)), _LONGEST_CHAIN + 1):
             yield rates, length
 
