@@ -175,7 +175,7 @@ class Factor:
                 raise
 
     def respond(self, heads: Floats) -> Batch:
-        """The solutions for no loads but these `heads` (exchanges, B) of the storage, to well within the time's tolerance.
+        """The solutions for no loads but these `heads` (exchanges, B) of the storage, within the time's tolerance.
 
         One solve with no corrections is usually enough for that. The first call checks it against a whole solve.
         """

@@ -184,3 +184,23 @@ def test_memory_does_not_grow_with_the_steps():
     (few, few_solves), (many, many_solves) = peak(1e-3), peak(1e-6)
     assert many_solves > 5 * few_solves
     assert many < 1.3 * few
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rain", [0.0, 0.2])
+def test_a_small_cone_in_a_wide_aquifer_is_resolved_in_a_run(rain):
+    """It is a tiny part of the whole change, and of the heads themselves."""
+    square, wells = [[-9000, -9000], [9000, -9000], [9000, 9000], [-9000, 9000]], {"W": {"at": [0, 0], "pumping": 900}}
+    mesh = rtqmc.outline_mesh(square, size=4000, size_at_wells=3, wells=wells)
+
+    def head(tolerance, **drains):
+        time = {"times": [0.03, 0.1, 1], "initial": 20.0, "tolerance": tolerance}
+        keys = {"dirichlet": {}, "source": rain, "wells": wells, "storage": 0.2, "time": time}
+        model = rtqmc.discretize(
+            rtqmc.Problem(mesh, rtqmc.Lognormal(quantity="conductivity", base=200.0), **keys, **drains)
+        )
+        return rtqmc.estimate(model, {"head": rtqmc.Point("u", [10, 0])})["head"].mean - 20
+
+    exact = head(1e-7)
+    errors = head(1e-3, drains={"conductance": 1.0, "level": 100.0}) - exact
+    assert np.abs(errors / (exact - rain / 0.2 * np.array([0.03, 0.1, 1]))).max() < 0.01

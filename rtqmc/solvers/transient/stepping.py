@@ -34,6 +34,7 @@ _PER_DECADE, _MOST_INSTANTS = 8, 128  # further landings, for what is taken over
 _FIRST_STEPS, _MOST_STEPS = 4, 2**13  # between two landings
 _MOST_RETRIES = 3  # after a stage that does not converge
 _SAFETY = 1.2
+_AT_WORST = 3.0  # the error that any one place may have, over the tolerance
 _NOISE, _LEAST_ACCURACY = 10.0, 1e-10  # differences below so many times the iteration's accuracy are no error in time
 
 
@@ -161,24 +162,24 @@ class SteppedHistory(History):
 
 
 class _Control:
-    """Errors count against the largest change since the start, as root mean squares of the stored water's heads.
+    """Errors in the stored water's heads count against their largest change since the start.
 
-    That holds for the whole flow, and for the part that is due to each set of wells. `steps` are those to try next.
+    That holds for the whole flow and for the part that is due to each set of wells, both in the root mean square and,
+    more loosely, at the worst place. `steps` are those to try next.
     """
 
     def __init__(self, history: SteppedHistory, first: dict[Any, Stage]) -> None:
-        measures, self.steps = history.discretization.storage.measures, _FIRST_STEPS
-        self._shares, self._first, self._changes = measures / measures.sum(), self._parts(first), 0.0
-        table, accuracy = history.discretization.water_table, max(history.coefficients.accuracy, _LEAST_ACCURACY)
-        self._thickness, self._floor = (
-            0.0 if table is None else table.typical,
-            _NOISE * accuracy / history.time.tolerance,
-        )
+        measures, table = history.discretization.storage.measures, history.discretization.water_table
+        self._shares, self._first, self._changes = measures / measures.sum(), self._parts(first), np.finfo(float).tiny
+        self._noise = _NOISE * max(history.coefficients.accuracy, _LEAST_ACCURACY)
+        self._thickness, self.steps = 0.0 if table is None else table.typical, _FIRST_STEPS
 
     def errors(self, fine: dict[Any, Stage], coarse: dict[Any, Stage]) -> Floats:
         """The relative difference of two ways to one time, shape (B,)."""
-        floor = self._floor * (largest(fine[()].x) + self._thickness) + np.finfo(float).tiny
-        return (self._norms(self._parts(fine) - self._parts(coarse)) / (self._largest(fine) + floor)).max(axis=0)
+        sizes = self._norms(self._parts(fine) - self._parts(coarse))
+        is_real = sizes[1] > self._noise * (largest(fine[()].x) + self._thickness)
+        on_average, at_worst = np.where(is_real, sizes, 0.0) / self._largest(fine)
+        return np.maximum(on_average, at_worst / _AT_WORST).max(axis=0)
 
     def accept(self, stages: dict[Any, Stage], steps: int) -> None:
         """Go on from these."""
@@ -191,7 +192,7 @@ class _Control:
         return np.array([stages[()].stored - (stage.stored if off else 0.0) for off, stage in stages.items()])
 
     def _norms(self, parts: Floats) -> Floats:
-        return np.sqrt(self._shares @ parts**2)
+        return np.array([np.sqrt(self._shares @ parts**2), np.abs(parts).max(axis=1)])
 
 
 class _Record:
