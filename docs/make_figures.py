@@ -42,6 +42,7 @@ PICTURES = {
     "next-head": "next/arrival.next-head.png",
     "sensitivity": "shares/head-map.png",
     "sites": "results/*/head.png",
+    "time": "summer/hydrographs.png",
     "travel-times": "spill/spill-paths.png",
     "tutorial": "first/head.png",
     "valley": "results/*/zone.within-3650.png",
