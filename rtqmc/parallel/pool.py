@@ -99,6 +99,8 @@ class _Worker:
         contents = None if job.key in self._keys and not again else job.contents
         with interrupts_held():
             self._tasks.append(self._executor.submit(run_job, job.key, live_keys, argument, contents))
+        # Only the worker may hold this end. Else half a result from one that is killed would be waited for for ever.
+        self._executor._result_queue._writer.close()
         self._keys = self._keys & live_keys | {job.key}
         return self._tasks[-1]
 

@@ -1,4 +1,4 @@
-import multiprocessing
+import multiprocessing.connection
 import os
 import signal
 import subprocess
@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
@@ -15,7 +16,8 @@ from support import assert_same_bits, flow_model
 from travellers import Traveller
 
 import rtqmc
-from rtqmc.parallel.pool import interrupts_held
+from rtqmc.parallel.backend import PickledJob
+from rtqmc.parallel.pool import Pool, interrupts_held
 
 OUTPUTS = {
     "discharge": rtqmc.Outflow("outlet"),
@@ -93,6 +95,23 @@ def test_a_killed_workers_chunk_is_redone(eager_pool, tmp_path):
 def test_a_chunk_that_always_kills_its_worker_ends_the_run(eager_pool):
     with pytest.raises(rtqmc.RtqmcError, match="lost with its worker"):
         rtqmc.integrate(lambda y: os._exit(1), 2, workers=2)
+
+
+@pytest.mark.slow
+def test_a_worker_that_dies_halfway_through_sending_its_result_is_lost_and_not_waited_for():
+    def dies_while_sending(_):
+        def send_half(connection, message):
+            connection._send(len(message).to_bytes(4, "big") + bytes(message[:1]))
+            os._exit(1)
+
+        multiprocessing.connection.Connection._send_bytes = send_half
+
+    pool, job = Pool(2), PickledJob("job", cloudpickle.dumps(dies_while_sending))
+    try:
+        with pytest.raises(pool.lost):
+            pool.submit(job, frozenset([job.key]), None, again=False).result(timeout=30)
+    finally:
+        pool.close()
 
 
 def test_errors_come_back_from_workers(eager_pool):
