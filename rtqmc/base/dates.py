@@ -71,10 +71,10 @@ class Calendar:
         return (time - self.start) / self.length
 
     def date(self, time: float) -> datetime:
-        """That of a model's time, to the millisecond."""
+        """That of a model's time, to the second."""
         assert self.start is not None
         try:
-            return self.start + timedelta(seconds=round(time * self.length.total_seconds(), 3))
+            return self.start + timedelta(seconds=round(time * self.length.total_seconds()))
         except OverflowError:
             raise InputError(f"{time:g} {self.unit}s from the start is off the calendar. Check the unit.") from None
 

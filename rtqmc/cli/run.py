@@ -96,7 +96,7 @@ def _median_conductivity(model: Model) -> Floats:
 
 def _require_replaceable(path: Path) -> None:
     """A slip of the hand must not cost a user the file of their boreholes, or a result."""
-    if path.suffix.lower() in (".json", ".npz", ".png", ".vtu", ".html", ".tif", ".gpkg"):
+    if path.suffix.lower() in (".json", ".npz", ".png", ".vtu", ".pvd", ".html", ".tif", ".gpkg"):
         raise InputError(f"--samples writes CSV, and the run's own files end in {path.suffix}. Give a name in .csv.")
     if path.is_file() and path.stat().st_size:
         with writing(path), path.open("rb") as file:

@@ -3,6 +3,7 @@
 import json
 import math
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import one_of
+from rtqmc.base.dates import Calendar, time_text
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.files import write_json
 from rtqmc.base.frozen import thawed
@@ -18,13 +20,15 @@ from rtqmc.cli import common
 from rtqmc.estimators.posterior.conditioning import BestFit, best_fit
 from rtqmc.estimators.posterior.replay import sample_parameters
 from rtqmc.model.model import Model
+from rtqmc.model.series import SolutionSeries
 from rtqmc.model.solution import Solution
 from rtqmc.outputs.descriptions import notes_on
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
-from rtqmc.report.folder import default_folder
+from rtqmc.report.folder import Folder, default_folder
 from rtqmc.report.paths import write_paths
-from rtqmc.report.vtu import write_vtu
+from rtqmc.report.series import write_series
+from rtqmc.report.vtu import files_of_series, write_vtu
 from rtqmc.results.cross_validation import cross_validation_tables
 from rtqmc.results.iterations import DryWell, Iterations
 from rtqmc.results.result import load_result
@@ -33,7 +37,7 @@ from rtqmc.results.summary import defect_text
 from rtqmc.results.tables import Table, repair_notes, with_error
 from rtqmc.study.study import Study, site_in
 
-_WORST_RESIDUALS = 10
+_WORST_RESIDUALS, _MOST_TIMES = 10, 24
 
 
 def run(options: Namespace) -> int:
@@ -70,12 +74,11 @@ def run(options: Namespace) -> int:
     document |= {"notes": list(prior_notes)} if prior_notes else {}
     document |= {"inputs": dict(fit.inputs), "misfit": fit.misfit} if fit else {}
     checks = cross_validation_tables(model.problem.cross_validation)
+    series = {name: times for name, each in study.outputs.items() if (times := each.series_times(model.problem))}
     rows = [
-        (
-            name,
-            f"{'L² norm ' * (name in fields)}{with_error(values[name], 0.0)} {output.shown_as.unit}".strip(),
-        )
+        (name, f"{'L² norm ' * (name in fields)}{with_error(values[name], 0.0)} {output.shown_as.unit}".strip())
         for name, output in study.outputs.items()
+        if name not in series
     ]
     which = "the best fit" if fit else "one sample"
     title = f"{model.scheme.name} of degree {model.scheme.degree} on {model.mesh.cell_count:,} cells, {which}"
@@ -83,23 +86,36 @@ def run(options: Namespace) -> int:
     notes += [*notes_on(study.outputs, model.problem), *prior_notes]
     entries, sentences = _of_water_table(model.problem, solution)
     document, notes = document | entries, notes + sentences
+    calendar, balance_title = Calendar(), "Water balance"
+    if isinstance(solution, SolutionSeries) and model.problem.time is not None:
+        calendar = model.problem.time.calendar
+        balance_title += f" at {model.problem.time.text(solution.times[-1])}"
+        document |= {"times": {name: list(times) for name, times in series.items()}, "time_error": solution.time_error}
+        notes[0] += ", the largest of any time"
+        notes.insert(1, f"Relative error from time: {solution.time_error:.1e}")
     tables = [Table(title, ("output", "value"), rows, notes)]
+    units = {name: output.shown_as.unit for name, output in study.outputs.items()}
+    for times in dict.fromkeys(series.values()):
+        columns = {
+            "L² norm of " * (name in fields) + name + f" ({unit})" * bool(unit): values[name]
+            for name, unit in units.items()
+            if series.get(name) == times
+        }
+        tables.append(_series_table(times, calendar, columns))
     tables += _fit_tables(fit, model.problem, solution) if fit else []
     with common.folder_for(options, study) as folder:
-        common.show(options, document, "\n\n".join(map(str, [*tables, balance, *checks])))
+        common.show(options, document, "\n\n".join(map(str, [*tables, balance.table(balance_title), *checks])))
         write_json(folder.file("result.json"), document)
-        weights = solution.quadrature_weights
-        arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
-        arrays["conductivity"] = (weights / solution.resistivity).sum(axis=1) / weights.sum(axis=1)
-        if model.problem.aquifer is not None:
-            arrays |= {"thickness": solution.thickness, "conductivity": arrays["conductivity"] / solution.thickness}
-        write_vtu(folder.file("solution.vtu"), model.mesh, arrays)
+        conductivity = _write_solution(folder, model.problem, solution)
+        for name in (name for name in series if name not in fields):
+            path, keys = folder.file(f"{folder.stem_for(name)}.solution.csv"), study.outputs[name].describe()
+            write_series(path, series[name], calendar, {"value": values[name]}, keys)
         site = site_in(study)
         pictures = list(write_paths(folder, model, study.outputs, site, solution.y[None]))
         if y is not None and options.y is None:
             from rtqmc.report.pictures import conductivity_picture
 
-            pictures.append(conductivity_picture("conductivity.png", site, arrays["conductivity"]))
+            pictures.append(conductivity_picture("conductivity.png", site, conductivity))
         if pictures:
             from rtqmc.cli.reporting import save_pictures
 
@@ -107,23 +123,55 @@ def run(options: Namespace) -> int:
     return common.DONE
 
 
+def _write_solution(folder: Folder, problem: Problem, solution: Solution) -> Floats:
+    """Its file, or one for each time. Return the conductivity of each cell."""
+    weights = solution.quadrature_weights
+    arrays = {name: getattr(solution, name) for name in ("u", "gradient", "flux", "cell_defects", "local_defects")}
+    arrays["conductivity"] = (weights / solution.resistivity).sum(axis=-1) / weights.sum(axis=1)
+    if problem.aquifer is not None:
+        arrays |= {"thickness": solution.thickness, "conductivity": arrays["conductivity"] / solution.thickness}
+    if problem.time is None:
+        write_vtu(folder.file("solution.vtu"), problem.mesh, arrays)
+        return np.asarray(arrays["conductivity"])
+    path = folder.files(files_of_series("solution", len(problem.time.times)))[0]
+    write_vtu(path, problem.mesh, arrays, times=problem.time.times)
+    return np.asarray(arrays["conductivity"][-1])
+
+
+def _series_table(times: Sequence[float], calendar: Calendar, columns: Mapping[str, Any]) -> Table:
+    """A row for each time, or for evenly many of them."""
+    places = np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int).tolist()
+    is_dated = calendar.start is not None
+    rows = [
+        [
+            f"{times[place]:.10g}",
+            *([time_text(calendar.date(times[place]))] if is_dated else []),
+            *(with_error(values[place], 1e-4 * np.abs(values).max()) for values in columns.values()),
+        ]
+        for place in places
+    ]
+    notes = [f"These are {len(places)} of {len(times):,} times. The files have them all."] * (len(places) < len(times))
+    return Table("At each time", ["time", *["date"] * is_dated, *columns], rows, notes)
+
+
 def _of_water_table(problem: Problem, solution: Solution) -> tuple[dict[str, Any], list[str]]:
-    """Entries of the JSON, and notes: on any thickness, iterations and dry wells."""
+    """Entries of the JSON, and notes: on any thickness, iterations and dry wells. In time, over all times."""
     entries: dict[str, Any] = {}
     notes = []
     if problem.aquifer is not None:
         least, most = float(solution.thickness.min()), float(solution.thickness.max())
-        mean = float(np.average(solution.thickness, weights=problem.mesh.cell_measures))
+        mean = float(np.average(solution.thickness, -1, problem.mesh.cell_measures).mean())
         entries["thickness"] = {"least": least, "mean": mean, "most": most}
         notes.append(f"The saturated thickness is {mean:.4g} on average, and lies between {least:.4g} and {most:.4g}.")
     if not problem.is_linear:
-        shortfalls = zip(problem.wells, solution.shortfalls.tolist(), strict=True)
+        shortfalls = zip(problem.wells, np.atleast_2d(solution.shortfalls).max(axis=0).tolist(), strict=True)
         dry = [DryWell(name, 1.0, shortfall) for name, shortfall in shortfalls if shortfall > 0]
         iterations = Iterations(float(solution.iterations), solution.iterations)
         entries |= {"iterations": iterations._asdict(), "dry_wells": [well._asdict() for well in dry]}
-        notes += [iterations.in_words(), *(f"The {well.in_words(is_random=False)}." for well in dry)]
+        worst = ", at the worst of the times" * (problem.time is not None)
+        notes += [iterations.in_words(), *(f"The {well.in_words(is_random=False)}{worst}." for well in dry)]
         for well in dry:
-            warn(f"the {well.in_words(is_random=False)}.")
+            warn(f"the {well.in_words(is_random=False)}{worst}.")
     return entries, notes
 
 

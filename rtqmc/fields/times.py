@@ -133,6 +133,18 @@ def model_times(times: Sequence[Time] | TimeRange, calendar: Calendar) -> tuple[
     return tuple(numbers)
 
 
+def begins_at_start(times: Sequence[Time] | TimeRange) -> bool:
+    """Whether, as a span of time, they give only its end."""
+    return times.first is None if isinstance(times, TimeRange) else len(times) == 1
+
+
+def span_in_words(times: Sequence[Time] | TimeRange) -> str:
+    """Such as "from time 10 to 30"."""
+    first, last = (times.first, times.last) if isinstance(times, TimeRange) else (times[0], times[-1])
+    first = 0.0 if first is None or begins_at_start(times) else first
+    return f"from {'time ' * isinstance(first, float)}{time_text(first)} to {time_text(last)}"
+
+
 def describe_times(times: Any) -> Any:
     """Checked times, or one of them, as JSON can hold them."""
     if isinstance(times, tuple):

@@ -16,7 +16,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import coordinates, one_of
 from rtqmc.base.errors import InputError
-from rtqmc.fields.times import describe_times, wanted_times
+from rtqmc.fields.times import begins_at_start, describe_times, span_in_words, wanted_times
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.problem import Problem
@@ -89,7 +89,9 @@ class When:
         """Those of its series. What is taken over time starts at 0, or at the first of two or more of its own."""
         assert problem.time is not None
         times = problem.time.times if self.times is None else output_times(self.times, problem.time.calendar)
-        is_from_start = self.over_time is not None and times[0] > 0 and (self.times is None or len(times) == 1)
+        is_from_start = (
+            self.over_time is not None and times[0] > 0 and (self.times is None or begins_at_start(self.times))
+        )
         return (0.0, *times) if is_from_start else times
 
     def in_words(self, subject: str, sign: str) -> tuple[str, str]:
@@ -98,7 +100,7 @@ class When:
             return subject, sign
         span = "over the whole run"
         if self.times is not None:
-            span = f"from time {self.times[0] if len(self.times) > 1 else 0:.10g} to {self.times[-1]:.10g}"
+            span = span_in_words(self.times)
         unit = " Its unit is that of the value times that of time." * (self.over_time == "integral")
         return f"the {_TAKEN[self.over_time]}, {span}, of {subject}", (sign + unit).strip()
 

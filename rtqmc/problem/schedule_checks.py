@@ -33,7 +33,7 @@ def check_schedules(problem: Problem, time: Timing, schedules: Mapping[str, Sche
     if is_idle:
         warn(
             f"the run starts from its steady state, and nothing changes until {time.text(problem.change_times[1])}, "
-            "which is not before the last of its times. Check that the schedules count from the start, in the same unit."
+            "which is not before its last time. Check that the schedules count from the start, in the same unit."
         )
     for what, schedule in () if is_idle else schedules.items():
         if (first := schedule.times[0]) > time.times[-1]:

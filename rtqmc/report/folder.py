@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -102,12 +102,18 @@ class Folder:
 
     def file(self, name: str) -> Path:
         """The path for one of the run's files."""
-        if self.is_foreign(name):
+        return self.files([name])[0]
+
+    def files(self, names: Sequence[str]) -> list[Path]:
+        """The same for many."""
+        known = set(self._files)
+        new = [name for name in names if name not in known]
+        for name in filter(self.is_foreign, new):
             raise self._refusal(f"already has a file {name} that is not this study's")
-        if name not in self._files:
-            self._files.append(name)
+        if new:
+            self._files += new
             write_json(self.path / MARKER, {"format": 1, "study": self._study, "files": self._files})
-        return self.path / name
+        return [self.path / name for name in names]
 
     def is_foreign(self, name: str) -> bool:
         """Whether someone else's file stands in the way. A checkpoint says for itself which study it belongs to."""
@@ -122,6 +128,12 @@ class Folder:
         """Remove a file, if it is one of the run's own."""
         if self.holds(name):
             _remove(self.path / name)
+
+    def discard_all(self, start: str) -> None:
+        """Remove the run's own files whose names start so."""
+        for name in self._files:
+            if name.startswith(start):
+                _remove(self.path / Path(name).name)
 
     def stem_for(self, name: str, suffix: str = "") -> str:
         """A file stem for an output that no other file has, even where case is ignored."""

@@ -15,7 +15,9 @@ from rtqmc.mesh import Mesh, locate
 from rtqmc.report.folder import Folder
 from rtqmc.results.result import Result
 from rtqmc.results.site import Site
+from rtqmc.results.summary import shown_times
 
+MOST_TIMES = 24  # of a series, for each of which there is a raster and a set of contours
 _MOST_PIXELS = 1000  # along a side
 _CHANCES = 0.05, 0.5, 0.95
 
@@ -25,8 +27,13 @@ def is_mapped(mesh: Mesh) -> bool:
     return mesh.crs is not None and mesh.frame.axes == (0, 1)
 
 
-def write_geotiff(path: StrPath, mesh: Mesh, arrays: Mapping[str, Floats], cells: Ints | None) -> None:
-    """A band for each array on the `cells`, or for each of its components. A pixel has the value at its centre."""
+def write_geotiff(
+    path: StrPath, mesh: Mesh, arrays: Mapping[str, Floats], cells: Ints | None, time: float | None = None
+) -> None:
+    """A band for each array on the `cells`, or for each of its components. A pixel has the value at its centre.
+
+    The `time` of a series goes into its metadata.
+    """
     import rasterio
 
     bands = dict[str, Floats]()
@@ -37,6 +44,8 @@ def write_geotiff(path: StrPath, mesh: Mesh, arrays: Mapping[str, Floats], cells
     layout = {"height": owners.shape[0], "width": owners.shape[1], "count": len(bands), "transform": transform}
     style = {"driver": "GTiff", "dtype": "float64", "nodata": np.nan, "compress": "deflate", "interleave": "band"}
     with replacing(path) as temporary, rasterio.open(temporary, "w", crs=mesh.crs, **layout, **style) as file:
+        if time is not None:
+            file.update_tags(time=time)
         for number, (name, values) in enumerate(bands.items(), 1):
             by_cell = np.full(mesh.cell_count + 1, np.nan)  # the last is for the pixels outside
             by_cell[slice(-1) if cells is None else cells] = values
@@ -64,9 +73,15 @@ def write_features(folder: Folder, result: Result, prefix: str) -> None:
         points = shapely.points([well.at for well in wells])
         write_layer(folder, mesh, "wells", "Point", points, name=[well.name for well in wells])
     for name, field in result.fields.items():
-        if not field.is_vector and (contours := _contours(result.site, field.sizes, field.cells)):
-            levels, lines = zip(*contours, strict=True)
-            write_layer(folder, mesh, f"contours_{folder.stem_for(prefix + name)}", "LineString", lines, value=levels)
+        maps: dict[Any, Any] = {time: field.at(time) for time in shown_times(field, MOST_TIMES)} or {None: field}
+        scalars = {} if field.is_vector else maps
+        found = [
+            (time, *each) for time, one in scalars.items() for each in _contours(result.site, one.sizes, one.cells)
+        ]
+        if found:
+            times, levels, lines = zip(*found, strict=True)
+            keys = {"value": levels} | ({"time": times} if field.times else {})
+            write_layer(folder, mesh, f"contours_{folder.stem_for(prefix + name)}", "LineString", lines, **keys)
     for name, zone in result.zones.items():
         is_reached = (zone.map >= min(_CHANCES)).any(axis=0)
         cells = shapely.convex_hull(shapely.multipoints(mesh.vertices.T[mesh.fem.t.T[is_reached]]))

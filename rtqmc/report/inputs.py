@@ -29,7 +29,11 @@ _TITLES = {
     "coefficient.anisotropy": "Its anisotropy",
     "coefficient.measurements": "Its boreholes",
     "aquifer": "The aquifer",
+    "time": "Time",
+    "time.initial": "The head at the start",
     "problem": "The flow",
+    "problem.storage": "Storage",
+    "problem.specific_yield": "Specific yield",
     "problem.source": "Recharge and other sources",
     "problem.dirichlet": "Fixed heads",
     "problem.neumann": "Given outflows",
@@ -68,6 +72,8 @@ def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
     if site.has_aquifer or (mesh is not None and mesh.dim == 3):
         for output in keys.get("outputs", {}).values():
             output.pop("thickness", None)  # checkpoints hold its default, which then has no meaning
+    if len(times := keys.get("time", {}).get("times", ())) > _MOST_LISTED:
+        keys["time"]["times"] = f"{len(times):,} times from {_text(times[0])} to {_text(times[-1])}"
     return list(_tables((), keys, unit_of))
 
 
@@ -93,7 +99,7 @@ def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Tabl
 
 def _is_table(path: Keys, value: Any, unit_of: UnitOf) -> bool:
     """Below a section, a file's data are one value if they have a unit or few keys."""
-    if not isinstance(value, dict):
+    if not isinstance(value, dict) or _is_schedule(value):
         return False
     is_file = len(path) > 1 and value.keys() & {"file", "digest"}
     return not (is_file and (unit_of(path) or len(value) <= _MOST_IN_A_CELL))
@@ -114,7 +120,25 @@ def _heading(key: str, unit: str) -> str:
     return key + f" ({unit})" * bool(unit)
 
 
+def _is_schedule(value: dict[str, Any]) -> bool:
+    is_long = value.keys() >= {"count", "from", "to"} and "spacing" not in value  # which the short form of times has
+    return is_long or (isinstance(value.get("times"), list) and isinstance(value.get("values"), list))
+
+
+def _schedule_text(keys: dict[str, Any]) -> str:
+    if "count" in keys:
+        source = f"in {keys['file']}" if "file" in keys else f"with the digest {keys['digest']}"
+        parts = [f"{keys['count']:,} values from time {_text(keys['from'])} to {_text(keys['to'])}, {source}"]
+    else:
+        steps = zip(keys["times"], keys["values"], strict=True)
+        parts = [", ".join(f"{_text(value)} from time {_text(time)}" for time, value in steps)]
+    parts += [f"{_text(keys['before'])} before that"] if "before" in keys else []
+    return "; ".join(parts + ([f"all multiplied by {_text(keys['scale'])}"] if "scale" in keys else []))
+
+
 def _text(value: Any) -> str:
+    if isinstance(value, dict) and _is_schedule(value):
+        return _schedule_text(value)
     if isinstance(value, dict):
         return ", ".join(f"{key} " * (key != "kind") + _text(part) for key, part in value.items() if part is not None)
     if isinstance(value, list):

@@ -24,9 +24,11 @@ from rtqmc.report.charts import (
 )
 from rtqmc.report.figure import literal
 from rtqmc.report.fit import by_observation
+from rtqmc.report.hydrographs import caption_of, plot_series
 from rtqmc.report.maps import Layer, plot_map
 from rtqmc.report.posterior import plot_answers, plot_fit, plot_inputs, plot_residuals
 from rtqmc.report.sentences import within_words
+from rtqmc.report.series import Clock, component_labels, stem_at
 from rtqmc.report.units import conductivity_name, conductivity_unit
 from rtqmc.report.zones import LIKELY, POSSIBLE, plot_zones, window_around
 from rtqmc.results.adaptation import Adaptation
@@ -34,8 +36,10 @@ from rtqmc.results.posterior import Posterior
 from rtqmc.results.result import Result
 from rtqmc.results.sensitivity import NextHead, Sensitivity
 from rtqmc.results.site import Marker, Site
+from rtqmc.results.summary import shown_times
 
 OBSERVATIONS, DISTRIBUTIONS, MAPS, SITE, CHECKS = "Observations", "Distributions", "Maps", "Site", "Checks"
+SERIES, _MOST_TIMES_MAPPED = "Series", 5
 Stems = Callable[[str], str]
 """Gives the stem of the files for an output's name."""
 
@@ -70,6 +74,12 @@ def pictures_of(outcome: object, stem_for: Stems = str) -> Iterator[Picture]:
 def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     if result.posterior is not None:
         yield from _of_posterior(result.posterior, result)
+    for name, series in result.outputs.items():
+        if series.times and name not in result.fields:
+            labels = component_labels(series.mean.shape[1:], result.study["outputs"][name])
+            file, caption = f"{stem_for(name)}.series.png", caption_of(name, series, result.is_random)
+            arguments = name, series, labels, Clock.of(result), result.is_random
+            yield Picture.of(file, SERIES, caption, plot_series, *arguments)
     scalars = {name: value for name, value in result.outputs.items() if value.distribution and result.is_random}
     caption = "The bars show how often each value came up. The curve gives the chance of no more than that value."
     for file, panels in pages("distributions", scalars):
@@ -77,8 +87,8 @@ def _of_result(result: Result, stem_for: Stems = str) -> Iterator[Picture]:
     if result.site is not None:
         for name in result.zones:
             yield from _of_zone(result, result.site, name, stem_for(name))
-        for name in result.fields:
-            yield from _of_field(result, result.site, name, stem_for(name))
+        for name, field in result.fields.items():
+            yield from (_of_field_in_time if field.times else _of_field)(result, result.site, name, stem_for(name))
         caption = (
             f"The cells on which the flow was computed{', as three planes cut them' * (result.site.mesh.dim == 3)}."
         )
@@ -126,20 +136,34 @@ def _of_posterior(posterior: Posterior, result: Result) -> Iterator[Picture]:
         yield Picture.of("posterior.conductivity.png", OBSERVATIONS, caption, plot_map, site, layers)
 
 
-def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
-    field, label, window = result.fields[name], literal(name), site.windows.get(name)
-    keys, cells = result.study["outputs"], field.cells
-    is_vector, is_flat = field.is_vector, site.mesh.dim == 1
-    source = name if is_vector else _flux_beside(name, result.fields, keys)
+def _of_field_in_time(result: Result, site: Site, name: str, stem: str) -> Iterator[Picture]:
+    """Its maps at a few of its times."""
+    times = result.fields[name].times or ()
+    for time in shown_times(result.fields[name], _MOST_TIMES_MAPPED):
+        note = f" The colours are for this time alone, one of {len(times):,}." * (len(times) > 1)
+        for picture in _of_field(result, site, name, stem_at(stem, times.index(time), len(times)), time):
+            yield picture._replace(caption=picture.caption + note)
+
+
+def _of_field(result: Result, site: Site, name: str, stem: str, time: float | None = None) -> Iterator[Picture]:
+    """A series is drawn at that `time`."""
+    keys, when = result.study["outputs"], "" if time is None else f" {Clock.of(result).words(time)}"
+    fields = {key: each for key, each in result.fields.items() if time is None and not each.times}
+    fields |= {
+        key: each.at(time) for key, each in result.fields.items() if time is not None and time in (each.times or ())
+    }
+    field, label, window = fields[name], literal(name) + literal(when), site.windows.get(name)
+    cells, is_vector, is_flat, subject = field.cells, field.is_vector, site.mesh.dim == 1, f"“{name}”{when}"
+    source = name if is_vector else _flux_beside(name, fields, keys)
     sign = -1 if source is not None and keys[source].get("of") == "gradient" else 1
-    flux = None if source is None or is_flat else (result.fields[source].cells, sign * result.fields[source].mean)
+    flux = None if source is None or is_flat else (fields[source].cells, sign * fields[source].mean)
     scale = "auto" if is_vector else "linear"
     if field.is_geometric:
         layers = [Layer(f"geometric mean of {label}", cells, field.sizes, "cividis", "log", field.unit, False, flux)]
-        caption, varying, unit = f"The geometric mean of “{name}”", f"ln {label}", ""
+        caption, varying, unit = f"The geometric mean of {subject}", f"ln {label}", ""
     else:
         layers = [Layer(f"mean of {label}", cells, field.sizes, "viridis", scale, field.unit, not is_vector, flux)]
-        caption, varying, unit = f"The {'length of the ' * is_vector}mean of “{name}”", label, field.unit
+        caption, varying, unit = f"The {'length of the ' * is_vector}mean of {subject}", label, field.unit
     if field.deviations is not None and result.is_random:
         layers.append(Layer(f"standard deviation of {varying}", cells, field.deviations, "Oranges", scale, unit))
         caption += ", and how uncertain it is"
@@ -150,17 +174,18 @@ def _of_field(result: Result, site: Site, name: str, stem: str) -> Iterator[Pict
         caption += f" White lines follow the mean of “{source}”, downstream."
     if not is_flat:
         caption += " A pointed end of a colour bar means that a small area lies beyond it."
-    bottom = site.bottom if keys[name].get("of") == "u" and not keys[name].get("due_to") else None
+    is_head = keys[name].get("of") == "u" and not keys[name].get("due_to") and keys[name].get("over_time") != "integral"
+    bottom = site.bottom if is_head else None
     shown, note = _where_wet(layers, bottom)
     yield Picture.of(f"{stem}.png", MAPS, caption + note, plot_map, site, shown, window)
     for quantile in field.quantiles:
         layer = replace(layers[0], title=f"{quantile.label} of {label}", values=np.asarray(quantile.map), flux=None)
         shown, note = _where_wet([layer], bottom)
-        caption = f"The {quantile.label} of “{name}”, place by place. No single sample need look like this.{note}"
+        caption = f"The {quantile.label} of {subject}, place by place. No single sample need look like this.{note}"
         yield Picture.of(f"{stem}.quantile-{quantile.level:.15g}.png", MAPS, caption, plot_map, site, shown, window)
     for part in field.probabilities:
         layer = Layer(f"chance of {label} {part.label}", cells, np.asarray(part.map), "YlOrRd", "share")
-        file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that “{name}” is {part.label}."
+        file, caption = f"{stem}.{part.label.replace(' ', '-')}.png", f"The chance that “{name}” is {part.label}{when}."
         yield Picture.of(file, MAPS, caption, plot_map, site, [layer], window)
 
 
@@ -192,9 +217,12 @@ def _of_zone(result: Result, site: Site, name: str, stem: str) -> Iterator[Pictu
 
 
 def _flux_beside(head: str, fields: Mapping[str, Any], keys: Mapping[str, Any]) -> str | None:
-    """The first field of the flux that is due to the same wells as a field of the head."""
+    """The first field of the flux that is due to the same wells as a field of the head, and is of the same time."""
     wells = keys[head].get("wells", "all") if keys[head]["kind"] == "drawdown" else keys[head].get("due_to")
-    return next((name for name in fields if (keys[name].get("of"), keys[name].get("due_to")) == ("flux", wells)), None)
+    if "over_time" in keys[head]:
+        fields = {name: each for name, each in fields.items() if keys[name].get("times") == keys[head].get("times")}
+    wanted = "flux", wells, keys[head].get("over_time")
+    return next((name for name in fields if tuple(map(keys[name].get, ("of", "due_to", "over_time"))) == wanted), None)
 
 
 @pictures_of.register

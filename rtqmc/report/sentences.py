@@ -10,6 +10,7 @@ import numpy as np
 
 from rtqmc.base.errors import InputError
 from rtqmc.estimators.comparison import Comparison
+from rtqmc.report.series import Clock
 from rtqmc.results.adaptation import Adaptation, between
 from rtqmc.results.distribution import End, Interval, Probability
 from rtqmc.results.estimate import Estimate, FieldEstimate
@@ -58,7 +59,9 @@ def answers_of(outcome: object) -> Iterator[Answer]:
 @answers_of.register
 def _of_result(result: Result) -> Iterator[Answer]:
     is_random, site = result.is_random, result.site or Site(None)
-    for name, estimate in result.outputs.items():
+    clock = Clock.of(result)
+    for name, whole in result.outputs.items():
+        estimate = whole.at(whole.times[-1]) if whole.times else whole
         unit, measure, subject = _unit(estimate), 0.0, _with_ends(_subject(name, site), estimate.ends)
         if isinstance(estimate, FieldEstimate):
             measure = 0.0 if result.site is None else site.mesh.cell_measures[estimate.cells].sum()
@@ -75,9 +78,14 @@ def _of_result(result: Result) -> Iterator[Answer]:
                 list(_findings(estimate, result.solves)) if is_random else list(map(_fact, estimate.probabilities))
             )
             findings += map(_ending, estimate.ends)
+        if whole.times:
+            headline = f"{clock.words(whole.times[-1])}, {headline}"
+            findings += _course(whole, clock, is_random) if len(whole.times) > 1 else ()
         if result.posterior is not None and name in result.posterior.prior:
             findings.append(_without_observations(result.posterior.prior[name], unit))
         trust, meaning = _trust(estimate, is_random, measure), site.meanings.get(name, "")
+        if result.time_error:
+            trust += f" Following the flow in time adds an error of about {percent(result.time_error)} of its change."
         yield Answer(name, _sentence(headline), findings, trust, estimate.converged is False, meaning)
     for well in result.dry_wells:
         trust = "The other answers are for what it really pumps."
@@ -147,6 +155,39 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
             yield f"There is a {100 * quantile.level:.10g}% chance that it is {value}{unit} or less ({interval})."
     for part in estimate.probabilities:
         yield f"The chance that it is {part.label}{unit} is {_chance(part)}."
+
+
+def _course(series: Estimate, clock: Clock, is_random: bool) -> Iterator[str]:
+    """When a series is at its extremes, and when each of its answers is at its worst."""
+    times, unit = series.times or (), _unit(series)
+    if np.ndim(series.mean) > 1:
+        yield f"That is the last of its {len(times):,} times."
+        return
+    low, high = (times[index] for index in (series.mean.argmin(), series.mean.argmax()))
+    if np.ptp(series.mean) <= 1e-10 * np.abs(series.mean).max():
+        yield f"It is the same{' on average' * is_random} at all its {len(times):,} times."
+    else:
+        yield (
+            f"Among its {len(times):,} times, {'its average' if is_random else 'it'} is highest {clock.words(high)} "
+            f"({_mean(series.at(high))}{unit}) and lowest {clock.words(low)} ({_mean(series.at(low))}{unit})."
+        )
+    for index, quantile in enumerate(series.quantiles if is_random else ()):
+        word, place_of = ("lowest", np.argmin) if quantile.level < 0.5 else ("highest", np.argmax)
+        value = answer_cells(series.at(when := times[place_of(quantile.value)]).quantiles[index])[0]
+        yield f"Its {quantile.label} is {word} {clock.words(when)} ({value}{unit})."
+    for index, part in enumerate(series.probabilities):
+        then = series.at(time := times[part.value.argmax()]).probabilities[index]
+        event, extreme = f"{part.label}{unit}", "max" if part.side == "above" else "min"
+        if not is_random:
+            yield (
+                f"It is first {event} {clock.words(time)}." if then.value else f"It is {event} at none of these times."
+            )
+        else:
+            when = f"greatest {clock.words(time)}, when it is" if then.value else "at each of these times"
+            yield (
+                f"The chance that it is {event} is {when} {_chance(then)}. The chance that it is ever so may be "
+                f'greater; over_time = "{extreme}" gives that.'
+            )
 
 
 def _without_observations(prior: Spread, unit: str) -> str:

@@ -55,7 +55,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
 def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[str], samples: int) -> Table:
     """A row for each time, and a column for each question. `headings` are those of a number's row."""
     rows, components = [], min(np.size(series.mean[0]), _MOST_ROWS)
-    for time in _shown_times(series, most := max(_MOST_MAPS, _MOST_ROWS // components)):
+    for time in shown_times(series, most := max(_MOST_MAPS, _MOST_ROWS // components)):
         own = replace(one := series.at(time), converged=None, unit="", bias=None, mesh_error=None)
         answers = [_with_margin(part) for part in _parts(one)]
         rows += [[*row, *answers] for row in _rows(f"{time:.10g}" + " " * (components > 1), own, samples)]
@@ -77,7 +77,7 @@ def _parts(estimate: Estimate) -> list[Quantile | Probability]:
     return [*estimate.quantiles, *estimate.probabilities]
 
 
-def _shown_times(series: Estimate, most: int) -> list[float]:
+def shown_times(series: Estimate, most: int) -> list[float]:
     """All, or else evenly many with the first, the last, and those of the lowest and the highest mean."""
     if len(times := series.times or ()) <= most:
         return list(times)
@@ -100,7 +100,7 @@ def _notes_on_times(outputs: Mapping[str, Estimate], most: int) -> list[str]:
 
 def _by_time(name: str, field: Any) -> list[tuple[str, Any]]:
     """Itself, or some of its times; each with a label."""
-    return [(f"{name} at {time:.10g}", field.at(time)) for time in _shown_times(field, _MOST_MAPS)] or [(name, field)]
+    return [(f"{name} at {time:.10g}", field.at(time)) for time in shown_times(field, _MOST_MAPS)] or [(name, field)]
 
 
 def check_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], levels: Sequence[Level]) -> list[Table]:

@@ -84,8 +84,9 @@ class Study:
 
     @property
     def units(self) -> Mapping[str, str]:
-        """Its table of that name, for `write_report`."""
-        return FrozenMapping(self.document.get("units", {}))
+        """Its table of that name, for `write_report`. The unit of `[time]` serves as the label of time too."""
+        unit = self.document.get("time", {}).get("unit")
+        return FrozenMapping(({"time": unit} if unit else {}) | dict(self.document.get("units", {})))
 
     @property
     def prior(self) -> Study:
