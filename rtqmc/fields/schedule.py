@@ -15,7 +15,7 @@ from rtqmc.fields.times import SAME_TIME, checked_times
 _TIME_KEYS, _VALUE_KEYS = ("times", "time", "dates", "date"), ("values", "value", "rates", "rate")
 SYNONYMS = dict.fromkeys(_TIME_KEYS, "times") | dict.fromkeys(_VALUE_KEYS, "values")
 GAP = 1.5  # usual intervals of a record
-_FEWEST_EVEN, _MOSTLY, _NEARLY = 10, 0.8, 0.11  # months differ by a tenth
+_FEWEST_EVEN, _NEARLY = 10, 0.11  # months differ by a tenth
 
 
 @dataclass(frozen=True)
@@ -156,9 +156,9 @@ def is_schedule_table(data: object) -> bool:
     return has_list or data.keys() >= {"times", "values"} or is_schedule_file(data)
 
 
-def usual_interval(times: Any) -> float:
-    """That between most of the times, if they are a record at even intervals, and else 0."""
+def usual_interval(times: Any, share: float = 0.8) -> float:
+    """That of a record, at least this `share` of whose intervals are even; and else 0."""
     if len(intervals := np.diff(times)) < _FEWEST_EVEN:
         return 0.0
-    usual = float(np.median(intervals))
-    return usual if np.isclose(intervals, usual, _NEARLY, 0.0).mean() >= _MOSTLY else 0.0
+    usual = float(np.quantile(intervals, 0.25))
+    return usual if np.isclose(intervals, usual, _NEARLY, 0.0).mean() >= share else 0.0

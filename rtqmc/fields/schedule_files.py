@@ -19,7 +19,7 @@ from rtqmc.fields.times import require_rising
 
 _KEYS = ("file", "time", "value", "before", "scale", "decimal", "date_order", "gaps")
 _SYNONYMS = dict.fromkeys(("times", "date", "dates"), "time") | dict.fromkeys(("values", "column", "rate"), "value")
-_MOST_ROWS = 1_000_000
+_MOST_ROWS, _EVEN_WITHOUT_ZEROS = 1_000_000, 0.3
 _NO_DATA = re.compile(r"-9{3,}(\.9+)?")
 
 
@@ -57,7 +57,7 @@ def _read(keys: Mapping[str, Any], names: Sequence[str], are_all: bool = False) 
         if "name" in keys:
             places = _rows_by_name(table.texts(keys["name"], rows), names, are_all, file)
         for own in places.values():
-            _check_times([times[place] for place in own], [rows[place] for place in own], allows_gaps)
+            _check_times([times[place] for place in own], [rows[place] for place in own], values[:, own], allows_gaps)
         schedules, before, scale = {}, keys.get("before"), keys.get("scale", 1.0)
         for name, heading in headings.items():
             own = places.get(name, places[names[0]])
@@ -81,14 +81,16 @@ def _rows_by_name(labels: Sequence[str], names: Sequence[str], are_all: bool, fi
     return places
 
 
-def _check_times(times: Sequence[Time], rows: Sequence[Row], allows_gaps: bool) -> None:
+def _check_times(times: Sequence[Time], rows: Sequence[Row], values: Floats, allows_gaps: bool) -> None:
     require_rising(times, lambda index: f"line {rows[index].line}")
     first: Any = times[0]
     elapsed = np.array([(time - first).total_seconds() if isinstance(time, datetime) else time for time in times])
-    if not allows_gaps and (usual := usual_interval(elapsed)):
+    # A table with no zeros may list only the days of rain, and then has many gaps.
+    usual = usual_interval(elapsed, _EVEN_WITHOUT_ZEROS) if values.all() else usual_interval(elapsed)
+    if usual and not allows_gaps:
         for index in np.flatnonzero(np.diff(elapsed) > GAP * usual).tolist():
             raise InputError(
-                f"line {rows[index + 1].line}: the times are evenly spaced, but there is a gap between "
+                f"line {rows[index + 1].line}: the times are at even intervals, but for a gap between "
                 f'{time_text(times[index])} and {time_text(times[index + 1])}. Add the rows, or say gaps = "hold" if '
                 "the value before a gap holds throughout it."
             )

@@ -74,6 +74,8 @@ def input_tables(study: Mapping[str, Any], site: Site) -> list[Table]:
             output.pop("thickness", None)  # checkpoints hold its default, which then has no meaning
     if len(times := keys.get("time", {}).get("times", ())) > _MOST_LISTED:
         keys["time"]["times"] = f"{len(times):,} times from {_text(times[0])} to {_text(times[-1])}"
+    if keys.get("time", {}).get("initial") == "steady":  # which has no unit
+        keys["time"]["starts from"] = f"the {keys['time'].pop('initial')} state"
     return list(_tables((), keys, unit_of))
 
 
@@ -99,7 +101,7 @@ def _tables(path: Keys, table: dict[str, Any], unit_of: UnitOf) -> Iterator[Tabl
 
 def _is_table(path: Keys, value: Any, unit_of: UnitOf) -> bool:
     """Below a section, a file's data are one value if they have a unit or few keys."""
-    if not isinstance(value, dict) or _is_schedule(value):
+    if not isinstance(value, dict) or _is_schedule(value) or value.keys() >= {"to", "spacing"}:
         return False
     is_file = len(path) > 1 and value.keys() & {"file", "digest"}
     return not (is_file and (unit_of(path) or len(value) <= _MOST_IN_A_CELL))

@@ -85,7 +85,7 @@ def _of_result(result: Result) -> Iterator[Answer]:
             findings.append(_without_observations(result.posterior.prior[name], unit))
         trust, meaning = _trust(estimate, is_random, measure), site.meanings.get(name, "")
         if result.time_error:
-            trust += f" Following the flow in time adds an error of about {percent(result.time_error)} of its change."
+            trust += f" The error from time is estimated at {percent(result.time_error)} of the change in the heads."
         yield Answer(name, _sentence(headline), findings, trust, estimate.converged is False, meaning)
     for well in result.dry_wells:
         trust = "The other answers are for what it really pumps."
@@ -160,8 +160,14 @@ def _findings(estimate: Estimate, samples: int) -> Iterator[str]:
 def _course(series: Estimate, clock: Clock, is_random: bool) -> Iterator[str]:
     """When a series is at its extremes, and when each of its answers is at its worst."""
     times, unit = series.times or (), _unit(series)
+    if isinstance(series, FieldEstimate):
+        yield f"Over all its {len(times):,} times, the range is {field_range(series)}{unit}."
+        return
     if np.ndim(series.mean) > 1:
-        yield f"That is the last of its {len(times):,} times."
+        error = max(series.at(times[-1]).half_width or 0.0, 1e-3 * np.abs(series.mean).max())
+        top, bottom = (with_error(ends, 10 * error) + unit for ends in (series.mean.max(0), series.mean.min(0)))
+        values = "averages" if is_random else "values"
+        yield f"Among its {len(times):,} times, its highest {values} are {top}, and its lowest are {bottom}."
         return
     low, high = (times[index] for index in (series.mean.argmin(), series.mean.argmax()))
     if np.ptp(series.mean) <= 1e-10 * np.abs(series.mean).max():

@@ -1,6 +1,7 @@
 """Times as numbers, dates and ranges, and schedules from tables."""
 
 import json
+import re
 from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
@@ -160,6 +161,7 @@ DAILY = "Day,Rain\n" + "".join(f"{day},{day % 3}\n" for day in range(100))
         ("Day,Rain\n", "no rows of data"),
         ("Date,Rain\n0,1\n", "unknown column 'Day'"),
         (DAILY.replace("\n50,2\n", "\n"), "line 52: .* a gap between 49 and 51"),
+        (re.sub(r"\d+,0\n", "", DAILY), "line 4: .* a gap between 2 and 4"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(table, text, words):
