@@ -192,7 +192,11 @@ class Hierarchy:
                 statistics[key] = Statistics(np.empty(0), None, self._variance(key), ())
             elif output.is_field:
                 history = self._history(key)
-                statistics[key] = Statistics(self._mean(key), np.square(history[-1][1]), None, history)
+                squares: Any = np.square(history[-1][1])
+                if output.times:  # each has an error of its own
+                    levels = (np.asarray(sums.statistics(key).squared_errors) for sums in sums_by_level)
+                    squares = sum(each.sum(axis=(1, 2), keepdims=True) for each in levels)
+                statistics[key] = Statistics(self._mean(key), squares, None, history)
             else:
                 parts: list[Any] = [sums.statistics(key, sums_by_level[0].jumps(key)) for sums in sums_by_level]
                 statistics[key] = Statistics(

@@ -250,7 +250,7 @@ class BoundField(BoundWithKnots):
         norm = np.linalg.norm(whole.mean, axis=(1, 2) if self.times else None)
         interval = replicates = None
         if (squares := statistics.squared_errors) is not None:
-            error = np.sqrt(squares.sum(axis=(1, 2))) if self.times and squares.ndim else whole.error
+            error = np.sqrt(squares.sum(axis=(1, 2))) if self.times else whole.error
             reach = student_factor(outcome.shifts) * error
             interval = norm - reach, norm + reach
         if statistics.replicates is not None:  # each shift's field along the mean field: their mean is the norm

@@ -15,7 +15,7 @@ from rtqmc.outputs.bound import Quantity
 from rtqmc.outputs.knots import BoundWithKnots
 from rtqmc.qmc.inquiry import Answers, is_met, is_settled
 from rtqmc.qmc.intervals import probability_of, quantile_in
-from rtqmc.qmc.quantile_maps import QuantileMap
+from rtqmc.qmc.quantile_maps import KNOTS, QuantileMap
 from rtqmc.qmc.quantiles import Questions
 from rtqmc.qmc.run import Goal, Outcome, Run
 from rtqmc.qmc.running_sums import RunningSums
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 # Keys of its sums, and so part of the checkpoint format: when each event holds, and the value at one time.
 _EVENTS, _AT = "events:{name}", "time {index}:{name}"
 _MOST_SKETCHES = 64  # each takes up to about 0.5 MB
+_COPIES, _SECONDS_A_BYTE = 4, 2e-10  # for the cost model
 
 
 class BoundSeries(BoundWithKnots):
@@ -45,6 +46,9 @@ class BoundSeries(BoundWithKnots):
         self.needs_pilot = has_quantiles and len(self.times) > _MOST_SKETCHES
         sketches = len(self.times) if has_quantiles and not self.needs_pilot else 0
         self._sketch_keys = [_AT.format(index=index, name=name) for index in range(sketches)]
+        counts = len(output.questions.events) + KNOTS * len(output.questions.quantiles) * self.needs_pilot
+        self.memory = 8.0 * len(self.times) * (_COPIES + counts)
+        self.seconds = _SECONDS_A_BYTE * self.memory
 
     @property
     def sketched(self) -> dict[str, Questions]:

@@ -63,7 +63,7 @@ def to_json(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: to_json(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return to_json(value.tolist())
+        return value.tolist() if value.dtype.kind == "f" and np.isfinite(value).all() else to_json(value.tolist())
     if isinstance(value, list | tuple):
         return [to_json(item) for item in value]
     return None if isinstance(value, float) and math.isinf(value) else value

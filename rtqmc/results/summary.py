@@ -63,7 +63,8 @@ def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[
     if series.converged is not None:
         notes.append(f"Its tolerance, for all times together, is {_VERDICTS[series.converged]}.")
     if (mesh := mesh_error_of(series)) is not None:
-        notes.append(f"Its error from the mesh is {number(float(np.linalg.norm(mesh)))}, for all times together.")
+        size = "at least " * is_lower_limit(series) + number(float(np.linalg.norm(mesh)))
+        notes.append(f"Its error from the mesh is {size}, for all times together.")
     title = f"{name}{f' ({series.unit})' * bool(series.unit)}, at each time"
     return _table(title, ["time", *headings, *map(_question, _parts(series))], rows, hidden, notes)
 

@@ -62,7 +62,7 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("ignore:the output 'function'", "ignore:the output 'subclass'")
-@pytest.mark.parametrize("case", MODELS)
+@pytest.mark.parametrize("case", [*list(MODELS)[:3], pytest.param("water table", marks=SLOW)])
 def test_a_series_holds_the_output_of_each_time(case):
     model = plan(**MODELS[case])
     solution, result = model.solve(), rtqmc.estimate(model, KINDS)
@@ -148,7 +148,7 @@ def test_storage_is_no_part_of_the_energy():
 
 
 @pytest.mark.filterwarnings("ignore:the output")
-@pytest.mark.parametrize("case", ["rt", "degree 1 from a given head", pytest.param("water table", marks=SLOW)])
+@pytest.mark.parametrize("case", ["rt", *(pytest.param(case, marks=SLOW) for case in list(MODELS)[2:])])
 @pytest.mark.parametrize("over", ["max", "min", "mean"])
 def test_over_time_agrees_with_a_dense_series(case, over):
     model, times = plan(**MODELS[case]), np.linspace(0.03, 0.15, 49 if case == "water table" else 241)
@@ -173,6 +173,21 @@ def test_the_conductivity_is_one_map_and_the_thickness_a_series():
     assert result["K"].variance == pytest.approx(np.full(32, 0.25), rel=0.02)
     assert outputs["K"](model.solve([2.0])) == pytest.approx(np.full(32, np.e))
     assert result["thickness"].mean == pytest.approx(np.full((3, 32), 2.0))
+
+
+def test_a_point_that_falls_dry_between_its_times_is_told():
+    problem = rtqmc.Problem(
+        rtqmc.box_mesh([[0], [1]], [4]),
+        rtqmc.Lognormal(quantity="conductivity"),
+        dirichlet={"xmin": {"times": [0, 5], "values": [0.2, 2.0], "before": 2.0}},
+        aquifer={"bottom": "x", "water_table": True},
+        specific_yield=0.01,
+        time={"times": [10], "initial": "steady", "tolerance": 0.1},
+    )
+    outputs = {"end": Point("u", [0.9]), "lowest": Point("u", [0.9], over_time="min")}
+    with pytest.warns(rtqmc.RtqmcWarning, match="ground that falls dry") as caught:
+        rtqmc.estimate(rtqmc.discretize(problem), outputs)
+    assert [str(each.message).split()[0] for each in caught] == ["'lowest'"]
 
 
 REFUSED = {

@@ -19,7 +19,7 @@ QUESTIONS = {"quantiles": [0.1, 0.5], "above": [0.4], "below": [0.0]}
 KEPT = Path(__file__).parents[1] / "data" / "format-3-time"
 
 
-def tank(times=SHORT, initial=1.0, storage=1.0, **keys):
+def tank(times=SHORT, initial=1.0, storage=1.0, tolerance=1e-7, **keys):
     problem = rtqmc.Problem(
         rtqmc.box_mesh([[0], [1]], [2]),
         rtqmc.Lognormal(quantity="conductivity"),
@@ -27,7 +27,7 @@ def tank(times=SHORT, initial=1.0, storage=1.0, **keys):
         random={"c": {"distribution": "uniform", "low": 0.5, "high": 1.5}},
         leakage={"conductance": "c", "head": 0.0},
         storage=storage,
-        time={"times": times, "initial": initial, "tolerance": 1e-7},
+        time={"times": times, "initial": initial, "tolerance": tolerance},
         **keys,
     )
     return rtqmc.discretize(problem)
@@ -92,6 +92,14 @@ def test_one_time_of_a_series_is_as_an_output_of_that_time_alone(kind):
         alone.at(1)
 
 
+def test_on_several_levels_each_time_has_its_own_error():
+    outputs = {"series": Field("u", variance=True), "alone": Field("u", times=[1], over_time="min", variance=True)}
+    result = rtqmc.estimate(tank(), outputs, points=16, levels=2, accelerate=False)
+    assert result["series"].at(0).error < 1e-3 * result["alone"].error
+    for key in ("mean", "variance", "error", "half_width"):
+        assert getattr(result["series"].at(1), key) == pytest.approx(getattr(result["alone"], key), rel=1e-3)
+
+
 def test_what_is_taken_over_time_has_a_distribution_and_rare_events():
     lowest = Average("u", over_time="min", below=[np.exp(-2 * 1.499)])
     result = rtqmc.estimate(tank(), {"lowest": lowest}, points=128)
@@ -120,6 +128,7 @@ def test_a_long_series_says_when_interpolation_bars_its_tolerance():
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_the_sums_of_ten_years_of_days_are_small(tmp_path):
     head = Average("u", quantiles=[0.05, 0.5, 0.95], above=[0.4])
     result = rtqmc.estimate(
@@ -244,10 +253,11 @@ CHANGES = {
 @pytest.mark.parametrize("changed", CHANGES)
 def test_a_checkpoint_knows_all_that_is_given_in_time(tmp_path, changed):
     def run(value):
-        return rtqmc.estimate(tank(**CHANGES[changed](value)), {"u": Average("u")}, points=2, checkpoint=tmp_path / "c")
+        model = tank(tolerance=0.1, **CHANGES[changed](value))
+        return rtqmc.estimate(model, {"u": Average("u")}, points=1, checkpoint=tmp_path / "c", accelerate=False)
 
     run(1.0)
-    assert run(1.0).resumed_solves == 32
+    assert run(1.0).resumed_solves == 16
     with pytest.raises(InputError, match=f"different study .*{changed}"):
         run(1.001)
 
