@@ -40,6 +40,7 @@ from rtqmc.solvers.transient.history import History, Reading
 
 _ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
 _SPARE_SECONDS, _FEWEST_SPARE_SAMPLES = 0.4, 64  # for a pilot, by the cost model
+_BYTES_FOR_SERIES = 2**28  # of a batch, besides what its solves take
 
 
 class ModelIntegrand:
@@ -59,12 +60,15 @@ class ModelIntegrand:
         model, plan = self.model, self.model.plan
         seconds = plan.seconds + sum(output.seconds for output in self.bound.values())
         pilot_seconds = seconds * (2 if self.has_fields else 1)  # a run recovers its fields only in the mean
+        batch, memory = plan.batch, sum(output.memory for output in self.bound.values())
+        while batch > 1 and batch * memory > _BYTES_FOR_SERIES:
+            batch //= 2
         return Workload(
             model.dimension,
             model.distribution,
-            plan.batch,
+            batch,
             seconds,
-            plan.memory + plan.batch * sum(output.memory for output in self.bound.values()),
+            plan.memory + batch * memory,
             spare_samples=max(_FEWEST_SPARE_SAMPLES, int(_SPARE_SECONDS / pilot_seconds)),
             is_smooth=_is_smooth(model.problem, self.outputs),
             leading=_leading_parameters(model.problem),
@@ -295,7 +299,7 @@ def _bind(model: SolutionMap, outputs: Mapping[str, Output]) -> dict[str, BoundO
             output.check_problem(model.problem)
             output.check_scheme(model.scheme)
         cls = BoundOutput if output.is_users_own else output.bound_as
-        is_series = cls is BoundOutput and output.series_times(model.problem)
+        is_series = not cls.is_field and output.series_times(model.problem)
         by_class.setdefault(BoundSeries if is_series else cls, {})[name] = output
     bound = {each.name: each for cls, group in by_class.items() for each in cls.bind_all(group, model.discretization)}
     return {name: bound[name] for name in outputs}

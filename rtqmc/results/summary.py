@@ -82,11 +82,8 @@ def _shown_times(series: Estimate, most: int) -> list[float]:
     """All, or else evenly many with the first, the last, and those of the lowest and the highest mean."""
     if len(times := series.times or ()) <= most:
         return list(times)
-    sizes = (
-        series.headline
-        if np.ndim(series.headline) == 1
-        else np.linalg.norm(series.mean.reshape(len(times), -1), axis=1)
-    )
+    values = series.headline.reshape(len(times), -1)
+    sizes = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     places = {*np.linspace(0, len(times) - 1, most - 2).round().astype(int), sizes.argmin(), sizes.argmax()}
     return [times[place] for place in sorted(places)]
 

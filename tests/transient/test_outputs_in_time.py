@@ -175,6 +175,12 @@ def test_the_conductivity_is_one_map_and_the_thickness_a_series():
     assert result["thickness"].mean == pytest.approx(np.full((3, 32), 2.0))
 
 
+def test_a_water_table_does_not_change_the_conductivity():
+    assert Field("conductivity")(plan(modes=[0.5], has_water_table=True).solve([2.0])) == pytest.approx(
+        np.full(32, np.e)
+    )
+
+
 def test_a_point_that_falls_dry_between_its_times_is_told():
     problem = rtqmc.Problem(
         rtqmc.box_mesh([[0], [1]], [4]),

@@ -100,6 +100,21 @@ def test_on_several_levels_each_time_has_its_own_error():
         assert getattr(result["series"].at(1), key) == pytest.approx(getattr(result["alone"], key), rel=1e-3)
 
 
+def test_a_sparse_grid_gives_series_too():
+    result = rtqmc.estimate(tank(), {"head": Average("u"), "map": Field("u")}, rule="sparse-grid", tolerance=1e-6)
+    assert result["head"].mean == pytest.approx(exact(SHORT)[0], abs=1e-5)
+    assert result["map"].at(1).mean == pytest.approx([exact(1.0)[0]] * 2, abs=1e-5)
+    assert "indicator" in repr(result)
+
+
+def test_a_flow_of_rounding_alone_is_on_neither_side_of_zero():
+    """The tank is level, so nothing flows within it."""
+    flows = {over: Point("flux", [0.3], direction=[1], above=0, below=0, over_time=over) for over in (None, "integral")}
+    model = tank(initial="1 + 0 * x")
+    result = rtqmc.estimate(model, {str(over): flow for over, flow in flows.items()}, points=4, accelerate=False)
+    assert not any(np.any(chance.value) for each in result.outputs.values() for chance in each.probabilities)
+
+
 def test_what_is_taken_over_time_has_a_distribution_and_rare_events():
     lowest = Average("u", over_time="min", below=[np.exp(-2 * 1.499)])
     result = rtqmc.estimate(tank(), {"lowest": lowest}, points=128)
