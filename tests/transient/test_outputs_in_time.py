@@ -175,6 +175,14 @@ def test_the_conductivity_is_one_map_and_the_thickness_a_series():
     assert result["thickness"].mean == pytest.approx(np.full((3, 32), 2.0))
 
 
+@pytest.mark.parametrize("over", [None, "integral"])
+def test_a_flow_of_rounding_alone_is_on_neither_side_of_zero(over):
+    model, wall = plan(modes=[0.5]), Outflow("ymin", above=0, below=0, over_time=over)
+    assert np.any(wall(model.solve([[0.3], [1.0], [-1.0]])))
+    chances = rtqmc.estimate(model, {"wall": wall}, points=2, accelerate=False)["wall"].probabilities
+    assert not np.any([chance.value for chance in chances])
+
+
 def test_a_water_table_does_not_change_the_conductivity():
     assert Field("conductivity")(plan(modes=[0.5], has_water_table=True).solve([2.0])) == pytest.approx(
         np.full(32, np.e)

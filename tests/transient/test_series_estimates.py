@@ -107,14 +107,6 @@ def test_a_sparse_grid_gives_series_too():
     assert "indicator" in repr(result)
 
 
-def test_a_flow_of_rounding_alone_is_on_neither_side_of_zero():
-    """The tank is level, so nothing flows within it."""
-    flows = {over: Point("flux", [0.3], direction=[1], above=0, below=0, over_time=over) for over in (None, "integral")}
-    model = tank(initial="1 + 0 * x")
-    result = rtqmc.estimate(model, {str(over): flow for over, flow in flows.items()}, points=4, accelerate=False)
-    assert not any(np.any(chance.value) for each in result.outputs.values() for chance in each.probabilities)
-
-
 def test_what_is_taken_over_time_has_a_distribution_and_rare_events():
     lowest = Average("u", over_time="min", below=[np.exp(-2 * 1.499)])
     result = rtqmc.estimate(tank(), {"lowest": lowest}, points=128)
