@@ -10,6 +10,7 @@ from rtqmc.base.checks import number_above
 from rtqmc.base.errors import InputError, warn
 from rtqmc.mesh.frame import point_text
 from rtqmc.model.model import Model
+from rtqmc.model.series import SolutionSeries
 from rtqmc.model.solution import Solution
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.results.result import Result
@@ -23,7 +24,7 @@ def assert_conservative(subject: Model | Solution | Result, tolerance: float = 1
     """Fail unless both the mass defect and the local mass defect are at most `tolerance`.
 
     A `Solution` is checked in every cell of every sample, a `Result` in its mean flux, and a `Model` at eight
-    fixed random samples.
+    fixed random samples. In time, a solution is checked at each of its times, and a result at the last one.
 
     Args:
         subject: A `Solution`, a `Result` or a `Model`.
@@ -57,7 +58,9 @@ def _worst_defects(subject: Result | Solution) -> Iterator[tuple[float, str, str
         yield subject.mass_defect, "of the mean flux", largest
         yield subject.local_mass_defect or 0.0, "of the mean flux", own
         return
+    whens = [f" at the time {time:g}" for time in subject.times] if isinstance(subject, SolutionSeries) else [""]
     for defects, measure in ((subject.cell_defects, largest), (subject.local_defects, own)):
-        sample, cell = divmod(int(np.argmax(defects)), subject.mesh.cell_count)
-        place = f"in cell {cell}, at {point_text(subject.mesh.centres[:, cell])}, of sample {sample}"
+        defects = defects.reshape(-1, len(whens), subject.mesh.cell_count)
+        sample, time, cell = np.unravel_index(np.argmax(defects), defects.shape)
+        place = f"in cell {cell}, at {point_text(subject.mesh.centres[:, cell])}, of sample {sample}{whens[time]}"
         yield float(defects.max()), place, measure

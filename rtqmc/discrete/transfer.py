@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, PUMPING, SCREENS, SINKS, SOURCES, WELLS
+from rtqmc.discrete.balance import FACET_FLUX, LEAKAGE, LINE_SINKS, PUMPING, SCREENS, SINKS, SOURCES, STORAGE, WELLS
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.linalg.sparse import Sparse, summation
 from rtqmc.mesh import Refinement, reference_coordinates
@@ -33,4 +33,4 @@ def flow_restrictions(coarse: Discretization, fine: Discretization, refinement: 
         FACET_FLUX: summation(parents, coarse.mesh.fem.nfacets, np.where(same_way, 1.0, -1.0)),
         LINE_SINKS: summation(lines, len(coarse.balance.lines)),
         PUMPING: summation(np.arange(wells), wells),
-    } | dict.fromkeys((LEAKAGE, SCREENS, SOURCES, WELLS), by_cell)
+    } | dict.fromkeys((LEAKAGE, SCREENS, SOURCES, STORAGE, WELLS), by_cell)

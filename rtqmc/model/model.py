@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,12 +128,13 @@ class Model:
         """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
 
         A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
-        A problem in time gives a `SolutionSeries`.
+        A problem in time gives a `SolutionSeries`, which solves when it is first asked for a value.
         """
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
-        batch = self._map.solve(np.atleast_2d(parameters))
         if self.problem.time is not None:
-            return SolutionSeries(batch, is_single=parameters.ndim == 1)
+            coefficients = self._map.discretization.coefficients_for(np.atleast_2d(parameters))
+            return SolutionSeries(partial(self._map.solve_with, coefficients), is_single=parameters.ndim == 1)
+        batch = self._map.solve(np.atleast_2d(parameters))
         batch.factor.release()  # users keep solutions, and seldom need more of them
         return Solution(batch, is_single=parameters.ndim == 1)
 
@@ -176,8 +178,13 @@ class Model:
     def assemble(self, y: ArrayLike | None = None) -> Assembly:
         """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`.
 
-        If the problem is not linear, they have the thickness and the flows of its solution.
+        If the problem is not linear, they have the thickness and the flows of its solution. It must be steady.
         """
+        if self.problem.time is not None:
+            raise InputError(
+                "assemble gives the matrices of steady flow, and this problem is in time. Leave time out; for an "
+                "implicit step, give leakage with the conductance storage / step, towards the heads before it."
+            )
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
         if parameters.ndim != 1:
             raise InputError(f"y has shape {parameters.shape}. Assemble one sample at a time.")

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
 from rtqmc.fields.schedule import SAME_TIME
 from rtqmc.model.solution import Solution
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.history import History, Reading
+
+
+class _Pass(NamedTuple):
+    solutions: list[Solution]
+    errors: Floats
+    solves: Ints
 
 
 def _stacked(name: str) -> property:
@@ -28,7 +34,9 @@ class SolutionSeries(Solution):
     """What `Model.solve` gives for a problem in time. An output that is called on it gives its series.
 
     Its arrays have an axis of times in front, after any of samples. The two mass defects are the largest of any time,
-    and the water balance is that of the last one. Do not call the class yourself.
+    and the water balance is that of the last one. Its arrays come from one pass through time, which is kept, and each
+    output that is called on it takes a pass of its own. Its `history` and `is_single` are internal, so do not call the
+    class yourself.
 
     >>> import rtqmc
     >>> time, sand = {"times": [0.1, 10], "initial": 0.0}, rtqmc.Lognormal(quantity="conductivity")
@@ -38,9 +46,8 @@ class SolutionSeries(Solution):
     ((2, 32), (32,), [0.36, 1.0])
     """
 
-    def __init__(self, history: History, is_single: bool = False) -> None:
-        self._batch, self._is_single, self._discretization = history, is_single, history.discretization  # type: ignore[assignment]
-        self._history = history
+    def __init__(self, history: Callable[[], History], is_single: bool = False) -> None:
+        self._history, self._is_single, self._discretization = history, is_single, history().discretization
 
     u, gradient, flux, resistivity, thickness, shortfalls = map(
         _stacked, ("u", "gradient", "flux", "resistivity", "thickness", "shortfalls")
@@ -52,7 +59,7 @@ class SolutionSeries(Solution):
     @property
     def times(self) -> Floats:
         """Those of the problem."""
-        return np.array(self._history.time.times)
+        return np.array(self._batch.time.times)
 
     @property
     def time_error(self) -> Any:
@@ -61,7 +68,7 @@ class SolutionSeries(Solution):
 
     @property
     def iterations(self) -> Any:
-        """How many linear solves it has taken."""
+        """How many linear solves it took for all its times: a number."""
         counts = self._solved.solves.copy()
         return int(counts[0]) if self._is_single else counts
 
@@ -91,7 +98,7 @@ class SolutionSeries(Solution):
             raise InputError(f"time is {time:g}, and the run starts at 0. Give a later one.")
         if len(places := np.flatnonzero(np.isclose(self.times, time, SAME_TIME, 0.0))):
             return self._solutions[places[0]]
-        return self._read((time,))[0]
+        return self._read((time,)).solutions[0]
 
     def values(self, of: str) -> Floats:
         """As for a `Solution`, at each time."""
@@ -102,22 +109,26 @@ class SolutionSeries(Solution):
         return self._solutions[0].to_skfem(of)[0], self._over_times(lambda solution: solution.to_skfem(of)[1])
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, at {len(self.times):,} times>"
-
-    @cached_property
-    def _solutions(self) -> list[Solution]:
-        return self._read(self._history.time.times)
+        return f"{super().__repr__()[:-1]}, at {len(self.times):,} time{'s' * (len(self.times) > 1)}>"
 
     @property
-    def _solved(self) -> History:
-        self.at(self.times[-1])
-        return self._history
+    def _batch(self) -> History:  # type: ignore[override]
+        """A history keeps all that was read from it, users' functions included. So each reader gets a new one."""
+        return self._history()
 
-    def _read(self, times: tuple[float, ...]) -> list[Solution]:
-        batches: list[Batch] = self._history.read([Reading(itself, times)])[0]
+    @cached_property
+    def _solved(self) -> _Pass:
+        return self._read(self._batch.time.times)
+
+    @property
+    def _solutions(self) -> list[Solution]:
+        return self._solved.solutions
+
+    def _read(self, times: tuple[float, ...]) -> _Pass:
+        batches: list[Batch] = (history := self._batch).read([Reading(itself, times)])[0]
         for batch in batches:
             batch.factor.release()
-        return [Solution(batch, self._is_single) for batch in batches]
+        return _Pass([Solution(batch, self._is_single) for batch in batches], history.errors, history.solves)
 
     def _over_times(self, values_of: Callable[[Solution], Any]) -> Floats:
         return np.stack([values_of(solution) for solution in self._solutions], axis=0 if self._is_single else 1)

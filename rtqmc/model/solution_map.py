@@ -3,6 +3,7 @@
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from types import EllipsisType
 from typing import Any
 
@@ -26,7 +27,7 @@ from rtqmc.solvers.batch import Batch, Change
 from rtqmc.solvers.nonlinear import NonlinearFlow
 from rtqmc.solvers.operator import Operator
 from rtqmc.solvers.plan import Plan, table_bytes
-from rtqmc.solvers.transient.history import History
+from rtqmc.solvers.transient.history import History, Reading
 from rtqmc.solvers.transient.linear import LinearFlow
 from rtqmc.solvers.transient.stepping import SteppedFlow
 
@@ -78,19 +79,16 @@ class SolutionMap:
         if problem.time is not None:
             self.transient = LinearFlow(self.operator) if self.nonlinear is None else SteppedFlow(self.nonlinear)
         self.shared: dict[object, Any] = {}  # work that several estimates need, under keys of their own
-        if (
-            problem.has_water_table
-            and problem.time is None
-            and isinstance(scheme, HybridizedScheme)
-            and scheme.is_stabilized
-        ):
+        if problem.has_water_table and isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
             self._warn_if_dry_ground_leaks(scheme)
 
     def _warn_if_dry_ground_leaks(self, scheme: HybridizedScheme) -> None:
         """The false conductivity of degree 0 does not shrink with the saturated thickness."""
         if scheme.degree == 0 and scheme.is_tau_per_length and (table := self.discretization.water_table) is not None:
             with suppress(SampleError):
-                if self.solve(np.zeros((1, self.dimension))).thickness.min() < _THIN * table.typical:
+                flow, measure = self.solve(np.zeros((1, self.dimension))), attrgetter("thickness")
+                thickness = Reading(measure, flow.time.times)(flow) if isinstance(flow, History) else measure(flow)
+                if thickness.min() < _THIN * table.typical:
                     warn(
                         f"the aquifer is dry or very thin in places, where {scheme.name} of degree 0 lets far too much "
                         "water through. Use rt, hho, or degree 1."
@@ -179,6 +177,11 @@ def due_to(batch: Batch, wells: Wells) -> Batch:
         return batch
     if batch.wells:
         raise InputError("an output with due_to cannot use another with different wells. Use the same in both.")
+    if batch.discretization.problem.time is not None:
+        raise InputError(
+            "the change that wells cause depends on all earlier times, and this is the solution at one time. Call the "
+            "output on the whole series, with times of its own if need be."
+        )
     if batch.iteration is None:
         part = batch.factor.solve(batch.discretization.load_table.of_wells(wells, batch.loads))
     else:

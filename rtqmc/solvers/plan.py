@@ -136,14 +136,15 @@ def plan_for(
     if not is_linear:
         accuracy, nanoseconds = _ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS * nanoseconds
     if (time := discretization.problem.time) is not None:
-        nanoseconds *= _cost_in_time(discretization.problem)
+        nanoseconds *= cost_in_time(discretization.problem)
         accuracy = _OF_TOLERANCE * time.tolerance if is_linear and is_single else accuracy
     return Plan(solver, batch, 1e-9 * nanoseconds, fixed + batch * per_sample, is_single, accuracy, per_sample)
 
 
-def _cost_in_time(problem: Problem) -> float:
+def cost_in_time(problem: Problem) -> float:
     """Over that of the steady problem."""
-    assert problem.time is not None
+    if problem.time is None:
+        return 1.0
     if problem.is_linear:
         return 1 + _COST_OF_A_CHAIN * max(1, len(problem.signals))
     return _STAGES * (len(problem.time.times) + int((problem.change_times < problem.time.times[-1]).sum()))

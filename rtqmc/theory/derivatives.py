@@ -96,6 +96,11 @@ class Derivatives:
 
     def __init__(self, model: SolutionMap, y: Floats) -> None:
         self.series, self.discretization = series_of(model), model.discretization
+        if model.problem.time is not None:
+            raise InputError(
+                "the theory's derivatives are those of steady flow, and this problem is in time. Use Model.gradient, "
+                "or leave [time] out."
+            )
         if not model.problem.is_linear:
             raise InputError(
                 "the theory's derivatives are those of a linear problem, and this one has a water table, a drain, "

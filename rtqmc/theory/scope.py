@@ -34,6 +34,7 @@ def departures(model: SolutionMap) -> list[str]:
 
 def _site_features(problem: Problem) -> list[str]:
     features = {
+        "flow that changes in time": problem.time is not None,
         "Robin conditions": problem.of_kind("robin"),
         "leakage": problem.of_kind("leakage"),
         "a thickness or a flow that depends on the head": not problem.is_linear,

@@ -1,4 +1,7 @@
-"""From the changes that refinement makes in an output, and its primal-dual gap, to the error of the mesh."""
+"""From the changes that refinement makes in an output, and its primal-dual gap, to the error of the mesh.
+
+An output's answers have the shape (times, answers). One that is no series has a single time.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Bools, Floats
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.sampling import student_factor
 from rtqmc.results.estimate import Estimate, FieldEstimate
@@ -65,9 +68,9 @@ class Measured(NamedTuple):
     @classmethod
     def of(cls, moves: Floats) -> Measured:
         """By the jackknife, from what `moves` gives."""
-        pairs = moves.shape[1] - 1
-        noise = np.sqrt((pairs - 1) * moves[:, 1:].var(axis=1)) if pairs > 1 else np.zeros(len(moves))
-        return cls(moves[:, 0], noise, student_factor(max(pairs, _FEWEST_PAIRS)) * noise)
+        pairs = moves.shape[-1] - 1
+        noise = np.sqrt((pairs - 1) * moves[..., 1:].var(axis=-1)) if pairs > 1 else np.zeros(moves.shape[:-1])
+        return cls(moves[..., 0], noise, student_factor(max(pairs, _FEWEST_PAIRS)) * noise)
 
     @classmethod
     def total(cls, parts: Sequence[Measured]) -> Measured:
@@ -81,47 +84,55 @@ class Measured(NamedTuple):
         return np.hypot(self.value, self.noise)
 
 
+def at_each_time(estimate: Estimate) -> list[Estimate]:
+    """Those of a series, or else just itself."""
+    return [estimate] if estimate.times is None else [estimate.at(time) for time in estimate.times]
+
+
 def answer_count(estimate: Estimate) -> int:
-    """How many rows `moves` gives for an output. A field has one, for its norm."""
+    """How many rows `moves` gives for an output at one time. A field has one, for its norm."""
     is_field = isinstance(estimate, FieldEstimate)
     return 1 if is_field else np.size(estimate.mean) + len(estimate.quantiles) + len(estimate.probabilities)
 
 
 def moves(own: Floats, other: Floats, means: Floats, quantiles: Floats, thresholds: Floats) -> Floats:
-    """How far a run's answers move if its samples (components, n) change from `own` to `other`.
+    """How far a run's answers move if its samples (times, components, n) change from `own` to `other`.
 
     The change is taken to shift and stretch the whole distribution as it does these few samples. The rows are for
     each component's mean, each quantile, and the value that moves onto each threshold. The first column is from all
     samples, and each of the others leaves out one antithetic pair.
     """
-    pairs = max(1, own.shape[1] // 2)
+    pairs = max(1, (count := own.shape[-1]) // 2)
     kept = np.repeat(np.hstack([np.ones((pairs, 1)), 1 - np.eye(pairs)])[:, : 1 + pairs * (pairs > 1)], 2, axis=0)
-    shares = kept[: own.shape[1]] / kept[: own.shape[1]].sum(axis=0)
-    first = own[:, :1]  # the datum of a head would cost digits
-    both = np.array([own - first, other - first])[:, :, : len(shares)]
+    shares = kept[:count] / kept[:count].sum(axis=0)
+    first = own[..., :1]  # the datum of a head would cost digits
+    both = np.array([own - first, other - first])[..., : len(shares)]
     centres = both @ shares
     spreads = np.sqrt(np.maximum(both**2 @ shares - centres**2, 0.0))
     # If the samples hardly vary, a stretch would only magnify their rounding.
-    is_usable = spreads[0] > np.maximum(1e-7 * np.abs(both[0]).max(axis=1, keepdims=True), 1e-9 * np.abs(first))
+    is_usable = spreads[0] > np.maximum(1e-7 * np.abs(both[0]).max(axis=-1, keepdims=True), 1e-9 * np.abs(first))
     stretch = np.divide(spreads[1], spreads[0], out=np.ones_like(spreads[0]), where=is_usable)
 
     def at(places: Floats) -> Floats:
-        return centres[1] - centres[0] + (stretch - 1) * (places[:, None] - first - centres[0])
+        return centres[1] - centres[0] + (stretch - 1) * (places[..., None] - first - centres[0])
 
-    answers = [at(quantiles), at(thresholds) / np.maximum(stretch, 1e-3)] if len(own) == 1 else []
-    return np.vstack([at(means), *answers])
+    answers = [at(quantiles), at(thresholds) / np.maximum(stretch, 1e-3)] if own.shape[1] == 1 else []
+    return np.concatenate([at(means), *answers], axis=1)
 
 
 class Step(NamedTuple):
     """What one refinement did: its `change`, and the `ratio` of the error after it to that before."""
 
     change: Measured
-    ratio: float
-    slowest: float  # the largest ratio that counts as convergence
+    ratio: Floats
+    slowest: Floats  # the largest ratio that counts as convergence
 
 
 class MeshError(NamedTuple):
-    """For each answer, the `size` of its error. The exact value less the run's lies between `low` and `high`."""
+    """For each answer, the `size` of its error. The exact value less the run's lies between `low` and `high`.
+
+    Those two allow for the error from time as well. They enclose 0, so that the plain interval lies within.
+    """
 
     size: Floats
     low: Floats
@@ -135,29 +146,36 @@ class MeshError(NamedTuple):
 class Convergence:
     """All that is known of one output's answers under refinement."""
 
-    half_width: float
+    half_width: Floats
     is_even: bool  # so that successive changes show its order
     is_like_its_gap: bool  # as for a scheme that is no better than the two behind the gap
     known: Measured  # a change on the same mesh, which says nothing of those to come
     rounding: float = 0.0
+    from_time: Floats | float = 0.0  # how far the answers may be from those of an exact integration in time
     steps: list[Step] = field(default_factory=list)
-    bias: float | None = None  # the remainder of a multilevel run, which has steps of its own
+    bias: Floats | None = None  # the remainder of a multilevel run, which has steps of its own
     ends: list[tuple[Measured, Measured]] = field(default_factory=list)  # of its own gap, mesh by mesh
     are_bounds: bool = False
-    has_stalled: bool = False  # as its gap shows
+    has_stalled: Bools | bool = False  # at each time, as its gap shows
     is_tested: bool = False  # whether a gap could have shown that
 
     @property
-    def has_set_in(self) -> bool:
-        """False if the gap or the changes themselves have stopped falling."""
-        if len(self.steps) < 2 or not self.is_even:
-            return not self.has_stalled
-        return not (self.has_stalled or (self._observed_ratio() > max(STALLED, self.steps[-1].slowest)).any())
+    def has_set_in(self) -> Bools:
+        """For each time, shape (times, 1): false if the gap or the changes themselves have stopped falling."""
+        is_slow = np.zeros_like(self.half_width, dtype=bool)
+        if len(self.steps) > 1 and self.is_even:
+            is_slow = (self._observed_ratio() > np.maximum(STALLED, self.steps[-1].slowest)).any(axis=1, keepdims=True)
+        return ~(is_slow | self.has_stalled)
+
+    @property
+    def unclear(self) -> Floats | float:
+        """The size below which a change need not be the mesh's doing."""
+        return self.rounding + self.from_time
 
     def _observed_ratio(self) -> Floats:
         """That of the errors before the last two steps, or 0 where their changes do not show it."""
         (before, first, _), (last, second, _) = self.steps[-2:]
-        is_clear = (before.value * last.value > 0) & (np.abs(last.value) > np.maximum(last.margin, self.rounding))
+        is_clear = (before.value * last.value > 0) & (np.abs(last.value) > np.maximum(last.margin, self.unclear))
         least, most = np.abs(last.value) - last.noise, np.abs(before.value) + before.noise
         return np.where(is_clear, least / np.where(is_clear, most, 1.0) * (1 - first) / (1 - second), 0.0)
 
@@ -176,9 +194,9 @@ class Convergence:
         if not (self.steps or self.ends) and self.bias is None:
             return None
         total = Measured.total([self.known, *(step.change for step in self.steps)])
-        left: Floats = np.array(self.bias or 0.0)
+        left, has_set_in = np.array(0.0 if self.bias is None else self.bias), self.has_set_in
         if self.steps:
-            ratios: list[Floats | float] = [step.ratio for step in self.steps]
+            ratios = [step.ratio for step in self.steps]
             if len(self.steps) > 1 and self.is_even:
                 ratios[-1] = np.clip(self._observed_ratio(), ratios[-1], self.steps[-1].slowest)
             left = remainder([step.change.size for step in self.steps], ratios)
@@ -187,21 +205,23 @@ class Convergence:
             left = np.maximum(left, floor * (left > self.rounding))
         size, reach = total.size + left, _REACH * left + total.margin
         low, high = total.value - reach, total.value + reach
-        enough = np.maximum(_SHARP * np.maximum(np.abs(total.value), self.half_width), self.rounding)
-        is_final, is_from_gap = len(self.steps) > 1 and self.has_set_in and bool((left <= enough).all()), False
+        enough = np.maximum(_SHARP * np.maximum(np.abs(total.value), self.half_width), self.unclear)
+        is_final, is_from_gap = len(self.steps) > 1 and bool((has_set_in & (left <= enough)).all()), False
         if self.ends:
             least, most = self.interval_of_gap(-1)
             furthest = np.maximum(*(end.size for end in self.ends[-1]))
-            is_from_gap = not (self.is_tested and self.has_set_in) or bool(((high < least) | (low > most)).any())
+            is_from_gap = not (self.is_tested and has_set_in.all()) or bool(((high < least) | (low > most)).any())
             if is_from_gap:
                 size, low, high = np.maximum(size, furthest), np.minimum(low, least), np.maximum(high, most)
             if self.are_bounds:
                 size = np.minimum(size, np.maximum(-least, most))
                 low, high = np.clip(low, least, most), np.clip(high, least, most)
-        elif not self.has_set_in:
-            low = np.where(total.value > total.margin, low, -np.inf)
-            high = np.where(total.value < -total.margin, high, np.inf)
+        else:
+            low = np.where(has_set_in | (total.value > total.margin), low, -np.inf)
+            high = np.where(has_set_in | (total.value < -total.margin), high, np.inf)
         is_rounding = size <= 2 * self.rounding
         size, low, high = (np.where(is_rounding & np.isfinite(part), 0.0, part) for part in (size, low, high))
+        size = np.where(size <= self.from_time, 0.0, size)
+        low, high = np.minimum(low, 0.0) - self.from_time, np.maximum(high, 0.0) + self.from_time
         certainty = np.where(is_from_gap | (total.noise == 0), 1.0, (total.value / total.size) ** 2)
         return MeshError(size, low, high, certainty, is_from_gap and bool(size.any()), is_final and not is_from_gap)

@@ -10,20 +10,24 @@ from the middle of the two. For the energy, and for a discharge between two head
 
 A problem that is not linear is taken as each scheme has frozen it. The two then differ in their thickness too, which
 adds a term to each cell's part, and no theorem holds.
+
+Nor does one hold in time. There the residual is taken at a few instants, and each adjoint problem is one implicit step
+back to the first change of the data. That gap shows where the error arises and how fast it falls, but not its size.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.boundary import DirichletData
 from rtqmc.discrete.discretization import Discretization
+from rtqmc.estimators.mesh_error.instants import Instants
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.data import evaluate, evaluate_by_region, varies_in_cells
 from rtqmc.linalg.sparse import sparse_map
@@ -33,6 +37,7 @@ from rtqmc.outputs.output import AdjointLoad, Output
 from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.solvers.batch import Batch, Change
+from rtqmc.solvers.operator import Factor
 
 _FINE_POINTS, _FINE_POINTS_AN_AXIS = 2**17, (4, 128)  # of the rule that integrates the base
 _RESOLVED = 0.01  # how far a scheme's own rule may be from that one, in any cell
@@ -48,6 +53,12 @@ class Gap(NamedTuple):
     is_its_own: bool
     are_bounds: bool  # whether the ends are proved to hold
     why_no_bounds: str | None  # if they could have been
+    places: tuple[int, ...] = (0,)  # as those of `Instants`, whose components then follow each other
+
+    def by_instant(self) -> list["Gap"]:
+        """Those that `places` point to."""
+        pieces = np.split(self.ends, count := max(self.places) + 1, axis=1), np.split(self.parts, count)
+        return [self._replace(ends=ends, parts=parts, places=(0,)) for ends, parts in zip(*pieces, strict=True)]
 
     @property
     def size(self) -> float:
@@ -68,6 +79,28 @@ class _Residual(NamedTuple):
     in_exchanges: Floats
 
 
+class _Frozen(NamedTuple):
+    """A solution, the `factor` of its adjoint problems, and the `conductances` that weigh its exchanges' residuals."""
+
+    batch: Batch
+    factor: Factor
+    conductances: Floats
+
+    @classmethod
+    def of(cls, batch: Batch, step: float | None) -> "_Frozen":
+        """In time, the storage's conductances become those of an implicit `step` of this length."""
+        factor, discretization = batch.factor, batch.discretization
+        # A flow that is held at a bound is frozen with no conductance to speak of.
+        given = (factor.coefficients if batch.iteration is None else batch.iteration.laws.coefficients).conductances
+        if step is None:
+            return cls(batch, factor, given)
+        rows, scales = discretization.exchanges.of_storage, np.ones((len(given), 1))
+        capacities = discretization.storage.capacities_for(discretization.problem.random.at(batch.y))
+        scales[rows] = capacities[:, 0].sum() / given[rows, 0].sum() / step
+        stepped = replace(factor.coefficients, conductances=scales * factor.coefficients.conductances)
+        return cls(batch, factor.operator.factor(stepped), scales * given)
+
+
 def notes_on_bounds(gaps: Mapping[str, Gap]) -> list[str]:
     """Why an output that might have had bounds has none."""
     return [f"There are no bounds on {name}: {gap.why_no_bounds}." for name, gap in gaps.items() if gap.why_no_bounds]
@@ -79,9 +112,9 @@ def batches_of(model: SolutionMap, y: Floats, is_lone: bool) -> list[Floats]:
     return [y[start : start + size] for start in range(0, len(y), size)]
 
 
-def are_lone(count: int, dim: int) -> bool:
+def are_lone(count: int, problem: Problem) -> bool:
     """Whether SuperLU solves so many samples sooner than a new model's symbolic factorization could be made."""
-    return count == 1 or (count <= 12 and dim < 3)
+    return count == 1 or (count <= 12 and problem.mesh.dim < 3 and problem.time is None)
 
 
 class SchemePair:
@@ -103,19 +136,12 @@ class SchemePair:
         self.mixed, self.primal = (part.discretization for part in self.maps)
         self._scales = _true_over_used(self.mixed)
         self.is_cut = bool(np.abs(self._scales - 1).max() > _RESOLVED)
-        # The exchanges of one facet or cell, in either scheme, share a row.
-        mesh = problem.mesh
-        owners = [
-            np.where(d.exchanges.facets < 0, mesh.fem.nfacets + d.exchanges.cells, d.exchanges.facets)
-            for d in (self.mixed, self.primal)
-        ]
+        mesh, owners = problem.mesh, [_owners(self.mixed), _owners(self.primal)]
         # A screen's conductances are each scheme's own, so its flows have no residual to compare.
         self._shared = (np.arange(len(owners[1])) < self.primal.exchanges.of_screens.start)[:, None]
         owners[0][self.mixed.exchanges.of_screens] = -1
-        self._by_owner = [
-            sparse_map(rows, np.arange(len(rows)), 1.0, (mesh.fem.nfacets + mesh.cell_count, len(rows)))
-            for rows in owners
-        ]
+        count = mesh.fem.nfacets + mesh.cell_count * (1 + len(self.mixed.storage.keys))
+        self._by_owner = [sparse_map(rows, np.arange(len(rows)), 1.0, (count, len(rows))) for rows in owners]
         exchanges = self.primal.exchanges
         self._by_cell = sparse_map(exchanges.cells, np.arange(exchanges.count), 1.0, (mesh.cell_count, exchanges.count))
 
@@ -132,11 +158,14 @@ class SchemePair:
             for name, output in outputs.items()
         }
         measures = {
-            name: [outputs[name].with_recovery().as_measure(d) for d in both] for name in outputs if adjoints[name]
+            name: [outputs[name].with_recovery().at_one_time(d) for d in both] for name in outputs if adjoints[name]
         }
         importances = _importances(first, self.mixed)
+        instants = {name: self.problem.time and Instants.of(output, self.problem) for name, output in outputs.items()}
 
-        def of_output(name: str, batches: list[Batch], residuals: list[_Residual]) -> Iterator[tuple[Floats, Floats]]:
+        def of_output(
+            name: str, batches: Sequence[Batch], sides: list[list[_Frozen]], residuals: list[_Residual]
+        ) -> Iterator[tuple[Floats, Floats]]:
             """Each component's values (2, B) in the two schemes, and its signed parts (cells, B)."""
             if not adjoints[name]:
                 energies = [importances[:, 0] @ batch.cell_energies() for batch in batches]
@@ -145,23 +174,28 @@ class SchemePair:
             found = np.array([measure(batch) for measure, batch in zip(measures[name], batches, strict=True)])
             by_component = found.reshape(2, -1, len(batches[0].y)).swapaxes(0, 1)
             for values, loads in zip(by_component, adjoints[name], strict=True):
-                duals = (self._residual(pair, loads) for pair in _sides(batches))
+                duals = (self._residual(pair, loads) for pair in sides)
                 yield values, reduce(np.subtract, map(self._products, residuals, duals))
 
         ends: dict[str, list[Floats]] = {name: [] for name in outputs}
         sums, terms = dict[str, Floats](), dict[str, float]()
-        for whole in map(self._solve, batches_of(self.maps[0], y, are_lone(len(y), self.problem.mesh.dim))):
-            for wells, group in groupby(outputs, lambda name: outputs[name].due_to_wells):
-                batches = [due_to(batch, wells) for batch in whole]
-                residuals = [self._residual(pair) for pair in _sides(batches)]
+        for whole in map(self._solve, batches_of(self.maps[0], y, are_lone(len(y), self.problem))):
+            found: dict[str, list[tuple[Floats, Floats, Floats]]] = {name: [] for name in outputs}
+            bounds = {}
+            for group, batches, step, weight in _flows(whole, outputs, instants):
+                sides = [[_Frozen.of(batch, step) for batch in pair] for pair in _sides(batches)]
+                residuals = [self._residual(pair) for pair in sides]
                 for name in group:
-                    each = [self._summed(*component) for component in of_output(name, batches, residuals)]
-                    middles, widths, parts = map(np.array, zip(*each, strict=True))
-                    own = outputs[name].bounds_from(*batches) if name in bounded else None
-                    ends[name].append(middles + np.multiply.outer([-0.5, 0.5], widths) if own is None else own[:, None])
-                    sums[name] = sums.get(name, 0.0) + parts / len(y)
-                    if name not in terms:
-                        terms[name] = outputs[name].size_of_terms(batches[0]) if adjoints[name] else 0.0
+                    components = of_output(name, batches, sides, residuals)
+                    found[name] += [self._summed(weight * values, weight * parts) for values, parts in components]
+                    bounds[name] = outputs[name].bounds_from(*batches) if name in bounded else None
+                    if not ends[name]:
+                        size = outputs[name].size_of_terms(batches[0]) if adjoints[name] else 0.0
+                        terms[name] = max(terms.get(name, 0.0), size)
+            for name, own in bounds.items():
+                middles, widths, parts = map(np.array, zip(*found[name], strict=True))
+                ends[name].append(middles + np.multiply.outer([-0.5, 0.5], widths) if own is None else own[:, None])
+                sums[name] = sums.get(name, 0.0) + parts / len(y)
         return {
             name: Gap(
                 np.concatenate(ends[name], axis=-1),
@@ -170,11 +204,12 @@ class SchemePair:
                 bool(adjoints[name]) or (not output.is_users_own and output.is_the_total_energy()),
                 name in bounded,
                 reasons.get(name),
+                own_instants.places if (own_instants := instants[name]) else (0,),
             )
             for name, output in outputs.items()
         }
 
-    def _solve(self, y: Floats) -> list[Batch]:
+    def _solve(self, y: Floats) -> list[Any]:
         batches = []
         for part, scale in zip(self.maps, self._scales, strict=True):
             found = part.discretization.coefficients_for(y)
@@ -184,20 +219,18 @@ class SchemePair:
             batches.append(part.solve_with(found))
         return batches
 
-    def _residual(self, pair: Sequence[Batch], adjoint: Sequence[AdjointLoad] = ()) -> _Residual:
-        """That of the two schemes' solutions; or of their `adjoint` problems, with the same factors."""
-        mixed, primal = pair
+    def _residual(self, pair: Sequence[_Frozen], adjoint: Sequence[AdjointLoad] = ()) -> _Residual:
+        """That of the two schemes' solutions, or of their `adjoint` problems."""
+        mixed, primal = (each.batch for each in pair)
         of_a, of_k = self._scales[:, :, None]
         if (ratios := mixed.factor.coefficients.ratios) is not None:
             of_a = of_a * primal.factor.coefficients.ratios / ratios
-        # A flow that is held at a bound is frozen with no conductance to speak of.
-        given = primal.factor.coefficients if primal.iteration is None else primal.iteration.laws.coefficients
         if adjoint:
             mixed, primal = (b.factor.solve(load(mixed.coefficient)) for b, load in zip(pair, adjoint, strict=True))
         roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a[:, None])[:, None]
         terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
         terms[1] /= of_k[:, None, None]
-        conductances = self._shared * given.conductances
+        conductances = self._shared * pair[1].conductances
         of_mixed, of_primal = self._by_owner
         totals = of_primal.T @ (of_primal @ conductances)
         drops = of_primal.T @ (of_mixed @ mixed.exchange_flows) / np.where(totals > 0, totals, np.inf)
@@ -227,6 +260,8 @@ class SchemePair:
     def _why_no_bounds(self, output: Output) -> str | None:
         """Besides the output's own assumptions, `conforming` must take the given heads exactly."""
         problem = self.problem
+        if problem.time is not None:
+            return "they hold for steady flow only"
         if not problem.is_linear:
             return "the problem is not linear"
         if problem.observations:
@@ -246,7 +281,28 @@ class SchemePair:
         )
 
 
-def _sides(batches: list[Batch]) -> list[Sequence[Batch]]:
+def _flows(
+    whole: list[Any], outputs: Mapping[str, Output], instants: Mapping[str, Instants | None]
+) -> Iterator[tuple[list[str], Sequence[Batch], float | None, float]]:
+    """Some outputs, both schemes' flows that they measure, and in time their adjoints' step and their weight."""
+    readings = {each: each.reading() for each in instants.values() if each}
+    histories = [dict(zip(readings, flow.read([*readings.values()]), strict=True)) for flow in whole if readings]
+    for (wells, own), names in groupby(outputs, lambda name: (outputs[name].due_to_wells, instants[name])):
+        if own is None:
+            yield list(names), [due_to(batch, wells) for batch in whole], None, 1.0
+        else:
+            yield from zip(repeat(list(names)), zip(*(h[own] for h in histories), strict=True), own.ages, own.weights)
+
+
+def _owners(discretization: Discretization) -> Ints:
+    """The exchanges of one facet or cell share a row, in either scheme. Each kind of storage has rows of its own."""
+    mesh, exchanges, storage = discretization.mesh, discretization.exchanges, discretization.storage
+    rows = np.where(exchanges.facets < 0, mesh.fem.nfacets + exchanges.cells, exchanges.facets)
+    rows[exchanges.of_storage] += mesh.cell_count * (1 + np.arange(storage.count) * len(storage.keys) // storage.count)
+    return rows
+
+
+def _sides(batches: Sequence[Batch]) -> list[Sequence[Batch]]:
     """Both schemes' solutions of one linear problem; or of the two whose difference is a `Change`."""
     return list(zip(*(batch.sides if isinstance(batch, Change) else [batch] for batch in batches), strict=True))
 

@@ -3,6 +3,8 @@
 import gc
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,11 @@ from rtqmc.estimators.mesh_error.extrapolation import (
     MeshError,
     Step,
     answer_count,
+    at_each_time,
     limiting_schemes,
     moves,
 )
+from rtqmc.estimators.mesh_error.instants import crossing_times
 from rtqmc.estimators.mesh_error.primal_dual import Gap, SchemePair, are_lone, batches_of
 from rtqmc.estimators.posterior.conditioning import TypicalSamples
 from rtqmc.mesh import Mesh, Refinement, refine
@@ -37,6 +41,8 @@ _PATHS = 8  # the samples whose particles show where to refine
 _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
 _NO_GAP = 1e-9  # of its ends
+FINEST_TOLERANCE = 1e-8
+_TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
 _CLOSURE = {1: 1.0, 2: 1.2, 3: 3.0}  # the cells that bisection adds to stay conforming, over those that were asked for
 
 
@@ -46,13 +52,16 @@ class Refinements:
     The changes are those of the recovered outputs, which converge more evenly. `seconds` is any time that may be spent
     beyond a share of the run's; with it there are more samples, and a quadrature that suits bounds.
 
-    A posterior changes with the mesh, and its samples move with it. Then a gap shows the rate, but has no ends.
+    A posterior changes with the mesh, and its samples move with it. Then a gap shows the rate, but has no ends. Nor
+    has one in time.
     """
 
     def __init__(self, own: ModelIntegrand, result: Result, solves: float, seconds: float) -> None:
         model, estimates = own.model, result.outputs
         self.own, self.estimates, self._dry_wells = own, estimates, result.dry_wells
-        sizes = [np.size(estimates[name].mean) for name, each in own.bound.items() if not each.is_field]
+        self.by_time = {name: at_each_time(estimate) for name, estimate in estimates.items()}
+        self._time_error = result.time_error
+        sizes = [np.size(self.by_time[name][0].mean) for name, each in own.bound.items() if not each.is_field]
         most = _MOST_SAMPLES * (4 if seconds else 1) if model.dimension else 1
         self._observed = {name: each.output for name, each in model.problem.observations.items()}
         is_even = all(output.converges_evenly for output in self._observed.values())
@@ -61,10 +70,10 @@ class Refinements:
         self._quadrature = _QUADRATURE_OF_BOUNDS if seconds else None
         self.convergence = {
             name: Convergence(
-                half_width=0.0 if each.is_field else estimates[name].half_width or 0.0,
+                half_width=np.array([[0.0 if each.is_field else at.half_width or 0.0] for at in self.by_time[name]]),
                 is_even=is_even and each.output.converges_evenly and not each.is_field,
                 is_like_its_gap=limiting_schemes(model)[-1].flux_order == 1 and model.scheme.averaging == "none",
-                known=Measured(*np.zeros((3, answer_count(estimates[name])))),
+                known=Measured(*np.zeros((3, len(self.by_time[name]), answer_count(self.by_time[name][0])))),
             )
             for name, each in own.bound.items()
         }
@@ -72,6 +81,7 @@ class Refinements:
         self.is_misshapen = False  # whether the levels of a run keep a shape that their cells could fit better
         self.flips = dict.fromkeys(own.outputs, 0.0)  # the share of the samples that are infinite on just one mesh
         self.first_gaps: dict[str, Gap] = {}
+        self.crossings: dict[str, tuple[Floats, Floats]] = {}  # see `crossing_times`
         self._own_values: dict[str, Floats] = {}
         # These belong to the finest mesh so far.
         self._effort, self._is_cut = Effort(1.0, 0, 0), False
@@ -86,6 +96,8 @@ class Refinements:
         own.model.operator.release()
         for name, size in own.rounding(self.estimates).items():
             self.convergence[name].rounding = size**2 if own.bound[name].is_field else size
+        if own.model.problem.time is not None:
+            self.crossings = crossing_times(own.model.solve(self._samples.first(1)), own.outputs)
         if effort := self.costs.first():
             self._effort, self._own_values = effort, self._values(own, effort.gap_samples)
             self._add_gaps(own.model.problem, effort.gap_samples)
@@ -106,15 +118,16 @@ class Refinements:
         fine, y = self.own.model.mesh, self._samples.first(self._effort.gap_samples)
         gaps = self._gaps and SchemePair(coarser.problem, coarser).gaps(self.own.outputs, y, coarser.problem)
         self.is_misshapen = selected_anew(fine) is not fine
+        self._measure_time()
         for name, each in self.convergence.items():
-            each.bias = (self.estimates[name].bias or 0.0) ** (1 + self.own.bound[name].is_field)
+            each.bias = np.array([[at.bias or 0.0] for at in self.by_time[name]]) ** (1 + self.own.bound[name].is_field)
             if gaps:
                 self._ratio_of_gaps(name, gaps[name], self._gaps[name], coarser.mesh, fine)
-            *_, before, last = (np.linalg.norm(level.outputs[name]["correction"]) for level in levels)
-            is_clear = (
-                len(levels) > 2 and each.is_even and last > max(3 * levels[-1].outputs[name]["error"], each.rounding)
-            )
-            each.has_stalled |= self.is_misshapen or bool(is_clear and last > STALLED * before)
+            corrections = [np.reshape(level.outputs[name]["correction"], (len(each.bias), -1)) for level in levels]
+            *_, before, last = np.linalg.norm(corrections, axis=2, keepdims=True)
+            noise = np.maximum(3 * levels[-1].outputs[name]["error"], np.max(each.unclear))
+            is_clear = (len(levels) > 2 and each.is_even) & (last > noise)
+            each.has_stalled = each.has_stalled | self.is_misshapen | (is_clear & (last > STALLED * before))
 
     def finish(self) -> dict[str, MeshError | None]:
         """Each output's error, if it can be told."""
@@ -139,6 +152,7 @@ class Refinements:
 
     def _step(self, effort: Effort) -> None:
         if not self._effort.samples:
+            self._measure_time()
             self._recover(effort.samples)
         coarse, first, before = self._finest.model.mesh, self.own.model.mesh, self._gaps
         read = {name: coarse.cell_measures for name in self.convergence if not self._has_own_gap(name)}
@@ -154,22 +168,40 @@ class Refinements:
         self._finest = self._recovered  # so that the last model is freed before the next is made
         named, self._effort, self._gaps = selected_anew(mesh), effort, {}
         model = self._add_gaps(self.own.model.problem.on(named), effort.gap_samples) if effort.gap_samples else None
-        self._finest = fine = ModelIntegrand(model or self.own.model.on(named), self._recovered.outputs)
-        whole = Refinement(mesh, mesh.numberings[len(first.numberings)].numbers, np.zeros(0, dtype=int))
-        fine.bound = {name: each.refining(self._recovered.bound[name], whole) for name, each in fine.bound.items()}
+        parents = mesh.numberings[len(first.numberings)].numbers
+        self._finest = fine = self._on(model or self.own.model.on(named), mesh, parents)
         values = self._values(fine, effort.samples)
         for name, each in self.convergence.items():
             if (change := self._change(name, self._last_values.get(name), values.get(name))) is None:
                 continue
             # An output with no adjoint errs where the energy does, and also where it reads the solution.
             is_field, order = self.own.bound[name].is_field, self._order(name, fine.model)
-            ratios = [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
+            ratios: list[Any] = [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
             if before:
                 ratio = self._ratio_of_gaps(name, before[name], self._gaps.get(name), coarse, mesh)
                 ratios.append(ratio ** min(1, order * (1 + is_field) / self._order_of_gap(name)))
-            ratio = min(float(np.mean(ratios or [2.0**-order])), _LARGEST_RATIO)
-            each.steps.append(Step(change, ratio, max(ratio, 1 - LEAST_GAIN * (1 - ratio))))
+            ratio = np.minimum(sum(ratios) / len(ratios) if ratios else 2.0**-order, _LARGEST_RATIO)
+            each.steps.append(Step(change, ratio, np.maximum(ratio, 1 - LEAST_GAIN * (1 - ratio))))
         self._last_values = values
+
+    def _on(self, model: SolutionMap, mesh: Mesh, parents: Ints) -> ModelIntegrand:
+        """The outputs on another model, whose `mesh` has cells within these `parents` of the run's."""
+        other, whole = ModelIntegrand(model, self._recovered.outputs), Refinement(mesh, parents, np.zeros(0, dtype=int))
+        other.bound = {name: each.refining(self._recovered.bound[name], whole) for name, each in other.bound.items()}
+        return other
+
+    def _measure_time(self) -> None:
+        """A tolerance in time bounds a norm of the heads, not an output. So a tighter one shows each output's error."""
+        model, count = self.own.model, self.costs.for_time
+        if (time := model.problem.time) is None:
+            return
+        tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, FINEST_TOLERANCE)
+        vars(problem := copy(model.problem))["time"] = replace(time, tolerance=tolerance)
+        tight = self._on(SolutionMap(problem, model.scheme, model.settings), model.mesh, np.arange(model.mesh.cell_count))
+        self._own_values, values = self._values(self.own, count), self._values(tight, count)
+        for name, each in self.convergence.items():
+            if change := self._change(name, self._own_values.get(name), values.get(name)):
+                each.from_time = _OF_THE_TIGHTENING * np.abs(change.value) + change.margin
 
     def _has_own_gap(self, name: str) -> bool:
         return name in self.first_gaps and self.first_gaps[name].is_its_own
@@ -188,24 +220,26 @@ class Refinements:
     def _parts_read(self, name: str) -> Floats:
         """Each cell's share in the error of interpolation, among those that an output reads."""
         output, model = self.own.outputs[name], self._finest.model
-        mesh, is_lone = model.mesh, model is not self.own.model and are_lone(self._effort.samples, model.mesh.dim)
+        mesh, is_lone = model.mesh, model is not self.own.model and are_lone(self._effort.samples, model.problem)
         batches = map(model.solve, batches_of(model, self._samples.first(_PATHS), is_lone))
         cells = np.arange(mesh.cell_count) if output.is_users_own else output.cells_read(mesh, batches)
         return np.bincount(cells, minlength=mesh.cell_count) * mesh.cell_measures ** (1 + 2 / mesh.dim)
 
-    def _ratio_of_gaps(self, name: str, before: Gap, after: Gap | None, coarse: Mesh, fine: Mesh) -> float:
+    def _ratio_of_gaps(self, name: str, before: Gap, after: Gap | None, coarse: Mesh, fine: Mesh) -> Floats:
         """How far a gap fell in a step, but no further than theory allows. It notes whether that shows a stall."""
-        each, smooth = self.convergence[name], _smooth_ratio(before.shares, coarse, fine, self._order_of_gap(name))
+        each, rows, order = self.convergence[name], np.array(before.places)[:, None], self._order_of_gap(name)
+        smooth = np.array([_smooth_ratio(gap.shares, coarse, fine, order) for gap in before.by_instant()])[rows]
         each.is_tested = after is not None
         if after is None:
             return smooth
-        first, second = (np.ptp(gap.ends[..., : after.ends.shape[-1]], axis=0).mean() for gap in (before, after))
-        if second <= max(_NO_GAP * np.abs(after.ends).mean(), each.rounding * after.is_its_own):
-            each.has_stalled = False
-            return smooth
+        first, second = (
+            np.array([np.ptp(part.ends[..., : after.ends.shape[-1]], axis=0).mean() for part in gap.by_instant()])[rows]
+            for gap in (before, after)
+        )
+        is_clear = second > max(_NO_GAP * np.abs(after.ends).mean(), np.max(each.unclear) * after.is_its_own)
         slowest = 1 - LEAST_GAIN * (1 - smooth)
-        each.has_stalled = bool(second > slowest * first)
-        return slowest if each.has_stalled else max(smooth, second / first)
+        each.has_stalled = is_clear & (second > slowest * first)
+        return np.where(is_clear, np.clip(second / first, smooth, slowest), smooth)
 
     def _recover(self, count: int) -> None:
         """Solve the samples of the first step on the run's own mesh, for its outputs as they are and as recovered."""
@@ -223,19 +257,20 @@ class Refinements:
         """Find the gaps on one more mesh. If one of their two schemes is the run's, its model comes back."""
         pair = SchemePair(problem, self.own.model, self._quadrature)
         self._gaps = pair.gaps(self.own.outputs, self._samples.first(count), self.own.model.problem)
-        self._is_cut, has_ends = pair.is_cut, count >= min(FEWEST_FOR_ENDS, self._samples.most) and not self._observed
+        self._is_cut = pair.is_cut
+        has_ends = count >= min(FEWEST_FOR_ENDS, self._samples.most) and not (self._observed or problem.time)
         for name, gap in self._gaps.items():
             if gap.is_its_own and name not in self.reasons and has_ends:
-                low, high = (Measured.of(self._moves(name, end, np.arange(count))) for end in gap.ends)
+                low, high = (Measured.of(self._moves(name, end[None], np.arange(count))) for end in gap.ends)
                 self.convergence[name].ends.append((low, high))
                 self.convergence[name].are_bounds = gap.are_bounds
         return next((model for model in pair.maps if model.scheme == self.own.model.scheme), None)
 
     def _values(self, integrand: ModelIntegrand, count: int) -> dict[str, Any]:
-        """The first samples' numbers (components, n). For a field, the squared distance of its mean from the run's."""
+        """The first samples (times, components, n). For a field, the squared distances of its mean from the run's."""
         model, first = integrand.model, self.own.model
         numbers, fields = defaultdict[str, list[Floats]](list), dict[str, Any]()
-        before, is_lone = self._samples.first(count), model is not first and are_lone(count, model.mesh.dim)
+        before, is_lone = self._samples.first(count), model is not first and are_lone(count, model.problem)
         after = (
             before
             if integrand is self.own
@@ -252,11 +287,12 @@ class Refinements:
                             self.reasons.setdefault(each.name, f"a finer mesh failed: {error}")
             for name, own in self._recovered.values(first.solve(together), only_fields=True).items() if found else ():
                 changes = np.concatenate(found[name], axis=-1) - integrand.bound[name].from_coarse(own)
-                pairs = changes.reshape(-1, max(1, len(together) // 2), min(2, len(together))).mean(axis=2)
+                shape = len(self.by_time[name]), -1, max(1, len(together) // 2), min(2, len(together))
+                pairs = changes.reshape(shape).mean(axis=3)
                 total, squares, done = fields.get(name, (0.0, 0.0, 0))
-                fields[name] = total + pairs.sum(axis=1), squares + np.sum(pairs**2), done + pairs.shape[1]
+                fields[name] = total + pairs.sum(axis=2), squares + np.sum(pairs**2, axis=(1, 2)), done + shape[2]
         return {name: _squared_mean(*sums) for name, sums in fields.items()} | {
-            name: np.concatenate(parts, axis=-1).reshape(-1, count)
+            name: np.concatenate(parts, axis=-1).reshape(len(self.by_time[name]), -1, count)
             for name, parts in numbers.items()
             if name not in self.reasons
         }
@@ -267,30 +303,30 @@ class Refinements:
             return None
         if self.own.bound[name].is_field:
             return after._replace(value=after.value - (before.value if before else 0.0))
-        own, estimate = self._own_values[name][:, : after.shape[1]], self.estimates[name]
-        if len(after) != len(own):
+        own, estimate = self._own_values[name][..., : (count := after.shape[-1])], self.estimates[name]
+        if after.shape != own.shape:
             self.reasons[name] = "its shape depends on the mesh"
             return None
-        are_finite: Any = np.isfinite([own, before[:, : after.shape[1]], after]).all(axis=1)
+        are_finite: Any = np.isfinite([own, before[..., :count], after]).all(axis=(1, 2))
         self.flips[name], kept = float(np.mean(are_finite[0] != are_finite[2])), np.flatnonzero(are_finite.all(axis=0))
-        if len(kept) < min(4, after.shape[1]) or np.isinf(estimate.mean).any():
+        if len(kept) < min(4, count) or np.isinf(estimate.mean).any():
             if not self.convergence[name].steps:
                 self.reasons[name] = "it is infinite in most samples, on this mesh or on a finer one"
             return None
         change = Measured.of(self._moves(name, after, kept) - self._moves(name, before, kept))
-        if self.own.outputs[name].is_users_own and np.unique(own, axis=1).shape[1] < own.shape[1] / 2:
+        if self.own.outputs[name].is_users_own and np.unique(own, axis=2).shape[2] < count / 2:
             # An indicator changes in few samples, and perhaps in none of these.
-            unseen = (
-                max(np.ptp(own), 0.0 if estimate.variance is None else np.max(estimate.variance) ** 0.5) / own.shape[1]
-            )
+            unseen = max(np.ptp(own), 0.0 if estimate.variance is None else np.max(estimate.variance) ** 0.5) / count
             change = Measured(change.value, np.hypot(change.noise, unseen), np.hypot(change.margin, 3 * unseen))
         return change
 
     def _moves(self, name: str, other: Floats, kept: Ints) -> Floats:
-        estimate, own = self.estimates[name], self._own_values[name][:, kept]
-        quantiles = np.array([part.value if np.isfinite(part.value) else estimate.mean for part in estimate.quantiles])
+        estimate, own = self.estimates[name], self._own_values[name][..., kept]
+        means = np.reshape(estimate.mean, own.shape[:2])
+        quantiles = np.reshape([part.value for part in estimate.quantiles], (len(estimate.quantiles), len(own))).T
+        quantiles = np.where(np.isfinite(quantiles), quantiles, means[:, :1])
         thresholds = np.array([part.threshold for part in estimate.probabilities])
-        return moves(own, other[:, kept], np.ravel(estimate.mean), quantiles, thresholds)
+        return moves(own, other[..., kept], means, quantiles, thresholds)
 
 
 def why_no_limit(output: Output, problem: Problem) -> str | None:
@@ -303,12 +339,12 @@ def why_no_limit(output: Output, problem: Problem) -> str | None:
     return output.why_no_limit(problem.mesh, np.array(cells)) if cells and problem.mesh.dim > 1 else None
 
 
-def _squared_mean(total: Floats, squares: float, count: int) -> Measured:
+def _squared_mean(total: Floats, squares: Floats, count: int) -> Measured:
     """From the sum of `count` changes of a field, and of their squared norms. What their noise adds is taken out."""
-    square = float(np.sum(total**2)) / count**2
-    noise = max(squares / count - square, 0.0) / max(count - 1, 1)
+    square = np.sum(total**2, axis=1) / count**2
+    noise = np.maximum(squares / count - square, 0.0) / max(count - 1, 1)
     # Noise that is spread over many cells moves a norm far less than its own size.
-    return Measured(*np.array([[max(square - noise, 0.0)], [noise / 4], [noise / 2]]))
+    return Measured(*np.array([np.maximum(square - noise, 0.0), noise / 4, noise / 2])[..., None])
 
 
 def _smooth_ratio(parts: Floats, coarse: Mesh, fine: Mesh, order: float) -> float:
