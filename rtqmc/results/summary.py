@@ -56,14 +56,14 @@ def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[
     """A row for each time, and a column for each question. `headings` are those of a number's row."""
     rows, components = [], min(np.size(series.mean[0]), _MOST_ROWS)
     for time in _shown_times(series, most := max(_MOST_MAPS, _MOST_ROWS // components)):
-        own = replace(one := series.at(time), converged=None, unit="", bias=None, mesh_error=None)
+        own = replace(one := series.at(time), converged=None, unit="", bias=None)
         answers = [_with_margin(part) for part in _parts(one)]
         rows += [[*row, *answers] for row in _rows(f"{time:.10g}" + " " * (components > 1), own, samples)]
     notes = _notes_on_times({name: series}, most)
     if series.converged is not None:
         notes.append(f"Its tolerance, for all times together, is {_VERDICTS[series.converged]}.")
-    if (mesh := mesh_error_of(series)) is not None:
-        notes.append(f"Its error from the mesh is {number(float(np.linalg.norm(mesh)))}, for all times together.")
+    if series.mesh_error is None and series.bias is not None:
+        notes.append(f"Its error from the mesh is {number(series.bias)}, for all times together.")
     title = f"{name}{f' ({series.unit})' * bool(series.unit)}, at each time"
     return _table(title, ["time", *headings, *map(_question, _parts(series))], rows, hidden, notes)
 

@@ -1,15 +1,15 @@
 """Gives each answer of a run its `mesh_error` and its `overall_interval`, with notes and a warning."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.errors import quietly, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.estimators.integrand import ModelIntegrand
@@ -19,7 +19,7 @@ from rtqmc.estimators.mesh_error.refinements import Refinements
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.outputs.bound import MEAN
 from rtqmc.qmc.sampling import Tolerance
-from rtqmc.results.distribution import Distribution, Interval, Probability, Quantile
+from rtqmc.results.distribution import Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
 from rtqmc.results.result import Result
 from rtqmc.results.summary import is_lower_limit
@@ -27,9 +27,12 @@ from rtqmc.results.tables import rounded
 
 # An error draws a warning if it is over so many half-widths, and also over this share of the value or of its spread.
 _HALF_WIDTHS, _OF_THE_VALUE, _OF_THE_SPREAD = 3.0, 0.02, 0.2
+_OF_THE_RANGE = 0.01  # of a series: an error that is slight, even before a change has crossed a cell
+_LEVELS = 129  # of a fitted curve
 _BOUND_MARGINS = 2.0  # half-widths of the 95% interval, for sampling
 _TAIL = 7  # the points of a distribution's curve that give the slope of each tail: its last 5%
 _REMEDY = "Refine the mesh, or let rtqmc adapt do so where it matters."
+_EARLY_REMEDY = "Values before that can be far out. Use smaller cells where the change starts, or later times."
 
 
 class MeshCheck:
@@ -64,7 +67,7 @@ class MeshCheck:
     @cached_property
     def result(self) -> Result:
         """The result with the errors, and the notes on them."""
-        outputs = {name: self._estimate(name) for name in self.errors}
+        outputs = {name: _as_one(self._run[name], each) for name, each in self._by_time.items()}
         return replace(self._run, outputs=outputs, mesh_notes=tuple(self._notes()))
 
     def intervals_of_gaps(self, are_bounds: bool) -> dict[str, Interval]:
@@ -73,7 +76,7 @@ class MeshCheck:
         for name, gap in self._found.first_gaps.items():
             if gap.are_bounds == are_bounds and self._found.convergence[name].ends:
                 estimate, ends = self._run[name], self._found.convergence[name].interval_of_gap(0, margins)
-                low, high = _overall(estimate, *ends, margins)
+                low, high = _overall(estimate, ends[0][0], ends[1][0], margins)
                 found[name] = Interval(np.array(low).tolist(), np.array(high).tolist())
         return found
 
@@ -88,17 +91,29 @@ class MeshCheck:
         for name, estimate in self.result.outputs.items():
             if (error := self.errors[name]) is None:
                 continue
-            for finding, part in islice(_findings(estimate, error.certainty, tolerances.get(MEAN + name)), 1):
+            found = _findings(estimate, self._by_time[name], error.certainty, tolerances.get(MEAN + name))
+            for finding, index, part in islice(found, 1):
                 about = "at least" if is_lower_limit(part) else "about"
-                doubt = "" if self._found.convergence[name].has_set_in else ", and convergence has not set in"
-                findings.setdefault(finding, []).append(f"{name!r} ({about} {rounded(part.mesh_error, 2)}{doubt})")
+                when = "" if estimate.times is None else f" at time {estimate.times[index]:.4g}"
+                doubt = "" if self._found.convergence[name].has_set_in[index] else ", and convergence has not set in"
+                size = rounded(part.mesh_error, 2)
+                findings.setdefault(finding, []).append(f"{name!r} ({about} {size}{when}{doubt})")
         if clauses := [f"{finding} {', '.join(findings[finding])}" for finding in sorted(findings, reverse=True)]:
             warn(f"the mesh's error {', and '.join(clauses)}. {_REMEDY}")
+        if early := list(self._too_early()):
+            warn(f"the cells are too large for {'; and for '.join(early)}. {_EARLY_REMEDY}")
 
-    def _estimate(self, name: str) -> Estimate:
-        estimate, flips = self._run[name], self._found.flips[name]
+    @cached_property
+    def _by_time(self) -> dict[str, list[Estimate]]:
+        return {
+            name: [self._estimate(name, *each) for each in enumerate(own)] for name, own in self._found.by_time.items()
+        }
+
+    def _estimate(self, name: str, index: int, estimate: Estimate) -> Estimate:
+        """That of one time, with its errors."""
+        flips, error = self._found.flips[name], self.errors[name]
         unknown = np.outer([np.nan, -np.inf, np.inf], np.ones(answer_count(estimate)))
-        rows = unknown if (error := self.errors[name]) is None else np.array([error.size, error.low, error.high])
+        rows = unknown if error is None else np.array([error.size[index], error.low[index], error.high[index]])
         if isinstance(estimate, FieldEstimate):  # its rows are squares, and its norm may move either way
             rows = np.sqrt(rows[[0, 2, 2]].clip(0)) * [[1], [-1], [1]]
         elif flips:  # a mean over the finite samples gains and loses those that flip
@@ -110,10 +125,32 @@ class MeshCheck:
         estimate = replace(estimate, mesh_error=size, bias=bias, overall_interval=_overall(estimate, *rows[1:]))
         if isinstance(estimate, FieldEstimate):
             return estimate
-        answers = iter(rows.T[count:])
-        quantiles = tuple(_quantile(part, curve, next(answers), flips) for part in estimate.quantiles)
-        probabilities = tuple(_probability(part, curve, next(answers), flips) for part in estimate.probabilities)
+        answers, own = iter(rows.T[count:]), curve and _Curve(np.array(curve.values), np.array(curve.levels))
+        if self._run[name].times is not None and error is not None and (estimate.quantiles or estimate.probabilities):
+            own = _Curve.fitted(estimate, self._found.own_values[name][index])
+        quantiles = tuple(_quantile(part, own, next(answers), flips) for part in estimate.quantiles)
+        probabilities = tuple(_probability(part, own, next(answers), flips) for part in estimate.probabilities)
         return replace(estimate, quantiles=quantiles, probabilities=probabilities)
+
+    def _too_early(self) -> Iterator[str]:
+        """The outputs that are read before a change has crossed a cell, unless their error is known to be slight."""
+        for name, (lags, crossings) in self._found.crossings.items():
+            values, estimates = np.reshape(self._run[name].headline, (len(lags), -1)), self._by_time[name]
+            scale = np.linalg.norm(np.ptp(values, axis=0) if len(lags) > 1 else values)
+            sizes = np.array([np.inf if each.mesh_error is None else each.mesh_error for each in estimates])
+            is_early = (lags < crossings) & ((sizes > _OF_THE_RANGE * scale) | [*map(is_lower_limit, estimates)])
+            if is_early.any():
+                yield (
+                    f"{name!r}{self._when(name, is_early)}, where a change of the data takes about "
+                    f"{rounded(crossings[is_early].max(), 1)} to cross one"
+                )
+
+    def _when(self, name: str, holds: Bools) -> str:
+        """Those of a series' times at which something holds."""
+        if (times := self._run[name].times) is None:
+            return ""
+        first, *later = (f"{time:.4g}" for time in np.compress(holds.ravel(), times))
+        return f" at {1 + len(later):,} times from {first} to {later[-1]}" if later else f" at time {first}"
 
     def _notes(self) -> Iterator[str]:
         found, lacking = self._found, []
@@ -128,8 +165,10 @@ class MeshCheck:
             elif error.is_from_gap:
                 cause = "convergence has not set in" if each.is_tested else "convergence could not be confirmed"
                 yield f"{about} taken from {'its bounds' if each.are_bounds else 'the primal-dual gap'}, since {cause}."
-            elif not each.has_set_in:
-                yield f"{about} at least the figure given: it does not settle, since convergence has not set in."
+            elif not each.has_set_in.all():
+                when = self._when(name, ~each.has_set_in)
+                yield f"{about} at least the figure given{when}: it does not settle, since convergence has not set in."
+        yield from (f"The cells are too large for {early}." for early in self._too_early())
         if from_gap := [name for name in lacking if self.errors[name] is not None]:
             yield f"The mesh's error in {', '.join(from_gap)} is from the primal-dual gap alone, which is generous."
         if found.is_misshapen:
@@ -140,20 +179,69 @@ class MeshCheck:
             yield f"A finer mesh, for the error in {', '.join(lacking)}, {found.costs.why_not()}"
 
 
+class _Curve(NamedTuple):
+    """An output is at most each of the `values` with the probability of one of the `levels`."""
+
+    values: Floats
+    levels: Floats
+
+    @classmethod
+    def fitted(cls, estimate: Estimate, samples: Floats) -> "_Curve":
+        """A series keeps no distributions. This has its mean and variance: lognormal if the samples have one sign."""
+        levels, mean, variance = np.linspace(0, 1, _LEVELS), estimate.mean, estimate.variance or 0.0
+        scores = ndtri(levels.clip(0.5 / _LEVELS, 1 - 0.5 / _LEVELS))
+        if not (samples * mean > 0).all():
+            return cls(mean + np.sqrt(variance) * scores, levels)
+        spread = np.sqrt(np.log1p(variance / mean**2))
+        return cls(np.sort(mean * np.exp(spread * scores - spread**2 / 2)), levels)
+
+
+def _as_one(whole: Estimate, by_time: Sequence[Estimate]) -> Estimate:
+    """An estimate, with the errors that it has at each time."""
+
+    def with_errors(answer: Any, parts: Sequence[Any], **more: Any) -> Any:
+        sizes = [part.mesh_error for part in parts]
+        if parts[0].overall_interval is None:  # as for a field's maps
+            return answer
+        ends = (np.array([part.overall_interval[end] for part in parts]) for end in (0, 1))
+        return replace(
+            answer, mesh_error=None if None in sizes else np.array(sizes), overall_interval=Interval(*ends), **more
+        )
+
+    if whole.times is None:
+        return by_time[0]
+    answers = {
+        key: tuple(map(with_errors, getattr(whole, key), zip(*(getattr(each, key) for each in by_time), strict=True)))
+        for key in ("quantiles", "probabilities")
+    }
+    whole = with_errors(whole, by_time, **answers)
+    is_kept = whole.bias is None or whole.mesh_error is None
+    return whole if is_kept else replace(whole, bias=float(np.linalg.norm(whole.mesh_error)))
+
+
 def _findings(
-    estimate: Estimate, certainty: Floats, tolerance: Tolerance | None
-) -> Iterator[tuple[str, Estimate | Quantile]]:
-    """A field is only a picture, unless it has a tolerance."""
-    deviation = float(np.sqrt(0.0 if estimate.variance is None else np.sum(estimate.variance))) or np.inf
-    parts: list[tuple[Any, Any]] = [(estimate, estimate.headline), *((each, each.value) for each in estimate.quantiles)]
-    count = np.size(estimate.headline)
-    for (part, value), share in zip(parts, [certainty[:count].max(), *certainty[count:]], strict=False):
-        size, half_width = part.mesh_error or 0.0, part.half_width or estimate.error
-        matters = max(_HALF_WIDTHS * half_width, min(_OF_THE_VALUE * np.linalg.norm(value), _OF_THE_SPREAD * deviation))
-        if tolerance is not None and size > tolerance.allowed(np.asarray(value)):
-            yield "exceeds the tolerance for", part
-        elif (share * size > matters or is_lower_limit(part)) and not isinstance(part, FieldEstimate):
-            yield "dwarfs the interval of" if size > matters else "has no known limit for", part
+    whole: Estimate, by_time: Sequence[Estimate], certainty: Floats, tolerance: Tolerance | None
+) -> Iterator[tuple[str, int, Estimate | Quantile]]:
+    """Each with its place among the times, the worst first. A series is judged by its largest value and spread.
+
+    A field is only a picture, unless it has a tolerance.
+    """
+    deviation = max(np.sqrt(0.0 if each.variance is None else np.sum(each.variance)) for each in by_time) or np.inf
+    answers = zip(*((each, *each.quantiles) for each in by_time), strict=True)
+    count = np.size(by_time[0].headline)
+    shares = [certainty[:, :count].max(axis=1), *certainty[:, count:].T]
+    for parts, values, share in zip(
+        answers, [whole.headline, *(q.value for q in whole.quantiles)], shares, strict=False
+    ):
+        sizes = np.array([part.mesh_error or 0.0 for part in parts])
+        value, order = np.linalg.norm(np.reshape(values, (len(parts), -1)), axis=1).max(), np.argsort(-sizes)
+        if tolerance is not None and np.linalg.norm(sizes) > tolerance.allowed(np.asarray(values)):
+            yield "exceeds the tolerance for", order[0], parts[order[0]]
+        for index in () if isinstance(whole, FieldEstimate) else order:
+            half_width, size = parts[index].half_width or by_time[index].error, sizes[index]
+            matters = max(_HALF_WIDTHS * half_width, min(_OF_THE_VALUE * value, _OF_THE_SPREAD * deviation))
+            if share[index] * size > matters or is_lower_limit(parts[index]):
+                yield "dwarfs the interval of" if size > matters else "has no known limit for", index, parts[index]
 
 
 def _known(size: Any) -> float | None:
@@ -171,7 +259,7 @@ def _overall(estimate: Estimate, low: Floats, high: Floats, margins: float = 1.0
     return Interval.of(np.maximum(least, 0.0) if isinstance(estimate, FieldEstimate) else least, most)
 
 
-def _quantile(part: Quantile, curve: Distribution | None, error: Floats, flips: float) -> Quantile:
+def _quantile(part: Quantile, curve: _Curve | None, error: Floats, flips: float) -> Quantile:
     """The samples that are finite on just one of two meshes, whose share is `flips`, may move its level too."""
     if curve is None or np.isinf(part.value):
         return replace(part, overall_interval=Interval())
@@ -182,7 +270,7 @@ def _quantile(part: Quantile, curve: Distribution | None, error: Floats, flips: 
     return replace(part, mesh_error=_known(size + (max(down, up) if up < np.inf else down)), overall_interval=overall)
 
 
-def _probability(part: Probability, curve: Distribution | None, error: Floats, flips: float) -> Probability:
+def _probability(part: Probability, curve: _Curve | None, error: Floats, flips: float) -> Probability:
     """Its `error` is that of the values near its threshold."""
     size, low, high = error
     if curve is None or np.isnan(size):
@@ -194,12 +282,12 @@ def _probability(part: Probability, curve: Distribution | None, error: Floats, f
     return replace(part, mesh_error=size, overall_interval=Interval(max(least - flips, 0.0), min(most + flips, 1.0)))
 
 
-def _chance_after(part: Probability, curve: Distribution, chance: float, move: float) -> float:
+def _chance_after(part: Probability, curve: _Curve, chance: float, move: float) -> float:
     """What becomes of a `chance` of an event if all values `move` so far into it, or its threshold so far back.
 
     The curve is taken on normal probability paper, where it can be continued in a straight line to rare events.
     """
-    sign, values, scores = 1 if part.side == "above" else -1, np.array(curve.values[1:-1]), ndtri(curve.levels[1:-1])
+    sign, values, scores = 1 if part.side == "above" else -1, curve.values[1:-1], ndtri(curve.levels[1:-1])
     place = part.threshold - sign * move
     if not move or np.isinf(move):
         return chance if not move else float(move > 0)

@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.estimators.mesh_error.instants import Instants
 from rtqmc.estimators.mesh_error.primal_dual import are_lone
 from rtqmc.mesh.cells import kind_of
-from rtqmc.solvers.plan import INTERPRETER_BYTES, budget_bytes, field_seconds, table_bytes
+from rtqmc.solvers.plan import INTERPRETER_BYTES, budget_bytes, cost_in_time, field_seconds, table_bytes
 
 FULL_RUN = 4096  # solves, from which on every output gets a figure whatever that costs
 _FREE_SECONDS, _SHARE_OF_A_RUN = 1.0, 0.08  # the estimate takes one core, while a run is taken to have two
 _SECONDS_FOR_A_FIGURE = 4.0  # that a shorter run may spend on the first one
 
 _FEWEST_SAMPLES, FEWEST_FOR_ENDS, _FEWEST_FOR_A_RATIO = 8, 4, 2  # the last two are for the gap
+_FOR_TIME, _TIGHTENING = 4, 10.0  # samples for the error from time, and the cost of each with both tolerances
 _FOR_JUMPS = 64  # samples, if a smaller mesh leaves time for them
 _MOST_LOCAL = 0.75  # of the cells of a uniform refinement
 _LEAST_GROWTH, _LEAST_TO_FIT = 1.5, 1.15  # of the cells in one step; and the same where memory is short
@@ -53,6 +55,10 @@ class Costs:
         can_jump = any(each.can_jump_with_y for each in own.outputs.values())
         self._wanted = min(_FOR_JUMPS, most_samples) if can_jump else _FEWEST_SAMPLES
         self._gap_solves = self._solves + _AN_ADJOINT * adjoints + 0.5
+        self._problem, self._in_time = model.problem, cost_in_time(model.problem)
+        if model.problem.time is not None:  # each instant has a factorization of its own
+            instants = max(len(Instants.of(each, model.problem).times) for each in own.outputs.values())
+            self._gap_solves = self._solves * self._in_time + instants * (self._gap_solves + 1)
         self._solves += _RECOVERY * (own.has_fields + can_jump)
         # Observations read all over the mesh, and each sample is solved once more to find where they move it.
         self._can_be_local = kind_of(model.mesh.fem).is_simplex and not model.problem.observations
@@ -63,6 +69,9 @@ class Costs:
         self._own = own.workload.seconds - self._field
         self._pair = _SECONDS_A_CELL[model.mesh.dim] * model.mesh.cell_count
         self._pair *= 1 if model.problem.is_linear else _ITERATING
+        self.for_time = min(_FOR_TIME, most_samples)
+        if model.problem.time is not None:
+            self.left -= self._own * (_BUILDING / self._in_time + self.for_time * self._solves * _TIGHTENING)
         self._others = 2 - (model.scheme.label in ("rt", "conforming") and model.scheme.averaging == "none")
 
         held = plan.memory - plan.batch * plan.sample_bytes
@@ -77,10 +86,11 @@ class Costs:
         growth, samples, gap_samples = effort
 
         def in_samples(count: int, solves: float) -> float:
-            is_lone = are_lone(count, self._mesh.dim) and self._mesh.dim < 3
+            is_lone = are_lone(count, self._problem) and self._mesh.dim < 3
             return count * solves * _LONE if is_lone else _ANALYSING + count * solves * _IN_A_SMALL_BATCH
 
-        own = self._own * (_BUILDING + in_samples(samples, self._solves)) + self._pair * _MESHING if samples else 0.0
+        own = self._own / self._in_time * (_BUILDING + in_samples(samples, self._solves * self._in_time))
+        own = own + self._pair * _MESHING if samples else 0.0
         pair = self._pair * (self._others * _BUILDING + 2 * in_samples(gap_samples, self._gap_solves))
         any_mesh = (1 + self._others) * _SECONDS_A_MODEL + self._field * (samples + 2 * gap_samples)
         again = samples * self._solves * (self._own + self._field) * _PAIRED  # on the run's own mesh

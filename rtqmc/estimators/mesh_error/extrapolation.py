@@ -131,7 +131,7 @@ class Step(NamedTuple):
 class MeshError(NamedTuple):
     """For each answer, the `size` of its error. The exact value less the run's lies between `low` and `high`.
 
-    Those two allow for the error from time as well. They enclose 0, so that the plain interval lies within.
+    Those two allow for the error from time as well.
     """
 
     size: Floats
@@ -222,6 +222,6 @@ class Convergence:
         is_rounding = size <= 2 * self.rounding
         size, low, high = (np.where(is_rounding & np.isfinite(part), 0.0, part) for part in (size, low, high))
         size = np.where(size <= self.from_time, 0.0, size)
-        low, high = np.minimum(low, 0.0) - self.from_time, np.maximum(high, 0.0) + self.from_time
+        low, high = low - self.from_time, high + self.from_time
         certainty = np.where(is_from_gap | (total.noise == 0), 1.0, (total.value / total.size) ** 2)
         return MeshError(size, low, high, certainty, is_from_gap and bool(size.any()), is_final and not is_from_gap)

@@ -41,10 +41,12 @@ class Instants(NamedTuple):
             times = distinct(np.append(times, changes[(changes > times[0]) & (changes < times[-1])]))
         since, ages = lags_in(problem, times), lags_in(problem, times, changes=1)
         steps = np.log(since / since.min())
-        bins = np.unique(steps // max(np.log(_LEAST_RATIO), 1.001 * steps.max() / _MOST_INSTANTS), return_inverse=True)[1]
+        bins = np.unique(steps // max(np.log(_LEAST_RATIO), 1.001 * steps.max() / _MOST_INSTANTS), return_inverse=True)[
+            1
+        ]
         order = np.lexsort((-times, steps.round(6)))
         chosen = np.sort(order[np.unique(bins[order], return_index=True)[1]])
-        places = np.argsort(bins[chosen])[bins] if over is None else np.zeros(1, dtype=int)
+        places = np.argsort(bins[chosen])[bins] if output.series_times(problem) else np.zeros(1, dtype=int)
         weights = np.ones(len(chosen)) if over is None or over in EXTREMES else since[chosen] / since[chosen].sum()
         wells = wells_named(problem, output.due_to_wells)
         first, *rest = (tuple(each.tolist()) for each in (times[chosen], since[chosen], ages[chosen], places, weights))

@@ -22,6 +22,7 @@ from rtqmc.estimators.mesh_error.extrapolation import (
     answer_count,
     at_each_time,
     limiting_schemes,
+    mesh_bias,
     moves,
 )
 from rtqmc.estimators.mesh_error.instants import crossing_times
@@ -40,6 +41,7 @@ _MOST_ADJOINTS, _MOST_STEPS, _MOST_SAMPLES = 64, 12, 128
 _PATHS = 8  # the samples whose particles show where to refine
 _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
+_DEVIATIONS = 3.0
 _NO_GAP = 1e-9  # of its ends
 FINEST_TOLERANCE = 1e-8
 _TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
@@ -82,7 +84,7 @@ class Refinements:
         self.flips = dict.fromkeys(own.outputs, 0.0)  # the share of the samples that are infinite on just one mesh
         self.first_gaps: dict[str, Gap] = {}
         self.crossings: dict[str, tuple[Floats, Floats]] = {}  # see `crossing_times`
-        self._own_values: dict[str, Floats] = {}
+        self.own_values: dict[str, Floats] = {}
         # These belong to the finest mesh so far.
         self._effort, self._is_cut = Effort(1.0, 0, 0), False
         self._gaps: dict[str, Gap] = {}
@@ -97,9 +99,10 @@ class Refinements:
         for name, size in own.rounding(self.estimates).items():
             self.convergence[name].rounding = size**2 if own.bound[name].is_field else size
         if own.model.problem.time is not None:
-            self.crossings = crossing_times(own.model.solve(self._samples.first(1)), own.outputs)
+            read = {name: each.output for name, each in own.bound.items() if each.readings}
+            self.crossings = crossing_times(own.model.solve(self._samples.first(1)), read)
         if effort := self.costs.first():
-            self._effort, self._own_values = effort, self._values(own, effort.gap_samples)
+            self._effort, self.own_values = effort, self._values(own, effort.gap_samples)
             self._add_gaps(own.model.problem, effort.gap_samples)
             self.first_gaps = self._gaps
 
@@ -120,11 +123,13 @@ class Refinements:
         self.is_misshapen = selected_anew(fine) is not fine
         self._measure_time()
         for name, each in self.convergence.items():
-            each.bias = np.array([[at.bias or 0.0] for at in self.by_time[name]]) ** (1 + self.own.bound[name].is_field)
             if gaps:
                 self._ratio_of_gaps(name, gaps[name], self._gaps[name], coarser.mesh, fine)
-            corrections = [np.reshape(level.outputs[name]["correction"], (len(each.bias), -1)) for level in levels]
-            *_, before, last = np.linalg.norm(corrections, axis=2, keepdims=True)
+            is_field = self.own.bound[name].is_field  # whose corrections are known only for all times together
+            shape = len(levels), 1 if is_field else len(self.by_time[name]), -1
+            corrections = np.reshape([level.outputs[name]["correction"] for level in levels], shape)
+            *_, before, last = sizes = np.linalg.norm(corrections, axis=2, keepdims=True)
+            each.bias = np.array([[mesh_bias(own[1:], coarser, is_field)] for own in sizes[..., 0].T]) ** (1 + is_field)
             noise = np.maximum(3 * levels[-1].outputs[name]["error"], np.max(each.unclear))
             is_clear = (len(levels) > 2 and each.is_even) & (last > noise)
             each.has_stalled = each.has_stalled | self.is_misshapen | (is_clear & (last > STALLED * before))
@@ -176,7 +181,9 @@ class Refinements:
                 continue
             # An output with no adjoint errs where the energy does, and also where it reads the solution.
             is_field, order = self.own.bound[name].is_field, self._order(name, fine.model)
-            ratios: list[Any] = [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
+            ratios: list[Any] = (
+                [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
+            )
             if before:
                 ratio = self._ratio_of_gaps(name, before[name], self._gaps.get(name), coarse, mesh)
                 ratios.append(ratio ** min(1, order * (1 + is_field) / self._order_of_gap(name)))
@@ -197,10 +204,12 @@ class Refinements:
             return
         tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, FINEST_TOLERANCE)
         vars(problem := copy(model.problem))["time"] = replace(time, tolerance=tolerance)
-        tight = self._on(SolutionMap(problem, model.scheme, model.settings), model.mesh, np.arange(model.mesh.cell_count))
-        self._own_values, values = self._values(self.own, count), self._values(tight, count)
+        tight = self._on(
+            SolutionMap(problem, model.scheme, model.settings), model.mesh, np.arange(model.mesh.cell_count)
+        )
+        self.own_values, values = self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
-            if change := self._change(name, self._own_values.get(name), values.get(name)):
+            if change := self._change(name, self.own_values.get(name), values.get(name)):
                 each.from_time = _OF_THE_TIGHTENING * np.abs(change.value) + change.margin
 
     def _has_own_gap(self, name: str) -> bool:
@@ -244,14 +253,14 @@ class Refinements:
     def _recover(self, count: int) -> None:
         """Solve the samples of the first step on the run's own mesh, for its outputs as they are and as recovered."""
         recovered = {name: output.with_recovery() for name, output in self.own.outputs.items()}
-        self._last_values = self._own_values = self._values(self.own, max(count, self._effort.gap_samples))
+        self._last_values = self.own_values = self._values(self.own, max(count, self._effort.gap_samples))
         moves_all = any(output.with_recovery() is not output for output in self._observed.values())
         if changed := [name for name, each in recovered.items() if moves_all or each is not self.own.outputs[name]]:
             self._recovered = ModelIntegrand(self.own.model, recovered)
             self._last_values = self._values(self._recovered, count)
         for name in (name for name in changed if not self.own.bound[name].is_field):
             each = self.convergence[name]
-            each.known = self._change(name, self._own_values[name], self._last_values[name]) or each.known
+            each.known = self._change(name, self.own_values[name], self._last_values[name]) or each.known
 
     def _add_gaps(self, problem: Problem, count: int) -> SolutionMap | None:
         """Find the gaps on one more mesh. If one of their two schemes is the run's, its model comes back."""
@@ -303,7 +312,7 @@ class Refinements:
             return None
         if self.own.bound[name].is_field:
             return after._replace(value=after.value - (before.value if before else 0.0))
-        own, estimate = self._own_values[name][..., : (count := after.shape[-1])], self.estimates[name]
+        own, estimate = self.own_values[name][..., : (count := after.shape[-1])], self.estimates[name]
         if after.shape != own.shape:
             self.reasons[name] = "its shape depends on the mesh"
             return None
@@ -321,11 +330,15 @@ class Refinements:
         return change
 
     def _moves(self, name: str, other: Floats, kept: Ints) -> Floats:
-        estimate, own = self.estimates[name], self._own_values[name][..., kept]
+        estimate, own = self.estimates[name], self.own_values[name][..., kept]
         means = np.reshape(estimate.mean, own.shape[:2])
         quantiles = np.reshape([part.value for part in estimate.quantiles], (len(estimate.quantiles), len(own))).T
         quantiles = np.where(np.isfinite(quantiles), quantiles, means[:, :1])
         thresholds = np.array([part.threshold for part in estimate.probabilities])
+        if estimate.times is not None and estimate.variance is not None:
+            # At some times a threshold is far beyond all values, and their stretch says nothing of what happens there.
+            reach = _DEVIATIONS * np.sqrt(np.reshape(estimate.variance, means.shape)[:, :1])
+            thresholds = np.clip(thresholds, means[:, :1] - reach, means[:, :1] + reach)
         return moves(own, other[..., kept], means, quantiles, thresholds)
 
 
