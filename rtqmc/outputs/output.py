@@ -131,7 +131,7 @@ class Output(metaclass=TakesSharedKeywords):
 
     def evaluate(self, solutions: Solution) -> ArrayLike:
         """The values for a batch of n solutions, of shape (n,) or (n, ...)."""
-        batch = self._part_of(self._batch_of(solutions))
+        batch = due_to(self._batch_of(solutions), self.due_to_wells)
         measure = for_changes(self.bind(batch.discretization))
         return np.moveaxis(
             (self.reading(batch.discretization, measure) if isinstance(batch, History) else measure)(batch), -1, 0
@@ -174,6 +174,9 @@ class Output(metaclass=TakesSharedKeywords):
     def size_of_terms(self, batch: Batch) -> float:
         """The size of the terms that the value is summed from, if they may cancel. It tells rounding from a result."""
         return 0.0
+
+    def warn_about(self, name: str, discretization: Discretization, typical: Callable[[], Any]) -> None:
+        """Any doubts that only a solution can show. The function gives a `Batch` or a `History`."""
 
     def warn_about_sign(self, name: str, sign: float, where: str) -> None:
         """A fall is negative, so asking for one above 5 gives a chance of 0, which would reassure wrongly."""
@@ -260,17 +263,6 @@ class Output(metaclass=TakesSharedKeywords):
             raise InputError(
                 f"the output has {next(iter(keys))}, and this is the solution at one time. Call it on all that "
                 "model.solve gives; or in a function of your own, give that key to the Functional."
-            )
-        return self._part_of(batch)
-
-    def _part_of(self, batch: Batch) -> Batch:
-        """That which is due to its wells. At one time, it depends on what they did before."""
-        problem = batch.discretization.problem
-        is_one_time = problem.time is not None and not isinstance(batch, History)
-        if is_one_time and wells_named(problem, self.due_to_wells) not in ((), batch.wells):
-            raise InputError(
-                "the change that wells cause cannot be told from the solution at one time. Call the output on all "
-                "that model.solve gives, or make it an output of its own."
             )
         return due_to(batch, self.due_to_wells)
 
@@ -386,6 +378,15 @@ def _as_json(value: Any) -> Any:
     except (TypeError, ValueError):
         return "<function>" if callable(value) else f"<{type(value).__name__}>"
     return plain
+
+
+def require_steady(problem: Problem, what: str) -> None:
+    """Refuse a problem in time, for an output that follows particles."""
+    if problem.time is not None:
+        raise InputError(
+            f"{what} needs steady flow, and this problem has [time]. Particles cannot be followed through a flow that "
+            "changes. Use a steady problem with the mean rates for this output."
+        )
 
 
 def require_dimension(what: str, vector: tuple[float, ...], mesh: Mesh) -> None:

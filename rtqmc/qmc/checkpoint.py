@@ -136,7 +136,7 @@ class Checkpoint:
                 self.sums_by_level = [_read_sums(level, entry, arrays) for level, entry in enumerate(header["levels"])]
                 if header["format"] == CHAIN_FORMAT:
                     self.sums_by_level[0].state = {name: arrays[f"chains_{name}"] for name in header["chains"]}
-                if header["format"] >= SKETCH_FORMAT:
+                if header["format"] == SKETCH_FORMAT or "digests" in header:  # chains may have no scalar
                     self.sums_by_level[0].sketches = _read_sketches(header["digests"], arrays)
                     self.proposals = header["aims"]
                 if "offset" in header:

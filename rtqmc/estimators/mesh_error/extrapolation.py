@@ -155,6 +155,7 @@ class Convergence:
     steps: list[Step] = field(default_factory=list)
     bias: Floats | None = None  # the remainder of a multilevel run, which has steps of its own
     ends: list[tuple[Measured, Measured]] = field(default_factory=list)  # of its own gap, mesh by mesh
+    width: Floats | float = 0.0  # of its own first gap in time, which has no ends
     are_bounds: bool = False
     has_stalled: Bools | bool = False  # at each time, as its gap shows
     is_tested: bool = False  # whether a gap could have shown that
@@ -200,9 +201,9 @@ class Convergence:
             if len(self.steps) > 1 and self.is_even:
                 ratios[-1] = np.clip(self._observed_ratio(), ratios[-1], self.steps[-1].slowest)
             left = remainder([step.change.size for step in self.steps], ratios)
-        if len(self.steps) == 1 and self.ends and self.is_like_its_gap:  # a lone change may be small by chance
-            floor = _OF_THE_GAP * self.steps[0].ratio * (self.ends[0][1].value - self.ends[0][0].value)
-            left = np.maximum(left, floor * (left > self.rounding))
+        if len(self.steps) == 1 and self.is_like_its_gap:  # a lone change may be small by chance
+            width = self.ends[0][1].value - self.ends[0][0].value if self.ends else self.width
+            left = np.maximum(left, _OF_THE_GAP * self.steps[0].ratio * width * (left > self.rounding))
         size, reach = total.size + left, _REACH * left + total.margin
         low, high = total.value - reach, total.value + reach
         enough = np.maximum(_SHARP * np.maximum(np.abs(total.value), self.half_width), self.unclear)

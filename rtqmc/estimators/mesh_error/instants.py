@@ -47,7 +47,8 @@ class Instants(NamedTuple):
         order = np.lexsort((-times, steps.round(6)))
         chosen = np.sort(order[np.unique(bins[order], return_index=True)[1]])
         places = np.argsort(bins[chosen])[bins] if output.series_times(problem) else np.zeros(1, dtype=int)
-        weights = np.ones(len(chosen)) if over is None or over in EXTREMES else since[chosen] / since[chosen].sum()
+        weights = np.ones(len(chosen)) if over is None or over in EXTREMES else since[chosen]
+        weights *= (np.ptp(times) if over == "integral" else 1.0) / (weights.sum() if over else 1.0)
         wells = wells_named(problem, output.due_to_wells)
         first, *rest = (tuple(each.tolist()) for each in (times[chosen], since[chosen], ages[chosen], places, weights))
         return cls(first, wells, *rest)

@@ -105,6 +105,10 @@ class Refinements:
             self._effort, self.own_values = effort, self._values(own, effort.gap_samples)
             self._add_gaps(own.model.problem, effort.gap_samples)
             self.first_gaps = self._gaps
+        for name in filter(self._has_own_gap, self.crossings):
+            gap, components = self._gaps[name], np.size(self.by_time[name][0].mean)
+            widths = [np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()]
+            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[list(gap.places)]
 
     def refine(self, times: int | None = None) -> None:
         """Refine so many `times` uniformly; or else until the errors are known well enough, or time or memory ends."""
@@ -210,7 +214,8 @@ class Refinements:
         self.own_values, values = self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
             if change := self._change(name, self.own_values.get(name), values.get(name)):
-                each.from_time = _OF_THE_TIGHTENING * np.abs(change.value) + change.margin
+                # It oscillates in time, so it may vanish by chance at any one.
+                each.from_time = np.max(_OF_THE_TIGHTENING * np.abs(change.value) + change.margin, axis=0)
 
     def _has_own_gap(self, name: str) -> bool:
         return name in self.first_gaps and self.first_gaps[name].is_its_own
