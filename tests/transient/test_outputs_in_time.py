@@ -157,7 +157,7 @@ def test_over_time_agrees_with_a_dense_series(case, over):
     series = rtqmc.estimate(model, {name: kind(times=times) for name, kind in kinds.items()})
     outputs = {name: kind(times=[0.03, 0.15], over_time=over) for name, kind in kinds.items()}
     result, solution = rtqmc.estimate(model, outputs), model.solve()
-    for name, output in outputs.items():
+    for name in outputs:
         values = series[name].mean
         expected = (values[1:] + values[:-1]).mean(axis=0) / 2 if over == "mean" else getattr(values, over)(axis=0)
         assert result[name].times is None
@@ -244,7 +244,7 @@ def test_steady_flow_has_no_flow_into_storage():
 
 def test_a_field_at_too_many_times_is_refused_before_it_is_solved(monkeypatch):
     monkeypatch.setattr("rtqmc.base.memory.shared_memory", lambda: 2 * 10**9)
-    with pytest.raises(InputError, match="outputs.head, a field at 50,000 times, needs about"):
+    with pytest.raises(InputError, match=r"outputs\.head, a field at 50,000 times, needs about"):
         rtqmc.estimate(plan(), {"head": Field("u", times=np.arange(50_000.0), quantiles=[0.5])})
 
 
