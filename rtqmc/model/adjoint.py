@@ -17,7 +17,7 @@ the adjoint a further load. That takes one solve with the transpose of the true 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class Partials:
 
     `by_part` may hold the coefficients of the "head", the "trace" and the "primary" field, the values of the
     "secondary" field, the "exchange_flows", the "screen_heads", the "residuals" of all the trace's unknowns, and the
-    loads "source", "pumping" and "neumann_totals". `by_table` holds the logarithm of the coefficient, at points other
+    loads "source", "pumping", "neumann_totals" and "exchange_heads". In time it may also hold the "stored" heads, which
+    are u less the datum at the storage's exchanges. `by_table` holds the logarithm of the coefficient, at points other
     than the quadrature points. `by_y` (inputs, B) is for what it reads of the random inputs themselves.
     `by_ground` (cells, Q, B) is by the logarithm of the coefficient, less that of a water table's thickness.
 
@@ -113,7 +114,19 @@ class Slopes(NamedTuple):
     """Derivatives `by_y` (s, B), in which untruncated fields count as fixed, and `by_untruncated` values of tables."""
 
     by_y: Floats
-    by_untruncated: Mapping[CoefficientTable, Floats]
+    by_untruncated: dict[CoefficientTable, Floats]
+
+    @classmethod
+    def zero(cls, problem: Problem, samples: int) -> "Slopes":
+        """To add to."""
+        return cls(np.zeros((problem.dimension, samples)), {})
+
+    def add_by_inputs(self, changes: Floats, weights: Floats) -> None:
+        """Add those of a weighted sum of values whose `changes` (inputs, ..., B) by the random inputs are known."""
+        rows, weights = (-1, changes.shape[-1]), np.broadcast_to(weights, changes.shape[1:])
+        self.by_y[: len(changes)] += np.einsum(
+            "jnb,nb->jb", changes.reshape(len(changes), *rows), weights.reshape(rows)
+        )
 
     def by_long_y(self, problem: Problem) -> Floats:
         """Shape (B, `full_dimension`)."""
@@ -122,6 +135,10 @@ class Slopes(NamedTuple):
         for table, weights in self.by_untruncated.items():
             table.mode_sum.add_transposed(weights, slopes[:, problem.random.count :])
         return slopes
+
+
+Given = Callable[[Floats], tuple[Loads, Floats]]
+"""The loads and the conductances of a solve, for the random inputs' parameters (B, inputs)."""
 
 
 class Adjoint:
@@ -137,14 +154,19 @@ class Adjoint:
 
     def __call__(self, partials: Partials) -> Slopes:
         """The total derivatives."""
-        by_y = np.zeros((self.discretization.problem.dimension, len(partials.batch.y)))
-        by_untruncated: dict[CoefficientTable, Floats] = {}
+        slopes = Slopes.zero(self.discretization.problem, len(partials.batch.y))
         for side in partials.sides or [partials]:
-            self._add(side, by_y, by_untruncated)
-        return Slopes(by_y, by_untruncated)
+            if Adjoint not in (batch := side.batch).shared:
+                batch.shared[Adjoint] = self.changes_by_input(batch, partial(self._steady, batch.wells))
+            self.add(side, batch.shared[Adjoint], batch.shared, slopes)
+        return slopes
 
-    def _add(self, partials: Partials, by_y: Floats, by_untruncated: dict[CoefficientTable, Floats]) -> None:
-        batch, loads = partials.batch, self._loads(partials)
+    def add(self, partials: Partials, changes: Mapping[str, Floats], shared: dict[object, Any], to: Slopes) -> Batch:
+        """Add the total derivatives through one solve, whose `changes_by_input` are given. Return its adjoint.
+
+        `shared` keeps work for other solves of the same samples.
+        """
+        batch, loads, (by_y, by_untruncated) = partials.batch, self._loads(partials), to
         on_yields: Floats | float = 0.0
         solution = batch.factor.solve(loads)
         if batch.iteration is not None and self.discretization.water_table is not None:
@@ -154,15 +176,15 @@ class Adjoint:
         for table, on_logarithms in by_table.items():
             if table is self.discretization.coefficient:
                 on_logarithms = on_logarithms + on_yields + partials.by_ground
-            if (key := (TableSlopes, table)) not in batch.shared:
-                batch.shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
-            if (on_untruncated := batch.shared[key].add_to(by_y, on_logarithms)) is not None:
+            if (key := (TableSlopes, table)) not in shared:
+                shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
+            if (on_untruncated := shared[key].add_to(by_y, on_logarithms)) is not None:
                 by_untruncated[table] = by_untruncated.get(table, 0.0) + on_untruncated
         by_y[: len(partials.by_y)] += partials.by_y
-        for name, changes in self._changes_by_input(batch).items():
+        for name, own in changes.items():
             weights = self._by_thickness(by_table) if name == "thickness" else self._by_load(name, partials, solution)
-            rows, weights = (-1, len(batch.y)), np.broadcast_to(weights, changes.shape[1:])
-            by_y[: len(changes)] += np.einsum("jnb,nb->jb", changes.reshape(len(changes), *rows), weights.reshape(rows))
+            to.add_by_inputs(own, weights)
+        return solution
 
     def _by_coefficient(self, partials: Partials, solution: Batch) -> Floats:
         """The output's derivatives by the logarithm of the coefficient, shape (cells, Q, B)."""
@@ -200,6 +222,8 @@ class Adjoint:
     def _loads(self, partials: Partials) -> Loads:
         discretization, parts, zero = self.discretization, partials.by_part, self._no_loads
         source, primary, force = parts.get("head", zero.source), parts.get("primary"), None
+        if "stored" in parts:
+            source = source + (discretization.storage.on_head.T @ parts["stored"]).reshape(*source.shape[:2], -1)
         if "secondary" in parts:
             weights = discretization.tensor.applied(parts["secondary"]) * partials.batch.coefficient[:, None]
             primary = (0.0 if primary is None else primary) - discretization.primary_space.transposed(weights)
@@ -215,14 +239,17 @@ class Adjoint:
         loads = replace(zero, source=source, neumann=neumann, force=force, dirichlet=fixed, exchange_heads=heads)
         return replace(loads, pumping=-parts["screen_heads"]) if "screen_heads" in parts else loads
 
-    def _changes_by_input(self, batch: Batch) -> Mapping[str, Floats]:
+    def _steady(self, wells: tuple[str, ...], y: Floats) -> tuple[Loads, Floats]:
+        discretization, loads = self.discretization, self.discretization.loads_for(y)
+        conductances = discretization.exchanges.conductance(discretization.problem.random.at(y))
+        return discretization.load_table.of_wells(wells, loads) if wells else loads, conductances
+
+    def changes_by_input(self, batch: Batch, given: Given) -> Mapping[str, Floats]:
         """The derivatives (inputs, ..., B) of the loads and conductances that are random, and of ln thickness."""
         discretization, random = self.discretization, self.discretization.problem.random
 
         def data(y: Floats) -> dict[str, Floats]:
-            loads = discretization.loads_for(y)
-            loads = discretization.load_table.of_wells(batch.wells, loads) if batch.wells else loads
-            conductances = discretization.exchanges.conductance(random.at(y))
+            loads, conductances = given(y)
             found = {"conductances": conductances}
             if (iteration := batch.iteration) is not None:
                 coefficients = replace(iteration.laws.coefficients, y=y, conductances=conductances)
@@ -232,9 +259,7 @@ class Adjoint:
                 found |= {} if frozen.thickness is None else {"thickness": np.log(frozen.thickness)}
             return {name: getattr(loads, name) for name in PARTS} | found
 
-        if Adjoint not in batch.shared:
-            batch.shared[Adjoint] = differences(data, batch.y[:, : random.count], random.count, random.source)
-        return batch.shared[Adjoint]
+        return differences(data, batch.y[:, : random.count], random.count, random.source)
 
     def _by_load(self, name: str, partials: Partials, solution: Batch) -> Floats:
         """The output's derivatives by one of the loads, or by the conductances."""
@@ -251,7 +276,7 @@ class Adjoint:
             residuals[self._residuals.fixed] = self._residuals(solution)
             return residuals
         if name == "exchange_heads":
-            return solution.exchange_flows
+            return solution.exchange_flows + parts.get(name, 0.0)
         if name == "conductances":
             conductances = solution.factor.coefficients.conductances
             conductances = np.where(conductances > 0, conductances, np.inf)

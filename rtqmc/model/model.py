@@ -12,7 +12,8 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Adjoint, Differentiable, Partials
+from rtqmc.model.adjoint import Adjoint, Partials
+from rtqmc.model.adjoint_in_time import is_differentiable, slopes_in_time
 from rtqmc.model.assembly import Assembly, assemble
 from rtqmc.model.series import SolutionSeries
 from rtqmc.model.solution import Solution, require_finite
@@ -146,12 +147,13 @@ class Model:
         """The derivative of a scalar output by the long y, from one adjoint solve. For a batch, a row for each sample.
 
         It serves `Point`, `Average`, `Integral`, `Outflow`, `Square`, `Energy` and `Drawdown`. By default y is 0.
+        In a problem in time the output needs one time, or `over_time`, and the adjoint goes back through time.
         """
         if not hasattr(output, "as_measure") or isinstance(output, type):
             raise InputError(f"the output is {output!r}. Give one that has an adjoint, such as Energy() or a Point.")
         output.check_problem(self.problem)
         discretization, size = self._map.discretization, self.batch_size
-        if not isinstance(measure := output.as_measure(discretization), Differentiable):
+        if not is_differentiable(measure := output.as_measure(discretization)):
             raise InputError(
                 f"an output of the kind {output.describe()['kind']!r} has no adjoint, and so no gradient. Give a "
                 "point, an average, an integral, an outflow, a square or the energy."
@@ -165,9 +167,14 @@ class Model:
                     raise InputError(
                         f"a gradient needs one number, and this output has {values.size // len(batch.y)}. Take one "
                         "point at a time, and give a vector a direction, such as direction = [0, 1]."
+                        + " Give a series one time, as in times = [10], or over_time."
+                        * bool(self.problem.time)
                     )
-                measure.transposed(np.ones_like(values[..., :1]), partials := Partials(batch))
-                slopes.append(adjoint(partials).by_long_y(self.problem))
+                weights = np.ones_like(values[..., :1])
+                if self.problem.time is None:
+                    measure.transposed(weights, partials := Partials(batch))
+                found = slopes_in_time(adjoint, batch, {measure: weights}) if self.problem.time else adjoint(partials)
+                slopes.append(found.by_long_y(self.problem))
                 require_finite(slopes[-1].T, "the gradient")
             except SampleError as error:
                 raise SampleError(error.cause, start + error.index) from None

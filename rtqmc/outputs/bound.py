@@ -14,7 +14,7 @@ from rtqmc.discrete.blocks import WeightedForm
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.integration import Cells
 from rtqmc.mesh import Refinement
-from rtqmc.model.adjoint import Differentiable
+from rtqmc.model.adjoint_in_time import is_differentiable
 from rtqmc.model.solution import require_finite
 from rtqmc.qmc.inquiry import Answers, is_met
 from rtqmc.qmc.integrate import to_estimate, warn_about_values
@@ -68,7 +68,7 @@ class BoundOutput:
     @property
     def has_adjoint(self) -> bool:
         """Whether `Model.gradient` serves it."""
-        return isinstance(self._measure, Differentiable) and WeightedForm(self.discretization).is_standard
+        return is_differentiable(self._measure) and WeightedForm(self.discretization).is_standard
 
     @property
     def readings(self) -> list[Reading]:

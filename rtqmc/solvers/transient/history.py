@@ -14,6 +14,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.schedule import SAME_TIME
 from rtqmc.solvers.batch import Batch
 
@@ -99,10 +100,18 @@ class History(ABC):
     def _pass(self, readings: Sequence[Reading]) -> list[Any]:
         """Go through time once."""
 
+    @property
+    def rate_at_start(self) -> float:
+        """That of the storage, in the problem whose solution is the flow at time 0."""
+        return 0.0 if self.time.initial is None else 1 / (_INSTANT * min(time for time in self.time.times if time > 0))
+
+    def loads_at_start(self, inputs: InputValues) -> Loads:
+        """That problem's. With given initial heads, no well has started yet."""
+        table, wells = self.discretization.load_table, tuple(self.discretization.problem.wells)
+        if self.time.initial is None:
+            return table.at(inputs)
+        return table.with_stored(table.without(wells, table.at(inputs)), table.initial(inputs))
+
     def _at_the_start(self) -> tuple[Coefficients, Loads]:
-        """Those of a problem whose solution has the given initial heads. No well has started yet."""
-        discretization, table = self.discretization, self.discretization.load_table
-        first = min(time for time in self.time.times if time > 0)
-        loads = table.without(tuple(discretization.problem.wells), table.at(self.inputs))
-        coefficients = discretization.with_storage(self.coefficients, 1 / (_INSTANT * first))
-        return coefficients, table.with_stored(loads, table.initial(self.inputs))
+        coefficients = self.discretization.with_storage(self.coefficients, self.rate_at_start)
+        return coefficients, self.loads_at_start(self.inputs)

@@ -101,7 +101,7 @@ class LinearHistory(History):
 
     def _pass(self, readings: Sequence[Reading]) -> list[Any]:
         expansion, moments = self.flow.expansion(readings)
-        factors = [self._factor(self.discretization.with_storage(self.coefficients, rate)) for rate in expansion.rates]
+        factors = self.factors(expansion)
         self.errors = np.maximum(self.errors, expansion.error)
         # What each reading keeps of every link, with their weights: its values, or else the heads to solve for.
         kept: list[list[tuple[Floats, Floats]]] = [[] for _ in readings]
@@ -122,6 +122,10 @@ class LinearHistory(History):
             self._summed(reading, own, parts) if reading.is_linear else self._solved(reading, own, parts, factors[0])
             for reading, own, parts in zip(readings, moments, kept, strict=True)
         ]
+
+    def factors(self, expansion: Expansion) -> list[Factor]:
+        """One for each of its rates."""
+        return [self._factor(self.discretization.with_storage(self.coefficients, rate)) for rate in expansion.rates]
 
     def causes(self, readings: Sequence[Reading]) -> list[Cause]:
         """Wells share a chain with each other, and with the rest, unless some reading tells them apart."""
@@ -144,17 +148,19 @@ class LinearHistory(History):
             return table.without(tuple(name for name in problem.wells if name not in cause.wells), loads)
         return table.of_wells(cause.wells, loads)
 
-    def links(self, cause: Cause, expansion: Expansion, factors: Sequence[Factor]) -> Iterator[Link]:
-        """A cause's chain. It ends early where the rest would be 0."""
+    def links(
+        self, cause: Cause, expansion: Expansion, factors: Sequence[Factor], is_whole: bool = False
+    ) -> Iterator[Link]:
+        """A cause's chain. Unless it `is_whole`, it ends early where the rest would be 0."""
         storage, loads = self.discretization.storage, self.loads_of(cause, self.inputs)
         is_base = cause.has_the_rest and cause.signal in (None, START)  # which every sum needs, if only for its shape
-        if not (is_base or loads.source.any() or loads.pumping.any() or loads.has_boundary_data):
+        if not (is_whole or is_base or loads.source.any() or loads.pumping.any() or loads.has_boundary_data):
             return
         first = (self._steady if cause.signal is None else factors[0]).solve(loads)
         stored = storage.at(first.head - loads.datum)
         given = loads.exchange_heads[self.discretization.exchanges.of_storage] + np.zeros(len(self.y))
         yield Link(first, stored if cause.signal is None else given)
-        if cause.signal is None or not (change := stored - given).any():
+        if cause.signal is None or not ((change := stored - given).any() or is_whole):
             return
         for rate, factor in zip(expansion.rates, factors, strict=True):
             earlier, heads = None, change
@@ -176,12 +182,12 @@ class LinearHistory(History):
     def _summed(self, reading: Reading, moments: Moments, parts: list[tuple[Floats, Floats]]) -> Any:
         """A linear reading. Its extremes are found in blocks of times, since it may be a whole field."""
         if not parts:  # its wells never pump
-            nothing = self._steady_or_start(reading.wells)
+            nothing = self.at_start(reading.wells)
             parts = [(np.zeros((len(moments.times), 1)), reading.measure(nothing)[None])]
         weights, values = np.hstack([each for each, _ in parts]), np.concatenate([each for _, each in parts])
         if moments.times[0] == 0 and not self.discretization.problem.has_steady_state:
             weights = np.column_stack([weights, moments.times == 0])
-            values = np.concatenate([values, reading.measure(self._steady_or_start(reading.wells))[None]])
+            values = np.concatenate([values, reading.measure(self.at_start(reading.wells))[None]])
         if reading.over not in EXTREMES:
             return np.tensordot(weights if reading.over is None else moments.shares @ weights, values, 1)
         extreme, size = EXTREMES[reading.over], max(1, _NUMBERS_AT_ONCE // values[0].size)
@@ -193,7 +199,7 @@ class LinearHistory(History):
     def _solved(self, reading: Reading, moments: Moments, parts: list[tuple[Floats, Floats]], factor: Factor) -> Any:
         """Any other reading, with a solve for each moment."""
         values = (
-            reading.measure(self._at(moments.times[row], row, reading.wells, parts, factor))
+            reading.measure(self.at(moments.times[row], row, reading.wells, parts, factor))
             for row in range(len(moments.times))
         )
         if reading.over is None:
@@ -202,27 +208,30 @@ class LinearHistory(History):
             return reduce(EXTREMES[reading.over], values)
         return sum(share * each for share, each in zip(moments.shares, values, strict=True))
 
-    def _at(
+    def at(
         self, time: float, row: int, wells: tuple[str, ...], parts: list[tuple[Floats, Floats]], factor: Factor
     ) -> Batch:
+        """The flow at the moment in this `row`, from the weights and the heads of each cause's links."""
         if not time:
-            return self._steady_or_start(wells)
+            return self.at_start(wells)
         table, zero = self.discretization.load_table, np.zeros((self.discretization.storage.count, 1))
-        loads = table.at(self.inputs, time)
         heads = sum((np.tensordot(weights[row], own, 1) for weights, own in parts), zero)
-        batch = factor.solve(table.with_stored(table.of_wells(wells, loads) if wells else loads, heads))
+        batch = factor.solve(table.with_stored(self.loads_at(time, wells, self.inputs), heads))
         batch.wells, self.solves = wells, self.solves + 1
         return batch
 
-    def _steady_or_start(self, wells: tuple[str, ...]) -> Batch:
+    def at_start(self, wells: tuple[str, ...]) -> Batch:
         """The flow at time 0."""
-        factor, loads = self._steady, self.discretization.load_table.at(self.inputs)
-        if not self.discretization.problem.has_steady_state:
-            coefficients, loads = self._at_the_start()
-            factor = self._factor(coefficients)
-        batch = factor.solve(self.discretization.load_table.of_wells(wells, loads) if wells else loads)
+        factor = self._steady if self.time.initial is None else self._factor(self._at_the_start()[0])
+        batch = factor.solve(self.loads_at(0.0, wells, self.inputs))
         batch.wells = wells
         return batch
+
+    def loads_at(self, time: float, wells: tuple[str, ...], inputs: Any) -> Loads:
+        """Those of some wells, or with none all."""
+        table = self.discretization.load_table
+        loads = table.at(inputs, time) if time else self.loads_at_start(inputs)
+        return table.of_wells(wells, loads) if wells else loads
 
     @cached_property
     def _steady(self) -> Factor:
