@@ -20,7 +20,7 @@ from rtqmc.mesh.frame import point_text
 
 # A flow that is held at a bound is frozen as so small a share of its conductance, with so remote a head, that it no
 # longer feels u. The operator and its adjoints then need no term for it.
-_HELD = 1e-20
+HELD = 1e-20
 # Up to this smoothing nothing but the thickness is smoothed, since ground dries more easily while ε is wide.
 _THICKNESS_ALONE = 100.0
 _ROUNDING = 1e-11  # of the largest source
@@ -87,7 +87,7 @@ class Laws:
 
     def conductances(self, sides: Floats) -> Floats:
         """Those of the frozen exchanges."""
-        return self.coefficients.conductances * np.where(sides == 0, 1.0, _HELD * (self._held_drops(sides) != 0))
+        return self.coefficients.conductances * np.where(sides == 0, 1.0, HELD * (self._held_drops(sides) != 0))
 
     def frozen_loads(self, frozen: Frozen) -> Loads:
         """Those of the linear problem."""
@@ -95,7 +95,7 @@ class Laws:
         if (frozen.pumping != loads.pumping).any():
             loads = self.discretization.load_table.with_pumping(loads, frozen.pumping)
         if frozen.sides.any():
-            heads = np.where(frozen.sides == 0, loads.exchange_heads, self._held_drops(frozen.sides) / -_HELD)
+            heads = np.where(frozen.sides == 0, loads.exchange_heads, self._held_drops(frozen.sides) / -HELD)
             loads = replace(loads, exchange_heads=heads)
         return loads
 

@@ -3,24 +3,33 @@
 Both methods in time are chains of steady solves, and the storage's heads in each are a fixed combination of the heads
 that earlier ones found. So the solves are visited in reverse. Each has an `Adjoint`, whose loads are the readings'
 partial derivatives and the weights that later solves put on its heads. The adjoint's flows into storage are then the
-weights on the heads that this solve was given. The result is the exact gradient of what was computed.
+weights on the heads that this solve was given. The result is the exact gradient of what was computed,
+with the lengths of any steps held fixed.
 """
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from itertools import pairwise
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.discrete.laws import HELD
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
+from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.slopes import differences
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.expansion import Expansion
 from rtqmc.solvers.transient.history import EXTREMES, History, Reading
 from rtqmc.solvers.transient.linear import Cause, LinearHistory, Link, Moments
+from rtqmc.solvers.transient.stepping import GAMMA, Stages, SteppedHistory, flow_of
+
+_KEPT_BYTES = 2e8  # of the stages' unknowns. Those of a longer history are computed again, in halves
 
 
 def is_differentiable(measure: object) -> bool:
@@ -30,7 +39,9 @@ def is_differentiable(measure: object) -> bool:
 
 def slopes_in_time(adjoint: Adjoint, history: History, weights: Mapping[Reading, Floats]) -> Slopes:
     """Those of a weighted sum of readings that were read together. Weights have their shape, with B or 1 last."""
-    return _ThroughLinks(adjoint, cast(LinearHistory, history))(weights)
+    if isinstance(history, LinearHistory):
+        return _ThroughLinks(adjoint, history)(weights)
+    return _ThroughSteps(adjoint, cast(SteppedHistory, history))(weights)
 
 
 class _Backwards:
@@ -147,3 +158,138 @@ class _ThroughLinks(_Backwards):
             partials, rate = last_link(on_change), expansion.rates[0]
             partials.add("exchange_heads", table.with_stored(table.nothing, on_heads[0] - on_change).exchange_heads)
         self.through(partials, self.changes(partials.batch, partial(self.history.loads_of, cause), rate))
+
+
+class _Step(NamedTuple):
+    """One of this `length`, which has the data of the time `stop` and ends at the time `end`."""
+
+    length: float
+    stop: float
+    end: float
+
+
+class _ThroughSteps(_Backwards):
+    """For a problem that is not linear. Its stages are numbered: 0 is the start, and each step has the next two."""
+
+    def __init__(self, adjoint: Adjoint, history: SteppedHistory) -> None:
+        super().__init__(adjoint, history)
+        self.history, self.table, self.rows = (
+            history,
+            self.discretization.load_table,
+            self.discretization.exchanges.of_storage,
+        )
+        self._on_levels = np.zeros((2, self.discretization.storage.count, len(history.y)))
+
+    def __call__(self, weights: Mapping[Reading, Floats]) -> Slopes:
+        history, readings, steps = self.history, list(weights), list[_Step]()
+        for start, stop in pairwise(history.landings(readings)):
+            count = history.counts[start, stop]
+            steps += [_Step((stop - start) / count, stop, end) for end in np.linspace(start, stop, count + 1)[1:]]
+        initial = history.first_stages(readings)
+        self._on_values = {each: self._on_stages(each, weights[each], initial, steps) for each in readings}
+        on_stored = dict.fromkeys(initial, np.zeros_like(self._on_levels[0]))
+        for index, before in zip(reversed(range(len(steps))), self._in_reverse(initial, steps), strict=True):
+            (length, stop, _), loads_of = steps[index], partial(self.table.at, time=steps[index].stop)
+            first, last = next(history.steps(before, length, stop))
+            given = loads_of, 1 / (GAMMA * length), stop
+            on_last = self._stages(2 * index + 2, last, on_stored, *given)
+            on_first = self._stages(2 * index + 1, first, {off: (1 / GAMMA - 1) * on_last[off] for off in last}, *given)
+            on_stored = {off: on_first[off] + (2 - 1 / GAMMA) * on_last[off] for off in last}
+        self._start(initial, on_stored)
+        return self.slopes
+
+    def _on_stages(self, reading: Reading, weights: Floats, initial: Stages, steps: list[_Step]) -> dict[int, Floats]:
+        """Weights on a reading, as weights on its measure at some of the stages."""
+        lengths, _, ends = np.array([(0.0, 0.0, 0.0), *steps]).T
+        landed = np.searchsorted(ends, np.multiply(reading.times, 1 - 2 * SAME_TIME))
+        numbers, shares = 2 * landed, np.zeros(0)
+        if reading.over in EXTREMES:
+            numbers = 2 * np.arange(landed[0], landed[-1] + 1)
+        elif reading.over is not None:
+            numbers = np.arange(2 * landed[0], 2 * landed[-1]) + 1
+            shares = np.outer(lengths[landed[0] + 1 : landed[-1] + 1], [1 - GAMMA, GAMMA]).ravel()
+            shares /= shares.sum() if reading.over == "mean" else 1.0
+
+        def series() -> list[Floats]:
+            ahead = enumerate(self._ahead(initial, steps[: landed[-1]]))
+            return [reading.measure(flow_of(reading, stages)) for index, stages in ahead if index >= landed[0]]
+
+        return dict(zip(numbers.tolist(), _on_moments(reading, weights, shares, series), strict=True))
+
+    def _ahead(self, stages: Stages, steps: Sequence[_Step]) -> Iterator[Stages]:
+        """These stages, and those at the end of each step."""
+        yield stages
+        for length, stop, _ in steps:
+            yield (stages := next(self.history.steps(stages, length, stop))[1])
+
+    def _in_reverse(self, stages: Stages, steps: Sequence[_Step]) -> Iterator[Stages]:
+        """Those from which each step starts, from the last step to the first."""
+        size = sum(stage.stored.nbytes + stage.x.nbytes for stage in stages.values())
+        if len(steps) > max(2, _KEPT_BYTES / size):
+            half = len(steps) // 2
+            yield from self._in_reverse(deque(self._ahead(stages, steps[:half]), 1)[0], steps[half:])
+            yield from self._in_reverse(stages, steps[:half])
+        elif steps:
+            ahead = self._ahead(stages, steps[:-1])
+            yield from [{off: at._replace(batch=None) for off, at in each.items()} for each in ahead][::-1]
+
+    def _stages(
+        self,
+        number: int,
+        stages: Stages,
+        on_stored: Mapping[Any, Floats],
+        loads_of: Callable[[InputValues], Loads],
+        rate: float,
+        time: float,
+    ) -> dict[Any, Floats]:
+        """Go back through the flows of one stage, and return the weights on the heads that each was given."""
+        partials, found = {off: Partials(stage.batch) for off, stage in stages.items()}, {}
+        for reading, by_number in self._on_values.items():
+            if number in by_number:
+                own = partials[()]
+                if reading.wells:
+                    own = Partials(flow_of(reading, stages))
+                    own.sides = [partials[()], partials[reading.wells]]
+                _add(reading, by_number[number], own)
+        for off, (stored, _, batch, _) in stages.items():
+            partials[off].add("stored", self._unclipped(stored, on_stored[off]))
+            heads = batch.iteration.laws.loads.exchange_heads[self.rows]
+            changes = self.changes(batch, partial(self._loads, loads_of, heads), rate, time)
+            # A flow that is held at a bound is frozen with a head that magnifies the given one.
+            on_heads = self.through(partials[off], changes) / np.where(batch.iteration.frozen.sides[self.rows], HELD, 1)
+            is_dry = self.discretization.storage.is_yield[:, None] & (heads <= self.history.levels[0])
+            self._on_levels[0] += on_heads * is_dry
+            found[off] = on_heads * ~is_dry
+        return found
+
+    def _loads(self, loads_of: Callable[[InputValues], Loads], heads: Floats, inputs: InputValues) -> Loads:
+        return self.table.with_stored(loads_of(inputs), heads)
+
+    def _unclipped(self, stored: Floats, weights: Floats) -> Floats:
+        """Weights on heads that were clipped to the storage's levels, as weights on those before that."""
+        is_low, is_high = stored <= self.history.levels[0], stored >= self.history.levels[1]
+        self._on_levels += [weights * is_low, weights * (is_high & ~is_low)]
+        return weights * ~(is_low | is_high)
+
+    def _start(self, initial: Stages, on_stored: Mapping[Any, Floats]) -> None:
+        """Go back through time 0, to the initial heads and the levels, which may be random."""
+        history, random, on_initial = self.history, self.discretization.problem.random, np.zeros((1, 1))
+        given = history.loads_at_start, history.rate_at_start, 0.0
+        if history.time.initial is None:
+            self._stages(0, initial, on_stored, *given)
+        else:
+            on_initial = sum(on_stored.values(), on_initial)
+            if initial[()].batch is not None:
+                on_initial = sum(
+                    self._stages(0, initial, dict.fromkeys(initial, 0 * on_initial), *given).values(), on_initial
+                )
+            on_initial = self._unclipped(initial[()].stored, on_initial)
+
+        def data(y: Floats) -> dict[str, Floats]:
+            levels = self.discretization.storage_levels(inputs := random.at(y), self.table.at(inputs).datum)
+            lowest, highest = (np.where(np.isfinite(level), level, 0.0) for level in levels)
+            return {"lowest": lowest, "highest": highest, "initial": self.table.initial(inputs)}
+
+        weights = {"lowest": self._on_levels[0], "highest": self._on_levels[1], "initial": on_initial}
+        for name, changes in differences(data, history.y[:, : random.count], random.count, random.source).items():
+            self.slopes.add_by_inputs(changes, weights[name])

@@ -74,7 +74,8 @@ class BoundOutput:
     @property
     def has_adjoint(self) -> bool:
         """Whether `Model.gradient` serves it."""
-        return is_differentiable(self._measure) and WeightedForm(self.discretization).is_standard
+        is_one_time = self.times is None or len(self.times) == 1
+        return is_one_time and is_differentiable(self._measure) and WeightedForm(self.discretization).is_standard
 
     @property
     def readings(self) -> list[Reading]:

@@ -7,7 +7,9 @@ from support import RANDOM_INPUTS, box_mesh, samples, site_problem
 import rtqmc
 from rtqmc import Average, Drawdown, Energy, Outflow, Point, Schedule, Square
 from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.model import adjoint_in_time
 from rtqmc.model.model import solution_map_of
+from rtqmc.solvers.transient.stepping import SteppedHistory
 
 INPUTS = RANDOM_INPUTS | {"S": {"distribution": "loguniform", "low": 0.5, "high": 2.0}}
 AT = [0.3, 0.4]
@@ -97,3 +99,55 @@ def test_a_series_has_no_gradient():
     outputs = {"head": Point("u", AT, times=[0.1]), "own": rtqmc.Functional(lambda solutions: solutions.u[:, 0])}
     integrand = ModelIntegrand(solution_map_of(model), outputs | {"series": Point("u", AT)})
     assert [integrand.has_adjoint(key) for key in integrand.keys] == [True, False, False]
+
+
+def valley(initial, top=None):
+    """Its water table falls below the top, and its well runs dry. Every surface is random."""
+    field = rtqmc.Lognormal(["0.3 * x", "0.2 * cos(4 * y)"], quantity="conductivity", base="bed / 2")
+    keys = {
+        "aquifer": {"bottom": "49 + 0.1 * rain * x", "water_table": True} | ({} if top is None else {"top": top}),
+        "dirichlet": {"inlet": Schedule([0.1], ["stage - 0.2"], before="stage")},
+        "source": "0.3 * rain",
+        "drains": {"outlet": {"conductance": "bed", "level": "stage - 0.05"}},
+        "wells": {"W": {"at": [0.55, 0.4], "pumping": Schedule([0], ["4 + rain"]), "radius": 0.01}},
+        "specific_yield": "0.2 * S",
+        "storage": None if top is None else "0.05 * S",
+        "time": {"times": [0.05, 0.15], "initial": initial, "tolerance": 0.03},
+    }
+    return rtqmc.Problem(box_mesh("triangle", 3), field, random=INPUTS, **keys)
+
+
+def with_fixed_steps(monkeypatch):
+    """Differences need the very steps that the gradient takes."""
+    monkeypatch.setattr(SteppedHistory, "fixed_counts", property(lambda _: _Two(), lambda *_: None), raising=False)
+
+
+class _Two:
+    def get(self, span):
+        return 2
+
+
+@pytest.mark.parametrize(
+    ("scheme", "initial", "top"),
+    [("rt", "steady", None), ("rt", "stage + 0.1 * rain * x", "stage - 0.1 * bed"), ("conforming", "steady", 50.2)],
+)
+def test_steps_under_a_water_table(monkeypatch, scheme, initial, top):
+    with_fixed_steps(monkeypatch)
+    outputs = [
+        Point("u", AT, times=[0.15]),
+        Point("u", AT, times=[0]),
+        Drawdown([0.8, 0.7], times=[0.05, 0.15], over_time="max"),
+        Outflow("inlet", due_to="W", times=[0.05, 0.15], over_time="mean"),
+    ]
+    assert_gradients(rtqmc.discretize(valley(initial, top), scheme), outputs, 2e-5, 2e-4)
+
+
+def test_steps_with_a_drain_that_keep_few_stages(monkeypatch):
+    drains = {"ymin": {"conductance": "bed", "level": "stage + 0.3"}}
+    model = rtqmc.discretize(changing_site("stage + x * rain", drains=drains))
+    output, y = Outflow("ymin", times=[0.4]), samples(model, 1)[0]
+    gradient = model.gradient(output, y)
+    moved = output(model.solve(y + 1e-4 * np.vstack([np.eye(len(y)), -np.eye(len(y))]))).reshape(2, -1)
+    assert gradient == pytest.approx((moved[0] - moved[1]) / 2e-4, abs=1e-5 * np.abs(gradient).max())
+    monkeypatch.setattr(adjoint_in_time, "_KEPT_BYTES", 0)
+    assert model.gradient(output, y) == pytest.approx(gradient, rel=1e-9)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -78,7 +78,8 @@ class History(ABC):
 
     Each pass through time keeps only what was asked for, so all that is wanted should be read together.
     Its relative `errors` from time, the `solves` that each sample took, and the wells' mean `shortfalls` (wells, B)
-    are those of the passes so far.
+    are those of the passes so far. So are the `counts` of any steps, from one time to another. Where `fixed_counts`
+    are given, those are taken with no control of the error, which makes the flow a smooth function of y.
     """
 
     def __init__(self, discretization: Discretization, coefficients: Coefficients) -> None:
@@ -87,6 +88,8 @@ class History(ABC):
         self.time, self.inputs = discretization.problem.time, discretization.problem.random.at(self.y)
         self.errors, self.solves = np.zeros(len(self.y)), np.zeros(len(self.y), dtype=int)
         self.shortfalls = np.zeros((len(discretization.problem.wells), len(self.y)))
+        self.counts: dict[tuple[float, float], int] = {}
+        self.fixed_counts: Mapping[tuple[float, float], int] = {}
         self._found: dict[Reading, Any] = {}
 
     @one_thread()

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -29,7 +29,7 @@ from rtqmc.solvers.batch import Batch, Change
 from rtqmc.solvers.nonlinear import Iteration, NonlinearFlow
 from rtqmc.solvers.transient.history import EXTREMES, History, Reading, distinct
 
-_GAMMA = 1 - math.sqrt(0.5)  # the share of a step at which its first stage lies
+GAMMA = 1 - math.sqrt(0.5)  # the share of a step at which its first stage lies
 _PER_DECADE, _MOST_INSTANTS = 8, 128  # further landings, for what is taken over time
 _FIRST_STEPS, _MOST_STEPS = 4, 2**13  # between two landings
 _MOST_RETRIES = 3  # after a stage that does not converge
@@ -44,6 +44,10 @@ class Stage(NamedTuple):
     x: Floats
     batch: Any
     shortfalls: Any = 0.0
+
+
+Stages = dict[tuple[str, ...], Stage]
+"""The flows at one time, by the wells that are off in each."""
 
 
 class SteppedFlow:
@@ -64,14 +68,10 @@ class SteppedHistory(History):
         super().__init__(flow.discretization, coefficients)
         self.flow, self._for_many_loads = flow, for_many_loads
         self._datum = self.discretization.load_table.at(self.inputs).datum
-        self._levels = self.discretization.storage_levels(self.inputs, self._datum)
+        self.levels = self.discretization.storage_levels(self.inputs, self._datum)
 
     def _pass(self, readings: Sequence[Reading]) -> list[Any]:
-        changes, end = self.discretization.problem.change_times, max(reading.times[-1] for reading in readings)
-        instants = [reading.instants(changes, _PER_DECADE, _MOST_INSTANTS) for reading in readings]
-        landings = distinct(np.concatenate([changes[changes <= end], *instants]))
-        offs = list(dict.fromkeys([(), *(reading.wells for reading in readings)]))
-        stages = self._first_stages(offs, any(reading.times[0] == 0 for reading in readings))
+        landings, stages = self.landings(readings), self.first_stages(readings)
         record, control = _Record(readings), _Control(self, stages)
         record.land(0.0, stages)
         for start, stop in pairwise(landings):
@@ -80,13 +80,22 @@ class SteppedHistory(History):
             except SampleError as error:
                 raise SampleError(f"between the times {start:g} and {stop:g}, {error.cause}", error.index) from None
             record.land(stop, stages)
-        self.shortfalls = np.maximum(self.shortfalls, record.shortfalls / (end or 1.0))
+        self.shortfalls = np.maximum(self.shortfalls, record.shortfalls / (landings[-1] or 1.0))
         return record.values()
 
+    def landings(self, readings: Sequence[Reading]) -> Floats:
+        """The times that steps end on, from 0 to the last that is read."""
+        changes, end = self.discretization.problem.change_times, max(reading.times[-1] for reading in readings)
+        instants = [reading.instants(changes, _PER_DECADE, _MOST_INSTANTS) for reading in readings]
+        return distinct(np.concatenate([changes[changes <= end], *instants]))
+
     def _advance(
-        self, stages: dict[Any, Stage], start: float, stop: float, record: _Record, control: _Control
-    ) -> tuple[dict[Any, Stage], _Record]:
+        self, stages: Stages, start: float, stop: float, record: _Record, control: _Control
+    ) -> tuple[Stages, _Record]:
         """From one landing to the next, in as many steps as the tolerance needs."""
+        if count := self.fixed_counts.get((start, stop)):
+            self.counts[start, stop] = count
+            return self._march(stages, start, stop, count, record), record
         count, coarse, retries = control.steps, None, 0
         while True:
             try:
@@ -101,40 +110,44 @@ class SteppedHistory(History):
             needed = 2 * math.ceil(_SAFETY * count * math.sqrt(errors.max() / self.time.tolerance) / 2)
             if errors.max() <= self.time.tolerance:
                 control.accept(fine, max(needed, count // 4 * 2, 2))
-                self.errors = np.maximum(self.errors, errors)
+                self.errors, self.counts[start, stop] = np.maximum(self.errors, errors), count
                 return fine, trial
             if count >= _MOST_STEPS:
                 cause = f"{count:,} steps do not reach time.tolerance. Loosen it, or add times in between."
                 raise SampleError(cause, int(errors.argmax()))
             count, coarse = min(max(needed, 2 * count), 8 * count), (count, fine)
 
-    def _march(
-        self, stages: dict[Any, Stage], start: float, stop: float, count: int, record: _Record | None
-    ) -> dict[Any, Stage]:
+    def _march(self, stages: Stages, start: float, stop: float, count: int, record: _Record | None) -> Stages:
         """So many equal steps."""
-        length, table = (stop - start) / count, self.discretization.load_table
-        coefficients = self.discretization.with_storage(self.coefficients, 1 / (_GAMMA * length), stop)
-        whole = table.at(self.inputs, stop)
+        steps = self.steps(stages, length := (stop - start) / count, stop)
+        for first, stages in islice(steps, count):
+            if record is not None:
+                record.step(start, stop, length, first, stages)
+        return stages
+
+    def steps(self, stages: Stages, length: float, time: float) -> Iterator[tuple[Stages, Stages]]:
+        """Both stages of one step after another, with the data of this time."""
+        table = self.discretization.load_table
+        coefficients = self.discretization.with_storage(self.coefficients, 1 / (GAMMA * length), time)
+        whole = table.at(self.inputs, time)
         loads = {off: table.without(off, whole) if off else whole for off in stages}
-        for _ in range(count):
+        while True:
             first = {off: self._stage(coefficients, loads[off], at.stored, at.x, off) for off, at in stages.items()}
             stages = {
                 off: self._stage(
                     coefficients,
                     loads[off],
-                    at.stored + (1 / _GAMMA - 1) * (first[off].stored - at.stored),
+                    at.stored + (1 / GAMMA - 1) * (first[off].stored - at.stored),
                     first[off].x,
                     off,
                 )
                 for off, at in stages.items()
             }
-            if record is not None:
-                record.step(start, stop, length, first, stages)
-        return stages
+            yield first, stages
 
     def _stage(self, coefficients: Coefficients, loads: Loads, heads: Floats, x: Floats, off: tuple[str, ...]) -> Stage:
         """A cell that has run dry cannot give more, whatever its last rate foretells."""
-        heads = np.maximum(heads, np.where(self.discretization.storage.is_yield[:, None], self._levels[0], -np.inf))
+        heads = np.maximum(heads, np.where(self.discretization.storage.is_yield[:, None], self.levels[0], -np.inf))
         laws = Laws(self.discretization, coefficients, self.discretization.load_table.with_stored(loads, heads))
         return self._stage_of(self.flow.solve_from(x, laws, self._for_many_loads, off))
 
@@ -143,15 +156,18 @@ class SteppedHistory(History):
         self.solves += iteration.solves
         batch.factor.release()
         stored = self.discretization.storage.at(batch.head - self._datum)
-        return Stage(np.clip(stored, *self._levels), iteration.x, batch, iteration.shortfalls)
+        return Stage(np.clip(stored, *self.levels), iteration.x, batch, iteration.shortfalls)
 
-    def _first_stages(self, offs: list[tuple[str, ...]], is_read: bool) -> dict[Any, Stage]:
+    def first_stages(self, readings: Sequence[Reading]) -> Stages:
+        """Those at time 0. With given initial heads, they have a solution only if it is read."""
+        offs = list(dict.fromkeys([(), *(reading.wells for reading in readings)]))
+        is_read = any(reading.times[0] == 0 for reading in readings)
         if self.discretization.problem.has_steady_state:
             whole = self.flow.solve(self.coefficients, self.discretization.loads_for(self.y), self._for_many_loads)
             iteration = cast(Iteration, whole.iteration)
             return {off: self._stage_of(iteration.without(off) if off else whole) for off in offs}
         coefficients, loads = self._at_the_start()
-        stored = np.clip(loads.exchange_heads[self.discretization.exchanges.of_storage], *self._levels)
+        stored = np.clip(loads.exchange_heads[self.discretization.exchanges.of_storage], *self.levels)
         # The iteration starts from the flow that these heads would have if nothing depended on them.
         linear = self.flow.operator.factor(coefficients).solve(loads)
         x = linear.strategy.trace_unknowns(linear.state, loads)
@@ -166,7 +182,7 @@ class _Control:
     That holds for the whole flow, and for the part that is due to each set of wells. `steps` are those to try next.
     """
 
-    def __init__(self, history: SteppedHistory, first: dict[Any, Stage]) -> None:
+    def __init__(self, history: SteppedHistory, first: Stages) -> None:
         measures, self.steps = history.discretization.storage.measures, _FIRST_STEPS
         self._shares, self._first, self._changes = measures / measures.sum(), self._parts(first), 0.0
         table, accuracy = history.discretization.water_table, max(history.coefficients.accuracy, _LEAST_ACCURACY)
@@ -175,19 +191,19 @@ class _Control:
             _NOISE * accuracy / history.time.tolerance,
         )
 
-    def errors(self, fine: dict[Any, Stage], coarse: dict[Any, Stage]) -> Floats:
+    def errors(self, fine: Stages, coarse: Stages) -> Floats:
         """The relative difference of two ways to one time, shape (B,)."""
         floor = self._floor * (largest(fine[()].x) + self._thickness) + np.finfo(float).tiny
         return (self._norms(self._parts(fine) - self._parts(coarse)) / (self._largest(fine) + floor)).max(axis=0)
 
-    def accept(self, stages: dict[Any, Stage], steps: int) -> None:
+    def accept(self, stages: Stages, steps: int) -> None:
         """Go on from these."""
         self._changes, self.steps = self._largest(stages), steps
 
-    def _largest(self, stages: dict[Any, Stage]) -> Any:
+    def _largest(self, stages: Stages) -> Any:
         return np.maximum(self._changes, self._norms(self._parts(stages) - self._first))
 
-    def _parts(self, stages: dict[Any, Stage]) -> Floats:
+    def _parts(self, stages: Stages) -> Floats:
         return np.array([stages[()].stored - (stage.stored if off else 0.0) for off, stage in stages.items()])
 
     def _norms(self, parts: Floats) -> Floats:
@@ -208,7 +224,7 @@ class _Record:
         vars(other)["_over"] = dict(self._over)
         return other
 
-    def land(self, time: float, stages: dict[Any, Stage]) -> None:
+    def land(self, time: float, stages: Stages) -> None:
         """Take all that is read at this time."""
         for reading, found in self._series.items():
             due = reading.times[len(found) : len(found) + 1] if reading.over is None else reading.times[:1]
@@ -218,9 +234,9 @@ class _Record:
                 elif reading.over in EXTREMES:
                     self._over[reading] = _measured(reading, stages)
 
-    def step(self, start: float, stop: float, length: float, first: dict[Any, Stage], last: dict[Any, Stage]) -> None:
+    def step(self, start: float, stop: float, length: float, first: Stages, last: Stages) -> None:
         """Take a step between two landings. Integrals have the method's own weights, so that flows add up exactly."""
-        weighted = ((1 - _GAMMA) * length, first), (_GAMMA * length, last)
+        weighted = ((1 - GAMMA) * length, first), (GAMMA * length, last)
         self.shortfalls = self.shortfalls + sum(weight * each[()].shortfalls for weight, each in weighted)
         for reading in self._within((start + stop) / 2):
             if reading.over in EXTREMES:
@@ -242,9 +258,14 @@ class _Record:
         return (each for each in self._series if each.over is not None and each.times[0] < time < each.times[-1])
 
 
-def _measured(reading: Reading, stages: dict[Any, Stage]) -> Any:
+def _measured(reading: Reading, stages: Stages) -> Any:
+    return reading.measure(flow_of(reading, stages))
+
+
+def flow_of(reading: Reading, stages: Stages) -> Any:
+    """The batch that a reading measures."""
     batch = stages[()].batch
     if reading.wells:
         batch = Change(batch, stages[reading.wells].batch)
         batch.wells = reading.wells
-    return reading.measure(batch)
+    return batch
