@@ -286,6 +286,10 @@ class NamedColumns:
                 kept.append(place)
         return TableData([rows[place] for place in kept], values[:, kept], blank, sorted(aside))
 
+    def is_blank(self, heading: str, row: Row) -> bool:
+        """Whether a row has nothing in this column."""
+        return self.texts(heading, [row])[0].lower() in _BLANKS
+
     def rows_in_time(self, when: Sequence[str], headings: Sequence[str], most: int) -> tuple[list[Row], list[int]]:
         """The rows with a time in the columns `when` or a number in the others, and the lines that were left out."""
         indices = self._indices([*when, *headings])

@@ -84,7 +84,7 @@ def run(options: Namespace) -> int:
     entries, sentences = _of_water_table(model.problem, solution)
     document, notes = document | entries, notes + sentences
     tables = [Table(title, ("output", "value"), rows, notes)]
-    tables += _fit_tables(fit, model.problem, solution) if fit else []
+    tables += _fit_tables(fit, model.problem) if fit else []
     with common.folder_for(options, study) as folder:
         common.show(options, document, "\n\n".join(map(str, [*tables, balance, *checks])))
         write_json(folder.file("result.json"), document)
@@ -127,13 +127,13 @@ def _of_water_table(problem: Problem, solution: Solution) -> tuple[dict[str, Any
     return entries, notes
 
 
-def _fit_tables(fit: BestFit, problem: Problem, solution: Solution) -> list[Table]:
+def _fit_tables(fit: BestFit, problem: Problem) -> list[Table]:
     """The inputs, and the residuals that are largest against their errors."""
     inputs = [(name, with_error(value, 0.0)) for name, value in fit.inputs.items()]
+    measured = [pair for each in problem.observations.values() for pair in zip(each.values, each.errors, strict=True)]
     found = [
-        row
-        for name, each in problem.observations.items()
-        for row in zip(each.labels(name), each.values, each.errors, np.ravel(each.output(solution)), strict=True)
+        (label, value, error, value + residual)
+        for (label, residual), (value, error) in zip(fit.residuals.items(), measured, strict=True)
     ]
     worst = sorted(found, key=lambda row: -abs(row[3] - row[1]) / row[2])[:_WORST_RESIDUALS]
     rows = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.base.checks import checked_table, finite_number
+from rtqmc.base.dates import Time
 from rtqmc.base.errors import InputError, located, warn
-from rtqmc.base.spreadsheets import NamedColumns, Row
+from rtqmc.base.spreadsheets import NamedColumns, Row, TableData
 from rtqmc.base.text import StrPath, read_text
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.convert import real_array
@@ -86,7 +87,10 @@ class Boreholes:
 
 
 class WellTable:
-    """A file with a row for each value that was measured at a point. Its arguments are those of `Measurements`."""
+    """A file with a row for each value that was measured at a point. Its arguments are those of `Measurements`.
+
+    It may also have a `time`, in one column or in two for the date and the clock.
+    """
 
     def __init__(
         self,
@@ -98,7 +102,13 @@ class WellTable:
         error: float | str,
         decimal: str | None,
         name: str | None,
+        time: str | Sequence[str] | None = None,
+        date_order: str | None = None,
     ) -> None:
+        self._when = [] if time is None else list(time) if isinstance(time, list | tuple) else [time]
+        if time is not None and not (0 < len(self._when) < 3 and all(isinstance(each, str) for each in self._when)):
+            raise InputError(f'time is {time!r}. Give the heading of its column, in quotes, or ["Date", "Time"].')
+        self._date_order = date_order
         self._coordinates = {key: heading for key, heading in zip("xyz", (x, y, z), strict=True) if heading is not None}
         for key, heading in (self._coordinates | {"value": value} | ({} if name is None else {"name": name})).items():
             if not isinstance(heading, str):
@@ -106,31 +116,46 @@ class WellTable:
         self.file, self._value, self._name, text = Path(file), value, name, read_text(file)
         self._error = error if isinstance(error, str) else finite_number("error (unless a heading)", error)
         with located(file):
-            self._columns = NamedColumns(text, [value, *self._coordinates.values()], decimal)
+            self._columns = NamedColumns(text, [value, *self._coordinates.values(), *self._when], decimal)
 
-    def read(self, mesh: Mesh, drops_copies: bool = False) -> tuple[list[Row], Floats, Floats, Floats]:
-        """The rows of data, with their points (dim, n), values and errors.
+    def read(self, mesh: Mesh | None, drops_copies: bool = False) -> tuple[list[Row], Floats, Floats, Floats]:
+        """The rows of data, with their points (dim, n), values and errors. With no mesh they have no coordinates.
 
         A row that has an error and copies another in every column is refused, unless it `drops_copies`.
         """
-        if extra := [key for key in self._coordinates if key not in mesh.coordinate_names]:
+        if extra := [key for key in self._coordinates if mesh is not None and key not in mesh.coordinate_names]:
             raise InputError(f"the mesh has no coordinate {extra[0]}. Leave that key out.")
-        headings = [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
+        headings = [] if mesh is None else [self._heading_of(axis, mesh) for axis in range(mesh.dim)]
         wanted = [*headings, self._value, *([self._error] if isinstance(self._error, str) else [])]
-        rows, table, blank, aside = self._columns.read(wanted, may_be_blank=self._value, most=MOST_WELLS)
+        rows, table, blank, aside = self._table(wanted)
         if blank:
-            warn(f"{self.file}: wells with no value are left out: {len(blank)}, the first on line {blank[0]}.")
+            what = "rows" if self._when else "wells"
+            warn(f"{self.file}: {what} with no value are left out: {len(blank)}, the first on line {blank[0]}.")
         if aside:
             warn(f"{self.file}: left out as comments or summaries: line {', '.join(map(str, aside[:10]))}.")
         if drops_copies:
             rows, table = self._without_copies(rows, table)
         errors = table[-1] if isinstance(self._error, str) else np.full(len(rows), self._error)
         self._check_repeats(rows, table, errors)
-        return rows, table[: mesh.dim], table[mesh.dim], errors
+        return rows, table[: len(headings)], table[len(headings)], errors
+
+    def times(self, rows: list[Row]) -> list[Time]:
+        """The numbers or the dates that these rows have as their time."""
+        return self._columns.times(self._when, rows, self._date_order)
 
     def names(self, rows: list[Row]) -> list[str] | None:
         """What these rows have in the column of names, if there is one."""
         return None if self._name is None else self._columns.texts(self._name, rows)
+
+    def _table(self, wanted: list[str]) -> TableData:
+        if not self._when:
+            return self._columns.read(wanted, may_be_blank=self._value, most=MOST_WELLS)
+        rows, aside = self._columns.rows_in_time(self._when, wanted, MOST_WELLS)
+        is_blank = [self._columns.is_blank(self._value, row) for row in rows]
+        kept = [row for row, blank in zip(rows, is_blank, strict=True) if not blank]
+        return TableData(
+            kept, self._columns.numbers(wanted, kept), [row.line for row in compress(rows, is_blank)], aside
+        )
 
     def _without_copies(self, rows: list[Row], table: Floats) -> tuple[list[Row], Floats]:
         seen: dict[tuple[str, ...], int] = {}
@@ -146,8 +171,9 @@ class WellTable:
         """Refuse or warn of repeated rows. An exact value counts once, but one with an error gains weight with each
         copy.
         """
-        seen: dict[bytes, Row] = {}
-        firsts = [seen.setdefault(numbers.tobytes(), row) for row, numbers in zip(rows, table.T, strict=True)]
+        seen: dict[object, Row] = {}
+        keys = zip(map(np.ndarray.tobytes, table.T), self.times(rows) if self._when else [0.0] * len(rows), strict=True)
+        firsts = [seen.setdefault(key, row) for row, key in zip(rows, keys, strict=True)]
         repeats = [(row, first, error) for row, first, error in zip(rows, firsts, errors, strict=True) if row != first]
         if not repeats:
             return

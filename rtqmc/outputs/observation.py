@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import hashlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtqmc.base.arrays import Floats
+from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import one_of
+from rtqmc.base.dates import Time, time_text
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.text import StrPath
 from rtqmc.fields.measurements import WellTable
+from rtqmc.fields.times import SAME_TIME, TimeRange
 from rtqmc.mesh import Mesh, as_mesh, locate
 from rtqmc.mesh.convert import real_array
 from rtqmc.mesh.frame import point_text
+from rtqmc.outputs import built_in_outputs
 from rtqmc.outputs.drawdown import Drawdown
 from rtqmc.outputs.output import DirectedOutput, LinearOutput, Output
 from rtqmc.outputs.point import Point
@@ -26,20 +29,25 @@ from rtqmc.problem import Problem
 _UNITS = {"kilometres to metres": 1000.0, "feet to metres": 0.3048, "metres to feet": 1 / 0.3048}
 _UNITS |= {"metres to kilometres": 0.001}
 _HUDDLED = 0.003  # of the mesh's size
+_LATE = 20.0  # times the run's last time. An hour is a 24th of a day
+AT_POINTS = ("point", "drawdown")
+FROM_FILES = (*AT_POINTS, "outflow", "average", "integral")
 
 
 class Observation:
     """What was measured of a linear output, with independent normal noise. Give it to `Problem(observations=...)`.
 
     Args:
-        output: A `Point`, `Outflow`, `Average` or `Integral`, or a `Drawdown` at points or in a well.
-        value: The measured value, or one for each of the output's numbers, such as each of its points.
+        output: A `Point`, `Outflow`, `Average` or `Integral`, or a `Drawdown` at points or in a well. In a problem
+            in time it needs `times` of its own, or `over_time`.
+        value: The measured value, or one for each of the output's numbers, such as each of its points or times.
+            With several of both, a row for each time.
         error: The standard deviation of the noise, in the value's unit: one for all values, or one for each.
-        names: A label for each value, such as its well's name.
+        names: A label for each value, such as its well's name; or in time, one for each point.
 
     Attributes:
         output: As given.
-        values, errors: Flat arrays with an entry for each observed number, in the order of the output's own.
+        values, errors: Flat arrays with an entry for each observed number, in the order in which they were given.
 
     >>> import rtqmc
     >>> heads = Observation(rtqmc.Point("u", [[0.3, 0.5], [0.7, 0.5]]), [0.8, 0.4], error=0.01)
@@ -51,17 +59,21 @@ class Observation:
     """
 
     _lines: tuple[str, ...] = ()  # where a file has each value
+    _entries: Ints  # the place of each value among the output's numbers
+    _width: int  # how many numbers the output has at one time
 
     def __init__(self, output: Any, value: ArrayLike, error: ArrayLike, names: Sequence[str] | None = None) -> None:
         self.output = _observable(output)
         values, errors = _numbers("value", value), _numbers("error", error)
+        if not self._lines:
+            self._entries, self._width = np.arange(values.size), _numbers_a_time(self._times, values)
         if errors.size != 1 and errors.shape != values.shape:
             raise InputError(
                 f"there are {values.size} values and {errors.size} errors. Give one error, or one for each."
             )
         self.values, self.errors = values.ravel(), (errors + np.zeros(values.shape)).ravel()
         self.values.flags.writeable = self.errors.flags.writeable = False
-        self.names = None if names is None else _names(names, values.size)
+        self.names = None if names is None else _names(names, values.size, self._width)
         self._require(np.isfinite(self.values), self.values, "value", "Give a finite number, or leave it out.")
         remedy = "Give the standard deviation of the measurement, above 0: no model can match a value exactly."
         self._require((self.errors > 0) & (self.errors < np.inf), self.errors, "error", remedy)
@@ -81,9 +93,14 @@ class Observation:
         value: str = "value",
         name: str | None = None,
         decimal: str | None = None,
+        time: str | Sequence[str] | None = None,
+        date_order: str | None = None,
         **keys: Any,
     ) -> Observation:
         """Values at points, from a table with a row for each. It is read as for `Measurements`.
+
+        With a `time`, each row has its own, in any order. If the keys then give the place, as `at`, `well` or
+        `boundary` do, the file needs only times and values.
 
         Args:
             file: A CSV file with a row of headings.
@@ -92,24 +109,32 @@ class Observation:
             x, y, z, value: The headings of those columns, in any letter case. By default they are these words.
             name: The heading of a column of the wells' names.
             decimal: The decimal mark, "." or ",", if the file leaves it in doubt.
-            kind: "point" or "drawdown".
-            of, keys: As for a `Point` or a `Drawdown`, such as `recover=True`.
+            time: The heading of a column of numbers or dates, or those of a date and a clock time.
+            date_order: "dmy", "mdy" or "ymd", if the file leaves it in doubt.
+            kind: "point" or "drawdown"; or with a `time`, "outflow", "average" or "integral" too.
+            of, keys: As for that output, such as `recover=True`.
         """
-        is_drawdown = one_of("kind", kind, ("point", "drawdown")) == "drawdown"
-        if is_drawdown and of != "u":
-            raise InputError(f"of is {of!r}, and a drawdown is always of the head. Leave it out.")
-        table = WellTable(file, x, y, z, value, error, decimal, name)
+        kind = one_of("kind", kind, FROM_FILES)
+        if kind in ("drawdown", "outflow") and of != "u":
+            raise InputError(f"of is {of!r}, and a {kind} is always of the same quantity. Leave it out.")
+        has_points = _has_points(kind, keys, time, {"x": x, "y": y, "z": z}, date_order)
+        table = WellTable(file, x, y, z, value, error, decimal, name, time, date_order)
         with located(file):
-            rows, points, values, errors = table.read(as_mesh(mesh), drops_copies=True)
+            rows, points, values, errors = table.read(as_mesh(mesh) if has_points else None, drops_copies=True)
             names = table.names(rows)
             if not rows:
                 raise InputError("it has no rows with a value. Give a row for each well, under the headings.")
             if not (is_finite := np.isfinite(points).all(axis=0)).all():
                 raise InputError(f"line {rows[is_finite.argmin()].line}: a coordinate is not finite. Give a number.")
-        observation = cls.__new__(cls)
-        vars(observation)["_lines"] = tuple(f"{table.file.name}, line {row.line}" for row in rows)
-        output = Drawdown(points.T.tolist(), **keys) if is_drawdown else Point(of, points.T.tolist(), **keys)
-        cls.__init__(observation, output, values, errors, names)
+            at, places, instants = list(map(tuple, points.T.tolist())), np.arange(len(rows)), 0
+            if time is not None:
+                keys["times"], instants = _distinct_times(table.times(rows))
+                numbers = {point: index for index, point in enumerate(dict.fromkeys(at))}
+                at, places = list(numbers), np.array([numbers[point] for point in at])
+        keys |= ({"at": at} if has_points else {}) | ({} if kind in ("drawdown", "outflow") else {"of": of})
+        observation, lines = cls.__new__(cls), tuple(f"{table.file.name}, line {row.line}" for row in rows)
+        vars(observation).update(_lines=lines, _entries=instants * len(at) + places, _width=len(at))
+        cls.__init__(observation, built_in_outputs()[kind](**keys), values, errors, names)
         return observation
 
     def __repr__(self) -> str:
@@ -120,13 +145,30 @@ class Observation:
         """Where each value was measured, shape (values, dim), if it is at points."""
         if (points := _points_of(self.output)) is None:
             return None
-        return np.repeat(points, len(self.values) // len(points), axis=0)
+        return points[self._entries % self._width * len(points) // self._width]
+
+    def times_in(self, problem: Problem) -> Floats | None:
+        """When each value was measured, as the problem counts time, if they are a series."""
+        times = self.output.series_times(problem)
+        return None if times is None else np.array(times)[self._entries // self._width]
+
+    @property
+    def entries(self) -> Ints:
+        """The place of each value among the output's numbers, once those are flattened. A file may leave some out."""
+        return self._entries.copy()
 
     def labels(self, name: str) -> tuple[str, ...]:
         """A different label for each value, if the observation has this `name`. Numbering starts at 0."""
-        if self.names is None and len(self.values) == 1:
+        if self.names is None and len(self.values) == 1 and not self._times:
             return (name,)
         names = [each or name for each in self.names or [name] * len(self.values)]
+        if times := self._times:
+            instants, places = np.divmod(self._entries, self._width)
+            counts = Counter(each for each, _ in set(zip(names, places, strict=True)))
+            names = [
+                f"{each if counts[each] == 1 else f'{each}[{place}]'} at {_short(times[instant])}"
+                for each, place, instant in zip(names, places, instants, strict=True)
+            ]
         counts = Counter([*names, name])
         return tuple(each if counts[each] == 1 else f"{each}[{index}]" for index, each in enumerate(names))
 
@@ -136,10 +178,14 @@ class Observation:
         points = np.zeros((1, dim)) if (own := _points_of(output)) is None else own
         is_vector = isinstance(output, DirectedOutput) and vars(output)["of"] != "u"
         components = dim if is_vector and vars(output)["component_wanted"].direction is None else 1
-        if len(self.values) != len(points) * components:
+        self._check_times(problem)
+        if self._lines and self._width != len(points) * components and own is not None and self._width == 1:
+            raise InputError("the file has one value in each row. Give at one point, and a vector a direction.")
+        count = len(points) * components * len(self._times or [0])
+        if self._width != len(points) * components:
             vector = f" A vector has {dim} components, unless it has a direction." if components > 1 else ""
             raise InputError(
-                f"{output.in_words()} needs {len(points) * components} values, and there are {len(self.values)}. "
+                f"{output.in_words()} needs {count} values, and there are {len(self.values)}. "
                 f"Give one for each.{vector}"
             )
         if own is not None and points.shape[1] == dim:
@@ -149,15 +195,41 @@ class Observation:
         except InputError:
             if own is not None and points.shape[1] == dim:
                 for index, point in enumerate(points):
-                    with located(self._place(index * components)):
+                    with located(self._place(int(np.argmax(self._entries % self._width == index * components)))):
                         Point("u", point.tolist()).check_problem(problem)
             raise
 
     def describe(self) -> dict[str, Any]:
         """Its output, with the number of values and a digest of them and their errors. Labels change no number."""
-        table = np.array([self.values, self.errors]) + 0.0
+        table = np.array([self.values, self.errors, *[self._entries] * bool(self._times)]) + 0.0
         digest = hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()
         return self.output.describe() | {"values": len(self.values), "digest": digest}
+
+    @property
+    def _times(self) -> Any:
+        """Those of its series, as they were given."""
+        return None if self.output.when_read.over_time else self.output.when_read.times
+
+    def _check_times(self, problem: Problem) -> None:
+        if problem.time is None and self.output.when_read.times is not None:
+            raise InputError("it has times, and the problem is steady. Add [time], or leave the times out.")
+        if problem.time is not None and not self.output.when_read.describe():
+            raise InputError(
+                "the problem is in time, so say when this was measured. Give times, as in times = [0.1, 1], or for a "
+                'file its column, as in time = "Day". For the state before any change, give times = [0].'
+            )
+        if problem.time is None or not self._times:
+            return
+        if (numbers := np.array([problem.time.calendar.number(time) for time in self._times]))[0] < 0:
+            raise InputError(
+                f"{self._place(int(np.argmin(self._entries)))}: the time {time_text(self._times[0])} is before the "
+                "run's start. Count all times from that, or leave the earlier values out."
+            )
+        if numbers[-1] > _LATE * problem.time.times[-1]:
+            warn(
+                f"values were observed until the time {numbers[-1]:g}, and the run's times end at "
+                f"{problem.time.times[-1]:g}. Check that both are in the unit of the conductivity and the rates."
+            )
 
     def _place(self, index: int) -> str:
         name = f" ({self.names[index]})" if self.names and self.names[index] else ""
@@ -173,6 +245,50 @@ class Observation:
 
 def _points_of(output: Output) -> Floats | None:
     return np.atleast_2d(output.at) if isinstance(output, Point | Drawdown) and output.at is not None else None
+
+
+def _has_points(kind: str, keys: Mapping[str, Any], time: Any, axes: Mapping[str, Any], date_order: Any) -> bool:
+    """Whether a file's rows give the place of each value."""
+    place = next((key for key in ("at", "well") if keys.get(key) is not None), None)
+    if time is None and place:
+        raise InputError(f'both {place} and file are given. Keep one, or name its column of times, as in time = "Day".')
+    if time is None and kind not in AT_POINTS:
+        raise InputError(f'a file of the kind {kind!r} needs a column of times, as in time = "Day". Or give a value.')
+    if time is None and date_order is not None:
+        raise InputError('date_order is for a column of dates. Name that, as in time = "Date".')
+    if time is not None and (when := [key for key in ("times", "over_time") if keys.get(key) is not None]):
+        raise InputError(f"both time and {when[0]} are given. The file's column has the times, so leave {when[0]} out.")
+    has_points = kind in AT_POINTS and not place
+    if not has_points and (given := [axis for axis, heading in axes.items() if heading is not None]):
+        raise InputError(f"{given[0]} names a column of coordinates, and the keys give the place. Leave it out.")
+    return has_points
+
+
+def _distinct_times(times: Sequence[Any]) -> tuple[list[Time], Any]:
+    """Rising, and the place of each among those. Numbers that differ only by rounding are one time."""
+    distinct: list[Any] = []
+    places = {}
+    for time in sorted(set(times)):
+        if not (distinct and isinstance(time, float) and time - distinct[-1] <= SAME_TIME * abs(time)):
+            distinct.append(time)
+        places[time] = len(distinct) - 1
+    return distinct, np.array([places[time] for time in times])
+
+
+def _numbers_a_time(times: Any, values: Floats) -> int:
+    """A flat list for several points and times could run either way, so it is refused."""
+    if isinstance(times, TimeRange):
+        raise InputError("an observation needs the time of each value. List them, as in times = [0.1, 1].")
+    if times and len(times) > 1 and len(values) != len(times):
+        raise InputError(
+            f"there are {len(times)} times, and value has {len(values)} entries. Give one for each time: a number, "
+            "or with several points a list of them."
+        )
+    return values.size // len(times or [0])
+
+
+def _short(time: Time) -> str:
+    return f"{time:.6g}" if isinstance(time, float) else time_text(time)
 
 
 def _observable(output: Any) -> Output:
@@ -220,10 +336,10 @@ def _numbers(what: str, value: Any) -> Floats:
     return np.array(real_array(what, value), ndmin=1)
 
 
-def _names(names: Any, count: int) -> tuple[str, ...]:
+def _names(names: Any, count: int, width: int) -> tuple[str, ...]:
     listed = [names] if isinstance(names, str) else names
     if not isinstance(listed, Collection) or not all(isinstance(name, str) for name in listed):
         raise InputError(f'names is {names!r}. Give a list of labels in quotes, such as ["P1", "P2"].')
-    if len(labels := tuple(map(str, listed))) != count:
+    if len(labels := tuple(map(str, listed))) not in (count, width if count % width == 0 else count):
         raise InputError(f"there are {count} values and {len(labels)} names. Give a name for each.")
-    return labels
+    return labels * (count // len(labels))

@@ -71,6 +71,17 @@ class Observed(Protocol):
         """The linear output that was measured."""
 
     @property
+    def entries(self) -> Ints:
+        """The place of each value among the output's numbers."""
+
+    @property
+    def points(self) -> Floats | None:
+        """Where each value was measured."""
+
+    def times_in(self, problem: Problem) -> Floats | None:
+        """When each value was measured."""
+
+    @property
     def points(self) -> Floats | None:
         """Where each value was measured, if at a point."""
 

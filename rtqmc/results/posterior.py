@@ -19,7 +19,10 @@ class Spread(Stored):
 
 @dataclass(frozen=True)
 class Fit(Stored):
-    """A measured `value` and its `error`, beside the posterior `mean` and `std` of what the model gives for it."""
+    """A measured `value` and its `error`, beside the posterior `mean` and `std` of what the model gives for it.
+
+    One of a series has its `time`, and the point that it is `at`, if any.
+    """
 
     name: str
     value: float
@@ -27,7 +30,9 @@ class Fit(Stored):
     mean: float
     std: float
     unit: str = ""
-    _stored, _stored_if_set = ("name", "value", "error", "mean", "std"), ("unit",)
+    time: float | None = None
+    at: tuple[float, ...] | None = None
+    _stored, _stored_if_set = ("name", "value", "error", "mean", "std"), ("unit", "time", "at")
 
     @property
     def score(self) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtqmc.base.checks import build, checked_table, spelled_as
+from rtqmc.base.dates import is_date
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.fields.coefficient import Affine, Coefficient, Lognormal
 from rtqmc.fields.covariances.families import Exponential, Gaussian, Matern, Spherical
@@ -15,7 +16,7 @@ from rtqmc.mesh import Mesh, box_mesh, builtin_mesh, read_mesh
 from rtqmc.mesh.outline import NAMINGS, shapes_and_conditions
 from rtqmc.mesh.repair import check_merge
 from rtqmc.outputs import built_in_outputs
-from rtqmc.outputs.observation import Observation
+from rtqmc.outputs.observation import AT_POINTS, FROM_FILES, Observation
 from rtqmc.study.document import beside, shape_beside, with_files_beside
 from rtqmc.study.kept_mesh import KeptMesh
 from rtqmc.study.layers import names_in_depth, with_layers
@@ -27,7 +28,8 @@ SOURCES = {"file": ("file",), "builtin": ("builtin",), "box": ("box", "cells", "
 _COEFFICIENTS = {"lognormal": Lognormal, "affine": Affine}
 _MODES: dict[str, Any] = {"sine": Sine} | {family.kind: family for family in (Matern, Exponential, Gaussian, Spherical)}
 
-_MEASURED, _COLUMNS = ("value", "error", "names"), ("x", "y", "z", "value", "error", "name", "decimal")
+_MEASURED = ("value", "error", "names")
+_COLUMNS = ("x", "y", "z", "value", "error", "name", "decimal", "time", "date_order")
 
 
 def mesh_of(section: object, folder: Path, wells: Any, kept: KeptMesh) -> Mesh:
@@ -117,19 +119,21 @@ def observation_of(table: object, folder: Path, mesh: Mesh) -> Observation:
     if "file" in table:
         return _observation_in_file(table, folder, mesh)
     if columns := [key for key in _COLUMNS if key in table and key not in _MEASURED]:
-        raise InputError(f"{columns[0]} is for the columns of a file. Add file, or give at and names instead.")
+        instead = "times" if columns[0] == "time" else "at and names"
+        raise InputError(f"{columns[0]} is for the columns of a file. Add file, or give {instead} instead.")
     output = build(built_in_outputs(), table, others=_MEASURED)
     measured = checked_table(table, table, required=("value", "error"))
     return Observation(output, measured["value"], measured["error"], measured.get("names"))
 
 
 def _observation_in_file(table: dict[str, Any], folder: Path, mesh: Mesh) -> Observation:
-    if "at" in table:
-        raise InputError("both at and file are given. Keep one.")
-    if not (kind := spelled_as(table.get("kind"), ["point", "drawdown"])):
+    if isinstance(table.get("times"), str) and not is_date(table["times"]):
+        raise InputError(f'times lists times. To name a column of the file, write time = "{table["times"]}".')
+    if not (kind := spelled_as(table.get("kind"), FROM_FILES if "time" in table else AT_POINTS)):
         raise InputError('a file holds values at points. Give kind = "point" or "drawdown", or a value in its place.')
-    own = [key for key in inspect.signature(built_in_outputs()[kind]).parameters if key != "at"]
-    keys = checked_table(table, ("kind", "file", *_COLUMNS, *own), ("of", "error") if "of" in own else ("error",))
+    own = inspect.signature(built_in_outputs()[kind]).parameters
+    needed = [key for key, each in own.items() if each.default is each.empty and key != "at"]
+    keys = checked_table(table, ("kind", "file", *_COLUMNS, *own), (*needed, "error"))
     return Observation.from_file(beside(folder, "file", keys.pop("file")), mesh, **keys)
 
 

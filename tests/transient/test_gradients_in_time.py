@@ -128,18 +128,22 @@ class _Two:
 
 
 @pytest.mark.parametrize(
-    ("scheme", "initial", "top"),
-    [("rt", "steady", None), ("rt", "stage + 0.1 * rain * x", "stage - 0.1 * bed"), ("conforming", "steady", 50.2)],
+    ("scheme", "initial", "top", "over"),
+    [
+        ("rt", "steady", None, "mean"),
+        ("rt", "stage + 0.1 * rain * x", "stage - 0.1 * bed", "min"),
+        ("conforming", "steady", 50.2, "integral"),
+    ],
 )
-def test_steps_under_a_water_table(monkeypatch, scheme, initial, top):
+def test_steps_under_a_water_table(monkeypatch, scheme, initial, top, over):
     with_fixed_steps(monkeypatch)
     outputs = [
         Point("u", AT, times=[0.15]),
         Point("u", AT, times=[0]),
-        Drawdown([0.8, 0.7], times=[0.05, 0.15], over_time="max"),
-        Outflow("inlet", due_to="W", times=[0.05, 0.15], over_time="mean"),
+        Drawdown([0.8, 0.7], times=[0.15]),
+        Outflow("inlet", due_to="W", times=[0.149, 0.15], over_time=over),
     ]
-    assert_gradients(rtqmc.discretize(valley(initial, top), scheme), outputs, 2e-5, 2e-4)
+    assert_gradients(rtqmc.discretize(valley(initial, top), scheme), outputs, 2e-5, 5e-6)  # short, to pass no kink
 
 
 def test_steps_with_a_drain_that_keep_few_stages(monkeypatch):

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, warn
+from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
-from rtqmc.estimators.posterior.checks import check_fit
+from rtqmc.estimators.posterior.checks import check_fit, check_time
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
@@ -30,7 +30,19 @@ class Conditioning:
     @one_thread()
     def __init__(self, likelihood: ModelLikelihood, accuracy: float = _ACCURACY_TO_SAMPLE) -> None:
         self.likelihood, self.mode = likelihood, find_mode(likelihood, accuracy)
+        while likelihood.model.problem.time is not None and self._adds_steps():
+            self.mode = find_mode(likelihood, accuracy, near=self.mode)
         self.factorizations, self.doubts = likelihood.factorizations, check_fit(likelihood, self.mode)
+        self.doubts += check_time(likelihood, self.mode)
+
+    def _adds_steps(self) -> bool:
+        """Steps in time must serve the samples around the mode, or if some of those have no solution, the mode."""
+        likelihood, mode = self.likelihood, self.mode
+        points = antithetic_samples(_FEWEST_SAMPLES, likelihood.model.dimension, "normal")[: likelihood.batch]
+        try:
+            return likelihood.add_steps(mode.around(likelihood.reduce(likelihood.expand(points))))
+        except SampleError:
+            return likelihood.add_steps(mode.z)
 
     @classmethod
     def of(cls, model: SolutionMap) -> Conditioning:

@@ -1,8 +1,9 @@
 """A model's observations as a likelihood."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,10 +12,12 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, SampleError, located
 from rtqmc.base.memory import require_memory
 from rtqmc.base.threads import one_thread
+from rtqmc.discrete.discretization import Coefficients
 from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.fields.slopes import differences
 from rtqmc.fields.table import CoefficientTable
-from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
+from rtqmc.model.adjoint import Adjoint, Partials, Slopes
+from rtqmc.model.adjoint_in_time import is_differentiable, slopes_in_time
 from rtqmc.model.solution import require_finite
 from rtqmc.model.solution_map import SolutionMap, Wells, due_to
 from rtqmc.outputs.output import Output
@@ -22,8 +25,12 @@ from rtqmc.problem import Problem
 from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.plan import budget_bytes, field_seconds
+from rtqmc.solvers.transient.history import History
 
 _BYTES_FOR_A_JACOBIAN = 1500.0  # for each unknown, with its LU factors
+_PASSES_FOR_A_GRADIENT = 5.0  # in time: what going there and back costs, in passes that only read the heads
+_SAMPLES_OF_A_CHAIN = 2.0  # the memory of the links that a gradient keeps
+_NOISE_IN_TIME = 1e-5  # far below the error from time, and above what rounding and iterations leave after many solves
 
 
 class Observed:
@@ -43,27 +50,36 @@ class Observed:
             with located(f"observations.{name}"):
                 output.check_scheme(model.scheme)
                 measure = output.as_measure(model.discretization)
-            assert isinstance(measure, Differentiable)
+            assert is_differentiable(measure)
             self.places[name] = slice(start, start := start + len(observation.values))
-            self._parts.append((output.due_to_wells, measure, self.places[name]))
+            self._parts.append((output.due_to_wells, measure, self.places[name], observation.entries))
 
-    def __call__(self, batch: Batch) -> tuple[Floats, "partial[list[Partials]]"]:
-        """The residuals over their errors (m, B), and the map from weights on those to their partial derivatives."""
-        batches = {wells: due_to(batch, wells) for wells, *_ in self._parts}
-        values = [measure(batches[wells]) for wells, measure, _ in self._parts]
-        simulated = np.vstack([np.zeros((0, len(batch.y))), *(each.reshape(-1, len(batch.y)) for each in values)])
-        require_finite(simulated, "an observed quantity")
-        shapes = [each.shape[:-1] for each in values]
-        return (simulated - self.values[:, None]) / self.errors[:, None], partial(self._partials, batches, shapes)
+    def __call__(self, flow: Batch | History) -> tuple[Floats, Callable[[Adjoint, Floats], list[Slopes]]]:
+        """The residuals over their errors (m, B), and the map from weights on those to the terms of their gradient."""
+        if isinstance(flow, History):
+            flow.read([measure for _, measure, *_ in self._parts])
+        batches, samples = {wells: due_to(flow, wells) for wells, *_ in self._parts}, len(flow.y)
+        values = [measure(batches[wells]) for wells, measure, *_ in self._parts]
+        picked = (each.reshape(-1, samples)[entries] for each, (*_, entries) in zip(values, self._parts, strict=True))
+        require_finite(simulated := np.vstack([np.zeros((0, samples)), *picked]), "an observed quantity")
+        slopes = partial(self._slopes, flow, batches, [each.shape[:-1] for each in values])
+        return (simulated - self.values[:, None]) / self.errors[:, None], slopes
 
-    def _partials(
-        self, batches: Mapping[Wells, Batch], shapes: list[tuple[int, ...]], weights: Floats
-    ) -> list[Partials]:
+    def _slopes(
+        self, flow: Any, batches: Mapping[Wells, Batch], shapes: list[Any], adjoint: Adjoint, weights: Floats
+    ) -> list[Slopes]:
+        on_values = []
+        for (_, measure, rows, entries), shape in zip(self._parts, shapes, strict=True):
+            on_numbers = np.zeros((math.prod(shape), weights.shape[1]))
+            np.add.at(on_numbers, entries, weights[rows] / self.errors[rows, None])
+            on_values.append((measure, on_numbers.reshape(*shape, -1)))
+        if isinstance(flow, History):
+            return [slopes_in_time(adjoint, flow, dict(on_values))] if on_values else []
         partials = {wells: Partials(batch) for wells, batch in batches.items()}
-        for (wells, measure, rows), shape in zip(self._parts, shapes, strict=True):
-            if weights[rows].any():
-                measure.transposed((weights[rows] / self.errors[rows, None]).reshape(*shape, -1), partials[wells])
-        return [side for each in partials.values() for side in each.sides or [each] if side.by_part]
+        for (wells, *_), (measure, own) in zip(self._parts, on_values, strict=True):
+            if own.any():
+                measure.transposed(own, partials[wells])
+        return [adjoint(side) for each in partials.values() for side in each.sides or [each] if side.by_part]
 
 
 class ModelLikelihood(Likelihood):
@@ -71,6 +87,8 @@ class ModelLikelihood(Likelihood):
 
     z holds the parameters, with those of untruncated fields replaced by the fields' values on the mesh. A uniform
     parameter is a function of its normal one. Those that are `left_out` stay at their neutral value.
+
+    In time, all samples take the same steps, so that the residuals are smooth in z. `add_steps` makes those shorter.
     """
 
     @one_thread()
@@ -83,14 +101,29 @@ class ModelLikelihood(Likelihood):
         # Each table that an observation reads has its own rows in z, less their values at y = 0.
         self._tables: list[tuple[CoefficientTable, slice, Floats]] = []
         self.count, self.size = len(self.labels), len(self._finite)
-        partials = self.observed(model.solve(zero))[1](np.ones((self.count, 1))) if problem.has_whole_field else []
-        for table in (model.discretization.coefficient, *{table: 0 for each in partials for table in each.by_table}):
+        slopes = self.observed(model.solve(zero))[1] if problem.has_whole_field else None
+        terms = slopes(self._adjoint, np.ones((self.count, 1))) if slopes else []
+        for table in dict.fromkeys([model.discretization.coefficient, *(t for x in terms for t in x.by_untruncated)]):
             if (means := table.untruncated(zero)) is not None:
                 self._tables.append((table, slice(self.size, self.size + len(means)), means))
                 self.size += len(means)
         self.seconds = model.plan.seconds - field_seconds(problem)
         self.unsolved = None if problem.is_linear else 0
         self.batch, self.memory = self._batch_and_memory()
+        self._counts: dict[tuple[float, float], int] = {}
+        if problem.time is not None:
+            self.gradient_cost, self.noise = _PASSES_FOR_A_GRADIENT, _NOISE_IN_TIME
+            self.add_steps(np.zeros((self.size, 1)))
+
+    def add_steps(self, z: Floats) -> bool:
+        """Take any further steps in time that these samples need for the tolerance, and say whether there were some."""
+        if self.model.problem.time is None or self.model.problem.is_linear:
+            return False
+        self.observed(history := self.model.solve_with(self._coefficients(z)[1], True))
+        self.factorizations += z.shape[1]
+        more = {span: count for span, count in history.counts.items() if count > self._counts.get(span, 0)}
+        self._counts = self._counts | more
+        return bool(more)
 
     def _batch_and_memory(self) -> tuple[int, float]:
         """The Jacobian is held four times while the mode is sought. A sample has long vectors and an adjoint."""
@@ -99,6 +132,7 @@ class ModelLikelihood(Likelihood):
         differenced = model.problem.random.count if model.problem.pieces else model.dimension
         per_sample = 2 * plan.sample_bytes + 8.0 * (3 * self.full_dimension + 4 * rank**2)
         per_sample += 8.0 * differenced * model.discretization.cells.weights.size
+        per_sample += _SAMPLES_OF_A_CHAIN * plan.sample_bytes * (model.problem.time is not None)
         per_sample += _BYTES_FOR_A_JACOBIAN * model.operator.unknowns * model.problem.has_water_table
         what, remedy = f"conditioning on {self.count:,} values", "Use fewer observations or cells."
         if model.settings.memory_gb and fixed + per_sample > 1e9 * model.settings.memory_gb:
@@ -133,13 +167,13 @@ class ModelLikelihood(Likelihood):
         return y
 
     def evaluate(self, z: Floats) -> Evaluation:
-        """Each gradient takes one more solve with the same factor."""
-        model, v = self.model, np.zeros((z.shape[1], self.model.dimension))
-        v[:, self._finite] = z[: len(self._finite)].T
-        y, fields = self.parameters(v), {table: z[rows] + means for table, rows, means in self._tables}
-        coefficients = model.discretization.coefficients_for(y, untruncated=fields)
+        """Each gradient takes one more solve with the same factor, or in time a pass back."""
+        model, (v, coefficients) = self.model, self._coefficients(z)
+        y = coefficients.y
         try:
-            residuals, partials = self.observed(model.solve_with(coefficients, True))
+            if isinstance(flow := model.solve_with(coefficients, True), History):
+                flow.fixed_counts = self._counts
+            residuals, terms = self.observed(flow)
         except SampleError:
             self.unsolved = None if self.unsolved is None else self.unsolved + 1
             raise
@@ -153,7 +187,7 @@ class ModelLikelihood(Likelihood):
 
         def gradient(weights: Floats) -> Floats:
             by_z, by_y = np.zeros_like(z), np.zeros_like(slopes)
-            for found in map(self._adjoint, partials(weights)):
+            for found in terms(self._adjoint, weights):
                 by_y += found.by_y
                 for table, rows, _ in self._tables:
                     by_z[rows] += found.by_untruncated.get(table, 0.0)
@@ -163,6 +197,13 @@ class ModelLikelihood(Likelihood):
             return by_z
 
         return Evaluation(np.vstack([residuals, self._borehole_residuals(y)[""]]), gradient)
+
+    def _coefficients(self, z: Floats) -> tuple[Floats, Coefficients]:
+        """With the finite part of v."""
+        v = np.zeros((z.shape[1], self.model.dimension))
+        v[:, self._finite] = z[: len(self._finite)].T
+        fields = {table: z[rows] + means for table, rows, means in self._tables}
+        return v, self.model.discretization.coefficients_for(self.parameters(v), untruncated=fields)
 
     def _borehole_residuals(self, y: Floats) -> dict[str, Floats]:
         inputs = self.model.problem.random.at(y)

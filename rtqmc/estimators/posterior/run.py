@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -63,9 +64,13 @@ class PosteriorIntegrand(ModelIntegrand):
         problem, fit, inputs, distributions = self.model.problem, list[Fit](), {}, {}
         for name, observation in problem.observations.items():
             statistics = outcome.statistics[MEAN + _OBSERVED + name]
-            columns = observation.values, observation.errors, statistics.mean, _deviation(statistics.variance)
-            units = repeat(observation.output.shown_as.unit)
-            fit += map(Fit, observation.labels(name), *(np.ravel(column).tolist() for column in columns), units)
+            simulated = (np.ravel(x)[observation.entries] for x in (statistics.mean, _deviation(statistics.variance)))
+            columns: list[Any] = [x.tolist() for x in (observation.values, observation.errors, *simulated)]
+            columns.append(repeat(observation.output.shown_as.unit))
+            if (times := observation.times_in(problem)) is not None:
+                points = observation.points
+                columns += [times.tolist(), repeat(None) if points is None else map(tuple, points.tolist())]
+            fit += map(Fit, observation.labels(name), *columns)
         for name in problem.random.by_name:
             statistics, answers = outcome.statistics[_INPUT + name], outcome.answers[_INPUT + name]
             ends = Interval(*(quantile.value for quantile in answers.quantiles))

@@ -20,6 +20,7 @@ from rtqmc.base.errors import SampleError
 from rtqmc.qmc.moments import FACTORIZATIONS, UNSOLVED
 
 _ENTRIES_A_NUMBER = 64  # of a matrix, whose product costs a third of two transforms of so many numbers
+_STEP = 1e-4  # of a difference, in standard deviations
 
 
 class Evaluation(NamedTuple):
@@ -33,6 +34,9 @@ class Likelihood(ABC):
     """`count` residuals of a z of this `size`. Its `factorizations` are those that this process has made for it.
 
     If the model's iteration can fail, it also counts the samples that were `unsolved`.
+
+    A gradient is nearly free if it reuses the evaluation's factor. Otherwise its `gradient_cost`, in evaluations,
+    decides between gradients and differences. `noise` is the least change of a residual that is worth seeking.
     """
 
     count: int
@@ -42,6 +46,7 @@ class Likelihood(ABC):
     memory: float  # in bytes, at the peak
     seconds: float  # for one evaluation, by a model that involves no clock
     factorizations = 0
+    gradient_cost = noise = 0.0
     unsolved: int | None = None
     matrix: Floats | None = None  # L Lᵀ, if it is tabulated
 
@@ -71,6 +76,34 @@ class Likelihood(ABC):
             return self.matrix @ w
         parts = [self.reduce(self.lift(w[:, i : i + self.batch])) for i in range(0, w.shape[1], self.batch)]
         return np.hstack([w[:, :0], *parts])
+
+    def jacobian(self, z: Floats, found: Evaluation, combinations: Floats) -> Floats:
+        """The gradients (size, n) of some `combinations` (m, n) of the residuals that were `found` for one sample."""
+        size, count = self.size, combinations.shape[1]
+        if not self.gradient_cost:
+            return np.hstack([found.gradient(each[:, None]) for each in combinations.T])
+        if 2 * size <= (1 + self.gradient_cost) * count:
+            moves = _STEP * np.hstack([np.eye(size), -np.eye(size)])
+            moved = np.hstack([self(z + each).residuals for each in self._batches(moves)]).T @ combinations
+            return (moved[:size] - moved[size:]) / (2 * _STEP)
+        # Copies of the sample share the work of a batch.
+        return np.hstack([self(z.repeat(each.shape[1], 1)).gradient(each) for each in self._batches(combinations)])
+
+    def derivatives(
+        self, z: Floats, found: Evaluation, combinations: Floats, directions: Floats, sizes: Floats
+    ) -> Floats:
+        """Those (B, k, k) of k combinations along k `directions` (size, k), on which the samples vary by `sizes`."""
+        if self.gradient_cost > 1:
+            moved = (self(z + _STEP * size * way[:, None]) for way, size in zip(directions.T, sizes, strict=True))
+            changes = np.array([combinations.T @ (each.residuals - found.residuals) for each in moved])
+            return changes.reshape(len(sizes), len(sizes), z.shape[1]).T / (_STEP * sizes)
+        slopes = np.empty((z.shape[1], len(sizes), len(sizes)))
+        for row, weights in enumerate(combinations.T):
+            slopes[:, row] = found.gradient(weights[:, None]).T @ directions
+        return slopes
+
+    def _batches(self, columns: Floats) -> list[Floats]:
+        return np.split(columns, range(self.batch, columns.shape[1], self.batch), axis=1)
 
     def counting_anew(self) -> "Likelihood":
         """A copy with counts of its own, since threads may share this object."""

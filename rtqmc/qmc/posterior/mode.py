@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from rtqmc.base.arrays import Floats
-from rtqmc.qmc.posterior.likelihood import Evaluation, Likelihood
+from rtqmc.qmc.posterior.likelihood import Likelihood
 from rtqmc.qmc.rules import fixed_samples
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 12
@@ -42,24 +42,32 @@ class Mode:
         """Ψᵀ r, as the linearization gives it."""
         return self.strengths * (self.duals.T @ (z - self.z)) + self.combinations.T @ self.residuals
 
+    def around(self, z: Floats) -> Floats:
+        """Where the linearization would carry these samples of the prior."""
+        eta, scales = self.duals.T @ z, np.sqrt(1 + self.strengths**2)
+        return self.z + z + self.directions @ (eta / scales - eta)
+
     def normal(self, weight: float) -> tuple[Floats, Floats]:
         """The mean and the precisions along Φ, if the `linear` residuals count by this weight."""
         precisions = 1 + weight * self.strengths**2
         return -weight * self.strengths * self.linear(np.zeros_like(self.z)) / precisions, precisions
 
 
-def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = None) -> Mode:
+def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = None, near: Mode | None = None) -> Mode:
     """Stop once a step would lower `chi_square` by less than `accuracy`. Only residuals that are `chosen` by 1 count.
 
     Precise data make a narrow, curved valley. So their errors are taken to be large at first, and shrink step by step.
+    A search may instead start `near` its end.
     """
     shares = np.eye(likelihood.count) if chosen is None else np.diag(chosen)[:, chosen != 0]
     w = fixed_samples(1, likelihood.size, "normal").T
     z = likelihood.covariance(w)
     w, z = _NUDGE / (np.sqrt(np.vdot(w, z)) or 1.0) * np.array([w, z])
-    found = likelihood.evaluate(z)
+    w, z = (w, z) if near is None else (near.w, near.z)
+    found, accuracy = likelihood.evaluate(z), max(accuracy, likelihood.noise)
     weight = _FIRST_MISFIT / max(float(np.mean((shares.T @ found.residuals) ** 2)), _FIRST_MISFIT)
-    jacobian, gain = _jacobian(found, shares), 0.0
+    weight = weight if near is None else 1.0
+    jacobian, gain = likelihood.jacobian(z, found, shares), 0.0 if near is None else np.inf
     for step in range(_MOST_STEPS + 1):
         r, moved = shares.T @ found.residuals, likelihood.covariance(jacobian)
         squares, combinations = linalg.eigh(jacobian.T @ moved)
@@ -73,10 +81,13 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
         if has_converged or step == _MOST_STEPS:
             break
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial = likelihood(z + length * dz)
-            lower = np.vdot(w + length * dw, z + length * dz) + weight * np.sum((shares.T @ trial.residuals) ** 2)
-            if lower <= height - length * gain / 2 and np.isfinite(slopes := _jacobian(trial, shares)).all():
-                w, z, found, jacobian = w + length * dw, z + length * dz, trial, slopes
+            trial = likelihood(at := z + length * dz)
+            lower = np.vdot(w + length * dw, at) + weight * np.sum((shares.T @ trial.residuals) ** 2)
+            if (
+                lower <= height - length * gain / 2
+                and np.isfinite(slopes := likelihood.jacobian(at, trial, shares)).all()
+            ):
+                w, z, found, jacobian = w + length * dw, at, trial, slopes
                 break
         else:
             if weight == 1:
@@ -93,7 +104,3 @@ def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = N
     values, vectors = np.linalg.eigh(duals.T @ directions)
     root = vectors / np.sqrt(values) @ vectors.T
     return Mode(w, z, r, combinations, strengths, duals @ root, directions @ root, scores, has_converged)
-
-
-def _jacobian(found: Evaluation, shares: Floats) -> Floats:
-    return np.hstack([found.gradient(each[:, None]) for each in shares.T])

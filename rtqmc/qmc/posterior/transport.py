@@ -35,6 +35,7 @@ class Transport:
     def __init__(self, likelihood: Likelihood, mode: Mode) -> None:
         self.likelihood, self.mode, self.scales = likelihood, mode, np.sqrt(1 + mode.strengths**2)
         self.accuracy = _ACCURACY if likelihood.size == likelihood.full_dimension else _ACCURACY_WITH_NOISE
+        self.accuracy = max(self.accuracy, likelihood.noise)
         self._centre = mode.duals.T @ mode.z
         self._at_centre = self._image(self._centre, mode.residuals)
         self._log_weight = self._exponent(self._centre, mode.residuals)
@@ -54,9 +55,9 @@ class Transport:
         rest = z - self.mode.directions @ eta
         start = eta if from_prior else self._centre + (eta - self._at_centre) / self.scales
         c, is_solved = self._solve(rest, start, eta, self.accuracy)
-        found = self.likelihood(np.where(is_solved, rest + self.mode.directions @ c, np.nan))
+        found = self.likelihood(at := np.where(is_solved, rest + self.mode.directions @ c, np.nan))
         with np.errstate(all="ignore"):
-            signs, sizes = np.linalg.slogdet(self._jacobians(found))
+            signs, sizes = np.linalg.slogdet(self._jacobians(at, found))
             log_weights = self._exponent(c, found.residuals) - self._log_weight - sizes
         # Where the determinant is negative the map has folded over, and so is not one-to-one.
         is_kept = ((signs > 0) | from_prior) & np.isfinite(log_weights)
@@ -73,7 +74,8 @@ class Transport:
         z, mode = self.likelihood.reduce(v), self.mode
         c, offset = mode.duals.T @ z, self.likelihood(z).residuals
         offset[: len(changes)] -= changes
-        roots = self._solve(z - mode.directions @ c, c, self._image(c, offset), _ACCURACY)[0]
+        accuracy = max(_ACCURACY, self.likelihood.noise)
+        roots = self._solve(z - mode.directions @ c, c, self._image(c, offset), accuracy)[0]
         return v + self.likelihood.lift(mode.duals @ (roots - c))
 
     def _image(self, c: Floats, residuals: Floats) -> Floats:
@@ -85,13 +87,11 @@ class Transport:
         across = residuals - self.mode.combinations @ along
         return -(np.sum(across**2, axis=0) + np.sum(((along - self.mode.strengths * c) / self.scales) ** 2, axis=0)) / 2
 
-    def _jacobians(self, found: Evaluation) -> Floats:
+    def _jacobians(self, z: Floats, found: Evaluation) -> Floats:
         """Those of S by the scaled c, shape (B, k, k). They are the identity for a linear model."""
-        mode, size = self.mode, len(self.scales)
-        jacobians = np.empty((found.residuals.shape[1], size, size))
-        for row, weights in enumerate(mode.combinations.T * mode.strengths):
-            jacobians[:, row] = found.gradient(weights[:, None]).T @ mode.directions
-        return (jacobians + np.eye(size)) / (self.scales * self.scales.T)
+        mode, combinations = self.mode, self.mode.combinations * self.mode.strengths.T
+        jacobians = self.likelihood.derivatives(z, found, combinations, mode.directions, 1 / self.scales[:, 0])
+        return (jacobians + np.eye(len(self.scales))) / (self.scales * self.scales.T)
 
     @np.errstate(all="ignore")  # a trial may overflow, and is then not taken
     def _solve(self, rest: Floats, start: Floats, target: Floats, accuracy: float) -> tuple[Floats, Bools]:
@@ -100,11 +100,11 @@ class Transport:
         inverses, lengths = np.tile(np.eye(size), (samples, 1, 1)), np.ones(samples)
         at_restart = np.full(samples, np.inf)
 
-        def evaluated(at: Floats, which: Ints) -> tuple[Evaluation, Floats]:
+        def missed(at: Floats, which: Ints) -> Floats:
             found = self.likelihood(rest[:, which] + self.mode.directions @ at)
-            return found, self._image(at, found.residuals) - target[:, which]
+            return self._image(at, found.residuals) - target[:, which]
 
-        misses = evaluated(c, np.arange(samples))[1] if size else np.zeros_like(c)
+        misses = missed(c, np.arange(samples)) if size else np.zeros_like(c)
         for count in range(1, _MOST_EVALUATIONS):
             norms = np.linalg.norm(misses, axis=0)
             active = np.flatnonzero((norms > accuracy) & (lengths >= _SHORTEST_STEP))
@@ -114,10 +114,11 @@ class Transport:
                 active, lengths[:], at_restart = active[norms[active] < 0.9 * at_restart[active]], 0.0, norms
                 if not len(active):
                     break
-                jacobians = np.nan_to_num(self._jacobians(evaluated(c[:, active], active)[0]))
+                z = rest[:, active] + self.mode.directions @ c[:, active]
+                jacobians = np.nan_to_num(self._jacobians(z, self.likelihood(z)))
                 inverses[active], lengths[active] = np.linalg.pinv(jacobians), 1.0
             steps = -lengths[active] * np.einsum("bij,jb->ib", inverses[active], misses[:, active])
-            trials = evaluated(c[:, active] + steps / self.scales, active)[1]
+            trials = missed(c[:, active] + steps / self.scales, active)
             _update(inverses, active, steps, trials - misses[:, active])
             is_better = np.linalg.norm(trials, axis=0) < norms[active]
             better = active[is_better]

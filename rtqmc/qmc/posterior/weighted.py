@@ -37,7 +37,8 @@ class Weighted:
 
     def __init__(self, integrand: Integrand, likelihood: Likelihood, mode: Mode) -> None:
         self.integrand, self.likelihood, self.mode, whole = integrand, likelihood, mode, integrand.workload
-        seconds = 3 * whole.seconds + (_SOLVES + len(mode.strengths) / 2) * likelihood.seconds
+        derivatives = len(mode.strengths) * (1.0 if likelihood.gradient_cost else 0.5)
+        seconds = 3 * whole.seconds + (_SOLVES + derivatives) * likelihood.seconds
         self.workload = replace(
             whole, distribution="normal", batch=likelihood.batch, seconds=seconds, memory=likelihood.memory
         )
