@@ -20,26 +20,38 @@ class Fitted(NamedTuple):
     fits: Sequence[Fit]
     points: Floats | None = None
 
+    @property
+    def series(self) -> dict[str, list[Fit]]:
+        """If they are in time, those of each place in the order of their times, by its label."""
+        groups: dict[str, list[Fit]] = {}
+        for fit in sorted((fit for fit in self.fits if fit.time is not None), key=lambda fit: fit.time or 0.0):
+            groups.setdefault(fit.name.rpartition(" at ")[0], []).append(fit)
+        return dict(sorted(groups.items(), key=lambda group: self.fits.index(group[1][0])))
+
 
 def by_observation(fits: Sequence[Fit], study: Mapping[str, Any]) -> dict[str, Fitted]:
     """The fits, shared out among the observations that a result's `study` describes."""
     groups, start = {}, 0
     for name, keys in study.get("observations", {}).items():
-        points = np.atleast_2d(keys["at"]) if "at" in keys else None
-        points = None if points is None else np.repeat(points, keys["values"] // len(points), axis=0)
-        groups[name] = Fitted(fits[start : (start := start + keys["values"])], points)
+        own, points = fits[start : (start := start + keys["values"])], None
+        if "at" in keys and own[0].time is not None:
+            points = np.array([fit.at for fit in own])
+        elif "at" in keys:
+            points = np.repeat(at := np.atleast_2d(keys["at"]), len(own) // len(at), axis=0)
+        groups[name] = Fitted(own, points)
     return groups
 
 
 def write_fit(path: StrPath, observations: Mapping[str, Fitted], axes: Sequence[str]) -> None:
-    """A CSV row for each observed value, with its coordinates on these `axes` if it has any."""
+    """A CSV row for each observed value, with its coordinates on these `axes` and its time, if it has any."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(
-        ["observation", "name", *axes, "measured", "error", "simulated", "std", "residual", "score", "unit"]
-    )
+    has_times = any(each.series for each in observations.values())
+    where = [*axes, *["time"] * has_times]
+    writer.writerow(["observation", "name", *where, "measured", "error", "simulated", "std", "residual", "score", "unit"])
     for name, (fits, points) in observations.items():
         for index, fit in enumerate(fits):
-            at = [""] * len(axes) if points is None else points[index].tolist()
+            at: list[Any] = [""] * len(axes) if points is None else points[index].tolist()
+            at += [fit.time] * has_times
             numbers = fit.value, fit.error, fit.mean, fit.std, fit.mean - fit.value, fit.score
             writer.writerow([as_text(name), as_text(fit.name), *at, *map(float, numbers), as_text(fit.unit)])
     with replacing(path) as temporary:  # spreadsheets take a file for UTF-8 only if it has the mark

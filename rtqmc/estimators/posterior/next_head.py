@@ -1,6 +1,7 @@
 """Where one more head would help most: the share of each output's variance that a head on each cell would remove.
 
 With f the output, u the cell's mean head and ε the new head's error, that is `Cov(f, u)² / (Var f (Var u + ε²))`.
+In time, the head is read at the run's last time, and a series counts by its last value.
 """
 
 from collections.abc import Mapping
@@ -31,6 +32,8 @@ from rtqmc.qmc.running_sums import RunningSums, scatter
 from rtqmc.qmc.sampling import Sampling, student_factor
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.sensitivity import NextHead, Peak
+from rtqmc.solvers.batch import Batch
+from rtqmc.solvers.transient.history import History, Reading
 
 # These name the sums in checkpoints, so they are part of that format.
 _HEADS, _OUTPUT, _PRODUCT = "heads", "output:", "product:"
@@ -78,10 +81,19 @@ class HeadProducts:
 
     def _solved(self, y: Floats) -> tuple[Floats, dict[str, Floats]]:
         """The heads (cells, B), and each output (components, B)."""
-        batch = self.integrand.model.solve(y)
-        rule = batch.discretization.cells.weights
-        heads = ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ batch.values("u")[:, 0])[:, 0]
-        return heads, {name: values.reshape(-1, len(y)) for name, values in self.integrand.values(batch).items()}
+        flow, bound = self.integrand.model.solve(y), self.integrand.bound
+        if isinstance(flow, History):
+            last = Reading(_mean_heads, flow.time.times[-1:], is_linear=True)
+            heads = np.array(flow.read([last, *(each for output in bound.values() for each in output.readings)])[0][0])
+        else:
+            heads = _mean_heads(flow)
+        found = self.integrand.values(flow).items()
+        return heads, {name: (x[-1] if bound[name].times else x).reshape(-1, len(y)) for name, x in found}
+
+
+def _mean_heads(batch: Batch) -> Floats:
+    rule = batch.discretization.cells.weights
+    return ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ batch.values("u")[:, 0])[:, 0]
 
 
 def next_head(
@@ -130,6 +142,8 @@ class _Maps:
         """A map is left out unless it can be told from noise."""
         (error, origin), maps, peaks = self._error(sums), {}, {}
         notes = [f"The new head is taken to have an error of {error:.3g}{origin}."]
+        if (time := self.problem.time) is not None:
+            notes.append(f"It is read once, at the time {time.times[-1]:g}, and a series counts by its last value.")
         for name in self.products.centres:
             if obstacle := self._obstacle(sums, name):
                 notes.append(obstacle)
