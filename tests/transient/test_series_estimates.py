@@ -100,6 +100,13 @@ def test_on_several_levels_each_time_has_its_own_error():
         assert getattr(result["series"].at(1), key) == pytest.approx(getattr(result["alone"], key), rel=1e-3)
 
 
+def test_a_sparse_grid_gives_series_too():
+    result = rtqmc.estimate(tank(), {"head": Average("u"), "map": Field("u")}, rule="sparse-grid", tolerance=1e-6)
+    assert result["head"].mean == pytest.approx(exact(SHORT)[0], abs=1e-5)
+    assert result["map"].at(1).mean == pytest.approx([exact(1.0)[0]] * 2, abs=1e-5)
+    assert "indicator" in repr(result)
+
+
 def test_what_is_taken_over_time_has_a_distribution_and_rare_events():
     lowest = Average("u", over_time="min", below=[np.exp(-2 * 1.499)])
     result = rtqmc.estimate(tank(), {"lowest": lowest}, points=128)
