@@ -20,7 +20,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.laws import HELD
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.fields.slopes import differences
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
 from rtqmc.solvers.batch import Batch

@@ -15,7 +15,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.solvers.batch import Batch
 
 EXTREMES = {"max": np.maximum, "min": np.minimum}
