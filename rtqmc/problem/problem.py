@@ -17,18 +17,30 @@ from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.coefficient import Coefficient, Series
-from rtqmc.fields.data import Data, RegionData, by_region, check_data, describe, inputs_of, schedules_in, tied_to
+from rtqmc.fields.data import (
+    Data,
+    RegionData,
+    by_region,
+    check_data,
+    describe,
+    inputs_of,
+    on_calendar,
+    schedules_in,
+    tied_to,
+)
 from rtqmc.fields.inputs import InputValues, RandomInputs, varying, varying_on_facets
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
-from rtqmc.fields.schedule import Signal
+from rtqmc.fields.schedule import Schedule, Signal
 from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
 from rtqmc.problem.aquifer import Aquifer, check_aquifer, check_elevations, typical_thickness, warn_if_not_full
 from rtqmc.problem.conditions import CONDITION_TYPES, Condition, conditions_of
+from rtqmc.problem.misplaced import refuse_misplaced
+from rtqmc.problem.schedule_checks import check_schedules
 from rtqmc.problem.timing import STORAGE_KEYS, Timing, check_storage, check_timing
 from rtqmc.problem.wells import Well, check_wells
 from rtqmc.results.cross_validation import CrossValidation
@@ -59,6 +71,17 @@ class Observed(Protocol):
     @property
     def output(self) -> Any:
         """The linear output that was measured."""
+
+    @property
+    def entries(self) -> Ints:
+        """The place of each value among the output's numbers."""
+
+    @property
+    def points(self) -> Floats | None:
+        """Where each value was measured."""
+
+    def times_in(self, problem: Problem) -> Floats | None:
+        """When each value was measured."""
 
     @property
     def points(self) -> Floats | None:
@@ -104,7 +127,9 @@ class Problem:
             `"screen": [bottom, top]` gives a well one head between those elevations, and its `"at"` has no elevation.
         time: `{"times": [...], "initial": "steady" or data}`, for flow that changes from time 0 on. Outputs are then
             series over those times. A `"tolerance"` bounds the relative error from time; it is 1e-3 by default.
-        storage: Data: the water that a unit of the mesh's measure releases as the head falls by one.
+            With `"start"`, the date of time 0, and the model's `"unit"` of time, all times may be dates.
+        storage: Data: the water that a unit of the mesh's measure releases as the head falls by one. In a plan that
+            is the storativity, and no aquifer's thickness multiplies it.
         specific_yield: The same below the top of an aquifer with a water table.
         random: Independent inputs by name, for use in expressions, such as `{"distribution": "normal", "mean": 50,
             "std": 0.4}`; or "lognormal" with "median" and "sigma", "uniform" or "loguniform" with "low" and "high",
@@ -173,6 +198,7 @@ class Problem:
         if not isinstance(coefficient, Coefficient):
             raise InputError(f"the coefficient is {coefficient!r}. Give Lognormal, Affine or CustomCoefficient.")
         mesh = as_mesh(mesh)
+        refuse_misplaced(others, "problem")
         named = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "leakage": leakage, "barriers": barriers}
         named |= {"drains": drains, "evaporation": evaporation}
         given = {
@@ -183,19 +209,23 @@ class Problem:
             given["dirichlet"] = 0.0
             if wells or not self.has_steady_state:
                 warn(DEFAULT_HEAD + _CLOSED_BASIN * (not self.has_steady_state))
+        calendar = None if self.time is None else self.time.calendar
         source = tied_to(mesh, "source", check_data("source", source, by_name=True, in_time=True))
+        source = on_calendar(calendar, "source", source)
         tables = {key: each.check(key, given.get(key, {}), mesh) for key, each in CONDITION_TYPES.items()}
+        tables = {key: on_calendar(calendar, key, table) for key, table in tables.items()}
         vars(self).update(tables, mesh=mesh, coefficient=coefficient.on(mesh), source=source)
         vars(self)["random"] = RandomInputs({} if random is None else random, coefficient.distribution)
         vars(self)["conditions"], vars(self)["leaks"] = conditions_of(tables, mesh)
-        vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"))
+        vars(self)["wells"] = check_wells(wells, mesh, self.facets_of("barriers"), calendar)
         vars(self)["aquifer"] = check_aquifer(aquifer, mesh)
         stores = {"storage": storage, "specific_yield": specific_yield}
         vars(self).update(check_storage(stores, mesh, self.time, self.aquifer))
-        self._check_schedules()
         require_one_system(mesh, self.coefficient, self.data, self.aquifer and self.aquifer.data, self.time)
         vars(self)["observations"] = self._checked_observations({} if observations is None else observations)
         self._check_inputs(output_inputs)
+        if self.time is not None:
+            check_schedules(self, self.time, self._schedules)
         self._require_a_head_in_every_part()
         self._check_on_cells()
         if self.aquifer is not None and self.aquifer.water_table:
@@ -223,8 +253,7 @@ class Problem:
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """The different ways in which its data change in time."""
-        schedules = [schedule for what, data in self._all_data() for _, schedule in schedules_in(what, data)]
-        return tuple(dict.fromkeys(term.signal for schedule in schedules for term in schedule.terms()))
+        return tuple(dict.fromkeys(term.signal for schedule in self._schedules.values() for term in schedule.terms()))
 
     @cached_property
     def change_times(self) -> Floats:
@@ -384,7 +413,7 @@ class Problem:
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem, with the very same modes, on another mesh of the domain."""
-        wells = {name: well.describe() for name, well in self.wells.items()}
+        wells = {name: well.table for name, well in self.wells.items()}
         problem = Problem(
             mesh,
             self.coefficient,
@@ -428,20 +457,9 @@ class Problem:
         yield from ((key, getattr(self, key)) for key in STORAGE_KEYS)
         yield from ((f"wells.{name}.pumping", well.pumping) for name, well in self.wells.items())
 
-    def _check_schedules(self) -> None:
-        if self.time is None:
-            for what, _ in (found for key, data in self._all_data() for found in schedules_in(key, data)):
-                raise InputError(f"{what} is a schedule, and the problem has no [time]. Add that, or give one value.")
-        elif self.time.initial is None and not self.signals:
-            raise InputError(
-                'the run starts from its steady state (initial = "steady"), and nothing changes after that. A constant '
-                "rate is part of that state. To start a well at time 0, give pumping = { times = [0], values = [800] }."
-            )
-        elif self.time.initial is None and (first := min(s.times[0] for s in self.signals)) >= self.time.times[-1]:
-            warn(
-                f"the run starts from its steady state, and nothing changes until {first:g}, which is not before the "
-                "last of its times. Check that the schedules count from the start, in the same unit."
-            )
+    @property
+    def _schedules(self) -> dict[str, Schedule]:
+        return dict(found for what, data in self._all_data() for found in schedules_in(what, data))
 
     def _checked_observations(self, observations: object) -> Mapping[str, Observed]:
         if not isinstance(observations, Mapping) or not all(isinstance(name, str) and name for name in observations):
