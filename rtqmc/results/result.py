@@ -28,7 +28,7 @@ from rtqmc.results.level import Level
 from rtqmc.results.posterior import Posterior
 from rtqmc.results.site import Site
 from rtqmc.results.storage import FORMAT, Document, to_json
-from rtqmc.results.summary import answer_tables, check_tables, posterior_tables, result_tables
+from rtqmc.results.summary import answer_tables, check_tables, posterior_tables, result_tables, time_label
 from rtqmc.results.tables import Table, Tabulated
 from rtqmc.results.water_balance import WaterBalance
 from rtqmc.results.zone import ZoneEstimate
@@ -177,7 +177,7 @@ class Result(Tabulated, Document):
         tables = result_tables(run, self.outputs, self.levels) + answer_tables(self.outputs)
         tables += posterior_tables(self.posterior, self.study, self.outputs, self.solves)
         title = "Water balance" + (" of the mean flow" if self.is_random else "")
-        title += f" at time {self.study['time']['times'][-1]:.10g}" if "time" in self.study else ""
+        title += f" at time {time_label(self.study, self.study['time']['times'][-1])}" if "time" in self.study else ""
         tables += [] if self.water_balance is None else [self.water_balance.table(title)]
         tables += dry_well_tables(self.dry_wells, "time" in self.study)
         return tables + cross_validation_tables(self.cross_validation) + check_tables(run, self.outputs, self.levels)

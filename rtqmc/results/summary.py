@@ -3,12 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
+from rtqmc.base.dates import Calendar, time_text
+from rtqmc.base.errors import InputError
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
@@ -43,7 +46,7 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
     tables = [_table(title, ["output", *headings], numbers, hidden, notes)] if numbers else []
     if series and not numbers:
         tables.append(Table(title, ["output"], [], notes))
-    tables += [_series_table(name, each, headings, hidden, run["solves"]) for name, each in series.items()]
+    tables += [_series_table(name, each, headings, hidden, run) for name, each in series.items()]
     if fields:
         headings = ["field", "unit", f"range of the {headings[1]}", margin, "std dev", mesh, "tolerance"]
         rows = [_field_row(label, each) for name, field in fields.items() for label, each in _by_time(name, field)]
@@ -52,13 +55,14 @@ def result_tables(run: Mapping[str, Any], outputs: Mapping[str, Estimate], level
     return tables
 
 
-def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[str], samples: int) -> Table:
+def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[str], run: Mapping[str, Any]) -> Table:
     """A row for each time, and a column for each question. `headings` are those of a number's row."""
     rows, components = [], min(np.size(series.mean[0]), _MOST_ROWS)
     for time in shown_times(series, most := max(_MOST_MAPS, _MOST_ROWS // components)):
         own = replace(one := series.at(time), converged=None, unit="", bias=None)
+        label = time_label(run["study"], time) + " " * (components > 1)
         answers = [_with_margin(part) for part in _parts(one)]
-        rows += [[*row, *answers] for row in _rows(f"{time:.10g}" + " " * (components > 1), own, samples)]
+        rows += [[*row, *answers] for row in _rows(label, own, run["solves"])]
     notes = _notes_on_times({name: series}, most)
     if series.converged is not None:
         notes.append(f"Its tolerance, for all times together, is {_VERDICTS[series.converged]}.")
@@ -66,6 +70,14 @@ def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[
         notes.append(f"Its error from the mesh is {number(series.bias)}, for all times together.")
     title = f"{name}{f' ({series.unit})' * bool(series.unit)}, at each time"
     return _table(title, ["time", *headings, *map(_question, _parts(series))], rows, hidden, notes)
+
+
+def time_label(study: Mapping[str, Any], time: float) -> str:
+    """With its date, if the study has a start."""
+    if "start" in (keys := study["time"]):
+        with suppress(InputError):  # it is off the calendar
+            return f"{time:.10g} ({time_text(Calendar.of(keys['start'], keys['unit']).date(time))})"
+    return f"{time:.10g}"
 
 
 def _with_margin(answer: Quantile | Probability) -> str:

@@ -181,6 +181,15 @@ def test_the_tables_and_the_samples_go_by_time(tmp_path):
     assert table[:, 3:] == pytest.approx(np.exp(-table[:, 2:3] * [*SHORT, 1, 1]), abs=1e-5)
 
 
+def test_the_tables_give_dates():
+    time = {"times": ["2024-03-01"], "initial": 0.0, "start": "2024-02-28", "unit": "day"}
+    sand = rtqmc.Lognormal(quantity="conductivity")
+    problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), sand, dirichlet={"inlet": 1}, storage=1, time=time)
+    text = repr(rtqmc.estimate(rtqmc.discretize(problem), {"head": Average("u")}))
+    assert "\n2 (2024-03-01) " in text
+    assert "Water balance at time 2 (2024-03-01)" in text
+
+
 @pytest.mark.parametrize("times", [SHORT, LONG])
 def test_a_series_under_a_posterior(times):
     """The conductance is observed by way of the head, and the posterior of one input can be summed on a grid."""
