@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import TO_ROUNDING
 from rtqmc.mesh import Mesh
-from rtqmc.model.adjoint import Adjoint, Differentiable, Partials
+from rtqmc.model.adjoint import Adjoint, Partials
+from rtqmc.model.adjoint_in_time import is_differentiable, slopes_in_time
 from rtqmc.model.assembly import Assembly, assemble
 from rtqmc.model.series import SolutionSeries
 from rtqmc.model.solution import Solution, require_finite
@@ -127,12 +129,13 @@ class Model:
         """The solution for one y of shape (s,), by default 0, or the solutions for y of shape (samples, s).
 
         A batch is solved at once and held in memory; `batch_size` samples at a time is the efficient number.
-        A problem in time gives a `SolutionSeries`.
+        A problem in time gives a `SolutionSeries`, which solves when it is first asked for a value.
         """
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
-        batch = self._map.solve(np.atleast_2d(parameters))
         if self.problem.time is not None:
-            return SolutionSeries(batch, is_single=parameters.ndim == 1)
+            coefficients = self._map.discretization.coefficients_for(np.atleast_2d(parameters))
+            return SolutionSeries(partial(self._map.solve_with, coefficients), is_single=parameters.ndim == 1)
+        batch = self._map.solve(np.atleast_2d(parameters))
         batch.factor.release()  # users keep solutions, and seldom need more of them
         return Solution(batch, is_single=parameters.ndim == 1)
 
@@ -146,12 +149,13 @@ class Model:
         """The derivative of a scalar output by the long y, from one adjoint solve. For a batch, a row for each sample.
 
         It serves `Point`, `Average`, `Integral`, `Outflow`, `Square`, `Energy` and `Drawdown`. By default y is 0.
+        In a problem in time the output needs one time, or `over_time`, and the adjoint goes back through time.
         """
         if not hasattr(output, "as_measure") or isinstance(output, type):
             raise InputError(f"the output is {output!r}. Give one that has an adjoint, such as Energy() or a Point.")
         output.check_problem(self.problem)
         discretization, size = self._map.discretization, self.batch_size
-        if not isinstance(measure := output.as_measure(discretization), Differentiable):
+        if not is_differentiable(measure := output.as_measure(discretization)):
             raise InputError(
                 f"an output of the kind {output.describe()['kind']!r} has no adjoint, and so no gradient. Give a "
                 "point, an average, an integral, an outflow, a square or the energy."
@@ -165,9 +169,14 @@ class Model:
                     raise InputError(
                         f"a gradient needs one number, and this output has {values.size // len(batch.y)}. Take one "
                         "point at a time, and give a vector a direction, such as direction = [0, 1]."
+                        + " Give a series one time, as in times = [10], or over_time."
+                        * bool(self.problem.time)
                     )
-                measure.transposed(np.ones_like(values[..., :1]), partials := Partials(batch))
-                slopes.append(adjoint(partials).by_long_y(self.problem))
+                weights = np.ones_like(values[..., :1])
+                if self.problem.time is None:
+                    measure.transposed(weights, partials := Partials(batch))
+                found = slopes_in_time(adjoint, batch, {measure: weights}) if self.problem.time else adjoint(partials)
+                slopes.append(found.by_long_y(self.problem))
                 require_finite(slopes[-1].T, "the gradient")
             except SampleError as error:
                 raise SampleError(error.cause, start + error.index) from None
@@ -176,8 +185,13 @@ class Model:
     def assemble(self, y: ArrayLike | None = None) -> Assembly:
         """The SciPy matrices and the scikit-fem bases for one y of shape (s,), by default 0. See `Assembly`.
 
-        If the problem is not linear, they have the thickness and the flows of its solution.
+        If the problem is not linear, they have the thickness and the flows of its solution. It must be steady.
         """
+        if self.problem.time is not None:
+            raise InputError(
+                "assemble gives the matrices of steady flow, and this problem is in time. Leave time out; for an "
+                "implicit step, give leakage with the conductance storage / step, towards the heads before it."
+            )
         parameters = self._map.checked(np.zeros(self.dimension) if y is None else y)
         if parameters.ndim != 1:
             raise InputError(f"y has shape {parameters.shape}. Assemble one sample at a time.")

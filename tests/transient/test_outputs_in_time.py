@@ -62,7 +62,7 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("ignore:the output 'function'", "ignore:the output 'subclass'")
-@pytest.mark.parametrize("case", MODELS)
+@pytest.mark.parametrize("case", [*list(MODELS)[:3], pytest.param("water table", marks=SLOW)])
 def test_a_series_holds_the_output_of_each_time(case):
     model = plan(**MODELS[case])
     solution, result = model.solve(), rtqmc.estimate(model, KINDS)
@@ -148,7 +148,7 @@ def test_storage_is_no_part_of_the_energy():
 
 
 @pytest.mark.filterwarnings("ignore:the output")
-@pytest.mark.parametrize("case", ["rt", "degree 1 from a given head", pytest.param("water table", marks=SLOW)])
+@pytest.mark.parametrize("case", ["rt", *(pytest.param(case, marks=SLOW) for case in list(MODELS)[2:])])
 @pytest.mark.parametrize("over", ["max", "min", "mean"])
 def test_over_time_agrees_with_a_dense_series(case, over):
     model, times = plan(**MODELS[case]), np.linspace(0.03, 0.15, 49 if case == "water table" else 241)
@@ -157,7 +157,7 @@ def test_over_time_agrees_with_a_dense_series(case, over):
     series = rtqmc.estimate(model, {name: kind(times=times) for name, kind in kinds.items()})
     outputs = {name: kind(times=[0.03, 0.15], over_time=over) for name, kind in kinds.items()}
     result, solution = rtqmc.estimate(model, outputs), model.solve()
-    for name, output in outputs.items():
+    for name in outputs:
         values = series[name].mean
         expected = (values[1:] + values[:-1]).mean(axis=0) / 2 if over == "mean" else getattr(values, over)(axis=0)
         assert result[name].times is None
@@ -173,6 +173,35 @@ def test_the_conductivity_is_one_map_and_the_thickness_a_series():
     assert result["K"].variance == pytest.approx(np.full(32, 0.25), rel=0.02)
     assert outputs["K"](model.solve([2.0])) == pytest.approx(np.full(32, np.e))
     assert result["thickness"].mean == pytest.approx(np.full((3, 32), 2.0))
+
+
+@pytest.mark.parametrize("over", [None, "integral"])
+def test_a_flow_of_rounding_alone_is_on_neither_side_of_zero(over):
+    model, wall = plan(modes=[0.5]), Outflow("ymin", above=0, below=0, over_time=over)
+    assert np.any(wall(model.solve([[0.3], [1.0], [-1.0]])))
+    chances = rtqmc.estimate(model, {"wall": wall}, points=2, accelerate=False)["wall"].probabilities
+    assert not np.any([chance.value for chance in chances])
+
+
+def test_a_water_table_does_not_change_the_conductivity():
+    assert Field("conductivity")(plan(modes=[0.5], has_water_table=True).solve([2.0])) == pytest.approx(
+        np.full(32, np.e)
+    )
+
+
+def test_a_point_that_falls_dry_between_its_times_is_told():
+    problem = rtqmc.Problem(
+        rtqmc.box_mesh([[0], [1]], [4]),
+        rtqmc.Lognormal(quantity="conductivity"),
+        dirichlet={"xmin": {"times": [0, 5], "values": [0.2, 2.0], "before": 2.0}},
+        aquifer={"bottom": "x", "water_table": True},
+        specific_yield=0.01,
+        time={"times": [10], "initial": "steady", "tolerance": 0.1},
+    )
+    outputs = {"end": Point("u", [0.9]), "lowest": Point("u", [0.9], over_time="min")}
+    with pytest.warns(rtqmc.RtqmcWarning, match="ground that falls dry") as caught:
+        rtqmc.estimate(rtqmc.discretize(problem), outputs)
+    assert [str(each.message).split()[0] for each in caught] == ["'lowest'"]
 
 
 REFUSED = {
@@ -215,7 +244,7 @@ def test_steady_flow_has_no_flow_into_storage():
 
 def test_a_field_at_too_many_times_is_refused_before_it_is_solved(monkeypatch):
     monkeypatch.setattr("rtqmc.base.memory.shared_memory", lambda: 2 * 10**9)
-    with pytest.raises(InputError, match="outputs.head, a field at 50,000 times, needs about"):
+    with pytest.raises(InputError, match=r"outputs\.head, a field at 50,000 times, needs about"):
         rtqmc.estimate(plan(), {"head": Field("u", times=np.arange(50_000.0), quantiles=[0.5])})
 
 
