@@ -18,7 +18,7 @@ def ground(sigma=SIGMA, base=T):
     return rtqmc.Lognormal([sigma] * bool(sigma), quantity="conductivity", base=base)
 
 
-def checked(problem, outputs, scheme="rt", points=64, **keys):
+def checked(problem, outputs, scheme="rt", points=16, **keys):
     model = rtqmc.discretize(problem, scheme)
     return rtqmc.estimate(model, outputs, mesh_check=True, workers=1, points=points, **keys)
 

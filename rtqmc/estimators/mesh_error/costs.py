@@ -11,14 +11,15 @@ from rtqmc.estimators.integrand import ModelIntegrand
 from rtqmc.estimators.mesh_error.instants import Instants
 from rtqmc.estimators.mesh_error.primal_dual import are_lone
 from rtqmc.mesh.cells import kind_of
+from rtqmc.results.iterations import Iterations
 from rtqmc.solvers.plan import INTERPRETER_BYTES, budget_bytes, cost_in_time, field_seconds, table_bytes
 
 FULL_RUN = 4096  # solves, from which on every output gets a figure whatever that costs
 _FREE_SECONDS, _SHARE_OF_A_RUN = 1.0, 0.08  # the estimate takes one core, while a run is taken to have two
-_SECONDS_FOR_A_FIGURE = 4.0  # that a shorter run may spend on the first one
+_SECONDS_FOR_A_FIGURE, _IN_TIME = 4.0, 20.0  # that a shorter run may spend on the first one: if steady, and if not
 
 _FEWEST_SAMPLES, FEWEST_FOR_ENDS, _FEWEST_FOR_A_RATIO = 8, 4, 2  # the last two are for the gap
-_FOR_TIME, _TIGHTENING = 4, 10.0  # samples for the error from time, and the cost of each with both tolerances
+_FOR_TIME, _TIGHTENING = 4, 3.0  # samples for the error from time, and what a tighter tolerance makes of their cost
 _FOR_JUMPS = 64  # samples, if a smaller mesh leaves time for them
 _MOST_LOCAL = 0.75  # of the cells of a uniform refinement
 _LEAST_GROWTH, _LEAST_TO_FIT = 1.5, 1.15  # of the cells in one step; and the same where memory is short
@@ -28,6 +29,7 @@ _LEAST_GROWTH, _LEAST_TO_FIT = 1.5, 1.15  # of the cells in one step; and the sa
 _MESHING, _BUILDING, _ANALYSING, _LONE, _IN_A_SMALL_BATCH = 20, 35, 60, 8, 2.5
 _PAIRED = 2.0  # solves on the run's mesh for each on a finer one: as it is, as recovered, or for fields
 _SECONDS_A_MODEL = 0.015
+_SECONDS_A_CALL = 0.4e-3  # that a batch in time takes however small, for a steady sample's work and a root of the cells
 _SECONDS_A_CELL = {1: 0.1e-6, 2: 0.25e-6, 3: 1.3e-6}  # a sample of rt or of conforming, on average
 _ITERATING = 3.0  # the same for a problem that is not linear, over that
 _EXPONENT = {1: 1.0, 2: 1.1, 3: 1.35}  # of a sample's time in the cells
@@ -47,32 +49,45 @@ class Effort(NamedTuple):
 class Costs:
     """The time and memory that are left, for a run of so many `solves` whose outputs have so many `adjoints`."""
 
-    def __init__(self, own: ModelIntegrand, solves: float, adjoints: int, most_samples: int, seconds: float) -> None:
-        model, plan = own.model, own.model.plan
+    def __init__(
+        self,
+        own: ModelIntegrand,
+        solves: float,
+        adjoints: int,
+        most_samples: int,
+        seconds: float,
+        iterations: Iterations | None,
+    ) -> None:
+        model, plan, self._problem = own.model, own.model.plan, own.model.problem
         self._mesh, self._is_random, self._most_samples = model.mesh, model.dimension > 0, most_samples
         self._solves = 1 + _AN_ADJOINT * len({each.due_to_wells for each in own.outputs.values()} - {()})
         # The changes in an output that can jump scatter widely, and following particles costs time.
         can_jump = any(each.can_jump_with_y for each in own.outputs.values())
         self._wanted = min(_FOR_JUMPS, most_samples) if can_jump else _FEWEST_SAMPLES
         self._gap_solves = self._solves + _AN_ADJOINT * adjoints + 0.5
-        self._problem, self._in_time = model.problem, cost_in_time(model.problem)
-        if model.problem.time is not None:  # each instant has a factorization of its own
-            instants = max(len(Instants.of(each, model.problem).times) for each in own.outputs.values())
-            self._gap_solves = self._solves * self._in_time + instants * (self._gap_solves + 1)
+        self._in_time, self._pass, patience = 1.0, 0.0, _SECONDS_FOR_A_FIGURE
+        if (
+            self._problem.time is not None
+        ):  # the run has shown what its steps take, and each instant has a factorization
+            self._in_time = cost_in_time(self._problem) if iterations is None else iterations.mean / _ITERATING
+            self._pass = _SECONDS_A_CALL * self._mesh.cell_count**0.5 * self._in_time
+            instants = max(len(Instants.of(each, self._problem).times) for each in own.outputs.values())
+            self._gap_solves, patience = self._solves * self._in_time + instants * (self._gap_solves + 1), _IN_TIME
         self._solves += _RECOVERY * (own.has_fields + can_jump)
         # Observations read all over the mesh, and each sample is solved once more to find where they move it.
         self._can_be_local = kind_of(model.mesh.fem).is_simplex and not model.problem.observations
-        self._solves += bool(model.problem.observations)
-        self.left = max(_FREE_SECONDS, seconds, _SHARE_OF_A_RUN * solves * self._solves * own.workload.seconds)
-        self._patience = np.inf if solves >= FULL_RUN or seconds else _SECONDS_FOR_A_FIGURE
+        self._solves = (self._solves + bool(model.problem.observations)) * self._in_time
+        steady = own.workload.seconds / cost_in_time(self._problem)  # the unit of all solves
+        self.left = max(_FREE_SECONDS, seconds, _SHARE_OF_A_RUN * solves * self._solves * steady)
+        self._patience = np.inf if solves >= FULL_RUN or seconds else patience
         self._field = field_seconds(model.problem)
-        self._own = own.workload.seconds - self._field
+        self._own = steady - self._field / cost_in_time(self._problem)
         self._pair = _SECONDS_A_CELL[model.mesh.dim] * model.mesh.cell_count
         self._pair *= 1 if model.problem.is_linear else _ITERATING
-        self.for_time = min(_FOR_TIME, most_samples)
-        if model.problem.time is not None:
-            self.left -= self._own * (_BUILDING / self._in_time + self.for_time * self._solves * _TIGHTENING)
         self._others = 2 - (model.scheme.label in ("rt", "conforming") and model.scheme.averaging == "none")
+        self.for_time, self._tightening = min(_FOR_TIME, most_samples), 0.0
+        if self._problem.time is not None:
+            self._tightening = _TIGHTENING * (self._pass + self._own * self.for_time * self._solves)
 
         held = plan.memory - plan.batch * plan.sample_bytes
         self._spare_bytes = max(budget_bytes(model.mesh, model.settings.memory_gb), plan.memory) - held
@@ -89,11 +104,11 @@ class Costs:
             is_lone = are_lone(count, self._problem) and self._mesh.dim < 3
             return count * solves * _LONE if is_lone else _ANALYSING + count * solves * _IN_A_SMALL_BATCH
 
-        own = self._own / self._in_time * (_BUILDING + in_samples(samples, self._solves * self._in_time))
-        own = own + self._pair * _MESHING if samples else 0.0
+        own = self._own * (_BUILDING + in_samples(samples, self._solves)) + self._pair * _MESHING if samples else 0.0
         pair = self._pair * (self._others * _BUILDING + 2 * in_samples(gap_samples, self._gap_solves))
         any_mesh = (1 + self._others) * _SECONDS_A_MODEL + self._field * (samples + 2 * gap_samples)
-        again = samples * self._solves * (self._own + self._field) * _PAIRED  # on the run's own mesh
+        again = samples * self._solves * (self._own + self._field / self._in_time) * _PAIRED  # on the run's own mesh
+        again += self._pass * (_PAIRED * bool(samples) + growth**0.5 * (bool(samples) + 2 * bool(gap_samples)))
         return any_mesh + again + growth ** _EXPONENT[self._mesh.dim] * (own + pair * bool(gap_samples))
 
     def fits(self, effort: Effort) -> bool:
@@ -113,8 +128,11 @@ class Costs:
     def first(self) -> Effort | None:
         """That of the gap on the run's own mesh; or None, if that is too dear."""
         least = self.least(1.0)
-        if not self.fits(least) or self.seconds(least) > max(self.left, self._patience):
+        # In time a gap gives no figure, unless a finer mesh follows.
+        seconds = self.seconds(least) if self._problem.time is None else self._least_in_all
+        if not self.fits(least) or seconds > max(self.left, self._patience):
             return None
+        self.left -= self._tightening
         return self.spend(self._with_more("gap_samples", least, self._most_samples, self.left / 8))
 
     def next(self, last: Effort, is_uniform: bool = False) -> Effort | None:
@@ -150,13 +168,20 @@ class Costs:
 
     def why_not(self) -> str:
         """What the least that `first` and `next` have refused would take, as the end of a sentence."""
-        effort = self.least(_LEAST_GROWTH if self._can_be_local else 2**self._mesh.dim)
-        if not self.fits(effort):
+        if not self.fits(effort := self._least_step):
             return (
                 f"needs a memory budget that is about {(self._bytes(effort) - self._spare_bytes) / 1e9:.1g} GB larger."
             )
-        seconds = self.seconds(effort) + self.seconds(self.least(1.0))
+        seconds = self._least_in_all
         return f"would add about {seconds:.0f} s. rtqmc budget takes that time, as does a run of {FULL_RUN:,} solves."
+
+    @property
+    def _least_step(self) -> Effort:
+        return self.least(_LEAST_GROWTH if self._can_be_local else 2**self._mesh.dim)
+
+    @property
+    def _least_in_all(self) -> float:
+        return self.seconds(self._least_step) + self.seconds(self.least(1.0)) + self._tightening
 
     def _last_resort(self, smallest: Effort) -> Effort | None:
         """Some outputs have no figure without a finer mesh, so that may take longer, or do without a dear gap."""

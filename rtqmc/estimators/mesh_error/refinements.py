@@ -2,7 +2,7 @@
 
 import gc
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -43,7 +43,7 @@ _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
 _DEVIATIONS = 3.0
 _NO_GAP = 1e-9  # of its ends
-FINEST_TOLERANCE = 1e-8
+_FINEST_TOLERANCE = 1e-8
 _TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
 _CLOSURE = {1: 1.0, 2: 1.2, 3: 3.0}  # the cells that bisection adds to stay conforming, over those that were asked for
 
@@ -68,7 +68,7 @@ class Refinements:
         self._observed = {name: each.output for name, each in model.problem.observations.items()}
         is_even = all(output.converges_evenly for output in self._observed.values())
         self._samples, adjoints = TypicalSamples(model, most), sum(size for size in sizes if size <= _MOST_ADJOINTS)
-        self.costs = Costs(own, solves, adjoints, self._samples.most, seconds)
+        self.costs = Costs(own, solves, adjoints, self._samples.most, seconds, result.iterations)
         self._quadrature = _QUADRATURE_OF_BOUNDS if seconds else None
         self.convergence = {
             name: Convergence(
@@ -102,13 +102,18 @@ class Refinements:
             read = {name: each.output for name, each in own.bound.items() if each.readings}
             self.crossings = crossing_times(own.model.solve(self._samples.first(1)), read)
         if effort := self.costs.first():
-            self._effort, self.own_values = effort, self._values(own, effort.gap_samples)
+            self._effort = effort
+            self.own_values = {} if own.model.problem.time else self._values(own, effort.gap_samples)  # for the ends
             self._add_gaps(own.model.problem, effort.gap_samples)
             self.first_gaps = self._gaps
         for name in filter(self._has_own_gap, self.crossings):
             gap, components = self._gaps[name], np.size(self.by_time[name][0].mean)
-            widths = [np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()]
-            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[list(gap.places)]
+            widths = [
+                np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()
+            ]
+            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[
+                list(gap.places)
+            ]
 
     def refine(self, times: int | None = None) -> None:
         """Refine so many `times` uniformly; or else until the errors are known well enough, or time or memory ends."""
@@ -161,8 +166,8 @@ class Refinements:
 
     def _step(self, effort: Effort) -> None:
         if not self._effort.samples:
-            self._measure_time()
             self._recover(effort.samples)
+            self._measure_time()
         coarse, first, before = self._finest.model.mesh, self.own.model.mesh, self._gaps
         read = {name: coarse.cell_measures for name in self.convergence if not self._has_own_gap(name)}
         if effort.growth >= 0.99 * self._effort.growth * 2**coarse.dim:
@@ -177,8 +182,7 @@ class Refinements:
         self._finest = self._recovered  # so that the last model is freed before the next is made
         named, self._effort, self._gaps = selected_anew(mesh), effort, {}
         model = self._add_gaps(self.own.model.problem.on(named), effort.gap_samples) if effort.gap_samples else None
-        parents = mesh.numberings[len(first.numberings)].numbers
-        self._finest = fine = self._on(model or self.own.model.on(named), mesh, parents)
+        self._finest = fine = self._on(model or self.own.model.on(named), self._recovered.outputs, mesh)
         values = self._values(fine, effort.samples)
         for name, each in self.convergence.items():
             if (change := self._change(name, self._last_values.get(name), values.get(name))) is None:
@@ -195,9 +199,11 @@ class Refinements:
             each.steps.append(Step(change, ratio, np.maximum(ratio, 1 - LEAST_GAIN * (1 - ratio))))
         self._last_values = values
 
-    def _on(self, model: SolutionMap, mesh: Mesh, parents: Ints) -> ModelIntegrand:
-        """The outputs on another model, whose `mesh` has cells within these `parents` of the run's."""
-        other, whole = ModelIntegrand(model, self._recovered.outputs), Refinement(mesh, parents, np.zeros(0, dtype=int))
+    def _on(self, model: SolutionMap, outputs: Mapping[str, Output], finer: Mesh | None = None) -> ModelIntegrand:
+        """Outputs on another model, whose mesh is the run's or a `finer` one."""
+        first = self.own.model.mesh
+        parents = np.arange(first.cell_count) if finer is None else finer.numberings[len(first.numberings)].numbers
+        other, whole = ModelIntegrand(model, outputs), Refinement(finer or first, parents, np.zeros(0, dtype=int))
         other.bound = {name: each.refining(self._recovered.bound[name], whole) for name, each in other.bound.items()}
         return other
 
@@ -206,12 +212,10 @@ class Refinements:
         model, count = self.own.model, self.costs.for_time
         if (time := model.problem.time) is None:
             return
-        tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, FINEST_TOLERANCE)
+        tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, _FINEST_TOLERANCE)
         vars(problem := copy(model.problem))["time"] = replace(time, tolerance=tolerance)
-        tight = self._on(
-            SolutionMap(problem, model.scheme, model.settings), model.mesh, np.arange(model.mesh.cell_count)
-        )
-        self.own_values, values = self._values(self.own, count), self._values(tight, count)
+        tight = self._on(SolutionMap(problem, model.scheme, model.settings), self.own.outputs)
+        self.own_values, values = self.own_values or self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
             if change := self._change(name, self.own_values.get(name), values.get(name)):
                 # It oscillates in time, so it may vanish by chance at any one.
