@@ -7,8 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
+import numpy as np
+
 from rtqmc.base.checks import whole_number
 from rtqmc.base.frozen import FrozenMapping
+from rtqmc.estimators.comparison import notes_on_series
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import check_answerable, label_of, points_for, run_estimate, tolerances_of
 from rtqmc.estimators.integrand import ModelIntegrand
@@ -25,7 +28,12 @@ from rtqmc.results.result import Result
 from rtqmc.results.storage import Document, Stored
 from rtqmc.results.tables import Table, Tabulated, number, repair_notes, with_error
 
-_REMEDIES = {"truncation": "more modes", "discretization": "finer mesh", "cubature": "more points"}
+_REMEDIES = {
+    "truncation": "more modes",
+    "discretization": "finer mesh",
+    "cubature": "more points",
+    "time": "tighter time.tolerance",
+}
 _NEGLIGIBLE = 0.02  # of the cubature error
 _MOST_CELLS_BY_DEFAULT = 100_000
 _SECONDS_FOR_THE_MESH = 20.0  # by the cost model
@@ -35,18 +43,25 @@ _SECONDS_FOR_THE_MESH = 20.0  # by the cost model
 class Errors(Stored):
     """One output's three errors, in its own units; for a field, in the L² norm.
 
-    Rounding counts as zero, and an error that could not be told as infinite.
+    A problem in time has a fourth. For a series, each is the Euclidean norm over its times. Rounding counts as zero,
+    and an error that could not be told as infinite.
     """
 
     truncation: float
     discretization: float
     cubature: float
-    _stored = ("truncation", "discretization", "cubature", "largest")
+    time: float | None = None
+    _stored, _stored_if_set = ("truncation", "discretization", "cubature", "largest"), ("time",)
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """Those that it has, by name."""
+        return {name: size for name, size in vars(self).items() if size is not None}
 
     @property
     def largest(self) -> str:
         """The name of the error to improve first, or "none" if the output is exact."""
-        name = max(_REMEDIES, key=lambda name: getattr(self, name))
+        name = max(self.sizes, key=lambda name: getattr(self, name))
         return name if getattr(self, name) else "none"
 
 
@@ -59,6 +74,7 @@ class Budget(Tabulated, Document):
 
     Attributes:
         outputs: For each name, its "truncation", "discretization" and "cubature" errors, and which is the "largest".
+            A problem in time adds that from "time".
         notes: Sentences on what could not be estimated.
 
     >>> import numpy as np
@@ -91,8 +107,8 @@ class Budget(Tabulated, Document):
         rows = [
             (
                 name,
-                with_error(self.result[name].headline, max(filter(math.isfinite, vars(errors).values()))),
-                *(number(size) if size else "0" for size in vars(errors).values()),
+                with_error(self.result[name].headline, max(filter(math.isfinite, errors.sizes.values()))),
+                *(number(size) if size else "0" for size in errors.sizes.values()),
                 _REMEDIES.get(errors.largest, "nothing"),
             )
             for name, errors in self.outputs.items()
@@ -101,11 +117,12 @@ class Budget(Tabulated, Document):
             f"By its adjoint, the exact mean of {name} is likely between {between(*ends)}."
             for name, ends in self.adjoint_intervals.items()
         ]
-        notes = [*bound_notes(self.bounds), *estimates, *self.notes, *repair_notes(self.result.repairs)]
+        notes = [*bound_notes(self.bounds), *estimates, *notes_on_series(self.result), *self.notes]
+        notes += repair_notes(self.result.repairs)
         return [
             Table(
                 "Estimated errors" + " of the posterior's means" * bool(self.result.posterior),
-                ("output", "mean", *_REMEDIES, "improve with"),
+                ("output", "mean", *next(iter(self.outputs.values())).sizes, "improve with"),
                 rows,
                 notes,
             )
@@ -158,7 +175,9 @@ def budget(
     check = MeshCheck(result, integrand, seconds=_SECONDS_FOR_THE_MESH, refinements=refinements)
     result, errors = check.result, {}
     for name, estimate in result.outputs.items():
-        sizes = truncation[name], math.inf if estimate.mesh_error is None else estimate.mesh_error, estimate.error
+        of_mesh = math.inf if estimate.mesh_error is None else float(np.linalg.norm(estimate.mesh_error))
+        sizes = [truncation[name], of_mesh, estimate.error]
+        sizes += [] if model.problem.time is None else [check.error_from_time(name)]
         errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
     intervals = (FrozenMapping(check.intervals_of_gaps(are_bounds)) for are_bounds in (True, False))
     return Budget(result, FrozenMapping(errors), (*result.mesh_notes, *check.notes_on_bounds, *notes), *intervals)

@@ -107,7 +107,10 @@ class Comparison(Tabulated, Document):
         else:
             references = ", ".join(f"{entry['reference']} for {name}" for name, entry in first.distances.items())
             note = f"The best estimates are on {first.meshes[-1]['cells']:,} cells: {references}."
-        return Table(title, ("", *runs), rows, [note, *repair_notes(first.result.repairs)])
+        notes = [note, *notes_on_series(first.result)]
+        if errors := [run.result.time_error for run in runs.values() if run.result.time_error is not None]:
+            notes.append(f"A distance near the error from time, {percent(max(errors))} of a change, may be just that.")
+        return Table(title, ("", *runs), rows, [*notes, *repair_notes(first.result.repairs)])
 
     def _means_table(self) -> Table:
         first_label, first = next(iter(self.schemes.items()))
@@ -141,6 +144,12 @@ class Comparison(Tabulated, Document):
             "The error sums the later changes, and their geometric tail."
         )
         return Table("Under refinement", ("scheme", "output", "cells", "ms/sample", *_REFINEMENT_COLUMNS), rows, [note])
+
+
+def notes_on_series(result: Result) -> list[str]:
+    """What one figure means for an output that has many times."""
+    names = [name for name, estimate in result.outputs.items() if estimate.times]
+    return [f"The figures for {', '.join(names)} are Euclidean norms over all times."] if names else []
 
 
 _REFINEMENT_COLUMNS = {"change": ".1e", "order": ".2f", "error": ".1e"}

@@ -38,7 +38,8 @@ from rtqmc.schemes.catalogue import is_built_in
 from rtqmc.solvers.batch import Batch, Means
 from rtqmc.solvers.transient.history import History, Reading
 
-_ROUNDING = 1e-11  # the solvers balance the fluxes to this accuracy
+# The solvers balance the fluxes to the first. The coarser accuracy in time is that of a change, and not of its datum.
+_ROUNDING = 1e-11, 1e-7
 _SPARE_SECONDS, _FEWEST_SPARE_SAMPLES = 0.4, 64  # for a pilot, by the cost model
 
 
@@ -180,7 +181,7 @@ class ModelIntegrand:
 
     def rounding(self, estimates: Mapping[str, Estimate]) -> dict[str, float]:
         """For each output, the size below which a change in its estimated mean may be rounding alone."""
-        sizes, rounding = {}, max(_ROUNDING, self.model.plan.accuracy_for_sums)
+        sizes, rounding = {}, float(np.clip(self.model.plan.accuracy_for_sums, *_ROUNDING))
         for name, magnitude in self.magnitudes().items():
             variance = None if self.bound[name].is_field else estimates[name].variance
             deviation = 0.0 if variance is None else np.sum(variance) ** 0.5

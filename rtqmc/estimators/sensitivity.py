@@ -14,7 +14,7 @@ they are exact for an input that does nothing or everything. Products of vectors
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -41,6 +41,7 @@ from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.sensitivity import Sensitivity, SobolIndices
+from rtqmc.solvers.transient.history import History
 
 # These name the sums in checkpoints, so they are part of that format.
 VARIANCE, FIRST, TOTAL = "variance:", "first:", "total:"
@@ -120,8 +121,9 @@ class PickFreeze:
         batch = integrand.model.solve(y)
         found = integrand.values(batch)
         rule = batch.discretization.cells.weights
+        coefficient = batch.coefficients.in_cells if isinstance(batch, History) else batch.coefficient
         logarithms = (
-            ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ np.log(batch.coefficient))[:, 0]
+            ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ np.log(coefficient))[:, 0]
             if with_field
             else np.zeros(0)
         )
@@ -164,7 +166,7 @@ def sensitivity(
 
     Args:
         model: It must have something random.
-        outputs: As for `estimate`. A vector or a field counts by the sum of its components' variances.
+        outputs: As for `estimate`. A vector, a series or a field counts by the sum of its components' variances.
         head_error: The error of that head: by default the median of the observed heads' errors. With it, a problem
             without observations gets those maps too.
         workers, checkpoint, progress, sampling: As for `estimate`. But either tolerance bounds the half-width of
@@ -217,10 +219,18 @@ def sensitivity(
     pilot_solves = 0 if outcome.acceleration is None else outcome.acceleration.pilot_solves
     site = site_of(model.problem, as_outputs(outputs))
     subject = "These Sobol' indices and the boreholes' shares are" if peaks else "These Sobol' indices are"
-    all_notes = (*notes_on_prior(model.problem, subject), *notes.values())
+    all_notes = (*notes_on_prior(model.problem, subject), *_notes_on_series(integrand), *notes.values())
     return Sensitivity(
         indices, maps, peaks, *counts, pilot_solves, is_converged, all_notes, model.mesh.repairs, site, heads
     )
+
+
+def _notes_on_series(integrand: ModelIntegrand) -> Iterator[str]:
+    if series := [name for name, each in integrand.bound.items() if len(each.times or ()) > 1]:
+        yield (
+            f"The shares of {', '.join(series)} are of the variances at all times together. For those at one time, "
+            "add an output that has just that under times."
+        )
 
 
 def _for_pairs(options: Sampling, dimension: int) -> Sampling:

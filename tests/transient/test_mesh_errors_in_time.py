@@ -108,7 +108,8 @@ def judged(case, scheme):
     for name, (_, values) in outputs.items():
         for part, value, exact in exact_answers(result[name], values):
             (low, high), error = part.overall_interval, np.abs(value - exact)
+            slack = isinstance(part, rtqmc.Probability) / len(LEVELS)  # to which that is known
             is_open = np.isinf(high - low + error)
             is_clear = (error > 3 * np.ptp(part.interval, axis=0)) & (error > 1e-3 * np.abs(exact).max()) & ~is_open
             ratios = np.where(is_clear, part.mesh_error / np.where(is_clear, error, 1.0), np.nan)
-            yield name, (low <= exact) & (exact <= high), is_open, ratios, error / np.abs(exact).max()
+            yield name, (low - slack <= exact) & (exact <= high + slack), is_open, ratios, error / np.abs(exact).max()

@@ -59,7 +59,8 @@ def adapt(
 
     Args:
         model: The first mesh, the problem, and the scheme of the model that comes back.
-        outputs: Linear ones steer by their adjoints, and all others by the energy.
+        outputs: Linear ones steer by their adjoints, and all others by the energy. In time, a few instants stand
+            for each.
         most_cells: No mesh has more.
         workers, progress, sampling: As for `estimate`. Here the tolerances are for the gap between the two schemes, by
             default 1% of each output. The others serve the run behind the `bounds`.
@@ -110,6 +111,8 @@ def adapt(
     notes[:0] = [
         f"{name} has no adjoint, so its gap is that of the energy." for name in named if not found[name].is_its_own
     ]
+    if problem.time is not None:
+        notes.append("In time, a gap is only a guide to the error. Read the mesh error of a run on the new mesh.")
     if observed:
         notes.append("The gaps are those of the posterior's samples. The observed values steer the mesh too.")
     if excess > 1:

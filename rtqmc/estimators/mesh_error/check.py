@@ -85,6 +85,13 @@ class MeshCheck:
         """Those of the gaps on the run's own mesh."""
         return notes_on_bounds(self._found.first_gaps)
 
+    def error_from_time(self, name: str) -> float:
+        """The most that it may be in an output's mean, in the norm over all its times; or infinity, if not known."""
+        each, estimates = self._found.convergence[name], self._by_time[name]
+        sizes = np.broadcast_to(each.from_time, each.known.value.shape)[:, : np.size(estimates[0].headline)]
+        sizes = np.sqrt(sizes) if isinstance(estimates[0], FieldEstimate) else sizes
+        return np.inf if self.errors[name] is None else float(np.linalg.norm(sizes))
+
     def warn_if_large(self, tolerances: Mapping[str, Tolerance]) -> None:
         """One sentence on the outputs whose error is over their tolerance, or matters beside their interval."""
         findings: dict[str, list[str]] = {}
@@ -184,6 +191,7 @@ class _Curve(NamedTuple):
 
     values: Floats
     levels: Floats
+    is_fitted: bool = False
 
     @classmethod
     def fitted(cls, estimate: Estimate, samples: Floats) -> "_Curve":
@@ -191,9 +199,9 @@ class _Curve(NamedTuple):
         levels, mean, variance = np.linspace(0, 1, _LEVELS), estimate.mean, estimate.variance or 0.0
         scores = ndtri(levels.clip(0.5 / _LEVELS, 1 - 0.5 / _LEVELS))
         if not (samples * mean > 0).all():
-            return cls(mean + np.sqrt(variance) * scores, levels)
+            return cls(mean + np.sqrt(variance) * scores, levels, True)
         spread = np.sqrt(np.log1p(variance / mean**2))
-        return cls(np.sort(mean * np.exp(spread * scores - spread**2 / 2)), levels)
+        return cls(np.sort(mean * np.exp(spread * scores - spread**2 / 2)), levels, True)
 
 
 def _as_one(whole: Estimate, by_time: Sequence[Estimate]) -> Estimate:
@@ -303,6 +311,8 @@ def _chance_after(part: Probability, curve: _Curve, chance: float, move: float) 
     def score(at: float) -> float:
         return float(np.interp(at, values, scores) + slopes @ [min(at - values[0], 0.0), max(at - values[-1], 0.0)])
 
+    if curve.is_fitted and part.value in (0, 1):  # at such a time, the threshold may be far beyond all values
+        return float(np.clip(chance + ndtr(-sign * score(place)) - ndtr(-sign * score(threshold)), 0, 1))
     start = ndtri(chance) if 0 < chance < 1 else -sign * score(threshold)
     moved = float(ndtr(start - sign * (score(place) - score(threshold))))
     return max(moved, chance) if move > 0 else min(moved, chance)

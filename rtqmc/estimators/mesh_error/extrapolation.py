@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from rtqmc.base.arrays import Bools, Floats
 from rtqmc.model.solution_map import SolutionMap
@@ -204,7 +205,9 @@ class Convergence:
         if len(self.steps) == 1 and self.is_like_its_gap:  # a lone change may be small by chance
             width = self.ends[0][1].value - self.ends[0][0].value if self.ends else self.width
             left = np.maximum(left, _OF_THE_GAP * self.steps[0].ratio * width * (left > self.rounding))
-        size, reach = total.size + left, _REACH * left + total.margin
+        # In a series, a change may be small by chance as it changes sign from one time to the next.
+        nearby = maximum_filter1d(left + np.zeros_like(total.value), 3, axis=0)
+        size, reach = total.size + left, np.maximum(_REACH * left, nearby) + total.margin
         low, high = total.value - reach, total.value + reach
         enough = np.maximum(_SHARP * np.maximum(np.abs(total.value), self.half_width), self.unclear)
         is_final, is_from_gap = len(self.steps) > 1 and bool((has_set_in & (left <= enough)).all()), False
