@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,7 +14,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
-from rtqmc.fields.schedule import SAME_TIME
+from rtqmc.fields.inputs import InputValues
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.solvers.batch import Batch
 
 EXTREMES = {"max": np.maximum, "min": np.minimum}
@@ -77,7 +78,8 @@ class History(ABC):
 
     Each pass through time keeps only what was asked for, so all that is wanted should be read together.
     Its relative `errors` from time, the `solves` that each sample took, and the wells' mean `shortfalls` (wells, B)
-    are those of the passes so far.
+    are those of the passes so far. So are the `counts` of any steps, from one time to another. Where `fixed_counts`
+    are given, those are taken with no control of the error, which makes the flow a smooth function of y.
     """
 
     def __init__(self, discretization: Discretization, coefficients: Coefficients) -> None:
@@ -86,6 +88,8 @@ class History(ABC):
         self.time, self.inputs = discretization.problem.time, discretization.problem.random.at(self.y)
         self.errors, self.solves = np.zeros(len(self.y)), np.zeros(len(self.y), dtype=int)
         self.shortfalls = np.zeros((len(discretization.problem.wells), len(self.y)))
+        self.counts: dict[tuple[float, float], int] = {}
+        self.fixed_counts: Mapping[tuple[float, float], int] = {}
         self._found: dict[Reading, Any] = {}
 
     @one_thread()
@@ -99,10 +103,18 @@ class History(ABC):
     def _pass(self, readings: Sequence[Reading]) -> list[Any]:
         """Go through time once."""
 
+    @property
+    def rate_at_start(self) -> float:
+        """That of the storage, in the problem whose solution is the flow at time 0."""
+        return 0.0 if self.time.initial is None else 1 / (_INSTANT * min(time for time in self.time.times if time > 0))
+
+    def loads_at_start(self, inputs: InputValues) -> Loads:
+        """That problem's. With given initial heads, no well has started yet."""
+        table, wells = self.discretization.load_table, tuple(self.discretization.problem.wells)
+        if self.time.initial is None:
+            return table.at(inputs)
+        return table.with_stored(table.without(wells, table.at(inputs)), table.initial(inputs))
+
     def _at_the_start(self) -> tuple[Coefficients, Loads]:
-        """Those of a problem whose solution has the given initial heads. No well has started yet."""
-        discretization, table = self.discretization, self.discretization.load_table
-        first = min(time for time in self.time.times if time > 0)
-        loads = table.without(tuple(discretization.problem.wells), table.at(self.inputs))
-        coefficients = discretization.with_storage(self.coefficients, 1 / (_INSTANT * first))
-        return coefficients, table.with_stored(loads, table.initial(self.inputs))
+        coefficients = self.discretization.with_storage(self.coefficients, self.rate_at_start)
+        return coefficients, self.loads_at_start(self.inputs)
