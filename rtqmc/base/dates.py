@@ -78,6 +78,13 @@ class Calendar:
         except OverflowError:
             raise InputError(f"{time:g} {self.unit}s from the start is off the calendar. Check the unit.") from None
 
+    def label(self, time: float) -> str:
+        """A model's time, with its date if it has one."""
+        if self.start is not None:
+            with contextlib.suppress(InputError):
+                return f"{time:.10g} ({time_text(self.date(time))})"
+        return f"{time:.10g}"
+
     @property
     def length(self) -> timedelta:
         """That of the unit."""

@@ -1,7 +1,6 @@
 """When a run's outputs are wanted, how it starts, and what stores water on the way."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,10 +42,7 @@ class Timing:
 
     def text(self, time: float) -> str:
         """One of the model's times for a message, with its date if that is known."""
-        if self.calendar.start is not None:
-            with suppress(InputError):
-                return f"the time {time:.10g} ({time_text(self.calendar.date(time))})"
-        return f"the time {time:.10g}"
+        return f"time {self.calendar.label(time)}"
 
     def since(self, time: float | None) -> str:
         """Words for a message on a value that holds from then on, or none for one that holds at the start."""

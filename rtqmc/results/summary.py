@@ -3,15 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.dates import Calendar, time_text
-from rtqmc.base.errors import InputError
+from rtqmc.base.dates import Calendar
 from rtqmc.results.acceleration import Acceleration
 from rtqmc.results.distribution import End, Interval, Probability, Quantile
 from rtqmc.results.estimate import Estimate, FieldEstimate
@@ -74,10 +72,7 @@ def _series_table(name: str, series: Estimate, headings: list[str], hidden: set[
 
 def time_label(study: Mapping[str, Any], time: float) -> str:
     """With its date, if the study has a start."""
-    if "start" in (keys := study["time"]):
-        with suppress(InputError):  # it is off the calendar
-            return f"{time:.10g} ({time_text(Calendar.of(keys['start'], keys['unit']).date(time))})"
-    return f"{time:.10g}"
+    return Calendar.of(study["time"].get("start"), study["time"].get("unit")).label(time)
 
 
 def _with_margin(answer: Quantile | Probability) -> str:

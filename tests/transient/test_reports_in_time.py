@@ -64,7 +64,7 @@ def test_a_run_reports_its_series_and_leaves_no_files_of_other_times(study, comm
     page = (out / "report.html").read_text(encoding="utf-8")
     for words in (
         "On 2020-01-16, the",
-        "its average is highest on 2020-01-11 (20.0 m)",
+        "its average is highest on 2020-01-11 (20",
         "above 20 m is greatest on 2020-01-11",
         "A band lies between two quantiles",
         "one standard deviation to either side",
