@@ -20,8 +20,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.laws import HELD
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.slopes import differences
 from rtqmc.fields.times import SAME_TIME
+from rtqmc.fields.slopes import differences
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.expansion import Expansion

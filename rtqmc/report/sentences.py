@@ -161,7 +161,7 @@ def _course(series: Estimate, clock: Clock, is_random: bool) -> Iterator[str]:
     """When a series is at its extremes, and when each of its answers is at its worst."""
     times, unit = series.times or (), _unit(series)
     if isinstance(series, FieldEstimate):
-        yield f"Over all its {len(times):,} times, the range is {field_range(series)}{unit}."
+        yield f"Over all its {len(times):,} times, {'its mean' if is_random else 'it'} takes values of {field_range(series)}{unit}."
         return
     if np.ndim(series.mean) > 1:
         error = max(series.at(times[-1]).half_width or 0.0, 1e-3 * np.abs(series.mean).max())
@@ -179,14 +179,16 @@ def _course(series: Estimate, clock: Clock, is_random: bool) -> Iterator[str]:
         )
     for index, quantile in enumerate(series.quantiles if is_random else ()):
         word, place_of = ("lowest", np.argmin) if quantile.level < 0.5 else ("highest", np.argmax)
-        value = answer_cells(series.at(when := times[place_of(quantile.value)]).quantiles[index])[0]
-        yield f"Its {quantile.label} is {word} {clock.words(when)} ({value}{unit})."
+        value = answer_cells(series.at(time := times[place_of(quantile.value)]).quantiles[index])[0]
+        yield f"Its {quantile.label} is {word} {clock.words(time)} ({value}{unit})."
     for index, part in enumerate(series.probabilities):
         then = series.at(time := times[part.value.argmax()]).probabilities[index]
         event, extreme = f"{part.label}{unit}", "max" if part.side == "above" else "min"
         if not is_random:
             yield (
-                f"It is first {event} {clock.words(time)}." if then.value else f"It is {event} at none of these times."
+                f"Of these times, it is first {event} {clock.words(time)}."
+                if then.value
+                else f"It is {event} at none of these times."
             )
         else:
             when = f"greatest {clock.words(time)}, when it is" if then.value else "at each of these times"
@@ -329,6 +331,7 @@ def _of_comparison(comparison: Comparison) -> Iterator[Answer]:
         value = field_range(best) if isinstance(best, FieldEstimate) else _mean(best)
         doubtful = any(run.result[name].converged is False for run in runs.values())
         subject = _subject(name, first.result.site).removesuffix(",")
+        subject += f", at its {len(best.times):,} times" if best.times else ""
         headline = f"On {cells:,} cells, {entry['reference']} gives {value}{_unit(best)} for {subject}."
         yield Answer(name, headline, findings, trust, doubtful)
 

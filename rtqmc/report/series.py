@@ -49,8 +49,8 @@ def stem_at(stem: str, index: int, count: int) -> str:
 def component_labels(shape: Sequence[int], keys: Mapping[str, Any]) -> list[str]:
     """One for each value that an output with these `keys` has at one time. A number's is empty."""
     axes = [[f"[{index}]" for index in range(size)] for size in shape]
-    if shape and np.ndim(points := keys.get("at")) == 2 and len(keys["at"]) == shape[0]:
-        axes[0] = list(map(point_in_words, points or ()))
+    if shape and np.ndim(points := keys.get("at", ())) == 2 and len(points) == shape[0]:
+        axes[0] = list(map(point_in_words, points))
     return [" ".join(axis[place] for axis, place in zip(axes, index, strict=True)) for index in np.ndindex(*shape)]
 
 

@@ -75,10 +75,14 @@ def test_a_run_reports_its_series_and_leaves_no_files_of_other_times(study, comm
 
     only_one = 'outputs={head={kind="field", of="u", times=[15]}}'
     assert command("run", study, "--out", out, "--workers", 1, "--overwrite", "--set", only_one).status == 0
-    assert {file.name for file in out.glob("*.*.*")} - {"result.fields.npz", "site.mesh.png"} == {
-        "head.time-1.vtu",
-        "head.time-1.png",
-    }
+    assert {file.name for file in out.glob("head*")} == {"head.pvd", "head.time-1.vtu", "head.time-1.png"}
+    assert not list(out.glob("*.series.*"))
+
+    marker = json.loads((out / "rtqmc-study.json").read_text())  # as if fewer points had chosen another time to map
+    (out / "rtqmc-study.json").write_text(json.dumps(marker | {"files": [*marker["files"], "head.time-2.png"]}))
+    (out / "head.time-2.png").touch()
+    assert command("run", study, "--out", out, "--workers", 1, "--set", only_one).status == 0
+    assert {file.name for file in out.glob("head*")} == {"head.pvd", "head.time-1.vtu", "head.time-1.png"}
 
 
 def test_solve_prints_and_writes_its_series(study, command):
