@@ -161,7 +161,8 @@ def _course(series: Estimate, clock: Clock, is_random: bool) -> Iterator[str]:
     """When a series is at its extremes, and when each of its answers is at its worst."""
     times, unit = series.times or (), _unit(series)
     if isinstance(series, FieldEstimate):
-        yield f"Over all its {len(times):,} times, {'its mean' if is_random else 'it'} takes values of {field_range(series)}{unit}."
+        subject = "its mean" if is_random else "it"
+        yield f"Over all its {len(times):,} times, {subject} takes values of {field_range(series)}{unit}."
         return
     if np.ndim(series.mean) > 1:
         error = max(series.at(times[-1]).half_width or 0.0, 1e-3 * np.abs(series.mean).max())
