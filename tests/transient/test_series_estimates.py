@@ -204,6 +204,23 @@ def test_a_series_under_a_posterior(times):
     assert holds(head.probabilities[0], (heads > 0.4) @ weights)
 
 
+@pytest.mark.filterwarnings("ignore::rtqmc.RtqmcWarning")  # of so few samples
+def test_chains_with_no_scalar_output_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtqmc.qmc.posterior.weighted.Weighted.pilot", lambda *_: (False, 0))
+    problem = rtqmc.Problem(
+        rtqmc.box_mesh([[0], [1]], [2]),
+        rtqmc.Lognormal([0.5], quantity="conductivity"),
+        dirichlet={"xmin": 1},
+        storage=1,
+        time={"times": [0.3], "initial": 0.0, "tolerance": 0.1},
+        observations={"seen": rtqmc.Observation(Average("u", times=[0.3]), [0.6], 0.2)},
+    )
+    model, keys = rtqmc.discretize(problem), {"points": 4, "shifts": 4, "checkpoint": tmp_path / "sums.npz"}
+    first, again = (rtqmc.estimate(model, {"head": Average("u", above=[0.6])}, **keys) for _ in range(2))
+    assert (again.posterior.method, again.resumed_solves) == ("tempering", first.solves)
+    assert again["head"].to_dict() == first["head"].to_dict()
+
+
 def valley(rate, times=(200.0,)):
     problem = rtqmc.Problem(
         rtqmc.box_mesh([[0, 0], [300, 300]], [3, 3]),
