@@ -11,7 +11,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.stabilization import tau_by_cell
-from rtqmc.fem.elements import function_count
+from rtqmc.fem.elements import function_count, numbering
 from rtqmc.fem.integration import cell_matrices
 from rtqmc.fem.spaces import broken_trace
 from rtqmc.linalg.dense import cellwise
@@ -54,7 +54,7 @@ def is_flux_conforming(discretization: Discretization) -> bool:
     scheme, flux, trace = discretization.scheme, discretization.flux.element, discretization.trace
     if is_built_in(scheme):
         return isinstance(flux, skfem.element.ElementHdiv)
-    sides, dofs = discretization.sides(), skfem.assembly.Dofs(discretization.mesh.fem, flux)
+    sides, dofs = discretization.sides(), numbering(discretization.mesh.fem, flux)
     C = cell_matrices(hybridized.normal_flux, sides.basis(trace.element), sides.basis(flux))
     jumps = sparse_map(trace.dofs[:, None], dofs.element_dofs.T[:, :, None], C, (trace.count, dofs.N))
     jumps.sum_duplicates()  # SciPy 1.13.0 does not

@@ -1,12 +1,12 @@
 """A scheme's whole linear system, with nothing eliminated, as sparse matrices."""
 
 import numpy as np
-import skfem
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.blocks import Blocks, WeightedForm, hybridized_blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.fem.elements import numbering
 from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 
 
@@ -40,7 +40,7 @@ class WholeSystem:
             self.u = trace.count + np.arange(cells * heads).reshape(cells, heads)
             q = np.arange(cells * fluxes).reshape(cells, fluxes)
             if self.is_mixed:
-                q = skfem.assembly.Dofs(fem, discretization.flux.element).element_dofs.T
+                q = numbering(fem, discretization.flux.element).element_dofs.T
             self.q = self.u.max() + 1 + q
         self.size = int(self.q.max()) + 1
 

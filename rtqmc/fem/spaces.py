@@ -11,7 +11,7 @@ import skfem
 from skfem.element import DiscreteField
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.fem.elements import function_count, lagrange
+from rtqmc.fem.elements import function_count, lagrange, numbering
 from rtqmc.fem.integration import Cells, Sides, flat, tabulate
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, sparse_map, summation
@@ -90,17 +90,19 @@ class TraceElement(skfem.Element):
     """The traces of a nodal element on a cell's sides, as a scikit-fem element that lives on the sides alone.
 
     If `is_continuous`, each node has one function. Otherwise it has one for each side that it lies on.
+    The nodes inside the cell are left out, unless it `has_inner_nodes`, as a primal scheme's unknowns do.
     `lives_on` (functions, sides) says whether each function is other than zero on each side.
     """
 
-    def __init__(self, nodal: Any, is_continuous: bool) -> None:
+    def __init__(self, nodal: Any, is_continuous: bool, has_inner_nodes: bool = False) -> None:
         self.nodal, self.is_continuous, self.refdom, self.maxdeg = nodal, is_continuous, nodal.refdom, nodal.maxdeg
         count = function_count(nodal)
         # A constant has its one node inside the cell, and is a trace on every side.
         holds = self._sides_holding(nodal.doflocs.T) if count > 1 else np.ones((self.refdom.nfacets, 1), dtype=bool)
         self.side_nodes = np.nonzero(holds)[1].reshape(len(holds), -1)
         if is_continuous:
-            self._nodes, self.lives_on = np.arange(count), holds.T
+            self._nodes = np.flatnonzero(holds.any(axis=0) | has_inner_nodes)
+            self.lives_on = holds.T[self._nodes]
         else:
             self._nodes = self.side_nodes.ravel()
             self.lives_on = np.repeat(np.eye(len(holds), dtype=bool), self.side_nodes.shape[1], axis=0)
@@ -181,8 +183,12 @@ class TraceSpace:
 
     def __init__(self, mesh: Mesh, element: TraceElement, walls: Ints) -> None:
         self.mesh, self.element = mesh, element
-        node_numbers = skfem.assembly.Dofs(mesh.fem, element.nodal).element_dofs.T
-        self._uncut = self._continuous_dofs(node_numbers) if element.is_continuous else self._broken_dofs(node_numbers)
+        node_numbers = numbering(mesh.fem, element.nodal).element_dofs.T
+        self._uncut = (
+            self._continuous_dofs(node_numbers[:, : element.interior_dofs])
+            if element.is_continuous
+            else self._broken_dofs(node_numbers)
+        )
         self.dofs = self._cut_along(walls) if len(walls) else self._uncut
         self.count = int(self.dofs.max()) + 1
 

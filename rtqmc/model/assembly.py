@@ -16,6 +16,7 @@ from rtqmc.discrete.blocks import Blocks, is_flux_conforming
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
+from rtqmc.fem.elements import numbering
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.linalg.superlu import SparseLU
 
@@ -143,9 +144,9 @@ def head_basis(discretization: Discretization) -> Any:
     element, trace = discretization.head.element, discretization.trace
     if not discretization.is_primal:
         return public_basis(discretization, _cut(element))
-    numbering = skfem.assembly.Dofs(discretization.mesh.fem, element)
-    numbering.element_dofs, numbering.N = trace.dofs.T, trace.count
-    return public_basis(discretization, element, numbering)
+    dofs = skfem.assembly.Dofs(discretization.mesh.fem, element)
+    dofs.element_dofs, dofs.N = trace.dofs.T, trace.count
+    return public_basis(discretization, element, dofs)
 
 
 def public_basis(discretization: Discretization, element: Any, dofs: Any = None) -> Any:
@@ -153,9 +154,8 @@ def public_basis(discretization: Discretization, element: Any, dofs: Any = None)
     cells = discretization.cells
     if isinstance(element, skfem.element.ElementHdiv) and not is_flux_conforming(discretization):
         element = _cut(element)
-    return skfem.CellBasis(
-        discretization.mesh.to_skfem(), element, quadrature=(cells.X, cells.reference_weights), dofs=dofs
-    )
+    fem, quadrature = discretization.mesh.to_skfem(), (cells.X, cells.reference_weights)
+    return skfem.CellBasis(fem, element, quadrature=quadrature, dofs=numbering(fem, element) if dofs is None else dofs)
 
 
 def _cut(element: Any) -> Any:

@@ -12,7 +12,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import coordinates
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.fem.integration import rule
+from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh, clip_to_box
 from rtqmc.model.adjoint import Differentiable, Partials
 from rtqmc.outputs.output import Output, field_named, pointwise_order, quoted, require_dimension

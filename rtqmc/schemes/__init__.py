@@ -4,7 +4,7 @@ To write your own, subclass `HybridizedScheme` or `PrimalScheme`, and pass the c
 The functions here make the usual spaces; any scikit-fem element will do as well.
 """
 
-from rtqmc.fem.elements import CELLS, SIMPLICES, broken, broken_vector, lagrange
+from rtqmc.fem.elements import CELLS, SIMPLICES, brezzi_douglas_marini, broken, broken_vector, lagrange, raviart_thomas
 from rtqmc.fem.spaces import broken_trace, continuous_trace
 from rtqmc.schemes.hybridized import HybridizedScheme
 from rtqmc.schemes.primal import PrimalScheme
@@ -16,10 +16,12 @@ __all__ = [
     "HybridizedScheme",
     "PrimalScheme",
     "Scheme",
+    "brezzi_douglas_marini",
     "broken",
     "broken_trace",
     "broken_vector",
     "continuous_trace",
     "lagrange",
+    "raviart_thomas",
     "times",
 ]

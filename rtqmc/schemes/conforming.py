@@ -15,7 +15,7 @@ class Conforming(PrimalScheme):
     """The standard finite element method."""
 
     name = "conforming"
-    degrees = dict.fromkeys(CELLS, (1, 2))
+    degrees = dict.fromkeys(CELLS, (1, 2, 3, 4))
     aliases = {"p1": 1}
     suggested_for = ("cg", "fem", "lagrange", "p2")
 

@@ -27,7 +27,7 @@ class HHO(HybridizedScheme):
     """HHO with the stabilization of Lehrenfeld and Schöberl."""
 
     name = "hho"
-    degrees = dict.fromkeys(SIMPLICES, (0, 1))
+    degrees = dict.fromkeys(SIMPLICES, (0, 1, 2, 3, 4))
     stabilization = stabilization
     is_tau_per_length = False
 

@@ -28,7 +28,7 @@ class LDGH(HybridizedScheme):
     """The paper's LDG-H."""
 
     name = "ldg-h"
-    degrees = dict.fromkeys(CELLS, (0, 1))
+    degrees = dict.fromkeys(CELLS, (0, 1, 2, 3, 4))
     suggested_for = ("hdg", "ldg")
     stabilization = stabilization
 
@@ -46,7 +46,7 @@ class EDG(LDGH):
     """LDG-H with a continuous trace. It has far fewer unknowns, but its facets no longer balance one by one."""
 
     name = "edg"
-    degrees = dict.fromkeys(CELLS, (1,))
+    degrees = dict.fromkeys(CELLS, (1, 2, 3, 4))
 
     def trace_element(self) -> TraceElement:
         return continuous_trace(self.cell_type, self.degree)

@@ -14,33 +14,22 @@ the same q and u (Arnold and Brezzi, 1985), so the fast solvers use the hybridiz
 
 from typing import Any
 
-import skfem
-
 from rtqmc.base.errors import warn
-from rtqmc.fem.elements import CELLS, ElementLineRT1, broken
+from rtqmc.fem.elements import CELLS, SIMPLICES, brezzi_douglas_marini, broken, raviart_thomas
 from rtqmc.mesh import Mesh
 from rtqmc.schemes.hybridized import HybridizedScheme
-
-# scikit-fem counts Raviart-Thomas degrees from 1.
-_RAVIART_THOMAS = {
-    "interval": [ElementLineRT1],
-    "triangle": [skfem.ElementTriRT1, skfem.ElementTriRT2],
-    "quadrilateral": [skfem.ElementQuadRT1],
-    "tetrahedron": [skfem.ElementTetRT1],
-    "hexahedron": [skfem.ElementHexRT1],
-}
 
 
 class RaviartThomas(HybridizedScheme):
     """The mixed Raviart-Thomas method."""
 
     name = "rt"
-    degrees = dict.fromkeys(CELLS, (0,)) | {"triangle": (0, 1)}
+    degrees = dict.fromkeys(CELLS, (0, 1, 2, 3, 4))
     suggested_for = ("mixed", "raviart-thomas")
     is_mixed = True
 
     def flux_element(self) -> Any:
-        return _RAVIART_THOMAS[self.cell_type][self.degree]()
+        return raviart_thomas(self.cell_type, self.degree)
 
     def head_element(self) -> Any:
         return broken(self.cell_type, self.degree)
@@ -72,11 +61,11 @@ class BrezziDouglasMarini(HybridizedScheme):
     """The mixed Brezzi-Douglas-Marini method."""
 
     name = "bdm"
-    degrees = {"triangle": (1,)}
+    degrees = dict.fromkeys(SIMPLICES, (1, 2, 3, 4))
     is_mixed = True
 
     def flux_element(self) -> Any:
-        return skfem.ElementTriBDM1()
+        return brezzi_douglas_marini(self.cell_type, self.degree)
 
     def head_element(self) -> Any:
         return broken(self.cell_type, self.degree - 1)

@@ -53,7 +53,7 @@ class PrimalScheme(Scheme):
 
     def trace_element(self) -> TraceElement:
         """Cells share the unknowns of u itself."""
-        return TraceElement(self.head_element(), is_continuous=True)
+        return TraceElement(self.head_element(), is_continuous=True, has_inner_nodes=True)
 
     @property
     def is_conservative(self) -> bool:

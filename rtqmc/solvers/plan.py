@@ -13,7 +13,7 @@ from rtqmc.base.errors import InputError, SampleError
 from rtqmc.base.memory import affordable_budget, machine_memory, require_memory
 from rtqmc.discrete.discretization import FULL_ACCURACY, Discretization
 from rtqmc.fem.elements import function_count
-from rtqmc.fem.integration import rule
+from rtqmc.fem.quadrature import rule
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.covariances.untruncated import UntruncatedField
 from rtqmc.mesh import Mesh

@@ -7,7 +7,7 @@ from skfem.refdom import RefTet, RefTri
 from support import box_mesh, fixed, flow_model
 
 import rtqmc
-from rtqmc.fem.integration import rule
+from rtqmc.fem.quadrature import rule
 from rtqmc.model.model import solution_map_of
 
 
