@@ -15,9 +15,10 @@ from rtqmc.base.files import write_json
 from rtqmc.base.frozen import thawed
 from rtqmc.base.text import read_rows
 from rtqmc.cli import common
+from rtqmc.estimators.edge import warn_if_edge_is_felt
 from rtqmc.estimators.posterior.conditioning import BestFit, best_fit
 from rtqmc.estimators.posterior.replay import sample_parameters
-from rtqmc.model.model import Model
+from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution import Solution
 from rtqmc.outputs.descriptions import notes_on
 from rtqmc.problem import Problem
@@ -56,6 +57,8 @@ def run(options: Namespace) -> int:
     study, prior_notes = (study, ()) if is_of_posterior else common.prior_of(study, "This solution is")
     with located(options.y or study.path):
         solution = model.solve(y)
+    if not fit:  # which has judged that itself
+        warn_if_edge_is_felt(solution_map_of(model), study.outputs.values(), solution.y[None])
     values, fields = {}, [name for name, output in study.outputs.items() if output.bound_as.is_field]
     for name, output in study.outputs.items():
         with located(f"{study.path}: outputs.{name}"):

@@ -13,10 +13,11 @@ from typing import Any, Unpack
 from rtqmc.base.errors import InputError, SampleError, quietly, warn
 from rtqmc.base.text import StrPath
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.edge import warn_if_edge_is_felt
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_error.check import MeshCheck
 from rtqmc.estimators.multilevel import Hierarchy, Levels, check_levels, describe_levels
-from rtqmc.estimators.posterior.conditioning import Conditioning, TypicalSamples
+from rtqmc.estimators.posterior.conditioning import Conditioning, TypicalSamples, central_sample
 from rtqmc.estimators.posterior.replay import describe_replay
 from rtqmc.estimators.posterior.run import PosteriorIntegrand, for_a_posterior
 from rtqmc.estimators.tallies import tallied
@@ -106,6 +107,8 @@ def estimate(
             "leave the observations out with --prior."
         )
     result, _, by_level = run_estimate(integrand, points_for(integrand, options), tolerances, checked, execution)
+    if model.problem.time is not None:
+        warn_if_edge_is_felt(integrand.model, integrand.outputs.values(), central_sample(integrand.model))
     if not options.mesh_check:
         return result
     check = MeshCheck(result, by_level[-1], by_level[-2].model if result.levels else None)

@@ -32,6 +32,7 @@ from rtqmc.solvers.transient.linear import LinearFlow
 from rtqmc.solvers.transient.stepping import SteppedFlow
 
 SOLVERS = ("auto", "cholesky", "cg", "superlu")
+_FINEST = 1e-8  # tolerance in time
 _THIN = 0.05  # of the typical thickness
 
 
@@ -148,6 +149,12 @@ class SolutionMap:
     def with_scheme(self, choice: SchemeChoice) -> "SolutionMap":
         """The same problem and settings with another scheme."""
         return SolutionMap(self.problem, self.settings.scheme_for(self.problem, choice), self.settings)
+
+    def with_time_tolerance(self, tolerance: float) -> "SolutionMap":
+        """The same problem in time with another tolerance, or the finest that there is."""
+        assert self.problem.time is not None
+        vars(problem := copy(self.problem))["time"] = replace(self.problem.time, tolerance=max(tolerance, _FINEST))
+        return SolutionMap(problem, self.scheme, self.settings)
 
     def describe(self) -> dict[str, Any]:
         """The model in the words of a study file."""

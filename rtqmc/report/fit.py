@@ -21,12 +21,17 @@ class Fitted(NamedTuple):
     points: Floats | None = None
 
     @property
+    def is_series(self) -> bool:
+        """Whether they are of more than one time."""
+        return len({fit.time for fit in self.fits}) > 1
+
+    @property
     def series(self) -> dict[str, list[Fit]]:
-        """If they are in time, those of each place in the order of their times, by its label."""
+        """Those of each place in the order of their times, by the label that comes before the time in their names."""
         groups: dict[str, list[Fit]] = {}
-        for fit in sorted((fit for fit in self.fits if fit.time is not None), key=lambda fit: fit.time or 0.0):
+        for fit in self.fits:
             groups.setdefault(fit.name.rpartition(" at ")[0], []).append(fit)
-        return dict(sorted(groups.items(), key=lambda group: self.fits.index(group[1][0])))
+        return {label: sorted(fits, key=lambda fit: fit.time or 0.0) for label, fits in groups.items()}
 
 
 def by_observation(fits: Sequence[Fit], study: Mapping[str, Any]) -> dict[str, Fitted]:
@@ -45,9 +50,11 @@ def by_observation(fits: Sequence[Fit], study: Mapping[str, Any]) -> dict[str, F
 def write_fit(path: StrPath, observations: Mapping[str, Fitted], axes: Sequence[str]) -> None:
     """A CSV row for each observed value, with its coordinates on these `axes` and its time, if it has any."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    has_times = any(each.series for each in observations.values())
+    has_times = any(each.fits[0].time is not None for each in observations.values())
     where = [*axes, *["time"] * has_times]
-    writer.writerow(["observation", "name", *where, "measured", "error", "simulated", "std", "residual", "score", "unit"])
+    writer.writerow(
+        ["observation", "name", *where, "measured", "error", "simulated", "std", "residual", "score", "unit"]
+    )
     for name, (fits, points) in observations.items():
         for index, fit in enumerate(fits):
             at: list[Any] = [""] * len(axes) if points is None else points[index].tolist()

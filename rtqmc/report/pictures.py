@@ -96,6 +96,16 @@ def _of_posterior(posterior: Posterior, result: Result) -> Iterator[Picture]:
         "Simulated against measured values, which agree on the grey line. The bars reach two errors to either side, "
         "and two standard deviations of the simulated value up and down."
     )
+    if any(each.is_series for each in observations.values()):
+        in_time = (
+            "Measured values against time, with bars of two errors. The lines are the simulated values, with bands of "
+            "two standard deviations."
+        )
+        caption = (
+            in_time
+            if all(each.is_series for each in observations.values())
+            else f"{in_time} The other panels: {caption}"
+        )
     for file, panels in pages("posterior.fit", observations):
         yield Picture.of(file, OBSERVATIONS, caption, plot_fit, panels)
     located = [(fits, points) for fits, points in observations.values() if points is not None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize
@@ -10,7 +11,7 @@ from scipy.special import ndtr
 from rtqmc.base.arrays import Floats
 from rtqmc.fields.inputs import RandomInput
 from rtqmc.report.charts import panels_of
-from rtqmc.report.figure import Target, figure, literal, with_unit
+from rtqmc.report.figure import Target, figure, legend_below, literal, with_unit
 from rtqmc.report.fit import Fitted
 from rtqmc.report.labels import Label, Labels
 from rtqmc.report.maps import add_legend, panel_width
@@ -22,6 +23,8 @@ from rtqmc.results.site import Marker, Site
 
 _DARK, _PALE, _GREY = "#1f4e79", "#b9d3e6", "0.45"
 _LARGE, _MOST_NAMED = 2.0, 6  # a residual over its error, and how many such get a label
+_CROWDED = 0.25  # the median of some times over the last, below which an even axis would crowd them
+_MOST_CURVES = 10  # that have colours of their own
 
 
 def _largest(fits: Sequence[Fit]) -> list[int]:
@@ -31,9 +34,16 @@ def _largest(fits: Sequence[Fit]) -> list[int]:
 
 
 def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
-    """Simulated against measured, with a panel for each observation, since their units differ."""
+    """Simulated against measured, with a panel for each observation, since their units differ.
+
+    A series shows both against time.
+    """
     with panels_of(target, len(observations), 3.9, 3.8) as panels:
-        for axes, (name, (fits, _)) in zip(panels, observations.items(), strict=True):
+        for axes, (name, fitted) in zip(panels, observations.items(), strict=True):
+            if fitted.is_series:
+                _draw_series(axes, name, fitted.series)
+                continue
+            fits = fitted.fits
             values, errors, means, stds = np.transpose([(fit.value, fit.error, fit.mean, fit.std) for fit in fits])
             style = {"ms": 4 if len(fits) < 100 else 2, "color": _DARK, "ecolor": "#6f9fc6", "elinewidth": 1}
             axes.errorbar(values, means, 2 * stds, 2 * errors, "o", **style)
@@ -49,8 +59,32 @@ def plot_fit(target: Target, observations: Mapping[str, Fitted]) -> None:
             axes.ticklabel_format(useOffset=False, scilimits=(-3, 6))
 
 
+def _draw_series(axes: Any, title: str, series: Mapping[str, Sequence[Fit]]) -> None:
+    """Times that span decades get a logarithmic axis, on which a pumping test's drawdown is nearly straight."""
+    for index, (label, fits) in enumerate(series.items()):
+        times, values, errors, means, stds = np.transpose([(f.time, f.value, f.error, f.mean, f.std) for f in fits])
+        colour, size = f"C{index}", 3 if len(fits) < 100 else 1.5
+        axes.errorbar(times, values, 2 * errors, fmt="o", ms=size, mfc="white", color=colour, elinewidth=0.5)
+        axes.fill_between(times, means - 2 * stds, means + 2 * stds, color=colour, alpha=0.3, lw=0)
+        axes.plot(times, means, "-" if len(fits) > 1 else "_", color=colour, lw=1.2, label=literal(label))
+    times = np.array([fit.time for fits in series.values() for fit in fits])
+    if times.any() and np.median(later := times[times > 0]) < _CROWDED * later.max():
+        axes.set_xscale(
+            **{"value": "log"} if times.all() else {"value": "symlog", "linthresh": later.min(), "linscale": 0.3}
+        )
+    axes.set(title=literal(title), xlabel="time", ylabel=with_unit("measured and simulated", fits[0].unit))
+    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
+    if 1 < len(series) <= _MOST_CURVES:
+        legend_below(axes)
+
+
 def plot_residuals(target: Target, site: Site, fits: Sequence[Fit], points: Floats) -> None:
-    """Each residual over its error, at its point (fits, dim). In 3D they are seen along the last axis."""
+    """Each residual over its error, at its point (fits, dim). In 3D they are seen along the last axis.
+
+    A series is shown by its largest.
+    """
+    worst = {(fit.at or index): index for index, fit in sorted(enumerate(fits), key=lambda pair: abs(pair[1].score))}
+    fits, points = [fits[index] for index in sorted(worst.values())], points[sorted(worst.values())]
     scores, title = np.array([fit.score for fit in fits]), "(simulated − measured) / error"
     wells = [marker for marker in site.markers if marker.kind == "well"]
     largest = _largest(fits)

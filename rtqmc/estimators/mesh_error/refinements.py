@@ -3,8 +3,6 @@
 import gc
 from collections import defaultdict
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +41,6 @@ _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
 _DEVIATIONS = 3.0
 _NO_GAP = 1e-9  # of its ends
-FINEST_TOLERANCE = 1e-8
 _TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
 _CLOSURE = {1: 1.0, 2: 1.2, 3: 3.0}  # the cells that bisection adds to stay conforming, over those that were asked for
 
@@ -107,8 +104,12 @@ class Refinements:
             self.first_gaps = self._gaps
         for name in filter(self._has_own_gap, self.crossings):
             gap, components = self._gaps[name], np.size(self.by_time[name][0].mean)
-            widths = [np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()]
-            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[list(gap.places)]
+            widths = [
+                np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()
+            ]
+            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[
+                list(gap.places)
+            ]
 
     def refine(self, times: int | None = None) -> None:
         """Refine so many `times` uniformly; or else until the errors are known well enough, or time or memory ends."""
@@ -206,11 +207,8 @@ class Refinements:
         model, count = self.own.model, self.costs.for_time
         if (time := model.problem.time) is None:
             return
-        tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, FINEST_TOLERANCE)
-        vars(problem := copy(model.problem))["time"] = replace(time, tolerance=tolerance)
-        tight = self._on(
-            SolutionMap(problem, model.scheme, model.settings), model.mesh, np.arange(model.mesh.cell_count)
-        )
+        tolerance = min(self._time_error or 0.0, time.tolerance) / _TIGHTER
+        tight = self._on(model.with_time_tolerance(tolerance), model.mesh, np.arange(model.mesh.cell_count))
         self.own_values, values = self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
             if change := self._change(name, self.own_values.get(name), values.get(name)):

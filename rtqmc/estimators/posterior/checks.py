@@ -1,22 +1,18 @@
 """Whether the observations agree with their errors and with the prior, and if not, which of them is at fault."""
 
-from copy import copy
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtri
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, quietly
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
-from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.posterior.mode import Mode, find_mode
 from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.results.tables import rounded
 
 _FALSE_ALARMS, _HARMLESS_RATIO = 1e-4, 1.5  # the chance of a warning if the model is right; and χ² over its mean
 _OUTLIER, _FAR, _OUT_OF_REACH = 5.0, 4.0, 8.0  # standard deviations
-_TIGHTER, _FINEST, _HARMLESS_SHIFT = 8.0, 1e-8, 0.25  # of a tolerance in time; and standard deviations
+_TIGHTER, _HARMLESS_SHIFT = 8.0, 0.25  # of a tolerance in time; and standard deviations
 _PRIOR_SAMPLES, _NAMED = 64, 3
 _UNITS = {"feet, and the model in metres": 0.3048, "metres, and the model in feet": 1 / 0.3048}
 _UNITS |= {"centimetres, and the model in metres": 0.01, "millimetres, and the model in metres": 0.001}
@@ -54,9 +50,8 @@ def check_time(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
     model, count = likelihood.model, len(likelihood.observed.values)
     if (time := model.problem.time) is None or not count:
         return []
-    vars(problem := copy(model.problem))["time"] = replace(time, tolerance=max(time.tolerance / _TIGHTER, _FINEST))
     with quietly():
-        tight = SolutionMap(problem, model.scheme, model.settings)
+        tight = model.with_time_tolerance(time.tolerance / _TIGHTER)
     changes = Observed(tight)(tight.solve(likelihood.parameters(likelihood.lift(mode.w))))[0] - mode.residuals[:count]
     shift = np.linalg.norm(mode.strengths / np.sqrt(1 + mode.strengths**2) * (mode.combinations[:count].T @ changes))
     if shift <= _HARMLESS_SHIFT:

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, SampleError, warn
+from rtqmc.base.errors import InputError, SampleError, quietly, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.edge import warn_if_edge_is_felt
 from rtqmc.estimators.posterior.checks import check_fit, check_time
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
 from rtqmc.model.model import Model, solution_map_of
@@ -54,10 +55,23 @@ class Conditioning:
             warn(doubt)
         return found
 
+    @property
+    def y(self) -> Floats:
+        """The mode's parameters in their long form, as one row."""
+        return self.likelihood.parameters(self.likelihood.lift(self.mode.w))
+
     @cached_property
     def transport(self) -> Transport:
         """The map from the prior."""
         return Transport(self.likelihood, self.mode)
+
+
+def central_sample(model: SolutionMap) -> Floats:
+    """The most probable y, as one row."""
+    if not model.problem.has_posterior:
+        return np.zeros((1, model.dimension))
+    with quietly():
+        return Conditioning.of(model).y
 
 
 class TypicalSamples:
@@ -159,7 +173,8 @@ def best_fit(model: Model) -> BestFit:
         warn(doubt)
     if not mode.has_converged:
         warn("the search for the best fit did not settle, so a better one may exist. Check for tiny errors.")
-    y, scores = likelihood.parameters(likelihood.lift(mode.w)), mode.residuals[: len(observed.labels), 0]
+    y, scores = found.y, mode.residuals[: len(observed.labels), 0]
+    warn_if_edge_is_felt(solution_map, (), y)
     inputs = zip(random.by_name, (float(values[0]) for values in random.at(y).values()), strict=True)
     residuals = zip(observed.labels, (scores * observed.errors).tolist(), strict=True)
     misfit = float(np.sqrt(np.mean((scores if len(scores) else mode.residuals) ** 2)))

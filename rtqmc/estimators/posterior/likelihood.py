@@ -28,7 +28,7 @@ from rtqmc.solvers.plan import budget_bytes, field_seconds
 from rtqmc.solvers.transient.history import History
 
 _BYTES_FOR_A_JACOBIAN = 1500.0  # for each unknown, with its LU factors
-_PASSES_FOR_A_GRADIENT = 5.0  # in time: what going there and back costs, in passes that only read the heads
+_PASSES_FOR_A_GRADIENT = 3.0  # in time: what going there and back costs, in passes that only read the heads
 _SAMPLES_OF_A_CHAIN = 2.0  # the memory of the links that a gradient keeps
 _NOISE_IN_TIME = 1e-5  # far below the error from time, and above what rounding and iterations leave after many solves
 
