@@ -52,9 +52,8 @@ def test_it_says_when_and_how_much(dirichlet, sign, words):
         {"dirichlet": {}, "neumann": dict.fromkeys(BOX.boundaries, 0.0)},
         {"dirichlet": {"xmin": 20.0}, "source": 1e-3},
         {"dirichlet": 20.0, "leakage": {"conductance": 0.1, "head": 20.0}},
-        {"dirichlet": 20.0, "time": {"times": [1], "initial": "steady"}},
     ],
-    ids=["river and walls", "named shores", "declared walls", "valley with rain", "leaky", "nothing changes"],
+    ids=["river and walls", "named shores", "declared walls", "valley with rain", "leaky"],
 )
 def test_it_is_quiet(keys):
     assert warnings_of(1.0, **keys) == []

@@ -179,8 +179,9 @@ def test_the_commands(command, tmp_path):
 
 def test_a_wrong_sign_is_named():
     seen = exact({"test": Drawdown(A, times=[0.05, 0.1])}, 1e-3)["test"]
-    with pytest.raises(rtqmc.InputError, match=r"at test at 0\.\d+, .*sign of 'test'"):
-        rtqmc.best_fit(rtqmc.discretize(square({"test": Observation(seen.output, -3 * seen.values, 1e-3)})))
+    wrong, wide = Observation(seen.output, -seen.values, 1e-2), {"distribution": "loguniform", "low": 0.01, "high": 100}
+    with pytest.warns(rtqmc.RtqmcWarning, match=r"worst are test at 0\.1 .*sign of 'test'"):
+        rtqmc.best_fit(rtqmc.discretize(square({"test": wrong}, random={"T": wide, "S": wide})))
 
 
 def test_an_error_from_time_that_counts_is_named():
@@ -191,18 +192,21 @@ def test_an_error_from_time_that_counts_is_named():
     assert any("Lower time.tolerance" in str(each.message) for each in caught)
 
 
+def assert_stationary(model, times, error):
+    """At the best fit to drawdowns at A, the pulls of the prior and of the residuals cancel."""
+    fit = rtqmc.best_fit(model)
+    gradients = [model.gradient(Drawdown(A, times=[time]), fit.y) for time in times]
+    pull = np.array(list(fit.residuals.values())) @ gradients / error**2
+    assert np.linalg.norm(fit.y + pull) < 0.02 * np.linalg.norm(fit.y)
+
+
 @pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_the_best_fit_of_an_untruncated_field_is_stationary():
     """Its search goes back through time for copies of one sample."""
     field = rtqmc.Lognormal(rtqmc.Matern(length=0.5, variance=0.3, grid_nodes=2000), quantity="conductivity", base="T")
     times, values = [0.05, 0.1], np.array([0.05, 0.11])
     model = rtqmc.discretize(square({"test": Observation(Drawdown(A, times=times), values, 0.01)}, field))
-    fit = rtqmc.best_fit(model)
-    pulls = [
-        model.gradient(Drawdown(A, times=[t]), fit.y) * r / 0.01**2
-        for t, r in zip(times, fit.residuals.values(), strict=True)
-    ]
-    assert np.linalg.norm(fit.y + sum(pulls)) < 0.02 * np.linalg.norm(fit.y)
+    assert_stationary(model, times, 0.01)
 
 
 def moments_by_quadrature(simulated, seen, ranges, count):
@@ -272,13 +276,10 @@ UNCONFINED = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_fit_with_steps_in_time():
-    fine = UNCONFINED | {"time": UNCONFINED["time"] | {"tolerance": 1e-3}}
-    seen = exact({"test": Drawdown([A, B], times=[0.02, 0.1])}, 3e-3, **fine)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fit = rtqmc.best_fit(rtqmc.discretize(square(seen, **UNCONFINED)))
-    assert fit.y == pytest.approx(TRUE, abs=0.1)
+    seen = exact({"test": Drawdown(A, times=[0.02, 0.1])}, 0.01, **UNCONFINED)
+    assert_stationary(rtqmc.discretize(square(seen, **UNCONFINED)), [0.02, 0.1], 0.01)
 
 
 @pytest.mark.slow

@@ -108,10 +108,11 @@ class _PriorRange:
     def _of_heads(self, name: str, rows: slice) -> str:
         """A change that wells cause has a sign to get wrong, and no datum."""
         values, is_change = self.observed.values[rows], bool(self.problem.observations[name].output.due_to_wells)
-        if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
-            return ""
-        if is_change and self._fit(-values, rows):
+        is_far = np.mean(np.abs(self.scores[rows]) > _FAR) >= 0.5
+        if is_change and (self._has_other_sign(rows) or (is_far and self._fit(-values, rows))):
             return f"The sign of {name!r} seems to be wrong: a fall is positive as a drawdown, negative with due_to."
+        if not is_far:
+            return ""
         units = [words for words, factor in _UNITS.items() if self._fit(factor * values, rows)]
         causes, offset = [f"in other units ({words})" for words in units[:1]], np.median(values - self.centres[rows])
         if not is_change and len(values) > 1 and self._fit(values - offset, rows):
@@ -129,6 +130,12 @@ class _PriorRange:
         size, usual = np.abs(values).mean(), np.nanmedian(np.abs(simulated))
         causes = [words for words, factor in _RATES.items() if usual / 10 < factor * size < 10 * usual]
         return f"{name!r} seems to be in other units: a rate {causes[0]}. If so, convert it." if causes else ""
+
+    def _has_other_sign(self, rows: slice) -> bool:
+        """Under a wide prior, such as a pumping test's, a value of the wrong sign need not have a large score."""
+        values = self.observed.values[rows]
+        is_clear = np.abs(values) > _FAR * self.observed.errors[rows]
+        return bool(is_clear.any() and np.mean((self.simulated[rows].T * values)[:, is_clear] < 0) > 0.9)
 
     def _fit(self, values: Floats, rows: slice) -> bool:
         return bool((np.abs(values - self.centres[rows]) <= _FAR * self.deviations[rows]).all())
