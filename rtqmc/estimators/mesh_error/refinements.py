@@ -2,7 +2,7 @@
 
 import gc
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ class Refinements:
         self._observed = {name: each.output for name, each in model.problem.observations.items()}
         is_even = all(output.converges_evenly for output in self._observed.values())
         self._samples, adjoints = TypicalSamples(model, most), sum(size for size in sizes if size <= _MOST_ADJOINTS)
-        self.costs = Costs(own, solves, adjoints, self._samples.most, seconds)
+        self.costs = Costs(own, solves, adjoints, self._samples.most, seconds, result.iterations)
         self._quadrature = _QUADRATURE_OF_BOUNDS if seconds else None
         self.convergence = {
             name: Convergence(
@@ -99,7 +99,8 @@ class Refinements:
             read = {name: each.output for name, each in own.bound.items() if each.readings}
             self.crossings = crossing_times(own.model.solve(self._samples.first(1)), read)
         if effort := self.costs.first():
-            self._effort, self.own_values = effort, self._values(own, effort.gap_samples)
+            self._effort = effort
+            self.own_values = {} if own.model.problem.time else self._values(own, effort.gap_samples)  # for the ends
             self._add_gaps(own.model.problem, effort.gap_samples)
             self.first_gaps = self._gaps
         for name in filter(self._has_own_gap, self.crossings):
@@ -162,8 +163,8 @@ class Refinements:
 
     def _step(self, effort: Effort) -> None:
         if not self._effort.samples:
-            self._measure_time()
             self._recover(effort.samples)
+            self._measure_time()
         coarse, first, before = self._finest.model.mesh, self.own.model.mesh, self._gaps
         read = {name: coarse.cell_measures for name in self.convergence if not self._has_own_gap(name)}
         if effort.growth >= 0.99 * self._effort.growth * 2**coarse.dim:
@@ -178,8 +179,7 @@ class Refinements:
         self._finest = self._recovered  # so that the last model is freed before the next is made
         named, self._effort, self._gaps = selected_anew(mesh), effort, {}
         model = self._add_gaps(self.own.model.problem.on(named), effort.gap_samples) if effort.gap_samples else None
-        parents = mesh.numberings[len(first.numberings)].numbers
-        self._finest = fine = self._on(model or self.own.model.on(named), mesh, parents)
+        self._finest = fine = self._on(model or self.own.model.on(named), self._recovered.outputs, mesh)
         values = self._values(fine, effort.samples)
         for name, each in self.convergence.items():
             if (change := self._change(name, self._last_values.get(name), values.get(name))) is None:
@@ -196,9 +196,11 @@ class Refinements:
             each.steps.append(Step(change, ratio, np.maximum(ratio, 1 - LEAST_GAIN * (1 - ratio))))
         self._last_values = values
 
-    def _on(self, model: SolutionMap, mesh: Mesh, parents: Ints) -> ModelIntegrand:
-        """The outputs on another model, whose `mesh` has cells within these `parents` of the run's."""
-        other, whole = ModelIntegrand(model, self._recovered.outputs), Refinement(mesh, parents, np.zeros(0, dtype=int))
+    def _on(self, model: SolutionMap, outputs: Mapping[str, Output], finer: Mesh | None = None) -> ModelIntegrand:
+        """Outputs on another model, whose mesh is the run's or a `finer` one."""
+        first = self.own.model.mesh
+        parents = np.arange(first.cell_count) if finer is None else finer.numberings[len(first.numberings)].numbers
+        other, whole = ModelIntegrand(model, outputs), Refinement(finer or first, parents, np.zeros(0, dtype=int))
         other.bound = {name: each.refining(self._recovered.bound[name], whole) for name, each in other.bound.items()}
         return other
 
@@ -208,8 +210,8 @@ class Refinements:
         if (time := model.problem.time) is None:
             return
         tolerance = min(self._time_error or 0.0, time.tolerance) / _TIGHTER
-        tight = self._on(model.with_time_tolerance(tolerance), model.mesh, np.arange(model.mesh.cell_count))
-        self.own_values, values = self._values(self.own, count), self._values(tight, count)
+        tight = self._on(model.with_time_tolerance(tolerance), self.own.outputs)
+        self.own_values, values = self.own_values or self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
             if change := self._change(name, self.own_values.get(name), values.get(name)):
                 # It oscillates in time, so it may vanish by chance at any one.
