@@ -181,6 +181,15 @@ def test_the_tables_and_the_samples_go_by_time(tmp_path):
     assert table[:, 3:] == pytest.approx(np.exp(-table[:, 2:3] * [*SHORT, 1, 1]), abs=1e-5)
 
 
+def test_the_tables_give_dates():
+    time = {"times": ["2024-03-01"], "initial": 0.0, "start": "2024-02-28", "unit": "day"}
+    sand = rtqmc.Lognormal(quantity="conductivity")
+    problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), sand, dirichlet={"inlet": 1}, storage=1, time=time)
+    text = repr(rtqmc.estimate(rtqmc.discretize(problem), {"head": Average("u")}))
+    assert "\n2 (2024-03-01) " in text
+    assert "Water balance at time 2 (2024-03-01)" in text
+
+
 @pytest.mark.parametrize("times", [SHORT, LONG])
 def test_a_series_under_a_posterior(times):
     """The conductance is observed by way of the head, and the posterior of one input can be summed on a grid."""
@@ -193,6 +202,23 @@ def test_a_series_under_a_posterior(times):
     assert head.mean == pytest.approx(heads @ weights, abs=1e-3)
     assert holds(head.quantiles[0], np.exp(-times * np.interp(0.9, np.cumsum(weights), c)))
     assert holds(head.probabilities[0], (heads > 0.4) @ weights)
+
+
+@pytest.mark.filterwarnings("ignore::rtqmc.RtqmcWarning")  # of so few samples
+def test_chains_with_no_scalar_output_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtqmc.qmc.posterior.weighted.Weighted.pilot", lambda *_: (False, 0))
+    problem = rtqmc.Problem(
+        rtqmc.box_mesh([[0], [1]], [2]),
+        rtqmc.Lognormal([0.5], quantity="conductivity"),
+        dirichlet={"xmin": 1},
+        storage=1,
+        time={"times": [0.3], "initial": 0.0, "tolerance": 0.1},
+        observations={"seen": rtqmc.Observation(Average("u", times=[0.3]), [0.6], 0.2)},
+    )
+    model, keys = rtqmc.discretize(problem), {"points": 4, "shifts": 4, "checkpoint": tmp_path / "sums.npz"}
+    first, again = (rtqmc.estimate(model, {"head": Average("u", above=[0.6])}, **keys) for _ in range(2))
+    assert (again.posterior.method, again.resumed_solves) == ("tempering", first.solves)
+    assert again["head"].to_dict() == first["head"].to_dict()
 
 
 def valley(rate, times=(200.0,)):
