@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
-from rtqmc.base.errors import SampleError, warn
+from rtqmc.base.errors import InputError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.mesh.cells import facet_normals
@@ -49,7 +49,7 @@ def warn_if_edge_is_felt(model: SolutionMap, outputs: Iterable[Output], y: Float
     other = copy(model.discretization)
     other.fixed = other.fixed.copy()
     other.fixed[other.trace.points_on(facets, other.facet_quadrature).functions.indices] = not is_fixed
-    with suppress(SampleError):  # which the run itself reports, if it meets such a sample
+    with suppress(InputError):  # a sample with no solution, or times of too wide a span, which a run reports itself
         start, operators = _start(model, y), (model.operator, Operator(other, model.settings.solver, None))
         own, swapped = (0.0 - reading(_Frozen(operator, *start))[..., 0] for operator in operators)
         sizes = np.maximum.accumulate(np.abs(own))

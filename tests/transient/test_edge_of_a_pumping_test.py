@@ -82,6 +82,6 @@ def test_a_fit_is_judged_by_the_fitted_sample_and_a_solve_by_its_own(command, tm
         observations.P = {{ kind = "drawdown", at = [30, 5], recover = true, times = [0.01], value = 0.38, error = 0.02 }}
     """)
     (low := tmp_path / "low.txt").write_text("-1.5")
-    lines = ["solve"], ["solve", "--y", low], ["solve", "--best-fit"], ["run", "--points", "2", "--no-mesh-check"]
+    lines = ["solve"], ["solve", "--y", low], ["solve", "--best-fit"], ["run", "--points", "2"]
     done = [command(line[0], path, *line[1:], "--out", tmp_path / str(n)) for n, line in enumerate(lines)]
     assert [(each.status, each.err.count("mesh's edge")) for each in done] == [(0, 0), (0, 1), (0, 1), (0, 1)]
