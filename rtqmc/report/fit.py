@@ -47,7 +47,9 @@ def write_fit(path: StrPath, observations: Mapping[str, Fitted], axes: Sequence[
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     has_times = any(each.series for each in observations.values())
     where = [*axes, *["time"] * has_times]
-    writer.writerow(["observation", "name", *where, "measured", "error", "simulated", "std", "residual", "score", "unit"])
+    writer.writerow(
+        ["observation", "name", *where, "measured", "error", "simulated", "std", "residual", "score", "unit"]
+    )
     for name, (fits, points) in observations.items():
         for index, fit in enumerate(fits):
             at: list[Any] = [""] * len(axes) if points is None else points[index].tolist()
