@@ -230,6 +230,14 @@ def test_the_errors_are_stored_and_shown():
     assert f" {inflow.mesh_error[2]:.1e}" in str(result)
 
 
+def test_a_steady_start_is_checked_at_time_0():
+    rain, time = {"times": [0.4], "values": [0], "before": 2 * T}, {"times": [0, 0.5], "initial": "steady"}
+    keys = {"dirichlet": {"xmin": 0}, "source": rain, "storage": S, "time": time}
+    problem = rtqmc.Problem(rtqmc.box_mesh([[0], [1]], [4]), ground(0), **keys)
+    mean = checked(problem, {"mean": rtqmc.Average("u", times=[0])}, "conforming")["mean"]
+    assert mean.mesh_error == pytest.approx(2 / 3 - mean.mean, rel=0.05)
+
+
 SETS = {
     "tuning": {pumping_test: [30, 150], depletion: [40, 200], flood: [[6], [24], [100], [10, 2]]},
     "trial": {leaky_aquifer: [8, 60], beside_a_lake: [[10, 14], [21, 30]], flood_in_steps: [[9], [40]]},

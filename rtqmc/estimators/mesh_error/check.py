@@ -28,7 +28,7 @@ from rtqmc.results.tables import rounded
 # An error draws a warning if it is over so many half-widths, and also over this share of the value or of its spread.
 _HALF_WIDTHS, _OF_THE_VALUE, _OF_THE_SPREAD = 3.0, 0.02, 0.2
 _OF_THE_RANGE = 0.01  # of a series: an error that is slight, even before a change has crossed a cell
-_LEVELS = 129  # of a fitted curve
+_LEVELS, _FAR = 129, 4.0  # of a fitted curve, and the normal score from which on it is beyond all values
 _BOUND_MARGINS = 2.0  # half-widths of the 95% interval, for sampling
 _TAIL = 7  # the points of a distribution's curve that give the slope of each tail: its last 5%
 _REMEDY = "Refine the mesh, or let rtqmc adapt do so where it matters."
@@ -311,8 +311,8 @@ def _chance_after(part: Probability, curve: _Curve, chance: float, move: float) 
     def score(at: float) -> float:
         return float(np.interp(at, values, scores) + slopes @ [min(at - values[0], 0.0), max(at - values[-1], 0.0)])
 
-    if curve.is_fitted and part.value in (0, 1):  # at such a time, the threshold may be far beyond all values
-        return float(np.clip(chance + ndtr(-sign * score(place)) - ndtr(-sign * score(threshold)), 0, 1))
+    if curve.is_fitted and abs(score(place)) > _FAR and score(place) * score(threshold) > _FAR**2:
+        return chance  # at this time, the threshold stays beyond all values
     start = ndtri(chance) if 0 < chance < 1 else -sign * score(threshold)
     moved = float(ndtr(start - sign * (score(place) - score(threshold))))
     return max(moved, chance) if move > 0 else min(moved, chance)

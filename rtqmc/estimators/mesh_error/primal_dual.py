@@ -94,11 +94,12 @@ class _Frozen(NamedTuple):
         given = (factor.coefficients if batch.iteration is None else batch.iteration.laws.coefficients).conductances
         if step is None:
             return cls(batch, factor, given)
-        rows, scales = discretization.exchanges.of_storage, np.ones((len(given), 1))
-        capacities = discretization.storage.capacities_for(discretization.problem.random.at(batch.y))
-        scales[rows] = capacities[:, 0].sum() / given[rows, 0].sum() / step
-        stepped = replace(factor.coefficients, conductances=scales * factor.coefficients.conductances)
-        return cls(batch, factor.operator.factor(stepped), scales * given)
+        rows, frozen = discretization.exchanges.of_storage, factor.coefficients
+        stepped = discretization.with_storage(frozen, 1 / step, frozen.time).conductances
+        own, given, stepped = map(np.array, np.broadcast_arrays(frozen.conductances, given, stepped))
+        shares = np.divide(own[rows], given[rows], out=np.ones_like(own[rows]), where=given[rows] > 0)
+        own[rows], given[rows] = shares * stepped[rows], stepped[rows]
+        return cls(batch, factor.operator.factor(replace(frozen, conductances=own)), given)
 
 
 def notes_on_bounds(gaps: Mapping[str, Gap]) -> list[str]:
