@@ -34,6 +34,7 @@ PICTURES = {
     "observations": "posterior/posterior.conductivity.png",
     "own-schemes": "comparison.html",
     "paper": "results/*/convergence.png",
+    "pumping-test": "results/*/posterior.fit.png",
     "python": "flow-cell.html",
     "ranges": "ranges/distributions.png",
     "reports": "first/head.png",

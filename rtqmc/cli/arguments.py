@@ -48,7 +48,9 @@ def build_parser() -> ArgumentParser:
 
     init = command("init", "write a commented example study that runs as it is")
     init.add_argument("name", nargs="?", metavar="NAME", help="writes NAME.toml (default: study, or the example's)")
-    init.add_argument("--example", metavar="EXAMPLE", help="one of well-field, valley, dam, four-schemes and block")
+    init.add_argument(
+        "--example", metavar="EXAMPLE", help="one of well-field, valley, pumping-test, dam, four-schemes and block"
+    )
 
     mesh = command("mesh", "say what a mesh file holds, and what was repaired")
     mesh.add_argument("file", metavar="FILE", help="a mesh file, or the name of a built-in mesh")

@@ -13,7 +13,7 @@ import pyogrio.raw
 import pytest
 import rasterio
 import shapely
-from scipy import sparse, special, stats
+from scipy import integrate, sparse, special, stats
 from scipy.spatial import KDTree
 from support import ROOT
 
@@ -295,3 +295,47 @@ def test_the_block(follow):
     conductivity = result["outputs"]["discharge"]["mean"] / 40
     assert conductivity == pytest.approx(10 * np.exp(1 / 6), rel=0.05)
     assert_on_page("block", f"{conductivity:.1f} m/d")
+
+
+def test_the_pumping_test_in_uniform_ground_agrees_with_hantush():
+    study = study_of("pumping-test", {"coefficient.modes": None})
+    solution, seen, farm = study.discretize().solve(), study.problem.observations["test"], study.outputs["farm"]
+    T, S, c = 300.0, 5e-4, 500.0
+
+    def hantush(at, time):
+        square = np.sum(np.square(at))
+        well = integrate.quad(lambda y: np.exp(-y - square / (4 * T * c * y)) / y, square * S / (4 * T * time), np.inf)
+        return 800 / (4 * np.pi * T) * well[0]
+
+    exact = list(map(hantush, seen.points, seen.times_in(study.problem)))
+    np.testing.assert_allclose(seen.output(solution).ravel()[seen.entries], exact, rtol=0, atol=0.02)
+    np.testing.assert_allclose(farm(solution), [hantush(farm.at, t) for t in solution.times], rtol=0, atol=0.01)
+
+
+def true_pumping_test():
+    """The study, the solution that gave its drawdowns, and that sample's inputs and last drawdown at the farm."""
+    model = (study := study_of("pumping-test")).prior.discretize()
+    solution = model.solve(y := fixed_samples(1, model.dimension, model.distribution, 11)[0])
+    return study, solution, [*np.exp(y[:3]) * [300, 5e-4, 500], study.outputs["farm"](solution)[-1]]
+
+
+def test_the_drawdowns_of_the_pumping_test_are_a_sample_with_noise():
+    study, solution, (T, S, c, farm) = true_pumping_test()
+    seen = study.problem.observations["test"]
+    noisy = seen.output(solution).ravel()[seen.entries] + 0.02 * np.random.default_rng(11).standard_normal(26)
+    np.testing.assert_allclose(seen.values, noisy, rtol=0, atol=1e-3)
+    assert_on_page("pumping-test", "--seed 11", f"| {T:.0f} |", f"| {S * 1e4:.1f} |", f"| {c:.0f} |", f"| {farm:.3f} |")
+
+
+@pytest.mark.slow
+def test_the_pumping_test(follow):
+    follow("pumping-test")
+    uniform = study_of("pumping-test", {"coefficient.modes": None})
+    results = rtqmc.load_result(next(Path().glob("results/*"))), uniform.run()
+    for result, digits, misses in zip(results, (-1, 0), (0, 3), strict=True):
+        T, S, c = ((each.mean, each.std) for each in result.posterior.inputs.values())
+        farm = result["farm"].mean[-1], result["farm"].variance[-1] ** 0.5
+        truths = zip((T, S, c, farm), true_pumping_test()[2], strict=True)
+        assert sum(abs(mean - true) > 2 * std for (mean, std), true in truths) == misses
+        cells = ["{:.0f} ± {:.0f}".format(*np.round(each, digits)) for each in (T, c)]
+        assert_on_page("pumping-test", *cells, f"{S[0] * 1e4:.1f} ± {S[1] * 1e4:.1f}", "{:.3f} ± {:.3f}".format(*farm))

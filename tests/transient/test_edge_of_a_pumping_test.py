@@ -79,7 +79,7 @@ def test_a_fit_is_judged_by_the_fitted_sample_and_a_solve_by_its_own(command, tm
         problem = {{ dirichlet = 0, storage = "S", wells.W = {{ at = [0, 0], pumping = 400 }} }}
         time = {{ times = [1], initial = 0 }}
         outputs.fall = {{ kind = "drawdown", at = [30, 5] }}
-        observations.P = {{ kind = "drawdown", at = [30, 5], recover = true, times = [0.01], value = 0.38, error = 0.02 }}
+        observations.P = {{ kind = "drawdown", at = [30, 5], times = [0.01], value = 0.38, error = 0.02 }}
     """)
     (low := tmp_path / "low.txt").write_text("-1.5")
     lines = ["solve"], ["solve", "--y", low], ["solve", "--best-fit"], ["run", "--points", "2"]

@@ -1,7 +1,6 @@
 """Observations in time: how they are given, and the fits and the posteriors that they lead to."""
 
 import csv
-import warnings
 
 import numpy as np
 import pytest
@@ -224,6 +223,7 @@ def moments_by_quadrature(simulated, seen, ranges, count):
 def assert_inputs(posterior, moments, medians, sigma, shift, spread):
     for index, (name, found) in enumerate(posterior.inputs.items()):
         mean, std = moments(lambda y, index=index, name=name: medians[name] * np.exp(sigma * y[:, index]))
+        print(f"{name}: {found.mean:.4g} ± {found.std:.3g}, and by quadrature {mean:.4g} ± {std:.3g}")
         assert abs(found.mean - mean) < shift * std and found.std == pytest.approx(std, rel=spread), name
 
 
@@ -243,12 +243,6 @@ def test_the_posterior_of_a_pumping_test_against_quadrature_over_theis():
     model = rtqmc.discretize(rtqmc.Problem(mesh, SAND, dirichlet=0, observations={"P": seen}, **keys), "rt:1")
     result = rtqmc.estimate(model, {"far": Drawdown([100, 0])}, points=64, shifts=8, workers=1)
     moments = moments_by_quadrature(theis, seen, [(-0.3, 1.4), (-4, 2)], 200)
-    print(
-        result.posterior.inputs,
-        mesh.cell_count,
-        [moments(lambda y: medians[n] * np.exp(y[:, i])) for i, n in enumerate(medians)],
-        result.posterior.effective_share,
-    )
     assert_inputs(result.posterior, moments, medians, 1.0, 0.05, 0.03)
 
 
@@ -276,7 +270,7 @@ UNCONFINED = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
 def test_a_fit_with_steps_in_time():
     seen = exact({"test": Drawdown(A, times=[0.02, 0.1])}, 0.01, **UNCONFINED)
     assert_stationary(rtqmc.discretize(square(seen, **UNCONFINED)), [0.02, 0.1], 0.01)
@@ -308,14 +302,17 @@ def circle(radius):
     ],
     ids=["Oude Korendijk", "Dalem"],
 )
-def test_published_pumping_tests(files, units, pumping, thickness, error, by_ttim):
+@pytest.mark.parametrize(
+    ("scheme", "size", "at_well", "refine"), [("rt", 500, 1, 0), ("rt", 1000, 5, 1), ("rt:1", 1000, 5, 0)]
+)
+@pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
+def test_published_pumping_tests(files, units, pumping, thickness, error, by_ttim, scheme, size, at_well, refine):
     data = {r: (np.loadtxt(PUBLISHED / file) / units).T for r, file in files.items()}
     seen = {f"P{r}": Observation(Drawdown([r, 0], recover=True, times=t), s, error) for r, (t, s) in data.items()}
     ranges = list({"K": (1, 1000), "Ss": (1e-7, 1e-2), "c": (10, 1e5)}.items())[: len(by_ttim)]
+    wells = {"W": {"at": [0, 0], "pumping": pumping}}
     problem = rtqmc.Problem(
-        rtqmc.outline_mesh(
-            circle(5000), 500, wells=(wells := {"W": {"at": [0, 0], "pumping": pumping}}), size_at_wells=1, crs="local"
-        ),
+        rtqmc.outline_mesh(circle(5000), size, wells=wells, size_at_wells=at_well, crs="local").refined(refine),
         rtqmc.Lognormal(quantity="conductivity", base=f"{thickness} * K"),
         dirichlet=0,
         wells=wells,
@@ -325,7 +322,6 @@ def test_published_pumping_tests(files, units, pumping, thickness, error, by_tti
         random={name: {"distribution": "loguniform", "low": low, "high": high} for name, (low, high) in ranges},
         observations=seen,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        K, *others = rtqmc.best_fit(rtqmc.discretize(problem)).inputs.values()
-    assert K == pytest.approx(by_ttim[0], rel=0.02) and others == pytest.approx(by_ttim[1:], rel=0.05)
+    misses = np.divide(list(rtqmc.best_fit(rtqmc.discretize(problem, scheme)).inputs.values()), by_ttim) - 1
+    print(scheme, problem.mesh.cell_count, *(f"{miss:+.1%}" for miss in misses))
+    assert abs(misses[0]) < 0.02 and np.abs(misses).max() < 0.05

@@ -50,9 +50,15 @@ def check_time(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
     model, count = likelihood.model, len(likelihood.observed.values)
     if (time := model.problem.time) is None or not count:
         return []
-    with quietly():
-        tight = model.with_time_tolerance(time.tolerance / _TIGHTER)
-    changes = Observed(tight)(tight.solve(likelihood.parameters(likelihood.lift(mode.w))))[0] - mode.residuals[:count]
+    try:
+        with quietly():
+            tight, y = (
+                model.with_time_tolerance(time.tolerance / _TIGHTER),
+                likelihood.parameters(likelihood.lift(mode.w)),
+            )
+            changes = Observed(tight)(tight.solve(y))[0] - mode.residuals[:count]
+    except InputError as error:
+        return [f"whether the error from time moves the fit cannot be told, since a tighter tolerance fails: {error}"]
     shift = np.linalg.norm(mode.strengths / np.sqrt(1 + mode.strengths**2) * (mode.combinations[:count].T @ changes))
     if shift <= _HARMLESS_SHIFT:
         return []
