@@ -105,7 +105,7 @@ class WellTable:
         time: str | Sequence[str] | None = None,
         date_order: str | None = None,
     ) -> None:
-        self._when = [] if time is None else list(time) if isinstance(time, list | tuple) else [time]
+        self._when: list[Any] = [] if time is None else list(time) if isinstance(time, list | tuple) else [time]
         if time is not None and not (0 < len(self._when) < 3 and all(isinstance(each, str) for each in self._when)):
             raise InputError(f'time is {time!r}. Give the heading of its column, in quotes, or ["Date", "Time"].')
         self._date_order = date_order

@@ -20,8 +20,8 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.laws import HELD
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
-from rtqmc.fields.times import SAME_TIME
 from rtqmc.fields.slopes import differences
+from rtqmc.fields.times import SAME_TIME
 from rtqmc.model.adjoint import Adjoint, Differentiable, Partials, Slopes
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.expansion import Expansion
@@ -110,7 +110,7 @@ class _ThroughLinks(_Backwards):
                     on_values[cause][reading] = np.tensordot(matrix.T, on_moments, 1)
             else:
                 parts = [(matrix, np.array([link.heads for link in chains[cause]])) for cause, matrix in shares.items()]
-            for row, time in zip(np.flatnonzero(is_solved), own.times[is_solved], strict=True):
+            for row, time in zip(np.flatnonzero(is_solved).tolist(), own.times[is_solved], strict=True):
                 batch = history.at(time, row, reading.wells, parts, factors[0])
                 _add(reading, on_moments[row], partials := Partials(batch))
                 rate = expansion.rates[0] if time else history.rate_at_start
@@ -273,17 +273,13 @@ class _ThroughSteps(_Backwards):
 
     def _start(self, initial: Stages, on_stored: Mapping[Any, Floats]) -> None:
         """Go back through time 0, to the initial heads and the levels, which may be random."""
-        history, random, on_initial = self.history, self.discretization.problem.random, np.zeros((1, 1))
-        given = history.loads_at_start, history.rate_at_start, 0.0
+        history, random, zero = self.history, self.discretization.problem.random, np.zeros_like(self._on_levels[0])
+        given, on_initial = (history.loads_at_start, history.rate_at_start, 0.0), zero
         if history.time.initial is None:
             self._stages(0, initial, on_stored, *given)
         else:
-            on_initial = sum(on_stored.values(), on_initial)
-            if initial[()].batch is not None:
-                on_initial = sum(
-                    self._stages(0, initial, dict.fromkeys(initial, 0 * on_initial), *given).values(), on_initial
-                )
-            on_initial = self._unclipped(initial[()].stored, on_initial)
+            read = {} if initial[()].batch is None else self._stages(0, initial, dict.fromkeys(initial, zero), *given)
+            on_initial = self._unclipped(initial[()].stored, sum([*on_stored.values(), *read.values()], zero))
 
         def data(y: Floats) -> dict[str, Floats]:
             levels = self.discretization.storage_levels(inputs := random.at(y), self.table.at(inputs).datum)

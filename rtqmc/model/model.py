@@ -22,6 +22,7 @@ from rtqmc.model.solution_map import Settings, SolutionMap, due_to
 from rtqmc.problem import Problem
 from rtqmc.schemes import Scheme
 from rtqmc.schemes.catalogue import SchemeChoice
+from rtqmc.solvers.transient.history import History
 
 
 def discretize(
@@ -173,9 +174,11 @@ class Model:
                         * bool(self.problem.time)
                     )
                 weights = np.ones_like(values[..., :1])
-                if self.problem.time is None:
+                if isinstance(batch, History):
+                    found = slopes_in_time(adjoint, batch, {measure: weights})
+                else:
                     measure.transposed(weights, partials := Partials(batch))
-                found = slopes_in_time(adjoint, batch, {measure: weights}) if self.problem.time else adjoint(partials)
+                    found = adjoint(partials)
                 slopes.append(found.by_long_y(self.problem))
                 require_finite(slopes[-1].T, "the gradient")
             except SampleError as error:

@@ -135,6 +135,8 @@ class Observation:
         observation, lines = cls.__new__(cls), tuple(f"{table.file.name}, line {row.line}" for row in rows)
         vars(observation).update(_lines=lines, _entries=instants * len(at) + places, _width=len(at))
         cls.__init__(observation, built_in_outputs()[kind](**keys), values, errors, names)
+        if time is None and (given := observation._times) and (isinstance(given, TimeRange) or len(given) > 1):
+            raise InputError('with a file, times can only be one for all rows. Name their column, as in time = "Day".')
         return observation
 
     def __repr__(self) -> str:

@@ -76,10 +76,6 @@ class Observed(Protocol):
     def entries(self) -> Ints:
         """The place of each value among the output's numbers."""
 
-    @property
-    def points(self) -> Floats | None:
-        """Where each value was measured."""
-
     def times_in(self, problem: Problem) -> Floats | None:
         """When each value was measured."""
 

@@ -84,6 +84,15 @@ def test_an_untruncated_field_and_a_wells_own_level_over_several_rates():
     assert_gradients(rtqmc.discretize(problem), [Drawdown(well="W"), Drawdown(well="W", times=[0.1]), Energy()], 1e-6)
 
 
+@pytest.mark.parametrize(("cell", "scheme"), [("hexahedron", "rt"), ("tetrahedron", "conforming")])
+def test_the_level_in_a_screen(cell, scheme):
+    field = rtqmc.Lognormal(["0.5 * x", "0.3 * z"], quantity="conductivity", base="bed")
+    wells = {"W": {"at": [0.4, 0.45], "pumping": "rain", "screen": [0.2, 0.8], "radius": 0.002}}
+    keys = {"dirichlet": {"inlet": "stage"}, "wells": wells, "storage": "S", "random": INPUTS}
+    problem = rtqmc.Problem(box_mesh(cell, 2), field, time={"times": [0.1], "initial": 50.0}, **keys)
+    assert_gradients(rtqmc.discretize(problem, scheme), [Drawdown(well="W"), Outflow("inlet")], 1e-6)
+
+
 def test_a_flow_that_is_zero_has_a_gradient():
     """A closed tank's head rises by the recharge times the time, over the storage."""
     random, time = {"rain": {"distribution": "normal", "mean": 0, "std": 3}}, {"times": [2], "initial": 0.0}
@@ -141,6 +150,7 @@ def test_steps_under_a_water_table(monkeypatch, scheme, initial, top, over):
         Point("u", AT, times=[0.15]),
         Point("u", AT, times=[0]),
         Drawdown([0.8, 0.7], times=[0.15]),
+        Drawdown(well="W", times=[0.001]),
         Outflow("inlet", due_to="W", times=[0.149, 0.15], over_time=over),
     ]
     assert_gradients(rtqmc.discretize(valley(initial, top), scheme), outputs, 2e-5, 5e-6)  # short, to pass no kink

@@ -123,6 +123,7 @@ IN_TIME = "storage = 1\n[time]\ntimes = [0.1, 0.2]\ninitial = 0\n"
 
 def study_with(folder, keys, time=IN_TIME):
     (folder / "log.csv").write_text("t,value\n0.1,0.08\n0,0\n0.01,0.002\n0.02,0.01\n0.05,0.04\n")
+    (folder / "map.csv").write_text("x,y,value\n0.3,0.4,1\n0.5,0.1,2\n")
     (folder / "early.csv").write_text("t,value\n0.1,0.08\n-0.5,0\n")
     (path := folder / "study.toml").write_text(
         f'{STUDY}{time}[observations]\nP = {{ kind = "drawdown", error = 0.02, {keys} }}'
@@ -145,6 +146,8 @@ def study_with(folder, keys, time=IN_TIME):
         ('at = [0.3, 0.4], file = "log.csv"', IN_TIME, "column of times"),
         ('at = [0.3, 0.4], file = "log.csv", times = "t"', IN_TIME, 'write time = "t"'),
         ('at = [0.3, 0.4], file = "log.csv", time = "t", times = [1]', IN_TIME, "both time and times"),
+        ('file = "map.csv", times = [1, 2]', IN_TIME, "one for all rows"),
+        ('file = "map.csv"', IN_TIME, "say when this was measured"),
         ('at = [0.3, 0.4], file = "log.csv", time = "t", x = "t"', IN_TIME, "the keys give the place"),
         ('at = [[0.3, 0.4], [0.5, 0.1]], file = "log.csv", time = "t"', IN_TIME, "one value in each row"),
         ('at = [0.3, 0.4], file = "early.csv", time = "t"', IN_TIME, "early.csv, line 3: the time -0.5 is before"),

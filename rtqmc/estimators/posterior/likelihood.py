@@ -54,7 +54,7 @@ class Observed:
             self.places[name] = slice(start, start := start + len(observation.values))
             self._parts.append((output.due_to_wells, measure, self.places[name], observation.entries))
 
-    def __call__(self, flow: Batch | History) -> tuple[Floats, Callable[[Adjoint, Floats], list[Slopes]]]:
+    def __call__(self, flow: Any) -> tuple[Floats, Callable[[Adjoint, Floats], list[Slopes]]]:
         """The residuals over their errors (m, B), and the map from weights on those to the terms of their gradient."""
         if isinstance(flow, History):
             flow.read([measure for _, measure, *_ in self._parts])
