@@ -71,17 +71,19 @@ def test_under_a_water_table_the_specific_yield_decides():
 
 
 def test_a_fit_is_judged_by_the_fitted_sample_and_a_solve_by_its_own(command, tmp_path):
-    """The prior's median storage would keep the drawdown well inside."""
+    """The prior's median storage would keep the drawdown well inside, and even away from the piezometer."""
     (path := tmp_path / "test.toml").write_text(f"""
         mesh = {{ box = [[-200, -200], [200, 200]], cells = {[list(map(float, AXIS))] * 2} }}
         coefficient = {{ quantity = "conductivity", base = 100.0 }}
         random.S = {{ distribution = "lognormal", median = 0.1, sigma = 3 }}
         problem = {{ dirichlet = 0, storage = "S", wells.W = {{ at = [0, 0], pumping = 400 }} }}
         time = {{ times = [1], initial = 0 }}
+        sampling.mesh_check = false
         outputs.fall = {{ kind = "drawdown", at = [30, 5] }}
         observations.P = {{ kind = "drawdown", at = [30, 5], times = [0.01], value = 0.38, error = 0.02 }}
     """)
     (low := tmp_path / "low.txt").write_text("-1.5")
-    lines = ["solve"], ["solve", "--y", low], ["solve", "--best-fit"], ["run", "--points", "2"]
+    lines = ["solve"], ["solve", "--y", low], ["solve", "--best-fit"], ["run", "--points", "2", "--no-report"]
     done = [command(line[0], path, *line[1:], "--out", tmp_path / str(n)) for n, line in enumerate(lines)]
     assert [(each.status, each.err.count("mesh's edge")) for each in done] == [(0, 0), (0, 1), (0, 1), (0, 1)]
+    assert "do not fit" not in done[2].err

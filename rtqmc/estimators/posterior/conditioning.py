@@ -19,9 +19,10 @@ from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.posterior.mode import find_mode
 from rtqmc.qmc.posterior.transport import Transport
-from rtqmc.qmc.rules import antithetic_samples
+from rtqmc.qmc.rules import antithetic_samples, fixed_samples
 
 _ACCURACY_TO_SAMPLE, _ACCURACY_OF_A_FIT = 1e-3, 1e-12  # in χ². The weights are exact around any centre
+_STARTS = 32
 _BYTES_OF_SAMPLES, _FEWEST_SAMPLES, _ROUNDS_OF_RECOVERY = 4e7, 8, 5
 
 
@@ -30,11 +31,22 @@ class Conditioning:
 
     @one_thread()
     def __init__(self, likelihood: ModelLikelihood, accuracy: float = _ACCURACY_TO_SAMPLE) -> None:
-        self.likelihood, self.mode = likelihood, find_mode(likelihood, accuracy)
-        while likelihood.model.problem.time is not None and self._adds_steps():
-            self.mode = find_mode(likelihood, accuracy, near=self.mode)
+        self.likelihood, is_in_time = likelihood, likelihood.model.problem.time is not None
+        self.mode = find_mode(likelihood, accuracy, start=self._start() if is_in_time else None)
+        while is_in_time and self._adds_steps():
+            self.mode = find_mode(likelihood, accuracy, start=self.mode.w)
         self.factorizations, self.doubts = likelihood.factorizations, check_fit(likelihood, self.mode)
         self.doubts += check_time(likelihood, self.mode)
+
+    def _start(self) -> Floats:
+        """The best of a few values of the random inputs. At their medians a drawdown may not yet have arrived where
+        it was measured, and then no gradient leads to it."""
+        likelihood, inputs = self.likelihood, self.likelihood.model.problem.random.count
+        w = np.zeros((likelihood.size, _STARTS if inputs else 1))
+        if inputs:
+            w[:inputs, 1:] = fixed_samples(_STARTS, inputs, "normal")[1:].T
+        residuals = np.hstack([likelihood(z).residuals for z in likelihood.batches(w)])
+        return w[:, [np.argmin(np.nan_to_num(np.sum(w**2, axis=0) + np.sum(residuals**2, axis=0), nan=np.inf))]]
 
     def _adds_steps(self) -> bool:
         """Steps in time must serve the samples around the mode, or if some of those have no solution, the mode."""

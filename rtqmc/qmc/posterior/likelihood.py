@@ -84,10 +84,10 @@ class Likelihood(ABC):
             return np.hstack([found.gradient(each[:, None]) for each in combinations.T])
         if 2 * size <= (1 + self.gradient_cost) * count:
             moves = _STEP * np.hstack([np.eye(size), -np.eye(size)])
-            moved = np.hstack([self(z + each).residuals for each in self._batches(moves)]).T @ combinations
+            moved = np.hstack([self(z + each).residuals for each in self.batches(moves)]).T @ combinations
             return (moved[:size] - moved[size:]) / (2 * _STEP)
         # Copies of the sample share the work of a batch.
-        return np.hstack([self(z.repeat(each.shape[1], 1)).gradient(each) for each in self._batches(combinations)])
+        return np.hstack([self(z.repeat(each.shape[1], 1)).gradient(each) for each in self.batches(combinations)])
 
     def derivatives(
         self, z: Floats, found: Evaluation, combinations: Floats, directions: Floats, sizes: Floats
@@ -102,7 +102,8 @@ class Likelihood(ABC):
             slopes[:, row] = found.gradient(weights[:, None]).T @ directions
         return slopes
 
-    def _batches(self, columns: Floats) -> list[Floats]:
+    def batches(self, columns: Floats) -> list[Floats]:
+        """These columns, so many at a time as can be evaluated together."""
         return np.split(columns, range(self.batch, columns.shape[1], self.batch), axis=1)
 
     def counting_anew(self) -> "Likelihood":

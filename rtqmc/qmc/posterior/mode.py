@@ -53,21 +53,22 @@ class Mode:
         return -weight * self.strengths * self.linear(np.zeros_like(self.z)) / precisions, precisions
 
 
-def find_mode(likelihood: Likelihood, accuracy: float, chosen: Floats | None = None, near: Mode | None = None) -> Mode:
+def find_mode(
+    likelihood: Likelihood, accuracy: float, chosen: Floats | None = None, start: Floats | None = None
+) -> Mode:
     """Stop once a step would lower `chi_square` by less than `accuracy`. Only residuals that are `chosen` by 1 count.
 
     Precise data make a narrow, curved valley. So their errors are taken to be large at first, and shrink step by step.
-    A search may instead start `near` its end.
+    The search begins at the prior's centre, or at the dual vector `start`.
     """
     shares = np.eye(likelihood.count) if chosen is None else np.diag(chosen)[:, chosen != 0]
     w = fixed_samples(1, likelihood.size, "normal").T
     z = likelihood.covariance(w)
     w, z = _NUDGE / (np.sqrt(np.vdot(w, z)) or 1.0) * np.array([w, z])
-    w, z = (w, z) if near is None else (near.w, near.z)
+    w, z = (w, z) if start is None else (w + start, z + likelihood.covariance(start))
     found, accuracy = likelihood.evaluate(z), max(accuracy, likelihood.noise)
     weight = _FIRST_MISFIT / max(float(np.mean((shares.T @ found.residuals) ** 2)), _FIRST_MISFIT)
-    weight = weight if near is None else 1.0
-    jacobian, gain = likelihood.jacobian(z, found, shares), 0.0 if near is None else np.inf
+    jacobian, gain = likelihood.jacobian(z, found, shares), 0.0
     for step in range(_MOST_STEPS + 1):
         r, moved = shares.T @ found.residuals, likelihood.covariance(jacobian)
         squares, combinations = linalg.eigh(jacobian.T @ moved)
