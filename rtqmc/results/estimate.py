@@ -45,7 +45,7 @@ class Estimate(Stored):
     If the mesh was checked, `mesh_error` is the size of the mean's error from it, or None if that could not be told.
     `overall_interval` is then `(low, high)` for sampling and mesh together, with infinity for an end that is not known.
 
-    A series has `times`. Its mean, variance, intervals, quantiles and probabilities then have a first axis of times.
+    A series has `times`. Its mean, variance, intervals, `mesh_error` and answers then have a first axis of times.
     Its `error`, `half_width` and `converged` are those of the whole vector. `at` gives the estimate of one time.
 
     Attributes:

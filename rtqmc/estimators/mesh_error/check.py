@@ -132,7 +132,8 @@ class MeshCheck:
         estimate = replace(estimate, mesh_error=size, bias=bias, overall_interval=_overall(estimate, *rows[1:]))
         if isinstance(estimate, FieldEstimate):
             return estimate
-        answers, own = iter(rows.T[count:]), curve and _Curve(np.array(curve.values), np.array(curve.levels))
+        answers = iter(rows.T[count:])
+        own = None if curve is None else _Curve(np.array(curve.values), np.array(curve.levels))
         if self._run[name].times is not None and error is not None and (estimate.quantiles or estimate.probabilities):
             own = _Curve.fitted(estimate, self._found.own_values[name][index])
         quantiles = tuple(_quantile(part, own, next(answers), flips) for part in estimate.quantiles)
@@ -236,11 +237,9 @@ def _findings(
     """
     deviation = max(np.sqrt(0.0 if each.variance is None else np.sum(each.variance)) for each in by_time) or np.inf
     answers = zip(*((each, *each.quantiles) for each in by_time), strict=True)
-    count = np.size(by_time[0].headline)
+    count, wholes = np.size(by_time[0].headline), [whole.headline, *(each.value for each in whole.quantiles)]
     shares = [certainty[:, :count].max(axis=1), *certainty[:, count:].T]
-    for parts, values, share in zip(
-        answers, [whole.headline, *(q.value for q in whole.quantiles)], shares, strict=False
-    ):
+    for parts, values, share in zip(answers, wholes, shares, strict=False):
         sizes = np.array([part.mesh_error or 0.0 for part in parts])
         value, order = np.linalg.norm(np.reshape(values, (len(parts), -1)), axis=1).max(), np.argsort(-sizes)
         if tolerance is not None and np.linalg.norm(sizes) > tolerance.allowed(np.asarray(values)):

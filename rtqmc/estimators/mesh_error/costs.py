@@ -30,7 +30,8 @@ _MESHING, _BUILDING, _ANALYSING, _LONE, _IN_A_SMALL_BATCH = 20, 35, 60, 8, 2.5
 _PAIRED = 2.0  # solves on the run's mesh for each on a finer one: as it is, as recovered, or for fields
 _SECONDS_A_MODEL = 0.015
 # A batch in time takes this however few its samples, for each steady sample's work, times the root of its cells.
-_SECONDS_A_CALL, _FIXED_CELLS = 0.4e-3, 200
+# An iteration's own overhead counts as so many more cells.
+_SECONDS_A_CALL, _CELLS_OF_ITERATING = 0.4e-3, 200
 _SECONDS_A_CELL = {1: 0.1e-6, 2: 0.25e-6, 3: 1.3e-6}  # a sample of rt or of conforming, on average
 _ITERATING = 3.0  # the same for a problem that is not linear, over that
 _EXPONENT = {1: 1.0, 2: 1.1, 3: 1.35}  # of a sample's time in the cells
@@ -71,7 +72,8 @@ class Costs:
             self._problem.time is not None
         ):  # the run has shown what its steps take, and each instant has a factorization
             self._in_time = cost_in_time(self._problem) if iterations is None else iterations.mean / _ITERATING
-            self._pass = _SECONDS_A_CALL * (_FIXED_CELLS + self._mesh.cell_count) ** 0.5 * self._in_time
+            cells = self._mesh.cell_count + _CELLS_OF_ITERATING * (iterations is not None)
+            self._pass = _SECONDS_A_CALL * cells**0.5 * self._in_time
             instants = max(len(Instants.of(each, self._problem).times) for each in own.outputs.values())
             self._gap_solves, patience = self._solves * self._in_time + instants * (self._gap_solves + 1), _IN_TIME
         self._solves += _RECOVERY * (own.has_fields + can_jump)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -164,7 +164,7 @@ class Convergence:
     @property
     def has_set_in(self) -> Bools:
         """For each time, shape (times, 1): false if the gap or the changes themselves have stopped falling."""
-        is_slow = np.zeros_like(self.half_width, dtype=bool)
+        is_slow: Any = np.zeros_like(self.half_width, dtype=bool)
         if len(self.steps) > 1 and self.is_even:
             is_slow = (self._observed_ratio() > np.maximum(STALLED, self.steps[-1].slowest)).any(axis=1, keepdims=True)
         return ~(is_slow | self.has_stalled)

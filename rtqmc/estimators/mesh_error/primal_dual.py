@@ -27,7 +27,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError
 from rtqmc.discrete.boundary import DirichletData
 from rtqmc.discrete.discretization import Discretization
-from rtqmc.estimators.mesh_error.instants import Instants
+from rtqmc.estimators.mesh_error.instants import Instants, flows_at
 from rtqmc.fem.integration import Cells
 from rtqmc.fields.data import evaluate, evaluate_by_region, varies_in_cells
 from rtqmc.linalg.sparse import sparse_map
@@ -54,6 +54,11 @@ class Gap(NamedTuple):
     are_bounds: bool  # whether the ends are proved to hold
     why_no_bounds: str | None  # if they could have been
     places: tuple[int, ...] = (0,)  # as those of `Instants`, whose components then follow each other
+
+    def widths(self, components: int) -> Floats:
+        """The mean distance of its ends, shape (times, components). Instants that count together are summed."""
+        widths = np.ptp(self.ends, axis=0).mean(axis=1).reshape(max(self.places) + 1, -1, components)
+        return widths.sum(axis=1)[list(self.places)]
 
     def by_instant(self) -> list["Gap"]:
         """Those that `places` point to."""
@@ -162,7 +167,7 @@ class SchemePair:
             name: [outputs[name].with_recovery().at_one_time(d) for d in both] for name in outputs if adjoints[name]
         }
         importances = _importances(first, self.mixed)
-        instants = {name: self.problem.time and Instants.of(output, self.problem) for name, output in outputs.items()}
+        instants = {name: Instants.of(output, self.problem) for name, output in outputs.items() if self.problem.time}
 
         def of_output(
             name: str, batches: Sequence[Batch], sides: list[list[_Frozen]], residuals: list[_Residual]
@@ -205,7 +210,7 @@ class SchemePair:
                 bool(adjoints[name]) or (not output.is_users_own and output.is_the_total_energy()),
                 name in bounded,
                 reasons.get(name),
-                own_instants.places if (own_instants := instants[name]) else (0,),
+                instants[name].places if instants else (0,),
             )
             for name, output in outputs.items()
         }
@@ -283,12 +288,11 @@ class SchemePair:
 
 
 def _flows(
-    whole: list[Any], outputs: Mapping[str, Output], instants: Mapping[str, Instants | None]
+    whole: list[Any], outputs: Mapping[str, Output], instants: Mapping[str, Instants]
 ) -> Iterator[tuple[list[str], Sequence[Batch], float | None, float]]:
     """Some outputs, both schemes' flows that they measure, and in time their adjoints' step and their weight."""
-    readings = {each: each.reading() for each in instants.values() if each}
-    histories = [dict(zip(readings, flow.read([*readings.values()]), strict=True)) for flow in whole if readings]
-    for (wells, own), names in groupby(outputs, lambda name: (outputs[name].due_to_wells, instants[name])):
+    histories = [flows_at(flow, instants.values()) for flow in whole if instants]
+    for (wells, own), names in groupby(outputs, lambda name: (outputs[name].due_to_wells, instants.get(name))):
         if own is None:
             yield list(names), [due_to(batch, wells) for batch in whole], None, 1.0
         else:

@@ -41,7 +41,7 @@ _MOST_ADJOINTS, _MOST_STEPS, _MOST_SAMPLES = 64, 12, 128
 _PATHS = 8  # the samples whose particles show where to refine
 _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
-_DEVIATIONS = 3.0
+_DEVIATIONS = 3.0  # from its mean, up to which a series' samples say how its values move
 _NO_GAP = 1e-9  # of its ends
 _FINEST_TOLERANCE = 1e-8
 _TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
@@ -107,13 +107,7 @@ class Refinements:
             self._add_gaps(own.model.problem, effort.gap_samples)
             self.first_gaps = self._gaps
         for name in filter(self._has_own_gap, self.crossings):
-            gap, components = self._gaps[name], np.size(self.by_time[name][0].mean)
-            widths = [
-                np.ptp(each.ends, axis=0).reshape(-1, components, self._effort.gap_samples) for each in gap.by_instant()
-            ]
-            self.convergence[name].width = np.array([each.sum(axis=0).mean(axis=1) for each in widths])[
-                list(gap.places)
-            ]
+            self.convergence[name].width = self._gaps[name].widths(np.size(self.by_time[name][0].mean))
 
     def refine(self, times: int | None = None) -> None:
         """Refine so many `times` uniformly; or else until the errors are known well enough, or time or memory ends."""
@@ -189,9 +183,7 @@ class Refinements:
                 continue
             # An output with no adjoint errs where the energy does, and also where it reads the solution.
             is_field, order = self.own.bound[name].is_field, self._order(name, fine.model)
-            ratios: list[Any] = (
-                [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
-            )
+            ratios: Any = [_smooth_ratio(read[name], coarse, mesh, order * (1 + is_field))] if name in read else []
             if before:
                 ratio = self._ratio_of_gaps(name, before[name], self._gaps.get(name), coarse, mesh)
                 ratios.append(ratio ** min(1, order * (1 + is_field) / self._order_of_gap(name)))
@@ -217,7 +209,7 @@ class Refinements:
         tight = self._on(SolutionMap(problem, model.scheme, model.settings), self.own.outputs)
         self.own_values, values = self.own_values or self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
-            if change := self._change(name, self.own_values.get(name), values.get(name)):
+            if change := self._change(name, self.own_values.get(name), values.get(name), adds_unseen=False):
                 # It oscillates in time, so it may vanish by chance at any one.
                 each.from_time = np.max(_OF_THE_TIGHTENING * np.abs(change.value) + change.margin, axis=0)
 
@@ -315,7 +307,7 @@ class Refinements:
             if name not in self.reasons
         }
 
-    def _change(self, name: str, before: Any, after: Any) -> Measured | None:
+    def _change(self, name: str, before: Any, after: Any, adds_unseen: bool = True) -> Measured | None:
         """How far an output's answers move from one mesh to the next; or None, with a reason."""
         if name in self.reasons:
             return None
@@ -332,7 +324,7 @@ class Refinements:
                 self.reasons[name] = "it is infinite in most samples, on this mesh or on a finer one"
             return None
         change = Measured.of(self._moves(name, after, kept) - self._moves(name, before, kept))
-        if self.own.outputs[name].is_users_own and np.unique(own, axis=2).shape[2] < count / 2:
+        if adds_unseen and self.own.outputs[name].is_users_own and np.unique(own, axis=2).shape[2] < count / 2:
             # An indicator changes in few samples, and perhaps in none of these.
             unseen = max(np.ptp(own), 0.0 if estimate.variance is None else np.max(estimate.variance) ** 0.5) / count
             change = Measured(change.value, np.hypot(change.noise, unseen), np.hypot(change.margin, 3 * unseen))
