@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
@@ -43,26 +43,27 @@ _SECONDS_FOR_THE_MESH = 20.0  # by the cost model
 class Errors(Stored):
     """One output's three errors, in its own units; for a field, in the L² norm.
 
-    A problem in time has a fourth. For a series, each is the Euclidean norm over its times. Rounding counts as zero,
-    and an error that could not be told as infinite.
+    Rounding counts as zero, and an error that could not be told as infinite.
     """
 
     truncation: float
     discretization: float
     cubature: float
-    time: float | None = None
-    _stored, _stored_if_set = ("truncation", "discretization", "cubature", "largest"), ("time",)
-
-    @property
-    def sizes(self) -> dict[str, float]:
-        """Those that it has, by name."""
-        return {name: size for name, size in vars(self).items() if size is not None}
+    _stored: ClassVar[tuple[str, ...]] = ("truncation", "discretization", "cubature", "largest")
 
     @property
     def largest(self) -> str:
         """The name of the error to improve first, or "none" if the output is exact."""
-        name = max(self.sizes, key=lambda name: getattr(self, name))
+        name = max(vars(self), key=lambda name: getattr(self, name))
         return name if getattr(self, name) else "none"
+
+
+@dataclass(frozen=True)
+class ErrorsInTime(Errors):
+    """The same, with that from `time`. For a series, each is the Euclidean norm over its times."""
+
+    time: float
+    _stored = ("truncation", "discretization", "cubature", "time", "largest")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,8 +108,8 @@ class Budget(Tabulated, Document):
         rows = [
             (
                 name,
-                with_error(self.result[name].headline, max(filter(math.isfinite, errors.sizes.values()))),
-                *(number(size) if size else "0" for size in errors.sizes.values()),
+                with_error(self.result[name].headline, max(filter(math.isfinite, vars(errors).values()))),
+                *(number(size) if size else "0" for size in vars(errors).values()),
                 _REMEDIES.get(errors.largest, "nothing"),
             )
             for name, errors in self.outputs.items()
@@ -122,7 +123,7 @@ class Budget(Tabulated, Document):
         return [
             Table(
                 "Estimated errors" + " of the posterior's means" * bool(self.result.posterior),
-                ("output", "mean", *next(iter(self.outputs.values())).sizes, "improve with"),
+                ("output", "mean", *vars(next(iter(self.outputs.values()))), "improve with"),
                 rows,
                 notes,
             )
@@ -178,7 +179,9 @@ def budget(
         of_mesh = math.inf if estimate.mesh_error is None else float(np.linalg.norm(estimate.mesh_error))
         sizes = [truncation[name], of_mesh, estimate.error]
         sizes += [] if model.problem.time is None else [check.error_from_time(name)]
-        errors[name] = Errors(*(size if size > rounding[name] else 0.0 for size in sizes))
+        errors[name] = (Errors if model.problem.time is None else ErrorsInTime)(
+            *(size if size > rounding[name] else 0.0 for size in sizes)
+        )
     intervals = (FrozenMapping(check.intervals_of_gaps(are_bounds)) for are_bounds in (True, False))
     return Budget(result, FrozenMapping(errors), (*result.mesh_notes, *check.notes_on_bounds, *notes), *intervals)
 
