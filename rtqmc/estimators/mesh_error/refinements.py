@@ -3,8 +3,6 @@
 import gc
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +41,6 @@ _QUADRATURE_OF_BOUNDS = 4
 _LARGEST_RATIO = 0.95  # of an error over the one before, so that no change is magnified without limit
 _DEVIATIONS = 3.0  # from its mean, up to which a series' samples say how its values move
 _NO_GAP = 1e-9  # of its ends
-_FINEST_TOLERANCE = 1e-8
 _TIGHTER, _OF_THE_TIGHTENING = 8.0, 1.5  # a tolerance in time over another; and the error, over the change between them
 _CLOSURE = {1: 1.0, 2: 1.2, 3: 3.0}  # the cells that bisection adds to stay conforming, over those that were asked for
 
@@ -204,9 +201,8 @@ class Refinements:
         model, count = self.own.model, self.costs.for_time
         if (time := model.problem.time) is None:
             return
-        tolerance = max(min(self._time_error or 0.0, time.tolerance) / _TIGHTER, _FINEST_TOLERANCE)
-        vars(problem := copy(model.problem))["time"] = replace(time, tolerance=tolerance)
-        tight = self._on(SolutionMap(problem, model.scheme, model.settings), self.own.outputs)
+        tolerance = min(self._time_error or 0.0, time.tolerance) / _TIGHTER
+        tight = self._on(model.with_time_tolerance(tolerance), self.own.outputs)
         self.own_values, values = self.own_values or self._values(self.own, count), self._values(tight, count)
         for name, each in self.convergence.items():
             if change := self._change(name, self.own_values.get(name), values.get(name), adds_unseen=False):
