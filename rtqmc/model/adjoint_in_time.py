@@ -50,6 +50,7 @@ class _Backwards:
     def __init__(self, adjoint: Adjoint, history: History) -> None:
         self.adjoint, self.discretization, self.coefficients = adjoint, history.discretization, history.coefficients
         self.slopes, self.shared = Slopes.zero(self.discretization.problem, len(history.y)), dict[object, Any]()
+        self.rows = self.discretization.exchanges.of_storage
 
     def changes(
         self, batch: Batch, loads_of: Callable[[InputValues], Loads], rate: float, time: float = 0.0
@@ -65,7 +66,7 @@ class _Backwards:
     def through(self, partials: Partials, changes: Mapping[str, Floats]) -> Floats:
         """Go back through one solve, and return the weights on the heads that its storage was given."""
         solution = self.adjoint.add(partials, changes, self.shared, self.slopes)
-        return solution.exchange_flows[self.discretization.exchanges.of_storage]
+        return solution.exchange_flows[self.rows]
 
 
 def _on_moments(reading: Reading, weights: Floats, shares: Floats, series: Callable[[], Any]) -> Floats:
@@ -114,9 +115,8 @@ class _ThroughLinks(_Backwards):
                 batch = history.at(time, row, reading.wells, parts, factors[0])
                 _add(reading, on_moments[row], partials := Partials(batch))
                 rate = expansion.rates[0] if time else history.rate_at_start
-                found = self.through(
-                    partials, self.changes(batch, partial(history.loads_at, time, reading.wells), rate)
-                )
+                changes = self.changes(batch, partial(history.loads_at, time, reading.wells), rate)
+                found = self.through(partials, changes)
                 for cause, matrix in shares.items() if time else ():
                     on_heads[cause] = on_heads[cause] + np.multiply.outer(matrix[row], found)
         for cause, links in chains.items():
@@ -173,11 +173,7 @@ class _ThroughSteps(_Backwards):
 
     def __init__(self, adjoint: Adjoint, history: SteppedHistory) -> None:
         super().__init__(adjoint, history)
-        self.history, self.table, self.rows = (
-            history,
-            self.discretization.load_table,
-            self.discretization.exchanges.of_storage,
-        )
+        self.history, self.table = history, self.discretization.load_table
         self._on_levels = np.zeros((2, self.discretization.storage.count, len(history.y)))
 
     def __call__(self, weights: Mapping[Reading, Floats]) -> Slopes:

@@ -63,7 +63,7 @@ class Observation:
     _width: int  # how many numbers the output has at one time
 
     def __init__(self, output: Any, value: ArrayLike, error: ArrayLike, names: Sequence[str] | None = None) -> None:
-        self.output = _observable(output)
+        self.output, self._times = _observable(output), _series_of(output)
         values, errors = _numbers("value", value), _numbers("error", error)
         if not self._lines:
             self._entries, self._width = np.arange(values.size), _numbers_a_time(self._times, values)
@@ -132,11 +132,12 @@ class Observation:
                 numbers = {point: index for index, point in enumerate(dict.fromkeys(at))}
                 at, places = list(numbers), np.array([numbers[point] for point in at])
         keys |= ({"at": at} if has_points else {}) | ({} if kind in ("drawdown", "outflow") else {"of": of})
+        output = built_in_outputs()[kind](**keys)
+        if time is None and (given := _series_of(output)) and (isinstance(given, TimeRange) or len(given) > 1):
+            raise InputError('with a file, times can only be one for all rows. Name their column, as in time = "Day".')
         observation, lines = cls.__new__(cls), tuple(f"{table.file.name}, line {row.line}" for row in rows)
         vars(observation).update(_lines=lines, _entries=instants * len(at) + places, _width=len(at))
-        cls.__init__(observation, built_in_outputs()[kind](**keys), values, errors, names)
-        if time is None and (given := observation._times) and (isinstance(given, TimeRange) or len(given) > 1):
-            raise InputError('with a file, times can only be one for all rows. Name their column, as in time = "Day".')
+        cls.__init__(observation, output, values, errors, names)
         return observation
 
     def __repr__(self) -> str:
@@ -207,11 +208,6 @@ class Observation:
         digest = hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()
         return self.output.describe() | {"values": len(self.values), "digest": digest}
 
-    @property
-    def _times(self) -> Any:
-        """Those of its series, as they were given."""
-        return None if self.output.when_read.over_time else self.output.when_read.times
-
     def _check_times(self, problem: Problem) -> None:
         if problem.time is None and self.output.when_read.times is not None:
             raise InputError("it has times, and the problem is steady. Add [time], or leave the times out.")
@@ -247,6 +243,11 @@ class Observation:
 
 def _points_of(output: Output) -> Floats | None:
     return np.atleast_2d(output.at) if isinstance(output, Point | Drawdown) and output.at is not None else None
+
+
+def _series_of(output: Output) -> Any:
+    """The times of its series, as they were given."""
+    return None if output.when_read.over_time else output.when_read.times
 
 
 def _has_points(kind: str, keys: Mapping[str, Any], time: Any, axes: Mapping[str, Any], date_order: Any) -> bool:

@@ -156,6 +156,20 @@ def test_steps_under_a_water_table(monkeypatch, scheme, initial, top, over):
     assert_gradients(rtqmc.discretize(valley(initial, top), scheme), outputs, 2e-5, 5e-6)  # short, to pass no kink
 
 
+@pytest.mark.parametrize("scheme", ["rt", "conforming"])
+def test_steps_on_a_slope_that_falls_dry(monkeypatch, scheme):
+    with_fixed_steps(monkeypatch)
+    keys = {
+        "aquifer": {"bottom": "49 + 0.1 * rain + 1.6 * x", "water_table": True},
+        "dirichlet": {"inlet": "stage - 1"},
+        "specific_yield": "0.2 * S",
+        "time": {"times": [0.1, 0.5], "initial": "stage"},
+    }
+    field = rtqmc.Lognormal(["0.3 * x"], quantity="conductivity", base="bed")
+    model = rtqmc.discretize(rtqmc.Problem(box_mesh("interval", 10), field, random=INPUTS, **keys), scheme)
+    assert_gradients(model, [Outflow("inlet", times=[0.5]), Point("u", [0.15], times=[0.5])], 2e-5, 2e-5)
+
+
 def test_steps_with_a_drain_that_keep_few_stages(monkeypatch):
     drains = {"ymin": {"conductance": "bed", "level": "stage + 0.3"}}
     model = rtqmc.discretize(changing_site("stage + x * rain", drains=drains))
