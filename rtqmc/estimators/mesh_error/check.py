@@ -28,7 +28,7 @@ from rtqmc.results.tables import rounded
 # An error draws a warning if it is over so many half-widths, and also over this share of the value or of its spread.
 _HALF_WIDTHS, _OF_THE_VALUE, _OF_THE_SPREAD = 3.0, 0.02, 0.2
 _OF_THE_RANGE = 0.01  # of a series: an error that is slight, even before a change has crossed a cell
-_LEVELS = 129  # of a fitted curve
+_LEVELS, _FAR = 129, 4.0  # of a fitted curve, and the normal score from which on it is beyond all values
 _BOUND_MARGINS = 2.0  # half-widths of the 95% interval, for sampling
 _TAIL = 7  # the points of a distribution's curve that give the slope of each tail: its last 5%
 _REMEDY = "Refine the mesh, or let rtqmc adapt do so where it matters."
@@ -132,7 +132,8 @@ class MeshCheck:
         estimate = replace(estimate, mesh_error=size, bias=bias, overall_interval=_overall(estimate, *rows[1:]))
         if isinstance(estimate, FieldEstimate):
             return estimate
-        answers, own = iter(rows.T[count:]), curve and _Curve(np.array(curve.values), np.array(curve.levels))
+        answers = iter(rows.T[count:])
+        own = None if curve is None else _Curve(np.array(curve.values), np.array(curve.levels))
         if self._run[name].times is not None and error is not None and (estimate.quantiles or estimate.probabilities):
             own = _Curve.fitted(estimate, self._found.own_values[name][index])
         quantiles = tuple(_quantile(part, own, next(answers), flips) for part in estimate.quantiles)
@@ -236,11 +237,9 @@ def _findings(
     """
     deviation = max(np.sqrt(0.0 if each.variance is None else np.sum(each.variance)) for each in by_time) or np.inf
     answers = zip(*((each, *each.quantiles) for each in by_time), strict=True)
-    count = np.size(by_time[0].headline)
+    count, wholes = np.size(by_time[0].headline), [whole.headline, *(each.value for each in whole.quantiles)]
     shares = [certainty[:, :count].max(axis=1), *certainty[:, count:].T]
-    for parts, values, share in zip(
-        answers, [whole.headline, *(q.value for q in whole.quantiles)], shares, strict=False
-    ):
+    for parts, values, share in zip(answers, wholes, shares, strict=False):
         sizes = np.array([part.mesh_error or 0.0 for part in parts])
         value, order = np.linalg.norm(np.reshape(values, (len(parts), -1)), axis=1).max(), np.argsort(-sizes)
         if tolerance is not None and np.linalg.norm(sizes) > tolerance.allowed(np.asarray(values)):
@@ -311,8 +310,8 @@ def _chance_after(part: Probability, curve: _Curve, chance: float, move: float) 
     def score(at: float) -> float:
         return float(np.interp(at, values, scores) + slopes @ [min(at - values[0], 0.0), max(at - values[-1], 0.0)])
 
-    if curve.is_fitted and part.value in (0, 1):  # at such a time, the threshold may be far beyond all values
-        return float(np.clip(chance + ndtr(-sign * score(place)) - ndtr(-sign * score(threshold)), 0, 1))
+    if curve.is_fitted and abs(score(place)) > _FAR and score(place) * score(threshold) > _FAR**2:
+        return chance  # at this time, the threshold stays beyond all values
     start = ndtri(chance) if 0 < chance < 1 else -sign * score(threshold)
     moved = float(ndtr(start - sign * (score(place) - score(threshold))))
     return max(moved, chance) if move > 0 else min(moved, chance)

@@ -1,22 +1,18 @@
 """Whether the observations agree with their errors and with the prior, and if not, which of them is at fault."""
 
-from copy import copy
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtri
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.errors import InputError, quietly
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
-from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.posterior.mode import Mode, find_mode
 from rtqmc.qmc.rules import antithetic_samples
 from rtqmc.results.tables import rounded
 
 _FALSE_ALARMS, _HARMLESS_RATIO = 1e-4, 1.5  # the chance of a warning if the model is right; and χ² over its mean
 _OUTLIER, _FAR, _OUT_OF_REACH = 5.0, 4.0, 8.0  # standard deviations
-_TIGHTER, _FINEST, _HARMLESS_SHIFT = 8.0, 1e-8, 0.25  # of a tolerance in time; and standard deviations
+_TIGHTER, _HARMLESS_SHIFT = 8.0, 0.25  # of a tolerance in time; and standard deviations
 _PRIOR_SAMPLES, _NAMED = 64, 3
 _UNITS = {"feet, and the model in metres": 0.3048, "metres, and the model in feet": 1 / 0.3048}
 _UNITS |= {"centimetres, and the model in metres": 0.01, "millimetres, and the model in metres": 0.001}
@@ -54,10 +50,15 @@ def check_time(likelihood: ModelLikelihood, mode: Mode) -> list[str]:
     model, count = likelihood.model, len(likelihood.observed.values)
     if (time := model.problem.time) is None or not count:
         return []
-    vars(problem := copy(model.problem))["time"] = replace(time, tolerance=max(time.tolerance / _TIGHTER, _FINEST))
-    with quietly():
-        tight = SolutionMap(problem, model.scheme, model.settings)
-    changes = Observed(tight)(tight.solve(likelihood.parameters(likelihood.lift(mode.w))))[0] - mode.residuals[:count]
+    try:
+        with quietly():
+            tight, y = (
+                model.with_time_tolerance(time.tolerance / _TIGHTER),
+                likelihood.parameters(likelihood.lift(mode.w)),
+            )
+            changes = Observed(tight)(tight.solve(y))[0] - mode.residuals[:count]
+    except InputError as error:
+        return [f"whether the error from time moves the fit cannot be told, since a tighter tolerance fails: {error}"]
     shift = np.linalg.norm(mode.strengths / np.sqrt(1 + mode.strengths**2) * (mode.combinations[:count].T @ changes))
     if shift <= _HARMLESS_SHIFT:
         return []
@@ -113,10 +114,11 @@ class _PriorRange:
     def _of_heads(self, name: str, rows: slice) -> str:
         """A change that wells cause has a sign to get wrong, and no datum."""
         values, is_change = self.observed.values[rows], bool(self.problem.observations[name].output.due_to_wells)
-        if np.mean(np.abs(self.scores[rows]) > _FAR) < 0.5:
-            return ""
-        if is_change and self._fit(-values, rows):
+        is_far = np.mean(np.abs(self.scores[rows]) > _FAR) >= 0.5
+        if is_change and (self._has_other_sign(rows) or (is_far and self._fit(-values, rows))):
             return f"The sign of {name!r} seems to be wrong: a fall is positive as a drawdown, negative with due_to."
+        if not is_far:
+            return ""
         units = [words for words, factor in _UNITS.items() if self._fit(factor * values, rows)]
         causes, offset = [f"in other units ({words})" for words in units[:1]], np.median(values - self.centres[rows])
         if not is_change and len(values) > 1 and self._fit(values - offset, rows):
@@ -134,6 +136,12 @@ class _PriorRange:
         size, usual = np.abs(values).mean(), np.nanmedian(np.abs(simulated))
         causes = [words for words, factor in _RATES.items() if usual / 10 < factor * size < 10 * usual]
         return f"{name!r} seems to be in other units: a rate {causes[0]}. If so, convert it." if causes else ""
+
+    def _has_other_sign(self, rows: slice) -> bool:
+        """Under a wide prior, such as a pumping test's, a value of the wrong sign need not have a large score."""
+        values = self.observed.values[rows]
+        is_clear = np.abs(values) > _FAR * self.observed.errors[rows]
+        return bool(is_clear.any() and np.mean((self.simulated[rows].T * values)[:, is_clear] < 0) > 0.9)
 
     def _fit(self, values: Floats, rows: slice) -> bool:
         return bool((np.abs(values - self.centres[rows]) <= _FAR * self.deviations[rows]).all())

@@ -9,18 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.errors import InputError, SampleError, warn
+from rtqmc.base.errors import InputError, SampleError, quietly, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
+from rtqmc.estimators.edge import warn_if_edge_is_felt
 from rtqmc.estimators.posterior.checks import check_fit, check_time
 from rtqmc.estimators.posterior.likelihood import ModelLikelihood, Observed
 from rtqmc.model.model import Model, solution_map_of
 from rtqmc.model.solution_map import SolutionMap
 from rtqmc.qmc.posterior.mode import find_mode
 from rtqmc.qmc.posterior.transport import Transport
-from rtqmc.qmc.rules import antithetic_samples
+from rtqmc.qmc.rules import antithetic_samples, fixed_samples
 
 _ACCURACY_TO_SAMPLE, _ACCURACY_OF_A_FIT = 1e-3, 1e-12  # in χ². The weights are exact around any centre
+_STARTS = 32
 _BYTES_OF_SAMPLES, _FEWEST_SAMPLES, _ROUNDS_OF_RECOVERY = 4e7, 8, 5
 
 
@@ -29,11 +31,22 @@ class Conditioning:
 
     @one_thread()
     def __init__(self, likelihood: ModelLikelihood, accuracy: float = _ACCURACY_TO_SAMPLE) -> None:
-        self.likelihood, self.mode = likelihood, find_mode(likelihood, accuracy)
-        while likelihood.model.problem.time is not None and self._adds_steps():
-            self.mode = find_mode(likelihood, accuracy, near=self.mode)
+        self.likelihood, is_in_time = likelihood, likelihood.model.problem.time is not None
+        self.mode = find_mode(likelihood, accuracy, start=self._start() if is_in_time else None)
+        while is_in_time and self._adds_steps():
+            self.mode = find_mode(likelihood, accuracy, start=self.mode.w)
         self.factorizations, self.doubts = likelihood.factorizations, check_fit(likelihood, self.mode)
         self.doubts += check_time(likelihood, self.mode)
+
+    def _start(self) -> Floats:
+        """The best of a few values of the random inputs. At their medians a drawdown may not yet have arrived where
+        it was measured, and then no gradient leads to it."""
+        likelihood, inputs = self.likelihood, self.likelihood.model.problem.random.count
+        w = np.zeros((likelihood.size, _STARTS if inputs else 1))
+        if inputs:
+            w[:inputs, 1:] = fixed_samples(_STARTS, inputs, "normal")[1:].T
+        residuals = np.hstack([likelihood(z).residuals for z in likelihood.batches(w)])
+        return w[:, [np.argmin(np.nan_to_num(np.sum(w**2, axis=0) + np.sum(residuals**2, axis=0), nan=np.inf))]]
 
     def _adds_steps(self) -> bool:
         """Steps in time must serve the samples around the mode, or if some of those have no solution, the mode."""
@@ -54,10 +67,23 @@ class Conditioning:
             warn(doubt)
         return found
 
+    @property
+    def y(self) -> Floats:
+        """The mode's parameters in their long form, as one row."""
+        return self.likelihood.parameters(self.likelihood.lift(self.mode.w))
+
     @cached_property
     def transport(self) -> Transport:
         """The map from the prior."""
         return Transport(self.likelihood, self.mode)
+
+
+def central_sample(model: SolutionMap) -> Floats:
+    """The most probable y, as one row."""
+    if not model.problem.has_posterior:
+        return np.zeros((1, model.dimension))
+    with quietly():
+        return Conditioning.of(model).y
 
 
 class TypicalSamples:
@@ -159,7 +185,8 @@ def best_fit(model: Model) -> BestFit:
         warn(doubt)
     if not mode.has_converged:
         warn("the search for the best fit did not settle, so a better one may exist. Check for tiny errors.")
-    y, scores = likelihood.parameters(likelihood.lift(mode.w)), mode.residuals[: len(observed.labels), 0]
+    y, scores = found.y, mode.residuals[: len(observed.labels), 0]
+    warn_if_edge_is_felt(solution_map, (), y)
     inputs = zip(random.by_name, (float(values[0]) for values in random.at(y).values()), strict=True)
     residuals = zip(observed.labels, (scores * observed.errors).tolist(), strict=True)
     misfit = float(np.sqrt(np.mean((scores if len(scores) else mode.residuals) ** 2)))
