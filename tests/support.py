@@ -24,7 +24,18 @@ CELLS = {
     "tetrahedron": (skfem.MeshTet, 3),
     "hexahedron": (skfem.MeshHex, 3),
 }
-EVERY_SCHEME = [(f"{name}:{k}", cell) for cell in CELLS for name in BUILT_IN for k in degrees(name, cell)]
+EVERY_DEGREE = [(f"{name}:{k}", cell) for cell in CELLS for name in BUILT_IN for k in degrees(name, cell)]
+
+
+def _is_low(scheme, cell):
+    name, degree = scheme.split(":")
+    if name.startswith(("rt", "bdm")):
+        return int(degree) <= (cell == "triangle")
+    return int(degree) <= 1 + (name == "conforming")
+
+
+# Every scheme on every cell, at its lowest degrees. The higher ones take long, and have tests of their own.
+EVERY_SCHEME = [pair for pair in EVERY_DEGREE if _is_low(*pair)]
 ON_TRIANGLES = [scheme for scheme, cell in EVERY_SCHEME if cell == "triangle"]
 # The fast solvers take rt and bdm in their hybridized forms, so a twin repeats them unless they have a stream function.
 # Twins do differ in `assemble` and with the solver "superlu".

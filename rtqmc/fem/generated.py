@@ -81,7 +81,8 @@ class ElementFlux(ElementHdiv):
         self.maxdeg = degree + (not is_full) + (0 if _is_simplex(cell) else degree * (cell.dim() - 1))
         nodes, total = _facet_nodes(cell, degree), len(_flux_functions(*self._key))
         self._on_facet, self.interior_dofs = nodes.shape[1], total - nodes.shape[0] * nodes.shape[1]
-        self.nodal_dofs, self.facet_dofs = (1, 0) if cell.dim() == 1 else (0, self._on_facet)
+        self.nodal_dofs = int(cell.dim() == 1)  # where scikit-fem counts a facet as a vertex
+        self.facet_dofs: int = self._on_facet - self.nodal_dofs
         self.doflocs = np.vstack([*nodes, np.tile(cell.p.mean(axis=1), (self.interior_dofs, 1))])
         self.dofnames = ["u^n"] * self._on_facet + ["NA"] * self.interior_dofs
 
@@ -102,7 +103,8 @@ class ElementFlux(ElementHdiv):
 
 def _evaluated(coefficients: Floats, X: Floats) -> Floats:
     """A sum of products of Legendre polynomials on the unit box. Any further axes of the coefficients come first."""
-    return [legendre.legval, legendre.legval2d, legendre.legval3d][len(X) - 1](*(2 * X - 1), coefficients)
+    evaluate: Any = (legendre.legval, legendre.legval2d, legendre.legval3d)[len(X) - 1]
+    return np.asarray(evaluate(*(2 * X - 1), coefficients))
 
 
 def _facet_nodes(cell: Any, degree: int) -> Floats:
