@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import math
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial, legendre
+from numpy.polynomial import legendre
 from scipy import linalg
 from skfem.element import ElementH1, ElementHdiv
 
@@ -61,11 +60,11 @@ class ElementLagrange(ElementH1):
         """Function i and its gradient."""
         value, gradient = np.ones(X.shape[1:]), np.zeros(X.shape)
         for *slopes, constant in self.degree * _side_coordinates(self.refdom):
-            if steps := round(np.dot(slopes, self.doflocs[i]) + constant):
-                factor = Polynomial.fromroots(range(steps)) / math.factorial(steps)
-                coordinate = np.tensordot(slopes, X, 1) + constant
-                gradient = gradient * factor(coordinate) + np.multiply.outer(slopes, value * factor.deriv()(coordinate))
-                value = value * factor(coordinate)
+            coordinate = np.einsum("i,i...->...", slopes, X) + constant
+            for step in range(round(np.dot(slopes, self.doflocs[i]) + constant)):
+                factor = (coordinate - step) / (step + 1)
+                gradient = gradient * factor + np.multiply.outer(slopes, value / (step + 1))
+                value = value * factor
         return value, gradient
 
 

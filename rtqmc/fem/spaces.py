@@ -121,7 +121,8 @@ class TraceElement(skfem.Element):
     def gbasis(self, mapping: Any, X: Floats, i: int, tind: Ints | None = None) -> tuple[Any]:
         """Function i on every cell, as scikit-fem asks for it."""
         cells = mapping.mesh.nelements if tind is None else len(tind)
-        return (DiscreteField(np.broadcast_to(self.table(X)[:, i], (cells, X.shape[1]))),)
+        values = self.nodal.lbasis(X, self._nodes[i])[0] * (self.lives_on[i] @ self._sides_holding(X))
+        return (DiscreteField(np.broadcast_to(values, (cells, X.shape[1]))),)
 
     def _sides_holding(self, X: Floats) -> Bools:
         """Whether each reference point lies on each side, shape (sides, Q)."""

@@ -2,10 +2,11 @@
 
 The cell adds `Eᵀ W E` to the global matrix, where E couples it to its neighbours and does not depend on the sample.
 W is a closed form of the scheme's weighted form: each local solver tabulates what it can once, so that a batch of
-weights (cells, Q, B) costs one matrix product.
+weights (cells, Q, B) costs one matrix product. Such tables grow with the square of a matrix's size, so large matrices
+are instead formed one by one, by BLAS.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -13,12 +14,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.fem.integration import Cells
-from rtqmc.linalg.dense import cellwise, invert
-from rtqmc.linalg.sparse import add_product, scatter, sparse_map
+from rtqmc.fem.integration import Cells, flat
+from rtqmc.linalg.dense import cellwise, invert, invert_large_factor
+from rtqmc.linalg.sparse import Sparse, add_product, scatter, sparse_map
 
 _ROUNDING = 1e-9
 _BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
+_STACK_NUMBERS = 2**18  # the same for large matrices
+LARGEST_TABULATED = 28  # the rows of a matrix
 
 
 class LocalInverse(Protocol):
@@ -91,22 +94,56 @@ class CellMeans:
         return lambda inverse: assembly @ inverse.factors[:, 0]
 
 
+def _stacks(cells: int, samples: int, numbers: int) -> Iterator[tuple[Ints, Ints]]:
+    """The cell and the sample of each matrix, for as many at a time as fit the cache if each takes `numbers`."""
+    step = max(1, _STACK_NUMBERS // numbers)
+    for start in range(0, cells * samples, step):
+        yield np.divmod(np.arange(start, min(start + step, cells * samples)), samples)
+
+
+def _rooted(functions: Floats, coefficient: Floats, cell: Ints, sample: Ints) -> Floats:
+    """A stack of `functions` (cells, dim, Q, n) times the coefficient's root, as matrices (·, dim × Q, n)."""
+    stack = functions[cell]
+    stack *= np.sqrt(coefficient[cell, :, sample])[:, None, :, None]
+    return flat(stack)
+
+
+def _sum_of_squares(
+    roots: Callable[[Ints, Ints], Floats], shape: tuple[int, ...], samples: int, assembly: Sparse
+) -> Floats:
+    """The `assembly` of the cells' matrices `Rᵀ R`. `roots` gives stacks of R, which for one sample have a `shape`."""
+    cells, rows, functions = shape
+    upper = np.flatnonzero(~np.tri(functions, dtype=bool))
+    entries = np.empty((cells, len(upper), samples))
+    for cell, sample in _stacks(cells, samples, rows * functions):
+        stack = roots(cell, sample)
+        entries[cell, :, sample] = (stack.mT @ stack).reshape(len(stack), -1).take(upper, axis=1)
+    return assembly @ entries.reshape(-1, samples)
+
+
 class PointCoefficients:
     """For a vector field given at the quadrature points, component by component: W is the coefficient there."""
 
     def __init__(self, dim: int, points: int, functions: int) -> None:
         self.dim, self.size, self.numbers = dim, dim * points, functions**2 // 2
+        self.is_tabulated = functions <= LARGEST_TABULATED
         self.cost = 8.0 * self.size + (3 + 0.1 * points) * self.numbers
+        if not self.is_tabulated:
+            self.cost = self.size * functions * (2 + 0.05 * functions)
 
     def at(self, coefficient: Floats) -> LocalInverse:
         return Diagonal(coefficient)
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
-        """Cell matrices are linear in the coefficient, and that map is tabulated."""
+        """Cell matrices are linear in the coefficient, and for small ones that map is tabulated."""
         rows, columns = np.triu_indices(coupling.shape[2], 1)
         parts = coupling.reshape(len(coupling), self.dim, -1, coupling.shape[2])
-        table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
         assembly = scatter(targets, size)
+        if not self.is_tabulated:
+            return lambda inverse: _sum_of_squares(
+                partial(_rooted, parts, inverse.factors), coupling.shape, inverse.factors.shape[2], assembly
+            )
+        table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
         return lambda inverse: assembly @ cellwise(table, inverse.factors).reshape(-1, inverse.factors.shape[2])
 
 
@@ -173,12 +210,59 @@ class MassInverse:
         return assemble
 
 
+@dataclass(frozen=True)
+class Factored:
+    """W as `Rᵀ R`, for triangular `roots` R (cells, B, size, size)."""
+
+    roots: Floats
+
+    def apply(self, vectors: Floats) -> None:
+        rows = np.ascontiguousarray(vectors.mT)[:, :, None]
+        vectors[...] = (rows @ self.roots.mT @ self.roots)[:, :, 0].mT
+
+    def scaled(self, ratios: Floats) -> "Factored":
+        return Factored(self.roots * np.sqrt(ratios)[:, :, None, None])
+
+
+class LargeMassInverse:
+    """The W of `MassInverse` with no table."""
+
+    def __init__(self, functions: Floats, weights: Floats, fixed: Floats | None) -> None:
+        self.functions, self.fixed = functions * np.sqrt(weights)[:, None, :, None], fixed
+        _, dim, points, size = functions.shape
+        self.size, self.numbers = size, size**2
+        self.cost = dim * points * size * (2 + 0.05 * size) + size**2 * (25 + 0.1 * size)
+
+    def at(self, coefficient: Floats) -> LocalInverse:
+        cells, _, samples = coefficient.shape
+        roots = np.empty((cells, samples, self.size, self.size))
+        for cell, sample in _stacks(cells, samples, self.functions[0].size):
+            stack = _rooted(self.functions, coefficient, cell, sample)
+            masses = stack.mT @ stack
+            if self.fixed is not None:
+                masses += self.fixed[cell]
+            roots[cell, sample] = invert_large_factor(np.triu(masses))
+        return Factored(roots)
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """A cell's matrix is the square of R times the coupling."""
+        assembly = scatter(targets, size)
+        return lambda inverse: _sum_of_squares(
+            lambda cell, sample: inverse.roots[cell, sample] @ coupling[cell],
+            coupling.shape,
+            inverse.roots.shape[1],
+            assembly,
+        )
+
+
 def mass_solver(functions: Floats, cells: Cells, fixed: Floats | None, has_load: bool = False) -> LocalSolver:
     """The local solver for orthonormal `functions` (cells, dim, Q, size). `has_load` counts towards its memory."""
     size, spread = functions.shape[3], np.abs(functions - functions[:, :, :1]).max(axis=(1, 2))
     if size <= functions.shape[1] and (spread <= _ROUNDING * np.abs(functions[:, :, 0]).max(axis=1)).all():
         # Constant fluxes have no divergence, so nothing is added to their mass matrix.
         return CellMeans(size, cells.averaging, inverts=True, numbers=1 + size * has_load)
+    if size > LARGEST_TABULATED:
+        return LargeMassInverse(functions, cells.weights, fixed)
     return MassInverse(functions, cells.weights, fixed)
 
 
@@ -189,17 +273,31 @@ class WeightedMoments:
     """
 
     def __init__(self, tests: Floats, functions: Floats, weights: Floats) -> None:
-        self.table = np.einsum("ckqi,ckqj,cq->cijq", tests, functions, weights, optimize=True).copy()
+        dim, rows, columns = tests.shape[1], tests.shape[3], functions.shape[3]
+        self.table: Floats | None = None
+        if rows * columns <= dim * (rows + columns):  # the products take no more room than their factors
+            self.table = np.einsum("ckqi,ckqj,cq->cijq", tests, functions, weights, optimize=True).copy()
+        else:
+            self.tests, self.functions = tests * weights[:, None, :, None], functions
 
     def of(self, dofs: Floats) -> Callable[[Floats], Floats]:
         """The map from a coefficient (cells, Q, B) to the moments (cells, tests, B), for `dofs` (cells, n, ·)."""
+        if self.table is None:
+            field = cellwise(flat(self.functions), dofs).reshape(*self.functions.shape[:3], -1)
+            if dofs.shape[2] == 1:
+                return partial(cellwise, np.einsum("ckqi,ckq->ciq", self.tests, field[..., 0], order="C"))
+            return partial(self._at_points, field)
         if dofs.shape[2] == 1:
             return partial(cellwise, np.einsum("cijq,cj->ciq", self.table, dofs[:, :, 0]))
-        return partial(self._sample_by_sample, dofs)
+        return partial(self._sample_by_sample, self.table, dofs)
 
-    def _sample_by_sample(self, dofs: Floats, coefficient: Floats) -> Floats:
-        cells, tests, functions, points = self.table.shape
-        products = cellwise(self.table.reshape(cells, -1, points), coefficient).reshape(cells, tests, functions, -1)
+    def _at_points(self, field: Floats, coefficient: Floats) -> Floats:
+        return cellwise(flat(self.tests).mT, flat(field * coefficient[:, None]))
+
+    @staticmethod
+    def _sample_by_sample(table: Floats, dofs: Floats, coefficient: Floats) -> Floats:
+        cells, tests, functions, points = table.shape
+        products = cellwise(table.reshape(cells, -1, points), coefficient).reshape(cells, tests, functions, -1)
         if functions == 1:
             return np.multiply(products[:, :, 0], dofs, out=products[:, :, 0])
         return np.einsum("cijb,cjb->cib", products, dofs)

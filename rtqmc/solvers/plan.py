@@ -21,6 +21,7 @@ from rtqmc.problem import Problem
 from rtqmc.qmc.rules import fixed_samples
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.solvers import stream
+from rtqmc.solvers.local import LARGEST_TABULATED
 from rtqmc.solvers.strategy import Strategy
 from rtqmc.solvers.system import GlobalSystem
 
@@ -80,7 +81,7 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
     functions = function_count(scheme.flux_element())
     if isinstance(scheme, PrimalScheme):
         functions = max(functions, function_count(scheme.head_element()))
-    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
+    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions * min(functions, LARGEST_TABULATED) / 2
     needed = INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
     if measurements := getattr(problem.coefficient, "measurements", None):
         needed += 4.0 * measurements.describe()["wells"] ** 2  # the factor of the kriging matrix
