@@ -11,6 +11,8 @@ import numpy as np
 from common import DECAY, MODES, lognormal_case
 
 import rtqmc
+from rtqmc.estimators.integrand import ModelIntegrand
+from rtqmc.model.model import solution_map_of
 
 BLOCK = 32  # samples whose coefficients a peer gets from one matrix product
 
@@ -34,7 +36,7 @@ def make_peer(kind, mesh, scheme, quadrature):
 
 def energies(kind, mesh, scheme):
     # On triangles the libraries' rules of degree 2 have different points, so a finer rule is needed to agree.
-    y, quadrature = parameters(2), 6 if mesh.dim == 2 else 2
+    y, quadrature = parameters(2), 6 + 2 * int(scheme.partition(":")[2] or 0) if mesh.dim == 2 else 2
     if kind == "rtqmc":
         return rtqmc.Energy()(
             rtqmc.discretize(lognormal_case(mesh)[0], scheme, quadrature=quadrature).solve(y)
@@ -61,6 +63,27 @@ def median_sample(kind, mesh, scheme, seconds):
                 return statistics.median(times)
 
 
+def in_turns(kind, mesh, scheme, rounds):
+    """The processor's seconds a sample for rtqmc and the peer in each round, at rtqmc's default quadrature."""
+    problem, fields = lognormal_case(mesh)
+    model = rtqmc.discretize(problem, scheme)
+    ours, peer = ModelIntegrand(solution_map_of(model), fields), make_peer(kind, mesh, scheme, model.scheme.quadrature)
+    y, table, times = parameters(ours.model.plan.batch), sine_table(peer.points), []
+    ours(y, 1)
+    for _ in range(int(rounds)):
+        own = processor_seconds(ours, y, 1) / len(y)
+        share = processor_seconds(lambda: np.exp(y[:BLOCK] @ table)) / len(y[:BLOCK])
+        solves = [processor_seconds(peer.solve, np.exp(row @ table), row) for row in y[:5]]
+        times.append((own, share + statistics.median(solves)))
+    return times
+
+
+def processor_seconds(function, *arguments):
+    start = time.process_time()
+    function(*arguments)
+    return time.process_time() - start
+
+
 def study(kind, mesh, scheme, points, shifts):
     problem, fields = lognormal_case(mesh)
     result = rtqmc.estimate(
@@ -71,5 +94,5 @@ def study(kind, mesh, scheme, points, shifts):
 
 if __name__ == "__main__":
     job, kind, path, *rest = sys.argv[1:]
-    jobs = {function.__name__: function for function in (energies, median_sample, study)}
+    jobs = {function.__name__: function for function in (energies, median_sample, in_turns, study)}
     print(json.dumps(jobs[job](kind, rtqmc.read_mesh(path), *rest)))

@@ -43,35 +43,37 @@ class Tuned(Peer):
 
     def __init__(self, mesh, scheme, quadrature):
         super().__init__(mesh, quadrature)
-        space, varying, constant, load = self.weak_form(scheme)
-        self.condenses = scheme not in ("rt", "conforming")
+        name, _, degree = scheme.partition(":")
+        degree = int(degree or name == "conforming")
+        space, varying, constant, load = self.weak_form(name, degree)
+        self.condenses = name != "rt" and (name != "conforming" or degree > 2)  # where a cell has unknowns of its own
         self.form = ng.BilinearForm(space, condense=self.condenses, symmetric=True)
         self.form += varying
         self.fixed = None if constant is None else ng.BilinearForm(constant, symmetric=True).Assemble().mat
         self.assemble()
         self.inverse = self.form.mat.Inverse(space.FreeDofs(self.condenses), inverse="sparsecholesky")
         self.load, self.solution = ng.LinearForm(load).Assemble().vec, ng.GridFunction(space)
-        if scheme == "conforming":
+        if name == "conforming":
             self.density = ng.grad(self.solution) * ng.grad(self.solution) / self.a
         else:
             self.density = self.a * self.solution.components[0] * self.solution.components[0]
 
-    def weak_form(self, scheme):
+    def weak_form(self, scheme, degree):
         """The space, the terms to assemble for each sample, those to assemble once, and the load."""
         mesh, a, div = self.mesh, self.a, ng.div
         if scheme == "conforming":
-            space = ng.H1(mesh, order=1, dirichlet="rim")
+            space = ng.H1(mesh, order=degree, dirichlet="rim")
             u, v = space.TnT()
-            return space, ng.grad(u) * ng.grad(v) / a * self.dx, None, ng.x * v * ng.dx
+            return space, ng.grad(u) * ng.grad(v) / a * self.dx, None, ng.x * v * ng.dx(bonus_intorder=1)
         if scheme == "rt":  # the small last term lets a Cholesky factorization pass the saddle point
             space = self.mixed_space()
             (q, u), (r, v) = space.TnT()
             constant = -(u * div(r) + v * div(q) + 1e-10 * u * v) * ng.dx
             return space, a * q * r * self.dx, constant, -ng.x * v * ng.dx
 
-        degree, n = int(scheme == "ldg-h:1"), ng.specialcf.normal(mesh.dim)
+        n = ng.specialcf.normal(mesh.dim)
         fluxes = (
-            ng.HDiv(mesh, order=0, RT=True, discontinuous=True) if scheme == "rt-h" else ng.VectorL2(mesh, order=degree)
+            ng.HDiv(mesh, order=degree, RT=True, discontinuous=True) if scheme == "rt-h" else ng.VectorL2(mesh, order=degree)
         )
         heads, traces = (
             ng.L2(mesh, order=degree, lowest_order_wb=False),

@@ -15,7 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from rtqmc.base.arrays import Floats, Ints
-from rtqmc.linalg.sparse import Sparse, sparse_map
+from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
+
+_BLOCK_EDGES = 2048  # at a time, so that their flows stay in the cache
 
 
 class Network:
@@ -51,9 +53,17 @@ class Network:
 
     def product(self, entries: Floats, x: Floats) -> Floats:
         """Each sample's matrix, from its column of `entries` (edges, B), times its column of x (unknowns, B)."""
-        flows = self._differences @ x
-        flows *= entries
-        return self._sums @ flows
+        x, image = np.ascontiguousarray(x), np.zeros(x.shape)
+        for edges, differences, sums in self._blocks:
+            flows = differences @ x
+            flows *= entries[edges]
+            add_product(sums, flows, image)
+        return image
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Sparse, Sparse]]:
+        runs = (slice(start, start + _BLOCK_EDGES) for start in range(0, self.size, _BLOCK_EDGES))
+        return [(edges, self._differences[edges], -self._differences[edges].T) for edges in runs]
 
     @cached_property
     def _differences(self) -> Sparse:

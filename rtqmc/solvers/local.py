@@ -16,11 +16,12 @@ import numpy as np
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.fem.integration import Cells, flat
 from rtqmc.linalg.dense import cellwise, invert, invert_large_factor
-from rtqmc.linalg.sparse import Sparse, add_product, scatter, sparse_map
+from rtqmc.linalg.sparse import add_product, scatter, sparse_map
 
 _ROUNDING = 1e-9
 _BLOCK_NUMBERS = 2**16  # of cell matrices at a time, so that they are assembled from the cache
 _STACK_NUMBERS = 2**18  # the same for large matrices
+_BLOCK_PAIRS = 2**11  # of the entries above their diagonals at a time, for each sample
 LARGEST_TABULATED = 28  # the rows of a matrix
 
 
@@ -63,6 +64,10 @@ class Diagonal:
     """A diagonal W: `factors` (cells, k, B), repeated for each component of a vector field."""
 
     factors: Floats
+
+    @property
+    def samples(self) -> int:
+        return int(self.factors.shape[2])
 
     def apply(self, vectors: Floats) -> None:
         points = self.factors.shape[1]
@@ -108,17 +113,29 @@ def _rooted(functions: Floats, coefficient: Floats, cell: Ints, sample: Ints) ->
     return flat(stack)
 
 
-def _sum_of_squares(
-    roots: Callable[[Ints, Ints], Floats], shape: tuple[int, ...], samples: int, assembly: Sparse
-) -> Floats:
-    """The `assembly` of the cells' matrices `Rᵀ R`. `roots` gives stacks of R, which for one sample have a `shape`."""
-    cells, rows, functions = shape
-    upper = np.flatnonzero(~np.tri(functions, dtype=bool))
-    entries = np.empty((cells, len(upper), samples))
-    for cell, sample in _stacks(cells, samples, rows * functions):
-        stack = roots(cell, sample)
+def _squares(roots: Callable[[Ints, Ints], Floats], shape: tuple[int, ...], cells: slice, samples: int) -> Floats:
+    """The entries (cells, pairs, B) above the diagonal of `Rᵀ R`. `roots` gives stacks of R, each of this `shape`."""
+    upper = np.flatnonzero(~np.tri(shape[1], dtype=bool))
+    entries = np.empty((cells.stop - cells.start, len(upper), samples))
+    for cell, sample in _stacks(len(entries), samples, shape[0] * shape[1]):
+        stack = roots(cells.start + cell, sample)
         entries[cell, :, sample] = (stack.mT @ stack).reshape(len(stack), -1).take(upper, axis=1)
-    return assembly @ entries.reshape(-1, samples)
+    return entries
+
+
+def _by_blocks(of_cells: Callable[[Any, slice], Floats], targets: Ints, size: int) -> Assembler:
+    """Sums the entries (cells, pairs, B) that `of_cells` gives for one block of cells after another."""
+    step = max(1, _BLOCK_PAIRS // targets.shape[1])
+    runs = [slice(start, min(start + step, len(targets))) for start in range(0, len(targets), step)]
+    assemblies = [scatter(targets[cells], size) for cells in runs]
+
+    def assemble(inverse: Any) -> Floats:
+        entries = np.zeros((size, inverse.samples))
+        for cells, assembly in zip(runs, assemblies, strict=True):
+            add_product(assembly, of_cells(inverse, cells).reshape(-1, inverse.samples), entries)
+        return entries
+
+    return assemble
 
 
 class PointCoefficients:
@@ -138,13 +155,14 @@ class PointCoefficients:
         """Cell matrices are linear in the coefficient, and for small ones that map is tabulated."""
         rows, columns = np.triu_indices(coupling.shape[2], 1)
         parts = coupling.reshape(len(coupling), self.dim, -1, coupling.shape[2])
-        assembly = scatter(targets, size)
-        if not self.is_tabulated:
-            return lambda inverse: _sum_of_squares(
-                partial(_rooted, parts, inverse.factors), coupling.shape, inverse.factors.shape[2], assembly
-            )
-        table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
-        return lambda inverse: assembly @ cellwise(table, inverse.factors).reshape(-1, inverse.factors.shape[2])
+        if self.is_tabulated:
+            table = np.einsum("ckqp,ckqp->cpq", parts[..., rows], parts[..., columns], order="C")
+            return _by_blocks(lambda inverse, cells: cellwise(table[cells], inverse.factors[cells]), targets, size)
+
+        def of_cells(inverse: Diagonal, cells: slice) -> Floats:
+            return _squares(partial(_rooted, parts, inverse.factors), coupling.shape[1:], cells, inverse.samples)
+
+        return _by_blocks(of_cells, targets, size)
 
 
 @dataclass(frozen=True)
@@ -177,7 +195,7 @@ class MassInverse:
 
     def at(self, coefficient: Floats) -> LocalInverse:
         size, samples, blocks = self.size, coefficient.shape[2], []
-        step = max(_BLOCK_NUMBERS // size**2 // samples, 256 // samples, 1)
+        step = max(_BLOCK_NUMBERS // size**2 // samples, 512 // samples, 1)
         for start in range(0, len(coefficient), step):
             cells = slice(start, start + step)
             packed = cellwise(self.table[cells], coefficient[cells]).transpose(1, 0, 2)
@@ -216,6 +234,10 @@ class Factored:
 
     roots: Floats
 
+    @property
+    def samples(self) -> int:
+        return int(self.roots.shape[1])
+
     def apply(self, vectors: Floats) -> None:
         rows = np.ascontiguousarray(vectors.mT)[:, :, None]
         vectors[...] = (rows @ self.roots.mT @ self.roots)[:, :, 0].mT
@@ -246,13 +268,14 @@ class LargeMassInverse:
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         """A cell's matrix is the square of R times the coupling."""
-        assembly = scatter(targets, size)
-        return lambda inverse: _sum_of_squares(
-            lambda cell, sample: inverse.roots[cell, sample] @ coupling[cell],
-            coupling.shape,
-            inverse.roots.shape[1],
-            assembly,
-        )
+
+        def of_cells(inverse: Factored, cells: slice) -> Floats:
+            def roots(cell: Ints, sample: Ints) -> Floats:
+                return inverse.roots[cell, sample] @ coupling[cell]
+
+            return _squares(roots, coupling.shape[1:], cells, inverse.samples)
+
+        return _by_blocks(of_cells, targets, size)
 
 
 def mass_solver(functions: Floats, cells: Cells, fixed: Floats | None, has_load: bool = False) -> LocalSolver:

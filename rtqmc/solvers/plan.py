@@ -133,7 +133,9 @@ def plan_for(
     batch = _batch_size(discretization.mesh, memory_gb, fixed, per_sample)
     require_memory("the factorization", fixed + batch * per_sample, "Lower the memory budget, or use fewer cells.")
     is_single &= solver == "cholesky"
-    accuracy = _ACCURACY_FOR_SUMS if is_single and strategy.has_exact_balance and choice == "auto" else FULL_ACCURACY
+    scheme = discretization.scheme  # a conservative one must be corrected until it balances, unless it always does
+    saves_a_correction = strategy.has_exact_balance or (scheme.degree > 1 and not scheme.is_conservative)
+    accuracy = _ACCURACY_FOR_SUMS if is_single and saves_a_correction and choice == "auto" else FULL_ACCURACY
     if not is_linear:
         accuracy, nanoseconds = _ACCURACY_OF_ITERATIONS, _COST_OF_ITERATIONS * nanoseconds
     if (time := discretization.problem.time) is not None:

@@ -15,6 +15,7 @@ from rtqmc.linalg.symbolic import dissection_stages
 from rtqmc.solvers.local import LocalInverse, LocalSolver, above_diagonal
 
 _FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum degree is as good
+_FEWEST_FUNCTIONS_TO_DISSECT = 10  # unless each cell has so many
 
 
 class Matrices(NamedTuple):
@@ -68,8 +69,10 @@ class GlobalSystem:
     @cached_property
     def analysis(self) -> Analysis:
         """The symbolic factorization."""
-        is_large = len(self.dofs) >= _FEWEST_CELLS_TO_DISSECT[len(self.centres)] and self.unknowns
-        return analyse(self.network, dissection_stages(self.dofs, self.centres) if is_large else None)
+        cells, functions = self.dofs.shape
+        is_large = cells >= _FEWEST_CELLS_TO_DISSECT[len(self.centres)] or functions >= _FEWEST_FUNCTIONS_TO_DISSECT
+        stages = dissection_stages(self.dofs, self.centres) if is_large and self.unknowns else None
+        return analyse(self.network, stages)
 
 
 class Assembler:

@@ -19,7 +19,7 @@ import numpy as np
 
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.base.errors import SampleError
-from rtqmc.discrete.discretization import TO_ROUNDING, Coefficients, Discretization
+from rtqmc.discrete.discretization import FULL_ACCURACY, TO_ROUNDING, Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.cholesky import TOO_STIFF
 from rtqmc.linalg.dense import cellwise, largest
@@ -32,7 +32,7 @@ from rtqmc.solvers.system import GlobalSystem, Matrices
 _IMBALANCE = 1e-11  # of a facet, over the largest flux moment
 _HIGH_CONTRAST = 1e5  # beyond it, heads can be wrong where too little flows to show as an imbalance
 _HIGH_CONTRAST_IF_REFINED = 1e9
-_ROUNDING = 1e-16
+_ROUNDING, _FINEST = 1e-16, 1e-13
 _STALLED = 1e-8  # corrections of the heads that have stopped shrinking are rounding, and may be this large
 _MOST_CORRECTIONS = 25
 
@@ -42,12 +42,14 @@ class Factors:
     """A batch's coefficients, its matrices, and a function that solves its global systems.
 
     `has_sure_heads` says that the heads from a first solve need no correction, if the fluxes balance.
+    That solve and that balance need be no better than the relative `accuracy`.
     """
 
     coefficients: Coefficients
     matrices: Matrices
     solve: Solve
     has_sure_heads: bool
+    accuracy: float = _FINEST
 
 
 @dataclass(frozen=True)
@@ -99,13 +101,16 @@ class TraceSystem(GlobalSystem):
         """
         inverse, conductances, samples = factors.matrices
         m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
-        z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
+        if r is None and not loads.coupled_dirichlet.any():
+            first_moments = np.zeros((*self.transposed.shape[:2], samples))
+        else:
+            z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
+            first_moments = cellwise(self.transposed, z)
         flows = np.broadcast_to(-conductances * loads.exchange_heads, (len(conductances), samples))
-        first_moments = cellwise(self.transposed, z)
         first = self._imbalance(first_moments, flows, loads.excess)
         # Where nothing drives a flow the solution is exactly 0, which corrections of a guess would never reach.
         if guess is None:
-            m[self.free] = free = factors.solve(first, 1e-13) if first.any() else first
+            m[self.free] = free = factors.solve(first, factors.accuracy) if first.any() else first
         else:
             m[self.free] = free = guess[self.free] * first.any(axis=0)
         d = self._by_cell(self.differences @ m)
@@ -167,7 +172,7 @@ class TraceSystem(GlobalSystem):
         for count in range(_MOST_CORRECTIONS):
             moments = cellwise(self.transposed, z)
             imbalance = self._imbalance(moments, flows, excess)
-            flux_needed = largest(imbalance) / _IMBALANCE
+            flux_needed = largest(imbalance) / max(_IMBALANCE, factors.accuracy)
             # Any cell with that much flux settles it, so a sixteenth of them are tried first.
             sound = settled & (flux_needed <= largest(moments[::16]))
             if not sound.all():
@@ -218,7 +223,11 @@ class TraceStrategy(Strategy):
         matrices = self.system.matrices(coefficients)
         limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
         has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
-        return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads)
+        # Mass is conserved whatever is asked. For a nonlinear problem or one in time, that is asked of an outer loop.
+        problem, scheme = self.discretization.problem, self.discretization.scheme
+        may_relax = problem.is_linear and problem.time is None and coefficients.accuracy > FULL_ACCURACY
+        accuracy = coefficients.accuracy if may_relax and not scheme.is_conservative else _FINEST
+        return Factors(coefficients, matrices, linear.factor(matrices), has_sure_heads, accuracy)
 
     @abstractmethod
     def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
