@@ -59,15 +59,16 @@ def weak_form(mesh, name, k, weight, dx):
         (q, u), (r, v) = (space := fluxes * heads).TnT()
         return space, (u * div(r) + v * div(q) - weight * q * r) * dx, v
 
-    fluxes, traces = (ng.VectorL2 if mesh.dim > 1 else ng.L2)(mesh, order=k), ng.FacetFESpace(mesh, order=k)
+    fluxes = (ng.VectorL2 if mesh.dim > 1 else ng.L2)(mesh, order=k)
     if name == "edg":
-        fixed = ng.H1(mesh, order=k, dirichlet="rim")
-        inner = [dof for dof, kind in enumerate(fixed.couplingtype) if kind == ng.COUPLING_TYPE.LOCAL_DOF]
-        fixed = ng.Compress(fixed, ng.BitArray([dof not in inner for dof in range(fixed.ndof)]))
+        traces = ng.H1(mesh, order=k, dirichlet="rim")
+        inner = [dof for dof, kind in enumerate(traces.couplingtype) if kind == ng.COUPLING_TYPE.LOCAL_DOF]
+        traces = ng.Compress(traces, ng.BitArray([dof not in inner for dof in range(traces.ndof)]))
     else:
-        fixed = ng.FacetFESpace(mesh, order=k, dirichlet="rim")
+        traces = ng.FacetFESpace(mesh, order=k, dirichlet="rim")
     # The last unknown is the stabilization's flux, which is how HHO's projection gets into a form.
-    (q, u, m, p), (r, v, mu, rho) = (space := fluxes * heads * fixed * ng.Discontinuous(traces)).TnT()
+    space = fluxes * heads * traces * ng.Discontinuous(ng.FacetFESpace(mesh, order=k))
+    (q, u, m, p), (r, v, mu, rho) = space.TnT()
     tau = TAU / ng.specialcf.mesh_size if name == "hho" else TAU
     on_sides = p * (v - mu) + rho * (u - m) - p * rho / tau - (m * r + mu * q) * ng.specialcf.normal(mesh.dim)
     sides = ng.dx(element_boundary=True, bonus_intorder=2)
