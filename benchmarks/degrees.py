@@ -25,7 +25,9 @@ def main():
         ours, theirs = (child("contenders.py", "energies", kind, mesh, scheme)[0] for kind in ("rtqmc", "tuned"))
         if not np.allclose(theirs, ours, AGREEMENT, 0):
             raise SystemExit(f"{scheme} disagrees: {theirs} against {ours}")
-        ours, theirs = 1e3 * np.min(child("contenders.py", "in_turns", "tuned", mesh, scheme, options.rounds)[0], axis=0)
+        ours, theirs = 1e3 * np.min(
+            child("contenders.py", "in_turns", "tuned", mesh, scheme, options.rounds)[0], axis=0
+        )
         print_row(f"`{scheme}`", f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}")
 
 

@@ -73,7 +73,9 @@ class Tuned(Peer):
 
         n = ng.specialcf.normal(mesh.dim)
         fluxes = (
-            ng.HDiv(mesh, order=degree, RT=True, discontinuous=True) if scheme == "rt-h" else ng.VectorL2(mesh, order=degree)
+            ng.HDiv(mesh, order=degree, RT=True, discontinuous=True)
+            if scheme == "rt-h"
+            else ng.VectorL2(mesh, order=degree)
         )
         heads, traces = (
             ng.L2(mesh, order=degree, lowest_order_wb=False),
