@@ -102,7 +102,7 @@ class TraceSystem(GlobalSystem):
         inverse, conductances, samples = factors.matrices
         m = np.array(np.broadcast_to(loads.dirichlet, (len(loads.dirichlet), samples)), order="C")
         if r is None and not loads.coupled_dirichlet.any():
-            first_moments = np.zeros((*self.transposed.shape[:2], samples))
+            first_moments: Floats = np.zeros((*self.transposed.shape[:2], samples))
         else:
             z = self._unknowns(inverse, loads.coupled_dirichlet, r, np.empty((*self.coupling.shape[:2], samples)))
             first_moments = cellwise(self.transposed, z)
@@ -223,7 +223,7 @@ class TraceStrategy(Strategy):
         matrices = self.system.matrices(coefficients)
         limit = _HIGH_CONTRAST_IF_REFINED if linear.is_refined else _HIGH_CONTRAST
         has_sure_heads = coefficients.contrast < limit and coefficients.accuracy != TO_ROUNDING
-        # Mass is conserved whatever is asked. For a nonlinear problem or one in time, that is asked of an outer loop.
+        # A conservative scheme must balance. In time or with nonlinear laws, the accuracy is that of an outer loop.
         problem, scheme = self.discretization.problem, self.discretization.scheme
         may_relax = problem.is_linear and problem.time is None and coefficients.accuracy > FULL_ACCURACY
         accuracy = coefficients.accuracy if may_relax and not scheme.is_conservative else _FINEST
