@@ -41,6 +41,7 @@ from rtqmc.qmc.running_sums import RunningSums
 from rtqmc.qmc.sampling import Sampling, SamplingOptions, student_factor
 from rtqmc.qmc.source import PointSource
 from rtqmc.results.sensitivity import Sensitivity, SobolIndices
+from rtqmc.solvers.batch import log_conductivity_of
 from rtqmc.solvers.transient.history import History
 
 # These name the sums in checkpoints, so they are part of that format.
@@ -120,13 +121,10 @@ class PickFreeze:
         integrand = self.integrand
         batch = integrand.model.solve(y)
         found = integrand.values(batch)
-        rule = batch.discretization.cells.weights
-        coefficient = batch.coefficients.in_cells if isinstance(batch, History) else batch.coefficient
-        logarithms = (
-            ((rule / rule.sum(axis=1, keepdims=True))[:, None] @ np.log(coefficient))[:, 0]
-            if with_field
-            else np.zeros(0)
-        )
+        logarithms, discretization = np.zeros(0), batch.discretization
+        if with_field:
+            coefficients = batch.coefficients if isinstance(batch, History) else batch.factor.coefficients
+            logarithms = discretization.coefficient.power * log_conductivity_of(discretization, coefficients)
         values = {
             name: np.where(found[name] == np.inf, 0.0, found[name]).reshape(-1, len(y)) for name in integrand.bound
         }

@@ -41,7 +41,7 @@ _LEAST_SPREAD = 1.4  # the spread sees neither random conductances nor the farth
 _TRIAL_SAMPLES = 4
 _OF_TOLERANCE = 0.01  # the accuracy of the solves of a linear problem in time
 _LINKS, _COST_OF_A_CHAIN = 32, 4.0  # for each way in which its data change; the cost is over a steady sample's
-_STAGES = 10  # between two landings of a problem that takes steps
+_STAGES = 20  # between two landings of a problem that takes steps
 
 
 @dataclass(frozen=True)

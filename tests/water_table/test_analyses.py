@@ -177,3 +177,13 @@ def test_a_stored_run_with_a_dry_well_opens_and_extends(tmp_path, command):
     assert extended.dry_wells[0][1:] == pytest.approx(unbroken.dry_wells[0][1:], rel=1e-4)
     for name, found in extended.outputs.items():
         assert found.mean == pytest.approx(unbroken[name].mean, rel=1e-4)
+
+
+def test_a_borehole_is_worth_nothing_where_only_the_thickness_is_uncertain():
+    field = rtqmc.Lognormal(["where(x < 50, 0.5, 0)"], quantity="conductivity")
+    aquifer, heads = {"bottom": 0.0, "water_table": True}, {"xmin": 10.0, "xmax": 5.0}
+    problem = rtqmc.Problem(rtqmc.box_mesh([[0], [100]], [10]), field, aquifer=aquifer, dirichlet=heads)
+    shares = rtqmc.sensitivity(rtqmc.discretize(problem), {"flow": rtqmc.Outflow("xmax")}, points=16).maps["flow"]
+    is_left = problem.mesh.centres[0] < 50
+    assert shares[is_left].min() > 0.8
+    assert shares[~is_left].max() < 1e-12
