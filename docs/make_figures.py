@@ -43,7 +43,7 @@ PICTURES = {
     "next-head": "next/arrival.next-head.png",
     "sensitivity": "shares/head-map.png",
     "sites": "results/*/head.png",
-    "time": "summer/hydrographs.png",
+    "time": "summer/fall.series.png",
     "travel-times": "spill/spill-paths.png",
     "tutorial": "first/head.png",
     "valley": "results/*/zone.within-3650.png",
