@@ -70,6 +70,7 @@ def test_under_a_water_table_the_specific_yield_decides():
     assert list(map(len, found)) == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_fit_is_judged_by_the_fitted_sample_and_a_solve_by_its_own(command, tmp_path):
     """The prior's median storage would keep the drawdown well inside, and even away from the piezometer."""
     (path := tmp_path / "test.toml").write_text(f"""
