@@ -166,7 +166,7 @@ def as_text(name: str) -> str:
     In some countries it splits at a semicolon, so what follows one is a cell's start too.
     """
     starts = printable(name).split(";")
-    return ";".join(start if start[:1].isalpha() or start[:1] == "_" else f"'{start}" for start in starts)
+    return ";".join(start if start[:1].isalpha() or start[:1] in ("", "_") else f"'{start}" for start in starts)
 
 
 def require_headings(table: Sequence[Row], separator: str, headings: Row) -> None:

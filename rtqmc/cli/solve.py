@@ -167,14 +167,15 @@ def _of_water_table(problem: Problem, solution: Solution) -> tuple[dict[str, Any
         entries["thickness"] = {"least": least, "mean": mean, "most": most}
         notes.append(f"The saturated thickness is {mean:.4g} on average, and lies between {least:.4g} and {most:.4g}.")
     if not problem.is_linear:
-        shortfalls = zip(problem.wells, np.atleast_2d(solution.shortfalls).max(axis=0).tolist(), strict=True)
+        means = solution.mean_shortfalls if isinstance(solution, SolutionSeries) else solution.shortfalls
+        shortfalls = zip(problem.wells, means.tolist(), strict=True)
         dry = [DryWell(name, 1.0, shortfall) for name, shortfall in shortfalls if shortfall > 0]
         iterations = Iterations(float(solution.iterations), solution.iterations)
         entries |= {"iterations": iterations._asdict(), "dry_wells": [well._asdict() for well in dry]}
-        worst = ", at the worst of the times" * (problem.time is not None)
-        notes += [iterations.in_words(), *(f"The {well.in_words(is_random=False)}{worst}." for well in dry)]
-        for well in dry:
-            warn(f"the {well.in_words(is_random=False)}{worst}.")
+        sentences = [well.in_words(is_random=False, is_in_time=problem.time is not None) for well in dry]
+        notes += [iterations.in_words(), *(f"The {each}." for each in sentences)]
+        for each in sentences:
+            warn(f"the {each}.")
     return entries, notes
 
 

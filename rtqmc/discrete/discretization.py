@@ -137,7 +137,11 @@ class Discretization:
         conductances = parts[0] + np.zeros(max(part.shape[1] for part in parts))
         conductances[exchanges.of_storage] = rate * parts[1]
         conductances[exchanges.of_screens] = parts[2][exchanges.of_screens]
-        return replace(coefficients, conductances=conductances, time=time)
+        # In a long step, a closed basin hangs on its storage as on a weak exchange.
+        weakness = 0.0 if self.problem.anchored_parts.all() else 1 / (rate * self.crossing_time * self.mesh.cell_count)
+        return replace(
+            coefficients, conductances=conductances, time=time, contrast=max(coefficients.contrast, weakness)
+        )
 
     def storage_levels(self, inputs: InputValues, datum: Floats) -> tuple[Floats, Floats]:
         """The least and the largest head, less the datum, that each of the storage's exchanges counts."""
@@ -183,6 +187,15 @@ class Discretization:
     def distortion(self) -> float:
         """A tensor, or a stretched cell, couples as unevenly as a contrast of its aspect ratio squared."""
         return max(1.0, float(aspect_ratios(self.mesh).max()) / _WELL_SHAPED) ** 2 * self.tensor.contrast
+
+    @cached_property
+    def crossing_time(self) -> float:
+        """In time: the least that a change of the head takes to cross a cell, `storage × height² / conductivity`."""
+        mesh, storage = self.mesh, self.storage
+        heights = mesh.cell_measures / mesh.facet_measures[mesh.fem.t2f].max(axis=0)
+        resistances = (heights**2 / base_conductivity(self.problem))[storage.cells]
+        times = storage.capacities(self.problem.random.medians)[:, 0] / storage.measures * resistances
+        return float(times[times > 0].min())
 
     def space_of(self, of: str) -> Space:
         """The space in which "u", the "gradient" or the "flux" is kept."""

@@ -44,7 +44,11 @@ def warn_if_edge_is_felt(model: SolutionMap, outputs: Iterable[Output], y: Float
     points, is_fixed = _points(problem, outputs), np.isin(facets, problem.facets_of("dirichlet")).all()
     times = sorted({0.0, *problem.time.times}.union(*(output.when_read.times_in(problem) for output in outputs)))
     head = Point("u", points.tolist(), recover=True).bind(model.discretization)
-    times = Reading(head, tuple(times), "max").instants(problem.change_times, _PER_DECADE, _MOST_INSTANTS)[1:].tolist()
+    times = (
+        Reading(head, tuple(times), "mean", (), True)
+        .instants(model.discretization, _PER_DECADE, _MOST_INSTANTS)[1:]
+        .tolist()
+    )
     reading = Reading(head, tuple(times), wells=tuple(sorted(problem.wells)), is_linear=True)
     other = copy(model.discretization)
     other.fixed = other.fixed.copy()

@@ -63,7 +63,7 @@ def tallied(problem: Problem, statistics: Mapping[str, Statistics]) -> dict[str,
         for name, share, shortfall in zip(problem.wells, *statistics[_DRY_WELLS].mean.tolist(), strict=True):
             dry += [DryWell(name, min(max(share, 0.0), 1.0), max(shortfall, 0.0))] if max(share, shortfall) > 0 else []
     for well in dry:
-        warn(f"the {well.in_words(problem.dimension > 0)}.")
+        warn(f"the {well.in_words(problem.dimension > 0, problem.time is not None)}.")
     if _ITERATIONS in statistics:
         seen = _COUNTS[(shares := statistics[_ITERATIONS].mean) != 0]
         mean = np.clip(shares @ _COUNTS, seen[0], seen[-1])  # a sparse grid has negative weights

@@ -27,7 +27,7 @@ from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.expansion import Expansion
 from rtqmc.solvers.transient.history import EXTREMES, History, Reading
 from rtqmc.solvers.transient.linear import Cause, LinearHistory, Link, Moments
-from rtqmc.solvers.transient.stepping import GAMMA, Stages, SteppedHistory, flow_of
+from rtqmc.solvers.transient.stepping import GAMMA, Stages, SteppedHistory, flow_of, is_within
 
 _KEPT_BYTES = 2e8  # of the stages' unknowns. Those of a longer history are computed again, in halves
 
@@ -196,11 +196,12 @@ class _ThroughSteps(_Backwards):
 
     def _on_stages(self, reading: Reading, weights: Floats, initial: Stages, steps: list[_Step]) -> dict[int, Floats]:
         """Weights on a reading, as weights on its measure at some of the stages."""
-        lengths, _, ends = np.array([(0.0, 0.0, 0.0), *steps]).T
+        lengths, stops, ends = np.array([(0.0, 0.0, 0.0), *steps]).T
         landed = np.searchsorted(ends, np.multiply(reading.times, 1 - 2 * SAME_TIME))
         numbers, shares = 2 * landed, np.zeros(0)
         if reading.over in EXTREMES:
-            numbers = 2 * np.arange(landed[0], landed[-1] + 1)
+            is_landing = ends == stops
+            numbers = 2 * np.flatnonzero(is_landing & [is_within(reading.times, end) for end in ends])
         elif reading.over is not None:
             numbers = np.arange(2 * landed[0], 2 * landed[-1]) + 1
             shares = np.outer(lengths[landed[0] + 1 : landed[-1] + 1], [1 - GAMMA, GAMMA]).ravel()
@@ -208,7 +209,7 @@ class _ThroughSteps(_Backwards):
 
         def series() -> list[Floats]:
             ahead = enumerate(self._ahead(initial, steps[: landed[-1]]))
-            return [reading.measure(flow_of(reading, stages)) for index, stages in ahead if index >= landed[0]]
+            return [reading.measure(flow_of(reading, stages)) for index, stages in ahead if 2 * index in numbers]
 
         return dict(zip(numbers.tolist(), _on_moments(reading, weights, shares, series), strict=True))
 

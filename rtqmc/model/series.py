@@ -21,6 +21,7 @@ class _Pass(NamedTuple):
     solutions: list[Solution]
     errors: Floats
     solves: Ints
+    shortfalls: Floats
 
 
 def _stacked(name: str) -> property:
@@ -71,6 +72,11 @@ class SolutionSeries(Solution):
         """How many linear solves it took for all its times: a number."""
         counts = self._solved.solves.copy()
         return int(counts[0]) if self._is_single else counts
+
+    @property
+    def mean_shortfalls(self) -> Floats:
+        """How much less each well pumps than was asked, on average from 0 to the last time: shape (wells,)."""
+        return np.asarray(self._public(self._solved.shortfalls))
 
     @property
     def cell_sources(self) -> Floats:
@@ -128,7 +134,8 @@ class SolutionSeries(Solution):
         batches: list[Batch] = (history := self._batch).read([Reading(itself, times)])[0]
         for batch in batches:
             batch.factor.release()
-        return _Pass([Solution(batch, self._is_single) for batch in batches], history.errors, history.solves)
+        solutions = [Solution(batch, self._is_single) for batch in batches]
+        return _Pass(solutions, history.errors, history.solves.copy(), history.shortfalls)
 
     def _over_times(self, values_of: Callable[[Solution], Any]) -> Floats:
         return np.stack([values_of(solution) for solution in self._solutions], axis=0 if self._is_single else 1)

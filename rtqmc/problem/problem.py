@@ -481,7 +481,7 @@ class Problem:
         ]:
             warn(f"no expression uses the random input {' or '.join(unused)}. Use it by name, or remove it.")
 
-    @property
+    @cached_property
     def anchored_parts(self) -> Bools:
         """Whether a condition sets the head in each of the `parts`."""
         anchored = np.zeros(self.parts.max() + 1, dtype=bool)

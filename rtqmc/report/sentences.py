@@ -89,7 +89,7 @@ def _of_result(result: Result) -> Iterator[Answer]:
         yield Answer(name, _sentence(headline), findings, trust, estimate.converged is False, meaning)
     for well in result.dry_wells:
         trust = "The other answers are for what it really pumps."
-        yield Answer(well.name, f"The {well.in_words(is_random)}.", [], trust, doubtful=True)
+        yield Answer(well.name, f"The {well.in_words(is_random, 'time' in result.study)}.", [], trust, doubtful=True)
 
 
 def _subject(name: str, site: Site | None) -> str:

@@ -25,10 +25,11 @@ class DryWell(NamedTuple):
     share: float
     shortfall: float
 
-    def in_words(self, is_random: bool) -> str:
+    def in_words(self, is_random: bool, is_in_time: bool) -> str:
         """A sentence, without its first "the" and its full stop."""
         when = f" in {100 * self.share:.3g}% of the samples. On average it" if is_random else ", and"
-        return f"well {self.name!r} runs dry{when} pumps {self.shortfall:.4g} less than was asked"
+        span = ", as a mean over the whole run" * is_in_time
+        return f"well {self.name!r} runs dry{when} pumps {self.shortfall:.4g} less than was asked{span}"
 
 
 def dry_well_tables(wells: Sequence[DryWell], is_in_time: bool = False) -> list[Table]:

@@ -144,6 +144,7 @@ class _Two:
         ("conforming", "steady", 50.2, "integral"),
     ],
 )
+@pytest.mark.slow
 def test_steps_under_a_water_table(monkeypatch, scheme, initial, top, over):
     with_fixed_steps(monkeypatch)
     outputs = [
@@ -170,6 +171,7 @@ def test_steps_on_a_slope_that_falls_dry(monkeypatch, scheme):
     assert_gradients(model, [Outflow("inlet", times=[0.5]), Point("u", [0.15], times=[0.5])], 2e-5, 2e-5)
 
 
+@pytest.mark.slow
 def test_steps_with_a_drain_that_keep_few_stages(monkeypatch):
     drains = {"ymin": {"conductance": "bed", "level": "stage + 0.3"}}
     model = rtqmc.discretize(changing_site("stage + x * rain", drains=drains))

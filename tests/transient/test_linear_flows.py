@@ -264,3 +264,12 @@ def test_a_runs_rough_solves_stay_far_within_the_tolerance(variance):
     for name, output in outputs.items():
         assert_close(result[name].mean, output(solutions).mean(axis=0), 2e-5)
     assert result.mass_defect < 1e-10
+
+
+def test_a_closed_basin_still_has_its_water_long_after_all_is_at_rest():
+    wells, time = (
+        {"W": {"at": [0.3, 0.6], "pumping": rtqmc.Schedule([0, 1], [1.0, 0.0])}},
+        {"times": [1, 1e13], "initial": 5.0},
+    )
+    problem = rtqmc.Problem(box_mesh("triangle", 4), fixed(), dirichlet={}, wells=wells, storage=1.0, time=time)
+    assert rtqmc.Average("u")(rtqmc.discretize(problem).solve()) == pytest.approx([4, 4], abs=1e-5)

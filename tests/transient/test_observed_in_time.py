@@ -164,6 +164,7 @@ def test_minutes_for_days_are_noticed(tmp_path):
         rtqmc.read_study(study_with(tmp_path, "at = [0.3, 0.4], value = 1, times = [288]"))
 
 
+@pytest.mark.slow
 def test_the_commands(command, tmp_path):
     path = study_with(tmp_path, 'at = [0.3, 0.4], file = "log.csv", time = "t"')
     assert "P at 0.05" in command("solve", path, "--best-fit", "--out", tmp_path / "fit").out
@@ -249,6 +250,7 @@ def test_the_posterior_of_a_pumping_test_against_quadrature_over_theis():
     assert_inputs(result.posterior, moments, medians, 1.0, 0.05, 0.03)
 
 
+@pytest.mark.slow
 def test_a_run_its_samples_and_the_next_head():
     seen = exact({"test": Drawdown(A, times=[0.02, 0.1])}, 0.01)
     model, outputs = (
@@ -274,6 +276,7 @@ UNCONFINED = {
 
 
 @pytest.mark.filterwarnings("error::rtqmc.RtqmcWarning")
+@pytest.mark.slow
 def test_a_fit_with_steps_in_time():
     seen = exact({"test": Drawdown(A, times=[0.02, 0.1])}, 0.01, **UNCONFINED)
     assert_stationary(rtqmc.discretize(square(seen, **UNCONFINED)), [0.02, 0.1], 0.01)

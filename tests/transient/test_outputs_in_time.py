@@ -189,6 +189,7 @@ def test_a_water_table_does_not_change_the_conductivity():
     )
 
 
+@pytest.mark.slow
 def test_a_point_that_falls_dry_between_its_times_is_told():
     problem = rtqmc.Problem(
         rtqmc.box_mesh([[0], [1]], [4]),

@@ -1,5 +1,6 @@
 """Problems in time that are not linear, against closed forms, ordinary differential equations and the linear method."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -36,6 +37,7 @@ def test_boussinesqs_recession(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["rt", "conforming"])
+@pytest.mark.slow
 def test_a_mound_spreads_over_dry_ground_as_barenblatt_found(scheme):
     def mound(x, t):
         return np.maximum(0.05 - x**2 / (6 * t ** (2 / 3)), 0) / t ** (1 / 3)
@@ -84,6 +86,7 @@ def test_steps_agree_with_the_linear_method_and_conserve_mass(scheme, cell):
 
 
 @pytest.mark.parametrize("over_time", [None, "max", "min", "mean", "integral"])
+@pytest.mark.slow
 def test_steps_give_the_same_over_time_and_due_to_a_well(over_time):
     stepped, exact = seasons("rt", "interval", drains=IDLE_DRAIN), seasons("rt", "interval", 1e-7)
     for keys in ({}, {"due_to": "W", "times": [0.4, 2.2]}):
@@ -91,6 +94,7 @@ def test_steps_give_the_same_over_time_and_due_to_a_well(over_time):
         assert_close(output(stepped), output(exact), 2e-3)
 
 
+@pytest.mark.slow
 def test_steps_are_of_second_order_and_their_error_is_as_estimated():
     exact, runs = (
         seasons("rt", "interval", 1e-8).u,
@@ -204,3 +208,50 @@ def test_a_small_cone_in_a_wide_aquifer_is_resolved_in_a_run(rain):
     exact = head(1e-7)
     errors = head(1e-3, drains={"conductance": 1.0, "level": 100.0}) - exact
     assert np.abs(errors / (exact - rain / 0.2 * np.array([0.03, 0.1, 1]))).max() < 0.01
+
+
+def quick_aquifer(has_steps, initial="steady", **keys):
+    """A change crosses it within a day, and its only time is after a year."""
+    mesh, drains = rtqmc.box_mesh([[0], [1000]], [10]), {"conductance": 1.0, "level": 2000.0} if has_steps else None
+    keys = {"dirichlet": {"xmin": 50.0}, "time": {"times": [365], "initial": initial}, "drains": drains} | keys
+    return rtqmc.discretize(rtqmc.Problem(mesh, fixed(300.0), storage=1e-4, **keys)).solve()
+
+
+@pytest.mark.parametrize("has_steps", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_peak_that_comes_early_in_a_long_period_is_found(has_steps):
+    wells = {
+        name: {"at": [x], "pumping": rtqmc.Schedule([0], [rate])} for name, x, rate in (("A", 850, 1), ("B", 450, -5))
+    }
+    dense = rtqmc.Drawdown([880], times=np.geomspace(1e-4, 365, 900))(quick_aquifer(False, wells=wells))
+    assert dense[-1] < 0 < 0.1 < dense.max()
+    worst = rtqmc.Drawdown([880], over_time="max")(quick_aquifer(has_steps, wells=wells))
+    assert worst == pytest.approx(dense.max(), rel=0.01)
+
+
+def test_steps_that_overshoot_on_the_way_are_no_maximum():
+    solution = quick_aquifer(True, dirichlet={"xmin": rtqmc.Schedule([0], [51.0], before=50.0)})
+    assert rtqmc.Point("u", [820], over_time="max")(solution) == pytest.approx(51, abs=3e-3)
+
+
+@pytest.mark.parametrize("has_steps", [False, True])
+def test_the_start_and_the_first_moments_count_however_late_the_times_are(has_steps):
+    solution = quick_aquifer(has_steps, initial=55.0)
+    assert solution.at(0).u == pytest.approx(55, abs=1e-4)
+    assert rtqmc.Energy(over_time="integral")(solution) == pytest.approx(1e-4 * 1000 * 5**2 / 2, rel=5e-3)
+
+
+def test_a_well_that_is_dry_only_between_the_times_is_told(tmp_path, command):
+    (study := tmp_path / "dry.toml").write_text(
+        """
+        mesh = { box = [[0], [1]], cells = [4] }
+        coefficient = { quantity = "conductivity", base = 1e4 }
+        aquifer = { bottom = 0.0, water_table = true }
+        time = { times = [5], initial = 1.0 }
+        outputs = { head = { kind = "average", of = "u" } }
+        [problem]
+        dirichlet = {}
+        specific_yield = 0.2
+        wells = { W = { at = [0.4], pumping = { times = [0, 4], values = [0.1, 0] } } }
+        """
+    )
+    assert re.search(r"runs dry, and pumps 0\.04\d* less .* mean over the whole run", command("solve", study).err)

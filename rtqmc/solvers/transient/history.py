@@ -20,8 +20,9 @@ from rtqmc.solvers.batch import Batch
 
 EXTREMES = {"max": np.maximum, "min": np.minimum}
 OVER_TIME = (*EXTREMES, "mean", "integral")
-_FIRST_SHARE = 0.01  # of a period: the latest that its first instant may be
-_INSTANT = 1e-6  # of the first time: a step so short that the heads are still the initial ones
+_FEWEST_INSTANTS, _DECADES = 3, (2.0, 12.0)  # in a period, and the least and the most that they span
+_OF_CROSSING = 0.1  # the first instant after a change, over the least time in which that crosses a cell
+_AT_ONCE = 1e-6  # the same for a step so short that the heads are still the initial ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +42,25 @@ class Reading:
         """The values, with a first axis of times unless they are taken `over` time."""
         return np.asarray(history.read([self])[0])
 
-    def instants(self, changes: Floats, per_decade: int, most: int, fewest: int = 0) -> Floats:
+    def instants(self, discretization: Discretization, per_decade: int, most: int) -> Floats:
         """Its times, and with `over` those that resolve the flow between them.
 
-        A flow is quickest just after its data change, so their spacing grows geometrically from each of the `changes`.
-        About the `most` are added in all, unless that leaves a period with less than the `fewest`.
+        A flow is quickest just after its data change, so their spacing grows geometrically from each change. An extreme
+        may come as soon as the mesh can show one. About the `most` are added in all, but a few to every period.
         """
-        times = np.array(self.times)
+        times, changes = np.array(self.times), discretization.problem.change_times
         if self.over is None:
             return times
         ends = distinct(np.append(changes[changes < times[-1]], times[-1]))
         ends, found = ends[np.searchsorted(ends, times[0], "right") - 1 :], [times, ends]
-        allowed, first_lag = max(fewest, most // len(ends)), lags(times, changes).min()
+        first_lag, allowed = lags(times, changes).min(), max(_FEWEST_INSTANTS, most // len(ends))
+        if self.over in EXTREMES or not self.is_linear:
+            first_lag = min(first_lag, _OF_CROSSING * discretization.crossing_time)
         for start, stop in pairwise(ends):
-            decades = -np.log10(min(_FIRST_SHARE, first_lag / (stop - start)))
+            decades = float(np.clip(np.log10((stop - start) / first_lag), *_DECADES))
             count = min(allowed, int(np.ceil(per_decade * decades)))
             # Too few for that many decades are better spent on the last ones.
-            found.append(start + (stop - start) * np.logspace(-min(decades, count / 4), 0, count, endpoint=False))
+            found.append(start + (stop - start) * np.logspace(-min(decades, count / 2), 0, count, endpoint=False))
         return (instants := distinct(np.concatenate(found)))[instants >= times[0] * (1 - SAME_TIME)]
 
 
@@ -106,7 +109,7 @@ class History(ABC):
     @property
     def rate_at_start(self) -> float:
         """That of the storage, in the problem whose solution is the flow at time 0."""
-        return 0.0 if self.time.initial is None else 1 / (_INSTANT * min(time for time in self.time.times if time > 0))
+        return 0.0 if self.time.initial is None else 1 / (_AT_ONCE * self.discretization.crossing_time)
 
     def loads_at_start(self, inputs: InputValues) -> Loads:
         """That problem's. With given initial heads, no well has started yet."""

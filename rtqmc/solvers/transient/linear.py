@@ -20,7 +20,7 @@ from rtqmc.solvers.operator import Factor, Operator
 from rtqmc.solvers.transient.expansion import Expansion
 from rtqmc.solvers.transient.history import EXTREMES, History, Reading
 
-_PER_DECADE, _MOST_INSTANTS, _FEWEST_INSTANTS = 32, 4096, 2  # at which the flow is looked at, over time
+_PER_DECADE, _MOST_INSTANTS = 32, 8192  # at which the flow is looked at, over time
 _NUMBERS_AT_ONCE = 2**20
 _KEPT_EXPANSIONS = 16
 
@@ -57,7 +57,7 @@ class LinearFlow:
         assert self.problem.time is not None
         spans, moments, end = [], [], 0
         for reading in readings:
-            times = reading.instants(self.problem.change_times, _PER_DECADE, _MOST_INSTANTS, _FEWEST_INSTANTS)
+            times = reading.instants(self.operator.discretization, _PER_DECADE, _MOST_INSTANTS)
             starts, shares = times, np.zeros(0)
             if reading.over is not None and reading.over not in EXTREMES:
                 edges = times[[0, -1]] if reading.is_linear else times  # the mean is exact, or by the midpoint rule

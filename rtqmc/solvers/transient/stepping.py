@@ -30,10 +30,11 @@ from rtqmc.solvers.nonlinear import Iteration, NonlinearFlow
 from rtqmc.solvers.transient.history import EXTREMES, History, Reading, distinct
 
 GAMMA = 1 - math.sqrt(0.5)  # the share of a step at which its first stage lies
-_PER_DECADE, _MOST_INSTANTS = 8, 128  # further landings, for what is taken over time
+_PER_DECADE, _MOST_INSTANTS = 10, 384  # further landings, for what is taken over time
 _FIRST_STEPS, _MOST_STEPS = 4, 2**13  # between two landings
 _MOST_RETRIES = 3  # after a stage that does not converge
 _SAFETY = 1.2
+_NO_ROOM = " In time, a closed basin may not fall dry throughout, nor fill to its top unless it has a storage too."
 _AT_WORST = 3.0  # the error that any one place may have, over the tolerance
 _NOISE, _LEAST_ACCURACY = 10.0, 1e-10  # differences below so many times the iteration's accuracy are no error in time
 
@@ -79,7 +80,9 @@ class SteppedHistory(History):
             try:
                 stages, record = self._advance(stages, start, stop, record, control)
             except SampleError as error:
-                raise SampleError(f"between the times {start:g} and {stop:g}, {error.cause}", error.index) from None
+                is_closed = not self.discretization.problem.of_kind("dirichlet", "robin")
+                cause = f"between the times {start:g} and {stop:g}, {error.cause}{_NO_ROOM * is_closed}"
+                raise SampleError(cause, error.index) from None
             record.land(stop, stages)
         self.shortfalls = np.maximum(self.shortfalls, record.shortfalls / (landings[-1] or 1.0))
         return record.values()
@@ -87,7 +90,7 @@ class SteppedHistory(History):
     def landings(self, readings: Sequence[Reading]) -> Floats:
         """The times that steps end on, from 0 to the last that is read."""
         changes, end = self.discretization.problem.change_times, max(reading.times[-1] for reading in readings)
-        instants = [reading.instants(changes, _PER_DECADE, _MOST_INSTANTS) for reading in readings]
+        instants = [reading.instants(self.discretization, _PER_DECADE, _MOST_INSTANTS) for reading in readings]
         return distinct(np.concatenate([changes[changes <= end], *instants]))
 
     def _advance(
@@ -226,23 +229,20 @@ class _Record:
         return other
 
     def land(self, time: float, stages: Stages) -> None:
-        """Take all that is read at this time."""
+        """Take all that is read at this time. Extremes count only here, since the steps between may overshoot."""
         for reading, found in self._series.items():
-            due = reading.times[len(found) : len(found) + 1] if reading.over is None else reading.times[:1]
-            if due and abs(due[0] - time) <= 2 * SAME_TIME * time:
-                if reading.over is None:
-                    found.append(_measured(reading, stages))
-                elif reading.over in EXTREMES:
-                    self._over[reading] = _measured(reading, stages)
+            if reading.over is None and is_within(reading.times[len(found) : len(found) + 1], time):
+                found.append(_measured(reading, stages))
+            elif reading.over in EXTREMES and is_within(reading.times, time):
+                value = _measured(reading, stages)
+                self._over[reading] = EXTREMES[reading.over](self._over.get(reading, value), value)
 
     def step(self, start: float, stop: float, length: float, first: Stages, last: Stages) -> None:
         """Take a step between two landings. Integrals have the method's own weights, so that flows add up exactly."""
         weighted = ((1 - GAMMA) * length, first), (GAMMA * length, last)
         self.shortfalls = self.shortfalls + sum(weight * each[()].shortfalls for weight, each in weighted)
-        for reading in self._within((start + stop) / 2):
-            if reading.over in EXTREMES:
-                self._over[reading] = EXTREMES[reading.over](self._over[reading], _measured(reading, last))
-            else:
+        for reading in self._series:
+            if reading.over not in (None, *EXTREMES) and reading.times[0] < (start + stop) / 2 < reading.times[-1]:
                 integral = sum(weight * _measured(reading, each) for weight, each in weighted)
                 self._over[reading] = self._over.get(reading, 0.0) + integral
 
@@ -255,8 +255,10 @@ class _Record:
             for reading, found in self._series.items()
         ]
 
-    def _within(self, time: float) -> Iterator[Reading]:
-        return (each for each in self._series if each.over is not None and each.times[0] < time < each.times[-1])
+
+def is_within(times: Sequence[float], time: float) -> bool:
+    """Whether a landing lies from the first of some times to the last."""
+    return bool(times) and times[0] * (1 - 2 * SAME_TIME) <= time <= times[-1] * (1 + 2 * SAME_TIME)
 
 
 def _measured(reading: Reading, stages: Stages) -> Any:
