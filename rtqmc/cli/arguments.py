@@ -106,7 +106,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add("--mesh", metavar="FILE", help="a mesh file, or square, flow-cell, interval or cube")
     add("--refine", type=int, metavar="N", help="uniform refinements")
     add("--scheme", metavar="NAME", help="such as rt, ldg-h or conforming")
-    add("--degree", type=int, metavar="K", help="the scheme's degree")
+    add("--degree", type=int, metavar="K", help="the scheme's polynomial degree, from its lowest to 4")
     if samples:
         add("--points", type=int, metavar="N", help="per shift, a power of two; with a tolerance, the most to use")
     add("--shifts", type=int, metavar="R", help="independent random shifts")

@@ -103,7 +103,7 @@ class Discretization:
         self.balance = Balance(problem, self.exchanges, self.load_table.wells, screens)
         self.water_table = None
         if problem.has_water_table:
-            levels = well_levels(self.load_table.wells, self.trace, self.is_primal)
+            levels = well_levels(self.load_table.wells, self.trace, scheme)
             self.water_table = WaterTable(
                 problem, self.cells, self.trace, self.head, self.balance.well_shares, levels, resistances
             )

@@ -26,14 +26,19 @@ from rtqmc.fields.inputs import InputValues
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import Sparse, sparse_map, summation
 from rtqmc.problem import Problem
+from rtqmc.schemes import PrimalScheme, Scheme
 
 _LEAST_RESISTANCE = 0.05  # between a cell and a well in it: that of a well nearly as wide as the cell
 
 
-def well_levels(wells: Sparse, trace: TraceSpace, is_primal: bool) -> Sparse:
-    """The map from the trace's unknowns to the level around each well. `wells` is as for `LoadTable`."""
+def well_levels(wells: Sparse, trace: TraceSpace, scheme: Scheme) -> Sparse:
+    """The map from the trace's unknowns to the level around each well. `wells` is as for `LoadTable`.
+
+    It is the mean of its cell's trace values, or a primal scheme's head at the well itself. Above degree 2 that head
+    follows the cone too far down for the cell's one thickness to hold there.
+    """
     cells, functions = trace.dofs.shape
-    if not is_primal:
+    if not isinstance(scheme, PrimalScheme) or scheme.degree > 2:
         by_cell = summation(np.repeat(np.arange(cells), wells.shape[0] // cells), cells) @ wells
         wells = by_cell[np.repeat(np.arange(cells), functions)] / functions
     return (summation(trace.dofs, trace.count) @ wells).T.tocsr()

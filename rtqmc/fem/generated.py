@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import math
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial, legendre
+from numpy.polynomial import legendre
 from scipy import linalg
 from skfem.element import ElementH1, ElementHdiv
 
@@ -61,11 +60,11 @@ class ElementLagrange(ElementH1):
         """Function i and its gradient."""
         value, gradient = np.ones(X.shape[1:]), np.zeros(X.shape)
         for *slopes, constant in self.degree * _side_coordinates(self.refdom):
-            if steps := round(np.dot(slopes, self.doflocs[i]) + constant):
-                factor = Polynomial.fromroots(range(steps)) / math.factorial(steps)
-                coordinate = np.tensordot(slopes, X, 1) + constant
-                gradient = gradient * factor(coordinate) + np.multiply.outer(slopes, value * factor.deriv()(coordinate))
-                value = value * factor(coordinate)
+            # One factor vanishes on each layer of nodes between this side and node i.
+            for layer in range(round(np.dot(slopes, self.doflocs[i]) + constant)):
+                factor = (np.tensordot(slopes, X, 1) + constant - layer) / (layer + 1)
+                gradient = gradient * factor + np.multiply.outer(slopes, value / (layer + 1))
+                value = value * factor
         return value, gradient
 
 
@@ -108,7 +107,7 @@ def _evaluated(coefficients: Floats, X: Floats) -> Floats:
 
 
 def _facet_nodes(cell: Any, degree: int) -> Floats:
-    """Shape (sides, n, dim)."""
+    """The Lagrange nodes on each side, or its midpoint at degree 0: shape (sides, n, dim)."""
     if degree == 0:
         return cell.p[:, cell.facets].mean(axis=2).T[:, None]
     nodes, functions = _nodes(cell, degree)[0], _side_coordinates(cell)
@@ -116,7 +115,11 @@ def _facet_nodes(cell: Any, degree: int) -> Floats:
 
 
 def _flux_space(cell: Any, degree: int, is_full: bool) -> Floats:
-    """The Legendre coefficients (n, dim, k + 2, ...) of functions that span the space."""
+    """The Legendre coefficients (n, dim, k + 2, ...) of a basis of the space.
+
+    On a simplex BDM_k is P_k^d, and RT_k adds x P_k. On a box each component is in Q_k, with one more degree along
+    its own axis.
+    """
     dim, size = cell.dim(), degree + 2
     units = {index: _unit(index, size) for index in np.ndindex(*[size] * dim)}
     times_x = np.array([np.pad(legendre.legmulx(_unit((j,), j + 1)), (0, size - j - 1))[:size] for j in range(size)])
@@ -138,12 +141,13 @@ def _unit(index: tuple[int, ...], size: int) -> Floats:
 
 @cache
 def _flux_functions(cell: Any, degree: int, is_full: bool) -> Floats:
-    """The same for the element's own functions."""
+    """The Legendre coefficients of the element's functions: one for each unknown on a facet, and then those inside."""
     space, (points, weights) = _flux_space(cell, degree, is_full), rule(cell, 2 * degree + 2)
 
     def table(X: Floats) -> Floats:
         return _evaluated(np.moveaxis(space, (0, 1), (-2, -1)), X)  # (n, dim, points)
 
+    # In an orthonormal basis, the pseudoinverse below gives the functions of least L² norm.
     root = np.linalg.qr((table(points) * np.sqrt(weights)).reshape(len(space), -1).T, mode="r")
     space = np.tensordot(np.linalg.inv(root).T, space, 1)
     # The slopes of a side's coordinate are its inward normal over the cell's height, which gives its measure.

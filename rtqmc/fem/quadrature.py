@@ -17,8 +17,8 @@ from rtqmc.base.arrays import Floats
 def rule(reference: Any, degree: int) -> tuple[Floats, Floats]:
     """Points (dim, Q) and weights (Q,) that integrate polynomials of this degree exactly.
 
-    Negative weights could make a cell matrix indefinite, and not all of scikit-fem's tables on simplices
-    reach their stated degree, so each is checked.
+    Negative weights could make a cell matrix indefinite, and a point on the cell's boundary could read data that jump
+    there from the wrong side. Some of scikit-fem's tables on simplices have those faults, or miss their stated degree.
     """
     if reference not in (RefTri, RefTet):
         return get_quadrature(reference, degree)
@@ -27,7 +27,7 @@ def rule(reference: Any, degree: int) -> tuple[Floats, Floats]:
             points, weights = get_quadrature(reference, order)
         except NotImplementedError:
             break
-        lies_inside = points.min() > -1e-14 and points.sum(axis=0).max() < 1 + 1e-14
+        lies_inside = points.min() > 1e-14 and points.sum(axis=0).max() < 1 - 1e-14
         if (weights > 0).all() and lies_inside and _is_exact(points, weights, degree):
             return points, weights
     return _collapsed_gauss(reference.dim(), degree)

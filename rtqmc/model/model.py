@@ -42,7 +42,7 @@ def discretize(
         problem: The mesh, the coefficient and the data.
         scheme: A name, which may carry its degree, such as "rt", "ldg-h:1" or "conforming"; or your own
             subclass of `HybridizedScheme` or `PrimalScheme`.
-        degree: By default the first that the scheme lists, which for the built-in ones is the lowest.
+        degree: By default the first that the scheme lists. The built-in ones go from their lowest to 4.
         tau: The stabilization, for the schemes that have one: a number, or "auto" to scale it with the conductivity
             and the domain. By default 1 where that suits the problem, and else "auto".
         quadrature: The least polynomial degree to integrate exactly.

@@ -132,7 +132,7 @@ def _resistance_in_plan(problem: Problem, scheme: Scheme, name: str, well: Well)
     batch = unit_injection(mesh, scheme, well.cells, Thiem(problem, well.cells[0], at, well.radius))
     patch = batch.discretization
     trace = patch.trace.unknowns_of(batch.trace)[:, 0]
-    return -float((well_levels(patch.load_table.wells, patch.trace, patch.is_primal) @ trace)[0])
+    return -float((well_levels(patch.load_table.wells, patch.trace, scheme) @ trace)[0])
 
 
 def warn_of_wide_wells(discretization: Discretization, resistances: Floats | None) -> None:

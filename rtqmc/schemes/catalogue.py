@@ -47,7 +47,7 @@ def choose_scheme(
     existing = scheme.degrees.get(cell_type, ())
     if not existing or not set(stated) <= set(existing):
         offered = BUILT_IN | {scheme.name: type(scheme)}
-        listed = ", ".join(f"{name}:{k}" for name, other in offered.items() for k in other.degrees.get(cell_type, ()))
+        listed = ", ".join(text for other in offered.values() for text in _choices(other, cell_type))
         asked = f"{scheme.name} of degree {stated[0]}" if stated else scheme.name
         raise InputError(f"there is no {asked} on {cell_type} cells. Choose from (name:degree) {listed}.")
 
@@ -56,6 +56,12 @@ def choose_scheme(
     asked_for = 0 if quadrature is None else whole_number("quadrature", quadrature, 0, MOST_QUADRATURE)
     scheme.quadrature = max(2, 2 * scheme.highest_degree, asked_for)  # so that the mass matrices are exact
     return scheme
+
+
+def _choices(scheme: type[Scheme], cell_type: str) -> list[str]:
+    known = sorted(scheme.degrees.get(cell_type, ()))
+    is_range = len(known) > 2 and known[-1] - known[0] == len(known) - 1
+    return [f"{scheme.name}:{known[0]} to {known[-1]}"] if is_range else [f"{scheme.name}:{k}" for k in known]
 
 
 def _named(text: str) -> tuple[Scheme, list[int]]:

@@ -14,7 +14,7 @@ from typing import Any
 from skfem import BilinearForm
 
 from rtqmc.fem.elements import CELLS, broken, broken_vector
-from rtqmc.fem.spaces import TraceElement, broken_trace, continuous_trace
+from rtqmc.fem.spaces import TraceElement, continuous_trace
 from rtqmc.schemes.hybridized import HybridizedScheme
 
 
@@ -37,9 +37,6 @@ class LDGH(HybridizedScheme):
 
     def head_element(self) -> Any:
         return broken(self.cell_type, self.degree)
-
-    def trace_element(self) -> TraceElement:
-        return broken_trace(self.cell_type, self.degree)
 
 
 class EDG(LDGH):

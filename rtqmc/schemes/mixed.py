@@ -45,8 +45,8 @@ class RaviartThomas(HybridizedScheme):
     def check(self, mesh: Mesh) -> None:
         if self.cell_type == "hexahedron" and not mesh.is_affine:
             warn(
-                "some hexahedra are not parallelepipeds. Raviart-Thomas fluxes on them cannot represent a uniform "
-                "flow, and need not converge unless refinement straightens the cells. Use ldg-h:1 or tetrahedra."
+                "some hexahedra are not parallelepipeds. Raviart-Thomas fluxes on them lose order, and at degree 0 "
+                "need not converge unless refinement straightens the cells. Use ldg-h:1 or tetrahedra."
             )
 
 
@@ -69,10 +69,6 @@ class BrezziDouglasMarini(HybridizedScheme):
 
     def head_element(self) -> Any:
         return broken(self.cell_type, self.degree - 1)
-
-    @property
-    def highest_degree(self) -> int:
-        return self.degree
 
     @property
     def head_order(self) -> int:

@@ -41,8 +41,9 @@ class Reproduction(Tabulated, Document):
         solves, resumed, seconds = (
             sum(getattr(r, key) for r in results) for key in ("solves", "resumed_solves", "seconds")
         )
+        scheme, cells = results[0].study["scheme"], results[0].study["mesh"]["cells"]
         title = (
-            f"{results[0].study['scheme']['name']} on {results[0].study['mesh']['cells']:,} cells, "
+            f"{scheme['name']} of degree {scheme['degree']} on {cells:,} cells, "
             f"{results[0].points:,} points × {results[0].shifts} shifts: {solves:,} solves"
             f"{f' ({resumed:,} resumed)' if resumed else ''} in {seconds:.0f} s"
         )

@@ -10,6 +10,7 @@ from rtqmc.outputs.output import Output
 from rtqmc.outputs.square import Square
 from rtqmc.problem import Problem
 from rtqmc.qmc.lattice import guaranteed_rate
+from rtqmc.schemes import HybridizedScheme
 
 
 def departures(model: SolutionMap) -> list[str]:
@@ -21,6 +22,8 @@ def departures(model: SolutionMap) -> list[str]:
     elif not np.isin(model.mesh.fem.boundary_facets(), model.problem.facets_of("dirichlet", "robin")).all():
         reasons.append("Part of the boundary is no-flow, and the paper has u = 0 on all of it.")
     reasons += _site_features(model.problem)
+    if isinstance(model.scheme, HybridizedScheme) and not model.scheme.is_stabilized and not model.mesh.is_affine:
+        reasons.append("Some cells are not parallelograms or parallelepipeds, and the paper's mixed methods have none.")
     if model.scheme.averaging != "none":
         reasons.append("The coefficient is averaged on each cell.")
     if not coefficient.dimension:

@@ -51,7 +51,7 @@ HOLES = f"mesh.file='{REFERENCE / 'holes.msh'}'"
         (["problem.dirichlet=0", "problem.neumann={walls=1}"], ["two conditions", "by boundary name"]),
         (["problem.neumann=1"], ["Give a table"]),
         (["scheme.name=ldg"], ["Did you mean", "'ldg-h'"]),
-        (["scheme.degree=3"], ["rt:0, rt:1"]),
+        (["scheme.degree=5"], ["no rt of degree 5", "rt:0 to 4"]),
         (["scheme.tau=0"], ["tau is 0"]),
         (["scheme.quadrature=99"], ["from 0 to 30"]),
         (["outputs={}"], ["no outputs"]),
@@ -106,7 +106,7 @@ def test_other_faults_on_the_command_line(study, command):
         (("run", study, "--set", "seed"), "section.key=TOML_VALUE"),
         (("run", study, "--out", study), "cannot be written"),
         (("paper", "afine"), "Did you mean 'affine'"),
-        (("compare", study, "--schemes", "rt,bdm:2"), "--schemes"),
+        (("compare", study, "--schemes", "rt,bdm:5"), "--schemes"),
     ]:
         done = command(*arguments)
         assert (done.status, cause in done.err) == (2, True), done.err

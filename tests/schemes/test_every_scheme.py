@@ -1,9 +1,8 @@
-"""Each scheme, degree and cell, on a manufactured solution with Dirichlet and Neumann data."""
-
-import itertools
+"""Each scheme on each cell at its lowest degrees, on a manufactured solution with Dirichlet and Neumann data."""
 
 import numpy as np
 import pytest
+from manufactured import errors, head, manufactured, orders, renumbered, source, warped
 from support import (
     CELLS,
     COVERING_SCHEMES,
@@ -15,80 +14,15 @@ from support import (
     fixed,
     is_conservative,
     samples,
-    with_ends,
 )
 
 import rtqmc
-
-WAVE = np.array([1.7, -1.1, 0.8])
-
-
-def phase(x):
-    return np.tensordot(WAVE[: len(x)], x, 1) + 0.3
-
-
-def head(x):
-    return np.sin(phase(x))
-
-
-def flux(x):
-    return -np.exp(x[0] / 2) * np.multiply.outer(WAVE[: len(x)], np.cos(phase(x)))
-
-
-def source(x):
-    return np.exp(x[0] / 2) * (np.sum(WAVE[: len(x)] ** 2) * head(x) - WAVE[0] / 2 * np.cos(phase(x)))
-
-
-def manufactured(mesh):
-    dirichlet = {name: head for name in mesh.boundaries if name != "outlet"}
-    neumann = {"outlet": lambda x: flux(x)[0]}
-    return rtqmc.Problem(mesh, fixed("exp(x / 2)"), source=source, dirichlet=dirichlet, neumann=neumann)
-
-
-def errors(model):
-    """The L² errors of u and q, by a finer quadrature than the model's."""
-    solution, squares = model.solve(), []
-    for name, exact in (("u", head), ("flux", flux)):
-        basis, vector = solution.to_skfem(name)
-        basis = type(basis)(basis.mesh, basis.elem, intorder=6)
-        gap = np.asarray(basis.interpolate(vector)) - exact(basis.mapping.F(basis.X))
-        squares.append((gap**2 * basis.dx).sum())
-    return np.sqrt(squares)
-
-
-def orders(scheme, cell):
-    """The textbook orders of u and q."""
-    if scheme == "ldg-h:1" and cell in ("quadrilateral", "hexahedron"):
-        return np.array([2, 1.5])  # with Q_k spaces the flux is only proved to reach k + 1/2
-    name, degree = scheme.split(":")[0], int(scheme[-1])
-    special = {"conforming": (degree + 1, degree), "edg": (2, 1), "bdm": (1, 2), "bdm-h": (1, 2)}
-    special["hho"] = degree + 2, degree + 1
-    return np.array(special.get(name, (degree + 1, degree + 1)))
 
 
 def assert_converges(scheme, coarse, fine):
     before, after = (errors(rtqmc.discretize(manufactured(mesh), scheme, tau=3.0)) for mesh in (coarse, fine))
     assert (np.log2(before / after) > orders(scheme, fine.cell_type) - 0.2).all(), np.log2(before / after)
     assert (after < 3.0 * fine.cell_measures.mean() ** (orders(scheme, fine.cell_type) / fine.dim)).all(), after
-
-
-def renumbered(mesh):
-    """The mesh with its vertices and cells shuffled and each cell turned or mirrored; and the cells' order."""
-    generator = np.random.default_rng(5)
-    corners = mesh.fem.refdom.p.T
-    if len(corners) == mesh.dim + 1:
-        turns = list(itertools.permutations(range(len(corners))))
-    else:
-        turns = [
-            [np.flatnonzero((corners == corner).all(axis=1))[0] for corner in np.abs(corners[:, axes] - flips)]
-            for axes in itertools.permutations(range(mesh.dim))
-            for flips in itertools.product((0, 1), repeat=mesh.dim)
-        ]
-    cells = np.take_along_axis(mesh.fem.t, np.array(turns)[generator.integers(len(turns), size=mesh.cell_count)].T, 0)
-    vertex_order, cell_order = (generator.permutation(mesh.vertex_count), generator.permutation(mesh.cell_count))
-    as_in_vtk = [7, 4, 1, 5, 6, 2, 0, 3] if mesh.cell_type == "hexahedron" else slice(None)
-    cells = np.argsort(vertex_order)[cells[as_in_vtk][:, cell_order]]
-    return with_ends(rtqmc.Mesh.from_arrays(mesh.vertices[:, vertex_order], cells)), cell_order
 
 
 @pytest.mark.slow
@@ -137,14 +71,6 @@ def test_agrees_with_superlu_on_the_uncondensed_system(scheme, cell):
                 assert_close(first.values(name), second.values(name), 1e-10)
 
 
-def warped(cell, divisions):
-    """Cells that stay trapezoids however many there are."""
-    fem = box_mesh(cell, divisions).fem
-    index, points = np.rint(fem.p * divisions).astype(int), fem.p.copy()
-    points[-1] += 0.2 / divisions * (-1.0) ** index[:-1].sum(axis=0) * (index[-1] % 2)
-    return with_ends(type(fem)(points, fem.t))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "cell"), [pair for pair in EVERY_SCHEME if pair[1] in ("quadrilateral", "hexahedron")]
@@ -171,8 +97,8 @@ def test_flux_in_1d_matches_the_closed_form(scheme):
 
 
 def test_a_missing_combination_lists_those_that_exist():
-    with pytest.raises(rtqmc.InputError, match=r"no bdm on tetrahedron.*rt:0, rt-h:0, ldg-h:0, ldg-h:1, edg:1"):
-        rtqmc.discretize(manufactured(box_mesh("tetrahedron", 1)), "bdm")
+    with pytest.raises(rtqmc.InputError, match=r"no bdm on hexahedron.*rt:0 to 4, rt-h:0 to 4, ldg-h:0 to 4, edg:1 to"):
+        rtqmc.discretize(manufactured(box_mesh("hexahedron", 1)), "bdm")
     with pytest.raises(rtqmc.InputError, match="degrees 2 and 1"):
         rtqmc.discretize(manufactured(box_mesh("triangle", 1)), "p1", 2)
 

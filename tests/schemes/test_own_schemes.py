@@ -149,7 +149,7 @@ def test_hho_of_degree_0_has_the_unknowns_of_rt_h_and_a_head_that_is_exact_for_u
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree", "cause"), [("triangle", -1, "degree"), ("triangle", 3, "degree"), ("tri", 1, "triangle")]
+    ("cell", "degree", "cause"), [("triangle", -1, "degree"), ("triangle", 7, "degree"), ("tri", 1, "triangle")]
 )
 def test_a_space_that_does_not_exist_is_refused(cell, degree, cause):
     with pytest.raises(rtqmc.InputError, match=cause):
