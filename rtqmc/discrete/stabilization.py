@@ -1,6 +1,6 @@
 """The stabilization τ of the hybridized schemes. It has units, so no one value suits every problem.
 
-In LDG-H, too large a τ adds a false conductivity of about τ h at degree 0, and locks the trace at degree 1. Too
+In LDG-H, too large a τ adds a false conductivity of about τ h at degree 0, and locks the trace above that. Too
 small a one lets a source lift a cell's head off its trace, by about f h / τ.
 """
 
