@@ -60,10 +60,11 @@ class ElementLagrange(ElementH1):
         """Function i and its gradient."""
         value, gradient = np.ones(X.shape[1:]), np.zeros(X.shape)
         for *slopes, constant in self.degree * _side_coordinates(self.refdom):
+            coordinate = np.einsum("i,i...->...", slopes, X) + constant
             # One factor vanishes on each layer of nodes between this side and node i.
-            for layer in range(round(np.dot(slopes, self.doflocs[i]) + constant)):
-                factor = (np.tensordot(slopes, X, 1) + constant - layer) / (layer + 1)
-                gradient = gradient * factor + np.multiply.outer(slopes, value / (layer + 1))
+            for step in range(round(np.dot(slopes, self.doflocs[i]) + constant)):
+                factor = (coordinate - step) / (step + 1)
+                gradient = gradient * factor + np.multiply.outer(slopes, value / (step + 1))
                 value = value * factor
         return value, gradient
 
