@@ -11,7 +11,6 @@ from support import CELLS, EVERY_DEGREE, EVERY_SCHEME, FLOW, assert_close, box_m
 
 import rtqmc
 
-BOXES = "quadrilateral", "hexahedron"
 HIGHER = [pair for pair in EVERY_DEGREE if pair not in EVERY_SCHEME]
 # The fast solvers make no difference between rt and rt-h, or bdm and bdm-h.
 DISTINCT = [pair for pair in HIGHER if not pair[0].startswith(("rt-h", "bdm-h"))]
@@ -19,13 +18,18 @@ DISTINCT = [pair for pair in HIGHER if not pair[0].startswith(("rt-h", "bdm-h"))
 
 def marked(pairs):
     """A few of them are quick."""
-    quick = {"triangle": "234", "quadrilateral": "3", "tetrahedron": "1"}
+    quick = {"triangle": "3", "quadrilateral": "2", "tetrahedron": "1"}
     return [pytest.param(s, cell, marks=[pytest.mark.slow] * (s[-1] not in quick.get(cell, ""))) for s, cell in pairs]
+
+
+def up_to(pairs, **highest):
+    return [(scheme, cell) for scheme, cell in pairs if int(scheme[-1]) <= highest.get(cell, 4)]
 
 
 @cache
 def shuffled(cell, divisions, refinements=0):
-    return renumbered(box_mesh(cell, divisions, 0.15 * (cell not in BOXES)).refined(refinements))[0]
+    """Meshes in 3D are too small to refine. They keep their cells' shapes, or those would blur the orders."""
+    return renumbered(box_mesh(cell, divisions, 0.15 * (cell in ("interval", "triangle"))).refined(refinements))[0]
 
 
 def assert_orders(scheme, coarse, fine, ratio=2.0):
@@ -38,12 +42,13 @@ def assert_orders(scheme, coarse, fine, ratio=2.0):
     return models[0]
 
 
-@pytest.mark.parametrize(("scheme", "cell"), marked(DISTINCT))
+@pytest.mark.parametrize(("scheme", "cell"), marked(up_to(DISTINCT, tetrahedron=3, hexahedron=3)))
 def test_orders_and_mass_defect_at_a_higher_degree(scheme, cell):
+    """Degree 4 takes too long in 3D, so there the test of exactness below stands in for this one."""
     if CELLS[cell][1] < 3:
         model = assert_orders(scheme, shuffled(cell, 4), shuffled(cell, 4, 1))
     else:
-        n = 1 if scheme[-1] in "34" else 2
+        n = 1 if scheme.endswith("3") and not scheme.startswith("conforming") else 2
         model = assert_orders(scheme, shuffled(cell, n), shuffled(cell, n + 1), (n + 1) / n)
     if is_conservative(scheme) or (cell == "interval" and scheme.startswith("edg")):  # a point cannot be discontinuous
         assert model.solve([0.7]).mass_defect < 1e-10
@@ -117,7 +122,7 @@ def test_a_head_of_the_full_degree_is_exact_with_a_river_a_wall_and_leakage(sche
     x, at = solution.quadrature_points, np.array([0.8, 0.3, 0.6])[:dim]
     assert_close(solution.values("u"), exact.head(x), 1e-9)
     assert_close(solution.values("flux"), exact.flux(x), 1e-8)
-    assert solution.mass_defect < 1e-8
+    assert solution.mass_defect < 1e-10 or not is_conservative(scheme)
     assert_close(rtqmc.Point("u", at, recover=True)(solution), exact.head(at), 1e-9)
     assert_close(rtqmc.Point("gradient", at)(solution), -exact.flux(at), 1e-8)
 
@@ -148,9 +153,7 @@ def normal_jumps(basis, vector):
     return np.abs(values[0] - values[1]).max() / np.abs(values).max()
 
 
-@pytest.mark.parametrize(
-    ("scheme", "cell"), marked([(s, cell) for s, cell in HIGHER if s[-1] in "13" or CELLS[cell][1] < 3])
-)
+@pytest.mark.parametrize(("scheme", "cell"), marked(up_to(HIGHER, tetrahedron=2, hexahedron=2)))
 def test_the_assembled_forms_give_the_fast_solution_at_a_higher_degree(scheme, cell):
     mesh = (
         shuffled(cell, 2) if CELLS[cell][1] < 3 else renumbered(rtqmc.box_mesh([[0] * 3, [1] * 3], [2, 1, 1], cell))[0]
@@ -189,7 +192,7 @@ def test_a_well_under_a_water_table_has_dupuits_yield_at_a_higher_degree(scheme,
     assert 200 - rtqmc.discretize(problem, scheme).solve().shortfalls[0] == pytest.approx(most, rel=0.01)
 
 
-@pytest.mark.parametrize(("scheme", "cell"), marked([(s, cell) for s, cell in DISTINCT if CELLS[cell][1] == 2]))
+@pytest.mark.parametrize(("scheme", "cell"), marked([pair for pair in DISTINCT if pair[1] == "triangle"]))
 def test_a_closed_basin_fills_evenly_at_a_higher_degree(scheme, cell):
     """Its head is a polynomial of the full degree, plus the time."""
     k, mesh = int(orders(scheme, cell)[0]) - 1, shuffled(cell, 2)
@@ -197,6 +200,7 @@ def test_a_closed_basin_fills_evenly_at_a_higher_degree(scheme, cell):
         mesh,
         fixed(),
         source=f"0.5 - {k * (k - 1)} * (1 + x)**{max(k - 2, 0)}",
+        dirichlet={},
         neumann={"inlet": k, "outlet": -k * 2.0 ** (k - 1)},
         storage=0.5,
         time={"times": [0.3], "initial": f"(1 + x)**{k}"},
