@@ -39,7 +39,7 @@ def assert_orders(scheme, coarse, fine, ratio=2.0):
     assert [models[0].scheme.head_order, models[0].scheme.flux_order] == np.ceil(
         orders(scheme, fine.cell_type)
     ).tolist()
-    return models[0]
+    return models[1]
 
 
 @pytest.mark.parametrize(("scheme", "cell"), marked(up_to(DISTINCT, tetrahedron=3, hexahedron=3)))
