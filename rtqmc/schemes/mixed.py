@@ -71,6 +71,10 @@ class BrezziDouglasMarini(HybridizedScheme):
         return broken(self.cell_type, self.degree - 1)
 
     @property
+    def highest_degree(self) -> int:
+        return self.degree
+
+    @property
     def head_order(self) -> int:
         return self.degree
 

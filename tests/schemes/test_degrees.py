@@ -10,6 +10,7 @@ from manufactured import errors, manufactured, orders, renumbered, warped
 from support import CELLS, EVERY_DEGREE, EVERY_SCHEME, FLOW, assert_close, box_mesh, fixed, is_conservative
 
 import rtqmc
+from rtqmc.schemes.catalogue import choose_scheme
 
 HIGHER = [pair for pair in EVERY_DEGREE if pair not in EVERY_SCHEME]
 # The fast solvers make no difference between rt and rt-h, or bdm and bdm-h.
@@ -60,6 +61,12 @@ def test_orders_and_mass_defect_at_a_higher_degree(scheme, cell):
 @pytest.mark.parametrize("scheme", [scheme for scheme, cell in DISTINCT if cell == "quadrilateral"])
 def test_orders_at_a_higher_degree_on_trapezoids(scheme):
     assert_orders(scheme, *(renumbered(warped("quadrilateral", divisions))[0] for divisions in (4, 8)))
+
+
+def test_the_default_quadrature_is_the_documented_one():
+    for scheme, cell in EVERY_DEGREE:
+        highest = int(scheme[-1]) + scheme.startswith(("rt", "hho"))
+        assert choose_scheme(cell, scheme).quadrature == max(2, 2 * highest), (scheme, cell)
 
 
 class Polynomial:
