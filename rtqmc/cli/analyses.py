@@ -9,11 +9,12 @@ from argparse import Namespace
 from dataclasses import replace
 
 from rtqmc.base.checks import one_of
-from rtqmc.base.errors import located
+from rtqmc.base.errors import InputError, located
 from rtqmc.cli import common
 from rtqmc.estimators.budget import budget
 from rtqmc.estimators.compare import DEFAULT_SCHEMES, compare
 from rtqmc.estimators.estimate import tolerances_of
+from rtqmc.estimators.exact_errors import check_exact
 from rtqmc.estimators.mesh_error.adapt import adapt
 from rtqmc.estimators.sensitivity import sensitivity
 from rtqmc.mesh.write import write_mesh
@@ -42,6 +43,8 @@ def run_compare(options: Namespace) -> int:
     with located("--schemes"):
         for scheme in schemes:
             choose_scheme(study.problem.mesh.cell_type, scheme)
+    with located("--exact"):
+        exact = options.exact and check_exact(_exact_fields(options.exact), study.problem.mesh)
     model = study.discretize()
     with common.open_workers(options) as workers, common.folder_for(options, study) as folder:
         with located(study.path):
@@ -50,6 +53,7 @@ def run_compare(options: Namespace) -> int:
                 study.outputs,
                 schemes,
                 refinements=options.refinements,
+                exact=exact,
                 workers=workers,
                 checkpoints=folder.path,
                 progress=True,
@@ -58,6 +62,16 @@ def run_compare(options: Namespace) -> int:
         common.publish(options, folder, comparison)
         _report(options, folder, study, comparison)
     return common.exit_status(run.result for run in comparison.schemes.values())
+
+
+def _exact_fields(texts: list[str]) -> dict[str, str | list[str]]:
+    fields: dict[str, str | list[str]] = {}
+    for text in texts:
+        of, _, expression = (part.strip() for part in text.partition("="))
+        if not expression or of in fields:
+            raise InputError(f'cannot use {text!r}. Give each field once, as in u=x*y or "flux=-y; -x".')
+        fields[of] = expression if of.lower() == "u" else [part.strip() for part in expression.split(";")]
+    return fields
 
 
 def run_budget(options: Namespace) -> int:

@@ -76,6 +76,9 @@ def build_parser() -> ArgumentParser:
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")
     compare.add_argument("--refinements", type=int, default=0, metavar="N", help="add orders in h from N refinements")
+    compare.add_argument(
+        "--exact", action="append", metavar="FIELD=EXPR", help='add errors against u=EXPR, or "flux=EXPR; EXPR"'
+    )
 
     budget = study_command("budget", "split the error into truncation, discretization and cubature", samples=True)
     budget.add_argument("--refinements", type=int, metavar="N", help="uniform refinements to use (default: by cost)")

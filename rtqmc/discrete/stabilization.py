@@ -7,7 +7,6 @@ small a one lets a source lift a cell's head off its trace, by about f h / τ.
 import numpy as np
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import number_above, one_of
 from rtqmc.base.errors import warn
 from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.data import entries
@@ -22,13 +21,6 @@ _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
 _MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
 _FLATTEST = 20.0  # a typical cell's aspect ratio
-
-
-def check_tau(tau: object) -> float | str | None:
-    """`tau` as a positive number, "auto", or None if it is not stated."""
-    if isinstance(tau, str):
-        return one_of("tau (unless a number)", tau, ["auto"])
-    return None if tau is None else number_above("tau", tau)
 
 
 def tau_by_cell(problem: Problem, scheme: HybridizedScheme) -> Floats:

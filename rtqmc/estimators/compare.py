@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -19,6 +22,7 @@ from rtqmc.base.threads import one_thread
 from rtqmc.estimators.comparison import Comparison, SchemeRun
 from rtqmc.estimators.difference import LevelDifference
 from rtqmc.estimators.estimate import points_for, run_estimate, tolerances_of
+from rtqmc.estimators.exact_errors import check_exact, errors_against
 from rtqmc.estimators.integrand import ModelIntegrand, mean_flows
 from rtqmc.estimators.mesh_error.extrapolation import highest_order, mesh_bias
 from rtqmc.fem.integration import Cells
@@ -35,20 +39,21 @@ from rtqmc.qmc.source import PointSource
 from rtqmc.results.estimate import Estimate
 from rtqmc.results.result import Result
 from rtqmc.schemes import Scheme
-from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
+from rtqmc.schemes.catalogue import SchemeChoice, check_tau, choose_scheme
 
 DEFAULT_SCHEMES = ("rt", "ldg-h", "ldg-h:1", "edg", "conforming")
 
-_QUADRATURE = 4  # exact for the square of the difference of two quadratics
+_LEAST_QUADRATURE = 4
 _ORDER_ACCURACY = 0.25  # the largest standard error of an order that is shown
 
 
 def compare(
     model: Model,
     outputs: Outputs,
-    schemes: Sequence[SchemeChoice] = DEFAULT_SCHEMES,
+    schemes: Sequence[SchemeChoice] | Mapping[str, SchemeChoice] = DEFAULT_SCHEMES,
     *,
     refinements: int = 0,
+    exact: Mapping[str, Any] | None = None,
     workers: Any = None,
     checkpoints: StrPath | None = None,
     progress: bool = False,
@@ -59,8 +64,11 @@ def compare(
     Args:
         model: Its tau, quadrature, solver and memory budget carry over.
         outputs: As for `estimate`.
-        schemes: Names such as "rt" or "ldg-h:1", or your own schemes. With a tolerance, the first decides the points.
+        schemes: Names such as "rt" or "ldg-h:1", or schemes as objects. In a table they have labels of your choice, and
+            an object keeps its own τ. With a tolerance, the first decides the points.
         refinements: How many refined meshes each run is repeated on.
+        exact: The exact "u", "gradient" or "flux" at y = 0, and in time at the last time, as for `Solution.error`. It
+            adds the table of errors and orders.
         checkpoints: A folder for the runs' checkpoints.
         workers, progress, sampling: As for `estimate`.
 
@@ -72,9 +80,8 @@ def compare(
     'rt:1'
     """
     solution_map, options, named = solution_map_of(model), Sampling.from_options(sampling), as_outputs(outputs)
-    labels = _labels(solution_map, schemes)
-    chosen = dict(zip(labels, schemes, strict=True))
-    for label in labels:
+    chosen, fields = _by_label(solution_map, schemes), check_exact(exact, solution_map.mesh)
+    for label in list(chosen):
         try:
             for name, output in named.items():
                 with located(f"outputs.{name}"):
@@ -88,13 +95,15 @@ def compare(
         raise InputError("a sparse grid would give each scheme points of its own. Compare with another rule.")
     whole_number("refinements", refinements, 0, MOST_REFINEMENTS)
     solution_map.mesh.require_room_to_refine(refinements, "Use fewer refinements.")
+    degrees = (choose_scheme(solution_map.mesh.cell_type, scheme).highest_degree for scheme in chosen.values())
+    quadrature = max(_LEAST_QUADRATURE, 2 * max(degrees))  # exact for the square of the difference of any two
 
     with open_workers(workers) as pool:
-        runner = _Runner(options, pool, checkpoints, progress)
-        trials = {
-            label: _try_scheme(runner, ModelIntegrand(solution_map.with_scheme(scheme), named), refinements)
-            for label, scheme in chosen.items()
-        }
+        runner, trials = _Runner(options, pool, checkpoints, progress), {}
+        for label, scheme in chosen.items():
+            run = partial(runner.run, label if isinstance(schemes, Mapping) else None)
+            integrand = ModelIntegrand(solution_map.with_scheme(scheme), named)
+            trials[label] = _try_scheme(run, integrand, refinements, fields, quadrature)
     first = next(iter(trials.values())).result
     distances = distances_from_best({label: trial.candidate for label, trial in trials.items()}, named)
     runs = {
@@ -115,14 +124,26 @@ def compare(
     return Comparison(runs)
 
 
-def _labels(model: SolutionMap, schemes: Sequence[SchemeChoice]) -> list[str]:
+def _by_label(model: SolutionMap, schemes: Any) -> dict[str, SchemeChoice]:
     """A name stays as it was typed, since it is the key of the scheme's run."""
+    if isinstance(schemes, Mapping) and schemes:
+        if wrong := [label for label in schemes if not isinstance(label, str) or not label]:
+            raise InputError(f"a scheme has the label {wrong[0]!r}. Give each a label in text.")
+        return {label: _with_own_tau(scheme) for label, scheme in schemes.items()}
     if not isinstance(schemes, Sequence) or isinstance(schemes, str) or not schemes:
-        raise InputError(f'schemes is {schemes!r}. Give a list, such as ["rt", "ldg-h:1"].')
+        raise InputError(f'schemes is {schemes!r}. Give a list, such as ["rt", "ldg-h:1"], or a table by label.')
     labels = [choose_scheme(model.mesh.cell_type, scheme).label for scheme in schemes]
     if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise InputError(f"the scheme {repeated[0]} is named twice. Name each once, or give your own a name each.")
-    return [scheme if isinstance(scheme, str) else label for scheme, label in zip(schemes, labels, strict=True)]
+        raise InputError(f"the scheme {repeated[0]} is named twice. Name each once, or give a table of them by label.")
+    return {each if isinstance(each, str) else label: each for each, label in zip(schemes, labels, strict=True)}
+
+
+def _with_own_tau(scheme: SchemeChoice) -> SchemeChoice:
+    """Another model's `scheme` has a τ too, which would otherwise give way to this model's."""
+    if isinstance(scheme, Scheme) and scheme.tau:
+        scheme = copy(scheme)
+        scheme.requested_tau = check_tau(scheme.tau)
+    return scheme
 
 
 @dataclass
@@ -135,11 +156,12 @@ class _Runner:
     progress: bool
     source: PointSource | None = None
 
-    def run(self, integrand: ModelIntegrand) -> tuple[Result, Outcome]:
-        model = integrand.model
-        name = f"checkpoint-{model.scheme.name}-{model.scheme.degree}-{model.mesh.cell_count}.npz"
+    def run(self, own_label: str | None, integrand: ModelIntegrand) -> tuple[Result, Outcome]:
+        """A user's own label tells apart the checkpoints of one scheme. It may hold any sign, so a digest is used."""
+        model, mark = integrand.model, f"-{hashlib.sha256(own_label.encode()).hexdigest()[:8]}" if own_label else ""
+        name = f"checkpoint-{model.scheme.name}-{model.scheme.degree}-{model.mesh.cell_count}{mark}.npz"
         checkpoint = None if self.checkpoints is None else Path(self.checkpoints) / name
-        label = f"{model.scheme.label} on {model.mesh.cell_count:,} cells" if self.progress else None
+        label = f"{own_label or model.scheme.label} on {model.mesh.cell_count:,} cells" if self.progress else None
         source = self.source or points_for(integrand, self.options)
         tolerances = {} if self.source else tolerances_of(integrand.outputs, self.options)
         result, outcome, _ = run_estimate(integrand, source, tolerances, 1, Execution(self.pool, checkpoint, label))
@@ -158,10 +180,18 @@ class _Trial:
     candidate: Candidate
 
 
-def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) -> _Trial:
+def _try_scheme(
+    run: Callable[[ModelIntegrand], tuple[Result, Outcome]],
+    integrand: ModelIntegrand,
+    refinements: int,
+    exact: Mapping[str, Any],
+    quadrature: int,
+) -> _Trial:
     """Run a scheme on the mesh and on its refinements."""
-    result, outcome = runner.run(integrand)
+    result, outcome = run(integrand)
     rounding, meshes = integrand.rounding(result.outputs), [_cost(integrand)]
+    if exact:
+        meshes[0]["exact"] = errors_against(exact, integrand.model, None)
     flows = mean_flows(outcome.statistics, integrand.fixed_flows)
     defects = integrand.model.discretization.balance.cell_defects(flows)[:, 0]
     coarsest = finest = _replicates(integrand, outcome)
@@ -169,14 +199,16 @@ def _try_scheme(runner: _Runner, integrand: ModelIntegrand, refinements: int) ->
     for _ in range(refinements):
         step = LevelDifference(integrand)
         integrand, coarser = step.fine, _on_fine_mesh(step, finest)
-        coarsest, finest = _on_fine_mesh(step, coarsest), _replicates(integrand, runner.run(integrand)[1])
+        coarsest, finest = _on_fine_mesh(step, coarsest), _replicates(integrand, run(integrand)[1])
         meshes.append(_cost(integrand))
+        if exact:
+            meshes[-1]["exact"] = errors_against(exact, integrand.model, meshes[-2]["exact"])
         for name, steps in changes.items():
             steps.append(Change.above(rounding[name], finest[name] - coarser[name]))
     for name, steps in changes.items():
         for mesh, entry in zip(meshes, _convergence(steps, integrand, name), strict=True):
             mesh["outputs"][name] = entry
-    return _Trial(result, defects, meshes, Candidate.of(integrand, coarsest, finest, rounding))
+    return _Trial(result, defects, meshes, Candidate.of(integrand, coarsest, finest, rounding, quadrature))
 
 
 @dataclass(frozen=True)
@@ -286,10 +318,11 @@ class Candidate:
         coarsest: Mapping[str, Floats],
         finest: Mapping[str, Floats],
         rounding: Mapping[str, float],
+        quadrature: int,
     ) -> Candidate:
         """From each shift's means, with fields in the coordinates that they have in `integrand`, the finest."""
         mesh = integrand.model.mesh
-        rule = Cells(mesh, _QUADRATURE)
+        rule = Cells(mesh, quadrature)
         coarse, fine = (
             {name: integrand.bound[name].comparable(value.mean(axis=0), rule) for name, value in means.items()}
             for means in (coarsest, finest)

@@ -26,7 +26,8 @@ class SchemeRun(Stored):
     `differences[name]` has the "mean", "error" and "half_width" of this scheme's output less the first
     scheme's, paired shift by shift; a field counts by its norm, and rounding as zero. `meshes` has an entry for
     each refinement, from none on: "cells", "unknowns", "seconds_per_sample", and for each of its "outputs" the
-    "change" from the mesh before, the observed "order" and the estimated "error".
+    "change" from the mesh before, the observed "order" and the estimated "error". Given an exact solution, it also has
+    each field's "error" and "order" under "exact".
     """
 
     result: Result
@@ -85,8 +86,30 @@ class Comparison(Tabulated, Document):
         return self.schemes[label]
 
     def _tables(self) -> list[Table]:
-        is_refined = len(next(iter(self.schemes.values())).meshes) > 1
-        return [self._verdict_table(), self._means_table(), *([self._refinement_table()] if is_refined else [])]
+        meshes = next(iter(self.schemes.values())).meshes
+        tables = [self._verdict_table(), self._means_table()]
+        tables += [self._refinement_table()] if len(meshes) > 1 else []
+        return tables + ([self._exact_table()] if "exact" in meshes[0] else [])
+
+    def _exact_table(self) -> Table:
+        first = next(iter(self.schemes.values()))
+        rows = [
+            [
+                "" if index else label,
+                f"{mesh['cells']:,}",
+                f"{mesh['unknowns']:,}",
+                *(number(each[key], form) for each in mesh["exact"].values() for key, form in _EXACT_COLUMNS.items()),
+            ]
+            for label, run in self.schemes.items()
+            for index, mesh in enumerate(run.meshes)
+        ]
+        headings = [heading for of in first.meshes[0]["exact"] for heading in (f"error of {of}", "order")]
+        title = "L² errors against the exact solution, at y = 0"
+        notes = ["Each refinement halves h. An error at the level of rounding has no order."]
+        if first.result.time_error is not None:
+            title += " and the last time"
+            notes.append("The errors include that from time, which time.tolerance bounds.")
+        return Table(title, ("scheme", "cells", "unknowns", *headings), rows, notes)
 
     def _verdict_table(self) -> Table:
         runs, first = self.schemes, next(iter(self.schemes.values()))
@@ -152,4 +175,5 @@ def notes_on_series(result: Result) -> list[str]:
     return [f"The figures for {', '.join(names)} are Euclidean norms over all times."] if names else []
 
 
+_EXACT_COLUMNS = {"error": ".3e", "order": ".2f"}
 _REFINEMENT_COLUMNS = {"change": ".1e", "order": ".2f", "error": ".1e"}

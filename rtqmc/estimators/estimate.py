@@ -80,7 +80,8 @@ def estimate(
         seed: Fixes the shifts: 0.
         tolerance: The half-width of the 95% interval to reach.
         relative_tolerance: The same, over the size of the value.
-        rule: "lattice", "sobol", "monte-carlo" or "sparse-grid".
+        rule: "lattice", "sobol", "monte-carlo" or "sparse-grid". Or points of your own: the class of a
+            `scipy.stats.qmc` engine, a QMCPy point set, or a function of (points, dimension, generator).
         lattice: "default", "cbc", "cbc-theory", a file or a `Lattice`.
         tent: Whether to fold the points by the tent map: True.
         accelerate: Lets a small pilot adapt the sampling of normal parameters. It is on for a lattice with `tent`.
@@ -159,6 +160,8 @@ def run_estimate(
     identity = integrand.identity(sampling={**source.describe(), "levels": describe_levels(levels)})
     if levels == 1:
         warn_about_resolution(model)
+    else:
+        source.require_extensible("a multilevel run")
     conditioning, posterior = Conditioning.of(model) if model.problem.has_posterior else None, None
     if any(each.needs_pilot for each in integrand.bound.values()):
         with quietly():  # any doubts about the observations have just been told

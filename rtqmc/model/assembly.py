@@ -17,6 +17,7 @@ from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
 from rtqmc.fem.elements import numbering
+from rtqmc.fem.integration import Cells
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.linalg.superlu import SparseLU
 
@@ -139,19 +140,19 @@ def _schur_complement(system: WholeSystem, blocks: Blocks, weighted: Floats, who
     return LinearSystem(matrix, rhs, np.flatnonzero(~system.discretization.fixed), whole.known[:count])
 
 
-def head_basis(discretization: Discretization) -> Any:
+def head_basis(discretization: Discretization, rule: Cells | None = None) -> Any:
     """The public basis of u. A primal scheme's has the trace's numbering, which barriers cut."""
     element, trace = discretization.head.element, discretization.trace
     if not discretization.is_primal:
-        return public_basis(discretization, _cut(element))
+        return public_basis(discretization, _cut(element), rule)
     dofs = skfem.assembly.Dofs(discretization.mesh.fem, element)
     dofs.element_dofs, dofs.N = trace.dofs.T, trace.count
-    return public_basis(discretization, element, dofs)
+    return public_basis(discretization, element, rule, dofs)
 
 
-def public_basis(discretization: Discretization, element: Any, dofs: Any = None) -> Any:
-    """An ordinary scikit-fem basis in the mesh's own coordinates, with the model's quadrature."""
-    cells = discretization.cells
+def public_basis(discretization: Discretization, element: Any, rule: Cells | None = None, dofs: Any = None) -> Any:
+    """An ordinary scikit-fem basis in the mesh's own coordinates, by default with the model's quadrature."""
+    cells = rule or discretization.cells
     if isinstance(element, skfem.element.ElementHdiv) and not is_flux_conforming(discretization):
         element = _cut(element)
     fem, quadrature = discretization.mesh.to_skfem(), (cells.X, cells.reference_weights)

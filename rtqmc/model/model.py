@@ -40,8 +40,8 @@ def discretize(
 
     Args:
         problem: The mesh, the coefficient and the data.
-        scheme: A name, which may carry its degree, such as "rt", "ldg-h:1" or "conforming"; or your own
-            subclass of `HybridizedScheme` or `PrimalScheme`.
+        scheme: A name, which may carry its degree, such as "rt", "ldg-h:1" or "conforming"; what
+            `schemes.built_in` gave; or your own subclass of `HybridizedScheme` or `PrimalScheme`.
         degree: By default the first that the scheme lists, which for the built-in ones is the lowest.
         tau: The stabilization, for the schemes that have one: a number, or "auto" to scale it with the conductivity
             and the domain. By default 1 where that suits the problem, and else "auto".
@@ -59,7 +59,10 @@ def discretize(
     if not isinstance(problem, Problem):
         raise InputError(f"the problem is a {type(problem).__name__}. Give a Problem(mesh, coefficient).")
     settings = Settings(tau, quadrature, solver, memory_gb, averaging)
-    return Model(SolutionMap(problem, settings.scheme_for(problem, scheme, degree), settings))
+    chosen = settings.scheme_for(problem, scheme, degree)
+    if settings.tau and chosen.requested_tau not in (None, settings.tau):
+        raise InputError(f"the scheme is given tau = {chosen.requested_tau!r} and tau = {tau!r}. Keep one.")
+    return Model(SolutionMap(problem, chosen, settings))
 
 
 class Model:

@@ -12,7 +12,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
 from rtqmc.fields.times import SAME_TIME
-from rtqmc.model.solution import Solution
+from rtqmc.model.solution import Solution, on_rule
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.history import History, Reading
 
@@ -55,6 +55,7 @@ class SolutionSeries(Solution):
     facet_flux, facet_trace, cell_defects, local_defects = map(
         _stacked, ("facet_flux", "facet_trace", "cell_defects", "local_defects")
     )
+    cell_outflows, cell_leakage = map(_stacked, ("cell_outflows", "cell_leakage"))
 
     @property
     def times(self) -> Floats:
@@ -98,11 +99,15 @@ class SolutionSeries(Solution):
             raise InputError(f"time is {time:g}, and the run starts at 0. Give a later one.")
         if len(places := np.flatnonzero(np.isclose(self.times, time, SAME_TIME, 0.0))):
             return self._solutions[places[0]]
-        return self._read((time,)).solutions[0]
+        return self._on_own_rule(self._read((time,)).solutions[0])
 
     def values(self, of: str) -> Floats:
         """As for a `Solution`, at each time."""
         return self._over_times(lambda solution: solution.values(of))
+
+    def error(self, of: str, exact: Any) -> Any:
+        """Refused, since an exact solution holds at one time. Use `at(time).error`."""
+        raise InputError("an exact solution holds at one time, and this is a series. Use at(time).error(of, exact).")
 
     def to_skfem(self, of: str) -> tuple[Any, Floats]:
         """As for a `Solution`, with the coefficients at each time."""
@@ -122,7 +127,10 @@ class SolutionSeries(Solution):
 
     @property
     def _solutions(self) -> list[Solution]:
-        return self._solved.solutions
+        return [self._on_own_rule(solution) for solution in self._solved.solutions]
+
+    def _on_own_rule(self, solution: Solution) -> Solution:
+        return solution if self._fine is None else on_rule(solution, self._fine)
 
     def _read(self, times: tuple[float, ...]) -> _Pass:
         batches: list[Batch] = (history := self._batch).read([Reading(itself, times)])[0]

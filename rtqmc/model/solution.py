@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from copy import copy
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import skfem
 
 from rtqmc.base.arrays import Floats
-from rtqmc.base.checks import one_of
+from rtqmc.base.checks import one_of, whole_number
 from rtqmc.base.errors import InputError, SampleError
-from rtqmc.discrete.balance import SCREENS, SOURCES, STORAGE
+from rtqmc.discrete.balance import LEAKAGE, SCREENS, SOURCES, STORAGE
+from rtqmc.fem.integration import Cells
 from rtqmc.mesh import Mesh
 from rtqmc.model.assembly import head_basis, public_basis
 from rtqmc.model.balance import local_defects, water_balance
+from rtqmc.model.norms import FineRule, exact_values, norm_degree
 from rtqmc.results.water_balance import WaterBalance
+from rtqmc.schemes.catalogue import MOST_QUADRATURE
 from rtqmc.solvers.batch import FIELDS, Batch, Change
+
+AnySolution = TypeVar("AnySolution", bound="Solution")
 
 
 class Solution:
@@ -30,6 +36,8 @@ class Solution:
     >>> solution.u.shape, solution.flux.shape, solution.mass_defect < 1e-12
     ((316,), (316, 2), True)
     """
+
+    _fine: FineRule | None = None  # see `with_quadrature`
 
     def __init__(self, batch: Batch, is_single: bool = False) -> None:
         self._batch, self._is_single, self._discretization = batch, is_single, batch.discretization
@@ -63,7 +71,8 @@ class Solution:
     def resistivity(self) -> Floats:
         """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness."""
         require_one_flow(self._batch, "the resistivity")
-        return self._public(self._discretization.resistivity_of(self._batch.coefficient))
+        coefficient = self._batch.coefficient if self._fine is None else self._fine.coefficient(self._batch)
+        return self._public(self._discretization.resistivity_of(coefficient))
 
     @property
     def thickness(self) -> Floats:
@@ -94,6 +103,20 @@ class Solution:
     def facet_trace(self) -> Floats:
         """The mean over each of `mesh.fem.facets` of the trace m, the scheme's head there, shape (facets,)."""
         return self._public(self._batch.facet_trace)
+
+    @property
+    def cell_outflows(self) -> Floats:
+        """∫ q̂·n out of each cell through each of its facets `mesh.fem.t2f.T`, shape (cells, facets of a cell).
+
+        Each cell gives its own, and nothing is averaged. If the scheme conserves mass, a cell's sum is its
+        `cell_sources` less its `cell_leakage`, and the two cells of a facet cancel unless water leaves there.
+        """
+        return self._public(self._batch.side_flux)
+
+    @property
+    def cell_leakage(self) -> Floats:
+        """What leaves each cell by leakage, and by drains and evaporation over regions, shape (cells,)."""
+        return self._public(self._batch.flows.get(LEAKAGE, np.zeros((self.mesh.cell_count, len(self._batch.y)))))
 
     @property
     def cell_sources(self) -> Floats:
@@ -130,24 +153,56 @@ class Solution:
 
     @property
     def quadrature_points(self) -> Floats:
-        """Shape (dim, cells, Q), for all samples alike."""
-        return self._discretization.cells.points()
+        """Shape (dim, cells, Q), for all samples alike. For the norm of an error, see `with_quadrature`."""
+        return self._rule.points()
 
     @property
     def quadrature_weights(self) -> Floats:
         """Shape (cells, Q), for all samples alike."""
-        return self._discretization.cells.weights.copy()
+        return self._rule.weights.copy()
 
     def values(self, of: str) -> Floats:
         """At the quadrature points: "u" with shape (cells, Q), "gradient" or "flux" with (dim, cells, Q)."""
         of = one_of("field", of, FIELDS)
-        values = self._batch.values(of)
+        values = self._batch.values(of) if self._fine is None else self._fine.values(self._batch, of)
         return self._public(values[:, 0] if of == "u" else values.swapaxes(0, 1))
+
+    def with_quadrature(self, degree: int | None = None) -> Self:
+        """The same solution, with its `values`, `resistivity`, quadrature points and `to_skfem` on another rule.
+
+        Use it for any norm of an error. At the scheme's own points the solution can be far better than elsewhere.
+
+        Args:
+            degree: The polynomial degree to integrate exactly. The default follows the scheme's, and suits errors.
+        """
+        scheme = self._discretization.scheme
+        degree = norm_degree(scheme) if degree is None else whole_number("degree", degree, 1, MOST_QUADRATURE)
+        return on_rule(self, FineRule(self.mesh, degree))
+
+    def error(self, of: str, exact: Any) -> Any:
+        """The L² norm of a field less the exact one: a number. Its rule is that of `with_quadrature`.
+
+        Args:
+            of: "u", "gradient" or "flux".
+            exact: An expression, a number or a function of x, for all samples alike. For a vector, a list of its
+                components, or a function that gives the shape of x.
+
+        >>> import rtqmc
+        >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("interval"), rtqmc.Lognormal(quantity="conductivity"),
+        ...                         dirichlet={"inlet": 0, "outlet": 1})
+        >>> round(rtqmc.discretize(problem).solve().error("u", "x") * 32 * 12**0.5, 9)  # steps of h: h / √12
+        1.0
+        """
+        of = one_of("field", of, FIELDS)
+        rule = self._fine or FineRule(self.mesh, norm_degree(self._discretization.scheme))
+        gaps = rule.values(self._batch, of) - exact_values(of, exact, rule)[..., None]
+        return self._public(np.sqrt(np.einsum("cq,ckqb,ckqb->b", rule.weights, gaps, gaps)))
 
     def to_skfem(self, of: str) -> tuple[Any, Floats]:
         """A scikit-fem basis in the mesh's own coordinates, and the coefficients of a field in it.
 
-        The gradient, and the flux of a primal scheme, are projected onto the scheme's broken flux space.
+        The gradient, and the flux of a primal scheme, are projected onto the scheme's broken flux space. The basis
+        has the solution's quadrature points, so for the norm of an error call `with_quadrature` first.
         """
         of, discretization = one_of("field", of, FIELDS), self._discretization
         element = discretization.space_of(of).element
@@ -156,7 +211,8 @@ class Solution:
         )
         if is_broken and isinstance(element, skfem.element.ElementHdiv):  # the flux jumps across a river
             element = skfem.ElementDG(element)
-        basis = head_basis(discretization) if of == "u" else public_basis(discretization, element)
+        rule = self._rule
+        basis = head_basis(discretization, rule) if of == "u" else public_basis(discretization, element, rule)
         vector = np.zeros((basis.N, len(self._batch.y)))
         vector[basis.element_dofs.T] = self._batch.coefficients(of)
         return basis, self._public(vector)
@@ -164,6 +220,10 @@ class Solution:
     def __repr__(self) -> str:
         samples = "" if self._is_single else f", {len(self._batch.y)} samples"
         return f"<Solution of {self._discretization.scheme.label} on {self.mesh.cell_count:,} cells{samples}>"
+
+    @property
+    def _rule(self) -> Cells:
+        return self._fine or self._discretization.cells
 
     def _local_defects(self) -> Floats:
         require_one_flow(self._batch, "a local defect")
@@ -187,6 +247,12 @@ def batch_of(solution: object) -> Batch:
     if not isinstance(solution, Solution):
         raise InputError(f"an output takes a Solution, not a {type(solution).__name__}. Pass model.solve(y).")
     return solution._batch  # noqa: SLF001
+
+
+def on_rule(solution: AnySolution, rule: FineRule) -> AnySolution:
+    """A copy that is read at the points of this rule."""
+    vars(other := copy(solution))["_fine"] = rule
+    return other
 
 
 def require_one_flow(batch: Batch, what: str) -> None:

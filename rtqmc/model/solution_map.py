@@ -16,13 +16,13 @@ from rtqmc.base.errors import InputError, SampleError, warn
 from rtqmc.base.threads import one_thread
 from rtqmc.discrete.checks import check_discretization
 from rtqmc.discrete.discretization import FULL_ACCURACY, Coefficients, Discretization
-from rtqmc.discrete.stabilization import check_tau, default_tau
+from rtqmc.discrete.stabilization import default_tau
 from rtqmc.fields.table import AVERAGINGS
 from rtqmc.mesh import Mesh
 from rtqmc.model.well_index import warn_of_wide_wells, well_resistances
 from rtqmc.problem import Problem
 from rtqmc.schemes import HybridizedScheme, Scheme
-from rtqmc.schemes.catalogue import SchemeChoice, choose_scheme
+from rtqmc.schemes.catalogue import SchemeChoice, check_tau, choose_scheme
 from rtqmc.solvers.batch import Batch, Change
 from rtqmc.solvers.nonlinear import NonlinearFlow
 from rtqmc.solvers.operator import Operator
@@ -59,7 +59,7 @@ class Settings:
         scheme = choose_scheme(problem.mesh.cell_type, choice, degree, self.quadrature)
         scheme.averaging = self.averaging or ("power" if problem.has_whole_field else "none")
         if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
-            scheme.tau = self.tau or default_tau(problem, scheme)
+            scheme.tau = scheme.requested_tau or self.tau or default_tau(problem, scheme)
         return scheme
 
 

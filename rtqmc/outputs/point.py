@@ -17,6 +17,7 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.points import cells_at, cells_at_each
 from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.model.point_values import PointValues
 from rtqmc.outputs.adjoints import loads_of_mean
 from rtqmc.outputs.output import (
     IF_GIVEN,
@@ -28,7 +29,6 @@ from rtqmc.outputs.output import (
     point_in_words,
     pointwise_order,
 )
-from rtqmc.outputs.point_values import PointValues
 from rtqmc.problem import Problem
 from rtqmc.problem.wells import Well
 from rtqmc.schemes import Scheme

@@ -15,8 +15,8 @@ from rtqmc.discrete.discretization import Discretization
 from rtqmc.fem.quadrature import rule
 from rtqmc.mesh import Mesh, clip_to_box
 from rtqmc.model.adjoint import Differentiable, Partials
+from rtqmc.model.point_values import PointValues
 from rtqmc.outputs.output import Output, field_named, pointwise_order, quoted, require_dimension
-from rtqmc.outputs.point_values import PointValues
 from rtqmc.schemes import Scheme
 from rtqmc.solvers.batch import FIELDS, Batch
 

@@ -186,7 +186,8 @@ def as_begun(
 def changes(stored: Mapping[str, Any], keys: Sequence[str]) -> str:
     """Say which `keys` differ from a stored study's. The default τ depends on the release, so that gets a remedy."""
     tau = f"; to go on with it, set tau = {json.dumps(stored['scheme'].get('tau'))}" if keys == ["scheme.tau"] else ""
-    return f"{', '.join(keys[:_MOST_KEYS_SHOWN])} changed{tau}"
+    size = "; these points are not extensible, so their number must stay" * ("sampling.set_size" in keys)
+    return f"{', '.join(keys[:_MOST_KEYS_SHOWN])} changed{tau}{size}"
 
 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:

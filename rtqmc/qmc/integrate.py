@@ -111,7 +111,10 @@ def sample(
     if run.source.sampling.rule == "sparse-grid":
         return sparse_grid_outcome(run, integrand, tolerances)
     answers, sums = Inquiry(run, questions, tolerances).sample(integrand, goals), run.sums_by_level[0]
-    outcome = Outcome.of(run, {key: sums.statistics(key) for key in sums.keys})
+    statistics = {key: sums.statistics(key) for key in sums.keys}
+    if run.source.set_size:  # a part of such a set is not a smaller one, so it shows no rate
+        statistics = {key: replace(each, history=each.history[-1:]) for key, each in statistics.items()}
+    outcome = Outcome.of(run, statistics)
     return replace(outcome, answers=answers, sampler=describe_sampler(run.source, sums.points, run.transform))
 
 

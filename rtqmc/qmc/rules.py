@@ -28,7 +28,8 @@ def parameters(points: Floats, distribution: str) -> Floats:
     return points - 0.5 if distribution == "uniform" else ndtri(np.clip(points, _EDGE, 1 - _EDGE))
 
 
-def _generator(seed: int, level: int, shift: int) -> np.random.Generator:
+def generator_for(seed: int, level: int, shift: int) -> np.random.Generator:
+    """The random numbers of one randomization, independent of all others."""
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(level, shift))))
 
 
@@ -37,7 +38,7 @@ class ShiftedLattice:
 
     def __init__(self, vector: Ints | Sequence[int], shifts: int, seed: int, level: int, tent: bool) -> None:
         self.vector, self.tent = np.array(vector, dtype=np.uint64), tent
-        self.shifts = np.array([_generator(seed, level, shift).random(len(vector)) for shift in range(shifts)])
+        self.shifts = np.array([generator_for(seed, level, shift).random(len(vector)) for shift in range(shifts)])
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
         bits = np.arange(max(stop - 1, 1).bit_length(), dtype=np.uint64)
@@ -55,7 +56,7 @@ class MonteCarlo:
         self.dimension, self.seed, self.level = dimension, seed, level
 
     def points(self, shift: int, start: int, stop: int) -> Floats:
-        generator = _generator(self.seed, self.level, shift)
+        generator = generator_for(self.seed, self.level, shift)
         generator.bit_generator.advance(start * self.dimension)  # type: ignore[attr-defined]
         return generator.random((stop - start, self.dimension))
 
@@ -76,7 +77,7 @@ class Sobol:
 
         with _sobol_lock:
             if shift not in self._engines:
-                self._engines[shift] = qmc.Sobol(self.dimension, seed=_generator(self.seed, self.level, shift))
+                self._engines[shift] = qmc.Sobol(self.dimension, seed=generator_for(self.seed, self.level, shift))
             engine = self._engines[shift]
             if engine.num_generated > start:
                 engine.reset()

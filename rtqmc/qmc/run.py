@@ -313,7 +313,7 @@ def open_run(
                 raise InputError("a sparse grid has no running sums to checkpoint. Leave the checkpoint out.")
             path = Path(execution.checkpoint)
             stack.enter_context(locked(path.with_name(f".{path.name}.lock"), path))
-            points = {"the rule's points": fingerprint(source.rule(0, 2).points(0, 0, 2))}
+            points = {"the rule's points": fingerprint(source.first_points())}
             checkpoint = Checkpoint(
                 path,
                 identity.study,

@@ -13,6 +13,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import flag, number_above, one_of, power_of_two, spelled_as, unknown, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.lattice import Lattice
+from rtqmc.qmc.own_points import OwnPoints
 
 RULES = ("lattice", "sobol", "monte-carlo", "sparse-grid")
 TAILORED = ("cbc", "cbc-theory")
@@ -23,7 +24,7 @@ MOST_POINTS, MOST_SHIFTS = 2**30, 2**12
 class SamplingOptions(TypedDict, total=False):
     """The keywords that `estimate`, `integrate`, `compare` and `budget` share: see `Sampling`."""
 
-    rule: str
+    rule: Any
     lattice: str | PathLike[str] | Lattice
     points: int | None
     shifts: int
@@ -58,7 +59,7 @@ class Sampling:
     `points` is for each shift, and with a tolerance it is the most to use. A sparse grid may use points × shifts.
     """
 
-    rule: str = "lattice"
+    rule: str | OwnPoints = "lattice"
     lattice: str | PathLike[str] | Lattice = "default"
     points: int | None = None
     shifts: int = 16
@@ -75,7 +76,7 @@ class Sampling:
         if isinstance(self.shifts, int) and self.shifts < 2:
             raise InputError(f"shifts is {self.shifts}, and an error bar needs at least 2. Use 16, the default.")
         vars(self).update(
-            rule=one_of("rule", self.rule, RULES),
+            rule=_checked_rule(self.rule),
             lattice=named_lattice(self.lattice) or self.lattice,
             points=None if self.points is None else power_of_two("points", self.points, 1, MOST_POINTS),
             shifts=whole_number("shifts", self.shifts, 2, MOST_SHIFTS),
@@ -118,6 +119,13 @@ class Sampling:
         if absolute is None and relative is None:
             absolute, relative = self.tolerance, self.relative_tolerance
         return None if absolute is None and relative is None else Tolerance(absolute, relative, may_be_rare)
+
+
+def _checked_rule(choice: object) -> str | OwnPoints:
+    if isinstance(choice, OwnPoints):
+        return choice
+    is_own = callable(choice) or hasattr(choice, "fast_forward")  # a SciPy engine itself gets a refusal of its own
+    return OwnPoints(choice) if is_own else one_of("rule", choice, RULES)
 
 
 def named_lattice(choice: object) -> str | None:

@@ -14,6 +14,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.base.errors import InputError
 from rtqmc.qmc.acceleration.transform import Transform
 from rtqmc.qmc.lattice import Lattice, default_lattice, read_lattice
+from rtqmc.qmc.own_points import MOST_NUMBERS, OWN, OwnPoints, OwnRule
 from rtqmc.qmc.rules import MonteCarlo, Rule, ShiftedLattice, Sobol, parameters
 from rtqmc.qmc.sampling import DEFAULT_MOST_POINTS, DEFAULT_POINTS, TAILORED, Sampling
 
@@ -39,6 +40,9 @@ class PointSource:
         self.most_points = sampling.points or (DEFAULT_MOST_POINTS if has_tolerance else DEFAULT_POINTS)
         self._rules: dict[int, tuple[Lattice | None, Rule]] = {}
         self._lattice: Lattice | None = None
+        self.set_size: int | None = None  # of a user's points that are not extensible
+        if isinstance(sampling.rule, OwnPoints):
+            self._try_out(sampling.rule, has_tolerance)
         if sampling.rule != "lattice" or tailor is not None:
             return
         if sampling.lattice in TAILORED:
@@ -64,6 +68,30 @@ class PointSource:
                 f"{lattice.usable_points:,}. {remedy}"
             )
 
+    def _try_out(self, own: OwnPoints, has_tolerance: bool) -> None:
+        most = 2 ** ((MOST_NUMBERS // self.dimension).bit_length() - 1)
+        if self.sampling.points is None:
+            self.most_points = min(self.most_points, most)
+        if self.most_points > most:
+            raise own.refusal(f"is drawn whole, which allows {most:,} points here. Use more shifts of fewer points.")
+        self.set_size = None if own.is_extensible(self.dimension) else self.most_points
+        own.require_randomized(self.dimension, None if has_tolerance else self.set_size)
+        if has_tolerance:
+            self.require_extensible("a tolerance")
+
+    def require_extensible(self, what: str) -> None:
+        """Refuse `what` adds points as it goes, if the rule cannot."""
+        if isinstance(own := self.sampling.rule, OwnPoints) and self.set_size:
+            raise own.refusal(
+                f"is not extensible: a larger set does not start with the smaller one, which {what} needs. "
+                "Give a number of points on one level with no tolerance, or use a sequence such as Sobol'."
+            )
+
+    def first_points(self) -> Floats:
+        """Those by which a checkpoint knows the rule."""
+        rule = self.rule(0, 2)
+        return rule.first_points if isinstance(rule, OwnRule) else rule.points(0, 0, 2)
+
     def rule(self, level: int, points: int) -> Rule:
         """The rule of a level, good for `points`. It is the same object for as long as it can be."""
         sampling, lattice = self.sampling, self._lattice_for(points)
@@ -72,6 +100,8 @@ class PointSource:
             if lattice is not None:
                 vector = lattice.vector[: self.dimension]
                 rule = ShiftedLattice(vector, sampling.shifts, sampling.seed, level, sampling.tent)
+            elif isinstance(sampling.rule, OwnPoints):
+                rule = OwnRule(sampling.rule, self.dimension, self.distribution, sampling.seed, level, self.set_size)
             else:
                 rule = (Sobol if sampling.rule == "sobol" else MonteCarlo)(self.dimension, sampling.seed, level)
             self._rules[level] = lattice, rule
@@ -100,7 +130,8 @@ class PointSource:
         sampling = self.sampling
         if sampling.rule == "sparse-grid" or not self.dimension:
             return {"rule": sampling.rule if self.dimension else "none"}
-        keys: dict[str, Any] = {"rule": sampling.rule, "shifts": sampling.shifts, "seed": sampling.seed}
+        keys: dict[str, Any] = {"rule": str(sampling.rule), "shifts": sampling.shifts, "seed": sampling.seed}
+        keys |= {"set_size": self.set_size} if self.set_size else {}
         if (lattice := self._lattice_for(1) if self._tailor is None else self._tailor(1)) is not None:
             vector = lattice.vector[: self.dimension].astype("<i8")
             keys |= {"tent": sampling.tent, "lattice": hashlib.sha256(vector.tobytes()).hexdigest()}
@@ -123,7 +154,11 @@ def _stored_lattice(choice: Any) -> Lattice:
 
 def describe_sampler(source: PointSource, points: int, transform: Transform | None) -> dict[str, Any]:
     """All that fixes the samples, for JSON. Arrays are packed, to keep them exact and on one line."""
-    entry: dict[str, Any] = {key: getattr(source.sampling, key) for key in ("rule", "seed", "tent")}
+    entry: dict[str, Any] = {
+        "rule": str(source.sampling.rule),
+        "seed": source.sampling.seed,
+        "tent": source.sampling.tent,
+    }
     entry |= {"dimension": source.dimension, "distribution": source.distribution}
     arrays: dict[str, Any] = {}
     if isinstance(rule := source.rule(0, points), ShiftedLattice):
@@ -137,6 +172,11 @@ def describe_sampler(source: PointSource, points: int, transform: Transform | No
 
 def point_of(entry: Mapping[str, Any], points: int, shifts: int, shift: int, point: int) -> Floats:
     """One y of a run of so many `points` and `shifts`, whose `entry` is from `describe_sampler`."""
+    if entry["rule"].startswith(OWN):
+        raise InputError(
+            "this run had points of your own, which a result does not hold. To keep each sample's y, make it an "
+            "output, such as lambda solutions: solutions.y[:, 0], and write a file of samples."
+        )
     lattice = Lattice(_unpacked(entry, "vector").astype(int), 2**30) if "vector" in entry else "default"
     sampling = Sampling(entry["rule"], lattice, points, max(2, shifts), entry["seed"], entry["tent"])
     rule = PointSource(sampling, entry["dimension"], entry["distribution"], False, None).rule(0, points)

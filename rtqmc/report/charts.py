@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -175,6 +176,7 @@ def plot_indices(target: Target, outputs: Mapping[str, Mapping[str, SobolIndices
 
 # --- The figures of a comparison of schemes.
 
+_COSTS = ("unknowns", 1, "unknowns"), ("seconds_per_sample", 1e3, "milliseconds per sample")
 _LEAST_DEFECT = 1e-17
 
 
@@ -221,17 +223,26 @@ def _draw_defects(canvas: Any, view: View, comparison: Comparison) -> None:
 
 
 def plot_accuracy(target: Target, comparison: Comparison) -> None:
-    """Each scheme's estimated discretization error against its time, from mesh to mesh."""
+    """Each scheme's error against its unknowns and against its time, from mesh to mesh.
+
+    There is a pair of panels for each field whose exact solution is known, and then for each output's estimated error.
+    """
     runs = comparison.schemes
-    names = list(next(iter(runs.values())).result.outputs)[:MOST_PANELS]
-    rows, columns = grid_shape(len(names))
+    first = next(iter(runs.values())).meshes
+    errors = [("exact", of, "error in the L² norm") for of in first[0].get("exact", ())]
+    errors += [("outputs", name, "discretization error") for name in first[0]["outputs"] if len(first) > 1]
+    panels = list(product(errors[:MOST_PANELS], _COSTS))
+    widest = 2 if len(panels) <= 6 else 4
+    rows, columns = grid_shape(len(panels), widest)
     with figure(target, 4.0 * columns + 1.2, 3.2 * rows) as canvas:
         curves = {}
-        for axes, name in zip(add_panels(canvas, len(names)), names, strict=True):
-            axes.set(title=literal(name), xlabel="milliseconds per sample", ylabel="discretization error")
+        for axes, ((kind, name, ylabel), (cost, scale, xlabel)) in zip(
+            add_panels(canvas, len(panels), widest), panels, strict=True
+        ):
+            axes.set(title=literal(name), xlabel=xlabel, ylabel=ylabel)
             for index, (label, run) in enumerate(runs.items()):
-                pairs = [(1e3 * mesh["seconds_per_sample"], mesh["outputs"][name]["error"]) for mesh in run.meshes]
-                if pairs := [pair for pair in pairs if pair[1] > 0]:
+                pairs = [(scale * mesh[cost], mesh[kind][name]["error"]) for mesh in run.meshes]
+                if pairs := [pair for pair in pairs if min(pair) > 0]:
                     style = curve_style(index, len(runs))
                     (curves[label],) = axes.loglog(*np.transpose(pairs), color=f"C{index}", **style)
             if axes.lines:

@@ -241,8 +241,8 @@ def _of_comparison(comparison: Comparison, stem_for: Stems = str) -> Iterator[Pi
     if first.result.site is not None:
         caption = "What each scheme costs, how far it is from the best estimate, and where it loses or gains water."
         yield Picture.of("comparison.png", MAPS, caption, plot_comparison, first.result.site.mesh, comparison)
-    if len(first.meshes) > 1:
-        caption = "Each scheme's error against its time, as the mesh is refined. Lower and further left is better."
+    if len(first.meshes) > 1 or "exact" in first.meshes[0]:
+        caption = "Each scheme's error against its unknowns and its time, mesh by mesh. Lower left is better."
         yield Picture.of("accuracy.png", CHECKS, caption, plot_accuracy, comparison)
 
 

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from skfem import BilinearForm, LinearForm
 
-from rtqmc.base.checks import one_of, spelled_as, whole_number
+from rtqmc.base.checks import number_above, one_of, spelled_as, whole_number
 from rtqmc.base.errors import InputError
 from rtqmc.schemes.hybridized import HybridizedScheme
 from rtqmc.schemes.primal import PrimalScheme
@@ -36,23 +36,58 @@ def is_built_in(scheme: Scheme) -> bool:
     return BUILT_IN.get(scheme.name) is type(scheme)
 
 
+def built_in(name: str, degree: int | None = None, *, tau: float | str | None = None) -> Scheme:
+    """A built-in scheme as an object that carries its degree and its τ, for `discretize` or `compare`.
+
+    Args:
+        name: Such as "ldg-h", or with its degree "ldg-h:2".
+        degree: By default the lowest.
+        tau: As for `discretize`. In `compare` it takes the place of the model's.
+
+    >>> import rtqmc
+    >>> problem = rtqmc.Problem(rtqmc.builtin_mesh("square"), rtqmc.Lognormal(quantity="conductivity"), source=1)
+    >>> scheme = rtqmc.discretize(problem, built_in("ldg-h", 1, tau=2)).scheme
+    >>> scheme.label, scheme.tau
+    ('ldg-h:1', 2.0)
+    """
+    if not isinstance(name, str):
+        raise InputError(f'the name is {name!r}. Give that of a built-in scheme, such as "ldg-h".')
+    scheme, stated = _named(name)
+    scheme.requested_degree, scheme.requested_tau = _one_degree(degree, stated), check_tau(tau)
+    if tau is not None and not scheme.is_stabilized:
+        raise InputError(f"{scheme.name} has no stabilization. Leave tau out.")
+    return scheme
+
+
+def check_tau(tau: object) -> float | str | None:
+    """`tau` as a positive number, "auto", or None if it is not stated."""
+    if isinstance(tau, str):
+        return one_of("tau (unless a number)", tau, ["auto"])
+    return None if tau is None else number_above("tau", tau)
+
+
+def _one_degree(degree: int | None, stated: list[int]) -> int | None:
+    stated = stated if degree is None else [whole_number("degree", degree, 0), *stated]
+    if len(set(stated)) > 1:
+        raise InputError(f"the scheme is given the degrees {stated[0]} and {stated[-1]}. Keep one.")
+    return stated[0] if stated else None
+
+
 def choose_scheme(
     cell_type: str, choice: SchemeChoice, degree: int | None = None, quadrature: int | None = None
 ) -> Scheme:
     """A new instance of the scheme, with its cell, degree and quadrature set. Its τ is set later."""
     scheme, stated = _named(choice) if isinstance(choice, str) else _own(choice)
-    stated = stated if degree is None else [whole_number("degree", degree, 0), *stated]
-    if len(set(stated)) > 1:
-        raise InputError(f"the scheme is given the degrees {stated[0]} and {stated[-1]}. Keep one.")
+    degree = _one_degree(degree, stated)
     existing = scheme.degrees.get(cell_type, ())
-    if not existing or not set(stated) <= set(existing):
+    if not existing or degree not in (None, *existing):
         offered = BUILT_IN | {scheme.name: type(scheme)}
         listed = ", ".join(f"{name}:{k}" for name, other in offered.items() for k in other.degrees.get(cell_type, ()))
-        asked = f"{scheme.name} of degree {stated[0]}" if stated else scheme.name
+        asked = scheme.name if degree is None else f"{scheme.name} of degree {degree}"
         raise InputError(f"there is no {asked} on {cell_type} cells. Choose from (name:degree) {listed}.")
 
     scheme.cell_type = cell_type
-    scheme.degree = scheme.requested_degree = stated[0] if stated else existing[0]
+    scheme.degree = scheme.requested_degree = existing[0] if degree is None else degree
     asked_for = 0 if quadrature is None else whole_number("quadrature", quadrature, 0, MOST_QUADRATURE)
     scheme.quadrature = max(2, 2 * scheme.highest_degree, asked_for)  # so that the mass matrices are exact
     return scheme

@@ -61,6 +61,7 @@ class Scheme(ABC):
     cell_type: str
     quadrature: int  # the polynomial degree that is integrated exactly on a cell
     tau: float | str = 0.0  # set to a number or "auto" if there is a stabilization; see `discretize`
+    requested_tau: float | str | None = None  # see `built_in`
     averaging: str = "none"  # or "power": see `discretize`
 
     def __init__(self, degree: int | None = None) -> None:

@@ -91,13 +91,16 @@ class Recovered(ABC):
         """The flow at each point of the head-dependent boundaries, shape (exchanges, B)."""
         return self.state[-1]
 
+    @property
+    def side_flux(self) -> Floats:
+        """The numerical flux out of each cell through each of its sides, shape (cells, sides, B)."""
+        sides = self.strategy.side_flux(self.state, self.loads)
+        return cellwise(self.discretization.outflows, self.coefficients("flux")) if sides is None else sides
+
     @cached_property
     def solved_flows(self) -> dict[str, Floats]:
         """Those of the `flows` that the solution decides."""
-        sides = self.strategy.side_flux(self.state, self.loads)
-        if sides is None:
-            sides = cellwise(self.discretization.outflows, self.coefficients("flux"))
-        return self.discretization.balance.solved_flows(sides, self.exchange_flows)
+        return self.discretization.balance.solved_flows(self.side_flux, self.exchange_flows)
 
     @property
     def flows(self) -> Flows:
