@@ -38,9 +38,7 @@ def errors_against(exact: Mapping[str, Any], model: SolutionMap, before: Mapping
         solution = solution.at(solution.times[-1])
     for of, data in exact.items():
         error, zero = solution.error(of, data), 0.0 if of == "u" else np.zeros(model.mesh.dim)
-        has_order = before is not None and min(error, before[of]["error"]) > _ROUNDING * solution.error(of, zero)
-        entries[of] = {
-            "error": error,
-            "order": math.log2(before[of]["error"] / error) if before and has_order else None,
-        }
+        coarser = before[of]["error"] if before else 0.0
+        has_order = min(error, coarser) > _ROUNDING * solution.error(of, zero)
+        entries[of] = {"error": error, "order": math.log2(coarser / error) if has_order else None}
     return entries

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import fixed_quad
 from support import FLOW, assert_close, box_mesh, fixed, flow_model
 
 import rtqmc
@@ -18,7 +19,7 @@ FEW = {"points": 2, "shifts": 2, "workers": 1}
 
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral"])
 @pytest.mark.parametrize("k", range(5))
-def test_an_error_that_vanishes_at_gauss_points_has_its_true_norm(cell, k):
+def test_the_error_of_a_projection_has_its_true_norm(cell, k):
     """With u = x^(k+1), the mixed head is its projection, and the error is a Legendre polynomial on each cell."""
     source = f"{-k * (k + 1)} * x**{k - 1}" if k else 0
     problem = rtqmc.Problem(box_mesh(cell, 2), fixed(), source=source, dirichlet={"inlet": 0, "outlet": 1})
@@ -31,6 +32,18 @@ def test_an_error_that_vanishes_at_gauss_points_has_its_true_norm(cell, k):
         basis.dx * (np.asarray(basis.interpolate(u)) - np.asarray(basis.global_coordinates())[0] ** (k + 1)) ** 2
     )
     assert [solution.error("u", f"x**{k + 1}"), by_hand**0.5, by_skfem**0.5] == pytest.approx([true] * 3, rel=1e-6)
+
+
+@pytest.mark.parametrize("degree", [1, 4])
+def test_an_error_that_hides_from_the_schemes_own_points_has_its_true_norm(degree):
+    problem = rtqmc.Problem(box_mesh("interval", 8), fixed(), source="pi**2 * sin(pi*x)")
+    solution = rtqmc.discretize(problem, "ldg-h", degree).solve()
+    x, flux, true = solution.quadrature_points[0], solution.values("flux")[0], 0.0
+    for left, points, values in zip(np.floor(8 * x[:, 0]) / 8, x, flux, strict=True):
+        polynomial = np.polynomial.Polynomial.fit(points, values, degree)
+        true += fixed_quad(lambda t, p=polynomial: (p(t) + np.pi * np.cos(np.pi * t)) ** 2, left, left + 1 / 8, n=20)[0]
+    assert solution.error("flux", ["-pi * cos(pi*x)"]) == pytest.approx(true**0.5, rel=1e-5)
+    assert np.sum(solution.quadrature_weights * (flux + np.pi * np.cos(np.pi * x)) ** 2) < true / 4
 
 
 @pytest.mark.parametrize("scheme", ["rt", "rt:2", "ldg-h", "ldg-h:1", "hho:1", "conforming:3"])
