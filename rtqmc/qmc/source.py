@@ -80,7 +80,7 @@ class PointSource:
             self.require_extensible("a tolerance")
 
     def require_extensible(self, what: str) -> None:
-        """Refuse `what` adds points as it goes, if the rule cannot."""
+        """Refuse `what`, which adds points as it goes, if the rule cannot."""
         if isinstance(own := self.sampling.rule, OwnPoints) and self.set_size:
             raise own.refusal(
                 f"is not extensible: a larger set does not start with the smaller one, which {what} needs. "

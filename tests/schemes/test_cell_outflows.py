@@ -74,3 +74,19 @@ def test_cell_outflows_at_a_screen(plan, at, is_on_facets):
     assert solution.cell_sources.sum() == pytest.approx(-1)
     assert taken.sum() == pytest.approx(float(is_on_facets), abs=1e-9)
     assert np.abs(surplus(solution) - taken[mesh.fem.t2f].sum(axis=0) / 2).max() < 1e-9
+
+
+@pytest.mark.parametrize("scheme", ["rt", "ldg-h:1", "hho"])
+def test_cell_outflows_balance_under_a_water_table_with_drains_and_a_barrier(scheme):
+    problem = rtqmc.Problem(
+        box_mesh("triangle", 4).with_lines({"wall": "x == 0.5"}),
+        fixed(),
+        dirichlet={"inlet": 3.0, "outlet": 2.0},
+        aquifer={"bottom": 0.0, "water_table": True},
+        barriers={"wall": 4.0},
+        drains={"conductance": 1.0, "level": 2.5},
+    )
+    solution = rtqmc.discretize(problem, scheme).solve()
+    assert solution.iterations > 1 and solution.cell_leakage.sum() > 0.01
+    assert np.abs(surplus(solution)).max() < 1e-9
+    assert np.abs(into_facets(solution)[solution.mesh.fem.f2t[1] >= 0]).max() < 1e-9
