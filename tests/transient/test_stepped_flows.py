@@ -254,4 +254,5 @@ def test_a_well_that_is_dry_only_between_the_times_is_told(tmp_path, command):
         wells = { W = { at = [0.4], pumping = { times = [0, 4], values = [0.1, 0] } } }
         """
     )
-    assert re.search(r"runs dry, and pumps 0\.04\d* less .* mean over the whole run", command("solve", study).err)
+    told = re.search(r"runs dry, and pumps (\S+) less .* mean over the whole run", command("solve", study).err)
+    assert float(told[1]) == pytest.approx((0.4 - 0.2) / 5, rel=2e-3)
