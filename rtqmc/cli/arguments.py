@@ -76,6 +76,9 @@ def build_parser() -> ArgumentParser:
     compare = study_command("compare", "compare schemes on one mesh and the same points", samples=True)
     compare.add_argument("--schemes", metavar="LIST", help="default: rt,ldg-h,ldg-h:1,edg,conforming")
     compare.add_argument("--refinements", type=int, default=0, metavar="N", help="add orders in h from N refinements")
+    compare.add_argument(
+        "--exact", action="append", metavar="FIELD=EXPR", help='add errors against u=EXPR, or "flux=EXPR; EXPR"'
+    )
 
     budget = study_command("budget", "split the error into truncation, discretization and cubature", samples=True)
     budget.add_argument("--refinements", type=int, metavar="N", help="uniform refinements to use (default: by cost)")
@@ -106,7 +109,7 @@ def _add_overrides(parser: ArgumentParser, samples: bool = True) -> None:
     add("--mesh", metavar="FILE", help="a mesh file, or square, flow-cell, interval or cube")
     add("--refine", type=int, metavar="N", help="uniform refinements")
     add("--scheme", metavar="NAME", help="such as rt, ldg-h or conforming")
-    add("--degree", type=int, metavar="K", help="the scheme's degree")
+    add("--degree", type=int, metavar="K", help="the scheme's polynomial degree, from its lowest to 4")
     if samples:
         add("--points", type=int, metavar="N", help="per shift, a power of two; with a tolerance, the most to use")
     add("--shifts", type=int, metavar="R", help="independent random shifts")

@@ -12,7 +12,7 @@ from rtqmc.base.arrays import Floats, Ints
 from rtqmc.base.checks import finite_number
 from rtqmc.base.errors import InputError
 from rtqmc.fields.times import SAME_TIME
-from rtqmc.model.solution import Solution
+from rtqmc.model.solution import Solution, on_rule
 from rtqmc.solvers.batch import Batch
 from rtqmc.solvers.transient.history import History, Reading
 
@@ -21,6 +21,7 @@ class _Pass(NamedTuple):
     solutions: list[Solution]
     errors: Floats
     solves: Ints
+    shortfalls: Floats
 
 
 def _stacked(name: str) -> property:
@@ -55,6 +56,7 @@ class SolutionSeries(Solution):
     facet_flux, facet_trace, cell_defects, local_defects = map(
         _stacked, ("facet_flux", "facet_trace", "cell_defects", "local_defects")
     )
+    cell_outflows, cell_leakage = map(_stacked, ("cell_outflows", "cell_leakage"))
 
     @property
     def times(self) -> Floats:
@@ -71,6 +73,11 @@ class SolutionSeries(Solution):
         """How many linear solves it took for all its times: a number."""
         counts = self._solved.solves.copy()
         return int(counts[0]) if self._is_single else counts
+
+    @property
+    def mean_shortfalls(self) -> Floats:
+        """How much less each well pumps than was asked, on average from 0 to the last time: shape (wells,)."""
+        return np.asarray(self._public(self._solved.shortfalls))
 
     @property
     def cell_sources(self) -> Floats:
@@ -98,11 +105,15 @@ class SolutionSeries(Solution):
             raise InputError(f"time is {time:g}, and the run starts at 0. Give a later one.")
         if len(places := np.flatnonzero(np.isclose(self.times, time, SAME_TIME, 0.0))):
             return self._solutions[places[0]]
-        return self._read((time,)).solutions[0]
+        return self._on_own_rule(self._read((time,)).solutions[0])
 
     def values(self, of: str) -> Floats:
         """As for a `Solution`, at each time."""
         return self._over_times(lambda solution: solution.values(of))
+
+    def error(self, of: str, exact: Any) -> Any:
+        """Refused, since an exact solution holds at one time. Use `at(time).error`."""
+        raise InputError("an exact solution holds at one time, and this is a series. Use at(time).error(of, exact).")
 
     def to_skfem(self, of: str) -> tuple[Any, Floats]:
         """As for a `Solution`, with the coefficients at each time."""
@@ -122,13 +133,17 @@ class SolutionSeries(Solution):
 
     @property
     def _solutions(self) -> list[Solution]:
-        return self._solved.solutions
+        return [self._on_own_rule(solution) for solution in self._solved.solutions]
+
+    def _on_own_rule(self, solution: Solution) -> Solution:
+        return solution if self._fine is None else on_rule(solution, self._fine)
 
     def _read(self, times: tuple[float, ...]) -> _Pass:
         batches: list[Batch] = (history := self._batch).read([Reading(itself, times)])[0]
         for batch in batches:
             batch.factor.release()
-        return _Pass([Solution(batch, self._is_single) for batch in batches], history.errors, history.solves)
+        solutions = [Solution(batch, self._is_single) for batch in batches]
+        return _Pass(solutions, history.errors, history.solves.copy(), history.shortfalls)
 
     def _over_times(self, values_of: Callable[[Solution], Any]) -> Floats:
         return np.stack([values_of(solution) for solution in self._solutions], axis=0 if self._is_single else 1)
