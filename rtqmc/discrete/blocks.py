@@ -14,6 +14,7 @@ from rtqmc.discrete.stabilization import tau_by_cell
 from rtqmc.fem.elements import function_count, numbering
 from rtqmc.fem.integration import cell_matrices
 from rtqmc.fem.spaces import broken_trace
+from rtqmc.fields.tensors import Tensor
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.schemes import hybridized, primal
@@ -119,17 +120,17 @@ class WeightedForm:
         """Workers make their own basis, which is large."""
         return vars(self) | {"_basis": None}
 
-    def __call__(self, coefficient: Floats) -> Floats:
-        """The cells' matrices (cells, n, n) for one sample's coefficient (cells, Q)."""
+    def __call__(self, coefficient: Floats, tensor: Tensor) -> Floats:
+        """The cells' matrices (cells, n, n) for one sample's coefficient (cells, Q) and tensor."""
         discretization = self.discretization
         if self._basis is None:
             self._basis = discretization.cells.basis(discretization.primary_space.element)
-        given, inverse = discretization.tensor.for_forms(coefficient)
+        given, inverse = tensor.for_forms(coefficient)
         a, K = (inverse, given) if discretization.is_primal else (given, inverse)
         try:
             return cell_matrices(self.form, self._basis, self._basis, a=a, K=K)
         except ValueError:
-            if discretization.tensor.root is None:
+            if not discretization.problem.has_tensor:
                 raise
             raise InputError(
                 f"the scheme {discretization.scheme.name} takes the coefficient for a scalar, and here it is a tensor. "
@@ -143,7 +144,8 @@ class WeightedForm:
 
     def check_replaced(self) -> None:
         """Refuse a form of a user's own that the solvers cannot take, and say what it does not change."""
-        name, matrices = self.discretization.scheme.name, self(np.ones(self.discretization.cells.weights.shape))
+        tensor = self.discretization.tensor.at(np.zeros((1, self.discretization.problem.dimension)))
+        name, matrices = self.discretization.scheme.name, self(np.ones(self.discretization.cells.weights.shape), tensor)
         if self.discretization.is_primal and not _vanishes(matrices.sum(axis=2), matrices):
             raise _inconsistent(name, "its stiffness form")
         derived = "flux" if self.discretization.is_primal else "gradient"

@@ -17,9 +17,9 @@ from rtqmc.discrete.storage import Storage
 from rtqmc.discrete.water_table import WaterTable, well_levels
 from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
-from rtqmc.fields.anisotropy import principal_axes
 from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.table import CoefficientTable
+from rtqmc.fields.tensors import FixedTensor, RandomTensor, SampledTensor, Tensor
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.hybridized import normal_flux
@@ -38,12 +38,20 @@ class Coefficients:
 
     y: Floats
     in_cells: Floats  # (cells, Q, B): the scalar coefficient
+    tensor: Tensor  # which multiplies it
     contrast: float  # an estimate of how much the linear systems magnify rounding
     conductances: Floats  # (exchanges, B or 1)
     accuracy: float
     untruncated: Mapping[CoefficientTable, Floats]
     ratios: Floats | None = None  # (cells, B): a water table's thickness over its typical one; part of `in_cells`
     time: float = 0.0  # whose rates and levels the exchanges have
+
+    @cached_property
+    def weights(self) -> Floats:
+        """What the cells' matrices are linear in, (cells, ·, B): the scalar, times each component of a random tensor."""
+        if isinstance(self.tensor, FixedTensor):
+            return self.in_cells
+        return (self.in_cells[:, None] * self.tensor.components).reshape(len(self.in_cells), -1, len(self.y))
 
     def at(self, table: CoefficientTable) -> Floats:
         """The scalar coefficient at the points of another table."""
@@ -63,7 +71,10 @@ class Coefficients:
             self.in_cells.compress(chosen, axis=2),
             None if self.ratios is None else self.ratios[:, chosen],
         )
-        return replace(self, y=self.y[chosen], in_cells=in_cells, conductances=conductances, ratios=ratios)
+        tensor = self.tensor.of_samples(chosen)
+        return replace(
+            self, y=self.y[chosen], in_cells=in_cells, tensor=tensor, conductances=conductances, ratios=ratios
+        )
 
 
 class Discretization:
@@ -110,7 +121,7 @@ class Discretization:
 
         every_cell, points = np.arange(self.mesh.cell_count), self.cells.points()
         self.coefficient = self.coefficient_at(every_cell, points)
-        self.tensor = Tensor(problem, every_cell, points, self.quantity)
+        self.tensor = problem.tensor_at(every_cell, points, self.quantity)
 
     def coefficient_at(self, cells: Ints, x: Floats) -> CoefficientTable:
         """The coefficient at the points x (dim, n, Q) of `cells`, as the scheme sees it."""
@@ -122,13 +133,16 @@ class Discretization:
         self, y: Floats, accuracy: float = FULL_ACCURACY, untruncated: Mapping[CoefficientTable, Floats] | None = None
     ) -> Coefficients:
         """For parameters y (B, s)."""
-        untruncated = untruncated or {}
-        coefficient, contrast = self.coefficient(y, untruncated.get(self.coefficient))
+        untruncated, tensor = untruncated or {}, self.tensor.at(y)
+        known = untruncated.get(self.coefficient, tensor.sizes if isinstance(tensor, SampledTensor) else None)
+        coefficient, contrast = self.coefficient(y, known)
         conductances = self.exchanges.conductances(self.problem.random.at(y))
         if self.screens.count:
             conductances = np.array(np.broadcast_to(conductances, (len(conductances), len(y))), order="C")
             conductances[self.exchanges.of_screens] = self.screens.conductances(coefficient)
-        return Coefficients(y, coefficient, self.contrast_with(contrast), conductances, accuracy, untruncated)
+        return Coefficients(
+            y, coefficient, tensor, self.contrast_with(contrast, tensor), conductances, accuracy, untruncated
+        )
 
     def with_storage(self, coefficients: Coefficients, rate: float, time: float = 0.0) -> Coefficients:
         """Those of an implicit step in time, whose length is one over the `rate`, with the data of that `time`."""
@@ -145,9 +159,9 @@ class Discretization:
             return np.array([[-np.inf]]), np.array([[np.inf]])
         return self.storage.levels(table.bottom(inputs) - datum, None if table.room is None else table.room(inputs))
 
-    def contrast_with(self, of_coefficient: float) -> float:
+    def contrast_with(self, of_coefficient: float, tensor: Tensor) -> float:
         """The coefficient's contrast, raised for stretched cells, anisotropy and weak exchanges."""
-        return max(of_coefficient * self.distortion, self._weakness)
+        return max(of_coefficient * self.distortion(tensor), self._weakness)
 
     def loads_for(self, y: Floats, time: float = 0.0) -> Loads:
         """For parameters y (B, s)."""
@@ -162,14 +176,14 @@ class Discretization:
         return 1 / coefficient if self.is_primal else coefficient
 
     def orthonormal_fluxes(self) -> Floats:
-        """The coefficients (cells, n, n) of fluxes that are orthonormal in the product that the tensor weights."""
-        if self.tensor.root is None:
+        """The coefficients (cells, n, n) of fluxes that are orthonormal in the product that a fixed tensor weights."""
+        if isinstance(self.tensor, RandomTensor) or self.tensor.root is None:
             return self.flux.orthonormal
         return orthonormalizing(self.tensor.rooted(self.flux.table), self.cells.weights)
 
-    def weighted_fluxes(self, coefficients: Floats) -> Floats:
-        """The table of the fluxes with these coefficients (cells, n, k), times the root of the tensor."""
-        return self.tensor.rooted(self.flux.table @ coefficients[:, None])
+    def weighted_fluxes(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The fluxes with these coefficients (cells, n, k) and the quadrature's weights, `tabulated` by the tensor."""
+        return self.tensor.tabulated(self.flux.table @ coefficients[:, None], self.cells.weights)
 
     @cached_property
     def _weakness(self) -> float:
@@ -179,10 +193,13 @@ class Discretization:
         cell_conductances = base_conductivity(self.problem) * self.mesh.cell_measures ** (1 - 2 / self.mesh.dim)
         return float(cell_conductances.max()) / self.exchanges.weakest(self.problem.random.medians)
 
-    @cached_property
-    def distortion(self) -> float:
+    def distortion(self, tensor: Tensor) -> float:
         """A tensor, or a stretched cell, couples as unevenly as a contrast of its aspect ratio squared."""
-        return max(1.0, float(aspect_ratios(self.mesh).max()) / _WELL_SHAPED) ** 2 * self.tensor.contrast
+        return self._stretch**2 * tensor.contrast
+
+    @cached_property
+    def _stretch(self) -> float:
+        return max(1.0, float(aspect_ratios(self.mesh).max()) / _WELL_SHAPED)
 
     def space_of(self, of: str) -> Space:
         """The space in which "u", the "gradient" or the "flux" is kept."""
@@ -207,43 +224,3 @@ class Discretization:
         sides = self.sides()
         weights = sides.weights[:, None] * broken_trace(self.mesh.cell_type, 0).table(sides.X).T
         return weights @ self.trace.element.table(sides.X) / weights.sum(axis=2, keepdims=True)
-
-
-class Tensor:
-    """The fixed tensor M at the points x of `cells`, such that the secondary field is `−coefficient × M × primary`.
-
-    So M is that of the conductivity if the coefficient is one, and else its inverse. Without anisotropy it is 1.
-    """
-
-    def __init__(self, problem: Problem, cells: Ints, x: Floats, quantity: str) -> None:
-        self.root: Floats | None = None  # (cells, Q or 1, dim, dim), with `rootᵀ root = M`
-        self.is_constant_on_cells, self.contrast = True, 1.0
-        self.largest_factors = np.ones(len(cells))  # of the conductivity, in each cell
-        if problem.coefficient.anisotropy is None:
-            return
-        factors, rotation = principal_axes(problem.coefficient.anisotropy, problem.mesh, cells, x)
-        self.contrast, self.largest_factors = float(factors.max() / factors.min()), factors.max(axis=(1, 2))
-        root = (factors ** (0.5 if quantity == "conductivity" else -0.5))[..., None] * rotation.mT
-        self.is_constant_on_cells = bool((root == root[:, :1]).all())
-        self.root = root[:, :1] if self.is_constant_on_cells else root
-        self._matrix, self._inverse = self.root.mT @ self.root, np.linalg.inv(self.root) @ np.linalg.inv(self.root).mT
-
-    def rooted(self, vectors: Floats) -> Floats:
-        """The root of M times vectors (cells, dim, Q, n), whose plain products are then those that M weights."""
-        return vectors if self.root is None else _times(self.root, vectors)
-
-    def applied(self, vectors: Floats, inverse: bool = False) -> Floats:
-        """M, or its inverse, times vectors (cells, dim, Q, n)."""
-        return vectors if self.root is None else _times(self._inverse if inverse else self._matrix, vectors)
-
-    def for_forms(self, coefficient: Floats) -> tuple[Floats, Floats]:
-        """`coefficient × M` and its inverse, for one sample (cells, Q). Tensors have the shape (dim, dim, cells, Q)."""
-        if self.root is None:
-            return coefficient, 1 / coefficient
-        return self._matrix.transpose(2, 3, 0, 1) * coefficient, self._inverse.transpose(2, 3, 0, 1) / coefficient
-
-
-def _times(matrices: Floats, vectors: Floats) -> Floats:
-    if matrices.shape[1] == 1:
-        return (matrices[:, 0] @ vectors.reshape(*vectors.shape[:2], -1)).reshape(vectors.shape)
-    return (matrices @ vectors.swapaxes(1, 2)).swapaxes(1, 2)

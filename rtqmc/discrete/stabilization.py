@@ -4,16 +4,19 @@ In LDG-H, too large a τ adds a false conductivity of about τ h at degree 0, an
 small a one lets a source lift a cell's head off its trace, by about f h / τ.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from rtqmc.base.arrays import Floats
 from rtqmc.base.checks import number_above, one_of
-from rtqmc.base.errors import warn
-from rtqmc.fields.anisotropy import principal_axes
+from rtqmc.base.errors import SampleError, warn
 from rtqmc.fields.data import entries
+from rtqmc.fields.tensors import RandomTensor
 from rtqmc.mesh import Mesh
 from rtqmc.problem import Problem
 from rtqmc.problem.conditions import Condition
+from rtqmc.qmc.rules import fixed_samples
 from rtqmc.schemes import HybridizedScheme
 
 # τ = 1 suits a problem if it is this close to the automatic τ of most of the domain, and to that of every cell.
@@ -21,6 +24,7 @@ _NEAR, _WITHIN_REACH = 8.0, 50.0
 _FAR = 100.0
 _MOST_FALSE_CONDUCTIVITY = 10.0  # over the true one
 _MOST_ACROSS_LAYERS = 0.1  # the same along the weak axis of a tensor
+_TRIED_TENSORS = 8
 _FLATTEST = 20.0  # a typical cell's aspect ratio
 
 
@@ -66,11 +70,16 @@ def warn_if_unsuited(problem: Problem, scheme: HybridizedScheme) -> None:
 
 def _warn_if_anisotropic(problem: Problem, scheme: HybridizedScheme) -> None:
     """The false conductivity of degree 0 is the same in all directions, so it swamps the weak one."""
-    mesh, anisotropy = problem.mesh, problem.coefficient.anisotropy
-    if anisotropy is None:
+    if not problem.has_tensor:
         return
-    factors = principal_axes(anisotropy, mesh, np.arange(mesh.cell_count), mesh.centres[:, :, None])[0][:, 0]
-    weakness = np.exp(np.log(factors).mean(axis=1)) / factors.min(axis=1)
+    places = np.arange(problem.mesh.cell_count), problem.mesh.centres[:, :, None]
+    factors = np.ones((1, 1, 1)) if (axes := problem.median_axes(*places)) is None else axes[0]
+    typical = np.exp(np.log(factors[:, 0]).mean(axis=1))
+    if isinstance(tensor := problem.tensor_at(*places, "conductivity"), RandomTensor):
+        with suppress(SampleError):  # the run will name a sample of its own
+            y = fixed_samples(_TRIED_TENSORS, problem.dimension, problem.coefficient.distribution)
+            factors = np.linalg.eigvalsh(tensor.at(y).matrices[:, :, :, 0].transpose(2, 3, 0, 1))
+    weakness = np.broadcast_to(typical / factors.min(axis=(1, 2)), problem.mesh.cell_count)
     false = _false_conductivity(problem, scheme)
     if (excess := (false * weakness)[weakness > 2].max(initial=0.0)) > _MOST_ACROSS_LAYERS:
         warn(
@@ -109,14 +118,14 @@ def _automatic_tau(problem: Problem, scheme: HybridizedScheme) -> Floats:
 def base_conductivity(problem: Problem) -> Floats:
     """At the cells' centres: the coefficient's base, or a custom one's value at y = 0, times any thickness.
 
-    A tensor counts by the geometric mean of its principal values.
+    A tensor counts by the geometric mean of its principal values, at the inputs' medians.
     """
-    mesh, coefficient = problem.mesh, problem.coefficient
+    mesh = problem.mesh
     cells, centres = np.arange(mesh.cell_count), mesh.centres[:, :, None]
     scalar = problem.tabulate(cells, centres, "conductivity").typical()
-    if coefficient.anisotropy is None:
+    if (axes := problem.median_axes(cells, centres)) is None:
         return scalar
-    return scalar * np.exp(np.log(principal_axes(coefficient.anisotropy, mesh, cells, centres)[0][:, 0]).mean(axis=1))
+    return scalar * np.exp(np.log(axes[0][:, 0]).mean(axis=1))
 
 
 def leakage_lengths(problem: Problem, leakage: Condition) -> Floats:

@@ -17,6 +17,7 @@ from rtqmc.discrete.loads import PARTS
 from rtqmc.estimators.tallies import tallies
 from rtqmc.fields.coefficient import CustomCoefficient
 from rtqmc.fields.covariances.untruncated import UntruncatedField
+from rtqmc.fields.tensors import RandomTensor
 from rtqmc.mesh.earlier import is_mesh_of
 from rtqmc.model.model import Model
 from rtqmc.model.series import itself
@@ -226,8 +227,12 @@ class ModelIntegrand:
         if (table := discretization.water_table) is not None:
             surfaces = [each(model.problem.random.medians) for each in (table.bottom, table.room) if each]
             values["the aquifer"] = np.array(surfaces)
-        if discretization.tensor.root is not None:
-            values["the anisotropy"] = discretization.tensor.root.sum(axis=1)
+        if isinstance(tensor := discretization.tensor, RandomTensor):
+            values["the anisotropy"] = tensor.at(y[:2]).components.mean(axis=2)
+            means = [tensor.at(rows).components.mean(axis=(0, 2)) for rows in batches]
+            values["the anisotropy's mean"] = np.concatenate(means, axis=1)
+        elif tensor.root is not None:
+            values["the anisotropy"] = tensor.root.sum(axis=1)
         if isinstance(model.problem.coefficient, CustomCoefficient):
             means = [np.log(discretization.coefficient(rows)[0]).mean(axis=(0, 1)) for rows in batches]
             values["the coefficient's function"] = np.concatenate(means)

@@ -42,6 +42,7 @@ class Series:
     gevrey: float | None
     anisotropy: RegionAnisotropy | None
     measurements: Measurements | None
+    tensor: ClassVar[bool] = False  # as for a `CustomCoefficient`
     kind: ClassVar[str]
     distribution: ClassVar[str]
     _flat_offset: ClassVar[float]  # a Gevrey ξ is flat at minus this
@@ -240,6 +241,8 @@ class CustomCoefficient:
         distribution: Theirs: "uniform" on [−½, ½], or standard "normal".
         quantity: Whether this is the "conductivity" 1/a or the "resistivity" a.
         anisotropy: An `Anisotropy`, or a table of them by region, which makes it a tensor.
+        tensor: Whether the function itself gives a tensor, of shape (dim, dim, samples, points). That must be
+            symmetric and positive definite.
 
     >>> import rtqmc
     >>> def uniform_ground(x, y):
@@ -256,6 +259,7 @@ class CustomCoefficient:
     distribution: str
     quantity: str
     anisotropy: Any = None
+    tensor: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -264,6 +268,23 @@ class CustomCoefficient:
         object.__setattr__(self, "distribution", one_of("distribution", self.distribution, ("uniform", "normal")))
         object.__setattr__(self, "quantity", _checked_quantity(self.quantity))
         object.__setattr__(self, "anisotropy", check_anisotropy(self.anisotropy))
+        if not isinstance(self.tensor, bool):
+            raise InputError(f"tensor is {self.tensor!r}. Give True or False.")
+        if self.tensor and self.anisotropy is not None:
+            raise InputError("the function gives a tensor already. Put the anisotropy into that, or leave tensor out.")
+
+    def values(self, x: Floats, y: Floats) -> Floats:
+        """What the function gives for x (dim, points) and y (samples, dimension), if that has the right shape."""
+        values, axes = np.asarray(self.function(x.copy(), y.copy())), (len(x), len(x))
+        shape = (*axes * self.tensor, len(y), x.shape[1])
+        if values.shape != shape or values.dtype.kind not in "iuf":
+            raise InputError(
+                f"the coefficient's function returned {values.dtype} of shape {values.shape} for x of shape "
+                f"{x.shape} and y of shape {y.shape}. Return real values of shape {shape}."
+                + " For a tensor, say tensor=True."
+                * (values.shape == axes + shape)
+            )
+        return values
 
     def on(self, mesh: Mesh) -> CustomCoefficient:
         """The coefficient with its cell values tied to `mesh`."""
@@ -272,6 +293,7 @@ class CustomCoefficient:
     def describe(self) -> dict[str, Any]:
         """What can be said of the coefficient in JSON."""
         keys = {key: getattr(self, key) for key in ("dimension", "distribution", "quantity")}
+        keys |= {"tensor": True} if self.tensor else {}
         return {"function": "<function>"} | keys | {"kind": "custom"} | _described_anisotropy(self)
 
 

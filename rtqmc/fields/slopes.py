@@ -7,6 +7,7 @@ import numpy as np
 from rtqmc.base.arrays import Floats
 from rtqmc.fields.coefficient import Series
 from rtqmc.fields.table import CoefficientTable
+from rtqmc.fields.tensors import RandomTensor
 
 _STEP = 2.0**-15  # of a standard normal parameter. Truncation and rounding then both cost about 1e-10
 
@@ -58,3 +59,17 @@ class TableSlopes:
         if len(columns := self._mode_sum.columns):
             by_y[self._first + columns] += self._amplitudes * (self._mode_sum.table[:, :-1].T @ on_sum)
         return on_sum if self._has_untruncated else None
+
+
+class TensorSlopes:
+    """The derivatives of a random tensor's matrices, for y (B, s) of this distribution."""
+
+    def __init__(self, tensor: RandomTensor, y: Floats, distribution: str) -> None:
+        found = differences(lambda at: {"": tensor.at(at).matrices}, y[:, : tensor.count], tensor.count, distribution)
+        self._slopes = found.get("")
+
+    def add_to(self, by_y: Floats, weights: Floats) -> None:
+        """Add the derivatives of a sum with `weights` (dim, dim, n, Q, B)."""
+        if self._slopes is not None:
+            shared = tuple(axis for axis in (2, 3) if self._slopes.shape[axis + 1] == 1)
+            by_y[: len(self._slopes)] += np.einsum("sijcqb,ijcqb->sb", self._slopes, weights.sum(shared, keepdims=True))

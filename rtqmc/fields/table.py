@@ -14,6 +14,7 @@ from rtqmc.fields.covariances.untruncated import FieldAtPoints, UntruncatedField
 from rtqmc.fields.inputs import InputValues, Linear, RandomInputs, Varying, varying_by_region
 from rtqmc.fields.modes import ModeSet
 from rtqmc.fields.pieces import FieldPiece, RandomBase
+from rtqmc.fields.tensors import CustomTensor
 from rtqmc.linalg.sparse import Sparse, sparse_map
 from rtqmc.mesh import Mesh
 from rtqmc.mesh.frame import point_text
@@ -238,7 +239,8 @@ class CoefficientTable:
     def __call__(self, y: Floats, untruncated: Floats | None = None) -> tuple[Floats, float]:
         """The values (n, Q, samples) for y (samples, s), and the ratio of the largest to the smallest.
 
-        If the `untruncated` part is given, the parameters of those fields are not used.
+        If the `untruncated` part is given, the parameters of those fields are not used. A custom tensor takes its
+        `sizes` in that place, which saves a second call of its function.
         """
         with np.errstate(all="ignore"):
             values, least, most = self._values(y, self.untruncated(y) if untruncated is None else untruncated)
@@ -260,7 +262,7 @@ class CoefficientTable:
     def _values(self, y: Floats, untruncated: Floats | None) -> tuple[Floats, Any, Any]:
         """The values (points, samples), and the least and the largest of them."""
         if isinstance(self.coefficient, CustomCoefficient):
-            values = self._custom_values(self.coefficient, y[:, self.inputs.count :])
+            values = self._custom_values(self.coefficient, y, untruncated)
             return values, values.min(), values.max()
         series = self.coefficient
         amplitudes, is_affine = series.amplitudes(y[:, self.inputs.count :]), isinstance(series, Affine)
@@ -283,13 +285,13 @@ class CoefficientTable:
             extremes += [block.min(), block.max()]
         return values, np.min(extremes), np.max(extremes)
 
-    def _custom_values(self, custom: CustomCoefficient, y: Floats) -> Floats:
-        values, shape = np.asarray(custom.function(self.x.copy(), y.copy())), (len(y), self.x.shape[1])
-        if values.shape != shape or values.dtype.kind not in "iuf":
-            raise InputError(
-                f"the coefficient's function returned {values.dtype} of shape {values.shape} for x of shape "
-                f"{self.x.shape} and y of shape {y.shape}. Return real values of shape {shape}."
-            )
+    def _custom_values(self, custom: CustomCoefficient, y: Floats, sizes: Floats | None) -> Floats:
+        if custom.tensor:
+            if sizes is None:
+                sizes = CustomTensor(custom, self.inputs, self.x[:, :, None], custom.quantity).at(y).sizes
+            assert sizes is not None
+            return 1 / sizes if self.inverts else sizes.copy()
+        values = custom.values(self.x, y[:, self.inputs.count :])
         return np.array(1 / values.T if self.inverts else values.T, dtype=float, order="C")
 
     def _unusable(self, values: Floats) -> SampleError:

@@ -27,8 +27,9 @@ from rtqmc.discrete.blocks import WeightedForm
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.laws import Laws
 from rtqmc.discrete.loads import PARTS, Loads
-from rtqmc.fields.slopes import TableSlopes, differences
+from rtqmc.fields.slopes import TableSlopes, TensorSlopes, differences
 from rtqmc.fields.table import CoefficientTable
+from rtqmc.fields.tensors import RandomTensor
 from rtqmc.linalg.sparse import summation
 from rtqmc.model.residuals import Residuals
 from rtqmc.problem import Problem
@@ -44,6 +45,7 @@ class Partials:
     are u less the datum at the storage's exchanges. `by_table` holds the logarithm of the coefficient, at points other
     than the quadrature points. `by_y` (inputs, B) is for what it reads of the random inputs themselves.
     `by_ground` (cells, Q, B) is by the logarithm of the coefficient, less that of a water table's thickness.
+    `by_tensor` holds the matrices of a random tensor, at points other than the quadrature points.
 
     Those of a `Change` are all in its two `sides`.
     """
@@ -52,6 +54,7 @@ class Partials:
         self.batch = batch
         self.by_part: dict[str, Floats] = {}
         self.by_table: dict[CoefficientTable, Floats] = {}
+        self.by_tensor: dict[RandomTensor, Floats] = {}
         self.by_y = np.zeros((batch.discretization.problem.random.count, len(batch.y)))
         self.by_ground: Floats | float = 0.0
         self.sides: list[Partials] = [Partials(side) for side in batch.sides] if isinstance(batch, Change) else []
@@ -76,6 +79,11 @@ class Partials:
         spread = np.zeros((self.batch.discretization.mesh.cell_count, *weights.shape[1:]))
         np.add.at(spread, cells, weights)
         return spread
+
+
+def behind_secondary(weights: Floats, vectors: Floats) -> Floats:
+    """Weights on `−tensor × vectors` (n, dim, Q, B), as weights on a random tensor's matrices."""
+    return -np.einsum("ciqb,cjqb->ijcqb", weights, vectors)
 
 
 @dataclass(frozen=True)
@@ -180,21 +188,34 @@ class Adjoint:
                 shared[key] = TableSlopes(table, batch.y, batch.factor.coefficients.untruncated.get(table))
             if (on_untruncated := shared[key].add_to(by_y, on_logarithms)) is not None:
                 by_untruncated[table] = by_untruncated.get(table, 0.0) + on_untruncated
+        by_tensor = partials.by_tensor
+        if isinstance(tensor := self.discretization.tensor, RandomTensor):
+            primary = batch.coefficient[:, None] * batch.values(self.discretization.primary)
+            by_tensor = by_tensor | {tensor: behind_secondary(self._by_secondary(partials, solution), primary)}
+        for tensor, on_matrices in by_tensor.items():
+            if (TensorSlopes, tensor) not in shared:
+                shared[TensorSlopes, tensor] = TensorSlopes(tensor, batch.y, self.discretization.problem.random.source)
+            shared[TensorSlopes, tensor].add_to(by_y, on_matrices)
         by_y[: len(partials.by_y)] += partials.by_y
         for name, own in changes.items():
             weights = self._by_thickness(by_table) if name == "thickness" else self._by_load(name, partials, solution)
             to.add_by_inputs(own, weights)
         return solution
 
-    def _by_coefficient(self, partials: Partials, solution: Batch) -> Floats:
-        """The output's derivatives by the logarithm of the coefficient, shape (cells, Q, B)."""
-        discretization, batch = self.discretization, partials.batch
-        secondary = batch.values("flux" if discretization.is_primal else "gradient")
+    def _by_secondary(self, partials: Partials, solution: Batch) -> Floats:
+        """The output's derivatives by a change that the coefficient makes in the secondary field."""
+        discretization = self.discretization
         weights = discretization.cells.weights[:, None, :, None] * (1 if discretization.is_primal else -1)
         on_secondary = weights * solution.values(discretization.primary)
         if "secondary" in partials.by_part:
             on_secondary += partials.by_part["secondary"]
-        on_coefficient = np.einsum("ckqb,ckqb->cqb", on_secondary, secondary)
+        return on_secondary
+
+    def _by_coefficient(self, partials: Partials, solution: Batch) -> Floats:
+        """The output's derivatives by the logarithm of the coefficient, shape (cells, Q, B)."""
+        discretization, batch = self.discretization, partials.batch
+        secondary = batch.values("flux" if discretization.is_primal else "gradient")
+        on_coefficient = np.einsum("ckqb,ckqb->cqb", self._by_secondary(partials, solution), secondary)
         if discretization.screens.count:
             on_screens = -batch.screen_losses * solution.exchange_flows[discretization.exchanges.of_screens]
             on_coefficient += discretization.screens.behind_conductances(on_screens, batch.coefficient)
@@ -225,7 +246,7 @@ class Adjoint:
         if "stored" in parts:
             source = source + (discretization.storage.on_head.T @ parts["stored"]).reshape(*source.shape[:2], -1)
         if "secondary" in parts:
-            weights = discretization.tensor.applied(parts["secondary"]) * partials.batch.coefficient[:, None]
+            weights = partials.batch.tensor.applied(parts["secondary"]) * partials.batch.coefficient[:, None]
             primary = (0.0 if primary is None else primary) - discretization.primary_space.transposed(weights)
         if primary is not None and discretization.is_primal:  # whose coefficients are differences of those of u
             source = source + np.concatenate([-primary.sum(axis=1, keepdims=True), primary], axis=1)

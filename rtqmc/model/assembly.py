@@ -96,7 +96,7 @@ def assemble(discretization: Discretization, coefficients: Coefficients, loads: 
         raise InputError("these matrices have no unknown for the head in a screen. Assemble a problem without screens.")
     system, count = WholeSystem(discretization), discretization.trace.count
     conductances = coefficients.conductances[:, 0]
-    weighted = system.weighted_form(coefficients.in_cells[:, :, 0])
+    weighted = system.weighted_form(coefficients.in_cells[:, :, 0], coefficients.tensor)
     matrix = system.matrix(weighted, conductances)
     rhs, known = (vector[:, 0] for vector in system.vectors(loads))
 

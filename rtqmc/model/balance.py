@@ -70,11 +70,13 @@ def _conductances(discretization: Discretization, coefficients: Coefficients) ->
     problem, scheme, mesh = discretization.problem, discretization.scheme, discretization.mesh
     sides, exchanges = mesh.facet_measures[mesh.fem.t2f], discretization.exchanges
     conductivities = 1 / discretization.resistivity_of(coefficients.in_cells).min(axis=1)
-    per_conductivity = discretization.tensor.largest_factors * (sides**2).sum(axis=0) / mesh.cell_measures
-    own = per_conductivity[:, None] * conductivities
+    per_conductivity = (
+        coefficients.tensor.largest_factors * (sides**2).sum(axis=0)[:, None] / mesh.cell_measures[:, None]
+    )
+    own = per_conductivity * conductivities
     if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
-        per_tau = sides.sum(axis=0) if scheme.is_tau_per_length else per_conductivity
-        own += (tau_by_cell(problem, scheme) * per_tau)[:, None]
+        per_tau = sides.sum(axis=0)[:, None] if scheme.is_tau_per_length else per_conductivity
+        own += tau_by_cell(problem, scheme)[:, None] * per_tau
     own += summation(exchanges.cells, len(own)) @ coefficients.conductances
     incidence = abs(discretization.balance.divergence)
     return incidence @ (incidence.T @ own)

@@ -61,7 +61,10 @@ class Solution:
 
     @property
     def resistivity(self) -> Floats:
-        """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness."""
+        """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness.
+
+        Of a `CustomCoefficient`'s own tensor, it is the geometric mean of the principal values.
+        """
         require_one_flow(self._batch, "the resistivity")
         return self._public(self._discretization.resistivity_of(self._batch.coefficient))
 

@@ -58,6 +58,8 @@ class Settings:
         """The scheme with these settings, and with its τ and its averaging decided."""
         scheme = choose_scheme(problem.mesh.cell_type, choice, degree, self.quadrature)
         scheme.averaging = self.averaging or ("power" if problem.has_whole_field else "none")
+        if scheme.averaging == "power" and problem.coefficient.tensor:
+            raise InputError('the power mean is that of a scalar, and this has tensor=True. Use averaging = "none".')
         if isinstance(scheme, HybridizedScheme) and scheme.is_stabilized:
             scheme.tau = self.tau or default_tau(problem, scheme)
         return scheme

@@ -19,7 +19,7 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.screens import IntervalMeans
 from rtqmc.discrete.stabilization import base_conductivity
 from rtqmc.discrete.water_table import well_levels
-from rtqmc.fields.anisotropy import Anisotropy, principal_axes
+from rtqmc.fields.anisotropy import Anisotropy
 from rtqmc.fields.coefficient import Lognormal
 from rtqmc.mesh import Mesh, locate
 from rtqmc.mesh.mesh import submesh
@@ -49,8 +49,9 @@ class Thiem:
     def __init__(self, problem: Problem, cell: int, at: Floats, radius: float) -> None:
         self.at, dim = at, len(at)
         factors, axes = np.ones(dim), np.eye(dim)
-        if (given := problem.coefficient.anisotropy) is not None:
-            factors, axes = (a[0, 0] for a in principal_axes(given, problem.mesh, np.array([cell]), at[:, None, None]))
+        assert not problem.has_random_tensor
+        if (given := problem.median_axes(np.array([cell]), at[:, None, None])) is not None:
+            factors, axes = (a[0, 0] for a in given)
         angles = [np.arctan2(axes[1, 0], axes[0, 0])]
         if dim == 3:
             angles += [np.arctan2(-axes[2, 0], np.hypot(*axes[:2, 0])), np.arctan2(axes[2, 1], axes[2, 2])]

@@ -12,6 +12,7 @@ from rtqmc.discrete.blocks import SideFlux
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads, unit_well
 from rtqmc.fem.integration import flat
+from rtqmc.fields.tensors import Tensor
 from rtqmc.model.adjoint import Partials
 from rtqmc.model.residuals import moment_tables
 from rtqmc.outputs.output import AdjointLoad
@@ -74,14 +75,19 @@ class SolvedFlowsTransposed:
                 partials.add(part, np.einsum("cs...,csb->c...b", table, on_sides))
 
 
-def _same(loads: Loads, _: Floats) -> Loads:
+def _same(loads: Loads, *_: object) -> Loads:
     return loads
 
 
 def _forced(
-    discretization: Discretization, vectors: Floats, is_resisted: bool, parts: dict[str, Any], resistivity: Floats
+    discretization: Discretization,
+    vectors: Floats,
+    is_resisted: bool,
+    parts: dict[str, Any],
+    resistivity: Floats,
+    tensor: Tensor,
 ) -> Loads:
     force: Floats = vectors[:, :, None, None] * (resistivity if is_resisted else np.ones_like(resistivity))[:, None]
     if is_resisted:
-        force = discretization.tensor.applied(force, discretization.is_primal)
+        force = tensor.applied(force, discretization.is_primal)
     return replace(discretization.loads.zero(), force=force, **parts)

@@ -88,7 +88,7 @@ class Energy(Output):
             return "a given flux varies along a facet"
         if (mixed.loads.source.any() or not mixed.load_table.is_constant) and not mesh.is_affine:
             return "rt cannot balance a source exactly in cells that are not parallelograms"
-        is_simple = problem.coefficient.anisotropy is None and not inputs_of(problem.source)
+        is_simple = not problem.has_tensor and not inputs_of(problem.source)
         if not (is_simple or mixed.load_table.has_even_source(inputs)):
             return "the source varies within cells, and is random or meets anisotropy"
         return None

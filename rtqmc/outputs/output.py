@@ -23,6 +23,7 @@ from rtqmc.base.errors import InputError, located, warn
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fields.inputs import InputValues
+from rtqmc.fields.tensors import Tensor
 from rtqmc.mesh import Mesh
 from rtqmc.model.adjoint import for_changes
 from rtqmc.model.solution import Solution, batch_of, require_one_flow, shaped_like
@@ -39,8 +40,8 @@ from rtqmc.solvers.transient.history import History, Reading
 Measure = Callable[[Batch], Floats]
 """An output bound to a discretization. It gives shape (B,) or (components, B)."""
 
-AdjointLoad = Callable[[Floats], Loads]
-"""Takes a batch's scalar resistivity (cells, Q, B)."""
+AdjointLoad = Callable[[Floats, Tensor], Loads]
+"""Takes a batch's scalar resistivity (cells, Q, B), and its tensor."""
 
 SUBJECTS = {"u": "head", "gradient": "head's gradient", "flux": "flux", "thickness": "saturated thickness"}
 

@@ -43,6 +43,7 @@ class WellLevel(LinearOutput):
             raise InputError(f"in 3D the level in {self.well!r} needs a screen and a radius. Give it both.")
         if well.radius is None and well.screen is None:
             raise InputError(f"the level in {self.well!r} depends on its radius. Give it one, as in radius = 0.15.")
+        problem.require_fixed_tensor(f"the level in {self.well!r}", "Fix it, or read the head at a point nearby.")
 
     def bind(self, discretization: Discretization) -> Differentiable:
         """Find the correction for the cells at the well."""

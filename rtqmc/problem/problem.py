@@ -15,8 +15,8 @@ from rtqmc.base.checks import checked_table, spelled_as
 from rtqmc.base.errors import InputError, located, warn
 from rtqmc.base.frozen import FrozenMapping
 from rtqmc.base.threads import one_thread
-from rtqmc.fields.anisotropy import principal_axes
-from rtqmc.fields.coefficient import Coefficient, Series
+from rtqmc.fields.anisotropy import data_in, principal_axes
+from rtqmc.fields.coefficient import Coefficient, CustomCoefficient, Series
 from rtqmc.fields.data import (
     Data,
     RegionData,
@@ -34,6 +34,7 @@ from rtqmc.fields.pieces import FieldPiece, pieces_of, require_separate_regions
 from rtqmc.fields.raster import require_one_system
 from rtqmc.fields.schedule import Schedule, Signal
 from rtqmc.fields.table import AveragedTable, CoefficientTable, noise_places
+from rtqmc.fields.tensors import CustomTensor, FixedTensor, RandomAnisotropy, RandomTensor
 from rtqmc.mesh import Mesh, as_mesh
 from rtqmc.mesh.frame import point_text
 from rtqmc.mesh.topology import cell_parts
@@ -224,6 +225,7 @@ class Problem:
             check_schedules(self, self.time, self._schedules)
         self._require_a_head_in_every_part()
         self._check_on_cells()
+        self._check_wells_in_tensor()
         if self.aquifer is not None and self.aquifer.water_table:
             vars(self)["aquifer"] = replace(self.aquifer, typical=typical_thickness(self, self.aquifer))
             check_elevations(self, self.aquifer)
@@ -349,6 +351,36 @@ class Problem:
         table.thickness = None if self.aquifer is None else self.aquifer.thickness(self, cells, x)
         return table
 
+    @property
+    def has_tensor(self) -> bool:
+        """Whether the conductivity may depend on the direction."""
+        return self.coefficient.tensor or self.coefficient.anisotropy is not None
+
+    @property
+    def has_random_tensor(self) -> bool:
+        """Whether the way in which it does so differs from sample to sample."""
+        return self.coefficient.tensor or any(inputs_of(data) for _, data in data_in(self.coefficient.anisotropy))
+
+    def require_fixed_tensor(self, user: str, remedy: str) -> None:
+        """Refuse a random tensor, which that `user` cannot take."""
+        if self.has_random_tensor:
+            cause = "the coefficient has tensor=True" if self.coefficient.tensor else "this one uses a random input"
+            raise InputError(f"{user} needs the same anisotropy in every sample, and {cause}. {remedy}")
+
+    def median_axes(self, cells: Ints, x: Floats) -> tuple[Floats, Floats] | None:
+        """The `principal_axes` of any anisotropy at the points x (dim, n, Q) of `cells`, at the inputs' medians."""
+        given = self.coefficient.anisotropy
+        return None if given is None else principal_axes(given, self.mesh, cells, x, self.random.medians)
+
+    def tensor_at(self, cells: Ints, x: Floats, wanted: str) -> FixedTensor | RandomTensor:
+        """The tensor that multiplies the scalar which `tabulate` gives."""
+        coefficient = self.coefficient
+        if isinstance(coefficient, CustomCoefficient) and coefficient.tensor:
+            return CustomTensor(coefficient, self.random, x, wanted)
+        if coefficient.anisotropy is not None and self.has_random_tensor:
+            return RandomAnisotropy(coefficient.anisotropy, self.random, self.mesh, cells, x, wanted)
+        return FixedTensor(self.median_axes(cells, x), wanted)
+
     def of_kind(self, *kinds: str) -> list[Condition]:
         """The conditions of these kinds."""
         return [condition for condition in (*self.conditions, *self.leaks) if condition.kind in kinds]
@@ -446,6 +478,7 @@ class Problem:
     def _all_data(self) -> Iterator[tuple[str, Any]]:
         """All data that may use the random inputs, with their keys."""
         yield from (("source", self.source), ("base", getattr(self.coefficient, "base", 0.0)))
+        yield from data_in(self.coefficient.anisotropy)
         for condition in (*self.conditions, *self.leaks):
             yield from ((condition.key("head"), condition.data), (condition.key("conductance"), condition.conductance))
             yield from ((condition.key("bottom"), condition.bottom), (condition.key("depth"), condition.depth))
@@ -511,5 +544,14 @@ class Problem:
         if isinstance(self.coefficient, Series):
             require_separate_regions(self.coefficient, self.mesh)
             CoefficientTable(self.coefficient, (), self.random, self.mesh, cells, corners, self.coefficient.quantity)
-        if self.coefficient.anisotropy is not None:
-            principal_axes(self.coefficient.anisotropy, self.mesh, cells, self.mesh.centres[:, :, None])
+        self.median_axes(cells, self.mesh.centres[:, :, None])
+
+    def _check_wells_in_tensor(self) -> None:
+        """The resistance between a well and its cells depends on the tensor, and is found once for all samples."""
+        for name, well in self.wells.items():
+            if well.screen is not None:
+                self.require_fixed_tensor(f"wells.{name}: a screen", "Fix it, or give the well a point or a region.")
+            elif well.radius is not None and self.has_water_table:
+                self.require_fixed_tensor(
+                    f"wells.{name}: the yield of a well with a radius", "Fix it, or leave the radius out."
+                )

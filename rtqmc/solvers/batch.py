@@ -13,6 +13,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.balance import FACET_FLUX, Flows
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.fields.tensors import SampledTensor, Tensor, directions
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.strategy import State, Strategy
 
@@ -126,6 +127,11 @@ class Batch(Recovered):
         self.factor, self.y, self.coefficient = factor, factor.coefficients.y, factor.coefficients.in_cells
         self.shared: dict[object, Any] = {}  # work that several outputs need, under keys of their own
 
+    @property
+    def tensor(self) -> Tensor:
+        """The one that multiplies the `coefficient` in these samples."""
+        return self.factor.coefficients.tensor
+
     def log_conductivity(self) -> Floats:
         """From the coefficient that was factored."""
         if "ln K" not in self._values:
@@ -165,7 +171,7 @@ class Batch(Recovered):
 
     def _secondary(self) -> Floats:
         primary, force = self.values(self.discretization.primary), self.loads.force
-        tensor = self.discretization.tensor
+        tensor = self.tensor
         if force is not None and self.discretization.is_primal:
             return -tensor.applied(primary + force) * self.coefficient[:, None]
         values = tensor.applied(primary) * self.coefficient[:, None]
@@ -276,8 +282,16 @@ class Means(Recovered):
             return self.group_means(batch.values("flux" if self.discretization.is_primal else "gradient"))
         # One product sums over the samples, without forming any sample's values at the points.
         primary = batch.primary if self._shares is None else batch.primary * (len(batch.y) * self._shares)
-        means = np.einsum("ckqn,cqn->ckq", space.table, batch.coefficient @ primary.mT)[..., None] / -len(batch.y)
-        return self.discretization.tensor.applied(means)
+        if not isinstance(tensor := batch.tensor, SampledTensor):
+            means = np.einsum("ckqn,cqn->ckq", space.table, batch.coefficient @ primary.mT)[..., None] / -len(batch.y)
+            return tensor.applied(means)
+        if tensor.components.shape[2] == 1:
+            sums = batch.coefficient[:, None] @ (tensor.components * primary[:, None]).mT
+        else:
+            sums = batch.factor.coefficients.weights @ primary.mT
+        along, (cells, dim, *rest) = directions(space.table.shape[1]), space.table.shape
+        table = (along @ space.table.reshape(cells, dim, -1)).reshape(cells, -1, *rest)
+        return (along.T @ np.einsum("cpqn,cpqn->cpq", table, sums.reshape(table.shape)))[..., None] / -len(batch.y)
 
 
 def log_conductivity_of(discretization: Discretization, coefficients: Coefficients) -> Floats:

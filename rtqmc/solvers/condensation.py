@@ -13,7 +13,8 @@ from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.stabilization import aspect_ratios
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import eliminate
-from rtqmc.solvers.local import WeightedMoments, mass_solver
+from rtqmc.solvers.local import WeightedMoments
+from rtqmc.solvers.local_tensors import flux_solver
 from rtqmc.solvers.strategy import DarcyMoments, State
 from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
@@ -35,7 +36,7 @@ class Condensation(TraceStrategy):
         self.maps = maps = eliminate(discretization.scheme.name, blocks, discretization.orthonormal_fluxes(), roundest)
         self.size = maps.Z.shape[2]
         has_load = maps.P is not None and bool(discretization.loads.source.any())
-        local = mass_solver(discretization.weighted_fluxes(maps.Z), discretization.cells, maps.fixed, has_load)
+        local = flux_solver(discretization, maps.Z, maps.fixed, has_load)
         dofs, centres, exchanges = discretization.trace.dofs, discretization.mesh.centres, discretization.exchanges
         system = TraceSystem(dofs, discretization.fixed, maps.coupling, local, centres, exchanges.on_trace)
         super().__init__(discretization, system)
@@ -48,7 +49,7 @@ class Condensation(TraceStrategy):
     def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
         prepared, parts = loads.derived("condensation", self._prepare), []
         if prepared.load_from_coefficient is not None:
-            parts.append(prepared.load_from_coefficient(coefficients.in_cells))
+            parts.append(prepared.load_from_coefficient(coefficients.weights))
         if prepared.load is not None:
             parts.append(prepared.load)
         if loads.force is not None:
@@ -65,10 +66,10 @@ class Condensation(TraceStrategy):
 
     @cached_property
     def _source_moments(self) -> WeightedMoments:
-        tests, functions = (
+        (tests, weights), (functions, _) = (
             self.discretization.weighted_fluxes(part) for part in (-self.maps.Z, np.asarray(self.maps.P))
         )
-        return WeightedMoments(tests, functions, self.discretization.cells.weights)
+        return WeightedMoments(tests, functions, weights)
 
     def primary(self, state: State, loads: Loads) -> Floats:
         """The coefficients of q."""

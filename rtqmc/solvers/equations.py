@@ -45,7 +45,7 @@ class Equations:
     def __init__(self, strategy: TraceStrategy, basins: ClosedBasins, laws: Laws) -> None:
         self.strategy, self.system, self.basins, self.laws = strategy, strategy.system, basins, laws
         self.discretization, self.samples = laws.discretization, len(laws.coefficients.y)
-        self._inverse = self.system.local.at(laws.coefficients.in_cells)
+        self._inverse = self.system.matrices(laws.coefficients).inverse
         self._given, self._of_wells = self._imbalance_of(laws.loads), dict[int, tuple[Ints, Floats]]()
 
     def smoothed(self, smoothing: float) -> "Equations":

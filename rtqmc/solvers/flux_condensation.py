@@ -22,7 +22,7 @@ from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.linalg.dense import cellwise
 from rtqmc.solvers.elimination import penalty_root
-from rtqmc.solvers.local import mass_solver
+from rtqmc.solvers.local_tensors import flux_solver
 from rtqmc.solvers.strategy import DarcyMoments, State
 from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
@@ -41,7 +41,7 @@ class FluxCondensation(TraceStrategy):
         penalty = np.block([[blocks.G, -blocks.T.mT], [-blocks.T, blocks.S]])
         coupling = self.Z.mT @ np.concatenate([blocks.C, -blocks.B.mT], axis=2)
         coupling = np.concatenate([coupling, penalty_root(discretization.scheme.name, penalty, penalty)], axis=1)
-        local = mass_solver(discretization.weighted_fluxes(self.Z), discretization.cells, None)
+        local = flux_solver(discretization, self.Z, None)
         system = TraceSystem(dofs, fixed, coupling, local, discretization.mesh.centres, exchanges)
         super().__init__(discretization, system)
 

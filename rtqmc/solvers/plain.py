@@ -13,6 +13,7 @@ from rtqmc.discrete.blocks import SideFlux
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.discrete.whole_system import WholeSystem
+from rtqmc.fields.tensors import Tensor
 from rtqmc.linalg.cholesky import NOT_DEFINITE, TOO_STIFF
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.superlu import SparseLU
@@ -40,15 +41,26 @@ class PlainStrategy(Strategy):
         samples = factors.in_cells.shape[2]
         parts = factors.in_cells, factors.conductances, loads.exchange_heads, *self.whole.vectors(loads)
         columns = [np.broadcast_to(part, (*part.shape[:-1], samples)) for part in parts]
-        states = [self._solve_one(sample, *(part[..., sample] for part in columns)) for sample in range(samples)]
+        tensors = (factors.tensor.of_samples(np.arange(samples) == sample) for sample in range(samples))
+        states = [
+            self._solve_one(sample, tensor, *(part[..., sample] for part in columns))
+            for sample, tensor in enumerate(tensors)
+        ]
         return tuple(np.stack(parts, axis=-1) for parts in zip(*states, strict=True))
 
     def _solve_one(
-        self, sample: int, coefficient: Floats, conductances: Floats, exchange_heads: Floats, rhs: Floats, known: Floats
+        self,
+        sample: int,
+        tensor: Tensor,
+        coefficient: Floats,
+        conductances: Floats,
+        exchange_heads: Floats,
+        rhs: Floats,
+        known: Floats,
     ) -> State:
         """The blocks may differ by many orders of magnitude, so the solve is refined until it settles."""
         whole = self.whole
-        blocks = whole.weighted_form(coefficient)
+        blocks = whole.weighted_form(coefficient, tensor)
         try:
             factors = SparseLU(whole.matrix(blocks, conductances)[whole.free][:, whole.free])
         except np.linalg.LinAlgError:

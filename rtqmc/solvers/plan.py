@@ -80,7 +80,7 @@ def table_bytes(problem: Problem, scheme: Scheme) -> float:
     functions = function_count(scheme.flux_element())
     if isinstance(scheme, PrimalScheme):
         functions = max(functions, function_count(scheme.head_element()))
-    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2
+    per_point = _tabulated(problem) + 4 * mesh.dim * functions + functions**2 / 2 * max(1, _components(problem))
     needed = INTERPRETER_BYTES + 8.0 * mesh.cell_count * (points * per_point + 12 * functions**2 + 60)
     if measurements := getattr(problem.coefficient, "measurements", None):
         needed += 4.0 * measurements.describe()["wells"] ** 2  # the factor of the kriging matrix
@@ -98,6 +98,11 @@ def _grid_nodes(problem: Problem) -> int:
     return sum(
         math.prod(piece.field.grid.shape) for piece in problem.pieces if isinstance(piece.field, UntruncatedField)
     )
+
+
+def _components(problem: Problem) -> int:
+    """Those of a random tensor."""
+    return problem.has_random_tensor * problem.mesh.dim * (problem.mesh.dim + 1) // 2
 
 
 def _tabulated(problem: Problem) -> int:
@@ -193,13 +198,14 @@ def trial_contrasts(discretization: Discretization) -> Contrasts:
     except SampleError:
         return Contrasts()  # the run will name a sample of its own
     ratios = coefficients.in_cells[:, :, 1:] / coefficients.in_cells[:, :, :1]
+    of_tensor = coefficients.tensor.contrast if problem.has_random_tensor else 1.0
     return Contrasts(
         base=discretization.contrast_with(
-            float(coefficients.in_cells[..., 0].max() / coefficients.in_cells[..., 0].min())
+            float(coefficients.in_cells[..., 0].max() / coefficients.in_cells[..., 0].min()), coefficients.tensor
         ),
         sampled=coefficients.contrast,
         condition=float(stream.condition_estimates(discretization, coefficients).max()),
-        spread=float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1)))),
+        spread=of_tensor * float(np.mean(ratios.max(axis=(0, 1)) / ratios.min(axis=(0, 1)))),
     )
 
 
@@ -217,6 +223,14 @@ def _costs(
     cell_bytes = 8.0 * cells * (points * (2 + 3 * dim) + local.numbers + 2 * rows + 3 * functions)
     cell_bytes += 8.0 * (
         4 * discretization.exchanges.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)
+    )
+    # A random tensor's weights; and if it varies in cells, its components, matrices and their copies.
+    cell_bytes += (
+        8.0
+        * cells
+        * points
+        * _components(discretization.problem)
+        * (1 if discretization.tensor.is_constant_on_cells else 7)
     )
     index_bytes = 9.0 * analysis.update_entries
 

@@ -7,9 +7,11 @@ from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.integration import flat, tabulate
+from rtqmc.fields.tensors import RandomTensor
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
 from rtqmc.solvers.local import CellMeans, LocalSolver, PointCoefficients
+from rtqmc.solvers.local_tensors import MeanComponents
 from rtqmc.solvers.strategy import DarcyMoments, State
 from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
@@ -23,13 +25,20 @@ class PrimalStrategy(TraceStrategy):
 
     def __init__(self, discretization: Discretization) -> None:
         mesh, cells, element = discretization.mesh, discretization.cells, discretization.head.element
-        gradients = discretization.tensor.rooted(tabulate(mesh, element, cells.X, gradients=True))
-        weights = cells.weights
-        local: LocalSolver = PointCoefficients(mesh.dim, *gradients.shape[2:])
+        gradients, weights, tensor = (
+            tabulate(mesh, element, cells.X, gradients=True),
+            cells.weights,
+            discretization.tensor,
+        )
         is_linear = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
-        self._has_constant_gradients = is_linear and discretization.tensor.is_constant_on_cells
+        self._has_constant_gradients = is_linear and tensor.is_constant_on_cells
         if self._has_constant_gradients:  # which see only the mean of 1/a
             gradients, weights = gradients[:, :, :1], weights.sum(axis=1, keepdims=True)
+        gradients, weights = tensor.tabulated(gradients, weights)
+        local: LocalSolver = PointCoefficients(*gradients.shape[1:])
+        if self._has_constant_gradients and isinstance(tensor, RandomTensor):
+            local = MeanComponents(len(tensor.directions), cells.averaging)
+        elif self._has_constant_gradients:
             local = CellMeans(mesh.dim, cells.averaging, inverts=False)
         trace, exchanges = discretization.trace, discretization.exchanges
         to_cells = sparse_map(np.arange(trace.dofs.size), trace.dofs.ravel(), 1.0, (trace.dofs.size, trace.count))
@@ -42,7 +51,7 @@ class PrimalStrategy(TraceStrategy):
     def right_side(self, coefficients: Coefficients, loads: Loads) -> tuple[TraceLoads, Floats | None]:
         r = None
         if loads.force is not None:
-            r = self._force_as_load(coefficients.in_cells, self.discretization.tensor.rooted(loads.force))
+            r = self._force_as_load(coefficients.in_cells, loads.force)
         return loads.derived("primal", self._prepare), r
 
     def state_of(self, x: Floats, d: Floats, z: Floats, flows: Floats) -> State:
@@ -52,9 +61,11 @@ class PrimalStrategy(TraceStrategy):
         return self.system.loads_for(loads.dirichlet, loads.neumann, loads.exchange_heads, loads.source)
 
     def _force_as_load(self, coefficient: Floats, force: Floats) -> Floats:
-        weights = self.discretization.cells.weights[:, :, None]
+        force, tabulated = self.discretization.tensor.tabulated(force, self.discretization.cells.weights)
         if not self._has_constant_gradients:
-            return -flat(force * np.sqrt(weights)[:, None])
+            return -flat(force * np.sqrt(tabulated)[:, None, :, None])
+        weights = self.discretization.cells.weights[:, :, None]
+        force = force.reshape(len(force), -1, weights.shape[1], force.shape[3])
         shares = coefficient * weights / (coefficient * weights).sum(axis=1, keepdims=True)
         return -np.sqrt(weights.sum(axis=1, keepdims=True)) * np.einsum("ckqb,cqb->ckb", force, shares)
 

@@ -14,11 +14,13 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from rtqmc.base.arrays import Bools, Floats, Ints
 from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
+from rtqmc.fields.tensors import RandomTensor, SampledTensor
 from rtqmc.linalg.dense import cellwise, largest
 from rtqmc.linalg.sparse import Sparse, add_product, sparse_map
 from rtqmc.mesh import Mesh
 from rtqmc.solvers.linear import LinearSolver, Solve
-from rtqmc.solvers.local import CellMeans, WeightedMoments
+from rtqmc.solvers.local import CellMeans, LocalSolver, WeightedMoments
+from rtqmc.solvers.local_tensors import MeanComponents
 from rtqmc.solvers.strategy import DarcyMoments, State, Strategy
 from rtqmc.solvers.system import GlobalSystem
 from rtqmc.solvers.tree import CellTree
@@ -55,7 +57,7 @@ def condition_estimates(discretization: Discretization, coefficients: Coefficien
         return np.full(coefficients.in_cells.shape[2], coefficients.contrast)
     with np.errstate(over="ignore"):
         means = cellwise(discretization.cells.averaging, coefficients.in_cells)[:, 0]
-        most = largest(means) * discretization.distortion
+        most = largest(means) * discretization.distortion(coefficients.tensor)
         np.reciprocal(means, out=means)
         return most * np.maximum(means.mean(axis=0), largest(means) / _WORST_CASE)
 
@@ -85,14 +87,16 @@ class StreamFunction(Strategy):
         self.curl = sparse_map(rows, dofs[:, None], curls, (self.facets.size, self.unknowns))
         self.curl.eliminate_zeros()
 
-        # The curls are constant, so E holds their two components, and a q₀ is needed only in the mean.
+        # The curls are constant, so E holds their components, and a q₀ is needed only in the mean.
         self._roots = np.sqrt(mesh.cell_measures)[:, None, None]
-        coupling = self._roots * discretization.weighted_fluxes(curls)[:, :, 0]
-        components = np.arange(2 * mesh.cell_count).reshape(-1, 2, 1)
+        coupling = self._roots * self._by_component(discretization.flux.table @ curls[:, None])[:, :, 0]
+        components = np.arange(coupling[:, :, 0].size).reshape(mesh.cell_count, -1, 1)
         self.loading = sparse_map(dofs[:, None], components, -coupling, (self.unknowns, components.size))
         self.loading.eliminate_zeros()
         has_load = discretization.loads.source.any() or discretization.loads.neumann.any()
-        local = CellMeans(2, discretization.cells.averaging, inverts=False, numbers=3 if has_load else 1)
+        local: LocalSolver = CellMeans(2, discretization.cells.averaging, inverts=False, numbers=3 if has_load else 1)
+        if isinstance(discretization.tensor, RandomTensor):
+            local = MeanComponents(coupling.shape[1], discretization.cells.averaging)
         self.system = GlobalSystem(dofs, coupling, local, mesh.centres)
 
     def factor(self, linear: LinearSolver, coefficients: Coefficients) -> tuple[Coefficients, Solve]:
@@ -106,7 +110,10 @@ class StreamFunction(Strategy):
         samples = coefficients.in_cells.shape[2]
         load = np.array(np.broadcast_to(boundary_load, (self.unknowns, samples)), order="C")
         if moments_of_q0 is not None:
-            add_product(self.loading, moments_of_q0(coefficients.in_cells).reshape(-1, samples), load)
+            moments = moments_of_q0(coefficients.in_cells)
+            if isinstance(coefficients.tensor, SampledTensor):
+                moments *= coefficients.tensor.components[:, :, 0]
+            add_product(self.loading, moments.reshape(-1, samples), load)
         accuracy = coefficients.accuracy / max(1, coefficients.contrast / _HARMLESS_CONTRAST)
         psi = solve(load, accuracy or np.finfo(float).eps)
         q = np.array(np.broadcast_to(self._q0(loads), (*self.facets.shape, samples)), order="C")
@@ -125,10 +132,15 @@ class StreamFunction(Strategy):
 
         return loads.derived("particular flux", carried)
 
+    def _by_component(self, table: Floats) -> Floats:
+        """Fluxes (cells, 2, Q, n) as the tensor tabulates them, with the points on an axis of their own."""
+        tabulated, _ = self.discretization.tensor.tabulated(table, self.discretization.cells.weights)
+        return tabulated.reshape(len(table), -1, *table.shape[2:])
+
     @cached_property
     def _means(self) -> WeightedMoments:
-        table = self.discretization.tensor.rooted(self.discretization.flux.table)
-        axes = np.broadcast_to(np.eye(2)[:, None], (*table.shape[:3], 2))
+        table = self._by_component(self.discretization.flux.table)
+        axes = np.broadcast_to(np.eye(table.shape[1])[:, None], (*table.shape[:3], table.shape[1]))
         return WeightedMoments(axes, table, self._roots[:, 0] * self.discretization.cells.averaging[:, 0])
 
     def primary(self, state: State, loads: Loads) -> Floats:

@@ -13,6 +13,7 @@ from rtqmc.linalg.network import Network
 from rtqmc.linalg.sparse import Sparse, add_product, ranges, sparse_map
 from rtqmc.linalg.symbolic import dissection_stages
 from rtqmc.solvers.local import LocalInverse, LocalSolver, above_diagonal
+from rtqmc.solvers.local_tensors import local_inverse
 
 _FEWEST_CELLS_TO_DISSECT = {1: 64, 2: 8000, 3: 1000}  # below these, minimum degree is as good
 
@@ -41,7 +42,9 @@ class GlobalSystem:
 
     def matrices(self, coefficients: Coefficients) -> Matrices:
         """Those of a batch."""
-        return Matrices(self.local.at(coefficients.in_cells), coefficients.conductances, coefficients.in_cells.shape[2])
+        return Matrices(
+            local_inverse(self.local, coefficients), coefficients.conductances, coefficients.in_cells.shape[2]
+        )
 
     def cell_edges(self) -> tuple[Ints, Ints]:
         """The nodes (cells, pairs) at the two ends of each entry above the diagonal of a cell's matrix."""

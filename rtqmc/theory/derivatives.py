@@ -113,6 +113,7 @@ class Derivatives:
         self._slopes, self._first_mode = self.series.slopes(y), model.problem.random.count
         solution = model.solve(y, TO_ROUNDING)
         self.resistivity, self._solve = self.discretization.resistivity_of(solution.coefficient), solution.factor.solve
+        self._tensor = solution.tensor
         self._known: dict[Index, Derivative] = {(): Derivative(solution, np.ones(len(y)))}
 
     def __getitem__(self, index: Index) -> Derivative:
@@ -128,7 +129,7 @@ class Derivatives:
 
     def resisted(self, flux: Floats) -> Floats:
         """`a q`, with a's tensor, for values (cells, dim, Q, B)."""
-        return self.resistivity[:, None] * self.discretization.tensor.applied(flux, self.discretization.is_primal)
+        return self.resistivity[:, None] * self._tensor.applied(flux, self.discretization.is_primal)
 
     def forget(self, index: Index) -> None:
         """Free a derivative's memory."""

@@ -9,6 +9,7 @@ from rtqmc.base.arrays import Floats
 from rtqmc.discrete.blocks import hybridized_blocks
 from rtqmc.discrete.discretization import Discretization
 from rtqmc.discrete.whole_system import WholeSystem
+from rtqmc.fields.tensors import FixedTensor
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.superlu import SparseLU
 from rtqmc.theory.derivatives import Derivative, Derivatives
@@ -54,7 +55,8 @@ def stability_constant(discretization: Discretization, resistivity: float) -> fl
     """
     whole, head = WholeSystem(discretization), discretization.head
     coefficient = discretization.resistivity_of(np.full(discretization.cells.weights.shape, resistivity))
-    matrix = whole.matrix(whole.weighted_form(coefficient), discretization.conductances[:, 0])
+    assert isinstance(discretization.tensor, FixedTensor)
+    matrix = whole.matrix(whole.weighted_form(coefficient, discretization.tensor), discretization.conductances[:, 0])
     factors = SparseLU(matrix[whole.free][:, whole.free])
     no_loads = discretization.loads.zero()
     load_of = np.linalg.inv(head.orthonormal)  # its transpose takes orthonormal coordinates of f to moments

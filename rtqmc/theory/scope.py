@@ -42,7 +42,7 @@ def _site_features(problem: Problem) -> list[str]:
         "fixed heads inside the domain": (problem.mesh.fem.f2t[1, problem.facets_of("dirichlet")] >= 0).any(),
         "an aquifer's thickness": problem.aquifer is not None and problem.is_linear,
         "wells": problem.wells,
-        "anisotropy": problem.coefficient.anisotropy is not None,
+        "anisotropy": problem.has_tensor,
         "random inputs": problem.random.count,
     }
     return [f"The problem has {feature}, and the paper has none." for feature, is_there in features.items() if is_there]

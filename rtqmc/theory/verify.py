@@ -59,6 +59,7 @@ def verify(
     """
     solution_map, named = solution_map_of(model).prior, as_outputs(outputs) if outputs else {}
     series_of(solution_map, "verify")
+    model.problem.require_fixed_tensor("verify", "Give the anisotropy numbers, or leave it out.")
     constants = regularity(solution_map)
     samples, seed = whole_number("samples", samples, 1, 10_000), whole_number("seed", seed, 0)
     of_modes = _sampled_indices(model.problem.coefficient.dimension, whole_number("order", order, 1, MOST_ORDER), seed)

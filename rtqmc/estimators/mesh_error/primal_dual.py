@@ -232,9 +232,11 @@ class SchemePair:
         if (ratios := mixed.factor.coefficients.ratios) is not None:
             of_a = of_a * primal.factor.coefficients.ratios / ratios
         if adjoint:
-            mixed, primal = (b.factor.solve(load(mixed.coefficient)) for b, load in zip(pair, adjoint, strict=True))
+            mixed, primal = (
+                b.factor.solve(load(mixed.coefficient, b.tensor)) for b, load in zip(pair, adjoint, strict=True)
+            )
         roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a[:, None])[:, None]
-        terms = [self.mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
+        terms = [mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
         terms[1] /= of_k[:, None, None]
         conductances = self._shared * pair[1].conductances
         of_mixed, of_primal = self._by_owner

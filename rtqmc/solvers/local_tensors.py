@@ -1,0 +1,90 @@
+"""The local solvers for a random tensor, whose components weight a cell's matrix as the scalar does.
+
+So those of `local.py` serve as they are. The two here are for fields that are constant on cells, and see only the mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtqmc.base.arrays import Floats, Ints
+from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.fields.tensors import RandomTensor, SampledTensor, components_of, directions, inverses_of
+from rtqmc.linalg.dense import cellwise
+from rtqmc.linalg.sparse import sparse_map
+from rtqmc.solvers.local import Assembler, CellMeans, Diagonal, LocalInverse, LocalSolver, MassInverse, mass_solver
+
+
+class MeanComponents:
+    """For a constant vector's parts along the directions: W is diagonal, and holds the components of the cell's mean."""
+
+    def __init__(self, size: int, averaging: Floats) -> None:
+        self.size, self.averaging, self.numbers, self.cost = size, averaging, 3 * size, 20.0 * size
+
+    def at(self, coefficient: Floats, tensor: SampledTensor | None = None) -> LocalInverse:
+        """The tensor must be constant on cells."""
+        assert tensor is not None
+        return Diagonal(cellwise(self.averaging, coefficient) * tensor.components[:, :, 0])
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        """The global matrix is one sparse product with the cells' components."""
+        rows, columns = np.triu_indices(coupling.shape[2], 1)
+        places = np.arange(coupling[:, :, 0].size).reshape(len(coupling), -1, 1)
+        entries = coupling[:, :, rows] * coupling[:, :, columns]
+        assembly = sparse_map(targets[:, None], places, entries, (size, places.size))
+        return lambda inverse: assembly @ inverse.factors.reshape(places.size, -1)
+
+
+@dataclass(frozen=True)
+class Directional:
+    """`W = Gᵀ diag(factors) G`, where G is `along` (cells, directions, size) and the factors are (cells, ·, B)."""
+
+    along: Floats
+    factors: Floats
+
+    def apply(self, vectors: Floats) -> None:
+        parts = cellwise(self.along, vectors)
+        parts *= self.factors
+        np.matmul(self.along.mT, parts, out=vectors)
+
+    def scaled(self, ratios: Floats) -> "Directional":
+        return Directional(self.along, self.factors * ratios[:, None])
+
+
+class MeanInverse(MeanComponents):
+    """For constant fluxes, which are the columns of `functions` (cells, dim, dim): W holds the mean's inverse."""
+
+    def __init__(self, functions: Floats, averaging: Floats, measures: Floats) -> None:
+        super().__init__(functions.shape[1], averaging)
+        self.along = directions(self.size) @ np.linalg.inv(functions).mT / np.sqrt(measures)[:, None, None]
+
+    def at(self, coefficient: Floats, tensor: SampledTensor | None = None) -> LocalInverse:
+        assert tensor is not None
+        if tensor.matrices.shape[3] == 1:
+            factors = components_of(tensor.inverses)[:, :, 0] / cellwise(self.averaging, coefficient)
+        else:
+            means = np.einsum("ijcqb,cqb->ijcb", tensor.matrices, coefficient * self.averaging.mT)
+            factors = components_of(inverses_of(means))
+        return Directional(self.along, factors)
+
+    def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
+        return super().assembler(self.along @ coupling, targets, size)
+
+
+def flux_solver(discretization: Discretization, Z: Floats, fixed: Floats | None, has_load: bool = False) -> LocalSolver:
+    """The local solver for the orthonormal fluxes with the coefficients Z (cells, n, size), as `mass_solver` gives."""
+    cells = discretization.cells
+    if not isinstance(discretization.tensor, RandomTensor):
+        return mass_solver(discretization.weighted_fluxes(Z)[0], cells, fixed, has_load)
+    if Z.shape[2] == discretization.mesh.dim:
+        functions = discretization.flux.table @ Z[:, None]
+        if isinstance(mass_solver(functions, cells, fixed), CellMeans):
+            return MeanInverse(functions[:, :, 0], cells.averaging, cells.weights.sum(axis=1))
+    return MassInverse(*discretization.weighted_fluxes(Z), fixed)
+
+
+def local_inverse(local: LocalSolver, coefficients: Coefficients) -> LocalInverse:
+    """W for a batch, with a tensor of either kind."""
+    if isinstance(local, MeanComponents) and isinstance(coefficients.tensor, SampledTensor):
+        return local.at(coefficients.in_cells, coefficients.tensor)
+    return local.at(coefficients.weights)
