@@ -19,7 +19,7 @@ from rtqmc.fem.integration import Cells, Sides, cell_matrices
 from rtqmc.fem.spaces import Space, TraceSpace, broken_trace, orthonormalizing
 from rtqmc.fields.inputs import InputValues
 from rtqmc.fields.table import CoefficientTable
-from rtqmc.fields.tensors import FixedTensor, RandomTensor, SampledTensor, Tensor
+from rtqmc.fields.tensors import FixedTensor, RandomTensor, Tensor
 from rtqmc.problem import Problem
 from rtqmc.schemes import PrimalScheme, Scheme
 from rtqmc.schemes.hybridized import normal_flux
@@ -48,7 +48,7 @@ class Coefficients:
 
     @cached_property
     def weights(self) -> Floats:
-        """What the cells' matrices are linear in, (cells, ·, B): the scalar, times each component of a random tensor."""
+        """What cell matrices are linear in, (cells, ·, B): the scalar, times each component of a random tensor."""
         if isinstance(self.tensor, FixedTensor):
             return self.in_cells
         return (self.in_cells[:, None] * self.tensor.components).reshape(len(self.in_cells), -1, len(self.y))
@@ -134,8 +134,7 @@ class Discretization:
     ) -> Coefficients:
         """For parameters y (B, s)."""
         untruncated, tensor = untruncated or {}, self.tensor.at(y)
-        known = untruncated.get(self.coefficient, tensor.sizes if isinstance(tensor, SampledTensor) else None)
-        coefficient, contrast = self.coefficient(y, known)
+        coefficient, contrast = self.coefficient(y, untruncated.get(self.coefficient), tensor.sizes)
         conductances = self.exchanges.conductances(self.problem.random.at(y))
         if self.screens.count:
             conductances = np.array(np.broadcast_to(conductances, (len(conductances), len(y))), order="C")

@@ -236,14 +236,19 @@ class CoefficientTable:
         """The part of the sum of the modes that comes from untruncated fields, if there are any."""
         return self.mode_sum.untruncated(y[:, self.inputs.count :])
 
-    def __call__(self, y: Floats, untruncated: Floats | None = None) -> tuple[Floats, float]:
+    def __call__(
+        self, y: Floats, untruncated: Floats | None = None, sizes: Floats | None = None
+    ) -> tuple[Floats, float]:
         """The values (n, Q, samples) for y (samples, s), and the ratio of the largest to the smallest.
 
-        If the `untruncated` part is given, the parameters of those fields are not used. A custom tensor takes its
-        `sizes` in that place, which saves a second call of its function.
+        If the `untruncated` part is given, the parameters of those fields are not used. Giving the `sizes` of a
+        custom tensor saves a second call of its function.
         """
         with np.errstate(all="ignore"):
-            values, least, most = self._values(y, self.untruncated(y) if untruncated is None else untruncated)
+            if sizes is None:
+                values, least, most = self._values(y, self.untruncated(y) if untruncated is None else untruncated)
+            else:
+                values, least, most = self._as_wanted(sizes)
             if not (least > 0 and most < np.inf and 1 / least < np.inf):
                 raise self._unusable(values)
             values, contrast = values.reshape(*self.shape, len(y)), float(most / least)
@@ -262,8 +267,7 @@ class CoefficientTable:
     def _values(self, y: Floats, untruncated: Floats | None) -> tuple[Floats, Any, Any]:
         """The values (points, samples), and the least and the largest of them."""
         if isinstance(self.coefficient, CustomCoefficient):
-            values = self._custom_values(self.coefficient, y, untruncated)
-            return values, values.min(), values.max()
+            return self._as_wanted(self._custom_values(self.coefficient, y))
         series = self.coefficient
         amplitudes, is_affine = series.amplitudes(y[:, self.inputs.count :]), isinstance(series, Affine)
         values, extremes = np.empty((len(self.base), len(y))), []
@@ -285,14 +289,14 @@ class CoefficientTable:
             extremes += [block.min(), block.max()]
         return values, np.min(extremes), np.max(extremes)
 
-    def _custom_values(self, custom: CustomCoefficient, y: Floats, sizes: Floats | None) -> Floats:
+    def _custom_values(self, custom: CustomCoefficient, y: Floats) -> Any:
         if custom.tensor:
-            if sizes is None:
-                sizes = CustomTensor(custom, self.inputs, self.x[:, :, None], custom.quantity).at(y).sizes
-            assert sizes is not None
-            return 1 / sizes if self.inverts else sizes.copy()
-        values = custom.values(self.x, y[:, self.inputs.count :])
-        return np.array(1 / values.T if self.inverts else values.T, dtype=float, order="C")
+            return CustomTensor(custom, self.inputs, self.x[:, :, None], custom.quantity).at(y).sizes
+        return custom.values(self.x, y[:, self.inputs.count :]).T
+
+    def _as_wanted(self, given: Floats) -> tuple[Floats, Any, Any]:
+        values = np.array(1 / given if self.inverts else given, dtype=float, order="C")
+        return values, values.min(), values.max()
 
     def _unusable(self, values: Floats) -> SampleError:
         usable = (values > 0) & (values < np.inf) & (1 / values < np.inf)

@@ -34,6 +34,8 @@ _ASYMMETRY = 1e-10  # that rounding may explain, over the diagonal
 class FixedTensor:
     """From the factors (n, Q, dim) and the rotations of the conductivity's principal `axes`. With none, M is 1."""
 
+    sizes = None  # as for a `SampledTensor`
+
     def __init__(self, axes: tuple[Floats, Floats] | None, quantity: str) -> None:
         self.root: Floats | None = None  # (n, Q or 1, dim, dim), with `rootᵀ root = M`
         self.is_constant_on_cells, self.contrast = True, 1.0
@@ -265,8 +267,8 @@ class CustomTensor(RandomTensor):
         with np.errstate(all="ignore"):
             for i, j in combinations(range(dim), 2):
                 if (given[i, j] != given[j, i]).any():
-                    is_wrong = np.abs(given[i, j] - given[j, i]) > _ASYMMETRY * np.abs(given[i, i] + given[j, j])
-                    self._refuse(is_wrong, given, "symmetric")
+                    is_sound = np.abs(given[i, j] - given[j, i]) <= _ASYMMETRY * np.abs(given[i, i] + given[j, j])
+                    self._refuse(~is_sound, given, "finite and symmetric")
             cofactors, determinants = _cofactors(given)
             minors = given[0, 0], cofactors[-1, -1], determinants  # Sylvester's criterion
             if not all(minor.min() > 0 and minor.max() < np.inf for minor in minors):

@@ -16,7 +16,7 @@ from rtqmc.solvers.local import Assembler, CellMeans, Diagonal, LocalInverse, Lo
 
 
 class MeanComponents:
-    """For a constant vector's parts along the directions: W is diagonal, and holds the components of the cell's mean."""
+    """For a constant vector's parts along the directions: W is diagonal, with the components of the cell's mean."""
 
     def __init__(self, size: int, averaging: Floats) -> None:
         self.size, self.averaging, self.numbers, self.cost = size, averaging, 3 * size, 20.0 * size

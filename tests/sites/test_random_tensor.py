@@ -156,10 +156,13 @@ def test_gradients_by_what_turns_the_tensor_match_differences(scheme, shape, kin
     model, step = model_of(shape, scheme, keys=PROBLEMS[kind]), 1e-4
     y = samples(model, 1)[0]
     around = model.solve(y + step * np.vstack([np.eye(4), -np.eye(4)]))
-    for output in list(outputs_in(2).values())[:: 1 if kind == "steady" else 2]:
-        ahead, behind = np.split(output(around), 2)
+    when = {"times": [0.05]} if "time" in kind else {}
+    outputs = [rtqmc.Point(of, AT[:2], direction=[0.6, 0.8], **when) for of in ("gradient", "flux")]
+    outputs += [rtqmc.Point("u", AT[:2], **when), rtqmc.Energy(**when), rtqmc.Outflow("outlet", **when)]
+    for output in outputs:
+        ahead, behind = output(around).reshape(2, 4)
         tolerance = 2e-3 if kind == "water table in time" else 2e-5  # whose steps may differ between the two
-        assert_close(model.gradient(output, y), np.moveaxis(ahead - behind, 0, -1) / (2 * step), tolerance)
+        assert_close(model.gradient(output, y), (ahead - behind) / (2 * step), tolerance)
 
 
 def uniform_flow(**keys):
@@ -174,7 +177,7 @@ def test_the_mean_flux_and_the_energys_bounds_have_their_closed_form():
     ratio, damping, twice = 0.3 * np.exp(0.18), np.exp(-2 * np.radians(30) ** 2), np.radians(40)
     exact = np.array([1 + ratio + (1 - ratio) * damping * np.cos(twice), (1 - ratio) * damping * np.sin(twice)]) / 2
     outputs = {"flux": rtqmc.Average("flux"), "energy": rtqmc.Energy()}
-    result = rtqmc.estimate(uniform_flow(), outputs, points=512, shifts=8, workers=1, mesh_error=True)
+    result = rtqmc.estimate(uniform_flow(), outputs, points=512, shifts=8, workers=1, mesh_check=True)
     assert_close(result["flux"].mean, exact, 2e-3)
     assert_close(result["energy"].mean, exact[0], 2e-3)
     assert np.max(result["flux"].mesh_error) < 1e-9

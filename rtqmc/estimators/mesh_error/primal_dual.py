@@ -233,7 +233,7 @@ class SchemePair:
             of_a = of_a * primal.factor.coefficients.ratios / ratios
         if adjoint:
             mixed, primal = (
-                b.factor.solve(load(mixed.coefficient, b.tensor)) for b, load in zip(pair, adjoint, strict=True)
+                b.factor.solve(load(mixed.coefficient, b.batch.tensor)) for b, load in zip(pair, adjoint, strict=True)
             )
         roots = np.sqrt(self.mixed.cells.weights[:, :, None] * mixed.coefficient / of_a[:, None])[:, None]
         terms = [mixed.tensor.rooted(batch.values("flux")) * roots for batch in (mixed, primal)]
