@@ -36,6 +36,7 @@ PICTURES = {
     "paper": "results/*/convergence.png",
     "pumping-test": "results/*/posterior.fit.png",
     "python": "flow-cell.html",
+    "random-domain": "results/*/distributions.png",
     "ranges": "ranges/distributions.png",
     "reports": "first/head.png",
     "sampling-error": "tight/convergence.png",

@@ -49,7 +49,9 @@ def build_parser() -> ArgumentParser:
     init = command("init", "write a commented example study that runs as it is")
     init.add_argument("name", nargs="?", metavar="NAME", help="writes NAME.toml (default: study, or the example's)")
     init.add_argument(
-        "--example", metavar="EXAMPLE", help="one of well-field, valley, pumping-test, dam, four-schemes and block"
+        "--example",
+        metavar="EXAMPLE",
+        help="one of well-field, valley, pumping-test, dam, four-schemes, random-domain and block",
     )
 
     mesh = command("mesh", "say what a mesh file holds, and what was repaired")

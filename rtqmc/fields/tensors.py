@@ -196,7 +196,8 @@ class RandomAnisotropy(RandomTensor):
         super().__init__(x, quantity)
         self.inputs, self.count, shape = inputs, inputs.count, x.shape[1:]
         data = _factors_and_angles(anisotropy, inputs, mesh, cells, x)
-        self._firsts = places = np.arange(x[0].size)
+        places: Ints = np.arange(x[0].size)
+        self._firsts = places
         if not any(part.others for part in data):
             columns = np.hstack([part.columns.reshape(len(places), -1) for part in data])
             _, self._firsts, places = np.unique(columns, True, True, axis=0)

@@ -61,11 +61,11 @@ class MeanInverse(MeanComponents):
     def at(self, coefficient: Floats, tensor: SampledTensor | None = None) -> LocalInverse:
         assert tensor is not None
         if tensor.matrices.shape[3] == 1:
-            factors = components_of(tensor.inverses)[:, :, 0] / cellwise(self.averaging, coefficient)
-        else:
-            means = np.einsum("ijcqb,cqb->ijcb", tensor.matrices, coefficient * self.averaging.mT)
-            factors = components_of(inverses_of(means))
-        return Directional(self.along, factors)
+            return Directional(
+                self.along, components_of(tensor.inverses)[:, :, 0] / cellwise(self.averaging, coefficient)
+            )
+        means = np.einsum("ijcqb,cqb->ijcb", tensor.matrices, coefficient * self.averaging.mT)
+        return Directional(self.along, components_of(inverses_of(means)))
 
     def assembler(self, coupling: Floats, targets: Ints, size: int) -> Assembler:
         return super().assembler(self.along @ coupling, targets, size)

@@ -154,5 +154,7 @@ def test_the_adjoint_of_a_section_that_is_partly_a_wall_gives_its_flow():
     problem = rtqmc.Problem(mesh, steady("1 + y"), dirichlet=FLOW, barriers={"wall": 2.0})
     section, model = rtqmc.Outflow("section", direction=[1, 0]), solution_map_of(rtqmc.discretize(problem))
     (adjoint,), forward = section.adjoint_loads(model.discretization), model.solve(np.zeros((1, problem.dimension)))
-    at_inlet = rtqmc.Outflow("inlet").bind(model.discretization)(forward.factor.solve(adjoint(forward.coefficient)))
+    at_inlet = rtqmc.Outflow("inlet").bind(model.discretization)(
+        forward.factor.solve(adjoint(forward.coefficient, forward.tensor))
+    )
     assert np.abs(at_inlet) == pytest.approx(section.bind(model.discretization)(forward), rel=0.02)

@@ -290,6 +290,21 @@ def test_the_four_schemes(follow):
 
 
 @pytest.mark.slow
+def test_the_random_domain(follow):
+    (result,) = follow("random-domain")
+    exact = integrate.dblquad(lambda turn, width: np.log(1 + width) / turn, 0.5, 1.5, 1, 2)[0]
+    assert result["outputs"]["discharge"]["mean"] == pytest.approx(exact, rel=1e-3)
+    assert_on_page("random-domain", f"{exact:.3f}")
+    channel = runpy.run_path("wavy_wall.py", run_name="__main__")
+    discharge, y = channel["DISCHARGE"], np.array([0.4, -0.5, 0.3, 0.5])
+    coarse, fine = (
+        abs(discharge(channel["on_one_mesh"](cells).solve(y)) - discharge(channel["on_its_own_mesh"](cells, y).solve()))
+        for cells in (16, 32)
+    )
+    assert fine < min(coarse / 3, 1e-3)
+
+
+@pytest.mark.slow
 def test_the_block(follow):
     (result,) = follow("block")
     conductivity = result["outputs"]["discharge"]["mean"] / 40

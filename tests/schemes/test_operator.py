@@ -20,7 +20,7 @@ def test_every_solver_takes_a_force_and_an_inflow_inside_the_domain(solver):
     batch = model.solve(np.zeros((2, model.dimension)))  # the conductivity is 1
     outflow = rtqmc.Outflow("outlet").bind(model.discretization)
     (inflow,) = rtqmc.Integral("u", "middle").adjoint_loads(model.discretization)
-    assert outflow(batch.factor.solve(inflow(batch.coefficient))) == pytest.approx(0.5)
+    assert outflow(batch.factor.solve(inflow(batch.coefficient, batch.tensor))) == pytest.approx(0.5)
     force = np.zeros_like(batch.values("flux"))
     force[:, 0] = -3.0
     assert outflow(batch.factor.solve(replace(batch.loads.zero(), force=force))) == pytest.approx(3.0)

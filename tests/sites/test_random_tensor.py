@@ -22,7 +22,9 @@ from rtqmc.model.model import solution_map_of
 from rtqmc.solvers.batch import Means
 from rtqmc.testing import assert_conservative
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*false conductivity", "ignore:tau is")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*false conductivity", "ignore:tau is", "ignore:the edge of region", "ignore:nothing drives"
+)
 
 INPUTS = {
     "ratio": {"distribution": "lognormal", "median": 0.3, "sigma": 0.6},

@@ -225,7 +225,9 @@ def test_the_adjoint_of_a_leakage_gives_the_share_of_the_pumping_that_leaks_in()
     solution = rtqmc.discretize(site(leakage={"upper": {"conductance": 1e-4, "head": 0.0}})).solve()
     batch, leak = batch_of(solution), rtqmc.Outflow("upper")
     (load,) = leak.adjoint_loads(batch.discretization)
-    assert -1500 * batch.factor.solve(load(batch.coefficient)).screen_heads[0] == pytest.approx(leak(solution))
+    assert -1500 * batch.factor.solve(load(batch.coefficient, batch.tensor)).screen_heads[0] == pytest.approx(
+        leak(solution)
+    )
 
 
 @pytest.mark.slow
