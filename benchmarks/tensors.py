@@ -15,7 +15,8 @@ INPUTS = {
 }
 SQUARE, CUBE = MESHES / "square-2000.msh", rtqmc.box_mesh([[0, 0, 0], [1, 1, 1]], 6, "tetrahedron")
 CASES = [
-    *((scheme, SQUARE, "") for scheme in ("rt", "conforming", "ldg-h", "rt:1")),
+    *((scheme, SQUARE, "") for scheme in ("rt", "conforming", "hho", "rt:1")),
+    ("rt:3", MESHES / "square-200.msh", ""),
     ("rt", CUBE, ""),
     ("rt", SQUARE, " + 30 * x"),
 ]

@@ -104,6 +104,11 @@ class SampledTensor:
         """Those of the `matrices`."""
         return inverses_of(self.matrices)
 
+    @cached_property
+    def roots(self) -> Floats:
+        """Shape (n or 1, Q or 1, B, dim, dim), with `rootᵀ root = M`."""
+        return np.linalg.cholesky(np.moveaxis(self.matrices, (0, 1), (-2, -1))).mT
+
     @property
     def largest_factors(self) -> Floats:
         """The conductivity's largest entry in each cell, shape (n or 1, B)."""
@@ -113,8 +118,7 @@ class SampledTensor:
         return replace(self, matrices=self.matrices.compress(chosen, axis=-1), sizes=None)
 
     def rooted(self, vectors: Floats) -> Floats:
-        roots = np.linalg.cholesky(np.moveaxis(self.matrices, (0, 1), (-2, -1)))
-        return np.einsum("cqbji,cjqb->ciqb", roots, vectors)
+        return np.einsum("cqbij,cjqb->ciqb", self.roots, vectors)
 
     def applied(self, vectors: Floats, inverse: bool = False) -> Floats:
         return np.einsum("ijcqb,cjqb->ciqb", self.inverses if inverse else self.matrices, vectors, order="C")

@@ -102,7 +102,12 @@ def _stacks(cells: int, samples: int, numbers: int) -> Iterator[tuple[Ints, Ints
 
 
 def _rooted(functions: Floats, coefficient: Floats, cell: Ints, sample: Ints) -> Floats:
-    """A stack of `functions` (cells, dim, Q, n) times the coefficient's root, as matrices (·, dim × Q, n)."""
+    """A stack of `functions` (cells, dim, Q, n) times the coefficient's root, as matrices (·, dim × Q, n).
+
+    A tensor is given by its roots, of shape (cells, Q, B, dim, dim).
+    """
+    if coefficient.ndim == 5:
+        return flat(coefficient[cell, :, sample] @ functions[cell].swapaxes(1, 2))
     stack = functions[cell]
     stack *= np.sqrt(coefficient[cell, :, sample])[:, None, :, None]
     return flat(stack)
@@ -234,7 +239,7 @@ class LargeMassInverse:
         self.cost = dim * points * size * (2 + 0.05 * size) + size**2 * (25 + 0.1 * size)
 
     def at(self, coefficient: Floats) -> LocalInverse:
-        cells, _, samples = coefficient.shape
+        cells, _, samples = coefficient.shape[:3]
         roots = np.empty((cells, samples, self.size, self.size))
         for cell, sample in _stacks(cells, samples, self.functions[0].size):
             stack = _rooted(self.functions, coefficient, cell, sample)

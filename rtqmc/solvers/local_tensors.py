@@ -1,18 +1,33 @@
 """The local solvers for a random tensor, whose components weight a cell's matrix as the scalar does.
 
-So those of `local.py` serve as they are. The two here are for fields that are constant on cells, and see only the mean.
+So those of `local.py` serve as they are. The ones here are for the two ends: fields that are constant on cells see
+only the tensor's mean, and matrices that are too large for a table are formed from its root.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from rtqmc.base.arrays import Floats, Ints
 from rtqmc.discrete.discretization import Coefficients, Discretization
+from rtqmc.fem.integration import flat
 from rtqmc.fields.tensors import RandomTensor, SampledTensor, components_of, directions, inverses_of
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
-from rtqmc.solvers.local import Assembler, CellMeans, Diagonal, LocalInverse, LocalSolver, MassInverse, mass_solver
+from rtqmc.solvers.local import (
+    LARGEST_TABULATED,
+    Assembler,
+    CellMeans,
+    Diagonal,
+    LargeMassInverse,
+    LocalInverse,
+    LocalSolver,
+    MassInverse,
+    PointCoefficients,
+    mass_solver,
+)
 
 
 class MeanComponents:
@@ -71,11 +86,53 @@ class MeanInverse(MeanComponents):
         return super().assembler(self.along @ coupling, targets, size)
 
 
+@dataclass(frozen=True)
+class Pointwise:
+    """W as the `scalar` (cells, Q, B) times the tensor, for vectors that are given component by component."""
+
+    scalar: Floats
+    tensor: SampledTensor
+
+    @property
+    def samples(self) -> int:
+        return int(self.scalar.shape[2])
+
+    @cached_property
+    def factors(self) -> Floats:
+        """The roots of W, from which large matrices are formed."""
+        return np.sqrt(self.scalar)[..., None, None] * self.tensor.roots
+
+    def apply(self, vectors: Floats) -> None:
+        by_point = vectors.reshape(len(vectors), -1, *self.scalar.shape[1:])
+        vectors[...] = flat(self.tensor.applied(by_point * self.scalar[:, None]))
+
+    def scaled(self, ratios: Floats) -> "Pointwise":
+        return Pointwise(self.scalar * ratios[:, None], self.tensor)
+
+
+class PointTensors(PointCoefficients):
+    """For a primal scheme whose matrices are too large to be tabulated."""
+
+    def at(self, coefficient: Floats, tensor: SampledTensor | None = None) -> LocalInverse:
+        assert tensor is not None
+        return Pointwise(coefficient, tensor)
+
+
+class LargeTensorInverse(LargeMassInverse):
+    """The same for a hybridized scheme."""
+
+    def at(self, coefficient: Floats, tensor: SampledTensor | None = None) -> LocalInverse:
+        assert tensor is not None
+        return super().at(Pointwise(coefficient, tensor).factors)
+
+
 def flux_solver(discretization: Discretization, Z: Floats, fixed: Floats | None, has_load: bool = False) -> LocalSolver:
     """The local solver for the orthonormal fluxes with the coefficients Z (cells, n, size), as `mass_solver` gives."""
     cells = discretization.cells
     if not isinstance(discretization.tensor, RandomTensor):
         return mass_solver(discretization.weighted_fluxes(Z)[0], cells, fixed, has_load)
+    if Z.shape[2] > LARGEST_TABULATED:
+        return LargeTensorInverse(discretization.flux.table @ Z[:, None], cells.weights, fixed)
     if Z.shape[2] == discretization.mesh.dim:
         functions = discretization.flux.table @ Z[:, None]
         if isinstance(mass_solver(functions, cells, fixed), CellMeans):
@@ -85,6 +142,6 @@ def flux_solver(discretization: Discretization, Z: Floats, fixed: Floats | None,
 
 def local_inverse(local: LocalSolver, coefficients: Coefficients) -> LocalInverse:
     """W for a batch, with a tensor of either kind."""
-    if isinstance(local, MeanComponents) and isinstance(coefficients.tensor, SampledTensor):
-        return local.at(coefficients.in_cells, coefficients.tensor)
+    if isinstance(local, MeanComponents | PointTensors | LargeTensorInverse):
+        return local.at(coefficients.in_cells, cast(SampledTensor, coefficients.tensor))
     return local.at(coefficients.weights)

@@ -7,11 +7,11 @@ from rtqmc.discrete.discretization import Coefficients, Discretization
 from rtqmc.discrete.loads import Loads
 from rtqmc.fem.elements import SIMPLICES
 from rtqmc.fem.integration import flat, tabulate
-from rtqmc.fields.tensors import RandomTensor
+from rtqmc.fields.tensors import FixedTensor, RandomTensor
 from rtqmc.linalg.dense import cellwise
 from rtqmc.linalg.sparse import sparse_map
-from rtqmc.solvers.local import CellMeans, LocalSolver, PointCoefficients
-from rtqmc.solvers.local_tensors import MeanComponents
+from rtqmc.solvers.local import LARGEST_TABULATED, CellMeans, LocalSolver, PointCoefficients
+from rtqmc.solvers.local_tensors import MeanComponents, PointTensors
 from rtqmc.solvers.strategy import DarcyMoments, State
 from rtqmc.solvers.trace_system import TraceLoads, TraceStrategy, TraceSystem
 
@@ -34,8 +34,10 @@ class PrimalStrategy(TraceStrategy):
         self._has_constant_gradients = is_linear and tensor.is_constant_on_cells
         if self._has_constant_gradients:  # which see only the mean of 1/a
             gradients, weights = gradients[:, :, :1], weights.sum(axis=1, keepdims=True)
-        gradients, weights = tensor.tabulated(gradients, weights)
-        local: LocalSolver = PointCoefficients(*gradients.shape[1:])
+        is_in_solver = isinstance(tensor, RandomTensor) and gradients.shape[3] > LARGEST_TABULATED
+        self._tabulated = (FixedTensor(None, discretization.quantity) if is_in_solver else tensor).tabulated
+        gradients, weights = self._tabulated(gradients, weights)
+        local: LocalSolver = (PointTensors if is_in_solver else PointCoefficients)(*gradients.shape[1:])
         if self._has_constant_gradients and isinstance(tensor, RandomTensor):
             local = MeanComponents(len(tensor.directions), cells.averaging)
         elif self._has_constant_gradients:
@@ -61,7 +63,7 @@ class PrimalStrategy(TraceStrategy):
         return self.system.loads_for(loads.dirichlet, loads.neumann, loads.exchange_heads, loads.source)
 
     def _force_as_load(self, coefficient: Floats, force: Floats) -> Floats:
-        force, tabulated = self.discretization.tensor.tabulated(force, self.discretization.cells.weights)
+        force, tabulated = self._tabulated(force, self.discretization.cells.weights)
         if not self._has_constant_gradients:
             return -flat(force * np.sqrt(tabulated)[:, None, :, None])
         weights = self.discretization.cells.weights[:, :, None]

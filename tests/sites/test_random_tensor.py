@@ -109,12 +109,32 @@ def test_a_random_anisotropy_gives_what_the_samples_fixed_one_does(scheme, cell)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", ["region", "varying", "custom"])
+@pytest.mark.parametrize("shape", ["region", "custom"])
 @pytest.mark.parametrize(("scheme", "cell"), [*EVERY_SCHEME, ("rt:3", "triangle"), ("conforming:3", "quadrilateral")])
 def test_tensors_that_vary_in_space_do_so_in_every_scheme(scheme, cell, shape):
     model = assert_as_fixed(shape, scheme, cell)
     if is_conservative(scheme):
         assert_conservative(model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "kind"), [("uniform", "water table"), ("custom", "steady")])
+@pytest.mark.parametrize(("scheme", "cell"), [("ldg-h:4", "triangle"), ("rt:3", "quadrilateral")])
+def test_large_mass_matrices_take_a_random_tensor(scheme, cell, shape, kind):
+    assert_conservative(assert_as_fixed(shape, scheme, cell, PROBLEMS[kind] | {"wells": None}, 1e-8))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["region", "custom"])
+def test_large_stiffness_matrices_take_a_random_tensor_and_a_force(shape):
+    model = assert_as_fixed(shape, "conforming:4", "tetrahedron")
+    y = samples(model, 1)
+    solutions = [
+        solution_map_of(m).solve(y[:, -m.dimension :])
+        for m in (model, model_of(shape, "conforming:4", "tetrahedron", y[0]))
+    ]
+    random, fixed = (each.factor.solve(replace(each.loads, force=solutions[0].values("flux"))) for each in solutions)
+    assert_close(random.head, fixed.head, 1e-9)
 
 
 @pytest.mark.parametrize("shape", ["region", "custom"])
@@ -125,7 +145,7 @@ def test_every_solver_takes_a_random_tensor(scheme, solver, shape):
 
 
 @pytest.mark.parametrize("kind", list(PROBLEMS)[1:4])
-@pytest.mark.parametrize(("scheme", "shape"), [("rt", "uniform"), ("conforming", "region"), ("ldg-h:1", "custom")])
+@pytest.mark.parametrize(("scheme", "shape"), [("rt", "varying"), ("conforming", "region"), ("ldg-h:1", "custom")])
 def test_leakage_water_tables_and_time_see_the_samples_tensor(scheme, shape, kind):
     assert_as_fixed(shape, scheme, keys=PROBLEMS[kind], tolerance=1e-5 if kind == "time" else 1e-8)
 
