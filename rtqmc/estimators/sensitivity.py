@@ -87,7 +87,8 @@ class PickFreeze:
     ) -> dict[str, Moments]:
         """The moments of the terms above, each with a first axis of inputs, and of those behind the maps."""
         a, b = y[:, self._places], y[:, self._places + 1]
-        has_maps = not for_differences and self.integrand.model.problem.coefficient.dimension > 0
+        coefficient = self.integrand.model.problem.coefficient  # a custom tensor has no one ln K for a borehole to give
+        has_maps = not for_differences and coefficient.dimension > 0 and not coefficient.tensor
         at_a, field_a, finite = self._solved(a, has_maps)
         solved_b = self._solved(b, has_maps and len(self.inputs) == 1)
         at_b, _, finite_b = solved_b

@@ -21,7 +21,8 @@ class PointValues:
         self.table = space.table_at(reference_coordinates(discretization.mesh, cells, x), cells)
         is_secondary = of not in ("u", discretization.primary)
         self.coefficient = discretization.coefficient_at(cells, x) if is_secondary else None
-        self.tensor = discretization.problem.tensor_at(cells, x, discretization.quantity)
+        if is_secondary:
+            self.tensor = discretization.problem.tensor_at(cells, x, discretization.quantity)
 
     def __call__(self, batch: Batch) -> Floats:
         """The values, shape (n, components, Q, B)."""

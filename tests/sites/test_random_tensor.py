@@ -233,6 +233,13 @@ def test_travel_times_and_assembled_matrices_follow_the_samples_tensor():
     assert_close(random.whole.matrix.toarray(), fixed.whole.matrix.toarray(), 1e-12)
 
 
+def test_sensitivity_shares_out_an_anisotropy_and_suggests_no_borehole_for_a_custom_tensor():
+    keys = {"outputs": {"flux": rtqmc.Average("flux")}, "points": 16, "workers": 1, "accelerate": False}
+    shares = rtqmc.sensitivity(uniform_flow(), **keys)["flux"]
+    assert shares["turn"].total > shares["ratio"].total > 0.05
+    assert "borehole" not in str(rtqmc.sensitivity(model_of("custom"), **keys))
+
+
 def test_samples_of_high_contrast_keep_their_own_tensors():
     model = model_of(keys={"source": 0.0})
     y = samples(model, 8)
