@@ -223,7 +223,7 @@ def test_another_mesh_takes_the_place_of_a_box(study):
         ("mesh.box", [[0, 0], [500, 0]], "lower corner and then the upper"),
         ("coefficient.anisotropy.clay.factors", [1, "y - 50"], r"anisotropy\.clay: .* not positive definite"),
         ("coefficient.anisotropy.clay.factors", [1], "1 factors, and the mesh is 2D"),
-        ("coefficient.anisotropy.clay.angle", "stage", "angle.*stage"),
+        ("coefficient.anisotropy.clay.angle", "dip", "angle.*dip"),
         ("coefficient.anisotropy.sand", {"factors": [1, 1]}, "unknown region 'sand'"),
         ("coefficient.base.file", "K.asc", r"K\.asc"),
         ("coefficient.base", {"kind": "raster"}, "'file' is missing"),
