@@ -229,13 +229,8 @@ def _costs(
         4 * discretization.exchanges.count + (0 if discretization.load_table.is_constant else 8 * cells * functions)
     )
     # A random tensor's weights; and if it varies in cells, its components, matrices and their copies.
-    cell_bytes += (
-        8.0
-        * cells
-        * points
-        * _components(discretization.problem)
-        * (1 if discretization.tensor.is_constant_on_cells else 7)
-    )
+    copies = 1 if discretization.tensor.is_constant_on_cells else 7
+    cell_bytes += 8.0 * cells * points * _components(discretization.problem) * copies
     index_bytes = 9.0 * analysis.update_entries
 
     # The classical bound for a reduction by 1e-13.

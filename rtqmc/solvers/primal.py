@@ -25,15 +25,13 @@ class PrimalStrategy(TraceStrategy):
 
     def __init__(self, discretization: Discretization) -> None:
         mesh, cells, element = discretization.mesh, discretization.cells, discretization.head.element
-        gradients, weights, tensor = (
-            tabulate(mesh, element, cells.X, gradients=True),
-            cells.weights,
-            discretization.tensor,
-        )
+        gradients, weights = tabulate(mesh, element, cells.X, gradients=True), cells.weights
+        tensor = discretization.tensor
         is_linear = element.maxdeg == 1 and mesh.cell_type in SIMPLICES
         self._has_constant_gradients = is_linear and tensor.is_constant_on_cells
         if self._has_constant_gradients:  # which see only the mean of 1/a
             gradients, weights = gradients[:, :, :1], weights.sum(axis=1, keepdims=True)
+        # Large matrices have no table, so their solver applies a random tensor itself.
         is_in_solver = isinstance(tensor, RandomTensor) and gradients.shape[3] > LARGEST_TABULATED
         self._tabulated = (FixedTensor(None, discretization.quantity) if is_in_solver else tensor).tabulated
         gradients, weights = self._tabulated(gradients, weights)
