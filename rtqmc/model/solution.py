@@ -69,7 +69,10 @@ class Solution:
 
     @property
     def resistivity(self) -> Floats:
-        """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness."""
+        """The scalar coefficient a at the quadrature points, shape (cells, Q). It includes an aquifer's thickness.
+
+        Of a `CustomCoefficient`'s own tensor, it is the geometric mean of the principal values.
+        """
         require_one_flow(self._batch, "the resistivity")
         coefficient = self._batch.coefficient if self._fine is None else self._fine.coefficient(self._batch)
         return self._public(self._discretization.resistivity_of(coefficient))
