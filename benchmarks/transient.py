@@ -81,13 +81,13 @@ def unconfined(years, **keys):
 def steps(given):
     outputs = {"head": rtqmc.Point("u", POINTS)}
     steady = site(32, FIELDS["50 modes"], aquifer={"bottom": -20.0, "water_table": True})
-    exact = outputs["head"](unconfined(2, tolerance=1e-6).solve())
+    exact = outputs["head"](unconfined(1, tolerance=1e-5).solve())
     print_heading("Tolerance", "Solves", "Estimated error", "Error", "ms", "Over a steady sample")
-    for tolerance in (1e-2, 1e-3, 1e-4):
-        solution = (model := unconfined(2, tolerance=tolerance)).solve()
+    for tolerance in (1e-2, 1e-3):
+        solution = (model := unconfined(1, tolerance=tolerance)).solve()
         error, (first, own) = (
             error_of(outputs["head"](solution)[None], exact[None]),
-            best_seconds([(steady, outputs), (model, outputs)], 0),
+            best_seconds([(steady, outputs), (model, outputs)], 1),
         )
         solution = model.solve()
         print_row(
@@ -102,7 +102,7 @@ def steps(given):
 
 def memory(given):
     print_heading("Years", "Solves", "Peak for 8 samples, MB")
-    for years in (1, 10):
+    for years in (1, 4):
         model = unconfined(years)
         rtqmc.Point("u", POINTS, times=[1.0])(model.solve(y := samples(model, 8)))
         tracemalloc.start()
