@@ -163,7 +163,8 @@ class Checkpoint:
         if changed:
             raise InputError(
                 f"{self.path}: this checkpoint belongs to a different study ({changes(header['study'], changed)}). "
-                "Use another place for this run, or delete the checkpoint to start afresh."
+                "Use another place for this run, or delete the checkpoint to start afresh. If only rtqmc has changed, "
+                "the manual's page Upgrading says why."
             )
 
 
