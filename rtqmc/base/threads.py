@@ -18,11 +18,19 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _hand_over() -> None:
+    """From threadpoolctl 3.8 on, OpenBLAS obeys only the thread that last set a limit, until that ends a `with`."""
+    with _controller().limit():
+        pass
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread. The limit is process-wide, so the last block to close lifts it."""
     with _lock:
         _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+        if len(_limits) == 1:
+            _hand_over()
     try:
         yield
     finally:
@@ -30,3 +38,4 @@ def one_thread() -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+                _hand_over()

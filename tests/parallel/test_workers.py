@@ -16,6 +16,7 @@ from support import assert_same_bits, flow_model
 from travellers import Traveller
 
 import rtqmc
+from rtqmc.base.threads import one_thread
 from rtqmc.parallel.backend import PickledJob
 from rtqmc.parallel.pool import Pool, interrupts_held
 
@@ -166,3 +167,17 @@ def test_ctrl_c_that_another_thread_receives_waits_until_a_worker_has_started():
     finally:
         signal.signal(signal.SIGINT, before)
     assert steps == ["started"]
+
+
+def test_any_thread_can_limit_blas_and_any_other_lift_the_limit():
+    def threads():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    before, block = threads(), one_thread()
+    with one_thread():
+        pass
+    with ThreadPoolExecutor(1) as other:
+        other.submit(block.__enter__).result()
+        during = threads()
+        block.__exit__(None, None, None)
+        assert (during, threads()) == ({1}, before)
