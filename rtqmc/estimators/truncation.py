@@ -57,6 +57,10 @@ class Truncation:
             notes.append("The coefficient has no modes, so nothing is truncated.")
         elif not problem.pieces:  # a custom coefficient
             errors, notes = self._truncation_of(problem.random.count, problem.coefficient.dimension, None, negligible)
+            notes.append(
+                "The function's parameters are taken as the start of a longer series. If they are the whole model, "
+                "nothing is truncated."
+            )
         for piece in problem.pieces:
             where = "" if piece.region is None else f" in {piece.region}"
             if isinstance(piece.family, ListedModes):

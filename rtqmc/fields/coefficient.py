@@ -275,8 +275,15 @@ class CustomCoefficient:
 
     def values(self, x: Floats, y: Floats) -> Floats:
         """What the function gives for x (dim, points) and y (samples, dimension), if that has the right shape."""
-        values, axes = np.asarray(self.function(x.copy(), y.copy())), (len(x), len(x))
+        given, axes = self.function(x.copy(), y.copy()), (len(x), len(x))
         shape = (*axes * self.tensor, len(y), x.shape[1])
+        try:
+            values = np.asarray(given)
+        except ValueError:
+            raise InputError(
+                f"the coefficient's function returned entries of different shapes. Give each the shape {shape[-2:]}, "
+                "as np.broadcast_arrays does."
+            ) from None
         if values.shape != shape or values.dtype.kind not in "iuf":
             raise InputError(
                 f"the coefficient's function returned {values.dtype} of shape {values.shape} for x of shape "

@@ -201,10 +201,9 @@ def evaluate(
     if isinstance(data, Schedule):
         factor, first = data.start
         return factor * evaluate(what, first, mesh, x, cells, inputs)
-    if isinstance(data, Gridded):
+    if isinstance(data := check_data(what, data), Gridded):
         return data.values(what, mesh, x, cells) * evaluate(f"{what}.scale", data.scale, mesh, x, cells, inputs)
     points = np.array(x, dtype=float).reshape(len(x), -1)
-    data = check_data(what, data)
     values = np.empty(points.shape[1])
     if isinstance(data, str):
         with located(what):

@@ -115,8 +115,8 @@ def _upper_triangle(rows: int, columns: int) -> Ints:
 
 _TYPICAL_BATCH = 64
 TOO_STIFF = (
-    "The contrast times the cells' squared aspect ratio should stay below about 1e13: lower either, "
-    'or try rt with solver = "superlu".'
+    "The contrast times the cells' squared aspect ratio should stay below about 1e13, and the ratio of an "
+    'anisotropy below 1e8: lower them, or try rt with solver = "superlu".'
 )
 NOT_DEFINITE = f"the matrix is not positive definite in double precision. {TOO_STIFF}"
 

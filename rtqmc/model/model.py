@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -62,7 +63,7 @@ def discretize(
     chosen = settings.scheme_for(problem, scheme, degree)
     if settings.tau and chosen.requested_tau not in (None, settings.tau):
         raise InputError(f"the scheme is given tau = {chosen.requested_tau!r} and tau = {tau!r}. Keep one.")
-    return Model(SolutionMap(problem, chosen, settings))
+    return Model(SolutionMap(problem, chosen, replace(settings, tau=settings.tau or chosen.requested_tau)))
 
 
 class Model:

@@ -106,6 +106,12 @@ def test_two_values_of_tau_are_compared_with_a_checkpoint_each(tmp_path):
 def test_a_scheme_object_keeps_its_tau_on_other_meshes():
     model = flow_model(built_in("hho:1", tau=3))
     assert (model.on(model.mesh.refined()).scheme.tau, model.scheme.degree) == (3, 1)
+    assert model.with_scheme("hho").scheme.tau == 3
+
+
+def test_an_exact_field_may_be_one_value_for_each_cell():
+    solution = flow_model().solve()
+    assert solution.error("u", solution.u + 0.5) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(

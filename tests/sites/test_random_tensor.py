@@ -299,6 +299,9 @@ def test_what_needs_a_fixed_tensor_is_refused_by_name():
         "verify needs the same": lambda: rtqmc.verify(model_of()),
         "power mean": lambda: model_of("custom", averaging="power"),
         "gives a tensor already": lambda: replace(custom(conductivity), anisotropy={"factors": [1, 2]}),
+        "entries of different shapes": lambda: rtqmc.discretize(
+            rtqmc.Problem(box_mesh("triangle", 1), custom(lambda x, y: [[np.exp(y[:, :1] + x[0]), 0], [0, 1]]))
+        ).solve(),
         "say tensor=True": lambda: rtqmc.discretize(
             rtqmc.Problem(box_mesh("triangle", 1), replace(custom(conductivity), tensor=False))
         ).solve(),

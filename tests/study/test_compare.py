@@ -42,7 +42,7 @@ def test_refinements_give_the_orders_in_h():
 
 
 @pytest.mark.parametrize(
-    ("schemes", "cause"), [(["p1", "conforming"], "named twice"), ("rt", "Give a list"), (["rt:7"], "rt:1")]
+    ("schemes", "cause"), [(["p1", "conforming"], "named twice"), ("rt", "Give a list"), (["rt:7"], "rt:0 to 4")]
 )
 def test_bad_lists(schemes, cause):
     with pytest.raises(rtqmc.InputError, match=cause):
