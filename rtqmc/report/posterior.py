@@ -13,6 +13,7 @@ from rtqmc.fields.inputs import RandomInput
 from rtqmc.report.charts import panels_of
 from rtqmc.report.figure import Target, figure, legend_below, literal, with_unit
 from rtqmc.report.fit import Fitted
+from rtqmc.report.hydrographs import MOST_CURVES
 from rtqmc.report.labels import Label, Labels
 from rtqmc.report.maps import add_legend, panel_width
 from rtqmc.report.views import MOST_LABELS, draw_site, set_axes, views_of
@@ -24,7 +25,6 @@ from rtqmc.results.site import Marker, Site
 _DARK, _PALE, _GREY = "#1f4e79", "#b9d3e6", "0.45"
 _LARGE, _MOST_NAMED = 2.0, 6  # a residual over its error, and how many such get a label
 _CROWDED = 0.25  # the median of some times over the last, below which an even axis would crowd them
-_MOST_CURVES = 10  # that have colours of their own
 
 
 def _largest(fits: Sequence[Fit]) -> list[int]:
@@ -74,7 +74,7 @@ def _draw_series(axes: Any, title: str, series: Mapping[str, Sequence[Fit]]) -> 
         )
     axes.set(title=literal(title), xlabel="time", ylabel=with_unit("measured and simulated", fits[0].unit))
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
-    if 1 < len(series) <= _MOST_CURVES:
+    if 1 < len(series) <= MOST_CURVES:
         legend_below(axes)
 
 
